@@ -1,0 +1,29 @@
+//! What the eBPF programs and their loader agree on: map layouts, the rule
+//! that admits a sender, and checksum arithmetic.
+#![no_std]
+
+mod address;
+pub mod checksum;
+mod marker;
+mod reason;
+mod route;
+mod settings;
+mod slot;
+
+pub use address::{Address, Endpoint};
+pub use marker::{Errand, Marker};
+pub use reason::{Reason, Verdict};
+pub use route::{Admission, Exit, Former, Latch, Leg, PortPolicy, Route};
+pub use settings::{AddressRole, Lane, MAX_ADDRESSES, MAX_INTERFACES, Settings};
+pub use slot::{PORTS_PER_SLOT, PortIndex, PortState, Shared, Slot};
+
+/// IP protocol number of TCP.
+pub const TCP: u8 = 6;
+/// IP protocol number of UDP.
+pub const UDP: u8 = 17;
+
+/// Payload of a path probe. The translator that ends the leg answers it and does not forward it.
+/// Its first byte is no valid start of RTP, DTLS or STUN's usual types.
+pub const PING: [u8; 8] = *b"\xfetrim\0\0?";
+/// Payload of the answer to [`PING`].
+pub const PONG: [u8; 8] = *b"\xfetrim\0\0!";

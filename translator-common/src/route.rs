@@ -1,0 +1,203 @@
+use crate::{Address, Endpoint, PortIndex};
+
+/// Which source ports a leg accepts from its signalled address.
+#[repr(transparent)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct PortPolicy(u8);
+
+impl PortPolicy {
+    /// Only the signalled port.
+    pub const EXACT: Self = Self(0);
+    /// The first port seen, then only that one. A TCP SYN or the signalled port takes over.
+    pub const LATCH: Self = Self(1);
+    /// Any port; replies go to the latest.
+    pub const FOLLOW: Self = Self(2);
+    /// Any port; replies go to the signalled one.
+    pub const ANY: Self = Self(3);
+}
+
+/// A port learnt from traffic. It counts only for the epoch of the leg that it was learnt in,
+/// so that a move forgets it in the same atomic step.
+#[repr(transparent)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Latch(u32);
+
+impl Latch {
+    #[inline(always)]
+    pub const fn new(leg: &Leg, port: u16) -> Self {
+        Self((leg.epoch as u32) << 16 | port as u32)
+    }
+
+    /// The port, or 0 when there is none for this leg.
+    #[inline(always)]
+    pub const fn port(self, leg: &Leg) -> u16 {
+        if (self.0 >> 16) as u16 == leg.epoch { self.0 as u16 } else { 0 }
+    }
+}
+
+/// A fixed way out, for a device that must use one radio whatever its routes prefer.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Exit {
+    /// 0 asks the host's routing table instead.
+    pub ifindex: u32,
+    pub mtu: u32,
+    pub next_hop: Address,
+}
+
+/// One side of a binding.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Leg {
+    /// The source address of packets sent on this leg.
+    pub local: Address,
+    pub remote: Address,
+    /// The signalled RTP and RTCP ports; 0 when not known.
+    pub ports: [u16; 2],
+    pub epoch: u16,
+    pub policy: PortPolicy,
+    pub flags: u8,
+    pub exit: Exit,
+}
+
+impl Leg {
+    /// Packets from unknown senders go to the daemon, as their signalling may be on its way.
+    pub const EXPECT_MOVE: u8 = 1;
+
+    #[inline(always)]
+    pub const fn has(&self, flag: u8) -> bool {
+        self.flags & flag != 0
+    }
+
+    /// The port to send to, or 0 while it is not known.
+    #[inline(always)]
+    pub const fn remote_port(&self, port: PortIndex, latch: Latch) -> u16 {
+        match latch.port(self) {
+            0 => self.ports[port.component()],
+            latched => latched,
+        }
+    }
+}
+
+/// Where a leg's peer was before a move. Its packets are accepted, and change nothing.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Former {
+    pub address: Address,
+    pub ports: [u16; 2],
+    /// Monotonic time in nanoseconds.
+    pub until: u64,
+}
+
+/// Everything that a handover changes.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Route {
+    /// IP protocol number; 0 in a free slot.
+    pub protocol: u8,
+    pub legs: [Leg; 2],
+    /// Two per leg, newest first: a handover can follow a route optimization at once.
+    pub former: [[Former; 2]; 2],
+}
+
+/// Whether a packet's sender may use a binding.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Admission {
+    Accept,
+    /// Accept, and send to its port from now on.
+    AcceptAndLatch,
+    Stranger,
+}
+
+impl Route {
+    /// Judges a packet from `source` that arrived on `port`. `opens` is true for a TCP SYN.
+    /// The clock is read only off the usual path.
+    #[inline(always)]
+    pub fn admit(
+        &self,
+        port: PortIndex,
+        latch: Latch,
+        source: &Endpoint,
+        opens: bool,
+        now: impl FnOnce() -> u64,
+    ) -> Admission {
+        let leg = &self.legs[port.leg()];
+        let signalled_address = source.address == leg.remote;
+        if source.port == 0 {
+            return Admission::Stranger;
+        }
+        if signalled_address && (source.port == leg.remote_port(port, latch) || leg.policy == PortPolicy::ANY) {
+            return Admission::Accept;
+        }
+        let now = now();
+        let [newer, older] = &self.former[port.leg()];
+        let in_grace = |former: &Former| {
+            former.address == source.address && former.ports[port.component()] == source.port && now < former.until
+        };
+        if in_grace(newer) || in_grace(older) {
+            return Admission::Accept;
+        }
+        let may_latch = leg.policy == PortPolicy::FOLLOW
+            || leg.policy == PortPolicy::LATCH
+                && (opens || latch.port(leg) == 0 || source.port == leg.ports[port.component()]);
+        if signalled_address && may_latch { Admission::AcceptAndLatch } else { Admission::Stranger }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const RTP: PortIndex = PortIndex::new(0, 0);
+    const HERE: Address = Address::from_ipv4_word(1);
+    const THERE: Address = Address::from_ipv4_word(2);
+
+    fn route(policy: PortPolicy) -> Route {
+        let mut route = Route::default();
+        route.legs[0] = Leg { remote: HERE, ports: [4000, 4001], epoch: 7, policy, ..Leg::default() };
+        route
+    }
+
+    fn judge(route: &Route, latch: Latch, address: Address, port: u16, now: u64) -> Admission {
+        route.admit(RTP, latch, &Endpoint { address, port }, false, || now)
+    }
+
+    #[test]
+    fn an_exact_leg_takes_only_the_signalled_address_and_port() {
+        let route = route(PortPolicy::EXACT);
+        assert_eq!(judge(&route, Latch::default(), HERE, 4000, 0), Admission::Accept);
+        assert_eq!(judge(&route, Latch::default(), HERE, 4002, 0), Admission::Stranger);
+        assert_eq!(judge(&route, Latch::default(), THERE, 4000, 0), Admission::Stranger);
+    }
+
+    #[test]
+    fn a_latch_is_taken_once_and_only_from_the_signalled_address() {
+        let route = route(PortPolicy::LATCH);
+        assert_eq!(judge(&route, Latch::default(), THERE, 5000, 0), Admission::Stranger);
+        assert_eq!(judge(&route, Latch::default(), HERE, 5000, 0), Admission::AcceptAndLatch);
+        let latch = Latch::new(&route.legs[0], 5000);
+        assert_eq!(judge(&route, latch, HERE, 5000, 0), Admission::Accept);
+        assert_eq!(judge(&route, latch, HERE, 5002, 0), Admission::Stranger);
+        let reconnect = Endpoint { address: HERE, port: 5002 };
+        assert_eq!(route.admit(RTP, latch, &reconnect, true, || 0), Admission::AcceptAndLatch);
+    }
+
+    #[test]
+    fn a_late_packet_from_before_a_move_is_accepted_in_grace_and_latches_nothing() {
+        let mut route = route(PortPolicy::LATCH);
+        route.former[0][0] = Former { address: HERE, ports: [3000, 3001], until: 10 };
+        route.former[0][1] = Former { address: THERE, ports: [3000, 3001], until: 10 };
+        assert_eq!(judge(&route, Latch::default(), HERE, 3000, 9), Admission::Accept);
+        assert_eq!(judge(&route, Latch::default(), THERE, 3000, 9), Admission::Accept);
+        assert_eq!(judge(&route, Latch::default(), THERE, 3000, 10), Admission::Stranger);
+    }
+
+    #[test]
+    fn a_move_forgets_the_latch() {
+        let mut leg = route(PortPolicy::LATCH).legs[0];
+        let latch = Latch::new(&leg, 5000);
+        assert_eq!(leg.remote_port(RTP, latch), 5000);
+        leg.epoch += 1;
+        assert_eq!(leg.remote_port(RTP, latch), 4000);
+    }
+}

@@ -1,0 +1,63 @@
+use crate::{PORTS_PER_SLOT, PortIndex};
+
+/// Most addresses of one translator.
+pub const MAX_ADDRESSES: u32 = 256;
+/// Most interfaces of one translator.
+pub const MAX_INTERFACES: u32 = 64;
+
+/// Fixed when the programs are loaded, so that the verifier sees constants.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Settings {
+    pub tap_ifindex: u32,
+    pub first_port: u32,
+    pub slots_per_lane: u32,
+    /// Largest TCP segment size that a SYN may announce; 0 leaves it alone.
+    pub mss_limit: u16,
+    /// Not 0 when each dropped packet is logged.
+    pub log_drops: u16,
+}
+
+impl Settings {
+    /// The slot of a local port within its lane, and which of the slot's ports it is.
+    #[inline(always)]
+    pub const fn locate(&self, port: u16) -> Option<(u32, PortIndex)> {
+        let offset = (port as u32).wrapping_sub(self.first_port);
+        if offset / PORTS_PER_SLOT < self.slots_per_lane {
+            Some((offset / PORTS_PER_SLOT, PortIndex::from_offset(offset)))
+        } else {
+            None
+        }
+    }
+}
+
+/// Which legs of a binding an address serves.
+#[repr(u32)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum AddressRole {
+    /// An address of the network's translator: both legs.
+    Anchor,
+    /// The address that a device's applications send to: leg A, and never from the wire.
+    Inside,
+    /// A device's address in an access network: leg B.
+    Outside,
+}
+
+/// The run of slots behind an address. Addresses of both families can share one.
+#[repr(C)]
+#[derive(Clone, Copy, Debug)]
+pub struct Lane {
+    pub first_slot: u32,
+    pub role: AddressRole,
+}
+
+impl Lane {
+    #[inline(always)]
+    pub const fn serves(&self, port: PortIndex) -> bool {
+        match self.role {
+            AddressRole::Anchor => true,
+            AddressRole::Inside => port.leg() == 0,
+            AddressRole::Outside => port.leg() == 1,
+        }
+    }
+}

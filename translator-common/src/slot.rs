@@ -1,0 +1,140 @@
+use core::cell::UnsafeCell;
+
+use crate::{Latch, Route};
+
+/// A binding owns four adjacent ports: RTP and RTCP of leg A, then of leg B.
+pub const PORTS_PER_SLOT: u32 = 4;
+
+/// One of a binding's four ports.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct PortIndex(u32);
+
+impl PortIndex {
+    pub const ALL: [Self; 4] = [Self(0), Self(1), Self(2), Self(3)];
+
+    #[inline(always)]
+    pub const fn from_offset(offset: u32) -> Self {
+        Self(offset % PORTS_PER_SLOT)
+    }
+
+    pub const fn new(leg: usize, component: usize) -> Self {
+        Self::from_offset((leg * 2 + component) as u32)
+    }
+
+    #[inline(always)]
+    pub const fn offset(self) -> usize {
+        (self.0 & 3) as usize
+    }
+
+    /// 0 for leg A, 1 for leg B.
+    #[inline(always)]
+    pub const fn leg(self) -> usize {
+        (self.0 >> 1 & 1) as usize
+    }
+
+    /// 0 for RTP, 1 for RTCP.
+    #[inline(always)]
+    pub const fn component(self) -> usize {
+        (self.0 & 1) as usize
+    }
+
+    /// The port that packets arriving on this one leave by.
+    #[inline(always)]
+    pub const fn opposite(self) -> Self {
+        Self(self.0 ^ 2)
+    }
+}
+
+/// A machine word in memory that both the kernel and the daemon touch.
+///
+/// `core::sync::atomic` has no read-modify-write on the eBPF target, hence volatile access.
+#[repr(transparent)]
+#[derive(Debug, Default)]
+pub struct Shared<T>(UnsafeCell<T>);
+
+impl<T: Copy> Shared<T> {
+    #[inline(always)]
+    pub fn get(&self) -> T {
+        // SAFETY: the cell is aligned and live, and no reference to its inside is ever made.
+        unsafe { self.0.get().read_volatile() }
+    }
+
+    #[inline(always)]
+    pub fn set(&self, value: T) {
+        // SAFETY: as in `get`.
+        unsafe { self.0.get().write_volatile(value) }
+    }
+
+    #[inline(always)]
+    pub const fn as_ptr(&self) -> *mut T {
+        self.0.get()
+    }
+}
+
+/// What changes with the packets that arrive on one port. It outlives a handover.
+#[repr(C)]
+#[derive(Debug, Default)]
+pub struct PortState {
+    /// Packets translated and sent on.
+    pub packets: Shared<u64>,
+    /// Their bytes, from the IP header on.
+    pub bytes: Shared<u64>,
+    /// Packets handed to the daemon's queue, wrapping.
+    pub handed: Shared<u32>,
+    /// How many of those the daemon has finished with. It stays one behind to hold the stream.
+    pub done: Shared<u32>,
+    pub latch: Shared<Latch>,
+    /// Packets dropped for coming from the wrong sender, wrapping.
+    pub refused: Shared<u32>,
+    /// Until this time (monotonic, ns) packets queue behind a hold or a backlog.
+    /// Its expiry keeps a dead daemon from stopping the stream.
+    pub lease: Shared<u64>,
+    /// Not 0 while the daemon has no room for more unconfirmed packets.
+    pub unconfirmed_full: Shared<u64>,
+}
+
+impl PortState {
+    /// Whether the daemon still has packets that must leave first.
+    #[inline(always)]
+    pub fn has_backlog(&self) -> bool {
+        self.handed.get().wrapping_sub(self.done.get()) as i32 > 0
+    }
+}
+
+/// One binding's place in the array that the daemon maps into its memory.
+///
+/// The daemon writes the route that is not in use and then steps `generation`,
+/// so one store moves both directions of RTP and RTCP. All zeros is a free slot.
+#[repr(C)]
+pub struct Slot {
+    pub generation: Shared<u64>,
+    pub ports: [PortState; 4],
+    routes: [UnsafeCell<Route>; 2],
+}
+
+impl Slot {
+    /// The route of `generation`. What was read from it counts only if
+    /// `self.generation` is still the same afterwards.
+    #[inline(always)]
+    pub fn route(&self, generation: u64) -> &Route {
+        // SAFETY: in the daemon the one writer is `publish`, whose contract excludes this borrow.
+        // The programs may see a torn route, in which every bit pattern is valid, and discard it.
+        unsafe { &*self.routes[(generation & 1) as usize].get() }
+    }
+
+    /// Makes `route` the current one.
+    ///
+    /// # Safety
+    ///
+    /// No reference returned by [`Self::route`] may be live in this process.
+    #[cfg(not(target_arch = "bpf"))]
+    pub unsafe fn publish(&self, route: Route) {
+        use core::sync::atomic::{Ordering, fence};
+        let next = self.generation.get() + 1;
+        fence(Ordering::SeqCst);
+        // SAFETY: the caller holds no reference into the cell.
+        unsafe { self.routes[(next & 1) as usize].get().write_volatile(route) };
+        fence(Ordering::SeqCst);
+        self.generation.set(next);
+    }
+}

@@ -1,0 +1,135 @@
+//! The core that every hook shares: find a packet's binding and decide its fate.
+
+use translator_common::{Address, AddressRole, Admission, Endpoint, Latch, Leg, PortIndex, PortState, Reason, Slot};
+
+use crate::{headers::Headers, maps};
+
+/// Where a packet entered.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Entry {
+    Wire,
+    Application,
+    Daemon,
+}
+
+impl Entry {
+    #[inline(always)]
+    pub fn reaches(self, role: AddressRole) -> bool {
+        self == Self::Daemon || (self == Self::Application) == (role == AddressRole::Inside)
+    }
+}
+
+/// A binding, as seen from one of its ports.
+pub struct Bound {
+    slot: &'static Slot,
+    generation: u64,
+    port: PortIndex,
+}
+
+/// The addresses that a packet leaves with.
+pub struct Translation {
+    pub source: Endpoint,
+    pub destination: Endpoint,
+}
+
+impl Bound {
+    #[inline(always)]
+    pub fn find(address: &Address, port: u16, entry: Entry) -> Option<Self> {
+        let (index, port) = maps::settings().locate(port)?;
+        let lane = maps::lane(address)?;
+        if !lane.serves(port) || !entry.reaches(lane.role) {
+            return None;
+        }
+        let slot = maps::slot(lane.first_slot + index)?;
+        Some(Self { slot, generation: slot.generation.get(), port })
+    }
+
+    /// The binding that a packet is addressed to.
+    #[inline(always)]
+    pub fn of(headers: &Headers, entry: Entry) -> Option<Self> {
+        let bound = Self::find(&headers.destination.address, headers.destination.port, entry)?;
+        (bound.slot.route(bound.generation).protocol == headers.protocol).then_some(bound)
+    }
+
+    #[inline(always)]
+    pub fn state(&self) -> &'static PortState {
+        &self.slot.ports[self.port.offset()]
+    }
+
+    #[inline(always)]
+    pub fn near_leg(&self) -> &'static Leg {
+        &self.slot.route(self.generation).legs[self.port.leg()]
+    }
+
+    #[inline(always)]
+    pub fn far_leg(&self) -> &'static Leg {
+        &self.slot.route(self.generation).legs[self.port.opposite().leg()]
+    }
+
+    /// Decides on a packet that nobody has judged yet.
+    #[inline(always)]
+    pub fn decide(&self, headers: &Headers, is_probe: bool) -> Result<Translation, Reason> {
+        self.admit(headers)?;
+        if is_probe {
+            return Err(Reason::Probe);
+        }
+        let state = self.state();
+        if state.has_backlog() && maps::now() < state.lease.get() {
+            return Err(Reason::Queued);
+        }
+        let translation = self.translation(headers)?;
+        // The daemon moved the binding while it was being read, so let the daemon decide.
+        if self.slot.generation.get() != self.generation {
+            return Err(Reason::Queued);
+        }
+        Ok(translation)
+    }
+
+    #[inline(always)]
+    fn admit(&self, headers: &Headers) -> Result<(), Reason> {
+        let state = self.state();
+        let route = self.slot.route(self.generation);
+        match route.admit(self.port, state.latch.get(), &headers.source, headers.opens_connection(), maps::now) {
+            Admission::Accept => Ok(()),
+            Admission::AcceptAndLatch => {
+                state.latch.set(Latch::new(self.near_leg(), headers.source.port));
+                Ok(())
+            }
+            Admission::Stranger if self.near_leg().has(Leg::EXPECT_MOVE) && state.unconfirmed_full.get() == 0 => {
+                Err(Reason::Unconfirmed)
+            }
+            Admission::Stranger => {
+                maps::add(&state.refused, 1);
+                Err(Reason::WrongSource)
+            }
+        }
+    }
+
+    #[inline(always)]
+    pub fn translation(&self, headers: &Headers) -> Result<Translation, Reason> {
+        let (leg, out) = (self.far_leg(), self.port.opposite());
+        if leg.remote.is_none() {
+            return Err(Reason::NoPeer);
+        }
+        if headers.hop_limit <= 1 {
+            return Err(Reason::HopLimit);
+        }
+        let port = leg.remote_port(out, self.slot.ports[out.offset()].latch.get());
+        if port == 0 {
+            return Err(Reason::Queued);
+        }
+        let local_port = headers.destination.port - self.port.offset() as u16 + out.offset() as u16;
+        Ok(Translation {
+            source: Endpoint { address: leg.local, port: local_port },
+            destination: Endpoint { address: leg.remote, port },
+        })
+    }
+
+    /// Counts a packet that leaves as `segments` packets on the wire.
+    #[inline(always)]
+    pub fn count_forwarded(&self, headers: &Headers, segments: u32) {
+        let header_bytes = u32::from(headers.ip_header_len) + u32::from(headers.transport_header_len);
+        maps::add(&self.state().packets, u64::from(segments));
+        maps::add(&self.state().bytes, u64::from(headers.payload_len() + header_bytes * segments));
+    }
+}

@@ -1,0 +1,109 @@
+//! The translator's entry points: each names its hook, runs the one core, and
+//! turns the core's [`Reason`] into the hook's verdict.
+#![no_std]
+#![no_main]
+#![feature(core_intrinsics)]
+#![allow(internal_features, reason = "the eBPF target has atomic addition only as an intrinsic")]
+
+mod decide;
+mod frame;
+mod headers;
+mod maps;
+mod next_hop;
+mod rewrite;
+mod tc;
+mod xdp;
+
+use aya_ebpf::{
+    bindings::{TC_ACT_REDIRECT, TC_ACT_SHOT, TC_ACT_UNSPEC, xdp_action},
+    macros::{classifier, xdp},
+    programs::{TcContext, XdpContext},
+};
+use aya_log_ebpf::debug;
+use translator_common::{Reason, Verdict};
+
+/// On a NIC.
+#[xdp(frags)]
+fn xdp_nic(context: XdpContext) -> u32 {
+    xdp_verdict(xdp::translate::<false>(&context))
+}
+
+/// On a veth, whose peer may leave checksums unfinished.
+#[xdp(frags)]
+fn xdp_veth(context: XdpContext) -> u32 {
+    xdp_verdict(xdp::translate::<true>(&context))
+}
+
+/// Ingress of an interface with Ethernet headers.
+#[classifier]
+fn tc_ethernet(context: TcContext) -> i32 {
+    tc_verdict(tc::from_wire::<{ frame::ETHERNET_LEN }>(&context))
+}
+
+/// Ingress of an interface without a link header, such as a cellular modem.
+#[classifier]
+fn tc_raw_ip(context: TcContext) -> i32 {
+    tc_verdict(tc::from_wire::<0>(&context))
+}
+
+/// Egress of a device's TAP: what its applications send.
+#[classifier]
+fn tc_application(context: TcContext) -> i32 {
+    tc::from_application(&context).map_or(TC_ACT_UNSPEC, tc_verdict)
+}
+
+/// Ingress of the TAP: what the daemon gives back.
+#[classifier]
+fn tc_daemon(context: TcContext) -> i32 {
+    tc::from_daemon(&context).map_or(TC_ACT_UNSPEC, tc_verdict)
+}
+
+#[inline(always)]
+fn judge(reason: Reason) -> Verdict {
+    maps::count(reason);
+    if maps::settings().log_drops != 0 && reason.verdict() == Verdict::Drop {
+        log_drop(reason);
+    }
+    reason.verdict()
+}
+
+/// Logging and translating are separate functions, because both together exceed eBPF's 512 bytes of stack.
+#[inline(never)]
+fn log_drop(reason: Reason) {
+    match reason {
+        Reason::WrongSource => debug!((), "dropped a packet that is not from the signalled sender"),
+        Reason::NoPeer => debug!((), "dropped a packet whose other leg has no address"),
+        Reason::NoRoute => debug!((), "dropped a packet with no route to its other leg"),
+        Reason::HopLimit => debug!((), "dropped a packet whose hop limit ran out"),
+        _ => debug!((), "dropped a packet that the kernel could not change"),
+    }
+}
+
+#[inline(always)]
+fn xdp_verdict(reason: Reason) -> u32 {
+    match judge(reason) {
+        Verdict::Pass => xdp_action::XDP_PASS,
+        Verdict::Redirect => xdp_action::XDP_REDIRECT,
+        Verdict::Drop => xdp_action::XDP_DROP,
+    }
+}
+
+#[inline(always)]
+fn tc_verdict(reason: Reason) -> i32 {
+    match judge(reason) {
+        // Unlike TC_ACT_OK, this lets the host's other programs run.
+        Verdict::Pass => TC_ACT_UNSPEC,
+        Verdict::Redirect => TC_ACT_REDIRECT,
+        Verdict::Drop => TC_ACT_SHOT,
+    }
+}
+
+#[panic_handler]
+fn panic(_: &core::panic::PanicInfo) -> ! {
+    // The verifier refuses this loop, so a program that loads cannot panic.
+    loop {}
+}
+
+#[unsafe(link_section = "license")]
+#[unsafe(no_mangle)]
+static LICENSE: [u8; 13] = *b"Dual MIT/GPL\0";

@@ -1,0 +1,72 @@
+//! The maps, and the counters kept in them.
+
+use core::intrinsics::{AtomicOrdering, atomic_xadd};
+
+use aya_ebpf::{
+    bindings::BPF_F_MMAPABLE,
+    helpers::bpf_ktime_get_ns,
+    macros::map,
+    maps::{Array, HashMap, PerCpuArray},
+};
+use translator_common::{Address, Lane, MAX_ADDRESSES, MAX_INTERFACES, Reason, Settings, Shared, Slot};
+
+#[unsafe(no_mangle)]
+static SETTINGS: Settings = Settings { tap_ifindex: 0, first_port: 0, slots_per_lane: 0, mss_limit: 0, log_drops: 0 };
+
+#[map]
+static LANES: HashMap<Address, Lane> = HashMap::with_max_entries(MAX_ADDRESSES, 0);
+
+/// The loader sets the size. Declared as words, because a static cannot name a type with cells.
+#[map]
+static SLOTS: Array<[u64; size_of::<Slot>() / 8]> = Array::with_max_entries(1, BPF_F_MMAPABLE);
+
+/// The interfaces that can transmit a frame redirected by XDP.
+#[map]
+static XDP_EXITS: HashMap<u32, u8> = HashMap::with_max_entries(MAX_INTERFACES, 0);
+
+#[map]
+static COUNTERS: PerCpuArray<u64> = PerCpuArray::with_max_entries(Reason::ALL.len() as u32, 0);
+
+#[inline(always)]
+pub fn settings() -> Settings {
+    // SAFETY: a static is valid to read. Volatile, because the loader replaces its value.
+    unsafe { core::ptr::read_volatile(&raw const SETTINGS) }
+}
+
+#[inline(always)]
+pub fn lane(address: &Address) -> Option<Lane> {
+    // SAFETY: the value is copied at once, and the daemon writes only valid lanes.
+    unsafe { LANES.get(address) }.copied()
+}
+
+#[inline(always)]
+pub fn slot(index: u32) -> Option<&'static Slot> {
+    // SAFETY: the value has a slot's size and alignment, and an array's values never move.
+    SLOTS.get_ptr(index).map(|words| unsafe { &*words.cast() })
+}
+
+#[inline(always)]
+pub fn takes_xdp_frames(ifindex: u32) -> bool {
+    XDP_EXITS.get_ptr(ifindex).is_some()
+}
+
+#[inline(always)]
+pub fn count(reason: Reason) {
+    if let Some(counter) = COUNTERS.get_ptr_mut(reason as u32) {
+        // SAFETY: the counter is this CPU's own, and these hooks do not interrupt each other.
+        unsafe { *counter += 1 };
+    }
+}
+
+/// Adds to a counter that other CPUs add to as well.
+#[inline(always)]
+pub fn add<T: Copy>(counter: &Shared<T>, amount: T) {
+    // SAFETY: every caller's `T` is an aligned integer inside a map value.
+    unsafe { atomic_xadd::<T, T, { AtomicOrdering::Relaxed }>(counter.as_ptr(), amount) };
+}
+
+#[inline(always)]
+pub fn now() -> u64 {
+    // SAFETY: the helper takes no arguments.
+    unsafe { bpf_ktime_get_ns() }
+}

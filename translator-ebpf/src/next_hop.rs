@@ -1,0 +1,81 @@
+//! Asks the host's routing table where a translated packet goes.
+
+use core::ffi::c_void;
+
+use aya_ebpf::{
+    bindings::{BPF_FIB_LKUP_RET_FRAG_NEEDED, BPF_FIB_LKUP_RET_SUCCESS},
+    helpers::bpf_fib_lookup,
+};
+use translator_common::Address;
+
+use crate::maps;
+
+pub const AF_INET: u8 = 2;
+pub const AF_INET6: u8 = 10;
+
+/// The kernel's `struct bpf_fib_lookup`, without its unions.
+#[repr(C)]
+pub struct Lookup {
+    pub family: u8,
+    protocol: u8,
+    ports: [u16; 2],
+    /// The packet's length going in, the route's MTU coming out.
+    pub length: u16,
+    pub ifindex: u32,
+    traffic_class: u32,
+    source: [u32; 4],
+    /// The destination going in, the next hop coming out.
+    pub next_hop: [u32; 4],
+    vlan: u32,
+    pub source_mac: [u8; 6],
+    pub destination_mac: [u8; 6],
+}
+
+const _: () = assert!(size_of::<Lookup>() == size_of::<aya_ebpf::bindings::bpf_fib_lookup>());
+
+#[derive(PartialEq)]
+pub enum Outcome {
+    Found,
+    TooBig,
+    Failed,
+}
+
+/// An address as the kernel's structures hold it: IPv4 in the first word.
+#[inline(always)]
+pub fn kernel_form(address: &Address) -> (u8, [u32; 4]) {
+    if address.is_ipv4() { (AF_INET, [address.ipv4_word(), 0, 0, 0]) } else { (AF_INET6, address.0) }
+}
+
+impl Lookup {
+    #[inline(always)]
+    pub fn new(source: &Address, destination: &Address, length: u32) -> Self {
+        let (family, next_hop) = kernel_form(destination);
+        Self {
+            family,
+            protocol: 0,
+            ports: [0; 2],
+            length: length.min(0xffff) as u16,
+            // The helper wants forwarding enabled on the interface that it is given.
+            // Naming our TAP leaves the host's own interfaces as they are.
+            ifindex: maps::settings().tap_ifindex,
+            traffic_class: 0,
+            source: kernel_form(source).1,
+            next_hop,
+            vlan: 0,
+            source_mac: [0; 6],
+            destination_mac: [0; 6],
+        }
+    }
+
+    #[inline(always)]
+    pub fn run(&mut self, context: *mut c_void, flags: u32) -> Outcome {
+        // SAFETY: `Lookup` has the layout and size that the helper expects.
+        let status =
+            unsafe { bpf_fib_lookup(context, core::ptr::from_mut(self).cast(), size_of::<Self>() as i32, flags) };
+        match status as u32 {
+            BPF_FIB_LKUP_RET_SUCCESS => Outcome::Found,
+            BPF_FIB_LKUP_RET_FRAG_NEEDED => Outcome::TooBig,
+            _ => Outcome::Failed,
+        }
+    }
+}

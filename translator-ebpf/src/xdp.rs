@@ -1,0 +1,97 @@
+//! The XDP path: the common case, at the driver. Whatever needs the network
+//! stack's help is passed, unchanged, to the TC program on the same interface.
+
+use aya_ebpf::{helpers::bpf_redirect, programs::XdpContext};
+use translator_common::{Errand, Marker, Reason, UDP, checksum::Sum};
+
+use crate::{
+    decide::{Bound, Entry, Translation},
+    frame::{ETHERNET_LEN, Frame},
+    headers::{Headers, Piece},
+    maps,
+    next_hop::{Lookup, Outcome},
+    rewrite::port_word,
+};
+
+#[inline(never)]
+pub fn translate<const ON_VETH: bool>(context: &XdpContext) -> Reason {
+    try_translate(context, ON_VETH).unwrap_or_else(|reason| reason)
+}
+
+#[inline(always)]
+fn try_translate(context: &XdpContext, on_veth: bool) -> Result<Reason, Reason> {
+    let ethertype = context.read(12).ok_or(Reason::NotBound)?;
+    let headers = Headers::parse(context, ETHERNET_LEN, ethertype).ok_or(Reason::NotBound)?;
+    let bound = Bound::of(&headers, Entry::Wire).ok_or(Reason::NotBound)?;
+    let checksum: u16 = context.read(headers.checksum_at(ETHERNET_LEN)).ok_or(Reason::LeftToTc)?;
+    let end = headers.transport_at(ETHERNET_LEN) + usize::from(headers.transport_len);
+    let spans_buffers = end > context.data_end() - context.data();
+    if headers.piece != Piece::Whole
+        || spans_buffers
+        || headers.is_probe(context, ETHERNET_LEN)
+        || on_veth && checksum == pseudo_header_sum(&headers)
+    {
+        return Err(Reason::LeftToTc);
+    }
+    match bound.decide(&headers, false) {
+        Ok(translation) => forward(context, &headers, &bound, &translation, checksum),
+        Err(reason @ (Reason::Queued | Reason::Unconfirmed)) => {
+            context.write(0, &Marker::new(Errand::Queue).ethernet_header(headers.ipv4))?;
+            maps::add(&bound.state().handed, 1);
+            redirect(maps::settings().tap_ifindex);
+            Ok(reason)
+        }
+        Err(reason) => Err(reason),
+    }
+}
+
+/// What a sender leaves in the checksum field for its NIC to finish. Only TC can tell that it did.
+#[inline(always)]
+fn pseudo_header_sum(headers: &Headers) -> u16 {
+    Sum::ZERO
+        .plus_address(&headers.source.address)
+        .plus_address(&headers.destination.address)
+        .plus((u32::from(headers.protocol) << 16 | u32::from(headers.transport_len)).to_be())
+        .fold()
+}
+
+#[inline(always)]
+fn forward(
+    context: &XdpContext,
+    headers: &Headers,
+    bound: &Bound,
+    translation: &Translation,
+    checksum: u16,
+) -> Result<Reason, Reason> {
+    if translation.is_ipv4() != headers.ipv4 || bound.far_leg().exit.ifindex != 0 {
+        return Err(Reason::LeftToTc);
+    }
+    let length = u32::from(headers.ip_header_len) + u32::from(headers.transport_len);
+    let mut lookup = Lookup::new(&translation.source.address, &translation.destination.address, length);
+    if lookup.run(context.ctx.cast(), 0) != Outcome::Found || !maps::takes_xdp_frames(lookup.ifindex) {
+        return Err(Reason::LeftToTc);
+    }
+
+    context.write(0, &[lookup.destination_mac, lookup.source_mac])?;
+    if headers.ipv4 {
+        let ip = context.read(ETHERNET_LEN).ok_or(Reason::RewriteFailed)?;
+        context.write(ETHERNET_LEN, &translation.edit_ipv4(ip))?;
+    } else {
+        context.write(ETHERNET_LEN, &translation.new_ipv6(headers))?;
+    }
+    let old_ports = port_word(&headers.source, &headers.destination);
+    let change = translation.address_change(headers).minus(old_ports).plus(translation.ports());
+    let checksum = if headers.protocol == UDP { change.update_udp(checksum) } else { change.update(checksum) };
+    context.write(headers.transport_at(ETHERNET_LEN), &translation.ports())?;
+    context.write(headers.checksum_at(ETHERNET_LEN), &checksum)?;
+
+    bound.count_forwarded(headers, 1);
+    redirect(lookup.ifindex);
+    Ok(Reason::ForwardedXdp)
+}
+
+#[inline(always)]
+fn redirect(ifindex: u32) {
+    // SAFETY: the helper takes only integers.
+    unsafe { bpf_redirect(ifindex, 0) };
+}

@@ -1,0 +1,72 @@
+//! Runs programs on the developer's machine, and installs those that it lacks.
+
+use std::{
+    env,
+    ffi::OsStr,
+    os::unix::fs::MetadataExt,
+    path::{Path, PathBuf},
+    process::Command,
+};
+
+use anyhow::{Context, Result, bail, ensure};
+
+/// A program or file, and the Debian package that has it. None of these packages starts a service.
+pub struct Tool {
+    pub file: &'static str,
+    pub package: &'static str,
+}
+
+impl Tool {
+    pub const IP: Self = Self { file: "ip", package: "iproute2" };
+    pub const ETHTOOL: Self = Self { file: "ethtool", package: "ethtool" };
+    pub const NFT: Self = Self { file: "nft", package: "nftables" };
+    pub const SIPP: Self = Self { file: "sipp", package: "sip-tester" };
+    pub const IPERF: Self = Self { file: "iperf", package: "iperf" };
+}
+
+pub fn run(command: &mut Command) -> Result<()> {
+    let program = command.get_program().display().to_string();
+    let status = command.status().with_context(|| format!("cannot run {program}"))?;
+    ensure!(status.success(), "{program} failed ({status})");
+    Ok(())
+}
+
+/// What a command prints, if it succeeds.
+pub fn output(command: &mut Command) -> Option<String> {
+    let output = command.output().ok().filter(|output| output.status.success())?;
+    Some(String::from_utf8_lossy(&output.stdout).trim().to_owned())
+}
+
+/// A user's PATH often lacks the sbin folders, which root's has.
+pub fn find(file: &str) -> Option<PathBuf> {
+    let path = env::var_os("PATH").unwrap_or_default();
+    let folders = env::split_paths(&path).chain(["/usr/sbin".into(), "/sbin".into()]);
+    folders.map(|folder| folder.join(file)).find(|candidate| candidate.exists())
+}
+
+pub fn is_root() -> bool {
+    Path::new("/proc/self").metadata().is_ok_and(|own| own.uid() == 0)
+}
+
+pub fn as_root(program: impl AsRef<OsStr>) -> Result<Command> {
+    if is_root() {
+        return Ok(Command::new(program));
+    }
+    let mut sudo = Command::new(find("sudo").context("this needs root and there is no sudo; run it as root")?);
+    sudo.arg(program);
+    Ok(sudo)
+}
+
+pub fn install(tools: &[Tool]) -> Result<()> {
+    let missing: Vec<&str> = tools.iter().filter(|tool| find(tool.file).is_none()).map(|tool| tool.package).collect();
+    if missing.is_empty() {
+        return Ok(());
+    }
+    if find("apt-get").is_none() {
+        bail!("install the equivalents of these Debian packages: {}", missing.join(" "));
+    }
+    eprintln!("xtask: installing {}", missing.join(" "));
+    run(as_root("apt-get")?.args(["update", "-qq"]))?;
+    let apt = ["DEBIAN_FRONTEND=noninteractive", "apt-get", "install", "-y", "-qq", "--no-install-recommends"];
+    run(as_root("env")?.args(apt).args(missing))
+}

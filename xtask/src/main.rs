@@ -1,0 +1,139 @@
+//! Developer commands: `cargo xtask --help`.
+
+mod ebpf;
+mod host;
+#[path = "../../translator-user/source_digest.rs"]
+mod source_digest;
+
+use std::{
+    env,
+    ffi::OsString,
+    os::unix::process::CommandExt,
+    path::{Path, PathBuf},
+    process::{Command, ExitCode},
+};
+
+use anyhow::{Context, Result};
+use clap::Parser;
+use host::{Tool, as_root, install, run};
+
+#[derive(Parser)]
+#[command(bin_name = "cargo xtask", about = "Builds, shows, tests and measures trim. Uses sudo where root is needed.")]
+enum Task {
+    /// Move a call and a TCP transfer between networks, in namespaces
+    Demo(Rest),
+    /// Run all tests; arguments go to `cargo test`
+    Test(Rest),
+    /// Rebuild the embedded eBPF object, after installing its toolchain
+    BuildEbpf,
+    /// Check formatting and run clippy, on the eBPF programs too
+    Lint,
+    /// Build trim and run it with these arguments
+    #[command(disable_help_flag = true)]
+    Run(Rest),
+    /// Repeat one of the papers' experiments, and plot it
+    #[command(disable_help_flag = true)]
+    Experiment(Rest),
+    /// Measure the translator beside plain routing and nftables
+    #[command(disable_help_flag = true)]
+    Bench(Rest),
+}
+
+#[derive(clap::Args)]
+struct Rest {
+    #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
+    arguments: Vec<OsString>,
+}
+
+fn main() -> ExitCode {
+    match perform(Task::parse()) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("xtask: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn perform(task: Task) -> Result<()> {
+    match task {
+        Task::Demo(rest) => {
+            install(&[Tool::IP])?;
+            become_program(as_root(build("trim", Profile::Debug)?)?.arg("demo").args(rest.arguments))
+        }
+        Task::Test(rest) => test(&rest.arguments),
+        Task::BuildEbpf => ebpf::build(),
+        Task::Lint => lint(),
+        Task::Run(rest) => {
+            let trim = build("trim", Profile::Release)?;
+            let needs_root = rest
+                .arguments
+                .first()
+                .is_some_and(|name| ["translator", "ue", "demo", "doctor"].iter().any(|n| name == n));
+            become_program(if needs_root { as_root(trim)? } else { Command::new(trim) }.args(rest.arguments))
+        }
+        Task::Experiment(rest) => lab("experiment", &rest.arguments),
+        Task::Bench(rest) => lab("bench", &rest.arguments),
+    }
+}
+
+fn workspace() -> &'static Path {
+    Path::new(env!("CARGO_MANIFEST_DIR")).parent().expect("xtask lies in the workspace")
+}
+
+fn cargo() -> Command {
+    let mut command = Command::new(env::var_os("CARGO").unwrap_or_else(|| "cargo".into()));
+    command.current_dir(workspace());
+    command
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Profile {
+    Debug,
+    Release,
+}
+
+/// Builds a binary and returns its path. The whole workspace is selected so that
+/// every task resolves the same features, and so shares what is compiled.
+fn build(binary: &str, profile: Profile) -> Result<PathBuf> {
+    let is_release = profile == Profile::Release;
+    run(cargo().args(["build", "--workspace", "--bin", binary]).args(is_release.then_some("--release")))?;
+    let xtask = env::current_exe()?;
+    let target = xtask.ancestors().nth(2).context("cannot find the target directory")?;
+    Ok(target.join(if is_release { "release" } else { "debug" }).join(binary))
+}
+
+/// Replaces this process, so that Ctrl-C and the exit status are the program's own.
+fn become_program(command: &mut Command) -> Result<()> {
+    let error = command.exec();
+    Err(error).with_context(|| format!("cannot run {}", command.get_program().display()))
+}
+
+fn test(arguments: &[OsString]) -> Result<()> {
+    install(&[Tool::IP, Tool::ETHTOOL, Tool::NFT, Tool::SIPP, Tool::IPERF])?;
+    build("trim", Profile::Debug)?;
+    let mut command = cargo();
+    command.args(["test", "--workspace"]);
+    if !host::is_root() {
+        // Only the test programs run as root; the build stays the user's.
+        run(&mut as_root("true")?)?;
+        command.args([
+            "--config",
+            r#"target.'cfg(unix)'.runner = ["sudo", "--preserve-env=SIP_CORPUS,RUST_LOG,RUST_BACKTRACE"]"#,
+        ]);
+    }
+    run(command.args(arguments))
+}
+
+fn lint() -> Result<()> {
+    run(cargo().args(["fmt", "--all", "--check"]))?;
+    run(cargo().args(["fmt", "--check", "--manifest-path", "translator-ebpf/Cargo.toml"]))?;
+    run(cargo().args(["clippy", "--workspace", "--all-targets", "--", "-D", "warnings"]))?;
+    ebpf::clippy()
+}
+
+fn lab(command: &str, arguments: &[OsString]) -> Result<()> {
+    install(&[Tool::IP, Tool::ETHTOOL, Tool::NFT, Tool::IPERF])?;
+    build("trim", Profile::Release)?;
+    become_program(as_root(build("trim-lab", Profile::Release)?)?.arg(command).args(arguments))
+}
