@@ -1,0 +1,442 @@
+//! A call's state, and the order in which it takes inputs and gives outputs.
+
+use std::{collections::VecDeque, time::Duration};
+
+use rand::{Rng, rngs::StdRng};
+use serde::{Deserialize, Serialize};
+
+use super::{
+    CallSetup, CallSummary, Config, MediaTicket, Policy, Role,
+    leg::{Addresses, Description, Leg, Radio},
+    streams::Stream,
+};
+use crate::{
+    dialog::Dialog,
+    digest::Credentials,
+    flow::Flow,
+    media::{Access, MediaCommand},
+    message::{Envelope, HeaderName, Method, Request, Response, Status},
+    registrar::Relocation,
+    sdp::MAX_MEDIA_LINES,
+    syntax::{Identity, NameAddr},
+    time::Time,
+    transaction::{ClientId, Inbound, ServerId},
+};
+
+/// Most inputs that wait while a call's ports are allocated, and most requests that it has open.
+pub(super) const MAX_PENDING: usize = 64;
+
+/// Names a call. Our tags start with it, so that a dialog is found without another index.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct CallKey(u64);
+
+impl CallKey {
+    /// One of `choices`, always the same for a call, and evenly spread over calls.
+    pub fn pick<T>(self, choices: &[T]) -> Option<&T> {
+        choices.get(self.0.checked_rem(choices.len() as u64)? as usize)
+    }
+
+    pub(super) fn of_tag(tag: &str) -> Option<Self> {
+        u64::from_str_radix(tag.get(..16)?, 16).ok().map(Self)
+    }
+
+    pub(super) fn tag(self, fork: usize) -> String {
+        format!("{:016x}{fork:x}", self.0)
+    }
+}
+
+/// A leg of a call, and of its bindings.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Side {
+    A,
+    B,
+}
+
+impl Side {
+    pub const BOTH: [Self; 2] = [Self::A, Self::B];
+
+    pub fn other(self) -> Self {
+        if self == Self::A { Self::B } else { Self::A }
+    }
+}
+
+pub(super) struct Context<'a> {
+    pub now: Time,
+    pub config: &'a Config,
+    pub rng: &'a mut StdRng,
+    pub credentials: Option<&'a mut Credentials>,
+    pub media_commands: &'a mut VecDeque<(MediaTicket, MediaCommand)>,
+}
+
+impl Context<'_> {
+    /// `None` on a device.
+    pub fn policy(&self) -> Option<Policy> {
+        match self.config.role {
+            Role::Anchor(policy) => Some(policy),
+            Role::Device => None,
+        }
+    }
+}
+
+pub(super) enum Input {
+    Request { side: Side, id: ServerId, request: Box<Inbound<Request>> },
+    Ack { side: Side, ack: Box<Inbound<Request>> },
+    Cancelled(ServerId),
+    Unacknowledged(ServerId),
+    Response { id: ClientId, response: Box<Inbound<Response>> },
+    Failed(ClientId, Status),
+}
+
+pub(super) enum Action {
+    Request(ClientId, Request, Flow),
+    Acknowledge(ClientId, Request, Flow),
+    Cancel(ClientId),
+    Abandon(ClientId),
+    /// With our To tag.
+    Respond(ServerId, Response, String),
+    Confirm(ServerId),
+    RerouteClient(ClientId, Flow),
+    RerouteServer(ServerId, Flow),
+    RefuseAnswer(ClientId, Box<Inbound<Response>>),
+    HoldInPlace(ServerId),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) enum State {
+    New,
+    Early,
+    Confirmed,
+    Ended,
+}
+
+/// Whether the AS's translator carries the media.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) enum Path {
+    Anchored,
+    /// This side has been asked to send directly, and has not answered yet.
+    Trying(Side),
+    Direct,
+}
+
+/// A request of ours that has no final response yet.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) struct Sent {
+    pub id: ClientId,
+    pub side: Side,
+    pub seq: u32,
+    pub method: Method,
+    /// Kept only where a challenge could be answered.
+    pub copy: Option<Request>,
+    pub attempts: u8,
+    pub cause: Cause,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) enum Cause {
+    /// The other leg's request. `undo` restores the session if its offer fails.
+    Relay {
+        server: ServerId,
+        seq: u32,
+        starts_call: bool,
+        undo: Option<Box<Undo>>,
+    },
+    Offer {
+        addresses: Addresses,
+        sent_at: Time,
+    },
+    /// Its outcome no longer matters, but a 2xx to an INVITE still needs its ACK.
+    Obsolete {
+        starts_call: bool,
+    },
+    Bye,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) struct Undo {
+    pub description: Option<Description>,
+    pub told: Option<Addresses>,
+}
+
+/// A 2xx of ours that waits for its ACK.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) struct Unacknowledged {
+    pub side: Side,
+    pub server: ServerId,
+    pub seq: u32,
+    /// The other leg's INVITE and its CSeq, when the 2xx came from there.
+    pub relayed: Option<(ClientId, u32)>,
+}
+
+/// An early dialog of a forked INVITE, with its twin towards the caller.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) struct Fork {
+    pub caller: Dialog,
+    pub callee: Dialog,
+    pub description: Option<Description>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct Call {
+    pub key: CallKey,
+    pub caller: Side,
+    pub state: State,
+    pub legs: [Leg; 2],
+    /// The early dialogs other than the one in `legs`.
+    pub forks: Vec<Fork>,
+    pub sent: Vec<Sent>,
+    pub unacknowledged: Vec<Unacknowledged>,
+    pub streams: Vec<Option<Stream>>,
+    pub path: Path,
+    pub optimize_at: Option<Time>,
+    /// For the next offer: the one-way delay that the direct path saves beyond our translator.
+    pub settle: Option<Duration>,
+    /// Buffering requests, each with the time by which it is answered at the latest.
+    pub hold_requests: Vec<(ServerId, Time)>,
+    pub media_retry_at: Option<Time>,
+    #[serde(skip)]
+    pub media_replies_due: usize,
+    /// The media lines whose bindings are being created.
+    #[serde(skip)]
+    pub allocating: [bool; MAX_MEDIA_LINES],
+    #[serde(skip)]
+    pub allocation_failure: Option<String>,
+    #[serde(skip)]
+    inbox: VecDeque<Input>,
+    #[serde(skip)]
+    outbox: Vec<Action>,
+}
+
+impl Call {
+    pub fn new(request: &Inbound<Request>, setup: CallSetup, config: &Config, rng: &mut StdRng) -> Self {
+        let key = CallKey(rng.random());
+        let mut caller = Leg::new(Dialog::incoming(request, &key.tag(0)), request.flow.clone(), setup.caller);
+        caller.note_contact(&request.message.headers);
+        if matches!(config.role, Role::Anchor(_)) {
+            caller.follow_sender(request);
+        }
+        let (call_id, from) = (format!("{:032x}", rng.random::<u128>()), setup.from.with_param("tag", &key.tag(0)));
+        let dialog = Dialog::outgoing(call_id, from, setup.to, setup.target, setup.route);
+        let mut callee = Leg::new(dialog, setup.flow, setup.callee);
+        (callee.keeps_flow, callee.nat) = (setup.keeps_flow, setup.callee_nat);
+
+        let mut legs = if setup.caller_side == Side::A { [caller, callee] } else { [callee, caller] };
+        legs[1].radio = setup.access.map(|access: Access| Radio {
+            announced: access,
+            sending: access,
+            away: false,
+            must_offer: false,
+            wants_anchor: false,
+            direct: false,
+            settle: Duration::ZERO,
+        });
+        Self {
+            key,
+            caller: setup.caller_side,
+            state: State::New,
+            legs,
+            forks: Vec::new(),
+            sent: Vec::new(),
+            unacknowledged: Vec::new(),
+            streams: Vec::new(),
+            path: Path::Anchored,
+            optimize_at: None,
+            settle: None,
+            hold_requests: Vec::new(),
+            media_retry_at: None,
+            media_replies_due: 0,
+            allocating: [false; MAX_MEDIA_LINES],
+            allocation_failure: None,
+            inbox: VecDeque::new(),
+            outbox: Vec::new(),
+        }
+    }
+
+    pub fn leg(&self, side: Side) -> &Leg {
+        &self.legs[side as usize]
+    }
+
+    pub fn leg_mut(&mut self, side: Side) -> &mut Leg {
+        &mut self.legs[side as usize]
+    }
+
+    pub fn is_on_device(&self) -> bool {
+        self.leg(Side::B).radio.is_some()
+    }
+
+    /// The Call-ID that the world outside this host knows, for logs.
+    pub fn call_id(&self) -> &str {
+        &self.leg(if self.is_on_device() { Side::B } else { Side::A }).dialog.call_id
+    }
+
+    pub fn subscribers(&self) -> impl Iterator<Item = &Identity> {
+        self.legs.iter().filter_map(|leg| leg.subscriber.as_ref())
+    }
+
+    pub fn side_of(&self, request: &Envelope) -> Option<Side> {
+        Side::BOTH.into_iter().find(|&side| self.leg(side).dialog.matches(request)).or_else(|| {
+            let fork = &self.forks[self.fork_of(request)?];
+            Some(if fork.caller.matches(request) { self.caller } else { self.caller.other() })
+        })
+    }
+
+    pub fn fork_of(&self, request: &Envelope) -> Option<usize> {
+        self.forks.iter().position(|fork| fork.caller.matches(request) || fork.callee.matches(request))
+    }
+
+    pub fn handle(&mut self, cx: &mut Context<'_>, input: Input) {
+        match input {
+            Input::Request { side, id, .. } if self.inbox.len() >= MAX_PENDING => {
+                self.respond(side, id, Response::refusal(Status::SERVICE_UNAVAILABLE, "too many open requests"));
+            }
+            Input::Ack { .. } if self.inbox.len() >= MAX_PENDING => {}
+            Input::Response { response, .. }
+                if self.inbox.len() >= MAX_PENDING && !response.message.status.is_final() => {}
+            input => self.inbox.push_back(input),
+        }
+        self.drain_inbox(cx);
+    }
+
+    /// An input that brings new media lines waits, with all behind it, until they have ports.
+    pub fn drain_inbox(&mut self, cx: &mut Context<'_>) {
+        while !self.allocating.contains(&true)
+            && let Some(input) = self.inbox.pop_front()
+        {
+            let body = input.sdp();
+            if let Ok(Some(body)) = &body
+                && !self.has_streams_for(cx, &body.sdp)
+            {
+                return self.inbox.push_front(input);
+            }
+            let body = match self.allocation_failure.take() {
+                Some(cause) => {
+                    Err(Response::refusal(Status::SERVICE_UNAVAILABLE, cause).with(HeaderName::RetryAfter, 5))
+                }
+                None => body.map_err(|error| Response::refusal(Status::NOT_ACCEPTABLE_HERE, error)),
+            };
+            match input {
+                Input::Request { side, id, request } => self.handle_request(cx, side, id, *request, body),
+                Input::Ack { side, ack } => self.handle_ack(side, *ack, body),
+                Input::Cancelled(id) => self.handle_cancel(id),
+                Input::Unacknowledged(id) => self.handle_missing_ack(id),
+                Input::Response { id, response } => self.handle_response(cx, id, response, body),
+                Input::Failed(id, status) => self.handle_failure(cx, id, Response::new(status)),
+            }
+        }
+    }
+
+    /// Does whatever the present state calls for.
+    pub fn advance(&mut self, cx: &mut Context<'_>) {
+        if self.state == State::Confirmed && self.inbox.is_empty() {
+            self.free_disabled_streams(cx);
+            self.reconcile(cx);
+        }
+        if self.state == State::Ended {
+            self.wind_up(cx);
+        }
+        self.update_bindings(cx);
+        self.answer_hold_requests(cx.now);
+    }
+
+    /// Signalling waits for the translator, so that no peer acts on a binding that is not there yet.
+    pub fn take_actions(&mut self) -> Vec<Action> {
+        if self.media_replies_due == 0 { std::mem::take(&mut self.outbox) } else { Vec::new() }
+    }
+
+    /// A deadline that has passed is waiting for an input, and needs no timer.
+    pub fn next_timeout(&self, now: Time, config: &Config) -> Option<Time> {
+        let hold_ends = |leg: &Leg| match config.role {
+            Role::Anchor(policy) => leg.held_since.map(|since| since + policy.longest_hold),
+            Role::Device => None,
+        };
+        let of_legs =
+            self.legs.iter().flat_map(|leg| [leg.retry_at, leg.deferred.as_ref().map(|d| d.deadline), hold_ends(leg)]);
+        let of_holds = self.hold_requests.iter().map(|(_, deadline)| Some(*deadline));
+        of_legs.chain(of_holds).chain([self.optimize_at, self.media_retry_at]).flatten().filter(|at| *at > now).min()
+    }
+
+    pub fn is_finished(&self) -> bool {
+        self.state == State::Ended
+            && self.sent.is_empty()
+            && self.unacknowledged.is_empty()
+            && self.inbox.is_empty()
+            && self.media_replies_due == 0
+    }
+
+    pub fn summary(&self) -> Option<CallSummary> {
+        let caller = &self.leg(self.caller).dialog;
+        (self.state != State::Ended).then(|| CallSummary {
+            call_ids: self.legs.each_ref().map(|leg| leg.dialog.call_id.clone()),
+            caller: caller.remote.uri.to_string(),
+            callee: caller.local.uri.to_string(),
+            established: self.state == State::Confirmed,
+            optimized: match &self.leg(Side::B).radio {
+                Some(radio) => radio.direct,
+                None => self.path == Path::Direct && self.is_settled(),
+            },
+            held: self.legs.iter().any(|leg| leg.held_since.is_some()),
+            streams: self.stream_summaries(),
+        })
+    }
+
+    pub fn act(&mut self, action: Action) {
+        self.outbox.push(action);
+    }
+
+    pub fn respond(&mut self, side: Side, id: ServerId, response: Response) {
+        let tag = self.leg(side).dialog.local.tag().unwrap_or_default().to_owned();
+        self.act(Action::Respond(id, response, tag));
+    }
+
+    pub fn contact(&self, cx: &Context<'_>, side: Side) -> NameAddr {
+        let leg = self.leg(side);
+        let mut contact = NameAddr::from(leg.flow.contact_uri(cx.config.contact_user.as_deref()));
+        contact.params = leg.relayed_contact.as_ref().map(|theirs| theirs.params.clone()).unwrap_or_default();
+        for own in ["trim", "+trim", "+sip.instance", "reg-id", "expires"] {
+            contact.params.remove(own);
+        }
+        if self.is_on_device() && side == Side::A { contact } else { contact.with_param("trim", "") }
+    }
+
+    /// Sends a request that the leg's dialog has just numbered.
+    pub fn send(&mut self, cx: &mut Context<'_>, side: Side, mut request: Request, cause: Cause, attempts: u8) {
+        let credentials = cx.credentials.as_mut().filter(|_| side == Side::B);
+        let copy = credentials.is_some().then(|| request.clone());
+        if let Some(credentials) = credentials.filter(|_| attempts > 0 || self.state != State::Confirmed) {
+            credentials.authorize(&mut request, cx.rng);
+        }
+        let (id, leg) = (ClientId::random(cx.rng), self.leg(side));
+        let (seq, flow) = (leg.dialog.local_seq(), leg.flow.clone());
+        self.sent.push(Sent { id, side, seq, method: request.method.clone(), copy, attempts, cause });
+        self.act(Action::Request(id, request, flow));
+    }
+
+    pub fn relocate(&mut self, subscriber: &Identity, relocation: &Relocation) {
+        for side in Side::BOTH {
+            let leg = self.leg_mut(side);
+            if leg.subscriber.as_ref() == Some(subscriber) && leg.keeps_flow && leg.flow == relocation.from {
+                (leg.flow, leg.source) = (relocation.to.clone(), relocation.to.peer.clone());
+                // A description still in force needs the translation that it came through.
+                if leg.description.is_none() {
+                    leg.nat = relocation.nat;
+                }
+                self.reroute(side);
+            }
+        }
+    }
+
+    /// Moves a leg's open transactions to its present flow.
+    pub fn reroute(&mut self, side: Side) {
+        let leg = self.leg(side);
+        let flow = &leg.flow;
+        let of_sent = self.sent.iter().filter_map(|sent| match sent.cause {
+            Cause::Obsolete { starts_call: false } => None,
+            _ if sent.side == side => Some(Action::RerouteClient(sent.id, flow.clone())),
+            Cause::Relay { server, .. } => Some(Action::RerouteServer(server, flow.clone())),
+            _ => None,
+        });
+        let answered = self.unacknowledged.iter().filter(|waiting| waiting.side == side).map(|waiting| waiting.server);
+        let servers = answered.chain(leg.deferred.as_ref().map(|deferred| deferred.server));
+        let actions: Vec<Action> = of_sent.chain(servers.map(|id| Action::RerouteServer(id, flow.clone()))).collect();
+        self.outbox.extend(actions);
+    }
+}

@@ -1,0 +1,372 @@
+//! A back-to-back user agent that keeps media flowing while addresses change.
+//!
+//! The AS and the device's agent both run it. A call has two legs and a binding
+//! per media line. Requests pass from leg to leg, except an offer that changes
+//! only addresses: that one is answered here. After every input a call compares
+//! what each leg has been told with what it should know, and sends an offer of
+//! its own where the two differ. Handover, route optimization and the return to
+//! the anchor are all just changes to what a leg should know.
+
+mod call;
+mod hint;
+mod leg;
+mod offers;
+mod relay;
+mod setup;
+mod streams;
+mod teardown;
+
+use std::{
+    collections::{BTreeMap, BTreeSet, HashMap, VecDeque},
+    net::IpAddr,
+};
+
+use call::{Action, Call, Context, Input};
+pub use call::{CallKey, Side};
+use rand::{SeedableRng, rngs::StdRng};
+pub use setup::{CallSetup, CallSummary, Config, MediaTicket, Policy, Role, StreamSummary};
+
+use crate::{
+    dialog::Dialog,
+    digest::Credentials,
+    flow::{Flow, Packet},
+    media::{Access, BindingId, MediaCommand, MediaReply},
+    message::{HeaderName, Method, Request, Response, Status},
+    registrar::Relocation,
+    syntax::Identity,
+    time::{Time, Timers, earliest},
+    transaction::{ClientId, Event, Inbound, ServerId, Transactions},
+};
+
+/// The methods that a B2BUA takes or passes on, for an Allow header.
+pub const ALLOWED_METHODS: &str = "INVITE, ACK, CANCEL, BYE, OPTIONS, REGISTER, UPDATE, PRACK, INFO, MESSAGE";
+
+/// What the program around the B2BUA must decide.
+#[derive(Debug)]
+pub enum Incoming {
+    /// A request outside any dialog: answer it, or pass it to [`B2bua::start_call`].
+    Request(ServerId, Inbound<Request>),
+    /// A request that could move a subscriber's leg, from a source that the leg has not used.
+    /// Pass it to [`B2bua::continue_call`] if it is that subscriber's, or else answer it.
+    NewSource(ServerId, Inbound<Request>, Identity),
+    /// The final response to [`B2bua::request`], real or made up for a failure.
+    Response(ClientId, Response),
+}
+
+#[derive(Clone, Copy, Debug)]
+enum Owner {
+    Call(CallKey),
+    Program,
+    Nobody,
+}
+
+/// A buffering request that is answered once every call that it affects is safe.
+struct PendingHold {
+    calls_left: usize,
+}
+
+pub struct B2bua {
+    config: Config,
+    rng: StdRng,
+    credentials: Option<Credentials>,
+    transactions: Transactions<Owner>,
+    calls: HashMap<CallKey, Box<Call>>,
+    by_subscriber: BTreeMap<Identity, BTreeSet<CallKey>>,
+    unsettled: BTreeSet<CallKey>,
+    holds: HashMap<ServerId, PendingHold>,
+    timers: Timers<CallKey>,
+    incoming: VecDeque<Incoming>,
+    media_commands: VecDeque<(MediaTicket, MediaCommand)>,
+}
+
+impl B2bua {
+    /// `seed` must be secret: tags, branches and Call-IDs come from it.
+    pub fn new(config: Config, credentials: Option<Credentials>, seed: [u8; 32]) -> Self {
+        Self {
+            config,
+            rng: StdRng::from_seed(seed),
+            credentials,
+            transactions: Transactions::default(),
+            calls: HashMap::new(),
+            by_subscriber: BTreeMap::new(),
+            unsettled: BTreeSet::new(),
+            holds: HashMap::new(),
+            timers: Timers::default(),
+            incoming: VecDeque::new(),
+            media_commands: VecDeque::new(),
+        }
+    }
+
+    pub fn poll_transmit(&mut self) -> Option<Packet> {
+        self.transactions.poll_transmit()
+    }
+
+    pub fn poll_incoming(&mut self) -> Option<Incoming> {
+        self.incoming.pop_front()
+    }
+
+    /// Commands must reach the translator in this order. All but `Delete` need a reply.
+    pub fn poll_media(&mut self) -> Option<(MediaTicket, MediaCommand)> {
+        self.media_commands.pop_front()
+    }
+
+    pub fn poll_timeout(&self) -> Option<Time> {
+        earliest([self.transactions.poll_timeout(), self.timers.next()])
+    }
+
+    pub fn handle_packet(&mut self, now: Time, packet: Packet) {
+        if let Some(event) = self.transactions.handle_packet(now, packet) {
+            self.handle_event(now, event);
+        }
+    }
+
+    pub fn handle_unreachable(&mut self, now: Time, flow: &Flow) {
+        for event in self.transactions.handle_unreachable(flow) {
+            self.handle_event(now, event);
+        }
+    }
+
+    pub fn handle_timeout(&mut self, now: Time) {
+        while let Some(event) = self.transactions.handle_timeout(now) {
+            self.handle_event(now, event);
+        }
+        while let Some(key) = self.timers.pop_due(now) {
+            self.step(now, key, |_, _| {});
+        }
+    }
+
+    pub fn handle_media_reply(&mut self, now: Time, ticket: MediaTicket, reply: MediaReply) {
+        self.step(now, ticket.call, |call, cx| call.handle_media_reply(cx, ticket.stream, reply));
+    }
+
+    pub fn respond(&mut self, now: Time, id: ServerId, response: Response) {
+        self.transactions.respond(now, id, response);
+    }
+
+    /// Sends a request outside any call, with credentials if a challenge is known.
+    pub fn request(&mut self, now: Time, mut request: Request, flow: Flow) -> ClientId {
+        if let Some(credentials) = &mut self.credentials {
+            credentials.authorize(&mut request, &mut self.rng);
+        }
+        let id = ClientId::random(&mut self.rng);
+        self.transactions.request(now, id, Owner::Program, request, flow);
+        id
+    }
+
+    /// Stops repeating a request made with [`Self::request`].
+    pub fn abandon(&mut self, id: ClientId) {
+        self.transactions.abandon(id);
+    }
+
+    /// Whether `response` is a challenge that the next [`Self::request`] will answer.
+    pub fn learn_challenge(&mut self, response: &Response) -> bool {
+        self.credentials.as_mut().is_some_and(|credentials| credentials.learn(response))
+    }
+
+    /// Passes an accepted request on. An INVITE starts a call; anything else ends with its response.
+    pub fn start_call(&mut self, now: Time, id: ServerId, request: Inbound<Request>, setup: CallSetup) {
+        if self.calls.len() >= self.config.max_calls {
+            let busy = Response::refusal(Status::SERVICE_UNAVAILABLE, "too many calls");
+            return self.respond(now, id, busy.with(HeaderName::RetryAfter, 5));
+        }
+        if matches!(request.message.method.as_str(), "SUBSCRIBE" | "REFER") {
+            let refusal = Response::refusal(Status::METHOD_NOT_ALLOWED, "only INVITE can start a dialog here");
+            return self.respond(now, id, refusal.with(HeaderName::Allow, ALLOWED_METHODS));
+        }
+        let call = Call::new(&request, setup, &self.config, &mut self.rng);
+        let key = call.key;
+        for subscriber in call.subscribers() {
+            self.by_subscriber.entry(subscriber.clone()).or_default().insert(key);
+        }
+        let input = Input::Request { side: call.caller, id, request: Box::new(request) };
+        self.calls.insert(key, Box::new(call));
+        self.transactions.claim(id, Owner::Call(key));
+        self.step(now, key, |call, cx| call.handle(cx, input));
+    }
+
+    /// Gives a request to the call whose dialog it names.
+    pub fn continue_call(&mut self, now: Time, id: ServerId, request: Inbound<Request>) {
+        let Some((key, side)) = self.dialog_of(&request) else {
+            return self.respond(now, id, Response::new(Status::DOES_NOT_EXIST));
+        };
+        self.transactions.claim(id, Owner::Call(key));
+        self.step(now, key, |call, cx| call.handle(cx, Input::Request { side, id, request: Box::new(request) }));
+    }
+
+    /// Sends what is bound for a subscriber's old flow over the new one.
+    pub fn relocate(&mut self, now: Time, subscriber: &Identity, relocation: &Relocation) {
+        for key in self.calls_of(subscriber) {
+            self.step(now, key, |call, _| call.relocate(subscriber, relocation));
+        }
+    }
+
+    /// Buffers the media that `subscriber` receives at `address`, and answers
+    /// the request `id` when nothing more is on its way there.
+    pub fn hold(&mut self, now: Time, id: ServerId, subscriber: &Identity, address: IpAddr) {
+        let keys = self.calls_of(subscriber);
+        self.holds.insert(id, PendingHold { calls_left: keys.len() + 1 });
+        for key in keys {
+            self.step(now, key, |call, cx| call.hold(cx, id, subscriber, address));
+        }
+        self.hold_in_place(now, id);
+    }
+
+    /// On a device: keeps every call's uplink until [`Self::move_to`].
+    pub fn suspend(&mut self, now: Time) {
+        self.step_all(now, |call, _| call.suspend(now));
+    }
+
+    /// On a device: moves every call to another access network, where SIP uses the address `local`.
+    pub fn move_to(&mut self, now: Time, access: Access, local: std::net::SocketAddr, round_trip: std::time::Duration) {
+        self.config.round_trip = round_trip;
+        self.step_all(now, |call, _| call.move_to(access, local));
+    }
+
+    /// On a device: asks for the anchor back, because the direct path of this binding carries nothing.
+    pub fn report_silent_path(&mut self, now: Time, binding: BindingId) {
+        if let Some(key) = self.calls.values().find(|call| call.uses(binding)).map(|call| call.key) {
+            self.step(now, key, |call, _| call.want_anchor());
+        }
+    }
+
+    /// Ends every call.
+    pub fn hang_up_all(&mut self, now: Time) {
+        self.step_all(now, |call, _| call.end("shutting down"));
+    }
+
+    /// Whether every established call has told its peers all that they should know.
+    pub fn is_settled(&self) -> bool {
+        self.unsettled.is_empty()
+    }
+
+    pub fn call_count(&self) -> usize {
+        self.calls.len()
+    }
+
+    pub fn calls(&self) -> impl Iterator<Item = CallSummary> {
+        self.calls.values().filter_map(|call| call.summary())
+    }
+
+    fn calls_of(&self, subscriber: &Identity) -> Vec<CallKey> {
+        self.by_subscriber.get(subscriber).into_iter().flatten().copied().collect()
+    }
+
+    fn dialog_of(&self, request: &Inbound<Request>) -> Option<(CallKey, Side)> {
+        let key = CallKey::of_tag(request.envelope.to.tag()?)?;
+        Some((key, self.calls.get(&key)?.side_of(&request.envelope)?))
+    }
+
+    fn handle_event(&mut self, now: Time, event: Event<Owner>) {
+        let (key, input) = match event {
+            Event::Request(id, request) => return self.handle_request(now, id, request),
+            Event::Ack(ack) => match self.dialog_of(&ack) {
+                Some((key, side)) => (key, Input::Ack { side, ack: Box::new(ack) }),
+                None => return,
+            },
+            Event::Cancelled(id, Some(Owner::Call(key))) => (key, Input::Cancelled(id)),
+            Event::Unacknowledged(id, Some(Owner::Call(key))) => (key, Input::Unacknowledged(id)),
+            Event::Response(id, Owner::Call(key), response) if self.calls.contains_key(&key) => {
+                (key, Input::Response { id, response: Box::new(response) })
+            }
+            Event::Response(id, Owner::Call(_), response) => return self.refuse_answer(now, id, &response),
+            Event::Failed(id, Owner::Call(key), status) => (key, Input::Failed(id, status)),
+            Event::Response(id, Owner::Program, response) if response.message.status.is_final() => {
+                return self.incoming.push_back(Incoming::Response(id, response.message));
+            }
+            Event::Failed(id, Owner::Program, status) => {
+                return self.incoming.push_back(Incoming::Response(id, Response::new(status)));
+            }
+            Event::Cancelled(..) | Event::Unacknowledged(..) | Event::Response(..) | Event::Failed(..) => return,
+        };
+        self.step(now, key, |call, cx| call.handle(cx, input));
+    }
+
+    fn handle_request(&mut self, now: Time, id: ServerId, request: Inbound<Request>) {
+        if request.envelope.to.tag().is_none() || request.message.method == Method::Register {
+            return self.incoming.push_back(Incoming::Request(id, request));
+        }
+        let leg = self.dialog_of(&request).and_then(|(key, side)| Some(self.calls.get(&key)?.leg(side)));
+        let moves = request.message.method.negotiates() && leg.is_some_and(|leg| leg.source != request.flow.peer);
+        match leg.and_then(|leg| leg.subscriber.clone()).filter(|_| moves) {
+            Some(subscriber) => self.incoming.push_back(Incoming::NewSource(id, request, subscriber)),
+            None => self.continue_call(now, id, request),
+        }
+    }
+
+    /// A 2xx that nobody wants still starts a dialog, which must be acknowledged and ended.
+    fn refuse_answer(&mut self, now: Time, id: ClientId, response: &Inbound<Response>) {
+        if response.message.status.is_success() && response.envelope.cseq.method == Method::Invite {
+            let mut dialog = Dialog::of_response(response);
+            self.transactions.acknowledge(id, dialog.ack(response.envelope.cseq.number), response.flow.clone());
+            let (id, bye) = (ClientId::random(&mut self.rng), dialog.request(Method::Bye));
+            self.transactions.request(now, id, Owner::Nobody, bye, response.flow.clone());
+        }
+    }
+
+    fn hold_in_place(&mut self, now: Time, id: ServerId) {
+        let Some(hold) = self.holds.get_mut(&id) else { return };
+        hold.calls_left -= 1;
+        if hold.calls_left == 0 {
+            self.holds.remove(&id);
+            self.respond(now, id, Response::new(Status::OK));
+        }
+    }
+
+    fn step_all(&mut self, now: Time, change: impl Fn(&mut Call, &mut Context<'_>)) {
+        // Sorted, so that a seeded run repeats.
+        let keys: BTreeSet<CallKey> = self.calls.keys().copied().collect();
+        keys.into_iter().for_each(|key| self.step(now, key, &change));
+    }
+
+    /// Changes a call, lets it react, and carries out what it then wants.
+    fn step(&mut self, now: Time, key: CallKey, change: impl FnOnce(&mut Call, &mut Context<'_>)) {
+        let Some(call) = self.calls.get_mut(&key) else { return };
+        let mut cx = Context {
+            now,
+            config: &self.config,
+            rng: &mut self.rng,
+            credentials: self.credentials.as_mut(),
+            media_commands: &mut self.media_commands,
+        };
+        change(call, &mut cx);
+        call.advance(&mut cx);
+        let actions = call.take_actions();
+        self.timers.set(key, call.next_timeout(now, &self.config));
+        if call.is_settled() {
+            self.unsettled.remove(&key);
+        } else {
+            self.unsettled.insert(key);
+        }
+        if call.is_finished() {
+            self.remove_call(key);
+        }
+        actions.into_iter().for_each(|action| self.perform(now, key, action));
+    }
+
+    fn remove_call(&mut self, key: CallKey) {
+        self.timers.set(key, None);
+        self.unsettled.remove(&key);
+        let Some(call) = self.calls.remove(&key) else { return };
+        for subscriber in call.subscribers() {
+            if self.by_subscriber.get_mut(subscriber).is_some_and(|keys| keys.remove(&key) && keys.is_empty()) {
+                self.by_subscriber.remove(subscriber);
+            }
+        }
+    }
+
+    fn perform(&mut self, now: Time, key: CallKey, action: Action) {
+        let transactions = &mut self.transactions;
+        match action {
+            Action::Request(id, request, flow) => transactions.request(now, id, Owner::Call(key), request, flow),
+            Action::Acknowledge(id, ack, flow) => transactions.acknowledge(id, ack, flow),
+            Action::Cancel(id) => transactions.cancel(now, id),
+            Action::Abandon(id) => transactions.abandon(id),
+            Action::Respond(id, response, tag) => transactions.respond_as(now, id, response, &tag),
+            Action::Confirm(id) => transactions.confirm(id),
+            Action::RerouteClient(id, flow) => transactions.reroute_client(now, id, &flow),
+            Action::RerouteServer(id, flow) => transactions.reroute_server(id, &flow),
+            Action::RefuseAnswer(id, response) => self.refuse_answer(now, id, &response),
+            Action::HoldInPlace(id) => self.hold_in_place(now, id),
+        }
+    }
+}

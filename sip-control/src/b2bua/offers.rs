@@ -1,0 +1,386 @@
+//! Offers that change only addresses: handover, route optimization, the return to the anchor, and holding.
+
+use std::{
+    net::{IpAddr, SocketAddr},
+    time::Duration,
+};
+
+use rand::Rng;
+
+use super::{
+    Side,
+    call::{Action, Call, Cause, Context, Path, State, Unacknowledged},
+    hint::PathHint,
+    leg::{Addresses, Deferred, Leg},
+    relay::Body,
+    streams::DISCARD_PORT,
+};
+use crate::{
+    media::{Access, MediaAddress},
+    message::{HeaderName, Method, Request, Response, Status},
+    sdp::{CONTENT_TYPE, Purpose, Sdp},
+    syntax::Identity,
+    time::Time,
+    transaction::{Inbound, ServerId},
+};
+
+/// How long an answer, or a buffering request, waits for the other leg. It covers one round of glare.
+const PATIENCE: Duration = Duration::from_secs(5);
+const MAX_FAILED_OFFERS: u8 = 5;
+const FAILURE_BACKOFF: Duration = Duration::from_millis(500);
+/// Added to estimates of how long packets are still on their way.
+const SETTLE_MARGIN: Duration = Duration::from_millis(10);
+/// Most buffering requests that wait on one call.
+const MAX_HOLD_REQUESTS: usize = 8;
+
+impl Call {
+    /// An unchanged offer from a plain peer refreshes a session timer, and so goes end to end.
+    pub fn is_address_update(&self, side: Side, request: &Request, offer: &Sdp) -> bool {
+        let leg = self.leg(side);
+        let Some(description) = leg.description.as_ref().filter(|_| request.method.refreshes_target()) else {
+            return false;
+        };
+        let is_ours = PathHint::of(&request.headers).is_some() || leg.radio.is_none() && leg.held_since.is_some();
+        self.state == State::Confirmed
+            && (is_ours || description.addresses != offer.addresses())
+            && description.differs_only_in_addresses(offer)
+    }
+
+    pub fn is_updating_addresses(&self) -> bool {
+        Side::BOTH.into_iter().any(|side| self.has_open_offer(side) || self.leg(side).deferred.is_some())
+    }
+
+    pub fn is_settled(&self) -> bool {
+        self.state != State::Confirmed
+            || self.media_replies_due == 0
+                && !self.is_updating_addresses()
+                && !Side::BOTH.iter().any(|&s| self.is_stale(s))
+    }
+
+    fn has_open_offer(&self, side: Side) -> bool {
+        self.sent.iter().any(|sent| sent.side == side && matches!(sent.cause, Cause::Offer { .. }))
+    }
+
+    /// Whether the peer on `side` has something to learn that we can tell it.
+    fn is_stale(&self, side: Side) -> bool {
+        let leg = self.leg(side);
+        let has_session = self.legs.iter().all(|leg| leg.description.is_some());
+        let differs = || leg.told.as_ref() != Some(&self.addresses_for(side));
+        has_session
+            && match &leg.radio {
+                Some(radio) => radio.must_offer || differs(),
+                None => leg.supports_trim && !self.is_on_device() && differs(),
+            }
+    }
+
+    /// Whether an offer to `side` is open or due, and could arrive.
+    fn is_catching_up(&self, side: Side) -> bool {
+        !self.leg(side).is_away() && (self.has_open_offer(side) || self.is_stale(side))
+    }
+
+    pub fn accept_address_update(
+        &mut self,
+        cx: &mut Context<'_>,
+        side: Side,
+        server: ServerId,
+        request: &Inbound<Request>,
+        offer: &Sdp,
+    ) -> Result<(), Response> {
+        let (is_invite, hint) = (request.message.method == Method::Invite, PathHint::of(&request.message.headers));
+        // A device that has moved may never get our offer, so its handover wins the collision.
+        let wins = is_invite && hint.is_some() && !self.is_on_device();
+        let collides = self.has_open_offer(side) || self.leg(side).deferred.is_some() && hint.is_none();
+        if self.is_negotiating() || collides && !wins {
+            return Err(Response::new(Status::REQUEST_PENDING));
+        }
+        if hint.is_some() && offer.version() < self.leg(side).seen_version {
+            return Err(Response::refusal(Status::SERVER_ERROR, "a later description came first"));
+        }
+        if self.abandon_offer(side) && self.path == Path::Trying(side) {
+            self.path = Path::Direct;
+        }
+        if let Some(earlier) = self.leg_mut(side).deferred.take() {
+            self.respond(side, earlier.server, Response::new(Status::REQUEST_TERMINATED));
+        }
+        for earlier in self.unacknowledged.extract_if(.., |waiting| waiting.side == side).collect::<Vec<_>>() {
+            self.act(Action::Confirm(earlier.server));
+        }
+
+        let moved = self.take_addresses(cx, side, offer, hint);
+        let invite_seq = is_invite.then_some(request.envelope.cseq.number);
+        self.leg_mut(side).deferred =
+            Some(Deferred { server, invite_seq, offer: offer.clone(), deadline: cx.now + PATIENCE });
+        if self.is_on_device() {
+            return Ok(());
+        }
+        let was_held = self.leg_mut(side).held_since.take().is_some();
+        if hint == Some(PathHint::WantAnchor) {
+            tracing::info!(call = self.call_id(), "the direct path carries nothing: back to the anchor");
+            (self.path, self.optimize_at) = (Path::Anchored, None);
+        } else if was_held || moved && is_invite {
+            tracing::debug!(call = self.call_id(), peer = %request.flow.peer, "handover");
+            self.plan_optimization(cx);
+        }
+        Ok(())
+    }
+
+    /// Returns whether any address changed.
+    fn take_addresses(&mut self, cx: &Context<'_>, side: Side, sdp: &Sdp, hint: Option<PathHint>) -> bool {
+        let leg = self.leg_mut(side);
+        leg.seen_version = sdp.version();
+        if let Some(radio) = &mut leg.radio {
+            radio.direct = matches!(hint, Some(PathHint::Direct { .. }));
+            radio.settle = match hint {
+                Some(PathHint::Direct { settle: Some(beyond) }) => beyond + cx.config.round_trip / 2 + SETTLE_MARGIN,
+                _ => Duration::ZERO,
+            };
+        }
+        let Some(description) = &mut leg.description else { return false };
+        let before = description.addresses.clone();
+        for (old, new) in description.addresses.iter_mut().zip(sdp.addresses()) {
+            *old = old.and(new);
+        }
+        description.addresses != before
+    }
+
+    /// Whether there was an offer to give up. The peer may or may not have taken it.
+    fn abandon_offer(&mut self, side: Side) -> bool {
+        let open = self.sent.iter_mut().find(|sent| sent.side == side && matches!(sent.cause, Cause::Offer { .. }));
+        let Some(sent) = open else { return false };
+        sent.cause = Cause::Obsolete { starts_call: false };
+        let id = sent.id;
+        self.act(Action::Abandon(id));
+        self.leg_mut(side).told = None;
+        true
+    }
+
+    /// Brings both peers up to date.
+    pub fn reconcile(&mut self, cx: &mut Context<'_>) {
+        if let Some(policy) = cx.policy() {
+            if self.legs.iter().any(|leg| leg.held_since.is_some_and(|since| cx.now >= since + policy.longest_hold)) {
+                tracing::info!(call = self.call_id(), "the device did not come back");
+                return self.end("held too long");
+            }
+            self.choose_path(cx.now);
+        }
+        // Twice, because one answer can clear the way for the other.
+        for side in [Side::A, Side::B, Side::A] {
+            let far = side.other();
+            let must_wait = self.is_catching_up(far) && self.leg(far).deferred.is_none();
+            if let Some(deferred) = self.leg_mut(side).deferred.take_if(|d| !must_wait || cx.now >= d.deadline) {
+                self.answer(cx, side, &deferred);
+            }
+        }
+        for side in Side::BOTH {
+            self.leg_mut(side).retry_at.take_if(|at| *at <= cx.now);
+            if self.is_stale(side) && self.may_offer(side) {
+                self.offer(cx, side);
+            }
+        }
+    }
+
+    fn may_offer(&self, side: Side) -> bool {
+        let leg = self.leg(side);
+        !(leg.is_away() || leg.retry_at.is_some() || leg.deferred.is_some() || self.has_open_offer(side))
+            && !self.is_negotiating()
+            && self.unacknowledged.iter().all(|waiting| waiting.side != side)
+    }
+
+    fn choose_path(&mut self, now: Time) {
+        if self.is_negotiating() {
+            return;
+        }
+        let is_due = self.optimize_at.is_some_and(|at| at <= now);
+        if !self.can_be_direct() {
+            self.path = Path::Anchored;
+        } else if is_due
+            && self.path == Path::Anchored
+            && self.is_settled()
+            && Side::BOTH.iter().all(|&s| self.may_offer(s))
+        {
+            // The far side goes first: if it refuses, our own subscriber has seen nothing.
+            let far = if self.leg(self.caller).subscriber.is_some() { self.caller.other() } else { self.caller };
+            (self.path, self.optimize_at) = (Path::Trying(far), None);
+        }
+    }
+
+    fn can_be_direct(&self) -> bool {
+        let is_reachable = |media: MediaAddress| !media.address.is_unspecified() && media.port != DISCARD_PORT;
+        let lines_fit = (0..self.streams.len()).all(|line| match self.legs.each_ref().map(|leg| leg.address(line)) {
+            [Some(a), Some(b)] => is_reachable(a) && is_reachable(b) && a.address.is_ipv4() == b.address.is_ipv4(),
+            _ => true,
+        });
+        let is_open = |leg: &Leg| leg.supports_trim && leg.nat.is_none() && leg.held_since.is_none();
+        lines_fit && self.legs.iter().all(is_open) && self.streams.iter().any(Option::is_some)
+    }
+
+    pub fn plan_optimization(&mut self, cx: &mut Context<'_>) {
+        let Some(policy) = cx.policy().filter(|_| self.path == Path::Anchored) else { return };
+        let is_terminating = self.leg(self.caller).subscriber.is_none();
+        let jitter = if is_terminating { policy.optimize_jitter.mul_f64(cx.rng.random()) } else { Duration::ZERO };
+        let possible = self.legs.iter().all(|leg| leg.supports_trim);
+        self.optimize_at = policy.optimize_after.filter(|_| possible).map(|after| cx.now + after + jitter);
+    }
+
+    /// Packets on a direct path would overtake those that are still being released.
+    pub fn postpone_optimization(&mut self, now: Time, backlog: Duration) {
+        if !backlog.is_zero() {
+            self.optimize_at = self.optimize_at.map(|at| at.max(now + backlog * 2 + SETTLE_MARGIN));
+        }
+    }
+
+    fn hint_for(&mut self, side: Side) -> PathHint {
+        match &self.leg(side).radio {
+            Some(radio) if radio.wants_anchor => PathHint::WantAnchor,
+            _ if self.is_direct_for(side) => PathHint::Direct { settle: self.settle.take() },
+            _ => PathHint::Own,
+        }
+    }
+
+    fn answer(&mut self, cx: &Context<'_>, side: Side, deferred: &Deferred) {
+        let mut response = Response::new(Status::OK).with(HeaderName::Contact, self.contact(cx, side));
+        if self.leg(side).supports_trim {
+            response.headers.push(HeaderName::TrimPath, self.hint_for(side));
+        }
+        let response = response.with_body(CONTENT_TYPE, self.tell(side, Purpose::Answer(&deferred.offer)));
+        self.respond(side, deferred.server, response);
+        self.leg_mut(side).retry_at = None;
+        if let Some(seq) = deferred.invite_seq {
+            self.unacknowledged.push(Unacknowledged { side, server: deferred.server, seq, relayed: None });
+        }
+    }
+
+    fn offer(&mut self, cx: &mut Context<'_>, side: Side) {
+        let method = if self.is_on_device() { Method::Invite } else { Method::Update };
+        let addresses = self.addresses_for(side);
+        let request = self.leg_mut(side).dialog.request(method);
+        let request = request
+            .with(HeaderName::Contact, self.contact(cx, side))
+            .with(HeaderName::TrimPath, self.hint_for(side))
+            .with_body(CONTENT_TYPE, self.render(side, &addresses, Purpose::Offer));
+        self.send(cx, side, request, Cause::Offer { addresses, sent_at: cx.now }, 0);
+    }
+
+    pub fn offer_accepted(
+        &mut self,
+        cx: &mut Context<'_>,
+        side: Side,
+        addresses: Addresses,
+        round_trip: Duration,
+        response: &Response,
+        body: Body,
+    ) {
+        let Ok(Some(answer)) = body else {
+            return self.offer_failed(cx, side, &Response::refusal(Status::BAD_GATEWAY, "no usable answer"));
+        };
+        self.take_addresses(cx, side, &answer.sdp, PathHint::of(&response.headers));
+        let leg = self.leg_mut(side);
+        (leg.told, leg.failed_offers) = (Some(addresses), 0);
+        // Any later move would have abandoned this offer, so it named the present access network.
+        if let Some(radio) = &mut leg.radio {
+            (radio.sending, radio.must_offer, radio.wants_anchor) = (radio.announced, false, false);
+            leg.held_since = None;
+        }
+        if self.path == Path::Trying(side) {
+            tracing::debug!(call = self.call_id(), "optimized");
+            (self.path, self.settle) = (Path::Direct, Some(round_trip / 2));
+        }
+    }
+
+    pub fn offer_failed(&mut self, cx: &mut Context<'_>, side: Side, response: &Response) {
+        let status = response.status;
+        let is_glare = status == Status::REQUEST_PENDING;
+        let retry_at = cx.now + if is_glare { self.glare_backoff(cx, side) } else { FAILURE_BACKOFF };
+        let was_optimizing = self.path == Path::Trying(side);
+        let leg = self.leg_mut(side);
+        if status == Status::REQUEST_TIMEOUT {
+            leg.told = None;
+        }
+        leg.failed_offers += u8::from(!is_glare);
+        if status == Status::DOES_NOT_EXIST || leg.failed_offers >= MAX_FAILED_OFFERS {
+            tracing::warn!(
+                call = self.call_id(),
+                response = response.describe(),
+                "the peer takes no update, so the call ends"
+            );
+            self.end("update refused");
+        } else if was_optimizing {
+            (self.path, self.optimize_at) = (Path::Anchored, is_glare.then_some(retry_at));
+        } else {
+            leg.retry_at = Some(retry_at);
+        }
+    }
+
+    /// RFC 3311 section 5.3, except for a handover, which gains nothing by waiting: the AS lets it win.
+    fn glare_backoff(&self, cx: &mut Context<'_>, side: Side) -> Duration {
+        let centiseconds = match side == self.caller.other() {
+            _ if self.is_on_device() && self.leg(side).supports_trim => 5..=25,
+            true => 210..=400,
+            false => 1..=200,
+        };
+        Duration::from_millis(10 * cx.rng.random_range(centiseconds))
+    }
+
+    pub fn hold(&mut self, cx: &mut Context<'_>, request: ServerId, subscriber: &Identity, address: IpAddr) {
+        let mut holds = false;
+        for leg in self.legs.iter_mut().filter(|leg| leg.subscriber.as_ref() == Some(subscriber)) {
+            let mut media = leg.description.iter().flat_map(|description| description.addresses.iter().flatten());
+            let is_there =
+                media.any(|media| media.address == address) || leg.nat.is_some_and(|nat| nat.public == address);
+            if is_there && self.state == State::Confirmed {
+                leg.held_since.get_or_insert(cx.now);
+                holds = true;
+            }
+        }
+        if holds {
+            self.path = Path::Anchored;
+        }
+        if holds && self.hold_requests.len() < MAX_HOLD_REQUESTS {
+            self.hold_requests.push((request, cx.now + PATIENCE));
+        } else {
+            self.act(Action::HoldInPlace(request));
+        }
+    }
+
+    /// It is safe to drop the link once the far side sends to our translator, and that holds.
+    pub fn answer_hold_requests(&mut self, now: Time) {
+        if self.hold_requests.is_empty() {
+            return;
+        }
+        let is_safe = self.state != State::Confirmed || !Side::BOTH.iter().any(|&side| self.is_catching_up(side));
+        for (id, _) in
+            self.hold_requests.extract_if(.., |(_, deadline)| is_safe || now >= *deadline).collect::<Vec<_>>()
+        {
+            self.act(Action::HoldInPlace(id));
+        }
+    }
+
+    pub fn suspend(&mut self, now: Time) {
+        self.abandon_offer(Side::B);
+        let is_established = self.state == State::Confirmed;
+        let leg = self.leg_mut(Side::B);
+        if let Some(radio) = &mut leg.radio {
+            radio.away = true;
+            leg.held_since = leg.held_since.or(is_established.then_some(now));
+        }
+    }
+
+    pub fn move_to(&mut self, access: Access, local: SocketAddr) {
+        self.abandon_offer(Side::B);
+        let leg = self.leg_mut(Side::B);
+        if let Some(radio) = &mut leg.radio {
+            (radio.announced, radio.away, radio.must_offer) = (access, false, true);
+            (leg.flow.local, leg.retry_at, leg.failed_offers) = (local, None, 0);
+            self.reroute(Side::B);
+        }
+    }
+
+    pub fn want_anchor(&mut self) {
+        if self.leg(Side::B).radio.as_ref().is_some_and(|radio| radio.direct && !radio.must_offer)
+            && !self.has_open_offer(Side::B)
+            && let Some(radio) = &mut self.leg_mut(Side::B).radio
+        {
+            (radio.wants_anchor, radio.must_offer) = (true, true);
+        }
+    }
+}

@@ -1,0 +1,350 @@
+//! Requests and responses that pass from one leg to the other.
+
+use bytes::Bytes;
+
+use super::{
+    Side,
+    call::{Action, Call, Cause, Context, Fork, Input, MAX_PENDING, Sent, State, Unacknowledged, Undo},
+    hint::PathHint,
+    leg::Description,
+};
+use crate::{
+    digest::Credentials,
+    message::{Header, HeaderName, Headers, Method, Request, Response, Status},
+    sdp::{Purpose, SdpBody, SdpError},
+    syntax::number,
+    transaction::{ClientId, Inbound, ServerId},
+};
+
+/// Most early dialogs of one INVITE.
+const MAX_FORKS: usize = 16;
+
+/// A message's SDP, or the refusal that it earns.
+pub(super) type Body = Result<Option<SdpBody>, Response>;
+
+impl Input {
+    /// The SDP that takes part in offer and answer.
+    pub fn sdp(&self) -> Result<Option<SdpBody>, SdpError> {
+        match self {
+            Self::Request { request, .. } | Self::Ack { ack: request, .. } if request.message.method.negotiates() => {
+                SdpBody::find(&request.message.headers, &request.message.body)
+            }
+            Self::Response { response, .. }
+                if response.envelope.cseq.method.negotiates() && !response.message.status.is_failure() =>
+            {
+                SdpBody::find(&response.message.headers, &response.message.body)
+            }
+            _ => Ok(None),
+        }
+    }
+}
+
+/// The headers that mean something to the far end, as opposed to one leg.
+pub(super) fn end_to_end(headers: &Headers) -> impl Iterator<Item = Header> {
+    use HeaderName::*;
+    let of_one_leg = [Via, From, To, CallId, CSeq, Contact, Route, RecordRoute, MaxForwards, ContentLength, TrimPath];
+    headers.iter().filter(move |header| header.name().is_none_or(|name| !of_one_leg.contains(&name))).cloned()
+}
+
+impl Call {
+    pub fn handle_request(
+        &mut self,
+        cx: &mut Context<'_>,
+        side: Side,
+        id: ServerId,
+        request: Inbound<Request>,
+        body: Body,
+    ) {
+        let starts_call = self.state == State::New;
+        if let Err(refusal) = self.try_request(cx, side, id, request, body) {
+            self.respond(side, id, refusal);
+            if starts_call {
+                self.state = State::Ended;
+            }
+        }
+    }
+
+    fn try_request(
+        &mut self,
+        cx: &mut Context<'_>,
+        side: Side,
+        id: ServerId,
+        request: Inbound<Request>,
+        body: Body,
+    ) -> Result<(), Response> {
+        let method = request.message.method.clone();
+        if method == Method::Bye && self.state != State::New {
+            self.handle_bye(side, id, &request);
+            return Ok(());
+        }
+        match self.state {
+            State::Ended => return Err(Response::new(Status::DOES_NOT_EXIST)),
+            State::New => {}
+            State::Early | State::Confirmed => self.enter_dialog(side, &request)?,
+        }
+        let body = body?;
+        if let Some(body) = &body
+            && self.is_address_update(side, &request.message, &body.sdp)
+        {
+            return self.accept_address_update(cx, side, id, &request, &body.sdp);
+        }
+        let negotiates = method == Method::Invite || method == Method::Update && body.is_some();
+        if negotiates && (self.is_updating_addresses() || method == Method::Invite && self.is_negotiating()) {
+            return Err(Response::new(Status::REQUEST_PENDING));
+        }
+        self.relay_request(cx, side, id, request, body)
+    }
+
+    fn enter_dialog(&mut self, side: Side, request: &Inbound<Request>) -> Result<(), Response> {
+        if let Some(fork) = self.fork_of(&request.envelope) {
+            self.switch_to_fork(fork);
+        }
+        let follows_sender = !self.is_on_device();
+        let leg = self.leg_mut(side);
+        if !leg.dialog.accept_sequence(request.envelope.cseq.number) {
+            return Err(Response::refusal(Status::SERVER_ERROR, "a later request came first"));
+        }
+        if request.message.method.refreshes_target() {
+            let old_flow = leg.flow.clone();
+            leg.note_contact(&request.message.headers);
+            if follows_sender {
+                leg.follow_sender(request);
+            }
+            if leg.keeps_flow && leg.flow != old_flow {
+                self.reroute(side);
+            }
+        }
+        Ok(())
+    }
+
+    fn relay_request(
+        &mut self,
+        cx: &mut Context<'_>,
+        side: Side,
+        server: ServerId,
+        request: Inbound<Request>,
+        body: Option<SdpBody>,
+    ) -> Result<(), Response> {
+        let (message, to) = (&request.message, side.other());
+        let hops: u8 = message.headers.get(HeaderName::MaxForwards).and_then(number).unwrap_or(70);
+        if hops == 0 {
+            return Err(Response::new(Status::TOO_MANY_HOPS));
+        }
+        if self.sent.len() >= MAX_PENDING {
+            return Err(Response::refusal(Status::SERVICE_UNAVAILABLE, "too many open requests"));
+        }
+        let starts_call = self.state == State::New;
+        if starts_call {
+            self.state = State::Early;
+        }
+        if PathHint::of(&message.headers).is_some() && !self.is_on_device() {
+            self.leg_mut(side).held_since = None;
+        }
+        let undo = body.as_ref().map(|_| {
+            Box::new(Undo { description: self.leg(side).description.clone(), told: self.leg(to).told.clone() })
+        });
+
+        let mut relayed = self.leg_mut(to).dialog.request(message.method.clone());
+        relayed.headers.set(HeaderName::MaxForwards, hops - 1);
+        self.relay_contact(cx, to, &message.method, &message.headers, &mut relayed.headers);
+        relayed.headers.extend(end_to_end(&message.headers));
+        self.renumber_rack(to, &mut relayed.headers);
+        relayed.body = self.relay_body(side, body, &message.body);
+        let cause = Cause::Relay { server, seq: request.envelope.cseq.number, starts_call, undo };
+        self.send(cx, to, relayed, cause, 0);
+        Ok(())
+    }
+
+    fn relay_contact(
+        &mut self,
+        cx: &Context<'_>,
+        to: Side,
+        method: &Method,
+        original: &Headers,
+        relayed: &mut Headers,
+    ) {
+        let contact = original.first(HeaderName::Contact);
+        if contact.is_some() || method.refreshes_target() {
+            if contact.is_some() {
+                self.leg_mut(to).relayed_contact = contact;
+            }
+            relayed.push(HeaderName::Contact, self.contact(cx, to));
+        }
+    }
+
+    /// A PRACK names its INVITE by a CSeq, which differs between the legs.
+    fn renumber_rack(&self, to: Side, headers: &mut Headers) {
+        let invite = self.sent.iter().find(|sent| sent.side == to && sent.method == Method::Invite);
+        let response_number = headers.get(HeaderName::RAck).and_then(|rack| rack.split_whitespace().next());
+        if let Some((invite, response_number)) = invite.zip(response_number) {
+            headers.set(HeaderName::RAck, format!("{response_number} {} INVITE", invite.seq));
+        }
+    }
+
+    /// Takes a description from one leg, and gives the body that the other must see.
+    fn relay_body(&mut self, from: Side, body: Option<SdpBody>, original: &Bytes) -> Bytes {
+        let Some(body) = body else { return original.clone() };
+        self.leg_mut(from).seen_version = body.sdp.version();
+        self.set_description(from, Some(Description::new(body.sdp.clone())));
+        body.replaced(&self.tell(from.other(), Purpose::Relay))
+    }
+
+    pub fn handle_ack(&mut self, side: Side, ack: Inbound<Request>, body: Body) {
+        let is_awaited = |waiting: &Unacknowledged| waiting.side == side && waiting.seq == ack.envelope.cseq.number;
+        let Some(at) = self.unacknowledged.iter().position(is_awaited) else { return };
+        let Ok(body) = body else {
+            self.end("the ACK's SDP is unusable");
+            return self.handle_missing_ack(self.unacknowledged[at].server);
+        };
+        let waiting = self.unacknowledged.remove(at);
+        self.act(Action::Confirm(waiting.server));
+        if let Some((id, seq)) = waiting.relayed {
+            let mut relayed = self.leg(side.other()).dialog.ack(seq);
+            relayed.headers.extend(end_to_end(&ack.message.headers));
+            relayed.headers.remove(HeaderName::ProxyAuthorization);
+            relayed.body = self.relay_body(side, body, &ack.message.body);
+            self.act(Action::Acknowledge(id, relayed, self.leg(side.other()).flow.clone()));
+        }
+    }
+
+    pub fn acknowledge(&mut self, side: Side, id: ClientId, seq: u32) {
+        let leg = self.leg(side);
+        self.act(Action::Acknowledge(id, leg.dialog.ack(seq), leg.flow.clone()));
+    }
+
+    pub fn handle_response(
+        &mut self,
+        cx: &mut Context<'_>,
+        id: ClientId,
+        response: Box<Inbound<Response>>,
+        body: Body,
+    ) {
+        let status = response.message.status;
+        let Some(at) = self.sent.iter().position(|sent| sent.id == id) else {
+            return self.act(Action::RefuseAnswer(id, response));
+        };
+        if status.is_failure() {
+            return self.handle_failure(cx, id, response.message);
+        }
+        let sent = if status.is_final() { self.sent.remove(at) } else { self.sent[at].clone() };
+        match sent.cause {
+            _ if status == Status::TRYING => {}
+            Cause::Relay { .. } => self.relay_response(cx, sent, &response, body),
+            _ if !status.is_final() => {}
+            Cause::Obsolete { starts_call: true } => self.act(Action::RefuseAnswer(id, response)),
+            cause => {
+                if sent.method == Method::Invite {
+                    self.acknowledge(sent.side, id, sent.seq);
+                }
+                if let Cause::Offer { addresses, sent_at } = cause {
+                    self.offer_accepted(cx, sent.side, addresses, cx.now - sent_at, &response.message, body);
+                }
+            }
+        }
+    }
+
+    fn relay_response(&mut self, cx: &mut Context<'_>, sent: Sent, response: &Inbound<Response>, body: Body) {
+        let Cause::Relay { server, seq, starts_call, .. } = sent.cause else { return };
+        let (from, to, message) = (sent.side, sent.side.other(), &response.message);
+        let is_invite = sent.method == Method::Invite;
+        if starts_call && is_invite && !self.enter_early_dialog(response) {
+            return;
+        }
+        if sent.method.refreshes_target() {
+            self.leg_mut(from).note_contact(&message.headers);
+            self.leg_mut(from).follow_dialog();
+        }
+        let body = match body {
+            Ok(body) => body,
+            Err(_) if !message.status.is_final() => return,
+            Err(refusal) => return self.reject_answer(&sent, refusal),
+        };
+        let mut relayed = Response { headers: Headers::default(), ..message.clone() };
+        self.relay_contact(cx, to, &sent.method, &message.headers, &mut relayed.headers);
+        relayed.headers.extend(end_to_end(&message.headers));
+        relayed.body = self.relay_body(from, body, &message.body);
+        self.respond(to, server, relayed);
+
+        if message.status.is_final() && is_invite {
+            self.unacknowledged.push(Unacknowledged { side: to, server, seq, relayed: Some((sent.id, sent.seq)) });
+        }
+        if message.status.is_final() && starts_call {
+            self.forks = Vec::new();
+            self.state = if is_invite { State::Confirmed } else { State::Ended };
+            if is_invite {
+                tracing::debug!(call = self.call_id(), "established");
+                self.plan_optimization(cx);
+            }
+        }
+    }
+
+    /// Makes the response's dialog the current one. False when there are too many already.
+    fn enter_early_dialog(&mut self, response: &Inbound<Response>) -> bool {
+        let (callee, tag) = (self.caller.other(), response.envelope.to.tag());
+        let current = self.leg(callee).dialog.remote.tag();
+        if tag.is_some() && current.is_some() && tag != current {
+            let known = self.forks.iter().position(|fork| fork.callee.remote.tag() == tag);
+            if known.is_none() {
+                if self.forks.len() >= MAX_FORKS && !response.message.status.is_final() {
+                    return false;
+                }
+                let twin = self.leg(self.caller).dialog.fork(&self.key.tag(self.forks.len() + 1));
+                self.forks.push(Fork { caller: twin, callee: self.leg(callee).dialog.clone(), description: None });
+            }
+            self.switch_to_fork(known.unwrap_or(self.forks.len() - 1));
+        }
+        if tag.is_some() || response.message.status.is_final() {
+            self.leg_mut(callee).dialog.establish(response);
+        }
+        true
+    }
+
+    fn switch_to_fork(&mut self, index: usize) {
+        let (fork, caller, callee) = (&mut self.forks[index], self.caller as usize, self.caller.other() as usize);
+        std::mem::swap(&mut fork.caller, &mut self.legs[caller].dialog);
+        std::mem::swap(&mut fork.callee, &mut self.legs[callee].dialog);
+        std::mem::swap(&mut fork.description, &mut self.legs[callee].description);
+        self.legs[callee].follow_dialog();
+    }
+
+    /// A request of ours was refused, or timed out.
+    pub fn handle_failure(&mut self, cx: &mut Context<'_>, id: ClientId, response: Response) {
+        let Some(at) = self.sent.iter().position(|sent| sent.id == id) else { return };
+        let sent = self.sent.remove(at);
+        if let Some(mut request) = sent.copy
+            && sent.attempts < Credentials::MAX_ATTEMPTS
+            && !matches!(sent.cause, Cause::Obsolete { .. })
+            && cx.credentials.as_mut().is_some_and(|credentials| credentials.learn(&response))
+        {
+            let seq = self.leg_mut(sent.side).dialog.next_seq();
+            request.headers.set(HeaderName::CSeq, format_args!("{seq} {}", sent.method));
+            return self.send(cx, sent.side, request, sent.cause, sent.attempts + 1);
+        }
+        match sent.cause {
+            Cause::Relay { server, starts_call, undo, .. } => {
+                let origin = sent.side.other();
+                // A redirection's contacts are the point of it.
+                let contacts = response.headers.named(HeaderName::Contact).cloned();
+                let headers = end_to_end(&response.headers).chain(contacts).collect();
+                self.respond(origin, server, Response { headers, ..response });
+                if starts_call {
+                    self.end("refused");
+                } else if let Some(undo) = undo {
+                    self.set_description(origin, undo.description);
+                    self.leg_mut(sent.side).told = undo.told;
+                }
+            }
+            Cause::Offer { .. } => self.offer_failed(cx, sent.side, &response),
+            Cause::Obsolete { .. } | Cause::Bye => {}
+        }
+    }
+
+    /// Whether an offer and answer are under way between the two ends.
+    pub fn is_negotiating(&self) -> bool {
+        let negotiates = |sent: &Sent| match &sent.cause {
+            Cause::Relay { undo, .. } => undo.is_some() || sent.method == Method::Invite,
+            _ => false,
+        };
+        self.sent.iter().any(negotiates) || self.unacknowledged.iter().any(|waiting| waiting.relayed.is_some())
+    }
+}

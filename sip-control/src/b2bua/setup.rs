@@ -1,0 +1,99 @@
+//! What the program around the B2BUA gives it and gets back.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::{CallKey, Side};
+use crate::{
+    flow::{Flow, Nat},
+    media::{Access, Anchor, MediaAddress, Protocol},
+    syntax::{Identity, NameAddr, Uri},
+};
+
+#[derive(Clone, Debug)]
+pub struct Config {
+    pub role: Role,
+    /// The user part of our Contact.
+    pub contact_user: Option<String>,
+    pub max_calls: usize,
+    /// On a device: the last measured round trip to the AS.
+    pub round_trip: Duration,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Role {
+    /// The AS. Leg A is the caller's.
+    Anchor(Policy),
+    /// A device's agent. Leg A is the application's, leg B the network's.
+    Device,
+}
+
+/// The operator's choices.
+#[derive(Clone, Copy, Debug)]
+pub struct Policy {
+    /// When to take the translator out of a call between two trim peers; `None` is never.
+    pub optimize_after: Option<Duration>,
+    /// The terminating side waits up to this much longer, so that the two ASs seldom collide.
+    pub optimize_jitter: Duration,
+    /// A call whose device stays away longer is ended.
+    pub longest_hold: Duration,
+}
+
+impl Default for Policy {
+    fn default() -> Self {
+        Self {
+            optimize_after: Some(Duration::ZERO),
+            optimize_jitter: Duration::from_secs(1),
+            longest_hold: Duration::from_secs(30),
+        }
+    }
+}
+
+/// Who is on a new call, and where its second leg goes.
+#[derive(Clone, Debug)]
+pub struct CallSetup {
+    pub caller_side: Side,
+    /// The caller, if this AS serves it.
+    pub caller: Option<Identity>,
+    /// The callee, if this AS serves it.
+    pub callee: Option<Identity>,
+    pub callee_nat: Option<Nat>,
+    pub from: NameAddr,
+    pub to: NameAddr,
+    pub target: Uri,
+    pub route: Vec<NameAddr>,
+    pub flow: Flow,
+    /// Whether later requests keep to `flow`, whatever Contact the callee gives.
+    pub keeps_flow: bool,
+    /// On a device: the access network in use.
+    pub access: Option<Access>,
+}
+
+/// Ties a translator's reply to its command.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct MediaTicket {
+    pub call: CallKey,
+    pub(super) stream: usize,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct CallSummary {
+    /// Of leg A and leg B.
+    pub call_ids: [String; 2],
+    pub caller: String,
+    pub callee: String,
+    pub established: bool,
+    /// At the AS: its translator is out of the path. On a device: the AS's is.
+    pub optimized: bool,
+    pub held: bool,
+    pub streams: Vec<StreamSummary>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct StreamSummary {
+    pub protocol: Protocol,
+    pub anchor: Anchor,
+    /// Where the peers of leg A and leg B receive.
+    pub remotes: [Option<MediaAddress>; 2],
+}

@@ -1,0 +1,245 @@
+//! Keeps a call's bindings in step with its descriptions.
+
+use std::{
+    net::{IpAddr, Ipv4Addr, Ipv6Addr},
+    time::Duration,
+};
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use super::{
+    MediaTicket, Side, StreamSummary,
+    call::{Call, Context, Path, State},
+    leg::{Addresses, Description},
+};
+use crate::{
+    media::{Anchor, BindingId, LegSpec, MediaAddress, MediaCommand, MediaReply, Probe, Protocol, SourcePort},
+    message::{Response, Status},
+    sdp::{Purpose, Sdp, Setup},
+};
+
+/// The port of a party that will connect from one that it does not know yet (RFC 4145).
+pub(super) const DISCARD_PORT: u16 = 9;
+const TRANSLATOR_RETRY: Duration = Duration::from_secs(1);
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) struct Stream {
+    anchor: Anchor,
+    protocol: Protocol,
+    /// What the translator was last asked for.
+    applied: Option<Box<(Protocol, [LegSpec; 2])>>,
+}
+
+impl Call {
+    fn stream(&self, line: usize) -> Option<&Stream> {
+        self.streams.get(line)?.as_ref()
+    }
+
+    pub fn uses(&self, binding: BindingId) -> bool {
+        self.streams.iter().flatten().any(|stream| stream.anchor.id == binding)
+    }
+
+    fn command(&mut self, cx: &mut Context<'_>, line: usize, command: MediaCommand) {
+        self.media_replies_due += usize::from(!matches!(command, MediaCommand::Delete { .. }));
+        cx.media_commands.push_back((MediaTicket { call: self.key, stream: line }, command));
+    }
+
+    /// Whether a description can be handled now. If not, the missing bindings have been asked for.
+    pub fn has_streams_for(&mut self, cx: &mut Context<'_>, sdp: &Sdp) -> bool {
+        if self.allocation_failure.is_some() || self.state == State::Ended {
+            return true;
+        }
+        let lines = sdp.media().iter().enumerate();
+        let missing: Vec<_> =
+            lines.filter(|(line, media)| media.address.is_some() && self.stream(*line).is_none()).collect();
+        // Otherwise the reply to an earlier update could be taken for the reply to this.
+        if self.media_replies_due == 0 {
+            for (line, media) in &missing {
+                self.allocating[*line] = true;
+                self.command(
+                    cx,
+                    *line,
+                    MediaCommand::Create { label: self.call_id().to_owned(), protocol: media.protocol },
+                );
+            }
+        }
+        missing.is_empty()
+    }
+
+    pub fn handle_media_reply(&mut self, cx: &mut Context<'_>, line: usize, reply: MediaReply) {
+        self.media_replies_due = self.media_replies_due.saturating_sub(1);
+        if self.streams.len() <= line {
+            self.streams.resize(line + 1, None);
+        }
+        let was_allocating = std::mem::take(&mut self.allocating[line]);
+        match (reply, &mut self.streams[line]) {
+            (MediaReply::Created(anchor), stream) => {
+                *stream = Some(Stream { anchor, protocol: Protocol::Udp, applied: None })
+            }
+            (MediaReply::Updated { backlog }, _) => self.postpone_optimization(cx.now, backlog),
+            (MediaReply::Refused(cause), _) if was_allocating => self.allocation_failure = Some(cause),
+            (MediaReply::Unreachable, _) if was_allocating => {
+                self.allocation_failure = Some("the media translator does not answer".to_owned());
+            }
+            (MediaReply::Refused(cause), Some(_)) => {
+                tracing::warn!(call = self.call_id(), cause, "the translator refused a change, so the call ends");
+                self.end_with("no binding", &Response::refusal(Status::NOT_ACCEPTABLE_HERE, cause));
+            }
+            (MediaReply::Unreachable, Some(stream)) => {
+                stream.applied = None;
+                self.media_retry_at = Some(cx.now + TRANSLATOR_RETRY);
+            }
+            (_, None) => {}
+        }
+        if self.media_replies_due == 0 {
+            self.drain_inbox(cx);
+        }
+    }
+
+    pub fn set_description(&mut self, side: Side, description: Option<Description>) {
+        let media = description.iter().flat_map(|description| description.sdp.media());
+        for (stream, media) in self.streams.iter_mut().zip(media) {
+            if let Some(stream) = stream {
+                stream.protocol = media.protocol;
+            }
+        }
+        self.leg_mut(side).description = description;
+    }
+
+    pub fn free_stream(&mut self, cx: &mut Context<'_>, line: usize) {
+        if let Some(stream) = self.streams.get_mut(line).and_then(Option::take) {
+            self.command(cx, line, MediaCommand::Delete { id: stream.anchor.id });
+        }
+    }
+
+    /// A media line that either side has refused is off for both.
+    pub fn free_disabled_streams(&mut self, cx: &mut Context<'_>) {
+        for line in 0..self.streams.len() {
+            if self.is_negotiating() || self.legs.iter().all(|leg| leg.address(line).is_some()) {
+                continue;
+            }
+            self.free_stream(cx, line);
+            for leg in &mut self.legs {
+                let known = [leg.description.as_mut().map(|description| &mut description.addresses), leg.told.as_mut()];
+                known.into_iter().flatten().filter_map(|addresses| addresses.get_mut(line)).for_each(|at| *at = None);
+            }
+        }
+    }
+
+    pub fn is_direct_for(&self, side: Side) -> bool {
+        self.path == Path::Direct || self.path == Path::Trying(side)
+    }
+
+    /// Where the peer on `side` should send each media line.
+    pub fn addresses_for(&self, side: Side) -> Addresses {
+        let far = self.leg(side.other()).description.iter().flat_map(|description| &description.addresses);
+        far.enumerate().map(|(line, far)| self.address_for(side, line, (*far)?)).collect()
+    }
+
+    fn address_for(&self, side: Side, line: usize, far: MediaAddress) -> Option<MediaAddress> {
+        let (leg, anchor) = (self.leg(side), &self.stream(line)?.anchor);
+        if self.is_direct_for(side) {
+            return Some(far);
+        }
+        let address = match &leg.radio {
+            Some(radio) => radio.announced.address,
+            None => anchor.address_for(leg.address(line).map_or(leg.flow.local.ip(), |near| near.address))?,
+        };
+        let address = match address {
+            _ if !far.address.is_unspecified() => address,
+            IpAddr::V4(_) => Ipv4Addr::UNSPECIFIED.into(),
+            IpAddr::V6(_) => Ipv6Addr::UNSPECIFIED.into(),
+        };
+        Some(MediaAddress::new(address, anchor.ports[side as usize]))
+    }
+
+    /// The other leg's description, as the peer on `side` should know it.
+    pub fn render(&mut self, side: Side, addresses: &Addresses, purpose: Purpose<'_>) -> Bytes {
+        let content = self.leg(side.other()).description.as_ref().map(|description| description.sdp.clone());
+        content.map(|content| self.leg_mut(side).render(&content, addresses, purpose)).unwrap_or_default()
+    }
+
+    /// As [`Self::render`], for a description that takes effect as it is sent.
+    pub fn tell(&mut self, side: Side, purpose: Purpose<'_>) -> Bytes {
+        let addresses = self.addresses_for(side);
+        let text = self.render(side, &addresses, purpose);
+        let leg = self.leg_mut(side);
+        leg.told = Some(addresses);
+        if let Some(radio) = &mut leg.radio {
+            radio.sending = radio.announced;
+        }
+        text
+    }
+
+    pub fn update_bindings(&mut self, cx: &mut Context<'_>) {
+        self.media_retry_at.take_if(|at| *at <= cx.now);
+        // Out of the path, the binding stays as it was, for the packets that are still on their way to it.
+        if self.path == Path::Direct || self.media_retry_at.is_some() {
+            return;
+        }
+        for line in 0..self.streams.len() {
+            let Some(stream) = self.stream(line) else { continue };
+            let wanted = (stream.protocol, Side::BOTH.map(|side| self.leg_spec(side, line)));
+            if stream.applied.as_deref() != Some(&wanted) && wanted.1.iter().any(|leg| leg.remote.is_some()) {
+                let (id, protocol) = (stream.anchor.id, stream.protocol);
+                self.command(cx, line, MediaCommand::Update { id, protocol, legs: Box::new(wanted.1.clone()) });
+                if let Some(stream) = &mut self.streams[line] {
+                    stream.applied = Some(Box::new(wanted));
+                }
+            }
+        }
+    }
+
+    fn leg_spec(&self, side: Side, line: usize) -> LegSpec {
+        let leg = self.leg(side);
+        let mut spec = LegSpec {
+            hold: leg.held_since.is_some(),
+            // Media may outrun an answer, and a trim peer may be replaced by the one beyond it.
+            expect_move: leg.address(line).is_none() || leg.supports_trim || leg.radio.is_some(),
+            subscriber: leg.subscriber.as_ref().map(ToString::to_string),
+            ..LegSpec::default()
+        };
+        if let Some(radio) = &leg.radio {
+            let answered = self.leg(side.other()).address(line).is_some();
+            let probe = if radio.direct { Probe::Watch } else { Probe::KeepAlive };
+            spec.probe = Some(probe).filter(|_| leg.supports_trim && answered && !spec.hold);
+            spec.access = Some(radio.sending);
+            spec.settle_ms = radio.settle.as_millis() as u32;
+        }
+        let media = leg.description.as_ref().and_then(|description| description.sdp.media().get(line));
+        let Some((mut remote, media)) = leg.address(line).filter(|remote| !remote.address.is_unspecified()).zip(media)
+        else {
+            return spec;
+        };
+        let is_application = self.is_on_device() && side == Side::A;
+        spec.source_port = match media.protocol {
+            Protocol::Tcp if media.setup == Some(Setup::Passive) => SourcePort::Exact,
+            Protocol::Tcp => SourcePort::Latch,
+            Protocol::Udp if is_application && remote.port == DISCARD_PORT => SourcePort::Follow,
+            Protocol::Udp if is_application => SourcePort::Any,
+            Protocol::Udp => SourcePort::Exact,
+        };
+        if remote.port == DISCARD_PORT && spec.source_port != SourcePort::Exact {
+            remote = MediaAddress::new(remote.address, 0);
+        }
+        if let Some(nat) = leg.nat.filter(|nat| nat.private == remote.address) {
+            // An agent opens its NAT with a probe. A plain phone may only listen, so its port is worth a try.
+            remote = if leg.supports_trim {
+                MediaAddress::new(nat.public, 0)
+            } else {
+                MediaAddress { address: nat.public, ..remote }
+            };
+            spec.source_port = SourcePort::Latch;
+        }
+        LegSpec { remote: Some(remote), ..spec }
+    }
+
+    pub fn stream_summaries(&self) -> Vec<StreamSummary> {
+        let summary = |(line, stream): (usize, &Option<Stream>)| {
+            let Stream { anchor, protocol, .. } = stream.clone()?;
+            Some(StreamSummary { protocol, anchor, remotes: self.legs.each_ref().map(|leg| leg.address(line)) })
+        };
+        self.streams.iter().enumerate().filter_map(summary).collect()
+    }
+}

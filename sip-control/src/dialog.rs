@@ -1,0 +1,150 @@
+//! Dialogs (RFC 3261 section 12), as plain data.
+
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    flow::{DEFAULT_PORT, Flow, Peer},
+    message::{Envelope, HeaderName, Headers, Method, Request, Response},
+    syntax::{Host, NameAddr, Uri},
+    transaction::Inbound,
+};
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Dialog {
+    pub call_id: String,
+    pub local: NameAddr,
+    pub remote: NameAddr,
+    pub remote_target: Uri,
+    pub route_set: Vec<NameAddr>,
+    local_seq: u32,
+    remote_seq: Option<u32>,
+}
+
+fn contact_uri(headers: &Headers) -> Option<Uri> {
+    headers.first::<NameAddr>(HeaderName::Contact).map(|contact| contact.uri)
+}
+
+impl Dialog {
+    /// The dialog that our first request will start. `local` carries our tag.
+    pub fn outgoing(call_id: String, local: NameAddr, remote: NameAddr, target: Uri, route: Vec<NameAddr>) -> Self {
+        Self { call_id, local, remote, remote_target: target, route_set: route, local_seq: 0, remote_seq: None }
+    }
+
+    /// The dialog that answering `request` with `tag` starts.
+    pub fn incoming(request: &Inbound<Request>, tag: &str) -> Self {
+        let (headers, envelope) = (&request.message.headers, &request.envelope);
+        Self {
+            call_id: envelope.call_id.clone(),
+            local: envelope.to.clone().with_param("tag", tag),
+            remote: envelope.from.clone(),
+            remote_target: contact_uri(headers).unwrap_or_else(|| envelope.from.uri.clone()),
+            route_set: headers.addresses(HeaderName::RecordRoute).unwrap_or_default(),
+            local_seq: 0,
+            remote_seq: Some(envelope.cseq.number),
+        }
+    }
+
+    /// The dialog of a response that nobody is waiting for, so that it can be ended.
+    pub fn of_response(response: &Inbound<Response>) -> Self {
+        let Envelope { from, to, call_id, cseq, .. } = response.envelope.clone();
+        let mut dialog = Self::outgoing(call_id, from, to.clone(), to.uri, Vec::new());
+        dialog.local_seq = cseq.number;
+        dialog.establish(response);
+        dialog
+    }
+
+    /// A twin of an early dialog under another local tag, in which the peer has sent nothing yet.
+    pub fn fork(&self, tag: &str) -> Self {
+        Self { local: self.local.clone().with_param("tag", tag), remote_seq: None, ..self.clone() }
+    }
+
+    /// Takes the peer's tag, target and route set from a response to the first request.
+    pub fn establish(&mut self, response: &Inbound<Response>) {
+        self.remote = response.envelope.to.clone();
+        self.route_set = response.message.headers.addresses(HeaderName::RecordRoute).unwrap_or_default();
+        self.route_set.reverse();
+        self.refresh_target(&response.message.headers);
+    }
+
+    pub fn refresh_target(&mut self, headers: &Headers) {
+        if let Some(uri) = contact_uri(headers) {
+            self.remote_target = uri;
+        }
+    }
+
+    /// Whether a request from the peer belongs to this dialog.
+    pub fn matches(&self, request: &Envelope) -> bool {
+        self.call_id == request.call_id
+            && self.local.tag() == request.to.tag()
+            && self.remote.tag() == request.from.tag()
+    }
+
+    /// Records a request's sequence number. False when it is out of order.
+    pub fn accept_sequence(&mut self, number: u32) -> bool {
+        let in_order = self.remote_seq.is_none_or(|last| number > last);
+        if in_order {
+            self.remote_seq = Some(number);
+        }
+        in_order
+    }
+
+    /// The sequence number of the last request that we made.
+    pub fn local_seq(&self) -> u32 {
+        self.local_seq
+    }
+
+    pub fn next_seq(&mut self) -> u32 {
+        self.local_seq = self.local_seq.wrapping_add(1);
+        self.local_seq
+    }
+
+    /// The next request, without Via and Contact.
+    pub fn request(&mut self, method: Method) -> Request {
+        let number = self.next_seq();
+        self.build(method, number)
+    }
+
+    /// The ACK for the 2xx to the INVITE with this sequence number.
+    pub fn ack(&self, number: u32) -> Request {
+        self.build(Method::Ack, number)
+    }
+
+    fn build(&self, method: Method, number: u32) -> Request {
+        let mut routes = self.route_set.clone();
+        let mut uri = self.remote_target.clone();
+        // A strict router (RFC 2543) wants itself in the Request-URI.
+        if routes.first().is_some_and(|first| !first.uri.params().has("lr")) {
+            routes.push(std::mem::replace(&mut uri, routes[0].uri.clone()).into());
+            routes.remove(0);
+        }
+        let request = Request::new(method.clone(), uri);
+        let request = routes.iter().fold(request, |request, route| request.with(HeaderName::Route, route));
+        request
+            .with(HeaderName::MaxForwards, 70)
+            .with(HeaderName::From, &self.local)
+            .with(HeaderName::To, &self.remote)
+            .with(HeaderName::CallId, &self.call_id)
+            .with(HeaderName::CSeq, format_args!("{number} {method}"))
+    }
+
+    /// Where the next request goes by RFC 3261's rules.
+    pub fn next_hop(&self) -> Option<Peer> {
+        Peer::of(self.route_set.first().map_or(&self.remote_target, |route| &route.uri))
+    }
+}
+
+/// Whether the sender of `request` is the one that its Contact names, with no proxy in between.
+///
+/// Such a peer is reached over the request's flow, which also works through NAT and over its TCP connection.
+pub fn comes_from_contact(request: &Inbound<Request>, contact: &Uri) -> bool {
+    let (via, Flow { peer, .. }) = (&request.envelope.via, &request.flow);
+    let same_host = contact.host().is_some_and(|host| *host == via.host || *host == peer.host || is_invalid(host));
+    let same_port = contact.port().unwrap_or(DEFAULT_PORT) == via.port.unwrap_or(DEFAULT_PORT);
+    request.message.headers.list(HeaderName::Via).count() == 1
+        && same_host
+        && (same_port || peer.transport.is_reliable() || via.translated_address().is_some())
+}
+
+fn is_invalid(host: &Host) -> bool {
+    matches!(host, Host::Name(name) if name.ends_with(".invalid"))
+}

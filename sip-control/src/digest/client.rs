@@ -1,0 +1,96 @@
+use rand::Rng;
+
+use super::{Algorithm, Challenger, Fields, Password, Proof};
+use crate::{
+    message::{Request, Response},
+    syntax::quote,
+};
+
+#[derive(Debug)]
+struct Challenge {
+    challenger: Challenger,
+    algorithm: Algorithm,
+    realm: String,
+    nonce: String,
+    opaque: Option<String>,
+    counted: bool,
+    uses: u32,
+}
+
+/// Answers challenges, and remembers them so that the next request needs no extra round trip.
+#[derive(Debug)]
+pub struct Credentials {
+    username: String,
+    password: Password,
+    challenges: Vec<Challenge>,
+}
+
+impl Credentials {
+    /// How often one request is sent again with credentials: a nonce may go stale on the way.
+    pub const MAX_ATTEMPTS: u8 = 3;
+
+    pub fn new(username: String, password: Password) -> Self {
+        Self { username, password, challenges: Vec::new() }
+    }
+
+    /// Takes the challenge of a 401 or 407. False when there is none that we can answer.
+    pub fn learn(&mut self, response: &Response) -> bool {
+        let Some(challenger) = Challenger::ALL.into_iter().find(|who| who.status() == response.status) else {
+            return false;
+        };
+        let offered = response.headers.named(challenger.question()).filter_map(|header| {
+            let fields = Fields::parse(header.value())?;
+            Some(Challenge {
+                challenger,
+                algorithm: fields.algorithm()?,
+                realm: fields.get("realm")?,
+                nonce: fields.get("nonce")?,
+                opaque: fields.get("opaque"),
+                counted: fields.get("qop").is_some_and(|qop| qop.split(',').any(|option| option.trim() == "auth")),
+                uses: 0,
+            })
+        });
+        let Some(challenge) = offered.max_by_key(|challenge| challenge.algorithm == Algorithm::Sha256) else {
+            return false;
+        };
+        if !self.challenges.iter().any(|known| known.challenger == challenger && known.nonce == challenge.nonce) {
+            self.challenges.retain(|known| known.challenger != challenger);
+            self.challenges.push(challenge);
+        }
+        true
+    }
+
+    /// Adds the answer to the last challenge of each kind.
+    pub fn authorize(&mut self, request: &mut Request, rng: &mut impl Rng) {
+        for challenge in &mut self.challenges {
+            challenge.uses = challenge.uses.wrapping_add(1);
+            let (count, cnonce) = (format!("{:08x}", challenge.uses), format!("{:016x}", rng.random::<u64>()));
+            let proof = Proof {
+                algorithm: challenge.algorithm,
+                username: &self.username,
+                realm: &challenge.realm,
+                password: &self.password,
+                method: &request.method,
+                uri: request.uri.as_str(),
+                nonce: &challenge.nonce,
+                counted: challenge.counted.then_some((&count, &cnonce)),
+            };
+            let mut value = format!(
+                "Digest username={}, realm={}, nonce={}, uri={}, response=\"{}\", algorithm={}",
+                quote(proof.username),
+                quote(proof.realm),
+                quote(proof.nonce),
+                quote(proof.uri),
+                proof.response(),
+                proof.algorithm.name(),
+            );
+            if challenge.counted {
+                value += &format!(", qop=auth, nc={count}, cnonce=\"{cnonce}\"");
+            }
+            if let Some(opaque) = &challenge.opaque {
+                value += &format!(", opaque={}", quote(opaque));
+            }
+            request.headers.set(challenge.challenger.answer(), value);
+        }
+    }
+}

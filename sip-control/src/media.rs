@@ -1,0 +1,156 @@
+//! Media streams as SDP describes them and as a translator is told about them.
+//!
+//! These types are also the vocabulary of the translator's control protocol,
+//! so their serialised form is a wire format.
+
+use std::{fmt, net::IpAddr, time::Duration};
+
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Protocol {
+    Udp,
+    Tcp,
+}
+
+impl fmt::Display for Protocol {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(if *self == Self::Udp { "udp" } else { "tcp" })
+    }
+}
+
+/// Where one party receives a stream.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct MediaAddress {
+    pub address: IpAddr,
+    /// 0 while it is still to be learnt from traffic.
+    pub port: u16,
+    /// Given when it is not the next port.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub rtcp_port: Option<u16>,
+}
+
+impl MediaAddress {
+    pub fn new(address: IpAddr, port: u16) -> Self {
+        Self { address, port, rtcp_port: None }
+    }
+
+    /// The RTP and the RTCP port.
+    pub fn ports(&self) -> [u16; 2] {
+        let next = if self.port == 0 { 0 } else { self.port.wrapping_add(1) };
+        [self.port, self.rtcp_port.unwrap_or(next)]
+    }
+}
+
+/// Which source ports a leg accepts. The address is always the signalled one.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum SourcePort {
+    /// Only the signalled port.
+    #[default]
+    Exact,
+    /// The first one seen, for a TCP client or a sender behind NAT.
+    Latch,
+    /// Any; replies go to the latest.
+    Follow,
+    /// Any; replies go to the signalled port.
+    Any,
+}
+
+/// A device's place in an access network.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Access {
+    pub ifindex: u32,
+    pub address: IpAddr,
+}
+
+/// How a translator treats one side of a stream.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct LegSpec {
+    /// With none, nothing is sent to this leg or accepted from it.
+    pub remote: Option<MediaAddress>,
+    pub source_port: SourcePort,
+    /// Buffer what is bound for this leg.
+    pub hold: bool,
+    /// Keep packets from unknown senders for a moment, in case signalling is about to name them.
+    pub expect_move: bool,
+    /// Whose buffer allowance this leg uses.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub subscriber: Option<String>,
+    /// On a device: the interface and address to send from.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub access: Option<Access>,
+    /// On a device: how to check on the far end, which must be a trim translator.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub probe: Option<Probe>,
+    /// After a move, wait this long before sending, so that packets on a longer old path arrive first.
+    #[serde(skip_serializing_if = "is_zero")]
+    pub settle_ms: u32,
+}
+
+fn is_zero(number: &u32) -> bool {
+    *number == 0
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Probe {
+    /// Seldom, to open a NAT and keep it open.
+    KeepAlive,
+    /// Often, and report silence.
+    Watch,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct BindingId(pub u64);
+
+impl fmt::Display for BindingId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+/// What a translator set aside for a stream.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Anchor {
+    pub id: BindingId,
+    /// One for each address family; the ports are the same on both.
+    pub addresses: Vec<IpAddr>,
+    /// The RTP port of leg A and of leg B. RTCP uses the next one.
+    pub ports: [u16; 2],
+}
+
+impl Anchor {
+    /// The address that `peer` can reach, or else the first.
+    pub fn address_for(&self, peer: IpAddr) -> Option<IpAddr> {
+        let same_family = self.addresses.iter().find(|address| address.is_ipv4() == peer.is_ipv4());
+        same_family.or(self.addresses.first()).copied()
+    }
+}
+
+/// What a call asks of its translator.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum MediaCommand {
+    Create { label: String, protocol: Protocol },
+    Update { id: BindingId, protocol: Protocol, legs: Box<[LegSpec; 2]> },
+    Delete { id: BindingId },
+}
+
+/// The translator's answer to `Create` or `Update`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum MediaReply {
+    Created(Anchor),
+    Updated {
+        /// How long the packets that are being released will take to leave.
+        backlog: Duration,
+    },
+    /// It said no; asking again will not help.
+    Refused(String),
+    /// It did not answer.
+    Unreachable,
+}

@@ -1,0 +1,218 @@
+use std::{fmt, str::FromStr};
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use crate::syntax::{NameAddr, SyntaxError, is_token, split_unquoted, trim};
+
+macro_rules! header_names {
+    ($($variant:ident $long:literal $($compact:literal)?,)*) => {
+        /// The headers that this library reads or writes. All others are only carried.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub enum HeaderName {
+            $($variant,)*
+        }
+
+        impl HeaderName {
+            pub fn as_str(self) -> &'static str {
+                match self {
+                    $(Self::$variant => $long,)*
+                }
+            }
+
+            fn recognize(name: &str) -> Option<Self> {
+                $(if name.eq_ignore_ascii_case($long) $(|| name.eq_ignore_ascii_case($compact))? {
+                    return Some(Self::$variant);
+                })*
+                None
+            }
+        }
+    };
+}
+
+header_names! {
+    Via "Via" "v",
+    From "From" "f",
+    To "To" "t",
+    CallId "Call-ID" "i",
+    CSeq "CSeq",
+    Contact "Contact" "m",
+    ContentLength "Content-Length" "l",
+    ContentType "Content-Type" "c",
+    MaxForwards "Max-Forwards",
+    Accept "Accept",
+    Allow "Allow",
+    Authorization "Authorization",
+    Expires "Expires",
+    PAssertedIdentity "P-Asserted-Identity",
+    PServedUser "P-Served-User",
+    Path "Path",
+    ProxyAuthenticate "Proxy-Authenticate",
+    ProxyAuthorization "Proxy-Authorization",
+    RAck "RAck",
+    RecordRoute "Record-Route",
+    Require "Require",
+    RetryAfter "Retry-After",
+    Route "Route",
+    ServiceRoute "Service-Route",
+    Supported "Supported" "k",
+    TrimPath "Trim-Path",
+    Unsupported "Unsupported",
+    Warning "Warning",
+    WwwAuthenticate "WWW-Authenticate",
+}
+
+impl fmt::Display for HeaderName {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.as_str())
+    }
+}
+
+/// One header line, with its continuation lines.
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(try_from = "Bytes", into = "Bytes")]
+pub struct Header {
+    name: Option<HeaderName>,
+    line: Bytes,
+    colon: usize,
+    /// The value as text, for the rare line that is folded or not UTF-8.
+    decoded: Option<Box<str>>,
+}
+
+impl Header {
+    /// Line breaks in `value` become spaces, so it cannot start another header.
+    pub fn new(name: HeaderName, value: impl fmt::Display) -> Self {
+        let mut line = format!("{name}: {value}");
+        if line.contains(['\r', '\n']) {
+            line = line.replace(['\r', '\n'], " ");
+        }
+        Self { name: Some(name), line: line.into(), colon: name.as_str().len(), decoded: None }
+    }
+
+    pub fn name(&self) -> Option<HeaderName> {
+        self.name
+    }
+
+    /// The bytes on the wire, without the last line end.
+    pub fn line(&self) -> &[u8] {
+        &self.line
+    }
+
+    pub fn value(&self) -> &str {
+        trim(self.decoded.as_deref().unwrap_or_else(|| str::from_utf8(&self.line[self.colon + 1..]).unwrap_or("")))
+    }
+}
+
+impl TryFrom<Bytes> for Header {
+    type Error = SyntaxError;
+
+    fn try_from(line: Bytes) -> Result<Self, SyntaxError> {
+        let colon = line.iter().position(|&byte| byte == b':').ok_or(SyntaxError("a header line has no colon"))?;
+        let name = str::from_utf8(&line[..colon]).map(|name| name.trim_end_matches([' ', '\t']));
+        let name = name.ok().filter(|name| is_token(name)).ok_or(SyntaxError("bad header name"))?;
+        let value = &line[colon + 1..];
+        let decoded = match String::from_utf8_lossy(value) {
+            std::borrow::Cow::Borrowed(text) if !text.contains(['\r', '\n']) => None,
+            text => Some(text.replace("\r\n", "").replace('\n', "").into_boxed_str()),
+        };
+        // A lenient next hop would take a lone CR for the end of the line.
+        if decoded.as_ref().is_some_and(|text| text.contains('\r')) {
+            return Err(SyntaxError("a header holds a carriage return"));
+        }
+        Ok(Self { name: HeaderName::recognize(name), colon, decoded, line })
+    }
+}
+
+impl From<Header> for Bytes {
+    fn from(header: Header) -> Self {
+        header.line
+    }
+}
+
+impl fmt::Debug for Header {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        String::from_utf8_lossy(&self.line).fmt(f)
+    }
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Headers(Vec<Header>);
+
+impl Headers {
+    pub fn iter(&self) -> impl Iterator<Item = &Header> {
+        self.0.iter()
+    }
+
+    pub fn named(&self, name: HeaderName) -> impl Iterator<Item = &Header> {
+        self.iter().filter(move |header| header.name == Some(name))
+    }
+
+    /// The value of the first line with this name.
+    pub fn get(&self, name: HeaderName) -> Option<&str> {
+        self.named(name).next().map(Header::value)
+    }
+
+    /// The comma-separated items of all lines with this name.
+    pub fn list(&self, name: HeaderName) -> impl Iterator<Item = &str> {
+        self.named(name).flat_map(|header| split_unquoted(header.value(), b','))
+    }
+
+    /// The first item, if it is there and well formed.
+    pub fn first<T: FromStr>(&self, name: HeaderName) -> Option<T> {
+        self.list(name).next()?.parse().ok()
+    }
+
+    /// All items of a header such as Route.
+    pub fn addresses(&self, name: HeaderName) -> Result<Vec<NameAddr>, SyntaxError> {
+        self.list(name).map(str::parse).collect()
+    }
+
+    /// Whether the body has this type, whatever its parameters.
+    pub fn has_content_type(&self, wanted: &str) -> bool {
+        let given = self.get(HeaderName::ContentType).and_then(|value| value.split(';').next());
+        given.is_some_and(|given| trim(given).eq_ignore_ascii_case(wanted))
+    }
+
+    pub fn push(&mut self, name: HeaderName, value: impl fmt::Display) {
+        self.0.push(Header::new(name, value));
+    }
+
+    pub fn push_front(&mut self, name: HeaderName, value: impl fmt::Display) {
+        self.0.insert(0, Header::new(name, value));
+    }
+
+    /// Leaves exactly one line with this name, in the place of the first.
+    pub fn set(&mut self, name: HeaderName, value: impl fmt::Display) {
+        let at = self.0.iter().position(|header| header.name == Some(name));
+        self.remove(name);
+        self.0.insert(at.unwrap_or(self.0.len()), Header::new(name, value));
+    }
+
+    /// Replaces the first item of a list, and keeps the others.
+    pub fn replace_first(&mut self, name: HeaderName, value: impl fmt::Display) {
+        if let Some(header) = self.0.iter_mut().find(|header| header.name == Some(name)) {
+            let rest: String = split_unquoted(header.value(), b',').skip(1).flat_map(|item| [", ", item]).collect();
+            *header = Header::new(name, format_args!("{value}{rest}"));
+        }
+    }
+
+    pub fn remove(&mut self, name: HeaderName) {
+        self.retain(|header| header.name != Some(name));
+    }
+
+    pub fn retain(&mut self, keep: impl FnMut(&Header) -> bool) {
+        self.0.retain(keep);
+    }
+}
+
+impl Extend<Header> for Headers {
+    fn extend<I: IntoIterator<Item = Header>>(&mut self, headers: I) {
+        self.0.extend(headers);
+    }
+}
+
+impl FromIterator<Header> for Headers {
+    fn from_iter<I: IntoIterator<Item = Header>>(headers: I) -> Self {
+        Self(headers.into_iter().collect())
+    }
+}

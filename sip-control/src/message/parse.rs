@@ -1,0 +1,179 @@
+//! The tokeniser. Headers and body are slices of the received bytes.
+
+use bytes::Bytes;
+
+use super::{Header, HeaderName, Headers, Message, Request, Response, Status};
+use crate::syntax::{SyntaxError, Uri, number};
+
+/// Longest message, in bytes.
+pub const MAX_MESSAGE_LEN: usize = 65_535;
+/// Most header lines in a message.
+pub const MAX_HEADERS: usize = 256;
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum ParseError {
+    #[error("the message is longer than {MAX_MESSAGE_LEN} bytes or {MAX_HEADERS} headers")]
+    TooLarge,
+    #[error("the headers do not end in an empty line")]
+    Unterminated,
+    #[error("the version is not SIP/2.0")]
+    Version,
+    #[error("bad first line: {0}")]
+    StartLine(SyntaxError),
+    #[error(transparent)]
+    HeaderLine(SyntaxError),
+    #[error("{0} is missing")]
+    Missing(HeaderName),
+    #[error("{0} stands more than once")]
+    Repeated(HeaderName),
+    #[error("bad {0}: {1}")]
+    Header(HeaderName, SyntaxError),
+}
+
+impl ParseError {
+    /// The response that a request with this fault gets.
+    pub fn status(&self) -> Status {
+        match self {
+            Self::TooLarge => Status::MESSAGE_TOO_LARGE,
+            Self::Version => Status::VERSION_NOT_SUPPORTED,
+            _ => Status::BAD_REQUEST,
+        }
+    }
+}
+
+/// A message that could not be parsed.
+#[derive(Debug, thiserror::Error)]
+#[error("{error}")]
+pub struct Rejected {
+    pub error: ParseError,
+    /// The headers that could be read, when it is a request that may be answered.
+    pub request_headers: Option<Headers>,
+}
+
+struct Head {
+    start_line: Bytes,
+    headers: Headers,
+    fault: Option<SyntaxError>,
+    len: usize,
+}
+
+/// `None` until the empty line has arrived. Lines may end in CRLF or in LF alone.
+fn split_head(bytes: &Bytes) -> Result<Option<Head>, ParseError> {
+    let mut lines: Vec<std::ops::Range<usize>> = Vec::with_capacity(24);
+    let mut at = 0;
+    loop {
+        let Some(length) = bytes[at..].iter().position(|&byte| byte == b'\n') else {
+            return Ok(None);
+        };
+        let line = &bytes[at..at + length];
+        let line = at..at + line.strip_suffix(b"\r").unwrap_or(line).len();
+        at += length + 1;
+        match lines.as_mut_slice() {
+            [] if line.is_empty() => {}
+            _ if line.is_empty() => break,
+            [_, .., last] if matches!(bytes[line.start], b' ' | b'\t') => last.end = line.end,
+            all if all.len() > MAX_HEADERS => return Err(ParseError::TooLarge),
+            _ => lines.push(line),
+        }
+    }
+    let mut lines = lines.into_iter().map(|line| bytes.slice(line));
+    let start_line = lines.next().unwrap_or_default();
+    let mut fault = None;
+    let headers = lines.filter_map(|line| Header::try_from(line).map_err(|error| fault = Some(error)).ok()).collect();
+    Ok(Some(Head { start_line, headers, fault, len: at }))
+}
+
+fn content_length(headers: &Headers) -> Result<Option<usize>, ParseError> {
+    let name = HeaderName::ContentLength;
+    let mut values = headers.named(name).map(|header| number(header.value()));
+    match (values.next(), values.next()) {
+        (_, Some(_)) => Err(ParseError::Repeated(name)),
+        (Some(None), _) => Err(ParseError::Header(name, SyntaxError("not a number"))),
+        (length, _) => Ok(length.flatten()),
+    }
+}
+
+/// The length of the message that a byte stream starts with, once its headers have arrived.
+///
+/// # Errors
+///
+/// When the stream cannot be cut into messages any more.
+pub fn frame_len(stream: &[u8]) -> Result<Option<usize>, ParseError> {
+    let is_end = |at: usize| stream[at..].starts_with(b"\n\r\n") || stream[at..].starts_with(b"\n\n");
+    let Some(end) = (0..stream.len()).find(|&at| is_end(at)) else {
+        return if stream.len() > MAX_MESSAGE_LEN { Err(ParseError::TooLarge) } else { Ok(None) };
+    };
+    let head = Bytes::copy_from_slice(&stream[..stream.len().min(end + 3)]);
+    let head = split_head(&head)?.ok_or(ParseError::Unterminated)?;
+    let len = head.len.saturating_add(content_length(&head.headers)?.unwrap_or(0));
+    if len > MAX_MESSAGE_LEN { Err(ParseError::TooLarge) } else { Ok(Some(len)) }
+}
+
+impl Message {
+    /// Parses one datagram. Bytes past Content-Length are ignored, as RFC 3261 says.
+    ///
+    /// This checks the framing; [`Envelope::of`](super::Envelope::of) checks the mandatory headers.
+    pub fn parse(bytes: Bytes) -> Result<Self, Rejected> {
+        let unanswerable = |error| Rejected { error, request_headers: None };
+        if bytes.len() > MAX_MESSAGE_LEN {
+            return Err(unanswerable(ParseError::TooLarge));
+        }
+        let head = split_head(&bytes).and_then(|head| head.ok_or(ParseError::Unterminated)).map_err(unanswerable)?;
+        let body = head.body(&bytes);
+        let Head { start_line, headers, .. } = head;
+        if start_line.get(..4).is_some_and(|start| start.eq_ignore_ascii_case(b"SIP/")) {
+            let (status, reason) = status_line(&start_line).map_err(unanswerable)?;
+            return Ok(Self::Response(Response { status, reason, headers, body: body.map_err(unanswerable)? }));
+        }
+        match request_line(&start_line).and_then(|request| Ok((request, body?))) {
+            Ok((request, body)) => Ok(Self::Request(Request { headers, body, ..request })),
+            Err(error) => {
+                Err(Rejected { error, request_headers: (!start_line.starts_with(b"ACK ")).then_some(headers) })
+            }
+        }
+    }
+}
+
+impl Head {
+    fn body(&self, bytes: &Bytes) -> Result<Bytes, ParseError> {
+        if let Some(fault) = &self.fault {
+            return Err(ParseError::HeaderLine(fault.clone()));
+        }
+        let rest = bytes.slice(self.len..);
+        match content_length(&self.headers)? {
+            None => Ok(rest),
+            Some(length) if length <= rest.len() => Ok(rest.slice(..length)),
+            Some(_) => Err(ParseError::Header(HeaderName::ContentLength, SyntaxError("longer than the body"))),
+        }
+    }
+}
+
+fn check_version(version: &[u8]) -> Result<(), ParseError> {
+    if version.eq_ignore_ascii_case(b"SIP/2.0") { Ok(()) } else { Err(ParseError::Version) }
+}
+
+fn request_line(line: &[u8]) -> Result<Request, ParseError> {
+    let malformed = || ParseError::StartLine(SyntaxError("it must read METHOD URI SIP/2.0, with single spaces"));
+    let parts: Vec<&str> = str::from_utf8(line).map_err(|_| malformed())?.splitn(4, ' ').collect();
+    let [method, uri, version] = parts[..] else {
+        return Err(malformed());
+    };
+    check_version(version.as_bytes())?;
+    let uri: Uri = uri.parse().map_err(ParseError::StartLine)?;
+    if uri.has_headers() {
+        return Err(ParseError::StartLine(SyntaxError("a Request-URI cannot hold headers")));
+    }
+    Ok(Request::new(method.parse().map_err(ParseError::StartLine)?, uri))
+}
+
+fn status_line(line: &Bytes) -> Result<(Status, Bytes), ParseError> {
+    let mut parts = line.splitn(3, |&byte| byte == b' ');
+    check_version(parts.next().unwrap_or_default())?;
+    let code = parts.next().filter(|code| code.len() == 3).and_then(|code| number(str::from_utf8(code).ok()?));
+    let status = code.and_then(Status::new).ok_or(ParseError::StartLine(SyntaxError("bad status code")))?;
+    let reason = parts.next().unwrap_or_default();
+    if reason.contains(&b'\r') {
+        return Err(ParseError::StartLine(SyntaxError("the reason holds a carriage return")));
+    }
+    Ok((status, line.slice_ref(reason)))
+}

@@ -1,0 +1,176 @@
+//! A registrar (RFC 3261 section 10), with Path (RFC 3327).
+
+use std::{collections::HashMap, time::Duration};
+
+use crate::{
+    dialog::comes_from_contact,
+    flow::{Flow, Nat, Peer},
+    message::{HeaderName, Request, Response, Status},
+    syntax::{Identity, NameAddr, number},
+    time::{Time, Timers},
+    transaction::Inbound,
+};
+
+/// Most contacts under one user name. A further one displaces the oldest.
+pub const MAX_CONTACTS: usize = 16;
+/// Most registered user names.
+pub const MAX_USERS: usize = 1_000_000;
+/// Longest registration, and the one given when none is asked for.
+pub const MAX_EXPIRY: Duration = Duration::from_secs(3600);
+
+#[derive(Clone, Debug)]
+pub struct Registration {
+    pub identity: Identity,
+    pub contact: NameAddr,
+    pub path: Vec<NameAddr>,
+    /// The flow that the REGISTER came by.
+    pub flow: Flow,
+    /// Whether that flow leads to the contact itself.
+    pub is_direct: bool,
+    pub nat: Option<Nat>,
+    pub expires: Time,
+    call_id: String,
+    pub cseq: u32,
+}
+
+impl Registration {
+    /// The flow that requests for this contact take; `None` when we cannot speak to its next hop.
+    pub fn route(&self) -> Option<Flow> {
+        if self.is_direct {
+            return Some(self.flow.clone());
+        }
+        Some(Flow { local: self.flow.local, peer: Peer::of(&self.path.first().unwrap_or(&self.contact).uri)? })
+    }
+
+    /// A device keeps its instance when its address changes (RFC 5626).
+    fn is_same_device(&self, contact: &NameAddr) -> bool {
+        let instance = contact.params.get("+sip.instance");
+        instance.is_some() && instance == self.contact.params.get("+sip.instance") || contact.uri == self.contact.uri
+    }
+}
+
+/// A device registered again over another flow.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Relocation {
+    pub from: Flow,
+    pub to: Flow,
+    pub nat: Option<Nat>,
+}
+
+#[derive(Default)]
+pub struct Registrar {
+    /// By user name, oldest first.
+    users: HashMap<String, Vec<Registration>>,
+    expiries: Timers<String>,
+}
+
+impl Registrar {
+    /// Applies an authorized REGISTER for `identity`.
+    pub fn register(
+        &mut self,
+        now: Time,
+        identity: &Identity,
+        request: &Inbound<Request>,
+    ) -> (Response, Option<Relocation>) {
+        let mut entries = self.users.get(&identity.user).cloned().unwrap_or_default();
+        if entries.is_empty() && self.users.len() >= MAX_USERS {
+            return (Response::refusal(Status::SERVICE_UNAVAILABLE, "too many registrations"), None);
+        }
+        let relocation = match apply(&mut entries, now, identity, request) {
+            Ok(relocation) => relocation,
+            Err(refusal) => return (refusal, None),
+        };
+        let mut response = Response::new(Status::OK);
+        for entry in entries.iter().filter(|entry| entry.identity == *identity) {
+            let left = (entry.expires - now).as_secs().to_string();
+            response.headers.push(HeaderName::Contact, entry.contact.clone().with_param("expires", &left));
+        }
+        response.headers.extend(request.message.headers.named(HeaderName::Path).cloned());
+        self.store(now, identity.user.clone(), entries);
+        (response, relocation)
+    }
+
+    /// The registrations under a user name in any domain, newest first.
+    pub fn of_user(&self, user: &str) -> impl Iterator<Item = &Registration> {
+        self.users.get(user).into_iter().flatten().rev()
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Registration> {
+        self.users.values().flatten()
+    }
+
+    pub fn poll_timeout(&self) -> Option<Time> {
+        self.expiries.next()
+    }
+
+    pub fn handle_timeout(&mut self, now: Time) {
+        while let Some(user) = self.expiries.pop_due(now) {
+            let entries = self.users.remove(&user).unwrap_or_default();
+            self.store(now, user, entries);
+        }
+    }
+
+    fn store(&mut self, now: Time, user: String, mut entries: Vec<Registration>) {
+        entries.retain(|entry| entry.expires > now);
+        self.expiries.set(user.clone(), entries.iter().map(|entry| entry.expires).min());
+        if entries.is_empty() {
+            self.users.remove(&user);
+        } else {
+            self.users.insert(user, entries);
+        }
+    }
+}
+
+fn apply(
+    entries: &mut Vec<Registration>,
+    now: Time,
+    identity: &Identity,
+    request: &Inbound<Request>,
+) -> Result<Option<Relocation>, Response> {
+    let (headers, envelope) = (&request.message.headers, &request.envelope);
+    let malformed = |cause: &dyn std::fmt::Display| Response::refusal(Status::BAD_REQUEST, cause);
+    let lifetime = |text: Option<&str>| text.and_then(number).map_or(MAX_EXPIRY, Duration::from_secs).min(MAX_EXPIRY);
+    let default_expiry = headers.get(HeaderName::Expires);
+    if headers.get(HeaderName::Contact) == Some("*") {
+        if !lifetime(default_expiry).is_zero() {
+            return Err(malformed(&"Contact: * needs Expires: 0"));
+        }
+        entries.retain(|entry| entry.identity != *identity);
+        return Ok(None);
+    }
+    let path = headers.addresses(HeaderName::Path).map_err(|error| malformed(&error))?;
+    let contacts = headers.addresses(HeaderName::Contact).map_err(|error| malformed(&error))?;
+    if contacts.len() > MAX_CONTACTS {
+        return Err(malformed(&format_args!("more than {MAX_CONTACTS} contacts")));
+    }
+    let nat = Nat::of_sender(headers);
+    let mut relocation = None;
+    for contact in contacts {
+        let lifetime = lifetime(contact.params.get("expires").or(default_expiry));
+        let is_direct = path.is_empty() && comes_from_contact(request, &contact.uri);
+        if let Some(at) = entries.iter().position(|old| old.identity == *identity && old.is_same_device(&contact)) {
+            let old = entries.remove(at);
+            if old.call_id == envelope.call_id && old.cseq > envelope.cseq.number {
+                return Err(Response::refusal(Status::SERVER_ERROR, "a later REGISTER came first"));
+            }
+            if old.is_direct && is_direct && old.flow != request.flow && !lifetime.is_zero() {
+                relocation = Some(Relocation { from: old.flow, to: request.flow.clone(), nat });
+            }
+        }
+        if !lifetime.is_zero() {
+            entries.push(Registration {
+                identity: identity.clone(),
+                contact,
+                path: path.clone(),
+                flow: request.flow.clone(),
+                is_direct,
+                nat,
+                expires: now + lifetime,
+                call_id: envelope.call_id.clone(),
+                cseq: envelope.cseq.number,
+            });
+        }
+    }
+    entries.drain(..entries.len().saturating_sub(MAX_CONTACTS));
+    Ok(relocation)
+}

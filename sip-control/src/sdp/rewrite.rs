@@ -1,0 +1,178 @@
+use std::net::IpAddr;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use super::{Direction, Line, Media, Sdp, Setup, lines};
+use crate::media::MediaAddress;
+
+/// The `o=` line that one peer sees. Only its version may change during a session (RFC 3264).
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Origin {
+    user_and_session: String,
+    pub version: u64,
+    address: IpAddr,
+}
+
+impl Origin {
+    /// Takes over the origin of `sdp`, with another address.
+    pub fn adopt(sdp: &Sdp, address: IpAddr) -> Self {
+        let line = lines(&sdp.text).find_map(|line| line.after("o=")).unwrap_or_default();
+        let mut fields = line.split_ascii_whitespace();
+        let user_and_session = format!("{} {}", fields.next().unwrap_or("-"), fields.next().unwrap_or("0"));
+        // Leaves room to count up.
+        Self { user_and_session, version: sdp.version.min(1 << 62), address }
+    }
+}
+
+/// What a rewritten description is for.
+#[derive(Clone, Copy)]
+pub enum Purpose<'a> {
+    /// It passes from one party to the other.
+    Relay,
+    /// It is our own offer, in a running session.
+    Offer,
+    /// It is our own answer to this offer, in a running session.
+    Answer(&'a Sdp),
+}
+
+/// The parts of an `m=` value before and after its port.
+pub(super) fn around_port(value: &str) -> (&str, &str) {
+    let is_space = |c: char| c.is_ascii_whitespace();
+    let after_kind = value.trim_start_matches(is_space).trim_start_matches(|c| !is_space(c));
+    let from_port = after_kind.trim_start_matches(is_space);
+    (&value[..value.len() - from_port.len()], from_port.trim_start_matches(|c| !is_space(c)))
+}
+
+fn connection(address: IpAddr) -> String {
+    format!("IN {} {address}", if address.is_ipv4() { "IP4" } else { "IP6" })
+}
+
+/// The media section being written.
+struct Current<'a> {
+    media: &'a Media,
+    target: Option<MediaAddress>,
+    /// A `c=` line still to be added.
+    connection: Option<IpAddr>,
+    /// A direction that replaces the section's own.
+    direction: Option<Direction>,
+}
+
+struct Writer<'a> {
+    out: Vec<u8>,
+    line_end: &'a [u8],
+}
+
+impl Writer<'_> {
+    fn line(&mut self, bytes: impl AsRef<[u8]>, end: &[u8]) {
+        self.out.extend_from_slice(bytes.as_ref());
+        self.out.extend_from_slice(end);
+    }
+
+    fn added_line(&mut self, text: String) {
+        if !self.out.ends_with(b"\n") {
+            self.out.extend_from_slice(self.line_end);
+        }
+        self.line(text, self.line_end);
+    }
+
+    /// Adds the lines that belong before `next`, in the order that RFC 8866 prescribes.
+    fn complete(&mut self, section: &mut Current<'_>, next: Option<Line<'_>>) {
+        let next_is = |prefixes: &[&str]| next.is_some_and(|line| prefixes.iter().any(|p| line.after(p).is_some()));
+        if let Some(address) = section.connection.take_if(|_| !next_is(&["i="])) {
+            self.added_line(format!("c={}", connection(address)));
+        }
+        if let Some(direction) = section.direction.take_if(|_| !next_is(&["i=", "c=", "b=", "k=", "a="])) {
+            self.added_line(format!("a={}", direction.name()));
+        }
+    }
+}
+
+impl Sdp {
+    /// The text with each media line pointed at its target; `None` disables the line.
+    pub fn rewrite(&self, targets: &[Option<MediaAddress>], origin: &Origin, purpose: Purpose<'_>) -> Bytes {
+        let target = |index: usize| targets.get(index).copied().flatten();
+        let inheriting = (0..self.media.len()).filter(|&index| !self.media[index].has_own_connection);
+        let first_target = inheriting.chain(0..self.media.len()).find_map(target);
+        let session_address = first_target.map_or(origin.address, |target| target.address);
+
+        let line_end = lines(&self.text).next().map_or(&b"\r\n"[..], |line| line.end);
+        let mut writer = Writer { out: Vec::with_capacity(self.text.len() + 64), line_end };
+        let mut sections = self.media.iter().enumerate();
+        let mut current: Option<Current<'_>> = None;
+        let mut offered: Option<&Media> = None;
+        for line in lines(&self.text) {
+            if let Some(section) = &mut current {
+                writer.complete(section, Some(line));
+            }
+            let replacement = if let Some(value) = line.after("m=")
+                && let Some((index, media)) = sections.next()
+            {
+                let target = target(index);
+                offered = purpose.offered(index);
+                current = Some(Current {
+                    media,
+                    target,
+                    connection: target
+                        .map(|t| t.address)
+                        .filter(|a| !media.has_own_connection && *a != session_address),
+                    direction: offered.and_then(|offered| narrowed(media.direction, offered.direction)),
+                });
+                let (before, after) = around_port(value);
+                Some(format!("m={before}{}{after}", target.map_or(0, |target| target.port)))
+            } else if line.bytes.starts_with(b"o=") {
+                Some(format!("o={} {} {}", origin.user_and_session, origin.version, connection(origin.address)))
+            } else if line.after("c=").is_some() {
+                let target = current.as_ref().and_then(|section| section.target);
+                Some(format!("c={}", connection(target.map_or(session_address, |target| target.address))))
+            } else if let Some(value) = line.after("a=rtcp:") {
+                current.as_ref().and_then(|section| section.rtcp_line(value))
+            } else if line.direction().is_some() {
+                current.as_mut().and_then(|section| section.direction.take()).map(|new| format!("a={}", new.name()))
+            } else {
+                purpose.setup_line(line, offered.or(purpose.offered(0)))
+            };
+            writer.line(replacement.as_ref().map_or(line.bytes, String::as_bytes), line.end);
+        }
+        if let Some(section) = &mut current {
+            writer.complete(section, None);
+        }
+        writer.out.into()
+    }
+}
+
+impl Current<'_> {
+    fn rtcp_line(&self, value: &str) -> Option<String> {
+        let target = self.target?;
+        let multiplexed = self.media.address.is_some_and(|own| own.rtcp_port == Some(own.port));
+        let port = target.ports()[usize::from(!multiplexed)];
+        Some(match value.split_ascii_whitespace().nth(1) {
+            Some(_) => format!("a=rtcp:{port} {}", connection(target.address)),
+            None => format!("a=rtcp:{port}"),
+        })
+    }
+}
+
+impl<'a> Purpose<'a> {
+    fn offered(self, index: usize) -> Option<&'a Media> {
+        match self {
+            Self::Answer(offer) => offer.media.get(index),
+            Self::Relay | Self::Offer => None,
+        }
+    }
+
+    /// Our own descriptions keep the connection that is there, and an answer must pick a role.
+    fn setup_line(self, line: Line<'_>, offered: Option<&Media>) -> Option<String> {
+        if !matches!(self, Self::Relay) && line.after("a=connection:").is_some() {
+            return Some("a=connection:existing".to_owned());
+        }
+        let role = if offered?.setup == Some(Setup::Passive) { "active" } else { "passive" };
+        line.after("a=setup:actpass").map(|_| format!("a=setup:{role}"))
+    }
+}
+
+/// Our direction cut down to what the offer allows, if it must be.
+fn narrowed(ours: Direction, offered: Direction) -> Option<Direction> {
+    let allowed = Direction { sends: ours.sends && offered.receives, receives: ours.receives && offered.sends };
+    (allowed != ours).then_some(allowed)
+}

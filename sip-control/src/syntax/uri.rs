@@ -1,0 +1,146 @@
+use std::{fmt, ops::Range, str::FromStr, sync::Arc};
+
+use serde::{Deserialize, Serialize};
+
+use super::{Host, Params, SyntaxError, serde_as_text};
+use crate::flow::Transport;
+
+/// A URI of any scheme. It prints exactly as it was written.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Uri {
+    text: Arc<str>,
+    user: Range<usize>,
+    /// Only `sip:` and `sips:` URIs have one.
+    host: Option<Host>,
+    port: Option<u16>,
+    params: Range<usize>,
+}
+
+serde_as_text!(Uri);
+
+impl Uri {
+    /// Builds a `sip:` URI. Characters that a user part cannot hold are escaped.
+    pub fn sip(user: Option<&str>, host: &Host, port: Option<u16>, transport: Transport) -> Self {
+        let mut text = String::from("sip:");
+        for byte in user.unwrap_or_default().bytes() {
+            if byte.is_ascii_alphanumeric() || b"-_.!~*'()&=+$,;?/%".contains(&byte) {
+                text.push(byte.into());
+            } else {
+                text += &format!("%{byte:02X}");
+            }
+        }
+        let user = 4..text.len();
+        if !user.is_empty() {
+            text.push('@');
+        }
+        text += &port.map_or_else(|| host.to_string(), |port| format!("{host}:{port}"));
+        let params_at = text.len();
+        if transport == Transport::Tcp {
+            text += ";transport=tcp";
+        }
+        Self { user, host: Some(host.clone()), port, params: params_at..text.len(), text: text.into() }
+    }
+
+    /// The same user at the host and port of `other`.
+    pub fn at_host_of(&self, other: &Self) -> Self {
+        other.host().map_or_else(|| self.clone(), |host| Self::sip(self.user(), host, other.port(), Transport::Udp))
+    }
+
+    pub fn as_str(&self) -> &str {
+        &self.text
+    }
+
+    pub fn scheme(&self) -> &str {
+        self.text.split(':').next().unwrap_or_default()
+    }
+
+    /// The user of a SIP URI, or the number or name of another kind, still escaped.
+    pub fn user(&self) -> Option<&str> {
+        Some(&self.text[self.user.clone()]).filter(|user| !user.is_empty())
+    }
+
+    pub fn host(&self) -> Option<&Host> {
+        self.host.as_ref()
+    }
+
+    pub fn port(&self) -> Option<u16> {
+        self.port
+    }
+
+    pub fn params(&self) -> Params {
+        Params::from_uri(&self.text[self.params.clone()])
+    }
+
+    /// Whether it ends in `?header=value`.
+    pub fn has_headers(&self) -> bool {
+        self.params.end < self.text.len()
+    }
+
+    pub fn identity(&self) -> Identity {
+        Identity { user: unescape(self.user().unwrap_or_default()), host: self.host.clone() }
+    }
+}
+
+impl FromStr for Uri {
+    type Err = SyntaxError;
+
+    fn from_str(text: &str) -> Result<Self, SyntaxError> {
+        if text.bytes().any(|byte| byte <= b' ' || b"<>\"\x7f".contains(&byte)) {
+            return Err(SyntaxError("a URI cannot hold spaces, quotes or angle brackets"));
+        }
+        let no_scheme = SyntaxError("a URI must start with a scheme such as sip:");
+        let (scheme, rest) = text.split_once(':').ok_or(no_scheme.clone())?;
+        if !scheme.starts_with(|c: char| c.is_ascii_alphabetic())
+            || !scheme.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"+-.".contains(&byte))
+            || rest.is_empty()
+        {
+            return Err(no_scheme);
+        }
+        let start = scheme.len() + 1;
+        let end_of = |from: usize, stops: &[char]| text[from..].find(stops).map_or(text.len(), |at| from + at);
+        if !scheme.eq_ignore_ascii_case("sip") && !scheme.eq_ignore_ascii_case("sips") {
+            let end = end_of(start, &[';']);
+            return Ok(Self { text: text.into(), user: start..end, host: None, port: None, params: end..text.len() });
+        }
+        let (user, host_at) = match rest.find('@') {
+            Some(at) => (start..end_of(start, &[':', '@']), start + at + 1),
+            None => (start..start, start),
+        };
+        let host_end = end_of(host_at, &[';', '?']);
+        let (host, port) = Host::parse_with_port(&text[host_at..host_end])?;
+        Ok(Self { text: text.into(), user, host: Some(host), port, params: host_end..end_of(host_end, &['?']) })
+    }
+}
+
+impl fmt::Display for Uri {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.text)
+    }
+}
+
+fn unescape(text: &str) -> String {
+    let mut bytes = Vec::with_capacity(text.len());
+    let mut rest = text.as_bytes();
+    while let [first, tail @ ..] = rest {
+        let mut decoded = [0];
+        let is_escape =
+            *first == b'%' && tail.get(..2).is_some_and(|digits| hex::decode_to_slice(digits, &mut decoded).is_ok());
+        bytes.push(if is_escape { decoded[0] } else { *first });
+        rest = if is_escape { &tail[2..] } else { tail };
+    }
+    String::from_utf8(bytes).unwrap_or_else(|_| text.to_owned())
+}
+
+/// Who a URI names, whatever its port, parameters and escaping.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Identity {
+    pub user: String,
+    pub host: Option<Host>,
+}
+
+impl fmt::Display for Identity {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}", self.user.escape_debug())?;
+        self.host.as_ref().map_or(Ok(()), |host| write!(f, "@{host}"))
+    }
+}

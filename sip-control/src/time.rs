@@ -1,0 +1,107 @@
+//! Time as a plain value, so that state machines run on a virtual clock too.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    ops::{Add, Sub},
+    time::{Duration, Instant},
+};
+
+use serde::{Deserialize, Serialize};
+
+/// A moment, counted from the start of a [`Clock`] or of a simulation.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Time(Duration);
+
+impl Time {
+    pub const ZERO: Self = Self(Duration::ZERO);
+}
+
+impl Add<Duration> for Time {
+    type Output = Self;
+
+    fn add(self, duration: Duration) -> Self {
+        Self(self.0.saturating_add(duration))
+    }
+}
+
+impl Sub for Time {
+    type Output = Duration;
+
+    /// Zero when `earlier` is later.
+    fn sub(self, earlier: Self) -> Duration {
+        self.0.saturating_sub(earlier.0)
+    }
+}
+
+/// The earliest of some deadlines.
+pub fn earliest(deadlines: impl IntoIterator<Item = Option<Time>>) -> Option<Time> {
+    deadlines.into_iter().flatten().min()
+}
+
+/// The real, monotonic clock.
+#[derive(Clone, Copy, Debug)]
+pub struct Clock(Instant);
+
+impl Clock {
+    pub fn start() -> Self {
+        Self(Instant::now())
+    }
+
+    pub fn now(&self) -> Time {
+        Time(self.0.elapsed())
+    }
+
+    /// Waits for `deadline`, or forever when there is none.
+    pub async fn sleep_until(&self, deadline: Option<Time>) {
+        match deadline {
+            Some(deadline) => tokio::time::sleep(deadline - self.now()).await,
+            None => std::future::pending().await,
+        }
+    }
+}
+
+/// At most one deadline per key.
+#[derive(Debug)]
+pub struct Timers<K> {
+    by_time: BTreeSet<(Time, K)>,
+    by_key: BTreeMap<K, Time>,
+}
+
+impl<K> Default for Timers<K> {
+    fn default() -> Self {
+        Self { by_time: BTreeSet::new(), by_key: BTreeMap::new() }
+    }
+}
+
+impl<K: Ord + Clone> Timers<K> {
+    /// Replaces the key's deadline; `None` clears it.
+    pub fn set(&mut self, key: K, deadline: Option<Time>) {
+        let old = match deadline {
+            Some(deadline) => self.by_key.insert(key.clone(), deadline),
+            None => self.by_key.remove(&key),
+        };
+        if old == deadline {
+            return;
+        }
+        if let Some(old) = old {
+            self.by_time.remove(&(old, key.clone()));
+        }
+        if let Some(deadline) = deadline {
+            self.by_time.insert((deadline, key));
+        }
+    }
+
+    pub fn next(&self) -> Option<Time> {
+        self.by_time.first().map(|(deadline, _)| *deadline)
+    }
+
+    /// Removes and returns a key whose deadline has come.
+    pub fn pop_due(&mut self, now: Time) -> Option<K> {
+        if self.next()? > now {
+            return None;
+        }
+        let (_, key) = self.by_time.pop_first()?;
+        self.by_key.remove(&key);
+        Some(key)
+    }
+}

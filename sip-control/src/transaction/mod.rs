@@ -1,0 +1,193 @@
+//! RFC 3261 transactions, with the Accepted states of RFC 6026.
+//!
+//! This layer also retransmits a 2xx until it is confirmed, and repeats the ACK
+//! for a repeated 2xx, so that no user of it has to.
+
+mod client;
+mod server;
+
+use std::{
+    collections::{HashMap, VecDeque},
+    time::Duration,
+};
+
+use bytes::Bytes;
+use client::Client;
+use rand::Rng;
+use serde::{Deserialize, Serialize};
+use server::{Server, ServerKey};
+
+use crate::{
+    flow::{Flow, Packet},
+    message::{Envelope, HeaderName, Headers, Message, Method, ParseError, Rejected, Request, Response, Status},
+    time::{Time, Timers},
+};
+
+/// RFC 3261's estimate of the round-trip time.
+pub const T1: Duration = Duration::from_millis(500);
+const T2: Duration = Duration::from_secs(4);
+/// How long a transaction waits for the other side.
+pub const TIMEOUT: Duration = Duration::from_secs(32);
+/// Most server transactions, finished ones included. Beyond that requests get 503.
+pub const MAX_SERVER_TRANSACTIONS: usize = 1_000_000;
+const BRANCH_PREFIX: &str = "z9hG4bK";
+
+/// Names a client transaction; it is also its branch.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct ClientId(u64);
+
+impl ClientId {
+    pub fn random(rng: &mut impl Rng) -> Self {
+        Self(rng.random::<u64>() & !1)
+    }
+
+    /// A CANCEL shares its INVITE's branch, and differs from it in the lowest bit.
+    fn of_cancel(self) -> Self {
+        Self(self.0 | 1)
+    }
+
+    fn of_response(envelope: &Envelope) -> Option<Self> {
+        let id = Self(u64::from_str_radix(envelope.via.branch()?.strip_prefix(BRANCH_PREFIX)?, 16).ok()?);
+        Some(if envelope.cseq.method == Method::Cancel { id.of_cancel() } else { id })
+    }
+
+    fn via(self, flow: &Flow) -> String {
+        format!("SIP/2.0/{} {};branch={BRANCH_PREFIX}{:016x};rport", flow.peer.transport.name(), flow.local, self.0)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct ServerId(u64);
+
+/// A received message that has passed the basic checks.
+#[derive(Clone, Debug)]
+pub struct Inbound<M> {
+    pub message: M,
+    pub envelope: Envelope,
+    /// For a request, the flow that its responses take.
+    pub flow: Flow,
+}
+
+/// What the transaction user must act on. `O` says who started a transaction.
+#[derive(Debug)]
+pub enum Event<O> {
+    Request(ServerId, Inbound<Request>),
+    /// The ACK for a 2xx.
+    Ack(Inbound<Request>),
+    /// A CANCEL matched this unanswered INVITE. The CANCEL itself has been answered.
+    Cancelled(ServerId, Option<O>),
+    /// A 2xx was never confirmed.
+    Unacknowledged(ServerId, Option<O>),
+    Response(ClientId, O, Inbound<Response>),
+    /// No final response will come: 408 for silence, 503 for a transport error.
+    Failed(ClientId, O, Status),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum TimerKey {
+    Client(ClientId),
+    Server(ServerId),
+}
+
+/// When to send again, with an interval that doubles.
+#[derive(Clone, Copy, Debug)]
+struct Backoff {
+    at: Time,
+    interval: Duration,
+}
+
+impl Backoff {
+    fn start(now: Time) -> Self {
+        Self { at: now + T1, interval: T1 }
+    }
+
+    fn next(self, now: Time, longest: Duration) -> Self {
+        let interval = (self.interval * 2).min(longest);
+        Self { at: now + interval, interval }
+    }
+}
+
+pub struct Transactions<O> {
+    clients: HashMap<ClientId, Client<O>>,
+    servers: HashMap<ServerId, Server<O>>,
+    server_ids: HashMap<ServerKey, ServerId>,
+    next_server_id: u64,
+    timers: Timers<TimerKey>,
+    outbox: VecDeque<Packet>,
+}
+
+impl<O> Default for Transactions<O> {
+    fn default() -> Self {
+        Self {
+            clients: HashMap::new(),
+            servers: HashMap::new(),
+            server_ids: HashMap::new(),
+            next_server_id: 0,
+            timers: Timers::default(),
+            outbox: VecDeque::new(),
+        }
+    }
+}
+
+impl<O: Clone> Transactions<O> {
+    pub fn poll_transmit(&mut self) -> Option<Packet> {
+        self.outbox.pop_front()
+    }
+
+    pub fn poll_timeout(&self) -> Option<Time> {
+        self.timers.next()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.clients.is_empty() && self.servers.is_empty()
+    }
+
+    /// Takes a packet from the network. Malformed requests are answered here.
+    pub fn handle_packet(&mut self, now: Time, packet: Packet) -> Option<Event<O>> {
+        let Packet { flow, bytes } = packet;
+        // Line ends alone are a keep-alive.
+        if bytes.trim_ascii().is_empty() {
+            return None;
+        }
+        let message = match Message::parse(bytes) {
+            Ok(message) => message,
+            Err(Rejected { error, request_headers }) => return self.reject(&flow, &error, request_headers),
+        };
+        match (Envelope::of(&message), message) {
+            (Ok(envelope), Message::Request(message)) => self.handle_request(now, Inbound { message, envelope, flow }),
+            (Ok(envelope), Message::Response(message)) => {
+                self.handle_response(now, Inbound { message, envelope, flow })
+            }
+            (Err(error), Message::Request(request)) if request.method != Method::Ack => {
+                self.reject(&flow, &error, Some(request.headers))
+            }
+            (Err(error), _) => self.reject(&flow, &error, None),
+        }
+    }
+
+    /// Call until it returns `None`.
+    pub fn handle_timeout(&mut self, now: Time) -> Option<Event<O>> {
+        while let Some(key) = self.timers.pop_due(now) {
+            let event = match key {
+                TimerKey::Client(id) => self.client_timer(now, id),
+                TimerKey::Server(id) => self.server_timer(now, id),
+            };
+            if event.is_some() {
+                return event;
+            }
+        }
+        None
+    }
+
+    fn reject(&mut self, flow: &Flow, error: &ParseError, request_headers: Option<Headers>) -> Option<Event<O>> {
+        tracing::debug!(peer = %flow.peer, %error, "malformed message");
+        let headers = request_headers.filter(|headers| headers.get(HeaderName::Via).is_some())?;
+        let flow = headers.first(HeaderName::Via).map_or_else(|| flow.clone(), |via| server::reply_flow(&via, flow));
+        self.transmit(&flow, &server::complete(Response::refusal(error.status(), error), &headers, None).to_bytes());
+        None
+    }
+
+    fn transmit(&mut self, flow: &Flow, bytes: &Bytes) {
+        self.outbox.push_back(Packet { flow: flow.clone(), bytes: bytes.clone() });
+    }
+}

@@ -1,0 +1,230 @@
+use std::{sync::Arc, time::Duration};
+
+use bytes::Bytes;
+
+use super::{Backoff, Event, Inbound, MAX_SERVER_TRANSACTIONS, ServerId, T2, TIMEOUT, TimerKey, Transactions};
+use crate::{
+    flow::{DEFAULT_PORT, Flow, Packet},
+    message::{Envelope, Header, HeaderName, Headers, Method, Request, Response, Status},
+    syntax::{Host, NameAddr, Via},
+    time::{Time, earliest},
+};
+
+/// An INVITE that is not answered within this time gets 100 Trying.
+const TRYING_DELAY: Duration = Duration::from_millis(200);
+/// A request that its user never answers is forgotten after this time.
+const UNANSWERED_LIMIT: Duration = Duration::from_secs(3600);
+
+/// Call-ID and CSeq are part of it, so that requests without a unique branch (RFC 2543) match too.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub(super) struct ServerKey {
+    request: Arc<str>,
+    method: Method,
+}
+
+impl ServerKey {
+    fn new(envelope: &Envelope, method: Method) -> Self {
+        let Envelope { via, call_id, cseq, .. } = envelope;
+        let (branch, port) = (via.branch().unwrap_or_default(), via.port.unwrap_or(DEFAULT_PORT));
+        Self { request: format!("{branch} {} {port} {call_id} {}", via.host, cseq.number).into(), method }
+    }
+}
+
+enum State {
+    /// Holds the request's headers that responses repeat.
+    Unanswered(Headers),
+    Accepted,
+    Completed,
+}
+
+pub(super) struct Server<O> {
+    key: ServerKey,
+    owner: Option<O>,
+    flow: Flow,
+    state: State,
+    last_response: Option<Bytes>,
+    resend: Option<Backoff>,
+    deadline: Time,
+}
+
+/// Responses go to the source port too when the sender asks for it (RFC 3581) or is behind NAT.
+pub(super) fn reply_flow(via: &Via, flow: &Flow) -> Flow {
+    let mut flow = flow.clone();
+    let behind_nat = via.host.ip().is_some() && via.host != flow.peer.host;
+    if !flow.peer.transport.is_reliable() && !via.params.has("rport") && !behind_nat {
+        flow.peer.port = via.port.unwrap_or(DEFAULT_PORT);
+    }
+    flow
+}
+
+fn note_source(request: &mut Inbound<Request>) {
+    let (via, source) = (&mut request.envelope.via, &request.flow.peer);
+    let Host::Ip(address) = source.host else { return };
+    if via.params.has("rport") {
+        via.params.set("rport", &source.port.to_string());
+    } else if via.host == source.host && !via.params.has("received") {
+        return;
+    }
+    via.params.set("received", &address.to_string());
+    request.message.headers.replace_first(HeaderName::Via, &*via);
+}
+
+fn is_repeated_in_responses(header: &Header) -> bool {
+    use HeaderName::{CSeq, CallId, From, RecordRoute, To, Via};
+    matches!(header.name(), Some(Via | From | To | CallId | CSeq | RecordRoute))
+}
+
+/// Puts the request's identifying headers in front of the response's own.
+pub(super) fn complete(mut response: Response, request: &Headers, tag: Option<&str>) -> Response {
+    let keeps_route = response.status > Status::TRYING && !response.status.is_failure();
+    let repeated = request.iter().filter(|header| is_repeated_in_responses(header));
+    let mut headers: Headers =
+        repeated.filter(|h| keeps_route || h.name() != Some(HeaderName::RecordRoute)).cloned().collect();
+    if let Some((tag, to)) = tag.zip(request.get(HeaderName::To))
+        && to.parse::<NameAddr>().is_ok_and(|to| to.tag().is_none())
+    {
+        headers.set(HeaderName::To, format_args!("{to};tag={tag}"));
+    }
+    headers.extend(response.headers.iter().cloned());
+    response.headers = headers;
+    response
+}
+
+impl<O: Clone> Transactions<O> {
+    /// Names who is told when the request is cancelled or its 2xx goes unconfirmed.
+    pub fn claim(&mut self, id: ServerId, owner: O) {
+        if let Some(server) = self.servers.get_mut(&id) {
+            server.owner = Some(owner);
+        }
+    }
+
+    /// Answers a request that creates no dialog, or that is inside one.
+    pub fn respond(&mut self, now: Time, id: ServerId, response: Response) {
+        self.respond_as(now, id, response, &format!("{:x}", id.0));
+    }
+
+    /// Answers a request, with `tag` as the To tag unless it has one. A second final response is ignored.
+    pub fn respond_as(&mut self, now: Time, id: ServerId, response: Response, tag: &str) {
+        let Some(server) = self.servers.get_mut(&id) else { return };
+        let State::Unanswered(request) = &server.state else { return };
+        let status = response.status;
+        let bytes = complete(response, request, (status != Status::TRYING).then_some(tag)).to_bytes();
+        self.outbox.push_back(Packet { flow: server.flow.clone(), bytes: bytes.clone() });
+        server.last_response = Some(bytes);
+        server.resend = None;
+        if status.is_final() {
+            let (is_invite, reliable) = (server.key.method == Method::Invite, server.flow.peer.transport.is_reliable());
+            // A 2xx is repeated over every transport, because a later hop may be UDP.
+            server.resend = (is_invite && (status.is_success() || !reliable)).then(|| Backoff::start(now));
+            server.state = if is_invite && status.is_success() { State::Accepted } else { State::Completed };
+            server.deadline = now + TIMEOUT;
+        }
+        self.schedule_server(id);
+    }
+
+    /// Stops repeating a 2xx: its ACK has come.
+    pub fn confirm(&mut self, id: ServerId) {
+        if let Some(server) = self.servers.get_mut(&id).filter(|server| matches!(server.state, State::Accepted)) {
+            (server.resend, server.last_response) = (None, None);
+            self.schedule_server(id);
+        }
+    }
+
+    /// Continues a transaction over another flow, because one of its ends has moved.
+    pub fn reroute_server(&mut self, id: ServerId, flow: &Flow) {
+        if let Some(server) = self.servers.get_mut(&id).filter(|server| server.flow != *flow) {
+            server.flow = flow.clone();
+            self.outbox.extend(server.last_response.clone().map(|bytes| Packet { flow: flow.clone(), bytes }));
+        }
+    }
+
+    pub(super) fn handle_request(&mut self, now: Time, mut request: Inbound<Request>) -> Option<Event<O>> {
+        let reply_flow = reply_flow(&request.envelope.via, &request.flow);
+        note_source(&mut request);
+        request.flow = reply_flow;
+        let method = request.message.method.clone();
+        let invite = || self.server_ids.get(&ServerKey::new(&request.envelope, Method::Invite)).copied();
+        if method == Method::Ack {
+            return self.handle_ack(invite(), request);
+        }
+        let cancelled = (method == Method::Cancel).then(invite);
+
+        let key = ServerKey::new(&request.envelope, method);
+        if let Some(server) = self.server_ids.get(&key).and_then(|id| self.servers.get(id)) {
+            self.outbox.extend(server.last_response.clone().map(|bytes| Packet { flow: request.flow, bytes }));
+            return None;
+        }
+        if self.servers.len() >= MAX_SERVER_TRANSACTIONS {
+            let busy = Response::refusal(Status::SERVICE_UNAVAILABLE, "too many transactions");
+            let busy = complete(busy.with(HeaderName::RetryAfter, 5), &request.message.headers, Some("busy"));
+            self.transmit(&request.flow, &busy.to_bytes());
+            return None;
+        }
+        let id = self.add_server(now, key, &request);
+        match cancelled {
+            None => Some(Event::Request(id, request)),
+            Some(invite) => {
+                self.respond(now, id, Response::new(invite.map_or(Status::DOES_NOT_EXIST, |_| Status::OK)));
+                let server = self.servers.get(&invite?)?;
+                matches!(server.state, State::Unanswered(_)).then_some(Event::Cancelled(invite?, server.owner.clone()))
+            }
+        }
+    }
+
+    fn add_server(&mut self, now: Time, key: ServerKey, request: &Inbound<Request>) -> ServerId {
+        self.next_server_id += 1;
+        let id = ServerId(self.next_server_id);
+        let headers = request.message.headers.iter().filter(|header| is_repeated_in_responses(header));
+        let server = Server {
+            resend: (key.method == Method::Invite).then_some(Backoff { at: now + TRYING_DELAY, interval: T2 }),
+            key: key.clone(),
+            owner: None,
+            flow: request.flow.clone(),
+            state: State::Unanswered(headers.cloned().collect()),
+            last_response: None,
+            deadline: now + UNANSWERED_LIMIT,
+        };
+        self.servers.insert(id, server);
+        self.server_ids.insert(key, id);
+        self.schedule_server(id);
+        id
+    }
+
+    fn handle_ack(&mut self, invite: Option<ServerId>, ack: Inbound<Request>) -> Option<Event<O>> {
+        let Some((id, server)) = invite.and_then(|id| Some((id, self.servers.get_mut(&id)?))) else {
+            return Some(Event::Ack(ack));
+        };
+        match server.state {
+            State::Accepted => return Some(Event::Ack(ack)),
+            State::Unanswered(_) => {}
+            // It stays until its deadline, so that a delayed copy of the INVITE is not taken for a new one.
+            State::Completed => server.resend = None,
+        }
+        self.schedule_server(id);
+        None
+    }
+
+    pub(super) fn server_timer(&mut self, now: Time, id: ServerId) -> Option<Event<O>> {
+        let server = self.servers.get_mut(&id)?;
+        if now >= server.deadline {
+            let server = self.servers.remove(&id)?;
+            self.server_ids.remove(&server.key);
+            let unconfirmed = matches!(server.state, State::Accepted) && server.resend.is_some();
+            return unconfirmed.then_some(Event::Unacknowledged(id, server.owner));
+        }
+        match server.last_response.clone() {
+            None => self.respond(now, id, Response::new(Status::TRYING)),
+            Some(bytes) => {
+                server.resend = server.resend.map(|resend| resend.next(now, T2));
+                self.outbox.push_back(Packet { flow: server.flow.clone(), bytes });
+                self.schedule_server(id);
+            }
+        }
+        None
+    }
+
+    fn schedule_server(&mut self, id: ServerId) {
+        let next = |server: &Server<O>| earliest([Some(server.deadline), server.resend.map(|resend| resend.at)]);
+        self.timers.set(TimerKey::Server(id), self.servers.get(&id).and_then(next));
+    }
+}

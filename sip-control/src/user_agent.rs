@@ -1,0 +1,315 @@
+//! A small user agent: it places, answers, updates and ends calls, with descriptions that its user supplies.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use rand::{Rng, SeedableRng, rngs::StdRng};
+
+use crate::{
+    dialog::Dialog,
+    flow::{Flow, Packet},
+    message::{HeaderName, Method, Request, Response, Status},
+    sdp::{CONTENT_TYPE, Sdp, SdpBody},
+    syntax::{NameAddr, Uri},
+    time::Time,
+    transaction::{self, ClientId, Inbound, ServerId, Transactions},
+};
+
+/// Most sessions of one user agent.
+pub const MAX_SESSIONS: usize = 65_536;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize, serde::Deserialize)]
+#[serde(transparent)]
+pub struct SessionId(pub u64);
+
+#[derive(Debug)]
+pub enum Event {
+    /// Answer it with [`UserAgent::answer`] or [`UserAgent::reject`].
+    Offered { session: SessionId, caller: Uri, offer: Sdp },
+    /// The peer's description is in force: after set-up, and after each change.
+    Agreed { session: SessionId, remote: Sdp },
+    /// An update of ours failed, and the session goes on as it was.
+    UpdateRefused { session: SessionId, response: Response },
+    /// With the response, when a call of ours was refused.
+    Ended { session: SessionId, refusal: Option<Response> },
+}
+
+enum Phase {
+    Calling(ClientId),
+    Ringing(ServerId),
+    Established,
+}
+
+struct Session {
+    dialog: Dialog,
+    flow: Flow,
+    phase: Phase,
+    local: Option<Sdp>,
+    remote: Option<Sdp>,
+    /// Our update that has no final response yet.
+    offered: Option<Sdp>,
+    unacknowledged: Option<ServerId>,
+}
+
+/// Every request of a session takes the flow of its first, as with an outbound proxy.
+pub struct UserAgent {
+    identity: Uri,
+    rng: StdRng,
+    transactions: Transactions<Option<SessionId>>,
+    sessions: BTreeMap<SessionId, Session>,
+    last_session: u64,
+    events: VecDeque<Event>,
+}
+
+impl UserAgent {
+    pub fn new(identity: Uri, seed: [u8; 32]) -> Self {
+        let (transactions, sessions, events) = Default::default();
+        Self { identity, rng: StdRng::from_seed(seed), transactions, sessions, last_session: 0, events }
+    }
+
+    pub fn poll_transmit(&mut self) -> Option<Packet> {
+        self.transactions.poll_transmit()
+    }
+
+    pub fn poll_event(&mut self) -> Option<Event> {
+        self.events.pop_front()
+    }
+
+    pub fn poll_timeout(&self) -> Option<Time> {
+        self.transactions.poll_timeout()
+    }
+
+    pub fn handle_packet(&mut self, now: Time, packet: Packet) {
+        if let Some(event) = self.transactions.handle_packet(now, packet) {
+            self.handle_event(now, event);
+        }
+    }
+
+    pub fn handle_timeout(&mut self, now: Time) {
+        while let Some(event) = self.transactions.handle_timeout(now) {
+            self.handle_event(now, event);
+        }
+    }
+
+    pub fn call(&mut self, now: Time, target: Uri, flow: Flow, offer: Sdp) -> SessionId {
+        let (session, tag) = self.next_session();
+        let local = NameAddr::from(self.identity.clone()).with_param("tag", &tag);
+        let call_id = format!("{:032x}", self.rng.random::<u128>());
+        let dialog = Dialog::outgoing(call_id, local, target.clone().into(), target, Vec::new());
+        let id = ClientId::random(&mut self.rng);
+        let state = Session {
+            dialog,
+            flow,
+            phase: Phase::Calling(id),
+            local: None,
+            remote: None,
+            offered: None,
+            unacknowledged: None,
+        };
+        self.sessions.insert(session, state);
+        self.invite(now, session, id, offer);
+        session
+    }
+
+    /// Sends a re-INVITE, from `flow` if the agent has moved.
+    pub fn update(&mut self, now: Time, session: SessionId, offer: Sdp, flow: Option<Flow>) {
+        if let Some((state, flow)) = self.sessions.get_mut(&session).zip(flow) {
+            state.flow = flow;
+        }
+        let id = ClientId::random(&mut self.rng);
+        self.invite(now, session, id, offer);
+    }
+
+    /// Later offers from the peer get this same answer.
+    pub fn answer(&mut self, now: Time, session: SessionId, answer: Sdp) {
+        let Some(state) = self.sessions.get_mut(&session) else { return };
+        if let Phase::Ringing(id) = state.phase {
+            (state.phase, state.local) = (Phase::Established, Some(answer));
+            self.accept_offer(now, session, id, true);
+        }
+    }
+
+    pub fn reject(&mut self, now: Time, session: SessionId, response: Response) {
+        if let Some(Session { phase: Phase::Ringing(id), .. }) = self.sessions.get(&session) {
+            self.transactions.respond(now, *id, response);
+            self.finish(session, None);
+        }
+    }
+
+    pub fn hang_up(&mut self, now: Time, session: SessionId) {
+        let Some(mut state) = self.finish(session, None) else { return };
+        match state.phase {
+            Phase::Calling(id) => self.transactions.cancel(now, id),
+            Phase::Ringing(id) => self.transactions.respond(now, id, Response::new(Status::BUSY_HERE)),
+            Phase::Established => self.send_bye(now, &mut state.dialog, state.flow),
+        }
+    }
+
+    fn next_session(&mut self) -> (SessionId, String) {
+        self.last_session += 1;
+        (SessionId(self.last_session), format!("{}-{:08x}", self.last_session, self.rng.random::<u32>()))
+    }
+
+    fn finish(&mut self, session: SessionId, refusal: Option<Response>) -> Option<Session> {
+        let state = self.sessions.remove(&session)?;
+        self.events.push_back(Event::Ended { session, refusal });
+        Some(state)
+    }
+
+    fn send_bye(&mut self, now: Time, dialog: &mut Dialog, flow: Flow) {
+        self.transactions.request(now, ClientId::random(&mut self.rng), None, dialog.request(Method::Bye), flow);
+    }
+
+    fn invite(&mut self, now: Time, session: SessionId, id: ClientId, offer: Sdp) {
+        let Some(state) = self.sessions.get_mut(&session) else { return };
+        let contact = NameAddr::from(state.flow.contact_uri(self.identity.user()));
+        let request = state.dialog.request(Method::Invite).with(HeaderName::Contact, contact);
+        let request = request.with_body(CONTENT_TYPE, offer.bytes().clone());
+        state.offered = Some(offer);
+        self.transactions.request(now, id, Some(session), request, state.flow.clone());
+    }
+
+    fn accept_offer(&mut self, now: Time, session: SessionId, id: ServerId, is_invite: bool) {
+        let Some(state) = self.sessions.get_mut(&session) else { return };
+        let body = state.local.as_ref().map(|local| local.bytes().clone()).unwrap_or_default();
+        let contact = NameAddr::from(state.flow.contact_uri(self.identity.user()));
+        let response = Response::new(Status::OK).with(HeaderName::Contact, contact).with_body(CONTENT_TYPE, body);
+        self.transactions.claim(id, Some(session));
+        self.transactions.respond_as(now, id, response, state.dialog.local.tag().unwrap_or_default());
+        if let Some(earlier) = is_invite.then(|| state.unacknowledged.replace(id)).flatten() {
+            self.transactions.confirm(earlier);
+        }
+        self.events.extend(state.remote.clone().map(|remote| Event::Agreed { session, remote }));
+    }
+
+    fn session_of(&self, request: &Inbound<Request>) -> Option<SessionId> {
+        let session = SessionId(request.envelope.to.tag()?.split('-').next()?.parse().ok()?);
+        self.sessions.get(&session)?.dialog.matches(&request.envelope).then_some(session)
+    }
+
+    fn handle_event(&mut self, now: Time, event: transaction::Event<Option<SessionId>>) {
+        use transaction::Event::*;
+        match event {
+            Request(id, request) => {
+                if let Err(response) = self.handle_request(now, id, &request) {
+                    self.transactions.respond(now, id, response);
+                }
+            }
+            Ack(ack) => {
+                let state = self.session_of(&ack).and_then(|session| self.sessions.get_mut(&session));
+                state
+                    .and_then(|state| state.unacknowledged.take())
+                    .into_iter()
+                    .for_each(|id| self.transactions.confirm(id));
+            }
+            Cancelled(_, Some(Some(session))) => {
+                self.reject(now, session, crate::message::Response::new(Status::REQUEST_TERMINATED))
+            }
+            Unacknowledged(_, Some(Some(session))) => self.hang_up(now, session),
+            Response(id, Some(session), response) if response.message.status.is_success() => {
+                self.handle_answer(now, id, session, &response);
+            }
+            Response(_, Some(session), response) if response.message.status.is_failure() => {
+                self.handle_refusal(now, session, response.message);
+            }
+            Failed(_, Some(session), status) => {
+                self.handle_refusal(now, session, crate::message::Response::new(status))
+            }
+            _ => {}
+        }
+    }
+
+    /// `Err` is the response to send when none has been arranged.
+    fn handle_request(&mut self, now: Time, id: ServerId, request: &Inbound<Request>) -> Result<(), Response> {
+        let Request { method, headers, body, .. } = &request.message;
+        let offer = || match SdpBody::find(headers, body) {
+            Ok(body) => Ok(body.map(|body| body.sdp)),
+            Err(error) => Err(Response::refusal(Status::NOT_ACCEPTABLE_HERE, error)),
+        };
+        if *method == Method::Invite && request.envelope.to.tag().is_none() {
+            let offer = offer()?.ok_or_else(|| Response::refusal(Status::NOT_ACCEPTABLE_HERE, "an offer is needed"))?;
+            return self.ring(id, request, offer);
+        }
+        let found = self.session_of(request).and_then(|session| Some((session, self.sessions.get_mut(&session)?)));
+        match (method, found) {
+            (Method::Options, _) => Err(Response::new(Status::OK)),
+            (Method::Bye, Some((session, _))) => {
+                let unacknowledged = self.finish(session, None).and_then(|state| state.unacknowledged);
+                unacknowledged.into_iter().for_each(|id| self.transactions.confirm(id));
+                Err(Response::new(Status::OK))
+            }
+            (Method::Invite | Method::Update, Some((session, state))) => {
+                if !state.dialog.accept_sequence(request.envelope.cseq.number) {
+                    return Err(Response::new(Status::SERVER_ERROR));
+                }
+                if state.offered.is_some() || state.local.is_none() {
+                    return Err(Response::new(Status::REQUEST_PENDING));
+                }
+                match offer()? {
+                    None if *method == Method::Update => return Err(Response::new(Status::OK)),
+                    offer => state.remote = offer.or(state.remote.take()),
+                }
+                state.dialog.refresh_target(headers);
+                self.accept_offer(now, session, id, *method == Method::Invite);
+                Ok(())
+            }
+            (Method::Bye | Method::Invite | Method::Update, None) => Err(Response::new(Status::DOES_NOT_EXIST)),
+            _ => Err(Response::new(Status::NOT_IMPLEMENTED)),
+        }
+    }
+
+    fn ring(&mut self, id: ServerId, request: &Inbound<Request>, offer: Sdp) -> Result<(), Response> {
+        if self.sessions.len() >= MAX_SESSIONS {
+            return Err(Response::new(Status::BUSY_HERE));
+        }
+        let (session, tag) = self.next_session();
+        let state = Session {
+            dialog: Dialog::incoming(request, &tag),
+            flow: request.flow.clone(),
+            phase: Phase::Ringing(id),
+            local: None,
+            remote: Some(offer.clone()),
+            offered: None,
+            unacknowledged: None,
+        };
+        self.sessions.insert(session, state);
+        self.transactions.claim(id, Some(session));
+        self.events.push_back(Event::Offered { session, caller: request.envelope.from.uri.clone(), offer });
+        Ok(())
+    }
+
+    fn handle_answer(&mut self, now: Time, id: ClientId, session: SessionId, response: &Inbound<Response>) {
+        let seq = response.envelope.cseq.number;
+        let is_wanted = |state: &&mut Session| {
+            matches!(state.phase, Phase::Calling(_)) || state.dialog.remote.tag() == response.envelope.to.tag()
+        };
+        let Some(state) = self.sessions.get_mut(&session).filter(is_wanted) else {
+            let mut dialog = Dialog::of_response(response);
+            self.transactions.acknowledge(id, dialog.ack(seq), response.flow.clone());
+            return self.send_bye(now, &mut dialog, response.flow.clone());
+        };
+        if matches!(state.phase, Phase::Calling(_)) {
+            state.dialog.establish(response);
+        }
+        (state.phase, state.local) = (Phase::Established, state.offered.take());
+        self.transactions.acknowledge(id, state.dialog.ack(seq), state.flow.clone());
+        match SdpBody::find(&response.message.headers, &response.message.body) {
+            Ok(Some(SdpBody { sdp, .. })) => {
+                state.remote = Some(sdp.clone());
+                self.events.push_back(Event::Agreed { session, remote: sdp });
+            }
+            _ => self.hang_up(now, session),
+        }
+    }
+
+    fn handle_refusal(&mut self, now: Time, session: SessionId, response: Response) {
+        let Some(state) = self.sessions.get_mut(&session) else { return };
+        state.offered = None;
+        match state.phase {
+            Phase::Calling(_) => drop(self.finish(session, Some(response))),
+            _ if matches!(response.status, Status::DOES_NOT_EXIST | Status::REQUEST_TIMEOUT) => {
+                self.hang_up(now, session)
+            }
+            _ => self.events.push_back(Event::UpdateRefused { session, response }),
+        }
+    }
+}
