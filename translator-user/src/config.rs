@@ -1,0 +1,70 @@
+use std::{net::IpAddr, ops::RangeInclusive, time::Duration};
+
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Attach {
+    /// Native XDP on a NIC whose driver has it, TC elsewhere.
+    #[default]
+    Auto,
+    Xdp,
+    Tc,
+}
+
+#[derive(Clone, Debug)]
+pub enum Mode {
+    /// In the network, between two remote parties. The n-th IPv4 and the n-th IPv6 address share their ports.
+    Anchor { addresses: Vec<IpAddr> },
+    /// On a device, between its applications (leg A) and its access networks (leg B).
+    Device {
+        /// What applications bind to.
+        internal: IpAddr,
+        /// What they send to.
+        peer: IpAddr,
+    },
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct BufferLimits {
+    pub total_bytes: usize,
+    pub subscriber_bytes: usize,
+    pub longest_hold: Duration,
+    /// How much faster than it arrives a stream is released, in bits per second; `None` is as fast as possible.
+    pub extra_rate: Option<u64>,
+}
+
+impl Default for BufferLimits {
+    fn default() -> Self {
+        Self {
+            total_bytes: 256 << 20,
+            subscriber_bytes: 16 << 20,
+            longest_hold: Duration::from_secs(30),
+            extra_rate: Some(2_000_000),
+        }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Config {
+    pub mode: Mode,
+    pub interfaces: Vec<String>,
+    pub attach: Attach,
+    /// Each binding takes four.
+    pub ports: RangeInclusive<u16>,
+    /// How long a leg's old source stays valid after a move.
+    pub grace: Duration,
+    pub buffer: BufferLimits,
+}
+
+impl Config {
+    /// Below Linux's ephemeral range, so that the host's own connections never use one.
+    pub const DEFAULT_PORTS: RangeInclusive<u16> = 10_000..=32_767;
+    /// Longer than a lost UPDATE and a round of glare take.
+    pub const DEFAULT_GRACE: Duration = Duration::from_secs(10);
+
+    pub fn new(mode: Mode, interfaces: Vec<String>) -> Self {
+        let (ports, grace) = (Self::DEFAULT_PORTS, Self::DEFAULT_GRACE);
+        Self { mode, interfaces, attach: Attach::Auto, ports, grace, buffer: BufferLimits::default() }
+    }
+}

@@ -1,0 +1,279 @@
+//! Creates, moves and frees bindings.
+
+use std::{
+    net::{IpAddr, SocketAddr},
+    time::Duration,
+};
+
+use sip_control::{
+    media::{Anchor, BindingId, LegSpec, Protocol, SourcePort},
+    time::Time,
+};
+use socket2::{Domain, Socket, Type};
+use translator_common::{Exit, Former, Latch, Leg, PortIndex, PortPolicy, Route, TCP, UDP};
+
+use super::{Engine, Port, Timer, nanoseconds, now, probes::Probing, queues::Queueing, report::Loss};
+use crate::{
+    Mode,
+    buffer::Owner,
+    control::{ErrorCode, MAX_LABEL_LEN, Refusal, Reply},
+};
+
+const LONGEST_SETTLE: Duration = Duration::from_secs(2);
+
+pub struct Binding {
+    pub id: BindingId,
+    pub label: String,
+    pub protocol: Protocol,
+    pub legs: [LegState; 2],
+    pub ports: [Queueing; 4],
+    pub probing: Probing,
+}
+
+pub struct LegState {
+    pub spec: LegSpec,
+    pub owner: Owner,
+    /// Nothing is sent to the leg before this time: the end of a hold at the latest, or of a settling.
+    pub paused_until: Option<Time>,
+    pub held_dropped: u64,
+    /// By the daemon; the programs count their own.
+    pub refused: u64,
+}
+
+fn clip(text: &str) -> &str {
+    &text[..text.floor_char_boundary(MAX_LABEL_LEN)]
+}
+
+impl Engine {
+    pub(super) fn find(&self, id: BindingId) -> Result<u32, Refusal> {
+        self.slot_of
+            .get(&id)
+            .copied()
+            .ok_or_else(|| ErrorCode::UnknownBinding.because(format_args!("there is no binding {id}")))
+    }
+
+    pub(super) fn anchor(&self, slot: u32) -> Anchor {
+        let ports = [0, 1].map(|leg| self.local_port(Port { slot, index: PortIndex::new(leg, 0) }));
+        Anchor { id: self.bindings[&slot].id, addresses: self.addresses.of_slot(slot).to_vec(), ports }
+    }
+
+    pub(super) fn create(&mut self, protocol: Protocol, label: &str, specs: [LegSpec; 2]) -> Result<Reply, Refusal> {
+        self.check(&specs)?;
+        let slot = self
+            .take_free_slot(protocol)
+            .ok_or_else(|| ErrorCode::OutOfPorts.because("the translator has no free ports"))?;
+        self.last_id += 1;
+        let id = BindingId(self.last_id);
+        let ports = PortIndex::ALL.map(|index| {
+            let state = self.slots.port(slot, index);
+            state.packets.set(0);
+            state.bytes.set(0);
+            state.refused.set(0);
+            state.latch.set(Latch::default());
+            state.unconfirmed_full.set(0);
+            state.done.set(state.handed.get());
+            Queueing::new(state.handed.get())
+        });
+        let owner: Owner = id.to_string().into();
+        let legs = [(); 2].map(|()| LegState {
+            spec: LegSpec::default(),
+            owner: owner.clone(),
+            paused_until: None,
+            held_dropped: 0,
+            refused: 0,
+        });
+        self.bindings.insert(
+            slot,
+            Binding { id, label: clip(label).to_owned(), protocol, legs, ports, probing: Probing::default() },
+        );
+        self.slot_of.insert(id, slot);
+        self.apply(slot, protocol, specs);
+        Ok(Reply::Created(self.anchor(slot)))
+    }
+
+    /// Skips slots with a port that a program on this host has open.
+    fn take_free_slot(&mut self, protocol: Protocol) -> Option<u32> {
+        let kind = if protocol == Protocol::Udp { Type::DGRAM } else { Type::STREAM };
+        let is_taken = |address: SocketAddr| {
+            let bound =
+                Socket::new(Domain::for_address(address), kind, None).and_then(|socket| socket.bind(&address.into()));
+            bound.is_err_and(|error| error.kind() == std::io::ErrorKind::AddrInUse)
+        };
+        for _ in 0..self.free_slots.len() {
+            let slot = self.free_slots.pop_front()?;
+            let addresses: Vec<IpAddr> = match self.config.mode {
+                Mode::Anchor { .. } => self.addresses.of_slot(slot).to_vec(),
+                Mode::Device { .. } => self.addresses.of_access().collect(),
+            };
+            let ports = PortIndex::ALL.map(|index| self.local_port(Port { slot, index }));
+            if !addresses.iter().any(|&address| ports.iter().any(|&port| is_taken(SocketAddr::new(address, port)))) {
+                return Some(slot);
+            }
+            self.free_slots.push_back(slot);
+        }
+        None
+    }
+
+    pub(super) fn update(
+        &mut self,
+        id: BindingId,
+        protocol: Option<Protocol>,
+        specs: [Option<LegSpec>; 2],
+    ) -> Result<Reply, Refusal> {
+        let slot = self.find(id)?;
+        let (binding, [a, b]) = (&self.bindings[&slot], specs);
+        let specs =
+            [a.unwrap_or_else(|| binding.legs[0].spec.clone()), b.unwrap_or_else(|| binding.legs[1].spec.clone())];
+        self.check(&specs)?;
+        self.apply(slot, protocol.unwrap_or(binding.protocol), specs);
+        Ok(Reply::Updated { backlog_ms: self.backlog(slot).as_micros().div_ceil(1000) as u64 })
+    }
+
+    pub(super) fn delete(&mut self, id: BindingId) -> Result<Reply, Refusal> {
+        let slot = self.find(id)?;
+        self.slots.publish(slot, Route::default());
+        let now = now();
+        for port in PortIndex::ALL.map(|index| Port { slot, index }) {
+            let dropped = self.held.drop_older(port, now, Duration::ZERO)
+                + self.unconfirmed.drop_older(port, now, Duration::ZERO);
+            self.count_loss(Loss::Freed, dropped);
+            self.timers.set(Timer::Queue(port), None);
+            self.timers.set(Timer::Unconfirmed(port), None);
+        }
+        self.timers.set(Timer::Probe(slot), None);
+        self.bindings.remove(&slot);
+        self.slot_of.remove(&id);
+        self.free_slots.push_back(slot);
+        Ok(Reply::Deleted {})
+    }
+
+    fn check(&self, specs: &[LegSpec; 2]) -> Result<(), Refusal> {
+        for spec in specs {
+            let Some(remote) = spec.remote else { continue };
+            if remote.address.is_unspecified() || remote.address.is_multicast() {
+                return Err(ErrorCode::BadRequest.because(format_args!("{} is not a unicast address", remote.address)));
+            }
+            if remote.port == 0 && matches!(spec.source_port, SourcePort::Exact | SourcePort::Any) {
+                return Err(ErrorCode::BadRequest.because("port 0 needs the source_port \"latch\" or \"follow\""));
+            }
+            if self.local_address(0, spec).is_none() {
+                let message = format_args!("the translator has no address of the family of {}", remote.address);
+                return Err(ErrorCode::UnsupportedFamily.because(message));
+            }
+        }
+        Ok(())
+    }
+
+    fn local_address(&self, slot: u32, spec: &LegSpec) -> Option<IpAddr> {
+        let candidates =
+            spec.access.as_ref().map_or(self.addresses.of_slot(slot), |access| std::slice::from_ref(&access.address));
+        let remote = spec.remote?.address.to_canonical();
+        candidates.iter().copied().find(|local| local.is_ipv4() == remote.is_ipv4())
+    }
+
+    fn exit(&self, spec: &LegSpec) -> Exit {
+        let Some((access, remote)) = spec.access.zip(spec.remote) else {
+            let on_device = matches!(self.config.mode, Mode::Device { .. });
+            return Exit { ifindex: if on_device { self.tap.ifindex } else { 0 }, ..Exit::default() };
+        };
+        let link = self.network.links.iter().find(|link| link.index == access.ifindex);
+        let next_hop = self.network.next_hop(access.ifindex, remote.address).unwrap_or(remote.address);
+        Exit { ifindex: access.ifindex, mtu: link.map_or(1280, |link| link.mtu), next_hop: next_hop.into() }
+    }
+
+    /// Follows a change of gateway or MTU.
+    pub(super) fn refresh_exits(&mut self) {
+        for (&slot, binding) in &self.bindings {
+            let mut route = *self.slots.route(slot);
+            let exits = binding.legs.each_ref().map(|leg| self.exit(&leg.spec));
+            if exits != route.legs.map(|leg| leg.exit) {
+                [route.legs[0].exit, route.legs[1].exit] = exits;
+                self.slots.publish(slot, route);
+            }
+        }
+    }
+
+    /// The ports that packets for a leg go to now.
+    pub(super) fn remote_ports(&self, slot: u32, leg: usize) -> [u16; 2] {
+        [0, 1].map(|component| {
+            let index = PortIndex::new(leg, component);
+            self.slots.route(slot).legs[leg].remote_port(index, self.slots.port(slot, index).latch.get())
+        })
+    }
+
+    fn apply(&mut self, slot: u32, protocol: Protocol, specs: [LegSpec; 2]) {
+        let ports = PortIndex::ALL.map(|index| Port { slot, index });
+        if ports.iter().any(|port| self.unconfirmed.len(*port) > 0) {
+            // Packets of the old path that are still on their way to the daemon must queue first.
+            self.read_tap();
+        }
+        let now = now();
+        let mut route = *self.slots.route(slot);
+        route.protocol = if protocol == Protocol::Udp { UDP } else { TCP };
+        let mut path_changed = false;
+        for (leg, spec) in specs.into_iter().enumerate() {
+            let old = self.bindings[&slot].legs[leg].spec.clone();
+            self.edit_route(now, slot, &mut route, leg, &spec, old.remote != spec.remote);
+            path_changed |= (old.remote, old.access, old.probe) != (spec.remote, spec.access, spec.probe);
+            let Some(binding) = self.bindings.get_mut(&slot) else { return };
+            binding.protocol = protocol;
+            let state = &mut binding.legs[leg];
+            state.paused_until = match (old.hold, spec.hold) {
+                (false, true) => Some(now + self.config.buffer.longest_hold),
+                (_, false) if old.remote != spec.remote && spec.settle_ms > 0 => {
+                    Some(now + Duration::from_millis(spec.settle_ms.into()).min(LONGEST_SETTLE))
+                }
+                (true, false) => None,
+                _ => state.paused_until,
+            };
+            if let Some(subscriber) = spec.subscriber.as_deref().filter(|_| old.subscriber != spec.subscriber) {
+                state.owner = clip(subscriber).into();
+            }
+            state.spec = LegSpec { subscriber: spec.subscriber.as_deref().map(|name| clip(name).to_owned()), ..spec };
+            if old.hold && !state.spec.hold {
+                self.start_release(now, slot, leg);
+            }
+        }
+        // Whatever must wait under the new route is made to wait before it takes effect.
+        ports.iter().for_each(|port| self.prepare_change(now, *port));
+        self.slots.publish(slot, route);
+        for port in ports {
+            self.recheck_unconfirmed(now, port);
+            self.service(now, port);
+        }
+        if path_changed {
+            self.restart_probes(now, slot);
+        }
+    }
+
+    fn edit_route(&self, now: Time, slot: u32, route: &mut Route, index: usize, spec: &LegSpec, moved: bool) {
+        let (old, old_ports) = (route.legs[index], self.remote_ports(slot, index));
+        let mut leg = Leg {
+            local: self.local_address(slot, spec).map(Into::into).unwrap_or_default(),
+            policy: match spec.source_port {
+                SourcePort::Exact => PortPolicy::EXACT,
+                SourcePort::Latch => PortPolicy::LATCH,
+                SourcePort::Follow => PortPolicy::FOLLOW,
+                SourcePort::Any => PortPolicy::ANY,
+            },
+            flags: if spec.expect_move { Leg::EXPECT_MOVE } else { 0 },
+            exit: self.exit(spec),
+            ..old
+        };
+        if moved {
+            leg.remote = spec.remote.map(|remote| remote.address.into()).unwrap_or_default();
+            leg.ports = spec.remote.map_or([0; 2], |remote| remote.ports());
+            leg.epoch = old.epoch.wrapping_add(1);
+            // A TCP client that moves keeps its connection, and so its port.
+            if route.protocol == TCP && leg.ports[0] == 0 && spec.remote.is_some() {
+                leg.ports = old_ports;
+            }
+            if !old.remote.is_none() {
+                let former =
+                    Former { address: old.remote, ports: old_ports, until: nanoseconds(now + self.config.grace) };
+                route.former[index] = [former, route.former[index][0]];
+            }
+        }
+        route.legs[index] = leg;
+    }
+}

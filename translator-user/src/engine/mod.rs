@@ -1,0 +1,247 @@
+//! The translator's state, and everything that it does outside the kernel.
+
+mod addresses;
+mod bindings;
+mod probes;
+mod queues;
+mod report;
+
+use std::{
+    collections::{BTreeMap, HashMap, VecDeque},
+    sync::Arc,
+    time::{Duration, SystemTime},
+};
+
+use addresses::Addresses;
+use bindings::Binding;
+use report::Loss;
+use sip_control::{
+    media::BindingId,
+    time::{Time, Timers},
+};
+use translator_common::{Errand, MAX_INTERFACES, Marker, PORTS_PER_SLOT, PortIndex, Settings};
+
+use crate::{
+    Config, Error, Mode,
+    buffer::Buffer,
+    control::{Reply, Request},
+    host::Network,
+    kernel::{Logger, Programs, Slots, Tap},
+    packet::{self, Reassembly, Summary},
+    preflight,
+};
+
+/// Fits any access network: IPv6's smallest MTU, less the IPv6 and TCP headers.
+const DEVICE_MSS: u16 = 1220;
+/// Frames read in one go, so that control requests get their turn.
+const READ_BATCH: usize = 256;
+const ETHERNET_LEN: usize = 14;
+const XDP_EXIT_CHECK: Duration = Duration::from_secs(1);
+/// Most bytes from unconfirmed senders: in all, and for one binding.
+const UNCONFIRMED_LIMITS: (usize, usize) = (32 << 20, 4 << 20);
+
+/// A port of a binding, and the packets that arrive on it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+struct Port {
+    slot: u32,
+    index: PortIndex,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum Timer {
+    Queue(Port),
+    Unconfirmed(Port),
+    Probe(u32),
+    XdpExits,
+}
+
+pub struct Engine {
+    config: Config,
+    settings: Settings,
+    programs: Programs,
+    slots: Slots,
+    pub tap: Tap,
+    network: Arc<Network>,
+    addresses: Addresses,
+    bindings: HashMap<u32, Binding>,
+    slot_of: BTreeMap<BindingId, u32>,
+    /// Least recently used first, so that a port rests before it serves again.
+    free_slots: VecDeque<u32>,
+    last_id: u64,
+    held: Buffer<Port>,
+    unconfirmed: Buffer<Port>,
+    /// Taken out while it is in use.
+    read_buffer: Option<Box<[u8]>>,
+    tap_is_drained: bool,
+    reassembly: Reassembly,
+    fragment_id: u32,
+    losses: BTreeMap<Loss, u64>,
+    timers: Timers<Timer>,
+    /// Watched bindings whose probes go unanswered.
+    pub silent: Vec<BindingId>,
+}
+
+/// The clock of the eBPF programs.
+pub fn now() -> Time {
+    Time::ZERO + nix::time::ClockId::CLOCK_MONOTONIC.now().map_or(Duration::ZERO, Duration::from)
+}
+
+fn nanoseconds(time: Time) -> u64 {
+    (time - Time::ZERO).as_nanos().try_into().unwrap_or(u64::MAX)
+}
+
+impl Engine {
+    pub async fn start(config: Config, network: Arc<Network>) -> Result<(Self, Logger), Error> {
+        if !(1..=MAX_INTERFACES as usize).contains(&config.interfaces.len()) {
+            return Err(Error::Config(format!("give from 1 to {MAX_INTERFACES} interfaces")));
+        }
+        config.interfaces.iter().try_for_each(|name| preflight::interface(&network, name).map(drop))?;
+        // RTP wants even ports.
+        let first_port = u32::from(*config.ports.start()).max(1).next_multiple_of(2);
+        let slots_per_lane = (u32::from(*config.ports.end()) + 1).saturating_sub(first_port) / PORTS_PER_SLOT;
+        if slots_per_lane == 0 {
+            return Err(Error::Config("the port range must hold at least four ports, from an even one".into()));
+        }
+        let addresses = Addresses::new(&config.mode, slots_per_lane)?;
+        let on_device = matches!(config.mode, Mode::Device { .. });
+
+        let tap = Tap::create()?;
+        let settings = Settings {
+            tap_ifindex: tap.ifindex,
+            first_port,
+            slots_per_lane,
+            mss_limit: if on_device { DEVICE_MSS } else { 0 },
+            log_drops: tracing::enabled!(tracing::Level::DEBUG).into(),
+        };
+        let (mut programs, slots, logger) = Programs::load(settings, addresses.slot_count())?;
+        tap.configure(&config.mode).await?;
+        programs.attach_tap(&tap, on_device)?;
+        let mut engine = Self {
+            settings,
+            programs,
+            slots,
+            tap,
+            network: network.clone(),
+            bindings: HashMap::new(),
+            slot_of: BTreeMap::new(),
+            free_slots: addresses.slots_interleaved().collect(),
+            addresses,
+            // From the clock, so that an id from before a restart names no binding.
+            last_id: SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64,
+            held: Buffer::new(config.buffer.total_bytes, config.buffer.subscriber_bytes),
+            unconfirmed: Buffer::new(UNCONFIRMED_LIMITS.0, UNCONFIRMED_LIMITS.1),
+            read_buffer: None,
+            tap_is_drained: true,
+            reassembly: Reassembly::default(),
+            fragment_id: 0,
+            losses: BTreeMap::new(),
+            timers: Timers::default(),
+            silent: Vec::new(),
+            config,
+        };
+        engine.set_network(network)?;
+        engine.check_xdp_exits(now());
+        Ok((engine, logger))
+    }
+
+    /// Follows the host's interfaces, addresses and routes.
+    pub fn set_network(&mut self, network: Arc<Network>) -> Result<(), Error> {
+        self.network = network.clone();
+        let links = || self.config.interfaces.iter().filter_map(|name| network.link(name));
+        self.addresses.sync(&mut self.programs, links())?;
+        links().try_for_each(|link| self.programs.attach(link, self.config.attach))?;
+        self.refresh_exits();
+        Ok(())
+    }
+
+    pub fn handle_request(&mut self, request: &Request) -> Reply {
+        let reply = match request {
+            Request::Create { protocol, label, a, b } => self.create(*protocol, label, [a.clone(), b.clone()]),
+            Request::Update { binding, protocol, a, b } => self.update(*binding, *protocol, [a.clone(), b.clone()]),
+            Request::Delete { binding } => self.delete(*binding),
+            Request::Get { binding } => self.find(*binding).map(|slot| Reply::Binding(Box::new(self.describe(slot)))),
+            Request::List { after } => Ok(self.list(*after)),
+            Request::Stats {} => Ok(Reply::Stats(self.stats())),
+        };
+        reply.unwrap_or_else(Reply::Error)
+    }
+
+    pub fn poll_timeout(&self) -> Option<Time> {
+        self.timers.next()
+    }
+
+    pub fn handle_timeout(&mut self) {
+        let due = now();
+        for _ in 0..READ_BATCH {
+            match self.timers.pop_due(due) {
+                Some(Timer::Queue(port)) => self.service(now(), port),
+                Some(Timer::Unconfirmed(port)) => self.expire_unconfirmed(due, port),
+                Some(Timer::Probe(slot)) => self.send_probes(due, slot),
+                Some(Timer::XdpExits) => self.check_xdp_exits(due),
+                None => return,
+            }
+        }
+    }
+
+    fn check_xdp_exits(&mut self, now: Time) {
+        if let Err(error) = self.programs.refresh_xdp_exits() {
+            tracing::warn!("{error}");
+        }
+        let may_use_xdp = self.config.attach != crate::Attach::Tc;
+        self.timers.set(Timer::XdpExits, may_use_xdp.then_some(now + XDP_EXIT_CHECK));
+    }
+
+    /// Takes frames from the programs. False when more may be waiting.
+    pub fn read_tap(&mut self) -> bool {
+        let mut buffer = self.read_buffer.take().unwrap_or_else(|| vec![0; ETHERNET_LEN + (1 << 16) + 40].into());
+        let drained =
+            (0..READ_BATCH).any(|_| self.tap.read(&mut buffer).map(|frame| self.handle_frame(frame)).is_none());
+        (self.read_buffer, self.tap_is_drained) = (Some(buffer), drained);
+        drained
+    }
+
+    fn handle_frame(&mut self, frame: &[u8]) {
+        let Some((link, packet)) = frame.split_first_chunk::<ETHERNET_LEN>() else { return };
+        let Some(summary) = Summary::of(packet) else {
+            if packet::is_fragment(packet)
+                && let Some(whole) = self.reassembly.add(now(), packet)
+                && Summary::of(&whole).and_then(|summary| self.port_of(&summary)).is_some()
+            {
+                self.inject(Marker::new(Errand::Arrive), &whole);
+            }
+            return;
+        };
+        match Marker::from_source_mac(std::array::from_fn(|at| link[6 + at])) {
+            Some(Marker { errand: Errand::Queue, .. }) => self.handle_queued(now(), &summary, packet),
+            Some(Marker { errand: Errand::Probe, .. }) => self.handle_probe(now(), &summary),
+            Some(Marker { errand: Errand::TooBig, detail: mtu }) => {
+                // 0 would let the kernel choose, and differently for each piece.
+                self.fragment_id = self.fragment_id % u32::from(u16::MAX) + 1;
+                let marker = Marker { errand: Errand::Send, detail: summary.source.port() };
+                match packet::fragment(packet, mtu.into(), self.fragment_id) {
+                    Some(pieces) => pieces.iter().for_each(|piece| self.inject(marker, piece)),
+                    None => self.count_loss(Loss::SlowPath, 1),
+                }
+            }
+            _ => self.count_loss(Loss::NoSession, 1),
+        }
+    }
+
+    fn inject(&mut self, marker: Marker, packet: &[u8]) {
+        if self.tap.write(marker, packet).is_err() {
+            self.count_loss(Loss::SlowPath, 1);
+        }
+    }
+
+    /// The port of a live binding that a packet is addressed to.
+    fn port_of(&self, packet: &Summary) -> Option<Port> {
+        let (offset, index) = self.settings.locate(packet.destination.port())?;
+        let slot = self.addresses.first_slot(packet.destination.ip())? + offset;
+        self.bindings.contains_key(&slot).then_some(Port { slot, index })
+    }
+
+    fn local_port(&self, port: Port) -> u16 {
+        let offset = port.slot % self.settings.slots_per_lane * PORTS_PER_SLOT;
+        (self.settings.first_port + offset + port.index.offset() as u32) as u16
+    }
+}

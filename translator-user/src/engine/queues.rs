@@ -1,0 +1,238 @@
+//! Packets that wait in the daemon, and their release in order.
+//!
+//! The programs count the packets that they hand over, and keep handing over
+//! until the daemon's count of finished ones has caught up. So no live packet
+//! overtakes a waiting one, and none is sent by both.
+
+use std::time::Duration;
+
+use sip_control::time::Time;
+use translator_common::{Admission, Endpoint, Errand, Latch, Leg, Marker, PortIndex};
+
+use super::{Engine, Port, Timer, nanoseconds, report::Loss};
+use crate::{
+    buffer::{Pacer, Waiting},
+    packet::{self, Summary},
+};
+
+/// How long the programs go on handing packets over after the daemon last asked for that. It bounds
+/// the damage of a stalled daemon, and ends the detour of a stream so fast that it never catches up.
+const LEASE: Duration = Duration::from_secs(1);
+/// How long a packet waits for its sender to be signalled, or for its receiver's port to be learnt.
+const SIGNALLING_WAIT: Duration = Duration::from_secs(2);
+const LATCH_POLL: Duration = Duration::from_millis(5);
+/// A packet that was handed over this long ago and has not come, never will.
+const HANDOVER_WAIT: Duration = Duration::from_millis(500);
+/// Packets released from one queue before others get their turn.
+const RELEASE_BATCH: usize = 64;
+
+pub struct Queueing {
+    /// Packets that have come from the programs, wrapping like their count.
+    received: u32,
+    pacer: Option<Pacer>,
+    /// The programs' count when it was ahead of ours, and until when we wait to reach it.
+    missing_up_to: Option<(u32, Time)>,
+    /// Set across a change of route, until the queue has been looked at again.
+    changing: bool,
+}
+
+impl Queueing {
+    pub fn new(handed: u32) -> Self {
+        Self { received: handed, pacer: None, missing_up_to: None, changing: false }
+    }
+}
+
+/// Whether the wrapping count `a` is ahead of `b`.
+fn is_ahead(a: u32, b: u32) -> bool {
+    a.wrapping_sub(b) as i32 > 0
+}
+
+impl Engine {
+    fn queueing(&mut self, port: Port) -> &mut Queueing {
+        let binding = self.bindings.get_mut(&port.slot).expect("a `Port` is made only for a live binding");
+        &mut binding.ports[port.index.offset()]
+    }
+
+    fn paused_until(&self, port: Port) -> Option<Time> {
+        self.bindings[&port.slot].legs[port.index.opposite().leg()].paused_until
+    }
+
+    /// Tells the programs how far the daemon has come.
+    fn report_progress(&mut self, port: Port) {
+        let handed = self.slots.port(port.slot, port.index).handed.get();
+        let waiting = self.held.len(port) as u32 + u32::from(self.paused_until(port).is_some());
+        let queueing = self.queueing(port);
+        if is_ahead(queueing.received, handed) {
+            queueing.received = handed;
+        }
+        let done = queueing.received.wrapping_sub(waiting + u32::from(queueing.changing));
+        self.slots.port(port.slot, port.index).done.set(done);
+    }
+
+    fn extend_lease(&self, from: Time, port: Port) {
+        self.slots.port(port.slot, port.index).lease.set(nanoseconds(from + LEASE));
+    }
+
+    pub(super) fn prepare_change(&mut self, now: Time, port: Port) {
+        self.queueing(port).changing = self.unconfirmed.len(port) > 0;
+        self.extend_lease(self.paused_until(port).unwrap_or(now), port);
+        self.report_progress(port);
+    }
+
+    pub(super) fn start_release(&mut self, now: Time, slot: u32, leg: usize) {
+        for component in [0, 1] {
+            let pacer = self.config.buffer.extra_rate.map(|rate| Pacer::new(now, rate));
+            self.queueing(Port { slot, index: PortIndex::new(leg, component).opposite() }).pacer = pacer;
+        }
+    }
+
+    /// How long the paced queues of a binding will take to empty.
+    pub(super) fn backlog(&self, slot: u32) -> Duration {
+        let of_port = |index: PortIndex| {
+            let bytes = self.held.bytes(Port { slot, index }) as f64;
+            match self.bindings[&slot].ports[index.offset()].pacer {
+                Some(pacer) => pacer.time_for(bytes),
+                // At 100 Mbit/s, which the slow path exceeds.
+                None => Duration::from_secs_f64(bytes / 12.5e6),
+            }
+        };
+        PortIndex::ALL.into_iter().map(of_port).max().unwrap_or_default()
+    }
+
+    pub(super) fn handle_queued(&mut self, now: Time, summary: &Summary, packet: &[u8]) {
+        let Some(port) = self.port_of(summary) else {
+            return self.count_loss(Loss::Freed, 1);
+        };
+        let queueing = self.queueing(port);
+        queueing.received = queueing.received.wrapping_add(1);
+        self.sort(now, port, summary, Waiting { since: now, bytes: packet.into() });
+        self.service(now, port);
+    }
+
+    /// Judges a packet by the present route, which may be newer than the one that the programs saw.
+    fn sort(&mut self, now: Time, port: Port, summary: &Summary, packet: Waiting) {
+        let (route, state) = (self.slots.route(port.slot), self.slots.port(port.slot, port.index));
+        let near = &route.legs[port.index.leg()];
+        let source = Endpoint { address: summary.source.ip().into(), port: summary.source.port() };
+        match route.admit(port.index, state.latch.get(), &source, summary.opens_connection, || nanoseconds(now)) {
+            Admission::Accept => {}
+            Admission::AcceptAndLatch => state.latch.set(Latch::new(near, source.port)),
+            Admission::Stranger if near.has(Leg::EXPECT_MOVE) => return self.keep_unconfirmed(port, summary, packet),
+            Admission::Stranger => return self.count_refused(port, 1),
+        }
+        if summary.probe.is_some() {
+            return self.handle_probe(now, summary);
+        }
+        let is_paused = self.paused_until(port).is_some();
+        if let Some(pacer) = self.queueing(port).pacer.as_mut().filter(|_| !is_paused) {
+            pacer.note_arrival(packet.bytes.len());
+        }
+        let owner = &self.bindings[&port.slot].legs[port.index.opposite().leg()].owner;
+        for loser in self.held.push(port, owner, summary.protocol, packet) {
+            self.count_held_loss(loser, Loss::BufferFull, 1);
+            self.report_progress(loser);
+        }
+    }
+
+    fn keep_unconfirmed(&mut self, port: Port, summary: &Summary, packet: Waiting) {
+        let (expiry, owner) = (packet.since + SIGNALLING_WAIT, port.slot.to_string().into());
+        if self.unconfirmed.len(port) == 0 {
+            self.timers.set(Timer::Unconfirmed(port), Some(expiry));
+        }
+        for loser in self.unconfirmed.push(port, &owner, summary.protocol, packet) {
+            // A flood is then dropped in the kernel, until the timer has made room.
+            self.slots.port(loser.slot, loser.index).unconfirmed_full.set(1);
+            self.count_refused(loser, 1);
+        }
+    }
+
+    pub(super) fn recheck_unconfirmed(&mut self, now: Time, port: Port) {
+        for packet in std::iter::from_fn(|| self.unconfirmed.pop(port)).collect::<Vec<_>>() {
+            if let Some(summary) = Summary::of(&packet.bytes) {
+                self.sort(now, port, &summary, packet);
+            }
+        }
+        self.queueing(port).changing = false;
+    }
+
+    pub(super) fn expire_unconfirmed(&mut self, now: Time, port: Port) {
+        let expired = self.unconfirmed.drop_older(port, now, SIGNALLING_WAIT);
+        self.count_refused(port, expired);
+        self.slots.port(port.slot, port.index).unconfirmed_full.set(0);
+        self.timers
+            .set(Timer::Unconfirmed(port), self.unconfirmed.front(port).map(|oldest| oldest.since + SIGNALLING_WAIT));
+    }
+
+    /// Sends what may leave now, and sets the time of the next look.
+    pub(super) fn service(&mut self, now: Time, port: Port) {
+        self.end_pause(now, port);
+        let out = port.index.opposite();
+        let far = self.slots.route(port.slot).legs[out.leg()];
+        let next = if let Some(until) = self.paused_until(port) {
+            Some(until)
+        } else if !far.remote.is_none() && self.remote_ports(port.slot, out.leg())[out.component()] == 0 {
+            let expired = self.held.drop_older(port, now, SIGNALLING_WAIT);
+            self.count_held_loss(port, Loss::PortUnknown, expired);
+            self.held.front(port).map(|_| now + LATCH_POLL)
+        } else {
+            self.release(now, port, !far.remote.is_ipv4())
+        };
+        if let Some(next) = next {
+            self.extend_lease(next, port);
+        }
+        self.report_progress(port);
+        let next = next.or_else(|| self.look_for_missing(now, port));
+        self.timers.set(Timer::Queue(port), next);
+    }
+
+    fn end_pause(&mut self, now: Time, port: Port) {
+        let leg = port.index.opposite().leg();
+        let Some(state) = self.bindings.get_mut(&port.slot).map(|binding| &mut binding.legs[leg]) else { return };
+        if state.paused_until.take_if(|until| *until <= now).is_some() && state.spec.hold {
+            for component in [0, 1] {
+                let port = Port { index: PortIndex::new(leg, component).opposite(), ..port };
+                let dropped = self.held.drop_older(port, now, Duration::ZERO);
+                self.count_held_loss(port, Loss::HoldExpired, dropped);
+            }
+        }
+    }
+
+    /// Returns when to go on, if packets are left.
+    fn release(&mut self, now: Time, port: Port, to_ipv6: bool) -> Option<Time> {
+        for _ in 0..RELEASE_BATCH {
+            let Some(length) = self.held.front(port).map(|packet| packet.bytes.len()) else {
+                self.queueing(port).pacer = None;
+                return None;
+            };
+            if let Some(Err(later)) = self.queueing(port).pacer.as_mut().map(|pacer| pacer.take(now, length)) {
+                return Some(later);
+            }
+            let mut packet = self.held.pop(port)?;
+            if to_ipv6 {
+                packet::fill_udp_checksum(&mut packet.bytes);
+            }
+            self.inject(Marker::new(Errand::Release), &packet.bytes);
+        }
+        Some(now)
+    }
+
+    /// The TAP device drops frames when its queue is full, and the counts must not stay apart for that.
+    fn look_for_missing(&mut self, now: Time, port: Port) -> Option<Time> {
+        let handed = self.slots.port(port.slot, port.index).handed.get();
+        let queueing = self.queueing(port);
+        let (count, deadline) = queueing.missing_up_to.unwrap_or((handed, now + HANDOVER_WAIT));
+        if !is_ahead(count, queueing.received) {
+            queueing.missing_up_to = is_ahead(handed, queueing.received).then_some((handed, now + HANDOVER_WAIT));
+            return queueing.missing_up_to.map(|(_, deadline)| deadline);
+        }
+        if now < deadline || !self.tap_is_drained {
+            self.queueing(port).missing_up_to = Some((count, deadline));
+            return Some(deadline.max(now + LATCH_POLL));
+        }
+        let queueing = self.queueing(port);
+        let lost = count.wrapping_sub(std::mem::replace(&mut queueing.received, count));
+        self.count_held_loss(port, Loss::SlowPath, lost.into());
+        self.report_progress(port);
+        Some(now + LATCH_POLL)
+    }
+}

@@ -1,0 +1,97 @@
+//! Counters, and the replies that show them.
+
+use std::{
+    collections::BTreeMap,
+    ops::Bound::{Excluded, Unbounded},
+};
+
+use sip_control::media::BindingId;
+use translator_common::{PortIndex, Reason, Verdict};
+
+use super::{Engine, Port};
+use crate::control::{BindingInfo, LegInfo, MAX_LIST_LEN, Reply, Stats};
+
+/// Why the daemon lost a packet. The programs count their own.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Loss {
+    BufferFull,
+    HoldExpired,
+    PortUnknown,
+    Freed,
+    WrongSource,
+    NoSession,
+    SlowPath,
+}
+
+impl Loss {
+    const NAMES: [(Self, &str); 7] = [
+        (Self::BufferFull, "buffer_full"),
+        (Self::HoldExpired, "hold_expired"),
+        (Self::PortUnknown, "port_unknown"),
+        (Self::Freed, "binding_freed"),
+        (Self::WrongSource, Reason::WrongSource.name()),
+        (Self::NoSession, "no_session"),
+        (Self::SlowPath, "slow_path"),
+    ];
+}
+
+impl Engine {
+    pub(super) fn count_loss(&mut self, loss: Loss, packets: u64) {
+        *self.losses.entry(loss).or_default() += packets;
+    }
+
+    pub(super) fn count_held_loss(&mut self, port: Port, loss: Loss, packets: u64) {
+        self.count_loss(loss, packets);
+        self.bindings
+            .entry(port.slot)
+            .and_modify(|binding| binding.legs[port.index.opposite().leg()].held_dropped += packets);
+    }
+
+    pub(super) fn count_refused(&mut self, port: Port, packets: u64) {
+        self.count_loss(Loss::WrongSource, packets);
+        self.bindings.entry(port.slot).and_modify(|binding| binding.legs[port.index.leg()].refused += packets);
+    }
+
+    pub(super) fn describe(&self, slot: u32) -> BindingInfo {
+        let binding = &self.bindings[&slot];
+        let [a, b] = [0, 1].map(|leg| {
+            let (state, indexes) = (&binding.legs[leg], [0, 1].map(|component| PortIndex::new(leg, component)));
+            let ports = indexes.map(|index| self.slots.port(slot, index));
+            LegInfo {
+                spec: state.spec.clone(),
+                sends_to: self.remote_ports(slot, leg),
+                packets: ports.map(|port| port.packets.get()),
+                bytes: ports.map(|port| port.bytes.get()),
+                refused: state.refused + ports.iter().map(|port| u64::from(port.refused.get())).sum::<u64>(),
+                held: indexes.iter().map(|index| self.held.len(Port { slot, index: index.opposite() }) as u64).sum(),
+                held_dropped: state.held_dropped,
+            }
+        });
+        BindingInfo { anchor: self.anchor(slot), label: binding.label.clone(), protocol: binding.protocol, a, b }
+    }
+
+    pub(super) fn list(&self, after: Option<BindingId>) -> Reply {
+        let slots = self.slot_of.range((after.map_or(Unbounded, Excluded), Unbounded)).take(MAX_LIST_LEN);
+        Reply::Bindings(slots.map(|(_, slot)| self.describe(*slot)).collect())
+    }
+
+    pub(super) fn stats(&self) -> Stats {
+        let (mut packets, mut drops) = (BTreeMap::new(), BTreeMap::<String, u64>::new());
+        for reason in Reason::ALL {
+            let counters = if reason.verdict() == Verdict::Drop { &mut drops } else { &mut packets };
+            counters.insert(reason.name().to_owned(), self.programs.counter(reason));
+        }
+        for (loss, name) in Loss::NAMES {
+            *drops.entry(name.to_owned()).or_default() += self.losses.get(&loss).unwrap_or(&0);
+        }
+        Stats {
+            bindings: self.bindings.len() as u64,
+            capacity: self.addresses.slot_count().into(),
+            interfaces: self.programs.hooks().map(|(name, hook)| (name.to_owned(), hook)).collect(),
+            packets,
+            drops,
+            buffered_bytes: self.held.total_bytes() as u64,
+            peak_buffered_bytes: self.held.peak_bytes() as u64,
+        }
+    }
+}

@@ -1,0 +1,189 @@
+//! The host's links, addresses and routes, read and watched over netlink.
+
+use std::{
+    net::{IpAddr, Ipv4Addr, Ipv6Addr},
+    sync::Arc,
+};
+
+use futures_util::{FutureExt, StreamExt, TryStreamExt};
+use ipnet::IpNet;
+use rtnetlink::{
+    RouteMessageBuilder,
+    constants::{RTMGRP_IPV4_IFADDR, RTMGRP_IPV4_ROUTE, RTMGRP_IPV6_IFADDR, RTMGRP_IPV6_ROUTE, RTMGRP_LINK},
+    packet_route::{
+        AddressFamily,
+        address::{AddressAttribute, AddressHeaderFlags, AddressMessage, AddressScope},
+        link::{InfoKind, LinkAttribute, LinkFlags, LinkInfo, LinkLayerType, LinkMessage},
+        route::{RouteAddress, RouteAttribute, RouteMessage, RouteType},
+    },
+    sys::{AsyncSocket, SocketAddr},
+};
+use tokio::sync::watch;
+
+use crate::{Error, error::Doing};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum LinkKind {
+    /// It has a driver of its own.
+    Hardware,
+    Veth,
+    OtherVirtual,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Link {
+    pub index: u32,
+    pub name: String,
+    pub kind: LinkKind,
+    pub has_ethernet_header: bool,
+    /// Up, with a carrier.
+    pub is_running: bool,
+    pub mtu: u32,
+    /// Those that can be used now, the preferred ones first.
+    pub addresses: Vec<IpAddr>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Route {
+    pub ifindex: u32,
+    pub destination: IpNet,
+    pub gateway: Option<IpAddr>,
+    pub metric: u32,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Network {
+    pub links: Vec<Link>,
+    /// Of all tables. Empty unless asked for, since a router's can be huge.
+    pub routes: Vec<Route>,
+}
+
+impl Network {
+    pub fn link(&self, name: &str) -> Option<&Link> {
+        self.links.iter().find(|link| link.name == name)
+    }
+
+    /// The neighbour that takes packets for `destination` when they must leave by this interface.
+    pub fn next_hop(&self, ifindex: u32, destination: IpAddr) -> Option<IpAddr> {
+        let routes =
+            self.routes.iter().filter(|route| route.ifindex == ifindex && route.destination.contains(&destination));
+        let best = routes.max_by_key(|route| (route.destination.prefix_len(), std::cmp::Reverse(route.metric)))?;
+        Some(best.gateway.unwrap_or(destination))
+    }
+
+    /// Reads links and addresses once.
+    pub async fn read() -> Result<Self, Error> {
+        read(&connect()?, false).await.doing("read the host's interfaces")
+    }
+
+    /// Reads the network now, and again whenever it changes.
+    pub(crate) async fn watch(with_routes: bool) -> Result<watch::Receiver<Arc<Self>>, Error> {
+        let (mut listener, _, mut changes) = rtnetlink::new_connection().doing("open netlink")?;
+        let routing = RTMGRP_IPV4_IFADDR | RTMGRP_IPV6_IFADDR | RTMGRP_IPV4_ROUTE | RTMGRP_IPV6_ROUTE;
+        let groups = RTMGRP_LINK | if with_routes { routing } else { 0 };
+        listener.socket_mut().socket_mut().bind(&SocketAddr::new(0, groups)).doing("watch netlink")?;
+        tokio::spawn(listener);
+        let netlink = connect()?;
+        let (sender, receiver) =
+            watch::channel(Arc::new(read(&netlink, with_routes).await.doing("read the host's interfaces")?));
+        tokio::spawn(async move {
+            while changes.next().await.is_some() {
+                while let Some(Some(_)) = changes.next().now_or_never() {}
+                match read(&netlink, with_routes).await {
+                    Ok(network) if network != **sender.borrow() => drop(sender.send_replace(Arc::new(network))),
+                    Ok(_) => {}
+                    Err(error) => tracing::warn!(%error, "cannot read the host's interfaces"),
+                }
+            }
+        });
+        Ok(receiver)
+    }
+}
+
+pub(crate) fn connect() -> Result<rtnetlink::Handle, Error> {
+    let (connection, handle, _) = rtnetlink::new_connection().doing("open netlink")?;
+    tokio::spawn(connection);
+    Ok(handle)
+}
+
+async fn read(netlink: &rtnetlink::Handle, with_routes: bool) -> Result<Network, rtnetlink::Error> {
+    let mut links: Vec<Link> = netlink.link().get().execute().map_ok(link).try_collect().await?;
+    let mut addresses: Vec<AddressMessage> = netlink.address().get().execute().try_collect().await?;
+    addresses.sort_by_key(|message| message.header.flags.contains(AddressHeaderFlags::Deprecated));
+    for message in &addresses {
+        if let Some(link) = links.iter_mut().find(|link| link.index == message.header.index) {
+            link.addresses.extend(usable_address(message));
+        }
+    }
+    let mut routes = Vec::new();
+    if with_routes {
+        let all: Vec<_> =
+            netlink.route().get(RouteMessageBuilder::<IpAddr>::new().build()).execute().try_collect().await?;
+        routes = all.iter().filter_map(route).collect();
+    }
+    Ok(Network { links, routes })
+}
+
+fn link(message: LinkMessage) -> Link {
+    let header = message.header;
+    let mut link = Link {
+        index: header.index,
+        name: String::new(),
+        kind: LinkKind::Hardware,
+        has_ethernet_header: matches!(header.link_layer_type, LinkLayerType::Ether | LinkLayerType::Loopback),
+        is_running: header.flags.contains(LinkFlags::Up | LinkFlags::LowerUp | LinkFlags::Running),
+        mtu: 1500,
+        addresses: Vec::new(),
+    };
+    for attribute in message.attributes {
+        match attribute {
+            LinkAttribute::IfName(name) => link.name = name,
+            LinkAttribute::Mtu(mtu) => link.mtu = mtu,
+            LinkAttribute::LinkInfo(infos) if infos.contains(&LinkInfo::Kind(InfoKind::Veth)) => {
+                link.kind = LinkKind::Veth
+            }
+            LinkAttribute::LinkInfo(infos) if infos.iter().any(|info| matches!(info, LinkInfo::Kind(_))) => {
+                link.kind = LinkKind::OtherVirtual;
+            }
+            _ => {}
+        }
+    }
+    link
+}
+
+fn usable_address(message: &AddressMessage) -> Option<IpAddr> {
+    let unfinished = message.header.flags.intersects(AddressHeaderFlags::Tentative | AddressHeaderFlags::Dadfailed);
+    // On a point-to-point link `Address` is the peer's, and `Local` ours.
+    let candidates = message.attributes.iter().filter_map(|attribute| match attribute {
+        AddressAttribute::Local(address) => Some((0, *address)),
+        AddressAttribute::Address(address) => Some((1, *address)),
+        _ => None,
+    });
+    candidates.min().map(|(_, address)| address).filter(|_| !unfinished && message.header.scope != AddressScope::Link)
+}
+
+fn route(message: &RouteMessage) -> Option<Route> {
+    let mut destination: IpAddr = match message.header.address_family {
+        _ if message.header.kind != RouteType::Unicast => return None,
+        AddressFamily::Inet => Ipv4Addr::UNSPECIFIED.into(),
+        AddressFamily::Inet6 => Ipv6Addr::UNSPECIFIED.into(),
+        _ => return None,
+    };
+    let ip = |address: &RouteAddress| match address {
+        RouteAddress::Inet(v4) => Some(IpAddr::V4(*v4)),
+        RouteAddress::Inet6(v6) => Some(IpAddr::V6(*v6)),
+        _ => None,
+    };
+    let (mut ifindex, mut gateway, mut metric) = (None, None, 0);
+    for attribute in &message.attributes {
+        match attribute {
+            RouteAttribute::Destination(address) => destination = ip(address)?,
+            RouteAttribute::Gateway(address) => gateway = ip(address),
+            RouteAttribute::Oif(index) => ifindex = Some(*index),
+            RouteAttribute::Priority(priority) => metric = *priority,
+            _ => {}
+        }
+    }
+    let destination = IpNet::new(destination, message.header.destination_prefix_length).ok()?;
+    Some(Route { ifindex: ifindex?, destination, gateway, metric })
+}

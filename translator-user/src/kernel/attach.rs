@@ -1,0 +1,103 @@
+//! Chooses a hook for each interface, and attaches to it.
+
+use aya::programs::{TcAttachType, XdpMode};
+use serde::{Deserialize, Serialize};
+
+use super::{Programs, Tap, xdp_features::XdpFeatures};
+use crate::{
+    Attach, Error,
+    error::{Doing, root_cause},
+    host::{Link, LinkKind},
+};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Hook {
+    /// Native XDP, with TC behind it for what XDP passes on.
+    Xdp,
+    Tc,
+}
+
+pub(super) struct Attachment {
+    name: String,
+    ifindex: u32,
+    hook: Hook,
+    /// Whether XDP can send by this interface; `None` before the first look.
+    is_xdp_exit: Option<bool>,
+}
+
+pub(crate) fn why_not_xdp(link: &Link, wanted: Attach) -> Option<&'static str> {
+    match wanted {
+        Attach::Tc => Some("as configured"),
+        Attach::Auto if link.kind != LinkKind::Hardware => Some("XDP would cost a virtual interface its offloads"),
+        _ if link.has_ethernet_header && XdpFeatures::of(link.index).can_redirect() => None,
+        _ => Some("its driver has no XDP with redirection"),
+    }
+}
+
+impl Programs {
+    pub fn attach_tap(&mut self, tap: &Tap, for_applications: bool) -> Result<(), Error> {
+        self.classifier("tc_daemon")?.attach(&tap.name, TcAttachType::Ingress).doing("attach to the TAP device")?;
+        if for_applications {
+            self.classifier("tc_application")?
+                .attach(&tap.name, TcAttachType::Egress)
+                .doing("attach to the TAP device")?;
+        }
+        Ok(())
+    }
+
+    /// Does nothing if the link is attached already. A link that was made anew is attached again.
+    pub fn attach(&mut self, link: &Link, wanted: Attach) -> Result<(), Error> {
+        if self.attachments.iter().any(|known| known.ifindex == link.index) {
+            return Ok(());
+        }
+        let program = if link.has_ethernet_header { "tc_ethernet" } else { "tc_raw_ip" };
+        self.classifier(program)?.attach(&link.name, TcAttachType::Ingress).doing("attach the TC program")?;
+        let xdp = why_not_xdp(link, wanted).map_or_else(|| self.attach_xdp(link), |cause| Err(cause.to_owned()));
+        let hook = match xdp {
+            Ok(()) => {
+                tracing::info!("{}: attached with native XDP", link.name);
+                Hook::Xdp
+            }
+            Err(cause) if wanted == Attach::Xdp => return Err(Error::Xdp { interface: link.name.clone(), cause }),
+            Err(cause) => {
+                tracing::info!("{}: attached with TC ({cause})", link.name);
+                Hook::Tc
+            }
+        };
+        for gone in self.attachments.extract_if(.., |known| known.name == link.name).collect::<Vec<_>>() {
+            self.set_xdp_exit(gone.ifindex, false)?;
+        }
+        self.attachments.push(Attachment { name: link.name.clone(), ifindex: link.index, hook, is_xdp_exit: None });
+        Ok(())
+    }
+
+    fn attach_xdp(&mut self, link: &Link) -> Result<(), String> {
+        let program =
+            self.xdp(if link.kind == LinkKind::Veth { "xdp_veth" } else { "xdp_nic" }).map_err(|e| e.to_string())?;
+        let attached = program.attach(&link.name, XdpMode::Driver);
+        attached.map(drop).map_err(|error| format!("the driver refused, at MTU {}: {}", link.mtu, root_cause(&error)))
+    }
+
+    /// Whether a veth can send XDP frames depends on its peer, and changes without notice.
+    pub fn refresh_xdp_exits(&mut self) -> Result<(), Error> {
+        if self.attachments.iter().all(|attachment| attachment.hook == Hook::Tc) {
+            return Ok(());
+        }
+        for at in 0..self.attachments.len() {
+            let Attachment { name, ifindex, is_xdp_exit, .. } = &mut self.attachments[at];
+            let (ifindex, usable) = (*ifindex, XdpFeatures::of(*ifindex).can_transmit());
+            if is_xdp_exit.replace(usable) != Some(usable) && !usable {
+                tracing::warn!(
+                    "{name} cannot send XDP frames, so TC sends for it; on a veth, run `ethtool -K <peer> gro on tx off`"
+                );
+            }
+            self.set_xdp_exit(ifindex, usable)?;
+        }
+        Ok(())
+    }
+
+    pub fn hooks(&self) -> impl Iterator<Item = (&str, Hook)> {
+        self.attachments.iter().map(|attachment| (attachment.name.as_str(), attachment.hook))
+    }
+}

@@ -1,0 +1,115 @@
+//! The eBPF programs and their maps. Needs Linux 6.6.
+
+mod attach;
+mod slots;
+mod tap;
+mod xdp_features;
+
+use std::net::IpAddr;
+
+pub use attach::Hook;
+pub(crate) use attach::why_not_xdp;
+use aya::{
+    Ebpf, EbpfLoader, Pod,
+    maps::{HashMap, Map, MapData, PerCpuArray},
+    programs::{SchedClassifier, Xdp},
+};
+use aya_log::EbpfLogger;
+pub use slots::Slots;
+pub use tap::Tap;
+use translator_common::{Address, Lane, Reason, Settings};
+
+use crate::{Error, error::Doing};
+
+static OBJECT: &[u8] = aya::include_bytes_aligned!("../../../translator-ebpf/prebuilt/translator.bpf.o");
+
+#[repr(transparent)]
+#[derive(Clone, Copy)]
+struct Plain<T>(T);
+
+// SAFETY: integers only, with no padding.
+unsafe impl Pod for Plain<Settings> {}
+// SAFETY: as above.
+unsafe impl Pod for Plain<Address> {}
+// SAFETY: no padding, and it is only ever written to the map.
+unsafe impl Pod for Plain<Lane> {}
+
+/// Reads what the programs log.
+pub type Logger = EbpfLogger<&'static dyn tracing::log::Log>;
+
+/// Dropping it detaches and unloads everything.
+pub struct Programs {
+    ebpf: Ebpf,
+    lanes: HashMap<MapData, Plain<Address>, Plain<Lane>>,
+    xdp_exits: HashMap<MapData, u32, u8>,
+    counters: PerCpuArray<MapData, u64>,
+    attachments: Vec<attach::Attachment>,
+}
+
+fn missing(name: &str) -> Error {
+    Error::Kernel { action: "load the eBPF object", cause: format!("it has no {name}") }
+}
+
+fn take_map(ebpf: &mut Ebpf, name: &str) -> Result<Map, Error> {
+    ebpf.take_map(name).ok_or_else(|| missing(name))
+}
+
+impl Programs {
+    /// Loads the object with room for `slot_count` bindings, and runs every program through the verifier.
+    pub fn load(settings: Settings, slot_count: u32) -> Result<(Self, Slots, Logger), Error> {
+        let settings = Plain(settings);
+        let mut loader = EbpfLoader::new();
+        loader.override_global("SETTINGS", &settings, true).map_max_entries("SLOTS", slot_count);
+        let mut ebpf = loader.load(OBJECT).doing("load the eBPF object")?;
+        for (_, program) in ebpf.programs_mut() {
+            match program {
+                aya::programs::Program::Xdp(program) => program.load(),
+                aya::programs::Program::SchedClassifier(program) => program.load(),
+                _ => Ok(()),
+            }
+            .doing("load the eBPF programs")?;
+        }
+        let logger = EbpfLogger::init(&mut ebpf).doing("read the eBPF log")?;
+        let Map::Array(slots) = take_map(&mut ebpf, "SLOTS")? else {
+            return Err(missing("SLOTS"));
+        };
+        let programs = Self {
+            lanes: take_map(&mut ebpf, "LANES")?.try_into().doing("open a map")?,
+            xdp_exits: take_map(&mut ebpf, "XDP_EXITS")?.try_into().doing("open a map")?,
+            counters: take_map(&mut ebpf, "COUNTERS")?.try_into().doing("open a map")?,
+            attachments: Vec::new(),
+            ebpf,
+        };
+        Ok((programs, Slots::map(&slots, slot_count)?, logger))
+    }
+
+    pub fn xdp(&mut self, name: &str) -> Result<&mut Xdp, Error> {
+        self.ebpf.program_mut(name).and_then(|program| program.try_into().ok()).ok_or_else(|| missing(name))
+    }
+
+    pub fn classifier(&mut self, name: &str) -> Result<&mut SchedClassifier, Error> {
+        self.ebpf.program_mut(name).and_then(|program| program.try_into().ok()).ok_or_else(|| missing(name))
+    }
+
+    pub fn add_address(&mut self, address: IpAddr, lane: Lane) -> Result<(), Error> {
+        self.lanes.insert(Plain(address.into()), Plain(lane), 0).doing("add an address to the eBPF map")
+    }
+
+    pub fn remove_address(&mut self, address: IpAddr) -> Result<(), Error> {
+        self.lanes.remove(&Plain(address.into())).doing("remove an address from the eBPF map")
+    }
+
+    /// Whether XDP may redirect to this interface. If not, TC sends those packets.
+    pub fn set_xdp_exit(&mut self, ifindex: u32, usable: bool) -> Result<(), Error> {
+        match (usable, self.xdp_exits.get(&ifindex, 0).is_ok()) {
+            (true, false) => self.xdp_exits.insert(ifindex, 1, 0),
+            (false, true) => self.xdp_exits.remove(&ifindex),
+            _ => Ok(()),
+        }
+        .doing("change the eBPF map of XDP exits")
+    }
+
+    pub fn counter(&self, reason: Reason) -> u64 {
+        self.counters.get(&(reason as u32), 0).map_or(0, |per_cpu| per_cpu.iter().sum())
+    }
+}

@@ -1,0 +1,112 @@
+use std::{
+    fs::{self, File, OpenOptions},
+    io::{self, IoSlice, Read, Write},
+    net::IpAddr,
+    os::{
+        fd::{AsRawFd, RawFd},
+        unix::fs::OpenOptionsExt,
+    },
+};
+
+use rtnetlink::{LinkUnspec, RouteMessageBuilder, packet_route::link::LinkAttribute};
+use translator_common::Marker;
+
+use crate::{Error, Mode, error::Doing, host};
+
+/// Frames that can wait for the daemon: more than a second of a thousand held calls.
+const QUEUE_LEN: u32 = 65_536;
+/// What applications see, whatever the access network takes.
+const DEVICE_MTU: u32 = 1500;
+const LARGEST_MTU: u32 = 65_521;
+
+nix::ioctl_write_ptr_bad!(tun_set_iff, libc::TUNSETIFF, libc::ifreq);
+
+/// The way between the programs and the daemon, and on a device the applications' way out.
+/// It vanishes, with its address and route, when this process ends in any way.
+pub struct Tap {
+    file: File,
+    pub name: String,
+    pub ifindex: u32,
+}
+
+impl Tap {
+    /// Makes the device, still down.
+    pub fn create() -> Result<Self, Error> {
+        let file = OpenOptions::new().read(true).write(true).custom_flags(libc::O_NONBLOCK).open("/dev/net/tun");
+        let file = file.map_err(Error::Tap)?;
+        // SAFETY: all zeros is a valid `ifreq`.
+        let mut request: libc::ifreq = unsafe { std::mem::zeroed() };
+        request.ifr_name.iter_mut().zip(b"trim%d").for_each(|(to, from)| *to = *from as libc::c_char);
+        request.ifr_ifru.ifru_flags = (libc::IFF_TAP | libc::IFF_NO_PI) as libc::c_short;
+        // SAFETY: the descriptor is open, and the kernel reads and writes one `ifreq`.
+        unsafe { tun_set_iff(file.as_raw_fd(), &raw mut request) }.map_err(|errno| Error::Tap(errno.into()))?;
+        let name: String = request.ifr_name.iter().take_while(|&&c| c != 0).map(|&c| char::from(c as u8)).collect();
+        let ifindex = nix::net::if_::if_nametoindex(name.as_str()).doing("find the TAP device")?;
+        Ok(Self { file, name, ifindex })
+    }
+
+    pub async fn configure(&self, mode: &Mode) -> Result<(), Error> {
+        let netlink = host::connect()?;
+        // No link-local address, so no router solicitations. A host without IPv6 has no such setting.
+        let _ = self.set_sysctl("ipv6", "addr_gen_mode");
+        let link = LinkUnspec::new_with_index(self.ifindex)
+            .address(Marker::DEVICE_MAC.to_vec())
+            .mtu(if matches!(mode, Mode::Device { .. }) { DEVICE_MTU } else { LARGEST_MTU })
+            .append_extra_attribute(LinkAttribute::TxQueueLen(QUEUE_LEN))
+            .arp(false)
+            .up();
+        netlink.link().set(link.build()).execute().await.doing("bring the TAP device up")?;
+        match *mode {
+            // The programs name this device when they look up routes.
+            Mode::Anchor { ref addresses } => addresses.iter().try_for_each(|address| {
+                self.set_sysctl(if address.is_ipv4() { "ipv4" } else { "ipv6" }, "forwarding")
+                    .doing("let the TAP device forward")
+            }),
+            Mode::Device { internal, peer } => self.route_applications(&netlink, internal, peer).await,
+        }
+    }
+
+    async fn route_applications(
+        &self,
+        netlink: &rtnetlink::Handle,
+        internal: IpAddr,
+        peer: IpAddr,
+    ) -> Result<(), Error> {
+        let length = if internal.is_ipv4() { 32 } else { 128 };
+        let mut address = netlink.address().add(self.ifindex, internal, length);
+        address.message_mut().header.flags |= rtnetlink::packet_route::address::AddressHeaderFlags::Nodad;
+        address.execute().await.doing("add the internal address")?;
+        let route = RouteMessageBuilder::<IpAddr>::new()
+            .destination_prefix(peer, length)
+            .and_then(|route| route.pref_source(internal));
+        let route =
+            route.map_err(|_| Error::Config("the internal and the peer address must be of one family".into()))?;
+        netlink.route().add(route.output_interface(self.ifindex).build()).execute().await.map_err(|error| {
+            Error::Config(format!(
+                "cannot route {peer} ({error}); stop the other agent, or choose another --peer-address"
+            ))
+        })
+    }
+
+    fn set_sysctl(&self, family: &str, setting: &str) -> io::Result<()> {
+        let path = format!("/proc/sys/net/{family}/conf/{}/{setting}", self.name);
+        if fs::read_to_string(&path)?.trim() == "1" { Ok(()) } else { fs::write(path, "1") }
+    }
+
+    /// The next frame, if one is waiting.
+    pub fn read<'a>(&self, buffer: &'a mut [u8]) -> Option<&'a [u8]> {
+        (&self.file).read(buffer).ok().map(|length| &buffer[..length])
+    }
+
+    /// Hands an IP packet to the programs. When this returns, it has been passed on.
+    pub fn write(&self, marker: Marker, packet: &[u8]) -> io::Result<()> {
+        let header = marker.ethernet_header(packet.first().is_some_and(|byte| byte >> 4 == 4));
+        (&self.file).write_vectored(&[IoSlice::new(&header), IoSlice::new(packet)]).map(drop)
+    }
+}
+
+impl AsRawFd for Tap {
+    fn as_raw_fd(&self) -> RawFd {
+        self.file.as_raw_fd()
+    }
+}

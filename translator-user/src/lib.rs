@@ -1,0 +1,21 @@
+//! The media translator's user space: it loads the eBPF programs, keeps their
+//! bindings, and takes the packets that must wait.
+//!
+//! [`Translator::start`] runs one in this process, and [`Handle::connect`]
+//! reaches one over the control protocol. Both are driven through a [`Handle`].
+
+mod buffer;
+mod config;
+pub mod control;
+mod engine;
+mod error;
+pub mod host;
+pub mod kernel;
+mod packet;
+pub mod preflight;
+mod service;
+
+pub use config::{Attach, BufferLimits, Config, Mode};
+pub use control::Handle;
+pub use error::Error;
+pub use service::Translator;

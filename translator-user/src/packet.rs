@@ -1,0 +1,169 @@
+//! The packets that the daemon reads and builds: held ones, probes and fragments.
+
+use std::{
+    net::{IpAddr, SocketAddr},
+    time::Duration,
+};
+
+use etherparse::{
+    IpFragOffset, IpHeaders, IpNumber, IpSlice, Ipv4Header, Ipv6FragmentHeader, Ipv6Header, NetSlice, PacketBuilder,
+    SlicedPacket, TransportSlice, defrag::IpDefragPool,
+};
+use sip_control::{media::Protocol, time::Time};
+use translator_common::{PING, PONG};
+
+const HOP_LIMIT: u8 = 64;
+/// Reassembly keeps the datagrams that the last so many fragments belong to.
+const MAX_FRAGMENTS: u64 = 1024;
+/// Short, so that a reused IP identification does not join two datagrams.
+const FRAGMENT_LIFETIME: Duration = Duration::from_secs(2);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ProbeKind {
+    Ping,
+    Pong,
+}
+
+/// What the daemon needs to know of a whole UDP or TCP packet.
+#[derive(Clone, Copy, Debug)]
+pub struct Summary {
+    pub protocol: Protocol,
+    pub source: SocketAddr,
+    pub destination: SocketAddr,
+    pub opens_connection: bool,
+    pub probe: Option<ProbeKind>,
+}
+
+impl Summary {
+    pub fn of(packet: &[u8]) -> Option<Self> {
+        let sliced = SlicedPacket::from_ip(packet).ok()?;
+        let (source, destination): (IpAddr, IpAddr) = match &sliced.net? {
+            NetSlice::Ipv4(ip) => (ip.header().source_addr().into(), ip.header().destination_addr().into()),
+            NetSlice::Ipv6(ip) => (ip.header().source_addr().into(), ip.header().destination_addr().into()),
+            NetSlice::Arp(_) => return None,
+        };
+        let (protocol, ports, opens_connection, probe_payload) = match &sliced.transport? {
+            TransportSlice::Udp(udp) => {
+                (Protocol::Udp, [udp.source_port(), udp.destination_port()], false, udp.payload())
+            }
+            TransportSlice::Tcp(tcp) => {
+                let payload =
+                    if tcp.sequence_number() | tcp.acknowledgment_number() == 0 { tcp.payload() } else { &[] };
+                (Protocol::Tcp, [tcp.source_port(), tcp.destination_port()], tcp.syn() && !tcp.ack(), payload)
+            }
+            _ => return None,
+        };
+        let probe =
+            [(PING, ProbeKind::Ping), (PONG, ProbeKind::Pong)].into_iter().find(|(bytes, _)| bytes == probe_payload);
+        Some(Self {
+            protocol,
+            source: SocketAddr::new(source, ports[0]),
+            destination: SocketAddr::new(destination, ports[1]),
+            opens_connection,
+            probe: probe.map(|(_, kind)| kind),
+        })
+    }
+}
+
+/// A probe in the stream's own protocol, so that it meets the same firewall rules.
+pub fn probe(kind: ProbeKind, protocol: Protocol, source: SocketAddr, destination: SocketAddr) -> Option<Vec<u8>> {
+    let ip = match (source.ip(), destination.ip()) {
+        (IpAddr::V4(from), IpAddr::V4(to)) => PacketBuilder::ipv4(from.octets(), to.octets(), HOP_LIMIT),
+        (IpAddr::V6(from), IpAddr::V6(to)) => PacketBuilder::ipv6(from.octets(), to.octets(), HOP_LIMIT),
+        _ => return None,
+    };
+    let (payload, mut packet) = (if kind == ProbeKind::Ping { PING } else { PONG }, Vec::new());
+    match protocol {
+        Protocol::Udp => ip.udp(source.port(), destination.port()).write(&mut packet, &payload),
+        Protocol::Tcp => ip.tcp(source.port(), destination.port(), 0, u16::MAX).ack(0).write(&mut packet, &payload),
+    }
+    .ok()?;
+    Some(packet)
+}
+
+/// Computes the checksum of an IPv4 UDP packet that has none, for its passage to IPv6.
+pub fn fill_udp_checksum(packet: &mut [u8]) {
+    let Ok(SlicedPacket { net: Some(NetSlice::Ipv4(ip)), transport: Some(TransportSlice::Udp(udp)), .. }) =
+        SlicedPacket::from_ip(packet)
+    else {
+        return;
+    };
+    if udp.checksum() == 0
+        && let Ok(checksum) = udp.to_header().calc_checksum_ipv4(&ip.header().to_header(), udp.payload())
+    {
+        let at = ip.header().slice().len() + 6;
+        packet[at..at + 2].copy_from_slice(&checksum.to_be_bytes());
+    }
+}
+
+/// The place of a piece in its datagram.
+#[derive(Clone, Copy)]
+struct Piece {
+    id: u32,
+    offset: usize,
+    more: bool,
+}
+
+/// A packet with the addresses of `like`, carrying `payload`.
+fn rebuild(like: &IpSlice<'_>, protocol: IpNumber, payload: &[u8], piece: Option<Piece>) -> Option<Vec<u8>> {
+    let offset = IpFragOffset::try_new(piece.map_or(0, |piece| piece.offset / 8) as u16).ok()?;
+    let mut headers = match like {
+        IpSlice::Ipv4(ip) => {
+            let mut header = Ipv4Header { options: Default::default(), protocol, ..ip.header().to_header() };
+            header.identification = piece.map_or(header.identification, |piece| piece.id as u16);
+            (header.fragment_offset, header.more_fragments) = (offset, piece.is_some_and(|piece| piece.more));
+            header.dont_fragment = false;
+            IpHeaders::Ipv4(header, Default::default())
+        }
+        IpSlice::Ipv6(ip) => {
+            let fragment = piece.map(|piece| Ipv6FragmentHeader::new(protocol, offset, piece.more, piece.id));
+            let header: Ipv6Header = ip.header().to_header();
+            IpHeaders::Ipv6(header, etherparse::Ipv6Extensions { fragment, ..Default::default() })
+        }
+    };
+    headers.set_next_headers(protocol);
+    headers.set_payload_len(payload.len()).ok()?;
+    let mut packet = Vec::with_capacity(headers.header_len() + payload.len());
+    headers.write(&mut packet).ok()?;
+    packet.extend_from_slice(payload);
+    Some(packet)
+}
+
+/// Cuts a packet to fit `mtu`. The translator is the packet's source now, so it may, in either family.
+pub fn fragment(packet: &[u8], mtu: usize, id: u32) -> Option<Vec<Vec<u8>>> {
+    let ip = IpSlice::from_slice(packet).ok()?;
+    let header_len = if ip.ipv4().is_some() { Ipv4Header::MIN_LEN } else { Ipv6Header::LEN + Ipv6FragmentHeader::LEN };
+    let room = Some(mtu.checked_sub(header_len)? / 8 * 8).filter(|room| *room >= 24)?;
+    let payload = ip.payload();
+    let pieces = payload.payload.chunks(room).zip((0..).step_by(room));
+    let piece = |offset| Some(Piece { id, offset, more: offset + room < payload.payload.len() });
+    pieces.map(|(bytes, offset)| rebuild(&ip, payload.ip_number, bytes, piece(offset))).collect()
+}
+
+pub fn is_fragment(packet: &[u8]) -> bool {
+    IpSlice::from_slice(packet).is_ok_and(|ip| ip.is_fragmenting_payload())
+}
+
+#[derive(Default)]
+pub struct Reassembly {
+    pool: Option<IpDefragPool<(Time, u64), ()>>,
+    fragments_seen: u64,
+    next_sweep: Time,
+}
+
+impl Reassembly {
+    /// The whole packet, if this fragment completes one.
+    pub fn add(&mut self, now: Time, fragment: &[u8]) -> Option<Vec<u8>> {
+        let pool = self.pool.get_or_insert_with(IpDefragPool::new);
+        self.fragments_seen += 1;
+        let seen = self.fragments_seen;
+        if now >= self.next_sweep || seen.is_multiple_of(64) {
+            pool.retain(|(at, serial)| now - *at < FRAGMENT_LIFETIME && seen - serial < MAX_FRAGMENTS);
+            self.next_sweep = now + FRAGMENT_LIFETIME / 4;
+        }
+        let whole = pool.process_sliced_packet(&SlicedPacket::from_ip(fragment).ok()?, (now, seen), ()).ok()??;
+        let packet = rebuild(&IpSlice::from_slice(fragment).ok()?, whole.ip_number, &whole.payload, None);
+        pool.return_buf(whole);
+        packet
+    }
+}
