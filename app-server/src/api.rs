@@ -1,0 +1,69 @@
+//! The operator's HTTP API.
+
+use std::net::SocketAddr;
+
+use axum::{Json, Router, extract::State, http::StatusCode, routing::get};
+use serde::{Deserialize, Serialize};
+use sip_control::b2bua::CallSummary;
+use tokio::sync::{mpsc, oneshot};
+use translator_user::{
+    Handle,
+    control::{Reply, Request, Stats},
+};
+
+use crate::Server;
+
+/// Most entries in a listing.
+pub const MAX_LISTED: usize = 10_000;
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Status {
+    pub calls: usize,
+    pub registrations: usize,
+    pub translators: Vec<TranslatorStatus>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct TranslatorStatus {
+    pub address: SocketAddr,
+    /// `None` when it does not answer.
+    pub stats: Option<Stats>,
+}
+
+/// Runs on the task that owns the server.
+pub(crate) type Query = Box<dyn FnOnce(&Server) + Send>;
+
+#[derive(Clone)]
+pub(crate) struct Api {
+    pub queries: mpsc::Sender<Query>,
+    pub translators: Vec<(SocketAddr, Handle)>,
+}
+
+impl Api {
+    pub fn router(self) -> Router {
+        Router::new().route("/v1/status", get(status)).route("/v1/calls", get(calls)).with_state(self)
+    }
+
+    async fn ask<T: Send + 'static>(&self, read: fn(&Server) -> T) -> Result<T, StatusCode> {
+        let (sender, receiver) = oneshot::channel();
+        let _ = self.queries.send(Box::new(move |server| drop(sender.send(read(server))))).await;
+        receiver.await.map_err(|_| StatusCode::SERVICE_UNAVAILABLE)
+    }
+}
+
+async fn status(State(api): State<Api>) -> Result<Json<Status>, StatusCode> {
+    let (calls, registrations) =
+        api.ask(|server| (server.b2bua().call_count(), server.registrar().iter().count())).await?;
+    let asked: Vec<_> =
+        api.translators.iter().map(|(address, handle)| (*address, handle.call(Request::Stats {}))).collect();
+    let mut translators = Vec::new();
+    for (address, reply) in asked {
+        let stats = if let Ok(Reply::Stats(stats)) = reply.await { Some(stats) } else { None };
+        translators.push(TranslatorStatus { address, stats });
+    }
+    Ok(Json(Status { calls, registrations, translators }))
+}
+
+async fn calls(State(api): State<Api>) -> Result<Json<Vec<CallSummary>>, StatusCode> {
+    api.ask(|server| server.b2bua().calls().take(MAX_LISTED).collect()).await.map(Json)
+}

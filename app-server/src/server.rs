@@ -1,0 +1,259 @@
+//! The AS as a state machine: the B2BUA, the registrar, and the door in front of both.
+
+use std::{
+    net::{IpAddr, SocketAddr},
+    time::Duration,
+};
+
+use ipnet::IpNet;
+use rand::{Rng, SeedableRng, rngs::StdRng};
+use sip_control::{
+    b2bua::{self, ALLOWED_METHODS, B2bua, Incoming, MediaTicket, Policy, Role},
+    buffering::{self, Announcement, SERVICE_USER},
+    digest::{Authenticator, Users},
+    flow::{Flow, Packet},
+    media::{MediaCommand, MediaReply},
+    message::{HeaderName, Method, Request, Response, Status},
+    registrar::Registrar,
+    sdp,
+    syntax::{Host, Identity, NameAddr, Uri},
+    time::{Time, earliest},
+    transaction::{Inbound, ServerId},
+};
+
+#[derive(Clone, Debug)]
+pub struct Config {
+    /// Where it listens for SIP. None is a wildcard.
+    pub addresses: Vec<SocketAddr>,
+    pub domain: Option<Host>,
+    pub users: Users,
+    /// Peers that are taken at their word.
+    pub trust: Vec<IpNet>,
+    pub next_hop: Option<Uri>,
+    pub policy: Policy,
+    pub max_calls: usize,
+    /// The source address that the host would use towards a peer. Asked only when there is a choice.
+    pub source_for: fn(IpAddr) -> Option<IpAddr>,
+}
+
+impl Config {
+    pub const DEFAULT_MAX_CALLS: usize = 200_000;
+
+    pub fn new(addresses: Vec<SocketAddr>) -> Self {
+        Self {
+            addresses,
+            domain: None,
+            users: Users::default(),
+            trust: Vec::new(),
+            next_hop: None,
+            policy: Policy::default(),
+            max_calls: Self::DEFAULT_MAX_CALLS,
+            source_for: |_| None,
+        }
+    }
+}
+
+/// The sender of a request, once that is established.
+pub(crate) struct Sender {
+    pub identity: Identity,
+    pub is_trusted_peer: bool,
+}
+
+pub struct Server {
+    pub(crate) config: Config,
+    b2bua: B2bua,
+    pub(crate) registrar: Registrar,
+    authenticator: Authenticator,
+}
+
+impl Server {
+    /// `seed` must be secret.
+    pub fn new(mut config: Config, seed: [u8; 32]) -> Self {
+        let mut rng = StdRng::from_seed(seed);
+        let own_host = config.domain.clone().or(config.addresses.first().map(|address| Host::Ip(address.ip())));
+        let realm = own_host.map(|host| host.to_string()).unwrap_or_default();
+        let b2bua = b2bua::Config {
+            role: Role::Anchor(config.policy),
+            contact_user: Some(SERVICE_USER.to_owned()),
+            max_calls: config.max_calls,
+            round_trip: Duration::ZERO,
+        };
+        Self {
+            b2bua: B2bua::new(b2bua, None, rng.random()),
+            registrar: Registrar::default(),
+            authenticator: Authenticator::new(realm, std::mem::take(&mut config.users), &mut rng),
+            config,
+        }
+    }
+
+    pub fn b2bua(&self) -> &B2bua {
+        &self.b2bua
+    }
+
+    pub fn registrar(&self) -> &Registrar {
+        &self.registrar
+    }
+
+    pub fn poll_transmit(&mut self) -> Option<Packet> {
+        self.b2bua.poll_transmit()
+    }
+
+    pub fn poll_media(&mut self) -> Option<(MediaTicket, MediaCommand)> {
+        self.b2bua.poll_media()
+    }
+
+    pub fn poll_timeout(&self) -> Option<Time> {
+        earliest([self.b2bua.poll_timeout(), self.registrar.poll_timeout()])
+    }
+
+    pub fn handle_timeout(&mut self, now: Time) {
+        self.b2bua.handle_timeout(now);
+        self.registrar.handle_timeout(now);
+    }
+
+    pub fn handle_media_reply(&mut self, now: Time, ticket: MediaTicket, reply: MediaReply) {
+        self.b2bua.handle_media_reply(now, ticket, reply);
+    }
+
+    pub fn handle_unreachable(&mut self, now: Time, flow: &Flow) {
+        self.b2bua.handle_unreachable(now, flow);
+    }
+
+    pub fn hang_up_all(&mut self, now: Time) {
+        self.b2bua.hang_up_all(now);
+    }
+
+    pub fn handle_packet(&mut self, now: Time, packet: Packet) {
+        self.b2bua.handle_packet(now, packet);
+        while let Some(incoming) = self.b2bua.poll_incoming() {
+            let (id, outcome) = match incoming {
+                Incoming::Request(id, request) => (id, self.handle_request(now, id, request)),
+                Incoming::NewSource(id, request, owner) => (id, self.handle_new_source(now, id, request, &owner)),
+                Incoming::Response(..) => continue,
+            };
+            if let Err(response) = outcome {
+                self.b2bua.respond(now, id, response);
+            }
+        }
+    }
+
+    /// `Err` is the response to send now, whether or not it is a refusal.
+    fn handle_request(&mut self, now: Time, id: ServerId, mut request: Inbound<Request>) -> Result<(), Response> {
+        let route = self.onward_route(&request.message);
+        let (method, uri) = (request.message.method.clone(), &request.message.uri);
+        let is_for_us = self.is_own_host(uri) && uri.user().is_none_or(|user| user == SERVICE_USER);
+        if method == Method::Options && is_for_us && route.is_empty() {
+            check_require(&request.message, &[])?;
+            let accepted = format!("{}, {}", sdp::CONTENT_TYPE, buffering::CONTENT_TYPE);
+            return Err(Response::new(Status::OK)
+                .with(HeaderName::Allow, ALLOWED_METHODS)
+                .with(HeaderName::Accept, accepted));
+        }
+        // With no domain of our own, a device can only guess it from its user's.
+        let is_for_service = uri.user() == Some(SERVICE_USER)
+            && (is_for_us
+                || self.config.domain.is_none() && request.message.headers.has_content_type(buffering::CONTENT_TYPE));
+        let sender = self.authenticate(now, &mut request)?;
+        match method {
+            Method::Register => self.register(now, &request),
+            Method::Message if is_for_service => self.announce(now, id, &request.message, &sender.identity),
+            _ => {
+                let setup = self.route(&request, &sender, route)?;
+                self.b2bua.start_call(now, id, request, setup);
+                Ok(())
+            }
+        }
+    }
+
+    fn is_trusted(&self, request: &Inbound<Request>) -> bool {
+        request
+            .flow
+            .peer
+            .host
+            .ip()
+            .is_some_and(|source| self.config.trust.iter().any(|network| network.contains(&source)))
+    }
+
+    /// Also removes the headers that only a trusted peer may set, or that are meant for us alone.
+    fn authenticate(&mut self, now: Time, request: &mut Inbound<Request>) -> Result<Sender, Response> {
+        let is_trusted_peer = self.is_trusted(request);
+        let Inbound { message, envelope, flow } = request;
+        let claimed = if message.method == Method::Register { &envelope.to } else { &envelope.from };
+        let asserted = message.headers.first::<NameAddr>(HeaderName::PAssertedIdentity).filter(|_| is_trusted_peer);
+        let identity = self.identity(&asserted.as_ref().unwrap_or(claimed).uri);
+        if !is_trusted_peer {
+            self.authenticator.verify(now, message, &identity.user).inspect_err(|refusal| {
+                if refusal.status == Status::FORBIDDEN {
+                    tracing::debug!(peer = %flow.peer, %identity, "refused: {}", refusal.describe());
+                }
+            })?;
+            if self.config.domain.is_some() && identity.host.is_some() {
+                return Err(Response::refusal(Status::FORBIDDEN, "this domain is not served here"));
+            }
+            message.headers.remove(HeaderName::PServedUser);
+            message.headers.set(HeaderName::PAssertedIdentity, NameAddr::from(claimed.uri.clone()));
+        }
+        message.headers.retain(|header| !self.authenticator.is_own_answer(header));
+        Ok(Sender { identity, is_trusted_peer })
+    }
+
+    fn handle_new_source(
+        &mut self,
+        now: Time,
+        id: ServerId,
+        mut request: Inbound<Request>,
+        owner: &Identity,
+    ) -> Result<(), Response> {
+        let headers = &request.message.headers;
+        let is_registered_there =
+            self.registrations_of(owner).any(|known| known.is_direct && known.flow == request.flow);
+        if self.is_trusted(&request) {
+            let asserted = headers.addresses(HeaderName::PAssertedIdentity).unwrap_or_default();
+            if !asserted.is_empty() && asserted.iter().all(|party| self.identity(&party.uri) != *owner) {
+                return Err(Response::refusal(Status::FORBIDDEN, "this dialog is another user's"));
+            }
+        } else if !is_registered_there {
+            self.authenticator.verify(now, &request.message, &owner.user)?;
+        }
+        request.message.headers.retain(|header| !self.authenticator.is_own_answer(header));
+        self.b2bua.continue_call(now, id, request);
+        Ok(())
+    }
+
+    fn register(&mut self, now: Time, request: &Inbound<Request>) -> Result<(), Response> {
+        check_require(&request.message, &["path"])?;
+        if request.envelope.to.uri.host().is_none() {
+            return Err(Response::refusal(Status::BAD_REQUEST, "To must be a SIP URI"));
+        }
+        let identity = self.identity(&request.envelope.to.uri);
+        let (response, relocation) = self.registrar.register(now, &identity, request);
+        if let Some(relocation) = relocation {
+            self.b2bua.relocate(now, &identity, &relocation);
+        }
+        Err(response)
+    }
+
+    fn announce(&mut self, now: Time, id: ServerId, request: &Request, subscriber: &Identity) -> Result<(), Response> {
+        let announcement = Announcement::of(request)?;
+        let address = announcement.address.to_canonical();
+        let mut there =
+            self.registrations_of(subscriber).filter(|known| known.contact.uri.host() == Some(&Host::Ip(address)));
+        if announcement.register_cseq.is_some_and(|cseq| there.any(|known| known.cseq > cseq)) {
+            return Err(Response::new(Status::OK));
+        }
+        drop(there);
+        tracing::debug!(%subscriber, %address, "buffering for a handover");
+        self.b2bua.hold(now, id, subscriber, address);
+        Ok(())
+    }
+}
+
+/// For the requests that end here. Those that are passed on are the far end's to judge.
+fn check_require(request: &Request, supported: &[&str]) -> Result<(), Response> {
+    let unknown: Vec<&str> = request.headers.list(HeaderName::Require).filter(|tag| !supported.contains(tag)).collect();
+    if unknown.is_empty() {
+        Ok(())
+    } else {
+        Err(Response::new(Status::BAD_EXTENSION).with(HeaderName::Unsupported, unknown.join(", ")))
+    }
+}

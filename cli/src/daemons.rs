@@ -1,0 +1,147 @@
+//! Starts the three daemons from their arguments.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+
+use anyhow::{Context, Result, ensure};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use sha2::{Digest, Sha256};
+use sip_control::{
+    b2bua::Policy,
+    digest::{Password, Users},
+    flow::Peer,
+};
+use tokio::signal::unix::{SignalKind, signal};
+use translator_user::{Attach, BufferLimits, Mode, Translator, control};
+
+use crate::{
+    arguments::{AsArguments, MediaArguments, TranslatorArguments, UeArguments},
+    text_file,
+};
+
+/// Addresses that no real host has: the IPv4 dummy address (RFC 7600) and one of the discard prefix (RFC 6666).
+const DEFAULT_PEER: (Ipv4Addr, Ipv6Addr) = (Ipv4Addr::new(192, 0, 0, 8), Ipv6Addr::new(0x100, 0, 0, 0, 0, 0, 0, 8));
+
+pub fn block_on<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
+    // The usual soft limit is far below the number of SIP connections that we allow.
+    let _ = getrlimit(Resource::RLIMIT_NOFILE).and_then(|(_, hard)| setrlimit(Resource::RLIMIT_NOFILE, hard, hard));
+    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(work)
+}
+
+/// The signals are caught from now on, so none is missed during start-up.
+fn stop_signal() -> Result<impl Future<Output = ()>> {
+    let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    Ok(async move {
+        tokio::select! {
+            _ = interrupt.recv() => {}
+            _ = terminate.recv() => {}
+        }
+        tracing::info!("stopping");
+    })
+}
+
+fn translator_config(
+    mode: Mode,
+    interfaces: Vec<String>,
+    attach: Attach,
+    media: MediaArguments,
+) -> translator_user::Config {
+    let buffer = BufferLimits {
+        total_bytes: media.buffer_total,
+        subscriber_bytes: media.buffer_per_subscriber,
+        longest_hold: media.longest_hold,
+        extra_rate: media.release_extra.0,
+    };
+    translator_user::Config { mode, interfaces, attach, ports: media.ports, grace: media.grace, buffer }
+}
+
+pub fn translator(arguments: TranslatorArguments) -> Result<()> {
+    let TranslatorArguments { interface, address, listen, attach, media } = arguments;
+    block_on(async {
+        let stop = stop_signal()?;
+        let listener = control::listen(listen).await?;
+        let mut translator =
+            Translator::start(translator_config(Mode::Anchor { addresses: address }, interface, attach.into(), media))?;
+        tracing::info!("ready: control on {}", listener.local_addr()?);
+        tokio::select! {
+            () = control::serve(listener, translator.handle.clone()) => Ok(()),
+            () = async { while translator.silent_paths.recv().await.is_some() {} } => Err(translator_user::Error::Stopped.into()),
+            () = stop => Ok(()),
+        }
+    })
+}
+
+pub fn application_server(arguments: AsArguments) -> Result<()> {
+    let users = match &arguments.users {
+        Some(path) => text_file::read(path)?.parse().with_context(|| path.display().to_string())?,
+        None => Users::default(),
+    };
+    let AsArguments { optimize_after, optimize_jitter, longest_hold, .. } = arguments;
+    let server = app_server::Config {
+        domain: arguments.domain,
+        users,
+        trust: arguments.trust,
+        next_hop: arguments.next_hop,
+        policy: Policy { optimize_after: optimize_after.0, optimize_jitter, longest_hold },
+        max_calls: arguments.max_calls,
+        ..app_server::Config::new(arguments.sip)
+    };
+    let config = app_server::DaemonConfig { server, translators: arguments.translator, api: arguments.api };
+    block_on(async { Ok(app_server::run(config, stop_signal()?).await?) })
+}
+
+fn password(arguments: &UeArguments) -> Result<Option<Password>> {
+    let Some(path) = &arguments.password_file else {
+        return Ok(std::env::var("TRIM_PASSWORD").ok().map(|password| password.as_str().into()));
+    };
+    let text = text_file::read(path)?;
+    ensure!(text.trim().lines().count() == 1, "{} must hold the password alone, on one line", path.display());
+    Ok(Some(text.trim().into()))
+}
+
+/// The same after a restart, so that the new registration replaces the old. It does not reveal the machine's id.
+fn instance(arguments: &UeArguments) -> u128 {
+    let machine = ["/etc/machine-id", "/proc/sys/kernel/random/boot_id"]
+        .iter()
+        .find_map(|path| std::fs::read(path).ok().filter(|id| id.len() > 16));
+    let own = format!("trim {} {}", arguments.user, arguments.internal_address);
+    let digest = Sha256::new().chain_update(own).chain_update(machine.unwrap_or_default()).finalize();
+    u128::from_be_bytes(std::array::from_fn(|at| digest[at]))
+}
+
+pub fn agent(arguments: UeArguments) -> Result<()> {
+    let internal = arguments.internal_address;
+    let default_peer: IpAddr = if internal.is_ipv4() { DEFAULT_PEER.0.into() } else { DEFAULT_PEER.1.into() };
+    let peer = arguments.peer_address.unwrap_or(default_peer);
+    for address in [internal, peer] {
+        let is_plain = !(address.is_loopback() || address.is_unspecified() || address.is_multicast());
+        ensure!(
+            is_plain && internal != peer,
+            "{address} cannot be the internal or the peer address; choose an unused one such as 10.255.0.1"
+        );
+    }
+    let agent = ue_agent::Config {
+        password: password(&arguments)?,
+        instance: instance(&arguments),
+        user: arguments.user,
+        auth_name: arguments.auth_name,
+        proxy: Peer::new(arguments.transport.into(), arguments.proxy),
+        interfaces: arguments.interface.clone(),
+        internal_address: internal,
+        registers: arguments.register,
+        trust: arguments.trust,
+        phone: arguments.phone,
+    };
+    let config = ue_agent::DaemonConfig {
+        agent,
+        translator: translator_config(
+            Mode::Device { internal, peer },
+            arguments.interface,
+            Attach::Tc,
+            arguments.media,
+        ),
+        api: arguments.api,
+        sip_port: arguments.sip_port,
+        radio_command: arguments.radio_command,
+    };
+    block_on(async { Ok(ue_agent::run(config, stop_signal()?).await?) })
+}

@@ -1,0 +1,58 @@
+//! Networks in namespaces, with trim's real daemons and traffic that can be counted.
+//!
+//! The namespaces have no names and no way out, files live in memory, and child
+//! processes die with their parent. However a run ends, it leaves nothing behind.
+
+pub mod call;
+pub mod capture;
+mod delay;
+pub mod demo;
+mod namespace;
+mod network;
+pub mod phone;
+mod process;
+pub mod rtp;
+pub mod transfer;
+mod world;
+
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, bail};
+pub use delay::open_tun;
+pub use namespace::Namespace;
+pub use network::{Internet, Port};
+pub use process::{MemoryFile, Process};
+pub use world::{Device, Home, Host, World};
+
+/// Long enough for a busy machine. Nothing waits for it unless something is wrong.
+pub const PATIENCE: Duration = Duration::from_secs(20);
+
+/// Polls until `probe` gives a value.
+pub fn wait_for<T>(what: &str, mut probe: impl FnMut() -> Result<Option<T>>) -> Result<T> {
+    let deadline = Instant::now() + PATIENCE;
+    loop {
+        if let Some(value) = probe()? {
+            return Ok(value);
+        }
+        if Instant::now() > deadline {
+            bail!("waited {PATIENCE:?} in vain for {what}");
+        }
+        std::thread::sleep(Duration::from_millis(5));
+    }
+}
+
+pub fn wait_until(what: &str, mut holds: impl FnMut() -> Result<bool>) -> Result<()> {
+    wait_for(what, || Ok(holds()?.then_some(())))
+}
+
+/// The value below which `fraction` of the samples lie; NaN when there are none.
+pub fn quantile(samples: &[f64], fraction: f64) -> f64 {
+    let mut sorted = samples.to_vec();
+    sorted.sort_by(f64::total_cmp);
+    sorted.get((sorted.len().saturating_sub(1) as f64 * fraction).round() as usize).copied().unwrap_or(f64::NAN)
+}
+
+/// Takes a thread's result, and passes its panic on.
+fn join<T>(thread: std::thread::JoinHandle<T>) -> T {
+    thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+}

@@ -1,0 +1,143 @@
+use std::{
+    net::{IpAddr, Ipv4Addr, Ipv6Addr},
+    sync::{
+        OnceLock,
+        atomic::{AtomicU8, Ordering},
+    },
+    time::Duration,
+};
+
+use anyhow::Result;
+
+use crate::{Namespace, delay::DelayLine, wait_until};
+
+/// A router with a subnet for each link, which stands for everything between the hosts.
+pub struct Internet {
+    pub router: Namespace,
+    subnets: AtomicU8,
+    delay: OnceLock<DelayLine>,
+}
+
+/// A host's link to the router: a veth pair with default offloads.
+#[derive(Clone)]
+pub struct Port {
+    /// On the host.
+    pub name: String,
+    pub ipv4: IpAddr,
+    pub ipv6: IpAddr,
+    pub host: Namespace,
+    pub router: Namespace,
+    /// On the router.
+    pub peer_name: String,
+}
+
+impl Internet {
+    pub fn new() -> Result<Self> {
+        let router = Namespace::new()?;
+        router.sysctl("ipv4/ip_forward", 1)?;
+        router.sysctl("ipv6/conf/all/forwarding", 1)?;
+        Ok(Self { router, subnets: AtomicU8::new(1), delay: OnceLock::new() })
+    }
+
+    /// Each link gets a default route. Those of earlier links are preferred.
+    pub fn connect(&self, host: &Namespace, name: &str) -> Result<Port> {
+        let subnet = self.subnets.fetch_add(1, Ordering::Relaxed);
+        let ipv4 = |host: u8| IpAddr::from(Ipv4Addr::new(10, subnet, 0, host));
+        let ipv6 = |host: u16| IpAddr::from(Ipv6Addr::new(0xfd00, subnet.into(), 0, 0, 0, 0, 0, host));
+        let (router, peer_name) = (self.router.clone(), format!("to{subnet}"));
+        router.run(&format!("ip link add {peer_name} type veth peer name {name} netns {}", host.path()))?;
+        for (side, device, number) in [(&router, peer_name.as_str(), 1), (host, name, 2)] {
+            side.run(&format!("ip address add {}/24 dev {device}", ipv4(number)))?;
+            side.run(&format!("ip address add {}/64 dev {device} nodad", ipv6(number.into())))?;
+            side.run(&format!("ip link set {device} up"))?;
+        }
+        for gateway in [ipv4(1), ipv6(1)] {
+            host.run(&format!("ip route add default via {gateway} dev {name} metric {subnet}"))?;
+        }
+        let port = Port { name: name.to_owned(), ipv4: ipv4(2), ipv6: ipv6(2), host: host.clone(), router, peer_name };
+        port.wait_until_up()?;
+        Ok(port)
+    }
+
+    /// Delays IPv4 packets between two ports by `one_way`, in each direction.
+    pub fn delay(&self, a: &Port, b: &Port, one_way: Duration) -> Result<()> {
+        let line = match self.delay.get() {
+            Some(line) => line,
+            None => {
+                let line = DelayLine::start(&self.router)?;
+                self.delay.get_or_init(|| line)
+            }
+        };
+        line.add(a, b, one_way)?;
+        line.add(b, a, one_way)
+    }
+
+    /// Drops everything between two ports.
+    pub fn block(&self, a: &Port, b: &Port) -> Result<()> {
+        [(a, b), (b, a)].iter().try_for_each(|(from, to)| {
+            self.router.run(&format!("ip rule add from {} to {} blackhole pref 1", from.ipv4, to.ipv4)).map(drop)
+        })
+    }
+}
+
+impl Port {
+    /// The host loses its carrier, as when a radio goes out of range.
+    pub fn cut(&self) -> Result<()> {
+        self.router.run(&format!("ip link set {} down", self.peer_name)).map(drop)
+    }
+
+    pub fn restore(&self) -> Result<()> {
+        self.router.run(&format!("ip link set {} up", self.peer_name))?;
+        self.wait_until_up()
+    }
+
+    fn wait_until_up(&self) -> Result<()> {
+        let is_up = |side: &Namespace, name: &str| {
+            Ok::<_, anyhow::Error>(side.run(&format!("ip link show {name}"))?.contains("state UP"))
+        };
+        wait_until("a link to come up", || Ok(is_up(&self.host, &self.name)? && is_up(&self.router, &self.peer_name)?))
+    }
+
+    /// Makes the router's end behave like a NIC, so that the host's XDP sees finished checksums and can send.
+    pub fn prepare_for_xdp(&self) -> Result<()> {
+        self.router.run(&format!("ethtool -K {} tx off gro on", self.peer_name)).map(drop)
+    }
+
+    /// Limits what the host receives, with a queue of `queue` at that rate.
+    pub fn limit_downlink(&self, kilobits: u32, queue: Duration) -> Result<()> {
+        limit(&self.router, &self.peer_name, kilobits, queue)
+    }
+
+    pub fn limit_uplink(&self, kilobits: u32, queue: Duration) -> Result<()> {
+        limit(&self.host, &self.name, kilobits, queue)
+    }
+
+    pub fn set_mtu(&self, mtu: u32) -> Result<()> {
+        self.router.run(&format!("ip link set {} mtu {mtu}", self.peer_name))?;
+        self.host.run(&format!("ip link set {} mtu {mtu}", self.name)).map(drop)
+    }
+
+    /// Puts the host behind a NAT that changes every port. Returns its public address.
+    pub fn put_behind_nat(&self) -> Result<IpAddr> {
+        let IpAddr::V4(private) = self.ipv4 else { unreachable!("the field holds IPv4") };
+        let (public, table) = (Ipv4Addr::new(10, private.octets()[1], 200, 1), &self.peer_name);
+        for rule in [
+            format!("add table ip {table}"),
+            format!("add chain ip {table} out {{ type nat hook postrouting priority 100 ; }}"),
+            format!("add rule ip {table} out ip saddr {private} snat to {public} random"),
+            format!("add chain ip {table} through {{ type filter hook forward priority 0 ; }}"),
+            format!("add rule ip {table} through ip daddr {private} ct state new drop"),
+        ] {
+            self.router.run(&format!("nft {rule}"))?;
+        }
+        Ok(public.into())
+    }
+}
+
+fn limit(side: &Namespace, device: &str, kilobits: u32, queue: Duration) -> Result<()> {
+    side.run(&format!(
+        "tc qdisc replace dev {device} root tbf rate {kilobits}kbit burst 4000 latency {}ms",
+        queue.as_millis()
+    ))
+    .map(drop)
+}

@@ -1,0 +1,139 @@
+//! A plain SIP phone that knows nothing of trim.
+
+use std::{
+    net::{IpAddr, SocketAddr},
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering},
+        mpsc,
+    },
+};
+
+use anyhow::{Context, Result, bail};
+use sip_control::{
+    flow::{Flow, Peer, Transport},
+    sdp::Sdp,
+    syntax::{Host, Uri},
+    time::{Clock, Time},
+    transport::{self, Sockets},
+    user_agent::{Event, SessionId, UserAgent},
+};
+
+use crate::{Namespace, PATIENCE};
+
+type Action = Box<dyn FnOnce(&mut UserAgent, Time) + Send>;
+
+/// It runs on a thread of its own until it is dropped.
+pub struct Phone {
+    pub address: SocketAddr,
+    pub uri: Uri,
+    pub transport: Transport,
+    actions: tokio::sync::mpsc::UnboundedSender<Action>,
+    events: mpsc::Receiver<Event>,
+    received: Arc<AtomicUsize>,
+}
+
+/// A description with these media sections, each a line or several.
+pub fn description(address: IpAddr, sections: &[String]) -> Result<Sdp> {
+    let connection = format!("IN {} {address}", if address.is_ipv4() { "IP4" } else { "IP6" });
+    let media: String = sections.iter().flat_map(|section| section.lines()).flat_map(|line| [line, "\r\n"]).collect();
+    Ok(Sdp::parse(format!("v=0\r\no=phone 1 1 {connection}\r\ns=-\r\nc={connection}\r\nt=0 0\r\n{media}"))?)
+}
+
+pub fn audio(port: u16) -> String {
+    format!("m=audio {port} RTP/AVP 0")
+}
+
+/// Where a description says to send one media line.
+pub fn destination(sdp: &Sdp, line: usize) -> Result<SocketAddr> {
+    let media = sdp.media().get(line).and_then(|media| media.address).context("the media line was refused")?;
+    Ok(SocketAddr::new(media.address, media.port))
+}
+
+impl Phone {
+    pub fn start(namespace: &Namespace, user: &str, address: SocketAddr) -> Result<Self> {
+        let uri = Uri::sip(Some(user), &Host::Ip(address.ip()), Some(address.port()), Transport::Udp);
+        let (runtime, mut sockets) = namespace.enter(|| {
+            let (runtime, mut sockets) =
+                (tokio::runtime::Builder::new_current_thread().enable_all().build()?, Sockets::default());
+            runtime.block_on(async { sockets.listen(address, None) })?;
+            Ok((runtime, sockets))
+        })?;
+        let (actions, mut todo) = tokio::sync::mpsc::unbounded_channel::<Action>();
+        let (reports, events) = mpsc::channel();
+        let received = Arc::new(AtomicUsize::new(0));
+        let (count, mut agent, clock) = (received.clone(), UserAgent::new(uri.clone(), rand::random()), Clock::start());
+        let work = async move {
+            loop {
+                tokio::select! {
+                    transport::Event::Received(packet) = sockets.next() => {
+                        count.fetch_add(1, Ordering::Relaxed);
+                        agent.handle_packet(clock.now(), packet);
+                    }
+                    () = clock.sleep_until(agent.poll_timeout()) => agent.handle_timeout(clock.now()),
+                    action = todo.recv() => match action {
+                        Some(action) => action(&mut agent, clock.now()),
+                        None => return,
+                    },
+                }
+                std::iter::from_fn(|| agent.poll_transmit()).for_each(|packet| sockets.send(packet));
+                std::iter::from_fn(|| agent.poll_event()).for_each(|event| drop(reports.send(event)));
+            }
+        };
+        namespace.enter(|| Ok(std::thread::spawn(move || runtime.block_on(work))))?;
+        Ok(Self { address, uri, transport: Transport::Udp, actions, events, received })
+    }
+
+    pub fn act(&self, action: impl FnOnce(&mut UserAgent, Time) + Send + 'static) {
+        let _ = self.actions.send(Box::new(action));
+    }
+
+    pub fn next_event(&self) -> Result<Event> {
+        self.events.recv_timeout(PATIENCE).with_context(|| format!("{} waited in vain", self.uri))
+    }
+
+    /// SIP messages that have reached it.
+    pub fn messages_received(&self) -> usize {
+        self.received.load(Ordering::Relaxed)
+    }
+
+    pub fn dial(&self, target: &Uri, proxy: SocketAddr, offer: Sdp) {
+        let (target, flow) = (target.clone(), Flow { local: self.address, peer: Peer::new(self.transport, proxy) });
+        self.act(move |agent, now| {
+            agent.call(now, target, flow, offer);
+        });
+    }
+
+    /// Waits for a call, answers it, and returns its offer.
+    pub fn pick_up(&self, answer: Sdp) -> Result<(SessionId, Sdp)> {
+        let session = match self.next_event()? {
+            Event::Offered { session, .. } => session,
+            other => bail!("{} expected a call, not {other:?}", self.uri),
+        };
+        self.act(move |agent, now| agent.answer(now, session, answer));
+        self.agreed()
+    }
+
+    /// Waits for an offer and answer to complete, and returns the peer's description.
+    pub fn agreed(&self) -> Result<(SessionId, Sdp)> {
+        match self.next_event()? {
+            Event::Agreed { session, remote } => Ok((session, remote)),
+            Event::Ended { refusal: Some(response), .. } | Event::UpdateRefused { response, .. } => {
+                bail!("refused: {}", response.describe())
+            }
+            other => bail!("{} expected an answer, not {other:?}", self.uri),
+        }
+    }
+
+    pub fn hang_up(&self, session: SessionId) -> Result<()> {
+        self.act(move |agent, now| agent.hang_up(now, session));
+        self.ended()
+    }
+
+    pub fn ended(&self) -> Result<()> {
+        match self.next_event()? {
+            Event::Ended { .. } => Ok(()),
+            other => bail!("{} expected the call to end, not {other:?}", self.uri),
+        }
+    }
+}

@@ -1,0 +1,124 @@
+use std::{
+    fs::{self, File},
+    io::{self, Write},
+    os::fd::AsRawFd,
+    process::{Child, Command, ExitStatus},
+};
+
+use anyhow::{Result, anyhow, bail};
+use nix::{
+    sys::{
+        memfd::{MFdFlags, memfd_create},
+        signal::{Signal, kill},
+    },
+    unistd::Pid,
+};
+
+use crate::{wait_for, wait_until};
+
+pub(crate) fn cannot_run(program: &str, error: &io::Error) -> anyhow::Error {
+    let package = match program {
+        "ip" | "tc" => "iproute2",
+        "nft" => "nftables",
+        "sipp" => "sip-tester",
+        other => other,
+    };
+    match error.kind() {
+        io::ErrorKind::NotFound => {
+            anyhow!("{program} is not installed; install it (on Debian: apt-get install {package})")
+        }
+        _ => anyhow!("cannot run {program}: {error}"),
+    }
+}
+
+/// A file that other processes can open by path, and that is gone when it is dropped.
+pub struct MemoryFile(File);
+
+impl MemoryFile {
+    pub fn new(content: impl AsRef<[u8]>) -> Result<Self> {
+        let mut file = File::from(memfd_create("trim", MFdFlags::MFD_CLOEXEC)?);
+        file.write_all(content.as_ref())?;
+        Ok(Self(file))
+    }
+
+    pub fn path(&self) -> String {
+        format!("/proc/{}/fd/{}", std::process::id(), self.0.as_raw_fd())
+    }
+}
+
+/// A child process with its output kept. Dropping it kills it.
+pub struct Process {
+    name: String,
+    child: Child,
+    output: MemoryFile,
+}
+
+impl Process {
+    pub fn spawn(command: &mut Command) -> Result<Self> {
+        let output = MemoryFile::new("")?;
+        let program = command.get_program().display().to_string();
+        let log = File::options().append(true).open(output.path())?;
+        let child =
+            command.stdout(log.try_clone()?).stderr(log).spawn().map_err(|error| cannot_run(&program, &error))?;
+        let first_argument = command.get_args().next().unwrap_or_default().display();
+        Ok(Self { name: format!("{} {first_argument}", program.rsplit('/').next().unwrap_or_default()), child, output })
+    }
+
+    pub fn output(&self) -> String {
+        String::from_utf8_lossy(&fs::read(self.output.path()).unwrap_or_default()).into_owned()
+    }
+
+    /// Fails at once, with the output, if the process ends first.
+    pub fn wait_for_output(&mut self, text: &str) -> Result<()> {
+        wait_until(&format!("{} to print {text:?}", self.name), || {
+            let ended = self.child.try_wait()?.is_some();
+            match self.output() {
+                output if output.contains(text) => Ok(true),
+                output if ended => bail!("{} ended: {}", self.name, output.trim()),
+                _ => Ok(false),
+            }
+        })
+    }
+
+    pub fn has_ended(&mut self) -> Result<bool> {
+        Ok(self.child.try_wait()?.is_some())
+    }
+
+    pub fn wait(&mut self) -> Result<ExitStatus> {
+        wait_for(&format!("{} to end", self.name), || Ok(self.child.try_wait()?))
+    }
+
+    pub fn signal(&self, signal: Signal) -> Result<()> {
+        Ok(kill(Pid::from_raw(self.child.id() as i32), signal)?)
+    }
+
+    /// Asks it to stop, and waits.
+    pub fn stop(&mut self) -> Result<ExitStatus> {
+        self.signal(Signal::SIGTERM)?;
+        self.wait()
+    }
+
+    pub fn id(&self) -> u32 {
+        self.child.id()
+    }
+
+    /// The most memory that it has had resident, in bytes.
+    pub fn peak_memory(&self) -> Result<u64> {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.id()))?;
+        let kilobytes = status
+            .lines()
+            .find_map(|line| line.strip_prefix("VmHWM:")?.trim().strip_suffix(" kB")?.parse::<u64>().ok());
+        kilobytes.map(|kilobytes| kilobytes << 10).ok_or_else(|| anyhow!("{} has ended", self.name))
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+        // The test harness shows this for a failed test, and discards it otherwise.
+        if std::thread::current().name().is_some_and(|name| name.contains("::")) {
+            eprintln!("--- {} ---\n{}", self.name, self.output());
+        }
+    }
+}

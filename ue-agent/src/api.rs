@@ -1,0 +1,157 @@
+//! The agent's HTTP API, which `trim ctl` uses.
+
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+
+use axum::{
+    Json, Router,
+    extract::{Path, State, rejection::JsonRejection},
+    http::StatusCode,
+    routing::{delete, get, post},
+};
+use serde::{Deserialize, Serialize};
+use sip_control::{b2bua::CallSummary, media::Protocol, syntax::Uri, user_agent::SessionId};
+use tokio::sync::{mpsc, oneshot};
+use translator_user::{
+    Handle,
+    control::{Reply, Request, Stats},
+};
+
+use crate::{Agent, Command, CommandError, Outcome, ProgramSession, Service};
+
+pub const DEFAULT_ADDRESS: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 8460);
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Status {
+    pub user: String,
+    pub internal_address: IpAddr,
+    pub interface: Option<String>,
+    pub address: Option<IpAddr>,
+    pub usable: Vec<String>,
+    pub registered: bool,
+    /// No handover or update is under way.
+    pub settled: bool,
+    pub handovers: u64,
+    pub calls: usize,
+    pub accepting: Vec<Service>,
+    pub translator: Option<Stats>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct HandoverRequest {
+    /// With none, the handover is only announced.
+    pub interface: Option<String>,
+    /// Hold the media first, because the old link goes before the new one comes.
+    #[serde(default)]
+    pub hard: bool,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct CallRequest {
+    pub uri: Uri,
+    pub service: Service,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Problem {
+    pub error: String,
+}
+
+/// Carried out on the task that owns the agent.
+pub(crate) enum Job {
+    Read(Box<dyn FnOnce(&Agent) + Send>),
+    Command(Command, oneshot::Sender<Result<Outcome, CommandError>>),
+}
+
+#[derive(Clone)]
+pub(crate) struct Api {
+    pub jobs: mpsc::Sender<Job>,
+    pub translator: Handle,
+}
+
+type Answer<T> = Result<Json<T>, (StatusCode, Json<Problem>)>;
+
+fn problem(status: StatusCode, error: impl ToString) -> (StatusCode, Json<Problem>) {
+    (status, Json(Problem { error: error.to_string() }))
+}
+
+fn body<T>(parsed: Result<Json<T>, JsonRejection>) -> Answer<T> {
+    parsed.map_err(|rejection| problem(StatusCode::BAD_REQUEST, rejection.body_text()))
+}
+
+impl Api {
+    pub fn router(self) -> Router {
+        Router::new()
+            .route("/v1/status", get(status))
+            .route("/v1/calls", get(calls))
+            .route("/v1/handover", post(handover))
+            .route("/v1/sessions", get(sessions).post(call))
+            .route("/v1/sessions/{id}", delete(hang_up))
+            .route("/v1/accept", post(accept))
+            .route("/v1/accept/{protocol}", delete(stop_accepting))
+            .with_state(self)
+    }
+
+    async fn submit<T>(&self, job: Job, receiver: oneshot::Receiver<T>) -> Answer<T> {
+        let _ = self.jobs.send(job).await;
+        receiver.await.map(Json).map_err(|_| problem(StatusCode::SERVICE_UNAVAILABLE, "the agent is stopping"))
+    }
+
+    async fn read<T: Send + 'static>(&self, read: fn(&Agent) -> T) -> Answer<T> {
+        let (sender, receiver) = oneshot::channel();
+        self.submit(Job::Read(Box::new(move |agent| drop(sender.send(read(agent))))), receiver).await
+    }
+
+    async fn command(&self, command: Command) -> Answer<Outcome> {
+        let (sender, receiver) = oneshot::channel();
+        self.submit(Job::Command(command, sender), receiver).await?.0.map(Json).map_err(|error| match error {
+            CommandError::UnknownInterface { .. } | CommandError::UnknownSession(_) => {
+                problem(StatusCode::NOT_FOUND, error)
+            }
+            CommandError::BadPort => problem(StatusCode::BAD_REQUEST, error),
+            _ => problem(StatusCode::CONFLICT, error),
+        })
+    }
+}
+
+async fn status(State(api): State<Api>) -> Answer<Status> {
+    let mut status = api.read(Agent::status).await?;
+    if let Ok(Reply::Stats(stats)) = api.translator.call(Request::Stats {}).await {
+        status.translator = Some(stats);
+    }
+    Ok(status)
+}
+
+async fn calls(State(api): State<Api>) -> Answer<Vec<CallSummary>> {
+    api.read(|agent| agent.b2bua().calls().collect()).await
+}
+
+async fn sessions(State(api): State<Api>) -> Answer<Vec<ProgramSession>> {
+    api.read(Agent::sessions).await
+}
+
+async fn handover(State(api): State<Api>, request: Result<Json<HandoverRequest>, JsonRejection>) -> Answer<Outcome> {
+    match body(request)?.0 {
+        HandoverRequest { interface, hard: true } => api.command(Command::Announce(interface)).await,
+        HandoverRequest { interface: Some(interface), .. } => api.command(Command::Handover(interface)).await,
+        HandoverRequest { .. } => Err(problem(StatusCode::BAD_REQUEST, "a soft handover needs an interface")),
+    }
+}
+
+async fn call(State(api): State<Api>, request: Result<Json<CallRequest>, JsonRejection>) -> Answer<Outcome> {
+    let CallRequest { uri, service } = body(request)?.0;
+    api.command(Command::Call(uri, service)).await
+}
+
+async fn hang_up(State(api): State<Api>, Path(id): Path<SessionId>) -> Answer<Outcome> {
+    api.command(Command::HangUp(id)).await
+}
+
+async fn accept(State(api): State<Api>, service: Result<Json<Service>, JsonRejection>) -> Answer<Outcome> {
+    api.command(Command::Accept(body(service)?.0)).await
+}
+
+async fn stop_accepting(State(api): State<Api>, Path(protocol): Path<Protocol>) -> Answer<Outcome> {
+    api.command(Command::StopAccepting(protocol)).await
+}

@@ -1,0 +1,15 @@
+//! The device's agent: it shows applications one address, and keeps their
+//! sessions alive as the device moves between access networks.
+
+mod agent;
+pub mod api;
+mod daemon;
+mod handover;
+mod links;
+mod programs;
+mod registration;
+
+pub use agent::{Agent, Command, CommandError, Config, Outcome, Output, Ticket};
+pub use daemon::{DaemonConfig, Error, run};
+pub use handover::{HandoverReport, Link};
+pub use programs::{ProgramSession, Service};
