@@ -16,8 +16,7 @@ use crate::{
     transfer::{Outcome, Transfer},
 };
 
-/// Where a phone on a device listens; give it to the agent as `--phone`.
-pub const PHONE_PORT: u16 = 5062;
+const PHONE_PORT: u16 = 5062;
 
 /// A phone, and the host that its media sockets are on.
 pub struct Party {
@@ -33,8 +32,11 @@ impl Party {
         })
     }
 
+    /// A phone on a device, registered with its agent.
     pub fn on(device: &Device) -> Result<Self> {
-        Self::new(&device.namespace, device.user.user().unwrap_or_default(), device.internal)
+        let party = Self::new(&device.namespace, device.user.user().unwrap_or_default(), device.internal)?;
+        party.phone.register(&device.namespace, device.proxy())?;
+        Ok(party)
     }
 
     pub fn address(&self) -> IpAddr {

@@ -8,7 +8,7 @@ use translator_user::Attach;
 
 use crate::{
     Device, Home, Port, World,
-    call::{Call, Load, PHONE_PORT, Party},
+    call::{Call, Load, Party},
 };
 
 const LOAD: Load = Load { packets: 1000, bits: 20e6 };
@@ -65,7 +65,7 @@ fn with_plain_phone(world: &World, alice: &Device, caller: &Party) -> Result<boo
 
 fn with_mobile_peer(world: &World, home: &Home, alice: &Device, caller: &Party) -> Result<bool> {
     println!("\nAlice calls Bob, who runs the agent too, and then has no network for {} s.", OUTAGE.as_secs());
-    let bob = world.device("bob", home.sip, &format!("--phone sip:{}:{PHONE_PORT}", alice.internal))?;
+    let bob = world.device("bob", home.sip, "")?;
     let callee = Party::on(&bob)?;
     let call = Call::start(caller, alice.proxy(), &bob.user, &callee, LOAD)?;
     home.wait_until_optimized(true)?;

@@ -5,6 +5,7 @@
 
 pub mod call;
 pub mod capture;
+pub mod control;
 mod delay;
 pub mod demo;
 mod namespace;
@@ -13,6 +14,7 @@ pub mod phone;
 mod process;
 pub mod rtp;
 pub mod transfer;
+mod two_homes;
 mod world;
 
 use std::time::{Duration, Instant};
@@ -22,6 +24,7 @@ pub use delay::open_tun;
 pub use namespace::Namespace;
 pub use network::{Internet, Port};
 pub use process::{MemoryFile, Process};
+pub use two_homes::{Distances, TwoHomes};
 pub use world::{Device, Home, Host, World};
 
 /// Long enough for a busy machine. Nothing waits for it unless something is wrong.

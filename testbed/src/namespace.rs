@@ -14,6 +14,8 @@ use nix::{
     sys::{prctl, signal::Signal},
 };
 
+use crate::Process;
+
 /// A network namespace. It ends when the last handle, socket and process in it have.
 #[derive(Clone)]
 pub struct Namespace(Arc<File>);
@@ -84,6 +86,16 @@ impl Namespace {
             })
         };
         command
+    }
+
+    /// Starts a command of words split at spaces, with no shell.
+    pub fn spawn(&self, line: &str) -> Result<Process> {
+        let mut words = line.split_whitespace();
+        Process::spawn(self.command(words.next().unwrap_or_default()).args(words))
+    }
+
+    pub fn is_listening(&self, port: u16) -> Result<bool> {
+        Ok(!self.run(&format!("ss -Htuln sport = :{port}"))?.is_empty())
     }
 
     /// Runs a command of words split at spaces, with no shell, and returns what it printed.

@@ -8,6 +8,10 @@ use std::{
 };
 
 use anyhow::Result;
+use nix::{
+    mount::{MsFlags, mount},
+    sched::{CloneFlags, unshare},
+};
 
 use crate::{Namespace, delay::DelayLine, wait_until};
 
@@ -101,6 +105,21 @@ impl Port {
     /// Makes the router's end behave like a NIC, so that the host's XDP sees finished checksums and can send.
     pub fn prepare_for_xdp(&self) -> Result<()> {
         self.router.run(&format!("ethtool -K {} tx off gro on", self.peer_name)).map(drop)
+    }
+
+    /// Hands what either end receives to one CPU. A NIC keeps a flow on one CPU by itself; a veth
+    /// with XDP runs on whichever woke it, and so would let packets overtake each other.
+    pub fn keep_order(&self) -> Result<()> {
+        for (side, device) in [(&self.router, &self.peer_name), (&self.host, &self.name)] {
+            side.enter(|| {
+                // A sysfs shows the namespace that mounted it. This one is the thread's own, and ends with it.
+                unshare(CloneFlags::CLONE_NEWNS)?;
+                mount(None::<&str>, "/", None::<&str>, MsFlags::MS_REC | MsFlags::MS_PRIVATE, None::<&str>)?;
+                mount(Some("sysfs"), "/sys", Some("sysfs"), MsFlags::empty(), None::<&str>)?;
+                Ok(std::fs::write(format!("/sys/class/net/{device}/queues/rx-0/rps_cpus"), "1")?)
+            })?;
+        }
+        Ok(())
     }
 
     /// Limits what the host receives, with a queue of `queue` at that rate.

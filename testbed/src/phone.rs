@@ -9,11 +9,13 @@ use std::{
     },
 };
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use sip_control::{
+    dialog::Dialog,
     flow::{Flow, Peer, Transport},
+    message::{HeaderName, Method},
     sdp::Sdp,
-    syntax::{Host, Uri},
+    syntax::{Host, NameAddr, Uri},
     time::{Clock, Time},
     transport::{self, Sockets},
     user_agent::{Event, SessionId, UserAgent},
@@ -82,6 +84,19 @@ impl Phone {
         };
         namespace.enter(|| Ok(std::thread::spawn(move || runtime.block_on(work))))?;
         Ok(Self { address, uri, transport: Transport::Udp, actions, events, received })
+    }
+
+    /// Registers at a registrar that asks for no password.
+    pub fn register(&self, namespace: &Namespace, registrar: SocketAddr) -> Result<()> {
+        let (socket, own) = (namespace.udp((self.address.ip(), 0))?, NameAddr::from(self.uri.clone()));
+        let mut dialog = Dialog::outgoing(self.uri.to_string(), own.clone(), own.clone(), self.uri.clone(), Vec::new());
+        let via = format!("SIP/2.0/UDP {};branch=z9hG4bK{}", socket.local_addr()?, rand::random::<u64>());
+        let request = dialog.request(Method::Register).with(HeaderName::Via, via).with(HeaderName::Contact, own);
+        socket.send_to(&request.to_bytes(), registrar)?;
+        let mut reply = [0; 2048];
+        let length = socket.recv(&mut reply)?;
+        ensure!(reply.starts_with(b"SIP/2.0 200"), "not registered: {}", String::from_utf8_lossy(&reply[..length]));
+        Ok(())
     }
 
     pub fn act(&self, action: impl FnOnce(&mut UserAgent, Time) + Send + 'static) {

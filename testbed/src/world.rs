@@ -91,6 +91,7 @@ impl World {
         let attach = format!("{:?}", self.attach).to_lowercase();
         if self.attach == Attach::Xdp {
             host.port.prepare_for_xdp()?;
+            host.port.keep_order()?;
         }
         let Port { name, ipv4, ipv6, .. } = &host.port;
         self.daemon(

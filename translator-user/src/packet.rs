@@ -167,3 +167,32 @@ impl Reassembly {
         packet
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn fragments_fit_and_reassemble_in_either_order() {
+        for builder in [PacketBuilder::ipv4([1; 4], [2; 4], 9), PacketBuilder::ipv6([1; 16], [2; 16], 9)] {
+            let (mut packet, payload) = (Vec::new(), (0..3000).map(|at| at as u8).collect::<Vec<_>>());
+            builder.udp(1, 2).write(&mut packet, &payload).unwrap();
+            let mut pieces = fragment(&packet, 1280, 7).unwrap();
+            assert!(pieces.len() == 3 && pieces.iter().all(|piece| piece.len() <= 1280 && is_fragment(piece)));
+            for _ in 0..2 {
+                let mut reassembly = Reassembly::default();
+                let whole: Vec<_> = pieces.iter().filter_map(|piece| reassembly.add(Time::ZERO, piece)).collect();
+                assert!(whole.len() == 1 && whole[0].ends_with(&packet[packet.len() - 3008..]));
+                pieces.reverse();
+            }
+            let mut reassembly = Reassembly::default();
+            let arrivals =
+                pieces.iter().zip([0, 0, 3]).map(|(piece, at)| (Time::ZERO + Duration::from_secs(at), piece));
+            assert_eq!(
+                arrivals.filter_map(|(now, piece)| reassembly.add(now, piece)).count(),
+                0,
+                "the first two expired"
+            );
+        }
+    }
+}

@@ -94,7 +94,9 @@ pub(super) struct Leg {
 
     pub deferred: Option<Deferred>,
     pub retry_at: Option<Time>,
+    /// Our offers in a row that failed, and that met a 491.
     pub failed_offers: u8,
+    pub glares: u8,
     pub held_since: Option<Time>,
     pub radio: Option<Radio>,
     /// The extra headers of a BYE that is still to be sent.
@@ -119,6 +121,7 @@ impl Leg {
             deferred: None,
             retry_at: None,
             failed_offers: 0,
+            glares: 0,
             held_since: None,
             radio: None,
             pending_bye: None,

@@ -27,6 +27,8 @@ use crate::{
 /// How long an answer, or a buffering request, waits for the other leg. It covers one round of glare.
 const PATIENCE: Duration = Duration::from_secs(5);
 const MAX_FAILED_OFFERS: u8 = 5;
+/// How often a handover is repeated after a 491 without RFC 3311's long wait.
+const QUICK_RETRIES: u8 = 8;
 const FAILURE_BACKOFF: Duration = Duration::from_millis(500);
 /// Added to estimates of how long packets are still on their way.
 const SETTLE_MARGIN: Duration = Duration::from_millis(10);
@@ -275,7 +277,7 @@ impl Call {
         };
         self.take_addresses(cx, side, &answer.sdp, PathHint::of(&response.headers));
         let leg = self.leg_mut(side);
-        (leg.told, leg.failed_offers) = (Some(addresses), 0);
+        (leg.told, leg.failed_offers, leg.glares) = (Some(addresses), 0, 0);
         // Any later move would have abandoned this offer, so it named the present access network.
         if let Some(radio) = &mut leg.radio {
             (radio.sending, radio.must_offer, radio.wants_anchor) = (radio.announced, false, false);
@@ -297,6 +299,7 @@ impl Call {
             leg.told = None;
         }
         leg.failed_offers += u8::from(!is_glare);
+        leg.glares = leg.glares.saturating_add(is_glare.into());
         if status == Status::DOES_NOT_EXIST || leg.failed_offers >= MAX_FAILED_OFFERS {
             tracing::warn!(
                 call = self.call_id(),
@@ -313,8 +316,9 @@ impl Call {
 
     /// RFC 3311 section 5.3, except for a handover, which gains nothing by waiting: the AS lets it win.
     fn glare_backoff(&self, cx: &mut Context<'_>, side: Side) -> Duration {
+        let leg = self.leg(side);
         let centiseconds = match side == self.caller.other() {
-            _ if self.is_on_device() && self.leg(side).supports_trim => 5..=25,
+            _ if self.is_on_device() && leg.supports_trim && leg.glares < QUICK_RETRIES => 5..=25,
             true => 210..=400,
             false => 1..=200,
         };

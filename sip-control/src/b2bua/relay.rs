@@ -231,7 +231,14 @@ impl Call {
             _ if status == Status::TRYING => {}
             Cause::Relay { .. } => self.relay_response(cx, sent, &response, body),
             _ if !status.is_final() => {}
-            Cause::Obsolete { starts_call: true } => self.act(Action::RefuseAnswer(id, response)),
+            // It crossed our CANCEL. The call ends it itself, so that the BYE follows a handover.
+            Cause::Obsolete { starts_call: true } if sent.method == Method::Invite => {
+                let leg = self.leg_mut(sent.side);
+                leg.dialog.establish(&response);
+                leg.follow_dialog();
+                leg.pending_bye = Some(Headers::default());
+                self.acknowledge(sent.side, id, sent.seq);
+            }
             cause => {
                 if sent.method == Method::Invite {
                     self.acknowledge(sent.side, id, sent.seq);

@@ -25,7 +25,6 @@ enum Cancel {
 /// A 2xx, told from those of other forks by its To tag.
 struct Answer {
     tag: Option<String>,
-    came_by: Flow,
     ack: Option<Packet>,
 }
 
@@ -121,7 +120,7 @@ impl<O: Clone> Transactions<O> {
             let Some(client) = self.clients.get_mut(&id).filter(|client| client.flow != *flow) else { continue };
             client.flow = flow.clone();
             if let State::Waiting { request, .. } = &client.state {
-                client.resend = client.resend.map(|_| Backoff::start(now));
+                client.resend = (!flow.peer.transport.is_reliable()).then(|| Backoff::start(now));
                 self.outbox.push_back(Packet { flow: flow.clone(), bytes: request.clone() });
             }
             self.schedule_client(id);
@@ -144,8 +143,7 @@ impl<O: Clone> Transactions<O> {
             return None;
         }
         let (status, owner) = (response.message.status, client.owner.clone());
-        let answer =
-            Answer { tag: response.envelope.to.tag().map(str::to_owned), came_by: response.flow.clone(), ack: None };
+        let answer = Answer { tag: response.envelope.to.tag().map(str::to_owned), ack: None };
         match &mut client.state {
             State::Waiting { proceeding, cancel, .. } if !status.is_final() => {
                 *proceeding = true;
@@ -172,9 +170,11 @@ impl<O: Clone> Transactions<O> {
             }
             State::Accepted(answers) if status.is_success() => {
                 if let Some(known) = answers.iter().find(|known| known.tag == answer.tag) {
-                    // A repeat over another flow means that one end has moved since.
-                    let moved = (known.came_by != response.flow).then_some(response.flow);
-                    self.outbox.extend(known.ack.clone().map(|ack| Packet { flow: moved.unwrap_or(ack.flow), ..ack }));
+                    // One end may have moved since the ACK was made, so it also goes back the way that the repeat came.
+                    let retraced = known.ack.iter().filter(|ack| ack.flow != response.flow);
+                    self.outbox
+                        .extend(retraced.map(|ack| Packet { flow: response.flow.clone(), bytes: ack.bytes.clone() }));
+                    self.outbox.extend(known.ack.clone());
                     return None;
                 }
                 if answers.len() == MAX_ANSWERS {

@@ -214,6 +214,11 @@ impl Engine {
         for (leg, spec) in specs.into_iter().enumerate() {
             let old = self.bindings[&slot].legs[leg].spec.clone();
             self.edit_route(now, slot, &mut route, leg, &spec, old.remote != spec.remote);
+            // A device back from an outage has nothing on its way from former sources. Taking them for
+            // strangers again keeps the order when one of them becomes the direct path once more.
+            if old.hold && !spec.hold && spec.access.is_some() {
+                route.former[leg] = Default::default();
+            }
             path_changed |= (old.remote, old.access, old.probe) != (spec.remote, spec.access, spec.probe);
             let Some(binding) = self.bindings.get_mut(&slot) else { return };
             binding.protocol = protocol;

@@ -6,7 +6,7 @@
 
 use std::time::Duration;
 
-use sip_control::time::Time;
+use sip_control::{media::Protocol, time::Time};
 use translator_common::{Admission, Endpoint, Errand, Latch, Leg, Marker, PortIndex};
 
 use super::{Engine, Port, Timer, nanoseconds, report::Loss};
@@ -16,8 +16,11 @@ use crate::{
 };
 
 /// How long the programs go on handing packets over after the daemon last asked for that. It bounds
-/// the damage of a stalled daemon, and ends the detour of a stream so fast that it never catches up.
+/// the damage of a stalled daemon.
 const LEASE: Duration = Duration::from_secs(1);
+/// After its queue has emptied, a stream may take this long to catch up with the packets that are on
+/// their way to the daemon. One so fast that it never does goes back to the kernel, at the price of order.
+const CATCH_UP_UDP: Duration = Duration::from_secs(10);
 /// How long a packet waits for its sender to be signalled, or for its receiver's port to be learnt.
 const SIGNALLING_WAIT: Duration = Duration::from_secs(2);
 const LATCH_POLL: Duration = Duration::from_millis(5);
@@ -30,6 +33,8 @@ pub struct Queueing {
     /// Packets that have come from the programs, wrapping like their count.
     received: u32,
     pacer: Option<Pacer>,
+    /// When packets last had to wait, or the route changed.
+    backlog_at: Time,
     /// The programs' count when it was ahead of ours, and until when we wait to reach it.
     missing_up_to: Option<(u32, Time)>,
     /// Set across a change of route, until the queue has been looked at again.
@@ -38,7 +43,7 @@ pub struct Queueing {
 
 impl Queueing {
     pub fn new(handed: u32) -> Self {
-        Self { received: handed, pacer: None, missing_up_to: None, changing: false }
+        Self { received: handed, pacer: None, backlog_at: Time::ZERO, missing_up_to: None, changing: false }
     }
 }
 
@@ -75,6 +80,7 @@ impl Engine {
 
     pub(super) fn prepare_change(&mut self, now: Time, port: Port) {
         self.queueing(port).changing = self.unconfirmed.len(port) > 0;
+        self.queueing(port).backlog_at = now;
         self.extend_lease(self.paused_until(port).unwrap_or(now), port);
         self.report_progress(port);
     }
@@ -178,7 +184,13 @@ impl Engine {
             self.release(now, port, !far.remote.is_ipv4())
         };
         if let Some(next) = next {
+            self.queueing(port).backlog_at = now;
             self.extend_lease(next, port);
+        } else if now < self.queueing(port).backlog_at + CATCH_UP_UDP
+            && self.bindings[&port.slot].protocol == Protocol::Udp
+        {
+            // TCP gets only the lease: it speeds up until the daemon is its bottleneck, and it repairs order itself.
+            self.extend_lease(now, port);
         }
         self.report_progress(port);
         let next = next.or_else(|| self.look_for_missing(now, port));

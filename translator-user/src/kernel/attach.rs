@@ -54,17 +54,17 @@ impl Programs {
         let program = if link.has_ethernet_header { "tc_ethernet" } else { "tc_raw_ip" };
         self.classifier(program)?.attach(&link.name, TcAttachType::Ingress).doing("attach the TC program")?;
         let xdp = why_not_xdp(link, wanted).map_or_else(|| self.attach_xdp(link), |cause| Err(cause.to_owned()));
-        let hook = match xdp {
-            Ok(()) => {
-                tracing::info!("{}: attached with native XDP", link.name);
-                Hook::Xdp
-            }
+        let (hook, why) = match xdp {
+            Ok(()) => (Hook::Xdp, "native XDP".to_owned()),
             Err(cause) if wanted == Attach::Xdp => return Err(Error::Xdp { interface: link.name.clone(), cause }),
-            Err(cause) => {
-                tracing::info!("{}: attached with TC ({cause})", link.name);
-                Hook::Tc
-            }
+            Err(cause) => (Hook::Tc, format!("TC ({cause})")),
         };
+        // Only a choice that we made is news.
+        if wanted == Attach::Tc {
+            tracing::debug!("{}: attached with {why}", link.name);
+        } else {
+            tracing::info!("{}: attached with {why}", link.name);
+        }
         for gone in self.attachments.extract_if(.., |known| known.name == link.name).collect::<Vec<_>>() {
             self.set_xdp_exit(gone.ifindex, false)?;
         }

@@ -1,0 +1,111 @@
+//! The real daemons with real sockets and peers, in network namespaces. Needs root.
+
+mod buffering;
+mod command_line;
+mod handover;
+mod optimization;
+mod peers;
+mod translator;
+
+use std::{
+    path::PathBuf,
+    sync::{PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard},
+};
+
+use anyhow::Result;
+use testbed::{
+    Device, Distances, Home, Host, TwoHomes, World,
+    call::{Call, Load, Party},
+};
+use translator_user::Attach;
+
+const LOAD: Load = Load { packets: 500, bits: 2e6 };
+
+static MACHINE: RwLock<()> = RwLock::new(());
+
+/// For a test that may run beside others.
+fn share_machine() -> RwLockReadGuard<'static, ()> {
+    MACHINE.read().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// For a test that loads the machine or measures time.
+fn own_machine() -> RwLockWriteGuard<'static, ()> {
+    MACHINE.write().unwrap_or_else(PoisonError::into_inner)
+}
+
+fn trim() -> PathBuf {
+    let path = std::env::current_exe().unwrap().ancestors().nth(2).unwrap().join("trim");
+    assert!(path.exists(), "{} is not built; run the tests with `cargo xtask test`", path.display());
+    path
+}
+
+fn world(attach: Attach) -> Result<World> {
+    World::new(&trim(), attach)
+}
+
+/// A mobile device, its home network, and a plain correspondent that the AS trusts.
+struct Basic {
+    world: World,
+    home: Home,
+    alice: Device,
+    far_host: Host,
+    mobile: Party,
+    plain: Party,
+}
+
+impl Basic {
+    fn new(attach: Attach) -> Result<Self> {
+        Self::with(world(attach)?, "", |world, home| world.device("alice", home.sip, ""))
+    }
+
+    fn with(world: World, server_flags: &str, device: impl FnOnce(&World, &Home) -> Result<Device>) -> Result<Self> {
+        let far_host = world.host()?;
+        let far_address = world.address(&far_host.port);
+        let home = world.home(world.host()?, &format!("--trust {far_address} {server_flags}"), "")?;
+        let alice = device(&world, &home)?;
+        let (mobile, plain) = (Party::on(&alice)?, Party::new(&far_host.namespace, "carol", far_address)?);
+        Ok(Self { world, home, alice, far_host, mobile, plain })
+    }
+
+    fn call_out(&self, load: Load) -> Result<Call> {
+        Call::start(&self.mobile, self.alice.proxy(), &self.plain.phone.uri, &self.plain, load)
+    }
+
+    fn call_in(&self, load: Load) -> Result<Call> {
+        Call::start(&self.plain, self.home.sip, &self.alice.user, &self.mobile, load)
+    }
+
+    fn wait_until_freed(&self) -> Result<()> {
+        testbed::wait_until("all bindings to be freed", || {
+            Ok(self.home.stats()?.bindings == 0
+                && self.alice.status()?.translator.is_some_and(|stats| stats.bindings == 0))
+        })
+    }
+}
+
+/// Far enough apart for packets on a direct path to overtake those on the anchored one.
+fn two_homes(attach: Attach, optimize_after: [&str; 2]) -> Result<TwoHomes> {
+    let flags = optimize_after.map(|after| format!("--optimize-after {after} --optimize-jitter 200ms"));
+    let distances = Distances { to_own_home: 10, to_other_home: 10, between_homes: 10, direct: [0, 0] };
+    TwoHomes::new(world(attach)?, [&flags[0], &flags[1]], distances)
+}
+
+/// A call from Alice to Bob, and the phones that it needs.
+fn call_between(network: &TwoHomes) -> Result<(Call, [Party; 2])> {
+    let [alice, bob] = &network.devices;
+    let parties = [Party::on(alice)?, Party::on(bob)?];
+    Ok((Call::start(&parties[0], alice.proxy(), &bob.user, &parties[1], LOAD)?, parties))
+}
+
+fn forwarded(home: &Home) -> Result<u64> {
+    let stats = home.stats()?;
+    Ok(stats.packets["forwarded_xdp"] + stats.packets["forwarded_tc"])
+}
+
+/// Whether a call's media passes a home's translator, judged by its counters. A few probes always may.
+fn carries(home: &Home, call: &Call) -> Result<bool> {
+    call.wait_for(100)?;
+    let before = forwarded(home)?;
+    call.wait_for(100)?;
+    Ok(forwarded(home)? - before > 20)
+}
