@@ -139,6 +139,7 @@ impl Headers {
             let [next_header, _, offset_high, offset_low] = frame.read::<[u8; 4]>(ip_at + size_of::<Ipv6>())?;
             headers.protocol = next_header;
             headers.ip_header_len += 8;
+            headers.transport_len = headers.transport_len.checked_sub(8)?;
             let first = offset_high == 0 && offset_low >> 3 == 0;
             headers.piece = if first { Piece::FirstFragment } else { Piece::LaterFragment };
         }
