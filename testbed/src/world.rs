@@ -12,7 +12,7 @@ use sip_control::{b2bua::CallSummary, syntax::Uri};
 use translator_user::{Attach, control::Stats};
 use ue_agent::{HandoverReport, api::Status};
 
-use crate::{Internet, MemoryFile, Namespace, Port, Process, wait_until};
+use crate::{Internet, MemoryFile, Namespace, Port, Process, control::Control, wait_until};
 
 const AS_API: &str = "127.0.0.1:8461";
 const PASSWORD: &str = "correct horse";
@@ -156,13 +156,18 @@ impl World {
 impl Home {
     pub const CONTROL: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 8462);
 
-    pub fn calls(&self) -> Result<Vec<CallSummary>> {
-        ctl(&self.trim, &self.host.namespace, &format!("--api {AS_API} calls"))
+    /// Runs `trim ctl` against the AS.
+    pub fn ctl<T: DeserializeOwned>(&self, arguments: &str) -> Result<T> {
+        ctl(&self.trim, &self.host.namespace, &format!("--api {AS_API} {arguments}"))
     }
 
+    pub fn calls(&self) -> Result<Vec<CallSummary>> {
+        self.ctl("calls")
+    }
+
+    /// Asks the translator itself: polling with `trim ctl` would take a core from what is measured.
     pub fn stats(&self) -> Result<Stats> {
-        let mut status: serde_json::Value = ctl(&self.trim, &self.host.namespace, &format!("--api {AS_API} status"))?;
-        serde_json::from_value(status["translators"][0]["stats"].take()).context("the translator does not answer")
+        Control::connect(&self.host.namespace)?.stats()
     }
 
     /// Waits until there are calls, and the translator is out of the path of all or in the path of all.

@@ -35,6 +35,7 @@ fn sipps_stock_scenarios_complete_through_the_as_over_udp_and_tcp() -> Result<()
             (&callee.namespace, &format!("-t {mode} -i {}", callee.port.ipv4)),
         )?;
         wait_until("all bindings to be freed", || Ok(home.stats()?.bindings == 0 && home.calls()?.is_empty()))?;
+        assert_eq!(home.ctl::<Value>("status")?["translators"][0]["stats"]["bindings"], 0);
     }
     Ok(())
 }

@@ -224,7 +224,8 @@ impl Simulation<'_> {
                 }
             }
             user_agent::Event::Ended { session, .. } => {
-                drop((side.sessions.remove(&session), side.dialled.remove(&session)))
+                side.sessions.remove(&session);
+                side.dialled.remove(&session);
             }
             user_agent::Event::UpdateRefused { .. } => {}
         }
@@ -258,11 +259,11 @@ impl Simulation<'_> {
                 .choose(&mut self.rng)
                 .into_iter()
                 .for_each(|id| side.agent.report_silent_path(now, *id)),
-            (9..=11, _) => drop(side.agent.command(now, Command::Handover(INTERFACES[link].to_owned()))),
+            (9..=11, _) => _ = side.agent.command(now, Command::Handover(INTERFACES[link].to_owned())),
             (12..=13, _) => self.sides.iter_mut().for_each(|side| {
                 side.agent.command(now, Command::Handover(INTERFACES[link].to_owned()));
             }),
-            (14..=16, _) => drop(side.agent.command(now, Command::Announce(Some(INTERFACES[link].to_owned())))),
+            (14..=16, _) => _ = side.agent.command(now, Command::Announce(Some(INTERFACES[link].to_owned()))),
             _ => {
                 side.set_link(now, link, None);
                 self.after(0..3000, Event::LinkUp(index, link));

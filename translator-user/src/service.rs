@@ -19,6 +19,8 @@ use crate::{
 
 /// Reports that find the queue full are dropped; a silent path is reported again.
 const SILENT_QUEUE: usize = 4096;
+/// The thread stands in for the kernel's packet path, so a busy host must not starve it.
+const NICENESS: i32 = -10;
 
 /// A running translator. Dropping it detaches the programs and removes its TAP device.
 pub struct Translator {
@@ -54,6 +56,8 @@ impl Translator {
         let channels = Channels { jobs, network: network_sender, silent_paths: silent_sender, stop: stopped };
         let (started_sender, started) = std::sync::mpsc::channel();
         let thread = std::thread::Builder::new().name("translator".into()).spawn(move || {
+            // SAFETY: the call takes only integers. On Linux it affects this thread alone, and needs CAP_SYS_NICE.
+            unsafe { libc::setpriority(libc::PRIO_PROCESS, 0, NICENESS) };
             let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().doing("start a runtime");
             let outcome = runtime
                 .and_then(|runtime| runtime.block_on(run(config, channels, || drop(started_sender.send(Ok(()))))));

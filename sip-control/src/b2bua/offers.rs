@@ -183,8 +183,8 @@ impl Call {
 
     fn may_offer(&self, side: Side) -> bool {
         let leg = self.leg(side);
-        !(leg.is_away() || leg.retry_at.is_some() || leg.deferred.is_some() || self.has_open_offer(side))
-            && !self.is_negotiating()
+        let is_busy = leg.deferred.is_some() || self.has_open_offer(side) || self.is_negotiating();
+        !(is_busy || leg.is_away() || leg.retry_at.is_some())
             && self.unacknowledged.iter().all(|waiting| waiting.side != side)
     }
 

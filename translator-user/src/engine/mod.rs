@@ -7,7 +7,7 @@ mod queues;
 mod report;
 
 use std::{
-    collections::{BTreeMap, HashMap, VecDeque},
+    collections::{BTreeMap, BTreeSet, HashMap, VecDeque},
     sync::Arc,
     time::{Duration, SystemTime},
 };
@@ -34,7 +34,9 @@ use crate::{
 /// Fits any access network: IPv6's smallest MTU, less the IPv6 and TCP headers.
 const DEVICE_MSS: u16 = 1220;
 /// Frames read in one go, so that control requests get their turn.
-const READ_BATCH: usize = 256;
+const READ_BATCH: usize = 1024;
+/// Timers run and packets released in one go. It is less than a read, because the TAP device's queue is the smaller one.
+const TIMER_BATCH: usize = 256;
 const ETHERNET_LEN: usize = 14;
 const XDP_EXIT_CHECK: Duration = Duration::from_secs(1);
 /// Most bytes from unconfirmed senders: in all, and for one binding.
@@ -77,6 +79,8 @@ pub struct Engine {
     fragment_id: u32,
     losses: BTreeMap<Loss, u64>,
     timers: Timers<Timer>,
+    /// Shortest first: each queue that empties gives its stream back to the kernel, which leaves more time for the rest.
+    due_queues: BTreeSet<(usize, Port)>,
     /// Watched bindings whose probes go unanswered.
     pub silent: Vec<BindingId>,
 }
@@ -136,6 +140,7 @@ impl Engine {
             fragment_id: 0,
             losses: BTreeMap::new(),
             timers: Timers::default(),
+            due_queues: BTreeSet::new(),
             silent: Vec::new(),
             config,
         };
@@ -167,14 +172,27 @@ impl Engine {
     }
 
     pub fn poll_timeout(&self) -> Option<Time> {
-        self.timers.next()
+        if self.due_queues.is_empty() { self.timers.next() } else { Some(Time::ZERO) }
     }
 
     pub fn handle_timeout(&mut self) {
-        let due = now();
-        for _ in 0..READ_BATCH {
+        self.run_timers(now());
+        let mut work = 0;
+        while work < TIMER_BATCH
+            && let Some((_, port)) = self.due_queues.pop_first()
+        {
+            let before = self.held.len(port);
+            if self.bindings.contains_key(&port.slot) {
+                self.service(now(), port);
+            }
+            work += 1 + before - self.held.len(port);
+        }
+    }
+
+    fn run_timers(&mut self, due: Time) {
+        for _ in 0..TIMER_BATCH {
             match self.timers.pop_due(due) {
-                Some(Timer::Queue(port)) => self.service(now(), port),
+                Some(Timer::Queue(port)) => _ = self.due_queues.insert((self.held.len(port), port)),
                 Some(Timer::Unconfirmed(port)) => self.expire_unconfirmed(due, port),
                 Some(Timer::Probe(slot)) => self.send_probes(due, slot),
                 Some(Timer::XdpExits) => self.check_xdp_exits(due),

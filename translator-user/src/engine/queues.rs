@@ -111,8 +111,16 @@ impl Engine {
         };
         let queueing = self.queueing(port);
         queueing.received = queueing.received.wrapping_add(1);
+        let has_timer = self.held.len(port) > 0;
         self.sort(now, port, summary, Waiting { since: now, bytes: packet.into() });
-        self.service(now, port);
+        // Nothing is released here: a stream returns to the kernel only while reading keeps up with the TAP device.
+        if has_timer {
+            // Among many queues, its turn may come late.
+            self.extend_lease(self.paused_until(port).unwrap_or(now), port);
+        } else {
+            self.due_queues.insert((0, port));
+        }
+        self.report_progress(port);
     }
 
     /// Judges a packet by the present route, which may be newer than the one that the programs saw.
