@@ -1,13 +1,15 @@
 //! Connects the server to sockets, translators and the clock.
 
 use std::{
+    collections::HashMap,
     net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket},
     time::Duration,
 };
 
 use sip_control::{
+    syntax::Host,
     time::{Clock, earliest},
-    transport::{Event, ListenError, Sockets},
+    transport::{Event, ListenError, Sockets, Tls},
 };
 use tokio::sync::mpsc;
 use translator_user::{
@@ -26,6 +28,9 @@ pub struct DaemonConfig {
     pub server: Config,
     pub translators: Vec<SocketAddr>,
     pub api: SocketAddr,
+    pub tls: Tls,
+    /// The public address of a local one, behind one-to-one NAT.
+    pub advertised: HashMap<IpAddr, IpAddr>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -63,8 +68,10 @@ async fn listen(sockets: &mut Sockets, wanted: &[SocketAddr]) -> Result<Vec<Sock
 }
 
 /// Runs the AS until `stop`, and then ends its calls.
-pub async fn run(config: DaemonConfig, stop: impl Future<Output = ()>) -> Result<(), Error> {
-    let mut sockets = Sockets::default();
+pub async fn run(mut config: DaemonConfig, stop: impl Future<Output = ()>) -> Result<(), Error> {
+    let mut sockets = Sockets::new(config.tls);
+    config.server.aliases.extend(config.advertised.keys().copied().map(Host::Ip));
+    sockets.advertised = config.advertised;
     let addresses = listen(&mut sockets, &config.server.addresses).await?;
     let api_listener = control::listen(config.api).await?;
     if config.server.users.is_empty() && config.server.trust.is_empty() {
@@ -87,6 +94,7 @@ pub async fn run(config: DaemonConfig, stop: impl Future<Output = ()>) -> Result
             event = sockets.next() => match event {
                 Event::Received(packet) => server.handle_packet(clock.now(), packet),
                 Event::Unreachable(flow) => server.handle_unreachable(clock.now(), &flow),
+                Event::Closed(_) => {}
             },
             (ticket, reply) = media.next() => server.handle_media_reply(clock.now(), ticket, reply),
             () = clock.sleep_until(earliest([server.poll_timeout(), stop_by])) => server.handle_timeout(clock.now()),

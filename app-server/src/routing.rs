@@ -4,20 +4,21 @@ use std::net::SocketAddr;
 
 use sip_control::{
     b2bua::{CallSetup, Side},
-    flow::{DEFAULT_PORT, Flow, Peer},
+    flow::{DEFAULT_PORT, DEFAULT_TLS_PORT, Flow, Peer, Transport},
     message::{HeaderName, Request, Response, Status},
     registrar::Registration,
-    syntax::{Identity, NameAddr, Uri},
+    syntax::{Host, Identity, NameAddr, Uri},
     transaction::Inbound,
 };
 
 use crate::server::{Sender, Server};
 
 impl Server {
-    /// Whether `uri` names our domain, or one of our addresses.
+    /// Whether `uri` names our domain, or one of our addresses or aliases.
     pub(crate) fn is_own_host(&self, uri: &Uri) -> bool {
         let is_own_address = |own: &SocketAddr| {
-            uri.host().and_then(|host| host.ip()) == Some(own.ip()) && uri.port().is_none_or(|port| port == own.port())
+            uri.host().is_some_and(|host| host.ip() == Some(own.ip()) || self.config.aliases.contains(host))
+                && uri.port().is_none_or(|port| port == own.port())
         };
         uri.host().is_some() && uri.host() == self.config.domain.as_ref()
             || self.config.addresses.iter().any(is_own_address)
@@ -25,9 +26,23 @@ impl Server {
 
     /// Stricter: with no port, our address names another program on this host unless we have the default port.
     fn leads_to_us(&self, uri: &Uri) -> bool {
-        let is_domain = uri.port().is_none() && uri.host() == self.config.domain.as_ref();
-        let is_own_port = self.config.addresses.iter().any(|own| own.port() == uri.port().unwrap_or(DEFAULT_PORT));
-        self.is_own_host(uri) && (is_domain || is_own_port)
+        let is_name = uri.port().is_none() && matches!(uri.host(), Some(Host::Name(_)));
+        let port = Peer::of(uri).map_or(DEFAULT_PORT, |peer| peer.port);
+        self.is_own_host(uri) && (is_name || self.config.addresses.iter().any(|own| own.port() == port))
+    }
+
+    /// A request that comes straight from us was routed to a name that we did not know to be ours.
+    pub(crate) fn check_loop(&self, request: &Inbound<Request>) -> Result<(), Response> {
+        let via = &request.envelope.via;
+        if via.host == request.flow.peer.host
+            && via.host.ip().zip(via.port) == Some((request.flow.local.ip(), request.flow.local.port()))
+        {
+            return Err(Response::refusal(
+                Status::LOOP_DETECTED,
+                "the AS was routed to itself; give it that name with --alias",
+            ));
+        }
+        Ok(())
     }
 
     /// Our domain and our addresses are one place, which is written as no host.
@@ -65,16 +80,20 @@ impl Server {
             route,
             flow: request.flow.clone(),
             keeps_flow: false,
-            access: None,
+            attachment: None,
+            through_proxy: false,
         };
         let called = self.identity(uri);
         // A call to our own address finds the user in whatever domain it registered.
         let registration = self
             .registrations_of(&called)
             .chain(self.registrar.of_user(&called.user).filter(|_| self.is_own_host(uri)))
-            .next();
+            .find(|known| !(known.core.is_some() && known.flow.peer.host == request.flow.peer.host));
         if let Some(hop) = setup.route.first() {
             setup.flow = self.flow_to(&hop.uri, request)?;
+        } else if let Some(Registration { core: Some(core), path, .. }) = registration {
+            // The core delivers the call, and brings it back here for the callee.
+            (setup.flow, setup.route) = (self.flow_to(core, request)?, path.clone());
         } else if let Some(registration) = registration {
             setup.flow = registration
                 .route()
@@ -93,31 +112,51 @@ impl Server {
         } else {
             setup.flow = self.flow_to(uri, request)?;
         }
+        if uri.is_secure() && setup.flow.peer.transport != Transport::Tls {
+            return Err(Response::refusal(
+                Status::TEMPORARILY_UNAVAILABLE,
+                "sips: needs TLS, and the next hop has none",
+            ));
+        }
         self.choose_subscribers(&mut setup, &request.message, sender);
         Ok(setup)
     }
 
     fn choose_subscribers(&self, setup: &mut CallSetup, request: &Request, sender: &Sender) {
         let is_known = !sender.is_trusted_peer || self.registrations_of(&sender.identity).next().is_some();
+        let in_core = |identity: &Identity| self.registrations_of(identity).find(|known| known.core.is_some());
+        // Without P-Served-User, a core marks the originating side in the Route that names us.
+        let is_originating =
+            request.headers.first::<NameAddr>(HeaderName::Route).is_some_and(|own| own.uri.params().has("orig"));
         match request.headers.first::<NameAddr>(HeaderName::PServedUser) {
             Some(served) if served.params.get("sescase") == Some("term") => {
                 setup.callee = Some(self.identity(&served.uri))
             }
             Some(served) => setup.caller = Some(self.identity(&served.uri)),
-            None if is_known || setup.callee.is_none() => setup.caller = Some(sender.identity.clone()),
-            None => {}
+            None => {
+                let called =
+                    in_core(&self.identity(&request.uri)).filter(|_| sender.is_trusted_peer && !is_originating);
+                setup.callee = setup.callee.take().or(called.map(|known| known.identity.clone()));
+                setup.caller = (is_known || setup.callee.is_none()).then(|| sender.identity.clone());
+            }
         }
+        setup.callee_nat = setup.callee_nat.or_else(|| in_core(setup.callee.as_ref()?)?.nat);
     }
 
     fn flow_to(&self, uri: &Uri, request: &Inbound<Request>) -> Result<Flow, Response> {
-        let unsupported =
-            || Response::refusal(Status::UNSUPPORTED_URI_SCHEME, "only sip: over UDP or TCP can be routed");
+        let unsupported = || {
+            Response::refusal(
+                Status::UNSUPPORTED_URI_SCHEME,
+                "only sip: and sips: over UDP, TCP or TLS can be routed without a Route or --next-hop",
+            )
+        };
         let peer = Peer::of(uri).ok_or_else(unsupported)?;
         let Some(address) = peer.host.ip() else {
             return Ok(Flow { local: request.flow.local, peer });
         };
-        let candidates: Vec<&SocketAddr> =
+        let mut candidates: Vec<&SocketAddr> =
             self.config.addresses.iter().filter(|own| own.is_ipv4() == address.is_ipv4()).collect();
+        candidates.sort_by_key(|own| (own.port() == DEFAULT_TLS_PORT) != (peer.transport == Transport::Tls));
         let preferred = (candidates.len() > 1).then(|| (self.config.source_for)(address)).flatten();
         let local = candidates.iter().find(|own| Some(own.ip()) == preferred).or(candidates.first());
         let no_family = || Response::refusal(Status::SERVICE_UNAVAILABLE, "this AS has no address of that family");

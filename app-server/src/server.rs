@@ -8,13 +8,13 @@ use std::{
 use ipnet::IpNet;
 use rand::{Rng, SeedableRng, rngs::StdRng};
 use sip_control::{
-    b2bua::{self, ALLOWED_METHODS, B2bua, Incoming, MediaTicket, Policy, Role},
+    b2bua::{self, ALLOWED_METHODS, B2bua, Incoming, LegOwner, MediaTicket, Policy, Role},
     buffering::{self, Announcement, SERVICE_USER},
     digest::{Authenticator, Users},
     flow::{Flow, Packet},
     media::{MediaCommand, MediaReply},
     message::{HeaderName, Method, Request, Response, Status},
-    registrar::Registrar,
+    registrar::{Registrar, is_third_party},
     sdp,
     syntax::{Host, Identity, NameAddr, Uri},
     time::{Time, earliest},
@@ -26,6 +26,8 @@ pub struct Config {
     /// Where it listens for SIP. None is a wildcard.
     pub addresses: Vec<SocketAddr>,
     pub domain: Option<Host>,
+    /// Further names and addresses under which others reach this AS.
+    pub aliases: Vec<Host>,
     pub users: Users,
     /// Peers that are taken at their word.
     pub trust: Vec<IpNet>,
@@ -43,6 +45,7 @@ impl Config {
         Self {
             addresses,
             domain: None,
+            aliases: Vec::new(),
             users: Users::default(),
             trust: Vec::new(),
             next_hop: None,
@@ -128,7 +131,9 @@ impl Server {
         while let Some(incoming) = self.b2bua.poll_incoming() {
             let (id, outcome) = match incoming {
                 Incoming::Request(id, request) => (id, self.handle_request(now, id, request)),
-                Incoming::NewSource(id, request, owner) => (id, self.handle_new_source(now, id, request, &owner)),
+                Incoming::Move { id, request, owner, is_new_source } => {
+                    (id, self.handle_move(now, id, request, &owner, is_new_source))
+                }
                 Incoming::Response(..) => continue,
             };
             if let Err(response) = outcome {
@@ -139,11 +144,12 @@ impl Server {
 
     /// `Err` is the response to send now, whether or not it is a refusal.
     fn handle_request(&mut self, now: Time, id: ServerId, mut request: Inbound<Request>) -> Result<(), Response> {
+        self.check_loop(&request)?;
         let route = self.onward_route(&request.message);
         let (method, uri) = (request.message.method.clone(), &request.message.uri);
         let is_for_us = self.is_own_host(uri) && uri.user().is_none_or(|user| user == SERVICE_USER);
         if method == Method::Options && is_for_us && route.is_empty() {
-            check_require(&request.message, &[])?;
+            check_extensions(&request.message, HeaderName::Require, &[])?;
             let accepted = format!("{}, {}", sdp::CONTENT_TYPE, buffering::CONTENT_TYPE);
             return Err(Response::new(Status::OK)
                 .with(HeaderName::Allow, ALLOWED_METHODS)
@@ -154,15 +160,33 @@ impl Server {
             && (is_for_us
                 || self.config.domain.is_none() && request.message.headers.has_content_type(buffering::CONTENT_TYPE));
         let sender = self.authenticate(now, &mut request)?;
+        let headers = &request.message.headers;
         match method {
-            Method::Register => self.register(now, &request),
-            Method::Message if is_for_service => self.announce(now, id, &request.message, &sender.identity),
-            _ => {
-                let setup = self.route(&request, &sender, route)?;
-                self.b2bua.start_call(now, id, request, setup);
-                Ok(())
+            Method::Register => return self.register(now, &request, &sender),
+            Method::Message if is_for_service => return self.announce(now, id, &request.message, &sender.identity),
+            Method::Invite if headers.get(HeaderName::Replaces).is_some() => {
+                match self.b2bua.owner_of_replaced(&request) {
+                    Ok(owner) => {
+                        self.check_owner(&request.message, &owner, Some(&sender.identity))?;
+                        self.b2bua.continue_call(now, id, request);
+                        return Ok(());
+                    }
+                    // A transfer names a dialog of its target, which is the one to judge it.
+                    Err(refusal)
+                        if refusal.status == Status::DOES_NOT_EXIST
+                            && headers.get(HeaderName::ReferredBy).is_some() => {}
+                    Err(refusal) => return Err(refusal),
+                }
             }
+            _ => {}
         }
+        check_extensions(&request.message, HeaderName::ProxyRequire, &["privacy"])?;
+        let setup = self.route(&request, &sender, route)?;
+        if setup.route.is_empty() {
+            request.message.headers.remove(HeaderName::PServedUser);
+        }
+        self.b2bua.start_call(now, id, request, setup);
+        Ok(())
     }
 
     fn is_trusted(&self, request: &Inbound<Request>) -> bool {
@@ -197,35 +221,49 @@ impl Server {
         Ok(Sender { identity, is_trusted_peer })
     }
 
-    fn handle_new_source(
+    /// The request is the owner's if a name that is asserted for it is, or else `sender`. With neither, it passes.
+    fn check_owner(&self, request: &Request, owner: &LegOwner, sender: Option<&Identity>) -> Result<(), Response> {
+        let asserted = request.headers.addresses(HeaderName::PAssertedIdentity).unwrap_or_default();
+        let is_owner = |name: &NameAddr| {
+            self.identity(&name.uri) == owner.subscriber || owner.asserted.contains(&name.uri.identity())
+        };
+        if asserted.iter().any(is_owner)
+            || asserted.is_empty() && sender.is_none_or(|sender| *sender == owner.subscriber)
+        {
+            return Ok(());
+        }
+        Err(Response::refusal(Status::FORBIDDEN, "this dialog is another user's"))
+    }
+
+    fn handle_move(
         &mut self,
         now: Time,
         id: ServerId,
         mut request: Inbound<Request>,
-        owner: &Identity,
+        owner: &LegOwner,
+        is_new_source: bool,
     ) -> Result<(), Response> {
-        let headers = &request.message.headers;
         let is_registered_there =
-            self.registrations_of(owner).any(|known| known.is_direct && known.flow == request.flow);
+            self.registrations_of(&owner.subscriber).any(|known| known.is_direct && known.flow == request.flow);
         if self.is_trusted(&request) {
-            let asserted = headers.addresses(HeaderName::PAssertedIdentity).unwrap_or_default();
-            if !asserted.is_empty() && asserted.iter().all(|party| self.identity(&party.uri) != *owner) {
-                return Err(Response::refusal(Status::FORBIDDEN, "this dialog is another user's"));
-            }
-        } else if !is_registered_there {
-            self.authenticator.verify(now, &request.message, &owner.user)?;
+            self.check_owner(&request.message, owner, None)?;
+        } else if is_new_source && !is_registered_there {
+            self.authenticator.verify(now, &request.message, &owner.subscriber.user)?;
         }
         request.message.headers.retain(|header| !self.authenticator.is_own_answer(header));
         self.b2bua.continue_call(now, id, request);
         Ok(())
     }
 
-    fn register(&mut self, now: Time, request: &Inbound<Request>) -> Result<(), Response> {
-        check_require(&request.message, &["path"])?;
+    fn register(&mut self, now: Time, request: &Inbound<Request>, sender: &Sender) -> Result<(), Response> {
+        check_extensions(&request.message, HeaderName::Require, &["path"])?;
         if request.envelope.to.uri.host().is_none() {
             return Err(Response::refusal(Status::BAD_REQUEST, "To must be a SIP URI"));
         }
         let identity = self.identity(&request.envelope.to.uri);
+        if sender.is_trusted_peer && is_third_party(request) {
+            return Err(self.registrar.register_third_party(now, &identity, request));
+        }
         let (response, relocation) = self.registrar.register(now, &identity, request);
         if let Some(relocation) = relocation {
             self.b2bua.relocate(now, &identity, &relocation);
@@ -248,9 +286,9 @@ impl Server {
     }
 }
 
-/// For the requests that end here. Those that are passed on are the far end's to judge.
-fn check_require(request: &Request, supported: &[&str]) -> Result<(), Response> {
-    let unknown: Vec<&str> = request.headers.list(HeaderName::Require).filter(|tag| !supported.contains(tag)).collect();
+/// Require counts for the requests that end here. In those that are passed on, it is the far end's to judge.
+fn check_extensions(request: &Request, name: HeaderName, supported: &[&str]) -> Result<(), Response> {
+    let unknown: Vec<&str> = request.headers.list(name).filter(|tag| !supported.contains(tag)).collect();
     if unknown.is_empty() {
         Ok(())
     } else {

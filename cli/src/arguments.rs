@@ -14,6 +14,7 @@ use sip_control::{
     syntax::{Host, Uri},
 };
 use translator_user::Attach;
+use ue_agent::Proxy;
 
 use crate::ctl::CtlArguments;
 
@@ -69,6 +70,7 @@ impl From<AttachMode> for Attach {
 pub enum Carrier {
     Udp,
     Tcp,
+    Tls,
 }
 
 impl From<Carrier> for Transport {
@@ -76,6 +78,7 @@ impl From<Carrier> for Transport {
         match carrier {
             Carrier::Udp => Self::Udp,
             Carrier::Tcp => Self::Tcp,
+            Carrier::Tls => Self::Tls,
         }
     }
 }
@@ -88,6 +91,9 @@ pub struct TranslatorArguments {
     /// The addresses of this host that media is sent to
     #[arg(long, value_name = "IP", required = true, num_args = 1.., value_delimiter = ',')]
     pub address: Vec<IpAddr>,
+    /// Behind one-to-one NAT: the public address to put in SDP for one of these
+    #[arg(long, value_name = "IP=PUBLIC-IP", num_args = 1.., value_delimiter = ',', value_parser = advertised)]
+    pub advertise: Vec<Advertised>,
     /// Where to serve the control protocol. Whoever can connect controls the translator
     #[arg(long, value_name = "IP:PORT")]
     pub listen: SocketAddr,
@@ -123,7 +129,7 @@ pub struct MediaArguments {
 
 #[derive(Args)]
 pub struct AsArguments {
-    /// Where to listen for SIP, over UDP and TCP
+    /// Where to listen for SIP, over UDP and TCP, and over TLS with --tls-certificate
     #[arg(long, value_name = "IP:PORT", required = true, num_args = 1.., value_delimiter = ',')]
     pub sip: Vec<SocketAddr>,
     /// The control addresses of the translators
@@ -135,6 +141,21 @@ pub struct AsArguments {
     /// The SIP domain that it serves
     #[arg(long, value_name = "NAME")]
     pub domain: Option<Host>,
+    /// Further names under which a core routes to this AS
+    #[arg(long, value_name = "NAME", num_args = 1.., value_delimiter = ',')]
+    pub alias: Vec<Host>,
+    /// Behind one-to-one NAT: the public address to put in SIP for one of the --sip addresses
+    #[arg(long, value_name = "IP=PUBLIC-IP", num_args = 1.., value_delimiter = ',', value_parser = advertised)]
+    pub advertise: Vec<Advertised>,
+    /// Its certificate and those that lead to the authority, in PEM
+    #[arg(long, value_name = "FILE", requires = "tls_key")]
+    pub tls_certificate: Option<PathBuf>,
+    /// The certificate's private key, in PEM
+    #[arg(long, value_name = "FILE", requires = "tls_certificate")]
+    pub tls_key: Option<PathBuf>,
+    /// The authorities that vouch for the peers it connects to [default: the system's]
+    #[arg(long, value_name = "FILE")]
+    pub tls_ca: Option<PathBuf>,
     /// Who may authenticate: one name:password per line
     #[arg(long, value_name = "FILE")]
     pub users: Option<PathBuf>,
@@ -163,9 +184,9 @@ pub struct UeArguments {
     /// The user's address, such as sip:alice@example.org
     #[arg(long, value_name = "SIP-URI", value_parser = user_uri)]
     pub user: Uri,
-    /// The AS, or the first proxy of the core
-    #[arg(long, value_name = "IP:PORT")]
-    pub proxy: SocketAddr,
+    /// The AS or the core's P-CSCF, for one interface or for all; further ones are tried in turn
+    #[arg(long, value_name = "[IF=]HOST[:PORT]", required = true, num_args = 1.., value_delimiter = ',')]
+    pub proxy: Vec<Proxy>,
     /// The access interfaces, the preferred one first
     #[arg(long, value_name = "IF", required = true, num_args = 1.., value_delimiter = ',')]
     pub interface: Vec<String>,
@@ -187,6 +208,9 @@ pub struct UeArguments {
     /// How to speak to the proxy
     #[arg(long, value_enum, default_value = "udp")]
     pub transport: Carrier,
+    /// The authorities that vouch for the proxy over TLS [default: the system's]
+    #[arg(long, value_name = "FILE")]
+    pub tls_ca: Option<PathBuf>,
     /// The SIP port on the access networks; 0 takes any
     #[arg(long, value_name = "PORT", default_value_t = 5060)]
     pub sip_port: u16,
@@ -202,6 +226,9 @@ pub struct UeArguments {
     /// Switches a single radio in a hard handover; it gets the old and the new interface
     #[arg(long, value_name = "PROGRAM")]
     pub radio_command: Option<PathBuf>,
+    /// Hand over with QoS preconditions: media moves when this has succeeded; it gets the interface and its address
+    #[arg(long, value_name = "PROGRAM")]
+    pub reserve_command: Option<PathBuf>,
     #[command(flatten)]
     pub media: MediaArguments,
 }
@@ -229,6 +256,20 @@ pub struct DemoArguments {
 /// A value, or none for a word such as "never". Not an `Option`, which clap reads as "may be left out".
 #[derive(Clone, Copy)]
 pub struct Limit<T>(pub Option<T>);
+
+#[derive(Clone, Copy)]
+pub struct Advertised {
+    pub local: IpAddr,
+    pub public: IpAddr,
+}
+
+fn advertised(text: &str) -> Result<Advertised, &'static str> {
+    let pair = text.split_once('=').and_then(|(local, public)| {
+        Some(Advertised { local: local.trim().parse().ok()?, public: public.trim().parse().ok()? })
+    });
+    pair.filter(|pair| pair.local.is_ipv4() == pair.public.is_ipv4() && !pair.public.is_unspecified())
+        .ok_or("write the local and the public address, of one family, such as 10.0.0.5=203.0.113.5")
+}
 
 fn duration(text: &str) -> Result<Duration, String> {
     let within_reason = humantime::parse_duration(text).ok().filter(|time| time.as_secs() <= 86_400);
@@ -276,7 +317,7 @@ fn routable_uri(text: &str) -> Result<Uri, &'static str> {
     text.parse()
         .ok()
         .filter(|uri| Peer::of(uri).is_some())
-        .ok_or("write a SIP URI such as sip:192.0.2.1:5060, over UDP or TCP")
+        .ok_or("write a SIP URI such as sip:192.0.2.1:5060, over UDP, TCP or TLS")
 }
 
 fn user_uri(text: &str) -> Result<Uri, &'static str> {

@@ -3,7 +3,7 @@
 use std::{fmt::Write as _, io::Write as _, net::SocketAddr, time::Duration};
 
 use anyhow::{Context, Result, anyhow, bail};
-use clap::{Args, Subcommand};
+use clap::{Args, Subcommand, ValueEnum};
 use serde_json::{Value, from_value, json};
 use sip_control::{b2bua::CallSummary, media::Protocol, syntax::Uri};
 use translator_user::control::Stats;
@@ -11,8 +11,6 @@ use ue_agent::{
     HandoverReport, ProgramSession, Service,
     api::{self, CallRequest, HandoverRequest, Problem},
 };
-
-use crate::arguments::Carrier;
 
 /// Longer than a call may ring.
 const PATIENCE: Duration = Duration::from_secs(240);
@@ -62,6 +60,12 @@ enum Action {
     Sessions,
     /// End a program's session
     Hangup { session: u64 },
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Carrier {
+    Udp,
+    Tcp,
 }
 
 #[derive(Args)]
@@ -207,6 +211,7 @@ fn agent_status(status: &api::Status) -> Result<String> {
     writeln!(text, "user           {} ({}registered)", status.user, if status.registered { "" } else { "not " })?;
     writeln!(text, "internal       {}", status.internal_address)?;
     writeln!(text, "on             {}", listed(place))?;
+    writeln!(text, "proxy          {}", listed(status.proxy.map(|proxy| proxy.to_string())))?;
     writeln!(text, "usable         {}", listed(status.usable.clone()))?;
     writeln!(text, "handovers      {}\ncalls          {}", status.handovers, status.calls)?;
     writeln!(text, "accepting      {}", listed(status.accepting.iter().map(service)))?;

@@ -1,6 +1,10 @@
 //! Starts the three daemons from their arguments.
 
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::{
+    collections::HashMap,
+    net::{IpAddr, Ipv4Addr, Ipv6Addr},
+    path::Path,
+};
 
 use anyhow::{Context, Result, ensure};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
@@ -8,13 +12,13 @@ use sha2::{Digest, Sha256};
 use sip_control::{
     b2bua::Policy,
     digest::{Password, Users},
-    flow::Peer,
+    transport::Tls,
 };
 use tokio::signal::unix::{SignalKind, signal};
 use translator_user::{Attach, BufferLimits, Mode, Translator, control};
 
 use crate::{
-    arguments::{AsArguments, MediaArguments, TranslatorArguments, UeArguments},
+    arguments::{Advertised, AsArguments, MediaArguments, TranslatorArguments, UeArguments},
     text_file,
 };
 
@@ -54,13 +58,28 @@ fn translator_config(
     translator_user::Config { mode, interfaces, attach, ports: media.ports, grace: media.grace, buffer }
 }
 
+/// `locals` are the addresses that the daemon was given.
+fn public_addresses(advertised: &[Advertised], locals: &[IpAddr]) -> Result<HashMap<IpAddr, IpAddr>> {
+    for (at, Advertised { local, public }) in advertised.iter().enumerate() {
+        let is_given = locals.iter().any(|given| given == local || given.is_unspecified());
+        ensure!(is_given, "--advertise names {local}, which the daemon does not use; write the local address first");
+        let is_repeated = advertised[..at].iter().any(|earlier| earlier.local == *local || earlier.public == *public);
+        ensure!(!is_repeated, "--advertise names {local} or {public} twice; give each address one partner");
+    }
+    Ok(advertised.iter().map(|pair| (pair.local, pair.public)).collect())
+}
+
+fn tls(authorities: Option<&Path>) -> Result<Tls> {
+    Ok(authorities.map_or(Ok(Tls::default()), |path| Tls::default().trusting(path))?)
+}
+
 pub fn translator(arguments: TranslatorArguments) -> Result<()> {
-    let TranslatorArguments { interface, address, listen, attach, media } = arguments;
+    let TranslatorArguments { interface, address, advertise, listen, attach, media } = arguments;
+    let mode = Mode::Anchor { advertised: public_addresses(&advertise, &address)?, addresses: address };
     block_on(async {
         let stop = stop_signal()?;
         let listener = control::listen(listen).await?;
-        let mut translator =
-            Translator::start(translator_config(Mode::Anchor { addresses: address }, interface, attach.into(), media))?;
+        let mut translator = Translator::start(translator_config(mode, interface, attach.into(), media))?;
         tracing::info!("ready: control on {}", listener.local_addr()?);
         tokio::select! {
             () = control::serve(listener, translator.handle.clone()) => Ok(()),
@@ -75,9 +94,16 @@ pub fn application_server(arguments: AsArguments) -> Result<()> {
         Some(path) => text_file::read(path)?.parse().with_context(|| path.display().to_string())?,
         None => Users::default(),
     };
+    let mut tls = tls(arguments.tls_ca.as_deref())?;
+    if let Some((chain, key)) = arguments.tls_certificate.as_ref().zip(arguments.tls_key.as_ref()) {
+        tls = tls.serving(chain, key)?;
+    }
+    let locals: Vec<IpAddr> = arguments.sip.iter().map(|address| address.ip()).collect();
+    let advertised = public_addresses(&arguments.advertise, &locals)?;
     let AsArguments { optimize_after, optimize_jitter, longest_hold, .. } = arguments;
     let server = app_server::Config {
         domain: arguments.domain,
+        aliases: arguments.alias,
         users,
         trust: arguments.trust,
         next_hop: arguments.next_hop,
@@ -85,7 +111,8 @@ pub fn application_server(arguments: AsArguments) -> Result<()> {
         max_calls: arguments.max_calls,
         ..app_server::Config::new(arguments.sip)
     };
-    let config = app_server::DaemonConfig { server, translators: arguments.translator, api: arguments.api };
+    let config =
+        app_server::DaemonConfig { server, translators: arguments.translator, api: arguments.api, tls, advertised };
     block_on(async { Ok(app_server::run(config, stop_signal()?).await?) })
 }
 
@@ -124,10 +151,10 @@ pub fn agent(arguments: UeArguments) -> Result<()> {
         instance: instance(&arguments),
         user: arguments.user,
         auth_name: arguments.auth_name,
-        proxy: Peer::new(arguments.transport.into(), arguments.proxy),
         interfaces: arguments.interface.clone(),
         internal_address: internal,
         registers: arguments.register,
+        reserves: arguments.reserve_command.is_some(),
         trust: arguments.trust,
         phone: arguments.phone,
     };
@@ -140,8 +167,12 @@ pub fn agent(arguments: UeArguments) -> Result<()> {
             arguments.media,
         ),
         api: arguments.api,
+        proxies: arguments.proxy,
+        transport: arguments.transport.into(),
+        tls: tls(arguments.tls_ca.as_deref())?,
         sip_port: arguments.sip_port,
         radio_command: arguments.radio_command,
+        reserve_command: arguments.reserve_command,
     };
     block_on(async { Ok(ue_agent::run(config, stop_signal()?).await?) })
 }

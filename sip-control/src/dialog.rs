@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use crate::{
     flow::{DEFAULT_PORT, Flow, Peer},
     message::{Envelope, HeaderName, Headers, Method, Request, Response},
-    syntax::{Host, NameAddr, Uri},
+    syntax::{Host, NameAddr, Params, Uri},
     transaction::Inbound,
 };
 
@@ -18,6 +18,39 @@ pub struct Dialog {
     pub route_set: Vec<NameAddr>,
     local_seq: u32,
     remote_seq: Option<u32>,
+}
+
+/// What tells a dialog from all others, as we see it.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct DialogId {
+    pub call_id: String,
+    pub local_tag: String,
+    pub remote_tag: String,
+}
+
+impl DialogId {
+    fn new(call_id: &str, local_tag: Option<&str>, remote_tag: Option<&str>) -> Self {
+        let [local_tag, remote_tag] = [local_tag, remote_tag].map(|tag| tag.unwrap_or_default().to_owned());
+        Self { call_id: call_id.to_owned(), local_tag, remote_tag }
+    }
+
+    pub fn of_request(request: &Envelope) -> Self {
+        Self::new(&request.call_id, request.to.tag(), request.from.tag())
+    }
+
+    /// The dialog that a received Replaces header names (RFC 3891). `None` unless there is one well-formed header.
+    pub fn replaced_by(request: &Headers) -> Option<Self> {
+        let mut lines = request.named(HeaderName::Replaces);
+        let value = lines.next().filter(|_| lines.next().is_none())?.value();
+        let (call_id, params) = value.split_at(value.find(';')?);
+        let params = Params::parse(params).ok()?;
+        Some(Self::new(call_id.trim(), Some(params.get("to-tag")?), Some(params.get("from-tag")?)))
+    }
+
+    /// The value of a Replaces header that names this dialog to our peer.
+    pub fn as_replaces(&self) -> String {
+        format!("{};to-tag={};from-tag={}", self.call_id, self.remote_tag, self.local_tag)
+    }
 }
 
 fn contact_uri(headers: &Headers) -> Option<Uri> {
@@ -58,6 +91,17 @@ impl Dialog {
         Self { local: self.local.clone().with_param("tag", tag), remote_seq: None, ..self.clone() }
     }
 
+    /// A new dialog with the same peer. Its numbering goes on, so that the peer can tell which of two is the later.
+    pub fn successor(&self, call_id: String, local: NameAddr, route: Vec<NameAddr>) -> Self {
+        let mut remote = self.remote.clone();
+        remote.params.remove("tag");
+        Self { local_seq: self.local_seq, ..Self::outgoing(call_id, local, remote, self.remote_target.clone(), route) }
+    }
+
+    pub fn id(&self) -> DialogId {
+        DialogId::new(&self.call_id, self.local.tag(), self.remote.tag())
+    }
+
     /// Takes the peer's tag, target and route set from a response to the first request.
     pub fn establish(&mut self, response: &Inbound<Response>) {
         self.remote = response.envelope.to.clone();
@@ -79,9 +123,14 @@ impl Dialog {
             && self.remote.tag() == request.from.tag()
     }
 
+    /// Whether a request with this number would be in order.
+    pub fn expects(&self, number: u32) -> bool {
+        self.remote_seq.is_none_or(|last| number > last)
+    }
+
     /// Records a request's sequence number. False when it is out of order.
     pub fn accept_sequence(&mut self, number: u32) -> bool {
-        let in_order = self.remote_seq.is_none_or(|last| number > last);
+        let in_order = self.expects(number);
         if in_order {
             self.remote_seq = Some(number);
         }

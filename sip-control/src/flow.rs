@@ -10,16 +10,18 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     message::{HeaderName, Headers},
-    syntax::{Host, Uri, Via},
+    syntax::{Host, NameAddr, Uri, Via, unquote},
 };
 
 pub const DEFAULT_PORT: u16 = 5060;
+pub const DEFAULT_TLS_PORT: u16 = 5061;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Transport {
     Udp,
     Tcp,
+    Tls,
 }
 
 impl Transport {
@@ -32,7 +34,12 @@ impl Transport {
         match self {
             Self::Udp => "UDP",
             Self::Tcp => "TCP",
+            Self::Tls => "TLS",
         }
+    }
+
+    pub fn default_port(self) -> u16 {
+        if self == Self::Tls { DEFAULT_TLS_PORT } else { DEFAULT_PORT }
     }
 }
 
@@ -51,14 +58,14 @@ impl Peer {
 
     /// Where a request for `uri` goes; `None` for a scheme or transport that we do not speak.
     pub fn of(uri: &Uri) -> Option<Self> {
-        let transport = match uri.params().get("transport") {
-            _ if !uri.scheme().eq_ignore_ascii_case("sip") => return None,
-            None => Transport::Udp,
-            Some(name) if name.eq_ignore_ascii_case("udp") => Transport::Udp,
-            Some(name) if name.eq_ignore_ascii_case("tcp") => Transport::Tcp,
-            Some(_) => return None,
+        let named = |name: &str| {
+            [Transport::Udp, Transport::Tcp, Transport::Tls]
+                .into_iter()
+                .find(|known| known.name().eq_ignore_ascii_case(name))
         };
-        Some(Self { transport, host: uri.host()?.clone(), port: uri.port().unwrap_or(DEFAULT_PORT) })
+        let transport = uri.params().get("transport").map_or(Some(Transport::Udp), named)?;
+        let transport = if uri.is_secure() { Transport::Tls } else { transport };
+        Some(Self { transport, host: uri.host()?.clone(), port: uri.port().unwrap_or(transport.default_port()) })
     }
 
     pub fn address(&self) -> Option<SocketAddr> {
@@ -103,6 +110,19 @@ pub struct Nat {
 }
 
 impl Nat {
+    /// The Contact parameter in which an agent declares its NAT. A response has no Via of its sender to show it.
+    pub const PARAMETER: &str = "trim-nat";
+
+    pub fn declared_in(contact: &NameAddr) -> Option<Self> {
+        let value = unquote(contact.params.get(Self::PARAMETER)?);
+        let (private, public) = value.split_once('/')?;
+        Some(Self { private: private.parse().ok()?, public: public.parse().ok()? })
+    }
+
+    pub fn declare_in(&self, contact: NameAddr) -> NameAddr {
+        contact.with_param(Self::PARAMETER, &format!("\"{}/{}\"", self.private, self.public))
+    }
+
     /// What the first hop saw of the request's sender.
     pub fn of_sender(request: &Headers) -> Option<Self> {
         let via: Via = request.list(HeaderName::Via).last()?.parse().ok()?;

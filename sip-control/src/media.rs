@@ -90,6 +90,9 @@ pub struct LegSpec {
     /// After a move, wait this long before sending, so that packets on a longer old path arrive first.
     #[serde(skip_serializing_if = "is_zero")]
     pub settle_ms: u32,
+    /// A new value counts as a move to the same `remote`: its port is learnt anew, and probes start again.
+    #[serde(skip_serializing_if = "is_zero")]
+    pub serial: u32,
 }
 
 fn is_zero(number: &u32) -> bool {

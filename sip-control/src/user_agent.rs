@@ -226,8 +226,15 @@ impl UserAgent {
             Err(error) => Err(Response::refusal(Status::NOT_ACCEPTABLE_HERE, error)),
         };
         if *method == Method::Invite && request.envelope.to.tag().is_none() {
-            let offer = offer()?.ok_or_else(|| Response::refusal(Status::NOT_ACCEPTABLE_HERE, "an offer is needed"))?;
-            return self.ring(id, request, offer);
+            let is_sdp = |kind: &str| [CONTENT_TYPE, "application/*", "*/*"].iter().any(|sdp| kind.starts_with(sdp));
+            if headers.get(HeaderName::Accept).is_some() && !headers.list(HeaderName::Accept).any(is_sdp) {
+                return Err(Response::refusal(Status::NOT_ACCEPTABLE, "the answer can only be SDP"));
+            }
+            return match offer()? {
+                Some(offer) => self.ring(id, request, offer),
+                None if body.is_empty() => Err(Response::refusal(Status::NOT_ACCEPTABLE_HERE, "an offer is needed")),
+                None => Err(Response::new(Status::UNSUPPORTED_MEDIA_TYPE).with(HeaderName::Accept, CONTENT_TYPE)),
+            };
         }
         let found = self.session_of(request).and_then(|session| Some((session, self.sessions.get_mut(&session)?)));
         match (method, found) {

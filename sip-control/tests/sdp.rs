@@ -50,7 +50,7 @@ fn a_line_that_goes_elsewhere_gets_its_own_connection_and_a_refused_one_port_zer
 #[test]
 fn our_own_answer_keeps_the_connection_and_fits_the_offers_role_and_direction() {
     let offer = sdp(&OFFER.replace("i=voice", "a=recvonly").replace("actpass", "passive"));
-    let text = rewrite(OFFER, ANCHOR, Purpose::Answer(&offer));
+    let text = rewrite(OFFER, ANCHOR, Purpose::Answer { offer: &offer, agreed: &offer });
     assert!(
         text.contains("inline:key\r\na=sendonly\r\nm=video")
             && text.ends_with("a=setup:active\r\na=connection:existing"),

@@ -68,10 +68,10 @@ impl Phone {
         let work = async move {
             loop {
                 tokio::select! {
-                    transport::Event::Received(packet) = sockets.next() => {
+                    event = sockets.next() => if let transport::Event::Received(packet) = event {
                         count.fetch_add(1, Ordering::Relaxed);
                         agent.handle_packet(clock.now(), packet);
-                    }
+                    },
                     () = clock.sleep_until(agent.poll_timeout()) => agent.handle_timeout(clock.now()),
                     action = todo.recv() => match action {
                         Some(action) => action(&mut agent, clock.now()),

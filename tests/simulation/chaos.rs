@@ -54,6 +54,7 @@ enum Event {
 }
 
 struct Side {
+    home: SocketAddr,
     server: Server,
     anchor: Translator,
     agent: Agent,
@@ -109,15 +110,16 @@ impl Side {
             user: user.clone(),
             password: Some("secret".into()),
             auth_name: None,
-            proxy: Peer::new(Transport::Udp, home_address(side)),
             interfaces: INTERFACES.map(String::from).into(),
             internal_address: INTERNAL.into(),
             registers: true,
+            reserves: false,
             trust: Vec::new(),
             phone: Some(format!("sip:{}", phone_address()).parse().unwrap()),
             instance: side as u128,
         };
         Self {
+            home: home_address(side),
             server: Server::new(server, rng.random()),
             anchor: Translator::new([10, 100, side as u8, 2].into()),
             agent: Agent::new(agent, rng.random()),
@@ -141,6 +143,7 @@ impl Side {
                 name: INTERFACES[index].to_owned(),
                 access: Access { ifindex: index as u32, address },
                 sip: (address, 5060).into(),
+                proxy: Peer::new(Transport::Udp, self.home),
             })
         };
         self.agent.set_links(now, self.links.iter().enumerate().filter_map(link).collect());

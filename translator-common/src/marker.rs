@@ -18,6 +18,8 @@ pub enum Errand {
     Send = 6,
     /// To be treated as if it came from the wire: reassembled, or passed between two bindings.
     Arrive = 7,
+    /// To the daemon: an ICMP error that names a path's MTU. The detail is the local port of the packet that it quotes.
+    PathMtu = 8,
 }
 
 /// An [`Errand`] and its detail, carried in a frame's source MAC address.
@@ -60,6 +62,7 @@ impl Marker {
             5 => Errand::Release,
             6 => Errand::Send,
             7 => Errand::Arrive,
+            8 => Errand::PathMtu,
             _ => return None,
         };
         Some(Self { errand, detail: u16::from_be_bytes([high, low]) })

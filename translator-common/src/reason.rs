@@ -20,6 +20,10 @@ pub enum Reason {
     TooBig,
     /// A path probe, handed to the daemon.
     Probe,
+    /// An ICMP error that names a path's MTU, handed to the daemon.
+    PathMtu,
+    /// Any other ICMP error about a binding's packet. The sender must not see it: a handover may be its cause.
+    IcmpError,
     /// Not from the signalled sender.
     WrongSource,
     /// The other leg has no address.
@@ -41,7 +45,7 @@ pub enum Verdict {
 }
 
 impl Reason {
-    pub const ALL: [Self; 14] = [
+    pub const ALL: [Self; 16] = [
         Self::ForwardedXdp,
         Self::ForwardedTc,
         Self::NotBound,
@@ -51,6 +55,8 @@ impl Reason {
         Self::Fragment,
         Self::TooBig,
         Self::Probe,
+        Self::PathMtu,
+        Self::IcmpError,
         Self::WrongSource,
         Self::NoPeer,
         Self::NoRoute,
@@ -68,8 +74,14 @@ impl Reason {
             | Self::Unconfirmed
             | Self::Fragment
             | Self::TooBig
-            | Self::Probe => Verdict::Redirect,
-            Self::WrongSource | Self::NoPeer | Self::NoRoute | Self::HopLimit | Self::RewriteFailed => Verdict::Drop,
+            | Self::Probe
+            | Self::PathMtu => Verdict::Redirect,
+            Self::IcmpError
+            | Self::WrongSource
+            | Self::NoPeer
+            | Self::NoRoute
+            | Self::HopLimit
+            | Self::RewriteFailed => Verdict::Drop,
         }
     }
 
@@ -85,6 +97,8 @@ impl Reason {
             Self::Fragment => "fragment",
             Self::TooBig => "too_big",
             Self::Probe => "probe",
+            Self::PathMtu => "path_mtu",
+            Self::IcmpError => "icmp_error",
             Self::WrongSource => "wrong_source",
             Self::NoPeer => "no_peer",
             Self::NoRoute => "no_route",

@@ -41,8 +41,16 @@ impl Latch {
 pub struct Exit {
     /// 0 asks the host's routing table instead.
     pub ifindex: u32,
+    /// The largest packet that the link and the path take; 0 leaves it to the route.
     pub mtu: u32,
     pub next_hop: Address,
+}
+
+impl Exit {
+    #[inline(always)]
+    pub const fn is_too_small_for(&self, length: u32) -> bool {
+        self.mtu != 0 && length > self.mtu
+    }
 }
 
 /// One side of a binding.
@@ -131,15 +139,21 @@ impl Route {
         }
         let now = now();
         let [newer, older] = &self.former[port.leg()];
-        let in_grace = |former: &Former| {
-            former.address == source.address && former.ports[port.component()] == source.port && now < former.until
+        let is_former = |number: u16| {
+            let matches = |former: &Former| {
+                former.address == source.address && former.ports[port.component()] == number && now < former.until
+            };
+            matches(newer) || matches(older)
         };
-        if in_grace(newer) || in_grace(older) {
-            return Admission::Accept;
+        if is_former(source.port) {
+            // A NAT may give a device its old port again. If this packet is only late, the next new port takes over.
+            let is_first = signalled_address && leg.remote_port(port, latch) == 0;
+            return if is_first { Admission::AcceptAndLatch } else { Admission::Accept };
         }
+        let latched = latch.port(leg);
         let may_latch = leg.policy == PortPolicy::FOLLOW
             || leg.policy == PortPolicy::LATCH
-                && (opens || latch.port(leg) == 0 || source.port == leg.ports[port.component()]);
+                && (opens || latched == 0 || source.port == leg.ports[port.component()] || is_former(latched));
         if signalled_address && may_latch { Admission::AcceptAndLatch } else { Admission::Stranger }
     }
 }
@@ -190,6 +204,16 @@ mod tests {
         assert_eq!(judge(&route, Latch::default(), HERE, 3000, 9), Admission::Accept);
         assert_eq!(judge(&route, Latch::default(), THERE, 3000, 9), Admission::Accept);
         assert_eq!(judge(&route, Latch::default(), THERE, 3000, 10), Admission::Stranger);
+    }
+
+    #[test]
+    fn a_former_port_is_latched_while_no_other_is_known_and_gives_way_to_a_new_one() {
+        let mut route = route(PortPolicy::LATCH);
+        route.legs[0].ports = [0, 0];
+        route.former[0][0] = Former { address: HERE, ports: [3000, 3001], until: 10 };
+        assert_eq!(judge(&route, Latch::default(), HERE, 3000, 0), Admission::AcceptAndLatch);
+        assert_eq!(judge(&route, Latch::new(&route.legs[0], 3000), HERE, 5000, 0), Admission::AcceptAndLatch);
+        assert_eq!(judge(&route, Latch::new(&route.legs[0], 5000), HERE, 3000, 0), Admission::Accept);
     }
 
     #[test]

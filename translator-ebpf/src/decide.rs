@@ -47,8 +47,13 @@ impl Bound {
     /// The binding that a packet is addressed to.
     #[inline(always)]
     pub fn of(headers: &Headers, entry: Entry) -> Option<Self> {
-        let bound = Self::find(&headers.destination.address, headers.destination.port, entry)?;
-        (bound.slot.route(bound.generation).protocol == headers.protocol).then_some(bound)
+        Self::find(&headers.destination.address, headers.destination.port, entry).filter(|bound| bound.carries(headers))
+    }
+
+    /// A free slot has the protocol 0, and carries nothing.
+    #[inline(always)]
+    pub fn carries(&self, headers: &Headers) -> bool {
+        headers.protocol != 0 && self.slot.route(self.generation).protocol == headers.protocol
     }
 
     #[inline(always)]

@@ -65,11 +65,7 @@ impl Headers {
     /// `None` for anything but UDP or TCP directly over IP.
     #[inline(always)]
     pub fn parse(frame: &impl Frame, ip_at: usize, ethertype: u16) -> Option<Self> {
-        let mut headers = match ethertype {
-            ETHERTYPE_IPV4 => Self::parse_ipv4(frame, ip_at)?,
-            ETHERTYPE_IPV6 => Self::parse_ipv6(frame, ip_at)?,
-            _ => return None,
-        };
+        let mut headers = Self::parse_ip(frame, ip_at, ethertype)?;
         if headers.protocol != UDP && headers.protocol != TCP {
             return None;
         }
@@ -86,6 +82,16 @@ impl Headers {
             headers.tcp_flags = flags;
         }
         (headers.transport_len >= u16::from(headers.transport_header_len)).then_some(headers)
+    }
+
+    /// For any protocol, with ports of 0.
+    #[inline(always)]
+    pub fn parse_ip(frame: &impl Frame, ip_at: usize, ethertype: u16) -> Option<Self> {
+        match ethertype {
+            ETHERTYPE_IPV4 => Self::parse_ipv4(frame, ip_at),
+            ETHERTYPE_IPV6 => Self::parse_ipv6(frame, ip_at),
+            _ => None,
+        }
     }
 
     #[inline(always)]

@@ -8,6 +8,7 @@
 mod decide;
 mod frame;
 mod headers;
+mod icmp;
 mod maps;
 mod next_hop;
 mod rewrite;
@@ -37,13 +38,13 @@ fn xdp_veth(context: XdpContext) -> u32 {
 /// Ingress of an interface with Ethernet headers.
 #[classifier]
 fn tc_ethernet(context: TcContext) -> i32 {
-    tc_verdict(tc::from_wire::<{ frame::ETHERNET_LEN }>(&context))
+    tc_ingress::<{ frame::ETHERNET_LEN }>(&context)
 }
 
 /// Ingress of an interface without a link header, such as a cellular modem.
 #[classifier]
 fn tc_raw_ip(context: TcContext) -> i32 {
-    tc_verdict(tc::from_wire::<0>(&context))
+    tc_ingress::<0>(&context)
 }
 
 /// Egress of a device's TAP: what its applications send.
@@ -56,6 +57,14 @@ fn tc_application(context: TcContext) -> i32 {
 #[classifier]
 fn tc_daemon(context: TcContext) -> i32 {
     tc::from_daemon(&context).map_or(TC_ACT_UNSPEC, tc_verdict)
+}
+
+#[inline(always)]
+fn tc_ingress<const IP_AT: usize>(context: &TcContext) -> i32 {
+    tc_verdict(match tc::from_wire::<IP_AT>(context) {
+        Reason::NotBound => tc::icmp_error::<IP_AT>(context),
+        reason => reason,
+    })
 }
 
 #[inline(always)]
@@ -72,6 +81,7 @@ fn judge(reason: Reason) -> Verdict {
 fn log_drop(reason: Reason) {
     match reason {
         Reason::WrongSource => debug!((), "dropped a packet that is not from the signalled sender"),
+        Reason::IcmpError => debug!((), "an ICMP error says that a packet did not arrive"),
         Reason::NoPeer => debug!((), "dropped a packet whose other leg has no address"),
         Reason::NoRoute => debug!((), "dropped a packet with no route to its other leg"),
         Reason::HopLimit => debug!((), "dropped a packet whose hop limit ran out"),

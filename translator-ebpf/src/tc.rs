@@ -18,6 +18,7 @@ use crate::{
     decide::{Bound, Entry, Translation},
     frame::{ETHERNET_LEN, Frame, store, succeeded},
     headers::{ETHERTYPE_IPV4, ETHERTYPE_IPV6, Headers, Ipv4, Piece},
+    icmp::Report,
     maps,
     next_hop::{Lookup, Outcome, kernel_form},
     rewrite::port_word,
@@ -28,6 +29,20 @@ const TCP_MSS_OPTION: u16 = 0x0204_u16.to_be();
 #[inline(never)]
 pub fn from_wire<const IP_AT: usize>(context: &TcContext) -> Reason {
     arrive(context, IP_AT, Entry::Wire).unwrap_or_else(|reason| reason)
+}
+
+/// For what [`from_wire`] found no binding for.
+#[inline(never)]
+pub fn icmp_error<const IP_AT: usize>(context: &TcContext) -> Reason {
+    match Report::parse(context, IP_AT, skb(context).protocol as u16) {
+        None => Reason::NotBound,
+        Some(Report { is_too_big: false, .. }) => Reason::IcmpError,
+        Some(Report { ipv4, local_port, .. }) => make_plain_ethernet(context, IP_AT, ipv4)
+            .and_then(|()| {
+                to_daemon(context, Marker { errand: Errand::PathMtu, detail: local_port }, ipv4, Reason::PathMtu)
+            })
+            .unwrap_or_else(|reason| reason),
+    }
 }
 
 /// `None` for frames on their way to the daemon, which cross this hook too.
@@ -117,10 +132,10 @@ fn release(context: &TcContext) -> Result<Reason, Reason> {
     outcome.map_err(|reason| if reason == Reason::Queued { Reason::NoPeer } else { reason })
 }
 
-/// Sends a fragment or a probe that the daemon built.
+/// Sends a fragment, a probe or an ICMP error that the daemon built.
 #[inline(always)]
 fn send_finished(context: &TcContext, local_port: u16) -> Result<Reason, Reason> {
-    let headers = parse(context, ETHERNET_LEN)?;
+    let headers = Headers::parse_ip(context, ETHERNET_LEN, skb(context).protocol as u16).ok_or(Reason::NotBound)?;
     let bound = Bound::find(&headers.source.address, local_port, Entry::Daemon).ok_or(Reason::NoPeer)?;
     let length = u32::from(headers.ip_header_len) + u32::from(headers.transport_len);
     send(context, &bound.near_leg().exit, &headers.source.address, &headers.destination.address, length)
@@ -247,6 +262,7 @@ fn send(
     let ipv4 = destination.is_ipv4();
     let too_big = |mtu| to_daemon(context, Marker { errand: Errand::TooBig, detail: mtu }, ipv4, Reason::TooBig);
     let (ifindex, mut neighbour) = match exit.ifindex {
+        _ if exit.is_too_small_for(length) => return too_big(exit.mtu as u16),
         0 => {
             let mut lookup = Lookup::new(source, destination, length);
             match lookup.run(context.skb.skb.cast(), BPF_FIB_LOOKUP_SKIP_NEIGH) {
@@ -259,7 +275,6 @@ fn send(
             }
         }
         ifindex if ifindex == maps::settings().tap_ifindex => return to_host(context, Errand::Deliver, ipv4),
-        _ if length > exit.mtu => return too_big(exit.mtu as u16),
         ifindex => {
             let (family, address) = kernel_form(&exit.next_hop);
             (ifindex, Neighbour { family: family.into(), address })

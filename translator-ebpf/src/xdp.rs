@@ -63,10 +63,10 @@ fn forward(
     translation: &Translation,
     checksum: u16,
 ) -> Result<Reason, Reason> {
-    if translation.is_ipv4() != headers.ipv4 || bound.far_leg().exit.ifindex != 0 {
+    let (exit, length) = (&bound.far_leg().exit, u32::from(headers.ip_header_len) + u32::from(headers.transport_len));
+    if translation.is_ipv4() != headers.ipv4 || exit.ifindex != 0 || exit.is_too_small_for(length) {
         return Err(Reason::LeftToTc);
     }
-    let length = u32::from(headers.ip_header_len) + u32::from(headers.transport_len);
     let mut lookup = Lookup::new(&translation.source.address, &translation.destination.address, length);
     if lookup.run(context.ctx.cast(), 0) != Outcome::Found || !maps::takes_xdp_frames(lookup.ifindex) {
         return Err(Reason::LeftToTc);

@@ -1,4 +1,4 @@
-use std::{net::IpAddr, ops::RangeInclusive, time::Duration};
+use std::{collections::HashMap, net::IpAddr, ops::RangeInclusive, time::Duration};
 
 use serde::{Deserialize, Serialize};
 
@@ -15,7 +15,11 @@ pub enum Attach {
 #[derive(Clone, Debug)]
 pub enum Mode {
     /// In the network, between two remote parties. The n-th IPv4 and the n-th IPv6 address share their ports.
-    Anchor { addresses: Vec<IpAddr> },
+    Anchor {
+        addresses: Vec<IpAddr>,
+        /// What peers are told in place of an address, behind one-to-one NAT.
+        advertised: HashMap<IpAddr, IpAddr>,
+    },
     /// On a device, between its applications (leg A) and its access networks (leg B).
     Device {
         /// What applications bind to.

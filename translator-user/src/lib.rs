@@ -10,6 +10,7 @@ pub mod control;
 mod engine;
 mod error;
 pub mod host;
+mod icmp;
 pub mod kernel;
 mod packet;
 pub mod preflight;

@@ -23,10 +23,7 @@ use sip_control::{
     user_agent::SessionId,
 };
 
-use crate::{
-    HandoverReport, Link, ProgramSession, Service, api, handover::Manager, programs::Programs,
-    registration::Registration,
-};
+use crate::{HandoverReport, Link, ProgramSession, Service, api, handover::Manager, programs::Programs};
 
 /// Most calls of one device. Its translator's ports end sooner unless their range is widened.
 const MAX_CALLS: usize = 16_384;
@@ -37,12 +34,13 @@ pub struct Config {
     pub password: Option<Password>,
     /// The digest user name, where it is not the user part of `user`.
     pub auth_name: Option<String>,
-    pub proxy: Peer,
     /// In order of preference.
     pub interfaces: Vec<String>,
     pub internal_address: IpAddr,
     /// False for a fixed host that is reached at its address.
     pub registers: bool,
+    /// Whether a handover waits for resources, which [`Output::Reserve`] asks for.
+    pub reserves: bool,
     /// Who may call, besides the proxy.
     pub trust: Vec<IpNet>,
     /// Where calls go when no phone has registered.
@@ -94,6 +92,8 @@ pub enum CommandError {
     NotBuffered(String),
     #[error("the radio command failed: {0}")]
     Radio(String),
+    #[error("no resources could be reserved on {interface} ({cause})")]
+    NoResources { interface: String, cause: String },
     #[error("the call failed: {0}")]
     CallFailed(String),
     #[error("there is no session {0}; see `trim ctl sessions`")]
@@ -111,6 +111,11 @@ pub enum Output {
     SwitchRadio {
         from: String,
         to: String,
+    },
+    /// The network knows of the sessions: get resources for them, then call [`Agent::resources_reserved`].
+    Reserve {
+        interface: String,
+        address: IpAddr,
     },
 }
 
@@ -141,7 +146,6 @@ impl Agent {
         let contact_user = config.user.user().map(str::to_owned);
         let b2bua =
             b2bua::Config { role: Role::Device, contact_user, max_calls: MAX_CALLS, round_trip: Duration::ZERO };
-        let registration = Registration::new(config.user.clone(), config.instance, &mut rng);
         Self {
             b2bua: B2bua::new(
                 b2bua,
@@ -149,7 +153,7 @@ impl Agent {
                 rng.random(),
             ),
             programs: Programs::new(config.user.clone(), config.inside(), rng.random()),
-            manager: Manager::new(config.interfaces.clone(), config.proxy.clone(), config.registers, registration, rng),
+            manager: Manager::new(&config, rng),
             phones: Registrar::default(),
             last_link: None,
             last_ticket: 0,
@@ -193,6 +197,15 @@ impl Agent {
 
     pub fn handle_unreachable(&mut self, now: Time, flow: &Flow) {
         self.b2bua.handle_unreachable(now, flow);
+        self.settle(now);
+    }
+
+    pub fn handle_closed(&mut self, now: Time, flow: &Flow) {
+        self.manager.connection_closed(now, flow);
+    }
+
+    pub fn resources_reserved(&mut self, now: Time, outcome: Result<(), String>) {
+        self.manager.resources_reserved(now, &mut self.b2bua, outcome);
         self.settle(now);
     }
 
@@ -260,12 +273,15 @@ impl Agent {
 
     pub fn status(&self) -> api::Status {
         let current = self.manager.current();
+        let mut usable: Vec<String> = self.manager.links().iter().map(|link| link.name.clone()).collect();
+        usable.dedup();
         api::Status {
             user: self.config.user.to_string(),
             internal_address: self.config.internal_address,
             interface: current.map(|link| link.name.clone()),
             address: current.map(|link| link.access.address),
-            usable: self.manager.links().iter().map(|link| link.name.clone()).collect(),
+            proxy: current.and_then(|link| link.proxy.address()),
+            usable,
             registered: self.manager.is_registered,
             settled: self.manager.is_idle() && self.b2bua.is_settled(),
             handovers: self.manager.handovers.saturating_sub(1),
@@ -307,11 +323,8 @@ impl Agent {
 
     fn handle_incoming(&mut self, now: Time, incoming: Incoming) {
         match incoming {
-            Incoming::Response(id, response) => {
-                let is_real = response.headers.get(HeaderName::Via).is_some();
-                self.manager.handle_response(now, &mut self.b2bua, id, &response, is_real);
-            }
-            Incoming::NewSource(id, request, _) => self.b2bua.continue_call(now, id, request),
+            Incoming::Response(id, response) => self.manager.handle_response(now, &mut self.b2bua, id, &response),
+            Incoming::Move { id, request, .. } => self.b2bua.continue_call(now, id, request),
             Incoming::Request(id, request) => {
                 let is_local = request.flow.local == self.config.inside();
                 let outcome =
@@ -349,7 +362,8 @@ impl Agent {
         }
         // A phone that knows only the agent dials names in the user's domain.
         let outside = |uri: &Uri| if self.names_agent(uri) { uri.at_host_of(&self.config.user) } else { uri.clone() };
-        let (mut from, mut to, flow) = (envelope.from.clone(), envelope.to.clone(), self.manager.flow(link));
+        let (mut from, mut to, attachment) =
+            (envelope.from.clone(), envelope.to.clone(), self.manager.attachment(link));
         (from.uri, to.uri) = (self.config.user.clone(), outside(&to.uri));
         let setup = CallSetup {
             caller_side: Side::A,
@@ -359,10 +373,11 @@ impl Agent {
             from,
             to,
             target: outside(&message.uri),
-            route: self.manager.registration.route(&flow),
-            flow,
+            route: attachment.route.clone(),
+            flow: attachment.flow.clone(),
             keeps_flow: true,
-            access: Some(link.access),
+            attachment: Some(attachment),
+            through_proxy: true,
         };
         self.b2bua.start_call(now, id, request, setup);
         Ok(())
@@ -372,7 +387,10 @@ impl Agent {
     fn handle_remote(&mut self, now: Time, id: ServerId, mut request: Inbound<Request>) -> Result<(), Response> {
         let (message, source) = (&request.message, &request.flow.peer.host);
         let is_trusted = source.ip().is_some_and(|ip| self.config.trust.iter().any(|network| network.contains(&ip)));
-        if *source != self.config.proxy.host && !is_trusted {
+        let mut links = self.manager.links().iter();
+        let arrival = links.find(|link| link.sip == request.flow.local && link.proxy.host == *source).cloned();
+        let through_proxy = self.manager.links().iter().any(|link| link.proxy.host == *source);
+        if !is_trusted && !through_proxy {
             return Err(Response::refusal(Status::FORBIDDEN, "only the proxy may call"));
         }
         match message.method {
@@ -392,9 +410,15 @@ impl Agent {
             })?
         };
         // It may have come over a link that is being left or taken up; the call belongs to the one in use.
-        let arrival = self.manager.links().iter().find(|link| link.sip == request.flow.local);
-        let link = self.last_link.as_ref().or(arrival).ok_or_else(|| Response::new(Status::TEMPORARILY_UNAVAILABLE))?;
-        request.flow.local = link.sip;
+        let link = self
+            .last_link
+            .as_ref()
+            .or(arrival.as_ref())
+            .ok_or_else(|| Response::new(Status::TEMPORARILY_UNAVAILABLE))?;
+        let attachment = self.manager.attachment(link);
+        if arrival.as_ref().is_none_or(|arrival| arrival.proxy == link.proxy) {
+            request.flow.local = link.sip;
+        }
         let setup = CallSetup {
             caller_side: Side::B,
             caller: None,
@@ -406,7 +430,8 @@ impl Agent {
             route: Vec::new(),
             flow,
             keeps_flow: true,
-            access: Some(link.access),
+            attachment: Some(attachment),
+            through_proxy,
         };
         self.b2bua.start_call(now, id, request, setup);
         Ok(())

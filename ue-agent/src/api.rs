@@ -26,6 +26,7 @@ pub struct Status {
     pub internal_address: IpAddr,
     pub interface: Option<String>,
     pub address: Option<IpAddr>,
+    pub proxy: Option<SocketAddr>,
     pub usable: Vec<String>,
     pub registered: bool,
     /// No handover or update is under way.

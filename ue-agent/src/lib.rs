@@ -7,9 +7,11 @@ mod daemon;
 mod handover;
 mod links;
 mod programs;
+mod proxies;
 mod registration;
 
 pub use agent::{Agent, Command, CommandError, Config, Outcome, Output, Ticket};
 pub use daemon::{DaemonConfig, Error, run};
 pub use handover::{HandoverReport, Link};
 pub use programs::{ProgramSession, Service};
+pub use proxies::{BadProxy, Proxy};

@@ -1,4 +1,4 @@
-//! The link watcher: turns the host's network into the links that can reach the proxy.
+//! The link watcher: turns the host's network into the links that can reach a proxy.
 
 use std::{
     collections::HashMap,
@@ -8,17 +8,18 @@ use std::{
 };
 
 use sip_control::{
+    flow::{Peer, Transport},
     media::Access,
     transport::{ListenError, Sockets},
 };
 use translator_user::host::Network;
 
-use crate::Link;
+use crate::{Link, proxies::Resolved};
 
 pub struct Links {
     /// In order of preference.
     interfaces: Vec<String>,
-    proxy: IpAddr,
+    transport: Transport,
     sip_port: u16,
     /// Kept while the address exists, even with no carrier: messages may still be waiting in the socket.
     listening: HashMap<(u32, IpAddr), SocketAddr>,
@@ -26,12 +27,17 @@ pub struct Links {
 }
 
 impl Links {
-    pub fn new(interfaces: Vec<String>, proxy: IpAddr, sip_port: u16) -> Self {
-        Self { interfaces, proxy, sip_port, listening: HashMap::new(), loosened: HashMap::new() }
+    pub fn new(interfaces: Vec<String>, transport: Transport, sip_port: u16) -> Self {
+        Self { interfaces, transport, sip_port, listening: HashMap::new(), loosened: HashMap::new() }
     }
 
     /// Opens and closes SIP sockets to match `network`. Returns the usable links, and the first failure to listen.
-    pub async fn update(&mut self, network: &Network, sockets: &mut Sockets) -> (Vec<Link>, Option<ListenError>) {
+    pub async fn update(
+        &mut self,
+        network: &Network,
+        proxies: &Resolved,
+        sockets: &mut Sockets,
+    ) -> (Vec<Link>, Option<ListenError>) {
         let present: Vec<_> = self.interfaces.iter().filter_map(|name| network.link(name)).collect();
         let exists = |(index, address): &(u32, IpAddr)| {
             present.iter().any(|link| link.index == *index && link.addresses.contains(address))
@@ -44,23 +50,27 @@ impl Links {
         let (mut usable, mut failure) = (Vec::new(), None);
         for link in present {
             self.loosened.entry(link.index).or_insert_with(|| LooseFilter::new(&link.name));
-            let Some(&address) = link.addresses.iter().find(|address| address.is_ipv4() == self.proxy.is_ipv4()) else {
-                continue;
-            };
-            let sip = match self.listening.get(&(link.index, address)) {
-                Some(sip) => *sip,
-                None => match sockets.listen(SocketAddr::new(address, self.sip_port), Some(&link.name)) {
-                    Ok(sip) => *self.listening.entry((link.index, address)).or_insert(sip),
-                    Err(error) => {
-                        failure.get_or_insert(error);
-                        continue;
-                    }
-                },
-            };
-            if link.is_running && network.next_hop(link.index, self.proxy).is_some() {
-                usable.push(Link { name: link.name.clone(), access: Access { ifindex: link.index, address }, sip });
+            for proxy in proxies.of_interface(&link.name) {
+                let Some(&address) = link.addresses.iter().find(|address| address.is_ipv4() == proxy.is_ipv4()) else {
+                    continue;
+                };
+                let sip = match self.listening.get(&(link.index, address)) {
+                    Some(sip) => *sip,
+                    None => match sockets.listen(SocketAddr::new(address, self.sip_port), Some(&link.name)) {
+                        Ok(sip) => *self.listening.entry((link.index, address)).or_insert(sip),
+                        Err(error) => {
+                            failure.get_or_insert(error);
+                            continue;
+                        }
+                    },
+                };
+                if link.is_running && network.next_hop(link.index, proxy.ip()).is_some() {
+                    let access = Access { ifindex: link.index, address };
+                    usable.push(Link { name: link.name.clone(), access, sip, proxy: Peer::new(self.transport, proxy) });
+                }
             }
         }
+        sockets.peer_names = proxies.names().collect();
         (usable, failure)
     }
 }

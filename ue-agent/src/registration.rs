@@ -1,6 +1,6 @@
 //! The requests that the agent makes in its own name.
 
-use std::time::Duration;
+use std::{net::IpAddr, time::Duration};
 
 use rand::Rng;
 use sip_control::{
@@ -8,20 +8,26 @@ use sip_control::{
     dialog::Dialog,
     flow::{Flow, Nat, Transport},
     message::{HeaderName, Method, Request, Response},
-    syntax::{NameAddr, Uri},
+    syntax::{NameAddr, Uri, Via},
 };
 
 pub const EXPIRY: Duration = Duration::from_secs(600);
-/// Within the 30 s after which common NATs forget a UDP flow.
-const NAT_REFRESH: Duration = Duration::from_secs(25);
+
+/// How the proxy sees us through a NAT.
+#[derive(PartialEq)]
+struct Mapping {
+    nat: Nat,
+    port: Option<u16>,
+}
 
 pub struct Registration {
-    user: Uri,
+    pub user: Uri,
     instance: String,
     /// Not a dialog, but it numbers its requests like one.
     sequence: Dialog,
     /// The route for requests outside a dialog (RFC 3608).
     service_route: Vec<NameAddr>,
+    mapping: Option<Mapping>,
 }
 
 fn standalone(user: &Uri, to: Uri, target: Uri, route: Vec<NameAddr>, rng: &mut impl Rng) -> Dialog {
@@ -33,13 +39,17 @@ fn in_domain_of(user: &Uri, name: Option<&str>) -> Uri {
     user.host().map_or_else(|| user.clone(), |host| Uri::sip(name, host, user.port(), Transport::Udp))
 }
 
+fn proxy_uri(flow: &Flow) -> Uri {
+    Uri::sip(None, &flow.peer.host, Some(flow.peer.port), flow.peer.transport)
+}
+
 impl Registration {
     /// `instance` tells this device from the user's others, and must survive a restart.
     pub fn new(user: Uri, instance: u128, rng: &mut impl Rng) -> Self {
         let hex = format!("{instance:032x}");
         let uuid = format!("{}-{}-8{}-8{}-{}", &hex[..8], &hex[8..12], &hex[13..16], &hex[17..20], &hex[20..]);
         let sequence = standalone(&user, user.clone(), in_domain_of(&user, None), Vec::new(), rng);
-        Self { user, instance: format!("\"<urn:uuid:{uuid}>\""), sequence, service_route: Vec::new() }
+        Self { user, instance: format!("\"<urn:uuid:{uuid}>\""), sequence, service_route: Vec::new(), mapping: None }
     }
 
     pub fn register(&mut self, flow: &Flow, expiry: Duration) -> Request {
@@ -59,18 +69,37 @@ impl Registration {
             .or(contacts.first());
         let granted = own.and_then(|own| own.params.get("expires")).or(headers.get(HeaderName::Expires));
         let half = granted.and_then(|seconds| seconds.parse().ok()).map_or(EXPIRY, Duration::from_secs).min(EXPIRY) / 2;
-        half.min(Nat::of_sender(headers).map_or(half, |_| NAT_REFRESH)).max(Duration::from_secs(1))
+        half.max(Duration::from_secs(1))
+    }
+
+    /// Takes any response from the proxy. Returns whether it sees us elsewhere than before.
+    pub fn note_mapping(&mut self, response: &Response) -> bool {
+        let port = response.headers.first::<Via>(HeaderName::Via).and_then(|via| via.params.get("rport")?.parse().ok());
+        let mapping = Nat::of_sender(&response.headers).map(|nat| Mapping { nat, port });
+        std::mem::replace(&mut self.mapping, mapping) != self.mapping
+    }
+
+    pub fn is_behind_nat(&self) -> bool {
+        self.mapping.is_some()
+    }
+
+    pub fn nat_of(&self, address: IpAddr) -> Option<Nat> {
+        self.mapping.as_ref().map(|mapping| mapping.nat).filter(|nat| nat.private == address)
+    }
+
+    /// A request that the proxy answers itself. Unlike a bare line end, it shows whether the NAT has changed.
+    pub fn keep_alive(&self, flow: &Flow, rng: &mut impl Rng) -> Request {
+        standalone(&self.user, proxy_uri(flow), proxy_uri(flow), Vec::new(), rng).request(Method::Options)
     }
 
     /// The Route set of a new request that leaves by `flow`.
     pub fn route(&self, flow: &Flow) -> Vec<NameAddr> {
-        let proxy = Uri::sip(None, &flow.peer.host, Some(flow.peer.port), flow.peer.transport);
-        let proxy = format!("<{proxy};lr>").parse().ok().filter(|_| !self.service_route.is_empty());
+        let proxy = (!self.service_route.is_empty()).then(|| proxy_uri(flow).as_loose_route().into());
         proxy.into_iter().chain(self.service_route.iter().cloned()).collect()
     }
 
     /// Asks the home network to buffer what is sent to `address`.
-    pub fn announcement(&self, flow: &Flow, address: std::net::IpAddr, rng: &mut impl Rng) -> Request {
+    pub fn announcement(&self, flow: &Flow, address: IpAddr, rng: &mut impl Rng) -> Request {
         let service = in_domain_of(&self.user, Some(SERVICE_USER));
         let request = standalone(&self.user, service.clone(), service, self.route(flow), rng).request(Method::Message);
         Announcement { event: Event::Handover, address, register_cseq: Some(self.sequence.local_seq()) }

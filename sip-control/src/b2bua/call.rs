@@ -7,15 +7,18 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     CallSetup, CallSummary, Config, MediaTicket, Policy, Role,
-    leg::{Addresses, Description, Leg, Radio},
+    leg::{Description, Leg, Radio},
+    pending::{Cause, Sent, Unacknowledged},
+    replacement::Retired,
+    session_timer::SessionTimer,
     streams::Stream,
 };
 use crate::{
     dialog::Dialog,
     digest::Credentials,
-    flow::Flow,
-    media::{Access, MediaCommand},
-    message::{Envelope, HeaderName, Method, Request, Response, Status},
+    flow::{Flow, Nat},
+    media::MediaCommand,
+    message::{Envelope, HeaderName, Request, Response, Status},
     registrar::Relocation,
     sdp::MAX_MEDIA_LINES,
     syntax::{Identity, NameAddr},
@@ -95,6 +98,8 @@ pub(super) enum Action {
     /// With our To tag.
     Respond(ServerId, Response, String),
     Confirm(ServerId),
+    /// Whether to go on repeating a provisional response.
+    RepeatProvisional(ServerId, bool),
     RerouteClient(ClientId, Flow),
     RerouteServer(ServerId, Flow),
     RefuseAnswer(ClientId, Box<Inbound<Response>>),
@@ -116,55 +121,6 @@ pub(super) enum Path {
     /// This side has been asked to send directly, and has not answered yet.
     Trying(Side),
     Direct,
-}
-
-/// A request of ours that has no final response yet.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(super) struct Sent {
-    pub id: ClientId,
-    pub side: Side,
-    pub seq: u32,
-    pub method: Method,
-    /// Kept only where a challenge could be answered.
-    pub copy: Option<Request>,
-    pub attempts: u8,
-    pub cause: Cause,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(super) enum Cause {
-    /// The other leg's request. `undo` restores the session if its offer fails.
-    Relay {
-        server: ServerId,
-        seq: u32,
-        starts_call: bool,
-        undo: Option<Box<Undo>>,
-    },
-    Offer {
-        addresses: Addresses,
-        sent_at: Time,
-    },
-    /// Its outcome no longer matters, but a 2xx to an INVITE still needs its ACK.
-    Obsolete {
-        starts_call: bool,
-    },
-    Bye,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(super) struct Undo {
-    pub description: Option<Description>,
-    pub told: Option<Addresses>,
-}
-
-/// A 2xx of ours that waits for its ACK.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(super) struct Unacknowledged {
-    pub side: Side,
-    pub server: ServerId,
-    pub seq: u32,
-    /// The other leg's INVITE and its CSeq, when the 2xx came from there.
-    pub relayed: Option<(ClientId, u32)>,
 }
 
 /// An early dialog of a forked INVITE, with its twin towards the caller.
@@ -193,6 +149,8 @@ pub(super) struct Call {
     /// Buffering requests, each with the time by which it is answered at the latest.
     pub hold_requests: Vec<(ServerId, Time)>,
     pub media_retry_at: Option<Time>,
+    pub session_timer: Option<SessionTimer>,
+    pub retired: Vec<Retired>,
     #[serde(skip)]
     pub media_replies_due: usize,
     /// The media lines whose bindings are being created.
@@ -202,6 +160,9 @@ pub(super) struct Call {
     pub allocation_failure: Option<String>,
     #[serde(skip)]
     inbox: VecDeque<Input>,
+    /// An application's requests, which wait for the dialog that will carry them.
+    #[serde(skip)]
+    postponed: Vec<Input>,
     #[serde(skip)]
     outbox: Vec<Action>,
 }
@@ -211,6 +172,7 @@ impl Call {
         let key = CallKey(rng.random());
         let mut caller = Leg::new(Dialog::incoming(request, &key.tag(0)), request.flow.clone(), setup.caller);
         caller.note_contact(&request.message.headers);
+        caller.note_asserted(&request.message.headers);
         if matches!(config.role, Role::Anchor(_)) {
             caller.follow_sender(request);
         }
@@ -220,9 +182,14 @@ impl Call {
         (callee.keeps_flow, callee.nat) = (setup.keeps_flow, setup.callee_nat);
 
         let mut legs = if setup.caller_side == Side::A { [caller, callee] } else { [callee, caller] };
-        legs[1].radio = setup.access.map(|access: Access| Radio {
-            announced: access,
-            sending: access,
+        let next_hop = legs[1].flow.peer.clone();
+        legs[1].radio = setup.attachment.map(|attachment| Radio {
+            // A proxy that connects to us does so from any port.
+            dialog_proxy: setup.through_proxy.then(|| {
+                if attachment.flow.peer.host == next_hop.host { attachment.flow.peer.clone() } else { next_hop }
+            }),
+            sending: attachment.access,
+            announced: attachment,
             away: false,
             must_offer: false,
             wants_anchor: false,
@@ -243,10 +210,13 @@ impl Call {
             settle: None,
             hold_requests: Vec::new(),
             media_retry_at: None,
+            session_timer: None,
+            retired: Vec::new(),
             media_replies_due: 0,
             allocating: [false; MAX_MEDIA_LINES],
             allocation_failure: None,
             inbox: VecDeque::new(),
+            postponed: Vec::new(),
             outbox: Vec::new(),
         }
     }
@@ -285,9 +255,10 @@ impl Call {
 
     pub fn handle(&mut self, cx: &mut Context<'_>, input: Input) {
         match input {
-            Input::Request { side, id, .. } if self.inbox.len() >= MAX_PENDING => {
+            Input::Request { side, id, .. } if self.inbox.len() + self.postponed.len() >= MAX_PENDING => {
                 self.respond(side, id, Response::refusal(Status::SERVICE_UNAVAILABLE, "too many open requests"));
             }
+            input @ Input::Request { side: Side::A, .. } if self.awaits_successor() => self.postponed.push(input),
             Input::Ack { .. } if self.inbox.len() >= MAX_PENDING => {}
             Input::Response { response, .. }
                 if self.inbox.len() >= MAX_PENDING && !response.message.status.is_final() => {}
@@ -330,6 +301,11 @@ impl Call {
             self.free_disabled_streams(cx);
             self.reconcile(cx);
         }
+        if !self.postponed.is_empty() && !self.awaits_successor() {
+            self.inbox.extend(self.postponed.drain(..));
+            self.drain_inbox(cx);
+        }
+        self.end_retired_dialogs(cx);
         if self.state == State::Ended {
             self.wind_up(cx);
         }
@@ -348,10 +324,13 @@ impl Call {
             Role::Anchor(policy) => leg.held_since.map(|since| since + policy.longest_hold),
             Role::Device => None,
         };
-        let of_legs =
-            self.legs.iter().flat_map(|leg| [leg.retry_at, leg.deferred.as_ref().map(|d| d.deadline), hold_ends(leg)]);
+        let of_legs = self.legs.iter().flat_map(|leg| {
+            let answers = [leg.deferred.as_ref().map(|d| d.deadline), leg.reservation.as_ref().map(|r| r.deadline)];
+            answers.into_iter().chain([leg.retry_at, hold_ends(leg)])
+        });
+        let own = [self.optimize_at, self.media_retry_at, self.session_timer.and_then(|timer| timer.refresh_at)];
         let of_holds = self.hold_requests.iter().map(|(_, deadline)| Some(*deadline));
-        of_legs.chain(of_holds).chain([self.optimize_at, self.media_retry_at]).flatten().filter(|at| *at > now).min()
+        of_legs.chain(of_holds).chain(own).flatten().filter(|at| *at > now).min()
     }
 
     pub fn is_finished(&self) -> bool {
@@ -384,6 +363,7 @@ impl Call {
 
     pub fn respond(&mut self, side: Side, id: ServerId, response: Response) {
         let tag = self.leg(side).dialog.local.tag().unwrap_or_default().to_owned();
+        self.conclude_replacement(side, id, response.status);
         self.act(Action::Respond(id, response, tag));
     }
 
@@ -391,8 +371,12 @@ impl Call {
         let leg = self.leg(side);
         let mut contact = NameAddr::from(leg.flow.contact_uri(cx.config.contact_user.as_deref()));
         contact.params = leg.relayed_contact.as_ref().map(|theirs| theirs.params.clone()).unwrap_or_default();
-        for own in ["trim", "+trim", "+sip.instance", "reg-id", "expires"] {
+        for own in ["trim", "+trim", Nat::PARAMETER, "+sip.instance", "reg-id", "expires"] {
             contact.params.remove(own);
+        }
+        let nat = leg.radio.as_ref().and_then(|radio| radio.announced.nat);
+        if let Some(nat) = nat.filter(|nat| nat.private == leg.flow.local.ip()) {
+            contact = nat.declare_in(contact);
         }
         if self.is_on_device() && side == Side::A { contact } else { contact.with_param("trim", "") }
     }
@@ -435,7 +419,8 @@ impl Call {
             _ => None,
         });
         let answered = self.unacknowledged.iter().filter(|waiting| waiting.side == side).map(|waiting| waiting.server);
-        let servers = answered.chain(leg.deferred.as_ref().map(|deferred| deferred.server));
+        let unanswered = [leg.deferred.as_ref().map(|d| d.server), leg.reservation.as_ref().map(|r| r.server)];
+        let servers = answered.chain(unanswered.into_iter().flatten());
         let actions: Vec<Action> = of_sent.chain(servers.map(|id| Action::RerouteServer(id, flow.clone()))).collect();
         self.outbox.extend(actions);
     }

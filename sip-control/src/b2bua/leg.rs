@@ -3,12 +3,13 @@ use std::time::Duration;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+use super::{Attachment, LegOwner, replacement::Replacing, reservation::Reservation};
 use crate::{
-    dialog::{Dialog, comes_from_contact},
+    dialog::{Dialog, DialogId, comes_from_contact},
     flow::{Flow, Nat, Peer},
     media::{Access, MediaAddress},
-    message::{HeaderName, Headers, Request},
-    sdp::{Origin, Purpose, Sdp},
+    message::{HeaderName, Headers, Method, Request},
+    sdp::{Origin, Purpose, Sdp, SdpBody},
     syntax::{Identity, NameAddr},
     time::Time,
     transaction::{Inbound, ServerId},
@@ -22,11 +23,13 @@ pub(super) type Addresses = Vec<Option<MediaAddress>>;
 pub(super) struct Description {
     pub sdp: Sdp,
     pub addresses: Addresses,
+    /// The translation that these addresses are behind. The peer's signalling may have moved on.
+    pub nat: Option<Nat>,
 }
 
 impl Description {
-    pub fn new(sdp: Sdp) -> Self {
-        Self { addresses: sdp.addresses(), sdp }
+    pub fn new(sdp: Sdp, nat: Option<Nat>) -> Self {
+        Self { addresses: sdp.addresses(), sdp, nat }
     }
 
     pub fn address(&self, line: usize) -> Option<MediaAddress> {
@@ -50,6 +53,8 @@ pub(super) struct Deferred {
     /// The CSeq of an INVITE; `None` for an UPDATE.
     pub invite_seq: Option<u32>,
     pub offer: Sdp,
+    /// For the 200.
+    pub headers: Headers,
     pub deadline: Time,
 }
 
@@ -57,7 +62,9 @@ pub(super) struct Deferred {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) struct Radio {
     /// The access network to announce.
-    pub announced: Access,
+    pub announced: Attachment,
+    /// The proxy that the dialog was made through; `None` for a caller that came by itself.
+    pub dialog_proxy: Option<Peer>,
     /// The one that the peer has been told of, so that media may leave by it.
     pub sending: Access,
     /// The device is between networks.
@@ -80,7 +87,10 @@ pub(super) struct Leg {
     /// Where the peer's requests have come from.
     pub source: Peer,
     pub nat: Option<Nat>,
+    /// How often the peer has moved behind NAT, where each move may change its ports.
+    pub moves: u32,
     pub subscriber: Option<Identity>,
+    pub asserted: Vec<Identity>,
     pub supports_trim: bool,
     /// The last Contact from the other leg, whose feature tags we pass on.
     pub relayed_contact: Option<NameAddr>,
@@ -93,6 +103,12 @@ pub(super) struct Leg {
     last_sent: Option<(Origin, Bytes)>,
 
     pub deferred: Option<Deferred>,
+    pub reservation: Option<Box<Reservation>>,
+    /// The RAck that acknowledges our own last reliable response.
+    pub own_rack: Option<String>,
+    pub replacing: Option<Box<Replacing>>,
+    /// The dialog that the present one replaced.
+    pub former: Option<Box<DialogId>>,
     pub retry_at: Option<Time>,
     /// Our offers in a row that failed, and that met a 491.
     pub failed_offers: u8,
@@ -111,7 +127,9 @@ impl Leg {
             flow,
             keeps_flow: true,
             nat: None,
+            moves: 0,
             subscriber,
+            asserted: Vec::new(),
             supports_trim: false,
             relayed_contact: None,
             description: None,
@@ -119,6 +137,10 @@ impl Leg {
             told: None,
             last_sent: None,
             deferred: None,
+            reservation: None,
+            own_rack: None,
+            replacing: None,
+            former: None,
             retry_at: None,
             failed_offers: 0,
             glares: 0,
@@ -132,6 +154,11 @@ impl Leg {
         self.description.as_ref()?.address(line)
     }
 
+    /// Whether an offer that only we will answer is still open.
+    pub fn owes_answer(&self) -> bool {
+        self.deferred.is_some() || self.reservation.is_some()
+    }
+
     /// Whether no offer of ours could reach the peer now.
     pub fn is_away(&self) -> bool {
         self.radio.as_ref().map_or(self.held_since.is_some(), |radio| radio.away)
@@ -140,14 +167,38 @@ impl Leg {
     pub fn note_contact(&mut self, headers: &Headers) {
         if let Some(contact) = headers.first::<NameAddr>(HeaderName::Contact) {
             self.supports_trim = contact.supports_trim();
+            self.nat = Nat::declared_in(&contact).or(self.nat);
             self.dialog.remote_target = contact.uri;
         }
+    }
+
+    pub fn owner(&self) -> Option<LegOwner> {
+        Some(LegOwner { subscriber: self.subscriber.clone()?, asserted: self.asserted.clone() })
+    }
+
+    /// RFC 3325 allows one SIP and one tel URI.
+    pub fn note_asserted(&mut self, headers: &Headers) {
+        let names = headers.addresses(HeaderName::PAssertedIdentity).unwrap_or_default();
+        if self.subscriber.is_some() && !names.is_empty() {
+            self.asserted = names.iter().take(2).map(|name| name.uri.identity()).collect();
+        }
+    }
+
+    /// Whether the request would send the leg's signalling or media elsewhere.
+    pub fn is_moved_by(&self, request: &Request) -> bool {
+        let contact = request.headers.first::<NameAddr>(HeaderName::Contact);
+        let is_elsewhere =
+            |body: SdpBody| self.description.as_ref().is_none_or(|now| now.addresses != body.sdp.addresses());
+        contact.is_some_and(|contact| contact.uri != self.dialog.remote_target)
+            || request.body.is_empty() && request.method == Method::Invite
+            || SdpBody::find(&request.headers, &request.body).is_ok_and(|body| body.is_some_and(is_elsewhere))
     }
 
     /// Learns where the peer is from a request that it sent.
     pub fn follow_sender(&mut self, request: &Inbound<Request>) {
         self.source = request.flow.peer.clone();
-        self.nat = Nat::of_sender(&request.message.headers);
+        let (headers, contact) = (&request.message.headers, request.message.headers.first(HeaderName::Contact));
+        self.nat = Nat::of_sender(headers).or_else(|| Nat::declared_in(&contact?));
         self.keeps_flow = self.dialog.route_set.is_empty() && comes_from_contact(request, &self.dialog.remote_target);
         self.flow = request.flow.clone();
         self.follow_dialog();

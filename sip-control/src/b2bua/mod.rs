@@ -8,10 +8,15 @@
 //! the anchor are all just changes to what a leg should know.
 
 mod call;
+mod device;
 mod hint;
 mod leg;
 mod offers;
+mod pending;
 mod relay;
+mod replacement;
+mod reservation;
+mod session_timer;
 mod setup;
 mod streams;
 mod teardown;
@@ -24,13 +29,14 @@ use std::{
 use call::{Action, Call, Context, Input};
 pub use call::{CallKey, Side};
 use rand::{SeedableRng, rngs::StdRng};
-pub use setup::{CallSetup, CallSummary, Config, MediaTicket, Policy, Role, StreamSummary};
+use reservation::Stage;
+pub use setup::{Attachment, CallSetup, CallSummary, Config, LegOwner, MediaTicket, Policy, Role, StreamSummary};
 
 use crate::{
-    dialog::Dialog,
+    dialog::{Dialog, DialogId},
     digest::Credentials,
     flow::{Flow, Packet},
-    media::{Access, BindingId, MediaCommand, MediaReply},
+    media::{BindingId, MediaCommand, MediaReply},
     message::{HeaderName, Method, Request, Response, Status},
     registrar::Relocation,
     syntax::Identity,
@@ -46,9 +52,9 @@ pub const ALLOWED_METHODS: &str = "INVITE, ACK, CANCEL, BYE, OPTIONS, REGISTER, 
 pub enum Incoming {
     /// A request outside any dialog: answer it, or pass it to [`B2bua::start_call`].
     Request(ServerId, Inbound<Request>),
-    /// A request that could move a subscriber's leg, from a source that the leg has not used.
-    /// Pass it to [`B2bua::continue_call`] if it is that subscriber's, or else answer it.
-    NewSource(ServerId, Inbound<Request>, Identity),
+    /// A request that could move a subscriber's leg, and that names its sender or comes from a source that the leg
+    /// has not used. Pass it to [`B2bua::continue_call`] if it is the owner's, or else answer it.
+    Move { id: ServerId, request: Inbound<Request>, owner: LegOwner, is_new_source: bool },
     /// The final response to [`B2bua::request`], real or made up for a failure.
     Response(ClientId, Response),
 }
@@ -184,10 +190,31 @@ impl B2bua {
         self.step(now, key, |call, cx| call.handle(cx, input));
     }
 
-    /// Gives a request to the call whose dialog it names.
+    /// Who may replace the dialog that an INVITE's Replaces header names.
+    ///
+    /// # Errors
+    ///
+    /// The response that the INVITE earns whoever sent it.
+    pub fn owner_of_replaced(&self, invite: &Inbound<Request>) -> Result<LegOwner, Response> {
+        if DialogId::replaced_by(&invite.message.headers).is_none() {
+            return Err(Response::refusal(Status::BAD_REQUEST, "Replaces must stand once, with to-tag and from-tag"));
+        }
+        let (key, side) = self.dialog_of(invite).ok_or_else(|| Response::new(Status::DOES_NOT_EXIST))?;
+        if invite.message.headers.get(HeaderName::Replaces).is_some_and(|value| value.contains(";early-only")) {
+            return Err(Response::new(Status::BUSY_HERE));
+        }
+        self.calls[&key]
+            .leg(side)
+            .owner()
+            .ok_or_else(|| Response::refusal(Status::FORBIDDEN, "this dialog is no subscriber's"))
+    }
+
+    /// Gives a request to the call whose dialog it is in, or replaces.
     pub fn continue_call(&mut self, now: Time, id: ServerId, request: Inbound<Request>) {
         let Some((key, side)) = self.dialog_of(&request) else {
-            return self.respond(now, id, Response::new(Status::DOES_NOT_EXIST));
+            let call = request.envelope.to.tag().and_then(CallKey::of_tag).and_then(|key| self.calls.get(&key));
+            let response = call.and_then(|call| call.response_between_dialogs(&request));
+            return self.respond(now, id, response.unwrap_or_else(|| Response::new(Status::DOES_NOT_EXIST)));
         };
         self.transactions.claim(id, Owner::Call(key));
         self.step(now, key, |call, cx| call.handle(cx, Input::Request { side, id, request: Box::new(request) }));
@@ -216,10 +243,25 @@ impl B2bua {
         self.step_all(now, |call, _| call.suspend(now));
     }
 
-    /// On a device: moves every call to another access network, where SIP uses the address `local`.
-    pub fn move_to(&mut self, now: Time, access: Access, local: std::net::SocketAddr, round_trip: std::time::Duration) {
+    /// On a device: moves every call to another access network.
+    pub fn move_to(&mut self, now: Time, attachment: &Attachment, round_trip: std::time::Duration) {
         self.config.round_trip = round_trip;
-        self.step_all(now, |call, _| call.move_to(access, local));
+        self.step_all(now, |call, _| call.move_to(attachment));
+    }
+
+    /// On a device: whether calls wait for resources. If so, reserve them and call [`Self::confirm_resources`].
+    pub fn request_resources(&mut self) -> bool {
+        let mut wanted = false;
+        for key in &self.unsettled {
+            wanted |=
+                self.calls.get_mut(key).is_some_and(|call| call.advance_reservation(Stage::Wanted, Stage::Requested));
+        }
+        wanted
+    }
+
+    /// On a device: lets the calls that [`Self::request_resources`] found move.
+    pub fn confirm_resources(&mut self, now: Time) {
+        self.step_all(now, Call::confirm_resources);
     }
 
     /// On a device: asks for the anchor back, because the direct path of this binding carries nothing.
@@ -252,8 +294,14 @@ impl B2bua {
     }
 
     fn dialog_of(&self, request: &Inbound<Request>) -> Option<(CallKey, Side)> {
-        let key = CallKey::of_tag(request.envelope.to.tag()?)?;
-        Some((key, self.calls.get(&key)?.side_of(&request.envelope)?))
+        if let Some(tag) = request.envelope.to.tag() {
+            let key = CallKey::of_tag(tag)?;
+            return Some((key, self.calls.get(&key)?.side_of(&request.envelope)?));
+        }
+        let replaced =
+            DialogId::replaced_by(&request.message.headers).filter(|_| request.message.method == Method::Invite)?;
+        let key = CallKey::of_tag(&replaced.local_tag)?;
+        Some((key, self.calls.get(&key)?.side_replaced_by(&replaced)?))
     }
 
     fn handle_event(&mut self, now: Time, event: Event<Owner>) {
@@ -286,9 +334,12 @@ impl B2bua {
             return self.incoming.push_back(Incoming::Request(id, request));
         }
         let leg = self.dialog_of(&request).and_then(|(key, side)| Some(self.calls.get(&key)?.leg(side)));
-        let moves = request.message.method.negotiates() && leg.is_some_and(|leg| leg.source != request.flow.peer);
-        match leg.and_then(|leg| leg.subscriber.clone()).filter(|_| moves) {
-            Some(subscriber) => self.incoming.push_back(Incoming::NewSource(id, request, subscriber)),
+        let (message, is_new_source) = (&request.message, leg.is_some_and(|leg| leg.source != request.flow.peer));
+        let is_named = message.headers.get(HeaderName::PAssertedIdentity).is_some();
+        let moved =
+            leg.filter(|leg| message.method.negotiates() && (is_new_source || is_named && leg.is_moved_by(message)));
+        match moved.and_then(|leg| leg.owner()) {
+            Some(owner) => self.incoming.push_back(Incoming::Move { id, request, owner, is_new_source }),
             None => self.continue_call(now, id, request),
         }
     }
@@ -363,6 +414,7 @@ impl B2bua {
             Action::Abandon(id) => transactions.abandon(id),
             Action::Respond(id, response, tag) => transactions.respond_as(now, id, response, &tag),
             Action::Confirm(id) => transactions.confirm(id),
+            Action::RepeatProvisional(id, repeats) => transactions.repeat_provisional(now, id, repeats),
             Action::RerouteClient(id, flow) => transactions.reroute_client(now, id, &flow),
             Action::RerouteServer(id, flow) => transactions.reroute_server(id, &flow),
             Action::RefuseAnswer(id, response) => self.refuse_answer(now, id, &response),

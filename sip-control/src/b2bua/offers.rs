@@ -1,22 +1,20 @@
 //! Offers that change only addresses: handover, route optimization, the return to the anchor, and holding.
 
-use std::{
-    net::{IpAddr, SocketAddr},
-    time::Duration,
-};
+use std::{net::IpAddr, time::Duration};
 
 use rand::Rng;
 
 use super::{
     Side,
-    call::{Action, Call, Cause, Context, Path, State, Unacknowledged},
+    call::{Action, Call, Context, Path, State},
     hint::PathHint,
     leg::{Addresses, Deferred, Leg},
+    pending::{Cause, Unacknowledged},
     relay::Body,
     streams::DISCARD_PORT,
 };
 use crate::{
-    media::{Access, MediaAddress},
+    media::MediaAddress,
     message::{HeaderName, Method, Request, Response, Status},
     sdp::{CONTENT_TYPE, Purpose, Sdp},
     syntax::Identity,
@@ -39,17 +37,19 @@ impl Call {
     /// An unchanged offer from a plain peer refreshes a session timer, and so goes end to end.
     pub fn is_address_update(&self, side: Side, request: &Request, offer: &Sdp) -> bool {
         let leg = self.leg(side);
-        let Some(description) = leg.description.as_ref().filter(|_| request.method.refreshes_target()) else {
-            return false;
-        };
-        let is_ours = PathHint::of(&request.headers).is_some() || leg.radio.is_none() && leg.held_since.is_some();
+        let may_move = request.method.refreshes_target() || leg.reservation.is_some();
+        let Some(description) = leg.description.as_ref().filter(|_| may_move) else { return false };
+        let is_ours = PathHint::of(&request.headers).is_some()
+            || leg.radio.is_none() && leg.held_since.is_some()
+            || leg.reservation.is_some()
+            || leg.replacing.is_some();
         self.state == State::Confirmed
             && (is_ours || description.addresses != offer.addresses())
             && description.differs_only_in_addresses(offer)
     }
 
     pub fn is_updating_addresses(&self) -> bool {
-        Side::BOTH.into_iter().any(|side| self.has_open_offer(side) || self.leg(side).deferred.is_some())
+        Side::BOTH.into_iter().any(|side| self.has_open_offer(side) || self.leg(side).owes_answer())
     }
 
     pub fn is_settled(&self) -> bool {
@@ -59,8 +59,8 @@ impl Call {
                 && !Side::BOTH.iter().any(|&s| self.is_stale(s))
     }
 
-    fn has_open_offer(&self, side: Side) -> bool {
-        self.sent.iter().any(|sent| sent.side == side && matches!(sent.cause, Cause::Offer { .. }))
+    pub fn has_open_offer(&self, side: Side) -> bool {
+        self.sent.iter().any(|sent| sent.side == side && sent.cause.is_own_offer())
     }
 
     /// Whether the peer on `side` has something to learn that we can tell it.
@@ -70,7 +70,7 @@ impl Call {
         let differs = || leg.told.as_ref() != Some(&self.addresses_for(side));
         has_session
             && match &leg.radio {
-                Some(radio) => radio.must_offer || differs(),
+                Some(radio) => radio.must_offer || self.must_replace() || differs(),
                 None => leg.supports_trim && !self.is_on_device() && differs(),
             }
     }
@@ -90,28 +90,34 @@ impl Call {
     ) -> Result<(), Response> {
         let (is_invite, hint) = (request.message.method == Method::Invite, PathHint::of(&request.message.headers));
         // A device that has moved may never get our offer, so its handover wins the collision.
-        let wins = is_invite && hint.is_some() && !self.is_on_device();
-        let collides = self.has_open_offer(side) || self.leg(side).deferred.is_some() && hint.is_none();
+        let leg = self.leg(side);
+        let wins = is_invite && (hint.is_some() || leg.replacing.is_some()) && !self.is_on_device();
+        let collides = self.has_open_offer(side)
+            || leg.deferred.is_some() && hint.is_none()
+            || leg.reservation.is_some() && is_invite;
         if self.is_negotiating() || collides && !wins {
             return Err(Response::new(Status::REQUEST_PENDING));
         }
-        if hint.is_some() && offer.version() < self.leg(side).seen_version {
+        if hint.is_some() && offer.version() < leg.seen_version {
             return Err(Response::refusal(Status::SERVER_ERROR, "a later description came first"));
         }
         if self.abandon_offer(side) && self.path == Path::Trying(side) {
             self.path = Path::Direct;
         }
-        if let Some(earlier) = self.leg_mut(side).deferred.take() {
-            self.respond(side, earlier.server, Response::new(Status::REQUEST_TERMINATED));
-        }
+        self.give_up_answers(side, is_invite, &Response::new(Status::REQUEST_TERMINATED));
         for earlier in self.unacknowledged.extract_if(.., |waiting| waiting.side == side).collect::<Vec<_>>() {
             self.act(Action::Confirm(earlier.server));
         }
+        if !offer.has_its_resources() {
+            return self.await_resources(cx, side, server, request, offer);
+        }
 
-        let moved = self.take_addresses(cx, side, offer, hint);
-        let invite_seq = is_invite.then_some(request.envelope.cseq.number);
+        let is_handover = is_invite || self.leg(side).reservation.is_some();
+        let moved = self.take_addresses(cx, side, offer, hint, is_handover);
+        let (invite_seq, offer) = (is_invite.then_some(request.envelope.cseq.number), offer.clone());
+        let headers = self.refresh_locally(side, &request.message);
         self.leg_mut(side).deferred =
-            Some(Deferred { server, invite_seq, offer: offer.clone(), deadline: cx.now + PATIENCE });
+            Some(Deferred { server, invite_seq, offer, headers, deadline: cx.now + PATIENCE });
         if self.is_on_device() {
             return Ok(());
         }
@@ -119,7 +125,7 @@ impl Call {
         if hint == Some(PathHint::WantAnchor) {
             tracing::info!(call = self.call_id(), "the direct path carries nothing: back to the anchor");
             (self.path, self.optimize_at) = (Path::Anchored, None);
-        } else if was_held || moved && is_invite {
+        } else if was_held || moved && is_handover {
             tracing::debug!(call = self.call_id(), peer = %request.flow.peer, "handover");
             self.plan_optimization(cx);
         }
@@ -127,9 +133,19 @@ impl Call {
     }
 
     /// Returns whether any address changed.
-    fn take_addresses(&mut self, cx: &Context<'_>, side: Side, sdp: &Sdp, hint: Option<PathHint>) -> bool {
+    fn take_addresses(
+        &mut self,
+        cx: &Context<'_>,
+        side: Side,
+        sdp: &Sdp,
+        hint: Option<PathHint>,
+        is_handover: bool,
+    ) -> bool {
         let leg = self.leg_mut(side);
         leg.seen_version = sdp.version();
+        if is_handover && leg.radio.as_ref().map_or(leg.nat, |radio| radio.announced.nat).is_some() {
+            leg.moves = leg.moves.wrapping_add(1);
+        }
         if let Some(radio) = &mut leg.radio {
             radio.direct = matches!(hint, Some(PathHint::Direct { .. }));
             radio.settle = match hint {
@@ -139,21 +155,34 @@ impl Call {
         }
         let Some(description) = &mut leg.description else { return false };
         let before = description.addresses.clone();
+        description.nat = leg.nat;
         for (old, new) in description.addresses.iter_mut().zip(sdp.addresses()) {
             *old = old.and(new);
         }
         description.addresses != before
     }
 
+    /// Refuses the peer's offer that waits for our answer, and with `invite_too` the INVITE that waits for resources.
+    pub fn give_up_answers(&mut self, side: Side, invite_too: bool, refusal: &Response) {
+        let leg = self.leg_mut(side);
+        let reserving = leg.reservation.take_if(|_| invite_too).map(|reservation| reservation.server);
+        for server in leg.deferred.take().map(|deferred| deferred.server).into_iter().chain(reserving) {
+            self.respond(side, server, refusal.clone());
+        }
+    }
+
     /// Whether there was an offer to give up. The peer may or may not have taken it.
-    fn abandon_offer(&mut self, side: Side) -> bool {
-        let open = self.sent.iter_mut().find(|sent| sent.side == side && matches!(sent.cause, Cause::Offer { .. }));
-        let Some(sent) = open else { return false };
-        sent.cause = Cause::Obsolete { starts_call: false };
-        let id = sent.id;
-        self.act(Action::Abandon(id));
-        self.leg_mut(side).told = None;
-        true
+    pub fn abandon_offer(&mut self, side: Side) -> bool {
+        let mut abandoned = Vec::new();
+        for sent in self.sent.iter_mut().filter(|sent| sent.side == side && sent.cause.is_own_offer()) {
+            sent.cause = Cause::Obsolete { starts_call: false };
+            abandoned.push(sent.id);
+        }
+        for &id in &abandoned {
+            self.act(Action::Abandon(id));
+            self.leg_mut(side).told = None;
+        }
+        !abandoned.is_empty()
     }
 
     /// Brings both peers up to date.
@@ -165,6 +194,7 @@ impl Call {
             }
             self.choose_path(cx.now);
         }
+        self.expire_reservations(cx.now);
         // Twice, because one answer can clear the way for the other.
         for side in [Side::A, Side::B, Side::A] {
             let far = side.other();
@@ -175,15 +205,22 @@ impl Call {
         }
         for side in Side::BOTH {
             self.leg_mut(side).retry_at.take_if(|at| *at <= cx.now);
-            if self.is_stale(side) && self.may_offer(side) {
-                self.offer(cx, side);
+            if !(self.is_stale(side) && self.may_offer(side)) {
+                continue;
+            }
+            if self.is_on_device() {
+                self.offer_handover(cx);
+            } else {
+                let update = self.leg_mut(side).dialog.request(Method::Update);
+                self.send_offer(cx, side, update, Purpose::Offer);
             }
         }
+        self.refresh_far_side(cx);
     }
 
-    fn may_offer(&self, side: Side) -> bool {
+    pub fn may_offer(&self, side: Side) -> bool {
         let leg = self.leg(side);
-        let is_busy = leg.deferred.is_some() || self.has_open_offer(side) || self.is_negotiating();
+        let is_busy = leg.owes_answer() || self.has_open_offer(side) || self.is_negotiating();
         !(is_busy || leg.is_away() || leg.retry_at.is_some())
             && self.unacknowledged.iter().all(|waiting| waiting.side != side)
     }
@@ -239,27 +276,36 @@ impl Call {
         }
     }
 
+    /// A response of our own to an offer, still without the answer.
+    pub fn own_response(&mut self, cx: &Context<'_>, side: Side, status: Status) -> Response {
+        let response = Response::new(status).with(HeaderName::Contact, self.contact(cx, side));
+        if self.leg(side).supports_trim { response.with(HeaderName::TrimPath, self.hint_for(side)) } else { response }
+    }
+
     fn answer(&mut self, cx: &Context<'_>, side: Side, deferred: &Deferred) {
-        let mut response = Response::new(Status::OK).with(HeaderName::Contact, self.contact(cx, side));
-        if self.leg(side).supports_trim {
-            response.headers.push(HeaderName::TrimPath, self.hint_for(side));
-        }
-        let response = response.with_body(CONTENT_TYPE, self.tell(side, Purpose::Answer(&deferred.offer)));
-        self.respond(side, deferred.server, response);
+        let mut response = self.own_response(cx, side, Status::OK);
+        response.headers.extend(deferred.headers.iter().cloned());
+        let agreed = self.agreed_with(side, &deferred.offer);
+        let answer = self.tell(side, Purpose::Answer { offer: &deferred.offer, agreed: &agreed });
+        self.respond(side, deferred.server, response.with_body(CONTENT_TYPE, answer));
         self.leg_mut(side).retry_at = None;
         if let Some(seq) = deferred.invite_seq {
             self.unacknowledged.push(Unacknowledged { side, server: deferred.server, seq, relayed: None });
         }
+        self.complete_reservation(cx, side);
     }
 
-    fn offer(&mut self, cx: &mut Context<'_>, side: Side) {
-        let method = if self.is_on_device() { Method::Invite } else { Method::Update };
+    pub fn agreed_with(&self, side: Side, offer: &Sdp) -> Sdp {
+        self.leg(side).description.as_ref().map_or(offer, |description| &description.sdp).clone()
+    }
+
+    /// Tells the peer where it should send, in a request that the leg's dialog has just numbered.
+    pub fn send_offer(&mut self, cx: &mut Context<'_>, side: Side, request: Request, purpose: Purpose<'_>) {
         let addresses = self.addresses_for(side);
-        let request = self.leg_mut(side).dialog.request(method);
         let request = request
             .with(HeaderName::Contact, self.contact(cx, side))
             .with(HeaderName::TrimPath, self.hint_for(side))
-            .with_body(CONTENT_TYPE, self.render(side, &addresses, Purpose::Offer));
+            .with_body(CONTENT_TYPE, self.render(side, &addresses, purpose));
         self.send(cx, side, request, Cause::Offer { addresses, sent_at: cx.now }, 0);
     }
 
@@ -275,12 +321,12 @@ impl Call {
         let Ok(Some(answer)) = body else {
             return self.offer_failed(cx, side, &Response::refusal(Status::BAD_GATEWAY, "no usable answer"));
         };
-        self.take_addresses(cx, side, &answer.sdp, PathHint::of(&response.headers));
+        self.take_addresses(cx, side, &answer.sdp, PathHint::of(&response.headers), self.is_on_device());
         let leg = self.leg_mut(side);
         (leg.told, leg.failed_offers, leg.glares) = (Some(addresses), 0, 0);
         // Any later move would have abandoned this offer, so it named the present access network.
         if let Some(radio) = &mut leg.radio {
-            (radio.sending, radio.must_offer, radio.wants_anchor) = (radio.announced, false, false);
+            (radio.sending, radio.must_offer, radio.wants_anchor) = (radio.announced.access, false, false);
             leg.held_since = None;
         }
         if self.path == Path::Trying(side) {
@@ -294,7 +340,12 @@ impl Call {
         let is_glare = status == Status::REQUEST_PENDING;
         let retry_at = cx.now + if is_glare { self.glare_backoff(cx, side) } else { FAILURE_BACKOFF };
         let was_optimizing = self.path == Path::Trying(side);
+        // A handover with preconditions has two requests, and fails with either.
+        self.abandon_offer(side);
         let leg = self.leg_mut(side);
+        if let Some(radio) = leg.radio.as_mut().filter(|_| !is_glare) {
+            radio.announced.reserves = false;
+        }
         if status == Status::REQUEST_TIMEOUT {
             leg.told = None;
         }
@@ -329,8 +380,8 @@ impl Call {
         let mut holds = false;
         for leg in self.legs.iter_mut().filter(|leg| leg.subscriber.as_ref() == Some(subscriber)) {
             let mut media = leg.description.iter().flat_map(|description| description.addresses.iter().flatten());
-            let is_there =
-                media.any(|media| media.address == address) || leg.nat.is_some_and(|nat| nat.public == address);
+            let nat = leg.description.as_ref().and_then(|description| description.nat);
+            let is_there = media.any(|media| media.address == address) || nat.is_some_and(|nat| nat.public == address);
             if is_there && self.state == State::Confirmed {
                 leg.held_since.get_or_insert(cx.now);
                 holds = true;
@@ -356,35 +407,6 @@ impl Call {
             self.hold_requests.extract_if(.., |(_, deadline)| is_safe || now >= *deadline).collect::<Vec<_>>()
         {
             self.act(Action::HoldInPlace(id));
-        }
-    }
-
-    pub fn suspend(&mut self, now: Time) {
-        self.abandon_offer(Side::B);
-        let is_established = self.state == State::Confirmed;
-        let leg = self.leg_mut(Side::B);
-        if let Some(radio) = &mut leg.radio {
-            radio.away = true;
-            leg.held_since = leg.held_since.or(is_established.then_some(now));
-        }
-    }
-
-    pub fn move_to(&mut self, access: Access, local: SocketAddr) {
-        self.abandon_offer(Side::B);
-        let leg = self.leg_mut(Side::B);
-        if let Some(radio) = &mut leg.radio {
-            (radio.announced, radio.away, radio.must_offer) = (access, false, true);
-            (leg.flow.local, leg.retry_at, leg.failed_offers) = (local, None, 0);
-            self.reroute(Side::B);
-        }
-    }
-
-    pub fn want_anchor(&mut self) {
-        if self.leg(Side::B).radio.as_ref().is_some_and(|radio| radio.direct && !radio.must_offer)
-            && !self.has_open_offer(Side::B)
-            && let Some(radio) = &mut self.leg_mut(Side::B).radio
-        {
-            (radio.wants_anchor, radio.must_offer) = (true, true);
         }
     }
 }

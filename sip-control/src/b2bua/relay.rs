@@ -4,11 +4,14 @@ use bytes::Bytes;
 
 use super::{
     Side,
-    call::{Action, Call, Cause, Context, Fork, Input, MAX_PENDING, Sent, State, Unacknowledged, Undo},
+    call::{Action, Call, Context, Fork, Input, MAX_PENDING, State},
     hint::PathHint,
     leg::Description,
+    pending::{Cause, Sent, Unacknowledged, Undo},
+    session_timer::SessionTimer,
 };
 use crate::{
+    dialog::Dialog,
     digest::Credentials,
     message::{Header, HeaderName, Headers, Method, Request, Response, Status},
     sdp::{Purpose, SdpBody, SdpError},
@@ -69,7 +72,7 @@ impl Call {
         cx: &mut Context<'_>,
         side: Side,
         id: ServerId,
-        request: Inbound<Request>,
+        mut request: Inbound<Request>,
         body: Body,
     ) -> Result<(), Response> {
         let method = request.message.method.clone();
@@ -80,13 +83,17 @@ impl Call {
         match self.state {
             State::Ended => return Err(Response::new(Status::DOES_NOT_EXIST)),
             State::New => {}
+            _ if request.envelope.to.tag().is_none() => self.enter_successor(side, id, &mut request)?,
             State::Early | State::Confirmed => self.enter_dialog(side, &request)?,
         }
-        let body = body?;
+        let (is_own_prack, body) = (self.takes_prack(side, &request.message), body?);
         if let Some(body) = &body
             && self.is_address_update(side, &request.message, &body.sdp)
         {
             return self.accept_address_update(cx, side, id, &request, &body.sdp);
+        }
+        if is_own_prack {
+            return Err(Response::new(if body.is_none() { Status::OK } else { Status::NOT_ACCEPTABLE_HERE }));
         }
         let negotiates = method == Method::Invite || method == Method::Update && body.is_some();
         if negotiates && (self.is_updating_addresses() || method == Method::Invite && self.is_negotiating()) {
@@ -185,7 +192,7 @@ impl Call {
     fn relay_body(&mut self, from: Side, body: Option<SdpBody>, original: &Bytes) -> Bytes {
         let Some(body) = body else { return original.clone() };
         self.leg_mut(from).seen_version = body.sdp.version();
-        self.set_description(from, Some(Description::new(body.sdp.clone())));
+        self.set_description(from, Some(Description::new(body.sdp.clone(), self.leg(from).nat)));
         body.replaced(&self.tell(from.other(), Purpose::Relay))
     }
 
@@ -230,6 +237,12 @@ impl Call {
         match sent.cause {
             _ if status == Status::TRYING => {}
             Cause::Relay { .. } => self.relay_response(cx, sent, &response, body),
+            Cause::Offer { .. } | Cause::Reserving { .. } if !status.is_final() => {
+                if sent.method == Method::Invite {
+                    self.leg_mut(sent.side).follow_replacement(&response);
+                }
+                self.handle_progress(cx, id, &response.message);
+            }
             _ if !status.is_final() => {}
             // It crossed our CANCEL. The call ends it itself, so that the BYE follows a handover.
             Cause::Obsolete { starts_call: true } if sent.method == Method::Invite => {
@@ -241,12 +254,29 @@ impl Call {
             }
             cause => {
                 if sent.method == Method::Invite {
-                    self.acknowledge(sent.side, id, sent.seq);
+                    self.acknowledge_own(sent.side, id, &response);
                 }
-                if let Cause::Offer { addresses, sent_at } = cause {
-                    self.offer_accepted(cx, sent.side, addresses, cx.now - sent_at, &response.message, body);
+                match cause {
+                    Cause::Offer { addresses, sent_at } => {
+                        self.offer_accepted(cx, sent.side, addresses, cx.now - sent_at, &response.message, body);
+                    }
+                    Cause::Reserving { stage, .. } => self.reservation_accepted(stage),
+                    _ => {}
                 }
             }
+        }
+    }
+
+    /// Acknowledges the 2xx to an INVITE of our own, whose dialog the leg may have left since.
+    fn acknowledge_own(&mut self, side: Side, id: ClientId, response: &Inbound<Response>) {
+        let seq = response.envelope.cseq.number;
+        self.leg_mut(side).follow_replacement(response);
+        if response.envelope.call_id == self.leg(side).dialog.call_id {
+            self.acknowledge(side, id, seq);
+        } else if self.state == State::Ended {
+            self.act(Action::RefuseAnswer(id, Box::new(response.clone())));
+        } else {
+            self.act(Action::Acknowledge(id, Dialog::of_response(response).ack(seq), response.flow.clone()));
         }
     }
 
@@ -260,6 +290,12 @@ impl Call {
         if sent.method.refreshes_target() {
             self.leg_mut(from).note_contact(&message.headers);
             self.leg_mut(from).follow_dialog();
+        }
+        if starts_call {
+            self.leg_mut(from).note_asserted(&message.headers);
+        }
+        if message.status.is_final() && sent.method.refreshes_target() {
+            self.session_timer = SessionTimer::of(&message.headers, to, cx.now);
         }
         let body = match body {
             Ok(body) => body,
@@ -341,8 +377,9 @@ impl Call {
                     self.leg_mut(sent.side).told = undo.told;
                 }
             }
-            Cause::Offer { .. } => self.offer_failed(cx, sent.side, &response),
-            Cause::Obsolete { .. } | Cause::Bye => {}
+            Cause::Offer { .. } | Cause::Reserving { .. } => self.offer_failed(cx, sent.side, &response),
+            Cause::Refresh => self.refresh_failed(cx.now, response.status),
+            Cause::Obsolete { .. } | Cause::Notice => {}
         }
     }
 
@@ -350,7 +387,7 @@ impl Call {
     pub fn is_negotiating(&self) -> bool {
         let negotiates = |sent: &Sent| match &sent.cause {
             Cause::Relay { undo, .. } => undo.is_some() || sent.method == Method::Invite,
-            _ => false,
+            cause => matches!(cause, Cause::Refresh),
         };
         self.sent.iter().any(negotiates) || self.unacknowledged.iter().any(|waiting| waiting.relayed.is_some())
     }

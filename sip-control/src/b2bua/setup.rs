@@ -67,7 +67,31 @@ pub struct CallSetup {
     /// Whether later requests keep to `flow`, whatever Contact the callee gives.
     pub keeps_flow: bool,
     /// On a device: the access network in use.
-    pub access: Option<Access>,
+    pub attachment: Option<Attachment>,
+    /// On a device: false for a caller that did not come through one of its proxies.
+    pub through_proxy: bool,
+}
+
+/// How a device reaches its home network from one access network.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Attachment {
+    pub access: Access,
+    pub user: Uri,
+    /// To the proxy.
+    pub flow: Flow,
+    /// For a new dialog.
+    pub route: Vec<NameAddr>,
+    pub nat: Option<Nat>,
+    /// Whether media may move here only once resources are reserved for it.
+    pub reserves: bool,
+}
+
+/// Who may move or replace a leg.
+#[derive(Clone, Debug)]
+pub struct LegOwner {
+    pub subscriber: Identity,
+    /// The names that the network gave for the leg's peer when the call was set up.
+    pub asserted: Vec<Identity>,
 }
 
 /// Ties a translator's reply to its command.

@@ -133,18 +133,30 @@ impl Call {
 
     /// Where the peer on `side` should send each media line.
     pub fn addresses_for(&self, side: Side) -> Addresses {
-        let far = self.leg(side.other()).description.iter().flat_map(|description| &description.addresses);
-        far.enumerate().map(|(line, far)| self.address_for(side, line, (*far)?)).collect()
+        self.addresses_toward(side, self.leg(side).description.as_ref().map(|description| &description.addresses))
     }
 
-    fn address_for(&self, side: Side, line: usize, far: MediaAddress) -> Option<MediaAddress> {
+    /// As [`Self::addresses_for`], for a peer that receives at `near`.
+    pub fn addresses_toward(&self, side: Side, near: Option<&Addresses>) -> Addresses {
+        let far = self.leg(side.other()).description.iter().flat_map(|description| &description.addresses);
+        let near = |line: usize| *near?.get(line)?;
+        far.enumerate().map(|(line, far)| self.address_for(side, line, near(line), (*far)?)).collect()
+    }
+
+    fn address_for(
+        &self,
+        side: Side,
+        line: usize,
+        near: Option<MediaAddress>,
+        far: MediaAddress,
+    ) -> Option<MediaAddress> {
         let (leg, anchor) = (self.leg(side), &self.stream(line)?.anchor);
         if self.is_direct_for(side) {
             return Some(far);
         }
         let address = match &leg.radio {
-            Some(radio) => radio.announced.address,
-            None => anchor.address_for(leg.address(line).map_or(leg.flow.local.ip(), |near| near.address))?,
+            Some(radio) => radio.announced.access.address,
+            None => anchor.address_for(near.map_or(leg.flow.local.ip(), |near| near.address))?,
         };
         let address = match address {
             _ if !far.address.is_unspecified() => address,
@@ -167,7 +179,7 @@ impl Call {
         let leg = self.leg_mut(side);
         leg.told = Some(addresses);
         if let Some(radio) = &mut leg.radio {
-            radio.sending = radio.announced;
+            radio.sending = radio.announced.access;
         }
         text
     }
@@ -198,6 +210,7 @@ impl Call {
             // Media may outrun an answer, and a trim peer may be replaced by the one beyond it.
             expect_move: leg.address(line).is_none() || leg.supports_trim || leg.radio.is_some(),
             subscriber: leg.subscriber.as_ref().map(ToString::to_string),
+            serial: leg.moves,
             ..LegSpec::default()
         };
         if let Some(radio) = &leg.radio {
@@ -212,6 +225,10 @@ impl Call {
         else {
             return spec;
         };
+        // The AS takes the family of the device's address, and will name one of that family.
+        if spec.access.is_some_and(|access| access.address.is_ipv4() != remote.address.is_ipv4()) {
+            return LegSpec { hold: true, probe: None, ..spec };
+        }
         let is_application = self.is_on_device() && side == Side::A;
         spec.source_port = match media.protocol {
             Protocol::Tcp if media.setup == Some(Setup::Passive) => SourcePort::Exact,
@@ -223,7 +240,8 @@ impl Call {
         if remote.port == DISCARD_PORT && spec.source_port != SourcePort::Exact {
             remote = MediaAddress::new(remote.address, 0);
         }
-        if let Some(nat) = leg.nat.filter(|nat| nat.private == remote.address) {
+        let nat = leg.description.as_ref().and_then(|description| description.nat);
+        if let Some(nat) = nat.filter(|nat| nat.private == remote.address) {
             // An agent opens its NAT with a probe. A plain phone may only listen, so its port is worth a try.
             remote = if leg.supports_trim {
                 MediaAddress::new(nat.public, 0)

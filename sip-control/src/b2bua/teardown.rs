@@ -2,7 +2,8 @@
 
 use super::{
     Side,
-    call::{Action, Call, Cause, Context, Sent, State},
+    call::{Action, Call, Context, State},
+    pending::{Cause, Sent},
     relay::end_to_end,
 };
 use crate::{
@@ -35,7 +36,7 @@ impl Call {
             Some((_, true)) => self.end("cancelled"),
             // Only the far end knows whether a re-INVITE has taken effect.
             Some((client, false)) => self.act(Action::Cancel(client)),
-            None => {}
+            None => self.cancel_reservation(id),
         }
     }
 
@@ -89,10 +90,9 @@ impl Call {
             }
         }
         for side in Side::BOTH {
-            if let Some(deferred) = self.leg_mut(side).deferred.take() {
-                self.respond(side, deferred.server, to_open_requests.clone());
-            }
+            self.give_up_answers(side, true, to_open_requests);
             let leg = self.leg_mut(side);
+            leg.undo_replacement();
             leg.held_since = None;
             leg.pending_bye = (was == State::Confirmed).then(Headers::default);
         }
@@ -109,7 +109,7 @@ impl Call {
             {
                 let mut bye = self.leg_mut(side).dialog.request(Method::Bye);
                 bye.headers.extend(headers.iter().cloned());
-                self.send(cx, side, bye, Cause::Bye, 0);
+                self.send(cx, side, bye, Cause::Notice, 0);
             }
         }
     }

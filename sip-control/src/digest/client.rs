@@ -2,7 +2,7 @@ use rand::Rng;
 
 use super::{Algorithm, Challenger, Fields, Password, Proof};
 use crate::{
-    message::{Request, Response},
+    message::{CSeq, HeaderName, Method, Request, Response},
     syntax::quote,
 };
 
@@ -14,6 +14,7 @@ struct Challenge {
     nonce: String,
     opaque: Option<String>,
     counted: bool,
+    is_registrars: bool,
     uses: u32,
 }
 
@@ -38,6 +39,8 @@ impl Credentials {
         let Some(challenger) = Challenger::ALL.into_iter().find(|who| who.status() == response.status) else {
             return false;
         };
+        let is_registrars =
+            response.headers.first::<CSeq>(HeaderName::CSeq).is_some_and(|cseq| cseq.method == Method::Register);
         let offered = response.headers.named(challenger.question()).filter_map(|header| {
             let fields = Fields::parse(header.value())?;
             Some(Challenge {
@@ -47,13 +50,17 @@ impl Credentials {
                 nonce: fields.get("nonce")?,
                 opaque: fields.get("opaque"),
                 counted: fields.get("qop").is_some_and(|qop| qop.split(',').any(|option| option.trim() == "auth")),
+                is_registrars,
                 uses: 0,
             })
         });
         let Some(challenge) = offered.max_by_key(|challenge| challenge.algorithm == Algorithm::Sha256) else {
             return false;
         };
-        if !self.challenges.iter().any(|known| known.challenger == challenger && known.nonce == challenge.nonce) {
+        let is_same = |known: &&mut Challenge| known.challenger == challenger && known.nonce == challenge.nonce;
+        if let Some(known) = self.challenges.iter_mut().find(is_same) {
+            known.is_registrars &= is_registrars;
+        } else {
             self.challenges.retain(|known| known.challenger != challenger);
             self.challenges.push(challenge);
         }
@@ -62,7 +69,9 @@ impl Credentials {
 
     /// Adds the answer to the last challenge of each kind.
     pub fn authorize(&mut self, request: &mut Request, rng: &mut impl Rng) {
-        for challenge in &mut self.challenges {
+        // A core would pass an answer that it did not ask for on to the far end.
+        let passes_core = request.method != Method::Register && request.headers.get(HeaderName::Route).is_some();
+        for challenge in self.challenges.iter_mut().filter(|challenge| !(challenge.is_registrars && passes_core)) {
             challenge.uses = challenge.uses.wrapping_add(1);
             let (count, cnonce) = (format!("{:08x}", challenge.uses), format!("{:016x}", rng.random::<u64>()));
             let proof = Proof {

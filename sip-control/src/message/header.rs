@@ -49,12 +49,17 @@ header_names! {
     Path "Path",
     ProxyAuthenticate "Proxy-Authenticate",
     ProxyAuthorization "Proxy-Authorization",
+    ProxyRequire "Proxy-Require",
     RAck "RAck",
+    RSeq "RSeq",
     RecordRoute "Record-Route",
+    ReferredBy "Referred-By" "b",
+    Replaces "Replaces",
     Require "Require",
     RetryAfter "Retry-After",
     Route "Route",
     ServiceRoute "Service-Route",
+    SessionExpires "Session-Expires" "x",
     Supported "Supported" "k",
     TrimPath "Trim-Path",
     Unsupported "Unsupported",
@@ -165,6 +170,13 @@ impl Headers {
     /// All items of a header such as Route.
     pub fn addresses(&self, name: HeaderName) -> Result<Vec<NameAddr>, SyntaxError> {
         self.list(name).map(str::parse).collect()
+    }
+
+    /// Whether the sender supports or requires an extension.
+    pub fn supports(&self, extension: &str) -> bool {
+        self.list(HeaderName::Supported)
+            .chain(self.list(HeaderName::Require))
+            .any(|tag| tag.eq_ignore_ascii_case(extension))
     }
 
     /// Whether the body has this type, whatever its parameters.

@@ -143,6 +143,7 @@ impl Head {
         match content_length(&self.headers)? {
             None => Ok(rest),
             Some(length) if length <= rest.len() => Ok(rest.slice(..length)),
+            Some(length) if length > MAX_MESSAGE_LEN - self.len => Err(ParseError::TooLarge),
             Some(_) => Err(ParseError::Header(HeaderName::ContentLength, SyntaxError("longer than the body"))),
         }
     }

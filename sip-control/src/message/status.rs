@@ -32,13 +32,16 @@ statuses! {
     FORBIDDEN 403 "Forbidden",
     NOT_FOUND 404 "Not Found",
     METHOD_NOT_ALLOWED 405 "Method Not Allowed",
+    NOT_ACCEPTABLE 406 "Not Acceptable",
     PROXY_AUTHENTICATION_REQUIRED 407 "Proxy Authentication Required",
     REQUEST_TIMEOUT 408 "Request Timeout",
     UNSUPPORTED_MEDIA_TYPE 415 "Unsupported Media Type",
     UNSUPPORTED_URI_SCHEME 416 "Unsupported URI Scheme",
     BAD_EXTENSION 420 "Bad Extension",
+    EXTENSION_REQUIRED 421 "Extension Required",
     TEMPORARILY_UNAVAILABLE 480 "Temporarily Unavailable",
     DOES_NOT_EXIST 481 "Call/Transaction Does Not Exist",
+    LOOP_DETECTED 482 "Loop Detected",
     TOO_MANY_HOPS 483 "Too Many Hops",
     BUSY_HERE 486 "Busy Here",
     REQUEST_TERMINATED 487 "Request Terminated",
@@ -50,6 +53,7 @@ statuses! {
     SERVICE_UNAVAILABLE 503 "Service Unavailable",
     VERSION_NOT_SUPPORTED 505 "Version Not Supported",
     MESSAGE_TOO_LARGE 513 "Message Too Large",
+    PRECONDITION_FAILURE 580 "Precondition Failure",
 }
 
 impl Status {

@@ -1,12 +1,14 @@
-//! Session descriptions. Only addresses and ports are spliced; every other byte stays.
+//! Session descriptions. Addresses and ports are spliced and ICE is left out; every other byte stays.
 
 mod body;
+mod preconditions;
 mod rewrite;
 
 use std::net::IpAddr;
 
 pub use body::{CONTENT_TYPE, SdpBody};
 use bytes::Bytes;
+use preconditions::Preconditions;
 pub use rewrite::{Origin, Purpose};
 use serde::{Deserialize, Serialize};
 
@@ -38,7 +40,7 @@ pub enum Setup {
     Either,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Direction {
     pub sends: bool,
     pub receives: bool,
@@ -70,6 +72,7 @@ pub struct Media {
     pub setup: Option<Setup>,
     pub direction: Direction,
     has_own_connection: bool,
+    preconditions: Preconditions,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -96,6 +99,19 @@ impl<'a> Line<'a> {
     fn direction(&self) -> Option<Direction> {
         Direction::named(self.after("a=")?.trim_end())
     }
+
+    fn starts_with_any(&self, prefixes: &[&str]) -> bool {
+        prefixes.iter().any(|prefix| self.bytes.starts_with(prefix.as_bytes()))
+    }
+
+    /// Whether it offers a way around the connection address: ICE (RFC 8839) or an alternate one (RFC 6947).
+    fn is_bypass(&self) -> bool {
+        self.starts_with_any(&["a=candidate:", "a=ice-", "a=remote-candidates:", "a=end-of-candidates", "a=altc:"])
+    }
+
+    fn is_precondition(&self) -> bool {
+        self.starts_with_any(&["a=curr:qos ", "a=des:qos ", "a=conf:qos "])
+    }
 }
 
 fn lines(text: &[u8]) -> impl Iterator<Item = Line<'_>> {
@@ -114,6 +130,7 @@ struct Section {
     connection: Option<IpAddr>,
     setup: Option<Setup>,
     direction: Option<Direction>,
+    preconditions: Preconditions,
 }
 
 impl Section {
@@ -141,6 +158,8 @@ impl Section {
             });
         } else if let Some(direction) = line.direction() {
             self.direction = Some(direction);
+        } else if line.is_precondition() {
+            self.preconditions.read(line);
         }
         Ok(())
     }
@@ -160,6 +179,7 @@ impl Section {
             setup: self.setup.or(session.setup),
             direction: self.direction.or(session.direction).unwrap_or(Direction { sends: true, receives: true }),
             has_own_connection: self.connection.is_some(),
+            preconditions: self.preconditions,
         })
     }
 }
@@ -215,21 +235,39 @@ impl Sdp {
         self.media.iter().map(|media| media.address).collect()
     }
 
-    /// Whether `other` differs at most in addresses, ports and connection set-up,
+    /// Whether its sender has all the resources that it made a condition (RFC 3312).
+    pub fn has_its_resources(&self) -> bool {
+        self.media.iter().all(|media| media.address.is_none() || media.preconditions.are_met())
+    }
+
+    /// The lines of one media section.
+    fn section(&self, index: usize) -> impl Iterator<Item = Line<'_>> {
+        let mut begun = 0;
+        lines(&self.text).filter(move |line| {
+            begun += usize::from(line.after("m=").is_some());
+            begun == index + 1
+        })
+    }
+
+    /// Whether `other` differs at most in addresses, ports, connection set-up and resources,
     /// within the media lines that are active in `other`.
     pub fn same_but_for_addresses(&self, other: &Self) -> bool {
         self.media.len() == other.media.len() && self.substance(other).eq(other.substance(other))
     }
 
     fn substance<'a>(&'a self, active_in: &'a Self) -> impl Iterator<Item = &'a [u8]> {
-        const INCIDENTAL: [&[u8]; 5] = [b"o=", b"c=", b"a=rtcp:", b"a=setup:", b"a=connection:"];
+        const INCIDENTAL: [&str; 5] = ["o=", "c=", "a=rtcp:", "a=setup:", "a=connection:"];
         let mut sections = active_in.media.iter();
         let mut active = true;
         let kept = lines(&self.text).filter(move |line| {
             if line.after("m=").is_some() {
                 active = sections.next().is_some_and(|media| media.address.is_some());
             }
-            active && !line.bytes.is_empty() && !INCIDENTAL.iter().any(|prefix| line.bytes.starts_with(prefix))
+            active
+                && !(line.bytes.is_empty()
+                    || line.starts_with_any(&INCIDENTAL)
+                    || line.is_bypass()
+                    || line.is_precondition())
         });
         kept.flat_map(|line| match line.after("m=").map(rewrite::around_port) {
             Some((before, after)) => [before.as_bytes(), after.as_bytes()],

@@ -3,7 +3,7 @@ use std::net::IpAddr;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::{Direction, Line, Media, Sdp, Setup, lines};
+use super::{Direction, Line, Media, Preconditions, Sdp, Setup, lines};
 use crate::media::MediaAddress;
 
 /// The `o=` line that one peer sees. Only its version may change during a session (RFC 3264).
@@ -32,8 +32,10 @@ pub enum Purpose<'a> {
     Relay,
     /// It is our own offer, in a running session.
     Offer,
-    /// It is our own answer to this offer, in a running session.
-    Answer(&'a Sdp),
+    /// It is our own offer, which holds only once we have resources for it.
+    ConditionalOffer { has_resources: bool },
+    /// It is our own answer, in a running session. `agreed` is the offerer's description that is in force.
+    Answer { offer: &'a Sdp, agreed: &'a Sdp },
 }
 
 /// The parts of an `m=` value before and after its port.
@@ -50,12 +52,15 @@ fn connection(address: IpAddr) -> String {
 
 /// The media section being written.
 struct Current<'a> {
+    index: usize,
     media: &'a Media,
     target: Option<MediaAddress>,
     /// A `c=` line still to be added.
     connection: Option<IpAddr>,
     /// A direction that replaces the section's own.
     direction: Option<Direction>,
+    /// Lines that replace the section's own.
+    preconditions: Vec<String>,
 }
 
 struct Writer<'a> {
@@ -78,12 +83,13 @@ impl Writer<'_> {
 
     /// Adds the lines that belong before `next`, in the order that RFC 8866 prescribes.
     fn complete(&mut self, section: &mut Current<'_>, next: Option<Line<'_>>) {
-        let next_is = |prefixes: &[&str]| next.is_some_and(|line| prefixes.iter().any(|p| line.after(p).is_some()));
+        let next_is = |prefixes: &[&str]| next.is_some_and(|line| line.starts_with_any(prefixes));
         if let Some(address) = section.connection.take_if(|_| !next_is(&["i="])) {
             self.added_line(format!("c={}", connection(address)));
         }
-        if let Some(direction) = section.direction.take_if(|_| !next_is(&["i=", "c=", "b=", "k=", "a="])) {
-            self.added_line(format!("a={}", direction.name()));
+        if !next_is(&["i=", "c=", "b=", "k=", "a="]) {
+            let direction = section.direction.take().map(|direction| format!("a={}", direction.name()));
+            direction.into_iter().chain(section.preconditions.drain(..)).for_each(|line| self.added_line(line));
         }
     }
 }
@@ -100,23 +106,28 @@ impl Sdp {
         let mut writer = Writer { out: Vec::with_capacity(self.text.len() + 64), line_end };
         let mut sections = self.media.iter().enumerate();
         let mut current: Option<Current<'_>> = None;
-        let mut offered: Option<&Media> = None;
         for line in lines(&self.text) {
             if let Some(section) = &mut current {
                 writer.complete(section, Some(line));
+            }
+            let index = current.as_ref().map_or(0, |section| section.index);
+            if line.is_bypass() || purpose.leaves_out(line, index) {
+                continue;
             }
             let replacement = if let Some(value) = line.after("m=")
                 && let Some((index, media)) = sections.next()
             {
                 let target = target(index);
-                offered = purpose.offered(index);
+                let offered = purpose.offered(index);
                 current = Some(Current {
+                    index,
                     media,
                     target,
                     connection: target
                         .map(|t| t.address)
                         .filter(|a| !media.has_own_connection && *a != session_address),
                     direction: offered.and_then(|offered| narrowed(media.direction, offered.direction)),
+                    preconditions: target.map(|_| purpose.preconditions(index)).unwrap_or_default(),
                 });
                 let (before, after) = around_port(value);
                 Some(format!("m={before}{}{after}", target.map_or(0, |target| target.port)))
@@ -130,7 +141,7 @@ impl Sdp {
             } else if line.direction().is_some() {
                 current.as_mut().and_then(|section| section.direction.take()).map(|new| format!("a={}", new.name()))
             } else {
-                purpose.setup_line(line, offered.or(purpose.offered(0)))
+                purpose.setup_line(line, index)
             };
             writer.line(replacement.as_ref().map_or(line.bytes, String::as_bytes), line.end);
         }
@@ -156,17 +167,38 @@ impl Current<'_> {
 impl<'a> Purpose<'a> {
     fn offered(self, index: usize) -> Option<&'a Media> {
         match self {
-            Self::Answer(offer) => offer.media.get(index),
-            Self::Relay | Self::Offer => None,
+            Self::Answer { offer, .. } => offer.media.get(index),
+            Self::Relay | Self::Offer | Self::ConditionalOffer { .. } => None,
         }
     }
 
-    /// Our own descriptions keep the connection that is there, and an answer must pick a role.
-    fn setup_line(self, line: Line<'_>, offered: Option<&Media>) -> Option<String> {
+    fn preconditions(self, index: usize) -> Vec<String> {
+        match self {
+            Self::ConditionalOffer { has_resources } => Preconditions::offer(has_resources),
+            _ => self.offered(index).map(|offered| offered.preconditions.answer()).unwrap_or_default(),
+        }
+    }
+
+    /// Our own descriptions are made from one that may be an old offer, with its conditions and its choice of keys.
+    fn leaves_out(self, line: Line<'_>, index: usize) -> bool {
+        let key_tag = |line: Line<'_>| Some(line.after("a=crypto:")?.split_ascii_whitespace().next()?.to_owned());
+        match (self, key_tag(line)) {
+            (Self::Relay, _) => false,
+            (Self::Answer { offer, .. }, Some(tag)) => {
+                !offer.section(index).filter_map(key_tag).any(|known| known == tag)
+            }
+            _ => line.is_precondition(),
+        }
+    }
+
+    /// Our own descriptions keep the connection that is there, and an answer must pick the role that it had.
+    fn setup_line(self, line: Line<'_>, index: usize) -> Option<String> {
         if !matches!(self, Self::Relay) && line.after("a=connection:").is_some() {
             return Some("a=connection:existing".to_owned());
         }
-        let role = if offered?.setup == Some(Setup::Passive) { "active" } else { "passive" };
+        let Self::Answer { offer, agreed } = self else { return None };
+        let mut roles = [offer, agreed].into_iter().filter_map(|sdp| sdp.media.get(index)?.setup);
+        let role = if roles.find(|role| *role != Setup::Either) == Some(Setup::Passive) { "active" } else { "passive" };
         line.after("a=setup:actpass").map(|_| format!("a=setup:{role}"))
     }
 }

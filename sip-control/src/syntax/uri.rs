@@ -35,8 +35,8 @@ impl Uri {
         }
         text += &port.map_or_else(|| host.to_string(), |port| format!("{host}:{port}"));
         let params_at = text.len();
-        if transport == Transport::Tcp {
-            text += ";transport=tcp";
+        if transport != Transport::Udp {
+            text += &format!(";transport={}", transport.name().to_ascii_lowercase());
         }
         Self { user, host: Some(host.clone()), port, params: params_at..text.len(), text: text.into() }
     }
@@ -52,6 +52,21 @@ impl Uri {
 
     pub fn scheme(&self) -> &str {
         self.text.split(':').next().unwrap_or_default()
+    }
+
+    /// Whether it asks for TLS on every hop.
+    pub fn is_secure(&self) -> bool {
+        self.scheme().eq_ignore_ascii_case("sips")
+    }
+
+    /// The same SIP URI as a loose router's.
+    pub fn as_loose_route(&self) -> Self {
+        let text = format!("{};lr", &self.text[..self.params.end]);
+        if self.params().has("lr") {
+            self.clone()
+        } else {
+            Self { params: self.params.start..text.len(), text: text.into(), ..self.clone() }
+        }
     }
 
     /// The user of a SIP URI, or the number or name of another kind, still escaped.

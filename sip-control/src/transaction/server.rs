@@ -122,6 +122,14 @@ impl<O: Clone> Transactions<O> {
         self.schedule_server(id);
     }
 
+    /// Starts or stops repeating the last provisional response, as one that is sent reliably needs (RFC 3262).
+    pub fn repeat_provisional(&mut self, now: Time, id: ServerId, repeats: bool) {
+        if let Some(server) = self.servers.get_mut(&id).filter(|server| matches!(server.state, State::Unanswered(_))) {
+            server.resend = repeats.then(|| Backoff::start(now));
+            self.schedule_server(id);
+        }
+    }
+
     /// Stops repeating a 2xx: its ACK has come.
     pub fn confirm(&mut self, id: ServerId) {
         if let Some(server) = self.servers.get_mut(&id).filter(|server| matches!(server.state, State::Accepted)) {

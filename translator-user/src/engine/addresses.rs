@@ -9,6 +9,7 @@ use crate::{Error, Mode, host::Link, kernel::Programs, preflight};
 pub struct Addresses {
     /// Per lane, one address of each family at most.
     lanes: Vec<Vec<IpAddr>>,
+    advertised: HashMap<IpAddr, IpAddr>,
     slots_per_lane: u32,
     on_device: bool,
     /// What the kernel's map holds.
@@ -19,7 +20,7 @@ impl Addresses {
     pub fn new(mode: &Mode, slots_per_lane: u32) -> Result<Self, Error> {
         let lanes = match mode {
             Mode::Device { peer, .. } => vec![vec![*peer]],
-            Mode::Anchor { addresses } => {
+            Mode::Anchor { addresses, .. } => {
                 if !(1..=MAX_ADDRESSES as usize).contains(&addresses.len()) {
                     return Err(Error::Config(format!("give from 1 to {MAX_ADDRESSES} addresses")));
                 }
@@ -41,7 +42,14 @@ impl Addresses {
                 lanes
             }
         };
-        Ok(Self { lanes, slots_per_lane, on_device: matches!(mode, Mode::Device { .. }), installed: HashMap::new() })
+        let advertised = if let Mode::Anchor { advertised, .. } = mode { advertised.clone() } else { HashMap::new() };
+        Ok(Self {
+            lanes,
+            advertised,
+            slots_per_lane,
+            on_device: matches!(mode, Mode::Device { .. }),
+            installed: HashMap::new(),
+        })
     }
 
     pub fn slot_count(&self) -> u32 {
@@ -56,6 +64,15 @@ impl Addresses {
 
     pub fn of_slot(&self, slot: u32) -> &[IpAddr] {
         &self.lanes[(slot / self.slots_per_lane) as usize]
+    }
+
+    pub fn advertised_for(&self, slot: u32) -> Vec<IpAddr> {
+        self.of_slot(slot).iter().map(|local| *self.advertised.get(local).unwrap_or(local)).collect()
+    }
+
+    /// Where to send for `peer`. A NAT need not turn round what one of our bindings sends to another.
+    pub fn without_nat(&self, peer: IpAddr) -> IpAddr {
+        self.advertised.iter().find(|(_, public)| **public == peer).map_or(peer, |(local, _)| *local)
     }
 
     /// A device's addresses in its access networks.

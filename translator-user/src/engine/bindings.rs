@@ -35,6 +35,9 @@ pub struct LegState {
     pub owner: Owner,
     /// Nothing is sent to the leg before this time: the end of a hold at the latest, or of a settling.
     pub paused_until: Option<Time>,
+    pub path_mtu: Option<u16>,
+    /// When the other leg's TCP sender was last told to send less at once.
+    pub warned_at: Option<Time>,
     pub held_dropped: u64,
     /// By the daemon; the programs count their own.
     pub refused: u64,
@@ -54,7 +57,7 @@ impl Engine {
 
     pub(super) fn anchor(&self, slot: u32) -> Anchor {
         let ports = [0, 1].map(|leg| self.local_port(Port { slot, index: PortIndex::new(leg, 0) }));
-        Anchor { id: self.bindings[&slot].id, addresses: self.addresses.of_slot(slot).to_vec(), ports }
+        Anchor { id: self.bindings[&slot].id, addresses: self.addresses.advertised_for(slot), ports }
     }
 
     pub(super) fn create(&mut self, protocol: Protocol, label: &str, specs: [LegSpec; 2]) -> Result<Reply, Refusal> {
@@ -79,6 +82,8 @@ impl Engine {
             spec: LegSpec::default(),
             owner: owner.clone(),
             paused_until: None,
+            path_mtu: None,
+            warned_at: None,
             held_dropped: 0,
             refused: 0,
         });
@@ -141,6 +146,7 @@ impl Engine {
             self.timers.set(Timer::Unconfirmed(port), None);
         }
         self.timers.set(Timer::Probe(slot), None);
+        (0..2).for_each(|leg| self.forget_path_mtu(slot, leg));
         self.bindings.remove(&slot);
         self.slot_of.remove(&id);
         self.free_slots.push_back(slot);
@@ -171,25 +177,32 @@ impl Engine {
         candidates.iter().copied().find(|local| local.is_ipv4() == remote.is_ipv4())
     }
 
-    fn exit(&self, spec: &LegSpec) -> Exit {
+    fn exit(&self, spec: &LegSpec, path_mtu: Option<u16>) -> Exit {
+        let path_mtu = path_mtu.map_or(0, u32::from);
         let Some((access, remote)) = spec.access.zip(spec.remote) else {
             let on_device = matches!(self.config.mode, Mode::Device { .. });
-            return Exit { ifindex: if on_device { self.tap.ifindex } else { 0 }, ..Exit::default() };
+            return Exit { ifindex: if on_device { self.tap.ifindex } else { 0 }, mtu: path_mtu, ..Exit::default() };
         };
         let link = self.network.links.iter().find(|link| link.index == access.ifindex);
         let next_hop = self.network.next_hop(access.ifindex, remote.address).unwrap_or(remote.address);
-        Exit { ifindex: access.ifindex, mtu: link.map_or(1280, |link| link.mtu), next_hop: next_hop.into() }
+        let link_mtu = link.map_or(1280, |link| link.mtu);
+        let mtu = if path_mtu == 0 { link_mtu } else { link_mtu.min(path_mtu) };
+        Exit { ifindex: access.ifindex, mtu, next_hop: next_hop.into() }
     }
 
     /// Follows a change of gateway or MTU.
     pub(super) fn refresh_exits(&mut self) {
-        for (&slot, binding) in &self.bindings {
-            let mut route = *self.slots.route(slot);
-            let exits = binding.legs.each_ref().map(|leg| self.exit(&leg.spec));
-            if exits != route.legs.map(|leg| leg.exit) {
-                [route.legs[0].exit, route.legs[1].exit] = exits;
-                self.slots.publish(slot, route);
-            }
+        for slot in self.slot_of.values().copied().collect::<Vec<_>>() {
+            self.refresh_exits_of(slot);
+        }
+    }
+
+    pub(super) fn refresh_exits_of(&mut self, slot: u32) {
+        let mut route = *self.slots.route(slot);
+        let exits = self.bindings[&slot].legs.each_ref().map(|leg| self.exit(&leg.spec, leg.path_mtu));
+        if exits != route.legs.map(|leg| leg.exit) {
+            [route.legs[0].exit, route.legs[1].exit] = exits;
+            self.slots.publish(slot, route);
         }
     }
 
@@ -213,13 +226,17 @@ impl Engine {
         let mut path_changed = false;
         for (leg, spec) in specs.into_iter().enumerate() {
             let old = self.bindings[&slot].legs[leg].spec.clone();
-            self.edit_route(now, slot, &mut route, leg, &spec, old.remote != spec.remote);
+            let moved = old.remote != spec.remote || old.serial != spec.serial;
+            if moved || old.access != spec.access {
+                self.forget_path_mtu(slot, leg);
+            }
+            self.edit_route(now, slot, &mut route, leg, &spec, moved);
             // A device back from an outage has nothing on its way from former sources. Taking them for
             // strangers again keeps the order when one of them becomes the direct path once more.
             if old.hold && !spec.hold && spec.access.is_some() {
                 route.former[leg] = Default::default();
             }
-            path_changed |= (old.remote, old.access, old.probe) != (spec.remote, spec.access, spec.probe);
+            path_changed |= moved || (old.access, old.probe) != (spec.access, spec.probe);
             let Some(binding) = self.bindings.get_mut(&slot) else { return };
             binding.protocol = protocol;
             let state = &mut binding.legs[leg];
@@ -262,11 +279,12 @@ impl Engine {
                 SourcePort::Any => PortPolicy::ANY,
             },
             flags: if spec.expect_move { Leg::EXPECT_MOVE } else { 0 },
-            exit: self.exit(spec),
+            exit: self.exit(spec, self.bindings[&slot].legs[index].path_mtu),
             ..old
         };
         if moved {
-            leg.remote = spec.remote.map(|remote| remote.address.into()).unwrap_or_default();
+            leg.remote =
+                spec.remote.map(|remote| self.addresses.without_nat(remote.address).into()).unwrap_or_default();
             leg.ports = spec.remote.map_or([0; 2], |remote| remote.ports());
             leg.epoch = old.epoch.wrapping_add(1);
             // A TCP client that moves keeps its connection, and so its port.

@@ -2,12 +2,14 @@
 
 mod addresses;
 mod bindings;
+mod path_mtu;
 mod probes;
 mod queues;
 mod report;
 
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap, VecDeque},
+    net::SocketAddr,
     sync::Arc,
     time::{Duration, SystemTime},
 };
@@ -54,6 +56,8 @@ enum Timer {
     Queue(Port),
     Unconfirmed(Port),
     Probe(u32),
+    /// Of a slot and a leg.
+    PathMtu(u32, usize),
     XdpExits,
 }
 
@@ -195,6 +199,10 @@ impl Engine {
                 Some(Timer::Queue(port)) => _ = self.due_queues.insert((self.held.len(port), port)),
                 Some(Timer::Unconfirmed(port)) => self.expire_unconfirmed(due, port),
                 Some(Timer::Probe(slot)) => self.send_probes(due, slot),
+                Some(Timer::PathMtu(slot, leg)) => {
+                    self.forget_path_mtu(slot, leg);
+                    self.refresh_exits_of(slot);
+                }
                 Some(Timer::XdpExits) => self.check_xdp_exits(due),
                 None => return,
             }
@@ -220,6 +228,10 @@ impl Engine {
 
     fn handle_frame(&mut self, frame: &[u8]) {
         let Some((link, packet)) = frame.split_first_chunk::<ETHERNET_LEN>() else { return };
+        let marker = Marker::from_source_mac(std::array::from_fn(|at| link[6 + at]));
+        if let Some(Marker { errand: Errand::PathMtu, detail: local_port }) = marker {
+            return self.handle_too_big_report(now(), packet, local_port);
+        }
         let Some(summary) = Summary::of(packet) else {
             if packet::is_fragment(packet)
                 && let Some(whole) = self.reassembly.add(now(), packet)
@@ -229,18 +241,10 @@ impl Engine {
             }
             return;
         };
-        match Marker::from_source_mac(std::array::from_fn(|at| link[6 + at])) {
+        match marker {
             Some(Marker { errand: Errand::Queue, .. }) => self.handle_queued(now(), &summary, packet),
             Some(Marker { errand: Errand::Probe, .. }) => self.handle_probe(now(), &summary),
-            Some(Marker { errand: Errand::TooBig, detail: mtu }) => {
-                // 0 would let the kernel choose, and differently for each piece.
-                self.fragment_id = self.fragment_id % u32::from(u16::MAX) + 1;
-                let marker = Marker { errand: Errand::Send, detail: summary.source.port() };
-                match packet::fragment(packet, mtu.into(), self.fragment_id) {
-                    Some(pieces) => pieces.iter().for_each(|piece| self.inject(marker, piece)),
-                    None => self.count_loss(Loss::SlowPath, 1),
-                }
-            }
+            Some(Marker { errand: Errand::TooBig, detail: mtu }) => self.handle_too_big(now(), &summary, packet, mtu),
             _ => self.count_loss(Loss::NoSession, 1),
         }
     }
@@ -253,8 +257,12 @@ impl Engine {
 
     /// The port of a live binding that a packet is addressed to.
     fn port_of(&self, packet: &Summary) -> Option<Port> {
-        let (offset, index) = self.settings.locate(packet.destination.port())?;
-        let slot = self.addresses.first_slot(packet.destination.ip())? + offset;
+        self.port_at(packet.destination)
+    }
+
+    fn port_at(&self, local: SocketAddr) -> Option<Port> {
+        let (offset, index) = self.settings.locate(local.port())?;
+        let slot = self.addresses.first_slot(local.ip())? + offset;
         self.bindings.contains_key(&slot).then_some(Port { slot, index })
     }
 

@@ -58,7 +58,7 @@ impl Tap {
         netlink.link().set(link.build()).execute().await.doing("bring the TAP device up")?;
         match *mode {
             // The programs name this device when they look up routes.
-            Mode::Anchor { ref addresses } => addresses.iter().try_for_each(|address| {
+            Mode::Anchor { ref addresses, .. } => addresses.iter().try_for_each(|address| {
                 self.set_sysctl(if address.is_ipv4() { "ipv4" } else { "ipv6" }, "forwarding")
                     .doing("let the TAP device forward")
             }),

@@ -1,24 +1,32 @@
-//! SIP over UDP and TCP, on tokio. The only module with sockets.
+//! SIP over UDP, TCP and TLS, on tokio. The only module with sockets.
 
-use std::{collections::HashMap, io, net::SocketAddr, sync::Arc, time::Duration};
+mod connection;
+mod tls;
 
-use bytes::{Buf, Bytes, BytesMut};
+use std::{
+    collections::HashMap,
+    io,
+    net::{IpAddr, SocketAddr},
+    sync::Arc,
+};
+
+use bytes::Bytes;
+use connection::{Accepted, Dialling};
 use socket2::{Domain, Socket, Type};
+pub use tls::{Tls, TlsError};
 use tokio::{
-    io::{AsyncReadExt, AsyncWriteExt},
-    net::{TcpListener, TcpSocket, TcpStream, UdpSocket},
+    net::{TcpListener, UdpSocket},
     sync::{OwnedSemaphorePermit, Semaphore, mpsc},
     task::JoinSet,
-    time::{Instant, timeout, timeout_at},
 };
 
 use crate::{
     flow::{Flow, Packet, Peer, Transport},
-    message::{MAX_MESSAGE_LEN, frame_len},
+    message::MAX_MESSAGE_LEN,
     syntax::Host,
 };
 
-/// Most TCP connections, in and out together.
+/// Most TCP and TLS connections, in and out together.
 pub const MAX_CONNECTIONS: usize = 10_000;
 /// Most messages waiting to be written to one connection.
 const WRITE_QUEUE: usize = 4096;
@@ -28,16 +36,14 @@ const READ_QUEUE: usize = 1024;
 const MAX_LOOKUPS: usize = 256;
 /// Room for the burst of a thousand sessions that move at once.
 const UDP_BUFFER: usize = 8 << 20;
-/// For connecting, for finishing a message that has begun, and for writing one.
-const STALL_LIMIT: Duration = Duration::from_secs(10);
-/// Longer than a registration, which keeps its connection busy.
-const IDLE_LIMIT: Duration = Duration::from_secs(2 * 3600);
 
 #[derive(Debug)]
 pub enum Event {
     Received(Packet),
     /// What was sent over this flow cannot arrive.
     Unreachable(Flow),
+    /// A connection that had worked has ended.
+    Closed(Flow),
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -61,21 +67,26 @@ pub fn explain(error: &io::Error) -> String {
 
 enum Internal {
     Event(Event),
-    Accepted(Flow, TcpStream),
-    Closed(Flow),
+    Accepted(Flow, Accepted),
 }
 
 struct Listener {
     udp: Arc<UdpSocket>,
+    bound: SocketAddr,
     device: Option<String>,
     connections: HashMap<Peer, mpsc::Sender<Bytes>>,
     /// Dropping it ends the listener's tasks.
     tasks: JoinSet<()>,
 }
 
-/// Any number of listening addresses, each with UDP and TCP.
+/// Any number of listening addresses. Each takes UDP and TCP, and TLS too if there is a certificate.
 pub struct Sockets {
     listeners: HashMap<SocketAddr, Listener>,
+    tls: Tls,
+    /// The name that a peer's certificate must have, where the peer is given by an address that the name resolved to.
+    pub peer_names: HashMap<SocketAddr, Host>,
+    /// The public address that stands for a local one in flows, behind one-to-one NAT. Set it before listening.
+    pub advertised: HashMap<IpAddr, IpAddr>,
     sender: mpsc::Sender<Internal>,
     receiver: mpsc::Receiver<Internal>,
     connection_slots: Arc<Semaphore>,
@@ -84,14 +95,7 @@ pub struct Sockets {
 
 impl Default for Sockets {
     fn default() -> Self {
-        let (sender, receiver) = mpsc::channel(READ_QUEUE);
-        Self {
-            listeners: HashMap::new(),
-            sender,
-            receiver,
-            connection_slots: Arc::new(Semaphore::new(MAX_CONNECTIONS)),
-            lookup_slots: Arc::new(Semaphore::new(MAX_LOOKUPS)),
-        }
+        Self::new(Tls::default())
     }
 }
 
@@ -107,7 +111,21 @@ fn bound_socket(address: SocketAddr, kind: Type, device: Option<&str>) -> io::Re
 }
 
 impl Sockets {
-    /// Listens on one address, and only on `device` if given. Returns the address with its real port.
+    pub fn new(tls: Tls) -> Self {
+        let (sender, receiver) = mpsc::channel(READ_QUEUE);
+        Self {
+            listeners: HashMap::new(),
+            tls,
+            peer_names: HashMap::new(),
+            advertised: HashMap::new(),
+            sender,
+            receiver,
+            connection_slots: Arc::new(Semaphore::new(MAX_CONNECTIONS)),
+            lookup_slots: Arc::new(Semaphore::new(MAX_LOOKUPS)),
+        }
+    }
+
+    /// Listens on one address, and only on `device` if given. Returns the address that its flows have.
     pub fn listen(&mut self, address: SocketAddr, device: Option<&str>) -> Result<SocketAddr, ListenError> {
         let open = || {
             let udp = bound_socket(address, Type::DGRAM, device)?;
@@ -115,17 +133,24 @@ impl Sockets {
             nix::sys::socket::setsockopt(&udp, nix::sys::socket::sockopt::RcvBufForce, &UDP_BUFFER)
                 .or_else(|_| udp.set_recv_buffer_size(UDP_BUFFER))?;
             let udp = Arc::new(UdpSocket::from_std(udp.into())?);
-            let local = udp.local_addr()?;
-            let tcp = bound_socket(local, Type::STREAM, device)?;
+            let bound = udp.local_addr()?;
+            let tcp = bound_socket(bound, Type::STREAM, device)?;
             tcp.listen(1024)?;
-            Ok((local, udp, TcpListener::from_std(tcp.into())?))
+            Ok((bound, udp, TcpListener::from_std(tcp.into())?))
         };
-        let (local, udp, tcp) = open().map_err(|source| ListenError { address, source })?;
+        let (bound, udp, tcp) = open().map_err(|source| ListenError { address, source })?;
+        let local = self.advertised.get(&bound.ip()).map_or(bound, |public| SocketAddr::new(*public, bound.port()));
         let mut tasks = JoinSet::new();
         tasks.spawn(read_datagrams(udp.clone(), local, self.sender.clone()));
-        tasks.spawn(accept(tcp, local, self.sender.clone()));
-        self.listeners
-            .insert(local, Listener { udp, device: device.map(str::to_owned), connections: HashMap::new(), tasks });
+        tasks.spawn(connection::accept(
+            tcp,
+            local,
+            self.tls.clone(),
+            self.connection_slots.clone(),
+            self.sender.clone(),
+        ));
+        let device = device.map(str::to_owned);
+        self.listeners.insert(local, Listener { udp, bound, device, connections: HashMap::new(), tasks });
         Ok(local)
     }
 
@@ -154,7 +179,7 @@ impl Sockets {
                     listener.tasks.spawn(send_by_name(listener.udp.clone(), flow, bytes, self.sender.clone(), permit));
                 }
             }
-            (Transport::Tcp, _) => {
+            (Transport::Tcp | Transport::Tls, _) => {
                 if listener.connections.get(&flow.peer).is_none_or(mpsc::Sender::is_closed) {
                     self.serve(flow.clone(), None);
                 }
@@ -171,52 +196,40 @@ impl Sockets {
     pub async fn next(&mut self) -> Event {
         loop {
             match self.receiver.recv().await {
-                Some(Internal::Event(event)) => return event,
-                Some(Internal::Accepted(flow, stream)) => self.serve(flow, Some(stream)),
-                Some(Internal::Closed(flow)) => {
-                    let Some(listener) = self.listeners.get_mut(&flow.local) else { continue };
-                    while listener.tasks.try_join_next().is_some() {}
-                    if listener.connections.get(&flow.peer).is_some_and(mpsc::Sender::is_closed) {
-                        listener.connections.remove(&flow.peer);
+                Some(Internal::Event(event)) => {
+                    if let Event::Closed(flow) | Event::Unreachable(flow) = &event {
+                        self.forget_if_closed(flow);
                     }
+                    return event;
                 }
+                Some(Internal::Accepted(flow, accepted)) => self.serve(flow, Some(accepted)),
                 // `self` holds a sender, so the channel stays open.
                 None => std::future::pending().await,
             }
         }
     }
 
-    /// Runs a connection, after making it if there is no `stream` yet.
-    fn serve(&mut self, flow: Flow, stream: Option<TcpStream>) {
+    fn forget_if_closed(&mut self, flow: &Flow) {
         let Some(listener) = self.listeners.get_mut(&flow.local) else { return };
-        let Ok(permit) = self.connection_slots.clone().try_acquire_owned() else {
-            return tracing::warn!(peer = %flow.peer, "no connection: {MAX_CONNECTIONS} are open");
-        };
-        let (writer, queue) = mpsc::channel(WRITE_QUEUE);
-        listener.connections.insert(flow.peer.clone(), writer);
-        let (events, device) = (self.sender.clone(), listener.device.clone());
-        listener.tasks.spawn(async move {
-            let stream = match stream {
-                Some(stream) => Ok(stream),
-                None => timeout(STALL_LIMIT, connect(&flow, device.as_deref()))
-                    .await
-                    .unwrap_or_else(|late| Err(late.into())),
-            };
-            match stream {
-                Ok(stream) => {
-                    if let Err(error) = run_connection(stream, &flow, queue, &events).await {
-                        tracing::debug!(peer = %flow.peer, %error, "connection closed");
-                    }
-                }
-                Err(error) => {
-                    tracing::debug!(peer = %flow.peer, %error, "cannot connect");
-                    drop(queue);
-                    let _ = events.send(Internal::Event(Event::Unreachable(flow.clone()))).await;
-                }
-            }
-            let _ = events.send(Internal::Closed(flow)).await;
-            drop(permit);
-        });
+        while listener.tasks.try_join_next().is_some() {}
+        if listener.connections.get(&flow.peer).is_some_and(mpsc::Sender::is_closed) {
+            listener.connections.remove(&flow.peer);
+        }
+    }
+
+    /// Runs a connection, after making it if none was accepted.
+    fn serve(&mut self, flow: Flow, accepted: Option<Accepted>) {
+        let Some(listener) = self.listeners.get_mut(&flow.local) else { return };
+        let ((writer, queue), events, peer) = (mpsc::channel(WRITE_QUEUE), self.sender.clone(), flow.peer.clone());
+        if let Some(accepted) = accepted {
+            listener.tasks.spawn(connection::run(accepted, flow, queue, events));
+        } else {
+            let Some(permit) = connection::take_slot(&self.connection_slots) else { return };
+            let name = peer.address().and_then(|address| self.peer_names.get(&address)).unwrap_or(&peer.host).clone();
+            let (from, device, tls) = (listener.bound.ip(), listener.device.clone(), self.tls.clone());
+            listener.tasks.spawn(Dialling { from, device, tls, name, permit }.run(flow, queue, events));
+        }
+        listener.connections.insert(peer, writer);
     }
 }
 
@@ -243,11 +256,6 @@ async fn send_by_name(
     }
 }
 
-async fn connect(flow: &Flow, device: Option<&str>) -> io::Result<TcpStream> {
-    let socket = bound_socket(SocketAddr::new(flow.local.ip(), 0), Type::STREAM, device)?;
-    TcpSocket::from_std_stream(socket.into()).connect(resolve(flow).await?).await
-}
-
 async fn deliver(events: &mpsc::Sender<Internal>, flow: Flow, bytes: &[u8]) {
     tracing::trace!(peer = %flow.peer, message = ?String::from_utf8_lossy(bytes), "received");
     let _ = events.send(Internal::Event(Event::Received(Packet { flow, bytes: Bytes::copy_from_slice(bytes) }))).await;
@@ -258,61 +266,6 @@ async fn read_datagrams(socket: Arc<UdpSocket>, local: SocketAddr, events: mpsc:
     loop {
         if let Ok((length, from)) = socket.recv_from(&mut buffer).await {
             deliver(&events, Flow::udp(local, from), &buffer[..length]).await;
-        }
-    }
-}
-
-async fn accept(listener: TcpListener, local: SocketAddr, events: mpsc::Sender<Internal>) {
-    loop {
-        match listener.accept().await {
-            Ok((stream, from)) => {
-                let flow = Flow { local, peer: Peer::new(Transport::Tcp, from) };
-                let _ = events.send(Internal::Accepted(flow, stream)).await;
-            }
-            Err(error) => {
-                tracing::warn!(%error, "cannot accept a SIP connection");
-                // Out of descriptors, most likely; spinning would not free one.
-                tokio::time::sleep(Duration::from_millis(100)).await;
-            }
-        }
-    }
-}
-
-async fn run_connection(
-    mut stream: TcpStream,
-    flow: &Flow,
-    mut queue: mpsc::Receiver<Bytes>,
-    events: &mpsc::Sender<Internal>,
-) -> io::Result<()> {
-    stream.set_nodelay(true)?;
-    let mut buffer = BytesMut::new();
-    let mut deadline = Instant::now() + IDLE_LIMIT;
-    let mut in_message = false;
-    loop {
-        buffer.reserve(4096);
-        tokio::select! {
-            Some(bytes) = queue.recv() => timeout(STALL_LIMIT, stream.write_all(&bytes)).await??,
-            read = timeout_at(deadline, stream.read_buf(&mut buffer)) => {
-                if read?? == 0 {
-                    return Ok(());
-                }
-                loop {
-                    // RFC 5626's keep-alive: two line ends, answered by one.
-                    if buffer.starts_with(b"\r\n\r\n") {
-                        timeout(STALL_LIMIT, stream.write_all(b"\r\n")).await??;
-                    }
-                    buffer.advance(buffer.len() - buffer.trim_ascii_start().len());
-                    match frame_len(&buffer).map_err(io::Error::other)? {
-                        Some(length) if length <= buffer.len() => deliver(events, flow.clone(), &buffer.split_to(length)).await,
-                        _ => break,
-                    }
-                    in_message = false;
-                }
-                if !in_message {
-                    in_message = !buffer.is_empty();
-                    deadline = Instant::now() + if in_message { STALL_LIMIT } else { IDLE_LIMIT };
-                }
-            }
         }
     }
 }

@@ -1,27 +1,22 @@
 //! The handover manager: which access network to use, and the steps of getting there.
 
-use std::{
-    collections::{BTreeMap, VecDeque},
-    net::{IpAddr, SocketAddr},
-    time::Duration,
-};
+mod choice;
+mod exchange;
 
+use std::{collections::VecDeque, net::IpAddr, time::Duration};
+
+use choice::Choice;
+pub use choice::Link;
+use exchange::{Exchange, Purpose};
 use rand::rngs::StdRng;
 use serde::{Deserialize, Serialize};
 use sip_control::{
-    b2bua::B2bua,
-    digest::Credentials,
-    flow::{Flow, Peer},
-    media::Access,
-    message::Response,
+    b2bua::{Attachment, B2bua},
+    flow::Flow,
     time::{Time, earliest},
-    transaction::ClientId,
 };
 
-use crate::{
-    CommandError, Outcome, Output, Ticket,
-    registration::{EXPIRY, Registration},
-};
+use crate::{CommandError, Config, Outcome, Output, Ticket, registration::Registration};
 
 /// A network that does not answer three retransmissions is given up.
 const REGISTER_PATIENCE: Duration = Duration::from_secs(5);
@@ -31,19 +26,10 @@ const ANNOUNCE_PATIENCE: Duration = Duration::from_secs(8);
 const LAST_PACKETS: Duration = Duration::from_millis(20);
 /// Less than the home network holds a call, so that any link is tried in time.
 const AWAY_PATIENCE: Duration = Duration::from_secs(20);
-/// How long a link that gave no answer is passed over, and a refused registration rests.
-const REST: Duration = Duration::from_secs(30);
+/// Before a connection to the proxy is made anew, so that one which always closes is no busy loop.
+const RECONNECT_DELAY: Duration = Duration::from_secs(1);
 /// Most commands waiting for one handover.
 const MAX_WAITING: usize = 64;
-
-/// An interface that can reach the proxy now.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Link {
-    pub name: String,
-    pub access: Access,
-    /// Where the agent listens for SIP on it.
-    pub sip: SocketAddr,
-}
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct HandoverReport {
@@ -76,37 +62,22 @@ enum Phase {
     },
 }
 
-enum Purpose {
-    Register,
-    Unregister,
-    Announce(IpAddr),
-}
-
-/// The one request that is open.
-struct Exchange {
-    id: ClientId,
-    purpose: Purpose,
-    flow: Flow,
-    sent_at: Time,
-    attempts: u8,
-}
-
 pub struct Manager {
-    /// In order of preference.
-    interfaces: Vec<String>,
-    proxy: Peer,
+    choice: Choice,
     registers: bool,
-    pub registration: Registration,
+    reserves: bool,
+    registration: Registration,
     rng: StdRng,
-    links: Vec<Link>,
     /// The link that the sessions use, or are being told of.
     current: Option<Link>,
-    /// It overrides the order of preference.
-    chosen: Option<String>,
-    resting: BTreeMap<String, Time>,
     phase: Phase,
     exchange: Option<Exchange>,
     refresh_at: Option<Time>,
+    keep_alive_at: Option<Time>,
+    /// When to register and tell the sessions again, although the link is the same.
+    rejoin_at: Option<Time>,
+    /// The link that resources are being reserved on.
+    reserving: Option<Link>,
     pub is_registered: bool,
     pub handovers: u64,
     /// Commands, each with the interface that it waits for; `None` waits only for the announcement.
@@ -115,24 +86,37 @@ pub struct Manager {
 }
 
 impl Manager {
-    pub fn new(interfaces: Vec<String>, proxy: Peer, registers: bool, registration: Registration, rng: StdRng) -> Self {
+    pub fn new(config: &Config, mut rng: StdRng) -> Self {
         Self {
-            interfaces,
-            proxy,
-            registers,
-            registration,
+            choice: Choice::new(config.interfaces.clone()),
+            registers: config.registers,
+            reserves: config.reserves,
+            registration: Registration::new(config.user.clone(), config.instance, &mut rng),
             rng,
-            links: Vec::new(),
             current: None,
-            chosen: None,
-            resting: BTreeMap::new(),
             phase: Phase::Idle,
             exchange: None,
             refresh_at: None,
+            keep_alive_at: None,
+            rejoin_at: None,
+            reserving: None,
             is_registered: false,
             handovers: 0,
             waiting: Vec::new(),
             outputs: VecDeque::new(),
+        }
+    }
+
+    pub fn attachment(&self, link: &Link) -> Attachment {
+        let flow = link.flow();
+        Attachment {
+            access: link.access,
+            user: self.registration.user.clone(),
+            route: self.registration.route(&flow),
+            nat: self.registration.nat_of(link.access.address),
+            // A link that failed is in use only for want of a better one, and then carries what it can.
+            reserves: self.reserves && !self.choice.is_resting(link),
+            flow,
         }
     }
 
@@ -141,40 +125,30 @@ impl Manager {
     }
 
     pub fn links(&self) -> &[Link] {
-        &self.links
+        &self.choice.links
     }
 
     pub fn is_idle(&self) -> bool {
-        matches!(self.phase, Phase::Idle) && self.exchange.is_none()
-    }
-
-    pub fn flow(&self, link: &Link) -> Flow {
-        Flow { local: link.sip, peer: self.proxy.clone() }
+        matches!(self.phase, Phase::Idle) && self.exchange.is_none() && self.rejoin_at.is_none()
     }
 
     pub fn poll_timeout(&self) -> Option<Time> {
         let of_phase = match self.phase {
             Phase::Announcing { until, .. } | Phase::Away { until, .. } => Some(until),
             Phase::Registering { since, .. } => Some(since + REGISTER_PATIENCE),
-            Phase::Idle | Phase::Updating { .. } => self.refresh_at,
+            Phase::Idle | Phase::Updating { .. } if self.current.is_none() => None,
+            Phase::Idle | Phase::Updating { .. } => earliest([self.refresh_at, self.keep_alive_at, self.rejoin_at]),
         };
-        earliest([of_phase, self.resting.values().min().copied()])
+        earliest([of_phase, self.choice.poll_timeout()])
     }
 
     /// `links` are the usable ones, in order of preference.
     pub fn set_links(&mut self, now: Time, b2bua: &mut B2bua, links: Vec<Link>) {
-        let appeared: Vec<Link> = links.iter().filter(|link| !self.links.contains(link)).cloned().collect();
-        self.links = links;
-        for link in &appeared {
-            self.resting.remove(&link.name);
-            if self.chosen.as_ref().is_some_and(|chosen| self.rank(&link.name) < self.rank(chosen)) {
-                self.chosen = None;
-            }
-        }
-        if let Some(lost) = self.current.take_if(|current| !self.links.contains(current)) {
+        let has_new_link = self.choice.set_links(links);
+        if let Some(lost) = self.current.take_if(|current| !self.choice.links.contains(current)) {
             tracing::info!("{} is gone", lost.name);
             b2bua.suspend(now);
-            self.chosen.take_if(|chosen| *chosen == lost.name);
+            self.choice.chosen.take_if(|chosen| *chosen == lost.name);
             match self.phase {
                 Phase::Announcing { .. } => self.leave(now, &lost),
                 Phase::Away { .. } => {}
@@ -188,20 +162,18 @@ impl Manager {
             }
         }
         // With no target named, any change that leaves a link to go to ends the wait.
-        if matches!(self.phase, Phase::Away { target: None, .. }) && (!appeared.is_empty() || self.current.is_none()) {
+        if matches!(self.phase, Phase::Away { target: None, .. }) && (has_new_link || self.current.is_none()) {
             self.come_back();
         }
-    }
-
-    fn rank(&self, name: &str) -> Option<usize> {
-        self.interfaces.iter().position(|known| known == name)
     }
 
     /// The link died unannounced. Asking over another one still saves what arrives while we register.
     fn announce_late(&mut self, now: Time, b2bua: &mut B2bua, lost: &Link) {
         let is_other = |link: &Link| link.access.address != lost.access.address;
-        if let Some(link) = self.select().filter(|link| is_other(link) && self.registers && b2bua.call_count() > 0) {
-            let flow = self.flow(&link);
+        if let Some(link) =
+            self.choice.select(None).filter(|link| is_other(link) && self.registers && b2bua.call_count() > 0)
+        {
+            let flow = link.flow();
             let id =
                 b2bua.request(now, self.registration.announcement(&flow, lost.access.address, &mut self.rng), flow);
             b2bua.abandon(id);
@@ -210,8 +182,8 @@ impl Manager {
 
     fn check_command(&self, interface: Option<&str>) -> Result<(), CommandError> {
         match interface {
-            Some(name) if self.rank(name).is_none() => {
-                Err(CommandError::UnknownInterface { name: name.to_owned(), known: self.interfaces.join(", ") })
+            Some(name) if self.choice.rank(name).is_none() => {
+                Err(CommandError::UnknownInterface { name: name.to_owned(), known: self.choice.interfaces.join(", ") })
             }
             _ if self.waiting.len() >= MAX_WAITING => Err(CommandError::Busy),
             _ => Ok(()),
@@ -220,15 +192,14 @@ impl Manager {
 
     pub fn hand_over(&mut self, ticket: Ticket, interface: String) -> Result<(), CommandError> {
         self.check_command(Some(&interface))?;
-        if self.links.iter().all(|link| link.name != interface) {
+        if !self.choice.can_use(&interface) {
             return Err(CommandError::LinkDown(interface));
         }
         if matches!(self.phase, Phase::Announcing { .. } | Phase::Away { .. }) {
             self.come_back();
         }
-        self.resting.remove(&interface);
         self.waiting.push((ticket, Some(interface.clone())));
-        self.chosen = Some(interface);
+        self.choice.choose(interface);
         Ok(())
     }
 
@@ -247,7 +218,7 @@ impl Manager {
         b2bua.suspend(now);
         self.waiting.push((ticket, target.clone()));
         self.phase = Phase::Announcing { until: now + ANNOUNCE_PATIENCE, answered: false, target };
-        self.send(now, b2bua, Purpose::Announce(current.access.address), self.flow(&current), 0);
+        self.send(now, b2bua, Purpose::Announce(current.access.address), current.flow(), 0);
         Ok(())
     }
 
@@ -275,89 +246,34 @@ impl Manager {
 
     pub fn unregister(&mut self, now: Time, b2bua: &mut B2bua) {
         if let Some(link) = self.current.clone().filter(|_| self.is_registered) {
-            self.send(now, b2bua, Purpose::Unregister, self.flow(&link), 0);
-        }
-    }
-
-    fn stop_exchange(&mut self, b2bua: &mut B2bua) {
-        self.exchange.take().into_iter().for_each(|exchange| b2bua.abandon(exchange.id));
-    }
-
-    fn send(&mut self, now: Time, b2bua: &mut B2bua, purpose: Purpose, flow: Flow, attempts: u8) {
-        self.stop_exchange(b2bua);
-        let request = match purpose {
-            Purpose::Register => self.registration.register(&flow, EXPIRY),
-            Purpose::Unregister => self.registration.register(&flow, Duration::ZERO),
-            Purpose::Announce(address) => self.registration.announcement(&flow, address, &mut self.rng),
-        };
-        self.exchange =
-            Some(Exchange { id: b2bua.request(now, request, flow.clone()), purpose, flow, sent_at: now, attempts });
-    }
-
-    pub fn handle_response(&mut self, now: Time, b2bua: &mut B2bua, id: ClientId, response: &Response, is_real: bool) {
-        let Some(exchange) = self.exchange.take_if(|exchange| exchange.id == id) else { return };
-        if exchange.attempts < Credentials::MAX_ATTEMPTS && b2bua.learn_challenge(response) {
-            return self.send(now, b2bua, exchange.purpose, exchange.flow, exchange.attempts + 1);
-        }
-        let accepted = response.status.is_success();
-        match (exchange.purpose, &mut self.phase) {
-            (Purpose::Announce(_), Phase::Announcing { until, answered, .. }) if accepted => {
-                (*until, *answered) = (now + LAST_PACKETS, true);
-            }
-            (Purpose::Announce(_), Phase::Announcing { .. }) => {
-                self.fail_waiting(&CommandError::NotBuffered(response.describe()));
-                self.come_back();
-            }
-            // The phase's own deadline deals with a link that gives no answer.
-            (Purpose::Register, Phase::Registering { .. }) if !is_real => {}
-            (Purpose::Register, _) => {
-                self.is_registered = accepted;
-                self.refresh_at = Some(now + if accepted { self.registration.accepted(response) } else { REST });
-                if !accepted {
-                    let cure = if matches!(response.status.code(), 401 | 403 | 407) {
-                        "; check --user and --password-file"
-                    } else {
-                        ""
-                    };
-                    tracing::warn!("registration failed: {}{cure}", response.describe());
-                }
-                // Even a refusal shows that the link works, and the sessions may still be allowed to move.
-                self.move_sessions(now, b2bua, now - exchange.sent_at);
-            }
-            (Purpose::Announce(_) | Purpose::Unregister, _) => {}
+            self.send(now, b2bua, Purpose::Unregister, link.flow(), 0);
         }
     }
 
     fn move_sessions(&mut self, now: Time, b2bua: &mut B2bua, round_trip: Duration) {
         if let Phase::Registering { link, since } = &self.phase {
-            b2bua.move_to(now, link.access, link.sip, round_trip);
+            b2bua.move_to(now, &self.attachment(link), round_trip);
             (self.current, self.phase) = (Some(link.clone()), Phase::Updating { since: *since });
         }
     }
 
-    fn select(&self) -> Option<Link> {
-        let chosen = self.links.iter().find(|link| Some(&link.name) == self.chosen.as_ref());
-        let rested = self.links.iter().find(|link| !self.resting.contains_key(&link.name));
-        let least_recently_tried = || self.links.iter().min_by_key(|link| self.resting.get(&link.name));
-        chosen.or(rested).or_else(least_recently_tried).cloned()
-    }
-
     /// Takes whatever step is due. Call it after every input.
     pub fn advance(&mut self, now: Time, b2bua: &mut B2bua) {
-        self.resting.retain(|_, until| *until > now);
-        let gave_up = self.check_deadline(now);
+        self.choice.handle_timeout(now);
+        self.check_deadline(now);
         let heading = match &self.phase {
             Phase::Announcing { .. } | Phase::Away { .. } => return,
             Phase::Registering { link, .. } => Some(link),
-            // The registrar may have heard the attempt that we gave up, so it must hear from us again.
-            Phase::Idle | Phase::Updating { .. } => self.current.as_ref().filter(|_| !gave_up),
+            Phase::Idle | Phase::Updating { .. } => {
+                self.current.as_ref().filter(|_| self.rejoin_at.is_none_or(|at| at > now))
+            }
         };
-        match self.select() {
+        match self.choice.select(self.current.as_ref()) {
             Some(link) if heading != Some(&link) => self.begin(now, b2bua, link),
             Some(_) => {}
             None => {
                 self.stop_exchange(b2bua);
-                (self.phase, self.refresh_at) = (Phase::Idle, None);
+                (self.phase, self.refresh_at, self.rejoin_at) = (Phase::Idle, None, None);
                 self.fail_waiting(&CommandError::NoNetwork);
             }
         }
@@ -366,8 +282,7 @@ impl Manager {
         }
     }
 
-    /// Returns whether a registration was given up.
-    fn check_deadline(&mut self, now: Time) -> bool {
+    fn check_deadline(&mut self, now: Time) {
         match &self.phase {
             Phase::Announcing { until, answered, .. } if now >= *until => {
                 match self.current.clone().filter(|_| *answered) {
@@ -378,10 +293,8 @@ impl Manager {
                     }
                 }
             }
-            Phase::Away { target: Some(target), radio_busy: false, .. }
-                if self.links.iter().any(|link| link.name == *target) =>
-            {
-                self.chosen = Some(target.clone());
+            Phase::Away { target: Some(target), radio_busy: false, .. } if self.choice.can_use(target) => {
+                self.choice.chosen = Some(target.clone());
                 self.come_back();
             }
             Phase::Away { until, target, .. } if now >= *until => {
@@ -389,23 +302,43 @@ impl Manager {
                 self.come_back();
             }
             Phase::Registering { link, since } if now >= *since + REGISTER_PATIENCE => {
-                let (name, proxy) = (link.name.clone(), self.proxy.to_string());
-                let error = CommandError::NoAnswer { interface: name.clone(), proxy };
-                tracing::warn!("{error}");
-                self.fail_waiting(&error);
-                self.resting.insert(name, now + REST);
-                (self.phase, self.chosen) = (Phase::Idle, None);
-                return true;
+                let link = link.clone();
+                self.give_up(now, &link, &link.no_answer());
+                self.phase = Phase::Idle;
             }
             _ => {}
         }
-        false
+    }
+
+    /// Passes a link over for a while. Commands fail unless its interface has another proxy to try.
+    fn give_up(&mut self, now: Time, link: &Link, error: &CommandError) {
+        tracing::warn!("{error}");
+        if !self.choice.rest(now, link) {
+            self.fail_waiting(error);
+        }
+        // The registrar may have heard the attempt that we gave up, so it must hear from us again.
+        self.rejoin_at = Some(now);
+    }
+
+    /// The proxy can reach us only over a connection that we have made.
+    pub fn connection_closed(&mut self, now: Time, flow: &Flow) {
+        if self.registers && self.current.as_ref().is_some_and(|link| link.flow() == *flow) {
+            self.rejoin_at.get_or_insert(now + RECONNECT_DELAY);
+        }
+    }
+
+    pub fn resources_reserved(&mut self, now: Time, b2bua: &mut B2bua, outcome: Result<(), String>) {
+        let Some(link) = self.reserving.take().filter(|link| self.current.as_ref() == Some(link)) else { return };
+        match outcome {
+            Ok(()) => b2bua.confirm_resources(now),
+            Err(cause) => self.give_up(now, &link, &CommandError::NoResources { interface: link.name.clone(), cause }),
+        }
     }
 
     fn begin(&mut self, now: Time, b2bua: &mut B2bua, link: Link) {
-        let (flow, name) = (self.flow(&link), link.name.clone());
+        let (flow, name) = (link.flow(), link.name.clone());
         self.finish_waiting(|wanted| (wanted != Some(&name)).then(|| Err(CommandError::Superseded(name.clone()))));
-        self.phase = Phase::Registering { link, since: now };
+        (self.phase, self.rejoin_at) = (Phase::Registering { link, since: now }, None);
         if self.registers {
             self.send(now, b2bua, Purpose::Register, flow, 0);
         } else {
@@ -416,7 +349,14 @@ impl Manager {
     fn finish(&mut self, now: Time, b2bua: &mut B2bua) {
         let Some(link) = self.current.clone() else { return };
         if self.refresh_at.take_if(|at| *at <= now).is_some() {
-            self.send(now, b2bua, Purpose::Register, self.flow(&link), 0);
+            self.send(now, b2bua, Purpose::Register, link.flow(), 0);
+        }
+        if self.keep_alive_at.take_if(|at| *at <= now).is_some() && self.exchange.is_none() {
+            self.send(now, b2bua, Purpose::KeepAlive, link.flow(), 0);
+        }
+        if self.reserves && self.reserving.is_none() && b2bua.request_resources() {
+            self.outputs.push_back(Output::Reserve { interface: link.name.clone(), address: link.access.address });
+            self.reserving = Some(link.clone());
         }
         let took = match self.phase {
             Phase::Updating { since } if b2bua.is_settled() => {

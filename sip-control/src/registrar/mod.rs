@@ -1,12 +1,16 @@
 //! A registrar (RFC 3261 section 10), with Path (RFC 3327).
 
+mod third_party;
+
 use std::{collections::HashMap, time::Duration};
+
+pub use third_party::is_third_party;
 
 use crate::{
     dialog::comes_from_contact,
     flow::{Flow, Nat, Peer},
     message::{HeaderName, Request, Response, Status},
-    syntax::{Identity, NameAddr, number},
+    syntax::{Identity, NameAddr, Uri, number},
     time::{Time, Timers},
     transaction::Inbound,
 };
@@ -28,6 +32,8 @@ pub struct Registration {
     /// Whether that flow leads to the contact itself.
     pub is_direct: bool,
     pub nat: Option<Nat>,
+    /// The core that holds the registration, and has only told us of it.
+    pub core: Option<Uri>,
     pub expires: Time,
     call_id: String,
     pub cseq: u32,
@@ -165,6 +171,7 @@ fn apply(
                 flow: request.flow.clone(),
                 is_direct,
                 nat,
+                core: None,
                 expires: now + lifetime,
                 call_id: envelope.call_id.clone(),
                 cseq: envelope.cseq.number,

@@ -1,0 +1,95 @@
+//! What only a device does: leave an access network, and tell its home of the next.
+
+use rand::Rng;
+
+use super::{
+    Attachment, Side,
+    call::{Call, Context, State},
+};
+use crate::{
+    message::{HeaderName, Method},
+    sdp::Purpose,
+    syntax::NameAddr,
+    time::Time,
+};
+
+impl Call {
+    pub fn suspend(&mut self, now: Time) {
+        self.abandon_offer(Side::B);
+        let is_established = self.state == State::Confirmed;
+        let leg = self.leg_mut(Side::B);
+        if let Some(radio) = &mut leg.radio {
+            radio.away = true;
+            leg.held_since = leg.held_since.or(is_established.then_some(now));
+        }
+    }
+
+    pub fn move_to(&mut self, attachment: &Attachment) {
+        self.abandon_offer(Side::B);
+        let leg = self.leg_mut(Side::B);
+        let Some(radio) = &mut leg.radio else { return };
+        let was_away = std::mem::take(&mut radio.away);
+        (radio.announced, radio.must_offer) = (attachment.clone(), true);
+        (leg.retry_at, leg.failed_offers) = (None, 0);
+        let has_proxy = radio.dialog_proxy.is_some();
+
+        let must_replace = self.must_replace();
+        let leg = self.leg_mut(Side::B);
+        if has_proxy && !must_replace {
+            leg.flow = attachment.flow.clone();
+        } else if (was_away || !has_proxy) && leg.flow.local.is_ipv4() == attachment.flow.local.is_ipv4() {
+            // What is under way belongs to the old peer, and can only try to reach it from here.
+            leg.flow.local = attachment.flow.local;
+        }
+        self.reroute(Side::B);
+    }
+
+    /// A dialog's route set never changes, so one that leads through another proxy than ours needs a successor.
+    pub fn must_replace(&self) -> bool {
+        let leg = self.leg(Side::B);
+        let Some(radio) = &leg.radio else { return false };
+        let has_left_proxy = radio.dialog_proxy.as_ref().is_some_and(|proxy| *proxy != radio.announced.flow.peer);
+        leg.replacing.is_some() || has_left_proxy && !leg.dialog.route_set.is_empty()
+    }
+
+    /// Whether a new request would do better to wait for the dialog's successor.
+    pub fn awaits_successor(&self) -> bool {
+        self.state == State::Confirmed && self.must_replace() && !self.is_negotiating()
+    }
+
+    /// Sends the INVITE that names the present access network: in the dialog, or in one that replaces it.
+    pub fn offer_handover(&mut self, cx: &mut Context<'_>) {
+        let (must_replace, tag) = (self.must_replace(), self.key.tag(0));
+        let leg = self.leg_mut(Side::B);
+        let Some(radio) = &leg.radio else { return };
+        let Attachment { access, user, flow, route, reserves, .. } = radio.announced.clone();
+        let reserves = reserves && (radio.sending != access || leg.held_since.is_some());
+        if must_replace {
+            let call_id = format!("{:032x}", cx.rng.random::<u128>());
+            let successor = leg.dialog.successor(call_id, NameAddr::from(user).with_param("tag", &tag), route);
+            leg.begin_replacement(successor, None);
+            leg.flow = flow;
+        }
+        let mut invite = leg.dialog.request(Method::Invite);
+        if let Some(replacing) = &leg.replacing {
+            invite = invite
+                .with(HeaderName::Replaces, replacing.dialog.id().as_replaces())
+                .with(HeaderName::Require, "replaces");
+        }
+        if reserves {
+            let invite = invite.with(HeaderName::Supported, "100rel").with(HeaderName::Require, "precondition");
+            self.send_offer(cx, Side::B, invite, Purpose::ConditionalOffer { has_resources: false });
+        } else {
+            self.send_offer(cx, Side::B, invite, Purpose::Offer);
+        }
+    }
+
+    pub fn want_anchor(&mut self) {
+        if self.leg(Side::B).radio.as_ref().is_some_and(|radio| radio.direct && !radio.must_offer)
+            && !self.has_open_offer(Side::B)
+            && let Some(radio) = &mut self.leg_mut(Side::B).radio
+        {
+            (radio.wants_anchor, radio.must_offer) = (true, true);
+        }
+    }
+}

@@ -1,0 +1,110 @@
+//! The manager's own requests, one at a time, and what their responses mean.
+
+use std::{net::IpAddr, time::Duration};
+
+use sip_control::{
+    b2bua::B2bua,
+    digest::Credentials,
+    flow::Flow,
+    message::{HeaderName, Response},
+    time::Time,
+    transaction::ClientId,
+};
+
+use super::{LAST_PACKETS, Manager, Phase};
+use crate::{CommandError, registration::EXPIRY};
+
+/// After a refused registration.
+const REGISTER_RETRY: Duration = Duration::from_secs(30);
+/// Within the 30 s after which common NATs forget a UDP flow.
+const KEEP_ALIVE: Duration = Duration::from_secs(25);
+
+pub enum Purpose {
+    Register,
+    Unregister,
+    Announce(IpAddr),
+    KeepAlive,
+}
+
+/// The one request that is open.
+pub struct Exchange {
+    id: ClientId,
+    purpose: Purpose,
+    flow: Flow,
+    sent_at: Time,
+    attempts: u8,
+}
+
+impl Manager {
+    pub(super) fn stop_exchange(&mut self, b2bua: &mut B2bua) {
+        self.exchange.take().into_iter().for_each(|exchange| b2bua.abandon(exchange.id));
+    }
+
+    pub(super) fn send(&mut self, now: Time, b2bua: &mut B2bua, purpose: Purpose, flow: Flow, attempts: u8) {
+        self.stop_exchange(b2bua);
+        let request = match purpose {
+            Purpose::Register => self.registration.register(&flow, EXPIRY),
+            Purpose::Unregister => self.registration.register(&flow, Duration::ZERO),
+            Purpose::Announce(address) => self.registration.announcement(&flow, address, &mut self.rng),
+            Purpose::KeepAlive => self.registration.keep_alive(&flow, &mut self.rng),
+        };
+        self.exchange =
+            Some(Exchange { id: b2bua.request(now, request, flow.clone()), purpose, flow, sent_at: now, attempts });
+    }
+
+    pub fn handle_response(&mut self, now: Time, b2bua: &mut B2bua, id: ClientId, response: &Response) {
+        let Some(exchange) = self.exchange.take_if(|exchange| exchange.id == id) else { return };
+        let may_answer =
+            exchange.attempts < Credentials::MAX_ATTEMPTS && !matches!(exchange.purpose, Purpose::KeepAlive);
+        if may_answer && b2bua.learn_challenge(response) {
+            return self.send(now, b2bua, exchange.purpose, exchange.flow, exchange.attempts + 1);
+        }
+        // One that stands for silence has no headers.
+        let is_real = response.headers.get(HeaderName::Via).is_some();
+        match (exchange.purpose, &mut self.phase) {
+            (Purpose::Announce(_), Phase::Announcing { until, answered, .. }) if response.status.is_success() => {
+                (*until, *answered) = (now + LAST_PACKETS, true);
+            }
+            (Purpose::Announce(_), Phase::Announcing { .. }) => {
+                self.fail_waiting(&CommandError::NotBuffered(response.describe()));
+                self.come_back();
+            }
+            (Purpose::Announce(_) | Purpose::Unregister, _) => {}
+            // The phase's own deadline deals with a link that gives no answer.
+            (_, Phase::Registering { .. }) if !is_real => {}
+            _ if !is_real => {
+                self.is_registered = false;
+                if let Some(link) = self.current.clone() {
+                    self.give_up(now, &link, &link.no_answer());
+                }
+            }
+            (Purpose::KeepAlive, _) => self.note_nat(now, response),
+            (Purpose::Register, _) => {
+                self.note_nat(now, response);
+                self.note_registration(now, response);
+                // Even a refusal shows that the link works, and the sessions may still be allowed to move.
+                self.move_sessions(now, b2bua, now - exchange.sent_at);
+            }
+        }
+    }
+
+    /// A NAT that has forgotten our SIP flow has forgotten those of the media too.
+    fn note_nat(&mut self, now: Time, response: &Response) {
+        if self.registration.note_mapping(response) && !matches!(self.phase, Phase::Registering { .. }) {
+            tracing::info!("the NAT has given us another address or port");
+            self.rejoin_at = Some(now);
+        }
+        self.keep_alive_at = self.registration.is_behind_nat().then_some(now + KEEP_ALIVE);
+    }
+
+    fn note_registration(&mut self, now: Time, response: &Response) {
+        self.is_registered = response.status.is_success();
+        self.refresh_at =
+            Some(now + if self.is_registered { self.registration.accepted(response) } else { REGISTER_RETRY });
+        if !self.is_registered {
+            let is_denial = matches!(response.status.code(), 401 | 403 | 407);
+            let cure = if is_denial { "; check --user and --password-file" } else { "" };
+            tracing::warn!("registration failed: {}{cure}", response.describe());
+        }
+    }
+}
