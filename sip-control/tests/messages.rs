@@ -112,30 +112,6 @@ fn a_users_file_may_have_comments_spaces_and_colons_in_passwords() {
     assert_eq!("a:1\na@h:2".parse::<Users>().unwrap_err(), UsersError::Repeated(2, "a".into()));
 }
 
-#[test]
-fn the_ietf_torture_messages_parse_or_are_refused_as_their_rfcs_say() {
-    let Some(corpus) = std::env::var_os("SIP_CORPUS") else {
-        return eprintln!("skipped: SIP_CORPUS does not name the folder with the IETF's test messages");
-    };
-    let read = |folder: &str, name: &str| std::fs::read(format!("{}/{folder}/{name}.dat", corpus.display())).unwrap();
-    for name in "wsinv intmeth esc01 escnull esc02 lwsdisp longreq dblreq semiuri transports mpart01 unreason noreason"
-        .split(' ')
-    {
-        let bytes = read("rfc4475", name);
-        let (message, _) = check(bytes.clone()).unwrap_or_else(|error| panic!("{name}: {error}"));
-        assert!(bytes.trim_ascii_start().starts_with(&message.to_bytes()), "{name} changed");
-    }
-    // RFC 4475 lets a receiver accept the two others, baddate and baddn.
-    let invalid = "badinv01 clerr ncl scalar02 scalarlg quotbal ltgtruri lwsruri lwsstart trws escruri regbadct badaspec badvers mismatch01 mismatch02 bigcode";
-    invalid.split(' ').for_each(|name| assert!(check(read("rfc4475", name)).is_err(), "{name} was accepted"));
-    for entry in std::fs::read_dir(format!("{}/rfc5118", corpus.display())).unwrap() {
-        let name = entry.unwrap().path().file_stem().unwrap().display().to_string();
-        let is_bad = ["ipv6-bad", "ipv6-bug-abnf-3-colons"].contains(&name.as_str());
-        let outcome = check(read("rfc5118", &name));
-        assert_eq!(outcome.is_err(), is_bad, "{name}: {:?}", outcome.err());
-    }
-}
-
 proptest! {
     #![proptest_config(ProptestConfig { cases: 20_000, rng_seed: proptest::test_runner::RngSeed::Fixed(1), ..Default::default() })]
 

@@ -22,6 +22,8 @@ const PHONE_PORT: u16 = 5062;
 pub struct Party {
     pub namespace: Namespace,
     pub phone: Phone,
+    /// As a callee it is the TCP client all the same, because no connection passes its NAT inward.
+    pub is_behind_nat: bool,
 }
 
 impl Party {
@@ -29,6 +31,7 @@ impl Party {
         Ok(Self {
             namespace: namespace.clone(),
             phone: Phone::start(namespace, user, SocketAddr::new(address, PHONE_PORT))?,
+            is_behind_nat: false,
         })
     }
 
@@ -36,7 +39,7 @@ impl Party {
     pub fn on(device: &Device) -> Result<Self> {
         let party = Self::new(&device.namespace, device.user.user().unwrap_or_default(), device.internal)?;
         party.phone.register(&device.namespace, device.proxy())?;
-        Ok(party)
+        Ok(Self { is_behind_nat: device.wlan.is_behind_nat(), ..party })
     }
 
     pub fn address(&self) -> IpAddr {
@@ -77,18 +80,19 @@ fn connect(namespace: &Namespace, from: IpAddr, to: SocketAddr) -> Result<TcpStr
 }
 
 impl Call {
-    /// The caller dials `target` through `proxy`, and is the TCP client. Returns when everything flows.
+    /// The caller dials `target` through `proxy`, and is the TCP client if it can be. Returns when everything flows.
     pub fn start(caller: &Party, proxy: SocketAddr, target: &Uri, callee: &Party, load: Load) -> Result<Self> {
         let (near, far) = (caller.namespace.udp((caller.address(), 0))?, callee.namespace.udp((callee.address(), 0))?);
         [&near, &far].into_iter().try_for_each(enlarge_buffer)?;
-        let server_address = (callee.address(), 0);
-        let listener = callee.namespace.enter(|| Ok(TcpListener::bind(server_address)?))?;
-        let data = |port: u16, role: &str| format!("m=application {port} TCP data\na=setup:{role}\na=connection:new");
-        let offer = description(caller.address(), &[audio(near.local_addr()?.port()), data(9, "active")])?;
-        let answer = description(
-            callee.address(),
-            &[audio(far.local_addr()?.port()), data(listener.local_addr()?.port(), "passive")],
-        )?;
+        let (client, server) = if callee.is_behind_nat { (callee, caller) } else { (caller, callee) };
+        let server_address = (server.address(), 0);
+        let listener = server.namespace.enter(|| Ok(TcpListener::bind(server_address)?))?;
+        let mut data = [(9, "active"), (listener.local_addr()?.port(), "passive")]
+            .map(|(port, role)| format!("m=application {port} TCP data\na=setup:{role}\na=connection:new"));
+        data.rotate_left(callee.is_behind_nat.into());
+        let [offered, answered] = data;
+        let offer = description(caller.address(), &[audio(near.local_addr()?.port()), offered])?;
+        let answer = description(callee.address(), &[audio(far.local_addr()?.port()), answered])?;
 
         caller.phone.dial(target, proxy, offer);
         let (at_callee, offer) = callee.phone.pick_up(answer)?;
@@ -99,12 +103,12 @@ impl Call {
             Path { sender: far, destination: destination(&offer, 0)?, receiver: near },
         ]
         .map(|path| Stream::start(vec![path], load.packets));
-        let client = connect(&caller.namespace, caller.address(), destination(&answer, 1)?)?;
-        let (server, _) = listener.accept()?;
-        let transfers = [
-            Transfer::start(client.try_clone()?, server.try_clone()?, load.bits)?,
-            Transfer::start(server, client, load.bits)?,
-        ];
+        let server_at = destination(if callee.is_behind_nat { &offer } else { &answer }, 1)?;
+        let mut ends = [connect(&client.namespace, client.address(), server_at)?, listener.accept()?.0];
+        ends.rotate_left(callee.is_behind_nat.into());
+        let [near, far] = ends;
+        let transfers =
+            [Transfer::start(near.try_clone()?, far.try_clone()?, load.bits)?, Transfer::start(far, near, load.bits)?];
         let call = Self { sessions: [at_caller, at_callee], streams, transfers };
         call.wait_for(10)?;
         Ok(call)

@@ -2,13 +2,10 @@
 
 use std::{
     collections::{BTreeMap, HashMap},
-    fs::{File, OpenOptions},
+    fs::File,
     io::{Read, Write},
     net::IpAddr,
-    os::{
-        fd::{AsFd, AsRawFd},
-        unix::fs::OpenOptionsExt,
-    },
+    os::fd::AsFd,
     sync::{Arc, Mutex, Weak},
     time::{Duration, Instant},
 };
@@ -17,31 +14,15 @@ use anyhow::Result;
 use etherparse::IpSlice;
 use nix::poll::{PollFd, PollFlags, ppoll};
 
-use crate::{Namespace, Port};
+use crate::{Namespace, Port, tun::open_tun};
 
 /// Packets on their way. At a gigabit that is still over a second.
 const MAX_IN_FLIGHT: usize = 200_000;
-
-nix::ioctl_write_ptr_bad!(tun_set_iff, libc::TUNSETIFF, libc::ifreq);
 
 type Delays = Mutex<HashMap<(IpAddr, IpAddr), Duration>>;
 
 /// Its thread ends when it is dropped.
 pub struct DelayLine(Arc<Delays>);
-
-/// Makes a device without link headers, and returns its other end.
-pub fn open_tun(namespace: &Namespace, name: &str) -> Result<File> {
-    namespace.enter(|| {
-        let file = OpenOptions::new().read(true).write(true).custom_flags(libc::O_NONBLOCK).open("/dev/net/tun")?;
-        // SAFETY: all zeros is a valid `ifreq`.
-        let mut request: libc::ifreq = unsafe { std::mem::zeroed() };
-        request.ifr_name.iter_mut().zip(name.bytes()).for_each(|(to, from)| *to = from as libc::c_char);
-        request.ifr_ifru.ifru_flags = (libc::IFF_TUN | libc::IFF_NO_PI) as libc::c_short;
-        // SAFETY: the descriptor is open, and the kernel reads and writes one `ifreq`.
-        unsafe { tun_set_iff(file.as_raw_fd(), &raw mut request) }?;
-        Ok(file)
-    })
-}
 
 impl DelayLine {
     pub fn start(router: &Namespace) -> Result<Self> {

@@ -14,13 +14,13 @@ pub mod phone;
 mod process;
 pub mod rtp;
 pub mod transfer;
+mod tun;
 mod two_homes;
 mod world;
 
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
-pub use delay::open_tun;
 pub use namespace::Namespace;
 pub use network::{Internet, Port};
 pub use process::{MemoryFile, Process};

@@ -1,25 +1,29 @@
 use std::{
     net::{IpAddr, Ipv4Addr, Ipv6Addr},
     sync::{
-        OnceLock,
-        atomic::{AtomicU8, Ordering},
+        Arc, Mutex, OnceLock,
+        atomic::{AtomicBool, AtomicU8, Ordering},
     },
     time::Duration,
 };
 
 use anyhow::Result;
-use nix::{
-    mount::{MsFlags, mount},
-    sched::{CloneFlags, unshare},
-};
+use nix::mount::{MsFlags, mount};
 
-use crate::{Namespace, delay::DelayLine, wait_until};
+use crate::{
+    Namespace,
+    delay::DelayLine,
+    namespace::own_mounts,
+    tun::{Wire, open_tun},
+    wait_until,
+};
 
 /// A router with a subnet for each link, which stands for everything between the hosts.
 pub struct Internet {
     pub router: Namespace,
     subnets: AtomicU8,
     delay: OnceLock<DelayLine>,
+    wires: Mutex<Vec<Wire>>,
 }
 
 /// A host's link to the router: a veth pair with default offloads.
@@ -33,6 +37,7 @@ pub struct Port {
     pub router: Namespace,
     /// On the router.
     pub peer_name: String,
+    has_nat: Arc<AtomicBool>,
 }
 
 impl Internet {
@@ -40,16 +45,33 @@ impl Internet {
         let router = Namespace::new()?;
         router.sysctl("ipv4/ip_forward", 1)?;
         router.sysctl("ipv6/conf/all/forwarding", 1)?;
-        Ok(Self { router, subnets: AtomicU8::new(1), delay: OnceLock::new() })
+        Ok(Self { router, subnets: AtomicU8::new(1), delay: OnceLock::new(), wires: Mutex::default() })
     }
 
     /// Each link gets a default route. Those of earlier links are preferred.
     pub fn connect(&self, host: &Namespace, name: &str) -> Result<Port> {
+        self.connect_by(host, name, |peer_name| {
+            self.router
+                .run(&format!("ip link add {peer_name} type veth peer name {name} netns {}", host.path()))
+                .map(drop)
+        })
+    }
+
+    /// A link without Ethernet headers. It cannot be cut.
+    pub fn connect_raw_ip(&self, host: &Namespace, name: &str) -> Result<Port> {
+        self.connect_by(host, name, |peer_name| {
+            let wire = Wire::start([open_tun(&self.router, peer_name)?, open_tun(host, name)?]);
+            self.wires.lock().expect("no holder panics").push(wire);
+            Ok(())
+        })
+    }
+
+    fn connect_by(&self, host: &Namespace, name: &str, make_link: impl FnOnce(&str) -> Result<()>) -> Result<Port> {
         let subnet = self.subnets.fetch_add(1, Ordering::Relaxed);
         let ipv4 = |host: u8| IpAddr::from(Ipv4Addr::new(10, subnet, 0, host));
         let ipv6 = |host: u16| IpAddr::from(Ipv6Addr::new(0xfd00, subnet.into(), 0, 0, 0, 0, 0, host));
         let (router, peer_name) = (self.router.clone(), format!("to{subnet}"));
-        router.run(&format!("ip link add {peer_name} type veth peer name {name} netns {}", host.path()))?;
+        make_link(&peer_name)?;
         for (side, device, number) in [(&router, peer_name.as_str(), 1), (host, name, 2)] {
             side.run(&format!("ip address add {}/24 dev {device}", ipv4(number)))?;
             side.run(&format!("ip address add {}/64 dev {device} nodad", ipv6(number.into())))?;
@@ -58,7 +80,15 @@ impl Internet {
         for gateway in [ipv4(1), ipv6(1)] {
             host.run(&format!("ip route add default via {gateway} dev {name} metric {subnet}"))?;
         }
-        let port = Port { name: name.to_owned(), ipv4: ipv4(2), ipv6: ipv6(2), host: host.clone(), router, peer_name };
+        let port = Port {
+            name: name.to_owned(),
+            ipv4: ipv4(2),
+            ipv6: ipv6(2),
+            host: host.clone(),
+            router,
+            peer_name,
+            has_nat: Arc::default(),
+        };
         port.wait_until_up()?;
         Ok(port)
     }
@@ -97,7 +127,9 @@ impl Port {
 
     fn wait_until_up(&self) -> Result<()> {
         let is_up = |side: &Namespace, name: &str| {
-            Ok::<_, anyhow::Error>(side.run(&format!("ip link show {name}"))?.contains("state UP"))
+            // A TUN device never says more of its state than that it has a carrier.
+            let link = side.run(&format!("ip link show {name}"))?;
+            anyhow::Ok(link.contains("state UP") || link.contains("LOWER_UP") && link.contains("link/none"))
         };
         wait_until("a link to come up", || Ok(is_up(&self.host, &self.name)? && is_up(&self.router, &self.peer_name)?))
     }
@@ -112,9 +144,8 @@ impl Port {
     pub fn keep_order(&self) -> Result<()> {
         for (side, device) in [(&self.router, &self.peer_name), (&self.host, &self.name)] {
             side.enter(|| {
-                // A sysfs shows the namespace that mounted it. This one is the thread's own, and ends with it.
-                unshare(CloneFlags::CLONE_NEWNS)?;
-                mount(None::<&str>, "/", None::<&str>, MsFlags::MS_REC | MsFlags::MS_PRIVATE, None::<&str>)?;
+                // A sysfs shows the namespace that mounted it.
+                own_mounts()?;
                 mount(Some("sysfs"), "/sys", Some("sysfs"), MsFlags::empty(), None::<&str>)?;
                 Ok(std::fs::write(format!("/sys/class/net/{device}/queues/rx-0/rps_cpus"), "1")?)
             })?;
@@ -136,20 +167,64 @@ impl Port {
         self.host.run(&format!("ip link set {} mtu {mtu}", self.name)).map(drop)
     }
 
-    /// Puts the host behind a NAT that changes every port. Returns its public address.
-    pub fn put_behind_nat(&self) -> Result<IpAddr> {
+    /// Makes it a link of an IPv6-only network.
+    pub fn remove_ipv4(&self) -> Result<()> {
+        self.host.run(&format!("ip -4 address flush dev {}", self.name)).map(drop)
+    }
+
+    /// Makes both ends finish their checksums, so that a capture shows them as a wire would.
+    pub fn finish_checksums(&self) -> Result<()> {
+        self.router.run(&format!("ethtool -K {} tx off", self.peer_name))?;
+        self.host.run(&format!("ethtool -K {} tx off", self.name)).map(drop)
+    }
+
+    fn public_address(&self) -> IpAddr {
         let IpAddr::V4(private) = self.ipv4 else { unreachable!("the field holds IPv4") };
-        let (public, table) = (Ipv4Addr::new(10, private.octets()[1], 200, 1), &self.peer_name);
+        Ipv4Addr::new(10, private.octets()[1], 200, 1).into()
+    }
+
+    /// Another device of the same host, to capture on.
+    pub fn sibling(&self, name: &str) -> Self {
+        Self { name: name.to_owned(), ..self.clone() }
+    }
+
+    pub fn is_behind_nat(&self) -> bool {
+        self.has_nat.load(Ordering::Relaxed)
+    }
+
+    /// Makes the host reachable only at a public address, with its ports as they are. Returns that address.
+    pub fn put_behind_one_to_one_nat(&self) -> Result<IpAddr> {
+        let (private, public, table) = (self.ipv4, self.public_address(), &self.peer_name);
+        for rule in [
+            format!("add table ip {table}"),
+            format!("add chain ip {table} out {{ type nat hook postrouting priority 100 ; }}"),
+            format!("add rule ip {table} out ip saddr {private} snat to {public}"),
+            format!("add chain ip {table} in {{ type nat hook prerouting priority -100 ; }}"),
+            format!("add rule ip {table} in iifname != {table} ip daddr {public} dnat to {private}"),
+            format!("add chain ip {table} hide {{ type filter hook prerouting priority -300 ; }}"),
+            format!("add rule ip {table} hide ip daddr {private} drop"),
+        ] {
+            self.router.run(&format!("nft {rule}"))?;
+        }
+        Ok(public)
+    }
+
+    /// Puts the host behind a NAT that changes every port, and takes only TCP whose handshake it saw. Returns its public address.
+    pub fn put_behind_nat(&self) -> Result<IpAddr> {
+        self.has_nat.store(true, Ordering::Relaxed);
+        let (private, public, table) = (self.ipv4, self.public_address(), &self.peer_name);
         for rule in [
             format!("add table ip {table}"),
             format!("add chain ip {table} out {{ type nat hook postrouting priority 100 ; }}"),
             format!("add rule ip {table} out ip saddr {private} snat to {public} random"),
             format!("add chain ip {table} through {{ type filter hook forward priority 0 ; }}"),
             format!("add rule ip {table} through ip daddr {private} ct state new drop"),
+            format!("add rule ip {table} through ip saddr {private} ct state invalid drop"),
         ] {
             self.router.run(&format!("nft {rule}"))?;
         }
-        Ok(public.into())
+        self.router.sysctl("netfilter/nf_conntrack_tcp_loose", 0)?;
+        Ok(public)
     }
 }
 

@@ -21,6 +21,9 @@ pub(crate) fn cannot_run(program: &str, error: &io::Error) -> anyhow::Error {
         "ip" | "tc" => "iproute2",
         "nft" => "nftables",
         "sipp" => "sip-tester",
+        "baresip" => "baresip-core",
+        "dnsmasq" => "dnsmasq-base",
+        "dumpcap" => "tshark",
         other => other,
     };
     match error.kind() {
@@ -39,6 +42,10 @@ impl MemoryFile {
         let mut file = File::from(memfd_create("trim", MFdFlags::MFD_CLOEXEC)?);
         file.write_all(content.as_ref())?;
         Ok(Self(file))
+    }
+
+    pub fn set(&self, content: impl AsRef<[u8]>) -> Result<()> {
+        Ok(fs::write(self.path(), content)?)
     }
 
     pub fn path(&self) -> String {

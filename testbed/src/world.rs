@@ -129,10 +129,20 @@ impl World {
         flags: &str,
         prepare: impl FnOnce(&Port, &Port) -> Result<()>,
     ) -> Result<Device> {
-        let namespace = Namespace::new()?;
-        let (wlan, cellular) =
-            (self.internet.connect(&namespace, "wlan0")?, self.internet.connect(&namespace, "cell0")?);
+        let [wlan, cellular] = self.radios()?;
         prepare(&wlan, &cellular)?;
+        self.agent([wlan, cellular], format!("sip:{user}@{proxy}").parse()?, &format!("--proxy {proxy} {flags}"))
+    }
+
+    /// The WLAN and the cellular link of a new host.
+    pub fn radios(&self) -> Result<[Port; 2]> {
+        let namespace = Namespace::new()?;
+        Ok([self.internet.connect(&namespace, "wlan0")?, self.internet.connect(&namespace, "cell0")?])
+    }
+
+    /// Starts an agent, and waits until it has settled on WLAN. The flags must name its proxies.
+    pub fn agent(&self, [wlan, cellular]: [Port; 2], user: Uri, flags: &str) -> Result<Device> {
+        let namespace = wlan.host.clone();
         let outage = MemoryFile::new("0")?;
         let radio = MemoryFile::new(format!(
             "#!/bin/sh -e\nwlan0={} cell0={}\nswitch() {{ eval nsenter --net={} ip link set \\$$1 $2; }}\nswitch $1 down\nsleep $(cat {})\nswitch $2 up\n",
@@ -142,9 +152,7 @@ impl World {
             outage.path(),
         ))?;
         let internal: IpAddr = if self.ipv6 { "fd00:ffff::1".parse()? } else { Ipv4Addr::new(10, 255, 0, 1).into() };
-        let user: Uri = format!("sip:{user}@{proxy}").parse()?;
-        let arguments =
-            format!("ue --user {user} --proxy {proxy} --interface wlan0 cell0 --internal-address {internal}");
+        let arguments = format!("ue --user {user} --interface wlan0 cell0 --internal-address {internal}");
         let agent = self.daemon(&namespace, &format!("{arguments} --radio-command {} {flags}", radio.path()))?;
         let device =
             Device { namespace, wlan, cellular, agent, user, internal, trim: self.trim.clone(), _radio: radio, outage };
@@ -200,7 +208,7 @@ impl Device {
 
     /// An announced handover, in which the old link goes `outage` before the new one comes.
     pub fn switch_radio(&self, to: &Port, outage: Duration) -> Result<HandoverReport> {
-        std::fs::write(self.outage.path(), outage.as_secs_f64().to_string())?;
+        self.outage.set(outage.as_secs_f64().to_string())?;
         self.ctl(&format!("handover {} --hard", to.name))
     }
 

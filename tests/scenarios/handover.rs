@@ -5,7 +5,6 @@ use sip_control::flow::Transport;
 use testbed::{
     call::Load,
     capture::{Capture, handover_delays},
-    phone::{audio, description, destination},
     quantile, wait_until,
 };
 use translator_user::Attach;
@@ -119,24 +118,6 @@ fn sip_over_tcp_carries_calls_and_handovers() -> Result<()> {
 }
 
 #[test]
-fn a_device_behind_nat_on_both_networks_keeps_its_call() -> Result<()> {
-    let _machine = share_machine();
-    let setup = Basic::with(world(Attach::Auto)?, "", |world, home| {
-        world.device_with("alice", home.sip, "", |wlan, cellular| {
-            wlan.put_behind_nat().and(cellular.put_behind_nat()).map(drop)
-        })
-    })?;
-    let call = setup.call_out(LOAD)?;
-    setup.alice.hand_over(&setup.alice.cellular)?;
-    call.wait_for(50)?;
-    setup.alice.wlan.cut()?;
-    call.wait_for(50)?;
-    let report = call.finish()?;
-    assert!(report.is_complete(), "{report}");
-    Ok(())
-}
-
-#[test]
 fn a_new_address_on_the_same_interface_and_a_smaller_mtu_are_survived() -> Result<()> {
     let _machine = share_machine();
     let setup = Basic::new(Attach::Auto)?;
@@ -152,32 +133,6 @@ fn a_new_address_on_the_same_interface_and_a_smaller_mtu_are_survived() -> Resul
     call.wait_for(300)?;
     let report = call.finish()?;
     assert!(report.is_unnoticed(), "{report}");
-    Ok(())
-}
-
-#[test]
-fn datagrams_of_every_size_pass_a_device() -> Result<()> {
-    let _machine = share_machine();
-    let setup = Basic::new(Attach::Auto)?;
-    // An application that binds no address gets the internal one by routing.
-    let near = setup.alice.namespace.udp(([0, 0, 0, 0], 4000))?;
-    let far = setup.far_host.namespace.udp((setup.plain.address(), 5000))?;
-    setup.mobile.phone.dial(
-        &setup.plain.phone.uri,
-        setup.alice.proxy(),
-        description(setup.alice.internal, &[audio(4000)])?,
-    );
-    let (_, offer) = setup.plain.phone.pick_up(description(setup.plain.address(), &[audio(5000)])?)?;
-    let (_, answer) = setup.mobile.phone.agreed()?;
-    let mut received = vec![0; 1 << 16];
-    for size in (0..=1500).chain([3000, 20_000]) {
-        let payload: Vec<u8> = (0..size).map(|at| (at * 7 + size) as u8).collect();
-        for (from, to, address) in [(&near, &far, destination(&answer, 0)?), (&far, &near, destination(&offer, 0)?)] {
-            from.send_to(&payload, address)?;
-            let length = to.recv(&mut received)?;
-            assert!(received[..length] == payload, "{size} bytes to {address}");
-        }
-    }
     Ok(())
 }
 

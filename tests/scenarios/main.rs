@@ -2,10 +2,17 @@
 
 mod buffering;
 mod command_line;
+mod core;
 mod handover;
+mod icmp;
+mod links;
+mod nat;
 mod optimization;
 mod peers;
+mod phones;
+mod support;
 mod translator;
+mod transports;
 
 use std::{
     path::PathBuf,

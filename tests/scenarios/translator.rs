@@ -2,14 +2,14 @@
 
 use std::{
     io::{Read, Write},
-    net::{SocketAddr, TcpListener, TcpStream, UdpSocket},
+    net::{SocketAddr, TcpListener, TcpStream},
 };
 
 use anyhow::{Context, Result};
 use serde_json::json;
-use sip_control::media::{Anchor, LegSpec, MediaAddress, Protocol, SourcePort};
+use sip_control::media::{LegSpec, MediaAddress, Protocol, SourcePort};
 use testbed::{
-    Home, Host, Process, World,
+    Home, Host,
     control::{Control, leg},
     rtp::{Path, Stream, enlarge_buffer},
     transfer::Transfer,
@@ -17,50 +17,11 @@ use testbed::{
 };
 use translator_user::{Attach, control::Request, kernel::Hook};
 
-use crate::{share_machine, world};
-
-struct Relay {
-    world: World,
-    host: Host,
-    peers: [Host; 2],
-    control: Control,
-    daemon: Process,
-}
-
-impl Relay {
-    fn new(attach: Attach, flags: &str) -> Result<Self> {
-        let world = world(attach)?;
-        let (host, peers) = (world.host()?, [world.host()?, world.host()?]);
-        let daemon = world.translator(&host, flags)?;
-        Ok(Self { control: Control::connect(&host.namespace)?, world, host, peers, daemon })
-    }
-
-    fn socket(&self, peer: usize) -> Result<UdpSocket> {
-        self.peers[peer].namespace.udp((self.peers[peer].port.ipv4, 0))
-    }
-
-    /// Returns the binding, and where each socket must send.
-    fn bind(&mut self, a: &UdpSocket, b: &UdpSocket) -> Result<(Anchor, [SocketAddr; 2])> {
-        let ends = [a.local_addr()?, b.local_addr()?];
-        let anchor = self.control.create(Protocol::Udp, leg(ends[0]), leg(ends[1]))?;
-        let ports =
-            [0, 1].map(|side| SocketAddr::new(anchor.address_for(ends[side].ip()).unwrap(), anchor.ports[side]));
-        Ok((anchor, ports))
-    }
-
-    fn wait_for_drops(&mut self, reason: &str, count: u64) -> Result<()> {
-        wait_until(reason, || Ok(self.control.stats()?.drops[reason] >= count))
-    }
-}
-
-/// Sends a datagram, and checks that it is the next to arrive. Returns its source.
-fn pass(from: &UdpSocket, through: SocketAddr, to: &UdpSocket, payload: &[u8]) -> Result<SocketAddr> {
-    from.send_to(payload, through)?;
-    let mut received = vec![0; 1 << 16];
-    let (length, source) = to.recv_from(&mut received)?;
-    assert!(received[..length] == *payload, "{length} bytes arrived for {}", payload.len());
-    Ok(source)
-}
+use crate::{
+    share_machine,
+    support::relay::{Relay, pass},
+    world,
+};
 
 #[test]
 fn the_control_protocol_keeps_its_wire_format() -> Result<()> {

@@ -29,6 +29,10 @@ fn home_address(side: usize) -> SocketAddr {
     ([10, 100, side as u8, 1], 5060).into()
 }
 
+fn proxy_address(side: usize, link: usize) -> SocketAddr {
+    ([10, 101, side as u8, link as u8], 5060).into()
+}
+
 fn phone_address() -> SocketAddr {
     (INTERNAL, 5062).into()
 }
@@ -49,12 +53,14 @@ enum Event {
     DeviceMedia(usize, MediaTicket, MediaReply),
     LinkUp(usize, usize),
     RadioSwitched(usize),
+    Reserved(usize),
     Answer(usize, SessionId, u16),
     Act,
 }
 
 struct Side {
-    home: SocketAddr,
+    /// For each interface: its P-CSCF, or the AS itself.
+    proxies: [SocketAddr; 2],
     server: Server,
     anchor: Translator,
     agent: Agent,
@@ -75,6 +81,7 @@ struct Coverage {
     by_translators_in_path: [u32; 3],
     glares: u32,
     holds: u32,
+    reservations: u32,
     handovers: u64,
 }
 
@@ -92,12 +99,12 @@ struct Simulation<'a> {
 }
 
 impl Side {
-    fn new(side: usize, rng: &mut StdRng) -> Self {
+    fn new(side: usize, has_core: bool, rng: &mut StdRng) -> Self {
         let optimize_after = [Some(0), Some(0), Some(rng.random_range(0..5000)), None][rng.random_range(0..4)]
             .map(Duration::from_millis);
         let server = app_server::Config {
             users: format!("{}:secret", NAMES[side]).parse().unwrap(),
-            trust: vec![home_address(1 - side).ip().into()],
+            trust: vec![home_address(1 - side).ip().into(), "10.101.0.0/16".parse().unwrap()],
             policy: Policy {
                 optimize_after,
                 optimize_jitter: Duration::from_millis(rng.random_range(0..300)),
@@ -113,13 +120,13 @@ impl Side {
             interfaces: INTERFACES.map(String::from).into(),
             internal_address: INTERNAL.into(),
             registers: true,
-            reserves: false,
+            reserves: rng.random_bool(0.3),
             trust: Vec::new(),
             phone: Some(format!("sip:{}", phone_address()).parse().unwrap()),
             instance: side as u128,
         };
         Self {
-            home: home_address(side),
+            proxies: [0, 1].map(|link| if has_core { proxy_address(side, link) } else { home_address(side) }),
             server: Server::new(server, rng.random()),
             anchor: Translator::new([10, 100, side as u8, 2].into()),
             agent: Agent::new(agent, rng.random()),
@@ -143,7 +150,7 @@ impl Side {
                 name: INTERFACES[index].to_owned(),
                 access: Access { ifindex: index as u32, address },
                 sip: (address, 5060).into(),
-                proxy: Peer::new(Transport::Udp, self.home),
+                proxy: Peer::new(Transport::Udp, self.proxies[index]),
             })
         };
         self.agent.set_links(now, self.links.iter().enumerate().filter_map(link).collect());
@@ -204,6 +211,9 @@ impl Simulation<'_> {
                     (0..2).for_each(|link| side.set_link(now, link, None));
                     self.after(100..3000, Event::LinkUp(index, usize::from(to == INTERFACES[1])));
                     self.after(3000..3001, Event::RadioSwitched(index));
+                } else if let Output::Reserve { .. } = output {
+                    self.coverage.reservations += 1;
+                    self.after(0..500, Event::Reserved(index));
                 }
             } else if let Some(event) = side.phone.poll_event() {
                 self.phone_event(index, event);
@@ -277,6 +287,13 @@ impl Simulation<'_> {
     fn handle(&mut self, event: Event) {
         let now = self.now;
         match event {
+            Event::Network(packet) if matches!(packet.flow.local.ip(), IpAddr::V4(ip) if ip.octets()[1] == 101) => {
+                let side = usize::from(self.sides[1].proxies.contains(&packet.flow.local));
+                // Each message meets its faults once, on its way here.
+                if let Some(packet) = crate::proxy::forward(packet, home_address(side)) {
+                    self.after(1..5, Event::Network(Packet { flow: packet.flow.reversed().unwrap(), ..packet }));
+                }
+            }
             Event::Network(packet) => {
                 for (index, side) in self.sides.iter_mut().enumerate() {
                     if packet.flow.local == home_address(index) {
@@ -295,6 +312,10 @@ impl Simulation<'_> {
                 Some([10, side as u8, link as u8, self.rng.random_range(1..3)].into()),
             ),
             Event::RadioSwitched(side) => self.sides[side].agent.radio_switched(now, Ok(())),
+            Event::Reserved(side) => {
+                let outcome = if self.rng.random_bool(0.9) { Ok(()) } else { Err("refused".to_owned()) };
+                self.sides[side].agent.resources_reserved(now, outcome);
+            }
             Event::Answer(side, session, number) => self.sides[side].phone.answer(now, session, sdp(number, 20)),
             Event::Act if self.is_stormy => {
                 self.act();
@@ -392,9 +413,9 @@ impl Simulation<'_> {
     }
 }
 
-fn run(seed: u64, coverage: &mut Coverage) -> Result<(), String> {
+fn run(seed: u64, has_core: bool, coverage: &mut Coverage) -> Result<(), String> {
     let mut rng = StdRng::seed_from_u64(seed);
-    let sides = [0, 1].map(|side| Side::new(side, &mut rng));
+    let sides = [0, 1].map(|side| Side::new(side, has_core, &mut rng));
     let (events, hung_up, established) = Default::default();
     let mut world = Simulation {
         rng,
@@ -414,7 +435,7 @@ fn run(seed: u64, coverage: &mut Coverage) -> Result<(), String> {
     world.handle(Event::Act);
     world.run_for(40);
     world.is_stormy = false;
-    world.run_for(280);
+    world.run_for(if has_core { 500 } else { 280 });
     world.check_calls()?;
 
     let side = &mut world.sides[seed as usize % 2];
@@ -425,13 +446,13 @@ fn run(seed: u64, coverage: &mut Coverage) -> Result<(), String> {
 }
 
 /// `TRIM_SEED=n` runs one seed and prints its SIP; `TRIM_SEEDS=n` runs the first n.
-#[test]
-fn whatever_happens_both_ends_agree_on_a_working_path_and_nothing_leaks() {
+fn run_seeds(has_core: bool) {
     let setting = |name| std::env::var(name).ok().map(|number| number.parse::<u64>().unwrap());
     let mut coverage = Coverage::default();
     let seeds = setting("TRIM_SEED").map_or(0..setting("TRIM_SEEDS").unwrap_or(500), |seed| seed..seed + 1);
-    let faults: Vec<String> =
-        seeds.filter_map(|seed| run(seed, &mut coverage).err().map(|fault| format!("seed {seed}: {fault}"))).collect();
+    let faults: Vec<String> = seeds
+        .filter_map(|seed| run(seed, has_core, &mut coverage).err().map(|fault| format!("seed {seed}: {fault}")))
+        .collect();
     println!("{coverage:?}");
     assert!(faults.is_empty(), "{} runs failed:\n{}", faults.len(), faults[..faults.len().min(10)].join("\n"));
     if setting("TRIM_SEED").is_none() {
@@ -444,4 +465,14 @@ fn whatever_happens_both_ends_agree_on_a_working_path_and_nothing_leaks() {
             "ending a call is no way to agree: {coverage:?}"
         );
     }
+}
+
+#[test]
+fn whatever_happens_both_ends_agree_on_a_working_path_and_nothing_leaks() {
+    run_seeds(false);
+}
+
+#[test]
+fn the_same_holds_when_each_handover_changes_the_proxy() {
+    run_seeds(true);
 }

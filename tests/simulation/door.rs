@@ -122,31 +122,3 @@ fn calls_go_by_route_then_registration_then_next_hop() {
         script.expect(to, start);
     }
 }
-
-/// RFC 4475's messages get the answers that it describes, where these concern a registrar or a B2BUA.
-#[test]
-fn the_torture_messages_get_the_right_answers() {
-    let Some(corpus) = std::env::var_os("SIP_CORPUS") else {
-        return eprintln!("skipped: SIP_CORPUS does not name the folder with the IETF's test messages");
-    };
-    for (name, expected) in [
-        ("insuf", "SIP/2.0 400"),
-        ("multi01", "SIP/2.0 400"),
-        ("mcl01", "SIP/2.0 400"),
-        ("badvers", "SIP/2.0 505"),
-        ("unkscm", "SIP/2.0 416"),
-        ("novelsc", "SIP/2.0 416"),
-        ("unksm2", "SIP/2.0 400"),
-        ("zeromf", "SIP/2.0 483"),
-        ("cparam01", "SIP/2.0 200"),
-        ("cparam02", "SIP/2.0 200"),
-        ("regescrt", "SIP/2.0 200"),
-        ("badbranch", "OPTIONS"),
-        ("inv2543", "INVITE"),
-    ] {
-        let mut script = Script::new();
-        script.send(CALLER, std::fs::read(format!("{}/rfc4475/{name}.dat", corpus.display())).unwrap());
-        let sent = script.take_all();
-        assert!(sent.len() == 1 && sent[0].text.starts_with(expected), "{name}: {sent:#?}");
-    }
-}

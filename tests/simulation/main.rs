@@ -1,8 +1,13 @@
 //! The AS and the agent on virtual time, with no sockets.
 
+mod agent;
 mod calls;
 mod chaos;
+mod corpus;
+mod descriptions;
 mod door;
+mod ims;
 mod mobility;
 mod model;
+mod proxy;
 mod script;

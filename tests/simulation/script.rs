@@ -102,6 +102,16 @@ impl Party {
         }
     }
 
+    pub fn request(&mut self, method: &str, branch: &str, extra: &str, body: &str) -> String {
+        self.cseq += u32::from(method != "ACK");
+        let Self { address, from, to, call_id, target, cseq, contact_params } = self;
+        let head = format!(
+            "{method} {target} SIP/2.0\nVia: SIP/2.0/UDP {address};branch=z9hG4bK{branch}\nFrom: {from}\nTo: {to}\nCall-ID: {call_id}\n\
+             CSeq: {cseq} {method}\nContact: <sip:{address}>{contact_params}\n"
+        );
+        with_body(&head, extra, body)
+    }
+
     pub fn enter(&mut self, response: &Sent) {
         (self.to, self.target) = (response.header(HeaderName::To).to_owned(), format!("sip:trim@{AS}"));
     }
@@ -165,16 +175,9 @@ impl Script {
 
     /// Sends a request, with `extra` header lines, and returns its text.
     pub fn request(&mut self, party: &mut Party, method: &str, extra: &str, body: &str) -> String {
-        party.cseq += u32::from(method != "ACK");
         self.branches += 1;
-        let Party { address, from, to, call_id, target, cseq, contact_params } = party;
-        let head = format!(
-            "{method} {target} SIP/2.0\nVia: SIP/2.0/UDP {address};branch=z9hG4bK{}\nFrom: {from}\nTo: {to}\nCall-ID: {call_id}\n\
-             CSeq: {cseq} {method}\nContact: <sip:{address}>{contact_params}\n",
-            self.branches
-        );
-        let text = with_body(&head, extra, body);
-        self.send(address, text.clone());
+        let text = party.request(method, &self.branches.to_string(), extra, body);
+        self.send(party.address, text.clone());
         text
     }
 

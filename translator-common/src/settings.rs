@@ -12,7 +12,7 @@ pub struct Settings {
     pub tap_ifindex: u32,
     pub first_port: u32,
     pub slots_per_lane: u32,
-    /// Largest TCP segment size that a SYN may announce; 0 leaves it alone.
+    /// Largest TCP segment size that a SYN may announce; 0 leaves it alone. Only a device has one.
     pub mss_limit: u16,
     /// Not 0 when each dropped packet is logged.
     pub log_drops: u16,

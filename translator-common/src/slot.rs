@@ -91,6 +91,8 @@ pub struct PortState {
     pub lease: Shared<u64>,
     /// Not 0 while the daemon has no room for more unconfirmed packets.
     pub unconfirmed_full: Shared<u64>,
+    /// On a device: the sequence and acknowledgement number of the last TCP segment, as they lay in it.
+    pub tcp_numbers: Shared<u64>,
 }
 
 impl PortState {

@@ -178,7 +178,7 @@ impl Headers {
         self.tcp_flags & (TCP_SYN | TCP_ACK) == TCP_SYN
     }
 
-    /// A TCP probe also has sequence and acknowledgement numbers of 0, so user data cannot pass for one.
+    /// A TCP probe is a SYN or has sequence and acknowledgement numbers of 0, so user data cannot pass for one.
     #[inline(always)]
     pub fn is_probe(&self, frame: &impl Frame, ip_at: usize) -> bool {
         if self.payload_len() as usize != PING.len() {
@@ -187,6 +187,7 @@ impl Headers {
         let at = self.transport_at(ip_at);
         let payload = match self.protocol {
             UDP => frame.read::<u64>(at + 8),
+            _ if self.is_syn() => frame.read::<u64>(at + usize::from(self.transport_header_len & 0x3c)),
             _ if frame.read::<u64>(at + 4) == Some(0) => frame.read::<u64>(at + 20),
             _ => None,
         };

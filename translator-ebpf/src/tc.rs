@@ -171,6 +171,9 @@ fn segments(context: &TcContext, headers: &Headers) -> u32 {
 
 #[inline(always)]
 fn forward(context: &TcContext, headers: &Headers, bound: &Bound, translation: &Translation) -> Result<Reason, Reason> {
+    if maps::settings().mss_limit != 0 && headers.protocol != UDP {
+        bound.state().tcp_numbers.set(context.read(headers.transport_at(ETHERNET_LEN) + 4).unwrap_or(0));
+    }
     let changes_family = headers.ipv4 != translation.is_ipv4();
     if changes_family {
         change_family(context, headers)?;

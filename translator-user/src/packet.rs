@@ -7,7 +7,7 @@ use std::{
 
 use etherparse::{
     IpFragOffset, IpHeaders, IpNumber, IpSlice, Ipv4Header, Ipv6FragmentHeader, Ipv6Header, NetSlice, PacketBuilder,
-    SlicedPacket, TransportSlice, defrag::IpDefragPool,
+    PacketBuilderStep, SlicedPacket, TcpHeader, TcpOptionElement, TransportSlice, defrag::IpDefragPool,
 };
 use sip_control::{media::Protocol, time::Time};
 use translator_common::{PING, PONG};
@@ -32,7 +32,27 @@ pub struct Summary {
     pub destination: SocketAddr,
     pub opens_connection: bool,
     pub probe: Option<ProbeKind>,
+    /// Of a TCP segment with the SYN flag.
+    pub syn_numbers: Option<TcpNumbers>,
 }
+
+#[derive(Clone, Copy, Debug)]
+pub struct TcpNumbers {
+    pub sequence: u32,
+    pub acknowledgment: u32,
+}
+
+/// The segments that show a NAT or a firewall a connection that it has not seen begin.
+#[derive(Clone, Copy)]
+pub enum Reopening {
+    Syn,
+    SynAck,
+    /// An ordinary TCP keep-alive, which goes on to the peer.
+    KeepAlive,
+}
+
+/// What a SYN that is a probe takes of the sequence.
+pub const SYN_PROBE_LEN: u32 = PING.len() as u32 + 1;
 
 impl Summary {
     pub fn of(packet: &[u8]) -> Option<Self> {
@@ -42,13 +62,15 @@ impl Summary {
             NetSlice::Ipv6(ip) => (ip.header().source_addr().into(), ip.header().destination_addr().into()),
             NetSlice::Arp(_) => return None,
         };
+        let mut syn_numbers = None;
         let (protocol, ports, opens_connection, probe_payload) = match &sliced.transport? {
             TransportSlice::Udp(udp) => {
                 (Protocol::Udp, [udp.source_port(), udp.destination_port()], false, udp.payload())
             }
             TransportSlice::Tcp(tcp) => {
-                let payload =
-                    if tcp.sequence_number() | tcp.acknowledgment_number() == 0 { tcp.payload() } else { &[] };
+                let (sequence, acknowledgment) = (tcp.sequence_number(), tcp.acknowledgment_number());
+                syn_numbers = tcp.syn().then_some(TcpNumbers { sequence, acknowledgment });
+                let payload = if tcp.syn() || sequence | acknowledgment == 0 { tcp.payload() } else { &[] };
                 (Protocol::Tcp, [tcp.source_port(), tcp.destination_port()], tcp.syn() && !tcp.ack(), payload)
             }
             _ => return None,
@@ -61,17 +83,42 @@ impl Summary {
             destination: SocketAddr::new(destination, ports[1]),
             opens_connection,
             probe: probe.map(|(_, kind)| kind),
+            syn_numbers,
         })
     }
 }
 
+fn between(source: SocketAddr, destination: SocketAddr) -> Option<PacketBuilderStep<IpHeaders>> {
+    match (source.ip(), destination.ip()) {
+        (IpAddr::V4(from), IpAddr::V4(to)) => Some(PacketBuilder::ipv4(from.octets(), to.octets(), HOP_LIMIT)),
+        (IpAddr::V6(from), IpAddr::V6(to)) => Some(PacketBuilder::ipv6(from.octets(), to.octets(), HOP_LIMIT)),
+        _ => None,
+    }
+}
+
+/// A segment that ends just where the sender's `next` numbers go on.
+pub fn reopening(step: Reopening, next: TcpNumbers, source: SocketAddr, destination: SocketAddr) -> Option<Vec<u8>> {
+    let (back, payload) = match step {
+        Reopening::Syn => (SYN_PROBE_LEN, &PING[..]),
+        Reopening::SynAck => (SYN_PROBE_LEN, &PONG[..]),
+        Reopening::KeepAlive => (1, &[][..]),
+    };
+    let mut header = TcpHeader::new(source.port(), destination.port(), next.sequence.wrapping_sub(back), u16::MAX);
+    // In the SYN this field has no meaning to TCP, and tells the other translator which number to answer with.
+    header.acknowledgment_number = next.acknowledgment;
+    (header.syn, header.ack) = (!payload.is_empty(), !matches!(step, Reopening::Syn));
+    if header.syn {
+        // The real scale is not known, and the largest makes no window look too small.
+        header.set_options(&[TcpOptionElement::Noop, TcpOptionElement::WindowScale(14)]).ok()?;
+    }
+    let mut packet = Vec::new();
+    between(source, destination)?.tcp_header(header).write(&mut packet, payload).ok()?;
+    Some(packet)
+}
+
 /// A probe in the stream's own protocol, so that it meets the same firewall rules.
 pub fn probe(kind: ProbeKind, protocol: Protocol, source: SocketAddr, destination: SocketAddr) -> Option<Vec<u8>> {
-    let ip = match (source.ip(), destination.ip()) {
-        (IpAddr::V4(from), IpAddr::V4(to)) => PacketBuilder::ipv4(from.octets(), to.octets(), HOP_LIMIT),
-        (IpAddr::V6(from), IpAddr::V6(to)) => PacketBuilder::ipv6(from.octets(), to.octets(), HOP_LIMIT),
-        _ => return None,
-    };
+    let ip = between(source, destination)?;
     let (payload, mut packet) = (if kind == ProbeKind::Ping { PING } else { PONG }, Vec::new());
     match protocol {
         Protocol::Udp => ip.udp(source.port(), destination.port()).write(&mut packet, &payload),

@@ -10,7 +10,7 @@ use std::{
 
 use anyhow::{Context, Result, bail, ensure};
 
-/// A program or file, and the Debian package that has it. None of these packages starts a service.
+/// A program or file, and the Debian package that has it.
 pub struct Tool {
     pub file: &'static str,
     pub package: &'static str,
@@ -22,7 +22,21 @@ impl Tool {
     pub const NFT: Self = Self { file: "nft", package: "nftables" };
     pub const SIPP: Self = Self { file: "sipp", package: "sip-tester" };
     pub const IPERF: Self = Self { file: "iperf", package: "iperf" };
+    pub const KAMAILIO: Self = Self { file: "kamailio", package: "kamailio" };
+    pub const KAMAILIO_TLS: Self =
+        Self { file: "/usr/share/doc/kamailio-tls-modules", package: "kamailio-tls-modules" };
+    pub const BARESIP: Self = Self { file: "baresip", package: "baresip-core" };
+    pub const TSHARK: Self = Self { file: "tshark", package: "tshark" };
+    pub const DNSMASQ: Self = Self { file: "dnsmasq", package: "dnsmasq-base" };
+    /// For libFuzzer.
+    pub const CPP: Self = Self { file: "c++", package: "g++" };
+    pub const OPENSSL: Self = Self { file: "openssl", package: "openssl" };
 }
+
+/// The packages that start and enable a service of the same name.
+const SERVICES: [&str; 1] = ["kamailio"];
+/// Debian's hook that says whether a package may start its service.
+const START_POLICY: &str = "/usr/sbin/policy-rc.d";
 
 pub fn run(command: &mut Command) -> Result<()> {
     let program = command.get_program().display().to_string();
@@ -68,5 +82,13 @@ pub fn install(tools: &[Tool]) -> Result<()> {
     eprintln!("xtask: installing {}", missing.join(" "));
     run(as_root("apt-get")?.args(["update", "-qq"]))?;
     let apt = ["DEBIAN_FRONTEND=noninteractive", "apt-get", "install", "-y", "-qq", "--no-install-recommends"];
-    run(as_root("env")?.args(apt).args(missing))
+    let services: Vec<&str> = SERVICES.into_iter().filter(|service| missing.contains(service)).collect();
+    let needs_policy = !services.is_empty() && !Path::new(START_POLICY).exists();
+    // The trap takes the policy away again however the installation ends.
+    let guard = format!(
+        r#"trap 'rm -f {START_POLICY}' EXIT; trap exit INT TERM HUP; printf '#!/bin/sh\nexit 101\n' >{START_POLICY}; chmod +x {START_POLICY}; env "$@""#
+    );
+    let mut command = as_root(if needs_policy { "sh" } else { "env" })?;
+    run(command.args(needs_policy.then_some(["-c", &guard, "sh"]).into_iter().flatten()).args(apt).args(missing))?;
+    services.iter().try_for_each(|service| run(as_root("/usr/sbin/update-rc.d")?.args([service, "disable"])))
 }

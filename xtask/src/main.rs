@@ -1,6 +1,7 @@
 //! Developer commands: `cargo xtask --help`.
 
 mod ebpf;
+mod fuzz;
 mod host;
 #[path = "../../translator-user/source_digest.rs"]
 mod source_digest;
@@ -37,6 +38,8 @@ enum Task {
     /// Measure the translator beside plain routing and nftables
     #[command(disable_help_flag = true)]
     Bench(Rest),
+    /// Run a fuzz target with libFuzzer
+    Fuzz(fuzz::Arguments),
 }
 
 #[derive(clap::Args)]
@@ -74,6 +77,7 @@ fn perform(task: Task) -> Result<()> {
         }
         Task::Experiment(rest) => lab("experiment", &rest.arguments),
         Task::Bench(rest) => lab("bench", &rest.arguments),
+        Task::Fuzz(arguments) => fuzz::run(&arguments),
     }
 }
 
@@ -98,9 +102,11 @@ enum Profile {
 fn build(binary: &str, profile: Profile) -> Result<PathBuf> {
     let is_release = profile == Profile::Release;
     run(cargo().args(["build", "--workspace", "--bin", binary]).args(is_release.then_some("--release")))?;
-    let xtask = env::current_exe()?;
-    let target = xtask.ancestors().nth(2).context("cannot find the target directory")?;
-    Ok(target.join(if is_release { "release" } else { "debug" }).join(binary))
+    Ok(target_folder()?.join(if is_release { "release" } else { "debug" }).join(binary))
+}
+
+fn target_folder() -> Result<PathBuf> {
+    env::current_exe()?.ancestors().nth(2).map(PathBuf::from).context("cannot find the target directory")
 }
 
 /// Replaces this process, so that Ctrl-C and the exit status are the program's own.
@@ -110,7 +116,19 @@ fn become_program(command: &mut Command) -> Result<()> {
 }
 
 fn test(arguments: &[OsString]) -> Result<()> {
-    install(&[Tool::IP, Tool::ETHTOOL, Tool::NFT, Tool::SIPP, Tool::IPERF])?;
+    install(&[
+        Tool::IP,
+        Tool::ETHTOOL,
+        Tool::NFT,
+        Tool::SIPP,
+        Tool::IPERF,
+        Tool::KAMAILIO,
+        Tool::KAMAILIO_TLS,
+        Tool::BARESIP,
+        Tool::TSHARK,
+        Tool::DNSMASQ,
+        Tool::OPENSSL,
+    ])?;
     build("trim", Profile::Debug)?;
     let mut command = cargo();
     command.args(["test", "--workspace"]);
@@ -126,9 +144,10 @@ fn test(arguments: &[OsString]) -> Result<()> {
 }
 
 fn lint() -> Result<()> {
+    install(&[Tool::CPP])?;
     run(cargo().args(["fmt", "--all", "--check"]))?;
     run(cargo().args(["fmt", "--check", "--manifest-path", "translator-ebpf/Cargo.toml"]))?;
-    run(cargo().args(["clippy", "--workspace", "--all-targets", "--", "-D", "warnings"]))?;
+    run(cargo().args(["clippy", "--workspace", "--all-targets", "--all-features", "--", "-D", "warnings"]))?;
     ebpf::clippy()
 }
 

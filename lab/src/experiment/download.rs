@@ -124,8 +124,4 @@ impl Outcome {
     pub fn duration(&self) -> f64 {
         self.arrivals.last().map_or(0.0, |last| last.seconds)
     }
-
-    pub fn longest_gap(&self) -> f64 {
-        self.arrivals.windows(2).map(|pair| pair[1].seconds - pair[0].seconds).fold(0.0, f64::max)
-    }
 }

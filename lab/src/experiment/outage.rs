@@ -87,7 +87,7 @@ pub fn buffering(runs: usize) -> Result<Findings> {
         );
     }
     let of = |case: usize, figure: fn(&Outcome) -> f64| results[case].iter().map(figure).collect::<Vec<_>>();
-    let (lost, gap) = (|case| of(case, |outcome| outcome.lost_datagrams as f64), |case| of(case, Outcome::longest_gap));
+    let (lost, time) = (|case| of(case, |outcome| outcome.lost_datagrams as f64), |case| of(case, Outcome::duration));
     let panel = |title, y_label, first_case: usize, scale: f64| {
         let series = (first_case..first_case + 2).map(|case| {
             let around_outage =
@@ -98,12 +98,9 @@ pub fn buffering(runs: usize) -> Result<Findings> {
         vec![Panel { title, x_label: "seconds", y_label, series: series.collect() }]
     };
     let figures = cases.iter().enumerate().map(|(case, (protocol, treatment))| {
-        let loss = if *protocol == Protocol::Udp {
-            format!(", {} datagrams lost", summary(&lost(case)))
-        } else {
-            String::new()
-        };
-        format!("{protocol} {:<11} silent for {} s{loss}", treatment.name(), summary(&gap(case)))
+        let (figure, unit) =
+            if *protocol == Protocol::Udp { (lost(case), "datagrams lost") } else { (time(case), "s for 1 MB") };
+        format!("{protocol} {:<11} {} {unit}", treatment.name(), summary(&figure))
     });
     Ok(Findings {
         data,
@@ -115,7 +112,7 @@ pub fn buffering(runs: usize) -> Result<Findings> {
         claims: vec![
             ("without buffering, UDP loses the outage's datagrams".to_owned(), lost(0).iter().all(|lost| *lost > 90.0)),
             ("with buffering, UDP loses nothing".to_owned(), lost(1).iter().all(|lost| *lost == 0.0)),
-            ("with buffering, TCP resumes sooner".to_owned(), mean(&gap(3)) < mean(&gap(2))),
+            ("with buffering, TCP finishes sooner".to_owned(), mean(&time(3)) < mean(&time(2))),
         ],
     })
 }

@@ -193,6 +193,7 @@ impl Call {
             away: false,
             must_offer: false,
             wants_anchor: false,
+            answer_in_doubt: false,
             direct: false,
             settle: Duration::ZERO,
         });

@@ -72,6 +72,8 @@ pub(super) struct Radio {
     /// An offer is due even if no address changed, because it ends a hold.
     pub must_offer: bool,
     pub wants_anchor: bool,
+    /// No ACK has shown that the peer has our last 200, so it may not know the dialog yet.
+    pub answer_in_doubt: bool,
     /// Whether the AS's translator is out of the path.
     pub direct: bool,
     pub settle: Duration,

@@ -195,6 +195,10 @@ impl Call {
             self.choose_path(cx.now);
         }
         self.expire_reservations(cx.now);
+        if self.leg(Side::B).radio.as_ref().is_some_and(|radio| radio.must_offer && !radio.wants_anchor && !radio.away)
+        {
+            self.abandon_exchanges(Side::B);
+        }
         // Twice, because one answer can clear the way for the other.
         for side in [Side::A, Side::B, Side::A] {
             let far = side.other();
@@ -327,7 +331,7 @@ impl Call {
         // Any later move would have abandoned this offer, so it named the present access network.
         if let Some(radio) = &mut leg.radio {
             (radio.sending, radio.must_offer, radio.wants_anchor) = (radio.announced.access, false, false);
-            leg.held_since = None;
+            (radio.answer_in_doubt, leg.held_since) = (false, None);
         }
         if self.path == Path::Trying(side) {
             tracing::debug!(call = self.call_id(), "optimized");
@@ -351,7 +355,8 @@ impl Call {
         }
         leg.failed_offers += u8::from(!is_glare);
         leg.glares = leg.glares.saturating_add(is_glare.into());
-        if status == Status::DOES_NOT_EXIST || leg.failed_offers >= MAX_FAILED_OFFERS {
+        let may_be_early = leg.radio.as_ref().is_some_and(|radio| radio.answer_in_doubt);
+        if status == Status::DOES_NOT_EXIST && !may_be_early || leg.failed_offers >= MAX_FAILED_OFFERS {
             tracing::warn!(
                 call = self.call_id(),
                 response = response.describe(),

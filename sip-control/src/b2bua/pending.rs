@@ -26,6 +26,16 @@ pub(super) struct Sent {
     pub cause: Cause,
 }
 
+impl Sent {
+    /// Whether it is part of an offer and answer between the two ends.
+    pub fn negotiates(&self) -> bool {
+        match &self.cause {
+            Cause::Relay { undo, .. } => undo.is_some() || self.method == Method::Invite,
+            cause => matches!(cause, Cause::Refresh),
+        }
+    }
+}
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) enum Cause {
     /// The other leg's request. `undo` restores the session if its offer fails.

@@ -121,6 +121,12 @@ impl Call {
                 self.reroute(side);
             }
         }
+        if follows_sender
+            && request.message.method == Method::Invite
+            && PathHint::of(&request.message.headers).is_some()
+        {
+            self.abandon_exchanges(side);
+        }
         Ok(())
     }
 
@@ -373,8 +379,7 @@ impl Call {
                 if starts_call {
                     self.end("refused");
                 } else if let Some(undo) = undo {
-                    self.set_description(origin, undo.description);
-                    self.leg_mut(sent.side).told = undo.told;
+                    self.undo(sent.side, *undo);
                 }
             }
             Cause::Offer { .. } | Cause::Reserving { .. } => self.offer_failed(cx, sent.side, &response),
@@ -383,12 +388,47 @@ impl Call {
         }
     }
 
+    /// Gives up what waits for the peer on `side`, because a device on that leg has moved.
+    ///
+    /// Proxies send a response to where its request came from, so these exchanges may never end. If the two ends
+    /// now disagree on the session, the handover's offer differs in more than addresses, and goes end to end.
+    pub fn abandon_exchanges(&mut self, side: Side) {
+        if self.leg(side).dialog.route_set.is_empty() || self.state != State::Confirmed {
+            return;
+        }
+        let is_stuck = |waiting: &mut Unacknowledged| waiting.side == side && waiting.relayed.is_some();
+        for waiting in self.unacknowledged.extract_if(.., is_stuck).collect::<Vec<_>>() {
+            waiting.relayed.into_iter().for_each(|(id, seq)| self.acknowledge(side.other(), id, seq));
+            match &mut self.leg_mut(side).radio {
+                // Our 200 goes on being repeated, since the AS may not have it yet.
+                Some(radio) => radio.answer_in_doubt = true,
+                None => self.act(Action::Confirm(waiting.server)),
+            }
+        }
+        for at in 0..self.sent.len() {
+            let sent = &mut self.sent[at];
+            if sent.side != side || !sent.negotiates() {
+                continue;
+            }
+            let id = sent.id;
+            if let Cause::Relay { server, undo, .. } =
+                std::mem::replace(&mut sent.cause, Cause::Obsolete { starts_call: false })
+            {
+                self.respond(side.other(), server, Response::new(Status::REQUEST_PENDING));
+                undo.into_iter().for_each(|undo| self.undo(side, *undo));
+            }
+            self.act(Action::Abandon(id));
+        }
+    }
+
+    /// Forgets an offer that was passed to `side`.
+    fn undo(&mut self, side: Side, undo: Undo) {
+        self.set_description(side.other(), undo.description);
+        self.leg_mut(side).told = undo.told;
+    }
+
     /// Whether an offer and answer are under way between the two ends.
     pub fn is_negotiating(&self) -> bool {
-        let negotiates = |sent: &Sent| match &sent.cause {
-            Cause::Relay { undo, .. } => undo.is_some() || sent.method == Method::Invite,
-            cause => matches!(cause, Cause::Refresh),
-        };
-        self.sent.iter().any(negotiates) || self.unacknowledged.iter().any(|waiting| waiting.relayed.is_some())
+        self.sent.iter().any(Sent::negotiates) || self.unacknowledged.iter().any(|waiting| waiting.relayed.is_some())
     }
 }

@@ -92,6 +92,7 @@ impl Call {
         if named != leg.dialog.id() && !leg.dialog.expects(request.envelope.cseq.number) {
             return Err(Response::refusal(Status::SERVER_ERROR, "a later request came first"));
         }
+        self.abandon_exchanges(side);
         if self.is_negotiating() {
             return Err(Response::new(Status::REQUEST_PENDING));
         }

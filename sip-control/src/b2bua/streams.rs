@@ -230,6 +230,10 @@ impl Call {
             return LegSpec { hold: true, probe: None, ..spec };
         }
         let is_application = self.is_on_device() && side == Side::A;
+        if is_application {
+            // A phone may name any address of the host, but routing gives its packets the internal one.
+            remote.address = leg.flow.local.ip();
+        }
         spec.source_port = match media.protocol {
             Protocol::Tcp if media.setup == Some(Setup::Passive) => SourcePort::Exact,
             Protocol::Tcp => SourcePort::Latch,

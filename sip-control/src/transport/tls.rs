@@ -11,7 +11,7 @@ use tokio_rustls::{
     TlsAcceptor, TlsConnector, client,
     rustls::{
         ClientConfig, RootCertStore, ServerConfig,
-        crypto::ring,
+        crypto::{CryptoProvider, ring},
         pki_types::{CertificateDer, PrivateKeyDer, ServerName, pem::PemObject},
     },
     server,
@@ -39,9 +39,13 @@ fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, TlsError> {
     if found.is_empty() { Err(fault(path, WANTED)("none found")) } else { Ok(found) }
 }
 
+#[allow(deprecated, reason = "ring lacks only post-quantum key exchange, and the other provider is a large C build")]
+fn provider() -> Arc<CryptoProvider> {
+    ring::default_provider().into()
+}
+
 fn connector(roots: RootCertStore) -> TlsConnector {
-    let builder =
-        ClientConfig::builder_with_provider(ring::default_provider().into()).with_safe_default_protocol_versions();
+    let builder = ClientConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
     Arc::new(builder.expect(HAS_DEFAULTS).with_root_certificates(roots).with_no_client_auth()).into()
 }
 
@@ -58,8 +62,7 @@ impl Tls {
     pub fn serving(self, chain: &Path, key: &Path) -> Result<Self, TlsError> {
         const WANTED: &str = "the certificate's private key in PEM, unencrypted";
         let (chain, secret) = (certificates(chain)?, PrivateKeyDer::from_pem_file(key).map_err(fault(key, WANTED))?);
-        let builder =
-            ServerConfig::builder_with_provider(ring::default_provider().into()).with_safe_default_protocol_versions();
+        let builder = ServerConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
         let config = builder.expect(HAS_DEFAULTS).with_no_client_auth().with_single_cert(chain, secret);
         Ok(Self { acceptor: Some(Arc::new(config.map_err(fault(key, WANTED))?).into()), ..self })
     }

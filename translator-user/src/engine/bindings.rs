@@ -6,7 +6,7 @@ use std::{
 };
 
 use sip_control::{
-    media::{Anchor, BindingId, LegSpec, Protocol, SourcePort},
+    media::{Anchor, BindingId, LegSpec, Probe, Protocol, SourcePort},
     time::Time,
 };
 use socket2::{Domain, Socket, Type};
@@ -74,6 +74,7 @@ impl Engine {
             state.refused.set(0);
             state.latch.set(Latch::default());
             state.unconfirmed_full.set(0);
+            state.tcp_numbers.set(0);
             state.done.set(state.handed.get());
             Queueing::new(state.handed.get())
         });
@@ -236,7 +237,9 @@ impl Engine {
             if old.hold && !spec.hold && spec.access.is_some() {
                 route.former[leg] = Default::default();
             }
-            path_changed |= moved || (old.access, old.probe) != (spec.access, spec.probe);
+            let has_new_path = moved || (old.access, old.probe) != (spec.access, spec.probe);
+            let reopens = has_new_path && spec.probe == Some(Probe::KeepAlive);
+            path_changed |= has_new_path;
             let Some(binding) = self.bindings.get_mut(&slot) else { return };
             binding.protocol = protocol;
             let state = &mut binding.legs[leg];
@@ -254,6 +257,9 @@ impl Engine {
             state.spec = LegSpec { subscriber: spec.subscriber.as_deref().map(|name| clip(name).to_owned()), ..spec };
             if old.hold && !state.spec.hold {
                 self.start_release(now, slot, leg);
+            }
+            if reopens {
+                self.pause_for_reopening(now, slot, leg);
             }
         }
         // Whatever must wait under the new route is made to wait before it takes effect.
@@ -287,8 +293,9 @@ impl Engine {
                 spec.remote.map(|remote| self.addresses.without_nat(remote.address).into()).unwrap_or_default();
             leg.ports = spec.remote.map_or([0; 2], |remote| remote.ports());
             leg.epoch = old.epoch.wrapping_add(1);
-            // A TCP client that moves keeps its connection, and so its port.
-            if route.protocol == TCP && leg.ports[0] == 0 && spec.remote.is_some() {
+            // A TCP client that moves keeps its connection, and so its port, unless a NAT chooses it.
+            let keeps_port = spec.remote.is_some() && spec.serial == self.bindings[&slot].legs[index].spec.serial;
+            if route.protocol == TCP && leg.ports[0] == 0 && keeps_port {
                 leg.ports = old_ports;
             }
             if !old.remote.is_none() {

@@ -5,6 +5,7 @@ mod bindings;
 mod path_mtu;
 mod probes;
 mod queues;
+mod reopening;
 mod report;
 
 use std::{

@@ -9,15 +9,16 @@ use sip_control::{
 use translator_common::{Errand, Marker, PortIndex};
 
 use super::{Engine, Port, Timer};
-use crate::packet::{self, ProbeKind, Summary};
+use crate::packet::{self, ProbeKind, Reopening, Summary};
 
 const RETRY: Duration = Duration::from_millis(250);
 /// So many probes in a row without an answer make a path silent.
 const MAX_UNANSWERED: u8 = 6;
 
-#[derive(Default)]
+#[derive(Clone, Copy, Default)]
 pub struct Probing {
     unanswered: u8,
+    pub is_reopening: bool,
 }
 
 fn interval(probe: Probe) -> Duration {
@@ -47,14 +48,17 @@ impl Engine {
             return self.timers.set(Timer::Probe(slot), None);
         };
         let binding = &self.bindings[&slot];
-        let (protocol, unanswered) = (binding.protocol, binding.probing.unanswered);
+        let (protocol, Probing { unanswered, is_reopening }) = (binding.protocol, binding.probing);
         if unanswered >= MAX_UNANSWERED {
             self.silent.extend((probe == Probe::Watch).then_some(binding.id));
             self.set_unanswered(slot, 0);
             return self.timers.set(Timer::Probe(slot), Some(now + interval(probe)));
         }
-        self.set_unanswered(slot, unanswered + 1);
-        self.timers.set(Timer::Probe(slot), Some(now + RETRY));
+        // A stateful path takes only segments that fit the connection, and no answer comes to a keep-alive.
+        let in_connection = probe == Probe::KeepAlive && protocol == Protocol::Tcp;
+        let is_answered = !in_connection || is_reopening;
+        self.set_unanswered(slot, unanswered + u8::from(is_answered));
+        self.timers.set(Timer::Probe(slot), Some(now + if is_answered { RETRY } else { interval(probe) }));
 
         let (ends, remote_ports) = (self.slots.route(slot).legs[leg], self.remote_ports(slot, leg));
         let components = if probe == Probe::KeepAlive && protocol == Protocol::Udp { 2 } else { 1 };
@@ -65,7 +69,12 @@ impl Engine {
                 ends.local.into(),
                 self.local_port(Port { slot, index: PortIndex::new(leg, component) }),
             );
-            self.send_probe(ProbeKind::Ping, protocol, from, SocketAddr::new(ends.remote.into(), remote_port));
+            let to = SocketAddr::new(ends.remote.into(), remote_port);
+            if !in_connection {
+                self.send_probe(ProbeKind::Ping, protocol, from, to);
+            } else if let Some(next) = self.tcp_numbers(slot, leg) {
+                self.send_segment(if is_reopening { Reopening::Syn } else { Reopening::KeepAlive }, next, from, to);
+            }
         }
     }
 
@@ -78,9 +87,16 @@ impl Engine {
     /// Takes a probe whose sender has been admitted.
     pub(super) fn handle_probe(&mut self, now: Time, probe: &Summary) {
         let Some(port) = self.port_of(probe) else { return };
-        if probe.probe == Some(ProbeKind::Ping) {
-            return self.send_probe(ProbeKind::Pong, probe.protocol, probe.destination, probe.source);
+        match probe.syn_numbers {
+            Some(theirs) => self.handle_reopening(now, port, probe, theirs),
+            None if probe.probe == Some(ProbeKind::Ping) => {
+                self.send_probe(ProbeKind::Pong, probe.protocol, probe.destination, probe.source);
+            }
+            None => self.note_answer(now, port, probe),
         }
+    }
+
+    pub(super) fn note_answer(&mut self, now: Time, port: Port, probe: &Summary) {
         // An answer from where the peer used to be says nothing of the new path.
         let is_current = self.slots.route(port.slot).legs[port.index.leg()].remote == probe.source.ip().into();
         if let Some((_, kind)) = self.probed_leg(port.slot).filter(|(leg, _)| is_current && *leg == port.index.leg()) {

@@ -1,0 +1,56 @@
+//! Devices without link headers, as cellular modems have.
+
+use std::{
+    fs::{File, OpenOptions},
+    io::{Read, Write},
+    os::{
+        fd::{AsFd, AsRawFd},
+        unix::fs::OpenOptionsExt,
+    },
+    sync::Arc,
+};
+
+use anyhow::Result;
+use nix::poll::{PollFd, PollFlags, poll};
+
+use crate::Namespace;
+
+nix::ioctl_write_ptr_bad!(tun_set_iff, libc::TUNSETIFF, libc::ifreq);
+
+/// Makes a device without link headers, and returns its other end.
+pub fn open_tun(namespace: &Namespace, name: &str) -> Result<File> {
+    namespace.enter(|| {
+        let file = OpenOptions::new().read(true).write(true).custom_flags(libc::O_NONBLOCK).open("/dev/net/tun")?;
+        // SAFETY: all zeros is a valid `ifreq`.
+        let mut request: libc::ifreq = unsafe { std::mem::zeroed() };
+        request.ifr_name.iter_mut().zip(name.bytes()).for_each(|(to, from)| *to = from as libc::c_char);
+        request.ifr_ifru.ifru_flags = (libc::IFF_TUN | libc::IFF_NO_PI) as libc::c_short;
+        // SAFETY: the descriptor is open, and the kernel reads and writes one `ifreq`.
+        unsafe { tun_set_iff(file.as_raw_fd(), &raw mut request) }?;
+        Ok(file)
+    })
+}
+
+/// Carries packets between two such devices until it is dropped.
+pub struct Wire {
+    _running: Arc<()>,
+}
+
+impl Wire {
+    pub fn start(ends: [File; 2]) -> Self {
+        let running = Arc::new(());
+        let wanted = Arc::downgrade(&running);
+        std::thread::spawn(move || {
+            let mut packet = vec![0; 1 << 16];
+            while wanted.strong_count() > 0 {
+                let _ = poll(&mut ends.each_ref().map(|end| PollFd::new(end.as_fd(), PollFlags::POLLIN)), 100u8);
+                for (mut from, mut to) in [(&ends[0], &ends[1]), (&ends[1], &ends[0])] {
+                    while let Ok(length) = from.read(&mut packet) {
+                        let _ = to.write(&packet[..length]);
+                    }
+                }
+            }
+        });
+        Self { _running: running }
+    }
+}

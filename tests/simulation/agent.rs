@@ -1,0 +1,189 @@
+//! One agent, and a test that plays its proxy and its phone.
+
+use std::{net::SocketAddr, time::Duration};
+
+use sip_control::{
+    flow::{Flow, Packet, Peer, Transport},
+    media::Access,
+    message::{HeaderName, Message},
+    time::Time,
+};
+use ue_agent::{Agent, Config, Link};
+
+use crate::{
+    model::{Translator, remote},
+    script::{Party, Sent, sdp},
+};
+
+const PROXIES: [&str; 2] = ["10.3.0.1:5060", "10.3.0.2:5060"];
+const WLAN: &str = "10.1.0.1:5060";
+const CELLULAR: &str = "10.1.9.1:5060";
+const PHONE: &str = "10.255.0.1:5062";
+const INSIDE: &str = "10.255.0.1:5060";
+
+fn at(address: &str) -> SocketAddr {
+    address.parse().unwrap()
+}
+
+fn link(name: &str, own: &str, proxy: &str) -> Link {
+    let access = Access { ifindex: 1, address: at(own).ip() };
+    Link { name: name.to_owned(), access, sip: at(own), proxy: Peer::new(Transport::Udp, at(proxy)) }
+}
+
+struct Device {
+    agent: Agent,
+    translator: Translator,
+    now: Time,
+    /// With the flow that it took.
+    sent: Vec<(Flow, Sent)>,
+}
+
+impl Device {
+    fn new(links: Vec<Link>) -> Self {
+        let config = Config {
+            user: "sip:alice@example.org".parse().unwrap(),
+            password: None,
+            auth_name: None,
+            interfaces: vec!["wlan0".into(), "cell0".into()],
+            internal_address: at(INSIDE).ip(),
+            registers: true,
+            reserves: false,
+            trust: Vec::new(),
+            phone: None,
+            instance: 1,
+        };
+        let mut agent = Agent::new(config, [1; 32]);
+        agent.set_links(Time::ZERO, links);
+        Self { agent, translator: Translator::new([192, 0, 0, 8].into()), now: Time::ZERO, sent: Vec::new() }
+    }
+
+    fn collect(&mut self) {
+        while let Some((ticket, command)) = self.agent.poll_media() {
+            self.translator
+                .apply(command)
+                .into_iter()
+                .for_each(|reply| self.agent.handle_media_reply(self.now, ticket, reply));
+        }
+        while let Some(Packet { flow, bytes }) = self.agent.poll_transmit() {
+            let (text, to) = (String::from_utf8_lossy(&bytes).into_owned(), flow.peer.address().unwrap());
+            self.sent.push((flow, Sent { to, text, headers: Message::parse(bytes).unwrap().headers().clone() }));
+        }
+    }
+
+    /// Lets time pass until a message with this start goes to `to`, and drops those before it.
+    #[track_caller]
+    fn next(&mut self, to: &str, start: &str) -> (Flow, Sent) {
+        let limit = self.now + Duration::from_secs(400);
+        loop {
+            self.collect();
+            if let Some(found) =
+                self.sent.iter().position(|(_, sent)| sent.to == at(to) && sent.text.starts_with(start))
+            {
+                return self.sent.drain(..=found).next_back().unwrap();
+            }
+            self.now =
+                self.agent.poll_timeout().filter(|next| *next < limit).unwrap_or_else(|| panic!("no {start} to {to}"));
+            self.agent.handle_timeout(self.now);
+        }
+    }
+
+    /// `seen` are the parameters that the proxy adds to the Via.
+    fn respond(&mut self, (flow, request): &(Flow, Sent), status: &str, seen: &str, extra: &str, body: &str) {
+        let copied = [HeaderName::From, HeaderName::CallId, HeaderName::CSeq]
+            .map(|name| format!("{name}: {}\n", request.header(name)));
+        let (via, to) = (
+            request.header(HeaderName::Via).replace(";rport", seen),
+            request.header(HeaderName::To).replace(";tag=far", ""),
+        );
+        let head = format!(
+            "SIP/2.0 {status}\nVia: {via}\n{}To: {to};tag=far\n{extra}Content-Type: application/sdp\n\n",
+            copied.concat()
+        );
+        self.agent
+            .handle_packet(self.now, Packet { flow: flow.clone(), bytes: (head.replace('\n', "\r\n") + body).into() });
+    }
+
+    fn hear_phone(&mut self, phone: &mut Party, method: &str, body: &str) {
+        let text = phone.request(method, &format!("{method}{}", phone.cseq), "", body);
+        self.agent.handle_packet(self.now, Packet { flow: Flow::udp(at(INSIDE), at(PHONE)), bytes: text.into() });
+    }
+
+    fn seconds(&self) -> u64 {
+        (self.now - Time::ZERO).as_secs()
+    }
+}
+
+#[test]
+fn a_registration_is_refreshed_at_half_time_and_a_silent_proxy_is_left_for_the_next() {
+    let mut device = Device::new(PROXIES.map(|proxy| link("wlan0", WLAN, proxy)).into());
+    for (due, granted) in [(0, 120), (60, 90_000), (360, 60)] {
+        let register = device.next(PROXIES[0], "REGISTER");
+        assert_eq!(device.seconds(), due);
+        device.respond(&register, "200 OK", "", &format!("Expires: {granted}\n"), "");
+    }
+    let register = device.next(PROXIES[1], "REGISTER");
+    assert_eq!(device.seconds(), 390 + 32);
+    device.respond(&register, "200 OK", "", "", "");
+    device.next(PROXIES[1], "REGISTER");
+    assert_eq!(device.seconds(), 422 + 300, "it stays with the proxy that works");
+}
+
+#[test]
+fn behind_nat_the_flow_is_kept_open_and_a_new_mapping_makes_the_agent_register_again() {
+    let seen = |port: u16| format!(";received=203.0.113.9;rport={port}");
+    let mut device = Device::new(vec![link("wlan0", WLAN, PROXIES[0])]);
+    let register = device.next(PROXIES[0], "REGISTER");
+    device.respond(&register, "200 OK", &seen(1000), "", "");
+    for (due, port) in [(25, 1000), (50, 2000)] {
+        let ping = device.next(PROXIES[0], "OPTIONS sip:10.3.0.1:5060");
+        assert_eq!(device.seconds(), due);
+        device.respond(&ping, "403 Anything", &seen(port), "", "");
+    }
+    device.next(PROXIES[0], "REGISTER");
+    assert_eq!(device.seconds(), 50);
+}
+
+#[test]
+fn the_address_changes_between_183_and_200_and_the_call_completes_on_the_new_one() {
+    for next_proxy in PROXIES {
+        let mut device = Device::new(vec![link("wlan0", WLAN, PROXIES[0]), link("cell0", CELLULAR, next_proxy)]);
+        let (core, dialog) =
+            ("Service-Route: <sip:core;lr>\n", "Record-Route: <sip:core;lr>\nContact: <sip:as>;trim\n");
+        let register = device.next(PROXIES[0], "REGISTER");
+        device.respond(&register, "200 OK", "", core, "");
+        let (mut phone, answer) =
+            (Party::new(PHONE, "alice", "tel:+15551234"), sdp("10.0.0.2", "m=audio 10000 RTP/AVP 0"));
+        device.hear_phone(&mut phone, "INVITE", &sdp(PHONE, "m=audio 4000 RTP/AVP 0"));
+        let invite = device.next(PROXIES[0], "INVITE tel:+15551234");
+        device.respond(&invite, "183 Progress", "", dialog, &answer);
+
+        device.agent.command(device.now, ue_agent::Command::Handover("cell0".into()));
+        let register = device.next(next_proxy, "REGISTER");
+        device.respond(&register, "200 OK", "", core, "");
+        device.respond(&invite, "200 OK", "", dialog, &answer);
+        phone.enter(&device.next(PHONE, "SIP/2.0 200").1);
+        device.hear_phone(&mut phone, "ACK", "");
+        device.next(PROXIES[0], "ACK");
+        let handover = device.next(next_proxy, "INVITE");
+        handover.1.has(&["c=IN IP4 10.1.9.1"]);
+        assert_eq!(handover.1.text.contains("Replaces"), next_proxy != PROXIES[0]);
+
+        // A request must not take a dialog that is being replaced.
+        if next_proxy != PROXIES[0] {
+            device.hear_phone(&mut phone, "INFO", "");
+        }
+        device.respond(&handover, "200 OK", "", dialog, &answer);
+        device.collect();
+        let legs = device.translator.bindings.values().next().unwrap();
+        assert_eq!(
+            (legs[1].access.unwrap().address, remote(&legs[1])),
+            (at(CELLULAR).ip(), Some(at("10.0.0.2:10000")))
+        );
+        if next_proxy != PROXIES[0] {
+            assert_eq!(
+                device.next(next_proxy, "INFO").1.header(HeaderName::CallId),
+                handover.1.header(HeaderName::CallId)
+            );
+        }
+    }
+}
