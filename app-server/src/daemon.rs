@@ -92,7 +92,10 @@ pub async fn run(mut config: DaemonConfig, stop: impl Future<Output = ()>) -> Re
     while stop_by.is_none_or(|deadline| clock.now() < deadline && server.b2bua().call_count() > 0) {
         tokio::select! {
             event = sockets.next() => match event {
-                Event::Received(packet) => server.handle_packet(clock.now(), packet),
+                Event::Received(packet) => {
+                    server.set_backlog(sockets.backlog());
+                    server.handle_packet(clock.now(), packet);
+                }
                 Event::Unreachable(flow) => server.handle_unreachable(clock.now(), &flow),
                 Event::Closed(_) => {}
             },

@@ -21,6 +21,9 @@ use sip_control::{
     transaction::{Inbound, ServerId},
 };
 
+/// Longer than any hiccup, and short enough to end a queue before SIP starts repeating what is in it.
+const LONGEST_BACKLOG: Duration = Duration::from_millis(250);
+
 #[derive(Clone, Debug)]
 pub struct Config {
     /// Where it listens for SIP. None is a wildcard.
@@ -67,6 +70,7 @@ pub struct Server {
     b2bua: B2bua,
     pub(crate) registrar: Registrar,
     authenticator: Authenticator,
+    is_overloaded: bool,
 }
 
 impl Server {
@@ -84,6 +88,7 @@ impl Server {
         Self {
             b2bua: B2bua::new(b2bua, None, rng.random()),
             registrar: Registrar::default(),
+            is_overloaded: false,
             authenticator: Authenticator::new(realm, std::mem::take(&mut config.users), &mut rng),
             config,
         }
@@ -126,6 +131,11 @@ impl Server {
         self.b2bua.hang_up_all(now);
     }
 
+    /// Says for how long messages have been waiting. While that is too long, new calls are turned away.
+    pub fn set_backlog(&mut self, backlog: Duration) {
+        self.is_overloaded = backlog > LONGEST_BACKLOG;
+    }
+
     pub fn handle_packet(&mut self, now: Time, packet: Packet) {
         self.b2bua.handle_packet(now, packet);
         while let Some(incoming) = self.b2bua.poll_incoming() {
@@ -144,6 +154,10 @@ impl Server {
 
     /// `Err` is the response to send now, whether or not it is a refusal.
     fn handle_request(&mut self, now: Time, id: ServerId, mut request: Inbound<Request>) -> Result<(), Response> {
+        let Request { method, headers, .. } = &request.message;
+        if self.is_overloaded && *method == Method::Invite && headers.get(HeaderName::Replaces).is_none() {
+            return Err(Response::refusal(Status::SERVICE_UNAVAILABLE, "overloaded").with(HeaderName::RetryAfter, 1));
+        }
         self.check_loop(&request)?;
         let route = self.onward_route(&request.message);
         let (method, uri) = (request.message.method.clone(), &request.message.uri);

@@ -97,6 +97,18 @@ pub struct TranslatorArguments {
     /// Where to serve the control protocol. Whoever can connect controls the translator
     #[arg(long, value_name = "IP:PORT")]
     pub listen: SocketAddr,
+    /// Where to serve rtpengine's ng protocol, over UDP. Whoever can send to it controls the translator
+    #[arg(long, value_name = "IP:PORT")]
+    pub ng: Option<SocketAddr>,
+    /// A call made over ng is deleted when its media stops for this long
+    #[arg(long, value_name = "TIME", default_value = "60s", value_parser = duration)]
+    pub ng_timeout: Duration,
+    /// Further calls over ng are refused, so that the proxy turns to its next relay
+    #[arg(long, value_name = "N", default_value_t = app_server::Config::DEFAULT_MAX_CALLS)]
+    pub ng_max_calls: usize,
+    /// Names the network that one of the addresses faces, for ng's direction
+    #[arg(long, value_name = "NAME=IP", num_args = 1.., value_delimiter = ',', value_parser = named_address)]
+    pub network: Vec<NamedAddress>,
     /// The hook to attach to
     #[arg(long, value_enum, default_value = "auto")]
     pub attach: AttachMode,
@@ -261,6 +273,19 @@ pub struct Limit<T>(pub Option<T>);
 pub struct Advertised {
     pub local: IpAddr,
     pub public: IpAddr,
+}
+
+#[derive(Clone)]
+pub struct NamedAddress {
+    pub name: String,
+    pub address: IpAddr,
+}
+
+fn named_address(text: &str) -> Result<NamedAddress, &'static str> {
+    let named = text.split_once('=').and_then(|(name, address)| {
+        Some(NamedAddress { name: name.trim().to_owned(), address: address.trim().parse().ok()? })
+    });
+    named.ok_or("write a name and an address, such as internal=10.0.0.5")
 }
 
 fn advertised(text: &str) -> Result<Advertised, &'static str> {

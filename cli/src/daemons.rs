@@ -4,9 +4,10 @@ use std::{
     collections::HashMap,
     net::{IpAddr, Ipv4Addr, Ipv6Addr},
     path::Path,
+    time::Duration,
 };
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use sha2::{Digest, Sha256};
 use sip_control::{
@@ -15,7 +16,7 @@ use sip_control::{
     transport::Tls,
 };
 use tokio::signal::unix::{SignalKind, signal};
-use translator_user::{Attach, BufferLimits, Mode, Translator, control};
+use translator_user::{Attach, BufferLimits, Mode, Translator, control, ng};
 
 use crate::{
     arguments::{Advertised, AsArguments, MediaArguments, TranslatorArguments, UeArguments},
@@ -74,12 +75,34 @@ fn tls(authorities: Option<&Path>) -> Result<Tls> {
 }
 
 pub fn translator(arguments: TranslatorArguments) -> Result<()> {
-    let TranslatorArguments { interface, address, advertise, listen, attach, media } = arguments;
-    let mode = Mode::Anchor { advertised: public_addresses(&advertise, &address)?, addresses: address };
+    let TranslatorArguments { interface, address, listen, attach, media, .. } = arguments;
+    let advertised = public_addresses(&arguments.advertise, &address)?;
+    let networks: HashMap<IpAddr, String> =
+        arguments.network.into_iter().map(|named| (named.address, named.name)).collect();
+    if let Some(stray) = networks.keys().find(|named| !address.contains(named)) {
+        bail!("--network names {stray}, which is no --address; add it there");
+    }
+    let ng_config = ng::Config {
+        networks: networks
+            .iter()
+            .map(|(local, name)| (*advertised.get(local).unwrap_or(local), name.clone()))
+            .collect(),
+        max_calls: arguments.ng_max_calls,
+        timeout: arguments.ng_timeout.max(Duration::from_secs(1)),
+    };
+    let mode = Mode::Anchor { addresses: address, advertised, networks };
     block_on(async {
         let stop = stop_signal()?;
         let listener = control::listen(listen).await?;
+        let ng_socket = match arguments.ng {
+            Some(address) => Some(ng::listen(address).await?),
+            None => None,
+        };
         let mut translator = Translator::start(translator_config(mode, interface, attach.into(), media))?;
+        if let Some(socket) = ng_socket {
+            tracing::info!("ng on {}", socket.local_addr()?);
+            tokio::spawn(ng::serve(socket, ng::Adapter::new(ng_config, translator.handle.clone())));
+        }
         tracing::info!("ready: control on {}", listener.local_addr()?);
         tokio::select! {
             () = control::serve(listener, translator.handle.clone()) => Ok(()),

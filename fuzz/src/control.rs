@@ -10,11 +10,11 @@ use std::{
 
 use serde_json::Value;
 use testbed::{Home, Namespace, PATIENCE};
-use translator_user::{Attach, Config, Mode, Translator, control};
+use translator_user::{Attach, Config, Handle, Mode, Translator, control};
 
 struct Rig {
     namespace: Namespace,
-    _translator: Translator,
+    translator: Translator,
     /// Kept while it works, or the ports of closed ones would run out.
     connection: Option<BufReader<TcpStream>>,
 }
@@ -22,8 +22,11 @@ struct Rig {
 static RIG: LazyLock<Mutex<Rig>> = LazyLock::new(|| {
     let namespace = Namespace::new().expect("it needs root");
     let translator = namespace.enter(|| {
-        let mode =
-            Mode::Anchor { addresses: vec!["127.0.0.1".parse()?, "::1".parse()?], advertised: Default::default() };
+        let mode = Mode::Anchor {
+            addresses: vec!["127.0.0.1".parse()?, "::1".parse()?],
+            advertised: Default::default(),
+            networks: Default::default(),
+        };
         let translator = Translator::start(Config {
             attach: Attach::Tc,
             ports: 20_000..=20_015,
@@ -34,7 +37,7 @@ static RIG: LazyLock<Mutex<Rig>> = LazyLock::new(|| {
         std::thread::spawn(move || runtime.block_on(server));
         Ok(translator)
     });
-    Mutex::new(Rig { _translator: translator.expect("the translator starts"), namespace, connection: None })
+    Mutex::new(Rig { translator: translator.expect("the translator starts"), namespace, connection: None })
 });
 
 impl Rig {
@@ -56,6 +59,10 @@ impl Rig {
         }
         serde_json::from_str(&reply).expect("a reply is JSON")
     }
+}
+
+pub fn translator() -> Handle {
+    RIG.lock().expect("no earlier input panicked").translator.handle.clone()
 }
 
 pub fn run(input: &[u8]) -> bool {

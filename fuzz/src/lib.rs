@@ -1,13 +1,15 @@
 //! Each target takes any bytes, and panics if trim breaks a promise over them.
 
 mod control;
+mod ng;
 mod sdp;
 mod sip;
 
 /// Returns whether the input was understood, which shows that a seed reaches more than the first check.
 pub type Target = fn(&[u8]) -> bool;
 
-pub const TARGETS: [(&str, Target); 3] = [("sip", sip::run), ("sdp", sdp::run), ("control", control::run)];
+pub const TARGETS: [(&str, Target); 4] =
+    [("sip", sip::run), ("sdp", sdp::run), ("control", control::run), ("ng", ng::run)];
 
 /// The pieces of `input` between lines that hold only `====`.
 fn parts(input: &[u8]) -> Vec<Vec<u8>> {

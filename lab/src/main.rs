@@ -2,6 +2,7 @@
 
 mod bench;
 mod experiment;
+mod output;
 mod plot;
 mod statistics;
 
@@ -14,7 +15,7 @@ use indicatif::{ProgressBar, ProgressStyle};
 #[derive(Parser)]
 #[command(bin_name = "cargo xtask")]
 enum Command {
-    /// Measure the translator beside plain routing and nftables
+    /// Measure trim beside plain routing, nftables, rtpengine and Kamailio
     Bench(bench::Arguments),
     /// Repeat one of the TRIM+ paper's experiments; fails when its claim does not hold
     Experiment(experiment::Arguments),

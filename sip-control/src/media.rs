@@ -93,6 +93,27 @@ pub struct LegSpec {
     /// A new value counts as a move to the same `remote`: its port is learnt anew, and probes start again.
     #[serde(skip_serializing_if = "is_zero")]
     pub serial: u32,
+    /// Where else the peer may turn out to be. The leg moves there when a packet comes from there.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub learn: Option<Learn>,
+    /// Which of the binding's addresses to send from, where several are of the peer's family.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub local: Option<IpAddr>,
+    /// The peer sends and takes RTCP on its RTP port. Needed only where the other leg's does not.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub rtcp_mux: bool,
+    /// The TOS byte or traffic class of what is sent to the leg; with none, each packet keeps its own.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub tos: Option<u8>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Learn {
+    /// Any address, again and again, so that anyone who finds the port can take the leg.
+    Anywhere,
+    #[serde(untagged)]
+    At(IpAddr),
 }
 
 fn is_zero(number: &u32) -> bool {

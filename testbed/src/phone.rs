@@ -54,11 +54,18 @@ pub fn destination(sdp: &Sdp, line: usize) -> Result<SocketAddr> {
 
 impl Phone {
     pub fn start(namespace: &Namespace, user: &str, address: SocketAddr) -> Result<Self> {
+        Self::start_with(namespace, user, address, &[])
+    }
+
+    /// A phone that also listens at `later`, so that it can move its dialogs there.
+    pub fn start_with(namespace: &Namespace, user: &str, address: SocketAddr, later: &[SocketAddr]) -> Result<Self> {
         let uri = Uri::sip(Some(user), &Host::Ip(address.ip()), Some(address.port()), Transport::Udp);
         let (runtime, mut sockets) = namespace.enter(|| {
             let (runtime, mut sockets) =
                 (tokio::runtime::Builder::new_current_thread().enable_all().build()?, Sockets::default());
-            runtime.block_on(async { sockets.listen(address, None) })?;
+            runtime.block_on(async {
+                later.iter().chain([&address]).try_for_each(|own| sockets.listen(*own, None).map(drop))
+            })?;
             Ok((runtime, sockets))
         })?;
         let (actions, mut todo) = tokio::sync::mpsc::unbounded_channel::<Action>();

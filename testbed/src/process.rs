@@ -3,6 +3,7 @@ use std::{
     io::{self, Write},
     os::fd::AsRawFd,
     process::{Child, Command, ExitStatus},
+    time::Duration,
 };
 
 use anyhow::{Result, anyhow, bail};
@@ -23,6 +24,7 @@ pub(crate) fn cannot_run(program: &str, error: &io::Error) -> anyhow::Error {
         "sipp" => "sip-tester",
         "baresip" => "baresip-core",
         "dnsmasq" => "dnsmasq-base",
+        "rtpengine" => "rtpengine-daemon",
         "dumpcap" => "tshark",
         other => other,
     };
@@ -111,12 +113,35 @@ impl Process {
 
     /// The most memory that it has had resident, in bytes.
     pub fn peak_memory(&self) -> Result<u64> {
+        self.status_bytes("VmHWM:")
+    }
+
+    /// The memory that it has resident, in bytes.
+    pub fn memory(&self) -> Result<u64> {
+        self.status_bytes("VmRSS:")
+    }
+
+    fn status_bytes(&self, key: &str) -> Result<u64> {
         let status = fs::read_to_string(format!("/proc/{}/status", self.id()))?;
-        let kilobytes = status
-            .lines()
-            .find_map(|line| line.strip_prefix("VmHWM:")?.trim().strip_suffix(" kB")?.parse::<u64>().ok());
+        let kilobytes =
+            status.lines().find_map(|line| line.strip_prefix(key)?.trim().strip_suffix(" kB")?.parse::<u64>().ok());
         kilobytes.map(|kilobytes| kilobytes << 10).ok_or_else(|| anyhow!("{} has ended", self.name))
     }
+
+    /// How long it has run on a core, with its threads and the processes below it.
+    pub fn cpu_time(&self) -> Result<Duration> {
+        cpu_time_of(&self.id().to_string())
+    }
+}
+
+fn cpu_time_of(process: &str) -> Result<Duration> {
+    let of_thread = |thread: io::Result<fs::DirEntry>| {
+        let folder = thread?.path();
+        let read = |name| fs::read_to_string(folder.join(name));
+        let own = Duration::from_nanos(read("schedstat")?.split(' ').next().unwrap_or_default().parse()?);
+        Ok(own + read("children")?.split_whitespace().map(cpu_time_of).sum::<Result<Duration>>()?)
+    };
+    fs::read_dir(format!("/proc/{process}/task"))?.map(of_thread).sum()
 }
 
 impl Drop for Process {

@@ -66,6 +66,24 @@ fn the_control_protocol_keeps_its_wire_format() -> Result<()> {
 }
 
 #[test]
+fn a_running_stream_follows_a_change_of_route_at_once() -> Result<()> {
+    let _machine = share_machine();
+    for attach in [Attach::Xdp, Attach::Tc] {
+        let mut relay = Relay::new(attach, "")?;
+        let (near, far) = (relay.socket(0)?, relay.socket(1)?);
+        let (_, ports) = relay.bind(&near, &far)?;
+        // The first packets teach the programs the next hop.
+        (0..3).try_for_each(|_| pass(&near, ports[0], &far, b"before").map(drop))?;
+        relay.host.namespace.run(&format!("ip route add unreachable {}", far.local_addr()?.ip()))?;
+        // The daemon had the kernel's report before this request.
+        (0..20).try_for_each(|_| relay.control.stats().map(drop))?;
+        near.send_to(b"no way", ports[0])?;
+        relay.wait_for_drops("no_route", 1)?;
+    }
+    Ok(())
+}
+
+#[test]
 fn only_the_signalled_sender_gets_through_and_the_old_one_only_in_its_grace() -> Result<()> {
     let _machine = share_machine();
     for attach in [Attach::Xdp, Attach::Tc] {

@@ -4,6 +4,7 @@
 
 mod address;
 pub mod checksum;
+mod hop;
 mod marker;
 mod reason;
 mod route;
@@ -11,6 +12,7 @@ mod settings;
 mod slot;
 
 pub use address::{Address, Endpoint};
+pub use hop::{Hop, HopCache};
 pub use marker::{Errand, Marker};
 pub use reason::{Reason, Verdict};
 pub use route::{Admission, Exit, Former, Latch, Leg, PortPolicy, Route};

@@ -65,12 +65,17 @@ pub struct Leg {
     pub epoch: u16,
     pub policy: PortPolicy,
     pub flags: u8,
+    pub traffic_class: u8,
     pub exit: Exit,
 }
 
 impl Leg {
     /// Packets from unknown senders go to the daemon, as their signalling may be on its way.
     pub const EXPECT_MOVE: u8 = 1;
+    /// RTCP shares the RTP port here, and has its own on the other leg.
+    pub const RTCP_MUX: u8 = 2;
+    /// Packets for this leg get its `traffic_class`.
+    pub const SETS_CLASS: u8 = 4;
 
     #[inline(always)]
     pub const fn has(&self, flag: u8) -> bool {

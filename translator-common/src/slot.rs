@@ -1,6 +1,6 @@
 use core::cell::UnsafeCell;
 
-use crate::{Latch, Route};
+use crate::{HopCache, Latch, Route};
 
 /// A binding owns four adjacent ports: RTP and RTCP of leg A, then of leg B.
 pub const PORTS_PER_SLOT: u32 = 4;
@@ -38,6 +38,12 @@ impl PortIndex {
         (self.0 & 1) as usize
     }
 
+    /// The RTP or the RTCP port of the same leg.
+    #[inline(always)]
+    pub const fn with_component(self, is_rtcp: bool) -> Self {
+        Self(self.0 & 2 | is_rtcp as u32)
+    }
+
     /// The port that packets arriving on this one leave by.
     #[inline(always)]
     pub const fn opposite(self) -> Self {
@@ -72,7 +78,8 @@ impl<T: Copy> Shared<T> {
 }
 
 /// What changes with the packets that arrive on one port. It outlives a handover.
-#[repr(C)]
+/// It has a cache line to itself, since the two directions may run on different CPUs.
+#[repr(C, align(64))]
 #[derive(Debug, Default)]
 pub struct PortState {
     /// Packets translated and sent on.
@@ -110,6 +117,8 @@ impl PortState {
 #[repr(C)]
 pub struct Slot {
     pub generation: Shared<u64>,
+    /// Towards each leg.
+    pub hops: [HopCache; 2],
     pub ports: [PortState; 4],
     routes: [UnsafeCell<Route>; 2],
 }

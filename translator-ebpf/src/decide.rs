@@ -2,7 +2,12 @@
 
 use translator_common::{Address, AddressRole, Admission, Endpoint, Latch, Leg, PortIndex, PortState, Reason, Slot};
 
-use crate::{headers::Headers, maps};
+use crate::{
+    frame::{ETHERNET_LEN, Frame},
+    headers::Headers,
+    maps,
+    next_hop::Way,
+};
 
 /// Where a packet entered.
 #[derive(Clone, Copy, PartialEq)]
@@ -30,6 +35,7 @@ pub struct Bound {
 pub struct Translation {
     pub source: Endpoint,
     pub destination: Endpoint,
+    pub traffic_class: u8,
 }
 
 impl Bound {
@@ -71,9 +77,14 @@ impl Bound {
         &self.slot.route(self.generation).legs[self.port.opposite().leg()]
     }
 
+    #[inline(always)]
+    pub fn way_to_far_leg(&self) -> Way {
+        Way::new(&self.slot.hops[self.port.opposite().leg()], self.generation)
+    }
+
     /// Decides on a packet that nobody has judged yet.
     #[inline(always)]
-    pub fn decide(&self, headers: &Headers, is_probe: bool) -> Result<Translation, Reason> {
+    pub fn decide(&self, frame: &impl Frame, headers: &Headers, is_probe: bool) -> Result<Translation, Reason> {
         self.admit(headers)?;
         if is_probe {
             return Err(Reason::Probe);
@@ -82,7 +93,7 @@ impl Bound {
         if state.has_backlog() && maps::now() < state.lease.get() {
             return Err(Reason::Queued);
         }
-        let translation = self.translation(headers)?;
+        let translation = self.translation(frame, headers)?;
         // The daemon moved the binding while it was being read, so let the daemon decide.
         if self.slot.generation.get() != self.generation {
             return Err(Reason::Queued);
@@ -111,8 +122,11 @@ impl Bound {
     }
 
     #[inline(always)]
-    pub fn translation(&self, headers: &Headers) -> Result<Translation, Reason> {
-        let (leg, out) = (self.far_leg(), self.port.opposite());
+    pub fn translation(&self, frame: &impl Frame, headers: &Headers) -> Result<Translation, Reason> {
+        let (leg, mut out) = (self.far_leg(), self.port.opposite());
+        if (leg.flags | self.near_leg().flags) & Leg::RTCP_MUX != 0 {
+            out = out.with_component(!leg.has(Leg::RTCP_MUX) && headers.is_rtcp(frame, ETHERNET_LEN));
+        }
         if leg.remote.is_none() {
             return Err(Reason::NoPeer);
         }
@@ -127,6 +141,7 @@ impl Bound {
         Ok(Translation {
             source: Endpoint { address: leg.local, port: local_port },
             destination: Endpoint { address: leg.remote, port },
+            traffic_class: if leg.has(Leg::SETS_CLASS) { leg.traffic_class } else { headers.traffic_class },
         })
     }
 

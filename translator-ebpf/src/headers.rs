@@ -178,6 +178,13 @@ impl Headers {
         self.tcp_flags & (TCP_SYN | TCP_ACK) == TCP_SYN
     }
 
+    /// RFC 5761 tells RTCP from RTP by the second byte.
+    #[inline(always)]
+    pub fn is_rtcp(&self, frame: &impl Frame, ip_at: usize) -> bool {
+        let start = u16::from_be(frame.read(self.transport_at(ip_at) + 8).unwrap_or(0));
+        self.protocol == UDP && start & 0xc0e0 == 0x80c0
+    }
+
     /// A TCP probe is a SYN or has sequence and acknowledgement numbers of 0, so user data cannot pass for one.
     #[inline(always)]
     pub fn is_probe(&self, frame: &impl Frame, ip_at: usize) -> bool {

@@ -4,7 +4,7 @@ use core::intrinsics::{AtomicOrdering, atomic_xadd};
 
 use aya_ebpf::{
     bindings::BPF_F_MMAPABLE,
-    helpers::bpf_ktime_get_ns,
+    helpers::{bpf_jiffies64, bpf_ktime_get_ns},
     macros::map,
     maps::{Array, HashMap, PerCpuArray},
 };
@@ -20,9 +20,13 @@ static LANES: HashMap<Address, Lane> = HashMap::with_max_entries(MAX_ADDRESSES, 
 #[map]
 static SLOTS: Array<[u64; size_of::<Slot>() / 8]> = Array::with_max_entries(1, BPF_F_MMAPABLE);
 
-/// The interfaces that can transmit a frame redirected by XDP.
+/// The translator's Ethernet interfaces, with 1 for those that can transmit a frame redirected by XDP.
 #[map]
-static XDP_EXITS: HashMap<u32, u8> = HashMap::with_max_entries(MAX_INTERFACES, 0);
+static EXITS: HashMap<u32, u8> = HashMap::with_max_entries(MAX_INTERFACES, 0);
+
+/// How often the host's links, routes or neighbours have changed.
+#[map]
+static ROUTING_CHANGES: Array<u32> = Array::with_max_entries(1, 0);
 
 #[map]
 static COUNTERS: PerCpuArray<u64> = PerCpuArray::with_max_entries(Reason::ALL.len() as u32, 0);
@@ -45,9 +49,19 @@ pub fn slot(index: u32) -> Option<&'static Slot> {
     SLOTS.get_ptr(index).map(|words| unsafe { &*words.cast() })
 }
 
+/// `None` for an interface that is not one of our Ethernet interfaces.
 #[inline(always)]
-pub fn takes_xdp_frames(ifindex: u32) -> bool {
-    XDP_EXITS.get_ptr(ifindex).is_some()
+pub fn takes_xdp_frames(ifindex: u32) -> Option<bool> {
+    // SAFETY: the value is copied at once.
+    unsafe { EXITS.get(ifindex) }.map(|takes| *takes != 0)
+}
+
+/// Grows when routing changes, and every 2,048 clock ticks for the changes that nobody reports.
+#[inline(always)]
+pub fn routing_age() -> u32 {
+    // SAFETY: the helper takes no arguments.
+    let period = (unsafe { bpf_jiffies64() } >> 11) as u32;
+    ROUTING_CHANGES.get(0).map_or(period, |changes| changes.wrapping_add(period))
 }
 
 #[inline(always)]

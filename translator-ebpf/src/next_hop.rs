@@ -3,10 +3,10 @@
 use core::ffi::c_void;
 
 use aya_ebpf::{
-    bindings::{BPF_FIB_LKUP_RET_FRAG_NEEDED, BPF_FIB_LKUP_RET_SUCCESS},
+    bindings::{BPF_FIB_LKUP_RET_FRAG_NEEDED, BPF_FIB_LKUP_RET_NO_NEIGH, BPF_FIB_LKUP_RET_SUCCESS},
     helpers::bpf_fib_lookup,
 };
-use translator_common::Address;
+use translator_common::{Address, Hop, HopCache};
 
 use crate::maps;
 
@@ -27,8 +27,8 @@ pub struct Lookup {
     /// The destination going in, the next hop coming out.
     pub next_hop: [u32; 4],
     vlan: u32,
-    pub source_mac: [u8; 6],
-    pub destination_mac: [u8; 6],
+    source_mac: [u16; 3],
+    destination_mac: [u16; 3],
 }
 
 const _: () = assert!(size_of::<Lookup>() == size_of::<aya_ebpf::bindings::bpf_fib_lookup>());
@@ -36,6 +36,8 @@ const _: () = assert!(size_of::<Lookup>() == size_of::<aya_ebpf::bindings::bpf_f
 #[derive(PartialEq)]
 pub enum Outcome {
     Found,
+    /// There is a route, but its next hop has no known MAC.
+    NoNeighbour,
     TooBig,
     Failed,
 }
@@ -62,20 +64,50 @@ impl Lookup {
             source: kernel_form(source).1,
             next_hop,
             vlan: 0,
-            source_mac: [0; 6],
-            destination_mac: [0; 6],
+            source_mac: [0; 3],
+            destination_mac: [0; 3],
         }
     }
 
     #[inline(always)]
-    pub fn run(&mut self, context: *mut c_void, flags: u32) -> Outcome {
+    pub fn run(&mut self, context: *mut c_void) -> Outcome {
         // SAFETY: `Lookup` has the layout and size that the helper expects.
-        let status =
-            unsafe { bpf_fib_lookup(context, core::ptr::from_mut(self).cast(), size_of::<Self>() as i32, flags) };
+        let status = unsafe { bpf_fib_lookup(context, core::ptr::from_mut(self).cast(), size_of::<Self>() as i32, 0) };
         match status as u32 {
             BPF_FIB_LKUP_RET_SUCCESS => Outcome::Found,
+            BPF_FIB_LKUP_RET_NO_NEIGH => Outcome::NoNeighbour,
             BPF_FIB_LKUP_RET_FRAG_NEEDED => Outcome::TooBig,
             _ => Outcome::Failed,
         }
+    }
+}
+
+/// A leg's remembered way out.
+pub struct Way {
+    cache: &'static HopCache,
+    age: u32,
+}
+
+impl Way {
+    #[inline(always)]
+    pub fn new(cache: &'static HopCache, generation: u64) -> Self {
+        Self { cache, age: maps::routing_age().wrapping_add(generation as u32) }
+    }
+
+    #[inline(always)]
+    pub fn recall(&self, length: u32) -> Option<Hop> {
+        self.cache.get(self.age).filter(|hop| length <= hop.mtu.into())
+    }
+
+    /// Takes a lookup that ended in [`Outcome::Found`].
+    #[inline(always)]
+    pub fn remember(&self, found: &Lookup) -> Option<Hop> {
+        let takes_xdp = maps::takes_xdp_frames(found.ifindex)?;
+        // SAFETY: both are twelve bytes of integers.
+        let macs =
+            unsafe { core::mem::transmute::<[[u16; 3]; 2], [u32; 3]>([found.destination_mac, found.source_mac]) };
+        let hop = Hop { macs, ifindex: found.ifindex, mtu: found.length, takes_xdp };
+        self.cache.set(self.age, hop);
+        Some(hop)
     }
 }

@@ -51,7 +51,9 @@ impl Translation {
         let (source, destination) = (self.source.address.ipv4_word(), self.destination.address.ipv4_word());
         let one_hop = u32::from(0x0100_u16.to_be());
         let change = Sum::ZERO.minus(ip.source).minus(ip.destination).minus(one_hop).plus(source).plus(destination);
-        ip.checksum = change.update(ip.checksum);
+        let [old_class, new_class] = [ip.traffic_class, self.traffic_class].map(|class| u16::from(class).to_be());
+        ip.checksum = change.minus(old_class.into()).plus(new_class.into()).update(ip.checksum);
+        ip.traffic_class = self.traffic_class;
         ip.hop_limit -= 1;
         ip.source = source;
         ip.destination = destination;
@@ -62,7 +64,7 @@ impl Translation {
     pub fn new_ipv4(&self, old: &Headers) -> Ipv4 {
         let mut ip = Ipv4 {
             version_and_length: 0x45,
-            traffic_class: old.traffic_class,
+            traffic_class: self.traffic_class,
             total_len: old.transport_len.wrapping_add(size_of::<Ipv4>() as u16).to_be(),
             id: 0,
             fragment: DONT_FRAGMENT,
@@ -81,7 +83,7 @@ impl Translation {
     #[inline(always)]
     pub fn new_ipv6(&self, old: &Headers) -> Ipv6 {
         Ipv6 {
-            version_class_flow: (6 << 28 | u32::from(old.traffic_class) << 20).to_be(),
+            version_class_flow: (6 << 28 | u32::from(self.traffic_class) << 20).to_be(),
             payload_len: old.transport_len.to_be(),
             next_header: old.protocol,
             hop_limit: old.hop_limit - 1,

@@ -2,10 +2,7 @@
 //! checksums, segmentation, a change of family, fragments, an unknown neighbour.
 
 use aya_ebpf::{
-    bindings::{
-        __sk_buff, BPF_F_INGRESS, BPF_F_MARK_MANGLED_0, BPF_F_PSEUDO_HDR, BPF_F_RECOMPUTE_CSUM,
-        BPF_FIB_LOOKUP_SKIP_NEIGH,
-    },
+    bindings::{__sk_buff, BPF_F_INGRESS, BPF_F_MARK_MANGLED_0, BPF_F_PSEUDO_HDR, BPF_F_RECOMPUTE_CSUM},
     helpers::{
         bpf_clone_redirect, bpf_l4_csum_replace, bpf_redirect, bpf_redirect_neigh, bpf_skb_change_head,
         bpf_skb_change_proto, bpf_skb_vlan_pop,
@@ -20,7 +17,7 @@ use crate::{
     headers::{ETHERTYPE_IPV4, ETHERTYPE_IPV6, Headers, Ipv4, Piece},
     icmp::Report,
     maps,
-    next_hop::{Lookup, Outcome, kernel_form},
+    next_hop::{Lookup, Outcome, Way, kernel_form},
     rewrite::port_word,
 };
 
@@ -97,7 +94,7 @@ fn arrive(context: &TcContext, ip_at: usize, entry: Entry) -> Result<Reason, Rea
         return to_daemon(context, Marker::new(Errand::Arrive), headers.ipv4, Reason::Fragment);
     }
     let outcome = bound
-        .decide(&headers, headers.is_probe(context, ETHERNET_LEN))
+        .decide(context, &headers, headers.is_probe(context, ETHERNET_LEN))
         .and_then(|translation| forward(context, &headers, &bound, &translation));
     match outcome {
         Err(reason @ (Reason::Queued | Reason::Unconfirmed)) => {
@@ -127,7 +124,8 @@ fn copy_fragment(context: &TcContext, ip_at: usize, headers: &Headers, entry: En
 fn release(context: &TcContext) -> Result<Reason, Reason> {
     let headers = parse(context, ETHERNET_LEN)?;
     let bound = Bound::of(&headers, Entry::Daemon).ok_or(Reason::NoPeer)?;
-    let outcome = bound.translation(&headers).and_then(|translation| forward(context, &headers, &bound, &translation));
+    let outcome =
+        bound.translation(context, &headers).and_then(|translation| forward(context, &headers, &bound, &translation));
     // The daemon releases only what can leave, so there is no second round in its queue.
     outcome.map_err(|reason| if reason == Reason::Queued { Reason::NoPeer } else { reason })
 }
@@ -138,7 +136,7 @@ fn send_finished(context: &TcContext, local_port: u16) -> Result<Reason, Reason>
     let headers = Headers::parse_ip(context, ETHERNET_LEN, skb(context).protocol as u16).ok_or(Reason::NotBound)?;
     let bound = Bound::find(&headers.source.address, local_port, Entry::Daemon).ok_or(Reason::NoPeer)?;
     let length = u32::from(headers.ip_header_len) + u32::from(headers.transport_len);
-    send(context, &bound.near_leg().exit, &headers.source.address, &headers.destination.address, length)
+    send(context, &bound.near_leg().exit, None, &headers.source.address, &headers.destination.address, length)
 }
 
 #[inline(always)]
@@ -186,7 +184,14 @@ fn forward(context: &TcContext, headers: &Headers, bound: &Bound, translation: &
         size => size.min(headers.payload_len()),
     };
     let length = translation.ip_header_len(headers) + u32::from(headers.transport_header_len) + payload_len;
-    send(context, &bound.far_leg().exit, &translation.source.address, &translation.destination.address, length)
+    send(
+        context,
+        &bound.far_leg().exit,
+        Some(bound.way_to_far_leg()),
+        &translation.source.address,
+        &translation.destination.address,
+        length,
+    )
 }
 
 #[inline(always)]
@@ -258,6 +263,7 @@ struct Neighbour {
 fn send(
     context: &TcContext,
     exit: &Exit,
+    way: Option<Way>,
     source: &Address,
     destination: &Address,
     length: u32,
@@ -267,9 +273,19 @@ fn send(
     let (ifindex, mut neighbour) = match exit.ifindex {
         _ if exit.is_too_small_for(length) => return too_big(exit.mtu as u16),
         0 => {
+            if let Some(hop) = way.as_ref().and_then(|way| way.recall(length)) {
+                context.write(0, &hop.macs)?;
+                // SAFETY: the helper takes only integers.
+                unsafe { bpf_redirect(hop.ifindex, 0) };
+                return Ok(Reason::ForwardedTc);
+            }
             let mut lookup = Lookup::new(source, destination, length);
-            match lookup.run(context.skb.skb.cast(), BPF_FIB_LOOKUP_SKIP_NEIGH) {
-                Outcome::Found => {
+            match lookup.run(context.skb.skb.cast()) {
+                // This packet still takes the kernel's way, which keeps the neighbour's entry fresh.
+                outcome @ (Outcome::Found | Outcome::NoNeighbour) => {
+                    if let Some(way) = way.filter(|_| outcome == Outcome::Found) {
+                        way.remember(&lookup);
+                    }
                     (lookup.ifindex, Neighbour { family: lookup.family.into(), address: lookup.next_hop })
                 }
                 Outcome::TooBig => return too_big(lookup.length),

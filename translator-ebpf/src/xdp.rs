@@ -33,7 +33,7 @@ fn try_translate(context: &XdpContext, on_veth: bool) -> Result<Reason, Reason> 
     {
         return Err(Reason::LeftToTc);
     }
-    match bound.decide(&headers, false) {
+    match bound.decide(context, &headers, false) {
         Ok(translation) => forward(context, &headers, &bound, &translation, checksum),
         Err(reason @ (Reason::Queued | Reason::Unconfirmed)) => {
             context.write(0, &Marker::new(Errand::Queue).ethernet_header(headers.ipv4))?;
@@ -67,12 +67,22 @@ fn forward(
     if translation.is_ipv4() != headers.ipv4 || exit.ifindex != 0 || exit.is_too_small_for(length) {
         return Err(Reason::LeftToTc);
     }
-    let mut lookup = Lookup::new(&translation.source.address, &translation.destination.address, length);
-    if lookup.run(context.ctx.cast(), 0) != Outcome::Found || !maps::takes_xdp_frames(lookup.ifindex) {
+    let way = bound.way_to_far_leg();
+    let hop = match way.recall(length) {
+        Some(hop) => hop,
+        None => {
+            let mut lookup = Lookup::new(&translation.source.address, &translation.destination.address, length);
+            if lookup.run(context.ctx.cast()) != Outcome::Found {
+                return Err(Reason::LeftToTc);
+            }
+            way.remember(&lookup).ok_or(Reason::LeftToTc)?
+        }
+    };
+    if !hop.takes_xdp {
         return Err(Reason::LeftToTc);
     }
 
-    context.write(0, &[lookup.destination_mac, lookup.source_mac])?;
+    context.write(0, &hop.macs)?;
     if headers.ipv4 {
         let ip = context.read(ETHERNET_LEN).ok_or(Reason::RewriteFailed)?;
         context.write(ETHERNET_LEN, &translation.edit_ipv4(ip))?;
@@ -86,7 +96,7 @@ fn forward(
     context.write(headers.checksum_at(ETHERNET_LEN), &checksum)?;
 
     bound.count_forwarded(headers, 1);
-    redirect(lookup.ifindex);
+    redirect(hop.ifindex);
     Ok(Reason::ForwardedXdp)
 }
 

@@ -19,6 +19,8 @@ pub enum Mode {
         addresses: Vec<IpAddr>,
         /// What peers are told in place of an address, behind one-to-one NAT.
         advertised: HashMap<IpAddr, IpAddr>,
+        /// The named network that an address faces. Each binding has an address in every one.
+        networks: HashMap<IpAddr, String>,
     },
     /// On a device, between its applications (leg A) and its access networks (leg B).
     Device {

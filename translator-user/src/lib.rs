@@ -12,8 +12,10 @@ mod error;
 pub mod host;
 mod icmp;
 pub mod kernel;
+pub mod ng;
 mod packet;
 pub mod preflight;
+mod routing_changes;
 mod service;
 
 pub use config::{Attach, BufferLimits, Config, Mode};

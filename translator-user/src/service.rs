@@ -15,6 +15,7 @@ use crate::{
     error::Doing,
     host::Network,
     preflight,
+    routing_changes::RoutingChanges,
 };
 
 /// Reports that find the queue full are dropped; a silent path is reported again.
@@ -78,6 +79,7 @@ impl Drop for Translator {
 
 async fn run(config: Config, mut channels: Channels, on_started: impl FnOnce()) -> Result<(), Error> {
     let mut changes = Network::watch(matches!(config.mode, Mode::Device { .. })).await?;
+    let mut routing = RoutingChanges::watch().doing("watch netlink")?;
     let network = changes.borrow_and_update().clone();
     let (mut engine, logger) = Engine::start(config, network.clone()).await?;
     channels.network.send_replace(network);
@@ -124,6 +126,11 @@ async fn run(config: Config, mut channels: Channels, on_started: impl FnOnce()) 
                     tracing::warn!("{error}");
                 }
                 channels.network.send_replace(network);
+            }
+            () = routing.next() => {
+                if let Err(error) = engine.programs.forget_next_hops() {
+                    tracing::warn!("{error}");
+                }
             }
             () = timer => {}
         }

@@ -105,12 +105,16 @@ pub fn build() -> Result<()> {
     install_linker()?;
     run(&mut ebpf_cargo("build")?)?;
     let folder = workspace().join("translator-ebpf");
-    let (built, object) =
-        (folder.join("target/bpfel-unknown-none/release/translator"), folder.join("prebuilt/translator.bpf.o"));
-    // This removes DWARF and keeps BTF, which the kernel reads.
-    run(Command::new(format!("{LLVM}/bin/llvm-objcopy")).arg("--strip-debug").arg(built).arg(&object))?;
+    for name in ["translator", "bench"] {
+        let (built, object) = (
+            folder.join("target/bpfel-unknown-none/release").join(name),
+            folder.join(format!("prebuilt/{name}.bpf.o")),
+        );
+        // This removes DWARF and keeps BTF, which the kernel reads.
+        run(Command::new(format!("{LLVM}/bin/llvm-objcopy")).arg("--strip-debug").arg(built).arg(&object))?;
+        eprintln!("xtask: wrote {}", object.display());
+    }
     fs::write(workspace().join(DIGEST_FILE), source_digest(workspace())? + "\n")?;
-    eprintln!("xtask: wrote {}", object.display());
     Ok(())
 }
 

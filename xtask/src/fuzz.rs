@@ -16,7 +16,7 @@ const COVERAGE: &str = "-Cpasses=sancov-module -Cllvm-args=-sanitizer-coverage-l
 
 #[derive(clap::Args)]
 pub struct Arguments {
-    #[arg(value_parser = ["sip", "sdp", "control"])]
+    #[arg(value_parser = ["sip", "sdp", "control", "ng"])]
     target: String,
     #[arg(long, default_value_t = 600)]
     seconds: u32,
@@ -36,7 +36,7 @@ pub fn run(Arguments { target, seconds }: &Arguments) -> Result<()> {
     ]))?;
     let corpus = target_folder()?.join("fuzz").join(target);
     fs::create_dir_all(&corpus)?;
-    let mut command = if target == "control" { as_root("env")? } else { Command::new("env") };
+    let mut command = if ["control", "ng"].contains(&target.as_str()) { as_root("env")? } else { Command::new("env") };
     command.arg(format!("TRIM_FUZZ_TARGET={target}")).arg(target_folder()?.join(host).join("debug/trim-fuzz"));
     command.arg(&corpus).arg(workspace().join("fuzz/seeds").join(target));
     command.args([format!("-max_total_time={seconds}"), format!("-artifact_prefix={}-", corpus.display())]);

@@ -25,6 +25,7 @@ impl Tool {
     pub const KAMAILIO: Self = Self { file: "kamailio", package: "kamailio" };
     pub const KAMAILIO_TLS: Self =
         Self { file: "/usr/share/doc/kamailio-tls-modules", package: "kamailio-tls-modules" };
+    pub const RTPENGINE: Self = Self { file: "rtpengine", package: "rtpengine-daemon" };
     pub const BARESIP: Self = Self { file: "baresip", package: "baresip-core" };
     pub const TSHARK: Self = Self { file: "tshark", package: "tshark" };
     pub const DNSMASQ: Self = Self { file: "dnsmasq", package: "dnsmasq-base" };
@@ -34,7 +35,7 @@ impl Tool {
 }
 
 /// The packages that start and enable a service of the same name.
-const SERVICES: [&str; 1] = ["kamailio"];
+const SERVICES: [&str; 2] = ["kamailio", "rtpengine-daemon"];
 /// Debian's hook that says whether a package may start its service.
 const START_POLICY: &str = "/usr/sbin/policy-rc.d";
 

@@ -35,7 +35,7 @@ enum Task {
     /// Repeat one of the papers' experiments, and plot it
     #[command(disable_help_flag = true)]
     Experiment(Rest),
-    /// Measure the translator beside plain routing and nftables
+    /// Measure trim beside plain routing, nftables, rtpengine and Kamailio
     #[command(disable_help_flag = true)]
     Bench(Rest),
     /// Run a fuzz target with libFuzzer
@@ -153,6 +153,9 @@ fn lint() -> Result<()> {
 
 fn lab(command: &str, arguments: &[OsString]) -> Result<()> {
     install(&[Tool::IP, Tool::ETHTOOL, Tool::NFT, Tool::IPERF])?;
+    if command == "bench" {
+        install(&[Tool::SIPP, Tool::KAMAILIO, Tool::RTPENGINE])?;
+    }
     build("trim", Profile::Release)?;
     become_program(as_root(build("trim-lab", Profile::Release)?)?.arg(command).args(arguments))
 }

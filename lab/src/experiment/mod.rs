@@ -4,15 +4,12 @@ mod download;
 mod outage;
 mod paths;
 
-use std::{
-    fs,
-    path::{Path, PathBuf},
-};
+use std::{fs, path::PathBuf};
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use clap::ValueEnum;
 
-use crate::{Progress, plot};
+use crate::{Progress, output::Folder, plot};
 
 /// Independent networks that run at once. Each carries a few Mbit/s, so they do not disturb each other.
 const PARALLEL: usize = 8;
@@ -52,33 +49,19 @@ struct Findings {
 /// Returns whether every claim held.
 pub fn run(arguments: &Arguments) -> Result<bool> {
     let runs = |default| arguments.runs.map_or(default, usize::from);
-    let created: Vec<&Path> =
-        arguments.out.ancestors().take_while(|folder| !folder.as_os_str().is_empty() && !folder.exists()).collect();
-    fs::create_dir_all(&arguments.out).with_context(|| format!("cannot make {}", arguments.out.display()))?;
+    let folder = Folder::new(&arguments.out)?;
     let (name, findings) = match arguments.name {
         Name::Paths => ("paths", paths::run(runs(3))?),
         Name::Buffering => ("buffering", outage::buffering(runs(3))?),
         Name::TransferTime => ("transfer-time", outage::transfer_time(runs(10))?),
     };
-    let mut written = vec![arguments.out.join(format!("{name}.csv"))];
-    fs::write(&written[0], findings.data.join("\n") + "\n")?;
-    for (name, panels) in &findings.plots {
-        let path = arguments.out.join(format!("{name}.svg"));
-        plot::draw(&path, panels)?;
-        written.push(path);
-    }
-    written.iter().map(PathBuf::as_path).chain(created).try_for_each(give_to_user)?;
-
     findings.figures.iter().for_each(|line| println!("{line}"));
     findings.claims.iter().for_each(|(claim, held)| println!("{}  {claim}", if *held { "holds" } else { "FAILS" }));
-    written.iter().for_each(|path| println!("wrote  {}", path.display()));
+    folder.write(&format!("{name}.csv"), |path| Ok(fs::write(path, findings.data.join("\n") + "\n")?))?;
+    for (name, panels) in &findings.plots {
+        folder.write(&format!("{name}.svg"), |path| plot::draw(path, panels))?;
+    }
     Ok(findings.claims.iter().all(|(_, held)| *held))
-}
-
-/// Under sudo, so that `cargo clean` can still remove it.
-fn give_to_user(path: &Path) -> std::io::Result<()> {
-    let [user, group] = ["SUDO_UID", "SUDO_GID"].map(|name| std::env::var(name).ok().and_then(|id| id.parse().ok()));
-    std::os::unix::fs::chown(path, user, group)
 }
 
 /// Measures each case `runs` times. The results are by case, then by run.

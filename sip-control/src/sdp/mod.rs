@@ -9,7 +9,7 @@ use std::net::IpAddr;
 pub use body::{CONTENT_TYPE, SdpBody};
 use bytes::Bytes;
 use preconditions::Preconditions;
-pub use rewrite::{Origin, Purpose};
+pub use rewrite::{Origin, Proxying, Purpose};
 use serde::{Deserialize, Serialize};
 
 use crate::{
@@ -71,6 +71,8 @@ pub struct Media {
     pub address: Option<MediaAddress>,
     pub setup: Option<Setup>,
     pub direction: Direction,
+    /// Whether it has `a=rtcp-mux`.
+    pub is_multiplexed: bool,
     has_own_connection: bool,
     preconditions: Preconditions,
 }
@@ -130,6 +132,7 @@ struct Section {
     connection: Option<IpAddr>,
     setup: Option<Setup>,
     direction: Option<Direction>,
+    is_multiplexed: bool,
     preconditions: Preconditions,
 }
 
@@ -158,6 +161,8 @@ impl Section {
             });
         } else if let Some(direction) = line.direction() {
             self.direction = Some(direction);
+        } else if line.bytes.trim_ascii_end() == b"a=rtcp-mux" {
+            self.is_multiplexed = true;
         } else if line.is_precondition() {
             self.preconditions.read(line);
         }
@@ -178,6 +183,7 @@ impl Section {
             address,
             setup: self.setup.or(session.setup),
             direction: self.direction.or(session.direction).unwrap_or(Direction { sends: true, receives: true }),
+            is_multiplexed: self.is_multiplexed,
             has_own_connection: self.connection.is_some(),
             preconditions: self.preconditions,
         })

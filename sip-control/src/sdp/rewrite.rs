@@ -25,11 +25,23 @@ impl Origin {
     }
 }
 
+/// What a SIP proxy, which is no party to the session, asks of its relay.
+#[derive(Clone, Debug, Default)]
+pub struct Proxying {
+    pub replaces_origin: bool,
+    /// Also where every media line has a connection of its own.
+    pub replaces_session_connection: bool,
+    /// Whether each media line is to have `a=rtcp-mux`.
+    pub multiplexed: Vec<bool>,
+}
+
 /// What a rewritten description is for.
 #[derive(Clone, Copy)]
 pub enum Purpose<'a> {
     /// It passes from one party to the other.
     Relay,
+    /// It passes a SIP proxy that uses us as its relay.
+    Proxy(&'a Proxying),
     /// It is our own offer, in a running session.
     Offer,
     /// It is our own offer, which holds only once we have resources for it.
@@ -51,16 +63,16 @@ fn connection(address: IpAddr) -> String {
 }
 
 /// The media section being written.
-struct Current<'a> {
+struct Current {
     index: usize,
-    media: &'a Media,
     target: Option<MediaAddress>,
     /// A `c=` line still to be added.
     connection: Option<IpAddr>,
     /// A direction that replaces the section's own.
     direction: Option<Direction>,
-    /// Lines that replace the section's own.
-    preconditions: Vec<String>,
+    /// Attributes still to be added.
+    attributes: Vec<String>,
+    rtcp_shares_port: bool,
 }
 
 struct Writer<'a> {
@@ -82,14 +94,14 @@ impl Writer<'_> {
     }
 
     /// Adds the lines that belong before `next`, in the order that RFC 8866 prescribes.
-    fn complete(&mut self, section: &mut Current<'_>, next: Option<Line<'_>>) {
+    fn complete(&mut self, section: &mut Current, next: Option<Line<'_>>) {
         let next_is = |prefixes: &[&str]| next.is_some_and(|line| line.starts_with_any(prefixes));
         if let Some(address) = section.connection.take_if(|_| !next_is(&["i="])) {
             self.added_line(format!("c={}", connection(address)));
         }
         if !next_is(&["i=", "c=", "b=", "k=", "a="]) {
             let direction = section.direction.take().map(|direction| format!("a={}", direction.name()));
-            direction.into_iter().chain(section.preconditions.drain(..)).for_each(|line| self.added_line(line));
+            direction.into_iter().chain(section.attributes.drain(..)).for_each(|line| self.added_line(line));
         }
     }
 }
@@ -105,7 +117,7 @@ impl Sdp {
         let line_end = lines(&self.text).next().map_or(&b"\r\n"[..], |line| line.end);
         let mut writer = Writer { out: Vec::with_capacity(self.text.len() + 64), line_end };
         let mut sections = self.media.iter().enumerate();
-        let mut current: Option<Current<'_>> = None;
+        let mut current: Option<Current> = None;
         for line in lines(&self.text) {
             if let Some(section) = &mut current {
                 writer.complete(section, Some(line));
@@ -121,16 +133,19 @@ impl Sdp {
                 let offered = purpose.offered(index);
                 current = Some(Current {
                     index,
-                    media,
                     target,
                     connection: target
                         .map(|t| t.address)
                         .filter(|a| !media.has_own_connection && *a != session_address),
                     direction: offered.and_then(|offered| narrowed(media.direction, offered.direction)),
-                    preconditions: target.map(|_| purpose.preconditions(index)).unwrap_or_default(),
+                    attributes: target.map(|_| purpose.attributes(index, media)).unwrap_or_default(),
+                    rtcp_shares_port: media.address.is_some_and(|own| own.rtcp_port == Some(own.port))
+                        && purpose.multiplexes(index) != Some(false),
                 });
                 let (before, after) = around_port(value);
                 Some(format!("m={before}{}{after}", target.map_or(0, |target| target.port)))
+            } else if current.is_none() && purpose.keeps(line, self) {
+                None
             } else if line.bytes.starts_with(b"o=") {
                 Some(format!("o={} {} {}", origin.user_and_session, origin.version, connection(origin.address)))
             } else if line.after("c=").is_some() {
@@ -152,11 +167,10 @@ impl Sdp {
     }
 }
 
-impl Current<'_> {
+impl Current {
     fn rtcp_line(&self, value: &str) -> Option<String> {
         let target = self.target?;
-        let multiplexed = self.media.address.is_some_and(|own| own.rtcp_port == Some(own.port));
-        let port = target.ports()[usize::from(!multiplexed)];
+        let port = target.ports()[usize::from(!self.rtcp_shares_port)];
         Some(match value.split_ascii_whitespace().nth(1) {
             Some(_) => format!("a=rtcp:{port} {}", connection(target.address)),
             None => format!("a=rtcp:{port}"),
@@ -168,12 +182,25 @@ impl<'a> Purpose<'a> {
     fn offered(self, index: usize) -> Option<&'a Media> {
         match self {
             Self::Answer { offer, .. } => offer.media.get(index),
-            Self::Relay | Self::Offer | Self::ConditionalOffer { .. } => None,
+            _ => None,
         }
     }
 
-    fn preconditions(self, index: usize) -> Vec<String> {
+    fn multiplexes(self, index: usize) -> Option<bool> {
+        if let Self::Proxy(proxying) = self { proxying.multiplexed.get(index).copied() } else { None }
+    }
+
+    /// Whether a session-level line that we would replace must stay.
+    fn keeps(self, line: Line<'_>, sdp: &Sdp) -> bool {
+        let Self::Proxy(proxying) = self else { return false };
+        let is_unused = || sdp.media.iter().all(|media| media.has_own_connection || media.address.is_none());
+        line.bytes.starts_with(b"o=") && !proxying.replaces_origin
+            || line.bytes.starts_with(b"c=") && !proxying.replaces_session_connection && is_unused()
+    }
+
+    fn attributes(self, index: usize, media: &Media) -> Vec<String> {
         match self {
+            _ if self.multiplexes(index) == Some(true) && !media.is_multiplexed => vec!["a=rtcp-mux".to_owned()],
             Self::ConditionalOffer { has_resources } => Preconditions::offer(has_resources),
             _ => self.offered(index).map(|offered| offered.preconditions.answer()).unwrap_or_default(),
         }
@@ -183,7 +210,9 @@ impl<'a> Purpose<'a> {
     fn leaves_out(self, line: Line<'_>, index: usize) -> bool {
         let key_tag = |line: Line<'_>| Some(line.after("a=crypto:")?.split_ascii_whitespace().next()?.to_owned());
         match (self, key_tag(line)) {
-            (Self::Relay, _) => false,
+            (Self::Relay | Self::Proxy(_), _) => {
+                self.multiplexes(index) == Some(false) && line.starts_with_any(&["a=rtcp-mux"])
+            }
             (Self::Answer { offer, .. }, Some(tag)) => {
                 !offer.section(index).filter_map(key_tag).any(|known| known == tag)
             }
@@ -193,7 +222,7 @@ impl<'a> Purpose<'a> {
 
     /// Our own descriptions keep the connection that is there, and an answer must pick the role that it had.
     fn setup_line(self, line: Line<'_>, index: usize) -> Option<String> {
-        if !matches!(self, Self::Relay) && line.after("a=connection:").is_some() {
+        if !matches!(self, Self::Relay | Self::Proxy(_)) && line.after("a=connection:").is_some() {
             return Some("a=connection:existing".to_owned());
         }
         let Self::Answer { offer, agreed } = self else { return None };

@@ -15,6 +15,9 @@ const TRYING_DELAY: Duration = Duration::from_millis(200);
 /// A request that its user never answers is forgotten after this time.
 const UNANSWERED_LIMIT: Duration = Duration::from_secs(3600);
 
+/// Transactions that new calls cannot use up.
+const KEPT_FOR_RUNNING_CALLS: usize = MAX_SERVER_TRANSACTIONS / 10;
+
 /// Call-ID and CSeq are part of it, so that requests without a unique branch (RFC 2543) match too.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub(super) struct ServerKey {
@@ -162,7 +165,8 @@ impl<O: Clone> Transactions<O> {
             self.outbox.extend(server.last_response.clone().map(|bytes| Packet { flow: request.flow, bytes }));
             return None;
         }
-        if self.servers.len() >= MAX_SERVER_TRANSACTIONS {
+        let is_new_call = key.method == Method::Invite && request.envelope.to.tag().is_none();
+        if self.servers.len() >= MAX_SERVER_TRANSACTIONS - if is_new_call { KEPT_FOR_RUNNING_CALLS } else { 0 } {
             let busy = Response::refusal(Status::SERVICE_UNAVAILABLE, "too many transactions");
             let busy = complete(busy.with(HeaderName::RetryAfter, 5), &request.message.headers, Some("busy"));
             self.transmit(&request.flow, &busy.to_bytes());

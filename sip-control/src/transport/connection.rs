@@ -17,7 +17,7 @@ use tokio::{
     time::{Instant, timeout, timeout_at},
 };
 
-use super::{Event, Internal, MAX_CONNECTIONS, Tls, bound_socket, deliver, resolve};
+use super::{Backlog, Event, Internal, MAX_CONNECTIONS, Tls, bound_socket, deliver, resolve};
 use crate::{
     flow::{Flow, Peer, Transport},
     message::{MAX_MESSAGE_LEN, frame_len},
@@ -152,7 +152,7 @@ async fn converse(
     mut queue: mpsc::Receiver<Bytes>,
     events: &mpsc::Sender<Internal>,
 ) -> io::Result<()> {
-    let mut buffer = BytesMut::new();
+    let (mut buffer, mut backlog) = (BytesMut::new(), Backlog::new());
     let (mut idle_until, mut message_due) = (Instant::now() + FIRST_MESSAGE_LIMIT, None);
     let mut has_spoken = false;
     loop {
@@ -162,7 +162,7 @@ async fn converse(
                 write(stream, &bytes).await?;
                 continue;
             }
-            read = timeout_at(message_due.unwrap_or(idle_until), stream.read_buf(&mut buffer)) => read??,
+            read = timeout_at(message_due.unwrap_or(idle_until), backlog.watch(stream.read_buf(&mut buffer))) => read??,
         };
         if read == 0 {
             return Ok(());
@@ -175,12 +175,12 @@ async fn converse(
             buffer.advance(buffer.len() - buffer.trim_ascii_start().len());
             match frame_len(&buffer) {
                 Ok(Some(length)) if length <= buffer.len() => {
-                    deliver(events, flow.clone(), &buffer.split_to(length)).await
+                    deliver(events, flow.clone(), &buffer.split_to(length), backlog).await
                 }
                 Ok(_) => break,
                 Err(error) => {
                     // The next message cannot be found, but the headers of this one may still earn it an answer.
-                    deliver(events, flow.clone(), &buffer[..buffer.len().min(MAX_MESSAGE_LEN)]).await;
+                    deliver(events, flow.clone(), &buffer[..buffer.len().min(MAX_MESSAGE_LEN)], backlog).await;
                     if let Ok(Some(refusal)) = timeout(LAST_WORD, queue.recv()).await {
                         write(stream, &refusal).await?;
                     }

@@ -1,5 +1,6 @@
 //! SIP over UDP, TCP and TLS, on tokio. The only module with sockets.
 
+mod backlog;
 mod connection;
 mod tls;
 
@@ -8,8 +9,10 @@ use std::{
     io,
     net::{IpAddr, SocketAddr},
     sync::Arc,
+    time::Duration,
 };
 
+use backlog::Backlog;
 use bytes::Bytes;
 use connection::{Accepted, Dialling};
 use socket2::{Domain, Socket, Type};
@@ -34,7 +37,7 @@ const WRITE_QUEUE: usize = 4096;
 const READ_QUEUE: usize = 1024;
 /// Most datagrams waiting for a name to resolve.
 const MAX_LOOKUPS: usize = 256;
-/// Room for the burst of a thousand sessions that move at once.
+/// Room for the burst of ten thousand sessions that move at once.
 const UDP_BUFFER: usize = 8 << 20;
 
 #[derive(Debug)]
@@ -67,6 +70,7 @@ pub fn explain(error: &io::Error) -> String {
 
 enum Internal {
     Event(Event),
+    Received(Packet, Backlog),
     Accepted(Flow, Accepted),
 }
 
@@ -91,6 +95,7 @@ pub struct Sockets {
     receiver: mpsc::Receiver<Internal>,
     connection_slots: Arc<Semaphore>,
     lookup_slots: Arc<Semaphore>,
+    backlog: Backlog,
 }
 
 impl Default for Sockets {
@@ -122,6 +127,7 @@ impl Sockets {
             receiver,
             connection_slots: Arc::new(Semaphore::new(MAX_CONNECTIONS)),
             lookup_slots: Arc::new(Semaphore::new(MAX_LOOKUPS)),
+            backlog: Backlog::new(),
         }
     }
 
@@ -202,11 +208,20 @@ impl Sockets {
                     }
                     return event;
                 }
+                Some(Internal::Received(packet, backlog)) => {
+                    self.backlog = backlog;
+                    return Event::Received(packet);
+                }
                 Some(Internal::Accepted(flow, accepted)) => self.serve(flow, Some(accepted)),
                 // `self` holds a sender, so the channel stays open.
                 None => std::future::pending().await,
             }
         }
+    }
+
+    /// For how long the socket of the last packet has had messages waiting without a break.
+    pub fn backlog(&self) -> Duration {
+        self.backlog.age()
     }
 
     fn forget_if_closed(&mut self, flow: &Flow) {
@@ -256,16 +271,16 @@ async fn send_by_name(
     }
 }
 
-async fn deliver(events: &mpsc::Sender<Internal>, flow: Flow, bytes: &[u8]) {
+async fn deliver(events: &mpsc::Sender<Internal>, flow: Flow, bytes: &[u8], backlog: Backlog) {
     tracing::trace!(peer = %flow.peer, message = ?String::from_utf8_lossy(bytes), "received");
-    let _ = events.send(Internal::Event(Event::Received(Packet { flow, bytes: Bytes::copy_from_slice(bytes) }))).await;
+    let _ = events.send(Internal::Received(Packet { flow, bytes: Bytes::copy_from_slice(bytes) }, backlog)).await;
 }
 
 async fn read_datagrams(socket: Arc<UdpSocket>, local: SocketAddr, events: mpsc::Sender<Internal>) {
-    let mut buffer = vec![0; MAX_MESSAGE_LEN];
+    let (mut buffer, mut backlog) = (vec![0; MAX_MESSAGE_LEN], Backlog::new());
     loop {
-        if let Ok((length, from)) = socket.recv_from(&mut buffer).await {
-            deliver(&events, Flow::udp(local, from), &buffer[..length]).await;
+        if let Ok((length, from)) = backlog.watch(socket.recv_from(&mut buffer)).await {
+            deliver(&events, Flow::udp(local, from), &buffer[..length], backlog).await;
         }
     }
 }

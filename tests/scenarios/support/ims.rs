@@ -1,59 +1,18 @@
 //! The core of `examples/kamailio`: two P-CSCFs and an S-CSCF, with the AS behind it.
 
-use std::net::SocketAddr;
-
 use anyhow::{Result, ensure};
 use serde_json::Value;
-use tempfile::TempDir;
 use testbed::{
-    Device, Home, Host, Port, Process, World,
+    Device, Home, Host, Kamailio, Port, World,
     call::{Call, Party},
     wait_until,
 };
 use translator_user::Attach;
 
-use super::{in_repository, names::Certificates, tshark::Recording};
+use super::{names::Certificates, tshark::Recording};
 use crate::{LOAD, world};
 
 pub const DOMAIN: &str = "ims.example.org";
-
-pub struct Kamailio {
-    pub host: Host,
-    _process: Process,
-    _runtime: TempDir,
-}
-
-impl Kamailio {
-    fn start(host: Host, role: &str, settings: &[(&str, String)]) -> Result<Self> {
-        ensure!(host.namespace.run("kamailio -v")?.contains("kamailio"), "this is not Kamailio");
-        let runtime = tempfile::tempdir()?;
-        // In a process namespace of its own, its workers end with it.
-        let mut command = host.namespace.command("unshare");
-        command.args("--pid --kill-child kamailio -DD -n 1 -N 1 -m 32 -Y".split(' ')).arg(runtime.path());
-        command.arg("-f").arg(in_repository(&format!("examples/kamailio/{role}.cfg")));
-        for (name, value) in settings {
-            command.args(["-A", &format!("{name}=\"{value}\"")]);
-        }
-        let has_tls = settings.iter().any(|(name, _)| *name == "CERTIFICATE");
-        for address in [host.port.ipv4, host.port.ipv6] {
-            for (transport, port) in
-                [("udp", 5060), ("tcp", 5060), ("tls", 5061)].into_iter().take(2 + usize::from(has_tls))
-            {
-                command.args(["-l", &format!("{transport}:{}", SocketAddr::new(address, port))]);
-            }
-        }
-        let mut process = Process::spawn(&mut command)?;
-        wait_until("Kamailio to listen", || {
-            ensure!(!process.has_ended()?, "Kamailio ended: {}", process.output());
-            Ok(host.namespace.run("ss -Htln")?.lines().count() == 2 + 2 * usize::from(has_tls))
-        })?;
-        Ok(Self { host, _process: process, _runtime: runtime })
-    }
-
-    pub fn sip(&self) -> SocketAddr {
-        SocketAddr::new(self.host.port.ipv4, 5060)
-    }
-}
 
 pub struct Ims {
     /// For WLAN and for the cellular network.

@@ -1,4 +1,4 @@
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, net::IpAddr};
 
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
@@ -96,6 +96,8 @@ pub struct BindingInfo {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct LegInfo {
     pub spec: LegSpec,
+    /// Where packets for this leg go, which may have been learnt.
+    pub address: Option<IpAddr>,
     /// The RTP and RTCP port that packets for this leg go to; 0 while not known.
     pub sends_to: [u16; 2],
     /// Received on this leg and sent on, for RTP and RTCP.

@@ -7,7 +7,7 @@ use translator_common::{AddressRole, Lane, MAX_ADDRESSES};
 use crate::{Error, Mode, host::Link, kernel::Programs, preflight};
 
 pub struct Addresses {
-    /// Per lane, one address of each family at most.
+    /// Per lane, one address of each family in each network.
     lanes: Vec<Vec<IpAddr>>,
     advertised: HashMap<IpAddr, IpAddr>,
     slots_per_lane: u32,
@@ -20,7 +20,8 @@ impl Addresses {
     pub fn new(mode: &Mode, slots_per_lane: u32) -> Result<Self, Error> {
         let lanes = match mode {
             Mode::Device { peer, .. } => vec![vec![*peer]],
-            Mode::Anchor { addresses, .. } => {
+            Mode::Anchor { addresses, networks, .. } => {
+                let kind = |address: &IpAddr| (address.is_ipv4(), networks.get(address));
                 if !(1..=MAX_ADDRESSES as usize).contains(&addresses.len()) {
                     return Err(Error::Config(format!("give from 1 to {MAX_ADDRESSES} addresses")));
                 }
@@ -30,14 +31,16 @@ impl Addresses {
                     if lanes.iter().flatten().any(|known| *known == address) {
                         return Err(Error::Config(format!("the address {address} is given twice")));
                     }
-                    match lanes.iter_mut().find(|lane| lane.iter().all(|other| other.is_ipv4() != address.is_ipv4())) {
+                    match lanes.iter_mut().find(|lane| lane.iter().all(|other| kind(other) != kind(&address))) {
                         Some(lane) => lane.push(address),
                         None => lanes.push(vec![address]),
                     }
                 }
                 // Any binding may have to serve either family, so no lane may lack one that another has.
                 if lanes.iter().any(|lane| lane.len() != lanes[0].len()) {
-                    return Err(Error::Config("give as many IPv6 as IPv4 addresses, or only one family".into()));
+                    return Err(Error::Config(
+                        "give each family, and each --network, as many addresses as the others".into(),
+                    ));
                 }
                 lanes
             }

@@ -6,7 +6,7 @@ use std::{
 };
 
 use sip_control::{
-    media::{Anchor, BindingId, LegSpec, Probe, Protocol, SourcePort},
+    media::{Anchor, BindingId, Learn, LegSpec, Probe, Protocol, SourcePort},
     time::Time,
 };
 use socket2::{Domain, Socket, Type};
@@ -175,7 +175,12 @@ impl Engine {
         let candidates =
             spec.access.as_ref().map_or(self.addresses.of_slot(slot), |access| std::slice::from_ref(&access.address));
         let remote = spec.remote?.address.to_canonical();
-        candidates.iter().copied().find(|local| local.is_ipv4() == remote.is_ipv4())
+        let wanted = spec.local.map(|local| self.addresses.without_nat(local));
+        candidates
+            .iter()
+            .copied()
+            .filter(|local| local.is_ipv4() == remote.is_ipv4())
+            .min_by_key(|local| Some(*local) != wanted)
     }
 
     fn exit(&self, spec: &LegSpec, path_mtu: Option<u16>) -> Exit {
@@ -204,6 +209,21 @@ impl Engine {
         if exits != route.legs.map(|leg| leg.exit) {
             [route.legs[0].exit, route.legs[1].exit] = exits;
             self.slots.publish(slot, route);
+        }
+    }
+
+    /// Moves a leg to the source of a packet, if its spec allows that.
+    pub(super) fn learn_address(&mut self, port: Port, source: IpAddr) {
+        let spec = &self.bindings[&port.slot].legs[port.index.leg()].spec;
+        let is_allowed = spec.learn.is_some_and(|learn| learn == Learn::Anywhere || learn == Learn::At(source));
+        if !is_allowed || spec.remote.is_none_or(|remote| remote.address.is_ipv4() != source.is_ipv4()) {
+            return;
+        }
+        let mut route = *self.slots.route(port.slot);
+        let leg = &mut route.legs[port.index.leg()];
+        if leg.remote != source.into() {
+            (leg.remote, leg.epoch) = (source.into(), leg.epoch.wrapping_add(1));
+            self.slots.publish(port.slot, route);
         }
     }
 
@@ -284,7 +304,10 @@ impl Engine {
                 SourcePort::Follow => PortPolicy::FOLLOW,
                 SourcePort::Any => PortPolicy::ANY,
             },
-            flags: if spec.expect_move { Leg::EXPECT_MOVE } else { 0 },
+            flags: (u8::from(spec.expect_move || spec.learn.is_some()) * Leg::EXPECT_MOVE)
+                | (u8::from(spec.rtcp_mux) * Leg::RTCP_MUX)
+                | (u8::from(spec.tos.is_some()) * Leg::SETS_CLASS),
+            traffic_class: spec.tos.unwrap_or(0),
             exit: self.exit(spec, self.bindings[&slot].legs[index].path_mtu),
             ..old
         };

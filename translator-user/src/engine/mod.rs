@@ -65,7 +65,7 @@ enum Timer {
 pub struct Engine {
     config: Config,
     settings: Settings,
-    programs: Programs,
+    pub programs: Programs,
     slots: Slots,
     pub tap: Tap,
     network: Arc<Network>,

@@ -125,6 +125,7 @@ impl Engine {
 
     /// Judges a packet by the present route, which may be newer than the one that the programs saw.
     fn sort(&mut self, now: Time, port: Port, summary: &Summary, packet: Waiting) {
+        self.learn_address(port, summary.source.ip());
         let (route, state) = (self.slots.route(port.slot), self.slots.port(port.slot, port.index));
         let near = &route.legs[port.index.leg()];
         let source = Endpoint { address: summary.source.ip().into(), port: summary.source.port() };

@@ -59,6 +59,7 @@ impl Engine {
             let ports = indexes.map(|index| self.slots.port(slot, index));
             LegInfo {
                 spec: state.spec.clone(),
+                address: state.spec.remote.map(|_| self.slots.route(slot).legs[leg].remote.into()),
                 sends_to: self.remote_ports(slot, leg),
                 packets: ports.map(|port| port.packets.get()),
                 bytes: ports.map(|port| port.bytes.get()),

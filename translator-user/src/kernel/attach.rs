@@ -66,7 +66,11 @@ impl Programs {
             tracing::info!("{}: attached with {why}", link.name);
         }
         for gone in self.attachments.extract_if(.., |known| known.name == link.name).collect::<Vec<_>>() {
-            self.set_xdp_exit(gone.ifindex, false)?;
+            // A link without Ethernet headers was never entered.
+            let _ = self.exits.remove(&gone.ifindex);
+        }
+        if link.has_ethernet_header {
+            self.set_exit(link.index, false)?;
         }
         self.attachments.push(Attachment { name: link.name.clone(), ifindex: link.index, hook, is_xdp_exit: None });
         Ok(())
@@ -87,12 +91,17 @@ impl Programs {
         for at in 0..self.attachments.len() {
             let Attachment { name, ifindex, is_xdp_exit, .. } = &mut self.attachments[at];
             let (ifindex, usable) = (*ifindex, XdpFeatures::of(*ifindex).can_transmit());
-            if is_xdp_exit.replace(usable) != Some(usable) && !usable {
+            if is_xdp_exit.replace(usable) == Some(usable) {
+                continue;
+            }
+            if !usable {
                 tracing::warn!(
                     "{name} cannot send XDP frames, so TC sends for it; on a veth, run `ethtool -K <peer> gro on tx off`"
                 );
             }
-            self.set_xdp_exit(ifindex, usable)?;
+            if self.exits.get(&ifindex, 0).is_ok() {
+                self.set_exit(ifindex, usable)?;
+            }
         }
         Ok(())
     }

@@ -11,7 +11,7 @@ pub use attach::Hook;
 pub(crate) use attach::why_not_xdp;
 use aya::{
     Ebpf, EbpfLoader, Pod,
-    maps::{HashMap, Map, MapData, PerCpuArray},
+    maps::{Array, HashMap, Map, MapData, PerCpuArray},
     programs::{SchedClassifier, Xdp},
 };
 use aya_log::EbpfLogger;
@@ -41,7 +41,8 @@ pub type Logger = EbpfLogger<&'static dyn tracing::log::Log>;
 pub struct Programs {
     ebpf: Ebpf,
     lanes: HashMap<MapData, Plain<Address>, Plain<Lane>>,
-    xdp_exits: HashMap<MapData, u32, u8>,
+    exits: HashMap<MapData, u32, u8>,
+    routing_changes: Array<MapData, u32>,
     counters: PerCpuArray<MapData, u64>,
     attachments: Vec<attach::Attachment>,
 }
@@ -75,7 +76,8 @@ impl Programs {
         };
         let programs = Self {
             lanes: take_map(&mut ebpf, "LANES")?.try_into().doing("open a map")?,
-            xdp_exits: take_map(&mut ebpf, "XDP_EXITS")?.try_into().doing("open a map")?,
+            exits: take_map(&mut ebpf, "EXITS")?.try_into().doing("open a map")?,
+            routing_changes: take_map(&mut ebpf, "ROUTING_CHANGES")?.try_into().doing("open a map")?,
             counters: take_map(&mut ebpf, "COUNTERS")?.try_into().doing("open a map")?,
             attachments: Vec::new(),
             ebpf,
@@ -99,14 +101,18 @@ impl Programs {
         self.lanes.remove(&Plain(address.into())).doing("remove an address from the eBPF map")
     }
 
-    /// Whether XDP may redirect to this interface. If not, TC sends those packets.
-    pub fn set_xdp_exit(&mut self, ifindex: u32, usable: bool) -> Result<(), Error> {
-        match (usable, self.xdp_exits.get(&ifindex, 0).is_ok()) {
-            (true, false) => self.xdp_exits.insert(ifindex, 1, 0),
-            (false, true) => self.xdp_exits.remove(&ifindex),
-            _ => Ok(()),
-        }
-        .doing("change the eBPF map of XDP exits")
+    /// Names an Ethernet interface that packets may leave by. If it takes no XDP frames, TC sends them.
+    pub fn set_exit(&mut self, ifindex: u32, takes_xdp: bool) -> Result<(), Error> {
+        self.exits.insert(ifindex, u8::from(takes_xdp), 0).doing("change the eBPF map of exits")?;
+        self.forget_next_hops()
+    }
+
+    /// Makes the next packet of every leg ask the routing table.
+    pub fn forget_next_hops(&mut self) -> Result<(), Error> {
+        let changes = self.routing_changes.get(&0, 0);
+        changes
+            .and_then(|changes| self.routing_changes.set(0, changes.wrapping_add(1), 0))
+            .doing("outdate the next hops")
     }
 
     pub fn counter(&self, reason: Reason) -> u64 {
