@@ -23,6 +23,9 @@ use crate::{Config, Server, api::Api};
 /// How long a stopping AS waits for its BYEs to be answered.
 const STOP_PATIENCE: Duration = Duration::from_secs(2);
 
+/// Timers run this coarsely. SIP's shortest is ten times as long.
+const TICK: Duration = Duration::from_millis(20);
+
 pub struct DaemonConfig {
     /// A wildcard among its addresses stands for those that the host has now.
     pub server: Config,
@@ -100,7 +103,7 @@ pub async fn run(mut config: DaemonConfig, stop: impl Future<Output = ()>) -> Re
                 Event::Closed(_) => {}
             },
             (ticket, reply) = media.next() => server.handle_media_reply(clock.now(), ticket, reply),
-            () = clock.sleep_until(earliest([server.poll_timeout(), stop_by])) => server.handle_timeout(clock.now()),
+            () = clock.sleep_until(earliest([server.poll_timeout(), stop_by]).map(|at| at.rounded_up(TICK))) => server.handle_timeout(clock.now()),
             Some(query) = asked.recv() => query(&server),
             () = &mut stop, if stop_by.is_none() => {
                 server.hang_up_all(clock.now());

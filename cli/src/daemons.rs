@@ -101,11 +101,12 @@ pub fn translator(arguments: TranslatorArguments) -> Result<()> {
         let mut translator = Translator::start(translator_config(mode, interface, attach.into(), media))?;
         if let Some(socket) = ng_socket {
             tracing::info!("ng on {}", socket.local_addr()?);
-            tokio::spawn(ng::serve(socket, ng::Adapter::new(ng_config, translator.handle.clone())));
+            translator.serve_ng(socket.into_std()?, ng_config)?;
         }
-        tracing::info!("ready: control on {}", listener.local_addr()?);
+        let control_address = listener.local_addr()?;
+        translator.serve_control(listener.into_std()?)?;
+        tracing::info!("ready: control on {control_address}");
         tokio::select! {
-            () = control::serve(listener, translator.handle.clone()) => Ok(()),
             () = async { while translator.silent_paths.recv().await.is_some() {} } => Err(translator_user::Error::Stopped.into()),
             () = stop => Ok(()),
         }

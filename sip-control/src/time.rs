@@ -14,6 +14,12 @@ pub struct Time(Duration);
 
 impl Time {
     pub const ZERO: Self = Self(Duration::ZERO);
+
+    /// The next multiple of `step`, so that timers that are nearly due together share one wake-up.
+    pub fn rounded_up(self, step: Duration) -> Self {
+        let past = self.0.as_nanos().checked_rem(step.as_nanos()).unwrap_or(0);
+        if past == 0 { self } else { self + (step - Duration::from_nanos(past as u64)) }
+    }
 }
 
 impl Add<Duration> for Time {

@@ -1,4 +1,4 @@
-use crate::{PORTS_PER_SLOT, PortIndex};
+use crate::{Address, PORTS_PER_SLOT, PortIndex};
 
 /// Most addresses of one translator.
 pub const MAX_ADDRESSES: u32 = 256;
@@ -16,6 +16,8 @@ pub struct Settings {
     pub mss_limit: u16,
     /// Not 0 when each dropped packet is logged.
     pub log_drops: u16,
+    /// An anchor address of the first lane, which is then found without a hash lookup; or none.
+    pub first_anchor: Address,
 }
 
 impl Settings {

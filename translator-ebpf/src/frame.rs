@@ -48,6 +48,10 @@ impl Frame for XdpContext {
 impl Frame for TcContext {
     #[inline(always)]
     fn read<T: Copy>(&self, offset: usize) -> Option<T> {
+        if let Some(at) = within::<T>(self.data(), self.data_end(), offset) {
+            // SAFETY: `within` checked the bounds.
+            return Some(unsafe { (*at).0 });
+        }
         let mut value = MaybeUninit::<T>::uninit();
         let (to, len) = (value.as_mut_ptr().cast(), size_of::<T>() as u32);
         // SAFETY: the helper checks the packet's bounds, and fills all of `value` when it succeeds.

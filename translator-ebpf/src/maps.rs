@@ -8,10 +8,17 @@ use aya_ebpf::{
     macros::map,
     maps::{Array, HashMap, PerCpuArray},
 };
-use translator_common::{Address, Lane, MAX_ADDRESSES, MAX_INTERFACES, Reason, Settings, Shared, Slot};
+use translator_common::{Address, AddressRole, Lane, MAX_ADDRESSES, MAX_INTERFACES, Reason, Settings, Shared, Slot};
 
 #[unsafe(no_mangle)]
-static SETTINGS: Settings = Settings { tap_ifindex: 0, first_port: 0, slots_per_lane: 0, mss_limit: 0, log_drops: 0 };
+static SETTINGS: Settings = Settings {
+    tap_ifindex: 0,
+    first_port: 0,
+    slots_per_lane: 0,
+    mss_limit: 0,
+    log_drops: 0,
+    first_anchor: Address::NONE,
+};
 
 #[map]
 static LANES: HashMap<Address, Lane> = HashMap::with_max_entries(MAX_ADDRESSES, 0);
@@ -32,13 +39,17 @@ static ROUTING_CHANGES: Array<u32> = Array::with_max_entries(1, 0);
 static COUNTERS: PerCpuArray<u64> = PerCpuArray::with_max_entries(Reason::ALL.len() as u32, 0);
 
 #[inline(always)]
-pub fn settings() -> Settings {
-    // SAFETY: a static is valid to read. Volatile, because the loader replaces its value.
-    unsafe { core::ptr::read_volatile(&raw const SETTINGS) }
+pub fn settings() -> &'static Settings {
+    let at = &raw const SETTINGS;
+    // SAFETY: both pointers are valid. Volatile, so that the compiler forgets the value, which the loader replaces.
+    unsafe { &*core::ptr::read_volatile(&raw const at) }
 }
 
 #[inline(always)]
 pub fn lane(address: &Address) -> Option<Lane> {
+    if *address == settings().first_anchor && !address.is_none() {
+        return Some(Lane { first_slot: 0, role: AddressRole::Anchor });
+    }
     // SAFETY: the value is copied at once, and the daemon writes only valid lanes.
     unsafe { LANES.get(address) }.copied()
 }

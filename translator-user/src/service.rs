@@ -1,20 +1,22 @@
-//! Runs the engine on a thread of its own, so that waiting packets never wait for signalling.
+//! Runs the engine on a thread of its own, so that waiting packets never wait for SIP.
+//! Its own protocols are served there too, since waking a second thread costs more than a request does.
 
 use std::{os::fd::AsRawFd, sync::Arc, thread::JoinHandle};
 
 use sip_control::media::BindingId;
 use tokio::{
     io::{Interest, unix::AsyncFd},
+    runtime,
     sync::{mpsc, oneshot, watch},
 };
 
 use crate::{
     Config, Error, Handle, Mode,
-    control::Job,
+    control::{self, Job},
     engine::{self, Engine},
     error::Doing,
     host::Network,
-    preflight,
+    ng, preflight,
     routing_changes::RoutingChanges,
 };
 
@@ -30,6 +32,7 @@ pub struct Translator {
     pub network: watch::Receiver<Arc<Network>>,
     /// Watched bindings whose path carries nothing. It closes if the translator fails.
     pub silent_paths: mpsc::Receiver<BindingId>,
+    runtime: runtime::Handle,
     stop: Option<oneshot::Sender<()>>,
     thread: Option<JoinHandle<()>>,
 }
@@ -56,17 +59,37 @@ impl Translator {
         let (stop, stopped) = oneshot::channel();
         let channels = Channels { jobs, network: network_sender, silent_paths: silent_sender, stop: stopped };
         let (started_sender, started) = std::sync::mpsc::channel();
+        let runtime = runtime::Builder::new_current_thread().enable_all().build().doing("start a runtime")?;
+        let spawner = runtime.handle().clone();
         let thread = std::thread::Builder::new().name("translator".into()).spawn(move || {
             // SAFETY: the call takes only integers. On Linux it affects this thread alone, and needs CAP_SYS_NICE.
             unsafe { libc::setpriority(libc::PRIO_PROCESS, 0, NICENESS) };
-            let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().doing("start a runtime");
-            let outcome = runtime
-                .and_then(|runtime| runtime.block_on(run(config, channels, || drop(started_sender.send(Ok(()))))));
+            let outcome = runtime.block_on(run(config, channels, || drop(started_sender.send(Ok(())))));
             let _ = started_sender.send(outcome);
         });
-        let translator =
-            Self { handle, network, silent_paths, stop: Some(stop), thread: Some(thread.doing("start a thread")?) };
+        let translator = Self {
+            handle,
+            network,
+            silent_paths,
+            runtime: spawner,
+            stop: Some(stop),
+            thread: Some(thread.doing("start a thread")?),
+        };
         started.recv().doing("start the translator")?.map(|()| translator)
+    }
+
+    /// Serves the control protocol until the translator is dropped.
+    pub fn serve_control(&self, listener: std::net::TcpListener) -> Result<(), Error> {
+        let _on_own_thread = self.runtime.enter();
+        tokio::spawn(control::serve(listener.try_into().doing("serve the control protocol")?, self.handle.clone()));
+        Ok(())
+    }
+
+    /// Serves the `ng` protocol until the translator is dropped.
+    pub fn serve_ng(&self, socket: std::net::UdpSocket, config: ng::Config) -> Result<(), Error> {
+        let _on_own_thread = self.runtime.enter();
+        tokio::spawn(ng::serve(socket.try_into().doing("serve ng")?, ng::Adapter::new(config, self.handle.clone())));
+        Ok(())
     }
 }
 

@@ -17,6 +17,7 @@ use testbed::{
     flood::Flood,
     phone::{Phone, audio, description, destination},
     rtp::{PACKET_LEN, enlarge_buffer},
+    wait_until,
 };
 use translator_user::Attach;
 
@@ -69,7 +70,8 @@ impl Crowd {
             let (offered, (session, answered)) = (fixed.pick_up(answer.clone())?.1, mobile.agreed()?);
             Ok((session, [destination(&answered, 0)?, destination(&offered, 0)?]))
         };
-        let calls = (0..calls).map(call).collect::<Result<_>>()?;
+        let calls: Vec<_> = (0..calls).map(call).collect::<Result<_>>()?;
+        wait_until("the last ACK", || Ok(fixed.messages_received() >= 2 * calls.len()))?;
         Ok(Self { mobile, fixed, sockets: [old?, new?, far?], calls, at: 0, home, fixed_host, _world: world })
     }
 

@@ -6,7 +6,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use nix::sys::socket::{setsockopt, sockopt::UdpGsoSegment};
 use rand::{SeedableRng, rngs::StdRng, seq::SliceRandom};
 use sip_control::media::Protocol;
@@ -23,8 +23,8 @@ use super::{
 };
 
 const ROUND: Duration = Duration::from_millis(200);
-/// Packets on their way at once.
-const BATCH: usize = 64;
+/// Packets on their way at once. Rtpengine gives up on a socket that has more than 50 waiting.
+const BATCH: usize = 48;
 /// What has not arrived by then is lost.
 const PATIENCE: Duration = Duration::from_millis(50);
 const COST: &str = "µs for each delivered packet";
@@ -132,7 +132,9 @@ fn check(cases: &mut [Case]) -> Result<()> {
 fn costs(bench: &Bench, cases: impl IntoIterator<Item = Result<Case>>) -> Result<Vec<Row>> {
     pin(cores()?[0])?;
     let mut cases = cases.into_iter().collect::<Result<Vec<_>>>()?;
-    let rows = bench.interleave(&mut cases, bench.runs, |case| Ok(vec![(case.name.clone(), case.traffic.round()?)]))?;
+    let rows = bench.interleave(&mut cases, bench.runs, |case| {
+        Ok(vec![(case.name.clone(), case.traffic.round().context(case.name.clone())?)])
+    })?;
     check(&mut cases).map(|()| rows)
 }
 

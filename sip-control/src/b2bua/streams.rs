@@ -193,7 +193,7 @@ impl Call {
         for line in 0..self.streams.len() {
             let Some(stream) = self.stream(line) else { continue };
             let wanted = (stream.protocol, Side::BOTH.map(|side| self.leg_spec(side, line)));
-            if stream.applied.as_deref() != Some(&wanted) && wanted.1.iter().any(|leg| leg.remote.is_some()) {
+            if stream.applied.as_deref() != Some(&wanted) && !self.can_wait(line, stream, &wanted.1) {
                 let (id, protocol) = (stream.anchor.id, stream.protocol);
                 self.command(cx, line, MediaCommand::Update { id, protocol, legs: Box::new(wanted.1.clone()) });
                 if let Some(stream) = &mut self.streams[line] {
@@ -201,6 +201,19 @@ impl Call {
                 }
             }
         }
+    }
+
+    /// A new binding keeps what outruns the answer, so an offer alone needs no trip to the translator,
+    /// unless that might refuse it.
+    fn can_wait(&self, line: usize, stream: &Stream, legs: &[LegSpec; 2]) -> bool {
+        let is_unanswered = self.state != State::Confirmed && self.legs.iter().any(|leg| leg.address(line).is_none());
+        let is_fit = |remote: MediaAddress| {
+            !remote.address.is_multicast()
+                && stream.anchor.addresses.iter().any(|own| own.is_ipv4() == remote.address.is_ipv4())
+        };
+        let is_plain = |leg: &LegSpec| !leg.hold && leg.access.is_none() && leg.remote.is_none_or(is_fit);
+        legs.iter().all(|leg| leg.remote.is_none())
+            || stream.applied.is_none() && is_unanswered && legs.iter().all(is_plain)
     }
 
     fn leg_spec(&self, side: Side, line: usize) -> LegSpec {

@@ -17,6 +17,8 @@ use super::{
 
 /// For a connection, and for the next reply. Well within a SIP transaction.
 const PATIENCE: Duration = Duration::from_secs(3);
+/// Nobody waits for a delete, so it may wait this long for company. That saves both processes a wake-up.
+const LINGER: Duration = Duration::from_millis(20);
 const RETRY: Duration = Duration::from_secs(1);
 /// A full reply to `list` fits.
 const MAX_REPLY_LEN: usize = 8 << 20;
@@ -60,7 +62,7 @@ async fn converse(stream: TcpStream, jobs: &mut mpsc::Receiver<Job>, open: &mut 
     let mut lines = FramedRead::new(reader, LinesCodec::new_with_max_length(MAX_REPLY_LEN));
     let mut unsent: VecDeque<u8> = open.iter().flat_map(|job| encode(None, &job.request)).collect();
     let mut deadline = Instant::now() + PATIENCE;
-    let mut batch = Vec::new();
+    let (mut batch, mut lingers_until) = (Vec::new(), None);
     while !(jobs.is_closed() && jobs.is_empty() && open.is_empty()) {
         tokio::select! {
             biased;
@@ -70,15 +72,22 @@ async fn converse(stream: TcpStream, jobs: &mut mpsc::Receiver<Job>, open: &mut 
                 open.pop_front().ok_or(io::ErrorKind::InvalidData)?.finish(reply);
                 deadline = Instant::now() + PATIENCE;
             }
-            written = writer.write(unsent.as_slices().0), if !unsent.is_empty() => drop(unsent.drain(..written?)),
+            written = writer.write(unsent.as_slices().0), if !unsent.is_empty() && lingers_until.is_none() => drop(unsent.drain(..written?)),
             _ = jobs.recv_many(&mut batch, 256), if open.len() < MAX_JOBS && !(jobs.is_closed() && jobs.is_empty()) => {
                 if open.is_empty() {
                     deadline = Instant::now() + PATIENCE;
                 }
+                if !batch.iter().all(|job| matches!(job.request, Request::Delete { .. })) {
+                    lingers_until = None;
+                } else if unsent.is_empty() {
+                    lingers_until = Some(Instant::now() + LINGER);
+                }
                 batch.iter().for_each(|job| unsent.extend(encode(None, &job.request)));
                 open.extend(batch.drain(..));
             }
-            () = sleep_until(deadline), if !open.is_empty() => return Err(io::ErrorKind::TimedOut.into()),
+            () = sleep_until(lingers_until.unwrap_or(deadline)), if !open.is_empty() => {
+                lingers_until.take().ok_or(io::ErrorKind::TimedOut)?;
+            }
         }
     }
     Ok(())

@@ -89,7 +89,8 @@ impl MediaLink {
     pub fn send(&self, translator: &Handle, ticket: MediaTicket, command: MediaCommand) {
         let request = match command {
             MediaCommand::Create { label, protocol } => {
-                Request::Create { protocol, label, a: LegSpec::default(), b: LegSpec::default() }
+                let [a, b] = [(); 2].map(|()| LegSpec { expect_move: true, ..LegSpec::default() });
+                Request::Create { protocol, label, a, b }
             }
             MediaCommand::Update { id, protocol, legs } => {
                 let [a, b] = legs.map(Some);

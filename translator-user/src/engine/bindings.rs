@@ -1,7 +1,7 @@
 //! Creates, moves and frees bindings.
 
 use std::{
-    net::{IpAddr, SocketAddr},
+    net::{IpAddr, Ipv6Addr, SocketAddr},
     time::Duration,
 };
 
@@ -100,10 +100,13 @@ impl Engine {
     /// Skips slots with a port that a program on this host has open.
     fn take_free_slot(&mut self, protocol: Protocol) -> Option<u32> {
         let kind = if protocol == Protocol::Udp { Type::DGRAM } else { Type::STREAM };
-        let is_taken = |address: SocketAddr| {
-            let bound =
-                Socket::new(Domain::for_address(address), kind, None).and_then(|socket| socket.bind(&address.into()));
-            bound.is_err_and(|error| error.kind() == std::io::ErrorKind::AddrInUse)
+        let bind = |address: SocketAddr| Socket::new(Domain::for_address(address), kind, None)?.bind(&address.into());
+        let is_taken = |address| bind(address).is_err_and(|error| error.kind() == std::io::ErrorKind::AddrInUse);
+        // One socket shows that a port is free on every address of both families.
+        let is_free_everywhere = |port: u16| {
+            let (socket, any) =
+                (Socket::new(Domain::IPV6, kind, None), SocketAddr::from((Ipv6Addr::UNSPECIFIED, port)));
+            socket.and_then(|socket| socket.set_only_v6(false).and_then(|()| socket.bind(&any.into()))).is_ok()
         };
         for _ in 0..self.free_slots.len() {
             let slot = self.free_slots.pop_front()?;
@@ -112,7 +115,9 @@ impl Engine {
                 Mode::Device { .. } => self.addresses.of_access().collect(),
             };
             let ports = PortIndex::ALL.map(|index| self.local_port(Port { slot, index }));
-            if !addresses.iter().any(|&address| ports.iter().any(|&port| is_taken(SocketAddr::new(address, port)))) {
+            let is_free =
+                |port| is_free_everywhere(port) || !addresses.iter().any(|&own| is_taken(SocketAddr::new(own, port)));
+            if ports.into_iter().all(is_free) {
                 return Some(slot);
             }
             self.free_slots.push_back(slot);

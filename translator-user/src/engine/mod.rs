@@ -22,7 +22,7 @@ use sip_control::{
     media::BindingId,
     time::{Time, Timers},
 };
-use translator_common::{Errand, MAX_INTERFACES, Marker, PORTS_PER_SLOT, PortIndex, Settings};
+use translator_common::{Address, Errand, MAX_INTERFACES, Marker, PORTS_PER_SLOT, PortIndex, Settings};
 
 use crate::{
     Config, Error, Mode,
@@ -121,6 +121,7 @@ impl Engine {
             slots_per_lane,
             mss_limit: if on_device { DEVICE_MSS } else { 0 },
             log_drops: tracing::enabled!(tracing::Level::DEBUG).into(),
+            first_anchor: if on_device { Address::NONE } else { addresses.of_slot(0)[0].into() },
         };
         let (mut programs, slots, logger) = Programs::load(settings, addresses.slot_count())?;
         tap.configure(&config.mode).await?;
