@@ -2,7 +2,7 @@
 
 use translator_common::{Address, Endpoint, PING, PONG, TCP, UDP};
 
-use crate::frame::Frame;
+use crate::frame::{ETHERNET_LEN, Frame};
 
 pub const ETHERTYPE_IPV4: u16 = 0x0800_u16.to_be();
 pub const ETHERTYPE_IPV6: u16 = 0x86dd_u16.to_be();
@@ -36,6 +36,13 @@ pub struct Ipv6 {
     pub hop_limit: u8,
     pub source: Address,
     pub destination: Address,
+}
+
+#[repr(C)]
+#[derive(Clone, Copy)]
+struct Plain {
+    ip: Ipv4,
+    ports: [u16; 2],
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -84,19 +91,38 @@ impl Headers {
         (headers.transport_len >= u16::from(headers.transport_header_len)).then_some(headers)
     }
 
+    /// Whether an Ethernet frame is what nearly all media is: UDP over IPv4, with no options and in one piece.
+    #[inline(always)]
+    pub fn is_plain(frame: &impl Frame) -> bool {
+        let Some([ethertype, start, _, _, fragment, end]) = frame.read::<[u16; 6]>(12) else { return false };
+        let [version_and_length, protocol] = [start.to_ne_bytes()[0], end.to_ne_bytes()[1]];
+        ethertype == ETHERTYPE_IPV4
+            && version_and_length == 0x45
+            && fragment & 0x3fff_u16.to_be() == 0
+            && protocol == UDP
+    }
+
+    /// For a frame that [`Self::is_plain`]. The constants let the compiler make a far shorter copy of its caller.
+    #[inline(always)]
+    pub fn parse_plain(frame: &impl Frame) -> Option<Self> {
+        let (ip, [source, destination]) = frame.read::<Plain>(ETHERNET_LEN).map(|plain| (plain.ip, plain.ports))?;
+        let mut headers = Self::of_ipv4(Ipv4 { version_and_length: 0x45, fragment: 0, protocol: UDP, ..ip })?;
+        (headers.source.port, headers.destination.port) = (u16::from_be(source), u16::from_be(destination));
+        (headers.transport_len >= 8).then_some(headers)
+    }
+
     /// For any protocol, with ports of 0.
     #[inline(always)]
     pub fn parse_ip(frame: &impl Frame, ip_at: usize, ethertype: u16) -> Option<Self> {
         match ethertype {
-            ETHERTYPE_IPV4 => Self::parse_ipv4(frame, ip_at),
+            ETHERTYPE_IPV4 => Self::of_ipv4(frame.read(ip_at)?),
             ETHERTYPE_IPV6 => Self::parse_ipv6(frame, ip_at),
             _ => None,
         }
     }
 
     #[inline(always)]
-    fn parse_ipv4(frame: &impl Frame, ip_at: usize) -> Option<Self> {
-        let ip = frame.read::<Ipv4>(ip_at)?;
+    fn of_ipv4(ip: Ipv4) -> Option<Self> {
         if !(0x45..=0x4f).contains(&ip.version_and_length) {
             return None;
         }

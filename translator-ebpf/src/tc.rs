@@ -23,8 +23,23 @@ use crate::{
 
 const TCP_MSS_OPTION: u16 = 0x0204_u16.to_be();
 
-#[inline(never)]
+#[inline(always)]
 pub fn from_wire<const IP_AT: usize>(context: &TcContext) -> Reason {
+    if IP_AT == ETHERNET_LEN && Headers::is_plain(context) {
+        plain_from_wire(context)
+    } else {
+        any_from_wire::<IP_AT>(context)
+    }
+}
+
+#[inline(never)]
+fn plain_from_wire(context: &TcContext) -> Reason {
+    let Some(headers) = Headers::parse_plain(context) else { return Reason::NotBound };
+    handle(context, ETHERNET_LEN, headers, Entry::Wire).unwrap_or_else(|reason| reason)
+}
+
+#[inline(never)]
+fn any_from_wire<const IP_AT: usize>(context: &TcContext) -> Reason {
     arrive(context, IP_AT, Entry::Wire).unwrap_or_else(|reason| reason)
 }
 
@@ -84,7 +99,11 @@ fn parse(context: &TcContext, ip_at: usize) -> Result<Headers, Reason> {
 
 #[inline(always)]
 fn arrive(context: &TcContext, ip_at: usize, entry: Entry) -> Result<Reason, Reason> {
-    let headers = parse(context, ip_at)?;
+    handle(context, ip_at, parse(context, ip_at)?, entry)
+}
+
+#[inline(always)]
+fn handle(context: &TcContext, ip_at: usize, headers: Headers, entry: Entry) -> Result<Reason, Reason> {
     if headers.piece == Piece::LaterFragment {
         return copy_fragment(context, ip_at, &headers, entry);
     }

@@ -13,15 +13,25 @@ use crate::{
     rewrite::port_word,
 };
 
-#[inline(never)]
+#[inline(always)]
 pub fn translate<const ON_VETH: bool>(context: &XdpContext) -> Reason {
-    try_translate(context, ON_VETH).unwrap_or_else(|reason| reason)
+    if Headers::is_plain(context) { translate_plain::<ON_VETH>(context) } else { translate_any::<ON_VETH>(context) }
+}
+
+#[inline(never)]
+fn translate_plain<const ON_VETH: bool>(context: &XdpContext) -> Reason {
+    try_translate(context, Headers::parse_plain(context), ON_VETH).unwrap_or_else(|reason| reason)
+}
+
+#[inline(never)]
+fn translate_any<const ON_VETH: bool>(context: &XdpContext) -> Reason {
+    let headers = Headers::parse(context, ETHERNET_LEN, context.read(12).unwrap_or(0));
+    try_translate(context, headers, ON_VETH).unwrap_or_else(|reason| reason)
 }
 
 #[inline(always)]
-fn try_translate(context: &XdpContext, on_veth: bool) -> Result<Reason, Reason> {
-    let ethertype = context.read(12).ok_or(Reason::NotBound)?;
-    let headers = Headers::parse(context, ETHERNET_LEN, ethertype).ok_or(Reason::NotBound)?;
+fn try_translate(context: &XdpContext, headers: Option<Headers>, on_veth: bool) -> Result<Reason, Reason> {
+    let headers = headers.ok_or(Reason::NotBound)?;
     let bound = Bound::of(&headers, Entry::Wire).ok_or(Reason::NotBound)?;
     let checksum: u16 = context.read(headers.checksum_at(ETHERNET_LEN)).ok_or(Reason::LeftToTc)?;
     let end = headers.transport_at(ETHERNET_LEN) + usize::from(headers.transport_len);

@@ -46,7 +46,14 @@ pub fn tap() -> Result<(), Error> {
 
 /// Runs the programs through the verifier, and attaches nothing.
 pub fn programs() -> Result<(), Error> {
-    let settings = Settings { tap_ifindex: 1, first_port: 2, slots_per_lane: 1, mss_limit: 1, log_drops: 1, ..Settings::default() };
+    let settings = Settings {
+        tap_ifindex: 1,
+        first_port: 2,
+        slots_per_lane: 1,
+        mss_limit: 1,
+        log_drops: 1,
+        ..Settings::default()
+    };
     Programs::load(settings, 1).map(drop)
 }
 
