@@ -13,9 +13,6 @@ use anyhow::Result;
 use arguments::{Cli, Command};
 use tracing_subscriber::EnvFilter;
 
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
-
 fn main() -> ExitCode {
     match config_file::parse_arguments().and_then(run) {
         Ok(code) => code,

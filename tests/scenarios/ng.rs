@@ -227,6 +227,11 @@ fn direction_family_replace_and_ice_flags_shape_the_description_with_spaces_or_h
             (ports[1], ports[0])
         );
     }
+    let far = peers[1].namespace.udp((peers[1].port.ipv4, 0))?;
+    let public = [("media address", "192.0.2.7".into())];
+    let ports = client.call("6", [near.local_addr()?, far.local_addr()?], &public)?;
+    assert_eq!(ports[1].ip().to_string(), "192.0.2.7");
+    pass(&far, SocketAddr::new(ports[0].ip(), ports[1].port()), &near, b"to the address in the offer")?;
     let offer = sdp(&near, "c=IN IP4 10.2.0.2\na=ice-ufrag:x\na=candidate:1 1 UDP 1 10.2.0.2 4 typ host")?;
     for (replace, left) in [("", 2), ("origin", 1), ("origin,session connection", 0), ("origin,session-connection", 0)]
     {

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use sip_control::transaction::TIMEOUT;
 
 use super::{
@@ -22,7 +22,9 @@ pub fn cost(bench: &Bench) -> Result<()> {
     let stacks = [Stack::KamailioWithRtpengine, Stack::KamailioWithTrim, Stack::Trim];
     let mut systems = stacks.into_iter().map(start).collect::<Result<Vec<_>>>()?;
     let rows = bench.interleave(&mut systems, bench.long_runs(), |(stack, counted, exchange)| {
-        exchange.dial(CALLS, 400, SHORT)?.succeed().context(stack.name())?;
+        if let failures @ 1.. = exchange.dial(CALLS, 400, SHORT)?.failures()? {
+            println!("{}: {failures} of {CALLS} calls failed", stack.name());
+        }
         let before = std::mem::replace(counted, exchange.cpu_time()?);
         Ok(vec![(stack.name().to_owned(), (*counted - before).as_secs_f64() * 1e3 / f64::from(CALLS))])
     })?;

@@ -116,7 +116,7 @@ impl Dialog {
         self.parties[1 - side].wants_ipv4 = request.wants_ipv4.or(self.parties[1 - side].wants_ipv4);
         let written: Vec<bool> = sdp.media().iter().map(|media| media.is_multiplexed).collect();
         let party = &mut self.parties[side];
-        party.address = request.media_address.or(request.received_from.filter(|_| request.trusts_sip_source));
+        party.address = request.received_from.filter(|_| request.trusts_sip_source);
         (party.sdp, party.sip_source, party.latching) = (Some(sdp), request.received_from, request.latching);
         if is_offer {
             self.offered_mux = written.iter().map(|offered| request.offers_mux.unwrap_or(*offered)).collect();
@@ -197,21 +197,14 @@ impl Dialog {
         networks: &HashMap<IpAddr, String>,
     ) -> Option<Bytes> {
         let (sdp, to) = (self.parties[side].sdp.as_ref()?, 1 - side);
+        let advertised = |line, anchor| request.media_address.or_else(|| self.address_for(to, line, anchor, networks));
         let target = |(line, media): (usize, &Media)| {
             let (given, anchor) = (media.address?, self.streams.get(line)?.as_ref()?);
-            let address = if given.address.is_unspecified() {
-                given.address
-            } else {
-                self.address_for(to, line, anchor, networks)?
-            };
+            let address = if given.address.is_unspecified() { given.address } else { advertised(line, anchor)? };
             Some(MediaAddress::new(address, anchor.ports[to]))
         };
         let targets: Vec<_> = sdp.media().iter().enumerate().map(target).collect();
-        let own = self
-            .streams
-            .iter()
-            .enumerate()
-            .find_map(|(line, anchor)| self.address_for(to, line, anchor.as_ref()?, networks));
+        let own = self.streams.iter().enumerate().find_map(|(line, anchor)| advertised(line, anchor.as_ref()?));
         let proxying = Proxying {
             replaces_origin: request.replaces_origin,
             replaces_session_connection: request.replaces_session_connection,

@@ -44,6 +44,7 @@ pub struct Request {
     pub wants_ipv4: Option<bool>,
     pub received_from: Option<IpAddr>,
     pub trusts_sip_source: bool,
+    /// What to write into the SDP in place of our own address.
     pub media_address: Option<IpAddr>,
     pub latching: Latching,
     pub replaces_origin: bool,
