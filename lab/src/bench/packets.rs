@@ -191,10 +191,14 @@ pub fn latency(bench: &Bench) -> Result<()> {
     let mut cases = systems.into_iter().map(|system| Case::new(system, true, 1, 1)).collect::<Result<Vec<_>>>()?;
     let rows = bench.interleave(&mut cases, bench.runs, |case| {
         let one = |_| {
+            // Rtpengine stops reading a socket that it never finds empty.
+            std::thread::sleep(Duration::from_micros(100));
             let start = Instant::now();
-            case.traffic.batch(1, &mut [[1; PACKET_LEN]]).map(|()| start.elapsed().as_secs_f64() * 1e6)
+            case.traffic.batch(1, &mut [[1; PACKET_LEN]])?;
+            ensure!(case.traffic.delivered == case.traffic.sent, "{} lost a packet", case.name);
+            Ok(start.elapsed().as_secs_f64() * 1e6)
         };
-        let times = (0..5000).map(one).collect::<Result<Vec<f64>>>()?;
+        let times = (0..1000).map(one).collect::<Result<Vec<f64>>>()?;
         Ok([("median", 0.5), ("99th percentile", 0.99)]
             .map(|(name, at)| (format!("{}, {name}", case.name), quantile(&times, at)))
             .into())
