@@ -13,6 +13,10 @@ use anyhow::Result;
 use arguments::{Cli, Command};
 use tracing_subscriber::EnvFilter;
 
+/// At thousands of calls a second, the C library's allocator takes a sixth of the AS's time.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 fn main() -> ExitCode {
     match config_file::parse_arguments().and_then(run) {
         Ok(code) => code,

@@ -1,4 +1,7 @@
-use std::{fmt, str::FromStr};
+use std::{
+    fmt::{self, Write},
+    str::FromStr,
+};
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
@@ -84,11 +87,18 @@ pub struct Header {
     decoded: Option<Box<str>>,
 }
 
+/// With no early exit, so that it is vectorized.
+fn has_line_break(text: &str) -> bool {
+    text.bytes().fold(false, |found, byte| found | (byte == b'\r') | (byte == b'\n'))
+}
+
 impl Header {
     /// Line breaks in `value` become spaces, so it cannot start another header.
     pub fn new(name: HeaderName, value: impl fmt::Display) -> Self {
-        let mut line = format!("{name}: {value}");
-        if line.contains(['\r', '\n']) {
+        // Room for most lines, since growing a string is a large part of what a call costs.
+        let mut line = String::with_capacity(96);
+        write!(line, "{name}: {value}").expect("a string takes any text");
+        if has_line_break(&line) {
             line = line.replace(['\r', '\n'], " ");
         }
         Self { name: Some(name), line: line.into(), colon: name.as_str().len(), decoded: None }
@@ -116,9 +126,9 @@ impl TryFrom<Bytes> for Header {
         let name = str::from_utf8(&line[..colon]).map(|name| name.trim_end_matches([' ', '\t']));
         let name = name.ok().filter(|name| is_token(name)).ok_or(SyntaxError("bad header name"))?;
         let value = &line[colon + 1..];
-        let decoded = match String::from_utf8_lossy(value) {
-            std::borrow::Cow::Borrowed(text) if !text.contains(['\r', '\n']) => None,
-            text => Some(text.replace("\r\n", "").replace('\n', "").into_boxed_str()),
+        let decoded = match str::from_utf8(value) {
+            Ok(text) if !has_line_break(text) => None,
+            _ => Some(String::from_utf8_lossy(value).replace("\r\n", "").replace('\n', "").into_boxed_str()),
         };
         // A lenient next hop would take a lone CR for the end of the line.
         if decoded.as_ref().is_some_and(|text| text.contains('\r')) {
@@ -225,6 +235,8 @@ impl Extend<Header> for Headers {
 
 impl FromIterator<Header> for Headers {
     fn from_iter<I: IntoIterator<Item = Header>>(headers: I) -> Self {
-        Self(headers.into_iter().collect())
+        let mut all = Vec::with_capacity(12);
+        all.extend(headers);
+        Self(all)
     }
 }

@@ -72,7 +72,7 @@ impl<O: Clone> Transactions<O> {
         self.transmit(&flow, &request);
         let resend = (!flow.peer.transport.is_reliable()).then(|| Backoff::start(now));
         let state = State::Waiting { request, proceeding: false, cancel: Cancel::No };
-        self.clients.insert(id, Client { owner, flow, is_invite, state, resend, deadline: now + TIMEOUT });
+        self.clients.insert(id, Box::new(Client { owner, flow, is_invite, state, resend, deadline: now + TIMEOUT }));
         self.schedule_client(id);
     }
 
@@ -82,7 +82,7 @@ impl<O: Clone> Transactions<O> {
         // This ACK is a transaction of its own, so it needs another branch.
         ack.headers.push_front(HeaderName::Via, ClientId(!id.0).via(&flow));
         let packet = Packet { flow, bytes: ack.to_bytes() };
-        if let Some(Client { state: State::Accepted(answers), .. }) = self.clients.get_mut(&id)
+        if let Some(Client { state: State::Accepted(answers), .. }) = self.clients.get_mut(&id).map(Box::as_mut)
             && let Some(answer) = answers.iter_mut().find(|a| a.tag.as_deref() == to.as_ref().and_then(|to| to.tag()))
         {
             answer.ack = Some(packet.clone());
@@ -211,13 +211,13 @@ impl<O: Clone> Transactions<O> {
         }
     }
 
-    fn remove_client(&mut self, id: ClientId) -> Option<Client<O>> {
+    fn remove_client(&mut self, id: ClientId) -> Option<Box<Client<O>>> {
         self.timers.set(TimerKey::Client(id), None);
         self.clients.remove(&id)
     }
 
     fn schedule_client(&mut self, id: ClientId) {
         let next = |client: &Client<O>| earliest([Some(client.deadline), client.resend.map(|resend| resend.at)]);
-        self.timers.set(TimerKey::Client(id), self.clients.get(&id).and_then(next));
+        self.timers.set(TimerKey::Client(id), self.clients.get(&id).and_then(|client| next(client)));
     }
 }

@@ -108,8 +108,9 @@ impl Backoff {
 }
 
 pub struct Transactions<O> {
-    clients: HashMap<ClientId, Client<O>>,
-    servers: HashMap<ServerId, Server<O>>,
+    // Boxed, because a table under churn ends up mostly empty.
+    clients: HashMap<ClientId, Box<Client<O>>>,
+    servers: HashMap<ServerId, Box<Server<O>>>,
     server_ids: HashMap<ServerKey, ServerId>,
     next_server_id: u64,
     timers: Timers<TimerKey>,

@@ -196,7 +196,7 @@ impl<O: Clone> Transactions<O> {
             last_response: None,
             deadline: now + UNANSWERED_LIMIT,
         };
-        self.servers.insert(id, server);
+        self.servers.insert(id, Box::new(server));
         self.server_ids.insert(key, id);
         self.schedule_server(id);
         id
@@ -237,6 +237,6 @@ impl<O: Clone> Transactions<O> {
 
     fn schedule_server(&mut self, id: ServerId) {
         let next = |server: &Server<O>| earliest([Some(server.deadline), server.resend.map(|resend| resend.at)]);
-        self.timers.set(TimerKey::Server(id), self.servers.get(&id).and_then(next));
+        self.timers.set(TimerKey::Server(id), self.servers.get(&id).and_then(|server| next(server)));
     }
 }

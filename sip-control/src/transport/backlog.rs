@@ -21,6 +21,11 @@ impl Backlog {
         self.since.elapsed()
     }
 
+    /// For a message of which the kernel says how long it has waited.
+    pub fn at_most(self, waited: Duration) -> Self {
+        Self { since: Instant::now().checked_sub(waited).map_or(self.since, |arrival| arrival.max(self.since)), ..self }
+    }
+
     /// Runs a read, and notes whether it had to wait. Cancel safe if the read is.
     pub async fn watch<T>(&mut self, read: impl Future<Output = T>) -> T {
         // Tokio's own yielding would look like an empty socket, so it is done beforehand.

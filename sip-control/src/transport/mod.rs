@@ -2,6 +2,7 @@
 
 mod backlog;
 mod connection;
+mod datagrams;
 mod tls;
 
 use std::{
@@ -25,7 +26,6 @@ use tokio::{
 
 use crate::{
     flow::{Flow, Packet, Peer, Transport},
-    message::MAX_MESSAGE_LEN,
     syntax::Host,
 };
 
@@ -147,7 +147,7 @@ impl Sockets {
         let (bound, udp, tcp) = open().map_err(|source| ListenError { address, source })?;
         let local = self.advertised.get(&bound.ip()).map_or(bound, |public| SocketAddr::new(*public, bound.port()));
         let mut tasks = JoinSet::new();
-        tasks.spawn(read_datagrams(udp.clone(), local, self.sender.clone()));
+        tasks.spawn(datagrams::read(udp.clone(), local, self.sender.clone()));
         tasks.spawn(connection::accept(
             tcp,
             local,
@@ -219,7 +219,7 @@ impl Sockets {
         }
     }
 
-    /// For how long the socket of the last packet has had messages waiting without a break.
+    /// How long the last packet waited. Over TCP, and after an overflow: how long its socket has not been empty.
     pub fn backlog(&self) -> Duration {
         self.backlog.age()
     }
@@ -274,13 +274,4 @@ async fn send_by_name(
 async fn deliver(events: &mpsc::Sender<Internal>, flow: Flow, bytes: &[u8], backlog: Backlog) {
     tracing::trace!(peer = %flow.peer, message = ?String::from_utf8_lossy(bytes), "received");
     let _ = events.send(Internal::Received(Packet { flow, bytes: Bytes::copy_from_slice(bytes) }, backlog)).await;
-}
-
-async fn read_datagrams(socket: Arc<UdpSocket>, local: SocketAddr, events: mpsc::Sender<Internal>) {
-    let (mut buffer, mut backlog) = (vec![0; MAX_MESSAGE_LEN], Backlog::new());
-    loop {
-        if let Ok((length, from)) = backlog.watch(socket.recv_from(&mut buffer)).await {
-            deliver(&events, Flow::udp(local, from), &buffer[..length], backlog).await;
-        }
-    }
 }
