@@ -59,6 +59,18 @@ pub enum SourcePort {
     Any,
 }
 
+/// Why a relay must not send to this address, whoever names it.
+pub fn forbidden_kind(address: IpAddr) -> Option<&'static str> {
+    match address.to_canonical() {
+        any if any.is_loopback() => Some("a loopback address"),
+        any if any.is_unspecified() || any.is_multicast() => Some("not a unicast address"),
+        IpAddr::V4(v4) if v4.is_broadcast() => Some("not a unicast address"),
+        IpAddr::V4(v4) if v4.is_link_local() => Some("a link-local address"),
+        IpAddr::V6(v6) if v6.is_unicast_link_local() => Some("a link-local address"),
+        _ => None,
+    }
+}
+
 /// A device's place in an access network.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]

@@ -3,6 +3,7 @@
 mod buffering;
 mod command_line;
 mod core;
+mod destinations;
 mod handover;
 mod icmp;
 mod links;

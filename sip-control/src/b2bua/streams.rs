@@ -14,7 +14,9 @@ use super::{
     leg::{Addresses, Description},
 };
 use crate::{
-    media::{Anchor, BindingId, LegSpec, MediaAddress, MediaCommand, MediaReply, Probe, Protocol, SourcePort},
+    media::{
+        Anchor, BindingId, LegSpec, MediaAddress, MediaCommand, MediaReply, Probe, Protocol, SourcePort, forbidden_kind,
+    },
     message::{Response, Status},
     sdp::{Purpose, Sdp, Setup},
 };
@@ -208,7 +210,7 @@ impl Call {
     fn can_wait(&self, line: usize, stream: &Stream, legs: &[LegSpec; 2]) -> bool {
         let is_unanswered = self.state != State::Confirmed && self.legs.iter().any(|leg| leg.address(line).is_none());
         let is_fit = |remote: MediaAddress| {
-            !remote.address.is_multicast()
+            forbidden_kind(remote.address).is_none()
                 && stream.anchor.addresses.iter().any(|own| own.is_ipv4() == remote.address.is_ipv4())
         };
         let is_plain = |leg: &LegSpec| !leg.hold && leg.access.is_none() && leg.remote.is_none_or(is_fit);

@@ -6,7 +6,7 @@ use std::{
 };
 
 use sip_control::{
-    media::{Anchor, BindingId, Learn, LegSpec, Probe, Protocol, SourcePort},
+    media::{Anchor, BindingId, Learn, LegSpec, Probe, Protocol, SourcePort, forbidden_kind},
     time::Time,
 };
 use socket2::{Domain, Socket, Type};
@@ -162,8 +162,10 @@ impl Engine {
     fn check(&self, specs: &[LegSpec; 2]) -> Result<(), Refusal> {
         for spec in specs {
             let Some(remote) = spec.remote else { continue };
-            if remote.address.is_unspecified() || remote.address.is_multicast() {
-                return Err(ErrorCode::BadRequest.because(format_args!("{} is not a unicast address", remote.address)));
+            // A translator on loopback is somebody's trial of the signalling, and its peers are there too.
+            let is_trial = remote.address.is_loopback() && self.addresses.of_slot(0)[0].is_loopback();
+            if let Some(kind) = forbidden_kind(remote.address).filter(|_| !is_trial) {
+                return Err(ErrorCode::BadRequest.because(format_args!("{} is {kind}", remote.address)));
             }
             if remote.port == 0 && matches!(spec.source_port, SourcePort::Exact | SourcePort::Any) {
                 return Err(ErrorCode::BadRequest.because("port 0 needs the source_port \"latch\" or \"follow\""));
@@ -221,7 +223,10 @@ impl Engine {
     pub(super) fn learn_address(&mut self, port: Port, source: IpAddr) {
         let spec = &self.bindings[&port.slot].legs[port.index.leg()].spec;
         let is_allowed = spec.learn.is_some_and(|learn| learn == Learn::Anywhere || learn == Learn::At(source));
-        if !is_allowed || spec.remote.is_none_or(|remote| remote.address.is_ipv4() != source.is_ipv4()) {
+        if !is_allowed
+            || forbidden_kind(source).is_some()
+            || spec.remote.is_none_or(|remote| remote.address.is_ipv4() != source.is_ipv4())
+        {
             return;
         }
         let mut route = *self.slots.route(port.slot);
