@@ -3,7 +3,11 @@
 use std::net::SocketAddr;
 
 use anyhow::Result;
-use testbed::phone::{Phone, audio, description};
+use serde_json::Value;
+use testbed::{
+    phone::{Phone, audio, description},
+    wait_until,
+};
 use translator_user::Attach;
 
 use crate::{share_machine, support::relay::Relay, world};
@@ -30,7 +34,9 @@ fn a_call_whose_media_names_a_special_address_is_refused_before_it_rings() -> Re
         assert!(refusal.contains("488") && refusal.contains(cause), "{address}: {refusal}");
     }
     assert_eq!(callee.messages_received(), 0);
-    Ok(())
+    wait_until("the calls to be forgotten", || {
+        Ok(home.ctl::<Value>("status")?["calls"] == 0 && home.stats()?.bindings == 0)
+    })
 }
 
 #[test]

@@ -319,6 +319,17 @@ impl Call {
         if self.media_replies_due == 0 { std::mem::take(&mut self.outbox) } else { Vec::new() }
     }
 
+    /// After the call has ended: an INVITE that still waits for the translator must not make a phone ring.
+    pub fn withdraw_unsent_invite(&mut self) {
+        let is_first = |id| {
+            self.sent.iter().any(|sent| sent.id == id && matches!(sent.cause, Cause::Obsolete { starts_call: true }))
+        };
+        let at = self.outbox.iter().position(|action| matches!(action, Action::Request(id, ..) if is_first(*id)));
+        if let Some(Action::Request(id, ..)) = at.map(|at| self.outbox.remove(at)) {
+            self.sent.retain(|sent| sent.id != id);
+        }
+    }
+
     /// A deadline that has passed is waiting for an input, and needs no timer.
     pub fn next_timeout(&self, now: Time, config: &Config) -> Option<Time> {
         let hold_ends = |leg: &Leg| match config.role {

@@ -87,6 +87,7 @@ impl Call {
             (MediaReply::Refused(cause), Some(_)) => {
                 tracing::warn!(call = self.call_id(), cause, "the translator refused a change, so the call ends");
                 self.end_with("no binding", &Response::refusal(Status::NOT_ACCEPTABLE_HERE, cause));
+                self.withdraw_unsent_invite();
             }
             (MediaReply::Unreachable, Some(stream)) => {
                 stream.applied = None;

@@ -35,12 +35,11 @@ fn sink(context: XdpContext) -> u32 {
 
 #[xdp]
 fn redirect(context: XdpContext) -> u32 {
-    // SAFETY: a static is valid to read, and the helper takes only integers. Volatile, because the loader sets it.
-    if is_udp(&context) {
-        unsafe { bpf_redirect(core::ptr::read_volatile(&raw const WAY_OUT), 0) as u32 }
-    } else {
-        XDP_PASS
+    if !is_udp(&context) {
+        return XDP_PASS;
     }
+    // SAFETY: a static is valid to read, and the helper takes only integers. Volatile, because the loader sets it.
+    unsafe { bpf_redirect(core::ptr::read_volatile(&raw const WAY_OUT), 0) as u32 }
 }
 
 #[panic_handler]
