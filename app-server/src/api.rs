@@ -9,6 +9,7 @@ use tokio::sync::{mpsc, oneshot};
 use translator_user::{
     Handle,
     control::{Reply, Request, Stats},
+    monitoring::{self, Reading},
 };
 
 use crate::Server;
@@ -41,7 +42,9 @@ pub(crate) struct Api {
 
 impl Api {
     pub fn router(self) -> Router {
-        Router::new().route("/v1/status", get(status)).route("/v1/calls", get(calls)).with_state(self)
+        let api = self.clone();
+        let monitoring = monitoring::router(move || reading(api.clone()));
+        Router::new().route("/v1/status", get(status)).route("/v1/calls", get(calls)).with_state(self).merge(monitoring)
     }
 
     async fn ask<T: Send + 'static>(&self, read: fn(&Server) -> T) -> Result<T, StatusCode> {
@@ -62,6 +65,18 @@ async fn status(State(api): State<Api>) -> Result<Json<Status>, StatusCode> {
         translators.push(TranslatorStatus { address, stats });
     }
     Ok(Json(Status { calls, registrations, translators }))
+}
+
+async fn reading(api: Api) -> Option<Reading> {
+    let turned_away = api.ask(Server::calls_turned_away).await.ok()?;
+    let Json(status) = status(State(api)).await.ok()?;
+    let translators: Vec<_> = status.translators.into_iter().map(|one| (one.address.to_string(), one.stats)).collect();
+    Some(
+        Reading::of_translators(&translators)
+            .gauge("calls", "Calls that ring or are up", status.calls)
+            .gauge("registrations", "Registered contacts", status.registrations)
+            .counter("overload_refusals", "New calls that got 503 because of overload", turned_away),
+    )
 }
 
 async fn calls(State(api): State<Api>) -> Result<Json<Vec<CallSummary>>, StatusCode> {

@@ -71,6 +71,7 @@ pub struct Server {
     pub(crate) registrar: Registrar,
     authenticator: Authenticator,
     is_overloaded: bool,
+    calls_turned_away: u64,
 }
 
 impl Server {
@@ -89,6 +90,7 @@ impl Server {
             b2bua: B2bua::new(b2bua, None, rng.random()),
             registrar: Registrar::default(),
             is_overloaded: false,
+            calls_turned_away: 0,
             authenticator: Authenticator::new(realm, std::mem::take(&mut config.users), &mut rng),
             config,
         }
@@ -100,6 +102,11 @@ impl Server {
 
     pub fn registrar(&self) -> &Registrar {
         &self.registrar
+    }
+
+    /// Because of overload.
+    pub fn calls_turned_away(&self) -> u64 {
+        self.calls_turned_away
     }
 
     pub fn poll_transmit(&mut self) -> Option<Packet> {
@@ -156,6 +163,7 @@ impl Server {
     fn handle_request(&mut self, now: Time, id: ServerId, mut request: Inbound<Request>) -> Result<(), Response> {
         let Request { method, headers, .. } = &request.message;
         if self.is_overloaded && *method == Method::Invite && headers.get(HeaderName::Replaces).is_none() {
+            self.calls_turned_away += 1;
             return Err(Response::refusal(Status::SERVICE_UNAVAILABLE, "overloaded").with(HeaderName::RetryAfter, 1));
         }
         self.check_loop(&request)?;

@@ -45,6 +45,8 @@ pub enum Command {
     Doctor(DoctorArguments),
     /// Move a call and a TCP transfer between networks, in namespaces
     Demo(DemoArguments),
+    /// Print completions for a shell, as in: source <(trim completions bash)
+    Completions { shell: clap_complete::Shell },
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -97,6 +99,9 @@ pub struct TranslatorArguments {
     /// Where to serve the control protocol. Whoever can connect controls the translator
     #[arg(long, value_name = "IP:PORT")]
     pub listen: SocketAddr,
+    /// Where to serve /metrics and /healthz, over HTTP
+    #[arg(long, value_name = "IP:PORT")]
+    pub metrics: Option<SocketAddr>,
     /// Where to serve rtpengine's ng protocol, over UDP. Whoever can send to it controls the translator
     #[arg(long, value_name = "IP:PORT")]
     pub ng: Option<SocketAddr>,

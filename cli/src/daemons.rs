@@ -103,6 +103,12 @@ pub fn translator(arguments: TranslatorArguments) -> Result<()> {
             tracing::info!("ng on {}", socket.local_addr()?);
             translator.serve_ng(socket.into_std()?, ng_config)?;
         }
+        if let Some(address) = arguments.metrics {
+            tokio::spawn(translator_user::monitoring::serve(
+                control::listen(address).await?,
+                translator.handle.clone(),
+            ));
+        }
         let control_address = listener.local_addr()?;
         translator.serve_control(listener.into_std()?)?;
         tracing::info!("ready: control on {control_address}");

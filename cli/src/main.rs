@@ -7,10 +7,14 @@ mod daemons;
 mod doctor;
 mod text_file;
 
-use std::{io::IsTerminal, process::ExitCode};
+use std::{
+    io::{IsTerminal, Write},
+    process::ExitCode,
+};
 
 use anyhow::Result;
 use arguments::{Cli, Command};
+use clap::CommandFactory;
 use tracing_subscriber::EnvFilter;
 
 /// At thousands of calls a second, the C library's allocator takes a sixth of the AS's time.
@@ -43,6 +47,11 @@ fn run(cli: Cli) -> Result<ExitCode> {
         Command::Ue(arguments) => daemons::agent(arguments).map(|()| true),
         Command::Ctl(arguments) => ctl::run(arguments).map(|()| true),
         Command::Doctor(arguments) => doctor::run(&arguments),
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "trim", &mut script);
+            Ok(std::io::stdout().write_all(&script).is_ok())
+        }
         Command::Demo(arguments) => {
             translator_user::preflight::kernel()?;
             testbed::demo::run(&std::env::current_exe()?, arguments.attach.into())

@@ -7,6 +7,7 @@ mod destinations;
 mod handover;
 mod icmp;
 mod links;
+mod monitoring;
 mod nat;
 mod ng;
 mod optimization;

@@ -12,6 +12,7 @@ mod error;
 pub mod host;
 mod icmp;
 pub mod kernel;
+pub mod monitoring;
 pub mod ng;
 mod packet;
 pub mod preflight;

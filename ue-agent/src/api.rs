@@ -14,6 +14,7 @@ use tokio::sync::{mpsc, oneshot};
 use translator_user::{
     Handle,
     control::{Reply, Request, Stats},
+    monitoring::{self, Reading},
 };
 
 use crate::{Agent, Command, CommandError, Outcome, ProgramSession, Service};
@@ -83,6 +84,7 @@ fn body<T>(parsed: Result<Json<T>, JsonRejection>) -> Answer<T> {
 
 impl Api {
     pub fn router(self) -> Router {
+        let api = self.clone();
         Router::new()
             .route("/v1/status", get(status))
             .route("/v1/calls", get(calls))
@@ -92,6 +94,7 @@ impl Api {
             .route("/v1/accept", post(accept))
             .route("/v1/accept/{protocol}", delete(stop_accepting))
             .with_state(self)
+            .merge(monitoring::router(move || reading(api.clone())))
     }
 
     async fn submit<T>(&self, job: Job, receiver: oneshot::Receiver<T>) -> Answer<T> {
@@ -122,6 +125,19 @@ async fn status(State(api): State<Api>) -> Answer<Status> {
         status.translator = Some(stats);
     }
     Ok(status)
+}
+
+async fn reading(api: Api) -> Option<Reading> {
+    let Json(status) = status(State(api)).await.ok()?;
+    Some(
+        Reading::of_translators(&[("local".to_owned(), status.translator)])
+            .gauge("calls", "Calls that ring or are up", status.calls)
+            .gauge("usable_interfaces", "Interfaces that could carry a call", status.usable.len())
+            .gauge("registered", "Whether the user is registered", status.registered.into())
+            .counter("handovers", "Changes of access network", status.handovers)
+            .require(!status.usable.is_empty(), "no interface is usable")
+            .require(status.registered, "not registered"),
+    )
 }
 
 async fn calls(State(api): State<Api>) -> Answer<Vec<CallSummary>> {

@@ -1,0 +1,79 @@
+//! Metrics and health checks.
+
+use std::{
+    io::{Read, Write},
+    net::TcpStream,
+};
+
+use anyhow::{Context, Result};
+use testbed::{Namespace, wait_until};
+use translator_user::Attach;
+
+use crate::{
+    Basic, LOAD, share_machine,
+    support::relay::{Relay, pass},
+};
+
+const AS: u16 = 8461;
+const AGENT: u16 = 8460;
+
+/// The whole response.
+fn get(host: &Namespace, port: u16, path: &str) -> Result<String> {
+    let (mut stream, mut response) = (host.enter(|| Ok(TcpStream::connect(("127.0.0.1", port))?))?, String::new());
+    write!(stream, "GET {path} HTTP/1.0\r\n\r\n")?;
+    stream.read_to_string(&mut response)?;
+    Ok(response)
+}
+
+fn metric(host: &Namespace, port: u16, name: &str) -> Result<u64> {
+    let page = get(host, port, "/metrics")?;
+    assert!(page.contains("application/openmetrics-text") && page.ends_with("# EOF\n"), "{page}");
+    let value = page.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(' '));
+    Ok(value.with_context(|| format!("no {name} in {page}"))?.parse()?)
+}
+
+fn health_is(host: &Namespace, port: u16, status: &str, text: &str) -> Result<bool> {
+    get(host, port, "/healthz").map(|response| response.split(' ').nth(1) == Some(status) && response.ends_with(text))
+}
+
+#[test]
+fn a_translator_counts_its_packets_and_drops() -> Result<()> {
+    let _machine = share_machine();
+    let mut relay = Relay::new(Attach::Tc, "--metrics 127.0.0.1:9100")?;
+    let (near, far, stranger) = (relay.socket(0)?, relay.socket(1)?, relay.socket(0)?);
+    let (_, ports) = relay.bind(&near, &far)?;
+    (0..3).try_for_each(|_| pass(&near, ports[0], &far, b"payload").map(drop))?;
+    stranger.send_to(b"payload", ports[0])?;
+    relay.wait_for_drops("wrong_source", 1)?;
+    for (name, value) in [
+        (r#"trim_bindings{translator="local"}"#, 1),
+        (r#"trim_packets_total{translator="local",way="forwarded_tc"}"#, 3),
+        (r#"trim_drops_total{translator="local",reason="wrong_source"}"#, 1),
+    ] {
+        assert_eq!(metric(&relay.host.namespace, 9100, name)?, value, "{name}");
+    }
+    assert!(health_is(&relay.host.namespace, 9100, "200", "ok\n")?);
+    Ok(())
+}
+
+#[test]
+fn the_as_and_the_agent_count_calls_and_handovers_and_say_why_they_are_unhealthy() -> Result<()> {
+    let _machine = share_machine();
+    let mut setup = Basic::new(Attach::Auto)?;
+    let call = setup.call_out(LOAD)?;
+    let (home, device) = (&setup.home.host.namespace, &setup.alice.namespace);
+    let handovers = metric(device, AGENT, "trim_handovers_total")?;
+    setup.alice.hand_over(&setup.alice.cellular)?;
+    call.finish()?;
+    assert_eq!(metric(device, AGENT, "trim_handovers_total")?, handovers + 1);
+    assert_eq!([metric(home, AS, "trim_calls")?, metric(device, AGENT, "trim_calls")?], [1, 1]);
+    assert_eq!(metric(home, AS, r#"trim_bindings{translator="127.0.0.1:8462"}"#)?, 2);
+    assert!(health_is(home, AS, "200", "ok\n")? && health_is(device, AGENT, "200", "ok\n")?);
+
+    setup.home.translator.stop()?;
+    assert!(health_is(home, AS, "503", "no translator answers\n")?);
+    assert_eq!(metric(home, AS, r#"trim_translator_up{translator="127.0.0.1:8462"}"#)?, 0);
+    setup.alice.wlan.cut()?;
+    setup.alice.cellular.cut()?;
+    wait_until("the agent to miss its links", || health_is(device, AGENT, "503", "no interface is usable\n"))
+}

@@ -1,0 +1,120 @@
+//! `/metrics` and `/healthz`, the same on every daemon.
+
+use std::time::Duration;
+
+use axum::{
+    Router,
+    http::{StatusCode, header::CONTENT_TYPE},
+    routing::get,
+};
+use prometheus_client::{
+    encoding::text::encode,
+    metrics::{counter::ConstCounter, counter::Counter, family::Family, gauge::ConstGauge, gauge::Gauge},
+    registry::Registry,
+};
+
+use crate::{
+    Handle,
+    control::{Reply, Request, Stats},
+};
+
+const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+/// Less than Prometheus waits for a scrape.
+const PATIENCE: Duration = Duration::from_secs(8);
+
+type Labels = Vec<(&'static str, String)>;
+
+/// A daemon's state at one moment.
+pub struct Reading {
+    registry: Registry,
+    fault: Option<&'static str>,
+}
+
+impl Reading {
+    /// Starts from the daemon's translators, each with the name for its `translator` label and `None` if it is silent.
+    pub fn of_translators(translators: &[(String, Option<Stats>)]) -> Self {
+        let [up, bindings, capacity, buffered] = std::array::from_fn(|_| Family::<Labels, Gauge>::default());
+        let [packets, drops] = std::array::from_fn(|_| Family::<Labels, Counter>::default());
+        for (name, stats) in translators {
+            let labels = vec![("translator", name.clone())];
+            up.get_or_create(&labels).set(stats.is_some().into());
+            let Some(stats) = stats else { continue };
+            for (gauge, value) in
+                [(&bindings, stats.bindings), (&capacity, stats.capacity), (&buffered, stats.buffered_bytes)]
+            {
+                gauge.get_or_create(&labels).set(value.try_into().unwrap_or(i64::MAX));
+            }
+            for (counter, label, counts) in [(&packets, "way", &stats.packets), (&drops, "reason", &stats.drops)] {
+                // The names may come from another process, and the encoder does not escape them.
+                for (name, count) in
+                    counts.iter().filter(|(name, _)| name.chars().all(|c| c == '_' || c.is_alphanumeric()))
+                {
+                    counter.get_or_create(&[&labels[..], &[(label, name.clone())]].concat()).inc_by(*count);
+                }
+            }
+        }
+        let mut registry = Registry::with_prefix("trim");
+        registry.register("translator_up", "Whether the translator answers", up);
+        registry.register("bindings", "Bindings in use", bindings);
+        registry.register("binding_capacity", "Bindings that the addresses and ports have room for", capacity);
+        registry.register("buffered_bytes", "Media that is being held", buffered);
+        registry.register("packets", "Packets that went on, by the way that they took", packets);
+        registry.register("drops", "Packets that were lost, by reason", drops);
+        let fault = translators.iter().all(|(_, stats)| stats.is_none()).then_some("no translator answers");
+        Self { registry, fault }
+    }
+
+    pub fn gauge(mut self, name: &str, help: &str, value: usize) -> Self {
+        self.registry.register(name, help, ConstGauge::new(i64::try_from(value).unwrap_or(i64::MAX)));
+        self
+    }
+
+    pub fn counter(mut self, name: &str, help: &str, value: u64) -> Self {
+        self.registry.register(name, help, ConstCounter::new(value));
+        self
+    }
+
+    /// Makes the health check fail, with this cause, unless `holds`.
+    pub fn require(self, holds: bool, fault: &'static str) -> Self {
+        Self { fault: self.fault.or((!holds).then_some(fault)), ..self }
+    }
+}
+
+/// `read` gives `None` when the daemon is stopping.
+pub fn router<F>(read: impl Fn() -> F + Clone + Send + Sync + 'static) -> Router
+where
+    F: Future<Output = Option<Reading>> + Send + 'static,
+{
+    let read = move || {
+        let reading = tokio::time::timeout(PATIENCE, read());
+        async { reading.await.ok().flatten().ok_or((StatusCode::SERVICE_UNAVAILABLE, "the daemon does not answer\n")) }
+    };
+    let for_health = read.clone();
+    let metrics = move || async move {
+        read().await.map(|reading| {
+            let mut text = String::new();
+            encode(&mut text, &reading.registry).expect("a string takes any text");
+            ([(CONTENT_TYPE, OPEN_METRICS)], text)
+        })
+    };
+    let health = move || async move {
+        for_health().await.map(|reading| match reading.fault {
+            None => (StatusCode::OK, "ok\n".to_owned()),
+            Some(fault) => (StatusCode::SERVICE_UNAVAILABLE, format!("{fault}\n")),
+        })
+    };
+    Router::new().route("/metrics", get(metrics)).route("/healthz", get(health))
+}
+
+/// Serves the two pages for a translator that runs by itself, until it is dropped.
+pub async fn serve(listener: tokio::net::TcpListener, translator: Handle) {
+    let pages = router(move || {
+        let reply = translator.call(Request::Stats {});
+        async {
+            let stats = if let Ok(Reply::Stats(stats)) = reply.await { Some(stats) } else { None };
+            Some(Reading::of_translators(&[("local".to_owned(), stats)]))
+        }
+    });
+    // Axum retries a failed accept by itself, and so never returns.
+    let _ = axum::serve(listener, pages).await;
+}
