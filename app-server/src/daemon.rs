@@ -2,24 +2,40 @@
 
 use std::{
     collections::HashMap,
+    io,
     net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket},
+    path::{Path, PathBuf},
     time::Duration,
 };
 
+use futures_util::{FutureExt, future::join_all};
 use sip_control::{
     syntax::Host,
     time::{Clock, earliest},
-    transport::{Event, ListenError, Sockets, Tls},
+    transport::{ListenError, Sockets, Tls},
 };
+use state_store::Store;
 use tokio::sync::mpsc;
 use translator_user::{
-    Handle,
-    control::{self, MediaLink, Request},
+    control::Request,
+    gate::{self, Gate},
     host::Network,
+    privileges::{self, CapabilitySet},
 };
 
-use crate::{Config, Server, api::Api};
+use crate::{
+    Config, PoolConfig, RedisAddress, Server,
+    api::{Api, Query},
+    cluster::{self, Cluster},
+    ledger::Ledger,
+    node::{Keeper, Node},
+    pool::Pool,
+    record_file::RecordFile,
+};
 
+const STORE: &str = "as";
+/// So many inputs that are already there share one commit.
+const BATCH: usize = 64;
 /// How long a stopping AS waits for its BYEs to be answered.
 const STOP_PATIENCE: Duration = Duration::from_secs(2);
 
@@ -34,6 +50,21 @@ pub struct DaemonConfig {
     pub tls: Tls,
     /// The public address of a local one, behind one-to-one NAT.
     pub advertised: HashMap<IpAddr, IpAddr>,
+    pub pool: PoolConfig,
+    /// In front of the API.
+    pub gate: Gate,
+    pub storage: Storage,
+    /// The file that gets a line for each finished call.
+    pub call_records: Option<PathBuf>,
+}
+
+/// Where calls and registrations are kept.
+pub enum Storage {
+    /// They end with the process.
+    Memory,
+    Folder(PathBuf),
+    /// Shared with other ASs.
+    Redis(RedisAddress),
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -42,6 +73,12 @@ pub enum Error {
     Sip(#[from] ListenError),
     #[error(transparent)]
     Host(#[from] translator_user::Error),
+    #[error(transparent)]
+    Store(#[from] state_store::Error),
+    #[error("{0}; check that Redis 6.2 or later runs there, and its password")]
+    Redis(String),
+    #[error("cannot open {} for call records: {cause}", path.display())]
+    Records { path: PathBuf, cause: io::Error },
 }
 
 /// Connecting a UDP socket only looks up the route; nothing is sent.
@@ -70,59 +107,107 @@ async fn listen(sockets: &mut Sockets, wanted: &[SocketAddr]) -> Result<Vec<Sock
     Ok(bound)
 }
 
-/// Runs the AS until `stop`, and then ends its calls.
+/// Gives up the calls and registrations in a state directory. Returns whether there were any files.
+///
+/// # Errors
+///
+/// When an AS is using them.
+pub fn reset(state_dir: &Path) -> Result<bool, Error> {
+    Ok(Store::remove(state_dir, STORE)?)
+}
+
+async fn keeper(storage: Storage, server: &mut Server, pool: &Pool, clock: Clock) -> Result<Keeper, Error> {
+    Ok(match storage {
+        Storage::Memory => Keeper::Memory,
+        Storage::Folder(folder) => {
+            let store = Store::open(&folder, STORE)?;
+            server.keep_journal();
+            server.restore(clock.now(), &store)?;
+            let (calls, registrations) = (server.b2bua.call_count(), server.registrar.iter().count());
+            tracing::info!("going on with {calls} calls and {registrations} registrations from {}", folder.display());
+            Keeper::File(Box::new(store))
+        }
+        Storage::Redis(redis) => {
+            let witnesses = pool.handles().into_iter().map(|(_, handle)| handle).collect();
+            let own = server.config.addresses.first().copied().unwrap_or((Ipv4Addr::UNSPECIFIED, 0).into());
+            let mut cluster = Cluster::join(cluster::Config { redis, own, witnesses, clock }, server);
+            while !(cluster.has_synchronized && cluster.may_act(clock.now()))
+                && let Some(report) = cluster.reports.recv().await
+            {
+                cluster.handle_report(clock.now(), report, server);
+                cluster.fault.take().map_or(Ok(()), |fault| Err(Error::Redis(fault)))?;
+            }
+            Keeper::Redis(Box::new(cluster))
+        }
+    })
+}
+
+/// Runs the AS until `stop`. Calls that are kept only in memory are then ended.
+///
+/// Once it listens, the calling thread loses all its capabilities.
 pub async fn run(mut config: DaemonConfig, stop: impl Future<Output = ()>) -> Result<(), Error> {
     let mut sockets = Sockets::new(config.tls);
     config.server.aliases.extend(config.advertised.keys().copied().map(Host::Ip));
     sockets.advertised = config.advertised;
     let addresses = listen(&mut sockets, &config.server.addresses).await?;
-    let api_listener = control::listen(config.api).await?;
+    let api_listener = config.gate.listen(config.api).await?;
+    privileges::keep_only(CapabilitySet::empty());
     if config.server.users.is_empty() && config.server.trust.is_empty() {
         tracing::warn!("with neither --users nor --trust, every call is refused");
     }
-    let translators: Vec<Handle> = config.translators.iter().map(|address| Handle::connect(*address)).collect();
-    // Connects now, so that a wrong address is logged at once.
-    translators.iter().for_each(|translator| translator.submit(Request::Stats {}, drop));
-    let (queries, mut asked) = mpsc::channel(64);
-    let api = Api { queries, translators: config.translators.iter().copied().zip(translators.clone()).collect() };
-    let api = tokio::spawn(axum::serve(api_listener, api.router()).into_future());
     let listed: Vec<String> = addresses.iter().map(ToString::to_string).collect();
-    tracing::info!("ready: SIP on {}, API on {}", listed.join(", "), config.api);
-
+    let open = |path: PathBuf| RecordFile::open(&path).map_err(|cause| Error::Records { path, cause });
+    let ledger = Ledger::new(config.call_records.map(open).transpose()?);
+    let (clock, pool) = (Clock::since_epoch(), Pool::new(&config.translators, config.pool));
     let mut server = Server::new(Config { addresses, source_for, ..config.server }, rand::random());
-    let (clock, mut media, mut stop) = (Clock::start(), MediaLink::default(), std::pin::pin!(stop));
-    let mut stop_by = None;
-    while stop_by.is_none_or(|deadline| clock.now() < deadline && server.b2bua().call_count() > 0) {
+    server.b2bua.report_events();
+    let keeper = keeper(config.storage, &mut server, &pool, clock).await?;
+
+    let ((queries, asked), translators) = (mpsc::channel(64), pool.handles());
+    let pages = Api { queries, translators: translators.clone().into() }.router();
+    let api = tokio::spawn(gate::serve_http(api_listener, config.gate, pages));
+    tracing::info!("ready: SIP on {}, API on {}", listed.join(", "), config.api);
+    serve(Node { clock, server, sockets, pool, keeper, ledger }, asked, stop).await;
+    api.abort();
+    // Replies come in order, so this one shows that the bindings have been freed.
+    let last =
+        translators.iter().map(|(_, handle)| tokio::time::timeout(STOP_PATIENCE, handle.call(Request::Stats {})));
+    join_all(last).await;
+    Ok(())
+}
+
+async fn serve(mut node: Node, mut asked: mpsc::Receiver<Query>, stop: impl Future<Output = ()>) {
+    let (clock, mut stop, mut stop_by) = (node.clock, std::pin::pin!(stop), None);
+    let mut next_tick = clock.now();
+    while stop_by.is_none_or(|deadline| clock.now() < deadline && node.server.b2bua.call_count() > 0) {
+        node.flush(false);
+        // What is overdue may be waiting for the store, and must not make the loop spin.
+        let deadline = earliest([node.poll_timeout(), stop_by]).map(|at| at.rounded_up(TICK).max(next_tick));
         tokio::select! {
-            event = sockets.next() => match event {
-                Event::Received(packet) => {
-                    server.set_backlog(sockets.backlog());
-                    server.handle_packet(clock.now(), packet);
-                }
-                Event::Unreachable(flow) => server.handle_unreachable(clock.now(), &flow),
-                Event::Closed(_) => {}
-            },
-            (ticket, reply) = media.next() => server.handle_media_reply(clock.now(), ticket, reply),
-            () = clock.sleep_until(earliest([server.poll_timeout(), stop_by]).map(|at| at.rounded_up(TICK))) => server.handle_timeout(clock.now()),
-            Some(query) = asked.recv() => query(&server),
+            event = node.sockets.next() => node.handle_socket(event),
+            Some(report) = node.pool.reports.recv() => node.handle_pool(report),
+            Some(report) = node.keeper.next_report() => node.handle_cluster(report),
+            () = clock.sleep_until(deadline) => {
+                next_tick = clock.now().rounded_up(TICK);
+                node.handle_timeout();
+            }
+            Some(query) = asked.recv() => query(&mut node),
             () = &mut stop, if stop_by.is_none() => {
-                server.hang_up_all(clock.now());
+                if !matches!(node.keeper, Keeper::Memory) {
+                    break;
+                }
+                node.server.hang_up_all(clock.now());
                 stop_by = Some(clock.now() + STOP_PATIENCE);
             }
         }
-        while let Some((ticket, command)) = server.poll_media() {
-            if let Some(translator) = ticket.call.pick(&translators) {
-                media.send(translator, ticket, command);
+        for _ in 1..BATCH {
+            let (report, event) = (node.pool.reports.try_recv().ok(), node.sockets.next().now_or_never());
+            if report.is_none() && event.is_none() {
+                break;
             }
-        }
-        while let Some(packet) = server.poll_transmit() {
-            sockets.send(packet);
+            report.into_iter().for_each(|report| node.handle_pool(report));
+            event.into_iter().for_each(|event| node.handle_socket(event));
         }
     }
-    api.abort();
-    // Replies come in order, so this one shows that the bindings have been freed.
-    for translator in &translators {
-        let _ = tokio::time::timeout(STOP_PATIENCE, translator.call(Request::Stats {})).await;
-    }
-    Ok(())
+    node.hand_on().await;
 }

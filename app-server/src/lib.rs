@@ -1,9 +1,18 @@
 //! The application server: who may call, where a call goes, and the daemon around it.
 
 pub mod api;
+mod cluster;
 mod daemon;
+mod ledger;
+mod node;
+mod pool;
+mod record_file;
 mod routing;
+mod saving;
 mod server;
+mod throttle;
 
-pub use daemon::{DaemonConfig, Error, run};
+pub use cluster::{BadRedisAddress, RedisAddress};
+pub use daemon::{DaemonConfig, Error, Storage, reset, run};
+pub use pool::PoolConfig;
 pub use server::{Config, Server};

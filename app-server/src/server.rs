@@ -1,6 +1,7 @@
 //! The AS as a state machine: the B2BUA, the registrar, and the door in front of both.
 
 use std::{
+    collections::VecDeque,
     net::{IpAddr, SocketAddr},
     time::Duration,
 };
@@ -21,6 +22,8 @@ use sip_control::{
     transaction::{Inbound, ServerId},
 };
 
+use crate::throttle::Throttle;
+
 /// Longer than any hiccup, and short enough to end a queue before SIP starts repeating what is in it.
 const LONGEST_BACKLOG: Duration = Duration::from_millis(250);
 
@@ -37,12 +40,15 @@ pub struct Config {
     pub next_hop: Option<Uri>,
     pub policy: Policy,
     pub max_calls: usize,
+    /// Requests outside a dialog that a source which is not trusted may send in a second; `None` is any number.
+    pub rate_limit: Option<u32>,
     /// The source address that the host would use towards a peer. Asked only when there is a choice.
     pub source_for: fn(IpAddr) -> Option<IpAddr>,
 }
 
 impl Config {
     pub const DEFAULT_MAX_CALLS: usize = 200_000;
+    pub const DEFAULT_RATE_LIMIT: u32 = 1000;
 
     pub fn new(addresses: Vec<SocketAddr>) -> Self {
         Self {
@@ -54,7 +60,17 @@ impl Config {
             next_hop: None,
             policy: Policy::default(),
             max_calls: Self::DEFAULT_MAX_CALLS,
+            rate_limit: Some(Self::DEFAULT_RATE_LIMIT),
             source_for: |_| None,
+        }
+    }
+
+    fn for_b2bua(&self) -> b2bua::Config {
+        b2bua::Config {
+            role: Role::Anchor(self.policy),
+            contact_user: Some(SERVICE_USER.to_owned()),
+            max_calls: self.max_calls,
+            round_trip: Duration::ZERO,
         }
     }
 }
@@ -65,9 +81,20 @@ pub(crate) struct Sender {
     pub is_trusted_peer: bool,
 }
 
+/// The steps of a buffering request that concern the other ASs of a cluster.
+pub(crate) enum SharedHold {
+    /// They must hold too. The request is answered after [`B2bua::hold_in_place`].
+    Wanted { id: ServerId, subscriber: Identity, address: IpAddr },
+    /// What one of them asked for is in place here.
+    InPlace(ServerId),
+}
+
 pub struct Server {
     pub(crate) config: Config,
-    b2bua: B2bua,
+    pub(crate) b2bua: B2bua,
+    pub(crate) throttle: Throttle,
+    /// `None` outside a cluster.
+    pub(crate) shared_holds: Option<VecDeque<SharedHold>>,
     pub(crate) registrar: Registrar,
     authenticator: Authenticator,
     is_overloaded: bool,
@@ -80,14 +107,10 @@ impl Server {
         let mut rng = StdRng::from_seed(seed);
         let own_host = config.domain.clone().or(config.addresses.first().map(|address| Host::Ip(address.ip())));
         let realm = own_host.map(|host| host.to_string()).unwrap_or_default();
-        let b2bua = b2bua::Config {
-            role: Role::Anchor(config.policy),
-            contact_user: Some(SERVICE_USER.to_owned()),
-            max_calls: config.max_calls,
-            round_trip: Duration::ZERO,
-        };
         Self {
-            b2bua: B2bua::new(b2bua, None, rng.random()),
+            b2bua: B2bua::new(config.for_b2bua(), None, rng.random()),
+            throttle: Throttle::new(config.rate_limit),
+            shared_holds: None,
             registrar: Registrar::default(),
             is_overloaded: false,
             calls_turned_away: 0,
@@ -98,6 +121,10 @@ impl Server {
 
     pub fn b2bua(&self) -> &B2bua {
         &self.b2bua
+    }
+
+    pub fn b2bua_mut(&mut self) -> &mut B2bua {
+        &mut self.b2bua
     }
 
     pub fn registrar(&self) -> &Registrar {
@@ -138,18 +165,50 @@ impl Server {
         self.b2bua.hang_up_all(now);
     }
 
+    /// Without a word to their peers or translators, since they are now another AS's.
+    pub(crate) fn forget_calls(&mut self) {
+        self.b2bua = B2bua::new(self.config.for_b2bua(), None, rand::random());
+        self.b2bua.report_events();
+    }
+
     /// Says for how long messages have been waiting. While that is too long, new calls are turned away.
     pub fn set_backlog(&mut self, backlog: Duration) {
         self.is_overloaded = backlog > LONGEST_BACKLOG;
     }
 
     pub fn handle_packet(&mut self, now: Time, packet: Packet) {
+        if self.admit(now, &packet) {
+            self.handle_admitted(now, packet);
+        }
+    }
+
+    /// Whether the packet's source is within its rate.
+    pub(crate) fn admit(&mut self, now: Time, packet: &Packet) -> bool {
+        self.stranger(&packet.flow).is_none_or(|source| self.throttle.admit_packet(now, source))
+    }
+
+    pub(crate) fn handle_admitted(&mut self, now: Time, packet: Packet) {
         self.b2bua.handle_packet(now, packet);
+        self.handle_incoming(now);
+    }
+
+    pub(crate) fn handle_incoming(&mut self, now: Time) {
         while let Some(incoming) = self.b2bua.poll_incoming() {
             let (id, outcome) = match incoming {
-                Incoming::Request(id, request) => (id, self.handle_request(now, id, request)),
+                Incoming::Request(id, request) => {
+                    let source = self.stranger(&request.flow);
+                    if let Some(Err(refusal)) = source.map(|source| self.throttle.admit_request(now, source)) {
+                        self.b2bua.respond_and_forget(now, id, refusal);
+                        continue;
+                    }
+                    (id, self.handle_request(now, id, request))
+                }
                 Incoming::Move { id, request, owner, is_new_source } => {
                     (id, self.handle_move(now, id, request, &owner, is_new_source))
+                }
+                Incoming::Held(id) => {
+                    self.shared_holds.iter_mut().for_each(|holds| holds.push_back(SharedHold::InPlace(id)));
+                    continue;
                 }
                 Incoming::Response(..) => continue,
             };
@@ -211,13 +270,28 @@ impl Server {
         Ok(())
     }
 
+    fn trusts(&self, source: IpAddr) -> bool {
+        self.config.trust.iter().any(|network| network.contains(&source))
+    }
+
     fn is_trusted(&self, request: &Inbound<Request>) -> bool {
-        request
-            .flow
-            .peer
-            .host
-            .ip()
-            .is_some_and(|source| self.config.trust.iter().any(|network| network.contains(&source)))
+        request.flow.peer.host.ip().is_some_and(|source| self.trusts(source))
+    }
+
+    /// The peer's address, unless it is trusted.
+    fn stranger(&self, flow: &Flow) -> Option<IpAddr> {
+        flow.peer.host.ip().filter(|source| !self.trusts(*source))
+    }
+
+    fn check_password(&mut self, now: Time, request: &Request, flow: &Flow, user: &str) -> Result<(), Response> {
+        let source = flow.peer.host.ip().unwrap_or(flow.local.ip());
+        self.throttle.allow_guess(now, source, user)?;
+        self.authenticator.verify(now, request, user).inspect_err(|refusal| {
+            if refusal.status == Status::FORBIDDEN {
+                tracing::debug!(peer = %flow.peer, user, "refused: {}", refusal.describe());
+                self.throttle.note_wrong_guess(now, source, user);
+            }
+        })
     }
 
     /// Also removes the headers that only a trusted peer may set, or that are meant for us alone.
@@ -228,11 +302,7 @@ impl Server {
         let asserted = message.headers.first::<NameAddr>(HeaderName::PAssertedIdentity).filter(|_| is_trusted_peer);
         let identity = self.identity(&asserted.as_ref().unwrap_or(claimed).uri);
         if !is_trusted_peer {
-            self.authenticator.verify(now, message, &identity.user).inspect_err(|refusal| {
-                if refusal.status == Status::FORBIDDEN {
-                    tracing::debug!(peer = %flow.peer, %identity, "refused: {}", refusal.describe());
-                }
-            })?;
+            self.check_password(now, message, flow, &identity.user)?;
             if self.config.domain.is_some() && identity.host.is_some() {
                 return Err(Response::refusal(Status::FORBIDDEN, "this domain is not served here"));
             }
@@ -270,7 +340,7 @@ impl Server {
         if self.is_trusted(&request) {
             self.check_owner(&request.message, owner, None)?;
         } else if is_new_source && !is_registered_there {
-            self.authenticator.verify(now, &request.message, &owner.subscriber.user)?;
+            self.check_password(now, &request.message, &request.flow, &owner.subscriber.user)?;
         }
         request.message.headers.retain(|header| !self.authenticator.is_own_answer(header));
         self.b2bua.continue_call(now, id, request);
@@ -303,6 +373,10 @@ impl Server {
         }
         drop(there);
         tracing::debug!(%subscriber, %address, "buffering for a handover");
+        if let Some(holds) = &mut self.shared_holds {
+            self.b2bua.defer_hold(id);
+            holds.push_back(SharedHold::Wanted { id, subscriber: subscriber.clone(), address });
+        }
         self.b2bua.hold(now, id, subscriber, address);
         Ok(())
     }

@@ -10,13 +10,20 @@ use std::{
 use clap::{ArgAction, Args, Parser, Subcommand, ValueEnum};
 use ipnet::IpNet;
 use sip_control::{
-    flow::{Peer, Transport},
+    flow::Transport,
     syntax::{Host, Uri},
 };
 use translator_user::Attach;
 use ue_agent::Proxy;
 
-use crate::ctl::CtlArguments;
+use crate::{
+    access::GateArguments,
+    ctl::CtlArguments,
+    values::{
+        Advertised, Limit, NamedAddress, advertised, count_or_none, duration, duration_or_never, named_address,
+        network, port_range, rate, routable_uri, silence, size, user_uri,
+    },
+};
 
 #[derive(Parser)]
 #[command(name = "trim", version, about = "Keeps calls and TCP connections alive while a device changes networks")]
@@ -29,6 +36,16 @@ pub struct Cli {
     /// error, warn, info, debug (calls and refused packets) or trace (SIP messages)
     #[arg(long, global = true, value_name = "LEVEL", env = "RUST_LOG", default_value = "info")]
     pub log: String,
+    /// How to write log lines
+    #[arg(long, global = true, value_enum, value_name = "FORMAT", default_value = "text")]
+    pub log_format: LogFormat,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum LogFormat {
+    Text,
+    /// An object on each line, with fields such as call_id
+    Json,
 }
 
 #[derive(Subcommand)]
@@ -41,12 +58,20 @@ pub enum Command {
     Ue(UeArguments),
     /// Ask or tell a running agent or AS
     Ctl(CtlArguments),
+    /// Give up the calls of a stopped daemon, and remove what it has left in the kernel
+    Reset {
+        /// The daemon's
+        #[arg(long, value_name = "DIR")]
+        state_dir: PathBuf,
+    },
     /// Check that this host can run trim
     Doctor(DoctorArguments),
     /// Move a call and a TCP transfer between networks, in namespaces
     Demo(DemoArguments),
     /// Print completions for a shell, as in: source <(trim completions bash)
     Completions { shell: clap_complete::Shell },
+    /// Write the man pages into a folder
+    Man { folder: PathBuf },
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -96,15 +121,18 @@ pub struct TranslatorArguments {
     /// Behind one-to-one NAT: the public address to put in SDP for one of these
     #[arg(long, value_name = "IP=PUBLIC-IP", num_args = 1.., value_delimiter = ',', value_parser = advertised)]
     pub advertise: Vec<Advertised>,
-    /// Where to serve the control protocol. Whoever can connect controls the translator
+    /// Where to serve the control protocol. Any address but loopback needs a token
     #[arg(long, value_name = "IP:PORT")]
     pub listen: SocketAddr,
     /// Where to serve /metrics and /healthz, over HTTP
     #[arg(long, value_name = "IP:PORT")]
     pub metrics: Option<SocketAddr>,
-    /// Where to serve rtpengine's ng protocol, over UDP. Whoever can send to it controls the translator
+    /// Where to serve rtpengine's ng protocol, over UDP. It has no authentication
     #[arg(long, value_name = "IP:PORT")]
     pub ng: Option<SocketAddr>,
+    /// Who may send ng commands, besides this host [default: private addresses]
+    #[arg(long, value_name = "CIDR", num_args = 1.., value_delimiter = ',', value_parser = network)]
+    pub ng_trust: Vec<IpNet>,
     /// A call made over ng is deleted when its media stops for this long
     #[arg(long, value_name = "TIME", default_value = "60s", value_parser = duration)]
     pub ng_timeout: Duration,
@@ -119,11 +147,16 @@ pub struct TranslatorArguments {
     pub attach: AttachMode,
     #[command(flatten)]
     pub media: MediaArguments,
+    #[command(flatten)]
+    pub gate: GateArguments,
 }
 
 /// What the network's translator and a device's have in common.
 #[derive(Args)]
 pub struct MediaArguments {
+    /// Keep state here. Calls then go on while the daemon is stopped, and after it starts again
+    #[arg(long, value_name = "DIR")]
+    pub state_dir: Option<PathBuf>,
     /// The media ports on each address; a stream takes four
     #[arg(long, value_name = "FIRST-LAST", default_value = "10000-32767", value_parser = port_range)]
     pub ports: RangeInclusive<u16>,
@@ -152,7 +185,16 @@ pub struct AsArguments {
     /// The control addresses of the translators
     #[arg(long, value_name = "IP:PORT", required = true, num_args = 1.., value_delimiter = ',')]
     pub translator: Vec<SocketAddr>,
-    /// Where to serve the HTTP API. Whoever can connect sees all calls
+    /// A file with the translators' token; or set TRIM_TRANSLATOR_TOKEN
+    #[arg(long, value_name = "FILE")]
+    pub translator_token_file: Option<PathBuf>,
+    /// Speak TLS to the translators. Their certificates must name their addresses
+    #[arg(long)]
+    pub translator_tls: bool,
+    /// A translator that does not answer for this long loses its calls to the others
+    #[arg(long, value_name = "TIME", default_value = "5s", value_parser = duration)]
+    pub translator_patience: Duration,
+    /// Where to serve the HTTP API. Any address but loopback needs a token
     #[arg(long, value_name = "IP:PORT")]
     pub api: SocketAddr,
     /// The SIP domain that it serves
@@ -164,12 +206,6 @@ pub struct AsArguments {
     /// Behind one-to-one NAT: the public address to put in SIP for one of the --sip addresses
     #[arg(long, value_name = "IP=PUBLIC-IP", num_args = 1.., value_delimiter = ',', value_parser = advertised)]
     pub advertise: Vec<Advertised>,
-    /// Its certificate and those that lead to the authority, in PEM
-    #[arg(long, value_name = "FILE", requires = "tls_key")]
-    pub tls_certificate: Option<PathBuf>,
-    /// The certificate's private key, in PEM
-    #[arg(long, value_name = "FILE", requires = "tls_certificate")]
-    pub tls_key: Option<PathBuf>,
     /// The authorities that vouch for the peers it connects to [default: the system's]
     #[arg(long, value_name = "FILE")]
     pub tls_ca: Option<PathBuf>,
@@ -194,6 +230,26 @@ pub struct AsArguments {
     /// Further calls get 503
     #[arg(long, value_name = "N", default_value_t = app_server::Config::DEFAULT_MAX_CALLS)]
     pub max_calls: usize,
+    /// Requests a second, outside dialogs, from one source that is not trusted; or "none"
+    #[arg(long, value_name = "N", default_value = "1000", value_parser = count_or_none)]
+    pub rate_limit: Limit<u32>,
+    /// A call that should have media ends after this long without any, or "never"
+    #[arg(long, value_name = "TIME", default_value = "60s", value_parser = silence)]
+    pub media_timeout: Limit<Duration>,
+    /// Keep calls and registrations here, so that they outlive the process
+    #[arg(long, value_name = "DIR")]
+    pub state_dir: Option<PathBuf>,
+    /// Keep them in Redis instead, shared with other ASs: redis://[USER@]HOST[:PORT][/DATABASE]
+    #[arg(long, value_name = "URL")]
+    pub store: Option<String>,
+    /// A file with the password for Redis; or set TRIM_STORE_PASSWORD
+    #[arg(long, value_name = "FILE", requires = "store")]
+    pub store_password_file: Option<PathBuf>,
+    /// Append a line of JSON for each finished call
+    #[arg(long, value_name = "FILE")]
+    pub call_records: Option<PathBuf>,
+    #[command(flatten)]
+    pub gate: GateArguments,
 }
 
 #[derive(Args)]
@@ -213,7 +269,7 @@ pub struct UeArguments {
     /// The address that applications see all peers at [default: 192.0.0.8, or 100::8]
     #[arg(long, value_name = "IP")]
     pub peer_address: Option<IpAddr>,
-    /// Where to serve `trim ctl`. Whoever can connect controls the agent
+    /// Where to serve `trim ctl`. Any address but loopback needs a token
     #[arg(long, value_name = "IP:PORT", default_value_t = ue_agent::api::DEFAULT_ADDRESS)]
     pub api: SocketAddr,
     /// A file with the digest password; or set TRIM_PASSWORD
@@ -248,6 +304,8 @@ pub struct UeArguments {
     pub reserve_command: Option<PathBuf>,
     #[command(flatten)]
     pub media: MediaArguments,
+    #[command(flatten)]
+    pub gate: GateArguments,
 }
 
 #[derive(Args)]
@@ -268,91 +326,4 @@ pub struct DemoArguments {
     /// The hook of the home network's translator
     #[arg(long, value_enum, default_value = "auto")]
     pub attach: AttachMode,
-}
-
-/// A value, or none for a word such as "never". Not an `Option`, which clap reads as "may be left out".
-#[derive(Clone, Copy)]
-pub struct Limit<T>(pub Option<T>);
-
-#[derive(Clone, Copy)]
-pub struct Advertised {
-    pub local: IpAddr,
-    pub public: IpAddr,
-}
-
-#[derive(Clone)]
-pub struct NamedAddress {
-    pub name: String,
-    pub address: IpAddr,
-}
-
-fn named_address(text: &str) -> Result<NamedAddress, &'static str> {
-    let named = text.split_once('=').and_then(|(name, address)| {
-        Some(NamedAddress { name: name.trim().to_owned(), address: address.trim().parse().ok()? })
-    });
-    named.ok_or("write a name and an address, such as internal=10.0.0.5")
-}
-
-fn advertised(text: &str) -> Result<Advertised, &'static str> {
-    let pair = text.split_once('=').and_then(|(local, public)| {
-        Some(Advertised { local: local.trim().parse().ok()?, public: public.trim().parse().ok()? })
-    });
-    pair.filter(|pair| pair.local.is_ipv4() == pair.public.is_ipv4() && !pair.public.is_unspecified())
-        .ok_or("write the local and the public address, of one family, such as 10.0.0.5=203.0.113.5")
-}
-
-fn duration(text: &str) -> Result<Duration, String> {
-    let within_reason = humantime::parse_duration(text).ok().filter(|time| time.as_secs() <= 86_400);
-    within_reason.ok_or_else(|| "write a time of up to a day, such as 500ms or 10s".to_owned())
-}
-
-fn duration_or_never(text: &str) -> Result<Limit<Duration>, String> {
-    if text == "never" {
-        Ok(Limit(None))
-    } else {
-        duration(text).map(|time| Limit(Some(time))).map_err(|cure| cure + ", or never")
-    }
-}
-
-fn with_unit(text: &str, units: &[(&str, u64)]) -> Option<u64> {
-    let (number, unit) = text.split_at(text.find(|c: char| !c.is_ascii_digit()).unwrap_or(text.len()));
-    let (_, factor) = units.iter().find(|(name, _)| name.eq_ignore_ascii_case(unit.trim()))?;
-    number.parse::<u64>().ok()?.checked_mul(*factor)
-}
-
-fn size(text: &str) -> Result<usize, &'static str> {
-    let bytes = with_unit(text, &[("", 1), ("KiB", 1 << 10), ("MiB", 1 << 20), ("GiB", 1 << 30)]);
-    bytes.and_then(|bytes| bytes.try_into().ok()).ok_or("write a whole number of bytes, KiB, MiB or GiB, such as 64MiB")
-}
-
-fn rate(text: &str) -> Result<Limit<u64>, &'static str> {
-    let bits =
-        with_unit(text, &[("kbit", 1_000), ("Mbit", 1_000_000), ("Gbit", 1_000_000_000)]).filter(|bits| *bits > 0);
-    if bits.is_some() || text == "max" { Ok(Limit(bits)) } else { Err("write a rate such as 500kbit or 2Mbit, or max") }
-}
-
-fn port_range(text: &str) -> Result<RangeInclusive<u16>, &'static str> {
-    let range =
-        text.split_once('-').and_then(|(first, last)| Some(first.trim().parse().ok()?..=last.trim().parse().ok()?));
-    range.filter(|range| !range.is_empty()).ok_or("write the first and the last port, such as 10000-32767")
-}
-
-fn network(text: &str) -> Result<IpNet, &'static str> {
-    text.parse()
-        .or_else(|_| text.parse::<IpAddr>().map(IpNet::from))
-        .map_err(|_| "write an address, or a network such as 192.0.2.0/24")
-}
-
-fn routable_uri(text: &str) -> Result<Uri, &'static str> {
-    text.parse()
-        .ok()
-        .filter(|uri| Peer::of(uri).is_some())
-        .ok_or("write a SIP URI such as sip:192.0.2.1:5060, over UDP, TCP or TLS")
-}
-
-fn user_uri(text: &str) -> Result<Uri, &'static str> {
-    routable_uri(text)
-        .ok()
-        .filter(|uri| uri.user().is_some())
-        .ok_or("write a SIP URI with a user, such as sip:alice@example.org")
 }

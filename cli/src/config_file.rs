@@ -90,8 +90,8 @@ fn read(path: &Path, root: &Command, command: &Command, given: &ArgMatches) -> R
     for (key, value) in entries {
         let (flag, line) = (key.get_ref().replace('_', "-"), line_of(key.span().start));
         let Some(argument) = find(command, &flag) else {
-            // The doctor is given a daemon's file, and checks what it can of it.
-            if command.get_name() == "doctor" {
+            // These are given a daemon's file, and take what they can of it.
+            if ["doctor", "reset"].contains(&command.get_name()) {
                 continue;
             }
             bail!(

@@ -8,19 +8,23 @@ use std::{
 };
 
 use anyhow::{Context, Result, bail, ensure};
+use app_server::{PoolConfig, RedisAddress, Storage};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use sha2::{Digest, Sha256};
-use sip_control::{
-    b2bua::Policy,
-    digest::{Password, Users},
-    transport::Tls,
-};
+use sip_control::{b2bua::Policy, digest::Users};
 use tokio::signal::unix::{SignalKind, signal};
-use translator_user::{Attach, BufferLimits, Mode, Translator, control, ng};
+use translator_user::{
+    Attach, BufferLimits, Mode, Translator,
+    control::{self, Credentials},
+    ng,
+    privileges::{self, CapabilitySet},
+};
 
 use crate::{
-    arguments::{Advertised, AsArguments, MediaArguments, TranslatorArguments, UeArguments},
+    access,
+    arguments::{AsArguments, MediaArguments, TranslatorArguments, UeArguments},
     text_file,
+    values::Advertised,
 };
 
 /// Addresses that no real host has: the IPv4 dummy address (RFC 7600) and one of the discard prefix (RFC 6666).
@@ -56,7 +60,15 @@ fn translator_config(
         longest_hold: media.longest_hold,
         extra_rate: media.release_extra.0,
     };
-    translator_user::Config { mode, interfaces, attach, ports: media.ports, grace: media.grace, buffer }
+    translator_user::Config {
+        mode,
+        interfaces,
+        attach,
+        ports: media.ports,
+        grace: media.grace,
+        buffer,
+        state_dir: media.state_dir,
+    }
 }
 
 /// `locals` are the addresses that the daemon was given.
@@ -68,10 +80,6 @@ fn public_addresses(advertised: &[Advertised], locals: &[IpAddr]) -> Result<Hash
         ensure!(!is_repeated, "--advertise names {local} or {public} twice; give each address one partner");
     }
     Ok(advertised.iter().map(|pair| (pair.local, pair.public)).collect())
-}
-
-fn tls(authorities: Option<&Path>) -> Result<Tls> {
-    Ok(authorities.map_or(Ok(Tls::default()), |path| Tls::default().trusting(path))?)
 }
 
 pub fn translator(arguments: TranslatorArguments) -> Result<()> {
@@ -89,11 +97,17 @@ pub fn translator(arguments: TranslatorArguments) -> Result<()> {
             .collect(),
         max_calls: arguments.ng_max_calls,
         timeout: arguments.ng_timeout.max(Duration::from_secs(1)),
+        trust: arguments.ng_trust,
     };
     let mode = Mode::Anchor { addresses: address, advertised, networks };
+    let gate = arguments.gate.gate()?;
     block_on(async {
         let stop = stop_signal()?;
-        let listener = control::listen(listen).await?;
+        let listener = gate.listen(listen).await?;
+        let metrics_listener = match arguments.metrics {
+            Some(address) => Some(control::listen(address).await?),
+            None => None,
+        };
         let ng_socket = match arguments.ng {
             Some(address) => Some(ng::listen(address).await?),
             None => None,
@@ -103,14 +117,12 @@ pub fn translator(arguments: TranslatorArguments) -> Result<()> {
             tracing::info!("ng on {}", socket.local_addr()?);
             translator.serve_ng(socket.into_std()?, ng_config)?;
         }
-        if let Some(address) = arguments.metrics {
-            tokio::spawn(translator_user::monitoring::serve(
-                control::listen(address).await?,
-                translator.handle.clone(),
-            ));
+        if let Some(listener) = metrics_listener {
+            tokio::spawn(translator_user::monitoring::serve(listener, translator.handle.clone()));
         }
+        privileges::keep_only(CapabilitySet::empty());
         let control_address = listener.local_addr()?;
-        translator.serve_control(listener.into_std()?)?;
+        translator.serve_control_behind(gate, listener.into_std()?)?;
         tracing::info!("ready: control on {control_address}");
         tokio::select! {
             () = async { while translator.silent_paths.recv().await.is_some() {} } => Err(translator_user::Error::Stopped.into()),
@@ -119,14 +131,34 @@ pub fn translator(arguments: TranslatorArguments) -> Result<()> {
     })
 }
 
+fn storage(arguments: &AsArguments) -> Result<Storage> {
+    // Redis wins, so that a packaged unit's --state-dir need not be taken out.
+    let Some(url) = &arguments.store else {
+        return Ok(arguments.state_dir.clone().map_or(Storage::Memory, Storage::Folder));
+    };
+    // Not parsed by clap, whose error would repeat a password.
+    let address: RedisAddress = url.parse().context("--store")?;
+    ensure!(!address.has_password(), "--store must not hold the password; use --store-password-file");
+    let password = access::secret(arguments.store_password_file.as_deref(), "TRIM_STORE_PASSWORD", "password")?;
+    Ok(Storage::Redis(password.iter().fold(address, |address, password| address.with_password(password))))
+}
+
 pub fn application_server(arguments: AsArguments) -> Result<()> {
     let users = match &arguments.users {
         Some(path) => text_file::read(path)?.parse().with_context(|| path.display().to_string())?,
         None => Users::default(),
     };
-    let mut tls = tls(arguments.tls_ca.as_deref())?;
-    if let Some((chain, key)) = arguments.tls_certificate.as_ref().zip(arguments.tls_key.as_ref()) {
-        tls = tls.serving(chain, key)?;
+    let tls = arguments.gate.serving(access::trusting(arguments.tls_ca.as_deref())?)?;
+    let (gate, storage) = (arguments.gate.gate()?, storage(&arguments)?);
+    let credentials = Credentials {
+        token: access::token(arguments.translator_token_file.as_deref(), "TRIM_TRANSLATOR_TOKEN")?,
+        tls: arguments.translator_tls.then(|| tls.clone()),
+    };
+    let pool =
+        PoolConfig { credentials, patience: arguments.translator_patience, media_timeout: arguments.media_timeout.0 };
+    let translators = arguments.translator;
+    if let Some(at) = (0..translators.len()).find(|at| translators[..*at].contains(&translators[*at])) {
+        bail!("--translator names {} twice", translators[at]);
     }
     let locals: Vec<IpAddr> = arguments.sip.iter().map(|address| address.ip()).collect();
     let advertised = public_addresses(&arguments.advertise, &locals)?;
@@ -139,20 +171,13 @@ pub fn application_server(arguments: AsArguments) -> Result<()> {
         next_hop: arguments.next_hop,
         policy: Policy { optimize_after: optimize_after.0, optimize_jitter, longest_hold },
         max_calls: arguments.max_calls,
+        rate_limit: arguments.rate_limit.0,
         ..app_server::Config::new(arguments.sip)
     };
+    let (api, call_records) = (arguments.api, arguments.call_records);
     let config =
-        app_server::DaemonConfig { server, translators: arguments.translator, api: arguments.api, tls, advertised };
+        app_server::DaemonConfig { server, translators, api, tls, advertised, pool, gate, storage, call_records };
     block_on(async { Ok(app_server::run(config, stop_signal()?).await?) })
-}
-
-fn password(arguments: &UeArguments) -> Result<Option<Password>> {
-    let Some(path) = &arguments.password_file else {
-        return Ok(std::env::var("TRIM_PASSWORD").ok().map(|password| password.as_str().into()));
-    };
-    let text = text_file::read(path)?;
-    ensure!(text.trim().lines().count() == 1, "{} must hold the password alone, on one line", path.display());
-    Ok(Some(text.trim().into()))
 }
 
 /// The same after a restart, so that the new registration replaces the old. It does not reveal the machine's id.
@@ -177,7 +202,8 @@ pub fn agent(arguments: UeArguments) -> Result<()> {
         );
     }
     let agent = ue_agent::Config {
-        password: password(&arguments)?,
+        password: access::secret(arguments.password_file.as_deref(), "TRIM_PASSWORD", "password")?
+            .map(|text| text.as_str().into()),
         instance: instance(&arguments),
         user: arguments.user,
         auth_name: arguments.auth_name,
@@ -199,10 +225,19 @@ pub fn agent(arguments: UeArguments) -> Result<()> {
         api: arguments.api,
         proxies: arguments.proxy,
         transport: arguments.transport.into(),
-        tls: tls(arguments.tls_ca.as_deref())?,
+        tls: access::trusting(arguments.tls_ca.as_deref())?,
+        gate: arguments.gate.gate()?,
         sip_port: arguments.sip_port,
         radio_command: arguments.radio_command,
         reserve_command: arguments.reserve_command,
     };
     block_on(async { Ok(ue_agent::run(config, stop_signal()?).await?) })
+}
+
+pub fn reset(state_dir: &Path) -> Result<()> {
+    // Each refuses while its daemon runs. The translator goes first, since it alone needs privileges.
+    let had_translator = block_on(async { Ok(translator_user::reset(state_dir).await?) })?;
+    let had_any = had_translator | ue_agent::reset(state_dir)? | app_server::reset(state_dir)?;
+    println!("{} {}", if had_any { "gave up the state in" } else { "there is no state in" }, state_dir.display());
+    Ok(())
 }

@@ -1,19 +1,21 @@
 //! The `trim` command.
 
+mod access;
 mod arguments;
 mod config_file;
 mod ctl;
 mod daemons;
 mod doctor;
 mod text_file;
+mod values;
 
 use std::{
     io::{IsTerminal, Write},
     process::ExitCode,
 };
 
-use anyhow::Result;
-use arguments::{Cli, Command};
+use anyhow::{Context, Result};
+use arguments::{Cli, Command, LogFormat};
 use clap::CommandFactory;
 use tracing_subscriber::EnvFilter;
 
@@ -35,17 +37,22 @@ fn run(cli: Cli) -> Result<ExitCode> {
     // These crates warn of kernel attributes that are newer than they are, and of BTF for types that we do not share.
     let filter =
         EnvFilter::try_new(format!("{},netlink_packet_route=error,netlink_proto=error,aya_obj=error", cli.log))?;
-    tracing_subscriber::fmt()
-        .with_env_filter(filter)
-        .with_writer(std::io::stderr)
-        .with_ansi(std::io::stderr().is_terminal())
-        .with_target(false)
-        .init();
+    let log = tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr).with_target(false);
+    // On a full disk the complaint would fail too, and that panics.
+    let log = log.log_internal_errors(false);
+    match cli.log_format {
+        LogFormat::Text => log.with_ansi(std::io::stderr().is_terminal()).init(),
+        LogFormat::Json => log.json().flatten_event(true).init(),
+    }
     let passed = match cli.command {
         Command::Translator(arguments) => daemons::translator(arguments).map(|()| true),
         Command::As(arguments) => daemons::application_server(arguments).map(|()| true),
         Command::Ue(arguments) => daemons::agent(arguments).map(|()| true),
         Command::Ctl(arguments) => ctl::run(arguments).map(|()| true),
+        Command::Reset { state_dir } => daemons::reset(&state_dir).map(|()| true),
+        Command::Man { folder } => std::fs::create_dir_all(&folder)
+            .and_then(|()| clap_mangen::generate_to(Cli::command(), &folder).map(|()| true))
+            .with_context(|| format!("cannot write to {}", folder.display())),
         Command::Doctor(arguments) => doctor::run(&arguments),
         Command::Completions { shell } => {
             let mut script = Vec::new();

@@ -24,7 +24,8 @@ fn encode(part: &[u8]) -> Vec<u8> {
 
 pub fn run(input: &[u8]) -> bool {
     let translator = crate::control::translator();
-    let config = Config { networks: Default::default(), max_calls: 2, timeout: Duration::from_secs(60) };
+    let config =
+        Config { networks: Default::default(), max_calls: 2, timeout: Duration::from_secs(60), trust: Vec::new() };
     let (mut adapter, mut understood) = (Adapter::new(config, translator.clone()), true);
     tokio::runtime::Builder::new_current_thread().build().expect("a runtime starts").block_on(async {
         for (cookie, part) in crate::parts(input).iter().enumerate() {

@@ -96,6 +96,13 @@ impl Flow {
         Some(Self { local: self.peer.address()?, peer: Peer::new(self.peer.transport, self.local) })
     }
 
+    /// Makes it leave from one of `own`, as one that another host or an earlier run has stored must.
+    pub fn rehome(&mut self, own: &[SocketAddr]) {
+        let of_family = own.iter().filter(|own| own.is_ipv4() == self.local.is_ipv4());
+        let nearest = of_family.min_by_key(|own| (**own != self.local, own.port() != self.local.port()));
+        self.local = nearest.copied().unwrap_or(self.local);
+    }
+
     /// The URI under which the peer reaches us over this flow.
     pub fn contact_uri(&self, user: Option<&str>) -> Uri {
         Uri::sip(user, &Host::Ip(self.local.ip()), Some(self.local.port()), self.peer.transport)
@@ -131,7 +138,7 @@ impl Nat {
 }
 
 /// A message on its way in or out.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Packet {
     pub flow: Flow,
     pub bytes: Bytes,

@@ -10,6 +10,7 @@ pub mod digest;
 pub mod flow;
 pub mod media;
 pub mod message;
+pub mod rate;
 pub mod registrar;
 pub mod sdp;
 pub mod syntax;

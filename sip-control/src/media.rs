@@ -5,9 +5,10 @@
 
 use std::{fmt, net::IpAddr, time::Duration};
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Protocol {
     Udp,
@@ -21,7 +22,7 @@ impl fmt::Display for Protocol {
 }
 
 /// Where one party receives a stream.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct MediaAddress {
     pub address: IpAddr,
@@ -45,7 +46,7 @@ impl MediaAddress {
 }
 
 /// Which source ports a leg accepts. The address is always the signalled one.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum SourcePort {
     /// Only the signalled port.
@@ -72,7 +73,7 @@ pub fn forbidden_kind(address: IpAddr) -> Option<&'static str> {
 }
 
 /// A device's place in an access network.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Access {
     pub ifindex: u32,
@@ -80,7 +81,7 @@ pub struct Access {
 }
 
 /// How a translator treats one side of a stream.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct LegSpec {
     /// With none, nothing is sent to this leg or accepted from it.
@@ -119,7 +120,7 @@ pub struct LegSpec {
     pub tos: Option<u8>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Learn {
     /// Any address, again and again, so that anyone who finds the port can take the leg.
@@ -132,7 +133,7 @@ fn is_zero(number: &u32) -> bool {
     *number == 0
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Probe {
     /// Seldom, to open a NAT and keep it open.
@@ -141,7 +142,7 @@ pub enum Probe {
     Watch,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, JsonSchema)]
 #[serde(transparent)]
 pub struct BindingId(pub u64);
 
@@ -152,7 +153,7 @@ impl fmt::Display for BindingId {
 }
 
 /// What a translator set aside for a stream.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct Anchor {
     pub id: BindingId,
     /// One for each address family; the ports are the same on both.
@@ -177,7 +178,28 @@ pub enum MediaCommand {
     Delete { id: BindingId },
 }
 
-/// The translator's answer to `Create` or `Update`.
+/// What became of the packets of one leg.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub struct Traffic {
+    /// Received from the leg and sent on.
+    pub packets: u64,
+    pub bytes: u64,
+    /// Bound for the leg, and dropped while they waited.
+    pub lost: u64,
+    /// Received on the leg's ports from a wrong sender.
+    pub refused: u64,
+}
+
+impl std::ops::AddAssign for Traffic {
+    fn add_assign(&mut self, more: Self) {
+        self.packets = self.packets.saturating_add(more.packets);
+        self.bytes = self.bytes.saturating_add(more.bytes);
+        self.lost = self.lost.saturating_add(more.lost);
+        self.refused = self.refused.saturating_add(more.refused);
+    }
+}
+
+/// The translator's answer to a command.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum MediaReply {
     Created(Anchor),
@@ -185,6 +207,10 @@ pub enum MediaReply {
         /// How long the packets that are being released will take to leave.
         backlog: Duration,
     },
+    /// With the final counters of both legs, if the binding was still there.
+    Deleted(Option<[Traffic; 2]>),
+    /// It no longer has the binding.
+    Gone,
     /// It said no; asking again will not help.
     Refused(String),
     /// It did not answer.

@@ -2,11 +2,16 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet},
+    fmt,
     ops::{Add, Sub},
-    time::{Duration, Instant},
+    str::FromStr,
+    time::{Duration, Instant, SystemTime},
 };
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
+
+use crate::syntax::serde_as_text;
 
 /// A moment, counted from the start of a [`Clock`] or of a simulation.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -44,17 +49,47 @@ pub fn earliest(deadlines: impl IntoIterator<Item = Option<Time>>) -> Option<Tim
     deadlines.into_iter().flatten().min()
 }
 
+/// A moment of a [`Clock::since_epoch`], written as in RFC 3339.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, JsonSchema)]
+pub struct Timestamp(#[schemars(with = "String", extend("format" = "date-time"))] pub Time);
+
+serde_as_text!(Timestamp);
+
+impl fmt::Display for Timestamp {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        // RFC 3339 ends with the year 9999.
+        let since_epoch = self.0.0.min(Duration::from_secs(253_402_300_799));
+        humantime::format_rfc3339_millis(SystemTime::UNIX_EPOCH + since_epoch).fmt(f)
+    }
+}
+
+impl FromStr for Timestamp {
+    type Err = humantime::TimestampError;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        Ok(Self(Time(humantime::parse_rfc3339(text)?.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default())))
+    }
+}
+
 /// The real, monotonic clock.
 #[derive(Clone, Copy, Debug)]
-pub struct Clock(Instant);
+pub struct Clock {
+    started: Instant,
+    at: Time,
+}
 
 impl Clock {
     pub fn start() -> Self {
-        Self(Instant::now())
+        Self { started: Instant::now(), at: Time::ZERO }
+    }
+
+    /// Starts at the time of day, so that stored deadlines mean the same after a restart and on another host.
+    pub fn since_epoch() -> Self {
+        Self { started: Instant::now(), at: Time(SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()) }
     }
 
     pub fn now(&self) -> Time {
-        Time(self.0.elapsed())
+        self.at + self.started.elapsed()
     }
 
     /// Waits for `deadline`, or forever when there is none.

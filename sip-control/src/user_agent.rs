@@ -50,6 +50,15 @@ struct Session {
     unacknowledged: Option<ServerId>,
 }
 
+/// An established session, as data that another process can go on from.
+#[derive(serde::Serialize, serde::Deserialize)]
+pub struct SavedSession {
+    dialog: Dialog,
+    flow: Flow,
+    local: Option<Sdp>,
+    remote: Option<Sdp>,
+}
+
 /// Every request of a session takes the flow of its first, as with an outbound proxy.
 pub struct UserAgent {
     identity: Uri,
@@ -142,6 +151,20 @@ impl UserAgent {
             Phase::Ringing(id) => self.transactions.respond(now, id, Response::new(Status::BUSY_HERE)),
             Phase::Established => self.send_bye(now, &mut state.dialog, state.flow),
         }
+    }
+
+    pub fn save(&self, session: SessionId) -> Option<SavedSession> {
+        let Session { dialog, flow, local, remote, .. } =
+            self.sessions.get(&session).filter(|state| matches!(state.phase, Phase::Established))?;
+        Some(SavedSession { dialog: dialog.clone(), flow: flow.clone(), local: local.clone(), remote: remote.clone() })
+    }
+
+    pub fn restore(&mut self, session: SessionId, saved: SavedSession) {
+        let SavedSession { dialog, flow, local, remote } = saved;
+        let state =
+            Session { dialog, flow, phase: Phase::Established, local, remote, offered: None, unacknowledged: None };
+        self.sessions.insert(session, state);
+        self.last_session = self.last_session.max(session.0);
     }
 
     fn next_session(&mut self) -> (SessionId, String) {

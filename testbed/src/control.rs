@@ -47,7 +47,7 @@ impl Control {
     }
 
     pub fn create(&mut self, protocol: Protocol, a: LegSpec, b: LegSpec) -> Result<Anchor> {
-        match self.ask(&Request::Create { protocol, label: String::new(), a, b })? {
+        match self.ask(&Request::Create { protocol, label: String::new(), a, b, lease_ms: None })? {
             Reply::Created(anchor) => Ok(anchor),
             other => bail!("unexpected {other:?}"),
         }

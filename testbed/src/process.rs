@@ -60,6 +60,8 @@ pub struct Process {
     name: String,
     child: Child,
     output: MemoryFile,
+    /// For a daemon that can be started again.
+    command: Option<Command>,
 }
 
 impl Process {
@@ -70,7 +72,33 @@ impl Process {
         let child =
             command.stdout(log.try_clone()?).stderr(log).spawn().map_err(|error| cannot_run(&program, &error))?;
         let first_argument = command.get_args().next().unwrap_or_default().display();
-        Ok(Self { name: format!("{} {first_argument}", program.rsplit('/').next().unwrap_or_default()), child, output })
+        Ok(Self {
+            name: format!("{} {first_argument}", program.rsplit('/').next().unwrap_or_default()),
+            child,
+            output,
+            command: None,
+        })
+    }
+
+    /// Starts one of trim's daemons, and waits until it is ready.
+    pub fn daemon(mut command: Command) -> Result<Self> {
+        let mut process = Self::spawn(&mut command)?;
+        process.wait_for_output("ready:")?;
+        process.command = Some(command);
+        Ok(process)
+    }
+
+    /// As `kill -9` does.
+    pub fn kill(&mut self) -> Result<()> {
+        self.child.kill()?;
+        Ok(self.child.wait().map(drop)?)
+    }
+
+    /// Kills a daemon if it still runs, and starts it as it was started before.
+    pub fn restart(&mut self) -> Result<()> {
+        self.kill()?;
+        *self = Self::daemon(self.command.take().ok_or_else(|| anyhow!("{} is no daemon", self.name))?)?;
+        Ok(())
     }
 
     pub fn output(&self) -> String {

@@ -14,7 +14,6 @@ use ue_agent::{HandoverReport, api::Status};
 
 use crate::{Internet, MemoryFile, Namespace, Port, Process, control::Control, wait_until};
 
-const AS_API: &str = "127.0.0.1:8461";
 const PASSWORD: &str = "correct horse";
 
 /// A namespace with one link.
@@ -79,11 +78,19 @@ impl World {
 
     /// Starts a daemon from words split at spaces, and waits until it is ready.
     pub fn daemon(&self, namespace: &Namespace, arguments: &str) -> Result<Process> {
-        let mut process = Process::spawn(
-            namespace.command(&self.trim).env("TRIM_PASSWORD", PASSWORD).args(arguments.split_whitespace()),
-        )?;
-        process.wait_for_output("ready")?;
-        Ok(process)
+        let mut command = namespace.command(&self.trim);
+        command.env("TRIM_PASSWORD", PASSWORD).args(arguments.split_whitespace());
+        Process::daemon(command)
+    }
+
+    /// Runs `trim ctl --json` in a namespace.
+    pub fn ctl<T: DeserializeOwned>(&self, namespace: &Namespace, arguments: &str) -> Result<T> {
+        ctl(&self.trim, namespace, arguments)
+    }
+
+    /// For an AS's `--users`: alice and bob, with the password that agents have.
+    pub fn users() -> Result<MemoryFile> {
+        MemoryFile::new(format!("alice:{PASSWORD}\nbob:{PASSWORD}\n"))
     }
 
     /// A translator with both of the host's addresses, controlled at [`Home::CONTROL`].
@@ -105,11 +112,12 @@ impl World {
 
     pub fn home(&self, host: Host, server_flags: &str, translator_flags: &str) -> Result<Home> {
         let translator = self.translator(&host, translator_flags)?;
-        let users = MemoryFile::new(format!("alice:{PASSWORD}\nbob:{PASSWORD}\n"))?;
+        let users = Self::users()?;
         let sip = SocketAddr::new(self.address(&host.port), 5060);
         let arguments = format!(
-            "as --sip {sip} --translator {} --api {AS_API} --users {} {server_flags}",
+            "as --sip {sip} --translator {} --api {} --users {} {server_flags}",
             Home::CONTROL,
+            Home::API,
             users.path()
         );
         let server = self.daemon(&host.namespace, &arguments)?;
@@ -162,11 +170,12 @@ impl World {
 }
 
 impl Home {
+    pub const API: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 8461);
     pub const CONTROL: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 8462);
 
     /// Runs `trim ctl` against the AS.
     pub fn ctl<T: DeserializeOwned>(&self, arguments: &str) -> Result<T> {
-        ctl(&self.trim, &self.host.namespace, &format!("--api {AS_API} {arguments}"))
+        ctl(&self.trim, &self.host.namespace, &format!("--api {} {arguments}", Self::API))
     }
 
     pub fn calls(&self) -> Result<Vec<CallSummary>> {

@@ -1,6 +1,8 @@
 //! The real daemons with real sockets and peers, in network namespaces. Needs root.
 
+mod access;
 mod buffering;
+mod cluster;
 mod command_line;
 mod core;
 mod destinations;
@@ -10,23 +12,27 @@ mod links;
 mod monitoring;
 mod nat;
 mod ng;
+mod operator;
 mod optimization;
 mod overload;
 mod peers;
 mod phones;
+mod pool;
+mod restarts;
+mod storage;
 mod support;
 mod translator;
 mod transports;
 
 use std::{
-    path::PathBuf,
+    path::{Path, PathBuf},
     sync::{PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard},
 };
 
 use anyhow::Result;
 use testbed::{
     Device, Distances, Home, Host, TwoHomes, World,
-    call::{Call, Load, Party},
+    call::{Call, Load, Party, Report},
 };
 use translator_user::Attach;
 
@@ -70,9 +76,25 @@ impl Basic {
     }
 
     fn with(world: World, server_flags: &str, device: impl FnOnce(&World, &Home) -> Result<Device>) -> Result<Self> {
+        Self::with_flags(world, [server_flags, ""], device)
+    }
+
+    /// The translator and the AS keep their state in `folder`/home, and the agent in `folder`/device.
+    fn stored(attach: Attach, folder: &Path, server_flags: &str) -> Result<Self> {
+        let [at_home, on_device] =
+            ["home", "device"].map(|name| format!("--state-dir {}", folder.join(name).display()));
+        let flags = [&format!("{at_home} {server_flags}"), &*at_home];
+        Self::with_flags(world(attach)?, flags, |world, home| world.device("alice", home.sip, &on_device))
+    }
+
+    fn with_flags(
+        world: World,
+        [server_flags, translator_flags]: [&str; 2],
+        device: impl FnOnce(&World, &Home) -> Result<Device>,
+    ) -> Result<Self> {
         let far_host = world.host()?;
         let far_address = world.address(&far_host.port);
-        let home = world.home(world.host()?, &format!("--trust {far_address} {server_flags}"), "")?;
+        let home = world.home(world.host()?, &format!("--trust {far_address} {server_flags}"), translator_flags)?;
         let alice = device(&world, &home)?;
         let (mobile, plain) = (Party::on(&alice)?, Party::new(&far_host.namespace, "carol", far_address)?);
         Ok(Self { world, home, alice, far_host, mobile, plain })
@@ -84,6 +106,15 @@ impl Basic {
 
     fn call_in(&self, load: Load) -> Result<Call> {
         Call::start(&self.plain, self.home.sip, &self.alice.user, &self.mobile, load)
+    }
+
+    /// Stops the traffic, hangs up at the device, and waits until nothing is left of the call.
+    fn hang_up(&self, call: Call) -> Result<Report> {
+        let session = call.sessions[0];
+        let report = call.finish()?;
+        self.mobile.phone.hang_up(session)?;
+        self.plain.phone.ended()?;
+        self.wait_until_freed().map(|()| report)
     }
 
     fn wait_until_freed(&self) -> Result<()> {

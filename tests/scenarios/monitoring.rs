@@ -1,40 +1,16 @@
 //! Metrics and health checks.
 
-use std::{
-    io::{Read, Write},
-    net::TcpStream,
-};
-
-use anyhow::{Context, Result};
-use testbed::{Namespace, wait_until};
+use anyhow::Result;
+use testbed::wait_until;
 use translator_user::Attach;
 
 use crate::{
     Basic, LOAD, share_machine,
-    support::relay::{Relay, pass},
+    support::{
+        http::{AGENT, AS, health_is, metric},
+        relay::{Relay, pass},
+    },
 };
-
-const AS: u16 = 8461;
-const AGENT: u16 = 8460;
-
-/// The whole response.
-fn get(host: &Namespace, port: u16, path: &str) -> Result<String> {
-    let (mut stream, mut response) = (host.enter(|| Ok(TcpStream::connect(("127.0.0.1", port))?))?, String::new());
-    write!(stream, "GET {path} HTTP/1.0\r\n\r\n")?;
-    stream.read_to_string(&mut response)?;
-    Ok(response)
-}
-
-fn metric(host: &Namespace, port: u16, name: &str) -> Result<u64> {
-    let page = get(host, port, "/metrics")?;
-    assert!(page.contains("application/openmetrics-text") && page.ends_with("# EOF\n"), "{page}");
-    let value = page.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(' '));
-    Ok(value.with_context(|| format!("no {name} in {page}"))?.parse()?)
-}
-
-fn health_is(host: &Namespace, port: u16, status: &str, text: &str) -> Result<bool> {
-    get(host, port, "/healthz").map(|response| response.split(' ').nth(1) == Some(status) && response.ends_with(text))
-}
 
 #[test]
 fn a_translator_counts_its_packets_and_drops() -> Result<()> {

@@ -59,10 +59,7 @@ impl Device {
 
     fn collect(&mut self) {
         while let Some((ticket, command)) = self.agent.poll_media() {
-            self.translator
-                .apply(command)
-                .into_iter()
-                .for_each(|reply| self.agent.handle_media_reply(self.now, ticket, reply));
+            self.agent.handle_media_reply(self.now, ticket, self.translator.apply(command));
         }
         while let Some(Packet { flow, bytes }) = self.agent.poll_transmit() {
             let (text, to) = (String::from_utf8_lossy(&bytes).into_owned(), flow.peer.address().unwrap());

@@ -122,3 +122,39 @@ fn calls_go_by_route_then_registration_then_next_hop() {
         script.expect(to, start);
     }
 }
+
+#[test]
+fn a_stranger_beyond_its_rate_is_refused_and_then_ignored_while_others_are_served() {
+    let mut script = Script::with(|config| config.rate_limit = Some(2));
+    let ask = |script: &mut Script, from, count| {
+        let mut party = Party::new(from, "monitor", &format!("sip:{AS}"));
+        (0..count).for_each(|_| drop(script.request(&mut party, "OPTIONS", "", "")));
+        let answers = script.take_all();
+        ["SIP/2.0 200", "Retry-After: 5"].map(|part| answers.iter().filter(|sent| sent.text.contains(part)).count())
+    };
+    assert_eq!(ask(&mut script, STRANGER, 500), [10, 90]);
+    assert_eq!(ask(&mut script, "192.0.2.2:5060", 10), [10, 0]);
+    assert_eq!(ask(&mut script, CALLER, 500), [500, 0]);
+    script.wait(1000);
+    assert_eq!(ask(&mut script, STRANGER, 3), [2, 1]);
+}
+
+#[test]
+fn guessing_a_password_locks_only_that_user_at_that_source_and_only_for_a_moment() {
+    let mut script = Script::new();
+    for _ in 0..20 {
+        challenged(&mut script, &mut registering(STRANGER, "alice"), "REGISTER", ["alice", "guess"], "", "");
+        script.expect(STRANGER, "403");
+    }
+    script.request(&mut registering(STRANGER, "alice"), "REGISTER", "", "");
+    script.expect(STRANGER, "503").has(&["too many wrong passwords"]);
+    for (from, who, after_ms) in [
+        (STRANGER, ["mallory", "other"], 0),
+        ("192.0.2.2:5060", ["alice", "secret"], 0),
+        (STRANGER, ["alice", "secret"], 1000),
+    ] {
+        script.wait(after_ms);
+        challenged(&mut script, &mut registering(from, who[0]), "REGISTER", who, "", "");
+        script.expect(from, "200");
+    }
+}

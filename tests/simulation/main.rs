@@ -11,3 +11,4 @@ mod mobility;
 mod model;
 mod proxy;
 mod script;
+mod upkeep;

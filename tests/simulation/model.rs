@@ -12,7 +12,9 @@ pub struct Translator {
     pub address: IpAddr,
     pub bindings: BTreeMap<BindingId, [LegSpec; 2]>,
     pub is_full: bool,
-    created: u64,
+    /// After a restart, a B2BUA may name a binding that it has freed.
+    pub forgives: bool,
+    pub created: u64,
 }
 
 pub fn port(id: BindingId, leg: usize) -> u16 {
@@ -25,29 +27,26 @@ pub fn remote(leg: &LegSpec) -> Option<SocketAddr> {
 
 impl Translator {
     pub fn new(address: IpAddr) -> Self {
-        Self { address, bindings: BTreeMap::new(), is_full: false, created: 0 }
+        Self { address, bindings: BTreeMap::new(), is_full: false, forgives: false, created: 0 }
     }
 
-    pub fn apply(&mut self, command: MediaCommand) -> Option<MediaReply> {
+    pub fn apply(&mut self, command: MediaCommand) -> MediaReply {
         match command {
-            MediaCommand::Create { .. } if self.is_full => Some(MediaReply::Refused("no free ports".to_owned())),
+            MediaCommand::Create { .. } if self.is_full => MediaReply::Refused("no free ports".to_owned()),
             MediaCommand::Create { .. } => {
                 let id = BindingId(self.created);
                 self.created += 1;
                 self.bindings.insert(id, Default::default());
-                Some(MediaReply::Created(Anchor {
-                    id,
-                    addresses: vec![self.address],
-                    ports: [port(id, 0), port(id, 1)],
-                }))
+                MediaReply::Created(Anchor { id, addresses: vec![self.address], ports: [port(id, 0), port(id, 1)] })
             }
+            MediaCommand::Update { id, .. } if self.forgives && !self.bindings.contains_key(&id) => MediaReply::Gone,
             MediaCommand::Update { id, legs, .. } => {
                 *self.bindings.get_mut(&id).expect("an update names a live binding") = *legs;
-                Some(MediaReply::Updated { backlog: Duration::ZERO })
+                MediaReply::Updated { backlog: Duration::ZERO }
             }
             MediaCommand::Delete { id } => {
-                self.bindings.remove(&id).expect("a binding is freed once");
-                None
+                assert!(self.bindings.remove(&id).is_some() || self.forgives, "a binding is freed once");
+                MediaReply::Deleted(Some(Default::default()))
             }
         }
     }

@@ -139,11 +139,9 @@ impl Script {
         }
     }
 
-    fn collect(&mut self) {
+    pub fn collect(&mut self) {
         while let Some((ticket, command)) = self.server.poll_media() {
-            if let Some(reply) = self.translator.apply(command) {
-                self.server.handle_media_reply(self.now, ticket, reply);
-            }
+            self.server.handle_media_reply(self.now, ticket, self.translator.apply(command));
         }
         while let Some(Packet { flow, bytes }) = self.server.poll_transmit() {
             let (text, headers) = (

@@ -1,4 +1,4 @@
-use std::{collections::HashMap, net::IpAddr, ops::RangeInclusive, time::Duration};
+use std::{collections::HashMap, net::IpAddr, ops::RangeInclusive, path::PathBuf, time::Duration};
 
 use serde::{Deserialize, Serialize};
 
@@ -61,6 +61,8 @@ pub struct Config {
     /// How long a leg's old source stays valid after a move.
     pub grace: Duration,
     pub buffer: BufferLimits,
+    /// With one, the programs outlive the process, and the next start takes their bindings over.
+    pub state_dir: Option<PathBuf>,
 }
 
 impl Config {
@@ -71,6 +73,6 @@ impl Config {
 
     pub fn new(mode: Mode, interfaces: Vec<String>) -> Self {
         let (ports, grace) = (Self::DEFAULT_PORTS, Self::DEFAULT_GRACE);
-        Self { mode, interfaces, attach: Attach::Auto, ports, grace, buffer: BufferLimits::default() }
+        Self { mode, interfaces, attach: Attach::Auto, ports, grace, buffer: BufferLimits::default(), state_dir: None }
     }
 }

@@ -13,6 +13,10 @@ pub enum Error {
     ForeignAddress(IpAddr),
     #[error("cannot listen on {address}: {}", sip_control::transport::explain(.cause))]
     Listen { address: SocketAddr, cause: std::io::Error },
+    #[error("{0} can be reached from other hosts; give --token-file, or listen on 127.0.0.1")]
+    Unguarded(SocketAddr),
+    #[error(transparent)]
+    Store(#[from] state_store::Error),
     #[error("cannot make a TAP device ({0}); load the tun module, or pass /dev/net/tun to the container")]
     Tap(std::io::Error),
     #[error("cannot run native XDP on {interface}: {cause}; use --attach tc")]

@@ -16,6 +16,7 @@ use prometheus_client::{
 use crate::{
     Handle,
     control::{Reply, Request, Stats},
+    gate::{self, Gate},
 };
 
 const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
@@ -27,7 +28,7 @@ type Labels = Vec<(&'static str, String)>;
 /// A daemon's state at one moment.
 pub struct Reading {
     registry: Registry,
-    fault: Option<&'static str>,
+    fault: Option<String>,
 }
 
 impl Reading {
@@ -60,8 +61,14 @@ impl Reading {
         registry.register("buffered_bytes", "Media that is being held", buffered);
         registry.register("packets", "Packets that went on, by the way that they took", packets);
         registry.register("drops", "Packets that were lost, by reason", drops);
-        let fault = translators.iter().all(|(_, stats)| stats.is_none()).then_some("no translator answers");
-        Self { registry, fault }
+        Self { registry, fault: None }
+            .require(translators.iter().any(|(_, stats)| stats.is_some()), "no translator answers")
+    }
+
+    /// Takes why the daemon's state is not being stored, if it is not.
+    pub fn store(self, fault: Option<&str>) -> Self {
+        self.gauge("store_failing", "Whether changes cannot be stored", fault.is_some().into())
+            .require(fault.is_none(), fault.unwrap_or_default())
     }
 
     pub fn gauge(mut self, name: &str, help: &str, value: usize) -> Self {
@@ -75,8 +82,8 @@ impl Reading {
     }
 
     /// Makes the health check fail, with this cause, unless `holds`.
-    pub fn require(self, holds: bool, fault: &'static str) -> Self {
-        Self { fault: self.fault.or((!holds).then_some(fault)), ..self }
+    pub fn require(self, holds: bool, fault: &str) -> Self {
+        Self { fault: self.fault.or((!holds).then(|| fault.to_owned())), ..self }
     }
 }
 
@@ -112,9 +119,9 @@ pub async fn serve(listener: tokio::net::TcpListener, translator: Handle) {
         let reply = translator.call(Request::Stats {});
         async {
             let stats = if let Ok(Reply::Stats(stats)) = reply.await { Some(stats) } else { None };
-            Some(Reading::of_translators(&[("local".to_owned(), stats)]))
+            let fault = stats.as_ref().and_then(|stats| stats.store_fault.clone());
+            Some(Reading::of_translators(&[("local".to_owned(), stats)]).store(fault.as_deref()))
         }
     });
-    // Axum retries a failed accept by itself, and so never returns.
-    let _ = axum::serve(listener, pages).await;
+    gate::serve_http(listener, Gate::default(), pages).await;
 }

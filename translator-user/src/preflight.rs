@@ -8,13 +8,10 @@ use crate::{
     Attach, Error,
     host::{Link, Network},
     kernel::{Programs, Tap, why_not_xdp},
+    privileges::CapabilitySet,
 };
 
 const OLDEST_KERNEL: [u32; 2] = [6, 6];
-const CAP_NET_ADMIN: u32 = 12;
-const CAP_SYS_ADMIN: u32 = 21;
-const CAP_PERFMON: u32 = 38;
-const CAP_BPF: u32 = 39;
 
 /// Returns the kernel's release.
 pub fn kernel() -> Result<String, Error> {
@@ -25,14 +22,22 @@ pub fn kernel() -> Result<String, Error> {
     if version >= OLDEST_KERNEL { Ok(release) } else { Err(Error::OldKernel(release)) }
 }
 
+fn has(capability: CapabilitySet) -> bool {
+    // If even asking fails, the kernel's own refusal will have to do.
+    rustix::thread::capabilities(None).ok().is_none_or(|sets| sets.effective.contains(capability))
+}
+
+/// Finding the programs of an earlier process takes more than loading new ones.
+pub(crate) fn privilege_to_take_over() -> Result<(), Error> {
+    has(CapabilitySet::SYS_ADMIN)
+        .then_some(())
+        .ok_or(Error::Privilege("CAP_SYS_ADMIN, which --state-dir needs to start"))
+}
+
 pub fn privileges() -> Result<(), Error> {
-    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
-    let effective = status.lines().find_map(|line| u64::from_str_radix(line.strip_prefix("CapEff:")?.trim(), 16).ok());
-    // With no /proc, the kernel's own refusal will have to do.
-    let has = |capability: u32| effective.is_none_or(|bits| bits >> capability & 1 == 1);
-    if !has(CAP_NET_ADMIN) {
+    if !has(CapabilitySet::NET_ADMIN) {
         Err(Error::Privilege("CAP_NET_ADMIN"))
-    } else if has(CAP_SYS_ADMIN) || has(CAP_BPF) && has(CAP_PERFMON) {
+    } else if has(CapabilitySet::SYS_ADMIN) || has(CapabilitySet::BPF | CapabilitySet::PERFMON) {
         Ok(())
     } else {
         Err(Error::Privilege("CAP_BPF and CAP_PERFMON"))

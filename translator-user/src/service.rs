@@ -1,9 +1,15 @@
 //! Runs the engine on a thread of its own, so that waiting packets never wait for SIP.
 //! Its own protocols are served there too, since waking a second thread costs more than a request does.
 
-use std::{os::fd::AsRawFd, sync::Arc, thread::JoinHandle};
+use std::{
+    os::fd::AsRawFd,
+    path::{Path, PathBuf},
+    sync::Arc,
+    thread::JoinHandle,
+};
 
 use sip_control::media::BindingId;
+use state_store::Store;
 use tokio::{
     io::{Interest, unix::AsyncFd},
     runtime,
@@ -15,8 +21,11 @@ use crate::{
     control::{self, Job},
     engine::{self, Engine},
     error::Doing,
+    gate::Gate,
     host::Network,
+    kernel::{Logger, Predecessor, Tap},
     ng, preflight,
+    privileges::{self, CapabilitySet},
     routing_changes::RoutingChanges,
 };
 
@@ -24,8 +33,10 @@ use crate::{
 const SILENT_QUEUE: usize = 4096;
 /// The thread stands in for the kernel's packet path, so a busy host must not starve it.
 const NICENESS: i32 = -10;
+const BINDINGS_STORE: &str = "translator";
+const NG_STORE: &str = "ng";
 
-/// A running translator. Dropping it detaches the programs and removes its TAP device.
+/// A running translator. Without a state directory, dropping it detaches the programs and removes its TAP device.
 pub struct Translator {
     pub handle: Handle,
     /// The host's network, each time after the translator has adapted to it.
@@ -33,6 +44,7 @@ pub struct Translator {
     /// Watched bindings whose path carries nothing. It closes if the translator fails.
     pub silent_paths: mpsc::Receiver<BindingId>,
     runtime: runtime::Handle,
+    state_dir: Option<PathBuf>,
     stop: Option<oneshot::Sender<()>>,
     thread: Option<JoinHandle<()>>,
 }
@@ -53,6 +65,8 @@ impl Translator {
     pub fn start(config: Config) -> Result<Self, Error> {
         preflight::kernel()?;
         preflight::privileges()?;
+        let state_dir = config.state_dir.clone();
+        state_dir.iter().try_for_each(|_| preflight::privilege_to_take_over())?;
         let (handle, jobs) = Handle::channel();
         let (network_sender, network) = watch::channel(Arc::default());
         let (silent_sender, silent_paths) = mpsc::channel(SILENT_QUEUE);
@@ -72,6 +86,7 @@ impl Translator {
             network,
             silent_paths,
             runtime: spawner,
+            state_dir,
             stop: Some(stop),
             thread: Some(thread.doing("start a thread")?),
         };
@@ -80,15 +95,24 @@ impl Translator {
 
     /// Serves the control protocol until the translator is dropped.
     pub fn serve_control(&self, listener: std::net::TcpListener) -> Result<(), Error> {
+        self.serve_control_behind(Gate::default(), listener)
+    }
+
+    pub fn serve_control_behind(&self, gate: Gate, listener: std::net::TcpListener) -> Result<(), Error> {
         let _on_own_thread = self.runtime.enter();
-        tokio::spawn(control::serve(listener.try_into().doing("serve the control protocol")?, self.handle.clone()));
+        let listener = listener.try_into().doing("serve the control protocol")?;
+        tokio::spawn(control::serve_behind(gate, listener, self.handle.clone()));
         Ok(())
     }
 
     /// Serves the `ng` protocol until the translator is dropped.
     pub fn serve_ng(&self, socket: std::net::UdpSocket, config: ng::Config) -> Result<(), Error> {
         let _on_own_thread = self.runtime.enter();
-        tokio::spawn(ng::serve(socket.try_into().doing("serve ng")?, ng::Adapter::new(config, self.handle.clone())));
+        let mut adapter = ng::Adapter::new(config, self.handle.clone());
+        if let Some(folder) = &self.state_dir {
+            adapter.keep_in(Store::open(folder, NG_STORE)?)?;
+        }
+        tokio::spawn(ng::serve(socket.try_into().doing("serve ng")?, adapter));
         Ok(())
     }
 }
@@ -100,20 +124,56 @@ impl Drop for Translator {
     }
 }
 
+/// Removes the programs, the TAP device and the bindings that a translator with this state directory has left.
+/// Returns whether there was anything.
+///
+/// # Errors
+///
+/// When that translator still runs, or this process may not detach programs.
+pub async fn reset(state_dir: &Path) -> Result<bool, Error> {
+    let (network, tap) = (Network::read().await?, Tap::name_for(state_dir));
+    network.link(&tap).iter().try_for_each(|_| preflight::privilege_to_take_over())?;
+    let had_files = Store::remove(state_dir, BINDINGS_STORE)? | Store::remove(state_dir, NG_STORE)?;
+    Ok(leave_kernel(&network, &tap)? | had_files)
+}
+
+fn leave_kernel(network: &Network, tap: &str) -> Result<bool, Error> {
+    if network.link(tap).is_none() {
+        return Ok(false);
+    }
+    // It opens only if no daemon has it.
+    let device = Tap::open(tap)?;
+    Predecessor::find(network, tap)?.retire()?;
+    device.set_lasting(false).map(|()| true)
+}
+
+/// A first start that fails leaves nothing in the kernel. A later one leaves what carries the calls.
+async fn start_engine(config: Config, network: Arc<Network>) -> Result<(Engine, Logger), Error> {
+    let store = config.state_dir.as_deref().map(|folder| Store::open(folder, BINDINGS_STORE)).transpose()?;
+    let new_tap = config.state_dir.as_deref().map(Tap::name_for).filter(|name| network.link(name).is_none());
+    let started = Engine::start(config, store, network).await;
+    if let Some(tap) = new_tap.filter(|_| started.is_err()) {
+        leave_kernel(&Network::read().await?, &tap)?;
+    }
+    started
+}
+
 async fn run(config: Config, mut channels: Channels, on_started: impl FnOnce()) -> Result<(), Error> {
     let mut changes = Network::watch(matches!(config.mode, Mode::Device { .. })).await?;
     let mut routing = RoutingChanges::watch().doing("watch netlink")?;
     let network = changes.borrow_and_update().clone();
-    let (mut engine, logger) = Engine::start(config, network.clone()).await?;
+    let (mut engine, logger) = start_engine(config, network.clone()).await?;
     channels.network.send_replace(network);
     // SAFETY: `engine` keeps the descriptor open, and is dropped after `tap`.
     let tap = unsafe { AsyncFd::register_with_interest(engine.tap.as_raw_fd(), Interest::READABLE) };
     // SAFETY: the logger owns its descriptor, and is never replaced.
     let logger = unsafe { AsyncFd::register_with_interest(logger, Interest::READABLE) };
     let (tap, mut logger) = (tap.doing("watch the TAP device")?, logger.doing("watch the eBPF log")?);
+    // For attaching to an interface that is made anew.
+    privileges::keep_only(CapabilitySet::NET_ADMIN | CapabilitySet::BPF);
     on_started();
 
-    let mut jobs = Vec::new();
+    let (mut jobs, mut replies) = (Vec::<Job>::new(), Vec::new());
     loop {
         let wait = engine.poll_timeout().map(|deadline| deadline - engine::now());
         // The yield lets the reactor see what has become ready during a long release.
@@ -125,12 +185,14 @@ async fn run(config: Config, mut channels: Channels, on_started: impl FnOnce()) 
             }
         };
         tokio::select! {
-            _ = &mut channels.stop => return Ok(()),
+            _ = &mut channels.stop => {
+                engine.commit();
+                return Ok(());
+            }
             1.. = channels.jobs.recv_many(&mut jobs, 64) => {
-                for job in jobs.drain(..) {
-                    let reply = engine.handle_request(&job.request);
-                    job.finish(reply);
-                }
+                replies.extend(jobs.iter().map(|job| engine.handle_request(&job.request)));
+                engine.commit_if_urgent();
+                jobs.drain(..).zip(replies.drain(..)).for_each(|(job, reply)| job.finish(reply));
             }
             Ok(mut ready) = tap.readable() => {
                 if engine.read_tap() {

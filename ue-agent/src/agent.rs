@@ -23,7 +23,9 @@ use sip_control::{
     user_agent::SessionId,
 };
 
-use crate::{HandoverReport, Link, ProgramSession, Service, api, handover::Manager, programs::Programs};
+use crate::{
+    HandoverReport, Link, ProgramSession, Service, api, handover::Manager, programs::Programs, saving::Settings,
+};
 
 /// Most calls of one device. Its translator's ports end sooner unless their range is widened.
 const MAX_CALLS: usize = 16_384;
@@ -121,10 +123,12 @@ pub enum Output {
 
 pub struct Agent {
     config: Config,
-    b2bua: B2bua,
-    manager: Manager,
-    programs: Programs,
-    phones: Registrar,
+    pub(crate) b2bua: B2bua,
+    pub(crate) manager: Manager,
+    pub(crate) programs: Programs,
+    pub(crate) phones: Registrar,
+    /// As the store has them.
+    pub(crate) saved_settings: Settings,
     /// The last link used. A call made during an outage starts from it, and moves with the rest.
     last_link: Option<Link>,
     last_ticket: u64,
@@ -155,6 +159,7 @@ impl Agent {
             programs: Programs::new(config.user.clone(), config.inside(), rng.random()),
             manager: Manager::new(&config, rng),
             phones: Registrar::default(),
+            saved_settings: Settings::default(),
             last_link: None,
             last_ticket: 0,
             outbox: VecDeque::new(),
@@ -288,6 +293,7 @@ impl Agent {
             calls: self.b2bua.call_count(),
             accepting: self.programs.accepted.clone(),
             translator: None,
+            store_fault: None,
         }
     }
 
@@ -325,6 +331,7 @@ impl Agent {
         match incoming {
             Incoming::Response(id, response) => self.manager.handle_response(now, &mut self.b2bua, id, &response),
             Incoming::Move { id, request, .. } => self.b2bua.continue_call(now, id, request),
+            Incoming::Held(_) => {}
             Incoming::Request(id, request) => {
                 let is_local = request.flow.local == self.config.inside();
                 let outcome =

@@ -10,7 +10,8 @@ use axum::{
 };
 use serde::{Deserialize, Serialize};
 use sip_control::{b2bua::CallSummary, media::Protocol, syntax::Uri, user_agent::SessionId};
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::{mpsc, oneshot, watch};
+pub use translator_user::gate::Problem;
 use translator_user::{
     Handle,
     control::{Reply, Request, Stats},
@@ -36,6 +37,8 @@ pub struct Status {
     pub calls: usize,
     pub accepting: Vec<Service>,
     pub translator: Option<Stats>,
+    /// Why changes are not being stored.
+    pub store_fault: Option<String>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -55,11 +58,6 @@ pub struct CallRequest {
     pub service: Service,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
-pub struct Problem {
-    pub error: String,
-}
-
 /// Carried out on the task that owns the agent.
 pub(crate) enum Job {
     Read(Box<dyn FnOnce(&Agent) + Send>),
@@ -70,6 +68,7 @@ pub(crate) enum Job {
 pub(crate) struct Api {
     pub jobs: mpsc::Sender<Job>,
     pub translator: Handle,
+    pub store_fault: watch::Receiver<Option<String>>,
 }
 
 type Answer<T> = Result<Json<T>, (StatusCode, Json<Problem>)>;
@@ -122,8 +121,10 @@ impl Api {
 async fn status(State(api): State<Api>) -> Answer<Status> {
     let mut status = api.read(Agent::status).await?;
     if let Ok(Reply::Stats(stats)) = api.translator.call(Request::Stats {}).await {
+        status.store_fault = stats.store_fault.clone();
         status.translator = Some(stats);
     }
+    status.store_fault = api.store_fault.borrow().clone().or(status.store_fault.take());
     Ok(status)
 }
 
@@ -131,6 +132,7 @@ async fn reading(api: Api) -> Option<Reading> {
     let Json(status) = status(State(api)).await.ok()?;
     Some(
         Reading::of_translators(&[("local".to_owned(), status.translator)])
+            .store(status.store_fault.as_deref())
             .gauge("calls", "Calls that ring or are up", status.calls)
             .gauge("usable_interfaces", "Interfaces that could carry a call", status.usable.len())
             .gauge("registered", "Whether the user is registered", status.registered.into())

@@ -1,16 +1,27 @@
 //! Connects the agent to sockets, its translator, the host's links and the clock.
 
-use std::{collections::HashMap, net::SocketAddr, path::PathBuf, time::Duration};
+use std::{
+    collections::{HashMap, HashSet},
+    net::SocketAddr,
+    path::{Path, PathBuf},
+    time::Duration,
+};
 
 use sip_control::{
     flow::Transport,
-    time::{Clock, earliest},
+    time::{Clock, Time, earliest},
     transport::{Event, ListenError, Sockets, Tls},
 };
-use tokio::{sync::mpsc, task::JoinSet};
+use state_store::Store;
+use tokio::{
+    sync::{mpsc, watch},
+    task::JoinSet,
+};
 use translator_user::{
-    Translator,
-    control::{self, MediaLink},
+    Handle, Translator,
+    control::{MediaLink, Reply, Request},
+    gate::{self, Gate},
+    privileges::{self, CapabilitySet},
 };
 
 use crate::{
@@ -23,11 +34,17 @@ use crate::{
 /// How long a stopping agent waits for its BYEs and its unregistration to be answered.
 const STOP_PATIENCE: Duration = Duration::from_secs(1);
 const HOOK_PATIENCE: Duration = Duration::from_secs(20);
+/// Longer than the journal puts anything off.
+const LAST_CALL: Duration = Duration::from_secs(60);
+const STORE: &str = "agent";
 
 pub struct DaemonConfig {
     pub agent: Config,
+    /// Its state directory is the agent's too.
     pub translator: translator_user::Config,
     pub api: SocketAddr,
+    /// In front of the API.
+    pub gate: Gate,
     /// In order of preference.
     pub proxies: Vec<Proxy>,
     pub transport: Transport,
@@ -46,6 +63,8 @@ pub enum Error {
     Sip(#[from] ListenError),
     #[error(transparent)]
     Translator(#[from] translator_user::Error),
+    #[error(transparent)]
+    Store(#[from] state_store::Error),
     #[error("{0} has no proxy; add --proxy {0}=HOST:PORT, or one without an interface")]
     NoProxy(String),
     #[error("a proxy is given for {0:?}, which is not among the --interface names")]
@@ -67,6 +86,7 @@ impl DaemonConfig {
 async fn run_hook(command: Option<PathBuf>, arguments: [String; 2]) -> Result<(), String> {
     let Some(command) = command else { return Ok(()) };
     let mut child = tokio::process::Command::new(&command);
+    child.env_remove("TRIM_PASSWORD").env_remove("TRIM_TOKEN");
     match tokio::time::timeout(HOOK_PATIENCE, child.args(arguments).kill_on_drop(true).status()).await {
         Ok(Ok(status)) if status.success() => Ok(()),
         Ok(Ok(status)) => Err(format!("{}: {status}", command.display())),
@@ -75,11 +95,57 @@ async fn run_hook(command: Option<PathBuf>, arguments: [String; 2]) -> Result<()
     }
 }
 
-/// Runs the agent until `stop`. It then ends its calls, and leaves the host as it found it.
+/// Gives up the calls in a state directory. Returns whether there were any files.
+///
+/// # Errors
+///
+/// When an agent is using them.
+pub fn reset(state_dir: &Path) -> Result<bool, Error> {
+    Ok(Store::remove(state_dir, STORE)?)
+}
+
+fn restore(folder: &Path, agent: &mut Agent, now: Time) -> Result<Store, Error> {
+    let store = Store::open(folder, STORE)?;
+    agent.keep_journal();
+    for kind in Agent::KINDS {
+        store.load_records(kind, |name, record| agent.restore(now, kind, name, record))?;
+    }
+    tracing::info!("going on with {} calls from {}", agent.b2bua.call_count(), folder.display());
+    Ok(store)
+}
+
+/// A crash may have left some of calls that were not stored yet.
+async fn free_unused_bindings(translator: &Handle, agent: &Agent) {
+    let (used, mut after): (HashSet<_>, _) = (agent.b2bua.bindings().map(|(_, id)| id).collect(), None);
+    while let Ok(Reply::Bindings(page)) = translator.call(Request::List { after }).await
+        && let Some(last) = page.last()
+    {
+        after = Some(last.anchor.id);
+        for binding in page.iter().map(|info| info.anchor.id).filter(|id| !used.contains(id)) {
+            translator.submit(Request::Delete { binding }, drop);
+        }
+    }
+}
+
+fn save(agent: &mut Agent, store: &mut Store, horizon: Time) {
+    agent.take_changes(horizon, |kind, name, record| store.put(kind, name, record));
+    store.commit();
+}
+
+/// Runs the agent until `stop`. Without a state directory it then ends its calls, and leaves the host as it found it.
 pub async fn run(config: DaemonConfig, stop: impl Future<Output = ()>) -> Result<(), Error> {
     config.check_proxies()?;
-    let api_listener = control::listen(config.api).await?;
+    let api_listener = config.gate.listen(config.api).await?;
+    let (clock, mut agent) = (Clock::since_epoch(), Agent::new(config.agent.clone(), rand::random()));
+    agent.b2bua.report_events();
+    let state_dir = config.translator.state_dir.as_deref();
+    let mut store = state_dir.map(|folder| restore(folder, &mut agent, clock.now())).transpose()?;
     let mut translator = Translator::start(config.translator)?;
+    // Hooks get what the agent was started with.
+    if config.radio_command.is_none() && config.reserve_command.is_none() {
+        privileges::keep_only(CapabilitySet::NET_ADMIN | CapabilitySet::NET_BIND_SERVICE);
+    }
+    free_unused_bindings(&translator.handle, &agent).await;
     let mut sockets = Sockets::new(config.tls);
     sockets.listen(config.agent.inside(), None)?;
     let mut links = Links::new(config.agent.interfaces.clone(), config.transport, config.sip_port);
@@ -92,18 +158,24 @@ pub async fn run(config: DaemonConfig, stop: impl Future<Output = ()>) -> Result
         tracing::warn!("no interface has a carrier, an address and a route to its proxy; waiting for one");
     }
     let (jobs, mut asked) = mpsc::channel(64);
-    let api = tokio::spawn(
-        axum::serve(api_listener, Api { jobs, translator: translator.handle.clone() }.router()).into_future(),
-    );
+    let (fault, store_fault) = watch::channel(None);
+    let pages = Api { jobs, translator: translator.handle.clone(), store_fault }.router();
+    let api = tokio::spawn(gate::serve_http(api_listener, config.gate, pages));
     tracing::info!("ready: SIP on {}, API on {}", config.agent.inside(), config.api);
 
-    let (clock, mut media, mut stop) = (Clock::start(), MediaLink::default(), std::pin::pin!(stop));
+    let (mut media, mut stop) = (MediaLink::default(), std::pin::pin!(stop));
     let (mut waiting, mut radio, mut reservation, mut stop_by) = (HashMap::new(), JoinSet::new(), JoinSet::new(), None);
-    let mut agent = Agent::new(config.agent, rand::random());
     agent.set_links(clock.now(), usable);
     loop {
         while let Some((ticket, command)) = agent.poll_media() {
             media.send(&translator.handle, ticket, command);
+        }
+        while let Some(event) = agent.b2bua.poll_event() {
+            event.log();
+        }
+        if let Some(store) = &mut store {
+            save(&mut agent, store, clock.now());
+            fault.send_replace(store.fault().map(str::to_owned));
         }
         while let Some(packet) = agent.poll_transmit() {
             sockets.send(packet);
@@ -125,6 +197,7 @@ pub async fn run(config: DaemonConfig, stop: impl Future<Output = ()>) -> Result
             api.abort();
             return Ok(());
         }
+        let retry_at = store.as_ref().and_then(Store::fault).map(|_| clock.now() + state_store::RETRY);
         tokio::select! {
             event = sockets.next() => match event {
                 Event::Received(packet) => agent.handle_packet(clock.now(), packet),
@@ -132,7 +205,7 @@ pub async fn run(config: DaemonConfig, stop: impl Future<Output = ()>) -> Result
                 Event::Closed(flow) => agent.handle_closed(clock.now(), &flow),
             },
             (ticket, reply) = media.next() => agent.handle_media_reply(clock.now(), ticket, reply),
-            () = clock.sleep_until(earliest([agent.poll_timeout(), stop_by])) => agent.handle_timeout(clock.now()),
+            () = clock.sleep_until(earliest([agent.poll_timeout(), stop_by, retry_at])) => agent.handle_timeout(clock.now()),
             is_new_network = async {
                 tokio::select! {
                     Ok(()) = translator.network.changed() => true,
@@ -156,6 +229,13 @@ pub async fn run(config: DaemonConfig, stop: impl Future<Output = ()>) -> Result
                 Job::Command(command, reply) => drop(waiting.insert(agent.command(clock.now(), command), reply)),
             },
             () = &mut stop, if stop_by.is_none() => {
+                if let Some(store) = &mut store {
+                    while agent.b2bua.has_changes() {
+                        save(&mut agent, store, clock.now() + LAST_CALL);
+                    }
+                    api.abort();
+                    return Ok(());
+                }
                 agent.stop(clock.now());
                 stop_by = Some(clock.now() + STOP_PATIENCE);
             }

@@ -9,9 +9,10 @@ mod links;
 mod programs;
 mod proxies;
 mod registration;
+mod saving;
 
 pub use agent::{Agent, Command, CommandError, Config, Outcome, Output, Ticket};
-pub use daemon::{DaemonConfig, Error, run};
+pub use daemon::{DaemonConfig, Error, reset, run};
 pub use handover::{HandoverReport, Link};
 pub use programs::{ProgramSession, Service};
 pub use proxies::{BadProxy, Proxy};

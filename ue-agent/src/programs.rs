@@ -1,7 +1,7 @@
 //! Sessions for programs that speak no SIP. A user agent inside the agent stands in for their phone.
 
 use std::{
-    collections::{BTreeMap, VecDeque},
+    collections::{BTreeMap, BTreeSet, VecDeque},
     net::{IpAddr, SocketAddr},
 };
 
@@ -44,6 +44,8 @@ pub struct Programs {
     /// At most one for each protocol.
     pub accepted: Vec<Service>,
     calling: BTreeMap<SessionId, Ticket>,
+    /// The sessions that a store lacks the latest of. `None` unless a journal is kept.
+    pub changed: Option<BTreeSet<SessionId>>,
 }
 
 impl Service {
@@ -75,6 +77,7 @@ impl Programs {
             sessions: BTreeMap::new(),
             accepted: Vec::new(),
             calling: BTreeMap::new(),
+            changed: None,
         }
     }
 
@@ -123,6 +126,12 @@ impl Programs {
 
     pub fn handle_events(&mut self, now: Time, outputs: &mut VecDeque<Output>) {
         while let Some(event) = self.user_agent.poll_event() {
+            if let Some(changed) = &mut self.changed
+                && let Event::Offered { session, .. } | Event::Agreed { session, .. } | Event::Ended { session, .. } =
+                    &event
+            {
+                changed.insert(*session);
+            }
             match event {
                 Event::Offered { session, caller, offer } => self.answer(now, session, &caller, &offer),
                 Event::Agreed { session, remote } => {

@@ -29,13 +29,14 @@ impl Tool {
     pub const BARESIP: Self = Self { file: "baresip", package: "baresip-core" };
     pub const TSHARK: Self = Self { file: "tshark", package: "tshark" };
     pub const DNSMASQ: Self = Self { file: "dnsmasq", package: "dnsmasq-base" };
+    pub const REDIS: Self = Self { file: "redis-server", package: "redis-server" };
     /// For libFuzzer.
     pub const CPP: Self = Self { file: "c++", package: "g++" };
     pub const OPENSSL: Self = Self { file: "openssl", package: "openssl" };
 }
 
 /// The packages that start and enable a service of the same name.
-const SERVICES: [&str; 2] = ["kamailio", "rtpengine-daemon"];
+const SERVICES: [&str; 3] = ["kamailio", "redis-server", "rtpengine-daemon"];
 /// Debian's hook that says whether a package may start its service.
 const START_POLICY: &str = "/usr/sbin/policy-rc.d";
 

@@ -128,6 +128,7 @@ fn test(arguments: &[OsString]) -> Result<()> {
         Tool::TSHARK,
         Tool::DNSMASQ,
         Tool::OPENSSL,
+        Tool::REDIS,
     ])?;
     build("trim", Profile::Debug)?;
     let mut command = cargo();

@@ -43,8 +43,8 @@ pub struct Exchange {
     _hosts: (Host, World),
 }
 
-/// Starts a translator with room for 60,000 calls, and an AS that takes every host at its word.
-pub fn large_home(world: &World, server_flags: &str) -> Result<Home> {
+/// Starts a translator with room for 60,000 calls, and an AS that takes every host at its word. Both keep state.
+pub fn large_home(world: &World, state: &TempDir, server_flags: &str) -> Result<Home> {
     let host = world.host()?;
     let IpAddr::V4(own) = host.port.ipv4 else { anyhow::bail!("the host has no IPv4 address") };
     let mut more = String::new();

@@ -6,11 +6,15 @@ use rand::{Rng, rngs::StdRng};
 use serde::{Deserialize, Serialize};
 
 use super::{
-    CallSetup, CallSummary, Config, MediaTicket, Policy, Role,
+    CallEvent, CallKey, CallSetup, Config, MediaTicket, Policy, Role, Side,
+    history::History,
+    journal::Saving,
     leg::{Description, Leg, Radio},
     pending::{Cause, Sent, Unacknowledged},
+    reanchoring::Retiring,
     replacement::Retired,
     session_timer::SessionTimer,
+    silence::Silence,
     streams::Stream,
 };
 use crate::{
@@ -18,7 +22,7 @@ use crate::{
     digest::Credentials,
     flow::{Flow, Nat},
     media::MediaCommand,
-    message::{Envelope, HeaderName, Request, Response, Status},
+    message::{Envelope, HeaderName, Method, Request, Response, Status},
     registrar::Relocation,
     sdp::MAX_MEDIA_LINES,
     syntax::{Identity, NameAddr},
@@ -29,46 +33,14 @@ use crate::{
 /// Most inputs that wait while a call's ports are allocated, and most requests that it has open.
 pub(super) const MAX_PENDING: usize = 64;
 
-/// Names a call. Our tags start with it, so that a dialog is found without another index.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct CallKey(u64);
-
-impl CallKey {
-    /// One of `choices`, always the same for a call, and evenly spread over calls.
-    pub fn pick<T>(self, choices: &[T]) -> Option<&T> {
-        choices.get(self.0.checked_rem(choices.len() as u64)? as usize)
-    }
-
-    pub(super) fn of_tag(tag: &str) -> Option<Self> {
-        u64::from_str_radix(tag.get(..16)?, 16).ok().map(Self)
-    }
-
-    pub(super) fn tag(self, fork: usize) -> String {
-        format!("{:016x}{fork:x}", self.0)
-    }
-}
-
-/// A leg of a call, and of its bindings.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Side {
-    A,
-    B,
-}
-
-impl Side {
-    pub const BOTH: [Self; 2] = [Self::A, Self::B];
-
-    pub fn other(self) -> Self {
-        if self == Self::A { Self::B } else { Self::A }
-    }
-}
-
 pub(super) struct Context<'a> {
     pub now: Time,
     pub config: &'a Config,
     pub rng: &'a mut StdRng,
     pub credentials: Option<&'a mut Credentials>,
     pub media_commands: &'a mut VecDeque<(MediaTicket, MediaCommand)>,
+    /// `None` when nobody wants them.
+    pub events: Option<&'a mut VecDeque<CallEvent>>,
 }
 
 impl Context<'_> {
@@ -90,6 +62,7 @@ pub(super) enum Input {
     Failed(ClientId, Status),
 }
 
+#[derive(Serialize, Deserialize)]
 pub(super) enum Action {
     Request(ClientId, Request, Flow),
     Acknowledge(ClientId, Request, Flow),
@@ -102,8 +75,9 @@ pub(super) enum Action {
     RepeatProvisional(ServerId, bool),
     RerouteClient(ClientId, Flow),
     RerouteServer(ServerId, Flow),
-    RefuseAnswer(ClientId, Box<Inbound<Response>>),
     HoldInPlace(ServerId),
+    #[serde(skip)]
+    RefuseAnswer(ClientId, Box<Inbound<Response>>),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -151,6 +125,23 @@ pub(super) struct Call {
     pub media_retry_at: Option<Time>,
     pub session_timer: Option<SessionTimer>,
     pub retired: Vec<Retired>,
+    pub history: History,
+    /// The operator wants the translator in the path.
+    pub stays_anchored: bool,
+    /// A binding has been replaced, so that even a plain peer may have something to learn.
+    pub was_reanchored: bool,
+    pub retiring: Vec<Retiring>,
+    /// For each leg. After a restart, a repetition of that request must not be refused: it has taken effect.
+    pub last_accepted: [Option<ServerId>; 2],
+    /// The INVITE whose ACK may have to be repeated after a restart.
+    pub last_acknowledged: Option<ClientId>,
+    /// Since when the translator has not taken a change.
+    #[serde(skip)]
+    pub stalled_since: Option<Time>,
+    #[serde(skip)]
+    pub silence: Silence,
+    #[serde(skip)]
+    pub saving: Saving,
     #[serde(skip)]
     pub media_replies_due: usize,
     /// The media lines whose bindings are being created.
@@ -163,13 +154,13 @@ pub(super) struct Call {
     /// An application's requests, which wait for the dialog that will carry them.
     #[serde(skip)]
     postponed: Vec<Input>,
-    #[serde(skip)]
-    outbox: Vec<Action>,
+    #[serde(serialize_with = "super::journal::plain_actions")]
+    pub outbox: Vec<Action>,
 }
 
 impl Call {
-    pub fn new(request: &Inbound<Request>, setup: CallSetup, config: &Config, rng: &mut StdRng) -> Self {
-        let key = CallKey(rng.random());
+    pub fn new(now: Time, request: &Inbound<Request>, setup: CallSetup, config: &Config, rng: &mut StdRng) -> Self {
+        let key = CallKey::random(rng);
         let mut caller = Leg::new(Dialog::incoming(request, &key.tag(0)), request.flow.clone(), setup.caller);
         caller.note_contact(&request.message.headers);
         caller.note_asserted(&request.message.headers);
@@ -213,6 +204,15 @@ impl Call {
             media_retry_at: None,
             session_timer: None,
             retired: Vec::new(),
+            history: History::new(now, request.message.method == Method::Invite),
+            stays_anchored: false,
+            was_reanchored: false,
+            retiring: Vec::new(),
+            last_accepted: [None; 2],
+            last_acknowledged: None,
+            stalled_since: None,
+            silence: Silence::default(),
+            saving: Saving::default(),
             media_replies_due: 0,
             allocating: [false; MAX_MEDIA_LINES],
             allocation_failure: None,
@@ -298,6 +298,7 @@ impl Call {
 
     /// Does whatever the present state calls for.
     pub fn advance(&mut self, cx: &mut Context<'_>) {
+        self.expire_orders(cx);
         if self.state == State::Confirmed && self.inbox.is_empty() {
             self.free_disabled_streams(cx);
             self.reconcile(cx);
@@ -310,13 +311,16 @@ impl Call {
         if self.state == State::Ended {
             self.wind_up(cx);
         }
+        self.replace_bindings(cx);
         self.update_bindings(cx);
         self.answer_hold_requests(cx.now);
+        self.report(cx);
     }
 
     /// Signalling waits for the translator, so that no peer acts on a binding that is not there yet.
-    pub fn take_actions(&mut self) -> Vec<Action> {
-        if self.media_replies_due == 0 { std::mem::take(&mut self.outbox) } else { Vec::new() }
+    pub fn take_actions(&mut self, now: Time) -> Vec<Action> {
+        let is_stalled = self.state == State::Confirmed && self.stall_ends().is_some_and(|at| now < at);
+        if self.media_replies_due == 0 && !is_stalled { std::mem::take(&mut self.outbox) } else { Vec::new() }
     }
 
     /// After the call has ended: an INVITE that still waits for the translator must not make a phone ring.
@@ -338,11 +342,12 @@ impl Call {
         };
         let of_legs = self.legs.iter().flat_map(|leg| {
             let answers = [leg.deferred.as_ref().map(|d| d.deadline), leg.reservation.as_ref().map(|r| r.deadline)];
-            answers.into_iter().chain([leg.retry_at, hold_ends(leg)])
+            answers.into_iter().chain([leg.retry_at, hold_ends(leg), leg.paused_until])
         });
         let own = [self.optimize_at, self.media_retry_at, self.session_timer.and_then(|timer| timer.refresh_at)];
         let of_holds = self.hold_requests.iter().map(|(_, deadline)| Some(*deadline));
-        of_legs.chain(of_holds).chain(own).flatten().filter(|at| *at > now).min()
+        let of_media = self.retiring.iter().map(|old| Some(old.at)).chain([self.stall_ends(), self.history.due_at()]);
+        of_legs.chain(of_holds).chain(own).chain(of_media).flatten().filter(|at| *at > now).min()
     }
 
     pub fn is_finished(&self) -> bool {
@@ -351,31 +356,22 @@ impl Call {
             && self.unacknowledged.is_empty()
             && self.inbox.is_empty()
             && self.media_replies_due == 0
-    }
-
-    pub fn summary(&self) -> Option<CallSummary> {
-        let caller = &self.leg(self.caller).dialog;
-        (self.state != State::Ended).then(|| CallSummary {
-            call_ids: self.legs.each_ref().map(|leg| leg.dialog.call_id.clone()),
-            caller: caller.remote.uri.to_string(),
-            callee: caller.local.uri.to_string(),
-            established: self.state == State::Confirmed,
-            optimized: match &self.leg(Side::B).radio {
-                Some(radio) => radio.direct,
-                None => self.path == Path::Direct && self.is_settled(),
-            },
-            held: self.legs.iter().any(|leg| leg.held_since.is_some()),
-            streams: self.stream_summaries(),
-        })
+            && self.history.due_at().is_none()
     }
 
     pub fn act(&mut self, action: Action) {
+        if let Action::Acknowledge(id, ..) = action {
+            self.last_acknowledged = Some(id);
+        }
         self.outbox.push(action);
     }
 
     pub fn respond(&mut self, side: Side, id: ServerId, response: Response) {
         let tag = self.leg(side).dialog.local.tag().unwrap_or_default().to_owned();
         self.conclude_replacement(side, id, response.status);
+        if self.state == State::Confirmed && response.status.is_success() {
+            self.last_accepted[side as usize] = Some(id);
+        }
         self.act(Action::Respond(id, response, tag));
     }
 

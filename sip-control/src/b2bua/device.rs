@@ -1,17 +1,67 @@
 //! What only a device does: leave an access network, and tell its home of the next.
 
+use std::net::SocketAddr;
+
 use rand::Rng;
 
 use super::{
-    Attachment, Side,
+    Attachment, B2bua, Side,
     call::{Call, Context, State},
+    reservation::Stage,
 };
 use crate::{
+    media::BindingId,
     message::{HeaderName, Method},
     sdp::Purpose,
     syntax::NameAddr,
     time::Time,
 };
+
+impl B2bua {
+    /// On a device: keeps every call's uplink until [`Self::move_to`].
+    pub fn suspend(&mut self, now: Time) {
+        self.step_all(now, |call, _| call.suspend(now));
+    }
+
+    /// On a device: moves every call to another access network.
+    pub fn move_to(&mut self, now: Time, attachment: &Attachment, round_trip: std::time::Duration) {
+        self.config.round_trip = round_trip;
+        self.step_all(now, |call, _| call.move_to(attachment));
+    }
+
+    /// On a device: what is still under way from an address that has gone can only try from `current`.
+    pub fn leave_addresses(&mut self, now: Time, is_gone: impl Fn(SocketAddr) -> bool, current: SocketAddr) {
+        self.step_all(now, |call, _| {
+            let flow = &mut call.leg_mut(Side::B).flow;
+            if is_gone(flow.local) && flow.local.is_ipv4() == current.is_ipv4() {
+                flow.local = current;
+                call.reroute(Side::B);
+            }
+        });
+    }
+
+    /// On a device: whether calls wait for resources. If so, reserve them and call [`Self::confirm_resources`].
+    pub fn request_resources(&mut self) -> bool {
+        let mut wanted = false;
+        for key in &self.unsettled {
+            wanted |=
+                self.calls.get_mut(key).is_some_and(|call| call.advance_reservation(Stage::Wanted, Stage::Requested));
+        }
+        wanted
+    }
+
+    /// On a device: lets the calls that [`Self::request_resources`] found move.
+    pub fn confirm_resources(&mut self, now: Time) {
+        self.step_all(now, Call::confirm_resources);
+    }
+
+    /// On a device: asks for the anchor back, because the direct path of this binding carries nothing.
+    pub fn report_silent_path(&mut self, now: Time, binding: BindingId) {
+        if let Some(key) = self.calls.values().find(|call| call.uses(binding)).map(|call| call.key) {
+            self.step(now, key, |call, _| call.want_anchor());
+        }
+    }
+}
 
 impl Call {
     pub fn suspend(&mut self, now: Time) {

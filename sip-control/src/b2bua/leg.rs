@@ -1,9 +1,9 @@
-use std::time::Duration;
+use std::{net::IpAddr, time::Duration};
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::{Attachment, LegOwner, replacement::Replacing, reservation::Reservation};
+use super::{Attachment, LegOwner, replacement::Replacing, reservation::Reservation, steering::Redirection};
 use crate::{
     dialog::{Dialog, DialogId, comes_from_contact},
     flow::{Flow, Nat, Peer},
@@ -116,6 +116,9 @@ pub(super) struct Leg {
     pub failed_offers: u8,
     pub glares: u8,
     pub held_since: Option<Time>,
+    /// The operator holds what is bound for this leg, until then at the latest.
+    pub paused_until: Option<Time>,
+    pub redirections: Vec<Redirection>,
     pub radio: Option<Radio>,
     /// The extra headers of a BYE that is still to be sent.
     pub pending_bye: Option<Headers>,
@@ -147,6 +150,8 @@ impl Leg {
             failed_offers: 0,
             glares: 0,
             held_since: None,
+            paused_until: None,
+            redirections: Vec::new(),
             radio: None,
             pending_bye: None,
         }
@@ -154,6 +159,15 @@ impl Leg {
 
     pub fn address(&self, line: usize) -> Option<MediaAddress> {
         self.description.as_ref()?.address(line)
+    }
+
+    /// Where the first media line is received.
+    pub fn media_host(&self) -> Option<IpAddr> {
+        self.description.as_ref()?.addresses.iter().flatten().next().map(|media| media.address)
+    }
+
+    pub fn is_held(&self) -> bool {
+        self.held_since.is_some() || self.paused_until.is_some()
     }
 
     /// Whether an offer that only we will answer is still open.

@@ -10,33 +10,40 @@
 mod call;
 mod device;
 mod hint;
+mod history;
+mod holds;
+mod journal;
+mod key;
 mod leg;
 mod offers;
 mod pending;
+mod reanchoring;
 mod relay;
 mod replacement;
 mod reservation;
 mod session_timer;
 mod setup;
+mod silence;
+mod steering;
 mod streams;
 mod teardown;
 
-use std::{
-    collections::{BTreeMap, BTreeSet, HashMap, VecDeque},
-    net::IpAddr,
-};
+use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 
 use call::{Action, Call, Context, Input};
-pub use call::{CallKey, Side};
+pub use history::{CallEvent, CallRecord, Handover, Happening, MAX_HANDOVERS};
+use journal::Journal;
+pub use journal::{SavedCall, Snapshot};
+pub use key::{CallKey, Side};
 use rand::{SeedableRng, rngs::StdRng};
-use reservation::Stage;
 pub use setup::{Attachment, CallSetup, CallSummary, Config, LegOwner, MediaTicket, Policy, Role, StreamSummary};
+pub use steering::{Order, OrderError};
 
 use crate::{
     dialog::{Dialog, DialogId},
     digest::Credentials,
     flow::{Flow, Packet},
-    media::{BindingId, MediaCommand, MediaReply},
+    media::{MediaCommand, MediaReply},
     message::{HeaderName, Method, Request, Response, Status},
     registrar::Relocation,
     syntax::Identity,
@@ -57,6 +64,8 @@ pub enum Incoming {
     Move { id: ServerId, request: Inbound<Request>, owner: LegOwner, is_new_source: bool },
     /// The final response to [`B2bua::request`], real or made up for a failure.
     Response(ClientId, Response),
+    /// What [`B2bua::hold_for_peer`] asked for is in place.
+    Held(ServerId),
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -64,11 +73,6 @@ enum Owner {
     Call(CallKey),
     Program,
     Nobody,
-}
-
-/// A buffering request that is answered once every call that it affects is safe.
-struct PendingHold {
-    calls_left: usize,
 }
 
 pub struct B2bua {
@@ -79,7 +83,11 @@ pub struct B2bua {
     calls: HashMap<CallKey, Box<Call>>,
     by_subscriber: BTreeMap<Identity, BTreeSet<CallKey>>,
     unsettled: BTreeSet<CallKey>,
-    holds: HashMap<ServerId, PendingHold>,
+    /// Buffering requests, each with the number of things that it still waits for.
+    holds: HashMap<ServerId, usize>,
+    peer_holds: BTreeSet<ServerId>,
+    journal: Option<Journal>,
+    events: Option<VecDeque<CallEvent>>,
     timers: Timers<CallKey>,
     incoming: VecDeque<Incoming>,
     media_commands: VecDeque<(MediaTicket, MediaCommand)>,
@@ -88,15 +96,19 @@ pub struct B2bua {
 impl B2bua {
     /// `seed` must be secret: tags, branches and Call-IDs come from it.
     pub fn new(config: Config, credentials: Option<Credentials>, seed: [u8; 32]) -> Self {
+        let mut rng = StdRng::from_seed(seed);
         Self {
             config,
-            rng: StdRng::from_seed(seed),
+            transactions: Transactions::numbered_at_random(&mut rng),
+            rng,
             credentials,
-            transactions: Transactions::default(),
             calls: HashMap::new(),
             by_subscriber: BTreeMap::new(),
             unsettled: BTreeSet::new(),
             holds: HashMap::new(),
+            peer_holds: BTreeSet::new(),
+            journal: None,
+            events: None,
             timers: Timers::default(),
             incoming: VecDeque::new(),
             media_commands: VecDeque::new(),
@@ -111,13 +123,26 @@ impl B2bua {
         self.incoming.pop_front()
     }
 
+    /// From now on, [`Self::poll_event`] must be called after every input.
+    pub fn report_events(&mut self) {
+        self.events.get_or_insert_default();
+    }
+
+    pub fn poll_event(&mut self) -> Option<CallEvent> {
+        self.events.as_mut()?.pop_front()
+    }
+
     /// Commands must reach the translator in this order. All but `Delete` need a reply.
     pub fn poll_media(&mut self) -> Option<(MediaTicket, MediaCommand)> {
         self.media_commands.pop_front()
     }
 
     pub fn poll_timeout(&self) -> Option<Time> {
-        earliest([self.transactions.poll_timeout(), self.timers.next()])
+        earliest([
+            self.transactions.poll_timeout(),
+            self.timers.next(),
+            self.journal.as_ref().and_then(Journal::poll_timeout),
+        ])
     }
 
     pub fn handle_packet(&mut self, now: Time, packet: Packet) {
@@ -142,11 +167,16 @@ impl B2bua {
     }
 
     pub fn handle_media_reply(&mut self, now: Time, ticket: MediaTicket, reply: MediaReply) {
-        self.step(now, ticket.call, |call, cx| call.handle_media_reply(cx, ticket.stream, reply));
+        self.step(now, ticket.call, |call, cx| call.handle_media_reply(cx, ticket, reply));
     }
 
     pub fn respond(&mut self, now: Time, id: ServerId, response: Response) {
         self.transactions.respond(now, id, response);
+    }
+
+    /// Answers once and keeps nothing, so that a flood takes no memory.
+    pub fn respond_and_forget(&mut self, now: Time, id: ServerId, response: Response) {
+        self.transactions.respond_and_forget(now, id, response);
     }
 
     /// Sends a request outside any call, with credentials if a challenge is known.
@@ -179,13 +209,9 @@ impl B2bua {
             let refusal = Response::refusal(Status::METHOD_NOT_ALLOWED, "only INVITE can start a dialog here");
             return self.respond(now, id, refusal.with(HeaderName::Allow, ALLOWED_METHODS));
         }
-        let call = Call::new(&request, setup, &self.config, &mut self.rng);
-        let key = call.key;
-        for subscriber in call.subscribers() {
-            self.by_subscriber.entry(subscriber.clone()).or_default().insert(key);
-        }
-        let input = Input::Request { side: call.caller, id, request: Box::new(request) };
-        self.calls.insert(key, Box::new(call));
+        let call = Call::new(now, &request, setup, &self.config, &mut self.rng);
+        let (key, input) = (call.key, Input::Request { side: call.caller, id, request: Box::new(request) });
+        self.insert_call(Box::new(call));
         self.transactions.claim(id, Owner::Call(key));
         self.step(now, key, |call, cx| call.handle(cx, input));
     }
@@ -224,50 +250,7 @@ impl B2bua {
     pub fn relocate(&mut self, now: Time, subscriber: &Identity, relocation: &Relocation) {
         for key in self.calls_of(subscriber) {
             self.step(now, key, |call, _| call.relocate(subscriber, relocation));
-        }
-    }
-
-    /// Buffers the media that `subscriber` receives at `address`, and answers
-    /// the request `id` when nothing more is on its way there.
-    pub fn hold(&mut self, now: Time, id: ServerId, subscriber: &Identity, address: IpAddr) {
-        let keys = self.calls_of(subscriber);
-        self.holds.insert(id, PendingHold { calls_left: keys.len() + 1 });
-        for key in keys {
-            self.step(now, key, |call, cx| call.hold(cx, id, subscriber, address));
-        }
-        self.hold_in_place(now, id);
-    }
-
-    /// On a device: keeps every call's uplink until [`Self::move_to`].
-    pub fn suspend(&mut self, now: Time) {
-        self.step_all(now, |call, _| call.suspend(now));
-    }
-
-    /// On a device: moves every call to another access network.
-    pub fn move_to(&mut self, now: Time, attachment: &Attachment, round_trip: std::time::Duration) {
-        self.config.round_trip = round_trip;
-        self.step_all(now, |call, _| call.move_to(attachment));
-    }
-
-    /// On a device: whether calls wait for resources. If so, reserve them and call [`Self::confirm_resources`].
-    pub fn request_resources(&mut self) -> bool {
-        let mut wanted = false;
-        for key in &self.unsettled {
-            wanted |=
-                self.calls.get_mut(key).is_some_and(|call| call.advance_reservation(Stage::Wanted, Stage::Requested));
-        }
-        wanted
-    }
-
-    /// On a device: lets the calls that [`Self::request_resources`] found move.
-    pub fn confirm_resources(&mut self, now: Time) {
-        self.step_all(now, Call::confirm_resources);
-    }
-
-    /// On a device: asks for the anchor back, because the direct path of this binding carries nothing.
-    pub fn report_silent_path(&mut self, now: Time, binding: BindingId) {
-        if let Some(key) = self.calls.values().find(|call| call.uses(binding)).map(|call| call.key) {
-            self.step(now, key, |call, _| call.want_anchor());
+            self.journal_at_once(key);
         }
     }
 
@@ -287,6 +270,30 @@ impl B2bua {
 
     pub fn calls(&self) -> impl Iterator<Item = CallSummary> {
         self.calls.values().filter_map(|call| call.summary())
+    }
+
+    pub fn has_call(&self, key: CallKey) -> bool {
+        self.calls.contains_key(&key)
+    }
+
+    pub fn call(&self, key: CallKey) -> Option<CallSummary> {
+        self.calls.get(&key)?.summary()
+    }
+
+    pub fn keys(&self) -> impl Iterator<Item = CallKey> {
+        self.calls.keys().copied()
+    }
+
+    /// The calls of the subscribers with this user name, in any domain.
+    pub fn keys_of_user(&self, user: &str) -> impl Iterator<Item = CallKey> {
+        let first = Identity { user: user.to_owned(), host: None };
+        let named = self.by_subscriber.range(first..).take_while(move |(subscriber, _)| subscriber.user == user);
+        named.flat_map(|(_, keys)| keys).copied()
+    }
+
+    /// The call that has this Call-ID on either leg.
+    pub fn find_call_id(&self, call_id: &str) -> Option<CallKey> {
+        self.calls.values().find(|call| call.legs.iter().any(|leg| leg.dialog.call_id == call_id)).map(|call| call.key)
     }
 
     fn calls_of(&self, subscriber: &Identity) -> Vec<CallKey> {
@@ -354,15 +361,6 @@ impl B2bua {
         }
     }
 
-    fn hold_in_place(&mut self, now: Time, id: ServerId) {
-        let Some(hold) = self.holds.get_mut(&id) else { return };
-        hold.calls_left -= 1;
-        if hold.calls_left == 0 {
-            self.holds.remove(&id);
-            self.respond(now, id, Response::new(Status::OK));
-        }
-    }
-
     fn step_all(&mut self, now: Time, change: impl Fn(&mut Call, &mut Context<'_>)) {
         // Sorted, so that a seeded run repeats.
         let keys: BTreeSet<CallKey> = self.calls.keys().copied().collect();
@@ -378,10 +376,12 @@ impl B2bua {
             rng: &mut self.rng,
             credentials: self.credentials.as_mut(),
             media_commands: &mut self.media_commands,
+            events: self.events.as_mut(),
         };
         change(call, &mut cx);
         call.advance(&mut cx);
-        let actions = call.take_actions();
+        let actions = call.take_actions(now);
+        self.journal.iter_mut().for_each(|journal| journal.note_step(now, call, &actions));
         self.timers.set(key, call.next_timeout(now, &self.config));
         if call.is_settled() {
             self.unsettled.remove(&key);
@@ -389,15 +389,23 @@ impl B2bua {
             self.unsettled.insert(key);
         }
         if call.is_finished() {
-            self.remove_call(key);
+            self.remove_call(now, key);
         }
         actions.into_iter().for_each(|action| self.perform(now, key, action));
     }
 
-    fn remove_call(&mut self, key: CallKey) {
+    fn insert_call(&mut self, call: Box<Call>) {
+        for subscriber in call.subscribers() {
+            self.by_subscriber.entry(subscriber.clone()).or_default().insert(call.key);
+        }
+        self.calls.insert(call.key, call);
+    }
+
+    fn remove_call(&mut self, now: Time, key: CallKey) {
         self.timers.set(key, None);
         self.unsettled.remove(&key);
         let Some(call) = self.calls.remove(&key) else { return };
+        self.journal.iter_mut().for_each(|journal| journal.note_removal(now, &call));
         for subscriber in call.subscribers() {
             if self.by_subscriber.get_mut(subscriber).is_some_and(|keys| keys.remove(&key) && keys.is_empty()) {
                 self.by_subscriber.remove(subscriber);

@@ -71,7 +71,7 @@ impl Call {
         has_session
             && match &leg.radio {
                 Some(radio) => radio.must_offer || self.must_replace() || differs(),
-                None => leg.supports_trim && !self.is_on_device() && differs(),
+                None => (leg.supports_trim || self.was_reanchored) && !self.is_on_device() && differs(),
             }
     }
 
@@ -113,6 +113,7 @@ impl Call {
         }
 
         let is_handover = is_invite || self.leg(side).reservation.is_some();
+        let before = self.leg(side).media_host();
         let moved = self.take_addresses(cx, side, offer, hint, is_handover);
         let (invite_seq, offer) = (is_invite.then_some(request.envelope.cseq.number), offer.clone());
         let headers = self.refresh_locally(side, &request.message);
@@ -121,12 +122,12 @@ impl Call {
         if self.is_on_device() {
             return Ok(());
         }
-        let was_held = self.leg_mut(side).held_since.take().is_some();
+        let held_since = self.leg_mut(side).held_since.take();
         if hint == Some(PathHint::WantAnchor) {
-            tracing::info!(call = self.call_id(), "the direct path carries nothing: back to the anchor");
+            tracing::info!(call_id = self.call_id(), "the direct path carries nothing: back to the anchor");
             (self.path, self.optimize_at) = (Path::Anchored, None);
-        } else if was_held || moved && is_handover {
-            tracing::debug!(call = self.call_id(), peer = %request.flow.peer, "handover");
+        } else if held_since.is_some() || moved && is_handover {
+            self.note_handover(cx, side, before, held_since);
             self.plan_optimization(cx);
         }
         Ok(())
@@ -189,7 +190,7 @@ impl Call {
     pub fn reconcile(&mut self, cx: &mut Context<'_>) {
         if let Some(policy) = cx.policy() {
             if self.legs.iter().any(|leg| leg.held_since.is_some_and(|since| cx.now >= since + policy.longest_hold)) {
-                tracing::info!(call = self.call_id(), "the device did not come back");
+                tracing::info!(call_id = self.call_id(), "the device did not come back");
                 return self.end("held too long");
             }
             self.choose_path(cx.now);
@@ -215,8 +216,11 @@ impl Call {
             if self.is_on_device() {
                 self.offer_handover(cx);
             } else {
-                let update = self.leg_mut(side).dialog.request(Method::Update);
-                self.send_offer(cx, side, update, Purpose::Offer);
+                // A plain peer need not know UPDATE.
+                let method = if self.leg(side).supports_trim { Method::Update } else { Method::Invite };
+                let mut request = self.leg_mut(side).dialog.request(method);
+                self.keep_session_timer(side, &mut request);
+                self.send_offer(cx, side, request, Purpose::Offer);
             }
         }
         self.refresh_far_side(cx);
@@ -247,14 +251,14 @@ impl Call {
         }
     }
 
-    fn can_be_direct(&self) -> bool {
+    pub fn can_be_direct(&self) -> bool {
         let is_reachable = |media: MediaAddress| !media.address.is_unspecified() && media.port != DISCARD_PORT;
         let lines_fit = (0..self.streams.len()).all(|line| match self.legs.each_ref().map(|leg| leg.address(line)) {
             [Some(a), Some(b)] => is_reachable(a) && is_reachable(b) && a.address.is_ipv4() == b.address.is_ipv4(),
             _ => true,
         });
-        let is_open = |leg: &Leg| leg.supports_trim && leg.nat.is_none() && leg.held_since.is_none();
-        lines_fit && self.legs.iter().all(is_open) && self.streams.iter().any(Option::is_some)
+        let is_open = |leg: &Leg| leg.supports_trim && leg.nat.is_none() && !leg.is_held() && !leg.is_redirected();
+        lines_fit && !self.stays_anchored && self.legs.iter().all(is_open) && self.streams.iter().any(Option::is_some)
     }
 
     pub fn plan_optimization(&mut self, cx: &mut Context<'_>) {
@@ -334,7 +338,6 @@ impl Call {
             (radio.answer_in_doubt, leg.held_since) = (false, None);
         }
         if self.path == Path::Trying(side) {
-            tracing::debug!(call = self.call_id(), "optimized");
             (self.path, self.settle) = (Path::Direct, Some(round_trip / 2));
         }
     }
@@ -358,7 +361,7 @@ impl Call {
         let may_be_early = leg.radio.as_ref().is_some_and(|radio| radio.answer_in_doubt);
         if status == Status::DOES_NOT_EXIST && !may_be_early || leg.failed_offers >= MAX_FAILED_OFFERS {
             tracing::warn!(
-                call = self.call_id(),
+                call_id = self.call_id(),
                 response = response.describe(),
                 "the peer takes no update, so the call ends"
             );

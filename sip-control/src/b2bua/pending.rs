@@ -57,6 +57,8 @@ pub(super) enum Cause {
     },
     /// It keeps the far side's session timer going.
     Refresh,
+    /// It asks whether a silent peer is still there.
+    Ping,
     /// Its outcome no longer matters, but a 2xx to an INVITE still needs its ACK.
     Obsolete {
         starts_call: bool,

@@ -321,7 +321,7 @@ impl Call {
             self.forks = Vec::new();
             self.state = if is_invite { State::Confirmed } else { State::Ended };
             if is_invite {
-                tracing::debug!(call = self.call_id(), "established");
+                self.note_answer(cx);
                 self.plan_optimization(cx);
             }
         }
@@ -371,19 +371,20 @@ impl Call {
         }
         match sent.cause {
             Cause::Relay { server, starts_call, undo, .. } => {
-                let origin = sent.side.other();
+                let (origin, status) = (sent.side.other(), response.status);
                 // A redirection's contacts are the point of it.
                 let contacts = response.headers.named(HeaderName::Contact).cloned();
                 let headers = end_to_end(&response.headers).chain(contacts).collect();
                 self.respond(origin, server, Response { headers, ..response });
                 if starts_call {
-                    self.end("refused");
+                    self.end(&format!("refused with {}", status.code()));
                 } else if let Some(undo) = undo {
                     self.undo(sent.side, *undo);
                 }
             }
             Cause::Offer { .. } | Cause::Reserving { .. } => self.offer_failed(cx, sent.side, &response),
             Cause::Refresh => self.refresh_failed(cx.now, response.status),
+            Cause::Ping => self.ping_failed(response.status),
             Cause::Obsolete { .. } | Cause::Notice => {}
         }
     }

@@ -37,6 +37,14 @@ pub(super) struct Retired {
     flow: Flow,
 }
 
+impl Call {
+    pub fn flows_mut(&mut self) -> impl Iterator<Item = &mut Flow> {
+        let of_legs =
+            self.legs.iter_mut().flat_map(|leg| [Some(&mut leg.flow), leg.replacing.as_mut().map(|old| &mut old.flow)]);
+        of_legs.flatten().chain(self.retired.iter_mut().map(|old| &mut old.flow))
+    }
+}
+
 impl Leg {
     /// A further attempt of our own still replaces the last dialog that we know the peer to have.
     pub fn begin_replacement(&mut self, successor: Dialog, server: Option<ServerId>) {

@@ -56,6 +56,15 @@ impl Call {
         headers
     }
 
+    /// A re-INVITE without these headers would switch the peer's timer off.
+    pub fn keep_session_timer(&self, side: Side, request: &mut Request) {
+        if let Some(timer) = self.session_timer.filter(|_| request.method == Method::Invite) {
+            let refresher = if timer.refresher == side { "uas" } else { "uac" };
+            request.headers.push(HeaderName::Supported, "timer");
+            request.headers.push(HeaderName::SessionExpires, format_args!("{};refresher={refresher}", timer.seconds));
+        }
+    }
+
     /// Sends the refresh that the far side would have had by now.
     pub fn refresh_far_side(&mut self, cx: &mut Context<'_>) {
         let Some(timer) = self.session_timer.filter(|timer| timer.refresh_at.is_some_and(|at| at <= cx.now)) else {

@@ -1,14 +1,16 @@
 //! What the program around the B2BUA gives it and gets back.
 
-use std::time::Duration;
+use std::{net::SocketAddr, time::Duration};
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{CallKey, Side};
+use super::{CallKey, Handover, Side};
 use crate::{
     flow::{Flow, Nat},
     media::{Access, Anchor, MediaAddress, Protocol},
     syntax::{Identity, NameAddr, Uri},
+    time::Timestamp,
 };
 
 #[derive(Clone, Debug)]
@@ -98,11 +100,14 @@ pub struct LegOwner {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct MediaTicket {
     pub call: CallKey,
+    /// Which of a pool has the binding. For `Create` the program chooses, and says so in the reply's ticket.
+    pub translator: Option<SocketAddr>,
     pub(super) stream: usize,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct CallSummary {
+    pub id: CallKey,
     /// Of leg A and leg B.
     pub call_ids: [String; 2],
     pub caller: String,
@@ -112,12 +117,20 @@ pub struct CallSummary {
     pub optimized: bool,
     pub held: bool,
     pub streams: Vec<StreamSummary>,
+    pub started: Timestamp,
+    /// No change is on its way to a peer or a translator.
+    pub settled: bool,
+    pub handover_count: u32,
+    /// The latest ones, oldest first.
+    pub handovers: Vec<Handover>,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct StreamSummary {
     pub protocol: Protocol,
     pub anchor: Anchor,
+    /// At an AS: the control address of the translator that has the binding.
+    pub translator: Option<SocketAddr>,
     /// Where the peers of leg A and leg B receive.
     pub remotes: [Option<MediaAddress>; 2],
 }

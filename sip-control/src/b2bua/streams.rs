@@ -1,7 +1,7 @@
 //! Keeps a call's bindings in step with its descriptions.
 
 use std::{
-    net::{IpAddr, Ipv4Addr, Ipv6Addr},
+    net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
     time::Duration,
 };
 
@@ -12,6 +12,7 @@ use super::{
     MediaTicket, Side, StreamSummary,
     call::{Call, Context, Path, State},
     leg::{Addresses, Description},
+    reanchoring::Standing,
 };
 use crate::{
     media::{
@@ -19,22 +20,34 @@ use crate::{
     },
     message::{Response, Status},
     sdp::{Purpose, Sdp, Setup},
+    time::Time,
 };
 
 /// The port of a party that will connect from one that it does not know yet (RFC 4145).
 pub(super) const DISCARD_PORT: u16 = 9;
-const TRANSLATOR_RETRY: Duration = Duration::from_secs(1);
+/// The wait before a translator is asked again grows from the first to the second.
+pub(super) const TRANSLATOR_RETRY: [Duration; 2] = [Duration::from_millis(250), Duration::from_secs(30)];
+/// How long signalling waits for a translator that does not answer. It covers a restart.
+const STALL_PATIENCE: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) struct Stream {
-    anchor: Anchor,
-    protocol: Protocol,
+    pub anchor: Anchor,
+    /// Which of a pool has the binding.
+    pub translator: Option<SocketAddr>,
+    pub protocol: Protocol,
     /// What the translator was last asked for.
-    applied: Option<Box<(Protocol, [LegSpec; 2])>>,
+    #[serde(skip)]
+    pub applied: Option<Box<(Protocol, [LegSpec; 2])>>,
+    #[serde(skip)]
+    pub standing: Standing,
+    /// When they were last counted.
+    #[serde(skip)]
+    pub packets: Option<u64>,
 }
 
 impl Call {
-    fn stream(&self, line: usize) -> Option<&Stream> {
+    pub fn stream(&self, line: usize) -> Option<&Stream> {
         self.streams.get(line)?.as_ref()
     }
 
@@ -42,9 +55,28 @@ impl Call {
         self.streams.iter().flatten().any(|stream| stream.anchor.id == binding)
     }
 
-    fn command(&mut self, cx: &mut Context<'_>, line: usize, command: MediaCommand) {
-        self.media_replies_due += usize::from(!matches!(command, MediaCommand::Delete { .. }));
-        cx.media_commands.push_back((MediaTicket { call: self.key, stream: line }, command));
+    fn command(&mut self, cx: &mut Context<'_>, line: usize, translator: Option<SocketAddr>, command: MediaCommand) {
+        self.media_replies_due += 1;
+        cx.media_commands.push_back((MediaTicket { call: self.key, stream: line, translator }, command));
+    }
+
+    pub fn create_binding(&mut self, cx: &mut Context<'_>, line: usize, protocol: Protocol) {
+        self.command(cx, line, None, MediaCommand::Create { label: self.call_id().to_owned(), protocol });
+    }
+
+    pub fn delete_binding(&mut self, cx: &mut Context<'_>, translator: Option<SocketAddr>, id: BindingId) {
+        self.history.expect_traffic();
+        cx.media_commands
+            .push_back((MediaTicket { call: self.key, stream: 0, translator }, MediaCommand::Delete { id }));
+    }
+
+    pub fn stall_ends(&self) -> Option<Time> {
+        self.stalled_since.map(|since| since + STALL_PATIENCE)
+    }
+
+    pub fn retry_media(&mut self, now: Time) {
+        let stalled_for = now - *self.stalled_since.get_or_insert(now);
+        self.media_retry_at = Some(now + stalled_for.clamp(TRANSLATOR_RETRY[0], TRANSLATOR_RETRY[1]));
     }
 
     /// Whether a description can be handled now. If not, the missing bindings have been asked for.
@@ -59,17 +91,17 @@ impl Call {
         if self.media_replies_due == 0 {
             for (line, media) in &missing {
                 self.allocating[*line] = true;
-                self.command(
-                    cx,
-                    *line,
-                    MediaCommand::Create { label: self.call_id().to_owned(), protocol: media.protocol },
-                );
+                self.create_binding(cx, *line, media.protocol);
             }
         }
         missing.is_empty()
     }
 
-    pub fn handle_media_reply(&mut self, cx: &mut Context<'_>, line: usize, reply: MediaReply) {
+    pub fn handle_media_reply(&mut self, cx: &mut Context<'_>, ticket: MediaTicket, reply: MediaReply) {
+        if let MediaReply::Deleted(traffic) = reply {
+            return self.history.add_traffic(traffic);
+        }
+        let line = ticket.stream;
         self.media_replies_due = self.media_replies_due.saturating_sub(1);
         if self.streams.len() <= line {
             self.streams.resize(line + 1, None);
@@ -77,23 +109,34 @@ impl Call {
         let was_allocating = std::mem::take(&mut self.allocating[line]);
         match (reply, &mut self.streams[line]) {
             (MediaReply::Created(anchor), stream) => {
-                *stream = Some(Stream { anchor, protocol: Protocol::Udp, applied: None })
+                let (translator, protocol) =
+                    (ticket.translator, stream.as_ref().map_or(Protocol::Udp, |old| old.protocol));
+                let new =
+                    Stream { anchor, translator, protocol, applied: None, standing: Standing::Bound, packets: None };
+                if let Some(old) = stream.replace(new) {
+                    self.retire(cx, &old, translator);
+                }
             }
-            (MediaReply::Updated { backlog }, _) => self.postpone_optimization(cx.now, backlog),
+            (_, Some(stream)) if stream.standing.is_being_replaced() => self.replacement_failed(cx.now, line),
+            (MediaReply::Updated { backlog }, _) => {
+                self.stalled_since.take_if(|_| self.media_retry_at.is_none());
+                self.postpone_optimization(cx.now, backlog);
+            }
+            (MediaReply::Gone, Some(_)) => self.lose_binding(line),
             (MediaReply::Refused(cause), _) if was_allocating => self.allocation_failure = Some(cause),
             (MediaReply::Unreachable, _) if was_allocating => {
                 self.allocation_failure = Some("the media translator does not answer".to_owned());
             }
             (MediaReply::Refused(cause), Some(_)) => {
-                tracing::warn!(call = self.call_id(), cause, "the translator refused a change, so the call ends");
+                tracing::warn!(call_id = self.call_id(), cause, "the translator refused a change, so the call ends");
                 self.end_with("no binding", &Response::refusal(Status::NOT_ACCEPTABLE_HERE, cause));
                 self.withdraw_unsent_invite();
             }
             (MediaReply::Unreachable, Some(stream)) => {
                 stream.applied = None;
-                self.media_retry_at = Some(cx.now + TRANSLATOR_RETRY);
+                self.retry_media(cx.now);
             }
-            (_, None) => {}
+            (_, None) | (MediaReply::Deleted(_), _) => {}
         }
         if self.media_replies_due == 0 {
             self.drain_inbox(cx);
@@ -112,7 +155,7 @@ impl Call {
 
     pub fn free_stream(&mut self, cx: &mut Context<'_>, line: usize) {
         if let Some(stream) = self.streams.get_mut(line).and_then(Option::take) {
-            self.command(cx, line, MediaCommand::Delete { id: stream.anchor.id });
+            self.delete_binding(cx, stream.translator, stream.anchor.id);
         }
     }
 
@@ -188,17 +231,21 @@ impl Call {
     }
 
     pub fn update_bindings(&mut self, cx: &mut Context<'_>) {
-        self.media_retry_at.take_if(|at| *at <= cx.now);
         // Out of the path, the binding stays as it was, for the packets that are still on their way to it.
         if self.path == Path::Direct || self.media_retry_at.is_some() {
             return;
         }
         for line in 0..self.streams.len() {
-            let Some(stream) = self.stream(line) else { continue };
+            let Some(stream) = self.stream(line).filter(|stream| stream.standing.takes_updates()) else { continue };
             let wanted = (stream.protocol, Side::BOTH.map(|side| self.leg_spec(side, line)));
             if stream.applied.as_deref() != Some(&wanted) && !self.can_wait(line, stream, &wanted.1) {
-                let (id, protocol) = (stream.anchor.id, stream.protocol);
-                self.command(cx, line, MediaCommand::Update { id, protocol, legs: Box::new(wanted.1.clone()) });
+                let (id, protocol, translator) = (stream.anchor.id, stream.protocol, stream.translator);
+                self.command(
+                    cx,
+                    line,
+                    translator,
+                    MediaCommand::Update { id, protocol, legs: Box::new(wanted.1.clone()) },
+                );
                 if let Some(stream) = &mut self.streams[line] {
                     stream.applied = Some(Box::new(wanted));
                 }
@@ -222,7 +269,7 @@ impl Call {
     fn leg_spec(&self, side: Side, line: usize) -> LegSpec {
         let leg = self.leg(side);
         let mut spec = LegSpec {
-            hold: leg.held_since.is_some(),
+            hold: leg.is_held(),
             // Media may outrun an answer, and a trim peer may be replaced by the one beyond it.
             expect_move: leg.address(line).is_none() || leg.supports_trim || leg.radio.is_some(),
             subscriber: leg.subscriber.as_ref().map(ToString::to_string),
@@ -270,13 +317,14 @@ impl Call {
             };
             spec.source_port = SourcePort::Latch;
         }
-        LegSpec { remote: Some(remote), ..spec }
+        LegSpec { remote: leg.redirection(line).or(Some(remote)), ..spec }
     }
 
     pub fn stream_summaries(&self) -> Vec<StreamSummary> {
         let summary = |(line, stream): (usize, &Option<Stream>)| {
-            let Stream { anchor, protocol, .. } = stream.clone()?;
-            Some(StreamSummary { protocol, anchor, remotes: self.legs.each_ref().map(|leg| leg.address(line)) })
+            let Stream { anchor, protocol, translator, .. } = stream.clone()?;
+            let remotes = self.legs.each_ref().map(|leg| leg.redirection(line).or(leg.address(line)));
+            Some(StreamSummary { protocol, anchor, translator, remotes })
         };
         self.streams.iter().enumerate().filter_map(summary).collect()
     }

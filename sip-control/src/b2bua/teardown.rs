@@ -14,7 +14,7 @@ use crate::{
 impl Call {
     pub fn handle_bye(&mut self, side: Side, id: ServerId, bye: &Inbound<Request>) {
         self.respond(side, id, Response::new(Status::OK));
-        self.end("hung up");
+        self.end(if side == self.caller { "the caller hung up" } else { "the callee hung up" });
         self.leg_mut(side).pending_bye = None;
         if let Some(headers) = &mut self.leg_mut(side.other()).pending_bye {
             *headers = end_to_end(&bye.message.headers).collect();
@@ -74,7 +74,7 @@ impl Call {
         if was == State::Ended {
             return;
         }
-        tracing::debug!(call = self.call_id(), why, "ended");
+        self.history.reason = Some(why.to_owned());
         for mut sent in std::mem::take(&mut self.sent) {
             let starts_call = matches!(sent.cause, Cause::Relay { starts_call: true, .. });
             if let Cause::Relay { server, .. } = sent.cause {

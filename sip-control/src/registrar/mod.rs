@@ -4,6 +4,7 @@ mod third_party;
 
 use std::{collections::HashMap, time::Duration};
 
+use serde::{Deserialize, Serialize};
 pub use third_party::is_third_party;
 
 use crate::{
@@ -22,7 +23,7 @@ pub const MAX_USERS: usize = 1_000_000;
 /// Longest registration, and the one given when none is asked for.
 pub const MAX_EXPIRY: Duration = Duration::from_secs(3600);
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Registration {
     pub identity: Identity,
     pub contact: NameAddr,
@@ -68,9 +69,43 @@ pub struct Registrar {
     /// By user name, oldest first.
     users: HashMap<String, Vec<Registration>>,
     expiries: Timers<String>,
+    /// `None` unless a journal is kept.
+    changed: Option<Vec<(String, Change)>>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Change {
+    Registered,
+    Expired,
 }
 
 impl Registrar {
+    /// From now on, [`Self::take_changes`] must be called after every input.
+    pub fn keep_journal(&mut self) {
+        self.changed.get_or_insert_default();
+    }
+
+    /// Passes on each user name that has changed, with all that is now registered under it.
+    pub fn take_changes(&mut self, mut take: impl FnMut(&str, Option<&Vec<Registration>>, Change)) {
+        for (user, change) in self.changed.iter_mut().flat_map(|changed| changed.drain(..)) {
+            take(&user, self.users.get(&user), change);
+        }
+    }
+
+    /// Replaces what is registered under a user name. It does not count as a change.
+    pub fn restore(&mut self, user: String, entries: Vec<Registration>) {
+        self.expiries.set(user.clone(), entries.iter().map(|entry| entry.expires).min());
+        if entries.is_empty() {
+            self.users.remove(&user);
+        } else {
+            self.users.insert(user, entries);
+        }
+    }
+
+    pub fn by_user(&self) -> impl Iterator<Item = (&String, &Vec<Registration>)> {
+        self.users.iter()
+    }
+
     /// Applies an authorized REGISTER for `identity`.
     pub fn register(
         &mut self,
@@ -92,7 +127,7 @@ impl Registrar {
             response.headers.push(HeaderName::Contact, entry.contact.clone().with_param("expires", &left));
         }
         response.headers.extend(request.message.headers.named(HeaderName::Path).cloned());
-        self.store(now, identity.user.clone(), entries);
+        self.store(now, identity.user.clone(), entries, Change::Registered);
         (response, relocation)
     }
 
@@ -112,18 +147,14 @@ impl Registrar {
     pub fn handle_timeout(&mut self, now: Time) {
         while let Some(user) = self.expiries.pop_due(now) {
             let entries = self.users.remove(&user).unwrap_or_default();
-            self.store(now, user, entries);
+            self.store(now, user, entries, Change::Expired);
         }
     }
 
-    fn store(&mut self, now: Time, user: String, mut entries: Vec<Registration>) {
+    fn store(&mut self, now: Time, user: String, mut entries: Vec<Registration>, change: Change) {
         entries.retain(|entry| entry.expires > now);
-        self.expiries.set(user.clone(), entries.iter().map(|entry| entry.expires).min());
-        if entries.is_empty() {
-            self.users.remove(&user);
-        } else {
-            self.users.insert(user, entries);
-        }
+        self.changed.iter_mut().for_each(|changed| changed.push((user.clone(), change)));
+        self.restore(user, entries);
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{MAX_CONTACTS, MAX_USERS, Registrar, Registration};
+use super::{Change, MAX_CONTACTS, MAX_USERS, Registrar, Registration};
 use crate::{
     flow::Nat,
     message::{Envelope, HeaderName, Message, Request, Response, Status},
@@ -70,7 +70,7 @@ impl Registrar {
             cseq: envelope.cseq.number,
         });
         entries.drain(..entries.len().saturating_sub(MAX_CONTACTS));
-        self.store(now, identity.user.clone(), entries);
+        self.store(now, identity.user.clone(), entries, Change::Registered);
         response
     }
 }

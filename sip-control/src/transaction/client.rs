@@ -1,6 +1,7 @@
 use std::time::Duration;
 
 use bytes::Bytes;
+use serde::{Deserialize, Serialize};
 
 use super::{Backoff, ClientId, Event, Inbound, T2, TIMEOUT, TimerKey, Transactions};
 use crate::{
@@ -14,7 +15,7 @@ const RING_LIMIT: Duration = Duration::from_secs(200);
 /// Most 2xx responses to one INVITE that are passed up.
 const MAX_ANSWERS: usize = 16;
 
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 enum Cancel {
     No,
     /// A CANCEL must wait for a provisional response.
@@ -23,25 +24,43 @@ enum Cancel {
 }
 
 /// A 2xx, told from those of other forks by its To tag.
+#[derive(Clone, Serialize, Deserialize)]
 struct Answer {
     tag: Option<String>,
     ack: Option<Packet>,
 }
 
+#[derive(Clone, Serialize, Deserialize)]
 enum State {
     Waiting { request: Bytes, proceeding: bool, cancel: Cancel },
     Accepted(Vec<Answer>),
     Refused { ack: Bytes },
 }
 
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(bound = "")]
 pub(super) struct Client<O> {
     /// `None` for a CANCEL, whose outcome interests nobody.
-    owner: Option<O>,
-    flow: Flow,
+    #[serde(skip)]
+    pub owner: Option<O>,
+    pub flow: Flow,
     is_invite: bool,
     state: State,
     resend: Option<Backoff>,
     deadline: Time,
+}
+
+impl<O> Client<O> {
+    pub fn is_waiting(&self) -> bool {
+        matches!(self.state, State::Waiting { .. })
+    }
+
+    /// Its response may have come while nobody listened, and a proxy then repeats it only when asked again.
+    pub fn resume(&mut self, now: Time) {
+        if self.is_waiting() {
+            self.resend = Some(Backoff { at: now, interval: super::T1 });
+        }
+    }
 }
 
 /// The CANCEL or the ACK that goes hop by hop with an INVITE.
@@ -216,7 +235,7 @@ impl<O: Clone> Transactions<O> {
         self.clients.remove(&id)
     }
 
-    fn schedule_client(&mut self, id: ClientId) {
+    pub(super) fn schedule_client(&mut self, id: ClientId) {
         let next = |client: &Client<O>| earliest([Some(client.deadline), client.resend.map(|resend| resend.at)]);
         self.timers.set(TimerKey::Client(id), self.clients.get(&id).and_then(|client| next(client)));
     }

@@ -4,6 +4,7 @@
 //! for a repeated 2xx, so that no user of it has to.
 
 mod client;
+mod saved;
 mod server;
 
 use std::{
@@ -14,6 +15,7 @@ use std::{
 use bytes::Bytes;
 use client::Client;
 use rand::Rng;
+pub(crate) use saved::Saved;
 use serde::{Deserialize, Serialize};
 use server::{Server, ServerKey};
 
@@ -90,7 +92,7 @@ enum TimerKey {
 }
 
 /// When to send again, with an interval that doubles.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 struct Backoff {
     at: Time,
     interval: Duration,

@@ -1,6 +1,7 @@
 use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
+use serde::{Deserialize, Serialize};
 
 use super::{Backoff, Event, Inbound, MAX_SERVER_TRANSACTIONS, ServerId, T2, TIMEOUT, TimerKey, Transactions};
 use crate::{
@@ -19,7 +20,7 @@ const UNANSWERED_LIMIT: Duration = Duration::from_secs(3600);
 const KEPT_FOR_RUNNING_CALLS: usize = MAX_SERVER_TRANSACTIONS / 10;
 
 /// Call-ID and CSeq are part of it, so that requests without a unique branch (RFC 2543) match too.
-#[derive(Clone, PartialEq, Eq, Hash)]
+#[derive(Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub(super) struct ServerKey {
     request: Arc<str>,
     method: Method,
@@ -33,6 +34,7 @@ impl ServerKey {
     }
 }
 
+#[derive(Clone, Serialize, Deserialize)]
 enum State {
     /// Holds the request's headers that responses repeat.
     Unanswered(Headers),
@@ -40,10 +42,13 @@ enum State {
     Completed,
 }
 
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(bound = "")]
 pub(super) struct Server<O> {
-    key: ServerKey,
-    owner: Option<O>,
-    flow: Flow,
+    pub key: ServerKey,
+    #[serde(skip)]
+    pub owner: Option<O>,
+    pub flow: Flow,
     state: State,
     last_response: Option<Bytes>,
     resend: Option<Backoff>,
@@ -104,6 +109,15 @@ impl<O: Clone> Transactions<O> {
     /// Answers a request that creates no dialog, or that is inside one.
     pub fn respond(&mut self, now: Time, id: ServerId, response: Response) {
         self.respond_as(now, id, response, &format!("{:x}", id.0));
+    }
+
+    /// Answers once and keeps nothing, so that a flood takes no memory.
+    pub fn respond_and_forget(&mut self, now: Time, id: ServerId, response: Response) {
+        self.respond(now, id, response);
+        if let Some(server) = self.servers.remove(&id) {
+            self.server_ids.remove(&server.key);
+            self.schedule_server(id);
+        }
     }
 
     /// Answers a request, with `tag` as the To tag unless it has one. A second final response is ignored.
@@ -184,8 +198,7 @@ impl<O: Clone> Transactions<O> {
     }
 
     fn add_server(&mut self, now: Time, key: ServerKey, request: &Inbound<Request>) -> ServerId {
-        self.next_server_id += 1;
-        let id = ServerId(self.next_server_id);
+        let id = self.unused_server_id();
         let headers = request.message.headers.iter().filter(|header| is_repeated_in_responses(header));
         let server = Server {
             resend: (key.method == Method::Invite).then_some(Backoff { at: now + TRYING_DELAY, interval: T2 }),
@@ -235,7 +248,7 @@ impl<O: Clone> Transactions<O> {
         None
     }
 
-    fn schedule_server(&mut self, id: ServerId) {
+    pub(super) fn schedule_server(&mut self, id: ServerId) {
         let next = |server: &Server<O>| earliest([Some(server.deadline), server.resend.map(|resend| resend.at)]);
         self.timers.set(TimerKey::Server(id), self.servers.get(&id).and_then(|server| next(server)));
     }

@@ -17,7 +17,10 @@ use tokio::{
     time::{Instant, timeout, timeout_at},
 };
 
-use super::{Backlog, Event, Internal, MAX_CONNECTIONS, Tls, bound_socket, deliver, resolve};
+use super::{
+    Backlog, Event, Internal, MAX_CONNECTIONS, MAX_CONNECTIONS_PER_SOURCE, Quota, Share, Tls, bound_socket, deliver,
+    resolve,
+};
 use crate::{
     flow::{Flow, Peer, Transport},
     message::{MAX_MESSAGE_LEN, frame_len},
@@ -43,6 +46,7 @@ impl<T: AsyncRead + AsyncWrite + Unpin + Send> Stream for T {}
 pub(super) struct Accepted {
     stream: Box<dyn Stream>,
     _permit: OwnedSemaphorePermit,
+    _share: Option<Share>,
 }
 
 pub(super) struct Dialling {
@@ -61,7 +65,7 @@ pub(super) fn take_slot(slots: &Arc<Semaphore>) -> Option<OwnedSemaphorePermit> 
 impl Dialling {
     pub async fn run(self, flow: Flow, queue: mpsc::Receiver<Bytes>, events: mpsc::Sender<Internal>) {
         match timeout(STALL_LIMIT, self.connect(&flow)).await.unwrap_or_else(|late| Err(late.into())) {
-            Ok(stream) => run(Accepted { stream, _permit: self.permit }, flow, queue, events).await,
+            Ok(stream) => run(Accepted { stream, _permit: self.permit, _share: None }, flow, queue, events).await,
             Err(error) => {
                 // A refused certificate is a fault of the configuration, which its owner must hear of.
                 if error.kind() == io::ErrorKind::InvalidData {
@@ -93,7 +97,7 @@ pub(super) async fn accept(
     slots: Arc<Semaphore>,
     events: mpsc::Sender<Internal>,
 ) {
-    let mut greetings = JoinSet::new();
+    let (mut greetings, mut quota) = (JoinSet::new(), Quota::new(MAX_CONNECTIONS_PER_SOURCE));
     loop {
         let (stream, from) = match listener.accept().await {
             Ok(accepted) => accepted,
@@ -105,13 +109,14 @@ pub(super) async fn accept(
             }
         };
         while greetings.try_join_next().is_some() {}
+        let _share @ Some(_) = quota.take(from.ip()) else { continue };
         let Some(_permit) = take_slot(&slots) else { continue };
         let (tls, events) = (tls.clone(), events.clone());
         greetings.spawn(async move {
             match greet(stream, &tls).await {
                 Ok((transport, stream)) => {
                     let flow = Flow { local, peer: Peer::new(transport, from) };
-                    let _ = events.send(Internal::Accepted(flow, Accepted { stream, _permit })).await;
+                    let _ = events.send(Internal::Accepted(flow, Accepted { stream, _permit, _share })).await;
                 }
                 Err(error) => tracing::debug!(peer = %from, %error, "connection refused"),
             }

@@ -3,7 +3,9 @@
 mod backlog;
 mod connection;
 mod datagrams;
+mod quota;
 mod tls;
+mod trace;
 
 use std::{
     collections::HashMap,
@@ -16,8 +18,9 @@ use std::{
 use backlog::Backlog;
 use bytes::Bytes;
 use connection::{Accepted, Dialling};
+pub use quota::{Quota, Share};
 use socket2::{Domain, Socket, Type};
-pub use tls::{Tls, TlsError};
+pub use tls::{Tls, TlsError, provider as tls_provider};
 use tokio::{
     net::{TcpListener, UdpSocket},
     sync::{OwnedSemaphorePermit, Semaphore, mpsc},
@@ -31,6 +34,8 @@ use crate::{
 
 /// Most TCP and TLS connections, in and out together.
 pub const MAX_CONNECTIONS: usize = 10_000;
+/// Most of those that one source has made.
+pub const MAX_CONNECTIONS_PER_SOURCE: usize = 2_500;
 /// Most messages waiting to be written to one connection.
 const WRITE_QUEUE: usize = 4096;
 /// Most messages waiting to be handled. Beyond that they wait in the kernel.
@@ -170,7 +175,7 @@ impl Sockets {
     /// Never waits. A datagram that finds no room is lost like any other, and SIP sends it again.
     pub fn send(&mut self, packet: Packet) {
         let Packet { flow, bytes } = packet;
-        tracing::trace!(peer = %flow.peer, message = ?String::from_utf8_lossy(&bytes), "sending");
+        tracing::trace!(peer = %flow.peer, sip = ?trace::without_secrets(&bytes), "sending");
         let Some(listener) = self.listeners.get_mut(&flow.local) else { return };
         while listener.tasks.try_join_next().is_some() {}
         match (flow.peer.transport, flow.peer.address()) {
@@ -272,6 +277,6 @@ async fn send_by_name(
 }
 
 async fn deliver(events: &mpsc::Sender<Internal>, flow: Flow, bytes: &[u8], backlog: Backlog) {
-    tracing::trace!(peer = %flow.peer, message = ?String::from_utf8_lossy(bytes), "received");
+    tracing::trace!(peer = %flow.peer, sip = ?trace::without_secrets(bytes), "received");
     let _ = events.send(Internal::Received(Packet { flow, bytes: Bytes::copy_from_slice(bytes) }, backlog)).await;
 }

@@ -39,8 +39,9 @@ fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, TlsError> {
     if found.is_empty() { Err(fault(path, WANTED)("none found")) } else { Ok(found) }
 }
 
+/// The cryptography behind all of trim's TLS.
 #[allow(deprecated, reason = "ring lacks only post-quantum key exchange, and the other provider is a large C build")]
-fn provider() -> Arc<CryptoProvider> {
+pub fn provider() -> Arc<CryptoProvider> {
     ring::default_provider().into()
 }
 
@@ -76,11 +77,15 @@ impl Tls {
         Ok(Self { connector: Arc::new(connector(roots).into()), ..self })
     }
 
-    pub(super) async fn accept(&self, stream: TcpStream) -> io::Result<server::TlsStream<TcpStream>> {
+    pub fn is_serving(&self) -> bool {
+        self.acceptor.is_some()
+    }
+
+    pub async fn accept(&self, stream: TcpStream) -> io::Result<server::TlsStream<TcpStream>> {
         self.acceptor.as_ref().ok_or_else(|| io::Error::other("TLS needs a certificate"))?.accept(stream).await
     }
 
-    pub(super) async fn connect(&self, name: &Host, stream: TcpStream) -> io::Result<client::TlsStream<TcpStream>> {
+    pub async fn connect(&self, name: &Host, stream: TcpStream) -> io::Result<client::TlsStream<TcpStream>> {
         let name = match name {
             Host::Ip(address) => ServerName::from(*address),
             Host::Name(name) => ServerName::try_from(name.to_string()).map_err(io::Error::other)?,

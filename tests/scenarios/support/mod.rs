@@ -1,6 +1,8 @@
 //! Other people's programs, set up as the scenarios need them.
 
 pub mod baresip;
+pub mod farm;
+pub mod http;
 pub mod ims;
 pub mod names;
 pub mod relay;
@@ -10,4 +12,10 @@ use std::path::{Path, PathBuf};
 
 pub fn in_repository(path: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("..").join(path)
+}
+
+#[track_caller]
+pub fn expect_error<T>(outcome: anyhow::Result<T>, part: &str) {
+    let Err(error) = outcome else { panic!("it worked, and should have failed with {part:?}") };
+    assert!(format!("{error:#}").contains(part), "no {part:?} in: {error:#}");
 }

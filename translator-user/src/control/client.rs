@@ -1,19 +1,21 @@
 use std::{collections::VecDeque, io, net::SocketAddr, time::Duration};
 
-use futures_util::StreamExt;
+use futures_util::{SinkExt, StreamExt};
+use sip_control::{syntax::Host, transport::Tls};
 use tokio::{
     io::AsyncWriteExt,
     net::TcpStream,
     sync::mpsc,
     time::{Instant, sleep, sleep_until, timeout},
 };
-use tokio_util::codec::{FramedRead, LinesCodec};
+use tokio_util::codec::{Framed, FramedRead, LinesCodec, LinesCodecError};
 
 use super::{
-    Job, Request,
+    ErrorCode, Job, Reply, Request,
     handle::MAX_JOBS,
     message::{decode, encode},
 };
+use crate::gate::{Stream, Token};
 
 /// For a connection, and for the next reply. Well within a SIP transaction.
 const PATIENCE: Duration = Duration::from_secs(3);
@@ -22,8 +24,41 @@ const LINGER: Duration = Duration::from_millis(20);
 const RETRY: Duration = Duration::from_secs(1);
 /// A full reply to `list` fits.
 const MAX_REPLY_LEN: usize = 8 << 20;
+const TLS_ALERT: char = '\x15';
 
-pub(super) async fn run(address: SocketAddr, mut jobs: mpsc::Receiver<Job>) {
+/// What it takes to get past a translator's gate.
+#[derive(Clone, Default)]
+pub struct Credentials {
+    pub token: Option<Token>,
+    /// The translator's certificate must name its address.
+    pub tls: Option<Tls>,
+}
+
+async fn connect(address: SocketAddr, credentials: &Credentials) -> io::Result<Box<dyn Stream>> {
+    let plain = TcpStream::connect(address).await?;
+    plain.set_nodelay(true)?;
+    let stream: Box<dyn Stream> = match &credentials.tls {
+        Some(tls) => Box::new(tls.connect(&Host::Ip(address.ip()), plain).await?),
+        None => Box::new(plain),
+    };
+    let Some(token) = credentials.token.clone() else { return Ok(stream) };
+    let mut lines = Framed::new(stream, LinesCodec::new_with_max_length(MAX_REPLY_LEN));
+    let hello = encode(None, &Request::Hello { token });
+    lines.send(String::from_utf8_lossy(&hello).trim_end()).await.map_err(io::Error::other)?;
+    read_reply(lines.next().await).map(|_| lines.into_inner())
+}
+
+fn read_reply(line: Option<Result<String, LinesCodecError>>) -> io::Result<Reply> {
+    let line = line.ok_or(io::ErrorKind::UnexpectedEof)?.map_err(io::Error::other)?;
+    match decode(&line).1 {
+        Ok(Reply::Error(refusal)) if refusal.code == ErrorCode::Unauthorized => Err(io::Error::other(refusal)),
+        Ok(reply) => Ok(reply),
+        Err(_) if line.starts_with(TLS_ALERT) => Err(io::Error::other("it wants TLS")),
+        Err(refusal) => Err(io::Error::other(refusal)),
+    }
+}
+
+pub(super) async fn run(address: SocketAddr, credentials: Credentials, mut jobs: mpsc::Receiver<Job>) {
     let mut open: VecDeque<Job> = VecDeque::new();
     let mut was_reachable = true;
     loop {
@@ -34,15 +69,17 @@ pub(super) async fn run(address: SocketAddr, mut jobs: mpsc::Receiver<Job>) {
             },
             () = sleep(RETRY), if !open.is_empty() => {}
         }
-        let outcome = match timeout(PATIENCE, TcpStream::connect(address)).await.unwrap_or_else(|late| Err(late.into()))
-        {
-            Ok(stream) => {
-                if !std::mem::replace(&mut was_reachable, true) {
-                    tracing::info!("the translator at {address} answers again");
-                }
-                converse(stream, &mut jobs, &mut open).await
+        let outcome = match timeout(PATIENCE, connect(address, &credentials)).await {
+            Ok(Ok(stream)) => {
+                let note_reply = || {
+                    if !std::mem::replace(&mut was_reachable, true) {
+                        tracing::info!("the translator at {address} answers again");
+                    }
+                };
+                converse(stream, &mut jobs, &mut open, note_reply).await
             }
-            Err(error) => Err(error),
+            Ok(Err(error)) => Err(error),
+            Err(late) => Err(late.into()),
         };
         let Err(error) = outcome else { return };
         if std::mem::take(&mut was_reachable) {
@@ -56,23 +93,33 @@ pub(super) async fn run(address: SocketAddr, mut jobs: mpsc::Receiver<Job>) {
 }
 
 /// `open` holds the requests without a reply, oldest first. Ends well when all handles are gone.
-async fn converse(stream: TcpStream, jobs: &mut mpsc::Receiver<Job>, open: &mut VecDeque<Job>) -> io::Result<()> {
-    stream.set_nodelay(true)?;
-    let (reader, mut writer) = stream.into_split();
+async fn converse(
+    stream: Box<dyn Stream>,
+    jobs: &mut mpsc::Receiver<Job>,
+    open: &mut VecDeque<Job>,
+    mut note_reply: impl FnMut(),
+) -> io::Result<()> {
+    let (reader, mut writer) = tokio::io::split(stream);
     let mut lines = FramedRead::new(reader, LinesCodec::new_with_max_length(MAX_REPLY_LEN));
     let mut unsent: VecDeque<u8> = open.iter().flat_map(|job| encode(None, &job.request)).collect();
     let mut deadline = Instant::now() + PATIENCE;
-    let (mut batch, mut lingers_until) = (Vec::new(), None);
+    let (mut batch, mut lingers_until, mut is_flushed) = (Vec::new(), None, true);
     while !(jobs.is_closed() && jobs.is_empty() && open.is_empty()) {
         tokio::select! {
             biased;
             line = lines.next() => {
-                let line = line.ok_or(io::ErrorKind::UnexpectedEof)?.map_err(io::Error::other)?;
-                let reply = decode(&line).1.map_err(io::Error::other)?;
+                let reply = read_reply(line)?;
+                note_reply();
                 open.pop_front().ok_or(io::ErrorKind::InvalidData)?.finish(reply);
                 deadline = Instant::now() + PATIENCE;
             }
-            written = writer.write(unsent.as_slices().0), if !unsent.is_empty() && lingers_until.is_none() => drop(unsent.drain(..written?)),
+            // TLS may keep back what it has taken.
+            written = async {
+                if unsent.is_empty() { writer.flush().await.map(|()| 0) } else { writer.write(unsent.as_slices().0).await }
+            }, if !(unsent.is_empty() && is_flushed) && lingers_until.is_none() => {
+                is_flushed = unsent.is_empty();
+                unsent.drain(..written?);
+            }
             _ = jobs.recv_many(&mut batch, 256), if open.len() < MAX_JOBS && !(jobs.is_closed() && jobs.is_empty()) => {
                 if open.is_empty() {
                     deadline = Instant::now() + PATIENCE;

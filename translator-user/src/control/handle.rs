@@ -1,12 +1,8 @@
-use std::{net::SocketAddr, time::Duration};
+use std::net::SocketAddr;
 
-use sip_control::{
-    b2bua::MediaTicket,
-    media::{LegSpec, MediaCommand, MediaReply},
-};
 use tokio::sync::{mpsc, oneshot};
 
-use super::{Refusal, Reply, Request};
+use super::{Credentials, Refusal, Reply, Request};
 
 /// Most requests waiting for one translator.
 pub(super) const MAX_JOBS: usize = 262_144;
@@ -54,8 +50,12 @@ impl Handle {
 
     /// Connects when there is something to send, and again after a failure. Needs a tokio runtime.
     pub fn connect(address: SocketAddr) -> Self {
+        Self::connect_with(address, Credentials::default())
+    }
+
+    pub fn connect_with(address: SocketAddr, credentials: Credentials) -> Self {
         let (handle, jobs) = Self::channel();
-        tokio::spawn(super::client::run(address, jobs));
+        tokio::spawn(super::client::run(address, credentials, jobs));
         handle
     }
 
@@ -68,57 +68,5 @@ impl Handle {
         let (sender, receiver) = oneshot::channel();
         self.submit(request, |outcome| drop(sender.send(outcome)));
         async { receiver.await.unwrap_or(Err(Failure::Unreachable)) }
-    }
-}
-
-/// Carries a B2BUA's media commands to translators, and their replies back.
-pub struct MediaLink {
-    /// Unbounded, but never longer than the requests that the handles took.
-    sender: mpsc::UnboundedSender<(MediaTicket, MediaReply)>,
-    receiver: mpsc::UnboundedReceiver<(MediaTicket, MediaReply)>,
-}
-
-impl Default for MediaLink {
-    fn default() -> Self {
-        let (sender, receiver) = mpsc::unbounded_channel();
-        Self { sender, receiver }
-    }
-}
-
-impl MediaLink {
-    pub fn send(&self, translator: &Handle, ticket: MediaTicket, command: MediaCommand) {
-        let request = match command {
-            MediaCommand::Create { label, protocol } => {
-                let [a, b] = [(); 2].map(|()| LegSpec { expect_move: true, ..LegSpec::default() });
-                Request::Create { protocol, label, a, b }
-            }
-            MediaCommand::Update { id, protocol, legs } => {
-                let [a, b] = legs.map(Some);
-                Request::Update { binding: id, protocol: Some(protocol), a, b }
-            }
-            MediaCommand::Delete { id } => return translator.submit(Request::Delete { binding: id }, drop),
-        };
-        let replies = self.sender.clone();
-        translator.submit(request, move |outcome| {
-            let reply = match outcome {
-                Ok(Reply::Created(anchor)) => MediaReply::Created(anchor),
-                Ok(Reply::Updated { backlog_ms }) => {
-                    MediaReply::Updated { backlog: Duration::from_millis(backlog_ms.min(3_600_000)) }
-                }
-                Ok(_) => MediaReply::Refused("the translator's reply does not fit the request".to_owned()),
-                Err(Failure::Refused(refusal)) => MediaReply::Refused(refusal.message),
-                Err(Failure::Unreachable) => MediaReply::Unreachable,
-            };
-            let _ = replies.send((ticket, reply));
-        });
-    }
-
-    /// Cancel safe.
-    pub async fn next(&mut self) -> (MediaTicket, MediaReply) {
-        match self.receiver.recv().await {
-            Some(reply) => reply,
-            // `self` holds a sender, so the channel stays open.
-            None => std::future::pending().await,
-        }
     }
 }

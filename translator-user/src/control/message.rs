@@ -1,10 +1,11 @@
-use std::{collections::BTreeMap, net::IpAddr};
+use std::{collections::BTreeMap, net::IpAddr, time::Duration};
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
-use sip_control::media::{Anchor, BindingId, LegSpec, Protocol};
+use sip_control::media::{Anchor, BindingId, LegSpec, Protocol, Traffic};
 
-use crate::kernel::Hook;
+use crate::{gate::Token, kernel::Hook};
 
 pub const VERSION: u64 = 1;
 /// Longest request, in bytes.
@@ -13,6 +14,10 @@ pub const MAX_LINE_LEN: usize = 65_536;
 pub const MAX_LABEL_LEN: usize = 256;
 /// Most bindings in one reply to `list`.
 pub const MAX_LIST_LEN: usize = 1000;
+/// So many bindings fit one `renew`.
+pub const MAX_RENEWED: usize = 3000;
+/// How long a name stays `present`.
+pub const PRESENCE: Duration = Duration::from_millis(3500);
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(tag = "op", rename_all = "snake_case", deny_unknown_fields)]
@@ -25,6 +30,9 @@ pub enum Request {
         a: LegSpec,
         #[serde(default)]
         b: LegSpec,
+        /// The binding is freed when it has had neither a renewal nor a packet for this long. With none, it stays.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        lease_ms: Option<u32>,
     },
     /// Replaces the legs that are given, in one atomic step.
     Update {
@@ -43,14 +51,55 @@ pub enum Request {
         after: Option<BindingId>,
     },
     Stats {},
+    /// Starts the leases anew.
+    Renew {
+        bindings: Vec<BindingId>,
+    },
+    Drain {
+        mode: Drain,
+    },
+    /// Says that an AS lives, and asks which others do.
+    Presence {
+        name: String,
+    },
+    /// The first request, where the translator has a token.
+    Hello {
+        token: Token,
+    },
+}
+
+impl Request {
+    pub(crate) fn lease_ms(lease: Duration) -> u32 {
+        lease.as_millis().try_into().unwrap_or(u32::MAX)
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum Drain {
+    #[default]
+    Off,
+    /// It takes no new bindings.
+    Wait,
+    /// It takes none, and the ASs move its calls to other translators.
+    Move,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Reply {
     Created(Anchor),
-    Updated { backlog_ms: u64 },
-    Deleted {},
+    Updated {
+        backlog_ms: u64,
+    },
+    Deleted {
+        /// The final counters of leg A and leg B.
+        traffic: Option<[Traffic; 2]>,
+    },
+    /// For each binding all its packets so far, or nothing if it is not there.
+    Renewed(Vec<Option<u64>>),
+    Present(Vec<String>),
+    Done {},
     Binding(Box<BindingInfo>),
     Bindings(Vec<BindingInfo>),
     Stats(Stats),
@@ -72,6 +121,8 @@ pub enum ErrorCode {
     UnknownBinding,
     OutOfPorts,
     UnsupportedFamily,
+    Draining,
+    Unauthorized,
     /// One that a later release added.
     #[serde(other)]
     Other,
@@ -83,7 +134,7 @@ impl ErrorCode {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct BindingInfo {
     #[serde(flatten)]
     pub anchor: Anchor,
@@ -91,9 +142,11 @@ pub struct BindingInfo {
     pub protocol: Protocol,
     pub a: LegInfo,
     pub b: LegInfo,
+    /// None for a static binding.
+    pub lease_ms: Option<u32>,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct LegInfo {
     pub spec: LegSpec,
     /// Where packets for this leg go, which may have been learnt.
@@ -111,7 +164,14 @@ pub struct LegInfo {
     pub held_dropped: u64,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+impl LegInfo {
+    pub fn traffic(&self) -> Traffic {
+        let (packets, bytes) = (self.packets.iter().sum(), self.bytes.iter().sum());
+        Traffic { packets, bytes, lost: self.held_dropped, refused: self.refused }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Stats {
     pub bindings: u64,
     pub capacity: u64,
@@ -122,6 +182,20 @@ pub struct Stats {
     pub drops: BTreeMap<String, u64>,
     pub buffered_bytes: u64,
     pub peak_buffered_bytes: u64,
+    #[serde(default)]
+    pub drain: Drain,
+    /// When this process started, in microseconds since 1970.
+    #[serde(default)]
+    pub started: u64,
+    /// Why changes are not being stored.
+    pub store_fault: Option<String>,
+}
+
+impl Stats {
+    /// In millionths of the capacity, with `more` bindings than were counted.
+    pub fn load(&self, more: u64) -> u64 {
+        self.bindings.saturating_add(more).saturating_mul(1_000_000) / self.capacity.max(1)
+    }
 }
 
 #[derive(Serialize)]

@@ -2,12 +2,18 @@
 
 mod client;
 mod handle;
+mod media_link;
 mod message;
 mod server;
 
+pub use client::Credentials;
 pub(crate) use handle::Job;
-pub use handle::{Failure, Handle, MediaLink};
+pub use handle::{Failure, Handle};
+pub use media_link::{MediaLink, carry_out};
 pub use message::{
-    BindingInfo, ErrorCode, LegInfo, MAX_LABEL_LEN, MAX_LINE_LEN, MAX_LIST_LEN, Refusal, Reply, Request, Stats, VERSION,
+    BindingInfo, Drain, ErrorCode, LegInfo, MAX_LABEL_LEN, MAX_LINE_LEN, MAX_LIST_LEN, MAX_RENEWED, PRESENCE, Refusal,
+    Reply, Request, Stats, VERSION,
 };
-pub use server::{MAX_CONNECTIONS, listen, serve};
+pub use server::{listen, serve, serve_behind};
+
+pub use crate::gate::MAX_CONNECTIONS;

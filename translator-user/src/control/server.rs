@@ -1,21 +1,19 @@
-use std::{io, net::SocketAddr, time::Duration};
+use std::{io, net::SocketAddr};
 
+use axum::serve::Listener as _;
 use futures_util::{StreamExt, future::join_all};
-use tokio::{
-    io::AsyncWriteExt,
-    net::{TcpListener, TcpStream},
-    task::JoinSet,
-};
+use tokio::{io::AsyncWriteExt, net::TcpListener, task::JoinSet};
 use tokio_util::codec::{FramedRead, LinesCodec};
 
 use super::{
-    ErrorCode, Failure, Handle, MAX_LINE_LEN, Reply,
+    ErrorCode, Failure, Handle, MAX_LINE_LEN, Refusal, Reply, Request,
     message::{decode, encode},
 };
-use crate::Error;
+use crate::{
+    Error,
+    gate::{Connection, Gate, Listener},
+};
 
-/// Most control connections.
-pub const MAX_CONNECTIONS: usize = 256;
 /// Requests that have arrived together are answered together, up to this many.
 const BATCH: usize = 64;
 
@@ -23,40 +21,47 @@ pub async fn listen(address: SocketAddr) -> Result<TcpListener, Error> {
     TcpListener::bind(address).await.map_err(|cause| Error::Listen { address, cause })
 }
 
-/// Serves the control protocol until it is dropped.
+/// Serves the control protocol to whoever connects, until it is dropped.
 pub async fn serve(listener: TcpListener, translator: Handle) {
-    let mut connections = JoinSet::new();
+    serve_behind(Gate::default(), listener, translator).await;
+}
+
+pub async fn serve_behind(gate: Gate, listener: TcpListener, translator: Handle) {
+    let (mut listener, mut connections) = (Listener::new(listener, &gate), JoinSet::new());
     loop {
-        let accepted = listener.accept().await;
+        let (connection, _) = listener.accept().await;
         while connections.try_join_next().is_some() {}
-        match accepted {
-            Ok((_, peer)) if connections.len() >= MAX_CONNECTIONS => {
-                tracing::warn!(%peer, "refused a control connection: {MAX_CONNECTIONS} are open");
-            }
-            Ok((stream, _)) => drop(connections.spawn(converse(stream, translator.clone()))),
-            Err(error) => {
-                tracing::warn!(%error, "cannot accept a control connection");
-                tokio::time::sleep(Duration::from_millis(100)).await;
-            }
-        }
+        connections.spawn(converse(connection, gate.clone(), translator.clone()));
     }
 }
 
-async fn converse(stream: TcpStream, translator: Handle) -> io::Result<()> {
-    stream.set_nodelay(true)?;
-    socket2::SockRef::from(&stream).set_keepalive(true)?;
-    let (reader, mut writer) = stream.into_split();
+/// A web page can make a browser post lines of its choice to a loopback port.
+fn is_http(line: &str) -> bool {
+    line.ends_with(" HTTP/1.1") || line.ends_with(" HTTP/1.0")
+}
+
+async fn converse(connection: Connection, gate: Gate, translator: Handle) -> io::Result<()> {
+    let (visitor, mut is_admitted, mut is_over) = (connection.visitor.clone(), false, false);
+    if !gate.has_token() {
+        visitor.admit();
+    }
+    let (reader, mut writer) = tokio::io::split(connection);
     let mut batches = FramedRead::new(reader, LinesCodec::new_with_max_length(MAX_LINE_LEN)).ready_chunks(BATCH);
-    while let Some(lines) = batches.next().await {
-        let is_broken = lines.iter().any(Result::is_err);
-        let lines = lines.into_iter().filter(|line| !line.as_ref().is_ok_and(|line| line.trim().is_empty()));
-        let replies = lines.map(|line| {
-            let unreadable = || {
-                ErrorCode::BadRequest.because(format_args!("a request must be UTF-8 of at most {MAX_LINE_LEN} bytes"))
-            };
-            let (id, request) = line.map_or_else(|_| (None, Err(unreadable())), |line| decode(&line));
+    while !is_over && let Some(lines) = batches.next().await {
+        let mut replies = Vec::new();
+        for line in lines.into_iter().filter(|line| !line.as_ref().is_ok_and(|line| line.trim().is_empty())) {
+            is_over = line.as_ref().map_or(true, |line| is_http(line));
+            let (id, mut request) = line.map_or_else(|_| (None, Err(unreadable())), |line| decode(&line));
+            if !is_admitted {
+                let token = if let Ok(Request::Hello { token }) = &request { Some(token.reveal()) } else { None };
+                match gate.check(visitor.address, token) {
+                    Ok(()) => visitor.admit(),
+                    Err(denial) => (request, is_over) = (Err(ErrorCode::Unauthorized.because(denial)), true),
+                }
+                is_admitted = !is_over;
+            }
             let call = request.map(|request| translator.call(request));
-            async move {
+            replies.push(async move {
                 let reply = match call {
                     Ok(call) => call.await.unwrap_or_else(|failure| match failure {
                         Failure::Refused(refusal) => Reply::Error(refusal),
@@ -65,12 +70,17 @@ async fn converse(stream: TcpStream, translator: Handle) -> io::Result<()> {
                     Err(refusal) => Reply::Error(refusal),
                 };
                 encode(id.as_ref(), &reply)
+            });
+            if is_over {
+                break;
             }
-        });
-        writer.write_all(&join_all(replies).await.concat()).await?;
-        if is_broken {
-            break;
         }
+        writer.write_all(&join_all(replies).await.concat()).await?;
+        writer.flush().await?;
     }
     Ok(())
+}
+
+fn unreadable() -> Refusal {
+    ErrorCode::BadRequest.because(format_args!("a request must be UTF-8 of at most {MAX_LINE_LEN} bytes"))
 }

@@ -6,17 +6,20 @@ use std::{
 };
 
 use sip_control::{
-    media::{Anchor, BindingId, Learn, LegSpec, Probe, Protocol, SourcePort, forbidden_kind},
+    media::{Anchor, BindingId, Learn, LegSpec, Probe, Protocol, SourcePort, Traffic, forbidden_kind},
     time::Time,
 };
 use socket2::{Domain, Socket, Type};
 use translator_common::{Exit, Former, Latch, Leg, PortIndex, PortPolicy, Route, TCP, UDP};
 
-use super::{Engine, Port, Timer, nanoseconds, now, probes::Probing, queues::Queueing, report::Loss};
+use super::{
+    Engine, Port, Timer, leases::Lease, nanoseconds, now, probes::Probing, queues::Queueing, report::Loss,
+    saving::Urgency,
+};
 use crate::{
     Mode,
     buffer::Owner,
-    control::{ErrorCode, MAX_LABEL_LEN, Refusal, Reply},
+    control::{BindingInfo, Drain, ErrorCode, MAX_LABEL_LEN, Refusal, Reply},
 };
 
 const LONGEST_SETTLE: Duration = Duration::from_secs(2);
@@ -28,6 +31,7 @@ pub struct Binding {
     pub legs: [LegState; 2],
     pub ports: [Queueing; 4],
     pub probing: Probing,
+    pub lease: Option<Lease>,
 }
 
 pub struct LegState {
@@ -43,7 +47,7 @@ pub struct LegState {
     pub refused: u64,
 }
 
-fn clip(text: &str) -> &str {
+pub(super) fn clip(text: &str) -> &str {
     &text[..text.floor_char_boundary(MAX_LABEL_LEN)]
 }
 
@@ -60,13 +64,39 @@ impl Engine {
         Anchor { id: self.bindings[&slot].id, addresses: self.addresses.advertised_for(slot), ports }
     }
 
-    pub(super) fn create(&mut self, protocol: Protocol, label: &str, specs: [LegSpec; 2]) -> Result<Reply, Refusal> {
+    pub(super) fn create(
+        &mut self,
+        protocol: Protocol,
+        label: &str,
+        specs: [LegSpec; 2],
+        lease_ms: Option<u32>,
+    ) -> Result<Reply, Refusal> {
         self.check(&specs)?;
+        if self.drain != Drain::Off {
+            return Err(ErrorCode::Draining.because("the translator is being drained"));
+        }
         let slot = self
             .take_free_slot(protocol)
             .ok_or_else(|| ErrorCode::OutOfPorts.because("the translator has no free ports"))?;
         self.last_id += 1;
         let id = BindingId(self.last_id);
+        // The maker of a leased binding looks after it, and until it has a peer nothing is lost with it.
+        let is_bare = lease_ms.is_some() && specs.iter().all(|spec| spec.remote.is_none());
+        self.install(id, slot, protocol, label, specs, lease_ms);
+        self.save(id, if is_bare { Urgency::Soon } else { Urgency::BeforeReply });
+        Ok(Reply::Created(self.anchor(slot)))
+    }
+
+    pub(super) fn install(
+        &mut self,
+        id: BindingId,
+        slot: u32,
+        protocol: Protocol,
+        label: &str,
+        specs: [LegSpec; 2],
+        lease_ms: Option<u32>,
+    ) {
+        let lease = lease_ms.map(|milliseconds| Lease::new(now(), milliseconds, 0));
         let ports = PortIndex::ALL.map(|index| {
             let state = self.slots.port(slot, index);
             state.packets.set(0);
@@ -90,11 +120,10 @@ impl Engine {
         });
         self.bindings.insert(
             slot,
-            Binding { id, label: clip(label).to_owned(), protocol, legs, ports, probing: Probing::default() },
+            Binding { id, label: clip(label).to_owned(), protocol, legs, ports, probing: Probing::default(), lease },
         );
         self.slot_of.insert(id, slot);
         self.apply(slot, protocol, specs);
-        Ok(Reply::Created(self.anchor(slot)))
     }
 
     /// Skips slots with a port that a program on this host has open.
@@ -136,12 +165,19 @@ impl Engine {
         let specs =
             [a.unwrap_or_else(|| binding.legs[0].spec.clone()), b.unwrap_or_else(|| binding.legs[1].spec.clone())];
         self.check(&specs)?;
-        self.apply(slot, protocol.unwrap_or(binding.protocol), specs);
+        let protocol = protocol.unwrap_or(binding.protocol);
+        let is_news = protocol != binding.protocol || !binding.legs.iter().map(|leg| &leg.spec).eq(&specs);
+        self.apply(slot, protocol, specs);
+        if is_news {
+            self.save(id, Urgency::BeforeReply);
+        }
         Ok(Reply::Updated { backlog_ms: self.backlog(slot).as_micros().div_ceil(1000) as u64 })
     }
 
     pub(super) fn delete(&mut self, id: BindingId) -> Result<Reply, Refusal> {
         let slot = self.find(id)?;
+        let BindingInfo { a, b, lease_ms, .. } = self.describe(slot);
+        let traffic = [a, b].map(|leg| Traffic { lost: leg.held_dropped + leg.held, ..leg.traffic() });
         self.slots.publish(slot, Route::default());
         let now = now();
         for port in PortIndex::ALL.map(|index| Port { slot, index }) {
@@ -156,7 +192,8 @@ impl Engine {
         self.bindings.remove(&slot);
         self.slot_of.remove(&id);
         self.free_slots.push_back(slot);
-        Ok(Reply::Deleted {})
+        self.save(id, if lease_ms.is_some() { Urgency::Soon } else { Urgency::BeforeReply });
+        Ok(Reply::Deleted { traffic: Some(traffic) })
     }
 
     fn check(&self, specs: &[LegSpec; 2]) -> Result<(), Refusal> {

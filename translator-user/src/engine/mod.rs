@@ -2,11 +2,13 @@
 
 mod addresses;
 mod bindings;
+mod leases;
 mod path_mtu;
 mod probes;
 mod queues;
 mod reopening;
 mod report;
+mod saving;
 
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap, VecDeque},
@@ -22,14 +24,15 @@ use sip_control::{
     media::BindingId,
     time::{Time, Timers},
 };
+use state_store::Store;
 use translator_common::{Address, Errand, MAX_INTERFACES, Marker, PORTS_PER_SLOT, PortIndex, Settings};
 
 use crate::{
     Config, Error, Mode,
     buffer::Buffer,
-    control::{Reply, Request},
+    control::{Drain, Reply, Request},
     host::Network,
-    kernel::{Logger, Programs, Slots, Tap},
+    kernel::{Logger, Predecessor, Programs, Slots, Tap},
     packet::{self, Reassembly, Summary},
     preflight,
 };
@@ -60,6 +63,8 @@ enum Timer {
     /// Of a slot and a leg.
     PathMtu(u32, usize),
     XdpExits,
+    Leases,
+    Commit,
 }
 
 pub struct Engine {
@@ -75,6 +80,12 @@ pub struct Engine {
     /// Least recently used first, so that a port rests before it serves again.
     free_slots: VecDeque<u32>,
     last_id: u64,
+    started: u64,
+    drain: Drain,
+    /// When each AS was last heard.
+    present: BTreeMap<String, Time>,
+    store: Option<Store>,
+    must_commit: bool,
     held: Buffer<Port>,
     unconfirmed: Buffer<Port>,
     /// Taken out while it is in use.
@@ -100,7 +111,7 @@ fn nanoseconds(time: Time) -> u64 {
 }
 
 impl Engine {
-    pub async fn start(config: Config, network: Arc<Network>) -> Result<(Self, Logger), Error> {
+    pub async fn start(config: Config, store: Option<Store>, network: Arc<Network>) -> Result<(Self, Logger), Error> {
         if !(1..=MAX_INTERFACES as usize).contains(&config.interfaces.len()) {
             return Err(Error::Config(format!("give from 1 to {MAX_INTERFACES} interfaces")));
         }
@@ -114,7 +125,7 @@ impl Engine {
         let addresses = Addresses::new(&config.mode, slots_per_lane)?;
         let on_device = matches!(config.mode, Mode::Device { .. });
 
-        let tap = Tap::create()?;
+        let tap = config.state_dir.as_deref().map_or_else(Tap::create, |folder| Tap::open(&Tap::name_for(folder)))?;
         let settings = Settings {
             tap_ifindex: tap.ifindex,
             first_port,
@@ -124,8 +135,12 @@ impl Engine {
             first_anchor: if on_device { Address::NONE } else { addresses.of_slot(0)[0].into() },
         };
         let (mut programs, slots, logger) = Programs::load(settings, addresses.slot_count())?;
-        tap.configure(&config.mode).await?;
-        programs.attach_tap(&tap, on_device)?;
+        tap.configure(&config.mode, &network).await?;
+        if store.is_some() {
+            programs.predecessor = Some(Predecessor::find(&network, &tap.name)?);
+            tap.set_lasting(true)?;
+        }
+        let started = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64;
         let mut engine = Self {
             settings,
             programs,
@@ -137,7 +152,12 @@ impl Engine {
             free_slots: addresses.slots_interleaved().collect(),
             addresses,
             // From the clock, so that an id from before a restart names no binding.
-            last_id: SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64,
+            last_id: started,
+            started,
+            drain: Drain::Off,
+            present: BTreeMap::new(),
+            store,
+            must_commit: false,
             held: Buffer::new(config.buffer.total_bytes, config.buffer.subscriber_bytes),
             unconfirmed: Buffer::new(UNCONFIRMED_LIMITS.0, UNCONFIRMED_LIMITS.1),
             read_buffer: None,
@@ -150,9 +170,22 @@ impl Engine {
             silent: Vec::new(),
             config,
         };
-        engine.set_network(network)?;
-        engine.check_xdp_exits(now());
+        engine.take_over(network, on_device)?;
         Ok((engine, logger))
+    }
+
+    /// The programs are attached only once their maps are whole.
+    fn take_over(&mut self, network: Arc<Network>, on_device: bool) -> Result<(), Error> {
+        self.addresses.sync(&mut self.programs, self.config.interfaces.iter().filter_map(|name| network.link(name)))?;
+        self.restore()?;
+        self.programs.attach_tap(&self.tap, on_device)?;
+        self.set_network(network)?;
+        self.check_xdp_exits(now());
+        self.programs.predecessor.iter_mut().try_for_each(Predecessor::retire)?;
+        self.check_leases(now());
+        self.save_settings();
+        self.commit();
+        Ok(())
     }
 
     /// Follows the host's interfaces, addresses and routes.
@@ -167,12 +200,22 @@ impl Engine {
 
     pub fn handle_request(&mut self, request: &Request) -> Reply {
         let reply = match request {
-            Request::Create { protocol, label, a, b } => self.create(*protocol, label, [a.clone(), b.clone()]),
+            Request::Create { protocol, label, a, b, lease_ms } => {
+                self.create(*protocol, label, [a.clone(), b.clone()], *lease_ms)
+            }
             Request::Update { binding, protocol, a, b } => self.update(*binding, *protocol, [a.clone(), b.clone()]),
             Request::Delete { binding } => self.delete(*binding),
             Request::Get { binding } => self.find(*binding).map(|slot| Reply::Binding(Box::new(self.describe(slot)))),
             Request::List { after } => Ok(self.list(*after)),
             Request::Stats {} => Ok(Reply::Stats(self.stats())),
+            Request::Renew { bindings } => Ok(self.renew(bindings)),
+            Request::Drain { mode } => {
+                self.drain = *mode;
+                self.save_settings();
+                Ok(Reply::Done {})
+            }
+            Request::Presence { name } => Ok(self.note_presence(name)),
+            Request::Hello { .. } => Ok(Reply::Done {}),
         };
         reply.unwrap_or_else(Reply::Error)
     }
@@ -206,6 +249,8 @@ impl Engine {
                     self.refresh_exits_of(slot);
                 }
                 Some(Timer::XdpExits) => self.check_xdp_exits(due),
+                Some(Timer::Leases) => self.check_leases(due),
+                Some(Timer::Commit) => self.commit(),
                 None => return,
             }
         }

@@ -21,10 +21,12 @@ pub enum Loss {
     WrongSource,
     NoSession,
     SlowPath,
+    /// Waiting in, or on its way to, a daemon that ended.
+    Restart,
 }
 
 impl Loss {
-    const NAMES: [(Self, &str); 7] = [
+    const NAMES: [(Self, &str); 8] = [
         (Self::BufferFull, "buffer_full"),
         (Self::HoldExpired, "hold_expired"),
         (Self::PortUnknown, "port_unknown"),
@@ -32,6 +34,7 @@ impl Loss {
         (Self::WrongSource, Reason::WrongSource.name()),
         (Self::NoSession, "no_session"),
         (Self::SlowPath, "slow_path"),
+        (Self::Restart, "restart"),
     ];
 }
 
@@ -68,7 +71,15 @@ impl Engine {
                 held_dropped: state.held_dropped,
             }
         });
-        BindingInfo { anchor: self.anchor(slot), label: binding.label.clone(), protocol: binding.protocol, a, b }
+        let lease_ms = binding.lease.map(|lease| lease.milliseconds);
+        BindingInfo {
+            anchor: self.anchor(slot),
+            label: binding.label.clone(),
+            protocol: binding.protocol,
+            a,
+            b,
+            lease_ms,
+        }
     }
 
     pub(super) fn list(&self, after: Option<BindingId>) -> Reply {
@@ -93,6 +104,9 @@ impl Engine {
             drops,
             buffered_bytes: self.held.total_bytes() as u64,
             peak_buffered_bytes: self.held.peak_bytes() as u64,
+            drain: self.drain,
+            started: self.started,
+            store_fault: self.store.as_ref().and_then(|store| store.fault()).map(str::to_owned),
         }
     }
 }

@@ -1,16 +1,17 @@
 //! Chooses a hook for each interface, and attaches to it.
 
-use aya::programs::{TcAttachType, XdpMode};
+use aya::programs::XdpMode;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Programs, Tap, xdp_features::XdpFeatures};
+use super::{Programs, Tap, lasting::Direction, xdp_features::XdpFeatures};
 use crate::{
     Attach, Error,
     error::{Doing, root_cause},
     host::{Link, LinkKind},
 };
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Hook {
     /// Native XDP, with TC behind it for what XDP passes on.
@@ -37,13 +38,20 @@ pub(crate) fn why_not_xdp(link: &Link, wanted: Attach) -> Option<&'static str> {
 
 impl Programs {
     pub fn attach_tap(&mut self, tap: &Tap, for_applications: bool) -> Result<(), Error> {
-        self.classifier("tc_daemon")?.attach(&tap.name, TcAttachType::Ingress).doing("attach to the TAP device")?;
+        self.attach_tc("tc_daemon", &tap.name, tap.ifindex, Direction::Ingress)?;
         if for_applications {
-            self.classifier("tc_application")?
-                .attach(&tap.name, TcAttachType::Egress)
-                .doing("attach to the TAP device")?;
+            self.attach_tc("tc_application", &tap.name, tap.ifindex, Direction::Egress)?;
         }
         Ok(())
+    }
+
+    fn attach_tc(&mut self, name: &str, interface: &str, ifindex: u32, direction: Direction) -> Result<(), Error> {
+        const ACTION: &str = "attach a TC program";
+        let program = self.classifier(name)?.fd().doing(ACTION)?.try_clone().doing(ACTION)?;
+        match &mut self.predecessor {
+            Some(predecessor) => predecessor.attach_tc(ifindex, direction, &program).doing(ACTION),
+            None => self.classifier(name)?.attach(interface, direction.into()).map(drop).doing(ACTION),
+        }
     }
 
     /// Does nothing if the link is attached already. A link that was made anew is attached again.
@@ -52,7 +60,7 @@ impl Programs {
             return Ok(());
         }
         let program = if link.has_ethernet_header { "tc_ethernet" } else { "tc_raw_ip" };
-        self.classifier(program)?.attach(&link.name, TcAttachType::Ingress).doing("attach the TC program")?;
+        self.attach_tc(program, &link.name, link.index, Direction::Ingress)?;
         let xdp = why_not_xdp(link, wanted).map_or_else(|| self.attach_xdp(link), |cause| Err(cause.to_owned()));
         let (hook, why) = match xdp {
             Ok(()) => (Hook::Xdp, "native XDP".to_owned()),
@@ -77,10 +85,19 @@ impl Programs {
     }
 
     fn attach_xdp(&mut self, link: &Link) -> Result<(), String> {
-        let program =
-            self.xdp(if link.kind == LinkKind::Veth { "xdp_veth" } else { "xdp_nic" }).map_err(|e| e.to_string())?;
-        let attached = program.attach(&link.name, XdpMode::Driver);
-        attached.map(drop).map_err(|error| format!("the driver refused, at MTU {}: {}", link.mtu, root_cause(&error)))
+        let refused =
+            |error: &dyn std::error::Error| format!("the driver refused, at MTU {}: {}", link.mtu, root_cause(error));
+        let name = if link.kind == LinkKind::Veth { "xdp_veth" } else { "xdp_nic" };
+        let is_lasting = self.predecessor.is_some();
+        let program = self.xdp(name).map_err(|error| error.to_string())?;
+        if !is_lasting {
+            return program.attach(&link.name, XdpMode::Driver).map(drop).map_err(|error| refused(&error));
+        }
+        let program = program.fd().map_err(|error| refused(&error))?.try_clone().map_err(|error| refused(&error))?;
+        self.predecessor
+            .iter()
+            .try_for_each(|old| old.attach_xdp(link.index, &program))
+            .map_err(|error| refused(&error))
     }
 
     /// Whether a veth can send XDP frames depends on its peer, and changes without notice.

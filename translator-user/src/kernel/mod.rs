@@ -1,6 +1,7 @@
 //! The eBPF programs and their maps. Needs Linux 6.6.
 
 mod attach;
+mod lasting;
 mod slots;
 mod tap;
 mod xdp_features;
@@ -15,6 +16,7 @@ use aya::{
     programs::{SchedClassifier, Xdp},
 };
 use aya_log::EbpfLogger;
+pub(crate) use lasting::Predecessor;
 pub use slots::Slots;
 pub use tap::Tap;
 use translator_common::{Address, Lane, Reason, Settings};
@@ -37,7 +39,7 @@ unsafe impl Pod for Plain<Lane> {}
 /// Reads what the programs log.
 pub type Logger = EbpfLogger<&'static dyn tracing::log::Log>;
 
-/// Dropping it detaches and unloads everything.
+/// Dropping it detaches and unloads everything, unless the attachments were made to last.
 pub struct Programs {
     ebpf: Ebpf,
     lanes: HashMap<MapData, Plain<Address>, Plain<Lane>>,
@@ -45,6 +47,8 @@ pub struct Programs {
     routing_changes: Array<MapData, u32>,
     counters: PerCpuArray<MapData, u64>,
     attachments: Vec<attach::Attachment>,
+    /// With one, attachments take its places and outlive the process.
+    pub(crate) predecessor: Option<Predecessor>,
 }
 
 fn missing(name: &str) -> Error {
@@ -80,6 +84,7 @@ impl Programs {
             routing_changes: take_map(&mut ebpf, "ROUTING_CHANGES")?.try_into().doing("open a map")?,
             counters: take_map(&mut ebpf, "COUNTERS")?.try_into().doing("open a map")?,
             attachments: Vec::new(),
+            predecessor: None,
             ebpf,
         };
         Ok((programs, Slots::map(&slots, slot_count)?, logger))

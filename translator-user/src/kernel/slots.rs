@@ -12,7 +12,17 @@ pub struct Slots {
     count: u32,
 }
 
+// A change to a slot's fields or their meaning needs a new `Slots::LAYOUT`.
+const _: () = assert!(size_of::<Slot>() == 896);
+
 impl Slots {
+    /// A successor reads what the slots have learnt only if it has the same layout.
+    pub const LAYOUT: u32 = 1;
+
+    pub fn count(&self) -> u32 {
+        self.count
+    }
+
     pub(super) fn map(array: &MapData, count: u32) -> Result<Self, Error> {
         let memory = MmapOptions::new().len(count as usize * size_of::<Slot>()).map_raw(array.fd().as_fd().as_raw_fd());
         Ok(Self { memory: memory.doing("map the bindings into memory")?, count })

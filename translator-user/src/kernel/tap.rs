@@ -6,12 +6,18 @@ use std::{
         fd::{AsRawFd, RawFd},
         unix::fs::OpenOptionsExt,
     },
+    path::Path,
 };
 
 use rtnetlink::{LinkUnspec, RouteMessageBuilder, packet_route::link::LinkAttribute};
+use sha2::{Digest, Sha256};
 use translator_common::Marker;
 
-use crate::{Error, Mode, error::Doing, host};
+use crate::{
+    Error, Mode,
+    error::Doing,
+    host::{self, Network},
+};
 
 /// Frames that can wait for the daemon: more than a second of a thousand held calls.
 const QUEUE_LEN: u32 = 65_536;
@@ -20,9 +26,10 @@ const DEVICE_MTU: u32 = 1500;
 const LARGEST_MTU: u32 = 65_521;
 
 nix::ioctl_write_ptr_bad!(tun_set_iff, libc::TUNSETIFF, libc::ifreq);
+nix::ioctl_write_int_bad!(tun_set_persist, libc::TUNSETPERSIST);
 
 /// The way between the programs and the daemon, and on a device the applications' way out.
-/// It vanishes, with its address and route, when this process ends in any way.
+/// Unless it is made to last, it vanishes with its address and route when this process ends in any way.
 pub struct Tap {
     file: File,
     pub name: String,
@@ -32,11 +39,32 @@ pub struct Tap {
 impl Tap {
     /// Makes the device, still down.
     pub fn create() -> Result<Self, Error> {
+        Self::open("trim%d")
+    }
+
+    /// The name of the lasting device that belongs to a state directory.
+    pub fn name_for(state_dir: &Path) -> String {
+        let path = std::fs::canonicalize(state_dir).or_else(|_| std::path::absolute(state_dir)).unwrap_or_default();
+        let digest = Sha256::digest(path.as_os_str().as_encoded_bytes());
+        format!("trim{:08x}", u32::from_be_bytes(std::array::from_fn(|at| digest[at])))
+    }
+
+    pub fn set_lasting(&self, is_lasting: bool) -> Result<(), Error> {
+        // SAFETY: the descriptor is open, and the argument is an integer.
+        unsafe { tun_set_persist(self.file.as_raw_fd(), is_lasting.into()) }.map(drop).doing("keep the TAP device")
+    }
+
+    /// Opens the device of this name, and makes it if need be.
+    pub fn open(name: &str) -> Result<Self, Error> {
         let file = OpenOptions::new().read(true).write(true).custom_flags(libc::O_NONBLOCK).open("/dev/net/tun");
         let file = file.map_err(Error::Tap)?;
         // SAFETY: all zeros is a valid `ifreq`.
         let mut request: libc::ifreq = unsafe { std::mem::zeroed() };
-        request.ifr_name.iter_mut().zip(b"trim%d").for_each(|(to, from)| *to = *from as libc::c_char);
+        request
+            .ifr_name
+            .iter_mut()
+            .zip(name.bytes().take(libc::IFNAMSIZ - 1))
+            .for_each(|(to, from)| *to = from as libc::c_char);
         request.ifr_ifru.ifru_flags = (libc::IFF_TAP | libc::IFF_NO_PI) as libc::c_short;
         // SAFETY: the descriptor is open, and the kernel reads and writes one `ifreq`.
         unsafe { tun_set_iff(file.as_raw_fd(), &raw mut request) }.map_err(|errno| Error::Tap(errno.into()))?;
@@ -45,7 +73,8 @@ impl Tap {
         Ok(Self { file, name, ifindex })
     }
 
-    pub async fn configure(&self, mode: &Mode) -> Result<(), Error> {
+    /// Changes nothing on a device that is configured already.
+    pub async fn configure(&self, mode: &Mode, network: &Network) -> Result<(), Error> {
         let netlink = host::connect()?;
         // No link-local address, so no router solicitations. A host without IPv6 has no such setting.
         let _ = self.set_sysctl("ipv6", "addr_gen_mode");
@@ -62,8 +91,14 @@ impl Tap {
                 self.set_sysctl(if address.is_ipv4() { "ipv4" } else { "ipv6" }, "forwarding")
                     .doing("let the TAP device forward")
             }),
+            Mode::Device { internal, peer } if self.routes(network, internal, peer) => Ok(()),
             Mode::Device { internal, peer } => self.route_applications(&netlink, internal, peer).await,
         }
+    }
+
+    fn routes(&self, network: &Network, internal: IpAddr, peer: IpAddr) -> bool {
+        network.link(&self.name).is_some_and(|link| link.addresses.contains(&internal))
+            && network.routes.iter().any(|route| route.ifindex == self.ifindex && route.destination == peer.into())
     }
 
     async fn route_applications(
@@ -73,7 +108,7 @@ impl Tap {
         peer: IpAddr,
     ) -> Result<(), Error> {
         let length = if internal.is_ipv4() { 32 } else { 128 };
-        let mut address = netlink.address().add(self.ifindex, internal, length);
+        let mut address = netlink.address().add(self.ifindex, internal, length).replace();
         address.message_mut().header.flags |= rtnetlink::packet_route::address::AddressHeaderFlags::Nodad;
         address.execute().await.doing("add the internal address")?;
         let route = RouteMessageBuilder::<IpAddr>::new()

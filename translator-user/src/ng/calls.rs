@@ -5,6 +5,7 @@ use std::{
     time::{Duration, SystemTime},
 };
 
+use serde::{Deserialize, Serialize};
 use sip_control::{
     media::{Anchor, LegSpec},
     sdp::Sdp,
@@ -25,10 +26,13 @@ use crate::{
 
 /// How long a call that rings or is on hold may be silent.
 const HOLD_TIMEOUT: Duration = Duration::from_secs(3600);
+/// A binding that no call renews lasts so many time-outs.
+const TIMEOUTS_PER_LEASE: u32 = 5;
 const DEFAULT_LIST_LEN: usize = 32;
 /// A reply must fit a datagram.
 const MAX_LIST_BYTES: usize = 60_000;
 
+#[derive(Serialize, Deserialize)]
 pub struct Call {
     pub dialogs: Vec<Dialog>,
     /// A second `delete` for one of these must not be taken for one of the whole call.
@@ -37,12 +41,13 @@ pub struct Call {
     pub created: SystemTime,
     pub last_signal: SystemTime,
     /// All its packets when they were last counted, and when that count or its signalling last changed.
+    #[serde(skip)]
     activity: (u64, Time),
     is_deleted: bool,
 }
 
 pub struct Calls {
-    config: Config,
+    pub config: Config,
     translator: Handle,
     calls: BTreeMap<String, Call>,
     checks: Timers<String>,
@@ -71,6 +76,16 @@ impl Call {
 impl Calls {
     pub fn new(config: Config, translator: Handle) -> Self {
         Self { config, translator, calls: BTreeMap::new(), checks: Timers::default() }
+    }
+
+    pub fn get(&self, call_id: &str) -> Option<&Call> {
+        self.calls.get(call_id)
+    }
+
+    /// Before the first command, when the clock is at its start.
+    pub fn restore(&mut self, call_id: String, call: Call) {
+        self.checks.set(call_id.clone(), Some(Time::ZERO + self.config.timeout));
+        self.calls.insert(call_id, call);
     }
 
     pub fn poll_timeout(&self) -> Option<Time> {
@@ -157,6 +172,11 @@ impl Calls {
         };
         let call = self.calls.entry(call_id.to_owned()).or_insert_with(new);
         (call.tos, call.last_signal, call.activity.1, call.is_deleted) = (tos, created, now, false);
+        // Signalling puts the next check off, and with it the renewal.
+        if found.is_some() && is_offer {
+            self.translator
+                .submit(control::Request::Renew { bindings: call.anchors().map(|anchor| anchor.id).collect() }, drop);
+        }
         match found {
             Some((at, _)) => call.dialogs[at] = dialog,
             None => call.dialogs.push(dialog),
@@ -172,8 +192,11 @@ impl Calls {
             dialog.streams.resize(dialog.streams.len().max(line + 1), None);
             if dialog.streams[line].is_none() && media.address.is_some() {
                 let (a, b, label) = (LegSpec::default(), LegSpec::default(), call_id.to_owned());
-                if let Reply::Created(anchor) =
-                    self.translator.call(control::Request::Create { protocol: media.protocol, label, a, b }).await?
+                let lease_ms = Some(control::Request::lease_ms(self.config.timeout * TIMEOUTS_PER_LEASE));
+                if let Reply::Created(anchor) = self
+                    .translator
+                    .call(control::Request::Create { protocol: media.protocol, label, a, b, lease_ms })
+                    .await?
                 {
                     dialog.streams[line] = Some(anchor);
                 }
@@ -241,22 +264,26 @@ impl Calls {
         self.calls.remove(call_id).iter().flat_map(Call::anchors).for_each(|anchor| free(&self.translator, anchor));
     }
 
-    /// Looks at one call that is due. A proxy that misses a BYE never deletes its call.
-    pub async fn handle_timeout(&mut self, now: Time) {
-        let Some(call_id) = self.checks.pop_due(now) else { return };
-        let Some(call) = self.calls.get(&call_id) else { return };
-        let packets =
-            self.bindings(call).await.iter().flat_map(|info| [info.a.packets, info.b.packets]).flatten().sum();
-        let Some(call) = self.calls.get_mut(&call_id) else { return };
+    /// Looks at one call that is due, and names it if it has ended. A proxy that misses a BYE never deletes its call.
+    pub async fn handle_timeout(&mut self, now: Time) -> Option<String> {
+        let call_id = self.checks.pop_due(now)?;
+        let call = self.calls.get_mut(&call_id)?;
+        let bindings = call.anchors().map(|anchor| anchor.id).collect();
+        let packets = match self.translator.call(control::Request::Renew { bindings }).await {
+            Ok(Reply::Renewed(counts)) => counts.into_iter().flatten().sum(),
+            _ => call.activity.0,
+        };
         if packets != call.activity.0 {
             call.activity = (packets, now);
         }
         let limit = if call.dialogs.iter().all(Dialog::may_be_silent) { HOLD_TIMEOUT } else { Duration::ZERO };
         if call.is_deleted || now - call.activity.1 >= limit.max(self.config.timeout) {
-            tracing::debug!(call = call_id, "timed out");
-            return self.remove(&call_id);
+            tracing::debug!(call_id = call_id, "timed out");
+            self.remove(&call_id);
+            return Some(call_id);
         }
         self.checks.set(call_id, Some(now + self.config.timeout));
+        None
     }
 }
 

@@ -3,6 +3,7 @@
 use std::{collections::HashMap, net::IpAddr};
 
 use bytes::Bytes;
+use serde::{Deserialize, Serialize};
 use sip_control::{
     media::{Anchor, Learn, LegSpec, MediaAddress, Protocol, SourcePort},
     sdp::{Media, Origin, Proxying, Purpose, Sdp, Setup},
@@ -16,7 +17,7 @@ use super::{
 /// Most branches of a call, and most parties that answer one branch.
 pub const MAX_BRANCHES: usize = 32;
 
-#[derive(Clone, Default)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Party {
     /// Each that has spoken for this side, the latest last. Forks that share a branch share a side.
     pub tags: Vec<String>,
@@ -31,7 +32,7 @@ pub struct Party {
     multiplexed: Vec<bool>,
 }
 
-#[derive(Clone, Default)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Dialog {
     pub branch: Option<String>,
     /// The first is the one that made the first offer, and has leg A.

@@ -15,11 +15,13 @@ use std::{
 pub use bencode::Value;
 use bytes::Bytes;
 use calls::Calls;
+use ipnet::IpNet;
 use request::Request;
 use sip_control::{
     sdp::SdpError,
     time::{Clock, Time},
 };
+use state_store::{Kind, Store};
 use tokio::net::UdpSocket;
 
 use crate::{
@@ -43,6 +45,21 @@ pub struct Config {
     pub max_calls: usize,
     /// A call that should have media and has none for this long is deleted.
     pub timeout: Duration,
+    /// Who may send commands. With none, whoever has an address that the internet does not route.
+    pub trust: Vec<IpNet>,
+}
+
+impl Config {
+    fn trusts(&self, sender: IpAddr) -> bool {
+        match sender.to_canonical() {
+            any if any.is_loopback() => true,
+            any if !self.trust.is_empty() => self.trust.iter().any(|network| network.contains(&any)),
+            IpAddr::V4(v4) => v4.is_private() || v4.is_link_local() || v4.is_documentation(),
+            IpAddr::V6(v6) => {
+                v6.is_unique_local() || v6.is_unicast_link_local() || v6.segments()[..2] == [0x2001, 0xdb8]
+            }
+        }
+    }
 }
 
 /// Kamailio turns to its next relay on exactly the words of `TooManyCalls` and `OutOfPorts`, and on a load limit.
@@ -82,6 +99,7 @@ impl From<Failure> for Fault {
     fn from(failure: Failure) -> Self {
         match failure {
             Failure::Refused(refusal) if refusal.code == ErrorCode::OutOfPorts => Self::OutOfPorts,
+            Failure::Refused(refusal) if refusal.code == ErrorCode::Draining => Self::Overloaded,
             Failure::Refused(refusal) => Self::Translator(refusal.message),
             Failure::Unreachable => Self::Overloaded,
         }
@@ -102,6 +120,7 @@ type Cookie = (IpAddr, Bytes);
 /// The protocol without its socket.
 pub struct Adapter {
     calls: Calls,
+    store: Option<Store>,
     replies: HashMap<Cookie, Bytes>,
     oldest_first: VecDeque<(Time, Cookie)>,
     reply_bytes: usize,
@@ -111,14 +130,33 @@ impl Adapter {
     pub fn new(config: Config, translator: Handle) -> Self {
         Self {
             calls: Calls::new(config, translator),
+            store: None,
             replies: HashMap::new(),
             oldest_first: VecDeque::new(),
             reply_bytes: 0,
         }
     }
 
-    /// The reply to a datagram; `None` if it has no cookie to reply under.
+    /// Takes up the calls in `store`, and keeps it up to date from now on.
+    pub fn keep_in(&mut self, store: Store) -> Result<(), Error> {
+        store.load(Kind::Call, |call_id, call| self.calls.restore(call_id, call))?;
+        self.store = Some(store);
+        Ok(())
+    }
+
+    fn save(&mut self, call_id: &str) {
+        if let Some(store) = &mut self.store {
+            store.set(Kind::Call, call_id, self.calls.get(call_id));
+            store.commit();
+        }
+    }
+
+    /// The reply to a datagram; `None` if its sender is not trusted, or it has no cookie to reply under.
     pub async fn handle(&mut self, now: Time, sender: IpAddr, datagram: Bytes, is_overloaded: bool) -> Option<Bytes> {
+        if !self.calls.config.trusts(sender) {
+            tracing::debug!(%sender, "ng: ignored a sender that is not in --ng-trust");
+            return None;
+        }
         let length = datagram.iter().position(|byte| *byte == b' ').filter(|length| *length > 0)? + 1;
         self.forget_replies(now);
         if let Some(reply) = self.replies.get(&(sender, datagram.slice(..length))) {
@@ -130,6 +168,12 @@ impl Adapter {
             Ok(request) => self.calls.handle(now, request, is_overloaded).await,
             Err(fault) => Err(fault.clone()),
         };
+        if let Ok(Request { command, call_id: Some(call_id), .. }) = &request
+            && outcome.is_ok()
+            && matches!(command.as_str(), "offer" | "answer" | "delete")
+        {
+            self.save(call_id);
+        }
         let encode = |outcome: Result<_, Fault>| {
             let mut reply = datagram[..length].to_vec();
             Value::dictionary(
@@ -161,7 +205,11 @@ impl Adapter {
     }
 
     pub async fn handle_timeout(&mut self, now: Time) {
-        self.calls.handle_timeout(now).await;
+        if let Some(call_id) = self.calls.handle_timeout(now).await {
+            self.save(&call_id);
+        }
+        // It tries again what the disk had no room for.
+        self.store.iter_mut().for_each(Store::commit);
     }
 }
 

@@ -3,6 +3,7 @@
 use std::{net::IpAddr, time::Duration};
 
 use bytes::Bytes;
+use serde::{Deserialize, Serialize};
 
 use super::{Fault, bencode::Value};
 
@@ -11,7 +12,7 @@ const MAX_NAME_LEN: usize = 1024;
 const MAX_DELETE_DELAY: i64 = 3600;
 
 /// What to do about `a=rtcp-mux` with the party that made an offer.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub enum MuxStance {
     /// As the party that answers does.
     #[default]
@@ -20,7 +21,7 @@ pub enum MuxStance {
     Reject,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Latching {
     /// The first port seen, at the address in the SDP or at the source of the SIP.
     #[default]

@@ -41,11 +41,12 @@ pub struct Choice {
     /// It overrides the order of preference.
     pub chosen: Option<String>,
     resting: Vec<(Link, Time)>,
+    has_been_up: bool,
 }
 
 impl Choice {
     pub fn new(interfaces: Vec<String>) -> Self {
-        Self { interfaces, links: Vec::new(), chosen: None, resting: Vec::new() }
+        Self { interfaces, links: Vec::new(), chosen: None, resting: Vec::new(), has_been_up: false }
     }
 
     pub fn rank(&self, interface: &str) -> Option<usize> {
@@ -58,8 +59,13 @@ impl Choice {
 
     /// Returns whether there is a new one among them.
     pub fn set_links(&mut self, links: Vec<Link>) -> bool {
+        if links.is_empty() && !self.has_been_up {
+            return false;
+        }
         let best_new = links.iter().find(|link| !self.links.contains(link)).map(|link| self.rank(&link.name));
-        if best_new.zip(self.chosen.as_ref()).is_some_and(|(new, chosen)| new < self.rank(chosen)) {
+        // After a restart all links are new, and none is news.
+        let has_been_up = std::mem::replace(&mut self.has_been_up, true);
+        if has_been_up && best_new.zip(self.chosen.as_ref()).is_some_and(|(new, chosen)| new < self.rank(chosen)) {
             self.chosen = None;
         }
         self.resting.retain(|(link, _)| links.contains(link));

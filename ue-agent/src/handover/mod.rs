@@ -124,6 +124,11 @@ impl Manager {
         self.current.as_ref()
     }
 
+    /// The interface that was asked for, against the order of preference.
+    pub fn chosen(&mut self) -> &mut Option<String> {
+        &mut self.choice.chosen
+    }
+
     pub fn links(&self) -> &[Link] {
         &self.choice.links
     }
@@ -144,6 +149,7 @@ impl Manager {
 
     /// `links` are the usable ones, in order of preference.
     pub fn set_links(&mut self, now: Time, b2bua: &mut B2bua, links: Vec<Link>) {
+        let has_lost_link = self.choice.links.iter().any(|known| !links.contains(known));
         let has_new_link = self.choice.set_links(links);
         if let Some(lost) = self.current.take_if(|current| !self.choice.links.contains(current)) {
             tracing::info!("{} is gone", lost.name);
@@ -160,6 +166,9 @@ impl Manager {
                     }
                 }
             }
+        }
+        if let Some(current) = self.current.as_ref().filter(|_| has_lost_link) {
+            b2bua.leave_addresses(now, |local| self.choice.links.iter().all(|link| link.sip != local), current.sip);
         }
         // With no target named, any change that leaves a link to go to ends the wait.
         if matches!(self.phase, Phase::Away { target: None, .. }) && (has_new_link || self.current.is_none()) {

@@ -1,41 +1,25 @@
 //! Two devices and two ASs, a network that loses, repeats and reorders SIP, and users who do things at random.
 
+mod side;
+
 use std::{
     collections::{BTreeMap, BTreeSet},
     net::{IpAddr, SocketAddr},
     time::Duration,
 };
 
-use app_server::Server;
 use rand::{Rng, SeedableRng, rngs::StdRng, seq::IteratorRandom};
+use side::{INTERFACES, INTERNAL, NAMES, Side, home_address, phone_address};
 use sip_control::{
-    b2bua::{MediaTicket, Policy},
-    flow::{Flow, Packet, Peer, Transport},
-    media::{Access, MediaReply},
+    b2bua::MediaTicket,
+    flow::{Flow, Packet},
+    media::MediaReply,
     sdp::Sdp,
     time::{Time, earliest},
-    user_agent::{self, SessionId, UserAgent},
+    user_agent::{self, SessionId},
 };
 use testbed::phone::{description, destination};
-use ue_agent::{Agent, Command, Link, Output};
-
-use crate::model::Translator;
-
-const NAMES: [&str; 2] = ["alice", "bob"];
-const INTERFACES: [&str; 2] = ["wlan0", "cell0"];
-const INTERNAL: [u8; 4] = [10, 255, 0, 1];
-
-fn home_address(side: usize) -> SocketAddr {
-    ([10, 100, side as u8, 1], 5060).into()
-}
-
-fn proxy_address(side: usize, link: usize) -> SocketAddr {
-    ([10, 101, side as u8, link as u8], 5060).into()
-}
-
-fn phone_address() -> SocketAddr {
-    (INTERNAL, 5062).into()
-}
+use ue_agent::{Command, Output};
 
 /// Both ends of call `number` receive on this port, which is how the check pairs them.
 fn sdp(number: u16, variant: u8) -> Sdp {
@@ -56,21 +40,7 @@ enum Event {
     Reserved(usize),
     Answer(usize, SessionId, u16),
     Act,
-}
-
-struct Side {
-    /// For each interface: its P-CSCF, or the AS itself.
-    proxies: [SocketAddr; 2],
-    server: Server,
-    anchor: Translator,
-    agent: Agent,
-    translator: Translator,
-    phone: UserAgent,
-    /// The address of each interface that is up.
-    links: [Option<IpAddr>; 2],
-    /// The phone's established sessions: the call's number, and where it was first told to send.
-    sessions: BTreeMap<SessionId, (u16, SocketAddr)>,
-    dialled: BTreeSet<SessionId>,
+    Crash,
 }
 
 #[derive(Debug, Default)]
@@ -83,6 +53,7 @@ struct Coverage {
     holds: u32,
     reservations: u32,
     handovers: u64,
+    crashes: u32,
 }
 
 struct Simulation<'a> {
@@ -96,65 +67,6 @@ struct Simulation<'a> {
     hung_up: BTreeSet<u16>,
     established: BTreeSet<u16>,
     coverage: &'a mut Coverage,
-}
-
-impl Side {
-    fn new(side: usize, has_core: bool, rng: &mut StdRng) -> Self {
-        let optimize_after = [Some(0), Some(0), Some(rng.random_range(0..5000)), None][rng.random_range(0..4)]
-            .map(Duration::from_millis);
-        let server = app_server::Config {
-            users: format!("{}:secret", NAMES[side]).parse().unwrap(),
-            trust: vec![home_address(1 - side).ip().into(), "10.101.0.0/16".parse().unwrap()],
-            policy: Policy {
-                optimize_after,
-                optimize_jitter: Duration::from_millis(rng.random_range(0..300)),
-                ..Policy::default()
-            },
-            ..app_server::Config::new(vec![home_address(side)])
-        };
-        let user: sip_control::syntax::Uri = format!("sip:{}@{}", NAMES[side], home_address(side)).parse().unwrap();
-        let agent = ue_agent::Config {
-            user: user.clone(),
-            password: Some("secret".into()),
-            auth_name: None,
-            interfaces: INTERFACES.map(String::from).into(),
-            internal_address: INTERNAL.into(),
-            registers: true,
-            reserves: rng.random_bool(0.3),
-            trust: Vec::new(),
-            phone: Some(format!("sip:{}", phone_address()).parse().unwrap()),
-            instance: side as u128,
-        };
-        Self {
-            proxies: [0, 1].map(|link| if has_core { proxy_address(side, link) } else { home_address(side) }),
-            server: Server::new(server, rng.random()),
-            anchor: Translator::new([10, 100, side as u8, 2].into()),
-            agent: Agent::new(agent, rng.random()),
-            translator: Translator::new([192, 0, 0, 8].into()),
-            phone: UserAgent::new(user, rng.random()),
-            links: [None; 2],
-            sessions: BTreeMap::new(),
-            dialled: BTreeSet::new(),
-        }
-    }
-
-    fn has_address(&self, address: IpAddr) -> bool {
-        self.links.contains(&Some(address))
-    }
-
-    fn set_link(&mut self, now: Time, index: usize, address: Option<IpAddr>) {
-        self.links[index] = address;
-        let link = |(index, address): (usize, &Option<IpAddr>)| {
-            let address = (*address)?;
-            Some(Link {
-                name: INTERFACES[index].to_owned(),
-                access: Access { ifindex: index as u32, address },
-                sip: (address, 5060).into(),
-                proxy: Peer::new(Transport::Udp, self.proxies[index]),
-            })
-        };
-        self.agent.set_links(now, self.links.iter().enumerate().filter_map(link).collect());
-    }
 }
 
 impl Simulation<'_> {
@@ -188,13 +100,14 @@ impl Simulation<'_> {
         let now = self.now;
         loop {
             let side = &mut self.sides[index];
+            side.save(now);
             // A fixed delay keeps a translator's replies in order.
             if let Some((ticket, command)) = side.server.poll_media() {
                 let reply = side.anchor.apply(command);
-                reply.into_iter().for_each(|reply| self.after(2..3, Event::HomeMedia(index, ticket, reply)));
+                self.after(2..3, Event::HomeMedia(index, ticket, reply));
             } else if let Some((ticket, command)) = side.agent.poll_media() {
                 let reply = side.translator.apply(command);
-                reply.into_iter().for_each(|reply| self.after(1..2, Event::DeviceMedia(index, ticket, reply)));
+                self.after(1..2, Event::DeviceMedia(index, ticket, reply));
             } else if let Some(packet) = side.server.poll_transmit() {
                 self.transmit(packet);
             } else if let Some(packet) = side.agent.poll_transmit() {
@@ -284,6 +197,23 @@ impl Simulation<'_> {
         }
     }
 
+    /// Kills an AS or an agent, and starts it from its store. What its translator was about to say is lost.
+    fn crash(&mut self) {
+        let index = self.rng.random_range(0..2);
+        self.coverage.crashes += 1;
+        let is_server = self.rng.random();
+        if std::env::var_os("TRIM_SEED").is_some() {
+            println!("{:?} crash of {} {index}", self.now, if is_server { "AS" } else { "agent" });
+        }
+        if is_server {
+            self.events.retain(|_, event| !matches!(event, Event::HomeMedia(side, ..) if *side == index));
+            self.sides[index].restart_server(self.now, self.rng.random());
+        } else {
+            self.events.retain(|_, event| !matches!(event, Event::DeviceMedia(side, ..) if *side == index));
+            self.sides[index].restart_agent(self.now, self.rng.random());
+        }
+    }
+
     fn handle(&mut self, event: Event) {
         let now = self.now;
         match event {
@@ -321,7 +251,11 @@ impl Simulation<'_> {
                 self.act();
                 self.after(0..1500, Event::Act);
             }
-            Event::Act => {}
+            Event::Crash if self.is_stormy => {
+                self.crash();
+                self.after(0..8000, Event::Crash);
+            }
+            Event::Act | Event::Crash => {}
         }
     }
 
@@ -413,7 +347,13 @@ impl Simulation<'_> {
     }
 }
 
-fn run(seed: u64, has_core: bool, coverage: &mut Coverage) -> Result<(), String> {
+#[derive(Clone, Copy)]
+struct Variant {
+    has_core: bool,
+    has_crashes: bool,
+}
+
+fn run(seed: u64, Variant { has_core, has_crashes }: Variant, coverage: &mut Coverage) -> Result<(), String> {
     let mut rng = StdRng::seed_from_u64(seed);
     let sides = [0, 1].map(|side| Side::new(side, has_core, &mut rng));
     let (events, hung_up, established) = Default::default();
@@ -429,6 +369,10 @@ fn run(seed: u64, has_core: bool, coverage: &mut Coverage) -> Result<(), String>
         established,
         coverage,
     };
+    if has_crashes {
+        world.sides.iter_mut().for_each(Side::keep_journals);
+        world.after(1001..5000, Event::Crash);
+    }
     [(0, 0), (0, 1), (1, 0), (1, 1)].into_iter().for_each(|(side, link)| world.handle(Event::LinkUp(side, link)));
     world.run_for(1);
     world.is_stormy = true;
@@ -436,22 +380,24 @@ fn run(seed: u64, has_core: bool, coverage: &mut Coverage) -> Result<(), String>
     world.run_for(40);
     world.is_stormy = false;
     world.run_for(if has_core { 500 } else { 280 });
+    world.sides.iter_mut().for_each(Side::expire_leases);
     world.check_calls()?;
 
     let side = &mut world.sides[seed as usize % 2];
     world.coverage.handovers += side.agent.status().handovers;
     side.sessions.keys().for_each(|session| side.phone.hang_up(world.now, *session));
     world.run_for(5);
+    world.sides.iter_mut().for_each(Side::expire_leases);
     world.check_leaks(0)
 }
 
 /// `TRIM_SEED=n` runs one seed and prints its SIP; `TRIM_SEEDS=n` runs the first n.
-fn run_seeds(has_core: bool) {
+fn run_seeds(variant: Variant) {
     let setting = |name| std::env::var(name).ok().map(|number| number.parse::<u64>().unwrap());
     let mut coverage = Coverage::default();
     let seeds = setting("TRIM_SEED").map_or(0..setting("TRIM_SEEDS").unwrap_or(500), |seed| seed..seed + 1);
     let faults: Vec<String> = seeds
-        .filter_map(|seed| run(seed, has_core, &mut coverage).err().map(|fault| format!("seed {seed}: {fault}")))
+        .filter_map(|seed| run(seed, variant, &mut coverage).err().map(|fault| format!("seed {seed}: {fault}")))
         .collect();
     println!("{coverage:?}");
     assert!(faults.is_empty(), "{} runs failed:\n{}", faults.len(), faults[..faults.len().min(10)].join("\n"));
@@ -469,10 +415,15 @@ fn run_seeds(has_core: bool) {
 
 #[test]
 fn whatever_happens_both_ends_agree_on_a_working_path_and_nothing_leaks() {
-    run_seeds(false);
+    run_seeds(Variant { has_core: false, has_crashes: false });
 }
 
 #[test]
 fn the_same_holds_when_each_handover_changes_the_proxy() {
-    run_seeds(true);
+    run_seeds(Variant { has_core: true, has_crashes: false });
+}
+
+#[test]
+fn the_same_holds_when_servers_and_agents_crash_and_start_from_their_stores() {
+    run_seeds(Variant { has_core: false, has_crashes: true });
 }

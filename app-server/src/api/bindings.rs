@@ -1,0 +1,192 @@
+//! Bindings. A session's is changed only through that session, so that signalling and maps agree.
+
+use std::{collections::HashMap, net::SocketAddr};
+
+use axum::http::StatusCode;
+use futures_util::future::join_all;
+use schemars::JsonSchema;
+use serde::Deserialize;
+use sip_control::{
+    b2bua::{Order, Side},
+    media::{BindingId, LegSpec},
+};
+use translator_user::control::{BindingInfo, Drain, MAX_LABEL_LEN, MAX_LIST_LEN, Reply, Request};
+
+use super::{Api, Binding, BindingPage, Failure, Legs, Move, NewBinding, Nothing, Outcome, unfit_reply};
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Which {
+    id: BindingId,
+    /// Needed only where several translators have a binding with this id.
+    translator: Option<SocketAddr>,
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Filter {
+    /// Only those of this translator.
+    translator: Option<SocketAddr>,
+    /// The `next` of the page before.
+    after: Option<String>,
+}
+
+/// Where a listing stopped.
+fn parse_cursor(text: &str) -> Outcome<(SocketAddr, BindingId)> {
+    let cursor = text.split_once('/').and_then(|(at, id)| Some((at.parse().ok()?, BindingId(id.parse().ok()?))));
+    cursor.ok_or_else(|| Failure::bad_request("after must be the next of the page before"))
+}
+
+impl Api {
+    pub(super) async fn read_binding(&self, translator: SocketAddr, binding: BindingId) -> Outcome<BindingInfo> {
+        let reply = self.call(translator, Request::Get { binding }).await?;
+        if let Reply::Binding(info) = reply { Ok(*info) } else { Err(unfit_reply()) }
+    }
+
+    fn candidates(&self, only: Option<SocketAddr>) -> Outcome<Vec<SocketAddr>> {
+        match only {
+            Some(address) => self.translator(address).map(|_| vec![address]),
+            None => Ok(self.translators.iter().map(|(address, _)| *address).collect()),
+        }
+    }
+
+    async fn with_sessions(&self, found: Vec<(SocketAddr, BindingInfo)>) -> Outcome<Vec<Binding>> {
+        self.ask(move |node| {
+            let mut owners: HashMap<_, _> =
+                found.iter().map(|(at, info)| ((Some(*at), info.anchor.id), None)).collect();
+            for (ticket, id) in node.server.b2bua.bindings() {
+                owners.entry((ticket.translator, id)).and_modify(|owner| *owner = Some(ticket.call));
+            }
+            let binding = |(translator, info): (_, BindingInfo)| Binding {
+                translator,
+                session: owners[&(Some(translator), info.anchor.id)],
+                info,
+            };
+            found.into_iter().map(binding).collect()
+        })
+        .await
+    }
+
+    async fn find_binding(&self, Which { id, translator }: Which) -> Outcome<Binding> {
+        let read = |at| async move { self.read_binding(at, id).await.map(|info| (at, info)) };
+        let mut found = Vec::new();
+        for outcome in join_all(self.candidates(translator)?.into_iter().map(read)).await {
+            match outcome {
+                Ok(binding) => found.push(binding),
+                Err(Failure(StatusCode::NOT_FOUND, _)) => {}
+                Err(failure) if translator.is_some() || self.translators.len() == 1 => return Err(failure),
+                // It might have the binding that is meant.
+                Err(Failure(status, cause)) => {
+                    return Err(Failure(status, cause + "; or name the binding's translator"));
+                }
+            }
+        }
+        if found.len() > 1 {
+            return Err(Failure::new(StatusCode::CONFLICT, "several translators have such a binding; name one"));
+        }
+        let binding = self.with_sessions(found).await?.pop();
+        binding.ok_or_else(|| Failure::new(StatusCode::NOT_FOUND, format_args!("there is no binding {id}")))
+    }
+
+    /// `order` is for a session's binding, and `change` for the legs of a static one.
+    async fn change_binding(
+        &self,
+        which: Which,
+        order: Order,
+        change: impl Fn(Side, LegSpec) -> LegSpec,
+    ) -> Outcome<Binding> {
+        let binding = self.find_binding(which).await?;
+        let (translator, id) = (binding.translator, binding.info.anchor.id);
+        if let Some(session) = binding.session {
+            self.order(session, order).await?;
+        } else {
+            require_static(&binding)?;
+            let [a, b] = [(Side::A, binding.info.a.spec), (Side::B, binding.info.b.spec)]
+                .map(|(side, old)| Some(change(side, old.clone())).filter(|new| *new != old));
+            self.call(translator, Request::Update { binding: id, protocol: None, a, b }).await?;
+            tracing::info!(%translator, binding = %id, ?order, "the operator changed a static binding");
+        }
+        Ok(Binding { translator, session: binding.session, info: self.read_binding(translator, id).await? })
+    }
+
+    async fn set_hold(&self, which: Which, leg: Option<Side>, hold: bool) -> Outcome<Binding> {
+        let order = if hold { Order::Hold(leg) } else { Order::Release(leg) };
+        let change = |side, old| if leg.is_none_or(|leg| leg == side) { LegSpec { hold, ..old } } else { old };
+        self.change_binding(which, order, change).await
+    }
+}
+
+fn require_static(binding: &Binding) -> Outcome<()> {
+    let cause = match binding.session {
+        Some(session) => format!("the binding belongs to session {session}; end that instead"),
+        None if binding.info.lease_ms.is_some() => {
+            "the binding belongs to a call of another AS or of a proxy".to_owned()
+        }
+        None => return Ok(()),
+    };
+    Err(Failure(StatusCode::CONFLICT, cause))
+}
+
+pub async fn list(api: Api, filter: Filter, _: Nothing) -> Outcome<BindingPage> {
+    let cursor = filter.after.as_deref().map(parse_cursor).transpose()?;
+    let (mut found, mut unreachable, mut next) = (Vec::new(), Vec::new(), None);
+    let candidates = api.candidates(filter.translator)?.into_iter();
+    for translator in candidates.skip_while(|address| cursor.is_some_and(|(at, _)| at != *address)) {
+        let after = cursor.filter(|(at, _)| *at == translator).map(|(_, id)| id);
+        match api.call(translator, Request::List { after }).await {
+            Ok(Reply::Bindings(bindings)) => found.extend(bindings.into_iter().map(|info| (translator, info))),
+            _ => unreachable.push(translator),
+        }
+        if found.len() >= MAX_LIST_LEN {
+            next = found.last().map(|(at, info)| format!("{at}/{}", info.anchor.id));
+            break;
+        }
+    }
+    Ok(BindingPage { bindings: api.with_sessions(found).await?, unreachable, next })
+}
+
+pub async fn get(api: Api, which: Which, _: Nothing) -> Outcome<Binding> {
+    api.find_binding(which).await
+}
+
+pub async fn create(api: Api, _: Nothing, new: NewBinding) -> Outcome<Binding> {
+    if new.label.len() > MAX_LABEL_LEN {
+        return Err(Failure::bad_request(format_args!("a label has up to {MAX_LABEL_LEN} bytes")));
+    }
+    let translator = match new.translator {
+        Some(named) => named,
+        None => {
+            let answering =
+                api.translator_statuses().await.into_iter().filter_map(|one| Some((one.address, one.stats?)));
+            let least = answering.min_by_key(|(_, stats)| (stats.drain != Drain::Off, stats.load(0)));
+            least.ok_or_else(|| Failure::new(StatusCode::BAD_GATEWAY, "no translator answers"))?.0
+        }
+    };
+    let [a, b] = [new.a, new.b].map(|endpoint| endpoint.replacing(LegSpec::default()));
+    let request = Request::Create { protocol: new.protocol, label: new.label, a, b, lease_ms: None };
+    let Reply::Created(anchor) = api.call(translator, request).await? else { return Err(unfit_reply()) };
+    tracing::info!(%translator, binding = %anchor.id, "the operator created a static binding");
+    Ok(Binding { translator, session: None, info: api.read_binding(translator, anchor.id).await? })
+}
+
+pub async fn delete(api: Api, which: Which, _: Nothing) -> Outcome<Nothing> {
+    let binding = api.find_binding(which).await?;
+    require_static(&binding)?;
+    let (translator, id) = (binding.translator, binding.info.anchor.id);
+    api.call(translator, Request::Delete { binding: id }).await?;
+    tracing::info!(%translator, binding = %id, "the operator deleted a static binding");
+    Ok(Nothing {})
+}
+
+pub async fn relocate(api: Api, which: Which, Move { leg, to }: Move) -> Outcome<Binding> {
+    let order = Order::Move { binding: which.id, leg, to: to.media_address() };
+    api.change_binding(which, order, |side, old| if side == leg { to.replacing(old) } else { old }).await
+}
+
+pub async fn hold(api: Api, which: Which, Legs { leg }: Legs) -> Outcome<Binding> {
+    api.set_hold(which, leg, true).await
+}
+
+pub async fn release(api: Api, which: Which, Legs { leg }: Legs) -> Outcome<Binding> {
+    api.set_hold(which, leg, false).await
+}

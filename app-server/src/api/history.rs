@@ -1,0 +1,63 @@
+//! What has happened, and what happens now.
+
+use std::{convert::Infallible, time::Duration};
+
+use axum::{
+    body::Body,
+    extract::State,
+    http::header::CONTENT_TYPE,
+    response::{IntoResponse, Response},
+};
+use futures_util::stream;
+use schemars::JsonSchema;
+use serde::Deserialize;
+use serde_json::json;
+use sip_control::b2bua::{CallKey, CallRecord};
+use tokio::sync::broadcast::error::RecvError;
+
+use super::{Api, HandoverEntry, Nothing, Outcome, checked_limit};
+
+pub const JSON_LINES: &str = "application/x-ndjson";
+pub const EVENTS_SUMMARY: &str = r#"Events as they happen. Empty lines keep the connection alive, and a slow reader gets {"event":"missed","count":N}"#;
+const KEEP_ALIVE: Duration = Duration::from_secs(15);
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Filter {
+    /// Only those of this session, by its id or Call-ID.
+    session: Option<String>,
+    /// Up to 10,000; 1,000 unless given.
+    limit: Option<usize>,
+}
+
+impl Filter {
+    fn admits(&self, id: CallKey, call_ids: &[String]) -> bool {
+        self.session.as_ref().is_none_or(|wanted| wanted.parse() == Ok(id) || call_ids.contains(wanted))
+    }
+}
+
+pub async fn handovers(api: Api, filter: Filter, _: Nothing) -> Outcome<Vec<HandoverEntry>> {
+    let limit = checked_limit(filter.limit)?;
+    let is_wanted = move |entry: &&HandoverEntry| filter.admits(entry.session, std::slice::from_ref(&entry.call_id));
+    api.ask(move |node| node.ledger.handovers.iter().filter(is_wanted).take(limit).cloned().collect()).await
+}
+
+pub async fn records(api: Api, filter: Filter, _: Nothing) -> Outcome<Vec<CallRecord>> {
+    let limit = checked_limit(filter.limit)?;
+    let is_wanted = move |record: &&CallRecord| filter.admits(record.id, &record.call_ids);
+    api.ask(move |node| node.ledger.records.iter().filter(is_wanted).take(limit).cloned().collect()).await
+}
+
+pub async fn events(State(api): State<Api>) -> Outcome<Response> {
+    let events = api.ask(|node| node.ledger.followers.subscribe()).await?;
+    let lines = stream::unfold(events, |mut events| async {
+        let line = match tokio::time::timeout(KEEP_ALIVE, events.recv()).await {
+            Ok(Ok(event)) => serde_json::to_string(&*event).ok()?,
+            Ok(Err(RecvError::Lagged(count))) => json!({"event": "missed", "count": count}).to_string(),
+            Ok(Err(RecvError::Closed)) => return None,
+            Err(_) => String::new(),
+        };
+        Some((Ok::<_, Infallible>(line + "\n"), events))
+    });
+    Ok(([(CONTENT_TYPE, JSON_LINES)], Body::from_stream(lines)).into_response())
+}

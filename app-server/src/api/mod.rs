@@ -1,0 +1,119 @@
+//! The operator's HTTP API.
+
+mod bindings;
+mod history;
+mod model;
+mod sessions;
+mod status;
+mod table;
+
+use std::{net::SocketAddr, sync::Arc};
+
+use axum::{
+    Router,
+    extract::DefaultBodyLimit,
+    http::{Method, StatusCode},
+    routing::get,
+};
+pub use model::*;
+use sip_control::b2bua::CallEvent;
+use table::{Failure, Outcome, Table};
+use tokio::sync::{mpsc, oneshot};
+use translator_user::{
+    Handle,
+    control::{self, ErrorCode, Reply, Request},
+    monitoring,
+};
+
+use crate::node::Node;
+
+/// Most entries in a listing.
+pub const MAX_LISTED: usize = 10_000;
+const DEFAULT_LISTED: usize = 1000;
+const MAX_BODY_LEN: usize = 65_536;
+
+/// Runs on the task that owns the server.
+pub(crate) type Query = Box<dyn FnOnce(&mut Node) + Send>;
+
+#[derive(Clone)]
+pub(crate) struct Api {
+    pub queries: mpsc::Sender<Query>,
+    pub translators: Arc<[(SocketAddr, Handle)]>,
+}
+
+fn table() -> Table {
+    const GET: Method = Method::GET;
+    const POST: Method = Method::POST;
+    const DELETE: Method = Method::DELETE;
+    Table::new()
+        .add(GET, "/v1/status", "Counts, translators and the store", status::get)
+        .add(GET, "/v1/calls", "Up to 10,000 sessions, in no order", sessions::any)
+        .add(GET, "/v1/sessions", "List sessions", sessions::list)
+        .add(GET, "/v1/sessions/{id}", "A session with its bindings, counters and handovers", sessions::get)
+        .add(DELETE, "/v1/sessions/{id}", "End a session", sessions::end)
+        .add(POST, "/v1/sessions/{id}/hold", "Buffer a session's media", sessions::hold)
+        .add(POST, "/v1/sessions/{id}/release", "Send on what is buffered", sessions::release)
+        .add(POST, "/v1/sessions/{id}/optimize", "Take the translator out of the path", sessions::optimize)
+        .add(POST, "/v1/sessions/{id}/anchor", "Take the translator into the path, and keep it there", sessions::anchor)
+        .add(GET, "/v1/bindings", "List the bindings of all translators", bindings::list)
+        .add(POST, "/v1/bindings", "Create a static binding", bindings::create)
+        .add(GET, "/v1/bindings/{id}", "A binding with its counters", bindings::get)
+        .add(DELETE, "/v1/bindings/{id}", "Delete a static binding", bindings::delete)
+        .add(POST, "/v1/bindings/{id}/move", "Send a leg's media elsewhere", bindings::relocate)
+        .add(POST, "/v1/bindings/{id}/hold", "Buffer a binding's media, with all its session's", bindings::hold)
+        .add(POST, "/v1/bindings/{id}/release", "Send on what is buffered", bindings::release)
+        .add(GET, "/v1/translators", "The translators and their counters", status::translators)
+        .add(POST, "/v1/translators/{address}/drain", "Start or stop draining a translator", status::drain)
+        .add(GET, "/v1/registrations", "Registered contacts", status::registrations)
+        .add(GET, "/v1/handovers", "The latest handovers, newest first", history::handovers)
+        .add(GET, "/v1/records", "The latest finished calls, newest first", history::records)
+        .add_stream::<CallEvent>("/v1/events", history::EVENTS_SUMMARY, get(history::events))
+}
+
+/// The API as OpenAPI 3.1.
+pub fn description() -> serde_json::Value {
+    table().description()
+}
+
+fn checked_limit(limit: Option<usize>) -> Outcome<usize> {
+    Some(limit.unwrap_or(DEFAULT_LISTED))
+        .filter(|limit| (1..=MAX_LISTED).contains(limit))
+        .ok_or_else(|| Failure::bad_request(format_args!("limit must be from 1 to {MAX_LISTED}")))
+}
+
+impl Api {
+    pub fn router(self) -> Router {
+        let api = self.clone();
+        let monitoring = monitoring::router(move || status::reading(api.clone()));
+        table().into_router().layer(DefaultBodyLimit::max(MAX_BODY_LEN)).with_state(self).merge(monitoring)
+    }
+
+    async fn ask<T: Send + 'static>(&self, query: impl FnOnce(&mut Node) -> T + Send + 'static) -> Outcome<T> {
+        let (sender, receiver) = oneshot::channel();
+        let _ = self.queries.send(Box::new(move |node| drop(sender.send(query(node))))).await;
+        receiver.await.map_err(|_| Failure::new(StatusCode::SERVICE_UNAVAILABLE, "the AS is stopping"))
+    }
+
+    fn translator(&self, address: SocketAddr) -> Outcome<&Handle> {
+        let found = self.translators.iter().find(|(known, _)| *known == address).map(|(_, handle)| handle);
+        found.ok_or_else(|| Failure::new(StatusCode::NOT_FOUND, format_args!("{address} is no translator of this AS")))
+    }
+
+    async fn call(&self, translator: SocketAddr, request: Request) -> Outcome<Reply> {
+        self.translator(translator)?.call(request).await.map_err(|failure| {
+            let status = match &failure {
+                control::Failure::Unreachable => StatusCode::BAD_GATEWAY,
+                control::Failure::Refused(refusal) => match refusal.code {
+                    ErrorCode::UnknownBinding => StatusCode::NOT_FOUND,
+                    ErrorCode::BadRequest | ErrorCode::UnsupportedFamily => StatusCode::BAD_REQUEST,
+                    _ => StatusCode::CONFLICT,
+                },
+            };
+            Failure::new(status, format_args!("{translator}: {failure}"))
+        })
+    }
+}
+
+fn unfit_reply() -> Failure {
+    Failure::new(StatusCode::BAD_GATEWAY, "the translator's reply does not fit the request")
+}

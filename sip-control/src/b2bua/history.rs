@@ -1,0 +1,273 @@
+//! What a call tells of itself: events as they happen, a summary while it lasts, and a record at its end.
+
+use std::{
+    net::{IpAddr, SocketAddr},
+    time::Duration,
+};
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::{
+    CallKey, CallSummary, Side,
+    call::{Call, Context, Path, State},
+    leg::Leg,
+};
+use crate::{
+    media::{MediaAddress, Traffic},
+    time::{Time, Timestamp},
+};
+
+/// Most handovers that a call remembers.
+pub const MAX_HANDOVERS: usize = 32;
+/// How long a record waits for the translator's last counters.
+const COUNTER_PATIENCE: Duration = Duration::from_secs(2);
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct Handover {
+    pub at: Timestamp,
+    pub leg: Side,
+    pub from: Option<IpAddr>,
+    pub to: Option<IpAddr>,
+    /// How long the leg's media was held; none for a soft handover.
+    pub held_ms: Option<u64>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+pub struct CallRecord {
+    pub id: CallKey,
+    /// Of leg A and leg B.
+    pub call_ids: [String; 2],
+    pub caller: String,
+    pub callee: String,
+    pub started: Timestamp,
+    pub answered: Option<Timestamp>,
+    pub ended: Timestamp,
+    pub reason: String,
+    pub handover_count: u32,
+    /// The latest ones, oldest first.
+    pub handovers: Vec<Handover>,
+    /// Of leg A and leg B, while a translator was in the path.
+    pub traffic: [Traffic; 2],
+    /// False when a translator did not give its counters.
+    pub traffic_is_complete: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+pub struct CallEvent {
+    pub time: Timestamp,
+    pub session: CallKey,
+    pub call_id: String,
+    #[serde(flatten)]
+    pub happening: Happening,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[serde(tag = "event", rename_all = "snake_case")]
+pub enum Happening {
+    Established {
+        caller: String,
+        callee: String,
+    },
+    Handover(Handover),
+    Held {
+        leg: Side,
+    },
+    Released {
+        leg: Side,
+    },
+    Optimized,
+    Anchored,
+    /// By the operator.
+    Moved {
+        leg: Side,
+        to: MediaAddress,
+    },
+    /// A media line has a new binding, on this translator.
+    Reanchored {
+        translator: Option<SocketAddr>,
+    },
+    Ended {
+        record: Box<CallRecord>,
+    },
+}
+
+impl CallEvent {
+    /// What every call has goes to the debug level, and the rest to info.
+    pub fn log(&self) {
+        use tracing::{debug, field::display, info};
+        let (call_id, session) = (self.call_id.as_str(), display(self.session));
+        match &self.happening {
+            Happening::Established { caller, callee } => debug!(call_id, session, caller, callee, "call established"),
+            Happening::Ended { record } => debug!(call_id, session, reason = record.reason, "call ended"),
+            Happening::Handover(Handover { leg, from, to, held_ms, .. }) => {
+                info!(call_id, session, %leg, from = from.map(display), to = to.map(display), held_ms, "handover");
+            }
+            Happening::Held { leg } => info!(call_id, session, %leg, "media held"),
+            Happening::Released { leg } => info!(call_id, session, %leg, "media released"),
+            Happening::Optimized => info!(call_id, session, "route optimized"),
+            Happening::Anchored => info!(call_id, session, "anchored again"),
+            Happening::Moved { leg, to } => {
+                info!(call_id, session, %leg, to = %SocketAddr::new(to.address, to.port), "moved by the operator");
+            }
+            Happening::Reanchored { translator } => {
+                info!(call_id, session, translator = translator.map(display), "given a new binding");
+            }
+        }
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct History {
+    started: Time,
+    answered: Option<Time>,
+    ended: Option<Time>,
+    pub reason: Option<String>,
+    /// False for a request that is only passed on, and once the record has been given.
+    owes_record: bool,
+    handover_count: u32,
+    handovers: Vec<Handover>,
+    traffic: [Traffic; 2],
+    counters_due: u32,
+    counters_missed: bool,
+    /// As last reported.
+    was_direct: bool,
+    was_held: [bool; 2],
+}
+
+impl History {
+    pub fn new(started: Time, is_call: bool) -> Self {
+        Self {
+            started,
+            answered: None,
+            ended: None,
+            reason: None,
+            owes_record: is_call,
+            handover_count: 0,
+            handovers: Vec::new(),
+            traffic: Default::default(),
+            counters_due: 0,
+            counters_missed: false,
+            was_direct: false,
+            was_held: [false; 2],
+        }
+    }
+
+    /// When the record is given at the latest.
+    pub fn due_at(&self) -> Option<Time> {
+        self.ended.filter(|_| self.owes_record).map(|ended| ended + COUNTER_PATIENCE)
+    }
+
+    pub fn expect_traffic(&mut self) {
+        self.counters_due += 1;
+    }
+
+    pub fn add_traffic(&mut self, traffic: Option<[Traffic; 2]>) {
+        self.counters_due = self.counters_due.saturating_sub(1);
+        self.counters_missed |= traffic.is_none();
+        self.traffic.iter_mut().zip(traffic.unwrap_or_default()).for_each(|(sum, more)| *sum += more);
+    }
+}
+
+impl Call {
+    pub fn emit(&self, cx: &mut Context<'_>, happening: impl FnOnce() -> Happening) {
+        if let Some(events) = &mut cx.events {
+            let call_id = self.call_id().to_owned();
+            events.push_back(CallEvent { time: Timestamp(cx.now), session: self.key, call_id, happening: happening() });
+        }
+    }
+
+    fn parties(&self) -> (String, String) {
+        let dialog = &self.leg(self.caller).dialog;
+        (dialog.remote.uri.to_string(), dialog.local.uri.to_string())
+    }
+
+    fn call_ids(&self) -> [String; 2] {
+        self.legs.each_ref().map(|leg| leg.dialog.call_id.clone())
+    }
+
+    pub fn note_answer(&mut self, cx: &mut Context<'_>) {
+        self.history.answered = Some(cx.now);
+        self.emit(cx, || {
+            let (caller, callee) = self.parties();
+            Happening::Established { caller, callee }
+        });
+    }
+
+    pub fn note_handover(&mut self, cx: &mut Context<'_>, leg: Side, from: Option<IpAddr>, held_since: Option<Time>) {
+        let (to, held_ms) = (self.leg(leg).media_host(), held_since.map(|since| (cx.now - since).as_millis() as u64));
+        let handover = Handover { at: Timestamp(cx.now), leg, from, to, held_ms };
+        self.emit(cx, || Happening::Handover(handover.clone()));
+        let History { handovers, handover_count, .. } = &mut self.history;
+        handovers.drain(..handovers.len().saturating_sub(MAX_HANDOVERS - 1));
+        handovers.push(handover);
+        *handover_count = handover_count.saturating_add(1);
+    }
+
+    /// Tells what has changed since the last call.
+    pub fn report(&mut self, cx: &mut Context<'_>) {
+        if self.state == State::Ended {
+            return self.report_end(cx);
+        }
+        for leg in Side::BOTH {
+            let is_held = self.leg(leg).is_held();
+            if std::mem::replace(&mut self.history.was_held[leg as usize], is_held) != is_held {
+                self.emit(cx, || if is_held { Happening::Held { leg } } else { Happening::Released { leg } });
+            }
+        }
+        let is_direct = self.path == Path::Direct;
+        if std::mem::replace(&mut self.history.was_direct, is_direct) != is_direct {
+            self.emit(cx, || if is_direct { Happening::Optimized } else { Happening::Anchored });
+        }
+    }
+
+    fn report_end(&mut self, cx: &mut Context<'_>) {
+        let ended = *self.history.ended.get_or_insert(cx.now);
+        let is_counted = self.history.counters_due == 0 && self.media_replies_due == 0;
+        let may_wait = cx.events.is_some() && self.history.due_at().is_some_and(|at| cx.now < at);
+        if !is_counted && may_wait || !std::mem::take(&mut self.history.owes_record) {
+            return;
+        }
+        let history = &self.history;
+        self.emit(cx, || {
+            let (caller, callee) = self.parties();
+            let record = CallRecord {
+                id: self.key,
+                call_ids: self.call_ids(),
+                caller,
+                callee,
+                started: Timestamp(history.started),
+                answered: history.answered.map(Timestamp),
+                ended: Timestamp(ended),
+                reason: history.reason.clone().unwrap_or_else(|| "refused by the AS".to_owned()),
+                handover_count: history.handover_count,
+                handovers: history.handovers.clone(),
+                traffic: history.traffic,
+                traffic_is_complete: is_counted && !history.counters_missed,
+            };
+            Happening::Ended { record: Box::new(record) }
+        });
+    }
+
+    pub fn summary(&self) -> Option<CallSummary> {
+        let (caller, callee) = self.parties();
+        let settled = self.is_settled() && self.stalled_since.is_none();
+        (self.state != State::Ended).then(|| CallSummary {
+            id: self.key,
+            call_ids: self.call_ids(),
+            caller,
+            callee,
+            established: self.state == State::Confirmed,
+            optimized: match &self.leg(Side::B).radio {
+                Some(radio) => radio.direct,
+                None => self.path == Path::Direct && self.is_settled(),
+            },
+            held: self.legs.iter().any(Leg::is_held),
+            streams: self.stream_summaries(),
+            started: Timestamp(self.history.started),
+            settled,
+            handover_count: self.history.handover_count,
+            handovers: self.history.handovers.clone(),
+        })
+    }
+}

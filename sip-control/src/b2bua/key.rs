@@ -1,0 +1,82 @@
+use std::{fmt, num::ParseIntError, str::FromStr};
+
+use bytes::Bytes;
+use rand::Rng;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    dialog::DialogId,
+    message::{HeaderName, Message},
+    syntax::{NameAddr, serde_as_text},
+};
+
+/// Names a call. Our tags start with it, so that a dialog is found without another index.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, JsonSchema)]
+pub struct CallKey(#[schemars(with = "String")] u64);
+
+serde_as_text!(CallKey);
+
+impl CallKey {
+    pub(super) fn random(rng: &mut impl Rng) -> Self {
+        Self(rng.random())
+    }
+
+    /// One of `choices`, always the same for a call, and evenly spread over calls.
+    pub fn pick<T>(self, choices: &[T]) -> Option<&T> {
+        choices.get(self.0.checked_rem(choices.len() as u64)? as usize)
+    }
+
+    /// The call that a request is in or replaces, if the tag that it names could be a B2BUA's.
+    pub fn named_by(message: &Bytes) -> Option<Self> {
+        let Ok(Message::Request(request)) = Message::parse(message.clone()) else { return None };
+        match request.headers.first::<NameAddr>(HeaderName::To)?.tag() {
+            Some(tag) => Self::of_tag(tag),
+            None => Self::of_tag(&DialogId::replaced_by(&request.headers)?.local_tag),
+        }
+    }
+
+    pub(super) fn of_tag(tag: &str) -> Option<Self> {
+        tag.get(..16)?.parse().ok()
+    }
+
+    pub(super) fn tag(self, fork: usize) -> String {
+        format!("{self}{fork:x}")
+    }
+}
+
+impl fmt::Display for CallKey {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:016x}", self.0)
+    }
+}
+
+impl FromStr for CallKey {
+    type Err = ParseIntError;
+
+    fn from_str(text: &str) -> Result<Self, ParseIntError> {
+        u64::from_str_radix(text, 16).map(Self)
+    }
+}
+
+/// A leg of a call, and of its bindings.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum Side {
+    A,
+    B,
+}
+
+impl Side {
+    pub const BOTH: [Self; 2] = [Self::A, Self::B];
+
+    pub fn other(self) -> Self {
+        if self == Self::A { Self::B } else { Self::A }
+    }
+}
+
+impl fmt::Display for Side {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(if *self == Self::A { "a" } else { "b" })
+    }
+}

@@ -1,0 +1,48 @@
+use std::{
+    collections::HashMap,
+    net::IpAddr,
+    sync::{Arc, Weak},
+};
+
+use crate::rate::source_of;
+
+/// Keeps one source from taking all of a listener's connections.
+pub struct Quota {
+    per_source: usize,
+    shares: HashMap<IpAddr, Weak<()>>,
+    purge_at_len: usize,
+}
+
+/// One connection's place. Dropping it gives the place back.
+pub struct Share {
+    _counted: Arc<()>,
+}
+
+impl Quota {
+    pub fn new(per_source: usize) -> Self {
+        Self { per_source, shares: HashMap::new(), purge_at_len: 0 }
+    }
+
+    pub fn take(&mut self, address: IpAddr) -> Option<Share> {
+        if self.shares.len() >= self.purge_at_len {
+            self.shares.retain(|_, share| share.strong_count() > 0);
+            self.purge_at_len = 2 * self.shares.len() + 64;
+        }
+        let known = self.shares.entry(source_of(address)).or_default();
+        let counted = known.upgrade().unwrap_or_default();
+        *known = Arc::downgrade(&counted);
+        (known.strong_count() <= self.per_source).then_some(Share { _counted: counted })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_source_has_so_many_places_and_gets_them_back() {
+        let (mut quota, one, other) = (super::Quota::new(2), [192, 0, 2, 1].into(), [192, 0, 2, 2].into());
+        let mut taken: Vec<_> = (0..5).filter_map(|_| quota.take(one)).collect();
+        assert!(taken.len() == 2 && quota.take(other).is_some());
+        taken.pop();
+        assert!(quota.take(one).is_some());
+    }
+}

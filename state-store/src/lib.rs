@@ -1,0 +1,37 @@
+//! What a daemon keeps across a restart: named records in an SQLite file.
+//!
+//! A commit outlives the process at once. A loss of power may take the last ones, and damages nothing.
+
+mod record;
+mod store;
+mod witness;
+
+use std::path::PathBuf;
+
+pub use record::{BadRecord, FORMAT, Record};
+pub use store::{RETRY, Store};
+
+/// What a record describes. The numbers are part of the format.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Kind {
+    Settings = 1,
+    Call = 2,
+    /// The registrations under one user name.
+    User = 3,
+    Binding = 4,
+    /// Of a program without SIP.
+    Session = 5,
+}
+
+/// Each reads as one line, with cause and cure.
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("{} is in use by another process; give each daemon its own --state-dir", .0.display())]
+    Locked(PathBuf),
+    #[error("cannot use {}: {cause}", path.display())]
+    Unusable { path: PathBuf, cause: String },
+    #[error("{} is damaged ({cause}); restore its folder, or give up its calls with `trim reset`", path.display())]
+    Damaged { path: PathBuf, cause: String },
+    #[error("{} has format {found}, and this trim reads up to {FORMAT}; run the release that wrote it", path.display())]
+    TooNew { path: PathBuf, found: u32 },
+}

@@ -1,0 +1,146 @@
+//! Tokens, TLS and privileges.
+
+use std::{fs, os::unix::fs::PermissionsExt};
+
+use anyhow::Result;
+use app_server::api::Status;
+use testbed::{
+    Home, MemoryFile, Process,
+    call::{Call, Party},
+};
+use translator_user::{Attach, privileges::CapabilitySet};
+
+use crate::{
+    LOAD, share_machine,
+    support::{
+        expect_error,
+        farm::{Farm, TOKEN},
+        http::{AS, get, request},
+        in_repository,
+        names::Certificates,
+    },
+    trim, world,
+};
+
+fn serving(certificates: &Certificates) -> String {
+    format!("--tls-certificate {} --tls-key {}", certificates.path("chain.pem"), certificates.path("key.pem"))
+}
+
+#[test]
+fn without_a_token_nothing_listens_beyond_loopback_and_web_pages_are_refused() -> Result<()> {
+    let _machine = share_machine();
+    let world = world(Attach::Tc)?;
+    let home = world.home(world.host()?, "", "")?;
+    let (host, own) = (&home.host.namespace, home.sip.ip());
+    let weak = MemoryFile::new("secret")?;
+    for daemon in [
+        format!("translator --interface eth0 --address {own} --listen {own}:9000"),
+        format!("as --sip {own}:5070 --translator {} --api 0.0.0.0:9000", Home::CONTROL),
+        format!("ue --user sip:a@{own} --proxy {own} --interface eth0 --internal-address 10.255.0.1 --api {own}:9000"),
+    ] {
+        expect_error(world.daemon(host, &daemon), "--token-file");
+        expect_error(world.daemon(host, &format!("{daemon} --token-file {}", weak.path())), "16 to 1024");
+    }
+    for header in ["Origin: http://example.org\r\n", "Host: example.org\r\n"] {
+        assert!(request(host, AS, "DELETE /v1/sessions/7", header, "")?.starts_with("HTTP/1.0 403"));
+    }
+    Ok(())
+}
+
+#[test]
+fn other_hosts_need_the_token_and_tls_and_secrets_stay_out_of_the_logs() -> Result<()> {
+    let _machine = share_machine();
+    let farm = Farm::new()?;
+    let (world, token) = (&farm.world, farm.token.path());
+    let [relay_host, server_host, operator] = [world.host()?, world.host()?, world.host()?];
+    let certificates = Certificates::new(&format!("IP:{},IP:{}", relay_host.port.ipv4, server_host.port.ipv4))?;
+    let (served, authority) = (format!("{} --log trace", serving(&certificates)), certificates.path("ca.pem"));
+    let translators = [farm.translator(relay_host, &served)?];
+    let (own, control) = (server_host.port.ipv4, translators[0].address);
+    let flags = format!("as --sip {own}:5060 --api 0.0.0.0:{AS} --token-file {token} --translator {control} {served}");
+    let start = |more: &str| world.daemon(&server_host.namespace, &format!("{flags} --tls-ca {authority} {more}"));
+    let wrong = MemoryFile::new("not-the-token-but-as-long")?;
+
+    start(&format!("--translator-token-file {token}"))?.wait_for_output("it wants TLS")?;
+    start("--translator-tls")?.wait_for_output("token")?;
+    start(&format!("--translator-tls --translator-token-file {}", wrong.path()))?
+        .wait_for_output("missing or wrong")?;
+    let server = start(&format!("--translator-tls --translator-token-file {token}"))?;
+
+    let status = |more: &str| world.ctl::<Status>(&operator.namespace, &format!("status --api {own}:{AS} {more}"));
+    assert!(status(&format!("--tls-ca {authority} --token-file {token}"))?.translators[0].stats.is_some());
+    expect_error(status(&format!("--tls-ca {authority}")), "missing or wrong");
+    expect_error(status(&format!("--tls-ca {authority} --token-file {}", wrong.path())), "missing or wrong");
+    expect_error(status(&format!("--token-file {token}")), "--tls");
+    let stranger = Certificates::new("DNS:example.org")?;
+    expect_error(status(&format!("--tls-ca {} --token-file {token}", stranger.path("ca.pem"))), "certificate");
+
+    assert!(get(&server_host.namespace, AS, "/healthz")?.ends_with("ok\n"));
+    let guesses = (0..200).map(|_| get(&server_host.namespace, AS, "/v1/status")).collect::<Result<Vec<_>>>()?;
+    assert!(guesses[0].starts_with("HTTP/1.0 401") && guesses.iter().any(|one| one.starts_with("HTTP/1.0 429")));
+    for daemon in [&server, &translators[0].process] {
+        let command_line = fs::read_to_string(format!("/proc/{}/cmdline", daemon.id()))?;
+        assert!(!daemon.output().contains(TOKEN) && !command_line.contains(TOKEN));
+    }
+    Ok(())
+}
+
+/// What any of its threads may use.
+fn capabilities(process: &Process) -> Result<CapabilitySet> {
+    let mut all = CapabilitySet::empty();
+    for thread in fs::read_dir(format!("/proc/{}/task", process.id()))? {
+        let status = fs::read_to_string(thread?.path().join("status"))?;
+        let bits = status.lines().find_map(|line| line.strip_prefix("CapPrm:")).unwrap();
+        all |= CapabilitySet::from_bits_retain(u64::from_str_radix(bits.trim(), 16)?);
+    }
+    Ok(all)
+}
+
+/// As `setpriv` takes them: those that the packaged unit grants.
+fn granted(unit: &str) -> Result<String> {
+    let text = fs::read_to_string(in_repository(&format!("packaging/systemd/trim-{unit}.service")))?;
+    let names = text.lines().find_map(|line| line.strip_prefix("CapabilityBoundingSet=")).unwrap();
+    Ok(names.split_whitespace().fold("-all".to_owned(), |all, name| all + &name.to_lowercase().replace("cap_", ",+")))
+}
+
+#[test]
+fn the_daemons_work_with_what_their_units_grant_and_keep_less() -> Result<()> {
+    let _machine = share_machine();
+    let (world, folder) = (world(Attach::Tc)?, tempfile::tempdir()?);
+    let (home, far, [wlan, cellular]) = (world.host()?, world.host()?, world.radios()?);
+    let (program, place, own) = (folder.path().join("trim"), folder.path().display(), home.port.ipv4);
+    fs::set_permissions(&folder, fs::Permissions::from_mode(0o777))?;
+    fs::copy(trim(), &program)?;
+    let start = |host: &testbed::Namespace, unit: &str, user: &str, flags: String| {
+        let mut command = host.command("setpriv");
+        command.args(
+            format!("{user} --pdeathsig keep --no-new-privs --bounding-set {}", granted(unit)?).split_whitespace(),
+        );
+        command.arg(&program).args(format!("{unit} --state-dir {place}/{unit} {flags}").split_whitespace());
+        Process::daemon(command)
+    };
+    let (control, nobody) = (Home::CONTROL, "--reuid 65534 --regid 65534 --clear-groups");
+    let mut translator =
+        start(&home.namespace, "translator", "", format!("--interface eth0 --address {own} --listen {control}"))?;
+    let flags = format!("--sip {own}:5060 --api {} --translator {control} --trust 10.0.0.0/8", Home::API);
+    let server = start(&home.namespace, "as", nobody, flags)?;
+    let flags = format!("--user sip:alice@{own} --proxy {own} --interface wlan0 cell0 --internal-address 10.255.0.1");
+    let mut agent = start(&wlan.host, "ue", "", flags)?;
+    agent.wait_for_output("on wlan0")?;
+
+    let (mobile, plain) =
+        (Party::new(&wlan.host, "alice", "10.255.0.1".parse()?)?, Party::new(&far.namespace, "carol", far.port.ipv4)?);
+    let call = Call::start(&mobile, "10.255.0.1:5060".parse()?, &plain.phone.uri, &plain, LOAD)?;
+    translator.restart()?;
+    agent.restart()?;
+    agent.wait_for_output("on wlan0")?;
+    world.ctl::<serde_json::Value>(&wlan.host, &format!("handover {}", cellular.name))?;
+    call.wait_for(100)?;
+    assert!(call.finish()?.is_complete());
+
+    let for_programs = CapabilitySet::NET_ADMIN | CapabilitySet::BPF;
+    assert_eq!(capabilities(&server)?, CapabilitySet::empty());
+    assert_eq!(capabilities(&translator)?, for_programs);
+    assert_eq!(capabilities(&agent)?, for_programs | CapabilitySet::NET_BIND_SERVICE);
+    Ok(())
+}

@@ -1,0 +1,118 @@
+//! Stores that are full, damaged, in use, or from an earlier release.
+
+use std::{fs, os::unix::fs::FileExt, path::Path};
+
+use anyhow::Result;
+use app_server::api::{Session, Status};
+use nix::{
+    mount::{MsFlags, mount, umount},
+    sched::{CloneFlags, unshare},
+};
+use serde_json::Value;
+use testbed::wait_until;
+use translator_user::Attach;
+use ue_agent::ProgramSession;
+
+use crate::{
+    Basic, LOAD, share_machine,
+    support::{
+        expect_error,
+        http::{AGENT, AS, get, health_is},
+        in_repository,
+    },
+};
+
+/// Only the calling thread and what it starts see it.
+fn mount_small_disk(folder: &Path) -> Result<()> {
+    unshare(CloneFlags::CLONE_NEWNS)?;
+    mount(None::<&str>, "/", None::<&str>, MsFlags::MS_REC | MsFlags::MS_PRIVATE, None::<&str>)?;
+    Ok(mount(Some("tmpfs"), folder, Some("tmpfs"), MsFlags::empty(), Some("size=8m"))?)
+}
+
+#[test]
+fn on_a_full_disk_calls_go_on_and_everything_is_written_once_there_is_room() -> Result<()> {
+    let _machine = share_machine();
+    let folder = tempfile::tempdir()?;
+    mount_small_disk(folder.path())?;
+    let [filler, records] = ["filler", "records"].map(|name| folder.path().join(name));
+    let mut setup = Basic::stored(Attach::Tc, folder.path(), &format!("--call-records {}", records.display()))?;
+    assert!(fs::write(&filler, vec![0; 8 << 20]).is_err());
+
+    setup.hang_up(setup.call_out(LOAD)?)?;
+    let call = setup.call_out(LOAD)?;
+    setup.alice.hand_over(&setup.alice.cellular)?;
+    let (home, device) = (setup.home.host.namespace.clone(), setup.alice.namespace.clone());
+    for (host, port) in [(&home, AS), (&device, AGENT)] {
+        assert!(health_is(host, port, "503", "database or disk is full\n")?, "{}", get(host, port, "/healthz")?);
+    }
+    for daemon in [&setup.home.server, &setup.home.translator, &setup.alice.agent] {
+        assert!(daemon.output().contains("ERROR cannot write"), "{}", daemon.output());
+    }
+
+    fs::remove_file(filler)?;
+    wait_until("all to be written", || {
+        let is_well = health_is(&home, AS, "200", "ok\n")? && health_is(&device, AGENT, "200", "ok\n")?;
+        Ok(is_well && setup.home.stats()?.store_fault.is_none())
+    })?;
+    assert_eq!(serde_json::from_str::<Value>(&fs::read_to_string(&records)?)?["reason"], "the caller hung up");
+    [&mut setup.home.server, &mut setup.home.translator, &mut setup.alice.agent]
+        .into_iter()
+        .try_for_each(|one| one.restart())?;
+    setup.alice.hand_over(&setup.alice.wlan)?;
+    let report = setup.hang_up(call)?;
+    assert!(report.is_complete(), "{report}");
+    drop(setup);
+    Ok(umount(folder.path())?)
+}
+
+#[test]
+fn a_daemon_refuses_a_store_that_is_damaged_or_in_use_and_media_flows_on() -> Result<()> {
+    let _machine = share_machine();
+    let folder = tempfile::tempdir()?;
+    let mut setup = Basic::stored(Attach::Tc, folder.path(), "")?;
+    let (call, state) = (setup.call_out(LOAD)?, folder.path().join("home"));
+    let second = format!(
+        "as --sip 127.0.0.1:5070 --api 127.0.0.1:0 --translator 127.0.0.1:8462 --state-dir {}",
+        state.display()
+    );
+    expect_error(setup.world.daemon(&setup.home.host.namespace, &second), "as.db is in use by another process");
+
+    for (daemon, name) in [(&mut setup.home.server, "as"), (&mut setup.home.translator, "translator")] {
+        daemon.kill()?;
+        let log = fs::File::options().write(true).open(state.join(format!("{name}.db-wal")))?;
+        log.write_all_at(&[0x55; 64], 100)?;
+        expect_error(daemon.restart(), &format!("{name}.db is damaged"));
+    }
+    call.wait_for(200)?;
+    assert!(call.finish()?.is_complete());
+    Ok(())
+}
+
+/// The folders are from a call between Alice's phone and Carol, after two handovers, and a session of a program.
+#[test]
+fn what_format_1_has_stored_opens_whole() -> Result<()> {
+    let _machine = share_machine();
+    let folder = tempfile::tempdir()?;
+    for file in ["home/as.db", "home/translator.db", "device/agent.db", "device/translator.db"] {
+        let copy = folder.path().join(file);
+        fs::create_dir_all(copy.parent().unwrap())?;
+        fs::copy(in_repository("tests/stored/format-1").join(file), copy)?;
+    }
+    let flags = |name| format!("--state-dir {}", folder.path().join(name).display());
+    let setup = Basic::with_flags(crate::world(Attach::Tc)?, [&flags("home"), &flags("home")], |world, home| {
+        world.device("alice", home.sip, &flags("device"))
+    })?;
+    assert_eq!(setup.home.ctl::<Status>("status")?.calls, 2);
+    assert_eq!((setup.home.stats()?.bindings, setup.alice.status()?.translator.unwrap().bindings), (3, 3));
+    assert_eq!(
+        (setup.alice.ctl::<Vec<ProgramSession>>("sessions")?.len(), setup.alice.status()?.accepting.len()),
+        (1, 1)
+    );
+
+    setup.alice.hand_over(&setup.alice.cellular)?;
+    let call = setup.home.calls()?.into_iter().find(|call| call.streams.len() == 2).unwrap();
+    let session: Session = setup.home.ctl(&format!("session {}", call.id))?;
+    assert_eq!(session.summary.handover_count, 3);
+    assert!(session.bindings.iter().all(|binding| binding.info.a.address == Some(setup.alice.cellular.ipv4)));
+    Ok(())
+}

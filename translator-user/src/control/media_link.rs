@@ -1,0 +1,76 @@
+//! Carries a B2BUA's media commands to translators, and their replies back.
+
+use std::time::Duration;
+
+use sip_control::{
+    b2bua::MediaTicket,
+    media::{LegSpec, MediaCommand, MediaReply},
+};
+use tokio::sync::mpsc;
+
+use super::{ErrorCode, Failure, Handle, Reply, Request};
+
+/// A binding that it creates gets `lease`.
+pub fn carry_out(
+    translator: &Handle,
+    command: MediaCommand,
+    lease: Option<Duration>,
+    then: impl FnOnce(MediaReply) + Send + 'static,
+) {
+    let is_delete = matches!(command, MediaCommand::Delete { .. });
+    let request = match command {
+        MediaCommand::Create { label, protocol } => {
+            let [a, b] = [(); 2].map(|()| LegSpec { expect_move: true, ..LegSpec::default() });
+            Request::Create { protocol, label, a, b, lease_ms: lease.map(Request::lease_ms) }
+        }
+        MediaCommand::Update { id, protocol, legs } => {
+            let [a, b] = legs.map(Some);
+            Request::Update { binding: id, protocol: Some(protocol), a, b }
+        }
+        MediaCommand::Delete { id } => Request::Delete { binding: id },
+    };
+    translator.submit(request, move |outcome| {
+        then(match outcome {
+            Ok(Reply::Deleted { traffic }) if is_delete => MediaReply::Deleted(traffic),
+            _ if is_delete => MediaReply::Deleted(None),
+            Ok(Reply::Created(anchor)) => MediaReply::Created(anchor),
+            Ok(Reply::Updated { backlog_ms }) => {
+                MediaReply::Updated { backlog: Duration::from_millis(backlog_ms.min(3_600_000)) }
+            }
+            Ok(_) => MediaReply::Refused("the translator's reply does not fit the request".to_owned()),
+            Err(Failure::Refused(refusal)) if refusal.code == ErrorCode::UnknownBinding => MediaReply::Gone,
+            Err(Failure::Refused(refusal)) => MediaReply::Refused(refusal.message),
+            Err(Failure::Unreachable) => MediaReply::Unreachable,
+        });
+    });
+}
+
+/// For a B2BUA whose bindings need no lease.
+pub struct MediaLink {
+    /// Unbounded, but never longer than the requests that the handles took.
+    sender: mpsc::UnboundedSender<(MediaTicket, MediaReply)>,
+    receiver: mpsc::UnboundedReceiver<(MediaTicket, MediaReply)>,
+}
+
+impl Default for MediaLink {
+    fn default() -> Self {
+        let (sender, receiver) = mpsc::unbounded_channel();
+        Self { sender, receiver }
+    }
+}
+
+impl MediaLink {
+    pub fn send(&self, translator: &Handle, ticket: MediaTicket, command: MediaCommand) {
+        let replies = self.sender.clone();
+        carry_out(translator, command, None, move |reply| drop(replies.send((ticket, reply))));
+    }
+
+    /// Cancel safe.
+    pub async fn next(&mut self) -> (MediaTicket, MediaReply) {
+        match self.receiver.recv().await {
+            Some(reply) => reply,
+            // `self` holds a sender, so the channel stays open.
+            None => std::future::pending().await,
+        }
+    }
+}

@@ -1,0 +1,73 @@
+//! Frees the bindings that their maker has forgotten, and knows which ASs are alive.
+
+use std::time::Duration;
+
+use sip_control::{media::BindingId, time::Time};
+use translator_common::PortIndex;
+
+use super::{Engine, Timer, bindings::clip, now};
+use crate::control::{PRESENCE, Reply};
+
+const CHECK_INTERVAL: Duration = Duration::from_secs(1);
+/// Most ASs that are known to be present.
+const MAX_PRESENT: usize = 256;
+
+#[derive(Clone, Copy)]
+pub struct Lease {
+    pub milliseconds: u32,
+    ends: Time,
+    /// The binding's packets when it began.
+    packets: u64,
+}
+
+impl Lease {
+    pub fn new(now: Time, milliseconds: u32, packets: u64) -> Self {
+        Self { milliseconds, ends: now + Duration::from_millis(milliseconds.into()), packets }
+    }
+}
+
+impl Engine {
+    fn packets(&self, slot: u32) -> u64 {
+        PortIndex::ALL.into_iter().map(|index| self.slots.port(slot, index).packets.get()).sum()
+    }
+
+    fn start_lease_anew(&mut self, now: Time, slot: u32) -> u64 {
+        let packets = self.packets(slot);
+        if let Some(lease) = self.bindings.get_mut(&slot).and_then(|binding| binding.lease.as_mut()) {
+            *lease = Lease::new(now, lease.milliseconds, packets);
+        }
+        packets
+    }
+
+    pub(super) fn renew(&mut self, bindings: &[BindingId]) -> Reply {
+        let now = now();
+        Reply::Renewed(
+            bindings.iter().map(|id| self.find(*id).ok().map(|slot| self.start_lease_anew(now, slot))).collect(),
+        )
+    }
+
+    pub(super) fn check_leases(&mut self, now: Time) {
+        let ended = self.bindings.iter().filter_map(|(slot, binding)| {
+            binding.lease.filter(|lease| lease.ends <= now).map(|lease| (*slot, binding.id, lease.packets))
+        });
+        for (slot, id, packets) in ended.collect::<Vec<_>>() {
+            if self.start_lease_anew(now, slot) == packets {
+                tracing::info!(
+                    call_id = self.bindings[&slot].label,
+                    "freed binding {id}, which is silent and unclaimed"
+                );
+                let _ = self.delete(id);
+            }
+        }
+        self.timers.set(Timer::Leases, Some(now + CHECK_INTERVAL));
+    }
+
+    pub(super) fn note_presence(&mut self, name: &str) -> Reply {
+        let now = now();
+        self.present.retain(|known, heard| now - *heard < PRESENCE && known != name);
+        if self.present.len() < MAX_PRESENT {
+            self.present.insert(clip(name).to_owned(), now);
+        }
+        Reply::Present(self.present.keys().cloned().collect())
+    }
+}

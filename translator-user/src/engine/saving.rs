@@ -1,0 +1,164 @@
+//! Keeps the bindings in a store, and takes them over from an earlier process without a gap.
+
+use std::{net::SocketAddr, time::Duration};
+
+use serde::{Deserialize, Serialize};
+use sip_control::media::{BindingId, LegSpec, Protocol};
+use state_store::{Kind, RETRY};
+use translator_common::PortIndex;
+
+use super::{Engine, Port, Timer, now, report::Loss};
+use crate::{
+    Error,
+    control::Drain,
+    kernel::{Predecessor, Slots},
+};
+
+/// How long a change may wait whose loss costs no call anything.
+const DELAY: Duration = Duration::from_millis(250);
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Urgency {
+    BeforeReply,
+    Soon,
+}
+
+#[derive(Serialize, Deserialize)]
+struct SavedBinding {
+    id: BindingId,
+    slot: u32,
+    /// Its first address and port, which show whether the slot still means the same.
+    place: SocketAddr,
+    label: String,
+    protocol: Protocol,
+    legs: [LegSpec; 2],
+    lease_ms: Option<u32>,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+struct SavedSettings {
+    drain: Drain,
+    /// Of the programs that are attached.
+    slot_layout: u32,
+}
+
+impl Engine {
+    fn first_port(&self, slot: u32) -> u16 {
+        self.local_port(Port { slot, index: PortIndex::ALL[0] })
+    }
+
+    /// Stores a binding as it is now, or that it has gone.
+    pub(super) fn save(&mut self, id: BindingId, urgency: Urgency) {
+        if self.store.is_none() {
+            return;
+        }
+        let saved = self.slot_of.get(&id).map(|&slot| {
+            let binding = &self.bindings[&slot];
+            SavedBinding {
+                id,
+                slot,
+                place: SocketAddr::new(self.addresses.of_slot(slot)[0], self.first_port(slot)),
+                label: binding.label.clone(),
+                protocol: binding.protocol,
+                legs: binding.legs.each_ref().map(|leg| leg.spec.clone()),
+                lease_ms: binding.lease.map(|lease| lease.milliseconds),
+            }
+        });
+        let Some(store) = &mut self.store else { return };
+        if !store.has_pending() && urgency == Urgency::Soon {
+            self.timers.set(Timer::Commit, Some(now() + DELAY));
+        }
+        store.set(Kind::Binding, id, saved.as_ref());
+        self.must_commit |= urgency == Urgency::BeforeReply;
+    }
+
+    pub(super) fn save_settings(&mut self) {
+        let settings = SavedSettings { drain: self.drain, slot_layout: Slots::LAYOUT };
+        self.store.iter_mut().for_each(|store| store.set(Kind::Settings, "", Some(&settings)));
+        self.must_commit = true;
+    }
+
+    /// Call it between requests and their replies.
+    pub fn commit_if_urgent(&mut self) {
+        if self.must_commit {
+            self.commit();
+        }
+    }
+
+    pub fn commit(&mut self) {
+        self.must_commit = false;
+        let Some(store) = &mut self.store else { return };
+        store.commit();
+        self.timers.set(Timer::Commit, store.has_pending().then(|| now() + RETRY));
+    }
+
+    /// Fills the slots, before the programs that read them are attached.
+    pub(super) fn restore(&mut self) -> Result<(), Error> {
+        let Some(store) = &self.store else { return Ok(()) };
+        let (mut settings, mut bindings) = (SavedSettings::default(), Vec::<SavedBinding>::new());
+        store.load(Kind::Settings, |_, saved| settings = saved)?;
+        store.load(Kind::Binding, |_, saved| bindings.push(saved))?;
+        let predecessor = self.programs.predecessor.as_ref();
+        let is_running = predecessor.is_some_and(Predecessor::is_running);
+        let old = predecessor.filter(|_| settings.slot_layout == Slots::LAYOUT).and_then(Predecessor::slots);
+        self.drain = settings.drain;
+        for SavedBinding { id, slot, place, label, protocol, legs, lease_ms } in bindings {
+            self.last_id = self.last_id.max(id.0);
+            let fits = slot < self.addresses.slot_count()
+                && self.addresses.of_slot(slot).contains(&place.ip())
+                && self.first_port(slot) == place.port()
+                && !self.bindings.contains_key(&slot);
+            if fits {
+                self.install(id, slot, protocol, &label, legs, lease_ms);
+            } else if is_running {
+                return Err(Error::Config(format!(
+                    "a running binding is on {place}, and these addresses and ports move it; start with the former \
+                     ones and drain, or give up the calls with `trim reset`"
+                )));
+            } else {
+                tracing::warn!(call_id = label, "binding {id} is dropped: the addresses or ports have changed");
+                self.save(id, Urgency::BeforeReply);
+            }
+        }
+        self.free_slots.retain(|slot| !self.bindings.contains_key(slot));
+        if let Some(old) = old {
+            let slots = self.slot_of.values().copied().filter(|slot| *slot < old.count());
+            slots.collect::<Vec<_>>().into_iter().for_each(|slot| self.inherit(&old, slot));
+        }
+        if !self.bindings.is_empty() {
+            tracing::info!("restored {} bindings", self.bindings.len());
+        }
+        Ok(())
+    }
+
+    /// Takes what the old programs learnt from traffic, and what they counted.
+    fn inherit(&mut self, old: &Slots, slot: u32) {
+        let (before, mut route) = (*old.route(slot), *self.slots.route(slot));
+        if before.protocol != route.protocol {
+            return;
+        }
+        for leg in 0..2 {
+            let (was, is) = (before.legs[leg], &mut route.legs[leg]);
+            let is_same_peer = was.remote == is.remote || self.bindings[&slot].legs[leg].spec.learn.is_some();
+            if is_same_peer {
+                (is.remote, is.epoch, route.former[leg]) = (was.remote, was.epoch, before.former[leg]);
+                is.ports = if is.ports[0] == 0 { was.ports } else { is.ports };
+            }
+            for index in [0, 1].map(|component| PortIndex::new(leg, component)) {
+                let (was, is) = (old.port(slot, index), self.slots.port(slot, index));
+                is.packets.set(was.packets.get());
+                is.bytes.set(was.bytes.get());
+                is.refused.set(was.refused.get());
+                is.tcp_numbers.set(was.tcp_numbers.get());
+                if is_same_peer {
+                    is.latch.set(was.latch.get());
+                }
+                // A hold keeps the count one behind.
+                let is_held = self.bindings[&slot].legs[1 - leg].spec.hold;
+                let waiting = was.handed.get().wrapping_sub(was.done.get()).cast_signed() - i32::from(is_held);
+                self.count_held_loss(Port { slot, index }, Loss::Restart, waiting.try_into().unwrap_or(0));
+            }
+        }
+        self.slots.publish(slot, route);
+    }
+}

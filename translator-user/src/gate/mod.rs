@@ -1,0 +1,123 @@
+//! Who may use an API or the control protocol: this host, or whoever has the token.
+
+mod http;
+mod listener;
+
+use std::{
+    fmt,
+    net::{IpAddr, SocketAddr},
+    str::FromStr,
+    sync::{Arc, Mutex, PoisonError},
+};
+
+pub use http::{Problem, serve_http};
+pub(crate) use listener::{Connection, Listener, Stream};
+pub use listener::{MAX_CONNECTIONS, MAX_CONNECTIONS_PER_SOURCE};
+use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
+use sip_control::{rate::RateLimit, time::Clock, transport::Tls};
+use subtle::ConstantTimeEq;
+use tokio::net::TcpListener;
+
+use crate::Error;
+
+/// How often one source may ask without the token: per second, and at once.
+const STRANGER_RATE: (u32, u32) = (10, 50);
+
+/// A shared secret. It never shows in a log.
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct Token(String);
+
+#[derive(Debug, thiserror::Error)]
+#[error("a token is 16 to 1024 ASCII characters without spaces; make one with `openssl rand -hex 32`")]
+pub struct BadToken;
+
+impl FromStr for Token {
+    type Err = BadToken;
+
+    fn from_str(text: &str) -> Result<Self, BadToken> {
+        let is_fit = (16..=1024).contains(&text.len()) && text.bytes().all(|byte| byte.is_ascii_graphic());
+        is_fit.then(|| Self(text.to_owned())).ok_or(BadToken)
+    }
+}
+
+impl fmt::Debug for Token {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Token(..)")
+    }
+}
+
+impl Token {
+    pub fn reveal(&self) -> &str {
+        &self.0
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub(crate) enum Denial {
+    #[error("the token is missing or wrong")]
+    WrongToken,
+    #[error("too many requests without the right token; wait a few seconds")]
+    TooOften,
+}
+
+/// The default has no token and no certificate, and so serves loopback only.
+#[derive(Clone)]
+pub struct Gate {
+    token: Option<Token>,
+    /// With a certificate, other hosts must use TLS.
+    tls: Tls,
+    clock: Clock,
+    strangers: Arc<Mutex<RateLimit>>,
+}
+
+impl Default for Gate {
+    fn default() -> Self {
+        Self::new(None, Tls::default())
+    }
+}
+
+impl Gate {
+    pub fn new(token: Option<Token>, tls: Tls) -> Self {
+        let strangers = Arc::new(Mutex::new(RateLimit::new(STRANGER_RATE.0, STRANGER_RATE.1)));
+        Self { token, tls, clock: Clock::start(), strangers }
+    }
+
+    /// # Errors
+    ///
+    /// When the port cannot be had, or the address is not loopback and there is no token.
+    pub async fn listen(&self, address: SocketAddr) -> Result<TcpListener, Error> {
+        if self.token.is_none() && !is_local(address.ip()) {
+            return Err(Error::Unguarded(address));
+        }
+        if !self.tls.is_serving() && !is_local(address.ip()) {
+            tracing::warn!("without a certificate, the token for {address} crosses the network as plain text");
+        }
+        crate::control::listen(address).await
+    }
+
+    pub(crate) fn has_token(&self) -> bool {
+        self.token.is_some()
+    }
+
+    /// A source that has guessed too often is refused whatever it offers, so that it learns nothing.
+    pub(crate) fn check(&self, source: IpAddr, offered: Option<&str>) -> Result<(), Denial> {
+        let Some(token) = &self.token else { return Ok(()) };
+        let is_right = offered.is_some_and(|offered| Sha256::digest(offered).ct_eq(&Sha256::digest(&token.0)).into());
+        if !is_right {
+            return self.admit_stranger(source).and(Err(Denial::WrongToken));
+        }
+        let strangers = self.strangers.lock().unwrap_or_else(PoisonError::into_inner);
+        strangers.has_room(self.clock.now(), source).then_some(()).ok_or(Denial::TooOften)
+    }
+
+    fn admit_stranger(&self, source: IpAddr) -> Result<(), Denial> {
+        let mut strangers = self.strangers.lock().unwrap_or_else(PoisonError::into_inner);
+        strangers.admit(self.clock.now(), source).then_some(()).ok_or(Denial::TooOften)
+    }
+}
+
+fn is_local(address: IpAddr) -> bool {
+    address.to_canonical().is_loopback()
+}

@@ -1,0 +1,15 @@
+//! Gives up the capabilities that only starting needs. Linux keeps them per thread, and a new thread inherits them.
+
+pub use rustix::thread::CapabilitySet;
+use rustix::thread::{CapabilitySets, capabilities, set_capabilities};
+
+/// The calling thread loses all others, for good.
+pub fn keep_only(kept: CapabilitySet) {
+    let lowered = capabilities(None).and_then(|had| {
+        let (effective, permitted) = (had.effective & kept, had.permitted & kept);
+        set_capabilities(None, CapabilitySets { effective, permitted, inheritable: CapabilitySet::empty() })
+    });
+    if let Err(error) = lowered {
+        tracing::warn!("cannot give up capabilities: {error}");
+    }
+}
