@@ -30,6 +30,8 @@ impl Tool {
     pub const TSHARK: Self = Self { file: "tshark", package: "tshark" };
     pub const DNSMASQ: Self = Self { file: "dnsmasq", package: "dnsmasq-base" };
     pub const REDIS: Self = Self { file: "redis-server", package: "redis-server" };
+    pub const DPKG: Self = Self { file: "dpkg-deb", package: "dpkg" };
+    pub const STRIP: Self = Self { file: "strip", package: "binutils" };
     /// For libFuzzer.
     pub const CPP: Self = Self { file: "c++", package: "g++" };
     pub const OPENSSL: Self = Self { file: "openssl", package: "openssl" };

@@ -3,6 +3,7 @@
 mod ebpf;
 mod fuzz;
 mod host;
+mod package;
 #[path = "../../translator-user/source_digest.rs"]
 mod source_digest;
 
@@ -40,6 +41,8 @@ enum Task {
     Bench(Rest),
     /// Run a fuzz target with libFuzzer
     Fuzz(fuzz::Arguments),
+    /// Make a .deb and a tarball in target/package
+    Package(package::Arguments),
 }
 
 #[derive(clap::Args)]
@@ -72,12 +75,13 @@ fn perform(task: Task) -> Result<()> {
             let needs_root = rest
                 .arguments
                 .first()
-                .is_some_and(|name| ["translator", "ue", "demo", "doctor"].iter().any(|n| name == n));
+                .is_some_and(|name| ["translator", "ue", "demo", "doctor", "reset"].iter().any(|n| name == n));
             become_program(if needs_root { as_root(trim)? } else { Command::new(trim) }.args(rest.arguments))
         }
         Task::Experiment(rest) => lab("experiment", &rest.arguments),
         Task::Bench(rest) => lab("bench", &rest.arguments),
         Task::Fuzz(arguments) => fuzz::run(&arguments),
+        Task::Package(arguments) => package::make(&arguments),
     }
 }
 
@@ -149,6 +153,7 @@ fn lint() -> Result<()> {
     run(cargo().args(["fmt", "--all", "--check"]))?;
     run(cargo().args(["fmt", "--check", "--manifest-path", "translator-ebpf/Cargo.toml"]))?;
     run(cargo().args(["clippy", "--workspace", "--all-targets", "--all-features", "--", "-D", "warnings"]))?;
+    run(cargo().args(["doc", "--package", "sip-control", "--no-deps"]).env("RUSTDOCFLAGS", "-D warnings"))?;
     ebpf::clippy()
 }
 

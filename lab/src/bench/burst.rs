@@ -21,7 +21,10 @@ use testbed::{
 };
 use translator_user::Attach;
 
-use super::{Bench, Row, sipp::large_home};
+use super::{
+    Bench, Row,
+    sipp::{large_home, state_folder},
+};
 use crate::trim;
 
 /// Each way, over all calls. A full 50 for each of 10,000 calls would take more cores than the AS does.
@@ -41,6 +44,7 @@ struct Crowd {
     home: Home,
     fixed_host: Host,
     _world: World,
+    _state: tempfile::TempDir,
 }
 
 #[derive(Default)]
@@ -52,8 +56,8 @@ struct Count {
 
 impl Crowd {
     fn new(calls: usize) -> Result<Self> {
-        let world = World::new(&trim()?, Attach::Auto)?;
-        let (home, fixed_host, radios) = (large_home(&world, "")?, world.host()?, world.radios()?);
+        let (world, state) = (World::new(&trim()?, Attach::Auto)?, state_folder()?);
+        let (home, fixed_host, radios) = (large_home(&world, &state, "")?, world.host()?, world.radios()?);
         let [old, new, far] = [&radios[0], &radios[1], &fixed_host.port].map(|port| {
             let socket = port.host.udp((port.ipv4, MEDIA_PORT))?;
             socket.set_nonblocking(true)?;
@@ -72,7 +76,17 @@ impl Crowd {
         };
         let calls: Vec<_> = (0..calls).map(call).collect::<Result<_>>()?;
         wait_until("the last ACK", || Ok(fixed.messages_received() >= 2 * calls.len()))?;
-        Ok(Self { mobile, fixed, sockets: [old?, new?, far?], calls, at: 0, home, fixed_host, _world: world })
+        Ok(Self {
+            mobile,
+            fixed,
+            sockets: [old?, new?, far?],
+            calls,
+            at: 0,
+            home,
+            fixed_host,
+            _world: world,
+            _state: state,
+        })
     }
 
     /// Moves every call, with media flowing. Returns the time until the last was answered, and the packets lost.

@@ -6,6 +6,7 @@ use std::{
 };
 
 use anyhow::{Context, Result, ensure};
+use tempfile::TempDir;
 use testbed::{Home, Host, Kamailio, Process, World, ng, wait_until};
 use translator_user::Attach;
 
@@ -40,7 +41,7 @@ pub struct Exchange {
     servers: Servers,
     _callee: Process,
     caller: Host,
-    _hosts: (Host, World),
+    _hosts: (Host, World, TempDir),
 }
 
 /// Starts a translator with room for 60,000 calls, and an AS that takes every host at its word. Both keep state.
@@ -54,19 +55,27 @@ pub fn large_home(world: &World, state: &TempDir, server_flags: &str) -> Result<
         host.namespace.run(&format!("ip address add {ipv6}/64 dev {} nodad", host.port.name))?;
         more += &format!(" {ipv4} {ipv6}");
     }
-    world.home(host, &format!("--trust 10.0.0.0/8 {server_flags}"), &format!("--ports 5100-65099 --address{more}"))
+    // SIPp's calls have no media.
+    let state = format!("--state-dir {}", state.path().display());
+    let for_server = format!("{state} --media-timeout 10m --trust 10.0.0.0/8 {server_flags}");
+    world.home(host, &for_server, &format!("{state} --ports 5100-65099 --address{more}"))
+}
+
+/// On a disk, which `/tmp` may not be.
+pub fn state_folder() -> Result<TempDir> {
+    Ok(tempfile::tempdir_in("/var/tmp")?)
 }
 
 impl Exchange {
     /// With `pinned`, the servers share one core, and SIPp and the calling thread have another.
     pub fn new(stack: Stack, pinned: bool) -> Result<Self> {
         let (world, cores) = (World::new(&trim()?, Attach::Auto)?, cores()?);
-        let (caller, callee) = (world.host()?, world.host()?);
+        let (caller, callee, state) = (world.host()?, world.host()?, state_folder()?);
         let next_hop = format!("sip:{}", callee.port.ipv4);
         let move_to = |core| if pinned { pin(core) } else { Ok(()) };
         move_to(cores[0])?;
         let servers = if let Stack::Trim = stack {
-            Servers::Home(large_home(&world, &format!("--next-hop {next_hop}"))?)
+            Servers::Home(large_home(&world, &state, &format!("--next-hop {next_hop}"))?)
         } else {
             let host = world.host()?;
             let relay = match stack {
@@ -78,7 +87,7 @@ impl Exchange {
         move_to(cores[cores.len() - 1])?;
         let _callee = callee.namespace.spawn(&format!("sipp -sn uas -p 5060 -i {} {COMMON}", callee.port.ipv4))?;
         wait_until("SIPp to listen", || callee.namespace.is_listening(5060))?;
-        Ok(Self { servers, _callee, caller, _hosts: (callee, world) })
+        Ok(Self { servers, _callee, caller, _hosts: (callee, world, state) })
     }
 
     pub fn home(&self) -> Result<&Home> {
