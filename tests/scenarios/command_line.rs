@@ -143,7 +143,7 @@ fn an_interrupted_demo_leaves_no_daemon_behind() -> Result<()> {
 fn bash_completes_commands_and_flags() -> Result<()> {
     let script = r#"source <("$0" completions bash); COMP_WORDS=("$@"); COMP_CWORD=$(($# - 1))
         _trim trim "${COMP_WORDS[-1]}" "${COMP_WORDS[-2]}"; echo "${COMPREPLY[*]}""#;
-    for (typed, completed) in [("trim ctl hando", "handover\n"), ("trim as --next", "--next-hop\n")] {
+    for (typed, completed) in [("trim ctl hang", "hangup\n"), ("trim as --next", "--next-hop\n")] {
         let output =
             std::process::Command::new("bash").args(["-c", script]).arg(trim()).args(typed.split(' ')).output()?;
         assert_eq!(String::from_utf8_lossy(&output.stdout), completed, "{output:?}");

@@ -54,9 +54,10 @@ fn the_control_protocol_keeps_its_wire_format() -> Result<()> {
     ] {
         assert_eq!(relay.control.exchange(request)?["error"]["code"], code, "{request}");
     }
+    let nothing = json!({"packets": 0, "bytes": 0, "lost": 0, "refused": 0});
     assert_eq!(
         relay.control.exchange(&json!({"v": 1, "op": "delete", "binding": id}).to_string())?,
-        json!({"v": 1, "deleted": {}})
+        json!({"v": 1, "deleted": {"traffic": [nothing, nothing]}})
     );
     assert_eq!(relay.control.exchange(create)?["created"]["ports"], json!([20000, 20002]));
     let refusal = relay.control.exchange(&"x".repeat(66_000))?;
