@@ -11,6 +11,7 @@ mod routing;
 mod saving;
 mod server;
 mod throttle;
+mod transfers;
 
 pub use cluster::{BadRedisAddress, RedisAddress};
 pub use daemon::{DaemonConfig, Error, Storage, reset, run};

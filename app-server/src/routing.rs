@@ -88,6 +88,7 @@ impl Server {
         let registration = self
             .registrations_of(&called)
             .chain(self.registrar.of_user(&called.user).filter(|_| self.is_own_host(uri)))
+            .filter(|known| known.core.is_some() || uri.params().get("gr").is_none_or(|name| known.has_name(name)))
             .find(|known| !(known.core.is_some() && known.flow.peer.host == request.flow.peer.host));
         if let Some(hop) = setup.route.first() {
             setup.flow = self.flow_to(&hop.uri, request)?;
@@ -143,7 +144,7 @@ impl Server {
         setup.callee_nat = setup.callee_nat.or_else(|| in_core(setup.callee.as_ref()?)?.nat);
     }
 
-    fn flow_to(&self, uri: &Uri, request: &Inbound<Request>) -> Result<Flow, Response> {
+    pub(crate) fn flow_to(&self, uri: &Uri, request: &Inbound<Request>) -> Result<Flow, Response> {
         let unsupported = || {
             Response::refusal(
                 Status::UNSUPPORTED_URI_SCHEME,

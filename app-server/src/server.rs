@@ -241,8 +241,14 @@ impl Server {
             && (is_for_us
                 || self.config.domain.is_none() && request.message.headers.has_content_type(buffering::CONTENT_TYPE));
         let sender = self.authenticate(now, &mut request)?;
+        if method == Method::Invite && is_for_service && request.message.headers.get(HeaderName::Replaces).is_none() {
+            self.name_latest_call(&mut request.message, &sender.identity)?;
+        }
         let headers = &request.message.headers;
         match method {
+            _ if method == Method::refer() && (is_for_service || headers.get(HeaderName::TargetDialog).is_some()) => {
+                return self.refer(now, id, &request, &sender.identity);
+            }
             Method::Register => return self.register(now, &request, &sender),
             Method::Message if is_for_service => return self.announce(now, id, &request.message, &sender.identity),
             Method::Invite if headers.get(HeaderName::Replaces).is_some() => {
@@ -314,7 +320,12 @@ impl Server {
     }
 
     /// The request is the owner's if a name that is asserted for it is, or else `sender`. With neither, it passes.
-    fn check_owner(&self, request: &Request, owner: &LegOwner, sender: Option<&Identity>) -> Result<(), Response> {
+    pub(crate) fn check_owner(
+        &self,
+        request: &Request,
+        owner: &LegOwner,
+        sender: Option<&Identity>,
+    ) -> Result<(), Response> {
         let asserted = request.headers.addresses(HeaderName::PAssertedIdentity).unwrap_or_default();
         let is_owner = |name: &NameAddr| {
             self.identity(&name.uri) == owner.subscriber || owner.asserted.contains(&name.uri.identity())
@@ -343,6 +354,11 @@ impl Server {
             self.check_password(now, &request.message, &request.flow, &owner.subscriber.user)?;
         }
         request.message.headers.retain(|header| !self.authenticator.is_own_answer(header));
+        if request.message.method == Method::refer()
+            && let Some(outcome) = self.push(now, id, &request, &owner.subscriber)
+        {
+            return outcome;
+        }
         self.b2bua.continue_call(now, id, request);
         Ok(())
     }
@@ -383,7 +399,7 @@ impl Server {
 }
 
 /// Require counts for the requests that end here. In those that are passed on, it is the far end's to judge.
-fn check_extensions(request: &Request, name: HeaderName, supported: &[&str]) -> Result<(), Response> {
+pub(crate) fn check_extensions(request: &Request, name: HeaderName, supported: &[&str]) -> Result<(), Response> {
     let unknown: Vec<&str> = request.headers.list(name).filter(|tag| !supported.contains(tag)).collect();
     if unknown.is_empty() {
         Ok(())

@@ -40,11 +40,30 @@ impl DialogId {
 
     /// The dialog that a received Replaces header names (RFC 3891). `None` unless there is one well-formed header.
     pub fn replaced_by(request: &Headers) -> Option<Self> {
-        let mut lines = request.named(HeaderName::Replaces);
+        Self::named_in(request, HeaderName::Replaces, ["to-tag", "from-tag"])
+    }
+
+    /// The dialog that a received Target-Dialog header names (RFC 4538).
+    pub fn targeted_by(request: &Headers) -> Option<Self> {
+        Self::named_in(request, HeaderName::TargetDialog, ["local-tag", "remote-tag"])
+    }
+
+    fn named_in(request: &Headers, name: HeaderName, [local, remote]: [&str; 2]) -> Option<Self> {
+        let mut lines = request.named(name);
         let value = lines.next().filter(|_| lines.next().is_none())?.value();
         let (call_id, params) = value.split_at(value.find(';')?);
         let params = Params::parse(params).ok()?;
-        Some(Self::new(call_id.trim(), Some(params.get("to-tag")?), Some(params.get("from-tag")?)))
+        Some(Self::new(call_id.trim(), Some(params.get(local)?), Some(params.get(remote)?)))
+    }
+
+    /// The same dialog, as the peer sees it.
+    pub fn reversed(self) -> Self {
+        Self { local_tag: self.remote_tag, remote_tag: self.local_tag, ..self }
+    }
+
+    /// The value of a Target-Dialog header that names this dialog to our peer.
+    pub fn as_target(&self) -> String {
+        format!("{};local-tag={};remote-tag={}", self.call_id, self.remote_tag, self.local_tag)
     }
 
     /// The value of a Replaces header that names this dialog to our peer.

@@ -118,6 +118,30 @@ pub struct LegSpec {
     /// The TOS byte or traffic class of what is sent to the leg; with none, each packet keeps its own.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub tos: Option<u8>,
+    /// The leg sends RTP in the clear.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub rtp: Option<Rtp>,
+}
+
+/// Lets a translator read a leg's reports, and keep its stream whole when another device takes the leg.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Rtp {
+    pub clock_rate: u32,
+    /// A new value says that another device sends from now on. Its stream is made to go on from the last one's.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub device: u32,
+    /// Up to four payload types to change in what the leg sends, each as it comes and as it leaves.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub payload_types: Vec<[u8; 2]>,
+}
+
+/// How well a party receives a stream, by its latest RTCP report.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct Reception {
+    /// From 0 to 1.
+    pub loss: f32,
+    pub jitter_ms: u32,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]

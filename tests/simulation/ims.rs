@@ -13,7 +13,7 @@ const ANSWER: &str = "m=audio 5000 RTP/AVP 0";
 const BEFORE: [&str; 1] = ["10.1.0.1:4000 <-> 10.2.0.1:5000"];
 const AFTER: [&str; 1] = ["10.1.9.1:4000 <-> 10.2.0.1:5000"];
 
-fn replaces(old: &Party) -> String {
+pub fn replaces(old: &Party) -> String {
     format!(
         "Replaces: {};to-tag={};from-tag=alice\nRequire: replaces\n",
         old.call_id,
@@ -67,10 +67,11 @@ fn a_device_that_missed_the_200_may_name_the_old_dialog_again_but_a_late_copy_ma
 }
 
 #[test]
-fn replaces_with_another_codec_asks_the_far_end_and_a_refusal_leaves_the_old_dialog() {
+fn a_handover_by_replaces_with_another_codec_asks_the_far_end_and_a_refusal_leaves_the_old_dialog() {
     let mut script = Script::new();
     let (mut old, callee) = script.establish(false);
-    script.request(&mut successor("new", 0), "INVITE", &replaces(&old), &sdp(MOVED, "m=audio 4000 RTP/AVP 8"));
+    let extra = replaces(&old) + "Trim-Path: own\n";
+    script.request(&mut successor("new", 0), "INVITE", &extra, &sdp(MOVED, "m=audio 4000 RTP/AVP 8"));
     let invite = script.expect(CALLEE, "INVITE");
     script.respond(&callee, invite.has(&["tag=bob"]).lacks("eplaces"), "488 No", "", "");
     script.expect(MOVED, "488");

@@ -11,4 +11,5 @@ mod mobility;
 mod model;
 mod proxy;
 mod script;
+mod transfers;
 mod upkeep;

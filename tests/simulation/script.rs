@@ -224,12 +224,17 @@ impl Script {
 
     /// Sets up an audio call from port 4000 to port 5000. With `trim`, both ends announce support.
     pub fn establish(&mut self, trim: bool) -> (Party, Party) {
+        self.establish_with(trim, "", ["m=audio 4000 RTP/AVP 0", "m=audio 5000 RTP/AVP 0"])
+    }
+
+    /// `extra` are header lines for the 200.
+    pub fn establish_with(&mut self, trim: bool, extra: &str, [offer, answer]: [&str; 2]) -> (Party, Party) {
         let contact_params = if trim { ";+trim" } else { "" };
         let mut caller = Party { contact_params, ..Party::caller() };
-        self.request(&mut caller, "INVITE", "", &sdp(CALLER, "m=audio 4000 RTP/AVP 0"));
+        self.request(&mut caller, "INVITE", "", &sdp(CALLER, offer));
         let invite = self.expect(CALLEE, "INVITE");
         let callee = Party { contact_params, ..Party::answering(&invite, "bob") };
-        self.respond(&callee, &invite, "200 OK", "", &sdp(CALLEE, "m=audio 5000 RTP/AVP 0"));
+        self.respond(&callee, &invite, "200 OK", extra, &sdp(CALLEE, answer));
         caller.enter(&self.expect(CALLER, "200"));
         self.request(&mut caller, "ACK", "", "");
         self.expect(CALLEE, "ACK");

@@ -8,6 +8,7 @@ mod hop;
 mod marker;
 mod reason;
 mod route;
+pub mod rtp;
 mod settings;
 mod slot;
 

@@ -1,4 +1,4 @@
-use crate::{Address, Endpoint, PortIndex};
+use crate::{Address, Endpoint, PortIndex, rtp::Renumbering};
 
 /// Which source ports a leg accepts from its signalled address.
 #[repr(transparent)]
@@ -76,6 +76,12 @@ impl Leg {
     pub const RTCP_MUX: u8 = 2;
     /// Packets for this leg get its `traffic_class`.
     pub const SETS_CLASS: u8 = 4;
+    /// The leg sends RTP in the clear, and its last header and report are noted.
+    pub const RTP: u8 = 8;
+    /// Its RTP is changed by the route's `renumbering`, and the binding's RTCP by the daemon.
+    pub const RENUMBERS: u8 = 16;
+    /// Another device has taken the leg. The daemon gets its packets until the first from there.
+    pub const SPLICING: u8 = 32;
 
     #[inline(always)]
     pub const fn has(&self, flag: u8) -> bool {
@@ -111,6 +117,7 @@ pub struct Route {
     pub legs: [Leg; 2],
     /// Two per leg, newest first: a handover can follow a route optimization at once.
     pub former: [[Former; 2]; 2],
+    pub renumbering: [Renumbering; 2],
 }
 
 /// Whether a packet's sender may use a binding.
@@ -123,6 +130,16 @@ pub enum Admission {
 }
 
 impl Route {
+    /// Whether `source` is where the leg of `port` was until a moment ago.
+    #[inline(always)]
+    pub fn is_former(&self, port: PortIndex, source: &Endpoint, now: u64) -> bool {
+        let [newer, older] = &self.former[port.leg()];
+        let matches = |former: &Former| {
+            former.address == source.address && former.ports[port.component()] == source.port && now < former.until
+        };
+        matches(newer) || matches(older)
+    }
+
     /// Judges a packet from `source` that arrived on `port`. `opens` is true for a TCP SYN.
     /// The clock is read only off the usual path.
     #[inline(always)]
@@ -143,13 +160,7 @@ impl Route {
             return Admission::Accept;
         }
         let now = now();
-        let [newer, older] = &self.former[port.leg()];
-        let is_former = |number: u16| {
-            let matches = |former: &Former| {
-                former.address == source.address && former.ports[port.component()] == number && now < former.until
-            };
-            matches(newer) || matches(older)
-        };
+        let is_former = |number: u16| self.is_former(port, &Endpoint { port: number, ..*source }, now);
         if is_former(source.port) {
             // A NAT may give a device its old port again. If this packet is only late, the next new port takes over.
             let is_first = signalled_address && leg.remote_port(port, latch) == 0;

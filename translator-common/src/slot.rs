@@ -96,13 +96,28 @@ pub struct PortState {
     /// Until this time (monotonic, ns) packets queue behind a hold or a backlog.
     /// Its expiry keeps a dead daemon from stopping the stream.
     pub lease: Shared<u64>,
-    /// Not 0 while the daemon has no room for more unconfirmed packets.
-    pub unconfirmed_full: Shared<u64>,
     /// On a device: the sequence and acknowledgement number of the last TCP segment, as they lay in it.
     pub tcp_numbers: Shared<u64>,
+    /// Not 0 while the daemon has no room for more unconfirmed packets.
+    pub unconfirmed_full: Shared<u32>,
+    last: [Shared<u32>; 3],
 }
 
 impl PortState {
+    /// On an RTP port, the last header that was sent on. On an RTCP port, the last report block's loss, highest
+    /// sequence number and jitter. Both as they lay in the packet.
+    #[inline(always)]
+    pub fn last(&self) -> [u32; 3] {
+        [self.last[0].get(), self.last[1].get(), self.last[2].get()]
+    }
+
+    #[inline(always)]
+    pub fn set_last(&self, [first, second, third]: [u32; 3]) {
+        self.last[0].set(first);
+        self.last[1].set(second);
+        self.last[2].set(third);
+    }
+
     /// Whether the daemon still has packets that must leave first.
     #[inline(always)]
     pub fn has_backlog(&self) -> bool {

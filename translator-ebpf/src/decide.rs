@@ -1,6 +1,8 @@
 //! The core that every hook shares: find a packet's binding and decide its fate.
 
-use translator_common::{Address, AddressRole, Admission, Endpoint, Latch, Leg, PortIndex, PortState, Reason, Slot};
+use translator_common::{
+    Address, AddressRole, Admission, Endpoint, Latch, Leg, PortIndex, PortState, Reason, Slot, rtp::Renumbering,
+};
 
 use crate::{
     frame::{ETHERNET_LEN, Frame},
@@ -67,6 +69,17 @@ impl Bound {
         &self.slot.ports[self.port.offset()]
     }
 
+    /// That of the near leg's RTP or RTCP port, whichever the packet came to.
+    #[inline(always)]
+    pub fn state_of(&self, is_rtcp: bool) -> &'static PortState {
+        &self.slot.ports[self.port.with_component(is_rtcp).offset()]
+    }
+
+    #[inline(always)]
+    pub fn renumbering(&self) -> &'static Renumbering {
+        &self.slot.route(self.generation).renumbering[self.port.leg()]
+    }
+
     #[inline(always)]
     pub fn near_leg(&self) -> &'static Leg {
         &self.slot.route(self.generation).legs[self.port.leg()]
@@ -90,7 +103,7 @@ impl Bound {
             return Err(Reason::Probe);
         }
         let state = self.state();
-        if state.has_backlog() && maps::now() < state.lease.get() {
+        if state.has_backlog() && maps::now() < state.lease.get() || self.needs_daemon(frame, headers) {
             return Err(Reason::Queued);
         }
         let translation = self.translation(frame, headers)?;

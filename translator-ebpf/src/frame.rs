@@ -15,6 +15,12 @@ pub trait Frame {
     fn read<T: Copy>(&self, offset: usize) -> Option<T>;
 
     fn write<T: Copy>(&self, offset: usize, value: &T) -> Result<(), Reason>;
+
+    /// Whether it is several packets, which the kernel has yet to cut apart.
+    #[inline(always)]
+    fn is_batch(&self) -> bool {
+        false
+    }
 }
 
 /// Frames and all offsets that we use are even. Saying so halves the loads and stores of an unaligned copy.
@@ -61,6 +67,12 @@ impl Frame for TcContext {
     #[inline(always)]
     fn write<T: Copy>(&self, offset: usize, value: &T) -> Result<(), Reason> {
         store(self, offset, value, 0)
+    }
+
+    #[inline(always)]
+    fn is_batch(&self) -> bool {
+        // SAFETY: the kernel's context is valid for the whole run of the program.
+        unsafe { (*self.skb.skb).gso_size != 0 }
     }
 }
 

@@ -12,6 +12,7 @@ mod icmp;
 mod maps;
 mod next_hop;
 mod rewrite;
+mod rtp;
 mod tc;
 mod xdp;
 

@@ -19,6 +19,7 @@ use crate::{
     maps,
     next_hop::{Lookup, Outcome, Way, kernel_form},
     rewrite::port_word,
+    rtp::Passing,
 };
 
 const TCP_MSS_OPTION: u16 = 0x0204_u16.to_be();
@@ -114,7 +115,7 @@ fn handle(context: &TcContext, ip_at: usize, headers: Headers, entry: Entry) -> 
     }
     let outcome = bound
         .decide(context, &headers, headers.is_probe(context, ETHERNET_LEN))
-        .and_then(|translation| forward(context, &headers, &bound, &translation));
+        .and_then(|translation| forward::<false>(context, &headers, &bound, &translation));
     match outcome {
         Err(reason @ (Reason::Queued | Reason::Unconfirmed)) => {
             // The kernel segments the packet on its way to the daemon, which counts the segments.
@@ -143,8 +144,9 @@ fn copy_fragment(context: &TcContext, ip_at: usize, headers: &Headers, entry: En
 fn release(context: &TcContext) -> Result<Reason, Reason> {
     let headers = parse(context, ETHERNET_LEN)?;
     let bound = Bound::of(&headers, Entry::Daemon).ok_or(Reason::NoPeer)?;
-    let outcome =
-        bound.translation(context, &headers).and_then(|translation| forward(context, &headers, &bound, &translation));
+    let outcome = bound
+        .translation(context, &headers)
+        .and_then(|translation| forward::<true>(context, &headers, &bound, &translation));
     // The daemon releases only what can leave, so there is no second round in its queue.
     outcome.map_err(|reason| if reason == Reason::Queued { Reason::NoPeer } else { reason })
 }
@@ -187,7 +189,12 @@ fn segments(context: &TcContext, headers: &Headers) -> u32 {
 }
 
 #[inline(always)]
-fn forward(context: &TcContext, headers: &Headers, bound: &Bound, translation: &Translation) -> Result<Reason, Reason> {
+fn forward<const IS_RELEASED: bool>(
+    context: &TcContext,
+    headers: &Headers,
+    bound: &Bound,
+    translation: &Translation,
+) -> Result<Reason, Reason> {
     if maps::settings().mss_limit != 0 && headers.protocol != UDP {
         bound.state().tcp_numbers.set(context.read(headers.transport_at(ETHERNET_LEN) + 4).unwrap_or(0));
     }
@@ -196,7 +203,14 @@ fn forward(context: &TcContext, headers: &Headers, bound: &Bound, translation: &
         change_family(context, headers)?;
     }
     rewrite(context, headers, translation, changes_family)?;
-    bound.count_forwarded(headers, segments(context, headers));
+    let (segments, transport_at) = (segments(context, headers), ETHERNET_LEN + translation.ip_header_len(headers) as usize);
+    bound.count_forwarded(headers, segments);
+    let packet = Passing { payload_len: headers.payload_len(), segments, is_renumbered: IS_RELEASED };
+    if let Some(change) = bound.pass_rtp(context, (transport_at & 0x7e) + 8, packet)? {
+        let (at, flags) = (transport_at as u32 + 6, BPF_F_MARK_MANGLED_0.into());
+        // SAFETY: the helper takes the context and integers, and checks the packet's bounds.
+        succeeded(unsafe { bpf_l4_csum_replace(context.skb.skb, at, 0, change.fold().into(), flags) })?;
+    }
 
     let payload_len = match skb(context).gso_size {
         0 => headers.payload_len(),

@@ -11,6 +11,7 @@ use crate::{
     maps,
     next_hop::{Lookup, Outcome},
     rewrite::port_word,
+    rtp::Passing,
 };
 
 #[inline(always)]
@@ -104,6 +105,10 @@ fn forward(
     let checksum = if headers.protocol == UDP { change.update_udp(checksum) } else { change.update(checksum) };
     context.write(headers.transport_at(ETHERNET_LEN), &translation.ports())?;
     context.write(headers.checksum_at(ETHERNET_LEN), &checksum)?;
+    let packet = Passing { payload_len: headers.payload_len(), segments: 1, is_renumbered: false };
+    if let Some(change) = bound.pass_rtp(context, headers.transport_at(ETHERNET_LEN) + 8, packet)? {
+        context.write(headers.checksum_at(ETHERNET_LEN), &change.update_udp(checksum))?;
+    }
 
     bound.count_forwarded(headers, 1);
     redirect(hop.ifindex);

@@ -102,6 +102,10 @@ impl<K: Ord + Copy + Hash> Buffer<K> {
         self.queues.get(&key)?.packets.front()
     }
 
+    pub fn newest_first(&self, key: K) -> impl Iterator<Item = &Waiting> {
+        self.queues.get(&key).into_iter().flat_map(|queue| queue.packets.iter().rev())
+    }
+
     /// Adds a packet. Returns the queue of each packet that was dropped for it, or `key` itself if it found no room.
     pub fn push(&mut self, key: K, owner: &Owner, protocol: Protocol, packet: Waiting) -> Vec<K> {
         let (owner, protocol) =

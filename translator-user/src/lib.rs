@@ -19,6 +19,7 @@ mod packet;
 pub mod preflight;
 pub mod privileges;
 mod routing_changes;
+mod rtcp;
 mod service;
 
 pub use config::{Attach, BufferLimits, Config, Mode};

@@ -2,6 +2,7 @@
 
 use std::{
     net::{IpAddr, SocketAddr},
+    ops::Range,
     time::Duration,
 };
 
@@ -10,7 +11,7 @@ use etherparse::{
     PacketBuilderStep, SlicedPacket, TcpHeader, TcpOptionElement, TransportSlice, defrag::IpDefragPool,
 };
 use sip_control::{media::Protocol, time::Time};
-use translator_common::{PING, PONG};
+use translator_common::{PING, PONG, checksum::Sum};
 
 const HOP_LIMIT: u8 = 64;
 /// Reassembly keeps the datagrams that the last so many fragments belong to.
@@ -140,6 +141,27 @@ pub fn fill_udp_checksum(packet: &mut [u8]) {
     {
         let at = ip.header().slice().len() + 6;
         packet[at..at + 2].copy_from_slice(&checksum.to_be_bytes());
+    }
+}
+
+/// Where the payload of a UDP packet lies.
+pub fn udp_payload(packet: &[u8]) -> Option<Range<usize>> {
+    let Some(TransportSlice::Udp(udp)) = SlicedPacket::from_ip(packet).ok()?.transport else { return None };
+    let start = udp.payload().as_ptr().addr() - packet.as_ptr().addr();
+    Some(start..start + udp.payload().len())
+}
+
+/// Changes whole words of the `payload` that [`udp_payload`] found, and the checksum with them.
+pub fn edit_udp(packet: &mut [u8], payload: Range<usize>, change: impl FnOnce(&mut [u8])) {
+    let (headers, payload) = packet[..payload.end].split_at_mut(payload.start);
+    let sum = |payload: &[u8]| {
+        payload.as_chunks().0.iter().fold(Sum::ZERO, |sum, word| sum.plus(u32::from_ne_bytes(*word))).fold()
+    };
+    let before = sum(payload);
+    change(payload);
+    if let Some(checksum) = headers.last_chunk_mut() {
+        let change = Sum::ZERO.minus(before.into()).plus(sum(payload).into());
+        *checksum = change.update_udp(u16::from_ne_bytes(*checksum)).to_ne_bytes();
     }
 }
 

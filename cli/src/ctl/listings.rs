@@ -146,6 +146,8 @@ pub fn event(event: Value) -> String {
         Happening::Anchored => "anchored".to_owned(),
         Happening::Moved { leg, to } => format!("moved leg {leg} to {}", SocketAddr::new(to.address, to.port)),
         Happening::Reanchored { translator } => format!("re-anchored on {}", or_dash(translator)),
+        Happening::Transferred { leg, to } => format!("leg {leg} moved to the device at {to}"),
+        Happening::TransferFailed { leg, reason } => format!("leg {leg} stays: {reason}"),
         Happening::Ended { record } => format!("ended: {}", record.reason),
     };
     format!("{time}  {session}  {}\n", printable(&news))

@@ -7,7 +7,7 @@ use nix::{
     sched::{CpuSet, sched_getaffinity, sched_setaffinity},
     unistd::Pid,
 };
-use sip_control::media::{LegSpec, MediaAddress, Protocol, SourcePort};
+use sip_control::media::{LegSpec, MediaAddress, Protocol, Rtp, SourcePort};
 use testbed::{
     Home, Host, Namespace, Process, World,
     control::{Control, leg},
@@ -134,6 +134,8 @@ impl Rig {
                 let near = LegSpec {
                     remote: Some(MediaAddress::new(sender.ip(), sender.port())),
                     source_port,
+                    // As the AS asks for it.
+                    rtp: Some(Rtp { clock_rate: 8000, ..Rtp::default() }),
                     ..LegSpec::default()
                 };
                 let anchor = control.create(protocol, near, leg(receiver))?;

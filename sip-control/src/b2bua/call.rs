@@ -11,16 +11,18 @@ use super::{
     journal::Saving,
     leg::{Description, Leg, Radio},
     pending::{Cause, Sent, Unacknowledged},
+    pulling::Pulling,
     reanchoring::Retiring,
     replacement::Retired,
     session_timer::SessionTimer,
     silence::Silence,
     streams::Stream,
+    transfer::Transfer,
 };
 use crate::{
     dialog::Dialog,
     digest::Credentials,
-    flow::{Flow, Nat},
+    flow::Flow,
     media::MediaCommand,
     message::{Envelope, HeaderName, Method, Request, Response, Status},
     registrar::Relocation,
@@ -76,6 +78,8 @@ pub(super) enum Action {
     RerouteClient(ClientId, Flow),
     RerouteServer(ServerId, Flow),
     HoldInPlace(ServerId),
+    /// The outcome of what the program asked for.
+    Conclude(ClientId, Response),
     #[serde(skip)]
     RefuseAnswer(ClientId, Box<Inbound<Response>>),
 }
@@ -135,6 +139,12 @@ pub(super) struct Call {
     pub last_accepted: [Option<ServerId>; 2],
     /// The INVITE whose ACK may have to be repeated after a restart.
     pub last_acknowledged: Option<ClientId>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub transfer: Option<Box<Transfer>>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub was_transferred: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub pulling: Option<Pulling>,
     /// Since when the translator has not taken a change.
     #[serde(skip)]
     pub stalled_since: Option<Time>,
@@ -161,12 +171,17 @@ pub(super) struct Call {
 impl Call {
     pub fn new(now: Time, request: &Inbound<Request>, setup: CallSetup, config: &Config, rng: &mut StdRng) -> Self {
         let key = CallKey::random(rng);
-        let mut caller = Leg::new(Dialog::incoming(request, &key.tag(0)), request.flow.clone(), setup.caller);
+        let mut caller = Leg::new(Dialog::incoming(request, &key.tag(0)), request.flow.clone(), setup.caller.clone());
         caller.note_contact(&request.message.headers);
         caller.note_asserted(&request.message.headers);
         if matches!(config.role, Role::Anchor(_)) {
             caller.follow_sender(request);
         }
+        let is_call = request.message.method == Method::Invite;
+        Self::with_caller(key, caller, setup, History::new(now, is_call), rng)
+    }
+
+    pub fn with_caller(key: CallKey, caller: Leg, setup: CallSetup, history: History, rng: &mut StdRng) -> Self {
         let (call_id, from) = (format!("{:032x}", rng.random::<u128>()), setup.from.with_param("tag", &key.tag(0)));
         let dialog = Dialog::outgoing(call_id, from, setup.to, setup.target, setup.route);
         let mut callee = Leg::new(dialog, setup.flow, setup.callee);
@@ -204,12 +219,15 @@ impl Call {
             media_retry_at: None,
             session_timer: None,
             retired: Vec::new(),
-            history: History::new(now, request.message.method == Method::Invite),
+            history,
             stays_anchored: false,
             was_reanchored: false,
             retiring: Vec::new(),
             last_accepted: [None; 2],
             last_acknowledged: None,
+            transfer: None,
+            was_transferred: false,
+            pulling: None,
             stalled_since: None,
             silence: Silence::default(),
             saving: Saving::default(),
@@ -244,7 +262,8 @@ impl Call {
     }
 
     pub fn side_of(&self, request: &Envelope) -> Option<Side> {
-        Side::BOTH.into_iter().find(|&side| self.leg(side).dialog.matches(request)).or_else(|| {
+        let of_leg = Side::BOTH.into_iter().find(|&side| self.leg(side).dialog.matches(request));
+        of_leg.or(self.transfer_to(request).map(|transfer| transfer.side)).or_else(|| {
             let fork = &self.forks[self.fork_of(request)?];
             Some(if fork.caller.matches(request) { self.caller } else { self.caller.other() })
         })
@@ -286,6 +305,7 @@ impl Call {
                 None => body.map_err(|error| Response::refusal(Status::NOT_ACCEPTABLE_HERE, error)),
             };
             match input {
+                input if self.is_for_transfer(&input) => self.handle_for_transfer(cx, input, body),
                 Input::Request { side, id, request } => self.handle_request(cx, side, id, *request, body),
                 Input::Ack { side, ack } => self.handle_ack(side, *ack, body),
                 Input::Cancelled(id) => self.handle_cancel(id),
@@ -303,6 +323,7 @@ impl Call {
             self.free_disabled_streams(cx);
             self.reconcile(cx);
         }
+        self.advance_transfer(cx);
         if !self.postponed.is_empty() && !self.awaits_successor() {
             self.inbox.extend(self.postponed.drain(..));
             self.drain_inbox(cx);
@@ -345,6 +366,7 @@ impl Call {
             answers.into_iter().chain([leg.retry_at, hold_ends(leg), leg.paused_until])
         });
         let own = [self.optimize_at, self.media_retry_at, self.session_timer.and_then(|timer| timer.refresh_at)];
+        let own = own.into_iter().chain(self.transfer.iter().flat_map(|transfer| transfer.deadlines()));
         let of_holds = self.hold_requests.iter().map(|(_, deadline)| Some(*deadline));
         let of_media = self.retiring.iter().map(|old| Some(old.at)).chain([self.stall_ends(), self.history.due_at()]);
         of_legs.chain(of_holds).chain(own).chain(of_media).flatten().filter(|at| *at > now).min()
@@ -376,16 +398,7 @@ impl Call {
     }
 
     pub fn contact(&self, cx: &Context<'_>, side: Side) -> NameAddr {
-        let leg = self.leg(side);
-        let mut contact = NameAddr::from(leg.flow.contact_uri(cx.config.contact_user.as_deref()));
-        contact.params = leg.relayed_contact.as_ref().map(|theirs| theirs.params.clone()).unwrap_or_default();
-        for own in ["trim", "+trim", Nat::PARAMETER, "+sip.instance", "reg-id", "expires"] {
-            contact.params.remove(own);
-        }
-        let nat = leg.radio.as_ref().and_then(|radio| radio.announced.nat);
-        if let Some(nat) = nat.filter(|nat| nat.private == leg.flow.local.ip()) {
-            contact = nat.declare_in(contact);
-        }
+        let contact = self.leg(side).plain_contact(cx);
         if self.is_on_device() && side == Side::A { contact } else { contact.with_param("trim", "") }
     }
 

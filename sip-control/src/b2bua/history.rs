@@ -87,6 +87,17 @@ pub enum Happening {
     Reanchored {
         translator: Option<SocketAddr>,
     },
+    /// Another of the user's devices has the leg.
+    Transferred {
+        leg: Side,
+        /// The device's contact.
+        to: String,
+    },
+    /// The call stays where it was.
+    TransferFailed {
+        leg: Side,
+        reason: String,
+    },
     Ended {
         record: Box<CallRecord>,
     },
@@ -105,6 +116,8 @@ impl CallEvent {
             }
             Happening::Held { leg } => info!(call_id, session, %leg, "media held"),
             Happening::Released { leg } => info!(call_id, session, %leg, "media released"),
+            Happening::Transferred { leg, to } => info!(call_id, session, %leg, to, "moved to another device"),
+            Happening::TransferFailed { leg, reason } => info!(call_id, session, %leg, reason, "transfer failed"),
             Happening::Optimized => info!(call_id, session, "route optimized"),
             Happening::Anchored => info!(call_id, session, "anchored again"),
             Happening::Moved { leg, to } => {
@@ -119,7 +132,7 @@ impl CallEvent {
 
 #[derive(Serialize, Deserialize)]
 pub(super) struct History {
-    started: Time,
+    pub started: Time,
     answered: Option<Time>,
     ended: Option<Time>,
     pub reason: Option<String>,
@@ -133,6 +146,9 @@ pub(super) struct History {
     /// As last reported.
     was_direct: bool,
     was_held: [bool; 2],
+    /// Caller and callee, once the caller's dialog no longer tells them.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub parties: Option<(String, String)>,
 }
 
 impl History {
@@ -150,6 +166,7 @@ impl History {
             counters_missed: false,
             was_direct: false,
             was_held: [false; 2],
+            parties: None,
         }
     }
 
@@ -177,9 +194,9 @@ impl Call {
         }
     }
 
-    fn parties(&self) -> (String, String) {
+    pub fn parties(&self) -> (String, String) {
         let dialog = &self.leg(self.caller).dialog;
-        (dialog.remote.uri.to_string(), dialog.local.uri.to_string())
+        self.history.parties.clone().unwrap_or_else(|| (dialog.remote.uri.to_string(), dialog.local.uri.to_string()))
     }
 
     fn call_ids(&self) -> [String; 2] {

@@ -158,7 +158,10 @@ impl Call {
     /// Those that it still has a use for.
     fn transactions(&self) -> (Vec<ClientId>, Vec<ServerId>) {
         let answered = self.unacknowledged.iter().filter_map(|waiting| Some(waiting.relayed?.0));
-        let clients = self.sent.iter().map(|sent| sent.id).chain(answered).chain(self.last_acknowledged).collect();
+        let (inviting, invited) = self.transfer.as_ref().map(|transfer| transfer.transactions()).unwrap_or_default();
+        let others = [self.last_acknowledged, inviting, self.pulling.and_then(|pulling| Some(pulling.answered?.0))];
+        let clients =
+            self.sent.iter().map(|sent| sent.id).chain(answered).chain(others.into_iter().flatten()).collect();
         let relayed = self.sent.iter().filter_map(|sent| match sent.cause {
             Cause::Relay { server, .. } => Some(server),
             _ => None,
@@ -173,7 +176,7 @@ impl Call {
         let mut servers: Vec<ServerId> = relayed.chain(owed.flatten()).chain(unsent).collect();
         servers.extend(self.unacknowledged.iter().map(|waiting| waiting.server));
         servers.extend(self.hold_requests.iter().map(|(id, _)| *id));
-        servers.extend(self.last_accepted.iter().flatten());
+        servers.extend(self.last_accepted.iter().flatten().chain(&invited));
         servers.sort_unstable();
         servers.dedup();
         (clients, servers)

@@ -3,13 +3,15 @@ use std::{net::IpAddr, time::Duration};
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::{Attachment, LegOwner, replacement::Replacing, reservation::Reservation, steering::Redirection};
+use super::{
+    Attachment, LegOwner, call::Context, replacement::Replacing, reservation::Reservation, steering::Redirection,
+};
 use crate::{
     dialog::{Dialog, DialogId, comes_from_contact},
     flow::{Flow, Nat, Peer},
     media::{Access, MediaAddress},
     message::{HeaderName, Headers, Method, Request},
-    sdp::{Origin, Purpose, Sdp, SdpBody},
+    sdp::{Guest, Origin, Purpose, Sdp, SdpBody},
     syntax::{Identity, NameAddr},
     time::Time,
     transaction::{Inbound, ServerId},
@@ -25,24 +27,43 @@ pub(super) struct Description {
     pub addresses: Addresses,
     /// The translation that these addresses are behind. The peer's signalling may have moved on.
     pub nat: Option<Nat>,
+    /// The device that has taken over since. `addresses` are then its own.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub guest: Option<Box<Guest>>,
 }
 
 impl Description {
     pub fn new(sdp: Sdp, nat: Option<Nat>) -> Self {
-        Self { addresses: sdp.addresses(), sdp, nat }
+        Self { addresses: sdp.addresses(), sdp, nat, guest: None }
+    }
+
+    /// What the peer itself last said.
+    pub fn own_sdp(&self) -> &Sdp {
+        self.guest.as_ref().map_or(&self.sdp, |guest| &guest.sdp)
+    }
+
+    /// Whether the far end still has a media line that the present device has not taken.
+    pub fn is_idle(&self, line: usize) -> bool {
+        self.guest.as_ref().is_some_and(|guest| guest.line(line).is_none())
     }
 
     pub fn address(&self, line: usize) -> Option<MediaAddress> {
         self.addresses.get(line).copied().flatten()
     }
 
+    pub fn leave_out_idle(&self, addresses: &mut Addresses) {
+        addresses.iter_mut().enumerate().filter(|(line, _)| self.is_idle(*line)).for_each(|(_, idle)| *idle = None);
+    }
+
     /// Whether the far end need not hear of `offer`. `c=0.0.0.0` is a hold, and no address.
     pub fn differs_only_in_addresses(&self, offer: &Sdp) -> bool {
-        let state = |address: &Option<MediaAddress>| address.map(|media| media.address.is_unspecified());
+        let state = |address: Option<MediaAddress>| address.map(|media| media.address.is_unspecified());
         let protocols = |sdp: &Sdp| sdp.media().iter().map(|media| media.protocol).collect::<Vec<_>>();
-        self.addresses.iter().map(state).eq(offer.addresses().iter().map(state))
-            && protocols(&self.sdp) == protocols(offer)
-            && self.sdp.same_but_for_addresses(offer)
+        let own = self.own_sdp();
+        let in_use = (0..own.media().len()).map(|line| self.address(line).filter(|_| !self.is_idle(line)));
+        in_use.map(state).eq(offer.addresses().into_iter().map(state))
+            && protocols(own) == protocols(offer)
+            && own.same_but_for_addresses(offer)
     }
 }
 
@@ -91,6 +112,9 @@ pub(super) struct Leg {
     pub nat: Option<Nat>,
     /// How often the peer has moved behind NAT, where each move may change its ports.
     pub moves: u32,
+    /// How often another device may have taken the leg.
+    #[serde(default)]
+    pub device: u32,
     pub subscriber: Option<Identity>,
     pub asserted: Vec<Identity>,
     pub supports_trim: bool,
@@ -133,6 +157,7 @@ impl Leg {
             keeps_flow: true,
             nat: None,
             moves: 0,
+            device: 0,
             subscriber,
             asserted: Vec::new(),
             supports_trim: false,
@@ -186,6 +211,17 @@ impl Leg {
             self.nat = Nat::declared_in(&contact).or(self.nat);
             self.dialog.remote_target = contact.uri;
         }
+    }
+
+    /// Our Contact on this leg, without the mark of trim.
+    pub fn plain_contact(&self, cx: &Context<'_>) -> NameAddr {
+        let mut contact = NameAddr::from(self.flow.contact_uri(cx.config.contact_user.as_deref()));
+        contact.params = self.relayed_contact.as_ref().map(|theirs| theirs.params.clone()).unwrap_or_default();
+        for own in ["trim", "+trim", Nat::PARAMETER, "+sip.instance", "reg-id", "expires"] {
+            contact.params.remove(own);
+        }
+        let nat = self.radio.as_ref().and_then(|radio| radio.announced.nat);
+        nat.filter(|nat| nat.private == self.flow.local.ip()).iter().fold(contact, |own, nat| nat.declare_in(own))
     }
 
     pub fn owner(&self) -> Option<LegOwner> {

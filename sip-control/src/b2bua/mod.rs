@@ -16,8 +16,11 @@ mod journal;
 mod key;
 mod leg;
 mod offers;
+mod party;
 mod pending;
+mod pulling;
 mod reanchoring;
+mod referral;
 mod relay;
 mod replacement;
 mod reservation;
@@ -27,6 +30,7 @@ mod silence;
 mod steering;
 mod streams;
 mod teardown;
+mod transfer;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 
@@ -35,7 +39,9 @@ pub use history::{CallEvent, CallRecord, Handover, Happening, MAX_HANDOVERS};
 use journal::Journal;
 pub use journal::{SavedCall, Snapshot};
 pub use key::{CallKey, Side};
+pub use party::Party;
 use rand::{SeedableRng, rngs::StdRng};
+pub use referral::{Destination, PROGRESS_TYPE};
 pub use setup::{Attachment, CallSetup, CallSummary, Config, LegOwner, MediaTicket, Policy, Role, StreamSummary};
 pub use steering::{Order, OrderError};
 
@@ -52,7 +58,8 @@ use crate::{
 };
 
 /// The methods that a B2BUA takes or passes on, for an Allow header.
-pub const ALLOWED_METHODS: &str = "INVITE, ACK, CANCEL, BYE, OPTIONS, REGISTER, UPDATE, PRACK, INFO, MESSAGE";
+pub const ALLOWED_METHODS: &str =
+    "INVITE, ACK, CANCEL, BYE, OPTIONS, REGISTER, UPDATE, PRACK, INFO, MESSAGE, REFER, NOTIFY";
 
 /// What the program around the B2BUA must decide.
 #[derive(Debug)]
@@ -60,9 +67,9 @@ pub enum Incoming {
     /// A request outside any dialog: answer it, or pass it to [`B2bua::start_call`].
     Request(ServerId, Inbound<Request>),
     /// A request that could move a subscriber's leg, and that names its sender or comes from a source that the leg
-    /// has not used. Pass it to [`B2bua::continue_call`] if it is the owner's, or else answer it.
+    /// has not used, or is a REFER. Pass it to [`B2bua::continue_call`] if it is the owner's, or else answer it.
     Move { id: ServerId, request: Inbound<Request>, owner: LegOwner, is_new_source: bool },
-    /// The final response to [`B2bua::request`], real or made up for a failure.
+    /// The final response to [`B2bua::request`] or [`B2bua::pull`], real or made up for a failure.
     Response(ClientId, Response),
     /// What [`B2bua::hold_for_peer`] asked for is in place.
     Held(ServerId),
@@ -88,6 +95,7 @@ pub struct B2bua {
     peer_holds: BTreeSet<ServerId>,
     journal: Option<Journal>,
     events: Option<VecDeque<CallEvent>>,
+    touched: Option<BTreeSet<CallKey>>,
     timers: Timers<CallKey>,
     incoming: VecDeque<Incoming>,
     media_commands: VecDeque<(MediaTicket, MediaCommand)>,
@@ -109,6 +117,7 @@ impl B2bua {
             peer_holds: BTreeSet::new(),
             journal: None,
             events: None,
+            touched: None,
             timers: Timers::default(),
             incoming: VecDeque::new(),
             media_commands: VecDeque::new(),
@@ -342,9 +351,15 @@ impl B2bua {
         }
         let leg = self.dialog_of(&request).and_then(|(key, side)| Some(self.calls.get(&key)?.leg(side)));
         let (message, is_new_source) = (&request.message, leg.is_some_and(|leg| leg.source != request.flow.peer));
+        // It may belong to a subscription that the program has made.
+        if leg.is_none() && matches!(self.config.role, Role::Device) && message.method == Method::notify() {
+            return self.incoming.push_back(Incoming::Request(id, request));
+        }
         let is_named = message.headers.get(HeaderName::PAssertedIdentity).is_some();
-        let moved =
-            leg.filter(|leg| message.method.negotiates() && (is_new_source || is_named && leg.is_moved_by(message)));
+        let moved = leg.filter(|leg| {
+            message.method.negotiates() && (is_new_source || is_named && leg.is_moved_by(message))
+                || message.method.as_str() == "REFER"
+        });
         match moved.and_then(|leg| leg.owner()) {
             Some(owner) => self.incoming.push_back(Incoming::Move { id, request, owner, is_new_source }),
             None => self.continue_call(now, id, request),
@@ -380,6 +395,7 @@ impl B2bua {
         };
         change(call, &mut cx);
         call.advance(&mut cx);
+        self.touched.iter_mut().for_each(|touched| _ = touched.insert(key));
         let actions = call.take_actions(now);
         self.journal.iter_mut().for_each(|journal| journal.note_step(now, call, &actions));
         self.timers.set(key, call.next_timeout(now, &self.config));
@@ -426,6 +442,7 @@ impl B2bua {
             Action::RerouteClient(id, flow) => transactions.reroute_client(now, id, &flow),
             Action::RerouteServer(id, flow) => transactions.reroute_server(id, &flow),
             Action::RefuseAnswer(id, response) => self.refuse_answer(now, id, &response),
+            Action::Conclude(id, response) => self.incoming.push_back(Incoming::Response(id, response)),
             Action::HoldInPlace(id) => self.hold_in_place(now, id),
         }
     }

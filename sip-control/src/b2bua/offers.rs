@@ -8,7 +8,7 @@ use super::{
     Side,
     call::{Action, Call, Context, Path, State},
     hint::PathHint,
-    leg::{Addresses, Deferred, Leg},
+    leg::{Addresses, Deferred, Description, Leg},
     pending::{Cause, Unacknowledged},
     relay::Body,
     streams::DISCARD_PORT,
@@ -76,7 +76,7 @@ impl Call {
     }
 
     /// Whether an offer to `side` is open or due, and could arrive.
-    fn is_catching_up(&self, side: Side) -> bool {
+    pub fn is_catching_up(&self, side: Side) -> bool {
         !self.leg(side).is_away() && (self.has_open_offer(side) || self.is_stale(side))
     }
 
@@ -157,10 +157,17 @@ impl Call {
         let Some(description) = &mut leg.description else { return false };
         let before = description.addresses.clone();
         description.nat = leg.nat;
-        for (old, new) in description.addresses.iter_mut().zip(sdp.addresses()) {
-            *old = old.and(new);
+        for (line, new) in sdp.addresses().into_iter().enumerate().take(before.len()) {
+            if !description.is_idle(line) {
+                description.addresses[line] = before[line].and(new);
+            }
         }
-        description.addresses != before
+        let has_moved = description.addresses != before;
+        // A new dialog may be another device's, whatever its description says.
+        if has_moved && hint.is_none() && leg.replacing.is_some() {
+            leg.device = leg.device.wrapping_add(1);
+        }
+        has_moved
     }
 
     /// Refuses the peer's offer that waits for our answer, and with `invite_too` the INVITE that waits for resources.
@@ -258,7 +265,9 @@ impl Call {
             _ => true,
         });
         let is_open = |leg: &Leg| leg.supports_trim && leg.nat.is_none() && !leg.is_held() && !leg.is_redirected();
-        lines_fit && !self.stays_anchored && self.legs.iter().all(is_open) && self.streams.iter().any(Option::is_some)
+        // Only the translator makes another device's stream go on from the old one's.
+        let needs_anchor = self.stays_anchored || self.was_transferred || self.transfer.is_some();
+        lines_fit && !needs_anchor && self.legs.iter().all(is_open) && self.streams.iter().any(Option::is_some)
     }
 
     pub fn plan_optimization(&mut self, cx: &mut Context<'_>) {
@@ -304,7 +313,7 @@ impl Call {
     }
 
     pub fn agreed_with(&self, side: Side, offer: &Sdp) -> Sdp {
-        self.leg(side).description.as_ref().map_or(offer, |description| &description.sdp).clone()
+        self.leg(side).description.as_ref().map_or(offer, Description::own_sdp).clone()
     }
 
     /// Tells the peer where it should send, in a request that the leg's dialog has just numbered.

@@ -55,6 +55,8 @@ pub(super) enum Cause {
         rseq: u32,
         stage: Stage,
     },
+    /// One of the two INVITEs with which a device fetches a call.
+    Pull,
     /// It keeps the far side's session timer going.
     Refresh,
     /// It asks whether a silent peer is still there.

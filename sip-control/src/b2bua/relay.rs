@@ -14,7 +14,7 @@ use crate::{
     dialog::Dialog,
     digest::Credentials,
     message::{Header, HeaderName, Headers, Method, Request, Response, Status},
-    sdp::{Purpose, SdpBody, SdpError},
+    sdp::{Purpose, Sdp, SdpBody, SdpError},
     syntax::number,
     transaction::{ClientId, Inbound, ServerId},
 };
@@ -83,6 +83,9 @@ impl Call {
         match self.state {
             State::Ended => return Err(Response::new(Status::DOES_NOT_EXIST)),
             State::New => {}
+            _ if request.envelope.to.tag().is_none() && self.is_pull(side, &request.message, &body) => {
+                return self.begin_pull(cx, side, id, &request, body?.map(|body| body.sdp));
+            }
             _ if request.envelope.to.tag().is_none() => self.enter_successor(side, id, &mut request)?,
             State::Early | State::Confirmed => self.enter_dialog(side, &request)?,
         }
@@ -96,7 +99,8 @@ impl Call {
             return Err(Response::new(if body.is_none() { Status::OK } else { Status::NOT_ACCEPTABLE_HERE }));
         }
         let negotiates = method == Method::Invite || method == Method::Update && body.is_some();
-        if negotiates && (self.is_updating_addresses() || method == Method::Invite && self.is_negotiating()) {
+        let is_busy = self.is_updating_addresses() || self.transfer.is_some() || self.pulling.is_some();
+        if negotiates && (is_busy || method == Method::Invite && self.is_negotiating()) {
             return Err(Response::new(Status::REQUEST_PENDING));
         }
         self.relay_request(cx, side, id, request, body)
@@ -197,9 +201,13 @@ impl Call {
     /// Takes a description from one leg, and gives the body that the other must see.
     fn relay_body(&mut self, from: Side, body: Option<SdpBody>, original: &Bytes) -> Bytes {
         let Some(body) = body else { return original.clone() };
-        self.leg_mut(from).seen_version = body.sdp.version();
-        self.set_description(from, Some(Description::new(body.sdp.clone(), self.leg(from).nat)));
+        self.note_description(from, &body.sdp);
         body.replaced(&self.tell(from.other(), Purpose::Relay))
+    }
+
+    pub fn note_description(&mut self, from: Side, sdp: &Sdp) {
+        self.leg_mut(from).seen_version = sdp.version();
+        self.set_description(from, Some(Description::new(sdp.clone(), self.leg(from).nat)));
     }
 
     pub fn handle_ack(&mut self, side: Side, ack: Inbound<Request>, body: Body) {
@@ -243,6 +251,7 @@ impl Call {
         match sent.cause {
             _ if status == Status::TRYING => {}
             Cause::Relay { .. } => self.relay_response(cx, sent, &response, body),
+            Cause::Pull if status.is_final() => self.pull_answered(cx, &sent, &response, body),
             Cause::Offer { .. } | Cause::Reserving { .. } if !status.is_final() => {
                 if sent.method == Method::Invite {
                     self.leg_mut(sent.side).follow_replacement(&response);
@@ -383,6 +392,7 @@ impl Call {
                 }
             }
             Cause::Offer { .. } | Cause::Reserving { .. } => self.offer_failed(cx, sent.side, &response),
+            Cause::Pull => self.pull_failed(response),
             Cause::Refresh => self.refresh_failed(cx.now, response.status),
             Cause::Ping => self.ping_failed(response.status),
             Cause::Obsolete { .. } | Cause::Notice => {}

@@ -32,16 +32,17 @@ pub(super) struct Replacing {
 /// A replaced dialog that is owed a BYE.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) struct Retired {
-    side: Side,
-    dialog: Dialog,
-    flow: Flow,
+    pub side: Side,
+    pub dialog: Dialog,
+    pub flow: Flow,
 }
 
 impl Call {
     pub fn flows_mut(&mut self) -> impl Iterator<Item = &mut Flow> {
         let of_legs =
             self.legs.iter_mut().flat_map(|leg| [Some(&mut leg.flow), leg.replacing.as_mut().map(|old| &mut old.flow)]);
-        of_legs.flatten().chain(self.retired.iter_mut().map(|old| &mut old.flow))
+        let of_transfer = self.transfer.iter_mut().flat_map(|transfer| transfer.flows_mut());
+        of_legs.flatten().chain(self.retired.iter_mut().map(|old| &mut old.flow)).chain(of_transfer)
     }
 }
 

@@ -27,6 +27,9 @@ pub(super) struct SessionTimer {
     refreshed_at: Time,
     /// When we must tell it so, because the refresher has been given a later time.
     pub refresh_at: Option<Time>,
+    /// The refresher has given way to a device that knows nothing of the timer.
+    #[serde(default)]
+    is_ours: bool,
 }
 
 impl SessionTimer {
@@ -36,7 +39,17 @@ impl SessionTimer {
         let (seconds, params) = value.split_at(value.find(';').unwrap_or(value.len()));
         let by_server = Params::parse(params).ok()?.get("refresher").is_some_and(|who| who.eq_ignore_ascii_case("uas"));
         let refresher = if by_server { requester.other() } else { requester };
-        Some(Self { seconds: number(seconds.trim())?, refresher, refreshed_at: now, refresh_at: None })
+        Some(Self { seconds: number(seconds.trim())?, refresher, refreshed_at: now, refresh_at: None, is_ours: false })
+    }
+
+    fn half(self) -> Duration {
+        Duration::from_secs(self.seconds.into()) / 2
+    }
+
+    pub fn stand_in_for(&mut self, side: Side) {
+        if self.refresher == side {
+            (self.is_ours, self.refresh_at) = (true, Some(self.refreshed_at + self.half()));
+        }
     }
 }
 
@@ -50,7 +63,7 @@ impl Call {
             headers.push(HeaderName::SessionExpires, format_args!("{};refresher={refresher}", timer.seconds));
             headers.push(HeaderName::Require, "timer");
             if timer.refresher == side {
-                timer.refresh_at = Some(timer.refreshed_at + Duration::from_secs(timer.seconds.into()) / 2);
+                timer.refresh_at = Some(timer.refreshed_at + timer.half());
             }
         }
         headers
@@ -74,7 +87,8 @@ impl Call {
         if self.is_updating_addresses() || !self.may_offer(far) {
             return;
         }
-        self.session_timer = Some(SessionTimer { refreshed_at: cx.now, refresh_at: None, ..timer });
+        let refresh_at = timer.is_ours.then(|| cx.now + timer.half().max(GLARE_RETRY));
+        self.session_timer = Some(SessionTimer { refreshed_at: cx.now, refresh_at, ..timer });
         let invite = self.leg_mut(far).dialog.request(Method::Invite);
         let invite = invite
             .with(HeaderName::Contact, self.contact(cx, far))

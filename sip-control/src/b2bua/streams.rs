@@ -16,10 +16,11 @@ use super::{
 };
 use crate::{
     media::{
-        Anchor, BindingId, LegSpec, MediaAddress, MediaCommand, MediaReply, Probe, Protocol, SourcePort, forbidden_kind,
+        Anchor, BindingId, LegSpec, MediaAddress, MediaCommand, MediaReply, Probe, Protocol, Rtp, SourcePort,
+        forbidden_kind,
     },
     message::{Response, Status},
-    sdp::{Purpose, Sdp, Setup},
+    sdp::{Adapter, Purpose, Sdp, Setup},
     time::Time,
 };
 
@@ -179,7 +180,10 @@ impl Call {
 
     /// Where the peer on `side` should send each media line.
     pub fn addresses_for(&self, side: Side) -> Addresses {
-        self.addresses_toward(side, self.leg(side).description.as_ref().map(|description| &description.addresses))
+        let own = self.leg(side).description.as_ref();
+        let mut addresses = self.addresses_toward(side, own.map(|description| &description.addresses));
+        own.iter().for_each(|own| own.leave_out_idle(&mut addresses));
+        addresses
     }
 
     /// As [`Self::addresses_for`], for a peer that receives at `near`.
@@ -214,7 +218,13 @@ impl Call {
 
     /// The other leg's description, as the peer on `side` should know it.
     pub fn render(&mut self, side: Side, addresses: &Addresses, purpose: Purpose<'_>) -> Bytes {
-        let content = self.leg(side.other()).description.as_ref().map(|description| description.sdp.clone());
+        let [own, far] = [side, side.other()].map(|side| self.leg(side).description.as_ref());
+        let content = far.map(|far| match own {
+            Some(Description { guest: Some(guest), .. }) if !matches!(purpose, Purpose::Relay) => guest.view.clone(),
+            // The two ends have never agreed on the number of media lines.
+            Some(own) if self.was_transferred => far.sdp.in_shape_of(own.own_sdp()),
+            _ => far.sdp.clone(),
+        });
         content.map(|content| self.leg_mut(side).render(&content, addresses, purpose)).unwrap_or_default()
     }
 
@@ -271,7 +281,12 @@ impl Call {
         let mut spec = LegSpec {
             hold: leg.is_held(),
             // Media may outrun an answer, and a trim peer may be replaced by the one beyond it.
-            expect_move: leg.address(line).is_none() || leg.supports_trim || leg.radio.is_some(),
+            expect_move: leg.address(line).is_none()
+                || leg.supports_trim
+                || leg.radio.is_some()
+                || self.transfer.as_ref().is_some_and(|transfer| transfer.side == side),
+            rtp: self.rtp_spec(side, line),
+            rtcp_mux: self.adapter(side.other(), line).is_some_and(|adapter| adapter.splits_rtcp),
             subscriber: leg.subscriber.as_ref().map(ToString::to_string),
             serial: leg.moves,
             ..LegSpec::default()
@@ -283,7 +298,7 @@ impl Call {
             spec.access = Some(radio.sending);
             spec.settle_ms = radio.settle.as_millis() as u32;
         }
-        let media = leg.description.as_ref().and_then(|description| description.sdp.media().get(line));
+        let media = leg.description.as_ref().filter(|own| !own.is_idle(line)).and_then(|own| own.sdp.media().get(line));
         let Some((mut remote, media)) = leg.address(line).filter(|remote| !remote.address.is_unspecified()).zip(media)
         else {
             return spec;
@@ -318,6 +333,28 @@ impl Call {
             spec.source_port = SourcePort::Latch;
         }
         LegSpec { remote: leg.redirection(line).or(Some(remote)), ..spec }
+    }
+
+    fn adapter(&self, side: Side, line: usize) -> Option<&Adapter> {
+        self.leg(side).description.as_ref()?.guest.as_ref()?.line(line)
+    }
+
+    fn rtp_spec(&self, side: Side, line: usize) -> Option<Rtp> {
+        let media = |side: Side| self.leg(side).description.as_ref()?.sdp.media().get(line);
+        let (offer, answer) = (media(self.caller)?, media(self.caller.other())?);
+        if self.is_on_device() || offer.is_encrypted && answer.is_encrypted || answer.protocol != Protocol::Udp {
+            return None;
+        }
+        let (own, far) = (self.adapter(side, line), self.adapter(side.other(), line));
+        // Between two guests, both changes apply in turn.
+        let (first, second) = (own.map_or(&[][..], |own| &own.to_far), far.map_or(&[][..], |far| &far.to_guest));
+        let changed = |pairs: &[[u8; 2]], kind| pairs.iter().find(|pair| pair[0] == kind).map_or(kind, |pair| pair[1]);
+        let kinds = first.iter().chain(second).map(|pair| pair[0]);
+        Some(Rtp {
+            clock_rate: own.or(far).and_then(|adapter| adapter.clock_rate).or(answer.clock_rate)?,
+            device: self.leg(side).device,
+            payload_types: kinds.map(|kind| [kind, changed(second, changed(first, kind))]).take(4).collect(),
+        })
     }
 
     pub fn stream_summaries(&self) -> Vec<StreamSummary> {

@@ -14,6 +14,11 @@ use crate::{
 impl Call {
     pub fn handle_bye(&mut self, side: Side, id: ServerId, bye: &Inbound<Request>) {
         self.respond(side, id, Response::new(Status::OK));
+        // Many phones hang up as soon as their REFER is accepted.
+        if let Some(transfer) = self.transfer.as_mut().filter(|transfer| transfer.side == side) {
+            transfer.is_deserted = true;
+            return;
+        }
         self.end(if side == self.caller { "the caller hung up" } else { "the callee hung up" });
         self.leg_mut(side).pending_bye = None;
         if let Some(headers) = &mut self.leg_mut(side.other()).pending_bye {
@@ -76,7 +81,7 @@ impl Call {
         }
         self.history.reason = Some(why.to_owned());
         for mut sent in std::mem::take(&mut self.sent) {
-            let starts_call = matches!(sent.cause, Cause::Relay { starts_call: true, .. });
+            let starts_call = matches!(sent.cause, Cause::Relay { starts_call: true, .. } | Cause::Pull);
             if let Cause::Relay { server, .. } = sent.cause {
                 self.respond(sent.side.other(), server, to_open_requests.clone());
             }
@@ -96,6 +101,7 @@ impl Call {
             leg.held_since = None;
             leg.pending_bye = (was == State::Confirmed).then(Headers::default);
         }
+        self.give_up_pull(Response::refusal(Status::REQUEST_TERMINATED, why));
     }
 
     pub fn wind_up(&mut self, cx: &mut Context<'_>) {

@@ -35,6 +35,14 @@ impl Method {
         }
     }
 
+    pub fn refer() -> Self {
+        Self::Other("REFER".into())
+    }
+
+    pub fn notify() -> Self {
+        Self::Other("NOTIFY".into())
+    }
+
     /// Whether SDP in this request, or in its positive responses, is an offer or an answer.
     pub fn negotiates(&self) -> bool {
         matches!(self, Self::Invite | Self::Update | Self::Prack | Self::Ack)

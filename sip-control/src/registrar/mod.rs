@@ -11,7 +11,7 @@ use crate::{
     dialog::comes_from_contact,
     flow::{Flow, Nat, Peer},
     message::{HeaderName, Request, Response, Status},
-    syntax::{Identity, NameAddr, Uri, number},
+    syntax::{Identity, NameAddr, Uri, number, unescape},
     time::{Time, Timers},
     transaction::Inbound,
 };
@@ -20,6 +20,8 @@ use crate::{
 pub const MAX_CONTACTS: usize = 16;
 /// Most registered user names.
 pub const MAX_USERS: usize = 1_000_000;
+/// The Contact parameter with which a device names itself.
+pub const DEVICE_PARAMETER: &str = "trim-device";
 /// Longest registration, and the one given when none is asked for.
 pub const MAX_EXPIRY: Duration = Duration::from_secs(3600);
 
@@ -35,6 +37,9 @@ pub struct Registration {
     pub nat: Option<Nat>,
     /// The core that holds the registration, and has only told us of it.
     pub core: Option<Uri>,
+    /// The way from that core to the device.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub path_from_core: Vec<NameAddr>,
     pub expires: Time,
     call_id: String,
     pub cseq: u32,
@@ -47,6 +52,30 @@ impl Registration {
             return Some(self.flow.clone());
         }
         Some(Flow { local: self.flow.local, peer: Peer::of(&self.path.first().unwrap_or(&self.contact).uri)? })
+    }
+
+    /// Such as `urn:uuid:…`.
+    pub fn instance(&self) -> Option<&str> {
+        Some(self.contact.params.get("+sip.instance")?.trim_matches(['"', '<', '>']))
+    }
+
+    /// The name that the device gives itself, or else its instance, or else its contact's address.
+    pub fn device(&self) -> String {
+        let named = self.contact.params.get(DEVICE_PARAMETER).map(|name| name.trim_matches('"')).or(self.instance());
+        let address = || Peer::of(&self.contact.uri).map(|peer| format!("{}:{}", peer.host, peer.port));
+        named.map(str::to_owned).or_else(address).unwrap_or_else(|| self.contact.uri.to_string())
+    }
+
+    /// Whether the `gr` parameter of a GRUU (RFC 5627) means this device.
+    pub fn has_name(&self, name: &str) -> bool {
+        let name = unescape(name);
+        self.device() == name || self.instance().is_some_and(|instance| instance.eq_ignore_ascii_case(&name))
+    }
+
+    /// Whether `contact` leads to the same address and port as this one's.
+    pub fn is_at(&self, contact: &Uri) -> bool {
+        let place = |uri: &Uri| Peer::of(uri).map(|peer| (peer.host, peer.port));
+        place(contact).is_some() && place(contact) == place(&self.contact.uri)
     }
 
     /// A device keeps its instance when its address changes (RFC 5626).
@@ -124,7 +153,11 @@ impl Registrar {
         let mut response = Response::new(Status::OK);
         for entry in entries.iter().filter(|entry| entry.identity == *identity) {
             let left = (entry.expires - now).as_secs().to_string();
-            response.headers.push(HeaderName::Contact, entry.contact.clone().with_param("expires", &left));
+            let mut contact = entry.contact.clone().with_param("expires", &left);
+            if let Some(instance) = entry.instance().filter(|_| request.message.headers.supports("gruu")) {
+                contact.params.set("pub-gruu", &format!("\"{}\"", request.envelope.to.uri.of_device(instance)));
+            }
+            response.headers.push(HeaderName::Contact, contact);
         }
         response.headers.extend(request.message.headers.named(HeaderName::Path).cloned());
         self.store(now, identity.user.clone(), entries, Change::Registered);
@@ -203,6 +236,7 @@ fn apply(
                 is_direct,
                 nat,
                 core: None,
+                path_from_core: Vec::new(),
                 expires: now + lifetime,
                 call_id: envelope.call_id.clone(),
                 cseq: envelope.cseq.number,

@@ -64,6 +64,8 @@ impl Registrar {
             is_direct: false,
             nat: own.as_ref().and_then(|(own, _)| Nat::of_sender(own.headers())),
             core: Some(core.uri.clone()),
+            path_from_core: (own.as_ref().and_then(|(own, _)| own.headers().addresses(HeaderName::Path).ok()))
+                .unwrap_or_default(),
             contact: device.unwrap_or(core),
             expires: now + lifetime,
             call_id: envelope.call_id.clone(),

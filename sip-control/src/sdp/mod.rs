@@ -1,6 +1,8 @@
 //! Session descriptions. Addresses and ports are spliced and ICE is left out; every other byte stays.
 
 mod body;
+mod fitting;
+mod formats;
 mod preconditions;
 mod rewrite;
 
@@ -8,6 +10,8 @@ use std::net::IpAddr;
 
 pub use body::{CONTENT_TYPE, SdpBody};
 use bytes::Bytes;
+pub use fitting::{Adapter, Agreement, Guest, Unfit};
+pub use formats::Format;
 use preconditions::Preconditions;
 pub use rewrite::{Origin, Proxying, Purpose};
 use serde::{Deserialize, Serialize};
@@ -73,6 +77,10 @@ pub struct Media {
     pub direction: Direction,
     /// Whether it has `a=rtcp-mux`.
     pub is_multiplexed: bool,
+    /// Whether it asks for SRTP, or offers keys for it.
+    pub is_encrypted: bool,
+    /// That of its first format, if it is RTP.
+    pub clock_rate: Option<u32>,
     has_own_connection: bool,
     preconditions: Preconditions,
 }
@@ -133,6 +141,9 @@ struct Section {
     setup: Option<Setup>,
     direction: Option<Direction>,
     is_multiplexed: bool,
+    is_encrypted: bool,
+    first_format: Option<u8>,
+    clock_rate: Option<u32>,
     preconditions: Preconditions,
 }
 
@@ -142,7 +153,15 @@ impl Section {
         let port = fields.next().and_then(number).ok_or("the port must be one number up to 65535")?;
         let transport = fields.next().ok_or("the transport is missing")?;
         let is_tcp = transport.split('/').next().is_some_and(|name| name.eq_ignore_ascii_case("tcp"));
-        Ok(Self { protocol: Some(if is_tcp { Protocol::Tcp } else { Protocol::Udp }), port, ..Self::default() })
+        let first_format = fields.next().and_then(number).filter(|_| transport.contains("RTP/"));
+        Ok(Self {
+            protocol: Some(if is_tcp { Protocol::Tcp } else { Protocol::Udp }),
+            port,
+            is_encrypted: transport.contains("SAVP"),
+            first_format,
+            clock_rate: first_format.and_then(formats::static_encoding).map(|(_, rate)| rate),
+            ..Self::default()
+        })
     }
 
     fn read(&mut self, line: Line<'_>) -> Result<(), &'static str> {
@@ -163,6 +182,12 @@ impl Section {
             self.direction = Some(direction);
         } else if line.bytes.trim_ascii_end() == b"a=rtcp-mux" {
             self.is_multiplexed = true;
+        } else if let Some((payload_type, value)) = formats::about(line, "a=rtpmap:") {
+            if self.first_format == Some(payload_type) {
+                self.clock_rate = formats::encoding(value).map(|(_, rate)| rate);
+            }
+        } else if line.starts_with_any(&["a=crypto:", "a=fingerprint:", "a=zrtp-hash:"]) {
+            self.is_encrypted = true;
         } else if line.is_precondition() {
             self.preconditions.read(line);
         }
@@ -184,6 +209,8 @@ impl Section {
             setup: self.setup.or(session.setup),
             direction: self.direction.or(session.direction).unwrap_or(Direction { sends: true, receives: true }),
             is_multiplexed: self.is_multiplexed,
+            is_encrypted: self.is_encrypted || session.is_encrypted,
+            clock_rate: self.clock_rate,
             has_own_connection: self.connection.is_some(),
             preconditions: self.preconditions,
         })

@@ -9,6 +9,7 @@ mod via;
 pub use host::Host;
 pub use name_addr::NameAddr;
 pub use params::Params;
+pub(crate) use uri::unescape;
 pub use uri::{Identity, Uri};
 pub use via::Via;
 

@@ -69,6 +69,16 @@ impl Uri {
         }
     }
 
+    /// The GRUU (RFC 5627) of one of this user's devices.
+    pub fn of_device(&self, name: &str) -> Self {
+        let escape = |byte: u8| match byte {
+            _ if byte.is_ascii_alphanumeric() || b"-_.:[]".contains(&byte) => char::from(byte).to_string(),
+            _ => format!("%{byte:02X}"),
+        };
+        let text = format!("{};gr={}", &self.text[..self.params.start], name.bytes().map(escape).collect::<String>());
+        Self { params: self.params.start..text.len(), text: text.into(), ..self.clone() }
+    }
+
     /// The user of a SIP URI, or the number or name of another kind, still escaped.
     pub fn user(&self) -> Option<&str> {
         Some(&self.text[self.user.clone()]).filter(|user| !user.is_empty())
@@ -133,7 +143,7 @@ impl fmt::Display for Uri {
     }
 }
 
-fn unescape(text: &str) -> String {
+pub(crate) fn unescape(text: &str) -> String {
     let mut bytes = Vec::with_capacity(text.len());
     let mut rest = text.as_bytes();
     while let [first, tail @ ..] = rest {

@@ -3,7 +3,10 @@ use std::{collections::BTreeMap, net::IpAddr, time::Duration};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
-use sip_control::media::{Anchor, BindingId, LegSpec, Protocol, Traffic};
+use sip_control::{
+    b2bua::Side,
+    media::{Anchor, BindingId, LegSpec, Protocol, Reception, Traffic},
+};
 
 use crate::{gate::Token, kernel::Hook};
 
@@ -16,6 +19,8 @@ pub const MAX_LABEL_LEN: usize = 256;
 pub const MAX_LIST_LEN: usize = 1000;
 /// So many bindings fit one `renew`.
 pub const MAX_RENEWED: usize = 3000;
+/// Most entries in one reply to `receptions`.
+pub const MAX_RECEPTIONS: usize = 10_000;
 /// How long a name stays `present`.
 pub const PRESENCE: Duration = Duration::from_millis(3500);
 
@@ -54,6 +59,11 @@ pub enum Request {
     /// Starts the leases anew.
     Renew {
         bindings: Vec<BindingId>,
+    },
+    /// What RTCP has reported since the entry with this serial number.
+    Receptions {
+        #[serde(default)]
+        after: u64,
     },
     Drain {
         mode: Drain,
@@ -98,12 +108,24 @@ pub enum Reply {
     },
     /// For each binding all its packets so far, or nothing if it is not there.
     Renewed(Vec<Option<u64>>),
+    /// Oldest first, and only the latest of each leg.
+    Receptions(Vec<LegReception>),
     Present(Vec<String>),
     Done {},
     Binding(Box<BindingInfo>),
     Bindings(Vec<BindingInfo>),
     Stats(Stats),
     Error(Refusal),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct LegReception {
+    pub serial: u64,
+    pub binding: BindingId,
+    /// The one that reports.
+    pub leg: Side,
+    #[serde(flatten)]
+    pub reception: Reception,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, thiserror::Error)]

@@ -10,11 +10,11 @@ use sip_control::{
     time::Time,
 };
 use socket2::{Domain, Socket, Type};
-use translator_common::{Exit, Former, Latch, Leg, PortIndex, PortPolicy, Route, TCP, UDP};
+use translator_common::{Exit, Former, Latch, Leg, PortIndex, PortPolicy, Route, TCP, UDP, rtp::MAX_PAYLOAD_TYPES};
 
 use super::{
-    Engine, Port, Timer, leases::Lease, nanoseconds, now, probes::Probing, queues::Queueing, report::Loss,
-    saving::Urgency,
+    Engine, Port, Timer, leases::Lease, nanoseconds, now, probes::Probing, queues::Queueing, receptions::Heard,
+    report::Loss, saving::Urgency,
 };
 use crate::{
     Mode,
@@ -45,6 +45,9 @@ pub struct LegState {
     pub held_dropped: u64,
     /// By the daemon; the programs count their own.
     pub refused: u64,
+    /// While another device takes the leg: when the old one last sent.
+    pub last_rtp_at: Time,
+    pub heard: Heard,
 }
 
 pub(super) fn clip(text: &str) -> &str {
@@ -105,6 +108,7 @@ impl Engine {
             state.latch.set(Latch::default());
             state.unconfirmed_full.set(0);
             state.tcp_numbers.set(0);
+            state.set_last([0; 3]);
             state.done.set(state.handed.get());
             Queueing::new(state.handed.get())
         });
@@ -117,6 +121,8 @@ impl Engine {
             warned_at: None,
             held_dropped: 0,
             refused: 0,
+            last_rtp_at: now(),
+            heard: Heard::default(),
         });
         self.bindings.insert(
             slot,
@@ -198,6 +204,10 @@ impl Engine {
 
     fn check(&self, specs: &[LegSpec; 2]) -> Result<(), Refusal> {
         for spec in specs {
+            let pairs = spec.rtp.as_ref().map_or(&[][..], |rtp| &rtp.payload_types);
+            if pairs.len() > MAX_PAYLOAD_TYPES || pairs.as_flattened().iter().any(|kind| *kind > 127) {
+                return Err(ErrorCode::BadRequest.because("payload_types takes up to 4 pairs of numbers below 128"));
+            }
             let Some(remote) = spec.remote else { continue };
             // A translator on loopback is somebody's trial of the signalling, and its peers are there too.
             let is_trial = remote.address.is_loopback() && self.addresses.of_slot(0)[0].is_loopback();
@@ -299,6 +309,7 @@ impl Engine {
                 self.forget_path_mtu(slot, leg);
             }
             self.edit_route(now, slot, &mut route, leg, &spec, moved);
+            self.follow_rtp(now, slot, &mut route, leg, &spec);
             // A device back from an outage has nothing on its way from former sources. Taking them for
             // strangers again keeps the order when one of them becomes the direct path once more.
             if old.hold && !spec.hold && spec.access.is_some() {

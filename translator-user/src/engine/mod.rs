@@ -6,9 +6,11 @@ mod leases;
 mod path_mtu;
 mod probes;
 mod queues;
+mod receptions;
 mod reopening;
 mod report;
 mod saving;
+mod splicing;
 
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap, VecDeque},
@@ -80,6 +82,7 @@ pub struct Engine {
     /// Least recently used first, so that a port rests before it serves again.
     free_slots: VecDeque<u32>,
     last_id: u64,
+    last_reception: u64,
     started: u64,
     drain: Drain,
     /// When each AS was last heard.
@@ -153,6 +156,7 @@ impl Engine {
             addresses,
             // From the clock, so that an id from before a restart names no binding.
             last_id: started,
+            last_reception: started,
             started,
             drain: Drain::Off,
             present: BTreeMap::new(),
@@ -209,6 +213,7 @@ impl Engine {
             Request::List { after } => Ok(self.list(*after)),
             Request::Stats {} => Ok(Reply::Stats(self.stats())),
             Request::Renew { bindings } => Ok(self.renew(bindings)),
+            Request::Receptions { after } => Ok(self.receptions(*after)),
             Request::Drain { mode } => {
                 self.drain = *mode;
                 self.save_settings();

@@ -124,7 +124,7 @@ impl Engine {
     }
 
     /// Judges a packet by the present route, which may be newer than the one that the programs saw.
-    fn sort(&mut self, now: Time, port: Port, summary: &Summary, packet: Waiting) {
+    fn sort(&mut self, now: Time, port: Port, summary: &Summary, mut packet: Waiting) {
         self.learn_address(port, summary.source.ip());
         let (route, state) = (self.slots.route(port.slot), self.slots.port(port.slot, port.index));
         let near = &route.legs[port.index.leg()];
@@ -137,6 +137,9 @@ impl Engine {
         }
         if summary.probe.is_some() {
             return self.handle_probe(now, summary);
+        }
+        if !self.renumber(now, port, summary, &mut packet.bytes) {
+            return self.count_refused(port, 1);
         }
         let is_paused = self.paused_until(port).is_some();
         if let Some(pacer) = self.queueing(port).pacer.as_mut().filter(|_| !is_paused) {

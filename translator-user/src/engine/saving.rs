@@ -5,7 +5,7 @@ use std::{net::SocketAddr, time::Duration};
 use serde::{Deserialize, Serialize};
 use sip_control::media::{BindingId, LegSpec, Protocol};
 use state_store::{Kind, RETRY};
-use translator_common::PortIndex;
+use translator_common::{Leg, PortIndex};
 
 use super::{Engine, Port, Timer, now, report::Loss};
 use crate::{
@@ -143,6 +143,8 @@ impl Engine {
             if is_same_peer {
                 (is.remote, is.epoch, route.former[leg]) = (was.remote, was.epoch, before.former[leg]);
                 is.ports = if is.ports[0] == 0 { was.ports } else { is.ports };
+                is.flags |= was.flags & (Leg::RENUMBERS | Leg::SPLICING);
+                route.renumbering[leg] = before.renumbering[leg];
             }
             for index in [0, 1].map(|component| PortIndex::new(leg, component)) {
                 let (was, is) = (old.port(slot, index), self.slots.port(slot, index));
@@ -150,6 +152,7 @@ impl Engine {
                 is.bytes.set(was.bytes.get());
                 is.refused.set(was.refused.get());
                 is.tcp_numbers.set(was.tcp_numbers.get());
+                is.set_last(was.last());
                 if is_same_peer {
                     is.latch.set(was.latch.get());
                 }

@@ -13,11 +13,11 @@ pub struct Slots {
 }
 
 // A change to a slot's fields or their meaning needs a new `Slots::LAYOUT`.
-const _: () = assert!(size_of::<Slot>() == 896);
+const _: () = assert!(size_of::<Slot>() == 960);
 
 impl Slots {
     /// A successor reads what the slots have learnt only if it has the same layout.
-    pub const LAYOUT: u32 = 1;
+    pub const LAYOUT: u32 = 2;
 
     pub fn count(&self) -> u32 {
         self.count
