@@ -27,7 +27,9 @@ use crate::{
     Config, PoolConfig, RedisAddress, Server,
     api::{Api, Query},
     cluster::{self, Cluster},
+    detector::Detector,
     ledger::Ledger,
+    moderation::Moderation,
     node::{Keeper, Node},
     pool::Pool,
     record_file::RecordFile,
@@ -56,6 +58,8 @@ pub struct DaemonConfig {
     pub storage: Storage,
     /// The file that gets a line for each finished call.
     pub call_records: Option<PathBuf>,
+    /// The context server to tell of sessions.
+    pub context: Option<context_server::client::Client>,
 }
 
 /// Where calls and registrations are kept.
@@ -164,11 +168,14 @@ pub async fn run(mut config: DaemonConfig, stop: impl Future<Output = ()>) -> Re
     let keeper = keeper(config.storage, &mut server, &pool, clock).await?;
 
     let ((queries, asked), translators) = (mpsc::channel(64), pool.handles());
+    let detector =
+        config.context.map(|client| tokio::spawn(Detector::new(client, queries.clone(), pool.handles()).run()));
     let pages = Api { queries, translators: translators.clone().into() }.router();
     let api = tokio::spawn(gate::serve_http(api_listener, config.gate, pages));
     tracing::info!("ready: SIP on {}, API on {}", listed.join(", "), config.api);
     serve(Node { clock, server, sockets, pool, keeper, ledger }, asked, stop).await;
     api.abort();
+    detector.inspect(|task| task.abort());
     // Replies come in order, so this one shows that the bindings have been freed.
     let last =
         translators.iter().map(|(_, handle)| tokio::time::timeout(STOP_PATIENCE, handle.call(Request::Stats {})));
@@ -178,9 +185,12 @@ pub async fn run(mut config: DaemonConfig, stop: impl Future<Output = ()>) -> Re
 
 async fn serve(mut node: Node, mut asked: mpsc::Receiver<Query>, stop: impl Future<Output = ()>) {
     let (clock, mut stop, mut stop_by) = (node.clock, std::pin::pin!(stop), None);
-    let mut next_tick = clock.now();
+    let (mut next_tick, mut moderation, mut is_behind) = (clock.now(), Moderation::default(), false);
     while stop_by.is_none_or(|deadline| clock.now() < deadline && node.server.b2bua.call_count() > 0) {
         node.flush(false);
+        if !is_behind && let Some(later) = moderation.next_round(clock.now()) {
+            clock.sleep_until(Some(later)).await;
+        }
         // What is overdue may be waiting for the store, and must not make the loop spin.
         let deadline = earliest([node.poll_timeout(), stop_by]).map(|at| at.rounded_up(TICK).max(next_tick));
         tokio::select! {
@@ -200,14 +210,16 @@ async fn serve(mut node: Node, mut asked: mpsc::Receiver<Query>, stop: impl Futu
                 stop_by = Some(clock.now() + STOP_PATIENCE);
             }
         }
-        for _ in 1..BATCH {
+        is_behind = (1..BATCH).all(|_| {
             let (report, event) = (node.pool.reports.try_recv().ok(), node.sockets.next().now_or_never());
-            if report.is_none() && event.is_none() {
-                break;
-            }
+            let (query, of_cluster) = (asked.try_recv().ok(), node.keeper.next_report().now_or_never().flatten());
+            let has_input = report.is_some() || event.is_some() || query.is_some() || of_cluster.is_some();
             report.into_iter().for_each(|report| node.handle_pool(report));
+            of_cluster.into_iter().for_each(|report| node.handle_cluster(report));
             event.into_iter().for_each(|event| node.handle_socket(event));
-        }
+            query.into_iter().for_each(|query| query(&mut node));
+            has_input
+        });
     }
     node.hand_on().await;
 }

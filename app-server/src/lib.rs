@@ -3,7 +3,9 @@
 pub mod api;
 mod cluster;
 mod daemon;
+mod detector;
 mod ledger;
+mod moderation;
 mod node;
 mod pool;
 mod record_file;

@@ -167,7 +167,8 @@ impl Server {
 
     /// Without a word to their peers or translators, since they are now another AS's.
     pub(crate) fn forget_calls(&mut self) {
-        self.b2bua = B2bua::new(self.config.for_b2bua(), None, rand::random());
+        let old = std::mem::replace(&mut self.b2bua, B2bua::new(self.config.for_b2bua(), None, rand::random()));
+        self.b2bua.touch_those_of(&old);
         self.b2bua.report_events();
     }
 

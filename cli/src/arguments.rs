@@ -18,6 +18,7 @@ use ue_agent::Proxy;
 
 use crate::{
     access::GateArguments,
+    context::{ContextArguments, ContextLink, DeviceArguments},
     ctl::CtlArguments,
     values::{
         Advertised, Limit, NamedAddress, advertised, count_or_none, duration, duration_or_never, named_address,
@@ -56,7 +57,9 @@ pub enum Command {
     As(AsArguments),
     /// Run the agent on a device
     Ue(UeArguments),
-    /// Ask or tell a running agent or AS
+    /// Run the context server, which says when a call should move
+    Context(ContextArguments),
+    /// Ask or tell a running agent, AS or context server
     Ctl(CtlArguments),
     /// Give up the calls of a stopped daemon, and remove what it has left in the kernel
     Reset {
@@ -249,6 +252,8 @@ pub struct AsArguments {
     #[arg(long, value_name = "FILE")]
     pub call_records: Option<PathBuf>,
     #[command(flatten)]
+    pub context: ContextLink,
+    #[command(flatten)]
     pub gate: GateArguments,
 }
 
@@ -302,6 +307,8 @@ pub struct UeArguments {
     /// Hand over with QoS preconditions: media moves when this has succeeded; it gets the interface and its address
     #[arg(long, value_name = "PROGRAM")]
     pub reserve_command: Option<PathBuf>,
+    #[command(flatten)]
+    pub device: DeviceArguments,
     #[command(flatten)]
     pub media: MediaArguments,
     #[command(flatten)]

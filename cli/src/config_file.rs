@@ -115,6 +115,7 @@ fn as_text(value: &DeValue<'_>) -> Option<Vec<String>> {
     Some(match value {
         DeValue::String(text) => vec![text.trim().to_owned()],
         DeValue::Integer(number) => vec![number.to_string()],
+        DeValue::Float(number) => vec![number.to_string()],
         DeValue::Boolean(truth) => vec![truth.to_string()],
         DeValue::Array(items) => items.iter().map(|item| as_text(item.get_ref())).collect::<Option<Vec<_>>>()?.concat(),
         _ => return None,

@@ -37,7 +37,7 @@ pub fn block_on<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
 }
 
 /// The signals are caught from now on, so none is missed during start-up.
-fn stop_signal() -> Result<impl Future<Output = ()>> {
+pub fn stop_signal() -> Result<impl Future<Output = ()>> {
     let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
     Ok(async move {
         tokio::select! {
@@ -174,9 +174,19 @@ pub fn application_server(arguments: AsArguments) -> Result<()> {
         rate_limit: arguments.rate_limit.0,
         ..app_server::Config::new(arguments.sip)
     };
-    let (api, call_records) = (arguments.api, arguments.call_records);
-    let config =
-        app_server::DaemonConfig { server, translators, api, tls, advertised, pool, gate, storage, call_records };
+    let (api, call_records, context) = (arguments.api, arguments.call_records, arguments.context.client(&tls)?);
+    let config = app_server::DaemonConfig {
+        server,
+        translators,
+        api,
+        tls,
+        advertised,
+        pool,
+        gate,
+        storage,
+        call_records,
+        context,
+    };
     block_on(async { Ok(app_server::run(config, stop_signal()?).await?) })
 }
 
@@ -185,7 +195,8 @@ fn instance(arguments: &UeArguments) -> u128 {
     let machine = ["/etc/machine-id", "/proc/sys/kernel/random/boot_id"]
         .iter()
         .find_map(|path| std::fs::read(path).ok().filter(|id| id.len() > 16));
-    let own = format!("trim {} {}", arguments.user, arguments.internal_address);
+    let name = arguments.device.device.as_deref().unwrap_or_default();
+    let own = format!("trim {} {}{name}", arguments.user, arguments.internal_address);
     let digest = Sha256::new().chain_update(own).chain_update(machine.unwrap_or_default()).finalize();
     u128::from_be_bytes(std::array::from_fn(|at| digest[at]))
 }
@@ -209,13 +220,16 @@ pub fn agent(arguments: UeArguments) -> Result<()> {
         auth_name: arguments.auth_name,
         interfaces: arguments.interface.clone(),
         internal_address: internal,
-        registers: arguments.register,
+        device: Some(arguments.device.name()),
+        registers: arguments.register && !arguments.device.standby,
         reserves: arguments.reserve_command.is_some(),
         trust: arguments.trust,
         phone: arguments.phone,
     };
+    let tls = access::trusting(arguments.tls_ca.as_deref())?;
     let config = ue_agent::DaemonConfig {
         agent,
+        context: arguments.device.config(&arguments.interface, &tls)?,
         translator: translator_config(
             Mode::Device { internal, peer },
             arguments.interface,
@@ -225,7 +239,7 @@ pub fn agent(arguments: UeArguments) -> Result<()> {
         api: arguments.api,
         proxies: arguments.proxy,
         transport: arguments.transport.into(),
-        tls: access::trusting(arguments.tls_ca.as_deref())?,
+        tls,
         gate: arguments.gate.gate()?,
         sip_port: arguments.sip_port,
         radio_command: arguments.radio_command,
@@ -237,7 +251,10 @@ pub fn agent(arguments: UeArguments) -> Result<()> {
 pub fn reset(state_dir: &Path) -> Result<()> {
     // Each refuses while its daemon runs. The translator goes first, since it alone needs privileges.
     let had_translator = block_on(async { Ok(translator_user::reset(state_dir).await?) })?;
-    let had_any = had_translator | ue_agent::reset(state_dir)? | app_server::reset(state_dir)?;
+    let had_any = had_translator
+        | ue_agent::reset(state_dir)?
+        | app_server::reset(state_dir)?
+        | context_server::reset(state_dir)?;
     println!("{} {}", if had_any { "gave up the state in" } else { "there is no state in" }, state_dir.display());
     Ok(())
 }

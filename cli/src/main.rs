@@ -3,6 +3,7 @@
 mod access;
 mod arguments;
 mod config_file;
+mod context;
 mod ctl;
 mod daemons;
 mod doctor;
@@ -48,6 +49,7 @@ fn run(cli: Cli) -> Result<ExitCode> {
         Command::Translator(arguments) => daemons::translator(arguments).map(|()| true),
         Command::As(arguments) => daemons::application_server(arguments).map(|()| true),
         Command::Ue(arguments) => daemons::agent(arguments).map(|()| true),
+        Command::Context(arguments) => context::run(arguments).map(|()| true),
         Command::Ctl(arguments) => ctl::run(arguments).map(|()| true),
         Command::Reset { state_dir } => daemons::reset(&state_dir).map(|()| true),
         Command::Man { folder } => std::fs::create_dir_all(&folder)

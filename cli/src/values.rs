@@ -101,3 +101,7 @@ pub fn count_or_none(text: &str) -> Result<Limit<u32>, &'static str> {
     let count = text.parse().ok().filter(|count| (1..=10_000_000).contains(count));
     if count.is_some() || text == "none" { Ok(Limit(count)) } else { Err("write a number from 1 to 10000000, or none") }
 }
+
+pub fn inches(text: &str) -> Result<f32, &'static str> {
+    text.parse().ok().filter(|inches| (0.0..=1000.0).contains(inches)).ok_or("write a number of inches, such as 6.1")
+}

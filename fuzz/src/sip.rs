@@ -69,6 +69,7 @@ fn agent() -> Daemon {
         trust: Vec::new(),
         phone: "sip:10.255.0.1:5062".parse().ok(),
         instance: 1,
+        device: None,
     };
     let link = |index: usize| Link {
         name: index.to_string(),

@@ -17,7 +17,7 @@ use indicatif::{ProgressBar, ProgressStyle};
 enum Command {
     /// Measure trim beside plain routing, nftables, rtpengine and Kamailio
     Bench(bench::Arguments),
-    /// Repeat one of the TRIM+ paper's experiments; fails when its claim does not hold
+    /// Repeat one of the papers' experiments; fails when its claim does not hold
     Experiment(experiment::Arguments),
 }
 

@@ -21,6 +21,10 @@ pub enum Kind {
     Binding = 4,
     /// Of a program without SIP.
     Session = 5,
+    /// What the context server knows of one user.
+    Context = 6,
+    Network = 7,
+    Token = 8,
 }
 
 /// Each reads as one line, with cause and cure.

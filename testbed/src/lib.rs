@@ -5,6 +5,7 @@
 
 pub mod call;
 pub mod capture;
+pub mod commute;
 pub mod control;
 mod delay;
 pub mod demo;
@@ -16,6 +17,7 @@ pub mod ng;
 pub mod phone;
 mod process;
 pub mod rtp;
+pub mod softphone;
 pub mod transfer;
 mod tun;
 mod two_homes;

@@ -24,6 +24,7 @@ use sip_control::{
 use crate::{Namespace, PATIENCE};
 
 type Action = Box<dyn FnOnce(&mut UserAgent, Time) + Send>;
+type Reflex = Box<dyn FnMut(&Event, &mut UserAgent, Time) + Send>;
 
 /// It runs on a thread of its own until it is dropped.
 pub struct Phone {
@@ -59,6 +60,17 @@ impl Phone {
 
     /// A phone that also listens at `later`, so that it can move its dialogs there.
     pub fn start_with(namespace: &Namespace, user: &str, address: SocketAddr, later: &[SocketAddr]) -> Result<Self> {
+        Self::start_reacting(namespace, user, address, later, Box::new(|_, _, _| {}))
+    }
+
+    /// `reflex` sees each event first, on the phone's own thread.
+    pub(crate) fn start_reacting(
+        namespace: &Namespace,
+        user: &str,
+        address: SocketAddr,
+        later: &[SocketAddr],
+        mut reflex: Reflex,
+    ) -> Result<Self> {
         let uri = Uri::sip(Some(user), &Host::Ip(address.ip()), Some(address.port()), Transport::Udp);
         let (runtime, mut sockets) = namespace.enter(|| {
             let (runtime, mut sockets) =
@@ -85,8 +97,13 @@ impl Phone {
                         None => return,
                     },
                 }
+                let mut events = Vec::new();
+                while let Some(event) = agent.poll_event() {
+                    reflex(&event, &mut agent, clock.now());
+                    events.push(event);
+                }
                 std::iter::from_fn(|| agent.poll_transmit()).for_each(|packet| sockets.send(packet));
-                std::iter::from_fn(|| agent.poll_event()).for_each(|event| drop(reports.send(event)));
+                events.into_iter().for_each(|event| drop(reports.send(event)));
             }
         };
         namespace.enter(|| Ok(std::thread::spawn(move || runtime.block_on(work))))?;

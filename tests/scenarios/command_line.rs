@@ -156,7 +156,7 @@ fn the_example_files_and_the_reference_have_every_flag_and_each_example_is_valid
     let read = |path: &str| std::fs::read_to_string(crate::support::in_repository(path));
     let (reference, _machine) = (read("docs/reference.md")?, share_machine());
     let empty = testbed::Namespace::new()?;
-    for daemon in ["translator", "as", "ue"] {
+    for daemon in ["translator", "as", "ue", "context"] {
         let example = read(&format!("packaging/etc/{daemon}.toml"))?;
         let all_set: String =
             example.lines().filter(|line| !line.starts_with("# ")).map(|line| line.replace('#', "") + "\n").collect();

@@ -4,6 +4,7 @@ mod access;
 mod buffering;
 mod cluster;
 mod command_line;
+mod context;
 mod core;
 mod destinations;
 mod handover;
@@ -21,6 +22,7 @@ mod pool;
 mod restarts;
 mod storage;
 mod support;
+mod transfers;
 mod translator;
 mod transports;
 

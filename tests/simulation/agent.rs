@@ -51,6 +51,7 @@ impl Device {
             trust: Vec::new(),
             phone: None,
             instance: 1,
+            device: None,
         };
         let mut agent = Agent::new(config, [1; 32]);
         agent.set_links(Time::ZERO, links);

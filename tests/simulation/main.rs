@@ -3,6 +3,7 @@
 mod agent;
 mod calls;
 mod chaos;
+mod context;
 mod corpus;
 mod descriptions;
 mod door;

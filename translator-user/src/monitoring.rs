@@ -26,6 +26,7 @@ const PATIENCE: Duration = Duration::from_secs(8);
 type Labels = Vec<(&'static str, String)>;
 
 /// A daemon's state at one moment.
+#[derive(Default)]
 pub struct Reading {
     registry: Registry,
     fault: Option<String>,

@@ -4,12 +4,20 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
 use axum::{
     Json, Router,
+    body::Bytes,
     extract::{Path, State, rejection::JsonRejection},
-    http::StatusCode,
-    routing::{delete, get, post},
+    http::{self, Method, StatusCode},
+    routing::{any, delete, get, post},
 };
+use context_server::client;
 use serde::{Deserialize, Serialize};
-use sip_control::{b2bua::CallSummary, media::Protocol, syntax::Uri, user_agent::SessionId};
+use sip_control::{
+    b2bua::{CallKey, CallSummary},
+    dialog::DialogId,
+    media::Protocol,
+    syntax::Uri,
+    user_agent::SessionId,
+};
 use tokio::sync::{mpsc, oneshot, watch};
 pub use translator_user::gate::Problem;
 use translator_user::{
@@ -18,7 +26,7 @@ use translator_user::{
     monitoring::{self, Reading},
 };
 
-use crate::{Agent, Command, CommandError, Outcome, ProgramSession, Service};
+use crate::{Agent, Command, CommandError, Outcome, ProgramSession, Service, Which, context::Context};
 
 pub const DEFAULT_ADDRESS: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 8460);
 
@@ -30,7 +38,11 @@ pub struct Status {
     pub address: Option<IpAddr>,
     pub proxy: Option<SocketAddr>,
     pub usable: Vec<String>,
+    pub device: Option<String>,
     pub registered: bool,
+    /// It is not meant to register.
+    #[serde(default)]
+    pub standby: bool,
     /// No handover or update is under way.
     pub settled: bool,
     pub handovers: u64,
@@ -58,6 +70,22 @@ pub struct CallRequest {
     pub service: Service,
 }
 
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct PushRequest {
+    /// A device's name, GRUU or contact.
+    pub to: String,
+    /// With none, the latest.
+    pub call: Option<CallKey>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct PullRequest {
+    /// As the other device knows it. With none, the user's latest call.
+    pub dialog: Option<DialogId>,
+}
+
 /// Carried out on the task that owns the agent.
 pub(crate) enum Job {
     Read(Box<dyn FnOnce(&Agent) + Send>),
@@ -69,6 +97,7 @@ pub(crate) struct Api {
     pub jobs: mpsc::Sender<Job>,
     pub translator: Handle,
     pub store_fault: watch::Receiver<Option<String>>,
+    pub context: Option<Context>,
 }
 
 type Answer<T> = Result<Json<T>, (StatusCode, Json<Problem>)>;
@@ -92,6 +121,11 @@ impl Api {
             .route("/v1/sessions/{id}", delete(hang_up))
             .route("/v1/accept", post(accept))
             .route("/v1/accept/{protocol}", delete(stop_accepting))
+            .route("/v1/push", post(push))
+            .route("/v1/pull", post(pull))
+            .route("/v1/registration", post(register).delete(stand_by))
+            .route("/v1/users/{user}", any(ask_context))
+            .route("/v1/users/{user}/{*rest}", any(ask_context))
             .with_state(self)
             .merge(monitoring::router(move || reading(api.clone())))
     }
@@ -109,7 +143,7 @@ impl Api {
     async fn command(&self, command: Command) -> Answer<Outcome> {
         let (sender, receiver) = oneshot::channel();
         self.submit(Job::Command(command, sender), receiver).await?.0.map(Json).map_err(|error| match error {
-            CommandError::UnknownInterface { .. } | CommandError::UnknownSession(_) => {
+            CommandError::UnknownInterface { .. } | CommandError::UnknownSession(_) | CommandError::NoCall => {
                 problem(StatusCode::NOT_FOUND, error)
             }
             CommandError::BadPort => problem(StatusCode::BAD_REQUEST, error),
@@ -138,7 +172,7 @@ async fn reading(api: Api) -> Option<Reading> {
             .gauge("registered", "Whether the user is registered", status.registered.into())
             .counter("handovers", "Changes of access network", status.handovers)
             .require(!status.usable.is_empty(), "no interface is usable")
-            .require(status.registered, "not registered"),
+            .require(status.registered || status.standby, "not registered"),
     )
 }
 
@@ -173,4 +207,39 @@ async fn accept(State(api): State<Api>, service: Result<Json<Service>, JsonRejec
 
 async fn stop_accepting(State(api): State<Api>, Path(protocol): Path<Protocol>) -> Answer<Outcome> {
     api.command(Command::StopAccepting(protocol)).await
+}
+
+async fn push(State(api): State<Api>, request: Result<Json<PushRequest>, JsonRejection>) -> Answer<Outcome> {
+    let PushRequest { to, call } = body(request)?.0;
+    api.command(Command::Push { call: call.map_or(Which::Latest, Which::Call), to }).await
+}
+
+async fn pull(State(api): State<Api>, request: Result<Json<PullRequest>, JsonRejection>) -> Answer<Outcome> {
+    api.command(Command::Pull(body(request)?.0.dialog)).await
+}
+
+async fn register(State(api): State<Api>) -> Answer<Outcome> {
+    api.command(Command::Register).await
+}
+
+async fn stand_by(State(api): State<Api>) -> Answer<Outcome> {
+    api.command(Command::StandBy).await
+}
+
+/// The context server's API for this device's user, who is written as `~`.
+async fn ask_context(State(api): State<Api>, method: Method, uri: http::Uri, body: Bytes) -> Answer<serde_json::Value> {
+    let context = api.context.ok_or_else(|| problem(StatusCode::NOT_FOUND, "this agent has no --context"))?;
+    let path = uri.path().trim_start_matches("/v1/users/");
+    let rest = ["~", "%7E"]
+        .into_iter()
+        .find_map(|own| path.strip_prefix(own))
+        .filter(|rest| rest.is_empty() || rest.starts_with('/'));
+    let rest = rest.ok_or_else(|| problem(StatusCode::FORBIDDEN, "an agent serves its own user; leave out --user"))?;
+    match context.forward(method, rest, body).await {
+        Ok(answer) => {
+            serde_json::from_slice(&answer).map(Json).map_err(|error| problem(StatusCode::BAD_GATEWAY, error))
+        }
+        Err(client::Error::Refused(status, cause)) => Err(problem(status, cause)),
+        Err(error) => Err(problem(StatusCode::BAD_GATEWAY, format_args!("no answer from the context server: {error}"))),
+    }
 }

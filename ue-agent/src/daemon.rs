@@ -25,8 +25,9 @@ use translator_user::{
 };
 
 use crate::{
-    Agent, Config, Output, Proxy,
+    Agent, Config, ContextConfig, Output, Proxy,
     api::{Api, Job},
+    context::{Context, Situation},
     links::Links,
     proxies,
 };
@@ -55,6 +56,8 @@ pub struct DaemonConfig {
     pub radio_command: Option<PathBuf>,
     /// Run with an interface and its address, to get resources for the sessions that move there.
     pub reserve_command: Option<PathBuf>,
+    /// It needs a name for the device.
+    pub context: Option<ContextConfig>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -86,7 +89,7 @@ impl DaemonConfig {
 async fn run_hook(command: Option<PathBuf>, arguments: [String; 2]) -> Result<(), String> {
     let Some(command) = command else { return Ok(()) };
     let mut child = tokio::process::Command::new(&command);
-    child.env_remove("TRIM_PASSWORD").env_remove("TRIM_TOKEN");
+    child.env_remove("TRIM_PASSWORD").env_remove("TRIM_TOKEN").env_remove("TRIM_CONTEXT_TOKEN");
     match tokio::time::timeout(HOOK_PATIENCE, child.args(arguments).kill_on_drop(true).status()).await {
         Ok(Ok(status)) if status.success() => Ok(()),
         Ok(Ok(status)) => Err(format!("{}: {status}", command.display())),
@@ -159,8 +162,15 @@ pub async fn run(config: DaemonConfig, stop: impl Future<Output = ()>) -> Result
     }
     let (jobs, mut asked) = mpsc::channel(64);
     let (fault, store_fault) = watch::channel(None);
-    let pages = Api { jobs, translator: translator.handle.clone(), store_fault }.router();
-    let api = tokio::spawn(gate::serve_http(api_listener, config.gate, pages));
+    let (situation, watched) = watch::channel(Situation::default());
+    let context = (config.context.as_ref().zip(config.agent.device.as_ref())).map(|(context, device)| {
+        Context::new(context.client.clone(), &config.agent.user.identity().user, device, watched)
+    });
+    // They end with this function.
+    let mut tasks = JoinSet::new();
+    context.clone().map(|context| tasks.spawn(context.follow(jobs.clone())));
+    let pages = Api { jobs, translator: translator.handle.clone(), store_fault, context }.router();
+    tasks.spawn(gate::serve_http(api_listener, config.gate, pages));
     tracing::info!("ready: SIP on {}, API on {}", config.agent.inside(), config.api);
 
     let (mut media, mut stop) = (MediaLink::default(), std::pin::pin!(stop));
@@ -180,6 +190,9 @@ pub async fn run(config: DaemonConfig, stop: impl Future<Output = ()>) -> Result
         while let Some(packet) = agent.poll_transmit() {
             sockets.send(packet);
         }
+        if let Some(now) = config.context.as_ref().map(|context| context.situation(&agent)) {
+            situation.send_if_modified(|known| std::mem::replace(known, now.clone()) != now);
+        }
         while let Some(output) = agent.poll_output() {
             match output {
                 Output::Done(ticket, outcome) => {
@@ -194,7 +207,6 @@ pub async fn run(config: DaemonConfig, stop: impl Future<Output = ()>) -> Result
             }
         }
         if stop_by.is_some_and(|deadline| clock.now() >= deadline || agent.is_quiet()) {
-            api.abort();
             return Ok(());
         }
         let retry_at = store.as_ref().and_then(Store::fault).map(|_| clock.now() + state_store::RETRY);
@@ -233,7 +245,6 @@ pub async fn run(config: DaemonConfig, stop: impl Future<Output = ()>) -> Result
                     while agent.b2bua.has_changes() {
                         save(&mut agent, store, clock.now() + LAST_CALL);
                     }
-                    api.abort();
                     return Ok(());
                 }
                 agent.stop(clock.now());

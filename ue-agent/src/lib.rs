@@ -3,16 +3,23 @@
 
 mod agent;
 pub mod api;
+mod command;
+mod context;
 mod daemon;
+mod dispatch;
 mod handover;
 mod links;
 mod programs;
 mod proxies;
 mod registration;
 mod saving;
+mod transfers;
 
-pub use agent::{Agent, Command, CommandError, Config, Outcome, Output, Ticket};
+pub use agent::{Agent, Config};
+pub use command::{Command, CommandError, Outcome, Output, Ticket};
+pub use context::{AccessNetwork, BadAccessNetwork, ContextConfig};
 pub use daemon::{DaemonConfig, Error, reset, run};
 pub use handover::{HandoverReport, Link};
 pub use programs::{ProgramSession, Service};
 pub use proxies::{BadProxy, Proxy};
+pub use transfers::Which;

@@ -8,7 +8,8 @@ use sip_control::{
     dialog::Dialog,
     flow::{Flow, Nat, Transport},
     message::{HeaderName, Method, Request, Response},
-    syntax::{NameAddr, Uri, Via},
+    registrar::DEVICE_PARAMETER,
+    syntax::{NameAddr, Uri, Via, quote},
 };
 
 pub const EXPIRY: Duration = Duration::from_secs(600);
@@ -23,6 +24,7 @@ struct Mapping {
 pub struct Registration {
     pub user: Uri,
     instance: String,
+    device: Option<String>,
     /// Not a dialog, but it numbers its requests like one.
     sequence: Dialog,
     /// The route for requests outside a dialog (RFC 3608).
@@ -45,15 +47,24 @@ fn proxy_uri(flow: &Flow) -> Uri {
 
 impl Registration {
     /// `instance` tells this device from the user's others, and must survive a restart.
-    pub fn new(user: Uri, instance: u128, rng: &mut impl Rng) -> Self {
+    pub fn new(user: Uri, instance: u128, device: Option<String>, rng: &mut impl Rng) -> Self {
         let hex = format!("{instance:032x}");
         let uuid = format!("{}-{}-8{}-8{}-{}", &hex[..8], &hex[8..12], &hex[13..16], &hex[17..20], &hex[20..]);
         let sequence = standalone(&user, user.clone(), in_domain_of(&user, None), Vec::new(), rng);
-        Self { user, instance: format!("\"<urn:uuid:{uuid}>\""), sequence, service_route: Vec::new(), mapping: None }
+        Self {
+            user,
+            instance: format!("\"<urn:uuid:{uuid}>\""),
+            device,
+            sequence,
+            service_route: Vec::new(),
+            mapping: None,
+        }
     }
 
     pub fn register(&mut self, flow: &Flow, expiry: Duration) -> Request {
         let contact = NameAddr::from(flow.contact_uri(self.user.user())).with_param("+sip.instance", &self.instance);
+        let contact =
+            self.device.iter().fold(contact, |contact, name| contact.with_param(DEVICE_PARAMETER, &quote(name)));
         let request = self.sequence.request(Method::Register).with(HeaderName::Contact, contact.with_param("trim", ""));
         request.with(HeaderName::Expires, expiry.as_secs()).with(HeaderName::Supported, "path")
     }
@@ -98,10 +109,17 @@ impl Registration {
         proxy.into_iter().chain(self.service_route.iter().cloned()).collect()
     }
 
+    pub fn service(&self) -> Uri {
+        in_domain_of(&self.user, Some(SERVICE_USER))
+    }
+
+    pub fn dialog_with_service(&self, flow: &Flow, rng: &mut impl Rng) -> Dialog {
+        standalone(&self.user, self.service(), self.service(), self.route(flow), rng)
+    }
+
     /// Asks the home network to buffer what is sent to `address`.
     pub fn announcement(&self, flow: &Flow, address: IpAddr, rng: &mut impl Rng) -> Request {
-        let service = in_domain_of(&self.user, Some(SERVICE_USER));
-        let request = standalone(&self.user, service.clone(), service, self.route(flow), rng).request(Method::Message);
+        let request = self.dialog_with_service(flow, rng).request(Method::Message);
         Announcement { event: Event::Handover, address, register_cseq: Some(self.sequence.local_seq()) }
             .attach_to(request)
     }

@@ -11,6 +11,9 @@ use crate::{Agent, ProgramSession, Service};
 pub(crate) struct Settings {
     accepted: Vec<Service>,
     chosen: Option<String>,
+    /// Set while it differs from the configuration.
+    #[serde(default)]
+    registers: Option<bool>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -47,7 +50,9 @@ impl Agent {
                 false
             });
         }
-        let settings = Settings { accepted: programs.accepted.clone(), chosen: self.manager.chosen().clone() };
+        let registers = Some(self.manager.registers).filter(|registers| *registers != self.config.registers);
+        let settings =
+            Settings { accepted: programs.accepted.clone(), chosen: self.manager.chosen().clone(), registers };
         if settings != self.saved_settings {
             take(Kind::Settings, "agent".to_owned(), Some(Record::of(&settings)));
             self.saved_settings = settings;
@@ -70,10 +75,11 @@ impl Agent {
             }
             Kind::Settings => {
                 self.saved_settings = record.read()?;
-                Settings { accepted: self.programs.accepted, chosen: *self.manager.chosen() } =
+                Settings { accepted: self.programs.accepted, chosen: *self.manager.chosen(), .. } =
                     self.saved_settings.clone();
+                self.manager.registers = self.saved_settings.registers.unwrap_or(self.config.registers);
             }
-            Kind::Binding => {}
+            Kind::Binding | Kind::Context | Kind::Network | Kind::Token => {}
         }
         Ok(())
     }

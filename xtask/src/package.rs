@@ -16,7 +16,7 @@ use crate::{
 };
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
-const DAEMONS: [&str; 3] = ["translator", "as", "ue"];
+const DAEMONS: [&str; 4] = ["translator", "as", "ue", "context"];
 
 #[derive(clap::Args)]
 pub struct Arguments {

@@ -7,6 +7,7 @@ use std::{
 };
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
+use context_server::client::escaped;
 use serde::Serialize;
 use serde_json::Value;
 use tokio_rustls::rustls::pki_types::{CertificateDer, pem::PemObject};
@@ -35,11 +36,6 @@ pub struct Client {
 /// A path under `/v1`, with its query.
 #[derive(Clone)]
 pub struct Page(String);
-
-fn escaped(text: &str) -> String {
-    let escape = |byte: u8| if byte.is_ascii_alphanumeric() { char::from(byte).into() } else { format!("%{byte:02X}") };
-    text.bytes().map(escape).collect()
-}
 
 impl Page {
     pub fn at(segments: &[&str]) -> Self {
@@ -106,7 +102,10 @@ impl Client {
         }
         match response.body_mut().read_json::<Problem>() {
             Ok(problem) => bail!(super::table::printable(&problem.error)),
-            Err(_) => bail!("{api} answered {}; this command needs the API of `trim as`", response.status()),
+            Err(_) => bail!(
+                "{api} answered {}; this command needs the API of `trim as`, `trim ue` or `trim context`",
+                response.status()
+            ),
         }
     }
 
@@ -122,6 +121,10 @@ impl Client {
 
     pub fn post(&self, page: &Page, body: impl Serialize) -> Result<Value> {
         self.ask(Method::POST, page, serde_json::to_string(&body)?)
+    }
+
+    pub fn put(&self, page: &Page, body: impl Serialize) -> Result<Value> {
+        self.ask(Method::PUT, page, serde_json::to_string(&body)?)
     }
 
     pub fn delete(&self, page: &Page) -> Result<Value> {

@@ -3,7 +3,11 @@
 use std::{net::SocketAddr, path::PathBuf};
 
 use clap::{Args, Subcommand, ValueEnum};
-use sip_control::{b2bua::Side, media::Protocol, syntax::Uri};
+use sip_control::{
+    b2bua::{CallKey, Side},
+    media::Protocol,
+    syntax::Uri,
+};
 use ue_agent::{Service, api};
 
 #[derive(Args)]
@@ -19,7 +23,7 @@ pub struct CtlArguments {
 
 #[derive(Args)]
 pub struct Target {
-    /// The API of an agent or an AS
+    /// The API of an agent, an AS or a context server
     #[arg(long, global = true, value_name = "HOST:PORT", env = "TRIM_API", value_parser = authority)]
     #[arg(default_value_t = api::DEFAULT_ADDRESS.to_string())]
     pub api: String,
@@ -48,6 +52,8 @@ pub enum Action {
     },
     /// End a session
     Hangup(Session),
+    /// Ask or tell the context server, by itself or through an agent
+    Context(super::context::ContextCommand),
     #[command(flatten)]
     Agent(AgentAction),
     #[command(flatten)]
@@ -65,6 +71,23 @@ pub enum AgentAction {
     },
     /// Agent: hold all media, and return when it is safe to drop the link. The next link to appear is used
     Announce,
+    /// Agent: move a call to another of the user's devices
+    Push {
+        /// Its name, GRUU or contact
+        device: String,
+        /// As `calls` shows it [default: the latest]
+        #[arg(long, value_name = "ID")]
+        call: Option<CallKey>,
+    },
+    /// Agent: fetch a call from another of the user's devices
+    Pull {
+        /// As `context pullable` shows it [default: the latest]
+        session: Option<String>,
+    },
+    /// Agent: register now
+    Register,
+    /// Agent: unregister until told to register
+    Standby,
     /// Agent: start a session for a program without SIP, and print where it must send
     Call {
         uri: Uri,

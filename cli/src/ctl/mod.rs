@@ -2,6 +2,8 @@
 
 mod client;
 mod commands;
+mod context;
+mod context_listings;
 mod listings;
 mod show;
 mod table;
@@ -22,7 +24,7 @@ use sip_control::b2bua::CallSummary;
 use translator_user::control::Drain;
 use ue_agent::{
     HandoverReport, ProgramSession,
-    api::{CallRequest, HandoverRequest},
+    api::{CallRequest, HandoverRequest, PullRequest, PushRequest},
 };
 
 struct Ctl {
@@ -80,6 +82,7 @@ impl Ctl {
             Action::Hangup(Session { session }) => {
                 self.print(client.delete(&Page::at(&["sessions", &session]))?, silently)
             }
+            Action::Context(command) => self.tell_context(command),
             Action::Agent(action) => self.tell_agent(action),
             Action::Server(action) => self.tell_server(action),
         }
@@ -98,6 +101,15 @@ impl Ctl {
                 let answer = client.post(&handover, HandoverRequest { interface: None, hard: true })?;
                 self.print(answer, |_: Value| "media is held; it is safe to drop the link\n".to_owned())
             }
+            AgentAction::Push { device, call } => {
+                self.print(client.post(&Page::at(&["push"]), PushRequest { to: device, call })?, silently)
+            }
+            AgentAction::Pull { session } => {
+                let dialog = session.map(|id| self.dialog_of(&id)).transpose()?;
+                self.print(client.post(&Page::at(&["pull"]), PullRequest { dialog })?, silently)
+            }
+            AgentAction::Register => self.print(client.post(&Page::at(&["registration"]), Nothing {})?, silently),
+            AgentAction::Standby => self.print(client.delete(&Page::at(&["registration"]))?, silently),
             AgentAction::Call { uri, service } => {
                 let answer = client.post(&Page::at(&["sessions"]), CallRequest { uri, service: service.service() })?;
                 self.print(answer, |session| show::session(&session))

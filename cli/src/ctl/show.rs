@@ -38,14 +38,15 @@ pub fn call(call: &CallSummary) -> String {
         format!("  {} {a} <-> {b}, binding {}\n", stream.protocol, stream.anchor.id)
     });
     format!(
-        "{} -> {}: {state}\n{}",
+        "{} -> {}: {state}\n  call {}\n{}",
         call.caller.escape_debug(),
         call.callee.escape_debug(),
+        call.id,
         streams.collect::<String>()
     )
 }
 
-fn listed(items: impl IntoIterator<Item = String>) -> String {
+pub fn listed(items: impl IntoIterator<Item = String>) -> String {
     Some(items.into_iter().collect::<Vec<_>>().join(", "))
         .filter(|list| !list.is_empty())
         .unwrap_or_else(|| "none".to_owned())
@@ -67,6 +68,7 @@ pub fn agent_status(status: &api::Status) -> Result<String> {
     let place =
         status.interface.as_ref().zip(status.address).map(|(interface, address)| format!("{interface} as {address}"));
     writeln!(text, "user           {} ({}registered)", status.user, if status.registered { "" } else { "not " })?;
+    writeln!(text, "device         {}", listed(status.device.clone()))?;
     writeln!(text, "internal       {}", status.internal_address)?;
     writeln!(text, "on             {}", listed(place))?;
     writeln!(text, "proxy          {}", listed(status.proxy.map(|proxy| proxy.to_string())))?;

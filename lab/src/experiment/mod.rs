@@ -1,5 +1,6 @@
-//! The experiments of the TRIM+ paper, with the real daemons and iperf.
+//! The experiments of the papers, with the real daemons.
 
+mod commute;
 mod download;
 mod outage;
 mod paths;
@@ -17,7 +18,7 @@ const PARALLEL: usize = 8;
 #[derive(clap::Args)]
 pub struct Arguments {
     name: Name,
-    /// Repeats of each measurement [default: 3, or 10 for transfer-time]
+    /// Repeats of each measurement [default: 3, 10 for transfer-time, 30 for commute]
     #[arg(long, value_parser = clap::value_parser!(u16).range(1..=1000))]
     runs: Option<u16>,
     /// The folder for data and plots
@@ -33,6 +34,8 @@ enum Name {
     Buffering,
     /// The time to fetch 2 MB against the length of an outage (figure 15)
     TransferTime,
+    /// CATMISS: context moves a call from a PC to a phone, to cellular, and to a TV
+    Commute,
 }
 
 /// What an experiment found.
@@ -54,6 +57,7 @@ pub fn run(arguments: &Arguments) -> Result<bool> {
         Name::Paths => ("paths", paths::run(runs(3))?),
         Name::Buffering => ("buffering", outage::buffering(runs(3))?),
         Name::TransferTime => ("transfer-time", outage::transfer_time(runs(10))?),
+        Name::Commute => ("commute", commute::run(runs(30))?),
     };
     findings.figures.iter().for_each(|line| println!("{line}"));
     findings.claims.iter().for_each(|(claim, held)| println!("{}  {claim}", if *held { "holds" } else { "FAILS" }));

@@ -1,6 +1,6 @@
 //! One end of an established call, for those who decide where it should be.
 
-use std::collections::BTreeSet;
+use std::{collections::BTreeSet, net::SocketAddr};
 
 use super::{B2bua, CallKey, LegOwner, Side, call::State};
 use crate::{
@@ -23,7 +23,9 @@ pub struct Party<'a> {
     pub user: &'a Uri,
     pub peer: &'a Uri,
     pub agreement: Agreement<'a>,
-    pub bindings: Vec<BindingId>,
+    /// Each with its translator.
+    pub bindings: Vec<(Option<SocketAddr>, BindingId)>,
+    pub call: CallKey,
     pub started: Time,
     /// It changes when another device may have taken the leg.
     pub device: u32,
@@ -41,7 +43,8 @@ impl B2bua {
             user: &leg.dialog.remote.uri,
             peer: &call.leg(side.other()).dialog.remote.uri,
             agreement: call.agreement(side)?,
-            bindings: call.streams.iter().flatten().map(|stream| stream.anchor.id).collect(),
+            bindings: call.streams.iter().flatten().map(|stream| (stream.translator, stream.anchor.id)).collect(),
+            call: key,
             started: call.history.started,
             device: leg.device,
         })
@@ -52,6 +55,11 @@ impl B2bua {
         let legs = self.calls_of(subscriber).into_iter().flat_map(|key| Side::BOTH.map(|side| (key, side)));
         let parties = legs.filter_map(|(key, side)| self.party(key, side));
         parties.filter(move |party| party.owner.as_ref().is_some_and(|owner| owner.subscriber == *subscriber))
+    }
+
+    /// For a B2BUA that takes the place of `old` without its calls: they count as gone.
+    pub fn touch_those_of(&mut self, old: &Self) {
+        self.touched = old.touched.as_ref().map(|touched| touched.iter().copied().chain(old.keys()).collect());
     }
 
     /// The calls that may have changed or gone since this was last called. The first call starts the watch.

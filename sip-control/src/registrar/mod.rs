@@ -2,7 +2,10 @@
 
 mod third_party;
 
-use std::{collections::HashMap, time::Duration};
+use std::{
+    collections::{BTreeSet, HashMap},
+    time::Duration,
+};
 
 use serde::{Deserialize, Serialize};
 pub use third_party::is_third_party;
@@ -100,6 +103,7 @@ pub struct Registrar {
     expiries: Timers<String>,
     /// `None` unless a journal is kept.
     changed: Option<Vec<(String, Change)>>,
+    touched: Option<BTreeSet<String>>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -121,8 +125,14 @@ impl Registrar {
         }
     }
 
+    /// The user names that may have changed since this was last called. The first call starts the watch.
+    pub fn take_touched(&mut self) -> BTreeSet<String> {
+        std::mem::take(self.touched.get_or_insert_with(|| self.users.keys().cloned().collect()))
+    }
+
     /// Replaces what is registered under a user name. It does not count as a change.
     pub fn restore(&mut self, user: String, entries: Vec<Registration>) {
+        self.touched.iter_mut().for_each(|touched| _ = touched.insert(user.clone()));
         self.expiries.set(user.clone(), entries.iter().map(|entry| entry.expires).min());
         if entries.is_empty() {
             self.users.remove(&user);

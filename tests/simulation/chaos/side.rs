@@ -84,6 +84,7 @@ impl Side {
             trust: Vec::new(),
             phone: Some(format!("sip:{}", phone_address()).parse().unwrap()),
             instance: side as u128,
+            device: None,
         };
         Self {
             configs: (server.clone(), agent.clone()),

@@ -25,6 +25,10 @@ pub struct Problem {
     pub error: String,
 }
 
+/// The token of a request that is not the gate's own.
+#[derive(Clone)]
+pub struct Guest(pub String);
+
 impl Connected<IncomingStream<'_, Listener>> for Visitor {
     fn connect_info(stream: IncomingStream<'_, Listener>) -> Self {
         stream.io().visitor.clone()
@@ -58,11 +62,14 @@ fn refusal(status: StatusCode, error: impl ToString) -> Response {
 async fn guard(
     State(gate): State<Gate>,
     ConnectInfo(visitor): ConnectInfo<Visitor>,
-    request: Request,
+    mut request: Request,
     next: Next,
 ) -> Response {
     let is_open = OPEN_PAGES.contains(&request.uri().path());
+    let guest = bearer(request.headers()).filter(|token| (gate.is_guest)(token)).map(|token| Guest(token.to_owned()));
     let verdict = match is_open {
+        // Such a token is too long to guess, and its owner may share an address with someone who tries.
+        _ if guest.is_some() => Ok(()),
         true if is_local(visitor.address) => Ok(()),
         true => gate.admit_stranger(visitor.address),
         false => gate.check(visitor.address, bearer(request.headers())),
@@ -74,6 +81,7 @@ async fn guard(
         }
         Ok(()) => {
             visitor.admit();
+            guest.map(|guest| request.extensions_mut().insert(guest));
             return next.run(request).await;
         }
         Err(denial @ Denial::WrongToken) => {

@@ -79,7 +79,7 @@ async fn open(stream: TcpStream, source: IpAddr, tls: Tls) -> io::Result<Box<dyn
 
 impl Listener {
     pub fn new(socket: TcpListener, gate: &Gate) -> Self {
-        let (quota, places) = (Quota::new(MAX_CONNECTIONS_PER_SOURCE), Arc::new(Semaphore::new(MAX_CONNECTIONS)));
+        let (quota, places) = (Quota::new(gate.max_connections[1]), Arc::new(Semaphore::new(gate.max_connections[0])));
         Self { socket, tls: gate.tls.clone(), quota, places, opening: JoinSet::new() }
     }
 

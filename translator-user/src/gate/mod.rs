@@ -10,7 +10,7 @@ use std::{
     sync::{Arc, Mutex, PoisonError},
 };
 
-pub use http::{Problem, serve_http};
+pub use http::{Guest, Problem, serve_http};
 pub(crate) use listener::{Connection, Listener, Stream};
 pub use listener::{MAX_CONNECTIONS, MAX_CONNECTIONS_PER_SOURCE};
 use serde::{Deserialize, Serialize};
@@ -70,6 +70,9 @@ pub struct Gate {
     tls: Tls,
     clock: Clock,
     strangers: Arc<Mutex<RateLimit>>,
+    is_guest: Arc<dyn Fn(&str) -> bool + Send + Sync>,
+    /// In all, and from one source.
+    max_connections: [usize; 2],
 }
 
 impl Default for Gate {
@@ -81,7 +84,17 @@ impl Default for Gate {
 impl Gate {
     pub fn new(token: Option<Token>, tls: Tls) -> Self {
         let strangers = Arc::new(Mutex::new(RateLimit::new(STRANGER_RATE.0, STRANGER_RATE.1)));
-        Self { token, tls, clock: Clock::start(), strangers }
+        let max_connections = [MAX_CONNECTIONS, MAX_CONNECTIONS_PER_SOURCE];
+        Self { token, tls, clock: Clock::start(), strangers, is_guest: Arc::new(|_| false), max_connections }
+    }
+
+    /// Also admits other tokens, whose requests then carry a [`Guest`]. The limits are in all and for one source.
+    pub fn with_guests(
+        self,
+        is_guest: impl Fn(&str) -> bool + Send + Sync + 'static,
+        max_connections: [usize; 2],
+    ) -> Self {
+        Self { is_guest: Arc::new(is_guest), max_connections, ..self }
     }
 
     /// # Errors

@@ -12,7 +12,7 @@ use sip_control::{
 };
 
 use super::{LAST_PACKETS, Manager, Phase};
-use crate::{CommandError, registration::EXPIRY};
+use crate::{CommandError, Outcome, registration::EXPIRY};
 
 /// After a refused registration.
 const REGISTER_RETRY: Duration = Duration::from_secs(30);
@@ -101,6 +101,8 @@ impl Manager {
         self.is_registered = response.status.is_success();
         self.refresh_at =
             Some(now + if self.is_registered { self.registration.accepted(response) } else { REGISTER_RETRY });
+        let refusal = || CommandError::NotRegistered(response.describe());
+        self.finish_registering(&self.is_registered.then_some(Outcome::Done).ok_or_else(refusal));
         if !self.is_registered {
             let is_denial = matches!(response.status.code(), 401 | 403 | 407);
             let cure = if is_denial { "; check --user and --password-file" } else { "" };

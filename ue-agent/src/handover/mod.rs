@@ -2,6 +2,7 @@
 
 mod choice;
 mod exchange;
+mod standby;
 
 use std::{collections::VecDeque, net::IpAddr, time::Duration};
 
@@ -12,7 +13,9 @@ use rand::rngs::StdRng;
 use serde::{Deserialize, Serialize};
 use sip_control::{
     b2bua::{Attachment, B2bua},
+    dialog::Dialog,
     flow::Flow,
+    syntax::Uri,
     time::{Time, earliest},
 };
 
@@ -64,7 +67,9 @@ enum Phase {
 
 pub struct Manager {
     choice: Choice,
-    registers: bool,
+    pub registers: bool,
+    /// Commands that wait for the registrar.
+    registering: Vec<Ticket>,
     reserves: bool,
     registration: Registration,
     rng: StdRng,
@@ -90,8 +95,9 @@ impl Manager {
         Self {
             choice: Choice::new(config.interfaces.clone()),
             registers: config.registers,
+            registering: Vec::new(),
             reserves: config.reserves,
-            registration: Registration::new(config.user.clone(), config.instance, &mut rng),
+            registration: Registration::new(config.user.clone(), config.instance, config.device.clone(), &mut rng),
             rng,
             current: None,
             phase: Phase::Idle,
@@ -118,6 +124,14 @@ impl Manager {
             reserves: self.reserves && !self.choice.is_resting(link),
             flow,
         }
+    }
+
+    pub fn service(&self) -> Uri {
+        self.registration.service()
+    }
+
+    pub fn dialog_with_service(&mut self, flow: &Flow) -> Dialog {
+        self.registration.dialog_with_service(flow, &mut self.rng)
     }
 
     pub fn current(&self) -> Option<&Link> {
@@ -253,12 +267,6 @@ impl Manager {
         (self.phase, self.current) = (Phase::Idle, None);
     }
 
-    pub fn unregister(&mut self, now: Time, b2bua: &mut B2bua) {
-        if let Some(link) = self.current.clone().filter(|_| self.is_registered) {
-            self.send(now, b2bua, Purpose::Unregister, link.flow(), 0);
-        }
-    }
-
     fn move_sessions(&mut self, now: Time, b2bua: &mut B2bua, round_trip: Duration) {
         if let Phase::Registering { link, since } = &self.phase {
             b2bua.move_to(now, &self.attachment(link), round_trip);
@@ -387,6 +395,7 @@ impl Manager {
 
     fn fail_waiting(&mut self, error: &CommandError) {
         self.finish_waiting(|_| Some(Err(error.clone())));
+        self.finish_registering(&Err(error.clone()));
     }
 
     fn finish_waiting(&mut self, outcome: impl Fn(Option<&String>) -> Option<Result<Outcome, CommandError>>) {

@@ -1,0 +1,171 @@
+//! What the context server has been told, and what it has yet to hear.
+
+use std::{
+    collections::{BTreeSet, HashMap},
+    net::SocketAddr,
+};
+
+use context_server::model::{Detection, Fact, Name, Registered, Session};
+use sip_control::{
+    b2bua::{CallKey, Party, Side},
+    media::BindingId,
+    syntax::Identity,
+    time::Timestamp,
+};
+use translator_user::control::LegReception;
+
+use crate::{Server, transfers::is_on};
+
+/// Most calls, and most users, that are looked at in one go, so that SIP gets its turn.
+const BATCH: usize = 500;
+/// What a media line is taken to need when its SDP does not say, in kbit/s.
+const AUDIO_KBIT: u32 = 80;
+const VIDEO_KBIT: u32 = 1000;
+
+struct Told {
+    user: Name,
+    session: Session,
+    /// The leg's count of devices.
+    serial: u32,
+}
+
+#[derive(Default)]
+struct ToldCall {
+    legs: [Option<Told>; 2],
+    bindings: Vec<(Option<SocketAddr>, BindingId)>,
+}
+
+#[derive(Default)]
+pub struct Facts {
+    has_begun: bool,
+    due_calls: BTreeSet<CallKey>,
+    due_users: BTreeSet<String>,
+    calls: HashMap<CallKey, ToldCall>,
+    call_of: HashMap<(Option<SocketAddr>, BindingId), CallKey>,
+    /// The users of other domains that have registrations, by their user name.
+    foreign: HashMap<String, BTreeSet<Identity>>,
+}
+
+fn name_of(identity: &Identity) -> Option<Name> {
+    identity.host.as_ref().map_or(identity.user.parse(), |host| format!("{}@{host}", identity.user).parse()).ok()
+}
+
+fn describe(id: Name, party: Party<'_>, device: Option<Name>) -> Session {
+    let (agreement, mut sdp) = (&party.agreement, String::new());
+    let (mut codecs, mut kbit, mut has_video) = (Vec::new(), 0_u32, false);
+    let is_active = |(line, _): &(usize, _)| agreement.is_active.get(*line) == Some(&true);
+    for (line, (kind, formats)) in agreement.far.kinds_and_formats().enumerate().filter(is_active) {
+        let usual = [("audio", AUDIO_KBIT), ("video", VIDEO_KBIT)].into_iter().find(|(known, _)| *known == kind);
+        let stated = agreement.near.bandwidth(line).max(agreement.far.bandwidth(line));
+        kbit = kbit.saturating_add(stated.or(usual.map(|(_, kbit)| kbit)).unwrap_or(0));
+        has_video |= kind == "video";
+        codecs.extend(agreement.codecs(line).iter().filter_map(|codec| codec.parse::<Name>().ok()));
+        sdp += &format!("m={kind} 9 {formats}\r\n");
+        for format in agreement.far.formats(line).iter().take(8) {
+            sdp += &format!("a=rtpmap:{} {}/{}\r\n", format.payload_type, format.name, format.clock_rate);
+        }
+    }
+    Session {
+        id,
+        user_uri: party.user.to_string(),
+        peer_uri: party.peer.to_string(),
+        is_encrypted: agreement.is_encrypted(),
+        dialog: party.dialog.reversed(),
+        device,
+        codecs,
+        has_video,
+        kbit,
+        sdp,
+    }
+}
+
+impl Facts {
+    pub fn is_empty(&self) -> bool {
+        self.calls.is_empty()
+    }
+
+    pub fn has_backlog(&self) -> bool {
+        !self.due_calls.is_empty() || !self.due_users.is_empty()
+    }
+
+    pub fn gather(&mut self, server: &mut Server, receptions: &[(SocketAddr, LegReception)]) -> Vec<Detection> {
+        self.due_calls.extend(server.b2bua.take_touched());
+        self.due_users.extend(server.registrar.take_touched());
+        if !std::mem::replace(&mut self.has_begun, true) {
+            self.due_calls.extend(server.b2bua.keys());
+            self.due_users.extend(server.registrar.by_user().map(|(user, _)| user.clone()));
+        }
+        let mut news = Vec::new();
+        for user in std::iter::from_fn(|| self.due_users.pop_first()).take(BATCH).collect::<Vec<_>>() {
+            // A call may have begun before its device registered.
+            self.due_calls.extend(server.b2bua.keys_of_user(&user));
+            self.look_at_user(server, user, &mut news);
+        }
+        for key in std::iter::from_fn(|| self.due_calls.pop_first()).take(BATCH).collect::<Vec<_>>() {
+            self.look_at_call(server, key, &mut news);
+        }
+        for (translator, LegReception { binding, leg, reception, .. }) in receptions {
+            let Some(call) = self.call_of.get(&(Some(*translator), *binding)).and_then(|key| self.calls.get(key))
+            else {
+                continue;
+            };
+            for (side, told) in
+                Side::BOTH.into_iter().zip(&call.legs).filter_map(|(side, told)| Some((side, told.as_ref()?)))
+            {
+                let fact =
+                    Fact::Quality { session: told.session.id.clone(), is_uplink: side != *leg, reception: *reception };
+                news.push(Detection { user: told.user.clone(), fact });
+            }
+        }
+        news
+    }
+
+    fn look_at_user(&mut self, server: &Server, user: String, news: &mut Vec<Detection>) {
+        let identities = server.registrar.of_user(&user).map(|known| known.identity.clone());
+        let foreign: BTreeSet<Identity> = identities.filter(|identity| identity.host.is_some()).collect();
+        let mut all = self.foreign.remove(&user).unwrap_or_default();
+        all.extend(foreign.iter().cloned().chain([Identity { user: user.clone(), host: None }]));
+        self.foreign.extend((!foreign.is_empty()).then_some((user, foreign)));
+        for identity in all {
+            let devices = server.registrations_of(&identity).filter_map(|known| {
+                Some(Registered { device: known.device().parse().ok()?, until: Timestamp(known.expires) })
+            });
+            let fact = Fact::Registrations(devices.collect());
+            news.extend(name_of(&identity).map(|user| Detection { user, fact }));
+        }
+    }
+
+    fn look_at_call(&mut self, server: &Server, key: CallKey, news: &mut Vec<Detection>) {
+        let (mut old, mut call) = (self.calls.remove(&key).unwrap_or_default(), ToldCall::default());
+        old.bindings.iter().for_each(|binding| _ = self.call_of.remove(binding));
+        for side in Side::BOTH {
+            let before = old.legs[side as usize].take();
+            let now = server.b2bua.party(key, side).and_then(|party| {
+                let (subscriber, serial) = (party.owner.clone()?.subscriber, party.device);
+                let registered = server.registrations_of(&subscriber).find(|known| is_on(&party, known));
+                // During a handover, the registration moves before the call does.
+                let last =
+                    before.as_ref().filter(|told| told.serial == serial).and_then(|told| told.session.device.clone());
+                let device = registered.and_then(|known| known.device().parse().ok()).or(last);
+                call.bindings.clone_from(&party.bindings);
+                let session = describe(format!("{key}{side}").parse().ok()?, party, device);
+                Some(Told { user: name_of(&subscriber)?, session, serial })
+            });
+            match (before, &now) {
+                (Some(before), Some(now)) if before.session == now.session => {}
+                (_, Some(Told { user, session, .. })) => {
+                    news.push(Detection { user: user.clone(), fact: Fact::Session(Box::new(session.clone())) });
+                }
+                (Some(Told { user, session, .. }), None) => {
+                    news.push(Detection { user, fact: Fact::Ended(session.id) })
+                }
+                (None, None) => {}
+            }
+            call.legs[side as usize] = now;
+        }
+        if call.legs.iter().any(Option::is_some) {
+            self.call_of.extend(call.bindings.iter().map(|binding| (*binding, key)));
+            self.calls.insert(key, call);
+        }
+    }
+}

@@ -1,0 +1,57 @@
+//! The tokens of users and detectors. Only their digests are kept.
+
+use std::collections::BTreeMap;
+
+use sha2::{Digest, Sha256};
+
+use crate::{
+    Fault,
+    model::{Grant, Issued},
+};
+
+const MAX_TOKENS: usize = 4_000_000;
+const MAX_LISTED: usize = 10_000;
+const ID_LEN: usize = 16;
+
+/// By digest, in hex. A token's id is the start of that.
+#[derive(Default)]
+pub struct Tokens(pub BTreeMap<String, Grant>);
+
+fn digest(token: &str) -> String {
+    hex::encode(Sha256::digest(token))
+}
+
+impl Tokens {
+    pub fn grant_of(&self, token: &str) -> Option<&Grant> {
+        self.0.get(&digest(token))
+    }
+
+    /// Returns it with its digest.
+    pub fn issue(&mut self, grant: Grant) -> Result<(String, Issued), Fault> {
+        if self.0.len() >= MAX_TOKENS {
+            return Err(Fault::TooMany("tokens", MAX_TOKENS));
+        }
+        let token = hex::encode(rand::random::<[u8; 32]>());
+        let digest = digest(&token);
+        let issued = Issued { id: digest[..ID_LEN].to_owned(), user: grant.user.clone(), token: Some(token) };
+        self.0.insert(digest.clone(), grant);
+        Ok((digest, issued))
+    }
+
+    /// Returns it with its digest.
+    pub fn revoke(&mut self, id: &str) -> Result<(String, Grant), Fault> {
+        let found = self.0.range(id.to_owned()..).next().filter(|(digest, _)| digest.get(..ID_LEN) == Some(id));
+        let digest = found.map(|(digest, _)| digest.clone());
+        digest.and_then(|digest| self.0.remove_entry(&digest)).ok_or(Fault::Unknown("token"))
+    }
+
+    pub fn list(&self, filter: &Grant) -> Vec<Issued> {
+        let wanted = self.0.iter().filter(|(_, grant)| filter.user.is_none() || grant.user == filter.user);
+        let listed = |(digest, grant): (&String, &Grant)| Issued {
+            id: digest.chars().take(ID_LEN).collect(),
+            user: grant.user.clone(),
+            token: None,
+        };
+        wanted.take(MAX_LISTED).map(listed).collect()
+    }
+}

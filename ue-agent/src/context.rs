@@ -1,0 +1,161 @@
+//! The agent's part in context: it tells the server of this device, and carries out its triggers.
+
+use std::{convert::Infallible, str::FromStr, time::Duration};
+
+use axum::body::Bytes;
+use context_server::{
+    client::{Client, Error, Method, Origin, escaped},
+    model::{self, Action, Failure, Features, Name, State, Trigger},
+};
+use tokio::{
+    sync::{mpsc, oneshot, watch},
+    task::JoinSet,
+    time::{Instant, timeout},
+};
+
+use crate::{Agent, Command, Which, api::Job};
+
+/// The wait before the server is tried again grows from the first to the second.
+const RETRY: [Duration; 2] = [Duration::from_millis(250), Duration::from_secs(30)];
+const MAX_ORDERS: usize = 16;
+
+pub struct ContextConfig {
+    pub client: Client,
+    /// All but its links.
+    pub features: Features,
+    pub networks: Vec<AccessNetwork>,
+}
+
+/// The network that an interface attaches to. Written as `INTERFACE=NAME[:TYPE]`.
+#[derive(Clone, Debug)]
+pub struct AccessNetwork(pub model::Link);
+
+#[derive(Debug, thiserror::Error)]
+#[error("write an interface, its network and maybe the type, such as wlan0=office:wifi")]
+pub struct BadAccessNetwork;
+
+impl FromStr for AccessNetwork {
+    type Err = BadAccessNetwork;
+
+    fn from_str(text: &str) -> Result<Self, BadAccessNetwork> {
+        let name = |text: &str| text.parse().map_err(|_| BadAccessNetwork);
+        let (interface, rest) = text.split_once('=').ok_or(BadAccessNetwork)?;
+        let (network, kind) = rest.split_once(':').map_or((rest, None), |(network, kind)| (network, Some(kind)));
+        let (network, kind) = (Some(name(network)?), kind.map(name).transpose()?);
+        Ok(Self(model::Link { interface: name(interface)?, network, kind, condition: None }))
+    }
+}
+
+/// By the names that Linux and modem drivers give.
+fn usual_type(interface: &str) -> Option<Name> {
+    let types = [("wl", "wifi"), ("ww", "cellular"), ("cell", "cellular"), ("rmnet", "cellular"), ("e", "ethernet")];
+    types.iter().find(|(start, _)| interface.starts_with(start))?.1.parse().ok()
+}
+
+/// What the server should know, and the link to reach it by.
+#[derive(Clone, Default, PartialEq)]
+pub(crate) struct Situation {
+    features: Features,
+    origin: Option<Origin>,
+}
+
+impl ContextConfig {
+    pub(crate) fn situation(&self, agent: &Agent) -> Situation {
+        let link = |interface: Name| {
+            let named = self.networks.iter().map(|named| &named.0).find(|named| named.interface == interface);
+            let kind = named.and_then(|named| named.kind.clone()).or_else(|| usual_type(&interface));
+            model::Link { network: named.and_then(|named| named.network.clone()), kind, interface, condition: None }
+        };
+        let mut usable: Vec<Name> = agent.manager.links().iter().filter_map(|link| link.name.parse().ok()).collect();
+        usable.dedup();
+        let current = agent.manager.current();
+        let interface = current.and_then(|link| link.name.parse().ok());
+        Situation {
+            features: Features { links: usable.into_iter().map(link).collect(), interface, ..self.features.clone() },
+            origin: current.map(|link| Origin { interface: link.name.clone(), address: link.access.address }),
+        }
+    }
+}
+
+#[derive(Clone)]
+pub(crate) struct Context {
+    client: Client,
+    /// The paths of the user and of this device.
+    user: String,
+    device: String,
+    situation: watch::Receiver<Situation>,
+}
+
+impl Context {
+    pub fn new(client: Client, user: &str, device: &str, situation: watch::Receiver<Situation>) -> Self {
+        let user = format!("/v1/users/~{}", escaped(user));
+        Self { client, device: format!("{user}/devices/{}", escaped(device)), user, situation }
+    }
+
+    /// Passes a request on to the user's context. `rest` may start with `/devices/~`, for this device.
+    pub async fn forward(&self, method: Method, rest: &str, body: Bytes) -> Result<Bytes, Error> {
+        let own = ["/devices/~", "/devices/%7E"].into_iter().find_map(|own| rest.strip_prefix(own));
+        let path = own.map_or_else(|| format!("{}{rest}", self.user), |rest| format!("{}{rest}", self.device));
+        let origin = self.situation.borrow().origin.clone();
+        self.client.connect(origin.as_ref()).await?.exchange(method, &path, body).await
+    }
+
+    /// A connection belongs to its link, so after each handover the device tells of itself and subscribes anew.
+    pub async fn follow(mut self, jobs: mpsc::Sender<Job>) {
+        let (mut orders, mut last_order, mut failing_since) = (JoinSet::new(), None, None::<Instant>);
+        loop {
+            let situation = self.situation.borrow_and_update().clone();
+            let (link, mut changes) = (self.clone(), self.situation.clone());
+            let work = async {
+                let Some(origin) = &situation.origin else { return std::future::pending().await };
+                let mut connection = link.client.connect(Some(origin)).await?;
+                connection.send(Method::PUT, &link.device, &situation.features).await?;
+                let mut triggers = connection.subscribe(&format!("{}/triggers", link.device)).await?;
+                failing_since.take().inspect(|_| tracing::info!("the context server answers again"));
+                loop {
+                    let trigger = triggers.next().await?;
+                    let Trigger { id, action, reason, state, .. } = &trigger;
+                    while orders.try_join_next().is_some() {}
+                    if *state != State::Ordered {
+                        tracing::info!(
+                            id,
+                            reason,
+                            "proposed: {action}; answer with `trim ctl context accept` or `reject`"
+                        );
+                    } else if last_order.replace(*id) != Some(*id) && orders.len() < MAX_ORDERS {
+                        tracing::info!(id, reason, "ordered: {action}");
+                        orders.spawn(link.clone().carry_out(trigger, jobs.clone()));
+                    }
+                }
+            };
+            let Err::<Infallible, Error>(error) = tokio::select! {
+                outcome = work => outcome,
+                changed = changes.changed() => if changed.is_ok() { continue } else { return },
+            };
+            let since = *failing_since.get_or_insert_with(|| {
+                tracing::warn!("no context from {}: {error}; calls go on", self.client.address);
+                Instant::now()
+            });
+            // At random, so that not all devices come back at once.
+            let wait = (since.elapsed() / 2).clamp(RETRY[0], RETRY[1]).mul_f64(rand::random_range(0.5..1.0));
+            let _ = timeout(wait, self.situation.changed()).await;
+        }
+    }
+
+    /// The server sees a success by itself, through its detectors.
+    async fn carry_out(self, trigger: Trigger, jobs: mpsc::Sender<Job>) {
+        let command = match trigger.action {
+            Action::Push { dialog, to } => Command::Push { call: Which::Dialog(dialog), to: to.to_string() },
+            Action::Pull { dialog } => Command::Pull(Some(dialog)),
+            Action::Handover { interface } => Command::Handover(interface.to_string()),
+            Action::Register => Command::Register,
+        };
+        let (reply, outcome) = oneshot::channel();
+        let _ = jobs.send(Job::Command(command, reply)).await;
+        if let Ok(Err(error)) = outcome.await {
+            tracing::warn!(id = trigger.id, "the trigger failed: {error}");
+            let failure = serde_json::to_vec(&Failure { reason: error.to_string() }).unwrap_or_default();
+            let _ = self.forward(Method::POST, &format!("/triggers/{}/fail", trigger.id), failure.into()).await;
+        }
+    }
+}

@@ -1,0 +1,178 @@
+//! Where a request goes that is in no call: out to the proxy, or in to a phone or a program.
+
+use sip_control::{
+    b2bua::{ALLOWED_METHODS, CallSetup, Incoming, Side},
+    dialog::DialogId,
+    flow::{Flow, Peer},
+    message::{HeaderName, Method, Request, Response, Status},
+    sdp::SdpBody,
+    syntax::{Host, NameAddr, Uri},
+    time::Time,
+    transaction::{Inbound, ServerId},
+};
+
+use crate::{Agent, CommandError, Link, Ticket, Which, transfers::Push};
+
+impl Agent {
+    pub(crate) fn handle_incoming(&mut self, now: Time, incoming: Incoming) {
+        match incoming {
+            Incoming::Response(id, response) => {
+                self.manager.handle_response(now, &mut self.b2bua, id, &response);
+                self.transfers.handle_response(now, &mut self.b2bua, id, &response);
+            }
+            Incoming::Request(id, notify)
+                if notify.message.method == Method::notify() && notify.envelope.to.tag().is_some() =>
+            {
+                self.b2bua.respond(now, id, self.transfers.handle_notify(&notify));
+            }
+            Incoming::Move { id, request, .. } => self.b2bua.continue_call(now, id, request),
+            Incoming::Held(_) => {}
+            Incoming::Request(id, request) => {
+                let is_local = request.flow.local == self.config.inside();
+                let outcome =
+                    if is_local { self.handle_local(now, id, request) } else { self.handle_remote(now, id, request) };
+                if let Err(response) = outcome {
+                    self.b2bua.respond(now, id, response);
+                }
+            }
+        }
+    }
+
+    fn names_agent(&self, uri: &Uri) -> bool {
+        uri.host() == Some(&Host::Ip(self.config.internal_address))
+    }
+
+    /// A request from a phone on this device. `Err` is the response to send now.
+    fn handle_local(&mut self, now: Time, id: ServerId, mut request: Inbound<Request>) -> Result<(), Response> {
+        let Inbound { message, envelope, flow } = &mut request;
+        if !flow.peer.host.ip().is_some_and(|source| source == self.config.internal_address || source.is_loopback()) {
+            return Err(Response::refusal(Status::FORBIDDEN, "send from the internal address"));
+        }
+        if message.method == Method::Register {
+            return Err(self.phones.register(now, &self.config.user.identity(), &request).0);
+        }
+        if message.method == Method::Options && message.uri.user().is_none() {
+            return Err(Response::new(Status::OK).with(HeaderName::Allow, ALLOWED_METHODS));
+        }
+        let link = self
+            .last_link
+            .as_ref()
+            .ok_or_else(|| Response::refusal(Status::SERVICE_UNAVAILABLE, CommandError::NoNetwork))?;
+        if self.config.password.is_some() {
+            message.headers.remove(HeaderName::Authorization);
+            message.headers.remove(HeaderName::ProxyAuthorization);
+        }
+        // A phone that knows only the agent dials names in the user's domain.
+        let outside = |uri: &Uri| if self.names_agent(uri) { uri.at_host_of(&self.config.user) } else { uri.clone() };
+        let (mut from, mut to) = (envelope.from.clone(), envelope.to.clone());
+        (from.uri, to.uri) = (self.config.user.clone(), outside(&to.uri));
+        let setup = self.outward(link, from, to, outside(&message.uri));
+        self.b2bua.start_call(now, id, request, setup);
+        Ok(())
+    }
+
+    fn outward(&self, link: &Link, from: NameAddr, to: NameAddr, target: Uri) -> CallSetup {
+        let attachment = self.manager.attachment(link);
+        CallSetup {
+            caller_side: Side::A,
+            caller: None,
+            callee: None,
+            callee_nat: None,
+            from,
+            to,
+            target,
+            route: attachment.route.clone(),
+            flow: attachment.flow.clone(),
+            keeps_flow: true,
+            attachment: Some(attachment),
+            through_proxy: true,
+        }
+    }
+
+    pub(crate) fn push(&mut self, now: Time, ticket: Ticket, call: Which, to: &str) -> Result<(), CommandError> {
+        self.transfers.check_room()?;
+        let (call, flow) = (call.dialog(&self.b2bua)?, self.manager.current().ok_or(CommandError::NoNetwork)?.flow());
+        let to =
+            to.parse::<Uri>().ok().filter(|uri| uri.host().is_some()).unwrap_or_else(|| self.config.user.of_device(to));
+        let dialog = self.manager.dialog_with_service(&flow);
+        self.transfers.push(now, &mut self.b2bua, Push { ticket, dialog, flow, call, to });
+        Ok(())
+    }
+
+    pub(crate) fn pull(&mut self, now: Time, ticket: Ticket, dialog: Option<&DialogId>) -> Result<(), CommandError> {
+        self.transfers.check_room()?;
+        let (link, service) = (self.manager.current().ok_or(CommandError::NoNetwork)?, self.manager.service());
+        let setup = self.outward(link, self.config.user.clone().into(), service.clone().into(), service);
+        let taker = self.phone().unwrap_or_else(|| (self.config.user.clone(), self.programs.inward_flow()));
+        self.transfers.pulls.push((self.b2bua.pull(now, setup, taker, dialog), ticket));
+        Ok(())
+    }
+
+    /// A request from the network. `Err` is the response to send now.
+    fn handle_remote(&mut self, now: Time, id: ServerId, mut request: Inbound<Request>) -> Result<(), Response> {
+        let (message, source) = (&request.message, &request.flow.peer.host);
+        let is_trusted = source.ip().is_some_and(|ip| self.config.trust.iter().any(|network| network.contains(&ip)));
+        let mut links = self.manager.links().iter();
+        let arrival = links.find(|link| link.sip == request.flow.local && link.proxy.host == *source).cloned();
+        let through_proxy = self.manager.links().iter().any(|link| link.proxy.host == *source);
+        if !is_trusted && !through_proxy {
+            return Err(Response::refusal(Status::FORBIDDEN, "only the proxy may call"));
+        }
+        match message.method {
+            Method::Options => return Err(Response::new(Status::OK).with(HeaderName::Allow, ALLOWED_METHODS)),
+            Method::Register => {
+                return Err(Response::new(Status::METHOD_NOT_ALLOWED).with(HeaderName::Allow, ALLOWED_METHODS));
+            }
+            _ => {}
+        }
+        let phone = self.phone();
+        let offer = SdpBody::find(&message.headers, &message.body).ok().flatten();
+        let (target, flow) = if offer.is_some_and(|offer| self.programs.taker(&offer.sdp, phone.is_some()).is_some()) {
+            (self.config.user.clone(), self.programs.inward_flow())
+        } else {
+            phone.ok_or_else(|| {
+                Response::refusal(Status::TEMPORARILY_UNAVAILABLE, "no phone or program on the device takes this call")
+            })?
+        };
+        // It may have come over a link that is being left or taken up; the call belongs to the one in use.
+        let link = self
+            .last_link
+            .as_ref()
+            .or(arrival.as_ref())
+            .ok_or_else(|| Response::new(Status::TEMPORARILY_UNAVAILABLE))?;
+        let attachment = self.manager.attachment(link);
+        if arrival.as_ref().is_none_or(|arrival| arrival.proxy == link.proxy) {
+            request.flow.local = link.sip;
+        }
+        let setup = CallSetup {
+            caller_side: Side::B,
+            caller: None,
+            callee: None,
+            callee_nat: None,
+            from: request.envelope.from.clone(),
+            to: request.envelope.to.clone(),
+            target,
+            route: Vec::new(),
+            flow,
+            keeps_flow: true,
+            attachment: Some(attachment),
+            through_proxy,
+        };
+        self.b2bua.start_call(now, id, request, setup);
+        Ok(())
+    }
+
+    fn phone(&self) -> Option<(Uri, Flow)> {
+        let registered = self
+            .phones
+            .of_user(&self.config.user.identity().user)
+            .find_map(|phone| Some((phone.contact.uri.clone(), phone.route()?)));
+        let configured = || {
+            self.config
+                .phone
+                .clone()
+                .and_then(|uri| Some((uri.clone(), Flow { local: self.config.inside(), peer: Peer::of(&uri)? })))
+        };
+        registered.or_else(configured)
+    }
+}
