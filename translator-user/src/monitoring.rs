@@ -26,10 +26,15 @@ const PATIENCE: Duration = Duration::from_secs(8);
 type Labels = Vec<(&'static str, String)>;
 
 /// A daemon's state at one moment.
-#[derive(Default)]
 pub struct Reading {
     registry: Registry,
     fault: Option<String>,
+}
+
+impl Default for Reading {
+    fn default() -> Self {
+        Self { registry: Registry::with_prefix("trim"), fault: None }
+    }
 }
 
 impl Reading {
@@ -55,7 +60,7 @@ impl Reading {
                 }
             }
         }
-        let mut registry = Registry::with_prefix("trim");
+        let mut registry = Self::default().registry;
         registry.register("translator_up", "Whether the translator answers", up);
         registry.register("bindings", "Bindings in use", bindings);
         registry.register("binding_capacity", "Bindings that the addresses and ports have room for", capacity);
