@@ -29,6 +29,7 @@ use crate::{
     cluster::{self, Cluster},
     detector::Detector,
     ledger::Ledger,
+    mih_socket::MihSocket,
     moderation::Moderation,
     node::{Keeper, Node},
     pool::Pool,
@@ -81,6 +82,8 @@ pub enum Error {
     Store(#[from] state_store::Error),
     #[error("{0}; check that Redis 6.2 or later runs there, and its password")]
     Redis(String),
+    #[error("cannot listen on the --mih address: {0}")]
+    Mih(io::Error),
     #[error("cannot open {} for call records: {cause}", path.display())]
     Records { path: PathBuf, cause: io::Error },
 }
@@ -154,6 +157,7 @@ pub async fn run(mut config: DaemonConfig, stop: impl Future<Output = ()>) -> Re
     config.server.aliases.extend(config.advertised.keys().copied().map(Host::Ip));
     sockets.advertised = config.advertised;
     let addresses = listen(&mut sockets, &config.server.addresses).await?;
+    let mih = MihSocket::listen(config.server.mih).await.map_err(Error::Mih)?;
     let api_listener = config.gate.listen(config.api).await?;
     privileges::keep_only(CapabilitySet::empty());
     if config.server.users.is_empty() && config.server.trust.is_empty() {
@@ -173,7 +177,7 @@ pub async fn run(mut config: DaemonConfig, stop: impl Future<Output = ()>) -> Re
     let pages = Api { queries, translators: translators.clone().into() }.router();
     let api = tokio::spawn(gate::serve_http(api_listener, config.gate, pages));
     tracing::info!("ready: SIP on {}, API on {}", listed.join(", "), config.api);
-    serve(Node { clock, server, sockets, pool, keeper, ledger }, asked, stop).await;
+    serve(Node { clock, server, sockets, mih, pool, keeper, ledger }, asked, stop).await;
     api.abort();
     detector.inspect(|task| task.abort());
     // Replies come in order, so this one shows that the bindings have been freed.
@@ -201,6 +205,7 @@ async fn serve(mut node: Node, mut asked: mpsc::Receiver<Query>, stop: impl Futu
                 next_tick = clock.now().rounded_up(TICK);
                 node.handle_timeout();
             }
+            (from, bytes) = node.mih.next() => node.server.handle_mih(clock.now(), from, &bytes),
             Some(query) = asked.recv() => query(&mut node),
             () = &mut stop, if stop_by.is_none() => {
                 if !matches!(node.keeper, Keeper::Memory) {
@@ -213,10 +218,13 @@ async fn serve(mut node: Node, mut asked: mpsc::Receiver<Query>, stop: impl Futu
         is_behind = (1..BATCH).all(|_| {
             let (report, event) = (node.pool.reports.try_recv().ok(), node.sockets.next().now_or_never());
             let (query, of_cluster) = (asked.try_recv().ok(), node.keeper.next_report().now_or_never().flatten());
-            let has_input = report.is_some() || event.is_some() || query.is_some() || of_cluster.is_some();
+            let datagram = node.mih.next().now_or_never();
+            let has_input =
+                datagram.is_some() || report.is_some() || event.is_some() || query.is_some() || of_cluster.is_some();
             report.into_iter().for_each(|report| node.handle_pool(report));
             of_cluster.into_iter().for_each(|report| node.handle_cluster(report));
             event.into_iter().for_each(|event| node.handle_socket(event));
+            datagram.inspect(|(from, bytes)| node.server.handle_mih(clock.now(), *from, bytes));
             query.into_iter().for_each(|query| query(&mut node));
             has_input
         });

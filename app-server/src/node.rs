@@ -13,6 +13,7 @@ use crate::{
     Server,
     cluster::{self, Cluster},
     ledger::Ledger,
+    mih_socket::MihSocket,
     pool::{self, Pool},
 };
 
@@ -48,6 +49,7 @@ pub(crate) struct Node {
     pub clock: Clock,
     pub server: Server,
     pub sockets: Sockets,
+    pub mih: MihSocket,
     pub pool: Pool,
     pub keeper: Keeper,
     pub ledger: Ledger,
@@ -137,6 +139,7 @@ impl Node {
         while let Some(packet) = self.server.poll_transmit() {
             self.sockets.send(packet);
         }
+        std::iter::from_fn(|| self.server.poll_mih()).for_each(|datagram| self.mih.send(datagram));
     }
 
     /// Writes all that is left, so that the next run or another AS can go on with the calls.

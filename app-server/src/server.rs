@@ -9,12 +9,14 @@ use std::{
 use ipnet::IpNet;
 use rand::{Rng, SeedableRng, rngs::StdRng};
 use sip_control::{
+    admission::Admission,
     b2bua::{self, ALLOWED_METHODS, B2bua, Incoming, LegOwner, MediaTicket, Policy, Role},
     buffering::{self, Announcement, SERVICE_USER},
     digest::{Authenticator, Users},
     flow::{Flow, Packet},
     media::{MediaCommand, MediaReply},
     message::{HeaderName, Method, Request, Response, Status},
+    mobility,
     registrar::{Registrar, is_third_party},
     sdp,
     syntax::{Host, Identity, NameAddr, Uri},
@@ -22,7 +24,7 @@ use sip_control::{
     transaction::{Inbound, ServerId},
 };
 
-use crate::throttle::Throttle;
+use crate::{AccessNetworks, roaming::Roaming, throttle::Throttle};
 
 /// Longer than any hiccup, and short enough to end a queue before SIP starts repeating what is in it.
 const LONGEST_BACKLOG: Duration = Duration::from_millis(250);
@@ -42,6 +44,9 @@ pub struct Config {
     pub max_calls: usize,
     /// Requests outside a dialog that a source which is not trusted may send in a second; `None` is any number.
     pub rate_limit: Option<u32>,
+    pub networks: AccessNetworks,
+    /// Where devices and other ASs reach it with IEEE 802.21. With none, it transfers no context.
+    pub mih: Option<SocketAddr>,
     /// The source address that the host would use towards a peer. Asked only when there is a choice.
     pub source_for: fn(IpAddr) -> Option<IpAddr>,
 }
@@ -61,17 +66,22 @@ impl Config {
             policy: Policy::default(),
             max_calls: Self::DEFAULT_MAX_CALLS,
             rate_limit: Some(Self::DEFAULT_RATE_LIMIT),
+            networks: AccessNetworks::default(),
+            mih: None,
             source_for: |_| None,
         }
     }
 
-    fn for_b2bua(&self) -> b2bua::Config {
-        b2bua::Config {
+    fn b2bua(&self, seed: [u8; 32]) -> B2bua {
+        let config = b2bua::Config {
             role: Role::Anchor(self.policy),
             contact_user: Some(SERVICE_USER.to_owned()),
             max_calls: self.max_calls,
             round_trip: Duration::ZERO,
-        }
+        };
+        let mut b2bua = B2bua::new(config, None, seed);
+        *b2bua.admission_mut() = Admission::new(self.networks.policies());
+        b2bua
     }
 }
 
@@ -96,7 +106,8 @@ pub struct Server {
     /// `None` outside a cluster.
     pub(crate) shared_holds: Option<VecDeque<SharedHold>>,
     pub(crate) registrar: Registrar,
-    authenticator: Authenticator,
+    pub(crate) roaming: Roaming,
+    pub(crate) authenticator: Authenticator,
     is_overloaded: bool,
     calls_turned_away: u64,
 }
@@ -108,13 +119,14 @@ impl Server {
         let own_host = config.domain.clone().or(config.addresses.first().map(|address| Host::Ip(address.ip())));
         let realm = own_host.map(|host| host.to_string()).unwrap_or_default();
         Self {
-            b2bua: B2bua::new(config.for_b2bua(), None, rng.random()),
+            b2bua: config.b2bua(rng.random()),
             throttle: Throttle::new(config.rate_limit),
             shared_holds: None,
             registrar: Registrar::default(),
             is_overloaded: false,
             calls_turned_away: 0,
             authenticator: Authenticator::new(realm, std::mem::take(&mut config.users), &mut rng),
+            roaming: Roaming::new(rng),
             config,
         }
     }
@@ -145,12 +157,13 @@ impl Server {
     }
 
     pub fn poll_timeout(&self) -> Option<Time> {
-        earliest([self.b2bua.poll_timeout(), self.registrar.poll_timeout()])
+        earliest([self.b2bua.poll_timeout(), self.registrar.poll_timeout(), self.roaming.poll_timeout()])
     }
 
     pub fn handle_timeout(&mut self, now: Time) {
         self.b2bua.handle_timeout(now);
         self.registrar.handle_timeout(now);
+        self.run_roaming_timers(now);
     }
 
     pub fn handle_media_reply(&mut self, now: Time, ticket: MediaTicket, reply: MediaReply) {
@@ -167,7 +180,7 @@ impl Server {
 
     /// Without a word to their peers or translators, since they are now another AS's.
     pub(crate) fn forget_calls(&mut self) {
-        let old = std::mem::replace(&mut self.b2bua, B2bua::new(self.config.for_b2bua(), None, rand::random()));
+        let old = std::mem::replace(&mut self.b2bua, self.config.b2bua(rand::random()));
         self.b2bua.touch_those_of(&old);
         self.b2bua.report_events();
     }
@@ -226,6 +239,9 @@ impl Server {
             self.calls_turned_away += 1;
             return Err(Response::refusal(Status::SERVICE_UNAVAILABLE, "overloaded").with(HeaderName::RetryAfter, 1));
         }
+        if matches!(method.as_str(), "SUBSCRIBE" | "NOTIFY") && mobility::is_of_package(&request.message) {
+            return self.handle_mobility(now, id, request);
+        }
         self.check_loop(&request)?;
         let route = self.onward_route(&request.message);
         let (method, uri) = (request.message.method.clone(), &request.message.uri);
@@ -281,7 +297,7 @@ impl Server {
         self.config.trust.iter().any(|network| network.contains(&source))
     }
 
-    fn is_trusted(&self, request: &Inbound<Request>) -> bool {
+    pub(crate) fn is_trusted(&self, request: &Inbound<Request>) -> bool {
         request.flow.peer.host.ip().is_some_and(|source| self.trusts(source))
     }
 
@@ -302,7 +318,7 @@ impl Server {
     }
 
     /// Also removes the headers that only a trusted peer may set, or that are meant for us alone.
-    fn authenticate(&mut self, now: Time, request: &mut Inbound<Request>) -> Result<Sender, Response> {
+    pub(crate) fn authenticate(&mut self, now: Time, request: &mut Inbound<Request>) -> Result<Sender, Response> {
         let is_trusted_peer = self.is_trusted(request);
         let Inbound { message, envelope, flow } = request;
         let claimed = if message.method == Method::Register { &envelope.to } else { &envelope.from };

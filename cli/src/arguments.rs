@@ -20,6 +20,7 @@ use crate::{
     access::GateArguments,
     context::{ContextArguments, ContextLink, DeviceArguments},
     ctl::CtlArguments,
+    roaming::{RoamingArguments, RouterArguments},
     values::{
         Advertised, Limit, NamedAddress, advertised, count_or_none, duration, duration_or_never, named_address,
         network, port_range, rate, routable_uri, silence, size, user_uri,
@@ -59,6 +60,8 @@ pub enum Command {
     Ue(UeArguments),
     /// Run the context server, which says when a call should move
     Context(ContextArguments),
+    /// Run an access router, which lets a device move in before its radio does
+    AccessRouter(RouterArguments),
     /// Ask or tell a running agent, AS or context server
     Ctl(CtlArguments),
     /// Give up the calls of a stopped daemon, and remove what it has left in the kernel
@@ -251,6 +254,12 @@ pub struct AsArguments {
     /// Append a line of JSON for each finished call
     #[arg(long, value_name = "FILE")]
     pub call_records: Option<PathBuf>,
+    /// The access networks with their policies, and the roaming agreements, in TOML
+    #[arg(long, value_name = "FILE")]
+    pub access_networks: Option<PathBuf>,
+    /// Transfer context: where devices and other ASs reach this one with IEEE 802.21. The usual port is 4551
+    #[arg(long, value_name = "IP:PORT", requires = "access_networks")]
+    pub mih: Option<SocketAddr>,
     #[command(flatten)]
     pub context: ContextLink,
     #[command(flatten)]
@@ -309,6 +318,8 @@ pub struct UeArguments {
     pub reserve_command: Option<PathBuf>,
     #[command(flatten)]
     pub device: DeviceArguments,
+    #[command(flatten)]
+    pub roaming: RoamingArguments,
     #[command(flatten)]
     pub media: MediaArguments,
     #[command(flatten)]

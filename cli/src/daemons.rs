@@ -8,7 +8,7 @@ use std::{
 };
 
 use anyhow::{Context, Result, bail, ensure};
-use app_server::{PoolConfig, RedisAddress, Storage};
+use app_server::{AccessNetworks, PoolConfig, RedisAddress, Storage};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use sha2::{Digest, Sha256};
 use sip_control::{b2bua::Policy, digest::Users};
@@ -148,6 +148,18 @@ pub fn application_server(arguments: AsArguments) -> Result<()> {
         Some(path) => text_file::read(path)?.parse().with_context(|| path.display().to_string())?,
         None => Users::default(),
     };
+    let networks = match &arguments.access_networks {
+        Some(path) => text_file::read(path)?.parse().with_context(|| path.display().to_string())?,
+        None => AccessNetworks::default(),
+    };
+    ensure!(
+        arguments.mih.is_none_or(|own| !own.ip().is_unspecified()),
+        "--mih is told to devices, so it cannot be a wildcard"
+    );
+    ensure!(
+        arguments.mih.is_none() || arguments.store.is_none(),
+        "an AS in a cluster transfers no context; leave out --mih"
+    );
     let tls = arguments.gate.serving(access::trusting(arguments.tls_ca.as_deref())?)?;
     let (gate, storage) = (arguments.gate.gate()?, storage(&arguments)?);
     let credentials = Credentials {
@@ -167,6 +179,8 @@ pub fn application_server(arguments: AsArguments) -> Result<()> {
         domain: arguments.domain,
         aliases: arguments.alias,
         users,
+        networks,
+        mih: arguments.mih,
         trust: arguments.trust,
         next_hop: arguments.next_hop,
         policy: Policy { optimize_after: optimize_after.0, optimize_jitter, longest_hold },
@@ -229,6 +243,7 @@ pub fn agent(arguments: UeArguments) -> Result<()> {
     let tls = access::trusting(arguments.tls_ca.as_deref())?;
     let config = ue_agent::DaemonConfig {
         agent,
+        roaming: arguments.roaming.config(&arguments.interface),
         context: arguments.device.config(&arguments.interface, &tls)?,
         translator: translator_config(
             Mode::Device { internal, peer },

@@ -7,6 +7,7 @@ mod context;
 mod ctl;
 mod daemons;
 mod doctor;
+mod roaming;
 mod text_file;
 mod values;
 
@@ -50,6 +51,7 @@ fn run(cli: Cli) -> Result<ExitCode> {
         Command::As(arguments) => daemons::application_server(arguments).map(|()| true),
         Command::Ue(arguments) => daemons::agent(arguments).map(|()| true),
         Command::Context(arguments) => context::run(arguments).map(|()| true),
+        Command::AccessRouter(arguments) => roaming::run_router(arguments).map(|()| true),
         Command::Ctl(arguments) => ctl::run(arguments).map(|()| true),
         Command::Reset { state_dir } => daemons::reset(&state_dir).map(|()| true),
         Command::Man { folder } => std::fs::create_dir_all(&folder)

@@ -2,14 +2,15 @@
 
 mod control;
 mod ng;
+mod roaming;
 mod sdp;
 mod sip;
 
 /// Returns whether the input was understood, which shows that a seed reaches more than the first check.
 pub type Target = fn(&[u8]) -> bool;
 
-pub const TARGETS: [(&str, Target); 4] =
-    [("sip", sip::run), ("sdp", sdp::run), ("control", control::run), ("ng", ng::run)];
+pub const TARGETS: [(&str, Target); 5] =
+    [("sip", sip::run), ("sdp", sdp::run), ("control", control::run), ("ng", ng::run), ("roaming", roaming::run)];
 
 /// The pieces of `input` between lines that hold only `====`.
 fn parts(input: &[u8]) -> Vec<Vec<u8>> {

@@ -124,9 +124,19 @@ impl Dialog {
     /// Takes the peer's tag, target and route set from a response to the first request.
     pub fn establish(&mut self, response: &Inbound<Response>) {
         self.remote = response.envelope.to.clone();
-        self.route_set = response.message.headers.addresses(HeaderName::RecordRoute).unwrap_or_default();
+        self.take_way(&response.message.headers);
+    }
+
+    /// As [`Self::establish`], from the response's headers alone.
+    pub fn establish_by(&mut self, response: &Headers) {
+        self.remote = response.first(HeaderName::To).unwrap_or_else(|| self.remote.clone());
+        self.take_way(response);
+    }
+
+    fn take_way(&mut self, response: &Headers) {
+        self.route_set = response.addresses(HeaderName::RecordRoute).unwrap_or_default();
         self.route_set.reverse();
-        self.refresh_target(&response.message.headers);
+        self.refresh_target(response);
     }
 
     pub fn refresh_target(&mut self, headers: &Headers) {

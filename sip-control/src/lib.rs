@@ -49,6 +49,7 @@
 //!
 //! `cargo run -p sip-control --example call` does the same over loopback, with timers and a BYE.
 
+pub mod admission;
 pub mod b2bua;
 pub mod buffering;
 pub mod dialog;
@@ -56,9 +57,12 @@ pub mod digest;
 pub mod flow;
 pub mod media;
 pub mod message;
+pub mod mih;
+pub mod mobility;
 pub mod rate;
 pub mod registrar;
 pub mod sdp;
+pub mod seal;
 pub mod syntax;
 pub mod time;
 pub mod transaction;

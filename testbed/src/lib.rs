@@ -16,6 +16,7 @@ mod network;
 pub mod ng;
 pub mod phone;
 mod process;
+pub mod roaming;
 pub mod rtp;
 pub mod softphone;
 pub mod transfer;

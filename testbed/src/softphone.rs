@@ -24,7 +24,7 @@ use crate::{
 
 const SIP_PORT: u16 = 5062;
 const RTP_PORT: u16 = 40_000;
-const SPACING: Duration = Duration::from_millis(1);
+pub const SPACING: Duration = Duration::from_millis(1);
 /// The timestamp's step, at 8,000 Hz.
 const TICKS: u32 = 8;
 const REPORT_INTERVAL: Duration = Duration::from_millis(200);

@@ -1,4 +1,4 @@
-//! Devices without link headers, as cellular modems have.
+//! Network devices whose other end is a file.
 
 use std::{
     fs::{File, OpenOptions},
@@ -16,15 +16,30 @@ use nix::poll::{PollFd, PollFlags, poll};
 use crate::Namespace;
 
 nix::ioctl_write_ptr_bad!(tun_set_iff, libc::TUNSETIFF, libc::ifreq);
+nix::ioctl_write_ptr_bad!(tun_set_carrier, libc::TUNSETCARRIER, libc::c_int);
 
-/// Makes a device without link headers, and returns its other end.
+/// Makes a device without link headers, as cellular modems have, and returns its other end.
 pub fn open_tun(namespace: &Namespace, name: &str) -> Result<File> {
+    open(namespace, name, libc::IFF_TUN)
+}
+
+/// As [`open_tun`], with Ethernet headers.
+pub fn open_tap(namespace: &Namespace, name: &str) -> Result<File> {
+    open(namespace, name, libc::IFF_TAP)
+}
+
+pub fn set_carrier(device: &File, is_on: bool) -> Result<()> {
+    // SAFETY: the descriptor is open, and the kernel reads one `int`.
+    Ok(unsafe { tun_set_carrier(device.as_raw_fd(), &libc::c_int::from(is_on)) }.map(drop)?)
+}
+
+fn open(namespace: &Namespace, name: &str, kind: libc::c_int) -> Result<File> {
     namespace.enter(|| {
         let file = OpenOptions::new().read(true).write(true).custom_flags(libc::O_NONBLOCK).open("/dev/net/tun")?;
         // SAFETY: all zeros is a valid `ifreq`.
         let mut request: libc::ifreq = unsafe { std::mem::zeroed() };
         request.ifr_name.iter_mut().zip(name.bytes()).for_each(|(to, from)| *to = from as libc::c_char);
-        request.ifr_ifru.ifru_flags = (libc::IFF_TUN | libc::IFF_NO_PI) as libc::c_short;
+        request.ifr_ifru.ifru_flags = (kind | libc::IFF_NO_PI) as libc::c_short;
         // SAFETY: the descriptor is open, and the kernel reads and writes one `ifreq`.
         unsafe { tun_set_iff(file.as_raw_fd(), &raw mut request) }?;
         Ok(file)

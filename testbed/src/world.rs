@@ -71,6 +71,10 @@ impl World {
         if self.ipv6 { port.ipv6 } else { port.ipv4 }
     }
 
+    pub(crate) fn internal_address(&self) -> IpAddr {
+        if self.ipv6 { [0xfd00_u16, 0xffff, 0, 0, 0, 0, 0, 1].into() } else { Ipv4Addr::new(10, 255, 0, 1).into() }
+    }
+
     pub fn host(&self) -> Result<Host> {
         let namespace = Namespace::new()?;
         Ok(Host { port: self.internet.connect(&namespace, "eth0")?, namespace })
@@ -159,7 +163,7 @@ impl World {
             self.internet.router.path(),
             outage.path(),
         ))?;
-        let internal: IpAddr = if self.ipv6 { "fd00:ffff::1".parse()? } else { Ipv4Addr::new(10, 255, 0, 1).into() };
+        let internal = self.internal_address();
         let arguments = format!("ue --user {user} --interface wlan0 cell0 --internal-address {internal}");
         let agent = self.daemon(&namespace, &format!("{arguments} --radio-command {} {flags}", radio.path()))?;
         let device =

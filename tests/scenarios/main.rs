@@ -20,6 +20,7 @@ mod peers;
 mod phones;
 mod pool;
 mod restarts;
+mod roaming;
 mod storage;
 mod support;
 mod transfers;

@@ -11,6 +11,7 @@ mod ims;
 mod mobility;
 mod model;
 mod proxy;
+mod roaming;
 mod script;
 mod transfers;
 mod upkeep;

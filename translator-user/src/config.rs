@@ -76,3 +76,6 @@ impl Config {
         Self { mode, interfaces, attach: Attach::Auto, ports, grace, buffer: BufferLimits::default(), state_dir: None }
     }
 }
+
+/// On a device: the tunnel to its next router. It may be among the interfaces while it does not exist.
+pub const TUNNEL_INTERFACE: &str = "trim-next";

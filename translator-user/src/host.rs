@@ -76,6 +76,10 @@ impl Network {
         read(&connect()?, false).await.doing("read the host's interfaces")
     }
 
+    pub async fn read_with_routes() -> Result<Self, Error> {
+        read(&connect()?, true).await.doing("read the host's routes")
+    }
+
     /// Reads the network now, and again whenever it changes.
     pub(crate) async fn watch(with_routes: bool) -> Result<watch::Receiver<Arc<Self>>, Error> {
         let (mut listener, _, mut changes) = rtnetlink::new_connection().doing("open netlink")?;

@@ -4,7 +4,7 @@
 //! [`Translator::start`] runs one in this process, and [`Handle::connect`]
 //! reaches one over the control protocol. Both are driven through a [`Handle`].
 
-mod buffer;
+pub mod buffer;
 mod config;
 pub mod control;
 mod engine;
@@ -22,7 +22,7 @@ mod routing_changes;
 mod rtcp;
 mod service;
 
-pub use config::{Attach, BufferLimits, Config, Mode};
+pub use config::{Attach, BufferLimits, Config, Mode, TUNNEL_INTERFACE};
 pub use control::Handle;
 pub use error::Error;
 pub use service::{Translator, reset};

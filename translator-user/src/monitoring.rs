@@ -129,5 +129,10 @@ pub async fn serve(listener: tokio::net::TcpListener, translator: Handle) {
             Some(Reading::of_translators(&[("local".to_owned(), stats)]).store(fault.as_deref()))
         }
     });
+    serve_pages(listener, pages).await;
+}
+
+/// Serves what [`router`] made, to anyone, until it is dropped.
+pub async fn serve_pages(listener: tokio::net::TcpListener, pages: Router) {
     gate::serve_http(listener, Gate::default(), pages).await;
 }

@@ -20,7 +20,7 @@ use sip_control::{
 
 use crate::{
     Command, CommandError, Link, Outcome, Output, ProgramSession, Ticket, api, handover::Manager, programs::Programs,
-    saving::Settings, transfers::Transfers,
+    saving::Settings, subscription::Subscription, transfers::Transfers,
 };
 
 /// Most calls of one device. Its translator's ports end sooner unless their range is widened.
@@ -52,6 +52,7 @@ pub struct Config {
 pub struct Agent {
     pub(crate) config: Config,
     pub(crate) transfers: Transfers,
+    pub(crate) subscription: Subscription,
     pub(crate) b2bua: B2bua,
     pub(crate) manager: Manager,
     pub(crate) programs: Programs,
@@ -89,6 +90,7 @@ impl Agent {
             manager: Manager::new(&config, rng),
             phones: Registrar::default(),
             transfers: Transfers::default(),
+            subscription: Subscription::default(),
             saved_settings: Settings::default(),
             last_link: None,
             last_ticket: 0,
@@ -110,12 +112,17 @@ impl Agent {
     }
 
     pub fn poll_output(&mut self) -> Option<Output> {
-        self.manager.outputs.pop_front().or_else(|| self.transfers.outputs.pop_front())
+        let queues = [&mut self.manager.outputs, &mut self.transfers.outputs, &mut self.subscription.outputs];
+        queues.into_iter().find_map(VecDeque::pop_front)
     }
 
     pub fn poll_timeout(&self) -> Option<Time> {
         let of_sip = [self.b2bua.poll_timeout(), self.programs.user_agent.poll_timeout(), self.phones.poll_timeout()];
-        earliest(of_sip.into_iter().chain([self.manager.poll_timeout(), self.transfers.poll_timeout()]))
+        earliest(of_sip.into_iter().chain([
+            self.manager.poll_timeout(),
+            self.transfers.poll_timeout(),
+            self.subscription.poll_timeout(self.manager.is_at_rest()),
+        ]))
     }
 
     pub fn handle_timeout(&mut self, now: Time) {
@@ -192,6 +199,14 @@ impl Agent {
             Command::HangUp(id) => Err(CommandError::UnknownSession(id.0)),
             Command::Push { call, to } => self.push(now, ticket, call, &to).map(|()| None),
             Command::Pull(dialog) => self.pull(now, ticket, dialog.as_ref()).map(|()| None),
+            Command::Depart => {
+                self.manager.depart(now, &mut self.b2bua);
+                Ok(Some(Outcome::Done))
+            }
+            Command::Arrive(arrival) => self.manager.arrive(now, &mut self.b2bua, ticket, arrival).map(|()| None),
+            Command::Tell(notice) => (self.manager.current().ok_or(CommandError::NoNetwork)).and_then(|link| {
+                self.subscription.tell(now, &mut self.b2bua, ticket, notice, link.flow()).map(|()| None)
+            }),
             Command::Register => self.manager.register(now, ticket).map(|()| None),
             Command::StandBy => {
                 self.manager.stand_by(now, &mut self.b2bua);
@@ -201,6 +216,11 @@ impl Agent {
         self.manager.outputs.extend(outcome.transpose().map(|outcome| Output::Done(ticket, outcome)));
         self.settle(now);
         ticket
+    }
+
+    /// From now on it keeps a subscription to context transfer, if its home network has that.
+    pub fn subscribe(&mut self, now: Time) {
+        self.subscription.start(now, self.config.password.clone());
     }
 
     /// Ends all calls and the registration. They are done when [`Self::is_quiet`].
@@ -246,6 +266,7 @@ impl Agent {
         let inward = self.programs.inward_flow();
         loop {
             self.manager.advance(now, &mut self.b2bua);
+            self.subscription.advance(now, &mut self.b2bua, &mut self.manager);
             if let Some(link) = self.manager.current().filter(|link| self.last_link.as_ref() != Some(link)) {
                 self.last_link = Some(link.clone());
             }

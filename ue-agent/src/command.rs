@@ -3,9 +3,9 @@
 use std::net::IpAddr;
 
 use serde::Serialize;
-use sip_control::{dialog::DialogId, media::Protocol, syntax::Uri, user_agent::SessionId};
+use sip_control::{dialog::DialogId, media::Protocol, mobility::Notice, syntax::Uri, user_agent::SessionId};
 
-use crate::{HandoverReport, ProgramSession, Service, Which};
+use crate::{Arrival, HandoverReport, ProgramSession, Service, Which};
 
 #[derive(Clone, Debug)]
 pub enum Command {
@@ -27,6 +27,11 @@ pub enum Command {
     Register,
     /// Stays unregistered until [`Self::Register`].
     StandBy,
+    /// The single radio is about to switch.
+    Depart,
+    Arrive(Arrival),
+    /// In the subscription to context transfer.
+    Tell(Notice),
 }
 
 /// Ties an outcome to its command.
@@ -39,6 +44,8 @@ pub enum Outcome {
     HandedOver(HandoverReport),
     Announced,
     Session(ProgramSession),
+    /// By the home network.
+    Told(Notice),
     Done,
 }
 
@@ -78,6 +85,10 @@ pub enum CommandError {
     NoOutcome,
     #[error("the registration was refused: {0}")]
     NotRegistered(String),
+    #[error("the network of {interface} does not take the calls: {cause}")]
+    Refused { interface: String, cause: String },
+    #[error("the home network prepares no handover: {0}")]
+    NotPrepared(String),
 }
 
 #[derive(Debug)]

@@ -66,7 +66,8 @@ impl ContextConfig {
             let kind = named.and_then(|named| named.kind.clone()).or_else(|| usual_type(&interface));
             model::Link { network: named.and_then(|named| named.network.clone()), kind, interface, condition: None }
         };
-        let mut usable: Vec<Name> = agent.manager.links().iter().filter_map(|link| link.name.parse().ok()).collect();
+        let real = agent.manager.links().iter().filter(|link| link.name != translator_user::TUNNEL_INTERFACE);
+        let mut usable: Vec<Name> = real.filter_map(|link| link.name.parse().ok()).collect();
         usable.dedup();
         let current = agent.manager.current();
         let interface = current.and_then(|link| link.name.parse().ok());

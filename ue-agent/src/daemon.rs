@@ -7,6 +7,7 @@ use std::{
     time::Duration,
 };
 
+use access_router::host::Host;
 use sip_control::{
     flow::Transport,
     time::{Clock, Time, earliest},
@@ -18,23 +19,23 @@ use tokio::{
     task::JoinSet,
 };
 use translator_user::{
-    Handle, Translator,
+    Handle, TUNNEL_INTERFACE, Translator,
     control::{MediaLink, Reply, Request},
     gate::{self, Gate},
     privileges::{self, CapabilitySet},
 };
 
 use crate::{
-    Agent, Config, ContextConfig, Output, Proxy,
+    Agent, Config, ContextConfig, Method, Output, Proxy, RadioControl, RoamingConfig,
     api::{Api, Job},
     context::{Context, Situation},
+    hook,
     links::Links,
-    proxies,
+    proxies, roaming,
 };
 
 /// How long a stopping agent waits for its BYEs and its unregistration to be answered.
 const STOP_PATIENCE: Duration = Duration::from_secs(1);
-const HOOK_PATIENCE: Duration = Duration::from_secs(20);
 /// Longer than the journal puts anything off.
 const LAST_CALL: Duration = Duration::from_secs(60);
 const STORE: &str = "agent";
@@ -58,6 +59,7 @@ pub struct DaemonConfig {
     pub reserve_command: Option<PathBuf>,
     /// It needs a name for the device.
     pub context: Option<ContextConfig>,
+    pub roaming: Option<RoamingConfig>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -68,6 +70,10 @@ pub enum Error {
     Translator(#[from] translator_user::Error),
     #[error(transparent)]
     Store(#[from] state_store::Error),
+    #[error("the radio is {0:?}, which is not among the --interface names")]
+    StrayRadio(String),
+    #[error("cannot prepare to roam: {0}")]
+    Roaming(std::io::Error),
     #[error("{0} has no proxy; add --proxy {0}=HOST:PORT, or one without an interface")]
     NoProxy(String),
     #[error("a proxy is given for {0:?}, which is not among the --interface names")]
@@ -75,6 +81,19 @@ pub enum Error {
 }
 
 impl DaemonConfig {
+    /// Makes the tunnel one of the interfaces, and removes one that an earlier run has left.
+    async fn prepare_roaming(&mut self) -> Result<Option<(RoamingConfig, Host)>, Error> {
+        let Some(roaming) = self.roaming.take() else { return Ok(None) };
+        if !self.agent.interfaces.contains(&roaming.interface) {
+            return Err(Error::StrayRadio(roaming.interface));
+        }
+        self.agent.interfaces.push(TUNNEL_INTERFACE.to_owned());
+        self.translator.interfaces.push(TUNNEL_INTERFACE.to_owned());
+        let host = Host::connect().map_err(Error::Roaming)?;
+        host.remove_link(TUNNEL_INTERFACE).await.map_err(Error::Roaming)?;
+        Ok(Some((roaming, host)))
+    }
+
     fn check_proxies(&self) -> Result<(), Error> {
         let (interfaces, mut named) = (&self.agent.interfaces, self.proxies.iter().flat_map(|proxy| &proxy.interface));
         if let Some(stray) = named.find(|name| !interfaces.contains(name)) {
@@ -86,16 +105,9 @@ impl DaemonConfig {
     }
 }
 
-async fn run_hook(command: Option<PathBuf>, arguments: [String; 2]) -> Result<(), String> {
+async fn run_hook(command: Option<PathBuf>, [first, second]: [String; 2]) -> Result<(), String> {
     let Some(command) = command else { return Ok(()) };
-    let mut child = tokio::process::Command::new(&command);
-    child.env_remove("TRIM_PASSWORD").env_remove("TRIM_TOKEN").env_remove("TRIM_CONTEXT_TOKEN");
-    match tokio::time::timeout(HOOK_PATIENCE, child.args(arguments).kill_on_drop(true).status()).await {
-        Ok(Ok(status)) if status.success() => Ok(()),
-        Ok(Ok(status)) => Err(format!("{}: {status}", command.display())),
-        Ok(Err(error)) => Err(format!("{}: {error}", command.display())),
-        Err(_) => Err(format!("{} took longer than {HOOK_PATIENCE:?}", command.display())),
-    }
+    hook::run(&command, &[&first, &second]).await
 }
 
 /// Gives up the calls in a state directory. Returns whether there were any files.
@@ -136,8 +148,9 @@ fn save(agent: &mut Agent, store: &mut Store, horizon: Time) {
 }
 
 /// Runs the agent until `stop`. Without a state directory it then ends its calls, and leaves the host as it found it.
-pub async fn run(config: DaemonConfig, stop: impl Future<Output = ()>) -> Result<(), Error> {
+pub async fn run(mut config: DaemonConfig, stop: impl Future<Output = ()>) -> Result<(), Error> {
     config.check_proxies()?;
+    let roaming = config.prepare_roaming().await?;
     let api_listener = config.gate.listen(config.api).await?;
     let (clock, mut agent) = (Clock::since_epoch(), Agent::new(config.agent.clone(), rand::random()));
     agent.b2bua.report_events();
@@ -145,8 +158,10 @@ pub async fn run(config: DaemonConfig, stop: impl Future<Output = ()>) -> Result
     let mut store = state_dir.map(|folder| restore(folder, &mut agent, clock.now())).transpose()?;
     let mut translator = Translator::start(config.translator)?;
     // Hooks get what the agent was started with.
-    if config.radio_command.is_none() && config.reserve_command.is_none() {
-        privileges::keep_only(CapabilitySet::NET_ADMIN | CapabilitySet::NET_BIND_SERVICE);
+    let has_radio_hook = roaming.as_ref().is_some_and(|(roaming, _)| matches!(roaming.control, RadioControl::Hook(_)));
+    if config.radio_command.is_none() && config.reserve_command.is_none() && !has_radio_hook {
+        let raw = if roaming.is_some() { CapabilitySet::NET_RAW } else { CapabilitySet::empty() };
+        privileges::keep_only(CapabilitySet::NET_ADMIN | CapabilitySet::NET_BIND_SERVICE | raw);
     }
     free_unused_bindings(&translator.handle, &agent).await;
     let mut sockets = Sockets::new(config.tls);
@@ -169,6 +184,14 @@ pub async fn run(config: DaemonConfig, stop: impl Future<Output = ()>) -> Result
     // They end with this function.
     let mut tasks = JoinSet::new();
     context.clone().map(|context| tasks.spawn(context.follow(jobs.clone())));
+    if let Some((roaming, host)) = roaming {
+        if roaming.methods.contains(&Method::Transfer) {
+            agent.subscribe(clock.now());
+        }
+        let (assign, assignment) = watch::channel(None);
+        links.radio = Some((roaming.interface.clone(), assignment));
+        tasks.spawn(roaming::run(roaming, host, jobs.clone(), assign));
+    }
     let pages = Api { jobs, translator: translator.handle.clone(), store_fault, context }.router();
     tasks.spawn(gate::serve_http(api_listener, config.gate, pages));
     tracing::info!("ready: SIP on {}, API on {}", config.agent.inside(), config.api);
@@ -196,7 +219,9 @@ pub async fn run(config: DaemonConfig, stop: impl Future<Output = ()>) -> Result
         while let Some(output) = agent.poll_output() {
             match output {
                 Output::Done(ticket, outcome) => {
-                    drop(waiting.remove(&ticket).map(|to: tokio::sync::oneshot::Sender<_>| to.send(outcome)))
+                    if let Some(to) = waiting.remove(&ticket) {
+                        let _ = tokio::sync::oneshot::Sender::send(to, outcome);
+                    }
                 }
                 Output::SwitchRadio { from, to } => {
                     drop(radio.spawn(run_hook(config.radio_command.clone(), [from, to])))

@@ -5,6 +5,7 @@ use sip_control::{
     dialog::DialogId,
     flow::{Flow, Peer},
     message::{HeaderName, Method, Request, Response, Status},
+    mobility,
     sdp::SdpBody,
     syntax::{Host, NameAddr, Uri},
     time::Time,
@@ -19,6 +20,10 @@ impl Agent {
             Incoming::Response(id, response) => {
                 self.manager.handle_response(now, &mut self.b2bua, id, &response);
                 self.transfers.handle_response(now, &mut self.b2bua, id, &response);
+                self.subscription.handle_response(now, &mut self.b2bua, id, &response);
+            }
+            Incoming::Request(id, notify) if mobility::is_of_package(&notify.message) => {
+                self.b2bua.respond(now, id, self.subscription.handle_notify(&notify));
             }
             Incoming::Request(id, notify)
                 if notify.message.method == Method::notify() && notify.envelope.to.tag().is_some() =>

@@ -12,9 +12,10 @@ use sip_control::{
     media::Access,
     transport::{ListenError, Sockets},
 };
-use translator_user::host::Network;
+use tokio::sync::watch;
+use translator_user::{TUNNEL_INTERFACE, host::Network};
 
-use crate::{Link, proxies::Resolved};
+use crate::{Link, proxies::Resolved, roaming::Assignment};
 
 pub struct Links {
     /// In order of preference.
@@ -24,11 +25,13 @@ pub struct Links {
     /// Kept while the address exists, even with no carrier: messages may still be waiting in the socket.
     listening: HashMap<(u32, IpAddr), SocketAddr>,
     loosened: HashMap<u32, LooseFilter>,
+    /// The interface that roams, and what it has been given.
+    pub radio: Option<(String, watch::Receiver<Assignment>)>,
 }
 
 impl Links {
     pub fn new(interfaces: Vec<String>, transport: Transport, sip_port: u16) -> Self {
-        Self { interfaces, transport, sip_port, listening: HashMap::new(), loosened: HashMap::new() }
+        Self { interfaces, transport, sip_port, listening: HashMap::new(), loosened: HashMap::new(), radio: None }
     }
 
     /// Opens and closes SIP sockets to match `network`. Returns the usable links, and the first failure to listen.
@@ -38,7 +41,15 @@ impl Links {
         proxies: &Resolved,
         sockets: &mut Sockets,
     ) -> (Vec<Link>, Option<ListenError>) {
-        let present: Vec<_> = self.interfaces.iter().filter_map(|name| network.link(name)).collect();
+        let (radio, assignment) = self.radio.as_ref().map(|(name, given)| (name.as_str(), *given.borrow())).unzip();
+        let is_on_radio = |address: &IpAddr| {
+            radio.and_then(|name| network.link(name)).is_some_and(|link| link.addresses.contains(address))
+        };
+        let assignment = assignment.flatten().filter(|(address, _)| is_on_radio(address));
+        // The tunnel has done its work once the radio has its address.
+        let present = self.interfaces.iter().filter_map(|name| network.link(name));
+        let present: Vec<_> =
+            present.filter(|link| link.name != TUNNEL_INTERFACE || !link.addresses.iter().any(is_on_radio)).collect();
         let exists = |(index, address): &(u32, IpAddr)| {
             present.iter().any(|link| link.index == *index && link.addresses.contains(address))
         };
@@ -50,10 +61,11 @@ impl Links {
         let (mut usable, mut failure) = (Vec::new(), None);
         for link in present {
             self.loosened.entry(link.index).or_insert_with(|| LooseFilter::new(&link.name));
-            for proxy in proxies.of_interface(&link.name) {
-                let Some(&address) = link.addresses.iter().find(|address| address.is_ipv4() == proxy.is_ipv4()) else {
-                    continue;
-                };
+            let (own, own_proxy) = assignment.filter(|_| radio == Some(&link.name)).unzip();
+            let named = radio.filter(|_| link.name == TUNNEL_INTERFACE).unwrap_or(&link.name);
+            for proxy in own_proxy.flatten().into_iter().chain(proxies.of_interface(named)) {
+                let mut addresses = own.iter().chain(&link.addresses);
+                let Some(&address) = addresses.find(|address| address.is_ipv4() == proxy.is_ipv4()) else { continue };
                 let sip = match self.listening.get(&(link.index, address)) {
                     Some(sip) => *sip,
                     None => match sockets.listen(SocketAddr::new(address, self.sip_port), Some(&link.name)) {

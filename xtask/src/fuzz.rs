@@ -16,7 +16,7 @@ const COVERAGE: &str = "-Cpasses=sancov-module -Cllvm-args=-sanitizer-coverage-l
 
 #[derive(clap::Args)]
 pub struct Arguments {
-    #[arg(value_parser = ["sip", "sdp", "control", "ng"])]
+    #[arg(value_parser = ["sip", "sdp", "control", "ng", "roaming"])]
     target: String,
     #[arg(long, default_value_t = 600)]
     seconds: u32,

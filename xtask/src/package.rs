@@ -16,7 +16,7 @@ use crate::{
 };
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
-const DAEMONS: [&str; 4] = ["translator", "as", "ue", "context"];
+const DAEMONS: [&str; 5] = ["translator", "as", "ue", "context", "access-router"];
 
 #[derive(clap::Args)]
 pub struct Arguments {

@@ -91,6 +91,7 @@ pub async fn reading(api: Api) -> Option<Reading> {
             .store(status.store_fault.as_deref().or(records_fault))
             .gauge("calls", "Calls that ring or are up", status.calls)
             .gauge("registrations", "Registered contacts", status.registrations)
+            .gauge("guests", "Addresses that are leased for context transfer", node.server.guest_count())
             .gauge("cluster_members", "ASs with a lease in Redis", status.cluster.map_or(0, |own| own.members.len()))
             .counter("calls_established", "Calls that were answered", counts.established)
             .counter("calls_ended", "Calls that have ended, answered or not", counts.ended)

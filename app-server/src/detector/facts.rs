@@ -9,6 +9,7 @@ use context_server::model::{Detection, Fact, Name, Registered, Session};
 use sip_control::{
     b2bua::{CallKey, Party, Side},
     media::BindingId,
+    sdp::Demand,
     syntax::Identity,
     time::Timestamp,
 };
@@ -18,9 +19,6 @@ use crate::{Server, transfers::is_on};
 
 /// Most calls, and most users, that are looked at in one go, so that SIP gets its turn.
 const BATCH: usize = 500;
-/// What a media line is taken to need when its SDP does not say, in kbit/s.
-const AUDIO_KBIT: u32 = 80;
-const VIDEO_KBIT: u32 = 1000;
 
 struct Told {
     user: Name,
@@ -52,14 +50,10 @@ fn name_of(identity: &Identity) -> Option<Name> {
 
 fn describe(id: Name, party: Party<'_>, device: Option<Name>) -> Session {
     let (agreement, mut sdp) = (&party.agreement, String::new());
-    let (mut codecs, mut kbit, mut has_video) = (Vec::new(), 0_u32, false);
+    let (Demand { kbit, codecs }, mut has_video) = (agreement.demand(), false);
     let is_active = |(line, _): &(usize, _)| agreement.is_active.get(*line) == Some(&true);
     for (line, (kind, formats)) in agreement.far.kinds_and_formats().enumerate().filter(is_active) {
-        let usual = [("audio", AUDIO_KBIT), ("video", VIDEO_KBIT)].into_iter().find(|(known, _)| *known == kind);
-        let stated = agreement.near.bandwidth(line).max(agreement.far.bandwidth(line));
-        kbit = kbit.saturating_add(stated.or(usual.map(|(_, kbit)| kbit)).unwrap_or(0));
         has_video |= kind == "video";
-        codecs.extend(agreement.codecs(line).iter().filter_map(|codec| codec.parse::<Name>().ok()));
         sdp += &format!("m={kind} 9 {formats}\r\n");
         for format in agreement.far.formats(line).iter().take(8) {
             sdp += &format!("a=rtpmap:{} {}/{}\r\n", format.payload_type, format.name, format.clock_rate);
@@ -72,7 +66,7 @@ fn describe(id: Name, party: Party<'_>, device: Option<Name>) -> Session {
         is_encrypted: agreement.is_encrypted(),
         dialog: party.dialog.reversed(),
         device,
-        codecs,
+        codecs: codecs.iter().filter_map(|codec| codec.parse().ok()).collect(),
         has_video,
         kbit,
         sdp,

@@ -134,7 +134,14 @@ impl Dialling {
         let line = output.lines().rfind(|line| line.contains("Successful call"));
         let total =
             line.and_then(|line| line.split_whitespace().last()).with_context(|| format!("SIPp said: {output}"))?;
-        Ok(self.calls - total.parse::<u32>()?)
+        let failures = self.calls - total.parse::<u32>()?;
+        if failures > 0 {
+            output
+                .lines()
+                .filter(|line| line.contains("--->") || line.contains("<---"))
+                .for_each(|line| eprintln!("{line}"));
+        }
+        Ok(failures)
     }
 
     pub fn succeed(self) -> Result<()> {

@@ -2,6 +2,7 @@
 
 mod commute;
 mod download;
+mod fast_handover;
 mod outage;
 mod paths;
 
@@ -36,6 +37,8 @@ enum Name {
     TransferTime,
     /// CATMISS: context moves a call from a PC to a phone, to cellular, and to a TV
     Commute,
+    /// Media disruption and loss of four ways to switch a single radio, by refusal and access delay
+    FastHandover,
 }
 
 /// What an experiment found.
@@ -58,6 +61,7 @@ pub fn run(arguments: &Arguments) -> Result<bool> {
         Name::Buffering => ("buffering", outage::buffering(runs(3))?),
         Name::TransferTime => ("transfer-time", outage::transfer_time(runs(10))?),
         Name::Commute => ("commute", commute::run(runs(30))?),
+        Name::FastHandover => ("fast-handover", fast_handover::run(runs(3))?),
     };
     findings.figures.iter().for_each(|line| println!("{line}"));
     findings.claims.iter().for_each(|(claim, held)| println!("{}  {claim}", if *held { "holds" } else { "FAILS" }));

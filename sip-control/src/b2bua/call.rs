@@ -20,6 +20,7 @@ use super::{
     transfer::Transfer,
 };
 use crate::{
+    admission::Admission,
     dialog::Dialog,
     digest::Credentials,
     flow::Flow,
@@ -38,6 +39,7 @@ pub(super) const MAX_PENDING: usize = 64;
 pub(super) struct Context<'a> {
     pub now: Time,
     pub config: &'a Config,
+    pub admission: &'a Admission,
     pub rng: &'a mut StdRng,
     pub credentials: Option<&'a mut Credentials>,
     pub media_commands: &'a mut VecDeque<(MediaTicket, MediaCommand)>,
@@ -202,6 +204,7 @@ impl Call {
             answer_in_doubt: false,
             direct: false,
             settle: Duration::ZERO,
+            refusal: None,
         });
         Self {
             key,

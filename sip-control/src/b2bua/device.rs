@@ -29,6 +29,17 @@ impl B2bua {
         self.step_all(now, |call, _| call.move_to(attachment));
     }
 
+    /// On a device: ends [`Self::suspend`] at a place that the home network knows of, so that no offer is needed.
+    pub fn resume_at(&mut self, now: Time, attachment: &Attachment) {
+        self.step_all(now, |call, _| call.resume_at(attachment));
+    }
+
+    /// On a device: why the network has just refused to carry a call where it was moved to.
+    pub fn take_refusal(&mut self) -> Option<String> {
+        let take = |key| self.calls.get_mut(key)?.leg_mut(Side::B).radio.as_mut()?.refusal.take();
+        self.unsettled.iter().filter_map(take).reduce(|first, _| first)
+    }
+
     /// On a device: what is still under way from an address that has gone can only try from `current`.
     pub fn leave_addresses(&mut self, now: Time, is_gone: impl Fn(SocketAddr) -> bool, current: SocketAddr) {
         self.step_all(now, |call, _| {
@@ -79,7 +90,7 @@ impl Call {
         let leg = self.leg_mut(Side::B);
         let Some(radio) = &mut leg.radio else { return };
         let was_away = std::mem::take(&mut radio.away);
-        (radio.announced, radio.must_offer) = (attachment.clone(), true);
+        (radio.announced, radio.must_offer, radio.refusal) = (attachment.clone(), true, None);
         (leg.retry_at, leg.failed_offers) = (None, 0);
         let has_proxy = radio.dialog_proxy.is_some();
 
@@ -92,6 +103,18 @@ impl Call {
             leg.flow.local = attachment.flow.local;
         }
         self.reroute(Side::B);
+    }
+
+    fn resume_at(&mut self, attachment: &Attachment) {
+        let is_known = self.leg(Side::B).told.as_ref() == Some(&self.addresses_for(Side::B));
+        let owed_offer = self.leg(Side::B).radio.as_ref().is_some_and(|radio| radio.must_offer);
+        self.move_to(attachment);
+        let addresses = self.addresses_for(Side::B);
+        let leg = self.leg_mut(Side::B);
+        if let Some(radio) = leg.radio.as_mut().filter(|_| is_known && !owed_offer) {
+            (radio.sending, radio.must_offer, leg.held_since, leg.told) =
+                (attachment.access, false, None, Some(addresses));
+        }
     }
 
     /// A dialog's route set never changes, so one that leads through another proxy than ours needs a successor.

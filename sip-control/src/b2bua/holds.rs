@@ -2,7 +2,10 @@
 
 use std::net::IpAddr;
 
-use super::{B2bua, Incoming};
+use super::{
+    B2bua, Incoming,
+    call::{Call, Context},
+};
 use crate::{
     message::{Response, Status},
     syntax::Identity,
@@ -14,10 +17,20 @@ impl B2bua {
     /// Buffers the media that `subscriber` receives at `address`, and answers
     /// the request `id` when nothing more is on its way there.
     pub fn hold(&mut self, now: Time, id: ServerId, subscriber: &Identity, address: IpAddr) {
+        self.hold_with(now, id, subscriber, |call, cx| call.hold(cx, id, subscriber, address));
+    }
+
+    pub(super) fn hold_with(
+        &mut self,
+        now: Time,
+        id: ServerId,
+        subscriber: &Identity,
+        hold: impl Fn(&mut Call, &mut Context<'_>),
+    ) {
         let keys = self.calls_of(subscriber);
         *self.holds.entry(id).or_default() += keys.len() + 1;
         for key in keys {
-            self.step(now, key, |call, cx| call.hold(cx, id, subscriber, address));
+            self.step(now, key, &hold);
         }
         self.hold_in_place(now, id);
     }

@@ -98,6 +98,9 @@ pub(super) struct Radio {
     /// Whether the AS's translator is out of the path.
     pub direct: bool,
     pub settle: Duration,
+    /// Why the network will not carry the call here, until the handover manager has heard it.
+    #[serde(skip)]
+    pub refusal: Option<String>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -140,8 +143,11 @@ pub(super) struct Leg {
     pub failed_offers: u8,
     pub glares: u8,
     pub held_since: Option<Time>,
-    /// The operator holds what is bound for this leg, until then at the latest.
+    /// The operator or the peer has us hold what is bound for this leg, until then at the latest.
     pub paused_until: Option<Time>,
+    /// The address that the peer is leaving, while the far side buffers for it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub paused_beyond: Option<IpAddr>,
     pub redirections: Vec<Redirection>,
     pub radio: Option<Radio>,
     /// The extra headers of a BYE that is still to be sent.
@@ -176,6 +182,7 @@ impl Leg {
             glares: 0,
             held_since: None,
             paused_until: None,
+            paused_beyond: None,
             redirections: Vec::new(),
             radio: None,
             pending_bye: None,

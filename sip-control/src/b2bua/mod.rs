@@ -7,6 +7,7 @@
 //! its own where the two differ. Handover, route optimization and the return to
 //! the anchor are all just changes to what a leg should know.
 
+mod admitting;
 mod call;
 mod device;
 mod hint;
@@ -17,6 +18,7 @@ mod key;
 mod leg;
 mod offers;
 mod party;
+mod pausing;
 mod pending;
 mod pulling;
 mod reanchoring;
@@ -46,11 +48,13 @@ pub use setup::{Attachment, CallSetup, CallSummary, Config, LegOwner, MediaTicke
 pub use steering::{Order, OrderError};
 
 use crate::{
+    admission::Admission,
     dialog::{Dialog, DialogId},
     digest::Credentials,
     flow::{Flow, Packet},
     media::{MediaCommand, MediaReply},
     message::{HeaderName, Method, Request, Response, Status},
+    mobility,
     registrar::Relocation,
     syntax::Identity,
     time::{Time, Timers, earliest},
@@ -84,6 +88,7 @@ enum Owner {
 
 pub struct B2bua {
     config: Config,
+    admission: Admission,
     rng: StdRng,
     credentials: Option<Credentials>,
     transactions: Transactions<Owner>,
@@ -107,6 +112,7 @@ impl B2bua {
         let mut rng = StdRng::from_seed(seed);
         Self {
             config,
+            admission: Admission::default(),
             transactions: Transactions::numbered_at_random(&mut rng),
             rng,
             credentials,
@@ -181,6 +187,11 @@ impl B2bua {
 
     pub fn respond(&mut self, now: Time, id: ServerId, response: Response) {
         self.transactions.respond(now, id, response);
+    }
+
+    /// For a request that starts a dialog of the program's own, with this To tag.
+    pub fn respond_as(&mut self, now: Time, id: ServerId, response: Response, tag: &str) {
+        self.transactions.respond_as(now, id, response, tag);
     }
 
     /// Answers once and keeps nothing, so that a flood takes no memory.
@@ -352,7 +363,9 @@ impl B2bua {
         let leg = self.dialog_of(&request).and_then(|(key, side)| Some(self.calls.get(&key)?.leg(side)));
         let (message, is_new_source) = (&request.message, leg.is_some_and(|leg| leg.source != request.flow.peer));
         // It may belong to a subscription that the program has made.
-        if leg.is_none() && matches!(self.config.role, Role::Device) && message.method == Method::notify() {
+        let is_notified = matches!(self.config.role, Role::Device) && message.method.as_str() == "NOTIFY";
+        let is_mobility = matches!(message.method.as_str(), "SUBSCRIBE" | "NOTIFY") && mobility::is_of_package(message);
+        if leg.is_none() && (is_notified || is_mobility) {
             return self.incoming.push_back(Incoming::Request(id, request));
         }
         let is_named = message.headers.get(HeaderName::PAssertedIdentity).is_some();
@@ -388,6 +401,7 @@ impl B2bua {
         let mut cx = Context {
             now,
             config: &self.config,
+            admission: &self.admission,
             rng: &mut self.rng,
             credentials: self.credentials.as_mut(),
             media_commands: &mut self.media_commands,
@@ -395,6 +409,7 @@ impl B2bua {
         };
         change(call, &mut cx);
         call.advance(&mut cx);
+        call.count_in(&mut self.admission);
         self.touched.iter_mut().for_each(|touched| _ = touched.insert(key));
         let actions = call.take_actions(now);
         self.journal.iter_mut().for_each(|journal| journal.note_step(now, call, &actions));

@@ -101,6 +101,7 @@ impl Call {
         if hint.is_some() && offer.version() < leg.seen_version {
             return Err(Response::refusal(Status::SERVER_ERROR, "a later description came first"));
         }
+        self.check_admission(cx, side, offer)?;
         if self.abandon_offer(side) && self.path == Path::Trying(side) {
             self.path = Path::Direct;
         }
@@ -122,6 +123,7 @@ impl Call {
         if self.is_on_device() {
             return Ok(());
         }
+        self.resume_far_side(cx, side);
         let held_since = self.leg_mut(side).held_since.take();
         if hint == Some(PathHint::WantAnchor) {
             tracing::info!(call_id = self.call_id(), "the direct path carries nothing: back to the anchor");
@@ -361,6 +363,7 @@ impl Call {
         let leg = self.leg_mut(side);
         if let Some(radio) = leg.radio.as_mut().filter(|_| !is_glare) {
             radio.announced.reserves = false;
+            radio.refusal = (status == Status::NOT_ACCEPTABLE_HERE).then(|| response.describe());
         }
         if status == Status::REQUEST_TIMEOUT {
             leg.told = None;
@@ -406,9 +409,15 @@ impl Call {
         }
         if holds {
             self.path = Path::Anchored;
+            self.await_hold(cx.now, request);
+        } else {
+            self.act(Action::HoldInPlace(request));
         }
-        if holds && self.hold_requests.len() < MAX_HOLD_REQUESTS {
-            self.hold_requests.push((request, cx.now + PATIENCE));
+    }
+
+    pub fn await_hold(&mut self, now: Time, request: ServerId) {
+        if self.hold_requests.len() < MAX_HOLD_REQUESTS {
+            self.hold_requests.push((request, now + PATIENCE));
         } else {
             self.act(Action::HoldInPlace(request));
         }
@@ -419,7 +428,9 @@ impl Call {
         if self.hold_requests.is_empty() {
             return;
         }
-        let is_safe = self.state != State::Confirmed || !Side::BOTH.iter().any(|&side| self.is_catching_up(side));
+        let is_pausing = self.sent.iter().any(|sent| matches!(sent.cause, Cause::Pause));
+        let is_safe =
+            self.state != State::Confirmed || !is_pausing && !Side::BOTH.iter().any(|&side| self.is_catching_up(side));
         for (id, _) in
             self.hold_requests.extract_if(.., |(_, deadline)| is_safe || now >= *deadline).collect::<Vec<_>>()
         {

@@ -1,6 +1,9 @@
 //! One end of an established call, for those who decide where it should be.
 
-use std::{collections::BTreeSet, net::SocketAddr};
+use std::{
+    collections::BTreeSet,
+    net::{IpAddr, SocketAddr},
+};
 
 use super::{B2bua, CallKey, LegOwner, Side, call::State};
 use crate::{
@@ -19,6 +22,8 @@ pub struct Party<'a> {
     pub dialog: DialogId,
     pub contact: &'a Uri,
     pub nat: Option<Nat>,
+    /// Where it receives its first media line.
+    pub address: Option<IpAddr>,
     /// Its own name, and that of the other end.
     pub user: &'a Uri,
     pub peer: &'a Uri,
@@ -40,6 +45,7 @@ impl B2bua {
             dialog: leg.dialog.id(),
             contact: &leg.dialog.remote_target,
             nat: leg.nat,
+            address: leg.media_host(),
             user: &leg.dialog.remote.uri,
             peer: &call.leg(side.other()).dialog.remote.uri,
             agreement: call.agreement(side)?,

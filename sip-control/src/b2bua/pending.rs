@@ -57,6 +57,8 @@ pub(super) enum Cause {
     },
     /// One of the two INVITEs with which a device fetches a call.
     Pull,
+    /// It asks the far side to buffer.
+    Pause,
     /// It keeps the far side's session timer going.
     Refresh,
     /// It asks whether a silent peer is still there.

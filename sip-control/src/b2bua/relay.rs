@@ -89,6 +89,9 @@ impl Call {
             _ if request.envelope.to.tag().is_none() => self.enter_successor(side, id, &mut request)?,
             State::Early | State::Confirmed => self.enter_dialog(side, &request)?,
         }
+        if self.takes_notice(cx, side, id, &request.message)? {
+            return Ok(());
+        }
         let (is_own_prack, body) = (self.takes_prack(side, &request.message), body?);
         if let Some(body) = &body
             && self.is_address_update(side, &request.message, &body.sdp)
@@ -393,6 +396,7 @@ impl Call {
             }
             Cause::Offer { .. } | Cause::Reserving { .. } => self.offer_failed(cx, sent.side, &response),
             Cause::Pull => self.pull_failed(response),
+            Cause::Pause => self.pause_failed(cx.now, sent.side.other()),
             Cause::Refresh => self.refresh_failed(cx.now, response.status),
             Cause::Ping => self.ping_failed(response.status),
             Cause::Obsolete { .. } | Cause::Notice => {}

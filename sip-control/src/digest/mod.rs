@@ -19,7 +19,7 @@ use crate::{
 
 /// A secret that does not show in logs.
 #[derive(Clone, PartialEq, Eq)]
-pub struct Password(String);
+pub struct Password(pub(crate) String);
 
 impl From<&str> for Password {
     fn from(text: &str) -> Self {

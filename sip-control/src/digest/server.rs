@@ -7,7 +7,7 @@ use subtle::ConstantTimeEq;
 
 use super::{Algorithm, Challenger, Fields, Proof, Users};
 use crate::{
-    message::{Header, Method, Request, Response, Status},
+    message::{Header, HeaderName, Method, Request, Response, Status},
     syntax::quote,
     time::Time,
 };
@@ -65,6 +65,10 @@ impl Authenticator {
         Self { realm, users, key: rng.random(), serial: 0, used: BTreeMap::new(), forgotten: Nonce::default() }
     }
 
+    pub fn users(&self) -> &Users {
+        &self.users
+    }
+
     /// Checks that the request comes from `user`.
     ///
     /// # Errors
@@ -82,11 +86,11 @@ impl Authenticator {
             .chain(request.headers.iter())
             .find(|header| self.is_own_answer(header));
         let Some(fields) = answer.and_then(|header| Fields::parse(header.value())) else {
-            return Err(self.challenge(now, asked_by, false));
+            return Err(self.challenge(now, request, asked_by, false));
         };
         match self.check(now, &fields, &request.method, user) {
             Ok(()) => Ok(()),
-            Err(Failure::Stale) => Err(self.challenge(now, asked_by, true)),
+            Err(Failure::Stale) => Err(self.challenge(now, request, asked_by, true)),
             Err(Failure::Wrong) => Err(Response::refusal(Status::FORBIDDEN, "wrong user or password")),
         }
     }
@@ -133,12 +137,17 @@ impl Authenticator {
         }
     }
 
-    fn challenge(&mut self, now: Time, asked_by: Challenger, stale: bool) -> Response {
+    fn challenge(&mut self, now: Time, request: &Request, asked_by: Challenger, stale: bool) -> Response {
         self.serial += 1;
         let nonce = self.encode(Nonce { issued_s: (now - Time::ZERO).as_secs(), serial: self.serial });
         let stale = if stale { ", stale=true" } else { "" };
         // MD5 comes first because many phones read only the first challenge.
-        [Algorithm::Md5, Algorithm::Sha256].into_iter().fold(Response::new(asked_by.status()), |response, algorithm| {
+        let mut algorithms = vec![Algorithm::Md5, Algorithm::Sha256];
+        // It gives up at a challenge that it does not know, even beside one that it does.
+        if request.headers.get(HeaderName::UserAgent).is_some_and(|name| name.starts_with("baresip")) {
+            algorithms.truncate(1);
+        }
+        algorithms.into_iter().fold(Response::new(asked_by.status()), |response, algorithm| {
             let (realm, algorithm) = (quote(&self.realm), algorithm.name());
             let value = format!("Digest realm={realm}, nonce=\"{nonce}\", qop=\"auth\", algorithm={algorithm}{stale}");
             response.with(asked_by.question(), value)

@@ -22,7 +22,7 @@ impl Users {
         self.0.is_empty()
     }
 
-    pub(super) fn password(&self, user: &str) -> Option<&Password> {
+    pub fn password(&self, user: &str) -> Option<&Password> {
         self.0.get(user)
     }
 }

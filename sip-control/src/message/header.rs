@@ -71,6 +71,7 @@ header_names! {
     TargetDialog "Target-Dialog",
     TrimPath "Trim-Path",
     Unsupported "Unsupported",
+    UserAgent "User-Agent",
     Warning "Warning",
     WwwAuthenticate "WWW-Authenticate",
 }

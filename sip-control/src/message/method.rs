@@ -39,6 +39,10 @@ impl Method {
         Self::Other("REFER".into())
     }
 
+    pub fn subscribe() -> Self {
+        Self::Other("SUBSCRIBE".into())
+    }
+
     pub fn notify() -> Self {
         Self::Other("NOTIFY".into())
     }

@@ -4,6 +4,7 @@ mod third_party;
 
 use std::{
     collections::{BTreeSet, HashMap},
+    net::IpAddr,
     time::Duration,
 };
 
@@ -172,6 +173,18 @@ impl Registrar {
         response.headers.extend(request.message.headers.named(HeaderName::Path).cloned());
         self.store(now, identity.user.clone(), entries, Change::Registered);
         (response, relocation)
+    }
+
+    /// Moves the device that registered from `from`, without a REGISTER.
+    pub fn relocate(&mut self, now: Time, identity: &Identity, from: IpAddr, flow: &Flow, contact: &Uri) {
+        let mut entries = self.users.get(&identity.user).cloned().unwrap_or_default();
+        let is_there = |known: &&mut Registration| {
+            known.identity == *identity && known.is_direct && known.flow.peer.host.ip() == Some(from)
+        };
+        if let Some(known) = entries.iter_mut().rfind(is_there) {
+            (known.flow, known.contact.uri) = (flow.clone(), contact.clone());
+            self.store(now, identity.user.clone(), entries, Change::Registered);
+        }
     }
 
     /// The registrations under a user name in any domain, newest first.

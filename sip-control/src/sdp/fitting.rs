@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::{Format, Line, Sdp, formats::about, lines, rewrite::around_port};
 use crate::media::Protocol;
 
+const USUAL_KBIT: [(&str, u32); 2] = [("audio", 80), ("video", 1000)];
 /// The attributes that name a payload type.
 const OF_FORMAT: [&str; 4] = ["a=rtpmap:", "a=fmtp:", "a=rtcp-fb:", "a=imageattr:"];
 
@@ -30,6 +31,26 @@ pub struct Agreement<'a> {
     pub far: &'a Sdp,
     /// For each media line.
     pub is_active: Vec<bool>,
+}
+
+/// What calls need of an access network.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Demand {
+    pub kbit: u32,
+    /// In lower case.
+    pub codecs: Vec<String>,
+}
+
+impl std::iter::Sum for Demand {
+    fn sum<I: Iterator<Item = Self>>(demands: I) -> Self {
+        demands.fold(Self::default(), |mut sum, more| {
+            sum.kbit = sum.kbit.saturating_add(more.kbit);
+            sum.codecs.extend(more.codecs);
+            sum.codecs.sort();
+            sum.codecs.dedup();
+            sum
+        })
+    }
 }
 
 /// A device in the place of the one that the far end knows.
@@ -141,9 +162,23 @@ impl Agreement<'_> {
     }
 
     /// The names of the codecs that another device must have for a media line.
-    pub fn codecs(&self, line: usize) -> Vec<String> {
+    fn codecs(&self, line: usize) -> Vec<String> {
         let codecs = self.in_use(line).into_iter().filter(|format| !format.far.is_auxiliary());
         codecs.map(|format| format.far.name).collect()
+    }
+
+    /// A media line that states no bandwidth is taken to need the usual for its kind.
+    pub fn kbit(&self) -> u32 {
+        let of_line = |line: usize| {
+            let kind = self.far.kinds_and_formats().nth(line)?.0;
+            let usual = USUAL_KBIT.into_iter().find(|(known, _)| *known == kind).map(|(_, kbit)| kbit);
+            self.near.bandwidth(line).max(self.far.bandwidth(line)).or(usual)
+        };
+        self.active().filter_map(of_line).fold(0, u32::saturating_add)
+    }
+
+    pub fn demand(&self) -> Demand {
+        Demand { kbit: self.kbit(), codecs: self.active().flat_map(|line| self.codecs(line)).collect() }
     }
 
     /// The far end's description with the media lines of `shape`, and those that are not shown disabled.

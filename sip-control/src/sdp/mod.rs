@@ -10,7 +10,7 @@ use std::net::IpAddr;
 
 pub use body::{CONTENT_TYPE, SdpBody};
 use bytes::Bytes;
-pub use fitting::{Adapter, Agreement, Guest, Unfit};
+pub use fitting::{Adapter, Agreement, Demand, Guest, Unfit};
 pub use formats::Format;
 use preconditions::Preconditions;
 pub use rewrite::{Origin, Proxying, Purpose};

@@ -1,5 +1,7 @@
 //! A capture of everything that a router sees, as Wireshark reads it.
 
+use std::collections::BTreeSet;
+
 use anyhow::{Result, ensure};
 use tempfile::TempDir;
 use testbed::{Namespace, Process};
@@ -25,8 +27,18 @@ impl Recording {
 
     /// One line for each packet that matches a display filter.
     pub fn find(&self, filter: &str) -> Result<Vec<String>> {
+        self.read(&["-Y", filter])
+    }
+
+    /// All that Wireshark has to say about those packets.
+    pub fn remarks(&self, filter: &str) -> Result<BTreeSet<String>> {
+        let lines = self.read(&["-Y", filter, "-Tfields", "-Eaggregator=|", "-e_ws.expert.message"])?;
+        Ok(lines.iter().flat_map(|line| line.split_terminator('|')).map(str::to_owned).collect())
+    }
+
+    fn read(&self, arguments: &[&str]) -> Result<Vec<String>> {
         let mut tshark = self.router.command("tshark");
-        tshark.args(["-n", "-Y", filter, "-r"]).arg(self.folder.path().join("all.pcapng"));
+        tshark.args(arguments).arg("-nr").arg(self.folder.path().join("all.pcapng"));
         let output =
             tshark.args(["ip", "udp", "tcp"].map(|protocol| format!("-o{protocol}.check_checksum:TRUE"))).output()?;
         ensure!(output.status.success(), "tshark failed: {}", String::from_utf8_lossy(&output.stderr));

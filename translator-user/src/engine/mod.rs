@@ -118,7 +118,8 @@ impl Engine {
         if !(1..=MAX_INTERFACES as usize).contains(&config.interfaces.len()) {
             return Err(Error::Config(format!("give from 1 to {MAX_INTERFACES} interfaces")));
         }
-        config.interfaces.iter().try_for_each(|name| preflight::interface(&network, name).map(drop))?;
+        let mut lasting = config.interfaces.iter().filter(|name| *name != crate::TUNNEL_INTERFACE);
+        lasting.try_for_each(|name| preflight::interface(&network, name).map(drop))?;
         // RTP wants even ports.
         let first_port = u32::from(*config.ports.start()).max(1).next_multiple_of(2);
         let slots_per_lane = (u32::from(*config.ports.end()) + 1).saturating_sub(first_port) / PORTS_PER_SLOT;

@@ -3,6 +3,7 @@
 mod choice;
 mod exchange;
 mod standby;
+mod switching;
 
 use std::{collections::VecDeque, net::IpAddr, time::Duration};
 
@@ -18,6 +19,7 @@ use sip_control::{
     syntax::Uri,
     time::{Time, earliest},
 };
+pub use switching::Arrival;
 
 use crate::{CommandError, Config, Outcome, Output, Ticket, registration::Registration};
 
@@ -55,6 +57,11 @@ enum Phase {
         until: Time,
         target: Option<String>,
         radio_busy: bool,
+    },
+    /// As `Away`, but it ends only as it is told.
+    Switching {
+        until: Time,
+        arrival: Option<Arrival>,
     },
     Registering {
         link: Link,
@@ -153,7 +160,7 @@ impl Manager {
 
     pub fn poll_timeout(&self) -> Option<Time> {
         let of_phase = match self.phase {
-            Phase::Announcing { until, .. } | Phase::Away { until, .. } => Some(until),
+            Phase::Announcing { until, .. } | Phase::Away { until, .. } | Phase::Switching { until, .. } => Some(until),
             Phase::Registering { since, .. } => Some(since + REGISTER_PATIENCE),
             Phase::Idle | Phase::Updating { .. } if self.current.is_none() => None,
             Phase::Idle | Phase::Updating { .. } => earliest([self.refresh_at, self.keep_alive_at, self.rejoin_at]),
@@ -165,6 +172,9 @@ impl Manager {
     pub fn set_links(&mut self, now: Time, b2bua: &mut B2bua, links: Vec<Link>) {
         let has_lost_link = self.choice.links.iter().any(|known| !links.contains(known));
         let has_new_link = self.choice.set_links(links);
+        if matches!(self.phase, Phase::Switching { .. }) {
+            return;
+        }
         if let Some(lost) = self.current.take_if(|current| !self.choice.links.contains(current)) {
             tracing::info!("{} is gone", lost.name);
             b2bua.suspend(now);
@@ -217,6 +227,9 @@ impl Manager {
         self.check_command(Some(&interface))?;
         if !self.choice.can_use(&interface) {
             return Err(CommandError::LinkDown(interface));
+        }
+        if matches!(self.phase, Phase::Switching { .. }) {
+            return Err(CommandError::Busy);
         }
         if matches!(self.phase, Phase::Announcing { .. } | Phase::Away { .. }) {
             self.come_back();
@@ -278,8 +291,15 @@ impl Manager {
     pub fn advance(&mut self, now: Time, b2bua: &mut B2bua) {
         self.choice.handle_timeout(now);
         self.check_deadline(now);
+        self.watch_for_arrival(now, b2bua);
+        if matches!(self.phase, Phase::Updating { .. })
+            && let Some(cause) = b2bua.take_refusal()
+            && let Some(link) = self.current.clone()
+        {
+            self.note_refusal(now, &link, cause);
+        }
         let heading = match &self.phase {
-            Phase::Announcing { .. } | Phase::Away { .. } => return,
+            Phase::Announcing { .. } | Phase::Away { .. } | Phase::Switching { .. } => return,
             Phase::Registering { link, .. } => Some(link),
             Phase::Idle | Phase::Updating { .. } => {
                 self.current.as_ref().filter(|_| self.rejoin_at.is_none_or(|at| at > now))

@@ -6,6 +6,11 @@ use super::{MAX_WAITING, Manager, Phase, Purpose};
 use crate::{CommandError, Outcome, Output, Ticket};
 
 impl Manager {
+    /// Registered, and with nothing under way.
+    pub fn is_at_rest(&self) -> bool {
+        self.is_registered && self.is_idle() && self.current.is_some()
+    }
+
     pub fn register(&mut self, now: Time, ticket: Ticket) -> Result<(), CommandError> {
         if self.registering.len() >= MAX_WAITING {
             return Err(CommandError::Busy);

@@ -1,0 +1,196 @@
+//! Connects the router to raw sockets, the host's routing and the clock.
+
+use std::{
+    io,
+    net::{IpAddr, Ipv6Addr, SocketAddr, SocketAddrV6},
+    os::fd::AsRawFd,
+};
+
+use sip_control::time::Clock;
+use tokio::{
+    io::{Interest, unix::AsyncFd},
+    sync::watch,
+    task::JoinSet,
+};
+use translator_user::{
+    control,
+    host::Network,
+    kernel::Tap,
+    monitoring::{self, Reading},
+    preflight,
+    privileges::{self, CapabilitySet},
+};
+
+use crate::{
+    Config, Counts, Effect, Router,
+    host::{End, Host, Route, Tunnel},
+    message::Carrier,
+    socket::RawSocket,
+};
+
+const ETHERNET_LEN: usize = 14;
+const TAP_QUEUE_LEN: u32 = 65_536;
+/// Frames read in one go, so that messages get their turn.
+const READ_BATCH: usize = 256;
+const METRIC: u32 = 1;
+
+pub struct DaemonConfig {
+    pub router: Config,
+    /// The access link.
+    pub interface: String,
+    pub metrics: Option<SocketAddr>,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error(transparent)]
+    Host(#[from] translator_user::Error),
+    #[error(
+        "{interface} does not have {address}; give --address as the router has it there, with a prefix of 64 bits or fewer"
+    )]
+    NoAddress { interface: String, address: Ipv6Addr },
+    #[error("this host does not forward IPv6; set net.ipv6.conf.all.forwarding=1")]
+    NoForwarding,
+    #[error("cannot open its sockets and links: {0}; it needs root, or CAP_NET_ADMIN and CAP_NET_RAW")]
+    Start(#[from] io::Error),
+}
+
+/// Carries out effects.
+struct Machine {
+    host: Host,
+    ifindex: u32,
+    address: Ipv6Addr,
+    tap: Tap,
+    icmp: RawSocket,
+    mobility: RawSocket,
+    packets: RawSocket,
+}
+
+impl Machine {
+    async fn new(config: &DaemonConfig) -> Result<Self, Error> {
+        let (network, interface, address) = (Network::read().await?, &config.interface, config.router.address);
+        let link = preflight::interface(&network, interface)?;
+        if !link.addresses.contains(&address.addr().into()) || address.prefix_len() > 64 {
+            return Err(Error::NoAddress { interface: interface.clone(), address: address.addr() });
+        }
+        if std::fs::read_to_string("/proc/sys/net/ipv6/conf/all/forwarding")?.trim() == "0" {
+            return Err(Error::NoForwarding);
+        }
+        let machine = Self {
+            icmp: RawSocket::open(Carrier::Icmp, Ipv6Addr::UNSPECIFIED, Some(interface))?,
+            mobility: RawSocket::open(Carrier::Mobility, address.addr(), None)?,
+            packets: RawSocket::for_packets(interface)?,
+            host: Host::connect()?,
+            ifindex: link.index,
+            address: address.addr(),
+            tap: Tap::create()?,
+        };
+        machine.host.raise_tap(machine.tap.ifindex, TAP_QUEUE_LEN).await?;
+        // A run that was killed has left its tunnels.
+        for stale in network.links.iter().filter(|link| link.name.starts_with(&machine.tunnel_prefix())) {
+            machine.host.remove_link(&stale.name).await?;
+        }
+        Ok(machine)
+    }
+
+    /// One host may run a router for each of several links.
+    fn tunnel_prefix(&self) -> String {
+        format!("trim{:04x}-", self.ifindex as u16)
+    }
+
+    async fn carry_out(&self, effect: &Effect) -> io::Result<()> {
+        let name = |id: u32| format!("{}{id:06x}", self.tunnel_prefix());
+        let to_tap = |address: Ipv6Addr| Route {
+            destination: IpAddr::from(address).into(),
+            gateway: None,
+            ifindex: self.tap.ifindex,
+            metric: METRIC,
+        };
+        match *effect {
+            Effect::Send(Carrier::Icmp, to, ref bytes) => self.icmp.send(to, bytes).await,
+            Effect::Send(Carrier::Mobility, to, ref bytes) => self.mobility.send(to, bytes).await,
+            Effect::OpenTunnel { id, address, device } => {
+                let tunnel =
+                    Tunnel { name: &name(id), id, end: End::Router, local: self.address, remote: device, over: None };
+                let ifindex = self.host.open_tunnel(&tunnel).await?;
+                self.host.set_route(Route::through_tunnel(IpAddr::from(address).into(), ifindex, METRIC)).await
+            }
+            Effect::Divert(address) => self.host.set_route(to_tap(address)).await,
+            Effect::Meet(arrival) => self.host.meet(self.ifindex, arrival.address.into(), arrival.mac).await,
+            Effect::Deliver(address, ref packet) => {
+                self.packets.send(SocketAddrV6::new(address, 0, 0, 0), packet).await
+            }
+            Effect::EndDiversion(address) => self.host.remove_route(to_tap(address)).await,
+            Effect::CloseTunnel(id) => self.host.remove_link(&name(id)).await,
+        }
+    }
+
+    async fn follow(&self, router: &mut Router, clock: Clock) {
+        let mut has_failed = false;
+        while let Some(effect) = router.poll_effect() {
+            // The device must not be told of what has not been done.
+            if std::mem::take(&mut has_failed) && matches!(effect, Effect::Send(..)) {
+                continue;
+            }
+            match (self.carry_out(&effect).await, effect) {
+                (Ok(()), _) => {}
+                (Err(_), Effect::Deliver(..)) => router.counts.lost += 1,
+                (Err(error), Effect::OpenTunnel { address, .. } | Effect::Divert(address)) => {
+                    tracing::warn!(%address, "cannot route a device's packets: {error}");
+                    router.forget(clock.now(), address);
+                    has_failed = true;
+                }
+                (Err(error), _) => tracing::debug!("{error}"),
+            }
+        }
+    }
+}
+
+fn reading((counts, visitors, buffered): (Counts, usize, usize)) -> Reading {
+    Reading::default()
+        .gauge("router_visitors", "Devices that have a tunnel", visitors)
+        .gauge("router_buffered_bytes", "Packets that are being held", buffered)
+        .counter("router_arrivals", "Devices that have announced themselves", counts.arrivals)
+        .counter("router_refusals", "Requests with a wrong seal, or beyond a limit", counts.refusals)
+        .counter("router_lost_packets", "Packets that were held in vain, or found no room", counts.lost)
+}
+
+/// Runs the router until `stop`, and then closes its tunnels.
+///
+/// # Errors
+///
+/// When the host lacks a privilege, the interface or the address.
+pub async fn run(config: DaemonConfig, stop: impl Future<Output = ()>) -> Result<(), Error> {
+    let (machine, (state, watched), mut tasks) =
+        (Machine::new(&config).await?, watch::channel(Default::default()), JoinSet::new());
+    if let Some(address) = config.metrics {
+        let pages = monitoring::router(move || std::future::ready(Some(reading(*watched.borrow()))));
+        tasks.spawn(monitoring::serve_pages(control::listen(address).await?, pages));
+    }
+    // SAFETY: `machine` keeps the descriptor open, and is dropped after `tap`.
+    let tap = unsafe { AsyncFd::register_with_interest(machine.tap.as_raw_fd(), Interest::READABLE) }
+        .map_err(io::Error::from)?;
+    privileges::keep_only(CapabilitySet::NET_ADMIN);
+    tracing::info!("ready: {} on {}", config.router.address, config.interface);
+    let (clock, mut router, mut stop) = (Clock::since_epoch(), Router::new(config.router), std::pin::pin!(stop));
+    let mut buffer = vec![0; ETHERNET_LEN + (1 << 16)];
+    loop {
+        tokio::select! {
+            (from, bytes) = machine.icmp.receive() => router.handle_message(clock.now(), Carrier::Icmp, from, &bytes),
+            (from, bytes) = machine.mobility.receive() => router.handle_message(clock.now(), Carrier::Mobility, from, &bytes),
+            Ok(mut ready) = tap.readable() => {
+                let mut take = |frame: &[u8]| router.handle_packet(clock.now(), frame.get(ETHERNET_LEN..).unwrap_or_default());
+                if (0..READ_BATCH).any(|_| machine.tap.read(&mut buffer).map(&mut take).is_none()) {
+                    ready.clear_ready();
+                }
+            }
+            () = clock.sleep_until(router.poll_timeout()) => router.handle_timeout(clock.now()),
+            () = &mut stop => break,
+        }
+        machine.follow(&mut router, clock).await;
+        state.send_replace((router.counts, router.visitor_count(), router.buffered_bytes()));
+    }
+    router.forget_all(clock.now());
+    machine.follow(&mut router, clock).await;
+    Ok(())
+}

@@ -1,0 +1,13 @@
+//! Fast session handover: a device takes its next address, and moves its calls there through a tunnel, before its
+//! radio switches. The next router buffers during the switch.
+//!
+//! [`Router`] is that router, on virtual time and without I/O. [`message`], [`socket`] and [`host`] serve the device too.
+
+mod daemon;
+pub mod host;
+pub mod message;
+mod router;
+pub mod socket;
+
+pub use daemon::{DaemonConfig, Error, run};
+pub use router::{BadNeighbour, Config, Counts, Effect, Neighbour, Router};

@@ -1,0 +1,147 @@
+//! The file of access networks, roaming agreements and users' preferences.
+
+use std::{
+    collections::HashMap,
+    net::{IpAddr, SocketAddr},
+    str::FromStr,
+};
+
+use ipnet::IpNet;
+use serde::Deserialize;
+use sip_control::{admission::Policy, mih::MAX_TEXT_LEN, mobility::Mac, seal::Key};
+
+const MAX_NETWORKS: usize = 4096;
+const SHORTEST_SECRET: usize = 16;
+
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct AccessNetworks {
+    #[serde(rename = "network")]
+    pub(crate) networks: Vec<Network>,
+    #[serde(rename = "agreement")]
+    pub(crate) agreements: Vec<Agreement>,
+    /// By user name: names or types of networks, the preferred one first.
+    preferences: HashMap<String, Vec<String>>,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
+pub(crate) struct Network {
+    pub name: String,
+    #[serde(rename = "type")]
+    kind: Option<String>,
+    pub prefix: IpNet,
+    #[serde(default)]
+    pub access_points: Vec<Mac>,
+    kbit: Option<u32>,
+    #[serde(default)]
+    codecs: Vec<String>,
+    /// The agreement with the AS that serves it. With none, this one does.
+    pub agreement: Option<String>,
+    /// The addresses that arriving devices get, and their way out.
+    pub pool: Option<IpNet>,
+    pub gateway: Option<IpAddr>,
+    /// A P-CSCF that devices must use there.
+    pub proxy: Option<SocketAddr>,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Agreement {
+    /// Both ASs know it by this.
+    pub name: String,
+    /// The other one's `--mih`.
+    pub address: SocketAddr,
+    #[serde(rename = "secret", deserialize_with = "key")]
+    pub key: Key,
+}
+
+fn key<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<Key, D::Error> {
+    let secret = String::deserialize(deserializer).ok().filter(|secret| secret.len() >= SHORTEST_SECRET);
+    let too_short = || serde::de::Error::custom("a secret is a text of at least 16 characters");
+    secret.map(|secret| Key::of(&secret.as_str().into())).ok_or_else(too_short)
+}
+
+/// It never quotes a line, which may hold a secret.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub enum BadNetworks {
+    #[error("line {0}: {1}")]
+    Syntax(usize, String),
+    #[error("network {0:?}: {1}")]
+    Network(String, &'static str),
+    #[error("agreement {0:?}: its name must stand once, and have 1 to {MAX_TEXT_LEN} bytes")]
+    Agreement(String),
+    #[error("there may be at most {MAX_NETWORKS} networks")]
+    TooMany,
+}
+
+impl FromStr for AccessNetworks {
+    type Err = BadNetworks;
+
+    fn from_str(text: &str) -> Result<Self, BadNetworks> {
+        let all: Self = toml::from_str(text).map_err(|error| {
+            let line = error.span().map_or(1, |span| text.bytes().take(span.start).filter(|c| *c == b'\n').count() + 1);
+            BadNetworks::Syntax(line, error.message().replace('\n', "; "))
+        })?;
+        if all.networks.len() > MAX_NETWORKS {
+            return Err(BadNetworks::TooMany);
+        }
+        for (at, Agreement { name, .. }) in all.agreements.iter().enumerate() {
+            if !(1..=MAX_TEXT_LEN).contains(&name.len()) || all.agreement(name) != Some(at) {
+                return Err(BadNetworks::Agreement(name.clone()));
+            }
+        }
+        for (at, network) in all.networks.iter().enumerate() {
+            all.fault_of(network, &all.networks[..at])
+                .map_or(Ok(()), |fault| Err(BadNetworks::Network(network.name.clone(), fault)))?;
+        }
+        Ok(all)
+    }
+}
+
+impl AccessNetworks {
+    fn fault_of(&self, network: &Network, earlier: &[Network]) -> Option<&'static str> {
+        let Network { prefix, pool, gateway, agreement, .. } = network;
+        let overlaps = |other: &Network| other.prefix.contains(prefix) || prefix.contains(&other.prefix);
+        let shares_point =
+            |other: &Network| other.access_points.iter().any(|point| network.access_points.contains(point));
+        let faults = [
+            (earlier.iter().any(|other| other.name == network.name), "its name stands twice"),
+            (earlier.iter().any(overlaps), "its prefix overlaps another's"),
+            (earlier.iter().any(shares_point), "one of its access points is another network's too"),
+            (agreement.as_ref().is_some_and(|name| self.agreement(name).is_none()), "it names no [[agreement]]"),
+            (
+                agreement.is_some() && (pool.is_some() || network.proxy.is_some()),
+                "pool and proxy are for the AS that serves it",
+            ),
+            (pool.is_some() != gateway.is_some(), "pool and gateway go together"),
+            (pool.is_some_and(|pool| !prefix.contains(&pool)), "its pool must lie in its prefix"),
+            (
+                gateway.is_some_and(|gateway| gateway.is_ipv4() != prefix.addr().is_ipv4()),
+                "its gateway is of the other family",
+            ),
+        ];
+        faults.into_iter().find(|(holds, _)| *holds).map(|(_, fault)| fault)
+    }
+
+    pub(crate) fn agreement(&self, name: &str) -> Option<usize> {
+        self.agreements.iter().position(|agreement| agreement.name == name)
+    }
+
+    /// The network of an access point, if a context can be transferred there.
+    pub(crate) fn at(&self, point: Mac) -> Option<&Network> {
+        let has_it = |network: &&Network| network.access_points.contains(&point);
+        self.networks.iter().find(has_it).filter(|network| network.agreement.is_some() || network.pool.is_some())
+    }
+
+    /// The lower, the better.
+    pub(crate) fn rank(&self, user: &str, network: &Network) -> usize {
+        let is_meant = |word: &String| *word == network.name || Some(word) == network.kind.as_ref();
+        self.preferences.get(user).and_then(|words| words.iter().position(is_meant)).unwrap_or(usize::MAX)
+    }
+
+    pub(crate) fn policies(&self) -> impl Iterator<Item = Policy> {
+        let networks = self.networks.iter().cloned();
+        networks.map(|Network { name, prefix, kbit, codecs, .. }| Policy { name, prefix, kbit, codecs })
+    }
+}

@@ -1,0 +1,36 @@
+//! Runs the user's programs, with no shell and none of our secrets.
+
+use std::{path::Path, process::Stdio, time::Duration};
+
+use tokio::{io::AsyncReadExt, process::Command};
+
+const PATIENCE: Duration = Duration::from_secs(20);
+const MAX_OUTPUT_LEN: u64 = 65_536;
+
+async fn finish(program: &Path, arguments: &[&str], output: Stdio) -> Result<String, String> {
+    let mut command = Command::new(program);
+    command.env_remove("TRIM_PASSWORD").env_remove("TRIM_TOKEN").env_remove("TRIM_CONTEXT_TOKEN");
+    let work = async {
+        let (mut child, mut printed) =
+            (command.args(arguments).stdout(output).kill_on_drop(true).spawn()?, String::new());
+        if let Some(output) = child.stdout.take() {
+            output.take(MAX_OUTPUT_LEN).read_to_string(&mut printed).await?;
+        }
+        child.wait().await.map(|status| (status, printed))
+    };
+    match tokio::time::timeout(PATIENCE, work).await {
+        Ok(Ok((status, printed))) if status.success() => Ok(printed),
+        Ok(Ok((status, _))) => Err(format!("{}: {status}", program.display())),
+        Ok(Err(error)) => Err(format!("{}: {error}", program.display())),
+        Err(_) => Err(format!("{} took longer than {PATIENCE:?}", program.display())),
+    }
+}
+
+pub async fn run(program: &Path, arguments: &[&str]) -> Result<(), String> {
+    finish(program, arguments, Stdio::inherit()).await.map(drop)
+}
+
+/// Returns what it printed.
+pub async fn read(program: &Path, arguments: &[&str]) -> Result<String, String> {
+    finish(program, arguments, Stdio::piped()).await
+}

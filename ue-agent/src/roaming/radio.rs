@@ -1,0 +1,52 @@
+//! What roaming needs of a radio, and a program that does it for a modem.
+
+use std::{io, path::PathBuf, time::Duration};
+
+use sip_control::mobility::Mac;
+
+use crate::hook;
+
+/// Signal strengths, in dBm.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Survey {
+    pub current: (Mac, f32),
+    pub others: Vec<(Mac, f32)>,
+}
+
+pub trait Radio: Send {
+    /// Between two surveys.
+    const PERIOD: Duration;
+
+    /// `None` while it is not attached. Looking for `others` may cost air time.
+    fn survey(&mut self, others: bool) -> impl Future<Output = io::Result<Option<Survey>>> + Send;
+
+    /// Returns when the link there is up.
+    fn switch(&mut self, to: Mac) -> impl Future<Output = io::Result<()>> + Send;
+}
+
+/// It is run as `PROGRAM INTERFACE survey`, and prints an id and a strength on each line, its own first; and as
+/// `PROGRAM INTERFACE switch ID`.
+pub struct Hook {
+    pub program: PathBuf,
+    pub interface: String,
+}
+
+impl Radio for Hook {
+    const PERIOD: Duration = Duration::from_millis(500);
+
+    async fn survey(&mut self, _others: bool) -> io::Result<Option<Survey>> {
+        let printed = hook::read(&self.program, &[&self.interface, "survey"]).await.map_err(io::Error::other)?;
+        let reading = |line: &str| {
+            let (id, strength) = line.trim().split_once(char::is_whitespace)?;
+            Some((id.parse().ok()?, strength.trim().parse().ok().filter(|dbm: &f32| dbm.is_finite())?))
+        };
+        let unreadable = || io::Error::other("each line must be an id and a strength, such as 02:00:5e:00:53:01 -70");
+        let lines = printed.lines().filter(|line| !line.trim().is_empty());
+        let readings: Vec<(Mac, f32)> = lines.map(reading).collect::<Option<_>>().ok_or_else(unreadable)?;
+        Ok(readings.split_first().map(|(current, others)| Survey { current: *current, others: others.to_vec() }))
+    }
+
+    async fn switch(&mut self, to: Mac) -> io::Result<()> {
+        hook::run(&self.program, &[&self.interface, "switch", &to.to_string()]).await.map_err(io::Error::other)
+    }
+}
