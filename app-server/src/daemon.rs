@@ -34,6 +34,7 @@ use crate::{
     node::{Keeper, Node},
     pool::Pool,
     record_file::RecordFile,
+    writer::Writer,
 };
 
 const STORE: &str = "as";
@@ -132,7 +133,7 @@ async fn keeper(storage: Storage, server: &mut Server, pool: &Pool, clock: Clock
             server.restore(clock.now(), &store)?;
             let (calls, registrations) = (server.b2bua.call_count(), server.registrar.iter().count());
             tracing::info!("going on with {calls} calls and {registrations} registrations from {}", folder.display());
-            Keeper::File(Box::new(store))
+            Keeper::File(Box::new(Writer::new(store)))
         }
         Storage::Redis(redis) => {
             let witnesses = pool.handles().into_iter().map(|(_, handle)| handle).collect();
@@ -200,7 +201,7 @@ async fn serve(mut node: Node, mut asked: mpsc::Receiver<Query>, stop: impl Futu
         tokio::select! {
             event = node.sockets.next() => node.handle_socket(event),
             Some(report) = node.pool.reports.recv() => node.handle_pool(report),
-            Some(report) = node.keeper.next_report() => node.handle_cluster(report),
+            Some(report) = node.keeper.next_report() => node.handle_keeper(report),
             () = clock.sleep_until(deadline) => {
                 next_tick = clock.now().rounded_up(TICK);
                 node.handle_timeout();
@@ -217,12 +218,12 @@ async fn serve(mut node: Node, mut asked: mpsc::Receiver<Query>, stop: impl Futu
         }
         is_behind = (1..BATCH).all(|_| {
             let (report, event) = (node.pool.reports.try_recv().ok(), node.sockets.next().now_or_never());
-            let (query, of_cluster) = (asked.try_recv().ok(), node.keeper.next_report().now_or_never().flatten());
+            let (query, of_keeper) = (asked.try_recv().ok(), node.keeper.next_report().now_or_never().flatten());
             let datagram = node.mih.next().now_or_never();
             let has_input =
-                datagram.is_some() || report.is_some() || event.is_some() || query.is_some() || of_cluster.is_some();
+                datagram.is_some() || report.is_some() || event.is_some() || query.is_some() || of_keeper.is_some();
             report.into_iter().for_each(|report| node.handle_pool(report));
-            of_cluster.into_iter().for_each(|report| node.handle_cluster(report));
+            of_keeper.into_iter().for_each(|report| node.handle_keeper(report));
             event.into_iter().for_each(|event| node.handle_socket(event));
             datagram.inspect(|(from, bytes)| node.server.handle_mih(clock.now(), *from, bytes));
             query.into_iter().for_each(|query| query(&mut node));

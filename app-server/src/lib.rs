@@ -16,6 +16,7 @@ mod saving;
 mod server;
 mod throttle;
 mod transfers;
+mod writer;
 
 pub use cluster::{BadRedisAddress, RedisAddress};
 pub use daemon::{DaemonConfig, Error, Storage, reset, run};

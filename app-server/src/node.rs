@@ -4,10 +4,10 @@ use std::time::Duration;
 
 use sip_control::{
     b2bua::Happening,
+    flow::Packet,
     time::{Clock, Time, earliest},
     transport::{Event, Sockets},
 };
-use state_store::Store;
 
 use crate::{
     Server,
@@ -15,6 +15,7 @@ use crate::{
     ledger::Ledger,
     mih_socket::MihSocket,
     pool::{self, Pool},
+    writer::Writer,
 };
 
 /// Longer than the journal puts anything off.
@@ -22,14 +23,24 @@ const LAST_CALL: Duration = Duration::from_secs(60);
 
 pub(crate) enum Keeper {
     Memory,
-    File(Box<Store>),
+    File(Box<Writer>),
     Redis(Box<Cluster>),
+}
+
+pub(crate) enum Kept {
+    /// What these packets tell is in the file.
+    Written(Vec<Packet>),
+    Cluster(cluster::Report),
 }
 
 impl Keeper {
     /// Cancel safe.
-    pub async fn next_report(&mut self) -> Option<cluster::Report> {
-        if let Self::Redis(cluster) = self { cluster.reports.recv().await } else { std::future::pending().await }
+    pub async fn next_report(&mut self) -> Option<Kept> {
+        match self {
+            Self::Memory => std::future::pending().await,
+            Self::File(writer) => Some(Kept::Written(writer.written().await)),
+            Self::Redis(cluster) => cluster.reports.recv().await.map(Kept::Cluster),
+        }
     }
 
     pub fn cluster(&self) -> Option<&Cluster> {
@@ -39,7 +50,7 @@ impl Keeper {
     pub fn fault(&self) -> Option<&str> {
         match self {
             Self::Memory => None,
-            Self::File(store) => store.fault(),
+            Self::File(writer) => writer.fault.as_deref(),
             Self::Redis(cluster) => cluster.fault.as_deref(),
         }
     }
@@ -99,13 +110,17 @@ impl Node {
         self.pool.handle_report(self.clock.now(), report, &mut self.server.b2bua);
     }
 
-    pub fn handle_cluster(&mut self, report: cluster::Report) {
-        if let Keeper::Redis(cluster) = &mut self.keeper {
-            let packets = cluster.handle_report(self.clock.now(), report, &mut self.server);
-            // SIP repeats what is dropped here.
-            if self.may_act() {
-                packets.into_iter().for_each(|packet| self.sockets.send(packet));
+    pub fn handle_keeper(&mut self, report: Kept) {
+        let packets = match (report, &mut self.keeper) {
+            (Kept::Written(packets), _) => packets,
+            (Kept::Cluster(report), Keeper::Redis(cluster)) => {
+                cluster.handle_report(self.clock.now(), report, &mut self.server)
             }
+            (Kept::Cluster(_), _) => return,
+        };
+        // SIP repeats what is dropped here.
+        if self.may_act() {
+            packets.into_iter().for_each(|packet| self.sockets.send(packet));
         }
     }
 
@@ -128,9 +143,11 @@ impl Node {
         self.ledger.file.iter_mut().for_each(|file| file.write(now));
         match &mut self.keeper {
             Keeper::Memory => {}
-            Keeper::File(store) => {
-                self.server.take_changes(horizon, |kind, name, record| store.put(kind, name, record));
-                store.commit();
+            Keeper::File(writer) => {
+                writer.write(horizon, &mut self.server);
+                if writer.is_busy() {
+                    return;
+                }
             }
             Keeper::Redis(cluster) => {
                 cluster.flush(now, horizon, &mut self.server).into_iter().for_each(|packet| self.sockets.send(packet));
@@ -147,13 +164,13 @@ impl Node {
         loop {
             self.flush(true);
             match &self.keeper {
-                Keeper::File(_) if self.server.b2bua.has_changes() => {}
-                Keeper::Redis(cluster) if cluster.has_more_to_write(&self.server) && self.may_act() => {
-                    let Some(report) = self.keeper.next_report().await else { break };
-                    self.handle_cluster(report);
-                }
+                Keeper::File(writer) if writer.is_busy() => {}
+                Keeper::File(_) if self.server.b2bua.has_changes() => continue,
+                Keeper::Redis(cluster) if cluster.has_more_to_write(&self.server) && self.may_act() => {}
                 _ => break,
             }
+            let Some(report) = self.keeper.next_report().await else { break };
+            self.handle_keeper(report);
         }
         if let Keeper::Redis(cluster) = self.keeper {
             cluster.leave().await;

@@ -104,6 +104,8 @@ impl Store {
         database
             .execute_batch("PRAGMA locking_mode = EXCLUSIVE; PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL;")
             .map_err(fault)?;
+        // The same pages change again and again, so a longer log makes for less copying.
+        database.execute_batch("PRAGMA wal_autocheckpoint = 4000; PRAGMA cache_size = -6000;").map_err(fault)?;
         match database.pragma_query_value(None, "user_version", |row| row.get::<_, u32>(0)).map_err(fault)? {
             0 => database
                 .execute_batch(&format!(

@@ -66,7 +66,7 @@ pub fn memory(bench: &Bench) -> Result<()> {
     // A transaction outlives its call by 32 s, so the first wave only brings the AS to its steady state.
     let exchange = Exchange::new(Stack::Trim, false)?;
     let mut rows = Vec::new();
-    for wave in 1..=4 {
+    for wave in 1..=8 {
         exchange.dial(100_000, 2500, SHORT)?.succeed()?;
         let samples = vec![exchange.home()?.server.memory()? as f64 / 1e6];
         rows.push(Row { name: format!("trim's AS after {wave}00,000 calls"), samples });

@@ -136,6 +136,7 @@ impl Dialling {
             line.and_then(|line| line.split_whitespace().last()).with_context(|| format!("SIPp said: {output}"))?;
         let failures = self.calls - total.parse::<u32>()?;
         if failures > 0 {
+            // Its table of messages shows at which one they failed.
             output
                 .lines()
                 .filter(|line| line.contains("--->") || line.contains("<---"))

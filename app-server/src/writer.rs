@@ -1,0 +1,59 @@
+//! The embedded store. A large commit runs on another thread, and the AS reads on meanwhile.
+
+use sip_control::{flow::Packet, time::Time};
+use state_store::Store;
+use tokio::task::{JoinHandle, spawn_blocking};
+
+use crate::Server;
+
+/// Fewer records are written sooner than another thread wakes.
+const LARGE: usize = 8;
+
+pub(crate) struct Writer {
+    /// `None` while the other thread has it.
+    store: Option<Store>,
+    /// With the packets that tell of those changes.
+    commit: Option<(JoinHandle<Store>, Vec<Packet>)>,
+    pub fault: Option<String>,
+}
+
+impl Writer {
+    pub fn new(store: Store) -> Self {
+        Self { store: Some(store), commit: None, fault: None }
+    }
+
+    pub fn is_busy(&self) -> bool {
+        self.commit.is_some()
+    }
+
+    /// Stores what is due by `horizon`. While it is busy after this, the server's packets must wait.
+    pub fn write(&mut self, horizon: Time, server: &mut Server) {
+        let (Some(mut store), mut count) = (self.store.take(), 0) else { return };
+        server.take_changes(horizon, |kind, name, record| {
+            store.put(kind, name, record);
+            count += 1;
+        });
+        let commit = move || {
+            store.commit();
+            store
+        };
+        if count < LARGE {
+            self.take_back(commit());
+        } else {
+            self.commit = Some((spawn_blocking(commit), std::iter::from_fn(|| server.poll_transmit()).collect()));
+        }
+    }
+
+    /// Waits for a commit on the other thread, and returns the packets that may now leave. Cancel safe.
+    pub async fn written(&mut self) -> Vec<Packet> {
+        let Some((task, _)) = &mut self.commit else { return std::future::pending().await };
+        let store = task.await.unwrap_or_else(|failure| std::panic::resume_unwind(failure.into_panic()));
+        self.take_back(store);
+        self.commit.take().map(|(_, packets)| packets).unwrap_or_default()
+    }
+
+    fn take_back(&mut self, store: Store) {
+        self.fault = store.fault().map(str::to_owned);
+        self.store = Some(store);
+    }
+}
