@@ -9,13 +9,14 @@ use sip_control::b2bua::CallRecord;
 use testbed::{
     Distances, Process, TwoHomes,
     call::Call,
+    capture::Capture,
     phone::{audio, description},
     wait_for, wait_until,
 };
 use translator_user::Attach;
 use ue_agent::ProgramSession;
 
-use crate::{Basic, LOAD, call_between, carries, share_machine, support::relay::pass, trim, world};
+use crate::{Basic, LOAD, call_between, carries, own_machine, share_machine, support::relay::pass, trim, world};
 
 /// Media must flow while they are dead.
 fn crash(call: &Call, daemons: &mut [&mut Process]) -> Result<()> {
@@ -221,4 +222,36 @@ fn no_port_leaks_when_either_side_forgets_its_calls() -> Result<()> {
     call.wait_for(u64::from(LOAD.packets) * 6)?;
     assert!(call.finish()?.is_complete());
     wait_until("the leases to run out", || Ok(setup.home.stats()?.bindings == 0))
+}
+
+/// So many at once are written on the AS's second thread.
+#[test]
+fn a_burst_of_calls_is_stored_before_its_callers_hear_of_it() -> Result<()> {
+    const CALLS: usize = 100;
+    let _machine = own_machine();
+    let (world, folder) = (world(Attach::Auto)?, tempfile::tempdir()?);
+    let (caller, callee) = (world.host()?, world.host()?);
+    let flags = format!(
+        "--trust {} --next-hop sip:{} --state-dir {}",
+        caller.port.ipv4,
+        callee.port.ipv4,
+        folder.path().display()
+    );
+    let mut home = world.home(world.host()?, &flags, "")?;
+    let _answering = callee.namespace.spawn(&format!("sipp -sn uas -nostdin -p 5060 -i {}", callee.port.ipv4))?;
+    wait_until("SIPp to listen", || callee.namespace.is_listening(5060))?;
+    let (capture, load) = (Capture::start(&caller.port)?, format!("-m {CALLS} -l {CALLS} -r 10000 -d 30000 -nr"));
+    let _dialling =
+        caller.namespace.spawn(&format!("sipp -sn uac -nostdin -i {} {load} {}", caller.port.ipv4, home.sip))?;
+    wait_until("the INVITEs and some ACKs", || {
+        let counters = caller.namespace.enter(|| Ok(std::fs::read_to_string("/proc/thread-self/net/snmp")?))?;
+        let sent =
+            counters.lines().find_map(|line| line.strip_prefix("Udp: ")?.split(' ').nth(3)?.parse::<usize>().ok());
+        Ok(sent > Some(CALLS + 10))
+    })?;
+    home.server.kill()?;
+    let answered = capture.finish().iter().filter(|packet| packet.head.starts_with(b"ACK ")).count();
+    home.server.restart()?;
+    assert!((10..=home.ctl::<Status>("status")?.calls).contains(&answered), "{answered} were answered");
+    Ok(())
 }

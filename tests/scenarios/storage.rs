@@ -8,7 +8,7 @@ use nix::{
     mount::{MsFlags, mount, umount},
     sched::{CloneFlags, unshare},
 };
-use serde_json::Value;
+use serde_json::{Value, json};
 use testbed::wait_until;
 use translator_user::Attach;
 use ue_agent::ProgramSession;
@@ -114,5 +114,26 @@ fn what_format_1_has_stored_opens_whole() -> Result<()> {
     let session: Session = setup.home.ctl(&format!("session {}", call.id))?;
     assert_eq!(session.summary.handover_count, 3);
     assert!(session.bindings.iter().all(|binding| binding.info.a.address == Some(setup.alice.cellular.ipv4)));
+    Ok(())
+}
+
+#[test]
+fn the_context_that_format_1_has_stored_opens_whole() -> Result<()> {
+    let _machine = share_machine();
+    let (world, folder) = (crate::world(Attach::Tc)?, tempfile::tempdir()?);
+    fs::copy(
+        concat!(env!("CARGO_MANIFEST_DIR"), "/stored/format-1/context/context.db"),
+        folder.path().join("context.db"),
+    )?;
+    let host = world.host()?.namespace;
+    let _server = world.daemon(&host, &format!("context --state-dir {}", folder.path().display()))?;
+    let ask = |what: &str| world.ctl::<Value>(&host, &format!("--api 127.0.0.1:8463 context {what}"));
+    let context = ask("--user alice show")?;
+    assert_eq!(context["preferences"]["devices"], json!(["tv", "pc"]));
+    let tv = context["devices"].as_array().unwrap().iter().find(|device| device["name"] == "tv").unwrap();
+    assert_eq!([&tv["features"]["screen"], &tv["is_near"]], [&json!(55.0), &json!(true)]);
+    assert_eq!(ask("--user alice habits")?[0]["device"], "tv");
+    assert_eq!(ask("networks")?[0]["condition"]["available_kbit"], 2000);
+    assert_eq!(ask("tokens")?[0]["user"], "alice");
     Ok(())
 }

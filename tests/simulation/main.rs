@@ -4,6 +4,7 @@ mod agent;
 mod calls;
 mod chaos;
 mod context;
+mod context_transfer;
 mod corpus;
 mod descriptions;
 mod door;
