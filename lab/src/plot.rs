@@ -51,7 +51,7 @@ pub fn draw(path: &Path, panels: &[Panel]) -> Result<()> {
             })
         });
         let mut builder = ChartBuilder::on(&area);
-        builder.caption(panel.title, (FONT, 20)).margin(12).x_label_area_size(42).y_label_area_size(60);
+        builder.caption(panel.title, (FONT, 20)).margin(12).x_label_area_size(42).y_label_area_size(76);
         // The headroom is for the legend.
         let mut chart =
             builder.build_cartesian_2d(range(xs, 0.02), range(ys, 0.1 + 0.1 * panel.series.len() as f64))?;

@@ -240,6 +240,9 @@ fn a_target_must_meet_every_condition_and_the_answer_names_those_that_it_misses(
     home.prefer(json!({"mode": "automatic", "smallest_screen": 7}));
     assert_eq!(home.reasons("phone"), "it has no screen that is large enough for video; it lacks the codec h264");
     assert!(home.wait(60).is_empty());
+    (home.session.codecs, home.session.has_video) = (Vec::new(), false);
+    home.report_call();
+    assert_eq!(home.reasons("phone"), "the call has no RTP, and a connection cannot move");
 }
 
 #[test]

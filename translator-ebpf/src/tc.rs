@@ -203,7 +203,8 @@ fn forward<const IS_RELEASED: bool>(
         change_family(context, headers)?;
     }
     rewrite(context, headers, translation, changes_family)?;
-    let (segments, transport_at) = (segments(context, headers), ETHERNET_LEN + translation.ip_header_len(headers) as usize);
+    let (segments, transport_at) =
+        (segments(context, headers), ETHERNET_LEN + translation.ip_header_len(headers) as usize);
     bound.count_forwarded(headers, segments);
     let packet = Passing { payload_len: headers.payload_len(), segments, is_renumbered: IS_RELEASED };
     if let Some(change) = bound.pass_rtp(context, (transport_at & 0x7e) + 8, packet)? {

@@ -95,7 +95,9 @@ impl Client {
         let request = request.header(header::CONTENT_TYPE, "application/json").body(body)?;
         let request = self.agent.configure_request(request).timeout_global(patience).build();
         let mut response = self.agent.run(request).map_err(|error| {
-            anyhow!("no answer from {api} ({error}); start `trim ue` or `trim as`, or check --api and --tls")
+            anyhow!(
+                "no answer from {api} ({error}); start `trim ue`, `trim as` or `trim context`, or check --api and --tls"
+            )
         })?;
         if response.status().is_success() {
             return Ok(response);

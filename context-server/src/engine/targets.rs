@@ -16,6 +16,8 @@ pub enum Obstacle {
     Far,
     #[error("the call is encrypted")]
     Encrypted,
+    #[error("the call has no RTP, and a connection cannot move")]
+    NoRtp,
     #[error("it lacks the codec {0}")]
     Codec(Name),
     #[error("it has no screen that is large enough for video")]
@@ -99,6 +101,7 @@ impl User {
             (!self.is_registered(scene.now, device), Obstacle::Unregistered),
             (!self.is_near(device), Obstacle::Far),
             (session.is_encrypted, Obstacle::Encrypted),
+            (session.codecs.is_empty(), Obstacle::NoRtp),
             (session.has_video && (screen == 0.0 || screen < self.preferences.smallest_screen), Obstacle::Screen),
         ];
         let obstacles = (conditions.into_iter().filter_map(|(holds, obstacle)| holds.then_some(obstacle)))

@@ -9,7 +9,7 @@ use testbed::{
 };
 use translator_user::Attach;
 
-use super::Findings;
+use super::{Findings, Plot};
 use crate::{
     Progress,
     plot::{Panel, Series, Style},
@@ -60,5 +60,5 @@ pub fn run(runs: usize) -> Result<Findings> {
     claims.push(("no downlink packet is lost".to_owned(), commutes.iter().all(|commute| commute.downlink_lost == 0)));
     let is_unnoticed = commutes.iter().all(|commute| commute.far_signalling == 0);
     claims.push(("the correspondent gets no signalling, and one RTP stream".to_owned(), is_unnoticed));
-    Ok(Findings { data, plots: vec![("commute", vec![throughput(&commutes[0])])], figures, claims })
+    Ok(Findings { data, plots: vec![("commute", Plot::Panels(vec![throughput(&commutes[0])]))], figures, claims })
 }

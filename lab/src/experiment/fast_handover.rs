@@ -12,10 +12,10 @@ use testbed::{
 use translator_user::Attach;
 use ue_agent::Method;
 
-use super::Findings;
+use super::{Findings, Plot};
 use crate::{
     Progress,
-    plot::{Panel, Series, Style},
+    plot::{Bar, Panel, Series, Style},
     trim,
 };
 
@@ -121,19 +121,18 @@ fn by_delay(all: &[Measured], title: &'static str, y_label: &'static str, figure
     Panel { title, x_label: "access delay, ms one way", y_label, series: series.into() }
 }
 
-fn by_refusal(all: &[Measured]) -> Panel {
-    let series = METHODS.map(|method| {
-        let case = |is_refused| Case { method, delay_ms: DELAYS_MS[1], is_refused };
-        let points = [false, true]
-            .map(|is_refused| (u8::from(is_refused).into(), median(all, case(is_refused), Measured::silence_ms)));
-        Series { name: method.to_string(), points: points.into(), style: Style::Line }
-    });
-    Panel {
-        title: "Disruption by refusals, at 10 ms",
-        x_label: "networks that refuse",
-        y_label: "ms",
-        series: series.into(),
-    }
+fn by_refusal(all: &[Measured]) -> Plot {
+    let bar = |method, is_refused| {
+        let case = Case { method, delay_ms: DELAYS_MS[1], is_refused };
+        let samples: Vec<f64> = all.iter().filter(|measured| measured.case == case).map(Measured::silence_ms).collect();
+        Bar {
+            name: format!("{method}{}", if is_refused { ", refused" } else { "" }),
+            quartiles: [0.25, 0.5, 0.75].map(|fraction| quantile(&samples, fraction)),
+            is_ours: matches!(method, Method::Fast | Method::Transfer),
+        }
+    };
+    let bars = METHODS.into_iter().flat_map(|method| [bar(method, false), bar(method, true)]).collect();
+    Plot::Bars { title: "At the first try, and after one refusal", unit: "ms of disruption, at 10 ms each way", bars }
 }
 
 /// One run at a time, since it measures milliseconds.
@@ -186,7 +185,7 @@ pub fn run(runs: usize) -> Result<Findings> {
     let panels = vec![
         by_delay(&all, "Disruption by access delay", "ms", Measured::silence_ms),
         by_delay(&all, "Loss by access delay", "packets, both directions", Measured::lost),
-        by_refusal(&all),
     ];
-    Ok(Findings { data, plots: vec![("fast-handover", panels)], figures, claims })
+    let plots = vec![("fast-handover", Plot::Panels(panels)), ("fast-handover-refusal", by_refusal(&all))];
+    Ok(Findings { data, plots, figures, claims })
 }

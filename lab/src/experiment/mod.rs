@@ -41,12 +41,17 @@ enum Name {
     FastHandover,
 }
 
+enum Plot {
+    Panels(Vec<plot::Panel>),
+    Bars { title: &'static str, unit: &'static str, bars: Vec<plot::Bar> },
+}
+
 /// What an experiment found.
 struct Findings {
     /// Lines of CSV, the first with the column names.
     data: Vec<String>,
     /// Each with the name of its file.
-    plots: Vec<(&'static str, Vec<plot::Panel>)>,
+    plots: Vec<(&'static str, Plot)>,
     figures: Vec<String>,
     /// Each with whether it held.
     claims: Vec<(String, bool)>,
@@ -66,8 +71,11 @@ pub fn run(arguments: &Arguments) -> Result<bool> {
     findings.figures.iter().for_each(|line| println!("{line}"));
     findings.claims.iter().for_each(|(claim, held)| println!("{}  {claim}", if *held { "holds" } else { "FAILS" }));
     folder.write(&format!("{name}.csv"), |path| Ok(fs::write(path, findings.data.join("\n") + "\n")?))?;
-    for (name, panels) in &findings.plots {
-        folder.write(&format!("{name}.svg"), |path| plot::draw(path, panels))?;
+    for (name, plot) in &findings.plots {
+        folder.write(&format!("{name}.svg"), |path| match plot {
+            Plot::Panels(panels) => plot::draw(path, panels),
+            Plot::Bars { title, unit, bars } => plot::draw_bars(path, title, unit, bars),
+        })?;
     }
     Ok(findings.claims.iter().all(|(_, held)| *held))
 }

@@ -8,7 +8,7 @@ use testbed::{Distances, TwoHomes, World};
 use translator_user::Attach;
 
 use super::{
-    Findings,
+    Findings, Plot,
     download::{Download, Outcome},
     repeat,
 };
@@ -95,7 +95,7 @@ pub fn buffering(runs: usize) -> Result<Findings> {
             let points = around_outage.map(|arrival| (arrival.seconds, f64::from(arrival.position) * scale)).collect();
             Series { name: cases[case].1.name().to_owned(), points, style: Style::Dots }
         });
-        vec![Panel { title, x_label: "seconds", y_label, series: series.collect() }]
+        Plot::Panels(vec![Panel { title, x_label: "seconds", y_label, series: series.collect() }])
     };
     let figures = cases.iter().enumerate().map(|(case, (protocol, treatment))| {
         let (figure, unit) =
@@ -161,7 +161,7 @@ pub fn transfer_time(runs: usize) -> Result<Findings> {
     };
     Ok(Findings {
         data,
-        plots: vec![("transfer-time", vec![panel])],
+        plots: vec![("transfer-time", Plot::Panels(vec![panel]))],
         figures: lengths().map(figure).collect(),
         claims: [("every transfer completes".to_owned(), is_whole)].into_iter().chain(saves_time).collect(),
     })

@@ -8,7 +8,7 @@ use testbed::{Distances, TwoHomes, World};
 use translator_user::Attach;
 
 use super::{
-    Findings,
+    Findings, Plot,
     download::{Arrival, Download},
     repeat,
 };
@@ -119,13 +119,13 @@ pub fn run(runs: usize) -> Result<Findings> {
     Ok(Findings {
         data,
         plots: vec![
-            ("paths-udp", vec![panel("UDP at 1 Mbit/s", "Mbit/s", &udp[0], throughput)]),
+            ("paths-udp", Plot::Panels(vec![panel("UDP at 1 Mbit/s", "Mbit/s", &udp[0], throughput)])),
             (
                 "paths-tcp",
-                vec![
+                Plot::Panels(vec![
                     panel("TCP: one connection", "sequence number, MB", &tcp[0], sequence),
                     panel("TCP: throughput", "Mbit/s", &tcp[0], throughput),
-                ],
+                ]),
             ),
         ],
         figures: (0..4)
