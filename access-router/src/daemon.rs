@@ -29,7 +29,6 @@ use crate::{
 };
 
 const ETHERNET_LEN: usize = 14;
-const TAP_QUEUE_LEN: u32 = 65_536;
 /// Frames read in one go, so that messages get their turn.
 const READ_BATCH: usize = 256;
 const METRIC: u32 = 1;
@@ -85,7 +84,8 @@ impl Machine {
             address: address.addr(),
             tap: Tap::create()?,
         };
-        machine.host.raise_tap(machine.tap.ifindex, TAP_QUEUE_LEN).await?;
+        machine.tap.lengthen_queue().await?;
+        machine.host.raise_tap(machine.tap.ifindex).await?;
         // A run that was killed has left its tunnels.
         for stale in network.links.iter().filter(|link| link.name.starts_with(&machine.tunnel_prefix())) {
             machine.host.remove_link(&stale.name).await?;

@@ -157,8 +157,8 @@ impl Host {
         Ok(all.iter().any(is_it))
     }
 
-    pub(crate) async fn raise_tap(&self, ifindex: u32, queue_len: u32) -> io::Result<()> {
-        let link = LinkUnspec::new_with_index(ifindex).append_extra_attribute(LinkAttribute::TxQueueLen(queue_len));
+    pub(crate) async fn raise_tap(&self, ifindex: u32) -> io::Result<()> {
+        let link = LinkUnspec::new_with_index(ifindex);
         self.0.link().set(link.arp(false).up().build()).execute().await.map_err(plain)
     }
 }

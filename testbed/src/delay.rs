@@ -27,7 +27,7 @@ pub struct DelayLine(Arc<Delays>);
 impl DelayLine {
     pub fn start(router: &Namespace) -> Result<Self> {
         let tun = open_tun(router, "delay")?;
-        router.run("ip link set delay up mtu 65000 txqueuelen 50000")?;
+        router.run("ip link set delay up mtu 65000 txqueuelen 32767")?;
         router.run("ip route add default dev delay table 100")?;
         let delays = Arc::new(Delays::default());
         let known = Arc::downgrade(&delays);

@@ -2,6 +2,7 @@
 
 mod attach;
 mod lasting;
+mod queue_len;
 mod slots;
 mod tap;
 mod xdp_features;

@@ -9,7 +9,7 @@ use std::{
     path::Path,
 };
 
-use rtnetlink::{LinkUnspec, RouteMessageBuilder, packet_route::link::LinkAttribute};
+use rtnetlink::{LinkUnspec, RouteMessageBuilder};
 use sha2::{Digest, Sha256};
 use translator_common::Marker;
 
@@ -19,8 +19,6 @@ use crate::{
     host::{self, Network},
 };
 
-/// Frames that can wait for the daemon: more than a second of a thousand held calls.
-const QUEUE_LEN: u32 = 65_536;
 /// What applications see, whatever the access network takes.
 const DEVICE_MTU: u32 = 1500;
 const LARGEST_MTU: u32 = 65_521;
@@ -73,15 +71,20 @@ impl Tap {
         Ok(Self { file, name, ifindex })
     }
 
+    /// Makes room for the frames that come while the daemon is busy.
+    pub async fn lengthen_queue(&self) -> Result<(), Error> {
+        super::queue_len::lengthen(self.ifindex).await
+    }
+
     /// Changes nothing on a device that is configured already.
     pub async fn configure(&self, mode: &Mode, network: &Network) -> Result<(), Error> {
+        self.lengthen_queue().await?;
         let netlink = host::connect()?;
         // No link-local address, so no router solicitations. A host without IPv6 has no such setting.
         let _ = self.set_sysctl("ipv6", "addr_gen_mode");
         let link = LinkUnspec::new_with_index(self.ifindex)
             .address(Marker::DEVICE_MAC.to_vec())
             .mtu(if matches!(mode, Mode::Device { .. }) { DEVICE_MTU } else { LARGEST_MTU })
-            .append_extra_attribute(LinkAttribute::TxQueueLen(QUEUE_LEN))
             .arp(false)
             .up();
         netlink.link().set(link.build()).execute().await.doing("bring the TAP device up")?;
