@@ -1,6 +1,6 @@
 //! Tokens, TLS and privileges.
 
-use std::{fs, os::unix::fs::PermissionsExt};
+use std::{fs, os::unix::fs::PermissionsExt, process::Command};
 
 use anyhow::Result;
 use app_server::api::Status;
@@ -110,7 +110,8 @@ fn the_daemons_work_with_what_their_units_grant_and_keep_less() -> Result<()> {
     let (home, far, [wlan, cellular]) = (world.host()?, world.host()?, world.radios()?);
     let (program, place, own) = (folder.path().join("trim"), folder.path().display(), home.port.ipv4);
     fs::set_permissions(&folder, fs::Permissions::from_mode(0o777))?;
-    fs::copy(trim(), &program)?;
+    // A file that this process writes stays open in what other tests fork meanwhile, and then cannot be run.
+    assert!(Command::new("cp").args([&trim(), &program]).status()?.success());
     let start = |host: &testbed::Namespace, unit: &str, user: &str, flags: String| {
         let mut command = host.command("setpriv");
         command.args(
