@@ -60,6 +60,8 @@ fn install_linker() -> Result<()> {
     install.args([
         "install",
         "bpf-linker",
+        // LLVM does the work.
+        "--debug",
         "--locked",
         "--no-default-features",
         "--features=llvm-22",
