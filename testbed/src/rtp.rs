@@ -69,6 +69,9 @@ impl fmt::Display for Tally {
         if self.errors > 0 {
             write!(f, ", {} socket errors", self.errors)?;
         }
+        if self.sources.len() > 1 {
+            write!(f, ", from {} sources, first {:?}", self.sources.len(), Vec::from_iter(self.sources.iter().take(2)))?;
+        }
         write!(f, ", longest gap {} ms", self.longest_gap.as_millis())
     }
 }
