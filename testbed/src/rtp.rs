@@ -70,7 +70,12 @@ impl fmt::Display for Tally {
             write!(f, ", {} socket errors", self.errors)?;
         }
         if self.sources.len() > 1 {
-            write!(f, ", from {} sources, first {:?}", self.sources.len(), Vec::from_iter(self.sources.iter().take(2)))?;
+            write!(
+                f,
+                ", from {} sources, first {:?}",
+                self.sources.len(),
+                Vec::from_iter(self.sources.iter().take(2))
+            )?;
         }
         write!(f, ", longest gap {} ms", self.longest_gap.as_millis())
     }

@@ -72,10 +72,9 @@ fn perform(task: Task) -> Result<()> {
         Task::Lint => lint(),
         Task::Run(rest) => {
             let trim = build("trim", Profile::Release)?;
-            let needs_root = rest
-                .arguments
-                .first()
-                .is_some_and(|name| ["translator", "ue", "demo", "doctor", "reset"].iter().any(|n| name == n));
+            let needs_root = rest.arguments.first().is_some_and(|name| {
+                ["translator", "ue", "access-router", "demo", "doctor", "reset"].iter().any(|n| name == n)
+            });
             become_program(if needs_root { as_root(trim)? } else { Command::new(trim) }.args(rest.arguments))
         }
         Task::Experiment(rest) => lab("experiment", &rest.arguments),
