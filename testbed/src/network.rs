@@ -197,12 +197,12 @@ impl Port {
         let (private, public, table) = (self.ipv4, self.public_address(), &self.peer_name);
         for rule in [
             format!("add table ip {table}"),
-            format!("add chain ip {table} out {{ type nat hook postrouting priority 100 ; }}"),
-            format!("add rule ip {table} out ip saddr {private} snat to {public}"),
-            format!("add chain ip {table} in {{ type nat hook prerouting priority -100 ; }}"),
-            format!("add rule ip {table} in iifname != {table} ip daddr {public} dnat to {private}"),
-            format!("add chain ip {table} hide {{ type filter hook prerouting priority -300 ; }}"),
-            format!("add rule ip {table} hide ip daddr {private} drop"),
+            // Without conntrack, which changes a port or drops a packet when the first ones of both directions cross.
+            format!("add chain ip {table} out {{ type filter hook postrouting priority 100 ; }}"),
+            format!("add rule ip {table} out ip saddr {private} ip saddr set {public}"),
+            format!("add chain ip {table} in {{ type filter hook prerouting priority -300 ; }}"),
+            format!("add rule ip {table} in ip daddr {private} drop"),
+            format!("add rule ip {table} in iifname != {table} ip daddr {public} ip daddr set {private}"),
         ] {
             self.router.run(&format!("nft {rule}"))?;
         }
