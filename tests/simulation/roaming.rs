@@ -234,6 +234,7 @@ fn the_manuals_file_of_networks_is_read_and_each_fault_in_it_is_named_without_th
         ("agreement = \"railway", "agreement = \"tram", "it names no [[agreement]]"),
         ("db8:1::1:0/112", "db8:9::/112", "its pool must lie in its prefix"),
         ("gateway =", "# gateway =", "pool and gateway go together"),
+        ("\"station\"]", "\"statoin\"]", "no network has the name or type \"statoin\""),
         ("at least sixteen characters", "sixteen", "a secret is a text of at least 16"),
         ("characters\"", "characters", "line 22"),
     ] {

@@ -1,7 +1,7 @@
 //! The file of access networks, roaming agreements and users' preferences.
 
 use std::{
-    collections::HashMap,
+    collections::{HashMap, HashSet},
     net::{IpAddr, SocketAddr},
     str::FromStr,
 };
@@ -45,6 +45,13 @@ pub(crate) struct Network {
     pub proxy: Option<SocketAddr>,
 }
 
+impl Network {
+    /// What a preference may call it.
+    fn words(&self) -> impl Iterator<Item = &String> {
+        std::iter::once(&self.name).chain(&self.kind)
+    }
+}
+
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct Agreement {
@@ -71,6 +78,8 @@ pub enum BadNetworks {
     Network(String, &'static str),
     #[error("agreement {0:?}: its name must stand once, and have 1 to {MAX_TEXT_LEN} bytes")]
     Agreement(String),
+    #[error("preferences of {user:?}: no network has the name or type {word:?}")]
+    Preference { user: String, word: String },
     #[error("there may be at most {MAX_NETWORKS} networks")]
     TooMany,
 }
@@ -94,6 +103,12 @@ impl FromStr for AccessNetworks {
         for (at, network) in all.networks.iter().enumerate() {
             all.fault_of(network, &all.networks[..at])
                 .map_or(Ok(()), |fault| Err(BadNetworks::Network(network.name.clone(), fault)))?;
+        }
+        let known: HashSet<&String> = all.networks.iter().flat_map(Network::words).collect();
+        for (user, words) in &all.preferences {
+            if let Some(word) = words.iter().find(|word| !known.contains(word)) {
+                return Err(BadNetworks::Preference { user: user.clone(), word: word.clone() });
+            }
         }
         Ok(all)
     }
@@ -136,7 +151,7 @@ impl AccessNetworks {
 
     /// The lower, the better.
     pub(crate) fn rank(&self, user: &str, network: &Network) -> usize {
-        let is_meant = |word: &String| *word == network.name || Some(word) == network.kind.as_ref();
+        let is_meant = |word: &String| network.words().any(|own| own == word);
         self.preferences.get(user).and_then(|words| words.iter().position(is_meant)).unwrap_or(usize::MAX)
     }
 
