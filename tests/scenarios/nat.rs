@@ -1,11 +1,17 @@
 //! Devices, phones and the home network behind NAT.
 
-use std::{net::SocketAddr, time::Duration};
+use std::{
+    io::{Read, Write},
+    net::{SocketAddr, TcpListener, TcpStream},
+    time::Duration,
+};
 
-use anyhow::Result;
+use anyhow::{Context, Result};
+use sip_control::media::Protocol;
 use testbed::{
-    Home,
+    Home, PATIENCE,
     call::{Call, Party},
+    capture::Capture,
     phone::{audio, description, destination},
 };
 use translator_user::Attach;
@@ -37,6 +43,62 @@ fn a_device_goes_back_and_forth_with_nat_on_either_network_or_both() -> Result<(
         let report = call.finish()?;
         assert!(report.is_complete(), "{has_nat:?}: {report}");
     }
+    Ok(())
+}
+
+/// A call with one TCP connection and nothing on it: the device's end, and the far one. Cellular has a NAT.
+fn quiet_connection() -> Result<(Basic, [TcpStream; 2])> {
+    let setup = Basic::with(world(Attach::Auto)?, "", |world, home| {
+        world.device_with("alice", home.sip, "", |_, cellular| cellular.put_behind_nat().map(drop))
+    })?;
+    let Basic { alice, mobile, plain, .. } = &setup;
+    let offer = |party: &Party, port, role| {
+        description(party.address(), &[format!("m=application {port} TCP data\na=setup:{role}\na=connection:new")])
+    };
+    let address = (plain.address(), 5000);
+    let listener = plain.namespace.enter(|| Ok(TcpListener::bind(address)?))?;
+    mobile.phone.dial(&plain.phone.uri, alice.proxy(), offer(mobile, 9, "active")?);
+    plain.phone.pick_up(offer(plain, 5000, "passive")?)?;
+    let server = destination(&mobile.phone.agreed()?.1, 0)?;
+    let ends = [mobile.namespace.enter(|| Ok(TcpStream::connect_timeout(&server, PATIENCE)?))?, listener.accept()?.0];
+    ends.iter().try_for_each(|end| end.set_read_timeout(Some(PATIENCE)))?;
+    Ok((setup, ends))
+}
+
+fn say(mut from: &TcpStream, mut to: &TcpStream) -> Result<()> {
+    let mut heard = [0; 1000];
+    from.write_all(&[7; 1000])?;
+    to.read_exact(&mut heard).context("nothing came over the connection")?;
+    assert_eq!(heard, [7; 1000]);
+    Ok(())
+}
+
+#[test]
+fn an_answer_reaches_a_device_that_asked_before_it_moved_behind_a_nat() -> Result<()> {
+    let _machine = share_machine();
+    let (setup, [near, far]) = quiet_connection()?;
+    say(&near, &far)?;
+    setup.alice.hand_over(&setup.alice.cellular)?;
+    say(&far, &near)?;
+    say(&near, &far)
+}
+
+#[test]
+fn a_nat_is_told_of_data_that_reached_the_device_while_its_uplink_was_held() -> Result<()> {
+    let _machine = share_machine();
+    let (setup, [mut near, mut far]) = quiet_connection()?;
+    let Basic { world, home, alice, .. } = &setup;
+    world.internet.delay(&alice.wlan, &home.host.port, Duration::from_millis(150))?;
+    let captures = [Capture::start(&alice.wlan)?, Capture::start(&alice.cellular)?];
+    far.write_all(&[7; 1000])?;
+    alice.switch_radio(&alice.cellular, Duration::from_millis(400))?;
+    near.read_exact(&mut [0; 1000])?;
+    say(&near, &far)?;
+    let [mut before, mut after] =
+        captures.map(|capture| capture.finish().into_iter().filter(|packet| packet.protocol == Protocol::Tcp));
+    let data = before.find(|packet| packet.payload_len == 1000).context("no data on WLAN")?;
+    let syn_ack = after.find(|packet| packet.destination.ip() == alice.cellular.ipv4).context("no SYN-ACK")?;
+    assert_eq!(syn_ack.sequence.wrapping_add(1 + syn_ack.payload_len as u32), data.sequence.wrapping_add(1000));
     Ok(())
 }
 

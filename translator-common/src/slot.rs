@@ -96,7 +96,7 @@ pub struct PortState {
     /// Until this time (monotonic, ns) packets queue behind a hold or a backlog.
     /// Its expiry keeps a dead daemon from stopping the stream.
     pub lease: Shared<u64>,
-    /// On a device: the sequence and acknowledgement number of the last TCP segment, as they lay in it.
+    /// On a device: TCP's next new sequence number and last acknowledgement number, as they lie in a header.
     pub tcp_numbers: Shared<u64>,
     /// Not 0 while the daemon has no room for more unconfirmed packets.
     pub unconfirmed_full: Shared<u32>,

@@ -7,6 +7,7 @@ use crate::frame::{ETHERNET_LEN, Frame};
 pub const ETHERTYPE_IPV4: u16 = 0x0800_u16.to_be();
 pub const ETHERTYPE_IPV6: u16 = 0x86dd_u16.to_be();
 const IPV6_FRAGMENT_HEADER: u8 = 44;
+const TCP_FIN: u8 = 0x01;
 const TCP_SYN: u8 = 0x02;
 const TCP_ACK: u8 = 0x10;
 
@@ -192,6 +193,12 @@ impl Headers {
     #[inline(always)]
     pub fn payload_len(&self) -> u32 {
         u32::from(self.transport_len) - u32::from(self.transport_header_len)
+    }
+
+    /// How many sequence numbers a TCP segment takes.
+    #[inline(always)]
+    pub fn sequence_len(&self) -> u32 {
+        self.payload_len() + u32::from(self.tcp_flags & (TCP_SYN | TCP_FIN) != 0)
     }
 
     #[inline(always)]

@@ -188,6 +188,18 @@ fn segments(context: &TcContext, headers: &Headers) -> u32 {
     }
 }
 
+/// Keeps the highest end of a segment, as a NAT drops what acknowledges more than it has been shown.
+#[inline(always)]
+fn note_tcp_numbers(context: &TcContext, headers: &Headers, bound: &Bound) {
+    let numbers = u64::from_be(context.read(headers.transport_at(ETHERNET_LEN) + 4).unwrap_or(0));
+    let end = ((numbers >> 32) as u32).wrapping_add(headers.sequence_len());
+    let noted = u64::from_be(bound.state().tcp_numbers.get());
+    let highest = (noted >> 32) as u32;
+    let is_repeated = noted != 0 && !headers.is_syn() && (end.wrapping_sub(highest) as i32) < 0;
+    let next = if is_repeated { highest } else { end };
+    bound.state().tcp_numbers.set((u64::from(next) << 32 | numbers & 0xffff_ffff).to_be());
+}
+
 #[inline(always)]
 fn forward<const IS_RELEASED: bool>(
     context: &TcContext,
@@ -196,7 +208,7 @@ fn forward<const IS_RELEASED: bool>(
     translation: &Translation,
 ) -> Result<Reason, Reason> {
     if maps::settings().mss_limit != 0 && headers.protocol != UDP {
-        bound.state().tcp_numbers.set(context.read(headers.transport_at(ETHERNET_LEN) + 4).unwrap_or(0));
+        note_tcp_numbers(context, headers, bound);
     }
     let changes_family = headers.ipv4 != translation.is_ipv4();
     if changes_family {

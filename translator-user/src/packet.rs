@@ -35,6 +35,8 @@ pub struct Summary {
     pub probe: Option<ProbeKind>,
     /// Of a TCP segment with the SYN flag.
     pub syn_numbers: Option<TcpNumbers>,
+    /// Of a TCP segment with the ACK flag.
+    pub acknowledged: Option<u32>,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -63,7 +65,7 @@ impl Summary {
             NetSlice::Ipv6(ip) => (ip.header().source_addr().into(), ip.header().destination_addr().into()),
             NetSlice::Arp(_) => return None,
         };
-        let mut syn_numbers = None;
+        let (mut syn_numbers, mut acknowledged) = (None, None);
         let (protocol, ports, opens_connection, probe_payload) = match &sliced.transport? {
             TransportSlice::Udp(udp) => {
                 (Protocol::Udp, [udp.source_port(), udp.destination_port()], false, udp.payload())
@@ -71,6 +73,7 @@ impl Summary {
             TransportSlice::Tcp(tcp) => {
                 let (sequence, acknowledgment) = (tcp.sequence_number(), tcp.acknowledgment_number());
                 syn_numbers = tcp.syn().then_some(TcpNumbers { sequence, acknowledgment });
+                acknowledged = tcp.ack().then_some(acknowledgment);
                 let payload = if tcp.syn() || sequence | acknowledgment == 0 { tcp.payload() } else { &[] };
                 (Protocol::Tcp, [tcp.source_port(), tcp.destination_port()], tcp.syn() && !tcp.ack(), payload)
             }
@@ -85,6 +88,7 @@ impl Summary {
             opens_connection,
             probe: probe.map(|(_, kind)| kind),
             syn_numbers,
+            acknowledged,
         })
     }
 }

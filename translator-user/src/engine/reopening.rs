@@ -17,10 +17,12 @@ const PATIENCE: Duration = Duration::from_millis(600);
 impl Engine {
     /// Where the application's side of the connection stands; `None` until it has been established.
     pub(super) fn tcp_numbers(&self, slot: u32, leg: usize) -> Option<TcpNumbers> {
-        let bytes = self.slots.port(slot, PortIndex::new(leg, 0).opposite()).tcp_numbers.get().to_ne_bytes();
-        let numbers = u64::from_be_bytes(bytes);
-        Some(TcpNumbers { sequence: (numbers >> 32) as u32, acknowledgment: numbers as u32 })
-            .filter(|now| now.acknowledgment != 0)
+        let port = Port { slot, index: PortIndex::new(leg, 0).opposite() };
+        let sent = u64::from_be(self.slots.port(slot, port.index).tcp_numbers.get());
+        // Data may have come since the uplink was held, and only a held segment tells how much.
+        let held = self.held.newest_first(port).next().and_then(|newest| Summary::of(&newest.bytes)?.acknowledged);
+        Some(TcpNumbers { sequence: (sent >> 32) as u32, acknowledgment: held.unwrap_or(sent as u32) })
+            .filter(|_| sent as u32 != 0)
     }
 
     /// Before a new path takes effect: segments that went ahead of the handshake would be lost.
