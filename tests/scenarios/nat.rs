@@ -97,7 +97,7 @@ fn a_nat_is_told_of_data_that_reached_the_device_while_its_uplink_was_held() -> 
     let [mut before, mut after] =
         captures.map(|capture| capture.finish().into_iter().filter(|packet| packet.protocol == Protocol::Tcp));
     let data = before.find(|packet| packet.payload_len == 1000).context("no data on WLAN")?;
-    let syn_ack = after.find(|packet| packet.destination.ip() == alice.cellular.ipv4).context("no SYN-ACK")?;
+    let syn_ack = after.find(|packet| packet.head == translator_common::PONG).context("no SYN-ACK")?;
     assert_eq!(syn_ack.sequence.wrapping_add(1 + syn_ack.payload_len as u32), data.sequence.wrapping_add(1000));
     Ok(())
 }
