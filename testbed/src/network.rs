@@ -212,6 +212,8 @@ impl Port {
     /// Puts the host behind a NAT that changes every port, and takes only TCP whose handshake it saw. Returns its public address.
     pub fn put_behind_nat(&self) -> Result<IpAddr> {
         self.has_nat.store(true, Ordering::Relaxed);
+        // A flow's first two packets would get different ports if they passed on two CPUs at once.
+        self.keep_order()?;
         let (private, public, table) = (self.ipv4, self.public_address(), &self.peer_name);
         for rule in [
             format!("add table ip {table}"),
