@@ -109,6 +109,29 @@ fn only_the_signalled_sender_gets_through_and_the_old_one_only_in_its_grace() ->
 }
 
 #[test]
+fn a_stray_packet_of_an_earlier_visit_does_not_latch_when_its_address_comes_back() -> Result<()> {
+    let _machine = share_machine();
+    let mut relay = Relay::new(Attach::Auto, "")?;
+    let (near, stray, far) = (relay.socket(0)?, relay.socket(0)?, relay.socket(1)?);
+    let behind = |nat: &Host| LegSpec {
+        source_port: SourcePort::Latch,
+        expect_move: true,
+        ..leg(SocketAddr::new(nat.port.ipv4, 0))
+    };
+    let [here, elsewhere] = [behind(&relay.peers[0]), behind(&relay.world.host()?)];
+    let anchor = relay.control.create(Protocol::Udp, here.clone(), leg(far.local_addr()?))?;
+    let ports = anchor.ports.map(|port| SocketAddr::new(relay.host.port.ipv4, port));
+    pass(&near, ports[0], &far, b"first")?;
+    stray.send_to(b"stray", ports[0])?;
+    wait_until("the stray packet to wait", || Ok(relay.control.stats()?.packets["unconfirmed"] == 1))?;
+    relay.control.set_leg_a(anchor.id, elsewhere)?;
+    relay.control.set_leg_a(anchor.id, here)?;
+    pass(&near, ports[0], &far, b"back")?;
+    pass(&far, ports[1], &near, b"answer")?;
+    relay.wait_for_drops("wrong_source", 1)
+}
+
+#[test]
 fn the_hosts_own_traffic_is_untouched_even_inside_the_port_range() -> Result<()> {
     let _machine = share_machine();
     let mut relay = Relay::new(Attach::Xdp, "")?;

@@ -301,7 +301,7 @@ impl Engine {
         let now = now();
         let mut route = *self.slots.route(slot);
         route.protocol = if protocol == Protocol::Udp { UDP } else { TCP };
-        let mut path_changed = false;
+        let (remotes, mut path_changed) = (route.legs.map(|leg| leg.remote), false);
         for (leg, spec) in specs.into_iter().enumerate() {
             let old = self.bindings[&slot].legs[leg].spec.clone();
             let moved = old.remote != spec.remote || old.serial != spec.serial;
@@ -344,7 +344,8 @@ impl Engine {
         ports.iter().for_each(|port| self.prepare_change(now, *port));
         self.slots.publish(slot, route);
         for port in ports {
-            self.recheck_unconfirmed(now, port);
+            let leg = port.index.leg();
+            self.recheck_unconfirmed(now, port, Some(remotes[leg]).filter(|old| *old != route.legs[leg].remote));
             self.service(now, port);
         }
         if path_changed {

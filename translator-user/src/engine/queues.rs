@@ -7,7 +7,7 @@
 use std::time::Duration;
 
 use sip_control::{media::Protocol, time::Time};
-use translator_common::{Admission, Endpoint, Errand, Latch, Leg, Marker, PortIndex};
+use translator_common::{Address, Admission, Endpoint, Errand, Latch, Leg, Marker, PortIndex};
 
 use super::{Engine, Port, Timer, nanoseconds, report::Loss};
 use crate::{
@@ -164,10 +164,14 @@ impl Engine {
         }
     }
 
-    pub(super) fn recheck_unconfirmed(&mut self, now: Time, port: Port) {
+    /// `left` is the address that the leg has just moved away from.
+    pub(super) fn recheck_unconfirmed(&mut self, now: Time, port: Port, left: Option<Address>) {
         for packet in std::iter::from_fn(|| self.unconfirmed.pop(port)).collect::<Vec<_>>() {
-            if let Some(summary) = Summary::of(&packet.bytes) {
-                self.sort(now, port, &summary, packet);
+            match Summary::of(&packet.bytes) {
+                // It was a stranger there, and would take the latch if the leg came back.
+                Some(summary) if left == Some(summary.source.ip().into()) => self.count_refused(port, 1),
+                Some(summary) => self.sort(now, port, &summary, packet),
+                None => {}
             }
         }
         self.queueing(port).changing = false;
