@@ -109,6 +109,23 @@ fn only_the_signalled_sender_gets_through_and_the_old_one_only_in_its_grace() ->
 }
 
 #[test]
+fn the_debug_log_says_why_a_packet_was_dropped() -> Result<()> {
+    let _machine = share_machine();
+    for attach in [Attach::Xdp, Attach::Tc] {
+        let mut relay = Relay::new(attach, "--log debug")?;
+        let (near, stranger, far) = (relay.socket(0)?, relay.socket(0)?, relay.socket(1)?);
+        let (_, ports) = relay.bind(&near, &far)?;
+        stranger.send_to(b"not signalled", ports[0])?;
+        relay.daemon.wait_for_output("dropped a packet that is not from the signalled sender")?;
+        // The router takes one hop of the two.
+        near.set_ttl(2)?;
+        near.send_to(b"short-lived", ports[0])?;
+        relay.daemon.wait_for_output("dropped a packet whose hop limit ran out")?;
+    }
+    Ok(())
+}
+
+#[test]
 fn a_stray_packet_of_an_earlier_visit_does_not_latch_when_its_address_comes_back() -> Result<()> {
     let _machine = share_machine();
     let mut relay = Relay::new(Attach::Auto, "")?;

@@ -9,6 +9,7 @@ mod decide;
 mod frame;
 mod headers;
 mod icmp;
+mod log;
 mod maps;
 mod next_hop;
 mod rewrite;
@@ -21,7 +22,6 @@ use aya_ebpf::{
     macros::{classifier, xdp},
     programs::{TcContext, XdpContext},
 };
-use aya_log_ebpf::debug;
 use translator_common::{Reason, Verdict};
 
 /// On a NIC.
@@ -72,22 +72,9 @@ fn tc_ingress<const IP_AT: usize>(context: &TcContext) -> i32 {
 fn judge(reason: Reason) -> Verdict {
     maps::count(reason);
     if maps::settings().log_drops != 0 && reason.verdict() == Verdict::Drop {
-        log_drop(reason);
+        log::dropped(reason);
     }
     reason.verdict()
-}
-
-/// Logging and translating are separate functions, because both together exceed eBPF's 512 bytes of stack.
-#[inline(never)]
-fn log_drop(reason: Reason) {
-    match reason {
-        Reason::WrongSource => debug!((), "dropped a packet that is not from the signalled sender"),
-        Reason::IcmpError => debug!((), "an ICMP error says that a packet did not arrive"),
-        Reason::NoPeer => debug!((), "dropped a packet whose other leg has no address"),
-        Reason::NoRoute => debug!((), "dropped a packet with no route to its other leg"),
-        Reason::HopLimit => debug!((), "dropped a packet whose hop limit ran out"),
-        _ => debug!((), "dropped a packet that the kernel could not change"),
-    }
 }
 
 #[inline(always)]
