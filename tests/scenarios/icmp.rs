@@ -30,10 +30,11 @@ fn an_unreachable_peer_is_counted_and_gives_the_sender_no_error() -> Result<()> 
         let [near, far] = relay.peers.each_ref().map(|peer| peer.namespace.udp((address(peer, ipv6), 4000)).unwrap());
         let (_, ports) = relay.bind(&near, &far)?;
         near.connect(ports[0])?;
-        drop(far);
+        // It now takes only what comes from elsewhere. Closed, it could live on in what another test is forking.
+        far.connect(near.local_addr()?)?;
         near.send(b"nobody listens")?;
         relay.wait_for_drops("icmp_error", 1)?;
-        let far = relay.peers[1].namespace.udp((address(&relay.peers[1], ipv6), 4000))?;
+        far.connect(ports[1])?;
         pass(&near, ports[0], &far, b"again")?;
         assert!(near.take_error()?.is_none());
 
