@@ -26,7 +26,7 @@ pub(super) async fn lengthen(ifindex: u32) -> Result<(), Error> {
     };
     let length = longest_allowed(set).await.doing("lengthen the TAP device's queue")?;
     if length < WANTED {
-        tracing::info!(frames = length, "the kernel limits the TAP device's queue");
+        tracing::debug!(frames = length, "the kernel limits the TAP device's queue");
     }
     Ok(())
 }
