@@ -11,7 +11,7 @@ use socket2::{Domain, Socket, Type};
 
 use crate::{
     Device, Namespace, PATIENCE,
-    phone::{Phone, audio, description, destination},
+    phone::{Phone, audio, description, destination, tcp_data},
     rtp::{Path, Stream, Tally, enlarge_buffer},
     transfer::{Outcome, Transfer},
 };
@@ -87,8 +87,7 @@ impl Call {
         let (client, server) = if callee.is_behind_nat { (callee, caller) } else { (caller, callee) };
         let server_address = (server.address(), 0);
         let listener = server.namespace.enter(|| Ok(TcpListener::bind(server_address)?))?;
-        let mut data = [(9, "active"), (listener.local_addr()?.port(), "passive")]
-            .map(|(port, role)| format!("m=application {port} TCP data\na=setup:{role}\na=connection:new"));
+        let mut data = [tcp_data(9, "active"), tcp_data(listener.local_addr()?.port(), "passive")];
         data.rotate_left(callee.is_behind_nat.into());
         let [offered, answered] = data;
         let offer = description(caller.address(), &[audio(near.local_addr()?.port()), offered])?;

@@ -47,6 +47,11 @@ pub fn audio(port: u16) -> String {
     format!("m=audio {port} RTP/AVP 0")
 }
 
+/// The media line of a new TCP connection. `role` is that of RFC 4145's `setup` attribute.
+pub fn tcp_data(port: u16, role: &str) -> String {
+    format!("m=application {port} TCP data\na=setup:{role}\na=connection:new")
+}
+
 /// Where a description says to send one media line.
 pub fn destination(sdp: &Sdp, line: usize) -> Result<SocketAddr> {
     let media = sdp.media().get(line).and_then(|media| media.address).context("the media line was refused")?;

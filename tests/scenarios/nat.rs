@@ -12,7 +12,7 @@ use testbed::{
     Home, PATIENCE,
     call::{Call, Party},
     capture::Capture,
-    phone::{audio, description, destination},
+    phone::{audio, description, destination, tcp_data},
 };
 use translator_user::Attach;
 
@@ -52,9 +52,7 @@ fn quiet_connection() -> Result<(Basic, [TcpStream; 2])> {
         world.device_with("alice", home.sip, "", |_, cellular| cellular.put_behind_nat().map(drop))
     })?;
     let Basic { alice, mobile, plain, .. } = &setup;
-    let offer = |party: &Party, port, role| {
-        description(party.address(), &[format!("m=application {port} TCP data\na=setup:{role}\na=connection:new")])
-    };
+    let offer = |party: &Party, port, role| description(party.address(), &[tcp_data(port, role)]);
     let address = (plain.address(), 5000);
     let listener = plain.namespace.enter(|| Ok(TcpListener::bind(address)?))?;
     mobile.phone.dial(&plain.phone.uri, alice.proxy(), offer(mobile, 9, "active")?);
