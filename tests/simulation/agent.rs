@@ -42,7 +42,7 @@ impl Device {
     fn new(links: Vec<Link>) -> Self {
         let config = Config {
             user: "sip:alice@example.org".parse().unwrap(),
-            password: None,
+            password: Some("secret".into()),
             auth_name: None,
             interfaces: vec!["wlan0".into(), "cell0".into()],
             internal_address: at(INSIDE).ip(),
@@ -139,6 +139,22 @@ fn behind_nat_the_flow_is_kept_open_and_a_new_mapping_makes_the_agent_register_a
     }
     device.next(PROXIES[0], "REGISTER");
     assert_eq!(device.seconds(), 50);
+}
+
+#[test]
+fn a_challenged_announcement_keeps_its_call_id_so_that_a_dispatcher_picks_the_same_server() {
+    let mut device = Device::new(vec![link("wlan0", WLAN, PROXIES[0])]);
+    let register = device.next(PROXIES[0], "REGISTER");
+    device.respond(&register, "200 OK", "", "", "");
+    device.agent.command(device.now, ue_agent::Command::Announce(None));
+    let first = device.next(PROXIES[0], "MESSAGE");
+    let challenge = "Proxy-Authenticate: Digest realm=\"example.org\", nonce=\"of-one-server\"\n";
+    device.respond(&first, "407 Who Is It", "", challenge, "");
+    let second = device.next(PROXIES[0], "MESSAGE").1;
+    second.has(&["nonce=\"of-one-server\"", "CSeq: 2 MESSAGE"]);
+    for name in [HeaderName::CallId, HeaderName::From] {
+        assert_eq!(second.header(name), first.1.header(name));
+    }
 }
 
 #[test]

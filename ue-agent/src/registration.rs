@@ -118,8 +118,8 @@ impl Registration {
     }
 
     /// Asks the home network to buffer what is sent to `address`.
-    pub fn announcement(&self, flow: &Flow, address: IpAddr, rng: &mut impl Rng) -> Request {
-        let request = self.dialog_with_service(flow, rng).request(Method::Message);
+    pub fn announcement(&self, dialog: &mut Dialog, address: IpAddr) -> Request {
+        let request = dialog.request(Method::Message);
         Announcement { event: Event::Handover, address, register_cseq: Some(self.sequence.local_seq()) }
             .attach_to(request)
     }

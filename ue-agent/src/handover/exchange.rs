@@ -4,6 +4,7 @@ use std::{net::IpAddr, time::Duration};
 
 use sip_control::{
     b2bua::B2bua,
+    dialog::Dialog,
     digest::Credentials,
     flow::Flow,
     message::{HeaderName, Response},
@@ -22,7 +23,8 @@ const KEEP_ALIVE: Duration = Duration::from_secs(25);
 pub enum Purpose {
     Register,
     Unregister,
-    Announce(IpAddr),
+    /// The answer to a challenge keeps the Call-ID, by which a dispatcher finds the server that issued the nonce.
+    Announce(IpAddr, Box<Dialog>),
     KeepAlive,
 }
 
@@ -40,12 +42,12 @@ impl Manager {
         self.exchange.take().into_iter().for_each(|exchange| b2bua.abandon(exchange.id));
     }
 
-    pub(super) fn send(&mut self, now: Time, b2bua: &mut B2bua, purpose: Purpose, flow: Flow, attempts: u8) {
+    pub(super) fn send(&mut self, now: Time, b2bua: &mut B2bua, mut purpose: Purpose, flow: Flow, attempts: u8) {
         self.stop_exchange(b2bua);
-        let request = match purpose {
+        let request = match &mut purpose {
             Purpose::Register => self.registration.register(&flow, EXPIRY),
             Purpose::Unregister => self.registration.register(&flow, Duration::ZERO),
-            Purpose::Announce(address) => self.registration.announcement(&flow, address, &mut self.rng),
+            Purpose::Announce(address, dialog) => self.registration.announcement(dialog, *address),
             Purpose::KeepAlive => self.registration.keep_alive(&flow, &mut self.rng),
         };
         self.exchange =
@@ -62,14 +64,14 @@ impl Manager {
         // One that stands for silence has no headers.
         let is_real = response.headers.get(HeaderName::Via).is_some();
         match (exchange.purpose, &mut self.phase) {
-            (Purpose::Announce(_), Phase::Announcing { until, answered, .. }) if response.status.is_success() => {
+            (Purpose::Announce(..), Phase::Announcing { until, answered, .. }) if response.status.is_success() => {
                 (*until, *answered) = (now + LAST_PACKETS, true);
             }
-            (Purpose::Announce(_), Phase::Announcing { .. }) => {
+            (Purpose::Announce(..), Phase::Announcing { .. }) => {
                 self.fail_waiting(&CommandError::NotBuffered(response.describe()));
                 self.come_back();
             }
-            (Purpose::Announce(_) | Purpose::Unregister, _) => {}
+            (Purpose::Announce(..) | Purpose::Unregister, _) => {}
             // The phase's own deadline deals with a link that gives no answer.
             (_, Phase::Registering { .. }) if !is_real => {}
             _ if !is_real => {

@@ -207,8 +207,8 @@ impl Manager {
             self.choice.select(None).filter(|link| is_other(link) && self.registers && b2bua.call_count() > 0)
         {
             let flow = link.flow();
-            let id =
-                b2bua.request(now, self.registration.announcement(&flow, lost.access.address, &mut self.rng), flow);
+            let mut dialog = self.dialog_with_service(&flow);
+            let id = b2bua.request(now, self.registration.announcement(&mut dialog, lost.access.address), flow);
             b2bua.abandon(id);
         }
     }
@@ -254,7 +254,8 @@ impl Manager {
         b2bua.suspend(now);
         self.waiting.push((ticket, target.clone()));
         self.phase = Phase::Announcing { until: now + ANNOUNCE_PATIENCE, answered: false, target };
-        self.send(now, b2bua, Purpose::Announce(current.access.address), current.flow(), 0);
+        let dialog = Box::new(self.dialog_with_service(&current.flow()));
+        self.send(now, b2bua, Purpose::Announce(current.access.address, dialog), current.flow(), 0);
         Ok(())
     }
 
