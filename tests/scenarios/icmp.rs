@@ -72,6 +72,7 @@ fn a_narrow_link_beyond_the_next_router_is_learnt_for_udp_and_for_tcp() -> Resul
         let transfer = Transfer::start(connection, listener.accept()?.0, 1e9)?;
         transfer.wait_for(2_000_000)?;
         let fragmented = relay.control.stats()?.packets["too_big"];
+        assert!(fragmented < 100, "only the first flight is too big, not {fragmented} segments");
         transfer.wait_for(2_000_000)?;
         assert_eq!(relay.control.stats()?.packets["too_big"], fragmented, "the sender has made its segments smaller");
         assert!(transfer.finish()?.is_intact());

@@ -39,16 +39,17 @@ impl Engine {
 
     /// `packet` has been translated.
     pub(super) fn handle_too_big(&mut self, now: Time, summary: &Summary, packet: &[u8], mtu: u16) {
+        // A device's applications all share one route, whose MTU must stay.
+        if summary.protocol == Protocol::Tcp && matches!(self.config.mode, Mode::Anchor { .. }) {
+            // Ahead of the pieces, as TCP ignores a warning about what has been acknowledged.
+            self.warn_sender(now, summary, packet, mtu);
+        }
         // 0 would let the kernel choose, and differently for each piece.
         self.fragment_id = self.fragment_id % u32::from(u16::MAX) + 1;
         let marker = Marker { errand: Errand::Send, detail: summary.source.port() };
         match packet::fragment(packet, mtu.into(), self.fragment_id) {
             Some(pieces) => pieces.iter().for_each(|piece| self.inject(marker, piece)),
             None => self.count_loss(Loss::SlowPath, 1),
-        }
-        // A device's applications all share one route, whose MTU must stay.
-        if summary.protocol == Protocol::Tcp && matches!(self.config.mode, Mode::Anchor { .. }) {
-            self.warn_sender(now, summary, packet, mtu);
         }
     }
 
