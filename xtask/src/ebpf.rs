@@ -1,12 +1,16 @@
 //! Builds the eBPF object that the loader embeds.
 
-use std::{env, fs, path::PathBuf, process::Command};
+use std::{
+    env, fs,
+    path::{Path, PathBuf},
+    process::Command,
+};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 
 use crate::{
     cargo,
-    host::{Tool, find, install, output, run},
+    host::{Tool, install, output, run},
     source_digest::{DIGEST_FILE, source_digest},
     workspace,
 };
@@ -15,32 +19,38 @@ const LINKER_VERSION: &str = "0.13.0";
 const LLVM: &str = "/usr/lib/llvm-22";
 /// One whose LLVM the linker can read.
 const NIGHTLY: &str = "nightly-2026-05-20";
+const OBJECTS: [&str; 2] = ["translator", "bench"];
 const TARGET: [&str; 4] = ["--release", "--locked", "--target=bpfel-unknown-none", "-Zbuild-std=core"];
 
-/// The folder with the `cargo`, `rustc` and `cargo-clippy` of a toolchain that has the standard library's source.
-fn toolchain() -> Result<PathBuf> {
-    let debian = [
-        Tool { file: "/usr/bin/rustc", package: "rustc-web" },
-        Tool { file: "/usr/bin/cargo", package: "cargo-web" },
-        Tool { file: "/usr/bin/cargo-clippy", package: "rust-web-clippy" },
-        Tool { file: "/usr/lib/rustlib/src/rust/library", package: "rust-web-src" },
-    ];
+/// The folder with the `cargo`, `rustc` and `cargo-clippy` of the pinned toolchain, if rustup has it or can get it.
+fn pinned_toolchain() -> Option<PathBuf> {
     let rustup = |arguments: &[&str]| output(Command::new("rustup").args(arguments));
-    if debian.iter().any(|tool| find(tool.file).is_none())
-        && rustup(&[
+    let components = rustup(&["component", "list", "--installed", "--toolchain", NIGHTLY]).unwrap_or_default();
+    if !["rust-src", "clippy"].iter().all(|component| components.contains(component)) {
+        rustup(&[
             "toolchain",
             "install",
             NIGHTLY,
             "--no-self-update",
             "--profile=minimal",
             "--component=rust-src,clippy",
-        ])
-        .is_some()
-        && let Some(rustc) = rustup(&["which", "--toolchain", NIGHTLY, "rustc"])
-    {
-        return PathBuf::from(rustc).parent().map(PathBuf::from).context("rustup named no toolchain");
+        ])?;
     }
-    install(&debian)?;
+    PathBuf::from(rustup(&["which", "--toolchain", NIGHTLY, "rustc"])?).parent().map(PathBuf::from)
+}
+
+/// The pinned toolchain, or else Debian's. Both have the standard library's source.
+fn toolchain() -> Result<PathBuf> {
+    if let Some(pinned) = pinned_toolchain() {
+        return Ok(pinned);
+    }
+    eprintln!("xtask: warning: rustup cannot provide {NIGHTLY}, so Debian's compiler is used, whose object differs");
+    install(&[
+        Tool { file: "/usr/bin/rustc", package: "rustc-web" },
+        Tool { file: "/usr/bin/cargo", package: "cargo-web" },
+        Tool { file: "/usr/bin/cargo-clippy", package: "rust-web-clippy" },
+        Tool { file: "/usr/lib/rustlib/src/rust/library", package: "rust-web-src" },
+    ])?;
     Ok("/usr/bin".into())
 }
 
@@ -103,20 +113,65 @@ fn ebpf_cargo(subcommand: &str) -> Result<Command> {
     Ok(command)
 }
 
-pub fn build() -> Result<()> {
+fn llvm(tool: &str) -> Command {
+    Command::new(format!("{LLVM}/bin/llvm-{tool}"))
+}
+
+fn prebuilt(name: &str) -> PathBuf {
+    workspace().join(format!("translator-ebpf/prebuilt/{name}.bpf.o"))
+}
+
+/// Where [`compile`] leaves an object.
+fn compiled(name: &str) -> PathBuf {
+    workspace().join(format!("translator-ebpf/target/bpfel-unknown-none/release/{name}.bpf.o"))
+}
+
+fn compile() -> Result<()> {
     install_linker()?;
     run(&mut ebpf_cargo("build")?)?;
-    let folder = workspace().join("translator-ebpf");
-    for name in ["translator", "bench"] {
-        let (built, object) = (
-            folder.join("target/bpfel-unknown-none/release").join(name),
-            folder.join(format!("prebuilt/{name}.bpf.o")),
-        );
+    for name in OBJECTS {
         // This removes DWARF and keeps BTF, which the kernel reads.
-        run(Command::new(format!("{LLVM}/bin/llvm-objcopy")).arg("--strip-debug").arg(built).arg(&object))?;
-        eprintln!("xtask: wrote {}", object.display());
+        run(llvm("objcopy").arg("--strip-debug").arg(compiled(name).with_file_name(name)).arg(compiled(name)))?;
+    }
+    Ok(())
+}
+
+pub fn build() -> Result<()> {
+    compile()?;
+    for name in OBJECTS {
+        fs::write(prebuilt(name), fs::read(compiled(name))?)?;
+        eprintln!("xtask: wrote {}", prebuilt(name).display());
     }
     fs::write(workspace().join(DIGEST_FILE), source_digest(workspace())? + "\n")?;
+    Ok(())
+}
+
+/// An object with numbers in place of its mangled names, which hold a hash of the checkout's path.
+fn without_mangled_names(object: &Path) -> Result<Vec<u8>> {
+    let names = output(llvm("nm").args(["--no-sort", "--just-symbol-name"]).arg(object))
+        .with_context(|| format!("cannot read the symbols of {}", object.display()))?;
+    let mangled = names.lines().filter(|name| name.starts_with("_R") || name.starts_with("_ZN"));
+    let renamings = mangled.enumerate().map(|(number, name)| format!("--redefine-sym={name}=symbol{number}"));
+    let copy = compiled("renamed");
+    run(llvm("objcopy").args(renamings).arg(object).arg(&copy))?;
+    Ok(fs::read(copy)?)
+}
+
+/// Fails unless the objects in the repository are what their sources give. It changes none of them.
+pub fn check() -> Result<()> {
+    const CURE: &str = "run `cargo xtask build-ebpf`, and commit what it writes";
+    let digest = fs::read_to_string(workspace().join(DIGEST_FILE))?;
+    ensure!(digest.trim() == source_digest(workspace())?, "the eBPF sources are newer than their object; {CURE}");
+    if pinned_toolchain().is_none() {
+        eprintln!("xtask: warning: rustup cannot provide {NIGHTLY}, so only the digest of the sources was compared");
+        return Ok(());
+    }
+    compile()?;
+    for name in OBJECTS {
+        let is_same = without_mangled_names(&prebuilt(name))? == without_mangled_names(&compiled(name))?;
+        ensure!(is_same, "{} is not what its sources give; {CURE}", prebuilt(name).display());
+    }
+    eprintln!("xtask: the eBPF objects are what their sources give");
     Ok(())
 }
 

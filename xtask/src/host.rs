@@ -27,6 +27,9 @@ impl Tool {
         Self { file: "/usr/share/doc/kamailio-tls-modules", package: "kamailio-tls-modules" };
     pub const RTPENGINE: Self = Self { file: "rtpengine", package: "rtpengine-daemon" };
     pub const BARESIP: Self = Self { file: "baresip", package: "baresip-core" };
+    pub const LINPHONE: Self = Self { file: "linphonec", package: "linphone-cli" };
+    pub const FAKETIME: Self = Self { file: "faketime", package: "faketime" };
+    pub const GIT: Self = Self { file: "git", package: "git" };
     pub const TSHARK: Self = Self { file: "tshark", package: "tshark" };
     pub const DNSMASQ: Self = Self { file: "dnsmasq", package: "dnsmasq-base" };
     pub const REDIS: Self = Self { file: "redis-server", package: "redis-server" };

@@ -4,6 +4,7 @@ mod ebpf;
 mod fuzz;
 mod host;
 mod package;
+mod release;
 #[path = "../../translator-user/source_digest.rs"]
 mod source_digest;
 
@@ -28,6 +29,12 @@ enum Task {
     Test(Rest),
     /// Rebuild the embedded eBPF object, after installing its toolchain
     BuildEbpf,
+    /// Check that the embedded eBPF object is what its sources give
+    CheckEbpf,
+    /// Compare the libraries' public items with those of the release
+    CheckApi,
+    /// Build the released trim from git's history, and print its path
+    BuildReleased,
     /// Check formatting and run clippy, on the eBPF programs too
     Lint,
     /// Build trim and run it with these arguments
@@ -69,6 +76,14 @@ fn perform(task: Task) -> Result<()> {
         }
         Task::Test(rest) => test(&rest.arguments),
         Task::BuildEbpf => ebpf::build(),
+        Task::CheckEbpf => ebpf::check(),
+        Task::CheckApi => release::check_api(),
+        Task::BuildReleased => {
+            let program = release::build_program()?;
+            build("trim", Profile::Debug)?;
+            println!("{}", program.display());
+            Ok(())
+        }
         Task::Lint => lint(),
         Task::Run(rest) => {
             let trim = build("trim", Profile::Release)?;
@@ -91,6 +106,12 @@ fn workspace() -> &'static Path {
 fn cargo() -> Command {
     let mut command = Command::new(env::var_os("CARGO").unwrap_or_else(|| "cargo".into()));
     command.current_dir(workspace());
+    // `cargo run` has set these for xtask. The build script of ring watches them, so a plain cargo would rebuild it.
+    for (name, _) in env::vars_os() {
+        if name.to_str().is_some_and(|name| name.starts_with("CARGO_PKG_") || name.starts_with("CARGO_MANIFEST_")) {
+            command.env_remove(name);
+        }
+    }
     command
 }
 
@@ -128,11 +149,14 @@ fn test(arguments: &[OsString]) -> Result<()> {
         Tool::KAMAILIO,
         Tool::KAMAILIO_TLS,
         Tool::BARESIP,
+        Tool::LINPHONE,
+        Tool::FAKETIME,
         Tool::TSHARK,
         Tool::DNSMASQ,
         Tool::OPENSSL,
         Tool::REDIS,
     ])?;
+    release::build_program()?;
     build("trim", Profile::Debug)?;
     let mut command = cargo();
     command.args(["test", "--workspace"]);
