@@ -3,6 +3,7 @@
 #![no_std]
 
 mod address;
+mod candidates;
 pub mod checksum;
 mod hop;
 mod marker;
@@ -13,6 +14,7 @@ mod settings;
 mod slot;
 
 pub use address::{Address, Endpoint};
+pub use candidates::Candidates;
 pub use hop::{Hop, HopCache};
 pub use marker::{Errand, Marker};
 pub use reason::{Reason, Verdict};
@@ -24,6 +26,12 @@ pub use slot::{PORTS_PER_SLOT, PortIndex, PortState, Shared, Slot};
 pub const TCP: u8 = 6;
 /// IP protocol number of UDP.
 pub const UDP: u8 = 17;
+
+/// The index of the loopback interface, which is the same in every network namespace.
+pub const LOOPBACK_IFINDEX: u32 = 1;
+
+/// The bits of the TOS byte or traffic class that belong to ECN (RFC 3168).
+pub const ECN_BITS: u8 = 0b11;
 
 /// Payload of a path probe. The translator that ends the leg answers it and does not forward it.
 /// Its first byte is no valid start of RTP, DTLS or STUN's usual types.

@@ -14,6 +14,8 @@ impl PortPolicy {
     pub const FOLLOW: Self = Self(2);
     /// Any port; replies go to the signalled one.
     pub const ANY: Self = Self(3);
+    /// The latched port. The signalled one latches by itself while there is none; the daemon judges all others.
+    pub const JUDGED: Self = Self(4);
 }
 
 /// A port learnt from traffic. It counts only for the epoch of the leg that it was learnt in,
@@ -74,7 +76,7 @@ impl Leg {
     pub const EXPECT_MOVE: u8 = 1;
     /// RTCP shares the RTP port here, and has its own on the other leg.
     pub const RTCP_MUX: u8 = 2;
-    /// Packets for this leg get its `traffic_class`.
+    /// Packets for this leg get the DSCP of its `traffic_class`.
     pub const SETS_CLASS: u8 = 4;
     /// The leg sends RTP in the clear, and its last header and report are noted.
     pub const RTP: u8 = 8;
@@ -86,6 +88,19 @@ impl Leg {
     #[inline(always)]
     pub const fn has(&self, flag: u8) -> bool {
         self.flags & flag != 0
+    }
+
+    /// Whether `source` is the sender that the leg has now, so that its packet changes nothing.
+    #[inline(always)]
+    pub fn is_current(&self, port: PortIndex, latch: Latch, source: &Endpoint) -> bool {
+        if source.address != self.remote || source.port == 0 {
+            return false;
+        }
+        let is_known_port = match latch.port(self) {
+            0 => source.port == self.ports[port.component()] && self.policy != PortPolicy::JUDGED,
+            latched => source.port == latched,
+        };
+        is_known_port || self.policy == PortPolicy::ANY
     }
 
     /// The port to send to, or 0 while it is not known.
@@ -156,14 +171,17 @@ impl Route {
         if source.port == 0 {
             return Admission::Stranger;
         }
-        if signalled_address && (source.port == leg.remote_port(port, latch) || leg.policy == PortPolicy::ANY) {
+        if leg.is_current(port, latch, source) {
             return Admission::Accept;
+        }
+        if signalled_address && source.port == leg.remote_port(port, latch) {
+            return Admission::AcceptAndLatch;
         }
         let now = now();
         let is_former = |number: u16| self.is_former(port, &Endpoint { port: number, ..*source }, now);
         if is_former(source.port) {
             // A NAT may give a device its old port again. If this packet is only late, the next new port takes over.
-            let is_first = signalled_address && leg.remote_port(port, latch) == 0;
+            let is_first = signalled_address && leg.remote_port(port, latch) == 0 && leg.policy != PortPolicy::JUDGED;
             return if is_first { Admission::AcceptAndLatch } else { Admission::Accept };
         }
         let latched = latch.port(leg);
@@ -230,6 +248,16 @@ mod tests {
         assert_eq!(judge(&route, Latch::default(), HERE, 3000, 0), Admission::AcceptAndLatch);
         assert_eq!(judge(&route, Latch::new(&route.legs[0], 3000), HERE, 5000, 0), Admission::AcceptAndLatch);
         assert_eq!(judge(&route, Latch::new(&route.legs[0], 5000), HERE, 3000, 0), Admission::Accept);
+    }
+
+    #[test]
+    fn a_judged_leg_latches_only_its_signalled_port_by_itself() {
+        let route = route(PortPolicy::JUDGED);
+        assert_eq!(judge(&route, Latch::default(), HERE, 4000, 0), Admission::AcceptAndLatch);
+        assert_eq!(judge(&route, Latch::default(), HERE, 5000, 0), Admission::Stranger);
+        let latch = Latch::new(&route.legs[0], 5000);
+        assert_eq!(judge(&route, latch, HERE, 5000, 0), Admission::Accept);
+        assert_eq!(judge(&route, latch, HERE, 4000, 0), Admission::Stranger);
     }
 
     #[test]

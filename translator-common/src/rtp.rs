@@ -5,6 +5,7 @@ pub const MAX_PAYLOAD_TYPES: usize = 4;
 
 const SENDER_REPORT: u32 = 200;
 const RECEIVER_REPORT: u32 = 201;
+const ZRTP_COOKIE: u32 = u32::from_be_bytes(*b"ZRTP");
 
 /// The first twelve bytes of an RTP or RTCP packet, as they lie in it.
 #[repr(transparent)]
@@ -31,6 +32,12 @@ impl Header {
     #[inline(always)]
     pub const fn is_rtcp(self) -> bool {
         self.start() & 0xc0e0_0000 == 0x80c0_0000
+    }
+
+    /// A ZRTP packet has a cookie where RTP has its timestamp (RFC 6189, section 5).
+    #[inline(always)]
+    pub const fn is_zrtp(self) -> bool {
+        self.start() >> 28 == 1 && self.timestamp() == ZRTP_COOKIE
     }
 
     #[inline(always)]

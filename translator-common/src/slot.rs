@@ -97,6 +97,7 @@ pub struct PortState {
     /// Its expiry keeps a dead daemon from stopping the stream.
     pub lease: Shared<u64>,
     /// On a device: TCP's next new sequence number and last acknowledgement number, as they lie in a header.
+    /// TCP has no RTCP port, so there it holds the mark of [`Self::speaks_zrtp`].
     pub tcp_numbers: Shared<u64>,
     /// Not 0 while the daemon has no room for more unconfirmed packets.
     pub unconfirmed_full: Shared<u32>,
@@ -118,6 +119,18 @@ impl PortState {
         self.last[2].set(third);
     }
 
+    /// On an RTCP port: whether the leg has shown that it speaks ZRTP.
+    #[inline(always)]
+    pub fn speaks_zrtp(&self) -> bool {
+        self.tcp_numbers.get() != 0
+    }
+
+    /// Makes [`Self::speaks_zrtp`] true.
+    #[inline(always)]
+    pub fn note_zrtp(&self) {
+        self.tcp_numbers.set(1);
+    }
+
     /// Whether the daemon still has packets that must leave first.
     #[inline(always)]
     pub fn has_backlog(&self) -> bool {
@@ -134,11 +147,19 @@ pub struct Slot {
     pub generation: Shared<u64>,
     /// Towards each leg.
     pub hops: [HopCache; 2],
+    /// Lies in what would be padding.
+    local_senders: [Shared<u16>; 4],
     pub ports: [PortState; 4],
     routes: [UnsafeCell<Route>; 2],
 }
 
 impl Slot {
+    /// The port of the socket on this host that has sent to `port`, or 0.
+    #[inline(always)]
+    pub fn local_sender(&self, port: PortIndex) -> &Shared<u16> {
+        &self.local_senders[port.offset()]
+    }
+
     /// The route of `generation`. What was read from it counts only if
     /// `self.generation` is still the same afterwards.
     #[inline(always)]

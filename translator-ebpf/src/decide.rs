@@ -1,7 +1,8 @@
 //! The core that every hook shares: find a packet's binding and decide its fate.
 
 use translator_common::{
-    Address, AddressRole, Admission, Endpoint, Latch, Leg, PortIndex, PortState, Reason, Slot, rtp::Renumbering,
+    Address, AddressRole, Admission, ECN_BITS, Endpoint, Latch, Leg, PortIndex, PortPolicy, PortState, Reason, Slot,
+    rtp::Renumbering,
 };
 
 use crate::{
@@ -75,6 +76,35 @@ impl Bound {
         &self.slot.ports[self.port.with_component(is_rtcp).offset()]
     }
 
+    /// That of the far leg's RTCP port.
+    #[inline(always)]
+    pub fn far_rtcp_state(&self) -> &'static PortState {
+        &self.slot.ports[self.port.opposite().with_component(true).offset()]
+    }
+
+    /// Another socket cannot displace the one that the leg sends to.
+    #[inline(always)]
+    pub fn note_local_sender(&self, port: u16) {
+        if !self.sends_to_local_sender(&self.near_leg().remote) {
+            self.slot.local_sender(self.port).set(port);
+        }
+    }
+
+    /// Whether the near leg is at `address`, and its port is that of the socket on this host that has sent here.
+    #[inline(always)]
+    pub fn sends_to_local_sender(&self, address: &Address) -> bool {
+        let noted = self.slot.local_sender(self.port).get();
+        let leg = self.near_leg();
+        noted != 0 && leg.remote == *address && noted == leg.remote_port(self.port, self.state().latch.get())
+    }
+
+    /// Whether the socket on this host with this port has sent to the far leg's ports.
+    #[inline(always)]
+    pub fn has_far_local_sender(&self, port: u16) -> bool {
+        let noted = |is_rtcp| self.slot.local_sender(self.port.opposite().with_component(is_rtcp)).get();
+        port == noted(false) || port == noted(true)
+    }
+
     #[inline(always)]
     pub fn renumbering(&self) -> &'static Renumbering {
         &self.slot.route(self.generation).renumbering[self.port.leg()]
@@ -97,7 +127,13 @@ impl Bound {
 
     /// Decides on a packet that nobody has judged yet.
     #[inline(always)]
-    pub fn decide(&self, frame: &impl Frame, headers: &Headers, is_probe: bool) -> Result<Translation, Reason> {
+    pub fn decide(
+        &self,
+        frame: &impl Frame,
+        headers: &Headers,
+        is_probe: bool,
+        translation: &mut Translation,
+    ) -> Result<(), Reason> {
         self.admit(headers)?;
         if is_probe {
             return Err(Reason::Probe);
@@ -106,25 +142,35 @@ impl Bound {
         if state.has_backlog() && maps::now() < state.lease.get() || self.needs_daemon(frame, headers) {
             return Err(Reason::Queued);
         }
-        let translation = self.translation(frame, headers)?;
+        self.translate(frame, headers, translation)?;
         // The daemon moved the binding while it was being read, so let the daemon decide.
         if self.slot.generation.get() != self.generation {
             return Err(Reason::Queued);
         }
-        Ok(translation)
+        Ok(())
     }
 
     #[inline(always)]
     fn admit(&self, headers: &Headers) -> Result<(), Reason> {
         let state = self.state();
+        let leg = self.near_leg();
+        let latch = state.latch.get();
+        if leg.is_current(self.port, latch, &headers.source) {
+            return Ok(());
+        }
         let route = self.slot.route(self.generation);
-        match route.admit(self.port, state.latch.get(), &headers.source, headers.opens_connection(), maps::now) {
+        let is_candidate = self.is_candidate(headers);
+        match route.admit(self.port, latch, &headers.source, headers.opens_connection(), maps::now) {
+            // A former source, which may be the present one too: a NAT can keep its mapping across a move.
+            Admission::Accept if is_candidate && leg.policy == PortPolicy::JUDGED && latch.port(leg) == 0 => {
+                Err(Reason::Queued)
+            }
             Admission::Accept => Ok(()),
             Admission::AcceptAndLatch => {
-                state.latch.set(Latch::new(self.near_leg(), headers.source.port));
+                state.latch.set(Latch::new(leg, headers.source.port));
                 Ok(())
             }
-            Admission::Stranger if self.near_leg().has(Leg::EXPECT_MOVE) && state.unconfirmed_full.get() == 0 => {
+            Admission::Stranger if (is_candidate || leg.has(Leg::EXPECT_MOVE)) && state.unconfirmed_full.get() == 0 => {
                 Err(Reason::Unconfirmed)
             }
             Admission::Stranger => {
@@ -134,8 +180,24 @@ impl Bound {
         }
     }
 
+    /// It finds the slot's number again, since keeping that would cost every packet a register.
     #[inline(always)]
-    pub fn translation(&self, frame: &impl Frame, headers: &Headers) -> Result<Translation, Reason> {
+    fn is_candidate(&self, headers: &Headers) -> bool {
+        let Some((index, _)) = maps::settings().locate(headers.destination.port) else { return false };
+        let Some(lane) = maps::lane(&headers.destination.address) else { return false };
+        maps::candidates(lane.first_slot + index)
+            .is_some_and(|legs| legs[self.port.leg()].contains(&headers.source.address))
+    }
+
+    /// It fills `translation` and does not return one: the compiler would copy the padding of such a `Result` from a
+    /// stack slot that has held a pointer, and the verifier of Linux 6.12 refuses that.
+    #[inline(always)]
+    pub fn translate(
+        &self,
+        frame: &impl Frame,
+        headers: &Headers,
+        translation: &mut Translation,
+    ) -> Result<(), Reason> {
         let (leg, mut out) = (self.far_leg(), self.port.opposite());
         if (leg.flags | self.near_leg().flags) & Leg::RTCP_MUX != 0 {
             out = out.with_component(!leg.has(Leg::RTCP_MUX) && headers.is_rtcp(frame, ETHERNET_LEN));
@@ -151,11 +213,16 @@ impl Bound {
             return Err(Reason::Queued);
         }
         let local_port = headers.destination.port - self.port.offset() as u16 + out.offset() as u16;
-        Ok(Translation {
-            source: Endpoint { address: leg.local, port: local_port },
-            destination: Endpoint { address: leg.remote, port },
-            traffic_class: if leg.has(Leg::SETS_CLASS) { leg.traffic_class } else { headers.traffic_class },
-        })
+        translation.source.address = leg.local;
+        translation.source.port = local_port;
+        translation.destination.address = leg.remote;
+        translation.destination.port = port;
+        translation.traffic_class = if leg.has(Leg::SETS_CLASS) {
+            leg.traffic_class & !ECN_BITS | headers.traffic_class & ECN_BITS
+        } else {
+            headers.traffic_class
+        };
+        Ok(())
     }
 
     /// Counts a packet that leaves as `segments` packets on the wire.

@@ -10,6 +10,7 @@ mod frame;
 mod headers;
 mod icmp;
 mod log;
+mod loopback;
 mod maps;
 mod next_hop;
 mod rewrite;
@@ -46,6 +47,17 @@ fn tc_ethernet(context: TcContext) -> i32 {
 #[classifier]
 fn tc_raw_ip(context: TcContext) -> i32 {
     tc_ingress::<0>(&context)
+}
+
+/// Ingress of the loopback interface: what peers on this host send.
+#[classifier]
+fn tc_loopback(context: TcContext) -> i32 {
+    loopback::note_sender(&context);
+    match tc::any_from_wire::<{ frame::ETHERNET_LEN }>(&context) {
+        // The host's talk with itself is not worth a counter.
+        Reason::NotBound => TC_ACT_UNSPEC,
+        reason => tc_verdict(reason),
+    }
 }
 
 /// Egress of a device's TAP: what its applications send.

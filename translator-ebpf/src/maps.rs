@@ -8,7 +8,9 @@ use aya_ebpf::{
     macros::map,
     maps::{Array, HashMap, PerCpuArray},
 };
-use translator_common::{Address, AddressRole, Lane, MAX_ADDRESSES, MAX_INTERFACES, Reason, Settings, Shared, Slot};
+use translator_common::{
+    Address, AddressRole, Candidates, Lane, MAX_ADDRESSES, MAX_INTERFACES, Reason, Settings, Shared, Slot,
+};
 
 #[unsafe(no_mangle)]
 static SETTINGS: Settings = Settings {
@@ -26,6 +28,10 @@ static LANES: HashMap<Address, Lane> = HashMap::with_max_entries(MAX_ADDRESSES, 
 /// The loader sets the size. Declared as words, because a static cannot name a type with cells.
 #[map]
 static SLOTS: Array<[u64; size_of::<Slot>() / 8]> = Array::with_max_entries(1, BPF_F_MMAPABLE);
+
+/// For each slot, and each of its legs. The loader sets the size.
+#[map]
+static CANDIDATES: Array<[Candidates; 2]> = Array::with_max_entries(1, BPF_F_MMAPABLE);
 
 /// The translator's Ethernet interfaces, with 1 for those that can transmit a frame redirected by XDP.
 #[map]
@@ -58,6 +64,11 @@ pub fn lane(address: &Address) -> Option<Lane> {
 pub fn slot(index: u32) -> Option<&'static Slot> {
     // SAFETY: the value has a slot's size and alignment, and an array's values never move.
     SLOTS.get_ptr(index).map(|words| unsafe { &*words.cast() })
+}
+
+#[inline(always)]
+pub fn candidates(slot: u32) -> Option<&'static [Candidates; 2]> {
+    CANDIDATES.get(slot)
 }
 
 /// `None` for an interface that is not one of our Ethernet interfaces.

@@ -1,6 +1,6 @@
 //! The new headers of a translated packet, and how they change its checksum.
 
-use translator_common::{Endpoint, checksum::Sum};
+use translator_common::{Address, Endpoint, checksum::Sum};
 
 use crate::{
     decide::Translation,
@@ -16,6 +16,12 @@ pub fn port_word(source: &Endpoint, destination: &Endpoint) -> u32 {
 }
 
 impl Translation {
+    /// One that is still to be filled.
+    pub const EMPTY: Self = {
+        let nowhere = Endpoint { address: Address::NONE, port: 0 };
+        Self { source: nowhere, destination: nowhere, traffic_class: 0 }
+    };
+
     #[inline(always)]
     pub fn is_ipv4(&self) -> bool {
         self.destination.address.is_ipv4()
@@ -29,6 +35,14 @@ impl Translation {
     /// The change to the pseudo-header's sum.
     #[inline(always)]
     pub fn address_change(&self, old: &Headers) -> Sum {
+        // The same sum in a quarter of the steps.
+        if old.ipv4 && self.is_ipv4() {
+            return Sum::ZERO
+                .minus(old.source.address.ipv4_word())
+                .minus(old.destination.address.ipv4_word())
+                .plus(self.source.address.ipv4_word())
+                .plus(self.destination.address.ipv4_word());
+        }
         Sum::ZERO
             .minus_address(&old.source.address)
             .minus_address(&old.destination.address)

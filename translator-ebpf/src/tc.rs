@@ -9,7 +9,7 @@ use aya_ebpf::{
     },
     programs::TcContext,
 };
-use translator_common::{Address, Errand, Exit, Marker, Reason, UDP};
+use translator_common::{Address, Errand, Exit, LOOPBACK_IFINDEX, Marker, Reason, UDP};
 
 use crate::{
     decide::{Bound, Entry, Translation},
@@ -40,7 +40,7 @@ fn plain_from_wire(context: &TcContext) -> Reason {
 }
 
 #[inline(never)]
-fn any_from_wire<const IP_AT: usize>(context: &TcContext) -> Reason {
+pub fn any_from_wire<const IP_AT: usize>(context: &TcContext) -> Reason {
     arrive(context, IP_AT, Entry::Wire).unwrap_or_else(|reason| reason)
 }
 
@@ -113,9 +113,10 @@ fn handle(context: &TcContext, ip_at: usize, headers: Headers, entry: Entry) -> 
     if headers.piece == Piece::FirstFragment {
         return to_daemon(context, Marker::new(Errand::Arrive), headers.ipv4, Reason::Fragment);
     }
+    let mut translation = Translation::EMPTY;
     let outcome = bound
-        .decide(context, &headers, headers.is_probe(context, ETHERNET_LEN))
-        .and_then(|translation| forward::<false>(context, &headers, &bound, &translation));
+        .decide(context, &headers, headers.is_probe(context, ETHERNET_LEN), &mut translation)
+        .and_then(|()| forward::<false>(context, &headers, &bound, &translation));
     match outcome {
         Err(reason @ (Reason::Queued | Reason::Unconfirmed)) => {
             // The kernel segments the packet on its way to the daemon, which counts the segments.
@@ -144,9 +145,10 @@ fn copy_fragment(context: &TcContext, ip_at: usize, headers: &Headers, entry: En
 fn release(context: &TcContext) -> Result<Reason, Reason> {
     let headers = parse(context, ETHERNET_LEN)?;
     let bound = Bound::of(&headers, Entry::Daemon).ok_or(Reason::NoPeer)?;
+    let mut translation = Translation::EMPTY;
     let outcome = bound
-        .translation(context, &headers)
-        .and_then(|translation| forward::<true>(context, &headers, &bound, &translation));
+        .translate(context, &headers, &mut translation)
+        .and_then(|()| forward::<true>(context, &headers, &bound, &translation));
     // The daemon releases only what can leave, so there is no second round in its queue.
     outcome.map_err(|reason| if reason == Reason::Queued { Reason::NoPeer } else { reason })
 }
@@ -157,7 +159,9 @@ fn send_finished(context: &TcContext, local_port: u16) -> Result<Reason, Reason>
     let headers = Headers::parse_ip(context, ETHERNET_LEN, skb(context).protocol as u16).ok_or(Reason::NotBound)?;
     let bound = Bound::find(&headers.source.address, local_port, Entry::Daemon).ok_or(Reason::NoPeer)?;
     let length = u32::from(headers.ip_header_len) + u32::from(headers.transport_len);
-    send(context, &bound.near_leg().exit, None, &headers.source.address, &headers.destination.address, length)
+    let (source, destination) = (&headers.source.address, &headers.destination.address);
+    let is_welcome = || bound.sends_to_local_sender(destination);
+    send(context, &bound.near_leg().exit, None, source, destination, length, is_welcome)
 }
 
 #[inline(always)]
@@ -237,6 +241,7 @@ fn forward<const IS_RELEASED: bool>(
         &translation.source.address,
         &translation.destination.address,
         length,
+        || bound.has_far_local_sender(translation.destination.port),
     )
 }
 
@@ -305,6 +310,7 @@ struct Neighbour {
     address: [u32; 4],
 }
 
+/// `is_welcome` says whether the packet may go to a socket of this host, should its destination be there.
 #[inline(always)]
 fn send(
     context: &TcContext,
@@ -313,6 +319,7 @@ fn send(
     source: &Address,
     destination: &Address,
     length: u32,
+    is_welcome: impl FnOnce() -> bool,
 ) -> Result<Reason, Reason> {
     let ipv4 = destination.is_ipv4();
     let too_big = |mtu| to_daemon(context, Marker { errand: Errand::TooBig, detail: mtu }, ipv4, Reason::TooBig);
@@ -335,11 +342,13 @@ fn send(
                     (lookup.ifindex, Neighbour { family: lookup.family.into(), address: lookup.next_hop })
                 }
                 Outcome::TooBig => return too_big(lookup.length),
+                Outcome::Failed if is_welcome() => return Ok(to_local_socket()),
                 Outcome::Failed if maps::lane(destination).is_some() => return to_host(context, Errand::Arrive, ipv4),
                 Outcome::Failed => return Err(Reason::NoRoute),
             }
         }
         ifindex if ifindex == maps::settings().tap_ifindex => return to_host(context, Errand::Deliver, ipv4),
+        LOOPBACK_IFINDEX => return to_local_translator(context, ipv4),
         ifindex => {
             let (family, address) = kernel_form(&exit.next_hop);
             (ifindex, Neighbour { family: family.into(), address })
@@ -348,6 +357,23 @@ fn send(
     // The kernel resolves the neighbour, and queues the packet while it does.
     // SAFETY: `Neighbour` has the layout and size that the helper expects.
     unsafe { bpf_redirect_neigh(ifindex, (&raw mut neighbour).cast(), size_of::<Neighbour>() as i32, 0) };
+    Ok(Reason::ForwardedTc)
+}
+
+/// With no neighbour named, the kernel routes the packet as one of the host's own, whose source may be local.
+#[inline(always)]
+fn to_local_socket() -> Reason {
+    // SAFETY: the helper takes a null pointer with a length of 0.
+    unsafe { bpf_redirect_neigh(LOOPBACK_IFINDEX, core::ptr::null_mut(), 0, 0) };
+    Reason::ForwardedTc
+}
+
+/// The frame's destination is not the interface's, so the stack drops it unless a translator's program takes it.
+#[inline(always)]
+fn to_local_translator(context: &TcContext, ipv4: bool) -> Result<Reason, Reason> {
+    context.write(0, &Marker::new(Errand::Arrive).ethernet_header(ipv4))?;
+    // SAFETY: the helper takes only integers.
+    unsafe { bpf_redirect(LOOPBACK_IFINDEX, 0) };
     Ok(Reason::ForwardedTc)
 }
 

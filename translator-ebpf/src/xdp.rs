@@ -44,8 +44,9 @@ fn try_translate(context: &XdpContext, headers: Option<Headers>, on_veth: bool) 
     {
         return Err(Reason::LeftToTc);
     }
-    match bound.decide(context, &headers, false) {
-        Ok(translation) => forward(context, &headers, &bound, &translation, checksum),
+    let mut translation = Translation::EMPTY;
+    match bound.decide(context, &headers, false, &mut translation) {
+        Ok(()) => forward(context, &headers, &bound, &translation, checksum),
         Err(reason @ (Reason::Queued | Reason::Unconfirmed)) => {
             context.write(0, &Marker::new(Errand::Queue).ethernet_header(headers.ipv4))?;
             maps::add(&bound.state().handed, 1);

@@ -3,6 +3,7 @@
 use aya::programs::XdpMode;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
+use translator_common::LOOPBACK_IFINDEX;
 
 use super::{Programs, Tap, lasting::Direction, xdp_features::XdpFeatures};
 use crate::{
@@ -45,6 +46,12 @@ impl Programs {
         Ok(())
     }
 
+    /// For peers on this host.
+    pub(crate) fn attach_loopback(&mut self, links: &[Link]) -> Result<(), Error> {
+        let Some(link) = links.iter().find(|link| link.index == LOOPBACK_IFINDEX) else { return Ok(()) };
+        self.attach_tc("tc_loopback", &link.name, link.index, Direction::Ingress)
+    }
+
     fn attach_tc(&mut self, name: &str, interface: &str, ifindex: u32, direction: Direction) -> Result<(), Error> {
         const ACTION: &str = "attach a TC program";
         let program = self.classifier(name)?.fd().doing(ACTION)?.try_clone().doing(ACTION)?;
@@ -60,7 +67,10 @@ impl Programs {
             return Ok(());
         }
         let program = if link.has_ethernet_header { "tc_ethernet" } else { "tc_raw_ip" };
-        self.attach_tc(program, &link.name, link.index, Direction::Ingress)?;
+        // The loopback interface always has its own.
+        if link.index != LOOPBACK_IFINDEX {
+            self.attach_tc(program, &link.name, link.index, Direction::Ingress)?;
+        }
         let xdp = why_not_xdp(link, wanted).map_or_else(|| self.attach_xdp(link), |cause| Err(cause.to_owned()));
         let (hook, why) = match xdp {
             Ok(()) => (Hook::Xdp, "native XDP".to_owned()),

@@ -18,9 +18,10 @@ use aya::{
 };
 use aya_log::EbpfLogger;
 pub(crate) use lasting::Predecessor;
+use slots::CandidateTable;
 pub use slots::Slots;
 pub use tap::Tap;
-use translator_common::{Address, Lane, Reason, Settings};
+use translator_common::{Address, Candidates, Lane, Reason, Settings};
 
 use crate::{Error, error::Doing};
 
@@ -44,6 +45,7 @@ pub type Logger = EbpfLogger<&'static dyn tracing::log::Log>;
 pub struct Programs {
     ebpf: Ebpf,
     lanes: HashMap<MapData, Plain<Address>, Plain<Lane>>,
+    candidates: CandidateTable,
     exits: HashMap<MapData, u32, u8>,
     routing_changes: Array<MapData, u32>,
     counters: PerCpuArray<MapData, u64>,
@@ -56,6 +58,13 @@ fn missing(name: &str) -> Error {
     Error::Kernel { action: "load the eBPF object", cause: format!("it has no {name}") }
 }
 
+/// The verifier's log ends with the instructions that it has refused, and why.
+fn last_lines(log: &str) -> Option<String> {
+    const SHOWN: usize = 12;
+    let lines: Vec<&str> = log.lines().filter(|line| !line.is_empty()).collect();
+    (!lines.is_empty()).then(|| lines[lines.len().saturating_sub(SHOWN)..].join("\n"))
+}
+
 fn take_map(ebpf: &mut Ebpf, name: &str) -> Result<Map, Error> {
     ebpf.take_map(name).ok_or_else(|| missing(name))
 }
@@ -66,20 +75,31 @@ impl Programs {
         let settings = Plain(settings);
         let mut loader = EbpfLoader::new();
         loader.override_global("SETTINGS", &settings, true).map_max_entries("SLOTS", slot_count);
+        loader.map_max_entries("CANDIDATES", slot_count);
         let mut ebpf = loader.load(OBJECT).doing("load the eBPF object")?;
-        for (_, program) in ebpf.programs_mut() {
-            match program {
+        for (name, program) in ebpf.programs_mut() {
+            let outcome = match program {
                 aya::programs::Program::Xdp(program) => program.load(),
                 aya::programs::Program::SchedClassifier(program) => program.load(),
                 _ => Ok(()),
+            };
+            if let Err(aya::programs::ProgramError::LoadError { io_error, verifier_log }) = &outcome
+                && let Some(reason) = last_lines(&verifier_log.to_string())
+            {
+                let cause = format!("{io_error}; the kernel's verifier says of {name}:\n{reason}");
+                return Err(Error::Kernel { action: "load the eBPF programs", cause });
             }
-            .doing("load the eBPF programs")?;
+            outcome.doing("load the eBPF programs")?;
         }
         let logger = EbpfLogger::init(&mut ebpf).doing("read the eBPF log")?;
         let Map::Array(slots) = take_map(&mut ebpf, "SLOTS")? else {
             return Err(missing("SLOTS"));
         };
+        let Map::Array(candidates) = take_map(&mut ebpf, "CANDIDATES")? else {
+            return Err(missing("CANDIDATES"));
+        };
         let programs = Self {
+            candidates: CandidateTable::map(&candidates, slot_count)?,
             lanes: take_map(&mut ebpf, "LANES")?.try_into().doing("open a map")?,
             exits: take_map(&mut ebpf, "EXITS")?.try_into().doing("open a map")?,
             routing_changes: take_map(&mut ebpf, "ROUTING_CHANGES")?.try_into().doing("open a map")?,
@@ -105,6 +125,11 @@ impl Programs {
 
     pub fn remove_address(&mut self, address: IpAddr) -> Result<(), Error> {
         self.lanes.remove(&Plain(address.into())).doing("remove an address from the eBPF map")
+    }
+
+    /// Says whose packets the programs hand to the daemon when a leg does not know their sender.
+    pub fn set_candidates(&mut self, slot: u32, leg: usize, candidates: Candidates) {
+        self.candidates.set(slot, leg, candidates);
     }
 
     /// Names an Ethernet interface that packets may leave by. If it takes no XDP frames, TC sends them.

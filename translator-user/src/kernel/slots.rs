@@ -2,7 +2,7 @@ use std::os::fd::{AsFd, AsRawFd};
 
 use aya::maps::MapData;
 use memmap2::{MmapOptions, MmapRaw};
-use translator_common::{PortIndex, PortState, Route, Slot};
+use translator_common::{Candidates, PortIndex, PortState, Route, Shared, Slot};
 
 use crate::{Error, error::Doing};
 
@@ -13,7 +13,7 @@ pub struct Slots {
 }
 
 // A change to a slot's fields or their meaning needs a new `Slots::LAYOUT`.
-const _: () = assert!(size_of::<Slot>() == 960);
+const _: () = assert!(size_of::<Slot>() == 960 && std::mem::offset_of!(Slot, ports) == 64);
 
 impl Slots {
     /// A successor reads what the slots have learnt only if it has the same layout.
@@ -44,9 +44,32 @@ impl Slots {
         &self.slot(index).ports[port.offset()]
     }
 
+    /// The port of the socket on this host that has sent to a binding's port, or 0.
+    pub(crate) fn local_sender(&self, index: u32, port: PortIndex) -> &Shared<u16> {
+        self.slot(index).local_sender(port)
+    }
+
     /// Switches every packet of the binding to `route`, in one atomic step.
     pub fn publish(&mut self, index: u32, route: Route) {
         // SAFETY: `&mut self` rules out any reference from `Self::route`.
         unsafe { self.slot(index).publish(route) };
+    }
+}
+
+/// The [`Candidates`] of each slot's legs, mapped as the slots are.
+pub(super) struct CandidateTable(MmapRaw);
+
+impl CandidateTable {
+    pub fn map(array: &MapData, count: u32) -> Result<Self, Error> {
+        let length = count as usize * size_of::<[Candidates; 2]>();
+        let memory = MmapOptions::new().len(length).map_raw(array.fd().as_fd().as_raw_fd());
+        memory.map(Self).doing("map the bindings into memory")
+    }
+
+    pub fn set(&mut self, slot: u32, leg: usize, candidates: Candidates) {
+        let index = slot as usize * 2 + leg;
+        assert!(leg < 2 && index < self.0.len() / size_of::<Candidates>(), "slot {slot} is out of range");
+        // SAFETY: the mapping is page aligned, the index lies within it, and the programs only read it.
+        unsafe { self.0.as_mut_ptr().cast::<Candidates>().add(index).write_volatile(candidates) };
     }
 }
