@@ -114,6 +114,26 @@ impl Header {
         self.name
     }
 
+    /// A header that [`HeaderName`] lacks. `name` must be a token.
+    pub(crate) fn extension(name: &str, value: impl fmt::Display) -> Self {
+        let line = format!("{name}: {value}").replace(['\r', '\n'], " ");
+        Self { name: HeaderName::recognize(name), line: line.into(), colon: name.len(), decoded: None }
+    }
+
+    /// The name as it was written.
+    pub(crate) fn written_name(&self) -> &str {
+        trim(str::from_utf8(&self.line[..self.colon]).unwrap_or(""))
+    }
+
+    /// Whether it has this name, in its long form.
+    pub fn is_named(&self, name: &str) -> bool {
+        self.name.map_or_else(|| self.written_name(), |known| known.as_str()).eq_ignore_ascii_case(name)
+    }
+
+    pub(crate) fn set_value(&mut self, value: impl fmt::Display) {
+        *self = Self::extension(self.written_name(), value);
+    }
+
     /// The bytes on the wire, without the last line end.
     pub fn line(&self) -> &[u8] {
         &self.line
@@ -164,6 +184,10 @@ impl Headers {
         self.0.iter()
     }
 
+    pub(crate) fn iter_mut(&mut self) -> impl Iterator<Item = &mut Header> {
+        self.0.iter_mut()
+    }
+
     pub fn named(&self, name: HeaderName) -> impl Iterator<Item = &Header> {
         self.iter().filter(move |header| header.name == Some(name))
     }
@@ -171,6 +195,13 @@ impl Headers {
     /// The value of the first line with this name.
     pub fn get(&self, name: HeaderName) -> Option<&str> {
         self.named(name).next().map(Header::value)
+    }
+
+    /// As [`Self::get`], for a header that [`HeaderName`] does not have.
+    pub fn get_other(&self, name: &str) -> Option<&str> {
+        let is_named =
+            |header: &&Header| header.line[..header.colon].trim_ascii().eq_ignore_ascii_case(name.as_bytes());
+        self.iter().find(is_named).map(Header::value)
     }
 
     /// The comma-separated items of all lines with this name.
@@ -230,6 +261,15 @@ impl Headers {
 
     pub fn retain(&mut self, keep: impl FnMut(&Header) -> bool) {
         self.0.retain(keep);
+    }
+}
+
+impl IntoIterator for Headers {
+    type Item = Header;
+    type IntoIter = std::vec::IntoIter<Header>;
+
+    fn into_iter(self) -> Self::IntoIter {
+        self.0.into_iter()
     }
 }
 

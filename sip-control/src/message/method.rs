@@ -47,6 +47,11 @@ impl Method {
         Self::Other("NOTIFY".into())
     }
 
+    /// Whether it is SUBSCRIBE or NOTIFY.
+    pub fn is_of_events(&self) -> bool {
+        matches!(self.as_str(), "SUBSCRIBE" | "NOTIFY")
+    }
+
     /// Whether SDP in this request, or in its positive responses, is an offer or an answer.
     pub fn negotiates(&self) -> bool {
         matches!(self, Self::Invite | Self::Update | Self::Prack | Self::Ack)

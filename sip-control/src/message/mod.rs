@@ -3,6 +3,7 @@
 mod envelope;
 mod header;
 mod method;
+pub(crate) mod multipart;
 mod parse;
 mod status;
 
@@ -11,6 +12,7 @@ pub use envelope::{CSeq, Envelope};
 pub use header::{Header, HeaderName, Headers};
 pub use method::Method;
 pub use parse::{MAX_HEADERS, MAX_MESSAGE_LEN, ParseError, Rejected, frame_len};
+pub(crate) use parse::{find_empty_line, read_head};
 use serde::{Deserialize, Serialize};
 pub use status::Status;
 

@@ -53,34 +53,44 @@ pub struct Rejected {
 struct Head {
     start_line: Bytes,
     headers: Headers,
-    fault: Option<SyntaxError>,
-    len: usize,
+    fault: Option<ParseError>,
+    /// With the empty line; `None` until that has arrived.
+    len: Option<usize>,
 }
 
-/// `None` until the empty line has arrived. Lines may end in CRLF or in LF alone.
-fn split_head(bytes: &Bytes) -> Result<Option<Head>, ParseError> {
+/// Reads as many whole lines as there are. They may end in CRLF or in LF alone.
+fn split_head(bytes: &Bytes) -> Head {
     let mut lines: Vec<std::ops::Range<usize>> = Vec::with_capacity(24);
     let mut at = 0;
-    loop {
-        let Some(length) = bytes[at..].iter().position(|&byte| byte == b'\n') else {
-            return Ok(None);
-        };
+    let len = loop {
+        let Some(length) = bytes[at..].iter().position(|&byte| byte == b'\n') else { break None };
         let line = &bytes[at..at + length];
         let line = at..at + line.strip_suffix(b"\r").unwrap_or(line).len();
         at += length + 1;
         match lines.as_mut_slice() {
             [] if line.is_empty() => {}
-            _ if line.is_empty() => break,
+            _ if line.is_empty() => break Some(at),
             [_, .., last] if matches!(bytes[line.start], b' ' | b'\t') => last.end = line.end,
-            all if all.len() > MAX_HEADERS => return Err(ParseError::TooLarge),
             _ => lines.push(line),
         }
-    }
+    };
     let mut lines = lines.into_iter().map(|line| bytes.slice(line));
     let start_line = lines.next().unwrap_or_default();
-    let mut fault = None;
-    let headers = lines.filter_map(|line| Header::try_from(line).map_err(|error| fault = Some(error)).ok()).collect();
-    Ok(Some(Head { start_line, headers, fault, len: at }))
+    let mut fault = (lines.len() > MAX_HEADERS).then_some(ParseError::TooLarge);
+    let mut note = |error| _ = fault.get_or_insert(ParseError::HeaderLine(error));
+    let headers = lines.filter_map(|line| Header::try_from(line).map_err(&mut note).ok()).collect();
+    Head { start_line, headers, fault, len }
+}
+
+/// The Request-URI, if it is a request, and the headers of a message of our own. No limit applies to those.
+pub(crate) fn read_head(bytes: &Bytes) -> (Option<Uri>, Headers) {
+    let head = split_head(bytes);
+    (request_line(&head.start_line).ok().map(|request| request.uri), head.headers)
+}
+
+/// Where the empty line that ends a message's headers begins, with the line end before it.
+pub(crate) fn find_empty_line(stream: &[u8]) -> Option<usize> {
+    (0..stream.len()).find(|&at| stream[at..].starts_with(b"\n\r\n") || stream[at..].starts_with(b"\n\n"))
 }
 
 fn content_length(headers: &Headers) -> Result<Option<usize>, ParseError> {
@@ -99,13 +109,12 @@ fn content_length(headers: &Headers) -> Result<Option<usize>, ParseError> {
 ///
 /// When the stream cannot be cut into messages any more.
 pub fn frame_len(stream: &[u8]) -> Result<Option<usize>, ParseError> {
-    let is_end = |at: usize| stream[at..].starts_with(b"\n\r\n") || stream[at..].starts_with(b"\n\n");
-    let Some(end) = (0..stream.len()).find(|&at| is_end(at)) else {
+    let Some(end) = find_empty_line(stream) else {
         return if stream.len() > MAX_MESSAGE_LEN { Err(ParseError::TooLarge) } else { Ok(None) };
     };
     let head = Bytes::copy_from_slice(&stream[..stream.len().min(end + 3)]);
-    let head = split_head(&head)?.ok_or(ParseError::Unterminated)?;
-    let len = head.len.saturating_add(content_length(&head.headers)?.unwrap_or(0));
+    let head = split_head(&head);
+    let len = head.len.ok_or(ParseError::Unterminated)?.saturating_add(content_length(&head.headers)?.unwrap_or(0));
     if len > MAX_MESSAGE_LEN { Err(ParseError::TooLarge) } else { Ok(Some(len)) }
 }
 
@@ -115,17 +124,19 @@ impl Message {
     /// This checks the framing; [`Envelope::of`](super::Envelope::of) checks the mandatory headers.
     pub fn parse(bytes: Bytes) -> Result<Self, Rejected> {
         let unanswerable = |error| Rejected { error, request_headers: None };
-        if bytes.len() > MAX_MESSAGE_LEN {
-            return Err(unanswerable(ParseError::TooLarge));
-        }
-        let head = split_head(&bytes).and_then(|head| head.ok_or(ParseError::Unterminated)).map_err(unanswerable)?;
+        // What is too long is still read as far as the limit, so that it can be answered.
+        let head = split_head(&bytes.slice(..bytes.len().min(MAX_MESSAGE_LEN)));
         let body = head.body(&bytes);
         let Head { start_line, headers, .. } = head;
         if start_line.get(..4).is_some_and(|start| start.eq_ignore_ascii_case(b"SIP/")) {
             let (status, reason) = status_line(&start_line).map_err(unanswerable)?;
             return Ok(Self::Response(Response { status, reason, headers, body: body.map_err(unanswerable)? }));
         }
-        match request_line(&start_line).and_then(|request| Ok((request, body?))) {
+        let request = match body {
+            Err(ParseError::TooLarge) => Err(ParseError::TooLarge),
+            body => request_line(&start_line).and_then(|request| Ok((request, body?))),
+        };
+        match request {
             Ok((request, body)) => Ok(Self::Request(Request { headers, body, ..request })),
             Err(error) => {
                 Err(Rejected { error, request_headers: (!start_line.starts_with(b"ACK ")).then_some(headers) })
@@ -136,14 +147,18 @@ impl Message {
 
 impl Head {
     fn body(&self, bytes: &Bytes) -> Result<Bytes, ParseError> {
-        if let Some(fault) = &self.fault {
-            return Err(ParseError::HeaderLine(fault.clone()));
+        if bytes.len() > MAX_MESSAGE_LEN {
+            return Err(ParseError::TooLarge);
         }
-        let rest = bytes.slice(self.len..);
+        if let Some(fault) = &self.fault {
+            return Err(fault.clone());
+        }
+        let head_len = self.len.ok_or(ParseError::Unterminated)?;
+        let rest = bytes.slice(head_len..);
         match content_length(&self.headers)? {
             None => Ok(rest),
             Some(length) if length <= rest.len() => Ok(rest.slice(..length)),
-            Some(length) if length > MAX_MESSAGE_LEN - self.len => Err(ParseError::TooLarge),
+            Some(length) if length > MAX_MESSAGE_LEN - head_len => Err(ParseError::TooLarge),
             Some(_) => Err(ParseError::Header(HeaderName::ContentLength, SyntaxError("longer than the body"))),
         }
     }

@@ -23,9 +23,13 @@ impl Params {
         split_unquoted(&self.0, b';').skip(1)
     }
 
+    pub(super) fn pairs(&self) -> impl Iterator<Item = (&str, &str)> {
+        self.items().map(split)
+    }
+
     /// The value as written; empty for a parameter without one.
     pub fn get(&self, name: &str) -> Option<&str> {
-        self.items().map(split).find(|(key, _)| key.eq_ignore_ascii_case(name)).map(|(_, value)| value)
+        self.pairs().find(|(key, _)| key.eq_ignore_ascii_case(name)).map(|(_, value)| value)
     }
 
     pub fn has(&self, name: &str) -> bool {

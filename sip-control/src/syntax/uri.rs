@@ -46,6 +46,16 @@ impl Uri {
         other.host().map_or_else(|| self.clone(), |host| Self::sip(self.user(), host, other.port(), Transport::Udp))
     }
 
+    /// As [`Self::at_host_of`], with its own scheme and parameters, but for the transport that led to the old host.
+    pub fn moved_to(&self, other: &Self) -> Self {
+        let (moved, mut params) = (self.at_host_of(other), self.params());
+        params.remove("transport");
+        let authority = moved.text.split_once(':').map_or("", |(_, authority)| authority);
+        let kept =
+            self.host().and(other.host()).and_then(|_| format!("{}:{authority}{params}", self.scheme()).parse().ok());
+        kept.unwrap_or(moved)
+    }
+
     pub fn as_str(&self) -> &str {
         &self.text
     }
@@ -57,6 +67,24 @@ impl Uri {
     /// Whether it asks for TLS on every hop.
     pub fn is_secure(&self) -> bool {
         self.scheme().eq_ignore_ascii_case("sips")
+    }
+
+    /// Whether it stands for someone who withholds their name (RFC 3323 section 4.1.1.3).
+    pub fn is_anonymous(&self) -> bool {
+        matches!(&self.host, Some(Host::Name(name)) if &**name == "anonymous.invalid")
+            || self.user().is_some_and(|user| user.eq_ignore_ascii_case("anonymous"))
+    }
+
+    /// Whether it is `urn:service:sos`, or one of the services below that (RFC 5031).
+    pub fn is_emergency(&self) -> bool {
+        let service = self.text.split(['.', ';']).next().unwrap_or_default();
+        service.eq_ignore_ascii_case("urn:service:sos")
+    }
+
+    /// The `sips:` URI of the same place, which needs no transport parameter (RFC 5630).
+    pub(crate) fn secured(&self) -> Self {
+        let authority = &self.text[self.scheme().len() + 1..self.params.start];
+        format!("sips:{authority}").parse().unwrap_or_else(|_| self.clone())
     }
 
     /// The same SIP URI as a loose router's.
@@ -99,6 +127,33 @@ impl Uri {
     /// Whether it ends in `?header=value`.
     pub fn has_headers(&self) -> bool {
         self.params.end < self.text.len()
+    }
+
+    /// Whether the two mean the same by RFC 3261 section 19.1.4. Other schemes than SIP's must be equal as text.
+    pub fn is_equivalent(&self, other: &Self) -> bool {
+        const NEVER_IMPLIED: [&str; 5] = ["transport", "user", "ttl", "method", "maddr"];
+        if self.host.is_none() || self.text == other.text {
+            return self.text == other.text;
+        }
+        let (own, theirs) = (self.params(), other.params());
+        let is_same = |name: &str, value: &str| {
+            theirs.get(name).is_none_or(|their| unescape(their).eq_ignore_ascii_case(&unescape(value)))
+        };
+        self.is_secure() == other.is_secure()
+            && self.identity() == other.identity()
+            && self.port == other.port
+            && NEVER_IMPLIED.iter().all(|name| own.has(name) == theirs.has(name))
+            && own.pairs().all(|(name, value)| is_same(name, value))
+            && self.text[self.params.end..] == other.text[other.params.end..]
+    }
+
+    /// The URI without its headers, and those, if it has any.
+    pub(crate) fn split_headers(&self) -> Option<(Self, &str)> {
+        let (base, headers) = match self.host {
+            Some(_) => (&self.text[..self.params.end], self.text.get(self.params.end + 1..)?),
+            None => self.text.split_once('?')?,
+        };
+        Some((base.parse().ok()?, headers))
     }
 
     pub fn identity(&self) -> Identity {
