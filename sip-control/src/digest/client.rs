@@ -1,9 +1,9 @@
 use rand::Rng;
 
-use super::{Algorithm, Challenger, Fields, Password, Proof};
+use super::{Algorithm, Challenger, Fields, Password, Proof, Scope};
 use crate::{
     message::{CSeq, HeaderName, Method, Request, Response},
-    syntax::quote,
+    syntax::{Host, quote},
 };
 
 #[derive(Debug)]
@@ -23,15 +23,68 @@ struct Challenge {
 pub struct Credentials {
     username: String,
     password: Password,
+    realms: Realms,
     challenges: Vec<Challenge>,
+}
+
+/// Who gets an answer. Anyone who gets one can try passwords against it at leisure.
+#[derive(Debug)]
+enum Realms {
+    Any,
+    Listed(Vec<String>),
+    /// The registrar's is the one that last challenged a REGISTER, which goes to no stranger.
+    Home {
+        domain: String,
+        registrars: Option<String>,
+        proxies: Vec<Host>,
+    },
+}
+
+impl Realms {
+    fn has(&self, realm: &str) -> bool {
+        match self {
+            Self::Any => true,
+            Self::Listed(realms) => realms.iter().any(|own| own.eq_ignore_ascii_case(realm)),
+            Self::Home { domain, registrars, proxies } => {
+                let is_proxys = realm.parse().is_ok_and(|host| proxies.contains(&host));
+                domain.eq_ignore_ascii_case(realm) || registrars.as_deref() == Some(realm) || is_proxys
+            }
+        }
+    }
 }
 
 impl Credentials {
     /// How often one request is sent again with credentials: a nonce may go stale on the way.
     pub const MAX_ATTEMPTS: u8 = 3;
 
+    /// Credentials that answer every realm.
     pub fn new(username: String, password: Password) -> Self {
-        Self { username, password, challenges: Vec::new() }
+        Self { username, password, realms: Realms::Any, challenges: Vec::new() }
+    }
+
+    /// Answers only these realms.
+    pub fn for_realms(self, realms: Vec<String>) -> Self {
+        Self { realms: Realms::Listed(realms), ..self }
+    }
+
+    /// Answers only the registrar's realm, and one that is named like the user's domain or a proxy.
+    pub fn for_home(self, domain: String) -> Self {
+        Self { realms: Realms::Home { domain, registrars: None, proxies: Vec::new() }, ..self }
+    }
+
+    /// An AS without a domain names its realm by its address.
+    pub(crate) fn note_proxies(&mut self, hosts: &[Host]) {
+        if let Realms::Home { proxies, .. } = &mut self.realms {
+            *proxies = hosts.to_vec();
+        }
+    }
+
+    /// Whether the password is meant for this realm.
+    pub(crate) fn is_for(&self, realm: &str) -> bool {
+        match self.realms {
+            Realms::Any => self.challenges.iter().any(|known| known.realm == realm),
+            _ => self.realms.has(realm),
+        }
     }
 
     /// Takes the challenge of a 401 or 407. False when there is none that we can answer.
@@ -54,9 +107,16 @@ impl Credentials {
                 uses: 0,
             })
         });
-        let Some(challenge) = offered.max_by_key(|challenge| challenge.algorithm == Algorithm::Sha256) else {
+        let names_realm = is_registrars && matches!(self.realms, Realms::Home { .. });
+        let answerable = offered.filter(|challenge| names_realm || self.realms.has(&challenge.realm));
+        let Some(challenge) = answerable.max_by_key(|challenge| challenge.algorithm == Algorithm::Sha256) else {
             return false;
         };
+        if let Realms::Home { registrars, .. } = &mut self.realms
+            && is_registrars
+        {
+            *registrars = Some(challenge.realm.clone());
+        }
         let is_same = |known: &&mut Challenge| known.challenger == challenger && known.nonce == challenge.nonce;
         if let Some(known) = self.challenges.iter_mut().find(is_same) {
             known.is_registrars &= is_registrars;
@@ -99,7 +159,10 @@ impl Credentials {
             if let Some(opaque) = &challenge.opaque {
                 value += &format!(", opaque={}", quote(opaque));
             }
-            request.headers.set(challenge.challenger.answer(), value);
+            let name = challenge.challenger.answer();
+            let is_for_realm = |scope: Scope| scope.realm == challenge.realm;
+            request.headers.retain(|old| old.name() != Some(name) || !Scope::of_answer(old).is_some_and(is_for_realm));
+            request.headers.push(name, value);
         }
     }
 }

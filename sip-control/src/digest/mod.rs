@@ -1,6 +1,7 @@
 //! Digest authentication (RFC 3261 section 22, RFC 7616, RFC 8760).
 
 mod client;
+mod nonce;
 mod server;
 mod users;
 
@@ -8,12 +9,13 @@ use std::fmt;
 
 pub use client::Credentials;
 use md5::Md5;
+pub(crate) use nonce::NonceKey;
 pub use server::Authenticator;
 use sha2::{Digest, Sha256};
 pub use users::{Users, UsersError};
 
 use crate::{
-    message::{HeaderName, Method, Status},
+    message::{Header, HeaderName, Method, Status},
     syntax::{split_unquoted, unquote},
 };
 
@@ -76,6 +78,30 @@ impl Challenger {
 
     fn answer(self) -> HeaderName {
         if self == Self::Server { HeaderName::Authorization } else { HeaderName::ProxyAuthorization }
+    }
+}
+
+/// The protection space and the nonce that a challenge, or an answer to one, names.
+pub(crate) struct Scope {
+    pub realm: String,
+    pub nonce: String,
+}
+
+impl Scope {
+    /// Of a WWW-Authenticate or Proxy-Authenticate header.
+    pub fn of_challenge(header: &Header) -> Option<Self> {
+        Challenger::ALL.iter().any(|who| header.name() == Some(who.question())).then(|| Self::of(header))
+    }
+
+    /// Of an Authorization or Proxy-Authorization header.
+    pub fn of_answer(header: &Header) -> Option<Self> {
+        Challenger::ALL.iter().any(|who| header.name() == Some(who.answer())).then(|| Self::of(header))
+    }
+
+    /// What a header of another scheme or a malformed one lacks is empty.
+    fn of(header: &Header) -> Self {
+        let field = |name| Fields::parse(header.value()).and_then(|fields| fields.get(name)).unwrap_or_default();
+        Self { realm: field("realm"), nonce: field("nonce") }
     }
 }
 

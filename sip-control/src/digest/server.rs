@@ -1,14 +1,13 @@
 use std::{collections::BTreeMap, time::Duration};
 
-use hmac::{Hmac, Mac};
 use rand::Rng;
-use sha2::Sha256;
 use subtle::ConstantTimeEq;
 
-use super::{Algorithm, Challenger, Fields, Proof, Users};
+use super::{Algorithm, Challenger, Fields, NonceKey, Proof, Scope, Users, nonce::Nonce};
 use crate::{
+    flow::Peer,
     message::{Header, HeaderName, Method, Request, Response, Status},
-    syntax::quote,
+    syntax::{Host, Uri, quote},
     time::Time,
 };
 
@@ -16,13 +15,6 @@ use crate::{
 const NONCE_LIFETIME: Duration = Duration::from_secs(2 * 3600);
 /// Most nonces in use. Beyond that the oldest go stale early.
 const MAX_NONCES: usize = 1_000_000;
-
-/// Ordered by age.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-struct Nonce {
-    issued_s: u64,
-    serial: u64,
-}
 
 /// The counts seen with one nonce. Requests may overtake each other by the width of `recent`.
 #[derive(Default)]
@@ -46,6 +38,7 @@ impl Counts {
 
 enum Failure {
     Stale,
+    OtherUri,
     Wrong,
 }
 
@@ -53,7 +46,8 @@ enum Failure {
 pub struct Authenticator {
     realm: String,
     users: Users,
-    key: [u8; 64],
+    own_hosts: Vec<Host>,
+    key: NonceKey,
     serial: u64,
     used: BTreeMap<Nonce, Counts>,
     /// Nonces up to this one are forgotten, and so stale.
@@ -62,7 +56,21 @@ pub struct Authenticator {
 
 impl Authenticator {
     pub fn new(realm: String, users: Users, rng: &mut impl Rng) -> Self {
-        Self { realm, users, key: rng.random(), serial: 0, used: BTreeMap::new(), forgotten: Nonce::default() }
+        Self {
+            own_hosts: realm.parse().into_iter().collect(),
+            realm,
+            users,
+            key: NonceKey::random(rng),
+            serial: 0,
+            used: BTreeMap::new(),
+            forgotten: Nonce::default(),
+        }
+    }
+
+    /// Names the server's addresses and aliases. A digest may be made for one of them in the Request-URI's place.
+    pub fn known_as(mut self, hosts: impl IntoIterator<Item = Host>) -> Self {
+        self.own_hosts.extend(hosts);
+        self
     }
 
     pub fn users(&self) -> &Users {
@@ -79,31 +87,69 @@ impl Authenticator {
             return Err(Response::refusal(Status::FORBIDDEN, "this address is not trusted"));
         }
         let asked_by = if request.method == Method::Register { Challenger::Server } else { Challenger::Proxy };
-        // An answer to the other kind of challenge is as good, and saves a round trip.
-        let answer = request
-            .headers
-            .named(asked_by.answer())
-            .chain(request.headers.iter())
-            .find(|header| self.is_own_answer(header));
-        let Some(fields) = answer.and_then(|header| Fields::parse(header.value())) else {
+        let Some(fields) = self.answer_in(request) else {
             return Err(self.challenge(now, request, asked_by, false));
         };
-        match self.check(now, &fields, &request.method, user) {
+        match self.check(now, &fields, request, user) {
             Ok(()) => Ok(()),
             Err(Failure::Stale) => Err(self.challenge(now, request, asked_by, true)),
+            Err(Failure::OtherUri) => {
+                let cause = "399 trim \"the digest is for another Request-URI\"";
+                Err(self.challenge(now, request, asked_by, false).with(HeaderName::Warning, cause))
+            }
             Err(Failure::Wrong) => Err(Response::refusal(Status::FORBIDDEN, "wrong user or password")),
         }
     }
 
-    /// Whether a header holds credentials for this realm, which must not travel on.
-    pub fn is_own_answer(&self, header: &Header) -> bool {
-        Challenger::ALL.iter().any(|who| header.name() == Some(who.answer()))
-            && Fields::parse(header.value()).and_then(|fields| fields.get("realm")).is_some_and(|r| r == self.realm)
+    /// The user whose password the request's credentials claim to show. Nothing has been checked.
+    pub fn claimed_user(&self, request: &Request) -> Option<String> {
+        let name = self.answer_in(request)?.get("username")?;
+        name.split('@').next().map(str::to_owned)
     }
 
-    fn check(&mut self, now: Time, fields: &Fields<'_>, method: &Method, user: &str) -> Result<(), Failure> {
+    /// Whether a header holds credentials for this realm, which must not travel on.
+    pub fn is_own_answer(&self, header: &Header) -> bool {
+        Scope::of_answer(header).is_some_and(|scope| scope.realm == self.realm)
+    }
+
+    pub(crate) fn realm(&self) -> &str {
+        &self.realm
+    }
+
+    pub(crate) fn nonce_key(&self) -> &NonceKey {
+        &self.key
+    }
+
+    /// An answer to the other kind of challenge is as good, and saves a round trip. A request may also carry one
+    /// for a provider that shares our realm. An IMS phone's first has no nonce: it only names the user.
+    fn answer_in<'a>(&self, request: &'a Request) -> Option<Fields<'a>> {
+        let answers = request.headers.iter().filter_map(|header| Some((header, Scope::of_answer(header)?)));
+        let own = answers.filter(|(_, scope)| scope.realm == self.realm && !scope.nonce.is_empty());
+        let (latest, _) = own.max_by_key(|(_, scope)| self.key.decode(&scope.nonce))?;
+        Fields::parse(latest.value())
+    }
+
+    /// Some clients, such as SIPp, sign every request for the server's address.
+    fn covers(&self, signed: &str, request: &Request) -> bool {
+        if signed == request.uri.as_str() {
+            return true;
+        }
+        let Ok(signed) = signed.parse::<Uri>() else { return false };
+        let port = |uri: &Uri| Peer::of(uri).map(|peer| peer.port);
+        let is_same = signed.identity() == request.uri.identity() && port(&signed) == port(&request.uri);
+        let names_server =
+            |host: &Host| self.own_hosts.contains(host) && (host.ip().is_some() || request.method == Method::Register);
+        is_same || signed.user().is_none() && signed.host().is_some_and(names_server)
+    }
+
+    fn check(&mut self, now: Time, fields: &Fields<'_>, request: &Request, user: &str) -> Result<(), Failure> {
         let field = |name| fields.get(name).ok_or(Failure::Wrong);
         let (username, nonce, uri) = (field("username")?, field("nonce")?, field("uri")?);
+        if !self.covers(&uri, request) {
+            return Err(Failure::OtherUri);
+        }
+        // Before the password, or a nonce of the sender's own making would let it guess without a challenge.
+        let issued = self.key.decode(&nonce).ok_or(Failure::Stale)?;
         let counted = fields.get("nc").zip(fields.get("cnonce"));
         // An IMS private identity is the user with a domain.
         let claims_user = username.strip_prefix(user).is_some_and(|rest| rest.is_empty() || rest.starts_with('@'));
@@ -113,7 +159,7 @@ impl Authenticator {
             username: &username,
             realm: &self.realm,
             password,
-            method,
+            method: &request.method,
             uri: &uri,
             nonce: &nonce,
             counted: counted.as_ref().map(|(count, cnonce)| (count.as_str(), cnonce.as_str())),
@@ -122,10 +168,9 @@ impl Authenticator {
             return Err(Failure::Wrong);
         }
         let count = counted.map_or(Ok(1), |(count, _)| u32::from_str_radix(&count, 16)).map_err(|_| Failure::Wrong)?;
-        let nonce = self.decode(&nonce).ok_or(Failure::Stale)?;
         self.forget_old_nonces(now);
-        let fresh = nonce > self.forgotten && !is_expired(nonce, now);
-        if fresh && self.used.entry(nonce).or_default().record(count) { Ok(()) } else { Err(Failure::Stale) }
+        let fresh = issued > self.forgotten && !is_expired(issued, now);
+        if fresh && self.used.entry(issued).or_default().record(count) { Ok(()) } else { Err(Failure::Stale) }
     }
 
     fn forget_old_nonces(&mut self, now: Time) {
@@ -139,7 +184,7 @@ impl Authenticator {
 
     fn challenge(&mut self, now: Time, request: &Request, asked_by: Challenger, stale: bool) -> Response {
         self.serial += 1;
-        let nonce = self.encode(Nonce { issued_s: (now - Time::ZERO).as_secs(), serial: self.serial });
+        let nonce = self.key.encode(Nonce { issued_s: (now - Time::ZERO).as_secs(), serial: self.serial });
         let stale = if stale { ", stale=true" } else { "" };
         // MD5 comes first because many phones read only the first challenge.
         let mut algorithms = vec![Algorithm::Md5, Algorithm::Sha256];
@@ -152,18 +197,6 @@ impl Authenticator {
             let value = format!("Digest realm={realm}, nonce=\"{nonce}\", qop=\"auth\", algorithm={algorithm}{stale}");
             response.with(asked_by.question(), value)
         })
-    }
-
-    fn encode(&self, nonce: Nonce) -> String {
-        let plain = format!("{:08x}{:012x}", nonce.issued_s, nonce.serial);
-        let signature = Hmac::<Sha256>::new(&self.key.into()).chain_update(&plain).finalize().into_bytes();
-        plain + &hex::encode(&signature[..12])
-    }
-
-    fn decode(&self, text: &str) -> Option<Nonce> {
-        let number = |range| u64::from_str_radix(text.get(range)?, 16).ok();
-        let nonce = Nonce { issued_s: number(0..8)?, serial: number(8..20)? };
-        bool::from(self.encode(nonce).as_bytes().ct_eq(text.as_bytes())).then_some(nonce)
     }
 }
 
