@@ -11,6 +11,7 @@
 //! | Stand between two parties and anchor their media | [`b2bua`], which gives [`media`] commands |
 //! | Register and authenticate | [`registrar`], [`digest`] |
 //! | Build something else | [`transaction`], [`dialog`] |
+//! | Find the servers of a name in DNS | [`locate`] |
 //! | Speak UDP, TCP and TLS, on tokio | [`transport`] |
 //!
 //! A state machine takes inputs through its `handle_*` methods. After each, call its `poll_*` methods until they
@@ -55,6 +56,7 @@ pub mod buffering;
 pub mod dialog;
 pub mod digest;
 pub mod flow;
+pub mod locate;
 pub mod media;
 pub mod message;
 pub mod mih;

@@ -4,11 +4,13 @@
 //! for a repeated 2xx, so that no user of it has to.
 
 mod client;
+mod failover;
 mod saved;
 mod server;
 
 use std::{
     collections::{HashMap, VecDeque},
+    hash::{DefaultHasher, Hash, Hasher},
     time::Duration,
 };
 
@@ -48,13 +50,35 @@ impl ClientId {
         Self(self.0 | 1)
     }
 
-    fn of_response(envelope: &Envelope) -> Option<Self> {
-        let id = Self(u64::from_str_radix(envelope.via.branch()?.strip_prefix(BRANCH_PREFIX)?, 16).ok()?);
-        Some(if envelope.cseq.method == Method::Cancel { id.of_cancel() } else { id })
+    /// The ACK for a 2xx is a transaction of its own, so it needs another branch.
+    fn of_ack(self) -> Self {
+        Self(!self.0)
     }
 
-    fn via(self, flow: &Flow) -> String {
-        format!("SIP/2.0/{} {};branch={BRANCH_PREFIX}{:016x};rport", flow.peer.transport.name(), flow.local, self.0)
+    /// Where the transaction with a server that has been left is kept. Its CANCEL still differs in the lowest bit.
+    fn of_attempt(self, attempt: u8) -> Self {
+        Self(self.0 ^ ((u64::from(attempt) + 1) << 1))
+    }
+
+    /// For the BYE that ends the dialog with this tag.
+    fn of_bye(self, tag: Option<&str>) -> Self {
+        let mut hasher = DefaultHasher::new();
+        (self, tag).hash(&mut hasher);
+        Self(hasher.finish() & !1)
+    }
+
+    /// With the number of servers that the request had been sent to before.
+    fn of_response(envelope: &Envelope) -> Option<(Self, u8)> {
+        let branch = envelope.via.branch()?.strip_prefix(BRANCH_PREFIX)?;
+        let (id, attempt) = branch.split_once('.').unwrap_or((branch, "0"));
+        let id = Self(u64::from_str_radix(id, 16).ok()?);
+        Some((if envelope.cseq.method == Method::Cancel { id.of_cancel() } else { id }, attempt.parse().ok()?))
+    }
+
+    fn via(self, attempt: u8, flow: &Flow) -> String {
+        let transport = flow.peer.transport.name();
+        let suffix = if attempt == 0 { String::new() } else { format!(".{attempt}") };
+        format!("SIP/2.0/{transport} {};branch={BRANCH_PREFIX}{:016x}{suffix};rport", flow.local, self.0)
     }
 }
 
@@ -81,7 +105,7 @@ pub enum Event<O> {
     /// A 2xx was never confirmed.
     Unacknowledged(ServerId, Option<O>),
     Response(ClientId, O, Inbound<Response>),
-    /// No final response will come: 408 for silence, 503 for a transport error.
+    /// No final response will come: 408 for silence, 503 for a transport error, 513 for too long a datagram.
     Failed(ClientId, O, Status),
 }
 
@@ -109,6 +133,16 @@ impl Backoff {
     }
 }
 
+/// On a stream, only Content-Length tells a request's body from the next message (RFC 3261 section 18.3).
+fn check_framing(message: &Message, flow: &Flow) -> Result<(), ParseError> {
+    let has = |name| message.headers().get(name).is_some();
+    let is_streamed_request = flow.peer.transport.is_reliable() && matches!(message, Message::Request(_));
+    if is_streamed_request && has(HeaderName::ContentType) && !has(HeaderName::ContentLength) {
+        return Err(ParseError::Missing(HeaderName::ContentLength));
+    }
+    Ok(())
+}
+
 pub struct Transactions<O> {
     // Boxed, because a table under churn ends up mostly empty.
     clients: HashMap<ClientId, Box<Client<O>>>,
@@ -117,6 +151,8 @@ pub struct Transactions<O> {
     next_server_id: u64,
     timers: Timers<TimerKey>,
     outbox: VecDeque<Packet>,
+    /// `None` while names are left to the transport.
+    locating: Option<Box<failover::Locating>>,
 }
 
 impl<O> Default for Transactions<O> {
@@ -128,6 +164,7 @@ impl<O> Default for Transactions<O> {
             next_server_id: 0,
             timers: Timers::default(),
             outbox: VecDeque::new(),
+            locating: None,
         }
     }
 }
@@ -156,7 +193,7 @@ impl<O: Clone> Transactions<O> {
             Ok(message) => message,
             Err(Rejected { error, request_headers }) => return self.reject(&flow, &error, request_headers),
         };
-        match (Envelope::of(&message), message) {
+        match (check_framing(&message, &flow).and_then(|()| Envelope::of(&message)), message) {
             (Ok(envelope), Message::Request(message)) => self.handle_request(now, Inbound { message, envelope, flow }),
             (Ok(envelope), Message::Response(message)) => {
                 self.handle_response(now, Inbound { message, envelope, flow })
@@ -184,9 +221,15 @@ impl<O: Clone> Transactions<O> {
 
     fn reject(&mut self, flow: &Flow, error: &ParseError, request_headers: Option<Headers>) -> Option<Event<O>> {
         tracing::debug!(peer = %flow.peer, %error, "malformed message");
-        let headers = request_headers.filter(|headers| headers.get(HeaderName::Via).is_some())?;
-        let flow = headers.first(HeaderName::Via).map_or_else(|| flow.clone(), |via| server::reply_flow(&via, flow));
-        self.transmit(&flow, &server::complete(Response::refusal(error.status(), error), &headers, None).to_bytes());
+        let mut headers = request_headers.filter(|headers| headers.get(HeaderName::Via).is_some())?;
+        let mut reply_flow = flow.clone();
+        if let Some(mut via) = headers.first(HeaderName::Via) {
+            reply_flow = server::reply_flow(&via, flow);
+            server::note_source(&mut via, &mut headers, &flow.peer);
+        }
+        // No state is kept, so each copy of the request must get the same tag (RFC 3261 section 8.2.7).
+        let refusal = server::complete(Response::refusal(error.status(), error), &headers, Some("refused"));
+        self.transmit(&reply_flow, &refusal.to_bytes());
         None
     }
 

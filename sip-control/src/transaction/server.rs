@@ -1,11 +1,11 @@
-use std::{sync::Arc, time::Duration};
+use std::{hash::BuildHasher, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::{Backoff, Event, Inbound, MAX_SERVER_TRANSACTIONS, ServerId, T2, TIMEOUT, TimerKey, Transactions};
 use crate::{
-    flow::{DEFAULT_PORT, Flow, Packet},
+    flow::{DEFAULT_PORT, Flow, Packet, Peer},
     message::{Envelope, Header, HeaderName, Headers, Method, Request, Response, Status},
     syntax::{Host, NameAddr, Via},
     time::{Time, earliest},
@@ -50,9 +50,27 @@ pub(super) struct Server<O> {
     pub owner: Option<O>,
     pub flow: Flow,
     state: State,
+    /// The Reason headers of its CANCEL.
+    #[serde(skip)]
+    cancel_reason: Headers,
     last_response: Option<Bytes>,
     resend: Option<Backoff>,
     deadline: Time,
+}
+
+impl<O> Server<O> {
+    /// Whether its request came from this host, or its sender has moved there since.
+    fn is_from(&self, host: &Host) -> bool {
+        let via =
+            if let State::Unanswered(request) = &self.state { request.first::<Via>(HeaderName::Via) } else { None };
+        // Once it is answered, a CANCEL changes nothing.
+        self.flow.peer.host == *host || via.is_none_or(|via| source_of(&via) == *host)
+    }
+}
+
+fn source_of(via: &Via) -> Host {
+    let received = via.params.get("received").and_then(|address| address.parse().ok());
+    received.map_or_else(|| via.host.clone(), Host::Ip)
 }
 
 /// Responses go to the source port too when the sender asks for it (RFC 3581) or is behind NAT.
@@ -65,8 +83,8 @@ pub(super) fn reply_flow(via: &Via, flow: &Flow) -> Flow {
     flow
 }
 
-fn note_source(request: &mut Inbound<Request>) {
-    let (via, source) = (&mut request.envelope.via, &request.flow.peer);
+/// Writes into a request's top Via where it came from.
+pub(super) fn note_source(via: &mut Via, headers: &mut Headers, source: &Peer) {
     let Host::Ip(address) = source.host else { return };
     if via.params.has("rport") {
         via.params.set("rport", &source.port.to_string());
@@ -74,7 +92,7 @@ fn note_source(request: &mut Inbound<Request>) {
         return;
     }
     via.params.set("received", &address.to_string());
-    request.message.headers.replace_first(HeaderName::Via, &*via);
+    headers.replace_first(HeaderName::Via, &*via);
 }
 
 fn is_repeated_in_responses(header: &Header) -> bool {
@@ -84,7 +102,8 @@ fn is_repeated_in_responses(header: &Header) -> bool {
 
 /// Puts the request's identifying headers in front of the response's own.
 pub(super) fn complete(mut response: Response, request: &Headers, tag: Option<&str>) -> Response {
-    let keeps_route = response.status > Status::TRYING && !response.status.is_failure();
+    let is_register = request.get(HeaderName::CSeq).is_some_and(|cseq| cseq.ends_with(Method::Register.as_str()));
+    let keeps_route = response.status > Status::TRYING && !response.status.is_failure() && !is_register;
     let repeated = request.iter().filter(|header| is_repeated_in_responses(header));
     let mut headers: Headers =
         repeated.filter(|h| keeps_route || h.name() != Some(HeaderName::RecordRoute)).cloned().collect();
@@ -106,6 +125,16 @@ impl<O: Clone> Transactions<O> {
         }
     }
 
+    /// After [`Event::Cancelled`]: why (RFC 3326).
+    pub(crate) fn take_cancel_reason(&mut self, id: ServerId) -> Headers {
+        self.servers.get_mut(&id).map(|server| std::mem::take(&mut server.cancel_reason)).unwrap_or_default()
+    }
+
+    /// Where the responses to a request go.
+    pub(crate) fn reply_flow_of(&self, id: ServerId) -> Option<&Flow> {
+        self.servers.get(&id).map(|server| &server.flow)
+    }
+
     /// Answers a request that creates no dialog, or that is inside one.
     pub fn respond(&mut self, now: Time, id: ServerId, response: Response) {
         self.respond_as(now, id, response, &format!("{:x}", id.0));
@@ -113,7 +142,9 @@ impl<O: Clone> Transactions<O> {
 
     /// Answers once and keeps nothing, so that a flood takes no memory.
     pub fn respond_and_forget(&mut self, now: Time, id: ServerId, response: Response) {
-        self.respond(now, id, response);
+        // A repeated request must get the same tag (RFC 3261 section 8.2.7).
+        let tag = self.servers.get(&id).map_or(0, |server| self.server_ids.hasher().hash_one(&server.key) >> 8);
+        self.respond_as(now, id, response, &format!("{tag:x}"));
         if let Some(server) = self.servers.remove(&id) {
             self.server_ids.remove(&server.key);
             self.schedule_server(id);
@@ -165,7 +196,7 @@ impl<O: Clone> Transactions<O> {
 
     pub(super) fn handle_request(&mut self, now: Time, mut request: Inbound<Request>) -> Option<Event<O>> {
         let reply_flow = reply_flow(&request.envelope.via, &request.flow);
-        note_source(&mut request);
+        note_source(&mut request.envelope.via, &mut request.message.headers, &request.flow.peer);
         request.flow = reply_flow;
         let method = request.message.method.clone();
         let invite = || self.server_ids.get(&ServerKey::new(&request.envelope, Method::Invite)).copied();
@@ -173,9 +204,22 @@ impl<O: Clone> Transactions<O> {
             return self.handle_ack(invite(), request);
         }
         let cancelled = (method == Method::Cancel).then(invite);
+        // A CANCEL cannot be challenged, so it must come from where its INVITE did (RFC 3261 section 22.1).
+        if cancelled
+            .flatten()
+            .and_then(|id| self.servers.get(&id))
+            .is_some_and(|it| !it.is_from(&request.flow.peer.host))
+        {
+            return None;
+        }
 
         let key = ServerKey::new(&request.envelope, method);
-        if let Some(server) = self.server_ids.get(&key).and_then(|id| self.servers.get(id)) {
+        if let Some(server) = self.server_ids.get(&key).and_then(|id| self.servers.get_mut(id)) {
+            // A sender whose connection broke repeats its request on the next one, and waits for the rest there.
+            let (old, new) = (&server.flow.peer, &request.flow.peer);
+            if old.transport.is_reliable() && old.transport == new.transport && old.host == new.host {
+                server.flow = request.flow.clone();
+            }
             self.outbox.extend(server.last_response.clone().map(|bytes| Packet { flow: request.flow, bytes }));
             return None;
         }
@@ -189,10 +233,16 @@ impl<O: Clone> Transactions<O> {
         let id = self.add_server(now, key, &request);
         match cancelled {
             None => Some(Event::Request(id, request)),
-            Some(invite) => {
-                self.respond(now, id, Response::new(invite.map_or(Status::DOES_NOT_EXIST, |_| Status::OK)));
-                let server = self.servers.get(&invite?)?;
-                matches!(server.state, State::Unanswered(_)).then_some(Event::Cancelled(invite?, server.owner.clone()))
+            Some(None) => {
+                self.respond_and_forget(now, id, Response::new(Status::DOES_NOT_EXIST));
+                None
+            }
+            Some(Some(invite)) => {
+                self.respond(now, id, Response::new(Status::OK));
+                let server = self.servers.get_mut(&invite)?;
+                server.cancel_reason =
+                    request.message.headers.into_iter().filter(|line| line.is_named("Reason")).collect();
+                matches!(server.state, State::Unanswered(_)).then_some(Event::Cancelled(invite, server.owner.clone()))
             }
         }
     }
@@ -206,6 +256,7 @@ impl<O: Clone> Transactions<O> {
             owner: None,
             flow: request.flow.clone(),
             state: State::Unanswered(headers.cloned().collect()),
+            cancel_reason: Headers::default(),
             last_response: None,
             deadline: now + UNANSWERED_LIMIT,
         };

@@ -1,13 +1,13 @@
-//! One TCP or TLS connection: making it, taking it, and cutting its bytes into messages.
+//! One TCP or TLS connection: making it, taking it, and passing messages over it.
 
 use std::{
+    collections::HashSet,
     io,
     net::{IpAddr, SocketAddr},
     sync::Arc,
     time::Duration,
 };
 
-use bytes::{Buf, Bytes, BytesMut};
 use socket2::Type;
 use tokio::{
     io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt},
@@ -19,22 +19,27 @@ use tokio::{
 
 use super::{
     Backlog, Event, Internal, MAX_CONNECTIONS, MAX_CONNECTIONS_PER_SOURCE, Quota, Share, Tls, bound_socket, deliver,
+    framing::{Frame, Framer},
     resolve,
 };
 use crate::{
-    flow::{Flow, Peer, Transport},
-    message::{MAX_MESSAGE_LEN, frame_len},
+    flow::{Flow, Packet, Peer, Transport},
     syntax::Host,
+    transaction::TIMEOUT,
 };
 
 /// For connecting, for finishing a message that has begun, and for writing one.
 const STALL_LIMIT: Duration = Duration::from_secs(10);
 /// A connection that brings no message for a whole transaction only takes a place.
-const FIRST_MESSAGE_LIMIT: Duration = crate::transaction::TIMEOUT;
+const FIRST_MESSAGE_LIMIT: Duration = TIMEOUT;
 /// Longer than a registration, which keeps its connection busy.
 const IDLE_LIMIT: Duration = Duration::from_secs(2 * 3600);
 /// How long a connection that must close waits for the response that says why.
-const LAST_WORD: Duration = Duration::from_millis(200);
+const LAST_WORD: Duration = Duration::from_secs(1);
+/// How much it reads on meanwhile. Closing with bytes unread resets the connection, which may destroy that response.
+const MAX_DISCARDED: u64 = 1 << 18;
+/// Most requests that are sent again because their connection ended before anything came back.
+const MAX_UNCONFIRMED: usize = 16;
 /// The first byte of a TLS client. No SIP message starts with it.
 const TLS_HANDSHAKE: u8 = 0x16;
 
@@ -56,6 +61,37 @@ pub(super) struct Dialling {
     /// What the peer's certificate must name.
     pub name: Host,
     pub permit: OwnedSemaphorePermit,
+    pub share: Option<Share>,
+}
+
+/// A message on its way to a connection, which need not be that of its flow.
+pub(super) struct Outgoing {
+    pub packet: Packet,
+    since: Instant,
+    is_second_try: bool,
+}
+
+impl Outgoing {
+    pub fn new(packet: Packet) -> Self {
+        Self { packet, since: Instant::now(), is_second_try: false }
+    }
+
+    fn expects_response(&self) -> bool {
+        let bytes = &self.packet.bytes;
+        !bytes.starts_with(b"SIP/") && !bytes.starts_with(b"ACK ")
+    }
+}
+
+fn close(mut queue: mpsc::Receiver<Outgoing>) -> impl Iterator<Item = Outgoing> {
+    queue.close();
+    std::iter::from_fn(move || queue.try_recv().ok())
+}
+
+async fn report_lost(lost: Vec<Outgoing>, events: &mpsc::Sender<Internal>) {
+    let flows: HashSet<Flow> = lost.into_iter().map(|outgoing| outgoing.packet.flow).collect();
+    for flow in flows {
+        let _ = events.send(Internal::Event(Event::Unreachable(flow))).await;
+    }
 }
 
 pub(super) fn take_slot(slots: &Arc<Semaphore>) -> Option<OwnedSemaphorePermit> {
@@ -63,9 +99,9 @@ pub(super) fn take_slot(slots: &Arc<Semaphore>) -> Option<OwnedSemaphorePermit> 
 }
 
 impl Dialling {
-    pub async fn run(self, flow: Flow, queue: mpsc::Receiver<Bytes>, events: mpsc::Sender<Internal>) {
+    pub async fn run(self, flow: Flow, queue: mpsc::Receiver<Outgoing>, events: mpsc::Sender<Internal>) {
         match timeout(STALL_LIMIT, self.connect(&flow)).await.unwrap_or_else(|late| Err(late.into())) {
-            Ok(stream) => run(Accepted { stream, _permit: self.permit, _share: None }, flow, queue, events).await,
+            Ok(stream) => run(Accepted { stream, _permit: self.permit, _share: self.share }, flow, queue, events).await,
             Err(error) => {
                 // A refused certificate is a fault of the configuration, which its owner must hear of.
                 if error.kind() == io::ErrorKind::InvalidData {
@@ -73,8 +109,8 @@ impl Dialling {
                 } else {
                     tracing::debug!(peer = %flow.peer, %error, "cannot connect");
                 }
-                drop(queue);
-                let _ = events.send(Internal::Event(Event::Unreachable(flow))).await;
+                report_lost(close(queue).collect(), &events).await;
+                let _ = events.send(Internal::NotConnected(flow)).await;
             }
         }
     }
@@ -137,68 +173,100 @@ async fn greet(stream: TcpStream, tls: &Tls) -> io::Result<(Transport, Box<dyn S
 pub(super) async fn run(
     mut connection: Accepted,
     flow: Flow,
-    queue: mpsc::Receiver<Bytes>,
+    queue: mpsc::Receiver<Outgoing>,
     events: mpsc::Sender<Internal>,
 ) {
-    if let Err(error) = converse(&mut connection.stream, &flow, queue, &events).await {
+    let stream = &mut connection.stream;
+    let mut conversation = Conversation { stream, flow: &flow, queue, events: &events, unconfirmed: Vec::new() };
+    if let Err(error) = conversation.run().await {
         tracing::debug!(peer = %flow.peer, %error, "connection closed");
     }
+    let left = conversation.unconfirmed.into_iter().chain(close(conversation.queue));
+    let (lost, returned): (Vec<_>, Vec<_>) =
+        left.filter(|outgoing| outgoing.since.elapsed() < TIMEOUT).partition(|outgoing| outgoing.is_second_try);
     drop(connection);
     let _ = events.send(Internal::Event(Event::Closed(flow))).await;
+    report_lost(lost, &events).await;
+    for outgoing in returned {
+        let _ = events.send(Internal::Returned(Outgoing { is_second_try: true, ..outgoing })).await;
+    }
 }
 
-async fn write(stream: &mut impl Stream, bytes: &[u8]) -> io::Result<()> {
+async fn write(stream: &mut (impl AsyncWrite + Unpin), bytes: &[u8]) -> io::Result<()> {
     timeout(STALL_LIMIT, async { stream.write_all(bytes).await.and(stream.flush().await) }).await?
 }
 
-async fn converse(
-    stream: &mut impl Stream,
-    flow: &Flow,
-    mut queue: mpsc::Receiver<Bytes>,
-    events: &mpsc::Sender<Internal>,
-) -> io::Result<()> {
-    let (mut buffer, mut backlog) = (BytesMut::new(), Backlog::new());
-    let (mut idle_until, mut message_due) = (Instant::now() + FIRST_MESSAGE_LIMIT, None);
-    let mut has_spoken = false;
-    loop {
-        buffer.reserve(4096);
-        let read = tokio::select! {
-            Some(bytes) = queue.recv() => {
-                write(stream, &bytes).await?;
-                continue;
+struct Conversation<'a> {
+    stream: &'a mut Box<dyn Stream>,
+    flow: &'a Flow,
+    queue: mpsc::Receiver<Outgoing>,
+    events: &'a mpsc::Sender<Internal>,
+    /// What was written since the peer last sent anything. It may have closed its end before.
+    unconfirmed: Vec<Outgoing>,
+}
+
+impl Conversation<'_> {
+    async fn run(&mut self) -> io::Result<()> {
+        let (mut framer, mut backlog) = (Framer::default(), Backlog::new());
+        let (mut idle_until, mut message_due) = (Instant::now() + FIRST_MESSAGE_LIMIT, None);
+        let mut has_spoken = false;
+        loop {
+            let deadline = message_due.unwrap_or(idle_until);
+            let read = tokio::select! {
+                Some(outgoing) = self.queue.recv() => {
+                    self.send(outgoing).await?;
+                    continue;
+                }
+                read = timeout_at(deadline, backlog.watch(self.stream.read_buf(framer.buffer()))) => read,
+            };
+            match read {
+                Ok(Ok(0)) => return Ok(()),
+                Ok(Ok(_)) => self.unconfirmed.clear(),
+                Ok(Err(error)) => return Err(error),
+                Err(late) => return self.refuse(framer.rest(), backlog).await.and(Err(late.into())),
             }
-            read = timeout_at(message_due.unwrap_or(idle_until), backlog.watch(stream.read_buf(&mut buffer))) => read??,
-        };
-        if read == 0 {
+            while let Some(frame) = framer.next().transpose() {
+                match frame {
+                    Ok(Frame::Ping) => write(self.stream, b"\r\n").await?,
+                    Ok(Frame::Message(message)) => {
+                        deliver(self.events, self.flow.clone(), &message, backlog).await;
+                        has_spoken = true;
+                        message_due = None;
+                    }
+                    Err(error) => return self.refuse(framer.rest(), backlog).await.and(Err(io::Error::other(error))),
+                }
+            }
+            if has_spoken {
+                idle_until = Instant::now() + IDLE_LIMIT;
+            }
+            if !framer.rest().is_empty() {
+                message_due.get_or_insert(Instant::now() + STALL_LIMIT);
+            }
+        }
+    }
+
+    async fn send(&mut self, outgoing: Outgoing) -> io::Result<()> {
+        let written = write(self.stream, &outgoing.packet.bytes).await;
+        if written.is_err() || outgoing.expects_response() && self.unconfirmed.len() < MAX_UNCONFIRMED {
+            self.unconfirmed.push(outgoing);
+        }
+        written
+    }
+
+    /// The next message cannot be found, but the headers of this one may still earn it an answer.
+    async fn refuse(&mut self, message: &[u8], backlog: Backlog) -> io::Result<()> {
+        if message.is_empty() {
             return Ok(());
         }
-        loop {
-            // RFC 5626's keep-alive: two line ends, answered by one.
-            if buffer.starts_with(b"\r\n\r\n") {
-                write(stream, b"\r\n").await?;
+        deliver(self.events, self.flow.clone(), message, backlog).await;
+        let (reader, mut writer) = tokio::io::split(&mut *self.stream);
+        let discard = async { tokio::io::copy(&mut reader.take(MAX_DISCARDED), &mut tokio::io::sink()).await };
+        let answer = async {
+            while let Some(outgoing) = self.queue.recv().await {
+                write(&mut writer, &outgoing.packet.bytes).await?;
             }
-            buffer.advance(buffer.len() - buffer.trim_ascii_start().len());
-            match frame_len(&buffer) {
-                Ok(Some(length)) if length <= buffer.len() => {
-                    deliver(events, flow.clone(), &buffer.split_to(length), backlog).await
-                }
-                Ok(_) => break,
-                Err(error) => {
-                    // The next message cannot be found, but the headers of this one may still earn it an answer.
-                    deliver(events, flow.clone(), &buffer[..buffer.len().min(MAX_MESSAGE_LEN)], backlog).await;
-                    if let Ok(Some(refusal)) = timeout(LAST_WORD, queue.recv()).await {
-                        write(stream, &refusal).await?;
-                    }
-                    return Err(io::Error::other(error));
-                }
-            }
-            (has_spoken, message_due) = (true, None);
-        }
-        if has_spoken {
-            idle_until = Instant::now() + IDLE_LIMIT;
-        }
-        if !buffer.is_empty() {
-            message_due.get_or_insert(Instant::now() + STALL_LIMIT);
-        }
+            io::Result::Ok(())
+        };
+        timeout(LAST_WORD, async { tokio::join!(discard, answer).1 }).await.unwrap_or(Ok(()))
     }
 }

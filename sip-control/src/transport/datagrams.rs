@@ -1,4 +1,4 @@
-//! Reads a UDP socket, and how long each datagram waited in it.
+//! A UDP socket: its datagrams with how long each waited, and the ICMP errors for those that it has sent.
 
 use std::{
     io::{self, IoSliceMut},
@@ -14,7 +14,7 @@ use nix::sys::{
 };
 use tokio::{io::Interest, net::UdpSocket, sync::mpsc};
 
-use super::{Backlog, Internal, deliver};
+use super::{Backlog, Event, Internal, deliver};
 use crate::{flow::Flow, message::MAX_MESSAGE_LEN};
 
 /// For this long after the socket has overflowed, a short wait does not show that all is well.
@@ -28,13 +28,50 @@ struct Datagram {
     dropped: u32,
 }
 
+fn socket_address(address: SockaddrStorage) -> Option<SocketAddr> {
+    address.as_sockaddr_in().map(|v4| SocketAddr::from(*v4)).or(address.as_sockaddr_in6().map(|v6| (*v6).into()))
+}
+
+pub(super) fn is_unreachable(error: &io::Error) -> bool {
+    use io::ErrorKind::{ConnectionRefused, HostUnreachable, NetworkUnreachable};
+    matches!(error.kind(), ConnectionRefused | HostUnreachable | NetworkUnreachable)
+}
+
+pub(super) fn send(socket: &UdpSocket, bytes: &[u8], to: SocketAddr) -> io::Result<usize> {
+    // Not tokio's `try_send_to`, which fails on a new socket until the reactor has seen it.
+    let send = || socket2::SockRef::from(socket).send_to(bytes, &to.into());
+    // An ICMP error fails the socket's next call, whatever that one's destination is.
+    send().or_else(|_| send()).or_else(|_| send())
+}
+
+/// Takes one entry of the socket's error queue, and returns its destination if that cannot be reached.
+fn receive_error(socket: &UdpSocket, control: &mut [u8]) -> io::Result<Option<SocketAddr>> {
+    let message = recvmsg::<SockaddrStorage>(socket.as_raw_fd(), &mut [], Some(control), MsgFlags::MSG_ERRQUEUE)?;
+    let is_fatal = message.cmsgs().into_iter().flatten().any(|note| match note {
+        ControlMessageOwned::Ipv4RecvErr(error, _) | ControlMessageOwned::Ipv6RecvErr(error, _) => {
+            is_unreachable(&io::Error::from_raw_os_error(error.ee_errno as i32))
+        }
+        _ => false,
+    });
+    Ok(message.address.and_then(socket_address).filter(|_| is_fatal))
+}
+
+pub(super) async fn read_errors(socket: Arc<UdpSocket>, local: SocketAddr, events: mpsc::Sender<Internal>) {
+    // One of them is for the other family. Without them, a dead server is found by its silence.
+    let _ = setsockopt(&*socket, sockopt::Ipv4RecvErr, &true);
+    let _ = setsockopt(&*socket, sockopt::Ipv6RecvErr, &true);
+    let mut control = vec![0; 256];
+    loop {
+        if let Ok(Some(to)) = socket.async_io(Interest::ERROR, || receive_error(&socket, &mut control)).await {
+            let _ = events.try_send(Internal::Event(Event::Unreachable(Flow::udp(local, to))));
+        }
+    }
+}
+
 fn receive(socket: &UdpSocket, buffer: &mut [u8], control: &mut [u8]) -> io::Result<Datagram> {
     let mut parts = [IoSliceMut::new(buffer)];
     let message = recvmsg::<SockaddrStorage>(socket.as_raw_fd(), &mut parts, Some(control), MsgFlags::empty())?;
-    let from = message.address.and_then(|from| {
-        from.as_sockaddr_in().map(|v4| SocketAddr::from(*v4)).or(from.as_sockaddr_in6().map(|v6| (*v6).into()))
-    });
-    let from = from.ok_or(io::ErrorKind::InvalidData)?;
+    let from = message.address.and_then(socket_address).ok_or(io::ErrorKind::InvalidData)?;
     let mut datagram = Datagram { length: message.bytes, from, waited: None, dropped: 0 };
     for note in message.cmsgs().into_iter().flatten() {
         match note {
@@ -55,8 +92,7 @@ pub(super) async fn read(socket: Arc<UdpSocket>, local: SocketAddr, events: mpsc
     let (mut buffer, mut control) = (vec![0; MAX_MESSAGE_LEN], nix::cmsg_space!(TimeSpec, u32));
     let (mut backlog, mut dropped, mut overflowed_at) = (Backlog::new(), 0, None);
     loop {
-        let read =
-            socket.async_io(Interest::READABLE | Interest::ERROR, || receive(&socket, &mut buffer, &mut control));
+        let read = socket.async_io(Interest::READABLE, || receive(&socket, &mut buffer, &mut control));
         let Ok(datagram) = backlog.watch(read).await else { continue };
         if std::mem::replace(&mut dropped, datagram.dropped) != datagram.dropped {
             overflowed_at = Some(Instant::now());

@@ -3,7 +3,11 @@
 mod backlog;
 mod connection;
 mod datagrams;
+mod destination;
+mod framing;
 mod quota;
+mod resolver;
+mod streams;
 mod tls;
 mod trace;
 
@@ -17,9 +21,11 @@ use std::{
 
 use backlog::Backlog;
 use bytes::Bytes;
-use connection::{Accepted, Dialling};
+use connection::{Accepted, Outgoing};
 pub use quota::{Quota, Share};
+pub use resolver::{Lookups, look_up};
 use socket2::{Domain, Socket, Type};
+use streams::Connections;
 pub use tls::{Tls, TlsError, provider as tls_provider};
 use tokio::{
     net::{TcpListener, UdpSocket},
@@ -36,11 +42,9 @@ use crate::{
 pub const MAX_CONNECTIONS: usize = 10_000;
 /// Most of those that one source has made.
 pub const MAX_CONNECTIONS_PER_SOURCE: usize = 2_500;
-/// Most messages waiting to be written to one connection.
-const WRITE_QUEUE: usize = 4096;
 /// Most messages waiting to be handled. Beyond that they wait in the kernel.
 const READ_QUEUE: usize = 1024;
-/// Most datagrams waiting for a name to resolve.
+/// Most messages waiting for a name to resolve.
 const MAX_LOOKUPS: usize = 256;
 /// Room for the burst of ten thousand sessions that move at once.
 const UDP_BUFFER: usize = 8 << 20;
@@ -77,13 +81,22 @@ enum Internal {
     Event(Event),
     Received(Packet, Backlog),
     Accepted(Flow, Accepted),
+    /// This flow's connection could not be made.
+    NotConnected(Flow),
+    /// Its connection ended before the peer had it.
+    Returned(Outgoing),
+    Located {
+        peer: Peer,
+        name: Host,
+        outgoing: Outgoing,
+    },
 }
 
 struct Listener {
     udp: Arc<UdpSocket>,
     bound: SocketAddr,
     device: Option<String>,
-    connections: HashMap<Peer, mpsc::Sender<Bytes>>,
+    connections: Connections,
     /// Dropping it ends the listener's tasks.
     tasks: JoinSet<()>,
 }
@@ -96,6 +109,10 @@ pub struct Sockets {
     pub peer_names: HashMap<SocketAddr, Host>,
     /// The public address that stands for a local one in flows, behind one-to-one NAT. Set it before listening.
     pub advertised: HashMap<IpAddr, IpAddr>,
+    /// `None` while any peer may be one.
+    outbound_proxies: Option<Vec<Peer>>,
+    reports_icmp: bool,
+    redials: Quota,
     sender: mpsc::Sender<Internal>,
     receiver: mpsc::Receiver<Internal>,
     connection_slots: Arc<Semaphore>,
@@ -128,12 +145,26 @@ impl Sockets {
             tls,
             peer_names: HashMap::new(),
             advertised: HashMap::new(),
+            outbound_proxies: None,
+            reports_icmp: false,
+            redials: Quota::new(MAX_CONNECTIONS_PER_SOURCE),
             sender,
             receiver,
             connection_slots: Arc::new(Semaphore::new(MAX_CONNECTIONS)),
             lookup_slots: Arc::new(Semaphore::new(MAX_LOOKUPS)),
             backlog: Backlog::new(),
         }
+    }
+
+    /// Names the peers that get requests which do not name them. From now on, a request for any other peer whose
+    /// connection has closed goes where its Route or Request-URI says, and not to that connection's source port.
+    pub fn set_outbound_proxies(&mut self, proxies: Vec<Peer>) {
+        self.outbound_proxies = Some(proxies);
+    }
+
+    /// Has a datagram that meets a closed port or no route reported as [`Event::Unreachable`]. Call it before listening.
+    pub fn report_icmp(&mut self) {
+        self.reports_icmp = true;
     }
 
     /// Listens on one address, and only on `device` if given. Returns the address that its flows have.
@@ -153,6 +184,9 @@ impl Sockets {
         let local = self.advertised.get(&bound.ip()).map_or(bound, |public| SocketAddr::new(*public, bound.port()));
         let mut tasks = JoinSet::new();
         tasks.spawn(datagrams::read(udp.clone(), local, self.sender.clone()));
+        if self.reports_icmp {
+            tasks.spawn(datagrams::read_errors(udp.clone(), local, self.sender.clone()));
+        }
         tasks.spawn(connection::accept(
             tcp,
             local,
@@ -161,7 +195,7 @@ impl Sockets {
             self.sender.clone(),
         ));
         let device = device.map(str::to_owned);
-        self.listeners.insert(local, Listener { udp, bound, device, connections: HashMap::new(), tasks });
+        self.listeners.insert(local, Listener { udp, bound, device, connections: Connections::default(), tasks });
         Ok(local)
     }
 
@@ -179,10 +213,12 @@ impl Sockets {
         let Some(listener) = self.listeners.get_mut(&flow.local) else { return };
         while listener.tasks.try_join_next().is_some() {}
         match (flow.peer.transport, flow.peer.address()) {
-            // Not tokio's `try_send_to`, which fails on a new socket until the reactor has seen it.
             (Transport::Udp, Some(to)) => {
-                if let Err(error) = socket2::SockRef::from(&*listener.udp).send_to(&bytes, &to.into()) {
+                if let Err(error) = datagrams::send(&listener.udp, &bytes, to) {
                     tracing::debug!(peer = %flow.peer, %error, "cannot send");
+                    if self.reports_icmp && datagrams::is_unreachable(&error) {
+                        let _ = self.sender.try_send(Internal::Event(Event::Unreachable(flow)));
+                    }
                 }
             }
             (Transport::Udp, None) => {
@@ -190,16 +226,7 @@ impl Sockets {
                     listener.tasks.spawn(send_by_name(listener.udp.clone(), flow, bytes, self.sender.clone(), permit));
                 }
             }
-            (Transport::Tcp | Transport::Tls, _) => {
-                if listener.connections.get(&flow.peer).is_none_or(mpsc::Sender::is_closed) {
-                    self.serve(flow.clone(), None);
-                }
-                let connection =
-                    self.listeners.get(&flow.local).and_then(|listener| listener.connections.get(&flow.peer));
-                if connection.is_none_or(|connection| connection.try_send(bytes).is_err()) {
-                    let _ = self.sender.try_send(Internal::Event(Event::Unreachable(flow)));
-                }
-            }
+            (Transport::Tcp | Transport::Tls, _) => self.send_on_stream(Outgoing::new(Packet { flow, bytes })),
         }
     }
 
@@ -208,7 +235,7 @@ impl Sockets {
         loop {
             match self.receiver.recv().await {
                 Some(Internal::Event(event)) => {
-                    if let Event::Closed(flow) | Event::Unreachable(flow) = &event {
+                    if let Event::Closed(flow) = &event {
                         self.forget_if_closed(flow);
                     }
                     return event;
@@ -217,7 +244,10 @@ impl Sockets {
                     self.backlog = backlog;
                     return Event::Received(packet);
                 }
-                Some(Internal::Accepted(flow, accepted)) => self.serve(flow, Some(accepted)),
+                Some(Internal::Accepted(flow, accepted)) => self.serve(flow, accepted),
+                Some(Internal::NotConnected(flow)) => self.forget_if_closed(&flow),
+                Some(Internal::Returned(outgoing)) => self.send_on_stream(outgoing),
+                Some(Internal::Located { peer, name, outgoing }) => self.send_to(peer, Some(name), outgoing),
                 // `self` holds a sender, so the channel stays open.
                 None => std::future::pending().await,
             }
@@ -232,24 +262,7 @@ impl Sockets {
     fn forget_if_closed(&mut self, flow: &Flow) {
         let Some(listener) = self.listeners.get_mut(&flow.local) else { return };
         while listener.tasks.try_join_next().is_some() {}
-        if listener.connections.get(&flow.peer).is_some_and(mpsc::Sender::is_closed) {
-            listener.connections.remove(&flow.peer);
-        }
-    }
-
-    /// Runs a connection, after making it if none was accepted.
-    fn serve(&mut self, flow: Flow, accepted: Option<Accepted>) {
-        let Some(listener) = self.listeners.get_mut(&flow.local) else { return };
-        let ((writer, queue), events, peer) = (mpsc::channel(WRITE_QUEUE), self.sender.clone(), flow.peer.clone());
-        if let Some(accepted) = accepted {
-            listener.tasks.spawn(connection::run(accepted, flow, queue, events));
-        } else {
-            let Some(permit) = connection::take_slot(&self.connection_slots) else { return };
-            let name = peer.address().and_then(|address| self.peer_names.get(&address)).unwrap_or(&peer.host).clone();
-            let (from, device, tls) = (listener.bound.ip(), listener.device.clone(), self.tls.clone());
-            listener.tasks.spawn(Dialling { from, device, tls, name, permit }.run(flow, queue, events));
-        }
-        listener.connections.insert(peer, writer);
+        listener.connections.forget_closed(&flow.peer);
     }
 }
 
