@@ -1,21 +1,24 @@
 //! A registrar (RFC 3261 section 10), with Path (RFC 3327).
 
+mod q_value;
 mod third_party;
+mod update;
 
 use std::{
+    cmp::Reverse,
     collections::{BTreeSet, HashMap},
     net::IpAddr,
     time::Duration,
 };
 
+pub use q_value::QValue;
 use serde::{Deserialize, Serialize};
 pub use third_party::is_third_party;
 
 use crate::{
-    dialog::comes_from_contact,
     flow::{Flow, Nat, Peer},
     message::{HeaderName, Request, Response, Status},
-    syntax::{Identity, NameAddr, Uri, number, unescape},
+    syntax::{Identity, NameAddr, Uri, unescape},
     time::{Time, Timers},
     transaction::Inbound,
 };
@@ -58,6 +61,11 @@ impl Registration {
         Some(Flow { local: self.flow.local, peer: Peer::of(&self.path.first().unwrap_or(&self.contact).uri)? })
     }
 
+    /// The contact's `q` parameter.
+    pub fn q(&self) -> QValue {
+        self.contact.params.get("q").and_then(|q| q.parse().ok()).unwrap_or(QValue::HIGHEST)
+    }
+
     /// Such as `urn:uuid:…`.
     pub fn instance(&self) -> Option<&str> {
         Some(self.contact.params.get("+sip.instance")?.trim_matches(['"', '<', '>']))
@@ -85,7 +93,8 @@ impl Registration {
     /// A device keeps its instance when its address changes (RFC 5626).
     fn is_same_device(&self, contact: &NameAddr) -> bool {
         let instance = contact.params.get("+sip.instance");
-        instance.is_some() && instance == self.contact.params.get("+sip.instance") || contact.uri == self.contact.uri
+        instance.is_some() && instance == self.contact.params.get("+sip.instance")
+            || contact.uri.is_equivalent(&self.contact.uri)
     }
 }
 
@@ -157,13 +166,14 @@ impl Registrar {
         if entries.is_empty() && self.users.len() >= MAX_USERS {
             return (Response::refusal(Status::SERVICE_UNAVAILABLE, "too many registrations"), None);
         }
-        let relocation = match apply(&mut entries, now, identity, request) {
+        let relocation = match update::apply(&mut entries, now, identity, request) {
             Ok(relocation) => relocation,
             Err(refusal) => return (refusal, None),
         };
         let mut response = Response::new(Status::OK);
-        for entry in entries.iter().filter(|entry| entry.identity == *identity) {
-            let left = (entry.expires - now).as_secs().to_string();
+        for entry in entries.iter().filter(|entry| entry.identity == *identity && entry.expires > now) {
+            // Rounded up, because 0 would say that the contact is gone.
+            let left = (entry.expires - now).as_millis().div_ceil(1000).to_string();
             let mut contact = entry.contact.clone().with_param("expires", &left);
             if let Some(instance) = entry.instance().filter(|_| request.message.headers.supports("gruu")) {
                 contact.params.set("pub-gruu", &format!("\"{}\"", request.envelope.to.uri.of_device(instance)));
@@ -192,6 +202,24 @@ impl Registrar {
         self.users.get(user).into_iter().flatten().rev()
     }
 
+    /// As [`Self::of_user`], in the order that calls try them: by falling q, and newest first within one q.
+    pub fn targets(&self, user: &str) -> Vec<&Registration> {
+        let mut targets: Vec<_> = self.of_user(user).collect();
+        targets.sort_by_key(|target| Reverse(target.q()));
+        targets
+    }
+
+    /// Removes the registrations under a user name that `keep` refuses, and returns how many they were.
+    pub fn retain(&mut self, user: &str, keep: impl Fn(&Registration) -> bool) -> usize {
+        let removed = self.of_user(user).filter(|entry| !keep(entry)).count();
+        if removed > 0 {
+            let mut entries = self.users.remove(user).unwrap_or_default();
+            entries.retain(keep);
+            self.store(Time::ZERO, user.to_owned(), entries, Change::Registered);
+        }
+        removed
+    }
+
     pub fn iter(&self) -> impl Iterator<Item = &Registration> {
         self.users.values().flatten()
     }
@@ -212,60 +240,4 @@ impl Registrar {
         self.changed.iter_mut().for_each(|changed| changed.push((user.clone(), change)));
         self.restore(user, entries);
     }
-}
-
-fn apply(
-    entries: &mut Vec<Registration>,
-    now: Time,
-    identity: &Identity,
-    request: &Inbound<Request>,
-) -> Result<Option<Relocation>, Response> {
-    let (headers, envelope) = (&request.message.headers, &request.envelope);
-    let malformed = |cause: &dyn std::fmt::Display| Response::refusal(Status::BAD_REQUEST, cause);
-    let lifetime = |text: Option<&str>| text.and_then(number).map_or(MAX_EXPIRY, Duration::from_secs).min(MAX_EXPIRY);
-    let default_expiry = headers.get(HeaderName::Expires);
-    if headers.get(HeaderName::Contact) == Some("*") {
-        if !lifetime(default_expiry).is_zero() {
-            return Err(malformed(&"Contact: * needs Expires: 0"));
-        }
-        entries.retain(|entry| entry.identity != *identity);
-        return Ok(None);
-    }
-    let path = headers.addresses(HeaderName::Path).map_err(|error| malformed(&error))?;
-    let contacts = headers.addresses(HeaderName::Contact).map_err(|error| malformed(&error))?;
-    if contacts.len() > MAX_CONTACTS {
-        return Err(malformed(&format_args!("more than {MAX_CONTACTS} contacts")));
-    }
-    let nat = Nat::of_sender(headers);
-    let mut relocation = None;
-    for contact in contacts {
-        let lifetime = lifetime(contact.params.get("expires").or(default_expiry));
-        let is_direct = path.is_empty() && comes_from_contact(request, &contact.uri);
-        if let Some(at) = entries.iter().position(|old| old.identity == *identity && old.is_same_device(&contact)) {
-            let old = entries.remove(at);
-            if old.call_id == envelope.call_id && old.cseq > envelope.cseq.number {
-                return Err(Response::refusal(Status::SERVER_ERROR, "a later REGISTER came first"));
-            }
-            if old.is_direct && is_direct && old.flow != request.flow && !lifetime.is_zero() {
-                relocation = Some(Relocation { from: old.flow, to: request.flow.clone(), nat });
-            }
-        }
-        if !lifetime.is_zero() {
-            entries.push(Registration {
-                identity: identity.clone(),
-                contact,
-                path: path.clone(),
-                flow: request.flow.clone(),
-                is_direct,
-                nat,
-                core: None,
-                path_from_core: Vec::new(),
-                expires: now + lifetime,
-                call_id: envelope.call_id.clone(),
-                cseq: envelope.cseq.number,
-            });
-        }
-    }
-    entries.drain(..entries.len().saturating_sub(MAX_CONTACTS));
-    Ok(relocation)
 }
