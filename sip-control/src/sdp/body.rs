@@ -1,11 +1,9 @@
-use std::ops::Range;
-
 use bytes::Bytes;
 
-use super::{Sdp, SdpError, lines};
-use crate::{
-    message::{Header, HeaderName, Headers},
-    syntax::{Params, unquote},
+use super::{Sdp, SdpError};
+use crate::message::{
+    Headers,
+    multipart::{self, Part},
 };
 
 pub const CONTENT_TYPE: &str = "application/sdp";
@@ -15,72 +13,28 @@ pub const CONTENT_TYPE: &str = "application/sdp";
 pub struct SdpBody {
     pub sdp: Sdp,
     body: Bytes,
-    range: Range<usize>,
-    /// The part's own Content-Length line, if it has one.
-    length_line: Option<Range<usize>>,
+    /// `None` when the SDP is the whole body.
+    part: Option<Part>,
 }
 
 impl SdpBody {
     /// `Ok(None)` when the body holds no SDP.
     pub fn find(headers: &Headers, body: &Bytes) -> Result<Option<Self>, SdpError> {
-        let found = match headers.has_content_type(CONTENT_TYPE) {
-            _ if body.is_empty() => None,
-            true => Some((0..body.len(), None)),
-            false => boundary(headers).and_then(|boundary| sdp_part(body, boundary.as_bytes())),
-        };
-        let Some((range, length_line)) = found else {
-            return Ok(None);
+        let is_whole = headers.has_content_type(CONTENT_TYPE) && !body.is_empty();
+        let is_sdp = |part: &Part| part.headers.has_content_type(CONTENT_TYPE);
+        let part = if is_whole { None } else { multipart::parts(headers, body).into_iter().find(is_sdp) };
+        let text = match &part {
+            Some(part) => &body[part.content.clone()],
+            None if is_whole => body,
+            None => return Ok(None),
         };
         // A copy, so that a stored description does not keep its whole message alive.
-        let sdp = Sdp::parse(Bytes::copy_from_slice(&body[range.clone()]))?;
-        Ok(Some(Self { sdp, body: body.clone(), range, length_line }))
+        let sdp = Sdp::parse(Bytes::copy_from_slice(text))?;
+        Ok(Some(Self { sdp, body: body.clone(), part }))
     }
 
     /// The whole body with `sdp` in place of the old description.
     pub fn replaced(&self, sdp: &[u8]) -> Bytes {
-        let (before, after) = (&self.body[..self.range.start], &self.body[self.range.end..]);
-        match &self.length_line {
-            None => [before, sdp, after].concat().into(),
-            Some(line) => {
-                let length = format!("Content-Length: {}", sdp.len());
-                [&before[..line.start], length.as_bytes(), &before[line.end..], sdp, after].concat().into()
-            }
-        }
+        self.part.as_ref().map_or_else(|| Bytes::copy_from_slice(sdp), |part| part.replaced(&self.body, sdp))
     }
-}
-
-fn boundary(headers: &Headers) -> Option<String> {
-    let value = headers.get(HeaderName::ContentType)?;
-    let (kind, params) = value.split_at(value.find(';')?);
-    let boundary = unquote(Params::parse(params).ok()?.get("boundary")?);
-    kind.to_ascii_lowercase().starts_with("multipart/").then(|| format!("--{boundary}"))
-}
-
-fn sdp_part(body: &Bytes, delimiter: &[u8]) -> Option<(Range<usize>, Option<Range<usize>>)> {
-    let mut part_headers: Option<Headers> = None;
-    let (mut start, mut length_line) = (None, None);
-    let (mut at, mut previous_end) = (0, 0);
-    for line in lines(body) {
-        let (this, next) = (at..at + line.bytes.len(), at + line.bytes.len() + line.end.len());
-        if line.bytes.starts_with(delimiter) {
-            // The line end before a delimiter belongs to the delimiter.
-            if let Some(start) = start {
-                return Some((start..previous_end.max(start), length_line));
-            }
-            (part_headers, length_line) = (Some(Headers::default()), None);
-        } else if line.bytes.is_empty() {
-            if part_headers.take().is_some_and(|headers| headers.has_content_type(CONTENT_TYPE)) {
-                start = Some(next);
-            }
-        } else if let Some(headers) = &mut part_headers
-            && let Ok(header) = Header::try_from(body.slice(this.clone()))
-        {
-            if header.name() == Some(HeaderName::ContentLength) {
-                length_line = Some(this.clone());
-            }
-            headers.extend([header]);
-        }
-        (at, previous_end) = (next, this.end);
-    }
-    None
 }

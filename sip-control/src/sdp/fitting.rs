@@ -1,16 +1,17 @@
-//! Fits another device into a running session, without a word to the far end.
+//! Fits another device into a running session, without a word to the far end if that can be.
 //!
 //! The far end goes on sending what it agreed with the old device. So the new one must take those codecs, and gets
-//! a description with only them.
+//! a description with only them. What it does otherwise within those codecs makes a proposal for the far end.
 
 use serde::{Deserialize, Serialize};
 
-use super::{Format, Line, Sdp, formats::about, lines, rewrite::around_port};
+use super::{
+    Sdp, lines,
+    tailoring::{Tailoring, push, push_disabled},
+};
 use crate::media::Protocol;
 
 const USUAL_KBIT: [(&str, u32); 2] = [("audio", 80), ("video", 1000)];
-/// The attributes that name a payload type.
-const OF_FORMAT: [&str; 4] = ["a=rtpmap:", "a=fmtp:", "a=rtcp-fb:", "a=imageattr:"];
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Unfit {
@@ -61,6 +62,15 @@ pub struct Guest {
     pub view: Sdp,
     /// `None` for a media line that it does not take.
     lines: Vec<Option<Adapter>>,
+    /// The media lines on which its stream keeps its own SSRC and sequence numbers.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    unspliced: Vec<usize>,
+    /// The old device's description as the far end must still be offered it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    proposal: Option<Sdp>,
+    /// `view` has changed since the device was sent it.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    is_misinformed: bool,
 }
 
 /// What a translator must change on one media line.
@@ -79,49 +89,36 @@ impl Guest {
     pub fn line(&self, line: usize) -> Option<&Adapter> {
         self.lines.get(line)?.as_ref()
     }
-}
 
-/// A format that both ends have, each under its own number.
-struct Shared {
-    near: u8,
-    far: Format,
-}
+    pub(crate) fn is_unspliced(&self, line: usize) -> bool {
+        self.unspliced.contains(&line)
+    }
 
-/// How a media section of the far end is shown.
-struct Shown<'a> {
-    transport: &'a str,
-    /// The payload types that stay, each with its number in the view. `None` for what is not RTP.
-    numbers: Option<Vec<[u8; 2]>>,
-    is_multiplexed: bool,
-}
+    pub(crate) fn proposal(&self) -> Option<&Sdp> {
+        self.proposal.as_ref()
+    }
 
-fn transport(sdp: &Sdp, line: usize) -> &str {
-    sdp.kinds_and_formats().nth(line).and_then(|(_, rest)| rest.split_ascii_whitespace().next()).unwrap_or_default()
-}
+    pub(crate) fn is_misinformed(&self) -> bool {
+        self.is_misinformed
+    }
 
-fn push(text: &mut Vec<u8>, line: impl AsRef<[u8]>) {
-    text.extend_from_slice(line.as_ref());
-    text.extend_from_slice(b"\r\n");
-}
+    pub(crate) fn note_informed(&mut self) {
+        self.is_misinformed = false;
+    }
 
-fn push_disabled(text: &mut Vec<u8>, (kind, formats): (&str, &str)) {
-    push(text, format!("m={kind} 0 {formats}"));
-}
-
-impl Shown<'_> {
-    fn write(&self, text: &mut Vec<u8>, line: Line<'_>) {
-        let of_format = OF_FORMAT.into_iter().find_map(|prefix| Some((prefix, about(line, prefix)?)));
-        match (&self.numbers, line.after("m="), of_format) {
-            (Some(numbers), Some(value), _) => {
-                let list: String = numbers.iter().map(|[_, shown]| format!(" {shown}")).collect();
-                push(text, format!("m={}9 {}{list}", around_port(value).0, self.transport));
-            }
-            (Some(numbers), _, Some((prefix, (payload_type, rest)))) => {
-                let kept = numbers.iter().find(|[own, _]| *own == payload_type);
-                kept.into_iter().for_each(|[_, shown]| push(text, format!("{prefix}{shown} {rest}")));
-            }
-            _ if line.bytes.is_empty() || !self.is_multiplexed && line.starts_with_any(&["a=rtcp-mux", "a=rtcp:"]) => {}
-            _ => push(text, line.bytes),
+    /// The far end has taken or refused the proposal, and `far` is its description now.
+    pub(crate) fn settle(&mut self, far: &Sdp, has_other_addresses: bool) {
+        let direction = |line: usize| Some(far.media.get(line).filter(|_| self.line(line).is_some())?.direction);
+        let section = |line| Some(Tailoring { direction: Some(direction(line)?), ..Tailoring::default() });
+        let sections: Vec<_> = (0..self.view.media.len()).map(section).collect();
+        let view = self.view.tailored(&self.view, &sections);
+        let differs = self.view.media.iter().zip(&self.sdp.media).enumerate().any(|(line, (told, own))| {
+            direction(line).is_some_and(|now| now.towards(own.direction) != told.direction.towards(own.direction))
+        });
+        self.is_misinformed = differs || has_other_addresses;
+        self.proposal = None;
+        if let Some(view) = view {
+            self.view = view;
         }
     }
 }
@@ -136,29 +133,13 @@ impl Agreement<'_> {
         self.active().any(|line| self.far.media[line].is_encrypted && self.near.media[line].is_encrypted)
     }
 
-    fn is_multiplexed(&self, line: usize) -> bool {
+    pub(super) fn is_multiplexed(&self, line: usize) -> bool {
         self.near.media[line].is_multiplexed && self.far.media[line].is_multiplexed
     }
 
     /// A TCP connection has its end in the old device.
     fn can_move(&self, line: usize) -> bool {
         self.active().any(|active| active == line) && self.far.media[line].protocol == Protocol::Udp
-    }
-
-    /// Each end's first choice, since the far end may send either, and key presses.
-    fn in_use(&self, line: usize) -> Vec<Shared> {
-        let (near, far) = (self.near.formats(line), self.far.formats(line));
-        let shared = |format: &Format| {
-            let [near, far] = [&near, &far].map(|formats| formats.iter().find(|known| known.is_like(format)));
-            Some(Shared { near: near?.payload_type, far: far?.clone() })
-        };
-        let first = |formats: &[Format]| formats.iter().filter(|format| !format.is_auxiliary()).find_map(shared);
-        let mut used: Vec<Shared> = first(&near).into_iter().chain(first(&far)).collect();
-        used.dedup_by_key(|format| format.near);
-        let clock_rate = used.first().map(|format| format.far.clock_rate);
-        let events = far.iter().filter(|format| format.name == "telephone-event").filter_map(shared);
-        used.extend(events.min_by_key(|events| Some(events.far.clock_rate) != clock_rate));
-        used
     }
 
     /// The names of the codecs that another device must have for a media line.
@@ -182,17 +163,8 @@ impl Agreement<'_> {
     }
 
     /// The far end's description with the media lines of `shape`, and those that are not shown disabled.
-    fn view(&self, shape: &Sdp, shown: &[Option<Shown<'_>>]) -> Result<Sdp, Unfit> {
-        let mut text = Vec::new();
-        let session = lines(&self.far.text).take_while(|line| line.after("m=").is_none());
-        session.filter(|line| !line.bytes.is_empty()).for_each(|line| push(&mut text, line.bytes));
-        for (index, kind_and_formats) in shape.kinds_and_formats().enumerate() {
-            match shown.get(index).and_then(Option::as_ref) {
-                Some(shown) => self.far.section(index).for_each(|line| shown.write(&mut text, line)),
-                None => push_disabled(&mut text, kind_and_formats),
-            }
-        }
-        Sdp::parse(text).ok().filter(|_| shown.iter().any(Option::is_some)).ok_or(Unfit::Nothing)
+    fn view(&self, shape: &Sdp, shown: &[Option<Tailoring<'_>>]) -> Result<Sdp, Unfit> {
+        self.far.tailored(shape, shown).filter(|_| shown.iter().any(Option::is_some)).ok_or(Unfit::Nothing)
     }
 
     /// What to offer a device that should take the near end's place.
@@ -204,12 +176,8 @@ impl Agreement<'_> {
         if self.is_encrypted() {
             return Err(Unfit::Encrypted);
         }
-        let show = |line: usize| {
-            let numbers: Vec<_> = self.in_use(line).iter().map(|format| [format.far.payload_type; 2]).collect();
-            let (transport, numbers) = (transport(self.far, line), Some(numbers).filter(|numbers| !numbers.is_empty()));
-            Shown { transport, numbers, is_multiplexed: self.is_multiplexed(line) }
-        };
-        let shown: Vec<_> = (0..self.far.media.len()).map(|line| self.can_move(line).then(|| show(line))).collect();
+        let show = |line: usize| self.can_move(line).then(|| self.offer_line(line));
+        let shown: Vec<_> = (0..self.far.media.len()).map(show).collect();
         self.view(self.far, &shown)
     }
 
@@ -222,9 +190,9 @@ impl Agreement<'_> {
         if self.is_encrypted() {
             return Err(Unfit::Encrypted);
         }
-        let (mut shown, mut adapters, mut fault) = (Vec::new(), Vec::new(), None);
+        let (mut fits, mut fault) = (Vec::new(), None);
         for (line, (kind, _)) in self.far.kinds_and_formats().enumerate() {
-            let fitted = match self.can_move(line).then(|| self.fit(line, &sdp, is_offer)) {
+            let fitted = match self.can_move(line).then(|| self.fit_line(line, &sdp, is_offer)) {
                 Some(Err(unfit)) if kind == "audio" => return Err(unfit),
                 Some(Err(unfit @ Unfit::Codec(_))) => {
                     fault = Some(unfit);
@@ -232,43 +200,19 @@ impl Agreement<'_> {
                 }
                 other => other.and_then(Result::ok),
             };
-            let (section, adapter) = fitted.unzip();
-            shown.push(section);
-            adapters.push(adapter);
+            fits.push(fitted);
         }
+        let needs_proposal = fits.iter().flatten().any(|fit| fit.needs_proposal);
+        let unspliced =
+            (0..fits.len()).filter(|&line| fits[line].as_ref().is_some_and(|fit| fit.is_unspliced)).collect();
+        let lines = fits.iter().map(|fit| Some(fit.as_ref()?.adapter.clone())).collect();
+        // A line that the device leaves stays as the far end knows it.
+        let (shown, proposed): (Vec<_>, Vec<_>) = (fits.into_iter())
+            .map(|fit| fit.map_or((None, Some(Tailoring::default())), |fit| (Some(fit.view), Some(fit.proposal))))
+            .unzip();
         let view = self.view(if is_offer { &sdp } else { self.far }, &shown).map_err(|none| fault.unwrap_or(none))?;
-        drop(shown);
-        Ok(Guest { sdp, view, lines: adapters })
-    }
-
-    fn fit<'a>(&self, line: usize, guest: &'a Sdp, is_offer: bool) -> Result<(Shown<'a>, Adapter), Unfit> {
-        let [own, theirs] = [guest, self.far].map(|sdp| sdp.kinds_and_formats().nth(line).unwrap_or_default());
-        let media = guest.media.get(line).filter(|media| media.address.is_some() && own.0 == theirs.0);
-        let media = media.ok_or(Unfit::NoAudio(line + 1))?;
-        let is_multiplexed = self.is_multiplexed(line) && media.is_multiplexed;
-        let mut shown = Shown { transport: transport(guest, line), numbers: None, is_multiplexed };
-        let mut adapter = Adapter { splits_rtcp: self.is_multiplexed(line) && !is_multiplexed, ..Adapter::default() };
-        let used = self.in_use(line);
-        if used.is_empty() {
-            return if own == theirs { Ok((shown, adapter)) } else { Err(Unfit::Codec(theirs.1.to_owned())) };
-        }
-        let offered = if shown.transport.starts_with("RTP/AVP") { guest.formats(line) } else { Vec::new() };
-        for Shared { near, far } in used {
-            let Some(taken) = offered.iter().find(|format| format.is_like(&far)).map(|format| format.payload_type)
-            else {
-                if far.is_auxiliary() {
-                    continue;
-                }
-                return Err(Unfit::Codec(self.codecs(line).join(" and ")));
-            };
-            // An answer keeps the offer's numbers.
-            let sent = if is_offer { taken } else { far.payload_type };
-            shown.numbers.get_or_insert_default().push([far.payload_type, sent]);
-            adapter.clock_rate.get_or_insert(far.clock_rate);
-            adapter.to_far.extend((sent != far.payload_type).then_some([sent, far.payload_type]));
-            adapter.to_guest.extend((near != taken).then_some([near, taken]));
-        }
-        Ok((shown, adapter))
+        let proposal = needs_proposal.then(|| self.near.tailored(self.near, &proposed)).flatten();
+        Ok(Guest { sdp, view, lines, unspliced, proposal, is_misinformed: false })
     }
 }
 

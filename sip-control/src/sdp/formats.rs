@@ -1,6 +1,6 @@
 //! The codecs of a media line.
 
-use super::{Line, Sdp};
+use super::{Line, Sdp, parameters::Parameters};
 use crate::syntax::number;
 
 /// The static payload types (RFC 3551) that are still in use.
@@ -16,8 +16,6 @@ const STATIC: [(u8, &str, u32); 10] = [
     (31, "h261", 90_000),
     (34, "h263", 90_000),
 ];
-/// Parameters that change a codec's packets, so that both ends must have the same. Each is 0 when not given.
-const FRAMING: [&str; 2] = ["octet-align=", "packetization-mode="];
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Format {
@@ -25,18 +23,40 @@ pub struct Format {
     /// In lower case.
     pub name: String,
     pub clock_rate: u32,
-    framing: String,
+    channels: u32,
+    pub(super) parameters: Parameters,
 }
 
 impl Format {
-    /// Whether it is the same codec, under whatever number.
+    /// Whether it is the same codec, under whatever number, with parameters that two ends can agree on.
     pub fn is_like(&self, other: &Self) -> bool {
-        (&self.name, self.clock_rate, &self.framing) == (&other.name, other.clock_rate, &other.framing)
+        self.is_named_like(other) && self.parameters.settled_with(&self.name, &other.parameters).is_some()
+    }
+
+    pub(super) fn is_named_like(&self, other: &Self) -> bool {
+        // Opus always has two channels in SDP, whatever a phone writes.
+        let has_same_channels = self.channels == other.channels || self.name == "opus";
+        self.name == other.name && self.clock_rate == other.clock_rate && has_same_channels
     }
 
     /// Whether it only goes along with a codec, as key presses and repair packets do.
     pub fn is_auxiliary(&self) -> bool {
-        ["telephone-event", "cn", "rtx", "red", "ulpfec", "flexfec"].contains(&self.name.as_str())
+        ["telephone-event", "cn", "red"].contains(&self.name.as_str()) || self.quotes_sequence_numbers()
+    }
+
+    /// Whether its packets name those that they repair, so that the stream cannot be renumbered.
+    pub(super) fn quotes_sequence_numbers(&self) -> bool {
+        ["rtx", "ulpfec", "parityfec", "flexfec", "flexfec-03"].contains(&self.name.as_str())
+    }
+
+    /// The number of audio channels; 1 where none is given.
+    pub fn channels(&self) -> u32 {
+        self.channels
+    }
+
+    /// For a retransmission format (RFC 4588): the payload type whose packets it repeats.
+    pub fn retransmitted_type(&self) -> Option<u8> {
+        number(&self.parameters.get("apt")?).filter(|_| self.name == "rtx")
     }
 }
 
@@ -68,13 +88,11 @@ impl Sdp {
                 .map(|found| found.1)
         };
         let format = |payload_type: u8| {
-            let mapped = attribute("a=rtpmap:", payload_type).and_then(encoding);
-            let (name, clock_rate) = mapped.or(static_encoding(payload_type))?;
-            let parameters = attribute("a=fmtp:", payload_type).unwrap_or_default().split(';').map(str::trim);
-            let framing = parameters.filter(|parameter| {
-                FRAMING.iter().any(|name| parameter.starts_with(name)) && !parameter.ends_with("=0")
-            });
-            Some(Format { payload_type, name: name.to_ascii_lowercase(), clock_rate, framing: framing.collect() })
+            let mapped = attribute("a=rtpmap:", payload_type);
+            let (name, clock_rate) = mapped.and_then(encoding).or(static_encoding(payload_type))?;
+            let channels = mapped.and_then(|value| number(value.split('/').nth(2)?)).unwrap_or(1);
+            let parameters = Parameters::new(attribute("a=fmtp:", payload_type).unwrap_or_default());
+            Some(Format { payload_type, name: name.to_ascii_lowercase(), clock_rate, channels, parameters })
         };
         let listed =
             self.kinds_and_formats().nth(line).map(|(_, formats)| formats).filter(|list| list.contains("RTP/"));

@@ -3,8 +3,11 @@
 mod body;
 mod fitting;
 mod formats;
+mod line_fit;
+mod parameters;
 mod preconditions;
 mod rewrite;
+mod tailoring;
 
 use std::net::IpAddr;
 
@@ -60,6 +63,11 @@ impl Direction {
 
     fn named(name: &str) -> Option<Self> {
         Self::NAMES.iter().find(|(known, _)| *known == name).map(|(_, direction)| *direction)
+    }
+
+    /// What is left of it with a peer that has `other`.
+    fn towards(self, other: Self) -> Self {
+        Self { sends: self.sends && other.receives, receives: self.receives && other.sends }
     }
 
     fn name(self) -> &'static str {

@@ -58,7 +58,7 @@ pub(super) fn around_port(value: &str) -> (&str, &str) {
     (&value[..value.len() - from_port.len()], from_port.trim_start_matches(|c| !is_space(c)))
 }
 
-fn connection(address: IpAddr) -> String {
+pub(super) fn connection(address: IpAddr) -> String {
     format!("IN {} {address}", if address.is_ipv4() { "IP4" } else { "IP6" })
 }
 
@@ -234,6 +234,6 @@ impl<'a> Purpose<'a> {
 
 /// Our direction cut down to what the offer allows, if it must be.
 fn narrowed(ours: Direction, offered: Direction) -> Option<Direction> {
-    let allowed = Direction { sends: ours.sends && offered.receives, receives: ours.receives && offered.sends };
+    let allowed = ours.towards(offered);
     (allowed != ours).then_some(allowed)
 }
