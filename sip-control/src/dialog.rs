@@ -117,6 +117,12 @@ impl Dialog {
         Self { local_seq: self.local_seq, ..Self::outgoing(call_id, local, remote, self.remote_target.clone(), route) }
     }
 
+    /// Makes the first request of this dialog the retry of the one that was to start `refused`.
+    pub(crate) fn continue_numbering(&mut self, refused: &Self) {
+        self.call_id = refused.call_id.clone();
+        self.local_seq = refused.local_seq;
+    }
+
     pub fn id(&self) -> DialogId {
         DialogId::new(&self.call_id, self.local.tag(), self.remote.tag())
     }
@@ -131,6 +137,17 @@ impl Dialog {
     pub fn establish_by(&mut self, response: &Headers) {
         self.remote = response.first(HeaderName::To).unwrap_or_else(|| self.remote.clone());
         self.take_way(response);
+    }
+
+    /// As [`Self::establish`], from a NOTIFY that has outrun the response (RFC 6665 section 4.1.2.4).
+    pub(crate) fn establish_by_notify(&mut self, notify: &Inbound<Request>) {
+        self.remote = notify.envelope.from.clone();
+        self.route_set = notify.message.headers.addresses(HeaderName::RecordRoute).unwrap_or_default();
+    }
+
+    /// Whether a request is in this dialog, which has had no response yet to say who the peer is.
+    pub(crate) fn is_opened_by(&self, request: &Envelope) -> bool {
+        self.remote.tag().is_none() && self.call_id == request.call_id && self.local.tag() == request.to.tag()
     }
 
     fn take_way(&mut self, response: &Headers) {
@@ -187,16 +204,21 @@ impl Dialog {
         self.build(Method::Ack, number)
     }
 
-    fn build(&self, method: Method, number: u32) -> Request {
-        let mut routes = self.route_set.clone();
-        let mut uri = self.remote_target.clone();
+    /// Gives a request the Request-URI and the Route headers that lead to `target` by way of `route_set`.
+    pub(crate) fn address(request: &mut Request, target: &Uri, route_set: &[NameAddr]) {
+        request.headers.remove(HeaderName::Route);
         // A strict router (RFC 2543) wants itself in the Request-URI.
-        if routes.first().is_some_and(|first| !first.uri.params().has("lr")) {
-            routes.push(std::mem::replace(&mut uri, routes[0].uri.clone()).into());
-            routes.remove(0);
+        let strict = route_set.first().filter(|first| !first.uri.params().has("lr"));
+        request.uri = strict.map_or(target, |first| &first.uri).clone();
+        let last = strict.map(|_| NameAddr::from(target.clone()));
+        for route in route_set.iter().skip(strict.iter().count()).chain(&last) {
+            request.headers.push(HeaderName::Route, route);
         }
-        let request = Request::new(method.clone(), uri);
-        let request = routes.iter().fold(request, |request, route| request.with(HeaderName::Route, route));
+    }
+
+    fn build(&self, method: Method, number: u32) -> Request {
+        let mut request = Request::new(method.clone(), self.remote_target.clone());
+        Self::address(&mut request, &self.remote_target, &self.route_set);
         request
             .with(HeaderName::MaxForwards, 70)
             .with(HeaderName::From, &self.local)
@@ -218,9 +240,10 @@ pub fn comes_from_contact(request: &Inbound<Request>, contact: &Uri) -> bool {
     let (via, Flow { peer, .. }) = (&request.envelope.via, &request.flow);
     let same_host = contact.host().is_some_and(|host| *host == via.host || *host == peer.host || is_invalid(host));
     let same_port = contact.port().unwrap_or(DEFAULT_PORT) == via.port.unwrap_or(DEFAULT_PORT);
-    request.message.headers.list(HeaderName::Via).count() == 1
-        && same_host
-        && (same_port || peer.transport.is_reliable() || via.translated_address().is_some())
+    let is_its_address = same_host && (same_port || peer.transport.is_reliable() || via.translated_address().is_some());
+    // A GRUU (RFC 5627) stands for its sender, but has the address of the registrar, which may be ours.
+    let is_gruu = contact.params().has("gr");
+    request.message.headers.list(HeaderName::Via).count() == 1 && (is_its_address || is_gruu)
 }
 
 fn is_invalid(host: &Host) -> bool {

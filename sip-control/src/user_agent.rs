@@ -1,13 +1,13 @@
 //! A small user agent: it places, answers, updates and ends calls, with descriptions that its user supplies.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, HashSet, VecDeque};
 
 use rand::{Rng, SeedableRng, rngs::StdRng};
 
 use crate::{
     dialog::Dialog,
     flow::{Flow, Packet},
-    message::{HeaderName, Method, Request, Response, Status},
+    message::{Envelope, HeaderName, Method, Request, Response, Status},
     sdp::{CONTENT_TYPE, Sdp, SdpBody},
     syntax::{NameAddr, Uri},
     time::Time,
@@ -16,6 +16,9 @@ use crate::{
 
 /// Most sessions of one user agent.
 pub const MAX_SESSIONS: usize = 65_536;
+const ALLOWED_METHODS: &str = "INVITE, ACK, CANCEL, BYE, OPTIONS, UPDATE";
+/// The methods of SIP that it knows of, and does not take.
+const OTHER_METHODS: [&str; 8] = ["INFO", "MESSAGE", "NOTIFY", "PRACK", "PUBLISH", "REFER", "REGISTER", "SUBSCRIBE"];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize, serde::Deserialize)]
 #[serde(transparent)]
@@ -37,6 +40,25 @@ enum Phase {
     Calling(ClientId),
     Ringing(ServerId),
     Established,
+    /// It was hung up, and its BYE must not overtake our 2xx (RFC 3261 section 15).
+    Closing,
+}
+
+/// A 2xx of ours that waits for its ACK.
+#[derive(Clone, Copy)]
+struct Unacknowledged {
+    server: ServerId,
+    seq: u32,
+    /// The INVITE had no offer, so the ACK brings the answer.
+    awaits_answer: bool,
+}
+
+/// What the copies of an INVITE that came by different ways have in common (RFC 3261 section 8.2.2.2).
+#[derive(Clone, PartialEq, Eq, Hash)]
+struct Invitation {
+    call_id: String,
+    from_tag: Option<String>,
+    seq: u32,
 }
 
 struct Session {
@@ -47,7 +69,14 @@ struct Session {
     remote: Option<Sdp>,
     /// Our update that has no final response yet.
     offered: Option<Sdp>,
-    unacknowledged: Option<ServerId>,
+    unacknowledged: Option<Unacknowledged>,
+    invitation: Option<Invitation>,
+}
+
+impl Session {
+    fn awaits_first_ack(&self) -> bool {
+        self.unacknowledged.zip(self.invitation.as_ref()).is_some_and(|(waiting, first)| waiting.seq == first.seq)
+    }
 }
 
 /// An established session, as data that another process can go on from.
@@ -65,14 +94,15 @@ pub struct UserAgent {
     rng: StdRng,
     transactions: Transactions<Option<SessionId>>,
     sessions: BTreeMap<SessionId, Session>,
+    invitations: HashSet<Invitation>,
     last_session: u64,
     events: VecDeque<Event>,
 }
 
 impl UserAgent {
     pub fn new(identity: Uri, seed: [u8; 32]) -> Self {
-        let (transactions, sessions, events) = Default::default();
-        Self { identity, rng: StdRng::from_seed(seed), transactions, sessions, last_session: 0, events }
+        let (transactions, sessions, invitations, events) = Default::default();
+        Self { identity, rng: StdRng::from_seed(seed), transactions, sessions, invitations, last_session: 0, events }
     }
 
     pub fn poll_transmit(&mut self) -> Option<Packet> {
@@ -113,6 +143,7 @@ impl UserAgent {
             remote: None,
             offered: None,
             unacknowledged: None,
+            invitation: None,
         };
         self.sessions.insert(session, state);
         self.invite(now, session, id, offer);
@@ -133,7 +164,8 @@ impl UserAgent {
         let Some(state) = self.sessions.get_mut(&session) else { return };
         if let Phase::Ringing(id) = state.phase {
             (state.phase, state.local) = (Phase::Established, Some(answer));
-            self.accept_offer(now, session, id, true);
+            let seq = state.invitation.as_ref().map_or(0, |invitation| invitation.seq);
+            self.accept_offer(now, session, id, Some(Unacknowledged { server: id, seq, awaits_answer: false }));
         }
     }
 
@@ -149,7 +181,11 @@ impl UserAgent {
         match state.phase {
             Phase::Calling(id) => self.transactions.cancel(now, id),
             Phase::Ringing(id) => self.transactions.respond(now, id, Response::new(Status::BUSY_HERE)),
-            Phase::Established => self.send_bye(now, &mut state.dialog, state.flow),
+            // Only the first 2xx makes the dialog.
+            Phase::Established if state.awaits_first_ack() => {
+                self.sessions.insert(session, Session { phase: Phase::Closing, ..state });
+            }
+            Phase::Established | Phase::Closing => self.send_bye(now, &mut state.dialog, state.flow),
         }
     }
 
@@ -161,8 +197,16 @@ impl UserAgent {
 
     pub fn restore(&mut self, session: SessionId, saved: SavedSession) {
         let SavedSession { dialog, flow, local, remote } = saved;
-        let state =
-            Session { dialog, flow, phase: Phase::Established, local, remote, offered: None, unacknowledged: None };
+        let state = Session {
+            dialog,
+            flow,
+            phase: Phase::Established,
+            local,
+            remote,
+            offered: None,
+            unacknowledged: None,
+            invitation: None,
+        };
         self.sessions.insert(session, state);
         self.last_session = self.last_session.max(session.0);
     }
@@ -174,7 +218,10 @@ impl UserAgent {
 
     fn finish(&mut self, session: SessionId, refusal: Option<Response>) -> Option<Session> {
         let state = self.sessions.remove(&session)?;
-        self.events.push_back(Event::Ended { session, refusal });
+        state.invitation.iter().for_each(|invitation| _ = self.invitations.remove(invitation));
+        if !matches!(state.phase, Phase::Closing) {
+            self.events.push_back(Event::Ended { session, refusal });
+        }
         Some(state)
     }
 
@@ -191,17 +238,37 @@ impl UserAgent {
         self.transactions.request(now, id, Some(session), request, state.flow.clone());
     }
 
-    fn accept_offer(&mut self, now: Time, session: SessionId, id: ServerId, is_invite: bool) {
+    fn accept_offer(&mut self, now: Time, session: SessionId, id: ServerId, invite: Option<Unacknowledged>) {
         let Some(state) = self.sessions.get_mut(&session) else { return };
         let body = state.local.as_ref().map(|local| local.bytes().clone()).unwrap_or_default();
         let contact = NameAddr::from(state.flow.contact_uri(self.identity.user()));
         let response = Response::new(Status::OK).with(HeaderName::Contact, contact).with_body(CONTENT_TYPE, body);
         self.transactions.claim(id, Some(session));
         self.transactions.respond_as(now, id, response, state.dialog.local.tag().unwrap_or_default());
-        if let Some(earlier) = is_invite.then(|| state.unacknowledged.replace(id)).flatten() {
-            self.transactions.confirm(earlier);
+        if let Some(earlier) = invite.and_then(|invite| state.unacknowledged.replace(invite)) {
+            self.transactions.confirm(earlier.server);
         }
-        self.events.extend(state.remote.clone().map(|remote| Event::Agreed { session, remote }));
+        if invite.is_none_or(|invite| !invite.awaits_answer) {
+            self.events.extend(state.remote.clone().map(|remote| Event::Agreed { session, remote }));
+        }
+    }
+
+    fn handle_ack(&mut self, now: Time, ack: &Inbound<Request>) {
+        let Some((session, state)) = self.session_of(ack).and_then(|id| Some((id, self.sessions.get_mut(&id)?))) else {
+            return;
+        };
+        let Some(waiting) = state.unacknowledged.take_if(|waiting| waiting.seq == ack.envelope.cseq.number) else {
+            return;
+        };
+        self.transactions.confirm(waiting.server);
+        if matches!(state.phase, Phase::Closing) {
+            return self.hang_up(now, session);
+        }
+        if waiting.awaits_answer {
+            let answer = SdpBody::find(&ack.message.headers, &ack.message.body).ok().flatten();
+            state.remote = answer.map(|body| body.sdp).or(state.remote.take());
+            self.events.extend(state.remote.clone().map(|remote| Event::Agreed { session, remote }));
+        }
     }
 
     fn session_of(&self, request: &Inbound<Request>) -> Option<SessionId> {
@@ -210,24 +277,21 @@ impl UserAgent {
     }
 
     fn handle_event(&mut self, now: Time, event: transaction::Event<Option<SessionId>>) {
-        use transaction::Event::*;
+        use transaction::Event::{Ack, Cancelled, Failed, Request, Response};
         match event {
             Request(id, request) => {
                 if let Err(response) = self.handle_request(now, id, &request) {
                     self.transactions.respond(now, id, response);
                 }
             }
-            Ack(ack) => {
-                let state = self.session_of(&ack).and_then(|session| self.sessions.get_mut(&session));
-                state
-                    .and_then(|state| state.unacknowledged.take())
-                    .into_iter()
-                    .for_each(|id| self.transactions.confirm(id));
-            }
+            Ack(ack) => self.handle_ack(now, &ack),
             Cancelled(_, Some(Some(session))) => {
                 self.reject(now, session, crate::message::Response::new(Status::REQUEST_TERMINATED))
             }
-            Unacknowledged(_, Some(Some(session))) => self.hang_up(now, session),
+            transaction::Event::Unacknowledged(_, Some(Some(session))) => {
+                self.sessions.entry(session).and_modify(|state| state.unacknowledged = None);
+                self.hang_up(now, session);
+            }
             Response(id, Some(session), response) if response.message.status.is_success() => {
                 self.handle_answer(now, id, session, &response);
             }
@@ -244,52 +308,67 @@ impl UserAgent {
     /// `Err` is the response to send when none has been arranged.
     fn handle_request(&mut self, now: Time, id: ServerId, request: &Inbound<Request>) -> Result<(), Response> {
         let Request { method, headers, body, .. } = &request.message;
+        check_request(&request.message)?;
         let offer = || match SdpBody::find(headers, body) {
+            Ok(None) if !body.is_empty() => {
+                Err(Response::new(Status::UNSUPPORTED_MEDIA_TYPE).with(HeaderName::Accept, CONTENT_TYPE))
+            }
             Ok(body) => Ok(body.map(|body| body.sdp)),
             Err(error) => Err(Response::refusal(Status::NOT_ACCEPTABLE_HERE, error)),
         };
-        if *method == Method::Invite && request.envelope.to.tag().is_none() {
-            let is_sdp = |kind: &str| [CONTENT_TYPE, "application/*", "*/*"].iter().any(|sdp| kind.starts_with(sdp));
-            if headers.get(HeaderName::Accept).is_some() && !headers.list(HeaderName::Accept).any(is_sdp) {
-                return Err(Response::refusal(Status::NOT_ACCEPTABLE, "the answer can only be SDP"));
+        let capabilities = || {
+            Response::new(Status::OK).with(HeaderName::Allow, ALLOWED_METHODS).with(HeaderName::Accept, CONTENT_TYPE)
+        };
+        match method {
+            _ if request.envelope.to.tag().is_some() => {}
+            Method::Options => return Err(capabilities()),
+            Method::Invite => {
+                let offer =
+                    offer()?.ok_or_else(|| Response::refusal(Status::NOT_ACCEPTABLE_HERE, "an offer is needed"))?;
+                return self.ring(id, request, offer);
             }
-            return match offer()? {
-                Some(offer) => self.ring(id, request, offer),
-                None if body.is_empty() => Err(Response::refusal(Status::NOT_ACCEPTABLE_HERE, "an offer is needed")),
-                None => Err(Response::new(Status::UNSUPPORTED_MEDIA_TYPE).with(HeaderName::Accept, CONTENT_TYPE)),
-            };
+            _ => {}
         }
         let found = self.session_of(request).and_then(|session| Some((session, self.sessions.get_mut(&session)?)));
-        match (method, found) {
-            (Method::Options, _) => Err(Response::new(Status::OK)),
-            (Method::Bye, Some((session, _))) => {
+        let (session, state) = found.ok_or_else(|| Response::new(Status::DOES_NOT_EXIST))?;
+        let seq = request.envelope.cseq.number;
+        if !state.dialog.accept_sequence(seq) {
+            return Err(Response::refusal(Status::SERVER_ERROR, "a later request came first"));
+        }
+        match method {
+            Method::Bye => {
                 let unacknowledged = self.finish(session, None).and_then(|state| state.unacknowledged);
-                unacknowledged.into_iter().for_each(|id| self.transactions.confirm(id));
+                unacknowledged.into_iter().for_each(|waiting| self.transactions.confirm(waiting.server));
                 Err(Response::new(Status::OK))
             }
-            (Method::Invite | Method::Update, Some((session, state))) => {
-                if !state.dialog.accept_sequence(request.envelope.cseq.number) {
-                    return Err(Response::new(Status::SERVER_ERROR));
-                }
-                if state.offered.is_some() || state.local.is_none() {
-                    return Err(Response::new(Status::REQUEST_PENDING));
-                }
-                match offer()? {
-                    None if *method == Method::Update => return Err(Response::new(Status::OK)),
-                    offer => state.remote = offer.or(state.remote.take()),
-                }
+            Method::Options => Err(capabilities()),
+            _ if state.offered.is_some() || !matches!(state.phase, Phase::Established) => {
+                Err(Response::new(Status::REQUEST_PENDING))
+            }
+            _ => {
+                let offer = offer()?;
                 state.dialog.refresh_target(headers);
-                self.accept_offer(now, session, id, *method == Method::Invite);
+                if offer.is_none() && *method == Method::Update {
+                    let contact = NameAddr::from(state.flow.contact_uri(self.identity.user()));
+                    return Err(Response::new(Status::OK).with(HeaderName::Contact, contact));
+                }
+                let waiting = Unacknowledged { server: id, seq, awaits_answer: offer.is_none() };
+                state.remote = offer.or(state.remote.take());
+                self.accept_offer(now, session, id, (*method == Method::Invite).then_some(waiting));
                 Ok(())
             }
-            (Method::Bye | Method::Invite | Method::Update, None) => Err(Response::new(Status::DOES_NOT_EXIST)),
-            _ => Err(Response::new(Status::NOT_IMPLEMENTED)),
         }
     }
 
     fn ring(&mut self, id: ServerId, request: &Inbound<Request>, offer: Sdp) -> Result<(), Response> {
         if self.sessions.len() >= MAX_SESSIONS {
             return Err(Response::new(Status::BUSY_HERE));
+        }
+        let Envelope { call_id, from, cseq, .. } = &request.envelope;
+        let from_tag = from.tag().map(str::to_owned);
+        let invitation = Invitation { call_id: call_id.clone(), from_tag, seq: cseq.number };
+        if !self.invitations.insert(invitation.clone()) {
+            return Err(Response::refusal(Status::LOOP_DETECTED, "this INVITE has come by another way too"));
         }
         let (session, tag) = self.next_session();
         let state = Session {
@@ -300,6 +379,7 @@ impl UserAgent {
             remote: Some(offer.clone()),
             offered: None,
             unacknowledged: None,
+            invitation: Some(invitation),
         };
         self.sessions.insert(session, state);
         self.transactions.claim(id, Some(session));
@@ -320,6 +400,7 @@ impl UserAgent {
         if matches!(state.phase, Phase::Calling(_)) {
             state.dialog.establish(response);
         }
+        state.dialog.refresh_target(&response.message.headers);
         (state.phase, state.local) = (Phase::Established, state.offered.take());
         self.transactions.acknowledge(id, state.dialog.ack(seq), state.flow.clone());
         match SdpBody::find(&response.message.headers, &response.message.body) {
@@ -342,4 +423,24 @@ impl UserAgent {
             _ => self.events.push_back(Event::UpdateRefused { session, response }),
         }
     }
+}
+
+/// What RFC 3261 section 8.2 has checked before a request is looked at any closer.
+fn check_request(request: &Request) -> Result<(), Response> {
+    let Request { method, headers, .. } = request;
+    if !ALLOWED_METHODS.split(", ").any(|allowed| allowed == method.as_str()) {
+        let is_known = OTHER_METHODS.contains(&method.as_str());
+        let status = if is_known { Status::METHOD_NOT_ALLOWED } else { Status::NOT_IMPLEMENTED };
+        return Err(Response::new(status).with(HeaderName::Allow, ALLOWED_METHODS));
+    }
+    let required: Vec<&str> = headers.list(HeaderName::Require).filter(|tag| !tag.is_empty()).collect();
+    if !required.is_empty() {
+        return Err(Response::new(Status::BAD_EXTENSION).with(HeaderName::Unsupported, required.join(", ")));
+    }
+    let is_sdp = |kind: &str| [CONTENT_TYPE, "application/*", "*/*"].iter().any(|sdp| kind.starts_with(sdp));
+    let takes_sdp = headers.get(HeaderName::Accept).is_none() || headers.list(HeaderName::Accept).any(is_sdp);
+    if *method == Method::Invite && !takes_sdp {
+        return Err(Response::refusal(Status::NOT_ACCEPTABLE, "the answer can only be SDP"));
+    }
+    Ok(())
 }
