@@ -21,7 +21,7 @@ use crate::{
 pub const PROGRESS_TYPE: &str = "message/sipfrag";
 
 /// The way to one device.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Destination {
     pub target: Uri,
     pub route: Vec<NameAddr>,

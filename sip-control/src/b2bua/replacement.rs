@@ -42,7 +42,8 @@ impl Call {
         let of_legs =
             self.legs.iter_mut().flat_map(|leg| [Some(&mut leg.flow), leg.replacing.as_mut().map(|old| &mut old.flow)]);
         let of_transfer = self.transfer.iter_mut().flat_map(|transfer| transfer.flows_mut());
-        of_legs.flatten().chain(self.retired.iter_mut().map(|old| &mut old.flow)).chain(of_transfer)
+        let of_branches = self.forking.iter_mut().flat_map(|forking| forking.flows_mut());
+        of_legs.flatten().chain(self.retired.iter_mut().map(|old| &mut old.flow)).chain(of_transfer).chain(of_branches)
     }
 }
 
@@ -77,7 +78,7 @@ impl Leg {
     }
 
     /// A peer that missed our 200 still names the dialog before.
-    fn goes_by(&self, id: &DialogId) -> bool {
+    pub fn goes_by(&self, id: &DialogId) -> bool {
         self.dialog.id() == *id || self.former.as_deref() == Some(id)
     }
 }
