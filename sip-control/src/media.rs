@@ -115,12 +115,53 @@ pub struct LegSpec {
     /// The peer sends and takes RTCP on its RTP port. Needed only where the other leg's does not.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub rtcp_mux: bool,
-    /// The TOS byte or traffic class of what is sent to the leg; with none, each packet keeps its own.
+    /// The TOS byte or traffic class of what is sent to the leg, less its ECN bits; with none, the translator's.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub tos: Option<u8>,
     /// The leg sends RTP in the clear.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub rtp: Option<Rtp>,
+}
+
+/// What signalling knows of a leg's peer beyond its [`LegSpec`]. The default says nothing.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct LegSignalling {
+    /// The address in the peer's SDP. With one, the translator finds the sender by its latching rule (RFC 7362),
+    /// and [`LegSpec::remote`] is only where it sends until then.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub described: Option<IpAddr>,
+    /// The address that the peer's SIP came from.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub sip_source: Option<IpAddr>,
+    /// Its SIP has visibly passed a NAT.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub behind_nat: bool,
+    /// The offers and answers so far.
+    pub negotiation: Negotiation,
+    /// The peer may not have our answer yet, so the sources that it has left stay valid.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub unacknowledged: bool,
+}
+
+/// How far the offers and answers about a stream have come.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Negotiation {
+    /// How many there have been, from either side. Each opens the latch.
+    pub descriptions: u32,
+    /// The call's first offer and answer are over.
+    pub renegotiated: bool,
+}
+
+impl Negotiation {
+    /// Counts an offer or an answer.
+    pub fn note_description(&mut self, is_renegotiation: bool) {
+        self.descriptions = self.descriptions.wrapping_add(1);
+        self.renegotiated |= is_renegotiation;
+    }
 }
 
 /// Lets a translator read a leg's reports, and keep its stream whole when another device takes the leg.

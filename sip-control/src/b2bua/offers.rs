@@ -24,7 +24,7 @@ use crate::{
 
 /// How long an answer, or a buffering request, waits for the other leg. It covers one round of glare.
 const PATIENCE: Duration = Duration::from_secs(5);
-const MAX_FAILED_OFFERS: u8 = 5;
+pub(super) const MAX_FAILED_OFFERS: u8 = 5;
 /// How often a handover is repeated after a 491 without RFC 3311's long wait.
 const QUICK_RETRIES: u8 = 8;
 const FAILURE_BACKOFF: Duration = Duration::from_millis(500);
@@ -144,6 +144,7 @@ impl Call {
         hint: Option<PathHint>,
         is_handover: bool,
     ) -> bool {
+        self.count_description();
         let leg = self.leg_mut(side);
         leg.seen_version = sdp.version();
         if is_handover && leg.radio.as_ref().map_or(leg.nat, |radio| radio.announced.nat).is_some() {
@@ -232,6 +233,7 @@ impl Call {
                 self.send_offer(cx, side, request, Purpose::Offer);
             }
         }
+        self.renegotiate(cx);
         self.refresh_far_side(cx);
     }
 
@@ -347,6 +349,7 @@ impl Call {
         if let Some(radio) = &mut leg.radio {
             (radio.sending, radio.must_offer, radio.wants_anchor) = (radio.announced.access, false, false);
             (radio.answer_in_doubt, leg.held_since) = (false, None);
+            radio.fallback.note_arrival();
         }
         if self.path == Path::Trying(side) {
             (self.path, self.settle) = (Path::Direct, Some(round_trip / 2));
@@ -361,15 +364,17 @@ impl Call {
         // A handover with preconditions has two requests, and fails with either.
         self.abandon_offer(side);
         let leg = self.leg_mut(side);
-        if let Some(radio) = leg.radio.as_mut().filter(|_| !is_glare) {
-            radio.announced.reserves = false;
-            radio.refusal = (status == Status::NOT_ACCEPTABLE_HERE).then(|| response.describe());
-        }
+        let radio = leg.radio.as_mut().filter(|_| !is_glare);
+        let had_preconditions = radio.is_some_and(|radio| std::mem::take(&mut radio.announced.reserves));
         if status == Status::REQUEST_TIMEOUT {
             leg.told = None;
         }
         leg.failed_offers += u8::from(!is_glare);
         leg.glares = leg.glares.saturating_add(is_glare.into());
+        if !is_glare && self.stays_after(response, had_preconditions, retry_at) {
+            return;
+        }
+        let leg = self.leg_mut(side);
         let may_be_early = leg.radio.as_ref().is_some_and(|radio| radio.answer_in_doubt);
         if status == Status::DOES_NOT_EXIST && !may_be_early || leg.failed_offers >= MAX_FAILED_OFFERS {
             tracing::warn!(

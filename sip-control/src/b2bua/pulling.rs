@@ -44,7 +44,7 @@ impl B2bua {
         let mut call =
             Call::with_caller(key, Leg::new(inside, phone.1, None), setup, History::new(now, true), &mut self.rng);
         (call.state, call.pulling) = (State::Early, Some(Pulling { ticket, answered: None }));
-        let is_full = self.calls.len() >= self.config.max_calls;
+        let is_full = self.call_count() >= self.config.max_calls;
         self.insert_call(Box::new(call));
         self.step(now, key, |call, cx| {
             if is_full {

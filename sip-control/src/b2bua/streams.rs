@@ -9,15 +9,15 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    MediaTicket, Side, StreamSummary,
+    MediaRequest, MediaTicket, Side, StreamSummary,
     call::{Call, Context, Path, State},
     leg::{Addresses, Description},
     reanchoring::Standing,
 };
 use crate::{
     media::{
-        Anchor, BindingId, LegSpec, MediaAddress, MediaCommand, MediaReply, Probe, Protocol, Rtp, SourcePort,
-        forbidden_kind,
+        Anchor, BindingId, LegSignalling, LegSpec, MediaAddress, MediaCommand, MediaReply, Negotiation, Probe,
+        Protocol, Rtp, SourcePort, forbidden_kind,
     },
     message::{Response, Status},
     sdp::{Adapter, Purpose, Sdp, Setup},
@@ -37,14 +37,27 @@ pub(super) struct Stream {
     /// Which of a pool has the binding.
     pub translator: Option<SocketAddr>,
     pub protocol: Protocol,
+    #[serde(default)]
+    pub negotiation: Negotiation,
+    /// The translator has seen the two ends turn to ZRTP.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub carries_zrtp: bool,
     /// What the translator was last asked for.
     #[serde(skip)]
-    pub applied: Option<Box<(Protocol, [LegSpec; 2])>>,
+    pub applied: Option<Box<Update>>,
     #[serde(skip)]
     pub standing: Standing,
     /// When they were last counted.
     #[serde(skip)]
     pub packets: Option<u64>,
+}
+
+/// All that a translator is told about a binding.
+#[derive(Clone, Debug, PartialEq)]
+pub(super) struct Update {
+    protocol: Protocol,
+    legs: [LegSpec; 2],
+    signalling: [LegSignalling; 2],
 }
 
 impl Call {
@@ -56,19 +69,23 @@ impl Call {
         self.streams.iter().flatten().any(|stream| stream.anchor.id == binding)
     }
 
-    fn command(&mut self, cx: &mut Context<'_>, line: usize, translator: Option<SocketAddr>, command: MediaCommand) {
+    fn command(&mut self, cx: &mut Context<'_>, request: MediaRequest) {
         self.media_replies_due += 1;
-        cx.media_commands.push_back((MediaTicket { call: self.key, stream: line, translator }, command));
+        cx.media_commands.push_back(request);
     }
 
     pub fn create_binding(&mut self, cx: &mut Context<'_>, line: usize, protocol: Protocol) {
-        self.command(cx, line, None, MediaCommand::Create { label: self.call_id().to_owned(), protocol });
+        let ticket = MediaTicket { call: self.key, stream: line, translator: None };
+        self.command(
+            cx,
+            MediaRequest::new(ticket, MediaCommand::Create { label: self.call_id().to_owned(), protocol }),
+        );
     }
 
     pub fn delete_binding(&mut self, cx: &mut Context<'_>, translator: Option<SocketAddr>, id: BindingId) {
         self.history.expect_traffic();
-        cx.media_commands
-            .push_back((MediaTicket { call: self.key, stream: 0, translator }, MediaCommand::Delete { id }));
+        let ticket = MediaTicket { call: self.key, stream: 0, translator };
+        cx.media_commands.push_back(MediaRequest::new(ticket, MediaCommand::Delete { id }));
     }
 
     pub fn stall_ends(&self) -> Option<Time> {
@@ -110,10 +127,17 @@ impl Call {
         let was_allocating = std::mem::take(&mut self.allocating[line]);
         match (reply, &mut self.streams[line]) {
             (MediaReply::Created(anchor), stream) => {
-                let (translator, protocol) =
-                    (ticket.translator, stream.as_ref().map_or(Protocol::Udp, |old| old.protocol));
-                let new =
-                    Stream { anchor, translator, protocol, applied: None, standing: Standing::Bound, packets: None };
+                let translator = ticket.translator;
+                let new = Stream {
+                    anchor,
+                    translator,
+                    protocol: stream.as_ref().map_or(Protocol::Udp, |old| old.protocol),
+                    negotiation: stream.as_ref().map(|old| old.negotiation).unwrap_or_default(),
+                    carries_zrtp: stream.as_ref().is_some_and(|old| old.carries_zrtp),
+                    applied: None,
+                    standing: Standing::Bound,
+                    packets: None,
+                };
                 if let Some(old) = stream.replace(new) {
                     self.retire(cx, &old, translator);
                 }
@@ -152,6 +176,13 @@ impl Call {
             }
         }
         self.leg_mut(side).description = description;
+        self.count_description();
+    }
+
+    /// Each offer and each answer opens the latches of both legs.
+    pub fn count_description(&mut self) {
+        let is_renegotiation = self.state == State::Confirmed;
+        self.streams.iter_mut().flatten().for_each(|stream| stream.negotiation.note_description(is_renegotiation));
     }
 
     pub fn free_stream(&mut self, cx: &mut Context<'_>, line: usize) {
@@ -247,15 +278,16 @@ impl Call {
         }
         for line in 0..self.streams.len() {
             let Some(stream) = self.stream(line).filter(|stream| stream.standing.takes_updates()) else { continue };
-            let wanted = (stream.protocol, Side::BOTH.map(|side| self.leg_spec(side, line)));
-            if stream.applied.as_deref() != Some(&wanted) && !self.can_wait(line, stream, &wanted.1) {
-                let (id, protocol, translator) = (stream.anchor.id, stream.protocol, stream.translator);
-                self.command(
-                    cx,
-                    line,
-                    translator,
-                    MediaCommand::Update { id, protocol, legs: Box::new(wanted.1.clone()) },
-                );
+            let wanted = Update {
+                protocol: stream.protocol,
+                legs: Side::BOTH.map(|side| self.leg_spec(side, line)),
+                signalling: Side::BOTH.map(|side| self.leg_signalling(side, line, stream)),
+            };
+            if stream.applied.as_deref() != Some(&wanted) && !self.can_wait(line, stream, &wanted.legs) {
+                let ticket = MediaTicket { call: self.key, stream: line, translator: stream.translator };
+                let legs = Box::new(wanted.legs.clone());
+                let command = MediaCommand::Update { id: stream.anchor.id, protocol: wanted.protocol, legs };
+                self.command(cx, MediaRequest { ticket, command, signalling: wanted.signalling });
                 if let Some(stream) = &mut self.streams[line] {
                     stream.applied = Some(Box::new(wanted));
                 }
@@ -342,17 +374,23 @@ impl Call {
     fn rtp_spec(&self, side: Side, line: usize) -> Option<Rtp> {
         let media = |side: Side| self.leg(side).description.as_ref()?.sdp.media().get(line);
         let (offer, answer) = (media(self.caller)?, media(self.caller.other())?);
-        if self.is_on_device() || offer.is_encrypted && answer.is_encrypted || answer.protocol != Protocol::Udp {
+        let is_encrypted = offer.is_encrypted && answer.is_encrypted || self.stream(line)?.carries_zrtp;
+        if self.is_on_device() || is_encrypted || answer.protocol != Protocol::Udp {
             return None;
         }
         let (own, far) = (self.adapter(side, line), self.adapter(side.other(), line));
+        let is_unspliced = self.is_unspliced(side, line);
+        // This ends the renumbering that an earlier transfer has set up.
+        if is_unspliced && own.or(far).is_none() {
+            return None;
+        }
         // Between two guests, both changes apply in turn.
         let (first, second) = (own.map_or(&[][..], |own| &own.to_far), far.map_or(&[][..], |far| &far.to_guest));
         let changed = |pairs: &[[u8; 2]], kind| pairs.iter().find(|pair| pair[0] == kind).map_or(kind, |pair| pair[1]);
         let kinds = first.iter().chain(second).map(|pair| pair[0]);
         Some(Rtp {
             clock_rate: own.or(far).and_then(|adapter| adapter.clock_rate).or(answer.clock_rate)?,
-            device: self.leg(side).device,
+            device: if is_unspliced { 0 } else { self.leg(side).device },
             payload_types: kinds.map(|kind| [kind, changed(second, changed(first, kind))]).take(4).collect(),
         })
     }

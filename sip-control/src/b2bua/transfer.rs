@@ -55,7 +55,7 @@ pub(super) enum Way {
     Pull {
         server: ServerId,
         seq: u32,
-        guest: Option<Guest>,
+        guest: Option<Box<Guest>>,
     },
     Push {
         client: ClientId,
@@ -91,7 +91,19 @@ impl Call {
         Some(Agreement { near: &near.sdp, far: &far.sdp, is_active: is_active.collect() })
     }
 
+    /// Whether a device that has taken the leg keeps its own RTP numbers, because repair packets quote them.
+    pub fn is_unspliced(&self, side: Side, line: usize) -> bool {
+        match self.guest(side) {
+            Some(guest) => guest.is_unspliced(line),
+            None if self.leg(side).device == 0 => false,
+            None => self.agreement(side).is_some_and(|agreed| agreed.has_repair_stream(line)),
+        }
+    }
+
     fn fit<T>(&self, side: Side, fit: impl FnOnce(Agreement<'_>) -> Result<T, Unfit>) -> Result<T, Response> {
+        if self.carries_zrtp() {
+            return Err(refusal(Unfit::Encrypted));
+        }
         self.agreement(side).ok_or(Unfit::Nothing).and_then(fit).map_err(refusal)
     }
 
@@ -104,6 +116,7 @@ impl Call {
         });
         !self.is_on_device()
             && !is_handover
+            && !self.carries_zrtp()
             && PathHint::of(&invite.headers).is_none()
             && self.agreement(side).is_some_and(|agreement| !agreement.is_encrypted())
     }
@@ -117,7 +130,7 @@ impl Call {
         offer: Option<Sdp>,
     ) -> Result<(), Response> {
         self.check_transferable(side)?;
-        let guest = offer.map(|offer| self.fit(side, |agreed| agreed.admit(offer, true))).transpose()?;
+        let guest = offer.map(|offer| self.fit(side, |agreed| agreed.admit(offer, true))).transpose()?.map(Box::new);
         let mut successor = Leg::new(Dialog::incoming(invite, &self.key.tag(0)), invite.flow.clone(), None);
         successor.note_contact(&invite.message.headers);
         successor.follow_sender(invite);
@@ -187,7 +200,7 @@ impl Call {
 
     fn describe_to(&self, transfer: &mut Transfer) -> Result<Bytes, Response> {
         let Transfer { side, successor, way, .. } = transfer;
-        let guest = if let Way::Pull { guest, .. } = way { guest.as_ref() } else { None };
+        let guest = if let Way::Pull { guest, .. } = way { guest.as_deref() } else { None };
         let view = guest.map_or_else(|| self.fit(*side, |agreed| agreed.offer()), |guest| Ok(guest.view.clone()))?;
         // Without its description, the device is taken to have media of the family that it signals in.
         let guessed = || vec![Some(MediaAddress::new(successor.flow.local.ip(), DISCARD_PORT)); view.media().len()];
@@ -256,7 +269,7 @@ impl Call {
             }
             (Input::Ack { ack, .. }, Way::Pull { server, seq, guest }) if ack.envelope.cseq.number == *seq => {
                 self.act(Action::Confirm(*server));
-                Some(guest.take().map_or_else(|| admit_answer(self), Ok))
+                Some(guest.take().map_or_else(|| admit_answer(self), |guest| Ok(*guest)))
             }
             (Input::Cancelled(_), _) if !transfer.is_open => Some(given_up()),
             (Input::Unacknowledged(_), _) => Some(Err(Response::new(Status::REQUEST_TIMEOUT))),
