@@ -6,7 +6,9 @@ use rand::{Rng, rngs::StdRng};
 use serde::{Deserialize, Serialize};
 
 use super::{
-    CallEvent, CallKey, CallSetup, Config, MediaTicket, Policy, Role, Side,
+    CallEvent, CallKey, CallSetup, Config, MediaRequest, Owner, Policy, Role, Side, TrustBoundary,
+    forking::Forking,
+    hangup::Hangup,
     history::History,
     journal::Saving,
     leg::{Description, Leg, Radio},
@@ -14,23 +16,24 @@ use super::{
     pulling::Pulling,
     reanchoring::Retiring,
     replacement::Retired,
+    retry::FirstRequest,
     session_timer::SessionTimer,
     silence::Silence,
     streams::Stream,
+    subscriptions::Subscriptions,
     transfer::Transfer,
+    trust::CallTrust,
 };
 use crate::{
     admission::Admission,
     dialog::Dialog,
     digest::Credentials,
-    flow::Flow,
-    media::MediaCommand,
-    message::{Envelope, HeaderName, Method, Request, Response, Status},
-    registrar::Relocation,
+    flow::{Flow, Peer},
+    message::{Envelope, HeaderName, Headers, Method, Request, Response, Status},
     sdp::MAX_MEDIA_LINES,
     syntax::{Identity, NameAddr},
     time::Time,
-    transaction::{ClientId, Inbound, ServerId},
+    transaction::{ClientId, Inbound, ServerId, Transactions},
 };
 
 /// Most inputs that wait while a call's ports are allocated, and most requests that it has open.
@@ -40,9 +43,10 @@ pub(super) struct Context<'a> {
     pub now: Time,
     pub config: &'a Config,
     pub admission: &'a Admission,
+    pub boundary: &'a TrustBoundary,
     pub rng: &'a mut StdRng,
     pub credentials: Option<&'a mut Credentials>,
-    pub media_commands: &'a mut VecDeque<(MediaTicket, MediaCommand)>,
+    pub media_commands: &'a mut VecDeque<MediaRequest>,
     /// `None` when nobody wants them.
     pub events: Option<&'a mut VecDeque<CallEvent>>,
 }
@@ -71,6 +75,8 @@ pub(super) enum Action {
     Request(ClientId, Request, Flow),
     Acknowledge(ClientId, Request, Flow),
     Cancel(ClientId),
+    /// With its Reason headers.
+    CancelWith(ClientId, Headers),
     Abandon(ClientId),
     /// With our To tag.
     Respond(ServerId, Response, String),
@@ -84,6 +90,19 @@ pub(super) enum Action {
     Conclude(ClientId, Response),
     #[serde(skip)]
     RefuseAnswer(ClientId, Box<Inbound<Response>>),
+}
+
+impl Action {
+    /// The receiver and the headers of the message that it sends.
+    pub fn message<'a>(&'a mut self, transactions: &'a Transactions<Owner>) -> Option<(&'a Peer, &'a mut Headers)> {
+        match self {
+            Self::Request(_, request, flow) | Self::Acknowledge(_, request, flow) => {
+                Some((&flow.peer, &mut request.headers))
+            }
+            Self::Respond(id, response, _) => Some((&transactions.reply_flow_of(*id)?.peer, &mut response.headers)),
+            _ => None,
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -147,6 +166,20 @@ pub(super) struct Call {
     pub was_transferred: bool,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub pulling: Option<Pulling>,
+    #[serde(default, skip_serializing_if = "CallTrust::is_empty")]
+    pub trust: CallTrust,
+    /// Until it is answered, or no longer retried.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub first_request: Option<Box<FirstRequest>>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub hangup: Option<Box<Hangup>>,
+    #[serde(default, skip_serializing_if = "Subscriptions::is_unused")]
+    pub subscriptions: Subscriptions,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub forking: Option<Box<Forking>>,
+    /// Of the CANCEL that is being handled.
+    #[serde(skip)]
+    pub cancel_reason: Headers,
     /// Since when the translator has not taken a change.
     #[serde(skip)]
     pub stalled_since: Option<Time>,
@@ -171,8 +204,14 @@ pub(super) struct Call {
 }
 
 impl Call {
-    pub fn new(now: Time, request: &Inbound<Request>, setup: CallSetup, config: &Config, rng: &mut StdRng) -> Self {
-        let key = CallKey::random(rng);
+    pub fn new(
+        now: Time,
+        key: CallKey,
+        request: &Inbound<Request>,
+        setup: CallSetup,
+        config: &Config,
+        rng: &mut StdRng,
+    ) -> Self {
         let mut caller = Leg::new(Dialog::incoming(request, &key.tag(0)), request.flow.clone(), setup.caller.clone());
         caller.note_contact(&request.message.headers);
         caller.note_asserted(&request.message.headers);
@@ -180,7 +219,12 @@ impl Call {
             caller.follow_sender(request);
         }
         let is_call = request.message.method == Method::Invite;
-        Self::with_caller(key, caller, setup, History::new(now, is_call), rng)
+        let first_request = FirstRequest::new(request.message.uri.clone(), setup.flow.peer.clone());
+        let mut call = Self::with_caller(key, caller, setup, History::new(now, is_call), rng);
+        call.legs.iter_mut().for_each(|leg| leg.is_secure = request.message.uri.is_secure());
+        call.subscriptions = Subscriptions::for_first(&request.message.method);
+        call.first_request = Some(Box::new(first_request));
+        call
     }
 
     pub fn with_caller(key: CallKey, caller: Leg, setup: CallSetup, history: History, rng: &mut StdRng) -> Self {
@@ -205,6 +249,7 @@ impl Call {
             direct: false,
             settle: Duration::ZERO,
             refusal: None,
+            fallback: Default::default(),
         });
         Self {
             key,
@@ -231,6 +276,12 @@ impl Call {
             transfer: None,
             was_transferred: false,
             pulling: None,
+            trust: CallTrust::default(),
+            first_request: None,
+            hangup: None,
+            forking: None,
+            subscriptions: Subscriptions::default(),
+            cancel_reason: Headers::default(),
             stalled_since: None,
             silence: Silence::default(),
             saving: Saving::default(),
@@ -266,10 +317,25 @@ impl Call {
 
     pub fn side_of(&self, request: &Envelope) -> Option<Side> {
         let of_leg = Side::BOTH.into_iter().find(|&side| self.leg(side).dialog.matches(request));
+        let outruns_response = self.is_first_notify(request) || self.is_bye_before_answer(request);
+        let of_leg = of_leg.or(outruns_response.then_some(self.caller.other()));
         of_leg.or(self.transfer_to(request).map(|transfer| transfer.side)).or_else(|| {
             let fork = &self.forks[self.fork_of(request)?];
             Some(if fork.caller.matches(request) { self.caller } else { self.caller.other() })
         })
+    }
+
+    pub fn is_first_notify(&self, request: &Envelope) -> bool {
+        self.subscriptions.is_whole_dialog()
+            && request.cseq.method == Method::notify()
+            && self.leg(self.caller.other()).dialog.is_opened_by(request)
+    }
+
+    /// The callee has answered and hung up, and its 2xx is late. Taken later, that would start a call with nobody.
+    fn is_bye_before_answer(&self, request: &Envelope) -> bool {
+        self.state == State::Early
+            && request.cseq.method == Method::Bye
+            && self.leg(self.caller.other()).dialog.is_opened_by(request)
     }
 
     pub fn fork_of(&self, request: &Envelope) -> Option<usize> {
@@ -310,13 +376,17 @@ impl Call {
             match input {
                 input if self.is_for_transfer(&input) => self.handle_for_transfer(cx, input, body),
                 Input::Request { side, id, request } => self.handle_request(cx, side, id, *request, body),
-                Input::Ack { side, ack } => self.handle_ack(side, *ack, body),
+                Input::Ack { side, ack } => self.handle_ack(cx, side, *ack, body),
                 Input::Cancelled(id) => self.handle_cancel(id),
                 Input::Unacknowledged(id) => self.handle_missing_ack(id),
                 Input::Response { id, response } => self.handle_response(cx, id, response, body),
-                Input::Failed(id, status) => self.handle_failure(cx, id, Response::new(status)),
+                Input::Failed(id, status) => self.handle_failure(cx, id, Response::new(status), None),
             }
         }
+    }
+
+    pub fn has_waiting_inputs(&self) -> bool {
+        !self.inbox.is_empty()
     }
 
     /// Does whatever the present state calls for.
@@ -326,6 +396,7 @@ impl Call {
             self.free_disabled_streams(cx);
             self.reconcile(cx);
         }
+        self.advance_forking(cx);
         self.advance_transfer(cx);
         if !self.postponed.is_empty() && !self.awaits_successor() {
             self.inbox.extend(self.postponed.drain(..));
@@ -349,13 +420,11 @@ impl Call {
 
     /// After the call has ended: an INVITE that still waits for the translator must not make a phone ring.
     pub fn withdraw_unsent_invite(&mut self) {
-        let is_first = |id| {
-            self.sent.iter().any(|sent| sent.id == id && matches!(sent.cause, Cause::Obsolete { starts_call: true }))
-        };
-        let at = self.outbox.iter().position(|action| matches!(action, Action::Request(id, ..) if is_first(*id)));
-        if let Some(Action::Request(id, ..)) = at.map(|at| self.outbox.remove(at)) {
-            self.sent.retain(|sent| sent.id != id);
-        }
+        self.outbox.retain(|action| {
+            let Action::Request(id, ..) = action else { return true };
+            let is_first = |sent: &Sent| sent.id == *id && matches!(sent.cause, Cause::Obsolete { starts_call: true });
+            self.sent.iter().position(is_first).map(|at| self.sent.remove(at)).is_none()
+        });
     }
 
     /// A deadline that has passed is waiting for an input, and needs no timer.
@@ -370,9 +439,17 @@ impl Call {
         });
         let own = [self.optimize_at, self.media_retry_at, self.session_timer.and_then(|timer| timer.refresh_at)];
         let own = own.into_iter().chain(self.transfer.iter().flat_map(|transfer| transfer.deadlines()));
+        let of_hangup = self.hangup.as_ref().map(|hangup| hangup.deadline());
+        let of_forking = self.forking.as_ref().and_then(|forking| forking.next_rank_at());
+        let own = own.chain([self.retry_until(), of_hangup, of_forking, self.subscriptions.until()]);
         let of_holds = self.hold_requests.iter().map(|(_, deadline)| Some(*deadline));
         let of_media = self.retiring.iter().map(|old| Some(old.at)).chain([self.stall_ends(), self.history.due_at()]);
         of_legs.chain(of_holds).chain(own).chain(of_media).flatten().filter(|at| *at > now).min()
+    }
+
+    pub fn is_kept_without_session(&self) -> bool {
+        let awaits_bye = self.hangup.as_ref().is_some_and(|hangup| hangup.awaits_retry());
+        self.state == State::Ended && (self.awaits_retry() || awaits_bye || self.subscriptions.until().is_some())
     }
 
     pub fn is_finished(&self) -> bool {
@@ -380,6 +457,7 @@ impl Call {
             && self.sent.is_empty()
             && self.unacknowledged.is_empty()
             && self.inbox.is_empty()
+            && self.hangup.as_ref().is_none_or(|hangup| hangup.unanswered().is_none())
             && self.media_replies_due == 0
             && self.history.due_at().is_none()
     }
@@ -394,6 +472,9 @@ impl Call {
     pub fn respond(&mut self, side: Side, id: ServerId, response: Response) {
         let tag = self.leg(side).dialog.local.tag().unwrap_or_default().to_owned();
         self.conclude_replacement(side, id, response.status);
+        if self.state == State::Confirmed {
+            self.leg_mut(side).conclude_target_refresh(id, response.status);
+        }
         if self.state == State::Confirmed && response.status.is_success() {
             self.last_accepted[side as usize] = Some(id);
         }
@@ -407,45 +488,25 @@ impl Call {
 
     /// Sends a request that the leg's dialog has just numbered.
     pub fn send(&mut self, cx: &mut Context<'_>, side: Side, mut request: Request, cause: Cause, attempts: u8) {
-        let credentials = cx.credentials.as_mut().filter(|_| side == Side::B);
+        // A caller that came by itself is not the home network.
+        let is_direct = self.leg(side).radio.as_ref().is_some_and(|radio| radio.dialog_proxy.is_none());
+        let credentials = cx.credentials.as_mut().filter(|_| side == Side::B && !is_direct);
         let copy = credentials.is_some().then(|| request.clone());
-        if let Some(credentials) = credentials.filter(|_| attempts > 0 || self.state != State::Confirmed) {
+        // Within a dialog nobody has asked yet, so nobody would take the answer out.
+        let is_first = matches!(cause, Cause::Relay { starts_call: true, .. } | Cause::Pull);
+        if let Some(credentials) = credentials.filter(|_| attempts > 0 || is_first) {
             credentials.authorize(&mut request, cx.rng);
         }
         let (id, leg) = (ClientId::random(cx.rng), self.leg(side));
         let (seq, flow) = (leg.dialog.local_seq(), leg.flow.clone());
-        self.sent.push(Sent { id, side, seq, method: request.method.clone(), copy, attempts, cause });
-        self.act(Action::Request(id, request, flow));
-    }
-
-    pub fn relocate(&mut self, subscriber: &Identity, relocation: &Relocation) {
-        for side in Side::BOTH {
-            let leg = self.leg_mut(side);
-            if leg.subscriber.as_ref() == Some(subscriber) && leg.keeps_flow && leg.flow == relocation.from {
-                (leg.flow, leg.source) = (relocation.to.clone(), relocation.to.peer.clone());
-                // A description still in force needs the translation that it came through.
-                if leg.description.is_none() {
-                    leg.nat = relocation.nat;
-                }
-                self.reroute(side);
+        if let Cause::Relay { seq: theirs, .. } = cause {
+            if request.method == Method::refer() {
+                self.subscriptions.number_refer(side.other(), theirs, seq);
+            } else if request.method == Method::Invite {
+                self.leg_mut(side).relayed_invite = Some(seq);
             }
         }
-    }
-
-    /// Moves a leg's open transactions to its present flow.
-    pub fn reroute(&mut self, side: Side) {
-        let leg = self.leg(side);
-        let flow = &leg.flow;
-        let of_sent = self.sent.iter().filter_map(|sent| match sent.cause {
-            Cause::Obsolete { starts_call: false } => None,
-            _ if sent.side == side => Some(Action::RerouteClient(sent.id, flow.clone())),
-            Cause::Relay { server, .. } => Some(Action::RerouteServer(server, flow.clone())),
-            _ => None,
-        });
-        let answered = self.unacknowledged.iter().filter(|waiting| waiting.side == side).map(|waiting| waiting.server);
-        let unanswered = [leg.deferred.as_ref().map(|d| d.server), leg.reservation.as_ref().map(|r| r.server)];
-        let servers = answered.chain(unanswered.into_iter().flatten());
-        let actions: Vec<Action> = of_sent.chain(servers.map(|id| Action::RerouteServer(id, flow.clone()))).collect();
-        self.outbox.extend(actions);
+        self.sent.push(Sent { id, side, seq, method: request.method.clone(), copy, attempts, cause });
+        self.act(Action::Request(id, request, flow));
     }
 }

@@ -7,6 +7,7 @@ use rand::Rng;
 use super::{
     Attachment, B2bua, Side,
     call::{Call, Context, State},
+    pending::Cause,
     reservation::Stage,
 };
 use crate::{
@@ -26,6 +27,7 @@ impl B2bua {
     /// On a device: moves every call to another access network.
     pub fn move_to(&mut self, now: Time, attachment: &Attachment, round_trip: std::time::Duration) {
         self.config.round_trip = round_trip;
+        self.refusal = None;
         self.step_all(now, |call, _| call.move_to(attachment));
     }
 
@@ -36,8 +38,7 @@ impl B2bua {
 
     /// On a device: why the network has just refused to carry a call where it was moved to.
     pub fn take_refusal(&mut self) -> Option<String> {
-        let take = |key| self.calls.get_mut(key)?.leg_mut(Side::B).radio.as_mut()?.refusal.take();
-        self.unsettled.iter().filter_map(take).reduce(|first, _| first)
+        self.refusal.take()
     }
 
     /// On a device: what is still under way from an address that has gone can only try from `current`.
@@ -89,6 +90,7 @@ impl Call {
         self.abandon_offer(Side::B);
         let leg = self.leg_mut(Side::B);
         let Some(radio) = &mut leg.radio else { return };
+        radio.fallback.note_move(&radio.announced, radio.sending);
         let was_away = std::mem::take(&mut radio.away);
         (radio.announced, radio.must_offer, radio.refusal) = (attachment.clone(), true, None);
         (leg.retry_at, leg.failed_offers) = (None, 0);
@@ -154,6 +156,22 @@ impl Call {
             self.send_offer(cx, Side::B, invite, Purpose::ConditionalOffer { has_resources: false });
         } else {
             self.send_offer(cx, Side::B, invite, Purpose::Offer);
+        }
+    }
+
+    /// Proxies would go on sending NOTIFY to the old address. This reason makes the phone subscribe anew at once.
+    pub fn deactivate_moved_subscription(&mut self, cx: &mut Context<'_>) {
+        let leg = self.leg(Side::B);
+        let has_moved = leg.radio.as_ref().is_some_and(|radio| radio.must_offer && !radio.away);
+        if has_moved
+            && !leg.dialog.route_set.is_empty()
+            && let Some(event) = self.subscriptions.end_of(Side::A)
+        {
+            let notify = (self.leg_mut(Side::A).dialog.request(Method::notify()))
+                .with(HeaderName::Contact, self.contact(cx, Side::A))
+                .with(HeaderName::Event, event)
+                .with(HeaderName::SubscriptionState, "terminated;reason=deactivated");
+            self.send(cx, Side::A, notify, Cause::Notice, 0);
         }
     }
 

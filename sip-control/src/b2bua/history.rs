@@ -240,6 +240,10 @@ impl Call {
 
     fn report_end(&mut self, cx: &mut Context<'_>) {
         let ended = *self.history.ended.get_or_insert(cx.now);
+        // The retry goes on as this call, so that it has one record.
+        if self.awaits_retry() {
+            return;
+        }
         let is_counted = self.history.counters_due == 0 && self.media_replies_due == 0;
         let may_wait = cx.events.is_some() && self.history.due_at().is_some_and(|at| cx.now < at);
         if !is_counted && may_wait || !std::mem::take(&mut self.history.owes_record) {
@@ -269,7 +273,7 @@ impl Call {
     pub fn summary(&self) -> Option<CallSummary> {
         let (caller, callee) = self.parties();
         let settled = self.is_settled() && self.stalled_since.is_none();
-        (self.state != State::Ended).then(|| CallSummary {
+        (self.state != State::Ended && !self.subscriptions.is_whole_dialog()).then(|| CallSummary {
             id: self.key,
             call_ids: self.call_ids(),
             caller,

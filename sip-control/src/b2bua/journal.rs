@@ -175,6 +175,7 @@ impl Call {
         });
         let mut servers: Vec<ServerId> = relayed.chain(owed.flatten()).chain(unsent).collect();
         servers.extend(self.unacknowledged.iter().map(|waiting| waiting.server));
+        servers.extend(self.hangup.as_ref().and_then(|hangup| hangup.unanswered()));
         servers.extend(self.hold_requests.iter().map(|(id, _)| *id));
         servers.extend(self.last_accepted.iter().flatten().chain(&invited));
         servers.sort_unstable();

@@ -5,10 +5,11 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     Attachment, LegOwner, call::Context, replacement::Replacing, reservation::Reservation, steering::Redirection,
+    target_refresh::FormerTarget,
 };
 use crate::{
     dialog::{Dialog, DialogId, comes_from_contact},
-    flow::{Flow, Nat, Peer},
+    flow::{Flow, Nat, Peer, Transport},
     media::{Access, MediaAddress},
     message::{HeaderName, Headers, Method, Request},
     sdp::{Guest, Origin, Purpose, Sdp, SdpBody},
@@ -101,6 +102,8 @@ pub(super) struct Radio {
     /// Why the network will not carry the call here, until the handover manager has heard it.
     #[serde(skip)]
     pub refusal: Option<String>,
+    #[serde(skip)]
+    pub fallback: super::staying::Fallback,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -121,6 +124,9 @@ pub(super) struct Leg {
     pub subscriber: Option<Identity>,
     pub asserted: Vec<Identity>,
     pub supports_trim: bool,
+    /// The call was made to a `sips:` URI.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_secure: bool,
     /// The last Contact from the other leg, whose feature tags we pass on.
     pub relayed_contact: Option<NameAddr>,
 
@@ -135,7 +141,12 @@ pub(super) struct Leg {
     pub reservation: Option<Box<Reservation>>,
     /// The RAck that acknowledges our own last reliable response.
     pub own_rack: Option<String>,
+    /// The CSeq of the last INVITE that was passed to this leg. A PRACK for it may come after its 2xx.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub relayed_invite: Option<u32>,
     pub replacing: Option<Box<Replacing>>,
+    #[serde(skip)]
+    pub former_target: Option<Box<FormerTarget>>,
     /// The dialog that the present one replaced.
     pub former: Option<Box<DialogId>>,
     pub retry_at: Option<Time>,
@@ -167,6 +178,7 @@ impl Leg {
             subscriber,
             asserted: Vec::new(),
             supports_trim: false,
+            is_secure: false,
             relayed_contact: None,
             description: None,
             seen_version: 0,
@@ -175,7 +187,9 @@ impl Leg {
             deferred: None,
             reservation: None,
             own_rack: None,
+            relayed_invite: None,
             replacing: None,
+            former_target: None,
             former: None,
             retry_at: None,
             failed_offers: 0,
@@ -222,9 +236,13 @@ impl Leg {
 
     /// Our Contact on this leg, without the mark of trim.
     pub fn plain_contact(&self, cx: &Context<'_>) -> NameAddr {
-        let mut contact = NameAddr::from(self.flow.contact_uri(cx.config.contact_user.as_deref()));
+        let uri = self.flow.contact_uri(cx.config.contact_user.as_deref());
+        // RFC 3261 sections 8.1.1.8 and 12.1.1.
+        let next_hop = self.dialog.route_set.first().map_or(&self.dialog.remote_target, |route| &route.uri);
+        let is_secure = (self.is_secure || next_hop.is_secure()) && self.flow.peer.transport == Transport::Tls;
+        let mut contact = NameAddr::from(if is_secure { uri.secured() } else { uri });
         contact.params = self.relayed_contact.as_ref().map(|theirs| theirs.params.clone()).unwrap_or_default();
-        for own in ["trim", "+trim", Nat::PARAMETER, "+sip.instance", "reg-id", "expires"] {
+        for own in ["trim", "+trim", Nat::PARAMETER, "+sip.instance", "reg-id", "expires", "pub-gruu", "temp-gruu"] {
             contact.params.remove(own);
         }
         let nat = self.radio.as_ref().and_then(|radio| radio.announced.nat);
@@ -261,6 +279,13 @@ impl Leg {
         self.keeps_flow = self.dialog.route_set.is_empty() && comes_from_contact(request, &self.dialog.remote_target);
         self.flow = request.flow.clone();
         self.follow_dialog();
+    }
+
+    /// A name, or a host with several addresses, shows only in a response where its requests will come from.
+    pub fn note_responder(&mut self, responder: &Peer) {
+        if self.source.host != responder.host {
+            self.source = responder.clone();
+        }
     }
 
     pub fn follow_dialog(&mut self) {

@@ -8,70 +8,98 @@
 //! the anchor are all just changes to what a leg should know.
 
 mod admitting;
+mod body_references;
 mod call;
 mod device;
+mod dispatch;
+mod forking;
+mod hangup;
 mod hint;
 mod history;
 mod holds;
+mod internal_address;
 mod journal;
 mod key;
 mod leg;
+mod locating;
 mod offers;
 mod party;
 mod pausing;
+mod peer_media;
 mod pending;
 mod pulling;
 mod reanchoring;
+mod references;
 mod referral;
 mod relay;
+mod relocation;
+mod renegotiation;
 mod replacement;
 mod reservation;
+mod responses;
+mod retry;
+mod senders;
 mod session_timer;
 mod setup;
 mod silence;
+mod staying;
 mod steering;
 mod streams;
+mod subscriptions;
+mod target_refresh;
 mod teardown;
 mod transfer;
+mod trust;
+mod undo;
 
-use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet, VecDeque};
 
-use call::{Action, Call, Context, Input};
+use call::{Call, Input};
+use forking::Forking;
 pub use history::{CallEvent, CallRecord, Handover, Happening, MAX_HANDOVERS};
 use journal::Journal;
 pub use journal::{SavedCall, Snapshot};
 pub use key::{CallKey, Side};
 pub use party::Party;
+pub use peer_media::MediaRequest;
 use rand::{SeedableRng, rngs::StdRng};
+use references::Crossing;
+pub use references::DialogHolder;
 pub use referral::{Destination, PROGRESS_TYPE};
+use retry::Retries;
 pub use setup::{Attachment, CallSetup, CallSummary, Config, LegOwner, MediaTicket, Policy, Role, StreamSummary};
 pub use steering::{Order, OrderError};
+use trust::CallTrust;
+pub use trust::TrustBoundary;
 
 use crate::{
     admission::Admission,
-    dialog::{Dialog, DialogId},
+    dialog::DialogId,
     digest::Credentials,
     flow::{Flow, Packet},
     media::{MediaCommand, MediaReply},
     message::{HeaderName, Method, Request, Response, Status},
-    mobility,
     registrar::Relocation,
     syntax::Identity,
     time::{Time, Timers, earliest},
-    transaction::{ClientId, Event, Inbound, ServerId, Transactions},
+    transaction::{ClientId, Inbound, ServerId, TIMEOUT, Transactions},
 };
 
 /// The methods that a B2BUA takes or passes on, for an Allow header.
 pub const ALLOWED_METHODS: &str =
-    "INVITE, ACK, CANCEL, BYE, OPTIONS, REGISTER, UPDATE, PRACK, INFO, MESSAGE, REFER, NOTIFY";
+    "INVITE, ACK, CANCEL, BYE, OPTIONS, REGISTER, UPDATE, PRACK, INFO, MESSAGE, REFER, NOTIFY, SUBSCRIBE, PUBLISH";
+
+/// So many emergency calls are taken beyond the most calls.
+const EMERGENCY_RESERVE: usize = 1000;
 
 /// What the program around the B2BUA must decide.
 #[derive(Debug)]
 pub enum Incoming {
     /// A request outside any dialog: answer it, or pass it to [`B2bua::start_call`].
     Request(ServerId, Inbound<Request>),
-    /// A request that could move a subscriber's leg, and that names its sender or comes from a source that the leg
-    /// has not used, or is a REFER. Pass it to [`B2bua::continue_call`] if it is the owner's, or else answer it.
+    /// A request on a subscriber's leg that comes from a source that the leg has not used, or names its sender and
+    /// could move or end the leg, or is a REFER. Pass it to [`B2bua::continue_call`] if it is the owner's, or else
+    /// answer it.
     Move { id: ServerId, request: Inbound<Request>, owner: LegOwner, is_new_source: bool },
     /// The final response to [`B2bua::request`] or [`B2bua::pull`], real or made up for a failure.
     Response(ClientId, Response),
@@ -89,12 +117,16 @@ enum Owner {
 pub struct B2bua {
     config: Config,
     admission: Admission,
+    boundary: TrustBoundary,
     rng: StdRng,
     credentials: Option<Credentials>,
     transactions: Transactions<Owner>,
     calls: HashMap<CallKey, Box<Call>>,
     by_subscriber: BTreeMap<Identity, BTreeSet<CallKey>>,
     unsettled: BTreeSet<CallKey>,
+    /// Dialogs that are no calls, but are kept for a request that may still come.
+    sessionless: HashSet<CallKey>,
+    retries: Retries,
     /// Buffering requests, each with the number of things that it still waits for.
     holds: HashMap<ServerId, usize>,
     peer_holds: BTreeSet<ServerId>,
@@ -102,8 +134,10 @@ pub struct B2bua {
     events: Option<VecDeque<CallEvent>>,
     touched: Option<BTreeSet<CallKey>>,
     timers: Timers<CallKey>,
+    /// On a device: why a call could not be moved, until the handover manager has heard it.
+    refusal: Option<String>,
     incoming: VecDeque<Incoming>,
-    media_commands: VecDeque<(MediaTicket, MediaCommand)>,
+    media_commands: VecDeque<MediaRequest>,
 }
 
 impl B2bua {
@@ -113,21 +147,36 @@ impl B2bua {
         Self {
             config,
             admission: Admission::default(),
+            boundary: TrustBoundary::default(),
             transactions: Transactions::numbered_at_random(&mut rng),
             rng,
             credentials,
             calls: HashMap::new(),
             by_subscriber: BTreeMap::new(),
             unsettled: BTreeSet::new(),
+            sessionless: HashSet::new(),
+            retries: Retries::default(),
             holds: HashMap::new(),
             peer_holds: BTreeSet::new(),
             journal: None,
             events: None,
             touched: None,
             timers: Timers::default(),
+            refusal: None,
             incoming: VecDeque::new(),
             media_commands: VecDeque::new(),
         }
+    }
+
+    /// Says whom it trusts, and whose credentials it guards. Until then it trusts everyone.
+    pub fn set_trust_boundary(&mut self, boundary: TrustBoundary) {
+        self.credentials.iter_mut().for_each(|credentials| credentials.note_proxies(boundary.providers()));
+        self.boundary = boundary;
+    }
+
+    /// As [`Self::set_trust_boundary`] has set it.
+    pub fn trust_boundary(&self) -> &TrustBoundary {
+        &self.boundary
     }
 
     pub fn poll_transmit(&mut self) -> Option<Packet> {
@@ -149,7 +198,7 @@ impl B2bua {
 
     /// Commands must reach the translator in this order. All but `Delete` need a reply.
     pub fn poll_media(&mut self) -> Option<(MediaTicket, MediaCommand)> {
-        self.media_commands.pop_front()
+        self.poll_media_request().map(|request| (request.ticket, request.command))
     }
 
     pub fn poll_timeout(&self) -> Option<Time> {
@@ -167,6 +216,7 @@ impl B2bua {
     }
 
     pub fn handle_unreachable(&mut self, now: Time, flow: &Flow) {
+        self.transactions.try_other_servers(now, flow);
         for event in self.transactions.handle_unreachable(flow) {
             self.handle_event(now, event);
         }
@@ -221,16 +271,46 @@ impl B2bua {
 
     /// Passes an accepted request on. An INVITE starts a call; anything else ends with its response.
     pub fn start_call(&mut self, now: Time, id: ServerId, request: Inbound<Request>, setup: CallSetup) {
-        if self.calls.len() >= self.config.max_calls {
+        self.fork_call(now, id, request, setup, Vec::new());
+    }
+
+    /// As [`Self::start_call`], to several of the callee's devices in the place of the one in `setup`.
+    ///
+    /// Those of one rank ring at once. The next rank follows when they have refused, or rung for 20 s.
+    pub fn fork_call(
+        &mut self,
+        now: Time,
+        id: ServerId,
+        mut request: Inbound<Request>,
+        setup: CallSetup,
+        ranks: Vec<Vec<Destination>>,
+    ) {
+        let reserve = if request.message.uri.is_emergency() { EMERGENCY_RESERVE } else { 0 };
+        if self.call_count() >= self.config.max_calls.saturating_add(reserve) {
             let busy = Response::refusal(Status::SERVICE_UNAVAILABLE, "too many calls");
             return self.respond(now, id, busy.with(HeaderName::RetryAfter, 5));
         }
-        if matches!(request.message.method.as_str(), "SUBSCRIBE" | "REFER") {
-            let refusal = Response::refusal(Status::METHOD_NOT_ALLOWED, "only INVITE can start a dialog here");
+        if request.message.method == Method::subscribe() && self.sessionless.len() >= self.config.max_calls {
+            let busy = Response::refusal(Status::SERVICE_UNAVAILABLE, "too many subscriptions");
+            return self.respond(now, id, busy.with(HeaderName::RetryAfter, 5));
+        }
+        if request.message.method == Method::refer() {
+            let refusal = Response::refusal(Status::METHOD_NOT_ALLOWED, "a REFER must be in the call's dialog");
             return self.respond(now, id, refusal.with(HeaderName::Allow, ALLOWED_METHODS));
         }
-        let call = Call::new(now, &request, setup, &self.config, &mut self.rng);
-        let (key, input) = (call.key, Input::Request { side: call.caller, id, request: Box::new(request) });
+        let crossing =
+            Crossing { subscriber: setup.caller.as_ref(), sender: &request.flow.peer, receiver: &setup.flow.peer };
+        self.map_references(&mut request.message, &crossing);
+        let trust = CallTrust::new(&self.boundary, setup.caller_side, &request, &setup.flow.peer);
+        let refused = self.call_retried_by(&request).map(|call| call.key).and_then(|key| self.detach_call(key));
+        let key = refused.as_ref().map_or_else(|| CallKey::random(&mut self.rng), |refused| refused.key);
+        let mut call = Call::new(now, key, &request, setup, &self.config, &mut self.rng);
+        call.trust = trust;
+        call.forking = Forking::new(ranks).map(Box::new);
+        if let Some(refused) = refused {
+            call.take_place_of(*refused);
+        }
+        let input = Input::Request { side: call.caller, id, request: Box::new(request) };
         self.insert_call(Box::new(call));
         self.transactions.claim(id, Owner::Call(key));
         self.step(now, key, |call, cx| call.handle(cx, input));
@@ -256,12 +336,17 @@ impl B2bua {
     }
 
     /// Gives a request to the call whose dialog it is in, or replaces.
-    pub fn continue_call(&mut self, now: Time, id: ServerId, request: Inbound<Request>) {
+    pub fn continue_call(&mut self, now: Time, id: ServerId, mut request: Inbound<Request>) {
         let Some((key, side)) = self.dialog_of(&request) else {
             let call = request.envelope.to.tag().and_then(CallKey::of_tag).and_then(|key| self.calls.get(&key));
             let response = call.and_then(|call| call.response_between_dialogs(&request));
-            return self.respond(now, id, response.unwrap_or_else(|| Response::new(Status::DOES_NOT_EXIST)));
+            return self.respond_and_forget(now, id, response.unwrap_or_else(|| Response::new(Status::DOES_NOT_EXIST)));
         };
+        // An INVITE that replaces this leg's dialog ends here.
+        if let Some(call) = self.calls.get(&key).filter(|_| request.envelope.to.tag().is_some()) {
+            let (subscriber, receiver) = (call.leg(side).subscriber.as_ref(), &call.leg(side.other()).flow.peer);
+            self.map_references(&mut request.message, &Crossing { subscriber, sender: &request.flow.peer, receiver });
+        }
         self.transactions.claim(id, Owner::Call(key));
         self.step(now, key, |call, cx| call.handle(cx, Input::Request { side, id, request: Box::new(request) }));
     }
@@ -276,7 +361,10 @@ impl B2bua {
 
     /// Ends every call.
     pub fn hang_up_all(&mut self, now: Time) {
-        self.step_all(now, |call, _| call.end("shutting down"));
+        self.step_all(now, |call, _| {
+            call.stop_awaiting_retry(now + TIMEOUT);
+            call.end("shutting down");
+        });
     }
 
     /// Whether every established call has told its peers all that they should know.
@@ -285,7 +373,7 @@ impl B2bua {
     }
 
     pub fn call_count(&self) -> usize {
-        self.calls.len()
+        self.calls.len() - self.sessionless.len()
     }
 
     pub fn calls(&self) -> impl Iterator<Item = CallSummary> {
@@ -329,136 +417,5 @@ impl B2bua {
             DialogId::replaced_by(&request.message.headers).filter(|_| request.message.method == Method::Invite)?;
         let key = CallKey::of_tag(&replaced.local_tag)?;
         Some((key, self.calls.get(&key)?.side_replaced_by(&replaced)?))
-    }
-
-    fn handle_event(&mut self, now: Time, event: Event<Owner>) {
-        let (key, input) = match event {
-            Event::Request(id, request) => return self.handle_request(now, id, request),
-            Event::Ack(ack) => match self.dialog_of(&ack) {
-                Some((key, side)) => (key, Input::Ack { side, ack: Box::new(ack) }),
-                None => return,
-            },
-            Event::Cancelled(id, Some(Owner::Call(key))) => (key, Input::Cancelled(id)),
-            Event::Unacknowledged(id, Some(Owner::Call(key))) => (key, Input::Unacknowledged(id)),
-            Event::Response(id, Owner::Call(key), response) if self.calls.contains_key(&key) => {
-                (key, Input::Response { id, response: Box::new(response) })
-            }
-            Event::Response(id, Owner::Call(_), response) => return self.refuse_answer(now, id, &response),
-            Event::Failed(id, Owner::Call(key), status) => (key, Input::Failed(id, status)),
-            Event::Response(id, Owner::Program, response) if response.message.status.is_final() => {
-                return self.incoming.push_back(Incoming::Response(id, response.message));
-            }
-            Event::Failed(id, Owner::Program, status) => {
-                return self.incoming.push_back(Incoming::Response(id, Response::new(status)));
-            }
-            Event::Cancelled(..) | Event::Unacknowledged(..) | Event::Response(..) | Event::Failed(..) => return,
-        };
-        self.step(now, key, |call, cx| call.handle(cx, input));
-    }
-
-    fn handle_request(&mut self, now: Time, id: ServerId, request: Inbound<Request>) {
-        if request.envelope.to.tag().is_none() || request.message.method == Method::Register {
-            return self.incoming.push_back(Incoming::Request(id, request));
-        }
-        let leg = self.dialog_of(&request).and_then(|(key, side)| Some(self.calls.get(&key)?.leg(side)));
-        let (message, is_new_source) = (&request.message, leg.is_some_and(|leg| leg.source != request.flow.peer));
-        // It may belong to a subscription that the program has made.
-        let is_notified = matches!(self.config.role, Role::Device) && message.method.as_str() == "NOTIFY";
-        let is_mobility = matches!(message.method.as_str(), "SUBSCRIBE" | "NOTIFY") && mobility::is_of_package(message);
-        if leg.is_none() && (is_notified || is_mobility) {
-            return self.incoming.push_back(Incoming::Request(id, request));
-        }
-        let is_named = message.headers.get(HeaderName::PAssertedIdentity).is_some();
-        let moved = leg.filter(|leg| {
-            message.method.negotiates() && (is_new_source || is_named && leg.is_moved_by(message))
-                || message.method.as_str() == "REFER"
-        });
-        match moved.and_then(|leg| leg.owner()) {
-            Some(owner) => self.incoming.push_back(Incoming::Move { id, request, owner, is_new_source }),
-            None => self.continue_call(now, id, request),
-        }
-    }
-
-    /// A 2xx that nobody wants still starts a dialog, which must be acknowledged and ended.
-    fn refuse_answer(&mut self, now: Time, id: ClientId, response: &Inbound<Response>) {
-        if response.message.status.is_success() && response.envelope.cseq.method == Method::Invite {
-            let mut dialog = Dialog::of_response(response);
-            self.transactions.acknowledge(id, dialog.ack(response.envelope.cseq.number), response.flow.clone());
-            let (id, bye) = (ClientId::random(&mut self.rng), dialog.request(Method::Bye));
-            self.transactions.request(now, id, Owner::Nobody, bye, response.flow.clone());
-        }
-    }
-
-    fn step_all(&mut self, now: Time, change: impl Fn(&mut Call, &mut Context<'_>)) {
-        // Sorted, so that a seeded run repeats.
-        let keys: BTreeSet<CallKey> = self.calls.keys().copied().collect();
-        keys.into_iter().for_each(|key| self.step(now, key, &change));
-    }
-
-    /// Changes a call, lets it react, and carries out what it then wants.
-    fn step(&mut self, now: Time, key: CallKey, change: impl FnOnce(&mut Call, &mut Context<'_>)) {
-        let Some(call) = self.calls.get_mut(&key) else { return };
-        let mut cx = Context {
-            now,
-            config: &self.config,
-            admission: &self.admission,
-            rng: &mut self.rng,
-            credentials: self.credentials.as_mut(),
-            media_commands: &mut self.media_commands,
-            events: self.events.as_mut(),
-        };
-        change(call, &mut cx);
-        call.advance(&mut cx);
-        call.count_in(&mut self.admission);
-        self.touched.iter_mut().for_each(|touched| _ = touched.insert(key));
-        let actions = call.take_actions(now);
-        self.journal.iter_mut().for_each(|journal| journal.note_step(now, call, &actions));
-        self.timers.set(key, call.next_timeout(now, &self.config));
-        if call.is_settled() {
-            self.unsettled.remove(&key);
-        } else {
-            self.unsettled.insert(key);
-        }
-        if call.is_finished() {
-            self.remove_call(now, key);
-        }
-        actions.into_iter().for_each(|action| self.perform(now, key, action));
-    }
-
-    fn insert_call(&mut self, call: Box<Call>) {
-        for subscriber in call.subscribers() {
-            self.by_subscriber.entry(subscriber.clone()).or_default().insert(call.key);
-        }
-        self.calls.insert(call.key, call);
-    }
-
-    fn remove_call(&mut self, now: Time, key: CallKey) {
-        self.timers.set(key, None);
-        self.unsettled.remove(&key);
-        let Some(call) = self.calls.remove(&key) else { return };
-        self.journal.iter_mut().for_each(|journal| journal.note_removal(now, &call));
-        for subscriber in call.subscribers() {
-            if self.by_subscriber.get_mut(subscriber).is_some_and(|keys| keys.remove(&key) && keys.is_empty()) {
-                self.by_subscriber.remove(subscriber);
-            }
-        }
-    }
-
-    fn perform(&mut self, now: Time, key: CallKey, action: Action) {
-        let transactions = &mut self.transactions;
-        match action {
-            Action::Request(id, request, flow) => transactions.request(now, id, Owner::Call(key), request, flow),
-            Action::Acknowledge(id, ack, flow) => transactions.acknowledge(id, ack, flow),
-            Action::Cancel(id) => transactions.cancel(now, id),
-            Action::Abandon(id) => transactions.abandon(id),
-            Action::Respond(id, response, tag) => transactions.respond_as(now, id, response, &tag),
-            Action::Confirm(id) => transactions.confirm(id),
-            Action::RepeatProvisional(id, repeats) => transactions.repeat_provisional(now, id, repeats),
-            Action::RerouteClient(id, flow) => transactions.reroute_client(now, id, &flow),
-            Action::RerouteServer(id, flow) => transactions.reroute_server(id, &flow),
-            Action::RefuseAnswer(id, response) => self.refuse_answer(now, id, &response),
-            Action::Conclude(id, response) => self.incoming.push_back(Incoming::Response(id, response)),
-            Action::HoldInPlace(id) => self.hold_in_place(now, id),
-        }
     }
 }

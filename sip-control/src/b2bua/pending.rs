@@ -31,7 +31,7 @@ impl Sent {
     pub fn negotiates(&self) -> bool {
         match &self.cause {
             Cause::Relay { undo, .. } => undo.is_some() || self.method == Method::Invite,
-            cause => matches!(cause, Cause::Refresh),
+            cause => matches!(cause, Cause::Refresh | Cause::Renegotiation { .. }),
         }
     }
 }
@@ -57,6 +57,11 @@ pub(super) enum Cause {
     },
     /// One of the two INVITEs with which a device fetches a call.
     Pull,
+    /// An offer that follows from the transfer of the leg `moved`.
+    Renegotiation {
+        moved: Side,
+        addresses: Addresses,
+    },
     /// It asks the far side to buffer.
     Pause,
     /// It keeps the far side's session timer going.
@@ -82,6 +87,9 @@ impl Cause {
 pub(super) struct Undo {
     pub description: Option<Description>,
     pub told: Option<Addresses>,
+    /// The same for the other direction, once a provisional response has answered the offer.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub answer: Option<Box<Undo>>,
 }
 
 /// A 2xx of ours that waits for its ACK.

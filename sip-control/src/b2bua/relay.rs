@@ -1,26 +1,20 @@
-//! Requests and responses that pass from one leg to the other.
+//! Requests that pass from one leg to the other.
 
 use bytes::Bytes;
 
 use super::{
     Side,
-    call::{Action, Call, Context, Fork, Input, MAX_PENDING, State},
+    call::{Action, Call, Context, Input, MAX_PENDING, State},
     hint::PathHint,
     leg::Description,
-    pending::{Cause, Sent, Unacknowledged, Undo},
-    session_timer::SessionTimer,
+    pending::{Cause, Sent, Unacknowledged},
 };
 use crate::{
-    dialog::Dialog,
-    digest::Credentials,
-    message::{Header, HeaderName, Headers, Method, Request, Response, Status},
+    message::{HeaderName, Headers, Method, Request, Response, Status},
     sdp::{Purpose, Sdp, SdpBody, SdpError},
     syntax::number,
     transaction::{ClientId, Inbound, ServerId},
 };
-
-/// Most early dialogs of one INVITE.
-const MAX_FORKS: usize = 16;
 
 /// A message's SDP, or the refusal that it earns.
 pub(super) type Body = Result<Option<SdpBody>, Response>;
@@ -42,14 +36,19 @@ impl Input {
     }
 }
 
-/// The headers that mean something to the far end, as opposed to one leg.
-pub(super) fn end_to_end(headers: &Headers) -> impl Iterator<Item = Header> {
-    use HeaderName::*;
-    let of_one_leg = [Via, From, To, CallId, CSeq, Contact, Route, RecordRoute, MaxForwards, ContentLength, TrimPath];
-    headers.iter().filter(move |header| header.name().is_none_or(|name| !of_one_leg.contains(&name))).cloned()
-}
-
 impl Call {
+    /// The headers from the leg `from` that mean something to the far end, and that it may have.
+    pub fn pass_on(&mut self, cx: &Context<'_>, from: Side, original: &Headers) -> Headers {
+        use HeaderName::*;
+        let of_one_leg =
+            [Via, From, To, CallId, CSeq, Contact, Route, RecordRoute, MaxForwards, ContentLength, TrimPath];
+        let end_to_end = original.iter().filter(|header| header.name().is_none_or(|name| !of_one_leg.contains(&name)));
+        let mut headers = end_to_end.cloned().collect();
+        self.trust.screen_crossing(cx.boundary, cx.credentials.as_deref(), from, &mut headers);
+        self.internal_address(from).inspect(|internal| internal.map_headers(&mut headers));
+        headers
+    }
+
     pub fn handle_request(
         &mut self,
         cx: &mut Context<'_>,
@@ -76,18 +75,24 @@ impl Call {
         body: Body,
     ) -> Result<(), Response> {
         let method = request.message.method.clone();
+        if self.subscriptions.is_whole_dialog() && !method.is_of_events() {
+            return Err(Response::refusal(Status::DOES_NOT_EXIST, "this dialog has no session"));
+        }
         if method == Method::Bye && self.state != State::New {
-            self.handle_bye(side, id, &request);
+            self.handle_bye(cx, side, id, &request);
             return Ok(());
         }
         match self.state {
+            State::Ended if method.is_of_events() && self.subscriptions.until().is_some() => {
+                self.enter_dialog(side, id, &request)?;
+            }
             State::Ended => return Err(Response::new(Status::DOES_NOT_EXIST)),
             State::New => {}
             _ if request.envelope.to.tag().is_none() && self.is_pull(side, &request.message, &body) => {
                 return self.begin_pull(cx, side, id, &request, body?.map(|body| body.sdp));
             }
             _ if request.envelope.to.tag().is_none() => self.enter_successor(side, id, &mut request)?,
-            State::Early | State::Confirmed => self.enter_dialog(side, &request)?,
+            State::Early | State::Confirmed => self.enter_dialog(side, id, &request)?,
         }
         if self.takes_notice(cx, side, id, &request.message)? {
             return Ok(());
@@ -109,17 +114,22 @@ impl Call {
         self.relay_request(cx, side, id, request, body)
     }
 
-    fn enter_dialog(&mut self, side: Side, request: &Inbound<Request>) -> Result<(), Response> {
+    fn enter_dialog(&mut self, side: Side, id: ServerId, request: &Inbound<Request>) -> Result<(), Response> {
         if let Some(fork) = self.fork_of(&request.envelope) {
             self.switch_to_fork(fork);
         }
+        if self.is_first_notify(&request.envelope) {
+            self.leg_mut(side).dialog.establish_by_notify(request);
+        }
         let follows_sender = !self.is_on_device();
+        let refreshes_target = request.message.method.refreshes_target() || self.subscriptions.is_whole_dialog();
         let leg = self.leg_mut(side);
         if !leg.dialog.accept_sequence(request.envelope.cseq.number) {
             return Err(Response::refusal(Status::SERVER_ERROR, "a later request came first"));
         }
-        if request.message.method.refreshes_target() {
+        if refreshes_target {
             let old_flow = leg.flow.clone();
+            leg.remember_target(id);
             leg.note_contact(&request.message.headers);
             if follows_sender {
                 leg.follow_sender(request);
@@ -160,22 +170,25 @@ impl Call {
         if PathHint::of(&message.headers).is_some() && !self.is_on_device() {
             self.leg_mut(side).held_since = None;
         }
-        let undo = body.as_ref().map(|_| {
-            Box::new(Undo { description: self.leg(side).description.clone(), told: self.leg(to).told.clone() })
-        });
+        let undo = body.as_ref().map(|_| self.undo_for(side));
 
         let mut relayed = self.leg_mut(to).dialog.request(message.method.clone());
         relayed.headers.set(HeaderName::MaxForwards, hops - 1);
         self.relay_contact(cx, to, &message.method, &message.headers, &mut relayed.headers);
-        relayed.headers.extend(end_to_end(&message.headers));
+        relayed.headers.extend(self.pass_on(cx, side, &message.headers));
         self.renumber_rack(to, &mut relayed.headers);
-        relayed.body = self.relay_body(side, body, &message.body);
+        self.subscriptions.pass_request(cx.now, side, request.envelope.cseq.number, &mut relayed);
+        relayed.body = self.relay_body(side, body, &message.headers, &message.body);
         let cause = Cause::Relay { server, seq: request.envelope.cseq.number, starts_call, undo };
-        self.send(cx, to, relayed, cause, 0);
+        if starts_call && self.forking.is_some() {
+            self.fork(cx, relayed, cause);
+        } else {
+            self.send(cx, to, relayed, cause, 0);
+        }
         Ok(())
     }
 
-    fn relay_contact(
+    pub fn relay_contact(
         &mut self,
         cx: &Context<'_>,
         to: Side,
@@ -194,18 +207,20 @@ impl Call {
 
     /// A PRACK names its INVITE by a CSeq, which differs between the legs.
     fn renumber_rack(&self, to: Side, headers: &mut Headers) {
-        let invite = self.sent.iter().find(|sent| sent.side == to && sent.method == Method::Invite);
+        let open = self.sent.iter().find(|sent| sent.side == to && sent.method == Method::Invite);
+        let invite = open.map(|invite| invite.seq).or(self.leg(to).relayed_invite);
         let response_number = headers.get(HeaderName::RAck).and_then(|rack| rack.split_whitespace().next());
         if let Some((invite, response_number)) = invite.zip(response_number) {
-            headers.set(HeaderName::RAck, format!("{response_number} {} INVITE", invite.seq));
+            headers.set(HeaderName::RAck, format!("{response_number} {invite} INVITE"));
         }
     }
 
     /// Takes a description from one leg, and gives the body that the other must see.
-    fn relay_body(&mut self, from: Side, body: Option<SdpBody>, original: &Bytes) -> Bytes {
-        let Some(body) = body else { return original.clone() };
+    pub fn relay_body(&mut self, from: Side, body: Option<SdpBody>, headers: &Headers, original: &Bytes) -> Bytes {
+        let Some(body) = body else { return self.pass_body(from, headers, original) };
         self.note_description(from, &body.sdp);
-        body.replaced(&self.tell(from.other(), Purpose::Relay))
+        let told = body.replaced(&self.tell(from.other(), Purpose::Relay));
+        self.pass_body(from, headers, &told)
     }
 
     pub fn note_description(&mut self, from: Side, sdp: &Sdp) {
@@ -213,7 +228,7 @@ impl Call {
         self.set_description(from, Some(Description::new(sdp.clone(), self.leg(from).nat)));
     }
 
-    pub fn handle_ack(&mut self, side: Side, ack: Inbound<Request>, body: Body) {
+    pub fn handle_ack(&mut self, cx: &Context<'_>, side: Side, ack: Inbound<Request>, body: Body) {
         let is_awaited = |waiting: &Unacknowledged| waiting.side == side && waiting.seq == ack.envelope.cseq.number;
         let Some(at) = self.unacknowledged.iter().position(is_awaited) else { return };
         let Ok(body) = body else {
@@ -224,9 +239,8 @@ impl Call {
         self.act(Action::Confirm(waiting.server));
         if let Some((id, seq)) = waiting.relayed {
             let mut relayed = self.leg(side.other()).dialog.ack(seq);
-            relayed.headers.extend(end_to_end(&ack.message.headers));
-            relayed.headers.remove(HeaderName::ProxyAuthorization);
-            relayed.body = self.relay_body(side, body, &ack.message.body);
+            relayed.headers.extend(self.pass_on(cx, side, &ack.message.headers));
+            relayed.body = self.relay_body(side, body, &ack.message.headers, &ack.message.body);
             self.act(Action::Acknowledge(id, relayed, self.leg(side.other()).flow.clone()));
         }
     }
@@ -234,212 +248,6 @@ impl Call {
     pub fn acknowledge(&mut self, side: Side, id: ClientId, seq: u32) {
         let leg = self.leg(side);
         self.act(Action::Acknowledge(id, leg.dialog.ack(seq), leg.flow.clone()));
-    }
-
-    pub fn handle_response(
-        &mut self,
-        cx: &mut Context<'_>,
-        id: ClientId,
-        response: Box<Inbound<Response>>,
-        body: Body,
-    ) {
-        let status = response.message.status;
-        let Some(at) = self.sent.iter().position(|sent| sent.id == id) else {
-            return self.act(Action::RefuseAnswer(id, response));
-        };
-        if status.is_failure() {
-            return self.handle_failure(cx, id, response.message);
-        }
-        let sent = if status.is_final() { self.sent.remove(at) } else { self.sent[at].clone() };
-        match sent.cause {
-            _ if status == Status::TRYING => {}
-            Cause::Relay { .. } => self.relay_response(cx, sent, &response, body),
-            Cause::Pull if status.is_final() => self.pull_answered(cx, &sent, &response, body),
-            Cause::Offer { .. } | Cause::Reserving { .. } if !status.is_final() => {
-                if sent.method == Method::Invite {
-                    self.leg_mut(sent.side).follow_replacement(&response);
-                }
-                self.handle_progress(cx, id, &response.message);
-            }
-            _ if !status.is_final() => {}
-            // It crossed our CANCEL. The call ends it itself, so that the BYE follows a handover.
-            Cause::Obsolete { starts_call: true } if sent.method == Method::Invite => {
-                let leg = self.leg_mut(sent.side);
-                leg.dialog.establish(&response);
-                leg.follow_dialog();
-                leg.pending_bye = Some(Headers::default());
-                self.acknowledge(sent.side, id, sent.seq);
-            }
-            cause => {
-                if sent.method == Method::Invite {
-                    self.acknowledge_own(sent.side, id, &response);
-                }
-                match cause {
-                    Cause::Offer { addresses, sent_at } => {
-                        self.offer_accepted(cx, sent.side, addresses, cx.now - sent_at, &response.message, body);
-                    }
-                    Cause::Reserving { stage, .. } => self.reservation_accepted(stage),
-                    _ => {}
-                }
-            }
-        }
-    }
-
-    /// Acknowledges the 2xx to an INVITE of our own, whose dialog the leg may have left since.
-    fn acknowledge_own(&mut self, side: Side, id: ClientId, response: &Inbound<Response>) {
-        let seq = response.envelope.cseq.number;
-        self.leg_mut(side).follow_replacement(response);
-        if response.envelope.call_id == self.leg(side).dialog.call_id {
-            self.acknowledge(side, id, seq);
-        } else if self.state == State::Ended {
-            self.act(Action::RefuseAnswer(id, Box::new(response.clone())));
-        } else {
-            self.act(Action::Acknowledge(id, Dialog::of_response(response).ack(seq), response.flow.clone()));
-        }
-    }
-
-    fn relay_response(&mut self, cx: &mut Context<'_>, sent: Sent, response: &Inbound<Response>, body: Body) {
-        let Cause::Relay { server, seq, starts_call, .. } = sent.cause else { return };
-        let (from, to, message) = (sent.side, sent.side.other(), &response.message);
-        let is_invite = sent.method == Method::Invite;
-        if starts_call && is_invite && !self.enter_early_dialog(response) {
-            return;
-        }
-        if sent.method.refreshes_target() {
-            self.leg_mut(from).note_contact(&message.headers);
-            self.leg_mut(from).follow_dialog();
-        }
-        if starts_call {
-            self.leg_mut(from).note_asserted(&message.headers);
-        }
-        if message.status.is_final() && sent.method.refreshes_target() {
-            self.session_timer = SessionTimer::of(&message.headers, to, cx.now);
-        }
-        let body = match body {
-            Ok(body) => body,
-            Err(_) if !message.status.is_final() => return,
-            Err(refusal) => return self.reject_answer(&sent, refusal),
-        };
-        let mut relayed = Response { headers: Headers::default(), ..message.clone() };
-        self.relay_contact(cx, to, &sent.method, &message.headers, &mut relayed.headers);
-        relayed.headers.extend(end_to_end(&message.headers));
-        relayed.body = self.relay_body(from, body, &message.body);
-        self.respond(to, server, relayed);
-
-        if message.status.is_final() && is_invite {
-            self.unacknowledged.push(Unacknowledged { side: to, server, seq, relayed: Some((sent.id, sent.seq)) });
-        }
-        if message.status.is_final() && starts_call {
-            self.forks = Vec::new();
-            self.state = if is_invite { State::Confirmed } else { State::Ended };
-            if is_invite {
-                self.note_answer(cx);
-                self.plan_optimization(cx);
-            }
-        }
-    }
-
-    /// Makes the response's dialog the current one. False when there are too many already.
-    fn enter_early_dialog(&mut self, response: &Inbound<Response>) -> bool {
-        let (callee, tag) = (self.caller.other(), response.envelope.to.tag());
-        let current = self.leg(callee).dialog.remote.tag();
-        if tag.is_some() && current.is_some() && tag != current {
-            let known = self.forks.iter().position(|fork| fork.callee.remote.tag() == tag);
-            if known.is_none() {
-                if self.forks.len() >= MAX_FORKS && !response.message.status.is_final() {
-                    return false;
-                }
-                let twin = self.leg(self.caller).dialog.fork(&self.key.tag(self.forks.len() + 1));
-                self.forks.push(Fork { caller: twin, callee: self.leg(callee).dialog.clone(), description: None });
-            }
-            self.switch_to_fork(known.unwrap_or(self.forks.len() - 1));
-        }
-        if tag.is_some() || response.message.status.is_final() {
-            self.leg_mut(callee).dialog.establish(response);
-        }
-        true
-    }
-
-    fn switch_to_fork(&mut self, index: usize) {
-        let (fork, caller, callee) = (&mut self.forks[index], self.caller as usize, self.caller.other() as usize);
-        std::mem::swap(&mut fork.caller, &mut self.legs[caller].dialog);
-        std::mem::swap(&mut fork.callee, &mut self.legs[callee].dialog);
-        std::mem::swap(&mut fork.description, &mut self.legs[callee].description);
-        self.legs[callee].follow_dialog();
-    }
-
-    /// A request of ours was refused, or timed out.
-    pub fn handle_failure(&mut self, cx: &mut Context<'_>, id: ClientId, response: Response) {
-        let Some(at) = self.sent.iter().position(|sent| sent.id == id) else { return };
-        let sent = self.sent.remove(at);
-        if let Some(mut request) = sent.copy
-            && sent.attempts < Credentials::MAX_ATTEMPTS
-            && !matches!(sent.cause, Cause::Obsolete { .. })
-            && cx.credentials.as_mut().is_some_and(|credentials| credentials.learn(&response))
-        {
-            let seq = self.leg_mut(sent.side).dialog.next_seq();
-            request.headers.set(HeaderName::CSeq, format_args!("{seq} {}", sent.method));
-            return self.send(cx, sent.side, request, sent.cause, sent.attempts + 1);
-        }
-        match sent.cause {
-            Cause::Relay { server, starts_call, undo, .. } => {
-                let (origin, status) = (sent.side.other(), response.status);
-                // A redirection's contacts are the point of it.
-                let contacts = response.headers.named(HeaderName::Contact).cloned();
-                let headers = end_to_end(&response.headers).chain(contacts).collect();
-                self.respond(origin, server, Response { headers, ..response });
-                if starts_call {
-                    self.end(&format!("refused with {}", status.code()));
-                } else if let Some(undo) = undo {
-                    self.undo(sent.side, *undo);
-                }
-            }
-            Cause::Offer { .. } | Cause::Reserving { .. } => self.offer_failed(cx, sent.side, &response),
-            Cause::Pull => self.pull_failed(response),
-            Cause::Pause => self.pause_failed(cx.now, sent.side.other()),
-            Cause::Refresh => self.refresh_failed(cx.now, response.status),
-            Cause::Ping => self.ping_failed(response.status),
-            Cause::Obsolete { .. } | Cause::Notice => {}
-        }
-    }
-
-    /// Gives up what waits for the peer on `side`, because a device on that leg has moved.
-    ///
-    /// Proxies send a response to where its request came from, so these exchanges may never end. If the two ends
-    /// now disagree on the session, the handover's offer differs in more than addresses, and goes end to end.
-    pub fn abandon_exchanges(&mut self, side: Side) {
-        if self.leg(side).dialog.route_set.is_empty() || self.state != State::Confirmed {
-            return;
-        }
-        let is_stuck = |waiting: &mut Unacknowledged| waiting.side == side && waiting.relayed.is_some();
-        for waiting in self.unacknowledged.extract_if(.., is_stuck).collect::<Vec<_>>() {
-            waiting.relayed.into_iter().for_each(|(id, seq)| self.acknowledge(side.other(), id, seq));
-            match &mut self.leg_mut(side).radio {
-                // Our 200 goes on being repeated, since the AS may not have it yet.
-                Some(radio) => radio.answer_in_doubt = true,
-                None => self.act(Action::Confirm(waiting.server)),
-            }
-        }
-        for at in 0..self.sent.len() {
-            let sent = &mut self.sent[at];
-            if sent.side != side || !sent.negotiates() {
-                continue;
-            }
-            let id = sent.id;
-            if let Cause::Relay { server, undo, .. } =
-                std::mem::replace(&mut sent.cause, Cause::Obsolete { starts_call: false })
-            {
-                self.respond(side.other(), server, Response::new(Status::REQUEST_PENDING));
-                undo.into_iter().for_each(|undo| self.undo(side, *undo));
-            }
-            self.act(Action::Abandon(id));
-        }
-    }
-
-    /// Forgets an offer that was passed to `side`.
-    fn undo(&mut self, side: Side, undo: Undo) {
-        self.set_description(side.other(), undo.description);
-        self.leg_mut(side).told = undo.told;
     }
 
     /// Whether an offer and answer are under way between the two ends.

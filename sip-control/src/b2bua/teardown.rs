@@ -4,34 +4,13 @@ use super::{
     Side,
     call::{Action, Call, Context, State},
     pending::{Cause, Sent},
-    relay::end_to_end,
 };
 use crate::{
-    message::{HeaderName, Headers, Method, Request, Response, Status},
-    transaction::{Inbound, ServerId},
+    message::{Headers, Method, Response, Status},
+    transaction::ServerId,
 };
 
 impl Call {
-    pub fn handle_bye(&mut self, side: Side, id: ServerId, bye: &Inbound<Request>) {
-        self.respond(side, id, Response::new(Status::OK));
-        // Many phones hang up as soon as their REFER is accepted.
-        if let Some(transfer) = self.transfer.as_mut().filter(|transfer| transfer.side == side) {
-            transfer.is_deserted = true;
-            return;
-        }
-        self.end(if side == self.caller { "the caller hung up" } else { "the callee hung up" });
-        self.leg_mut(side).pending_bye = None;
-        if let Some(headers) = &mut self.leg_mut(side.other()).pending_bye {
-            *headers = end_to_end(&bye.message.headers).collect();
-            headers.remove(HeaderName::ContentType);
-            headers.remove(HeaderName::ProxyAuthorization);
-        }
-        // Whoever hangs up has seen our 2xx, or never will.
-        for waiting in self.unacknowledged.extract_if(.., |waiting| waiting.side == side).collect::<Vec<_>>() {
-            self.act(Action::Confirm(waiting.server));
-        }
-    }
-
     pub fn handle_cancel(&mut self, id: ServerId) {
         let relayed = self.sent.iter().find_map(|sent| match sent.cause {
             Cause::Relay { server, starts_call, .. } if server == id => Some((sent.id, starts_call)),
@@ -40,9 +19,10 @@ impl Call {
         match relayed {
             Some((_, true)) => self.end("cancelled"),
             // Only the far end knows whether a re-INVITE has taken effect.
-            Some((client, false)) => self.act(Action::Cancel(client)),
+            Some((client, false)) => self.act(Action::CancelWith(client, self.cancel_reason.clone())),
             None => self.cancel_reservation(id),
         }
+        self.cancel_reason = Headers::default();
     }
 
     pub fn handle_missing_ack(&mut self, id: ServerId) {
@@ -80,12 +60,18 @@ impl Call {
             return;
         }
         self.history.reason = Some(why.to_owned());
-        for mut sent in std::mem::take(&mut self.sent) {
+        // A transfer's outcome is told after the session's end, or just before it.
+        let is_of_session = |sent: &mut Sent| {
+            let is_of_subscription = sent.method.is_of_events() || sent.method == Method::refer();
+            !(is_of_subscription && matches!(sent.cause, Cause::Relay { starts_call: false, .. }))
+        };
+        for mut sent in self.sent.extract_if(.., is_of_session).collect::<Vec<_>>() {
             let starts_call = matches!(sent.cause, Cause::Relay { starts_call: true, .. } | Cause::Pull);
             if let Cause::Relay { server, .. } = sent.cause {
                 self.respond(sent.side.other(), server, to_open_requests.clone());
             }
-            self.act(if starts_call { Action::Cancel(sent.id) } else { Action::Abandon(sent.id) });
+            let reason = self.cancel_reason.clone();
+            self.act(if starts_call { Action::CancelWith(sent.id, reason) } else { Action::Abandon(sent.id) });
             sent.cause = Cause::Obsolete { starts_call };
             self.sent.push(sent);
         }
@@ -105,6 +91,10 @@ impl Call {
     }
 
     pub fn wind_up(&mut self, cx: &mut Context<'_>) {
+        self.stop_awaiting_retry(cx.now);
+        self.expire_hangup(cx.now);
+        self.subscriptions.expire(cx.now);
+        self.deactivate_moved_subscription(cx);
         for line in 0..self.streams.len() {
             self.free_stream(cx, line);
         }
@@ -114,7 +104,8 @@ impl Call {
                 && let Some(headers) = self.leg_mut(side).pending_bye.take()
             {
                 let mut bye = self.leg_mut(side).dialog.request(Method::Bye);
-                bye.headers.extend(headers.iter().cloned());
+                bye.headers.extend(headers);
+                bye.body = self.hangup.as_ref().map(|hangup| hangup.body_for(side)).unwrap_or_default();
                 self.send(cx, side, bye, Cause::Notice, 0);
             }
         }
