@@ -77,5 +77,24 @@ impl Config {
     }
 }
 
+/// Settings beyond those of [`Config`]. Start from the default, and change what you need.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Options {
+    /// The TOS byte or traffic class of a leg that has none of its own. With none, each packet keeps its own.
+    pub tos: Option<u8>,
+    /// A peer behind a NAT with several addresses may send from any IPv4 address that shares so many bits with the
+    /// source of its SIP.
+    pub latch_prefix_v4: u8,
+    /// The same for IPv6.
+    pub latch_prefix_v6: u8,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self { tos: None, latch_prefix_v4: 24, latch_prefix_v6: 64 }
+    }
+}
+
 /// On a device: the tunnel to its next router. It may be among the interfaces while it does not exist.
 pub const TUNNEL_INTERFACE: &str = "trim-next";

@@ -3,21 +3,16 @@
 use std::{
     net::{IpAddr, SocketAddr},
     ops::Range,
-    time::Duration,
 };
 
 use etherparse::{
-    IpFragOffset, IpHeaders, IpNumber, IpSlice, Ipv4Header, Ipv6FragmentHeader, Ipv6Header, NetSlice, PacketBuilder,
-    PacketBuilderStep, SlicedPacket, TcpHeader, TcpOptionElement, TransportSlice, defrag::IpDefragPool,
+    IpEcn, IpFragOffset, IpHeaders, IpNumber, IpSlice, Ipv4Header, Ipv6FragmentHeader, Ipv6Header, NetSlice,
+    PacketBuilder, PacketBuilderStep, SlicedPacket, TcpHeader, TcpOptionElement, TransportSlice,
 };
-use sip_control::{media::Protocol, time::Time};
-use translator_common::{PING, PONG, checksum::Sum};
+use sip_control::media::Protocol;
+use translator_common::{PING, PONG, checksum::Sum, rtp::Header};
 
 const HOP_LIMIT: u8 = 64;
-/// Reassembly keeps the datagrams that the last so many fragments belong to.
-const MAX_FRAGMENTS: u64 = 1024;
-/// Short, so that a reused IP identification does not join two datagrams.
-const FRAGMENT_LIFETIME: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ProbeKind {
@@ -155,6 +150,14 @@ pub fn udp_payload(packet: &[u8]) -> Option<Range<usize>> {
     Some(start..start + udp.payload().len())
 }
 
+/// The first twelve bytes of a UDP packet's payload, where RTP and RTCP have their header.
+pub fn rtp_header(packet: &[u8]) -> Option<Header> {
+    let words = packet[udp_payload(packet)?].as_chunks().0;
+    // The shortest RTCP packet has only two.
+    let word = |at: usize| words.get(at).copied().map(u32::from_ne_bytes);
+    Some(Header([word(0)?, word(1)?, word(2).unwrap_or(0)]))
+}
+
 /// Changes whole words of the `payload` that [`udp_payload`] found, and the checksum with them.
 pub fn edit_udp(packet: &mut [u8], payload: Range<usize>, change: impl FnOnce(&mut [u8])) {
     let (headers, payload) = packet[..payload.end].split_at_mut(payload.start);
@@ -178,11 +181,17 @@ struct Piece {
 }
 
 /// A packet with the addresses of `like`, carrying `payload`.
-fn rebuild(like: &IpSlice<'_>, protocol: IpNumber, payload: &[u8], piece: Option<Piece>) -> Option<Vec<u8>> {
+fn rebuild(
+    like: &IpSlice<'_>,
+    protocol: IpNumber,
+    payload: &[u8],
+    piece: Option<Piece>,
+    ecn: IpEcn,
+) -> Option<Vec<u8>> {
     let offset = IpFragOffset::try_new(piece.map_or(0, |piece| piece.offset / 8) as u16).ok()?;
     let mut headers = match like {
         IpSlice::Ipv4(ip) => {
-            let mut header = Ipv4Header { options: Default::default(), protocol, ..ip.header().to_header() };
+            let mut header = Ipv4Header { options: Default::default(), protocol, ecn, ..ip.header().to_header() };
             header.identification = piece.map_or(header.identification, |piece| piece.id as u16);
             (header.fragment_offset, header.more_fragments) = (offset, piece.is_some_and(|piece| piece.more));
             header.dont_fragment = false;
@@ -190,7 +199,8 @@ fn rebuild(like: &IpSlice<'_>, protocol: IpNumber, payload: &[u8], piece: Option
         }
         IpSlice::Ipv6(ip) => {
             let fragment = piece.map(|piece| Ipv6FragmentHeader::new(protocol, offset, piece.more, piece.id));
-            let header: Ipv6Header = ip.header().to_header();
+            let mut header = ip.header().to_header();
+            header.set_ecn(ecn);
             IpHeaders::Ipv6(header, etherparse::Ipv6Extensions { fragment, ..Default::default() })
         }
     };
@@ -202,6 +212,19 @@ fn rebuild(like: &IpSlice<'_>, protocol: IpNumber, payload: &[u8], piece: Option
     Some(packet)
 }
 
+/// A whole packet with the headers of `fragment`, but for its ECN field.
+pub fn reassembled(fragment: &IpSlice<'_>, protocol: IpNumber, payload: &[u8], ecn: IpEcn) -> Option<Vec<u8>> {
+    rebuild(fragment, protocol, payload, None, ecn)
+}
+
+/// The ECN field of a packet (RFC 3168).
+pub fn ecn(packet: &IpSlice<'_>) -> IpEcn {
+    match packet {
+        IpSlice::Ipv4(ip) => ip.header().ecn(),
+        IpSlice::Ipv6(ip) => ip.header().ecn(),
+    }
+}
+
 /// Cuts a packet to fit `mtu`. The translator is the packet's source now, so it may, in either family.
 pub fn fragment(packet: &[u8], mtu: usize, id: u32) -> Option<Vec<Vec<u8>>> {
     let ip = IpSlice::from_slice(packet).ok()?;
@@ -210,62 +233,9 @@ pub fn fragment(packet: &[u8], mtu: usize, id: u32) -> Option<Vec<Vec<u8>>> {
     let payload = ip.payload();
     let pieces = payload.payload.chunks(room).zip((0..).step_by(room));
     let piece = |offset| Some(Piece { id, offset, more: offset + room < payload.payload.len() });
-    pieces.map(|(bytes, offset)| rebuild(&ip, payload.ip_number, bytes, piece(offset))).collect()
+    pieces.map(|(bytes, offset)| rebuild(&ip, payload.ip_number, bytes, piece(offset), ecn(&ip))).collect()
 }
 
 pub fn is_fragment(packet: &[u8]) -> bool {
     IpSlice::from_slice(packet).is_ok_and(|ip| ip.is_fragmenting_payload())
-}
-
-#[derive(Default)]
-pub struct Reassembly {
-    pool: Option<IpDefragPool<(Time, u64), ()>>,
-    fragments_seen: u64,
-    next_sweep: Time,
-}
-
-impl Reassembly {
-    /// The whole packet, if this fragment completes one.
-    pub fn add(&mut self, now: Time, fragment: &[u8]) -> Option<Vec<u8>> {
-        let pool = self.pool.get_or_insert_with(IpDefragPool::new);
-        self.fragments_seen += 1;
-        let seen = self.fragments_seen;
-        if now >= self.next_sweep || seen.is_multiple_of(64) {
-            pool.retain(|(at, serial)| now - *at < FRAGMENT_LIFETIME && seen - serial < MAX_FRAGMENTS);
-            self.next_sweep = now + FRAGMENT_LIFETIME / 4;
-        }
-        let whole = pool.process_sliced_packet(&SlicedPacket::from_ip(fragment).ok()?, (now, seen), ()).ok()??;
-        let packet = rebuild(&IpSlice::from_slice(fragment).ok()?, whole.ip_number, &whole.payload, None);
-        pool.return_buf(whole);
-        packet
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn fragments_fit_and_reassemble_in_either_order() {
-        for builder in [PacketBuilder::ipv4([1; 4], [2; 4], 9), PacketBuilder::ipv6([1; 16], [2; 16], 9)] {
-            let (mut packet, payload) = (Vec::new(), (0..3000).map(|at| at as u8).collect::<Vec<_>>());
-            builder.udp(1, 2).write(&mut packet, &payload).unwrap();
-            let mut pieces = fragment(&packet, 1280, 7).unwrap();
-            assert!(pieces.len() == 3 && pieces.iter().all(|piece| piece.len() <= 1280 && is_fragment(piece)));
-            for _ in 0..2 {
-                let mut reassembly = Reassembly::default();
-                let whole: Vec<_> = pieces.iter().filter_map(|piece| reassembly.add(Time::ZERO, piece)).collect();
-                assert!(whole.len() == 1 && whole[0].ends_with(&packet[packet.len() - 3008..]));
-                pieces.reverse();
-            }
-            let mut reassembly = Reassembly::default();
-            let arrivals =
-                pieces.iter().zip([0, 0, 3]).map(|(piece, at)| (Time::ZERO + Duration::from_secs(at), piece));
-            assert_eq!(
-                arrivals.filter_map(|(now, piece)| reassembly.add(now, piece)).count(),
-                0,
-                "the first two expired"
-            );
-        }
-    }
 }

@@ -17,7 +17,7 @@ use tokio::{
 };
 
 use crate::{
-    Config, Error, Handle, Mode,
+    Config, Error, Handle, Mode, Options,
     control::{self, Job},
     engine::{self, Engine},
     error::Doing,
@@ -63,6 +63,15 @@ impl Translator {
     ///
     /// When the host lacks a privilege, the kernel version, an interface or an address.
     pub fn start(config: Config) -> Result<Self, Error> {
+        Self::start_with(config, Options::default())
+    }
+
+    /// As [`Self::start`], with further settings.
+    ///
+    /// # Errors
+    ///
+    /// As there.
+    pub fn start_with(config: Config, options: Options) -> Result<Self, Error> {
         preflight::kernel()?;
         preflight::privileges()?;
         let state_dir = config.state_dir.clone();
@@ -78,7 +87,7 @@ impl Translator {
         let thread = std::thread::Builder::new().name("translator".into()).spawn(move || {
             // SAFETY: the call takes only integers. On Linux it affects this thread alone, and needs CAP_SYS_NICE.
             unsafe { libc::setpriority(libc::PRIO_PROCESS, 0, NICENESS) };
-            let outcome = runtime.block_on(run(config, channels, || drop(started_sender.send(Ok(())))));
+            let outcome = runtime.block_on(run(config, options, channels, || drop(started_sender.send(Ok(())))));
             let _ = started_sender.send(outcome);
         });
         let translator = Self {
@@ -107,8 +116,19 @@ impl Translator {
 
     /// Serves the `ng` protocol until the translator is dropped.
     pub fn serve_ng(&self, socket: std::net::UdpSocket, config: ng::Config) -> Result<(), Error> {
+        self.serve_ng_with(socket, config, ng::Options::default())
+    }
+
+    /// As [`Self::serve_ng`], with other than the default options.
+    pub fn serve_ng_with(
+        &self,
+        socket: std::net::UdpSocket,
+        config: ng::Config,
+        options: ng::Options,
+    ) -> Result<(), Error> {
         let _on_own_thread = self.runtime.enter();
         let mut adapter = ng::Adapter::new(config, self.handle.clone());
+        adapter.set_options(options);
         if let Some(folder) = &self.state_dir {
             adapter.keep_in(Store::open(folder, NG_STORE)?)?;
         }
@@ -148,21 +168,21 @@ fn leave_kernel(network: &Network, tap: &str) -> Result<bool, Error> {
 }
 
 /// A first start that fails leaves nothing in the kernel. A later one leaves what carries the calls.
-async fn start_engine(config: Config, network: Arc<Network>) -> Result<(Engine, Logger), Error> {
+async fn start_engine(config: Config, options: Options, network: Arc<Network>) -> Result<(Engine, Logger), Error> {
     let store = config.state_dir.as_deref().map(|folder| Store::open(folder, BINDINGS_STORE)).transpose()?;
     let new_tap = config.state_dir.as_deref().map(Tap::name_for).filter(|name| network.link(name).is_none());
-    let started = Engine::start(config, store, network).await;
+    let started = Engine::start(config, options, store, network).await;
     if let Some(tap) = new_tap.filter(|_| started.is_err()) {
         leave_kernel(&Network::read().await?, &tap)?;
     }
     started
 }
 
-async fn run(config: Config, mut channels: Channels, on_started: impl FnOnce()) -> Result<(), Error> {
+async fn run(config: Config, options: Options, mut channels: Channels, on_started: impl FnOnce()) -> Result<(), Error> {
     let mut changes = Network::watch(matches!(config.mode, Mode::Device { .. })).await?;
     let mut routing = RoutingChanges::watch().doing("watch netlink")?;
     let network = changes.borrow_and_update().clone();
-    let (mut engine, logger) = start_engine(config, network.clone()).await?;
+    let (mut engine, logger) = start_engine(config, options, network.clone()).await?;
     channels.network.send_replace(network);
     // SAFETY: `engine` keeps the descriptor open, and is dropped after `tap`.
     let tap = unsafe { AsyncFd::register_with_interest(engine.tap.as_raw_fd(), Interest::READABLE) };

@@ -11,7 +11,7 @@ use tokio::{
 use tokio_util::codec::{Framed, FramedRead, LinesCodec, LinesCodecError};
 
 use super::{
-    ErrorCode, Job, Reply, Request,
+    ErrorCode, ExtendedReply, ExtendedRequest, Job, Reply, Request,
     handle::MAX_JOBS,
     message::{decode, encode},
 };
@@ -34,24 +34,49 @@ pub struct Credentials {
     pub tls: Option<Tls>,
 }
 
-async fn connect(address: SocketAddr, credentials: &Credentials) -> io::Result<Box<dyn Stream>> {
+struct Connection {
+    stream: Box<dyn Stream>,
+    /// Asked anew for each connection, since the translator may have been replaced by another release.
+    features: Vec<String>,
+}
+
+async fn connect(address: SocketAddr, credentials: &Credentials) -> io::Result<Connection> {
     let plain = TcpStream::connect(address).await?;
     plain.set_nodelay(true)?;
     let stream: Box<dyn Stream> = match &credentials.tls {
         Some(tls) => Box::new(tls.connect(&Host::Ip(address.ip()), plain).await?),
         None => Box::new(plain),
     };
-    let Some(token) = credentials.token.clone() else { return Ok(stream) };
     let mut lines = Framed::new(stream, LinesCodec::new_with_max_length(MAX_REPLY_LEN));
-    let hello = encode(None, &Request::Hello { token });
-    lines.send(String::from_utf8_lossy(&hello).trim_end()).await.map_err(io::Error::other)?;
-    read_reply(lines.next().await).map(|_| lines.into_inner())
+    if let Some(token) = credentials.token.clone() {
+        ask(&mut lines, Request::Hello { token }.into()).await?;
+    }
+    let features = match ask(&mut lines, ExtendedRequest::Features {}).await? {
+        ExtendedReply::Features(features) => features,
+        // The first release refuses the question.
+        _ => Vec::new(),
+    };
+    Ok(Connection { stream: lines.into_inner(), features })
 }
 
-fn read_reply(line: Option<Result<String, LinesCodecError>>) -> io::Result<Reply> {
+async fn ask(lines: &mut Framed<Box<dyn Stream>, LinesCodec>, request: ExtendedRequest) -> io::Result<ExtendedReply> {
+    lines.send(String::from_utf8_lossy(&encode(None, &request)).trim_end()).await.map_err(io::Error::other)?;
+    read_reply(lines.next().await)
+}
+
+fn encode_for(features: &[String], job: &Job) -> Vec<u8> {
+    match job.request.substitute(features) {
+        Some(substitute) => encode(None, &substitute),
+        None => encode(None, &job.request),
+    }
+}
+
+fn read_reply(line: Option<Result<String, LinesCodecError>>) -> io::Result<ExtendedReply> {
     let line = line.ok_or(io::ErrorKind::UnexpectedEof)?.map_err(io::Error::other)?;
     match decode(&line).1 {
-        Ok(Reply::Error(refusal)) if refusal.code == ErrorCode::Unauthorized => Err(io::Error::other(refusal)),
+        Ok(ExtendedReply::Basic(Reply::Error(refusal))) if refusal.code == ErrorCode::Unauthorized => {
+            Err(io::Error::other(refusal))
+        }
         Ok(reply) => Ok(reply),
         Err(_) if line.starts_with(TLS_ALERT) => Err(io::Error::other("it wants TLS")),
         Err(refusal) => Err(io::Error::other(refusal)),
@@ -70,13 +95,13 @@ pub(super) async fn run(address: SocketAddr, credentials: Credentials, mut jobs:
             () = sleep(RETRY), if !open.is_empty() => {}
         }
         let outcome = match timeout(PATIENCE, connect(address, &credentials)).await {
-            Ok(Ok(stream)) => {
+            Ok(Ok(connection)) => {
                 let note_reply = || {
                     if !std::mem::replace(&mut was_reachable, true) {
                         tracing::info!("the translator at {address} answers again");
                     }
                 };
-                converse(stream, &mut jobs, &mut open, note_reply).await
+                converse(connection, &mut jobs, &mut open, note_reply).await
             }
             Ok(Err(error)) => Err(error),
             Err(late) => Err(late.into()),
@@ -87,21 +112,21 @@ pub(super) async fn run(address: SocketAddr, credentials: Credentials, mut jobs:
         }
         // A lost delete would leak ports, so it waits for the next connection. The rest fail now.
         open.extend(std::iter::from_fn(|| jobs.try_recv().ok()));
-        open.retain(|job| matches!(job.request, Request::Delete { .. }));
+        open.retain(Job::is_delete);
         open.truncate(MAX_JOBS);
     }
 }
 
 /// `open` holds the requests without a reply, oldest first. Ends well when all handles are gone.
 async fn converse(
-    stream: Box<dyn Stream>,
+    Connection { stream, features }: Connection,
     jobs: &mut mpsc::Receiver<Job>,
     open: &mut VecDeque<Job>,
     mut note_reply: impl FnMut(),
 ) -> io::Result<()> {
     let (reader, mut writer) = tokio::io::split(stream);
     let mut lines = FramedRead::new(reader, LinesCodec::new_with_max_length(MAX_REPLY_LEN));
-    let mut unsent: VecDeque<u8> = open.iter().flat_map(|job| encode(None, &job.request)).collect();
+    let mut unsent: VecDeque<u8> = open.iter().flat_map(|job| encode_for(&features, job)).collect();
     let mut deadline = Instant::now() + PATIENCE;
     let (mut batch, mut lingers_until, mut is_flushed) = (Vec::new(), None, true);
     while !(jobs.is_closed() && jobs.is_empty() && open.is_empty()) {
@@ -124,12 +149,12 @@ async fn converse(
                 if open.is_empty() {
                     deadline = Instant::now() + PATIENCE;
                 }
-                if !batch.iter().all(|job| matches!(job.request, Request::Delete { .. })) {
+                if !batch.iter().all(Job::is_delete) {
                     lingers_until = None;
                 } else if unsent.is_empty() {
                     lingers_until = Some(Instant::now() + LINGER);
                 }
-                batch.iter().for_each(|job| unsent.extend(encode(None, &job.request)));
+                batch.iter().for_each(|job| unsent.extend(encode_for(&features, job)));
                 open.extend(batch.drain(..));
             }
             () = sleep_until(lingers_until.unwrap_or(deadline)), if !open.is_empty() => {

@@ -2,7 +2,7 @@ use std::net::SocketAddr;
 
 use tokio::sync::{mpsc, oneshot};
 
-use super::{Credentials, Refusal, Reply, Request};
+use super::{Credentials, ExtendedReply, ExtendedRequest, Refusal, Reply, Request};
 
 /// Most requests waiting for one translator.
 pub(super) const MAX_JOBS: usize = 262_144;
@@ -15,17 +15,24 @@ pub enum Failure {
     Unreachable,
 }
 
-type Callback = Box<dyn FnOnce(Result<Reply, Failure>) + Send>;
+type Callback = Box<dyn FnOnce(Result<ExtendedReply, Failure>) + Send>;
 
 /// A request and the way back. One that is dropped unanswered reports [`Failure::Unreachable`].
 pub(crate) struct Job {
-    pub request: Request,
+    pub request: ExtendedRequest,
     callback: Option<Callback>,
 }
 
 impl Job {
-    pub fn finish(mut self, reply: Reply) {
-        let outcome = if let Reply::Error(refusal) = reply { Err(Failure::Refused(refusal)) } else { Ok(reply) };
+    pub fn is_delete(&self) -> bool {
+        matches!(self.request.basic(), Some(Request::Delete { .. }))
+    }
+
+    pub fn finish(mut self, reply: ExtendedReply) {
+        let outcome = match reply {
+            ExtendedReply::Basic(Reply::Error(refusal)) => Err(Failure::Refused(refusal)),
+            reply => Ok(reply),
+        };
         self.callback.take().into_iter().zip([outcome]).for_each(|(callback, outcome)| callback(outcome));
     }
 }
@@ -60,7 +67,28 @@ impl Handle {
     }
 
     pub fn submit(&self, request: Request, callback: impl FnOnce(Result<Reply, Failure>) + Send + 'static) {
+        self.submit_extended(request.into(), |outcome| {
+            callback(outcome.and_then(|reply| reply.into_basic().map_err(Failure::Refused)));
+        });
+    }
+
+    /// As [`Self::submit`]. A translator that does not know the request refuses it.
+    pub fn submit_extended(
+        &self,
+        request: ExtendedRequest,
+        callback: impl FnOnce(Result<ExtendedReply, Failure>) + Send + 'static,
+    ) {
         let _ = self.0.try_send(Job { request, callback: Some(Box::new(callback)) });
+    }
+
+    /// As [`Self::call`]. A translator that does not know the request refuses it.
+    pub fn call_extended(
+        &self,
+        request: ExtendedRequest,
+    ) -> impl Future<Output = Result<ExtendedReply, Failure>> + use<> {
+        let (sender, receiver) = oneshot::channel();
+        self.submit_extended(request, |outcome| drop(sender.send(outcome)));
+        async { receiver.await.unwrap_or(Err(Failure::Unreachable)) }
     }
 
     /// The request is queued at once, before the future is first polled.

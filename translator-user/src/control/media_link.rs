@@ -4,11 +4,11 @@ use std::time::Duration;
 
 use sip_control::{
     b2bua::MediaTicket,
-    media::{LegSpec, MediaCommand, MediaReply},
+    media::{LegSignalling, LegSpec, MediaCommand, MediaReply},
 };
 use tokio::sync::mpsc;
 
-use super::{ErrorCode, Failure, Handle, Reply, Request};
+use super::{ErrorCode, ExtendedRequest, Failure, Handle, Reply, Request};
 
 /// A binding that it creates gets `lease`.
 pub fn carry_out(
@@ -17,20 +17,30 @@ pub fn carry_out(
     lease: Option<Duration>,
     then: impl FnOnce(MediaReply) + Send + 'static,
 ) {
+    carry_out_with(translator, command, Default::default(), lease, then);
+}
+
+/// As [`carry_out`], with what signalling knows of the peers of an update.
+pub fn carry_out_with(
+    translator: &Handle,
+    command: MediaCommand,
+    signalling: [LegSignalling; 2],
+    lease: Option<Duration>,
+    then: impl FnOnce(MediaReply) + Send + 'static,
+) {
     let is_delete = matches!(command, MediaCommand::Delete { .. });
     let request = match command {
         MediaCommand::Create { label, protocol } => {
             let [a, b] = [(); 2].map(|()| LegSpec { expect_move: true, ..LegSpec::default() });
-            Request::Create { protocol, label, a, b, lease_ms: lease.map(Request::lease_ms) }
+            Request::Create { protocol, label, a, b, lease_ms: lease.map(Request::lease_ms) }.into()
         }
         MediaCommand::Update { id, protocol, legs } => {
-            let [a, b] = legs.map(Some);
-            Request::Update { binding: id, protocol: Some(protocol), a, b }
+            ExtendedRequest::Negotiate { binding: id, protocol, legs, signalling }
         }
-        MediaCommand::Delete { id } => Request::Delete { binding: id },
+        MediaCommand::Delete { id } => Request::Delete { binding: id }.into(),
     };
-    translator.submit(request, move |outcome| {
-        then(match outcome {
+    translator.submit_extended(request, move |outcome| {
+        then(match outcome.and_then(|reply| reply.into_basic().map_err(Failure::Refused)) {
             Ok(Reply::Deleted { traffic }) if is_delete => MediaReply::Deleted(traffic),
             _ if is_delete => MediaReply::Deleted(None),
             Ok(Reply::Created(anchor)) => MediaReply::Created(anchor),

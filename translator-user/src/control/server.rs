@@ -6,8 +6,7 @@ use tokio::{io::AsyncWriteExt, net::TcpListener, task::JoinSet};
 use tokio_util::codec::{FramedRead, LinesCodec};
 
 use super::{
-    ErrorCode, Failure, Handle, MAX_LINE_LEN, Refusal, Reply, Request,
-    message::{decode, encode},
+    ErrorCode, ExtendedReply, ExtendedRequest, Failure, Handle, MAX_LINE_LEN, Refusal, Reply, Request, message::encode,
 };
 use crate::{
     Error,
@@ -51,25 +50,29 @@ async fn converse(connection: Connection, gate: Gate, translator: Handle) -> io:
         let mut replies = Vec::new();
         for line in lines.into_iter().filter(|line| !line.as_ref().is_ok_and(|line| line.trim().is_empty())) {
             is_over = line.as_ref().map_or(true, |line| is_http(line));
-            let (id, mut request) = line.map_or_else(|_| (None, Err(unreadable())), |line| decode(&line));
+            let (id, mut request) =
+                line.map_or_else(|_| (None, Err(unreadable())), |line| ExtendedRequest::decode(&line));
             if !is_admitted {
-                let token = if let Ok(Request::Hello { token }) = &request { Some(token.reveal()) } else { None };
+                let token = match request.as_ref().ok().and_then(ExtendedRequest::basic) {
+                    Some(Request::Hello { token }) => Some(token.reveal()),
+                    _ => None,
+                };
                 match gate.check(visitor.address, token) {
                     Ok(()) => visitor.admit(),
                     Err(denial) => (request, is_over) = (Err(ErrorCode::Unauthorized.because(denial)), true),
                 }
                 is_admitted = !is_over;
             }
-            let call = request.map(|request| translator.call(request));
+            let call = request.map(|request| translator.call_extended(request));
             replies.push(async move {
-                let reply = match call {
-                    Ok(call) => call.await.unwrap_or_else(|failure| match failure {
-                        Failure::Refused(refusal) => Reply::Error(refusal),
-                        Failure::Unreachable => Reply::Error(ErrorCode::Other.because("the translator is stopping")),
+                let outcome = match call {
+                    Ok(call) => call.await.map_err(|failure| match failure {
+                        Failure::Refused(refusal) => refusal,
+                        Failure::Unreachable => ErrorCode::Other.because("the translator is stopping"),
                     }),
-                    Err(refusal) => Reply::Error(refusal),
+                    Err(refusal) => Err(refusal),
                 };
-                encode(id.as_ref(), &reply)
+                encode(id.as_ref(), &outcome.unwrap_or_else(|refusal| ExtendedReply::Basic(Reply::Error(refusal))))
             });
             if is_over {
                 break;

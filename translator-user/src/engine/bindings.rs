@@ -6,23 +6,44 @@ use std::{
 };
 
 use sip_control::{
-    media::{Anchor, BindingId, Learn, LegSpec, Probe, Protocol, SourcePort, Traffic, forbidden_kind},
+    media::{Anchor, BindingId, Learn, LegSignalling, LegSpec, Probe, Protocol, SourcePort, Traffic, forbidden_kind},
     time::Time,
 };
 use socket2::{Domain, Socket, Type};
-use translator_common::{Exit, Former, Latch, Leg, PortIndex, PortPolicy, Route, TCP, UDP, rtp::MAX_PAYLOAD_TYPES};
+use translator_common::{
+    Exit, Former, LOOPBACK_IFINDEX, Latch, Leg, PortIndex, PortPolicy, Route, TCP, UDP, rtp::MAX_PAYLOAD_TYPES,
+};
 
 use super::{
     Engine, Port, Timer, leases::Lease, nanoseconds, now, probes::Probing, queues::Queueing, receptions::Heard,
-    report::Loss, saving::Urgency,
+    report::Loss, saving::Urgency, stream_history::StreamHistory,
 };
 use crate::{
     Mode,
     buffer::Owner,
     control::{BindingInfo, Drain, ErrorCode, MAX_LABEL_LEN, Refusal, Reply},
+    latching::Latching,
 };
 
 const LONGEST_SETTLE: Duration = Duration::from_secs(2);
+/// How long SIP repeats an answer that is not acknowledged (RFC 3261, section 13.3.1.4).
+const LONGEST_ACK_WAIT: Duration = Duration::from_secs(32);
+
+/// All that a request says of one leg.
+pub struct LegOrder {
+    pub spec: LegSpec,
+    pub signalling: LegSignalling,
+}
+
+impl From<&LegSpec> for LegOrder {
+    fn from(spec: &LegSpec) -> Self {
+        Self { spec: spec.clone(), signalling: LegSignalling::default() }
+    }
+}
+
+pub(super) fn is_move(old: &LegSpec, new: &LegSpec) -> bool {
+    old.remote != new.remote || old.serial != new.serial
+}
 
 pub struct Binding {
     pub id: BindingId,
@@ -36,6 +57,8 @@ pub struct Binding {
 
 pub struct LegState {
     pub spec: LegSpec,
+    pub signalling: LegSignalling,
+    pub latching: Latching,
     pub owner: Owner,
     /// Nothing is sent to the leg before this time: the end of a hold at the latest, or of a settling.
     pub paused_until: Option<Time>,
@@ -45,8 +68,7 @@ pub struct LegState {
     pub held_dropped: u64,
     /// By the daemon; the programs count their own.
     pub refused: u64,
-    /// While another device takes the leg: when the old one last sent.
-    pub last_rtp_at: Time,
+    pub history: StreamHistory,
     pub heard: Heard,
 }
 
@@ -71,10 +93,10 @@ impl Engine {
         &mut self,
         protocol: Protocol,
         label: &str,
-        specs: [LegSpec; 2],
+        orders: [LegOrder; 2],
         lease_ms: Option<u32>,
     ) -> Result<Reply, Refusal> {
-        self.check(&specs)?;
+        self.check(&orders)?;
         if self.drain != Drain::Off {
             return Err(ErrorCode::Draining.because("the translator is being drained"));
         }
@@ -84,8 +106,8 @@ impl Engine {
         self.last_id += 1;
         let id = BindingId(self.last_id);
         // The maker of a leased binding looks after it, and until it has a peer nothing is lost with it.
-        let is_bare = lease_ms.is_some() && specs.iter().all(|spec| spec.remote.is_none());
-        self.install(id, slot, protocol, label, specs, lease_ms);
+        let is_bare = lease_ms.is_some() && orders.iter().all(|order| order.spec.remote.is_none());
+        self.install(id, slot, protocol, label, orders, lease_ms);
         self.save(id, if is_bare { Urgency::Soon } else { Urgency::BeforeReply });
         Ok(Reply::Created(self.anchor(slot)))
     }
@@ -96,7 +118,7 @@ impl Engine {
         slot: u32,
         protocol: Protocol,
         label: &str,
-        specs: [LegSpec; 2],
+        orders: [LegOrder; 2],
         lease_ms: Option<u32>,
     ) {
         let lease = lease_ms.map(|milliseconds| Lease::new(now(), milliseconds, 0));
@@ -109,19 +131,22 @@ impl Engine {
             state.unconfirmed_full.set(0);
             state.tcp_numbers.set(0);
             state.set_last([0; 3]);
+            self.slots.local_sender(slot, index).set(0);
             state.done.set(state.handed.get());
             Queueing::new(state.handed.get())
         });
         let owner: Owner = id.to_string().into();
         let legs = [(); 2].map(|()| LegState {
             spec: LegSpec::default(),
+            signalling: LegSignalling::default(),
+            latching: Latching::default(),
             owner: owner.clone(),
             paused_until: None,
             path_mtu: None,
             warned_at: None,
             held_dropped: 0,
             refused: 0,
-            last_rtp_at: now(),
+            history: StreamHistory::default(),
             heard: Heard::default(),
         });
         self.bindings.insert(
@@ -129,7 +154,7 @@ impl Engine {
             Binding { id, label: clip(label).to_owned(), protocol, legs, ports, probing: Probing::default(), lease },
         );
         self.slot_of.insert(id, slot);
-        self.apply(slot, protocol, specs);
+        self.apply(slot, protocol, orders);
     }
 
     /// Skips slots with a port that a program on this host has open.
@@ -164,18 +189,22 @@ impl Engine {
         &mut self,
         id: BindingId,
         protocol: Option<Protocol>,
-        specs: [Option<LegSpec>; 2],
+        orders: [Option<LegOrder>; 2],
     ) -> Result<Reply, Refusal> {
         let slot = self.find(id)?;
-        let (binding, [a, b]) = (&self.bindings[&slot], specs);
-        let specs =
-            [a.unwrap_or_else(|| binding.legs[0].spec.clone()), b.unwrap_or_else(|| binding.legs[1].spec.clone())];
-        self.check(&specs)?;
+        let binding = &self.bindings[&slot];
+        let as_before = |leg: &LegState| LegOrder { spec: leg.spec.clone(), signalling: leg.signalling };
+        let [a, b] = orders;
+        let orders =
+            [a.unwrap_or_else(|| as_before(&binding.legs[0])), b.unwrap_or_else(|| as_before(&binding.legs[1]))];
+        self.check(&orders)?;
         let protocol = protocol.unwrap_or(binding.protocol);
-        let is_news = protocol != binding.protocol || !binding.legs.iter().map(|leg| &leg.spec).eq(&specs);
-        self.apply(slot, protocol, specs);
-        if is_news {
-            self.save(id, Urgency::BeforeReply);
+        let pairs = || binding.legs.iter().zip(&orders);
+        let is_urgent = protocol != binding.protocol || pairs().any(|(leg, order)| leg.spec != order.spec);
+        let is_news = pairs().any(|(leg, order)| leg.signalling != order.signalling);
+        self.apply(slot, protocol, orders);
+        if is_urgent || is_news {
+            self.save(id, if is_urgent { Urgency::BeforeReply } else { Urgency::Soon });
         }
         Ok(Reply::Updated { backlog_ms: self.backlog(slot).as_micros().div_ceil(1000) as u64 })
     }
@@ -192,6 +221,7 @@ impl Engine {
             self.count_loss(Loss::Freed, dropped);
             self.timers.set(Timer::Queue(port), None);
             self.timers.set(Timer::Unconfirmed(port), None);
+            self.timers.set(Timer::Silence(port), None);
         }
         self.timers.set(Timer::Probe(slot), None);
         (0..2).for_each(|leg| self.forget_path_mtu(slot, leg));
@@ -202,8 +232,8 @@ impl Engine {
         Ok(Reply::Deleted { traffic: Some(traffic) })
     }
 
-    fn check(&self, specs: &[LegSpec; 2]) -> Result<(), Refusal> {
-        for spec in specs {
+    fn check(&self, orders: &[LegOrder; 2]) -> Result<(), Refusal> {
+        for LegOrder { spec, .. } in orders {
             let pairs = spec.rtp.as_ref().map_or(&[][..], |rtp| &rtp.payload_types);
             if pairs.len() > MAX_PAYLOAD_TYPES || pairs.as_flattened().iter().any(|kind| *kind > 127) {
                 return Err(ErrorCode::BadRequest.because("payload_types takes up to 4 pairs of numbers below 128"));
@@ -225,6 +255,19 @@ impl Engine {
         Ok(())
     }
 
+    /// Two translators on one address cannot see each other's bindings, and so would take the same ports.
+    fn warn_of_shared_ports(&self, spec: &LegSpec) {
+        if let Some(remote) = spec.remote.filter(|_| spec.access.is_some())
+            && self.addresses.first_slot(remote.address).is_some()
+            && self.settings.locate(remote.port).is_some()
+        {
+            tracing::warn!(
+                "the peer's port {} is on this host and within this agent's --ports; give it a range of its own",
+                remote.port
+            );
+        }
+    }
+
     fn local_address(&self, slot: u32, spec: &LegSpec) -> Option<IpAddr> {
         let candidates =
             spec.access.as_ref().map_or(self.addresses.of_slot(slot), |access| std::slice::from_ref(&access.address));
@@ -243,6 +286,10 @@ impl Engine {
             let on_device = matches!(self.config.mode, Mode::Device { .. });
             return Exit { ifindex: if on_device { self.tap.ifindex } else { 0 }, mtu: path_mtu, ..Exit::default() };
         };
+        // No link leads to a translator on this host.
+        if self.network.links.iter().any(|link| link.addresses.contains(&remote.address)) {
+            return Exit { ifindex: LOOPBACK_IFINDEX, ..Exit::default() };
+        }
         let link = self.network.links.iter().find(|link| link.index == access.ifindex);
         let next_hop = self.network.next_hop(access.ifindex, remote.address).unwrap_or(remote.address);
         let link_mtu = link.map_or(1280, |link| link.mtu);
@@ -292,7 +339,7 @@ impl Engine {
         })
     }
 
-    fn apply(&mut self, slot: u32, protocol: Protocol, specs: [LegSpec; 2]) {
+    fn apply(&mut self, slot: u32, protocol: Protocol, orders: [LegOrder; 2]) {
         let ports = PortIndex::ALL.map(|index| Port { slot, index });
         if ports.iter().any(|port| self.unconfirmed.len(*port) > 0) {
             // Packets of the old path that are still on their way to the daemon must queue first.
@@ -302,13 +349,18 @@ impl Engine {
         let mut route = *self.slots.route(slot);
         route.protocol = if protocol == Protocol::Udp { UDP } else { TCP };
         let (remotes, mut path_changed) = (route.legs.map(|leg| leg.remote), false);
-        for (leg, spec) in specs.into_iter().enumerate() {
+        for (leg, LegOrder { spec, signalling }) in orders.into_iter().enumerate() {
             let old = self.bindings[&slot].legs[leg].spec.clone();
-            let moved = old.remote != spec.remote || old.serial != spec.serial;
+            let moved = is_move(&old, &spec);
+            if moved {
+                self.warn_of_shared_ports(&spec);
+            }
             if moved || old.access != spec.access {
                 self.forget_path_mtu(slot, leg);
             }
+            self.expect_sender(now, Port { slot, index: PortIndex::new(leg, 0) }, protocol, &spec, &signalling);
             self.edit_route(now, slot, &mut route, leg, &spec, moved);
+            self.extend_grace(now, &mut route.former[leg], &self.bindings[&slot].legs[leg], &spec, &signalling);
             self.follow_rtp(now, slot, &mut route, leg, &spec);
             // A device back from an outage has nothing on its way from former sources. Taking them for
             // strangers again keeps the order when one of them becomes the direct path once more.
@@ -332,6 +384,7 @@ impl Engine {
             if let Some(subscriber) = spec.subscriber.as_deref().filter(|_| old.subscriber != spec.subscriber) {
                 state.owner = clip(subscriber).into();
             }
+            state.signalling = signalling;
             state.spec = LegSpec { subscriber: spec.subscriber.as_deref().map(|name| clip(name).to_owned()), ..spec };
             if old.hold && !state.spec.hold {
                 self.start_release(now, slot, leg);
@@ -353,20 +406,46 @@ impl Engine {
         }
     }
 
+    /// A peer sends from its old place until it has the answer to its move, so the grace begins when it has said so.
+    fn extend_grace(
+        &self,
+        now: Time,
+        formers: &mut [Former; 2],
+        old: &LegState,
+        spec: &LegSpec,
+        signalling: &LegSignalling,
+    ) {
+        let grace_ends = now + self.config.grace;
+        // On a direct path that answer is another dialog's, so we never hear of its ACK.
+        let has_moved_unseen =
+            is_move(&old.spec, spec) && [&old.spec, spec].iter().all(|leg| leg.probe == Some(Probe::Watch));
+        let is_valid = |former: &&mut Former| former.until >= nanoseconds(now);
+        for former in formers.iter_mut().filter(is_valid) {
+            if signalling.unacknowledged || has_moved_unseen {
+                former.until = nanoseconds(grace_ends + LONGEST_ACK_WAIT);
+            } else if old.signalling.unacknowledged {
+                former.until = former.until.min(nanoseconds(grace_ends));
+            }
+        }
+    }
+
     fn edit_route(&self, now: Time, slot: u32, route: &mut Route, index: usize, spec: &LegSpec, moved: bool) {
         let (old, old_ports) = (route.legs[index], self.remote_ports(slot, index));
+        let is_latching = self.is_latching(slot, index);
+        let tos = spec.tos.or(self.options.tos);
         let mut leg = Leg {
             local: self.local_address(slot, spec).map(Into::into).unwrap_or_default(),
             policy: match spec.source_port {
+                _ if is_latching && route.protocol == UDP => PortPolicy::JUDGED,
                 SourcePort::Exact => PortPolicy::EXACT,
                 SourcePort::Latch => PortPolicy::LATCH,
                 SourcePort::Follow => PortPolicy::FOLLOW,
                 SourcePort::Any => PortPolicy::ANY,
             },
-            flags: (u8::from(spec.expect_move || spec.learn.is_some()) * Leg::EXPECT_MOVE)
+            flags: (u8::from(spec.expect_move || spec.learn.is_some() && !is_latching) * Leg::EXPECT_MOVE)
                 | (u8::from(spec.rtcp_mux) * Leg::RTCP_MUX)
-                | (u8::from(spec.tos.is_some()) * Leg::SETS_CLASS),
-            traffic_class: spec.tos.unwrap_or(0),
+                | (u8::from(tos.is_some()) * Leg::SETS_CLASS),
+            traffic_class: tos.unwrap_or(0),
             exit: self.exit(spec, self.bindings[&slot].legs[index].path_mtu),
             ..old
         };

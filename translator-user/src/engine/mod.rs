@@ -10,7 +10,9 @@ mod receptions;
 mod reopening;
 mod report;
 mod saving;
+mod senders;
 mod splicing;
+mod stream_history;
 
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap, VecDeque},
@@ -20,7 +22,7 @@ use std::{
 };
 
 use addresses::Addresses;
-use bindings::Binding;
+use bindings::{Binding, LegOrder};
 use report::Loss;
 use sip_control::{
     media::BindingId,
@@ -30,13 +32,14 @@ use state_store::Store;
 use translator_common::{Address, Errand, MAX_INTERFACES, Marker, PORTS_PER_SLOT, PortIndex, Settings};
 
 use crate::{
-    Config, Error, Mode,
+    Config, Error, Mode, Options,
     buffer::Buffer,
-    control::{Drain, Reply, Request},
+    control::{Drain, ExtendedReply, ExtendedRequest, FEATURES, Reply, Request},
     host::Network,
     kernel::{Logger, Predecessor, Programs, Slots, Tap},
-    packet::{self, Reassembly, Summary},
+    packet::{self, Summary},
     preflight,
+    reassembly::Reassembly,
 };
 
 /// Fits any access network: IPv6's smallest MTU, less the IPv6 and TCP headers.
@@ -61,16 +64,20 @@ struct Port {
 enum Timer {
     Queue(Port),
     Unconfirmed(Port),
+    /// Packets wait to see whether the latched sender stays silent.
+    Silence(Port),
     Probe(u32),
     /// Of a slot and a leg.
     PathMtu(u32, usize),
     XdpExits,
     Leases,
+    Sampling,
     Commit,
 }
 
 pub struct Engine {
     config: Config,
+    options: Options,
     settings: Settings,
     pub programs: Programs,
     slots: Slots,
@@ -83,6 +90,7 @@ pub struct Engine {
     free_slots: VecDeque<u32>,
     last_id: u64,
     last_reception: u64,
+    sampling: splicing::Sampling,
     started: u64,
     drain: Drain,
     /// When each AS was last heard.
@@ -114,7 +122,12 @@ fn nanoseconds(time: Time) -> u64 {
 }
 
 impl Engine {
-    pub async fn start(config: Config, store: Option<Store>, network: Arc<Network>) -> Result<(Self, Logger), Error> {
+    pub async fn start(
+        config: Config,
+        options: Options,
+        store: Option<Store>,
+        network: Arc<Network>,
+    ) -> Result<(Self, Logger), Error> {
         if !(1..=MAX_INTERFACES as usize).contains(&config.interfaces.len()) {
             return Err(Error::Config(format!("give from 1 to {MAX_INTERFACES} interfaces")));
         }
@@ -158,6 +171,7 @@ impl Engine {
             // From the clock, so that an id from before a restart names no binding.
             last_id: started,
             last_reception: started,
+            sampling: Default::default(),
             started,
             drain: Drain::Off,
             present: BTreeMap::new(),
@@ -174,6 +188,7 @@ impl Engine {
             due_queues: BTreeSet::new(),
             silent: Vec::new(),
             config,
+            options,
         };
         engine.take_over(network, on_device)?;
         Ok((engine, logger))
@@ -184,6 +199,7 @@ impl Engine {
         self.addresses.sync(&mut self.programs, self.config.interfaces.iter().filter_map(|name| network.link(name)))?;
         self.restore()?;
         self.programs.attach_tap(&self.tap, on_device)?;
+        self.programs.attach_loopback(&network.links)?;
         self.set_network(network)?;
         self.check_xdp_exits(now());
         self.programs.predecessor.iter_mut().try_for_each(Predecessor::retire)?;
@@ -203,12 +219,26 @@ impl Engine {
         Ok(())
     }
 
-    pub fn handle_request(&mut self, request: &Request) -> Reply {
+    pub fn handle_request(&mut self, request: &ExtendedRequest) -> ExtendedReply {
+        match request {
+            ExtendedRequest::Features {} => ExtendedReply::Features(FEATURES.map(str::to_owned).to_vec()),
+            ExtendedRequest::Negotiate { binding, protocol, legs, signalling } => {
+                let orders = [0, 1].map(|leg| Some(LegOrder { spec: legs[leg].clone(), signalling: signalling[leg] }));
+                ExtendedReply::Basic(self.update(*binding, Some(*protocol), orders).unwrap_or_else(Reply::Error))
+            }
+            ExtendedRequest::Encrypted {} => ExtendedReply::Encrypted(self.encrypted()),
+            ExtendedRequest::Basic(request) => ExtendedReply::Basic(self.handle_basic_request(request)),
+        }
+    }
+
+    fn handle_basic_request(&mut self, request: &Request) -> Reply {
         let reply = match request {
             Request::Create { protocol, label, a, b, lease_ms } => {
-                self.create(*protocol, label, [a.clone(), b.clone()], *lease_ms)
+                self.create(*protocol, label, [a, b].map(LegOrder::from), *lease_ms)
             }
-            Request::Update { binding, protocol, a, b } => self.update(*binding, *protocol, [a.clone(), b.clone()]),
+            Request::Update { binding, protocol, a, b } => {
+                self.update(*binding, *protocol, [a, b].map(|leg| leg.as_ref().map(LegOrder::from)))
+            }
             Request::Delete { binding } => self.delete(*binding),
             Request::Get { binding } => self.find(*binding).map(|slot| Reply::Binding(Box::new(self.describe(slot)))),
             Request::List { after } => Ok(self.list(*after)),
@@ -249,6 +279,7 @@ impl Engine {
             match self.timers.pop_due(due) {
                 Some(Timer::Queue(port)) => _ = self.due_queues.insert((self.held.len(port), port)),
                 Some(Timer::Unconfirmed(port)) => self.expire_unconfirmed(due, port),
+                Some(Timer::Silence(port)) => self.judge_unconfirmed(due, port),
                 Some(Timer::Probe(slot)) => self.send_probes(due, slot),
                 Some(Timer::PathMtu(slot, leg)) => {
                     self.forget_path_mtu(slot, leg);
@@ -256,6 +287,7 @@ impl Engine {
                 }
                 Some(Timer::XdpExits) => self.check_xdp_exits(due),
                 Some(Timer::Leases) => self.check_leases(due),
+                Some(Timer::Sampling) => self.sample_streams(due),
                 Some(Timer::Commit) => self.commit(),
                 None => return,
             }

@@ -12,6 +12,7 @@ use translator_common::{Address, Admission, Endpoint, Errand, Latch, Leg, Marker
 use super::{Engine, Port, Timer, nanoseconds, report::Loss};
 use crate::{
     buffer::{Pacer, Waiting},
+    latching::Verdict,
     packet::{self, Summary},
 };
 
@@ -26,6 +27,9 @@ const SIGNALLING_WAIT: Duration = Duration::from_secs(2);
 const LATCH_POLL: Duration = Duration::from_millis(5);
 /// A packet that was handed over this long ago and has not come, never will.
 const HANDOVER_WAIT: Duration = Duration::from_millis(500);
+/// After refusing so many packets on a port, the daemon has the programs drop strangers there for a while.
+const REFUSAL_BURST: u32 = 256;
+const REFUSAL_PAUSE: Duration = Duration::from_millis(250);
 /// Packets released from one queue before others get their turn.
 const RELEASE_BATCH: usize = 64;
 
@@ -39,11 +43,20 @@ pub struct Queueing {
     missing_up_to: Option<(u32, Time)>,
     /// Set across a change of route, until the queue has been looked at again.
     changing: bool,
+    /// Since the last pause.
+    refusals: u32,
 }
 
 impl Queueing {
     pub fn new(handed: u32) -> Self {
-        Self { received: handed, pacer: None, backlog_at: Time::ZERO, missing_up_to: None, changing: false }
+        Self {
+            received: handed,
+            pacer: None,
+            backlog_at: Time::ZERO,
+            missing_up_to: None,
+            changing: false,
+            refusals: 0,
+        }
     }
 }
 
@@ -85,6 +98,12 @@ impl Engine {
         self.report_progress(port);
     }
 
+    /// Makes the packets of a sender that is about to be latched queue behind those that the daemon has.
+    pub(super) fn keep_order(&mut self, now: Time, port: Port) {
+        self.queueing(port).backlog_at = now;
+        self.extend_lease(self.paused_until(port).unwrap_or(now), port);
+    }
+
     pub(super) fn start_release(&mut self, now: Time, slot: u32, leg: usize) {
         for component in [0, 1] {
             let pacer = self.config.buffer.extra_rate.map(|rate| Pacer::new(now, rate));
@@ -112,7 +131,13 @@ impl Engine {
         let queueing = self.queueing(port);
         queueing.received = queueing.received.wrapping_add(1);
         let has_timer = self.held.len(port) > 0;
-        self.sort(now, port, summary, Waiting { since: now, bytes: packet.into() });
+        let packet = Waiting { since: now, bytes: packet.into() };
+        let verdict = self.judge(now, port, summary, &packet);
+        if verdict == Verdict::Latch {
+            // Its earlier packets go first.
+            self.recheck_unconfirmed(now, port, None);
+        }
+        self.sort(now, port, summary, packet, verdict);
         // Nothing is released here: a stream returns to the kernel only while reading keeps up with the TAP device.
         if has_timer {
             // Among many queues, its turn may come late.
@@ -124,16 +149,36 @@ impl Engine {
     }
 
     /// Judges a packet by the present route, which may be newer than the one that the programs saw.
-    fn sort(&mut self, now: Time, port: Port, summary: &Summary, mut packet: Waiting) {
-        self.learn_address(port, summary.source.ip());
+    fn judge(&mut self, now: Time, port: Port, summary: &Summary, packet: &Waiting) -> Verdict {
+        if !self.is_latching(port.slot, port.index.leg()) {
+            self.learn_address(port, summary.source.ip());
+        } else if let Some(verdict) = self.judge_sender(now, port, summary, packet) {
+            return verdict;
+        }
         let (route, state) = (self.slots.route(port.slot), self.slots.port(port.slot, port.index));
         let near = &route.legs[port.index.leg()];
         let source = Endpoint { address: summary.source.ip().into(), port: summary.source.port() };
         match route.admit(port.index, state.latch.get(), &source, summary.opens_connection, || nanoseconds(now)) {
-            Admission::Accept => {}
-            Admission::AcceptAndLatch => state.latch.set(Latch::new(near, source.port)),
-            Admission::Stranger if near.has(Leg::EXPECT_MOVE) => return self.keep_unconfirmed(port, summary, packet),
-            Admission::Stranger => return self.count_refused(port, 1),
+            Admission::Accept => Verdict::Pass,
+            Admission::AcceptAndLatch => {
+                state.latch.set(Latch::new(near, source.port));
+                Verdict::Pass
+            }
+            Admission::Stranger => Verdict::Refuse,
+        }
+    }
+
+    fn sort(&mut self, now: Time, port: Port, summary: &Summary, mut packet: Waiting, verdict: Verdict) {
+        let expects_move = self.slots.route(port.slot).legs[port.index.leg()].has(Leg::EXPECT_MOVE);
+        match verdict {
+            Verdict::Latch | Verdict::Pass => {}
+            Verdict::Wait(None) => return self.keep_unconfirmed(port, summary, packet),
+            Verdict::Wait(until) => {
+                self.timers.set(Timer::Silence(port), until);
+                return self.keep_unconfirmed(port, summary, packet);
+            }
+            Verdict::Refuse if expects_move => return self.keep_unconfirmed(port, summary, packet),
+            Verdict::Refuse => return self.refuse(now, port),
         }
         if summary.probe.is_some() {
             return self.handle_probe(now, summary);
@@ -149,6 +194,16 @@ impl Engine {
         for loser in self.held.push(port, owner, summary.protocol, packet) {
             self.count_held_loss(loser, Loss::BufferFull, 1);
             self.report_progress(loser);
+        }
+    }
+
+    fn refuse(&mut self, now: Time, port: Port) {
+        self.count_refused(port, 1);
+        let queueing = self.queueing(port);
+        queueing.refusals = (queueing.refusals + 1) % REFUSAL_BURST;
+        if queueing.refusals == 0 {
+            self.slots.port(port.slot, port.index).unconfirmed_full.set(1);
+            self.timers.set(Timer::Unconfirmed(port), Some(now + REFUSAL_PAUSE));
         }
     }
 
@@ -170,11 +225,20 @@ impl Engine {
             match Summary::of(&packet.bytes) {
                 // It was a stranger there, and would take the latch if the leg came back.
                 Some(summary) if left == Some(summary.source.ip().into()) => self.count_refused(port, 1),
-                Some(summary) => self.sort(now, port, &summary, packet),
+                Some(summary) => {
+                    let verdict = self.judge(now, port, &summary, &packet);
+                    self.sort(now, port, &summary, packet, verdict);
+                }
                 None => {}
             }
         }
         self.queueing(port).changing = false;
+    }
+
+    pub(super) fn judge_unconfirmed(&mut self, now: Time, port: Port) {
+        self.prepare_change(now, port);
+        self.recheck_unconfirmed(now, port, None);
+        self.service(now, port);
     }
 
     pub(super) fn expire_unconfirmed(&mut self, now: Time, port: Port) {

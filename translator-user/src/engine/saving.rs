@@ -3,11 +3,11 @@
 use std::{net::SocketAddr, time::Duration};
 
 use serde::{Deserialize, Serialize};
-use sip_control::media::{BindingId, LegSpec, Protocol};
+use sip_control::media::{BindingId, LegSignalling, LegSpec, Protocol};
 use state_store::{Kind, RETRY};
 use translator_common::{Leg, PortIndex};
 
-use super::{Engine, Port, Timer, now, report::Loss};
+use super::{Engine, Port, Timer, bindings::LegOrder, now, report::Loss};
 use crate::{
     Error,
     control::Drain,
@@ -32,6 +32,8 @@ struct SavedBinding {
     label: String,
     protocol: Protocol,
     legs: [LegSpec; 2],
+    #[serde(default)]
+    signalling: [LegSignalling; 2],
     lease_ms: Option<u32>,
 }
 
@@ -61,6 +63,7 @@ impl Engine {
                 label: binding.label.clone(),
                 protocol: binding.protocol,
                 legs: binding.legs.each_ref().map(|leg| leg.spec.clone()),
+                signalling: binding.legs.each_ref().map(|leg| leg.signalling),
                 lease_ms: binding.lease.map(|lease| lease.milliseconds),
             }
         });
@@ -102,14 +105,15 @@ impl Engine {
         let is_running = predecessor.is_some_and(Predecessor::is_running);
         let old = predecessor.filter(|_| settings.slot_layout == Slots::LAYOUT).and_then(Predecessor::slots);
         self.drain = settings.drain;
-        for SavedBinding { id, slot, place, label, protocol, legs, lease_ms } in bindings {
+        for SavedBinding { id, slot, place, label, protocol, legs, signalling, lease_ms } in bindings {
             self.last_id = self.last_id.max(id.0);
             let fits = slot < self.addresses.slot_count()
                 && self.addresses.of_slot(slot).contains(&place.ip())
                 && self.first_port(slot) == place.port()
                 && !self.bindings.contains_key(&slot);
             if fits {
-                self.install(id, slot, protocol, &label, legs, lease_ms);
+                let orders = [0, 1].map(|leg| LegOrder { spec: legs[leg].clone(), signalling: signalling[leg] });
+                self.install(id, slot, protocol, &label, orders, lease_ms);
             } else if is_running {
                 return Err(Error::Config(format!(
                     "a running binding is on {place}, and these addresses and ports move it; start with the former \
@@ -125,6 +129,7 @@ impl Engine {
             let slots = self.slot_of.values().copied().filter(|slot| *slot < old.count());
             slots.collect::<Vec<_>>().into_iter().for_each(|slot| self.inherit(&old, slot));
         }
+        self.bindings.values_mut().flat_map(|binding| &mut binding.legs).for_each(|leg| leg.latching.settle());
         if !self.bindings.is_empty() {
             tracing::info!("restored {} bindings", self.bindings.len());
         }
@@ -139,7 +144,8 @@ impl Engine {
         }
         for leg in 0..2 {
             let (was, is) = (before.legs[leg], &mut route.legs[leg]);
-            let is_same_peer = was.remote == is.remote || self.bindings[&slot].legs[leg].spec.learn.is_some();
+            let may_have_learnt = self.is_latching(slot, leg) || self.bindings[&slot].legs[leg].spec.learn.is_some();
+            let is_same_peer = was.remote == is.remote || may_have_learnt;
             if is_same_peer {
                 (is.remote, is.epoch, route.former[leg]) = (was.remote, was.epoch, before.former[leg]);
                 is.ports = if is.ports[0] == 0 { was.ports } else { is.ports };
@@ -155,6 +161,7 @@ impl Engine {
                 is.set_last(was.last());
                 if is_same_peer {
                     is.latch.set(was.latch.get());
+                    self.slots.local_sender(slot, index).set(old.local_sender(slot, index).get());
                 }
                 // A hold keeps the count one behind.
                 let is_held = self.bindings[&slot].legs[1 - leg].spec.hold;
