@@ -1,10 +1,16 @@
 //! Passes on what the RTCP reports say. The programs only note the latest, so no packet waits for this.
 
-use sip_control::{b2bua::Side, media::Reception};
+use sip_control::{
+    b2bua::Side,
+    media::{BindingId, Reception},
+};
 use translator_common::PortIndex;
 
 use super::Engine;
-use crate::control::{LegReception, MAX_RECEPTIONS, Reply};
+use crate::{
+    control::{LegReception, MAX_ENCRYPTED, MAX_RECEPTIONS, Reply},
+    kernel::Slots,
+};
 
 #[derive(Clone, Copy, Default)]
 pub struct Heard {
@@ -14,11 +20,24 @@ pub struct Heard {
     serial: u64,
 }
 
+/// The reports of such a binding are SRTCP, whose bytes would read as any loss at all.
+fn carries_zrtp(slots: &Slots, slot: u32) -> bool {
+    (0..2).all(|leg| slots.port(slot, PortIndex::new(leg, 1)).speaks_zrtp())
+}
+
 impl Engine {
+    /// The bindings that carry ZRTP, while their maker still takes them for clear.
+    pub(super) fn encrypted(&self) -> Vec<BindingId> {
+        let misjudged = self.bindings.iter().filter(|(slot, binding)| {
+            binding.legs.iter().any(|leg| leg.spec.rtp.is_some()) && carries_zrtp(&self.slots, **slot)
+        });
+        misjudged.map(|(_, binding)| binding.id).take(MAX_ENCRYPTED).collect()
+    }
+
     /// A report is news if it tells of loss, or differs from the one before.
     pub(super) fn receptions(&mut self, after: u64) -> Reply {
         let mut news = Vec::new();
-        for (&slot, binding) in &mut self.bindings {
+        for (&slot, binding) in self.bindings.iter_mut().filter(|(slot, _)| !carries_zrtp(&self.slots, **slot)) {
             for (leg, state) in Side::BOTH.into_iter().zip(&mut binding.legs) {
                 let Some(rtp) = &state.spec.rtp else { continue };
                 let (heard, block) = (&mut state.heard, self.slots.port(slot, PortIndex::new(leg as usize, 1)).last());

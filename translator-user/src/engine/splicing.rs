@@ -2,7 +2,7 @@
 //!
 //! The programs renumber RTP by themselves once the numbers are known. Whatever passes the daemon is renumbered here.
 
-use std::time::Duration;
+use std::{collections::BTreeSet, time::Duration};
 
 use sip_control::{
     media::{LegSpec, Protocol},
@@ -13,14 +13,39 @@ use translator_common::{
     rtp::{Header, Renumbering},
 };
 
-use super::{Engine, Port, nanoseconds};
+use super::{
+    Engine, Port, Timer, nanoseconds,
+    stream_history::{Forwarded, StreamHistory},
+};
 use crate::{
     packet::{self, Summary},
-    rtcp,
+    rtcp::{self, SenderCounts},
 };
 
 /// The step of the timestamp at a joint is a whole number of these, the usual length of an audio packet.
 const FRAME: Duration = Duration::from_millis(20);
+/// The programs note a stream's last header, but not its time. So the daemon looks at so many bindings, this often.
+const SAMPLED_AT_ONCE: usize = 256;
+const SAMPLING_INTERVAL: Duration = Duration::from_millis(40);
+/// IP, UDP and RTP headers, by address family.
+const HEADERS_LEN_V4: u64 = 40;
+const HEADERS_LEN_V6: u64 = 60;
+
+/// The slots with RTP, which are looked at in turn.
+#[derive(Default)]
+pub struct Sampling {
+    slots: BTreeSet<u32>,
+    next: u32,
+}
+
+impl Sampling {
+    fn take_turn(&mut self) -> Vec<u32> {
+        let in_turn = self.slots.range(self.next..).chain(self.slots.range(..self.next));
+        let due: Vec<u32> = in_turn.take(SAMPLED_AT_ONCE).copied().collect();
+        self.next = due.last().map_or(0, |last| last + 1);
+        due
+    }
+}
 
 fn header_of(payload: &[u8]) -> Option<Header> {
     Some(Header(payload.as_chunks().0.first_chunk()?.map(u32::from_ne_bytes)))
@@ -36,17 +61,48 @@ impl Engine {
     /// Sets a leg's RTP flags in `route`, which is about to replace the slot's.
     pub(super) fn follow_rtp(&mut self, now: Time, slot: u32, route: &mut Route, leg: usize, spec: &LegSpec) {
         let was_splicing = self.slots.route(slot).legs[leg].has(Leg::SPLICING);
-        let Some(state) = self.bindings.get_mut(&slot).map(|binding| &mut binding.legs[leg]) else { return };
+        let Some(state) = self.bindings.get(&slot).map(|binding| &binding.legs[leg]) else { return };
         let Some(rtp) = spec.rtp.as_ref().filter(|_| route.protocol == translator_common::UDP) else {
             return set_renumbering(route, leg, Renumbering::default());
         };
         let is_new_device = state.spec.rtp.as_ref().is_some_and(|old| old.device != rtp.device);
-        if is_new_device && !was_splicing {
-            state.last_rtp_at = now;
+        if self.sampling.slots.is_empty() {
+            self.timers.set(Timer::Sampling, Some(now + SAMPLING_INTERVAL));
         }
+        self.sampling.slots.insert(slot);
         route.legs[leg].flags |= Leg::RTP | (u8::from(is_new_device || was_splicing) * Leg::SPLICING);
         let payload_types = std::array::from_fn(|at| rtp.payload_types.get(at).copied().unwrap_or_default());
         set_renumbering(route, leg, Renumbering { payload_types, ..route.renumbering[leg] });
+    }
+
+    pub(super) fn sample_streams(&mut self, now: Time) {
+        for slot in self.sampling.take_turn() {
+            let has_rtp = [0, 1].map(|leg| self.sample(now, slot, leg).is_some());
+            if has_rtp == [false; 2] {
+                self.sampling.slots.remove(&slot);
+            }
+        }
+        self.timers.set(Timer::Sampling, (!self.sampling.slots.is_empty()).then_some(now + SAMPLING_INTERVAL));
+    }
+
+    /// Brings a leg's history up to date, if it sends RTP.
+    fn sample(&mut self, now: Time, slot: u32, leg: usize) -> Option<&mut StreamHistory> {
+        let clock_rate = self.bindings.get(&slot)?.legs[leg].spec.rtp.as_ref()?.clock_rate;
+        let port = Port { slot, index: PortIndex::new(leg, 0) };
+        let (last, packets) = (self.last_header(port), self.forwarded(port).packets);
+        let history = &mut self.bindings.get_mut(&slot)?.legs[leg].history;
+        history.observe(now, last, packets, clock_rate);
+        Some(history)
+    }
+
+    /// What the far side has had from a leg's RTP port, or will have once the queue has emptied.
+    fn forwarded(&self, port: Port) -> Forwarded {
+        let port = Port { index: PortIndex::new(port.index.leg(), 0), ..port };
+        let state = self.slots.port(port.slot, port.index);
+        let is_ipv4 = self.slots.route(port.slot).legs[port.index.leg()].remote.is_ipv4();
+        let packets = state.packets.get() + self.held.len(port) as u64;
+        let headers = packets * if is_ipv4 { HEADERS_LEN_V4 } else { HEADERS_LEN_V6 };
+        Forwarded { packets, octets: (state.bytes.get() + self.held.bytes(port) as u64).saturating_sub(headers) }
     }
 
     /// Takes a packet whose sender has been admitted. False when the far side must not have it.
@@ -74,12 +130,18 @@ impl Engine {
         let far = self.slots.route(port.slot).renumbering[1 - leg];
         packet::edit_udp(packet, payload, |payload| {
             if header.is_rtcp() {
-                rtcp::translate(payload, &own, &far);
+                rtcp::translate(payload, &own, &far, |counts| self.continue_counts(now, port, counts));
             } else if header.is_rtp() {
                 payload[..Header::LEN].copy_from_slice(own.apply(header).0.map(u32::to_ne_bytes).as_flattened());
             }
         });
         true
+    }
+
+    fn continue_counts(&mut self, now: Time, port: Port, counts: SenderCounts) -> SenderCounts {
+        let forwarded = self.forwarded(port);
+        let history = self.sample(now, port.slot, port.index.leg());
+        history.map_or(counts, |history| history.continue_counts(counts, forwarded))
     }
 
     /// The last that the far side has had, or will have once the queue has emptied.
@@ -105,8 +167,8 @@ impl Engine {
     fn splice(&mut self, now: Time, port: Port, last: Header, first: Option<Header>) -> Renumbering {
         let (mut route, leg) = (*self.slots.route(port.slot), port.index.leg());
         let old = route.renumbering[leg];
+        let pause = self.sample(now, port.slot, leg).map_or(Duration::ZERO, |history| history.silence(now));
         let Some(state) = self.bindings.get_mut(&port.slot).map(|binding| &mut binding.legs[leg]) else { return old };
-        let pause = now - std::mem::replace(&mut state.last_rtp_at, now);
         let Some(first) = first else { return old };
         let frames = pause.div_duration_f64(FRAME).round().max(1.0);
         let clock_rate = state.spec.rtp.as_ref().map_or(0, |rtp| rtp.clock_rate);
@@ -115,6 +177,9 @@ impl Engine {
         let is_next = (1..=100).contains(&old.apply(first).sequence().wrapping_sub(last.sequence()));
         let goes_on = old.apply(first).source() == last.source() && is_next;
         let new = if last.is_rtp() && !goes_on { old.joining(last, first, ticks) } else { old };
+        if new != old {
+            state.history.note_joint();
+        }
         route.legs[leg].flags &= !Leg::SPLICING;
         route.former[leg] = Default::default();
         set_renumbering(&mut route, leg, new);
