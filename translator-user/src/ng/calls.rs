@@ -2,6 +2,7 @@
 
 use std::{
     collections::BTreeMap,
+    hash::{BuildHasher, RandomState},
     time::{Duration, SystemTime},
 };
 
@@ -13,18 +14,20 @@ use sip_control::{
 };
 
 use super::{
-    Config, Fault,
+    Config, Fault, MAX_DATAGRAM_LEN, Options,
     bencode::Value,
-    dialog::{Dialog, MAX_BRANCHES},
+    dialog::{Dialog, MAX_BRANCHES, Told},
     report,
     request::Request,
+    shaping::has_loop_mark,
+    warnings::Warnings,
 };
 use crate::{
     Handle,
-    control::{self, BindingInfo, Reply},
+    control::{self, BindingInfo, ExtendedRequest, Reply},
 };
 
-/// How long a call that rings or is on hold may be silent.
+/// How long a call that is on hold may be silent.
 const HOLD_TIMEOUT: Duration = Duration::from_secs(3600);
 /// A binding that no call renews lasts so many time-outs.
 const TIMEOUTS_PER_LEASE: u32 = 5;
@@ -44,11 +47,21 @@ pub struct Call {
     #[serde(skip)]
     activity: (u64, Time),
     is_deleted: bool,
+    /// What `loop-protect` has written into its descriptions.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    loop_mark: Option<String>,
+    /// From an offer or an answer, for a `delete` that gives none.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    delete_delay: Option<Duration>,
 }
 
 pub struct Calls {
     pub config: Config,
+    pub options: Options,
     translator: Handle,
+    /// Tells our descriptions from those of another relay. A successor takes it from the stored calls.
+    loop_mark: String,
+    warnings: Warnings,
     calls: BTreeMap<String, Call>,
     checks: Timers<String>,
 }
@@ -56,6 +69,13 @@ pub struct Calls {
 impl Call {
     fn anchors(&self) -> impl Iterator<Item = &Anchor> {
         self.dialogs.iter().flat_map(|dialog| dialog.streams.iter().flatten())
+    }
+
+    fn remove_dialog(&mut self, at: usize, translator: &Handle) {
+        let dialog = self.dialogs.remove(at);
+        dialog.streams.iter().flatten().for_each(|anchor| free(translator, anchor));
+        self.ended_branches.drain(..self.ended_branches.len().saturating_sub(MAX_BRANCHES));
+        self.ended_branches.extend(dialog.branch);
     }
 
     /// The dialog that a description belongs to, and the side that `from` is on.
@@ -75,7 +95,15 @@ impl Call {
 
 impl Calls {
     pub fn new(config: Config, translator: Handle) -> Self {
-        Self { config, translator, calls: BTreeMap::new(), checks: Timers::default() }
+        Self {
+            config,
+            options: Options::default(),
+            translator,
+            loop_mark: format!("{:016x}", RandomState::new().hash_one(())),
+            warnings: Warnings::default(),
+            calls: BTreeMap::new(),
+            checks: Timers::default(),
+        }
     }
 
     pub fn get(&self, call_id: &str) -> Option<&Call> {
@@ -84,8 +112,18 @@ impl Calls {
 
     /// Before the first command, when the clock is at its start.
     pub fn restore(&mut self, call_id: String, call: Call) {
-        self.checks.set(call_id.clone(), Some(Time::ZERO + self.config.timeout));
-        self.calls.insert(call_id, call);
+        if let Some(mark) = &call.loop_mark {
+            self.loop_mark.clone_from(mark);
+        }
+        self.calls.insert(call_id.clone(), call);
+        self.plan_check(Time::ZERO, &call_id);
+    }
+
+    fn plan_check(&mut self, now: Time, call_id: &str) {
+        let dialogs = self.calls.get(call_id).into_iter().flat_map(|call| &call.dialogs);
+        let unanswered = dialogs.filter(|dialog| !dialog.is_answered());
+        let expiries = unanswered.map(|dialog| dialog.offered_at + self.options.offer_timeout);
+        self.checks.set(call_id.to_owned(), expiries.chain([now + self.config.timeout]).min());
     }
 
     pub fn poll_timeout(&self) -> Option<Time> {
@@ -102,8 +140,15 @@ impl Calls {
         let call_id = || request.call_id.as_deref().ok_or(Fault::Missing("call-id"));
         let mut reply = match request.command.as_str() {
             "ping" => return Ok(vec![("result", "pong".into())]),
+            "offer" | "answer" if self.has_passed_before(request) => {
+                request.sdp.iter().map(|sdp| ("sdp", Value::Bytes(sdp.clone()))).collect()
+            }
             "offer" if is_overloaded && !self.calls.contains_key(call_id()?) => return Err(Fault::Overloaded),
-            "offer" | "answer" => vec![("sdp", self.negotiate(now, call_id()?, request).await?)],
+            "offer" | "answer" => {
+                let Told { text, warning } = self.negotiate(now, call_id()?, request).await?;
+                let warning = self.warnings.about(request, &self.config.networks, warning);
+                [("sdp", Value::Bytes(text))].into_iter().chain(warning.map(|text| ("warning", text))).collect()
+            }
             "query" => self.query(call_id()?).await?,
             "delete" if self.calls.contains_key(call_id()?) || request.is_fatal => {
                 let report = self.query(call_id()?).await?;
@@ -122,9 +167,16 @@ impl Calls {
         Ok(reply)
     }
 
+    /// Whether `loop-protect` is in force, and the command's description is one that we have made.
+    fn has_passed_before(&self, request: &Request) -> bool {
+        let call = request.call_id.as_ref().and_then(|call_id| self.calls.get(call_id));
+        let is_protected = request.shaping.protects_from_loops || call.is_some_and(|call| call.loop_mark.is_some());
+        is_protected && request.sdp.as_ref().is_some_and(|sdp| has_loop_mark(sdp, &self.loop_mark))
+    }
+
     /// A command that fails leaves its call as it was.
-    async fn negotiate(&mut self, now: Time, call_id: &str, request: &Request) -> Result<Value, Fault> {
-        request.unsupported.clone().map_or(Ok(()), Err)?;
+    async fn negotiate(&mut self, now: Time, call_id: &str, request: &Request) -> Result<Told, Fault> {
+        request.check_flags(&[])?;
         let is_offer = request.command == "offer";
         let from = request.from_tag.as_deref().ok_or(Fault::Missing("from-tag"))?;
         let sdp = Sdp::parse(bytes::Bytes::copy_from_slice(request.sdp.as_ref().ok_or(Fault::Missing("sdp"))?))?;
@@ -141,23 +193,26 @@ impl Calls {
         let before = call.zip(found).map(|(call, (at, _))| call.dialogs[at].clone());
         let before = before.unwrap_or_else(|| Dialog::of_branch(request.branch.clone()));
         let tos = call.and_then(|call| call.tos);
-        let tos = if is_offer { request.tos.and_then(|given| given.or(tos)) } else { tos };
+        let tos = if is_offer { request.tos.unwrap_or(tos) } else { tos };
         let (mut dialog, side) = (before.clone(), found.map_or(0, |(_, side)| side) ^ usize::from(!is_offer));
         dialog.hear(side, sdp, request, is_offer)?;
-        if let Err(fault) = self.bind(call_id, &mut dialog, side, tos).await {
-            let added = dialog
-                .streams
-                .iter()
-                .flatten()
-                .filter(|anchor| !before.streams.iter().flatten().any(|old| old.id == anchor.id));
+        let bound = self.bind(call_id, &mut dialog, side, tos).await;
+        let told = bound.and_then(|()| {
+            let told = dialog.tell(side, request, &self.config.networks, &self.loop_mark);
+            told.filter(|told| told.text.len() < MAX_DATAGRAM_LEN).ok_or(Fault::ReplyTooLong)
+        });
+        let told = told.inspect_err(|_| {
+            let is_old = |anchor: &Anchor| before.streams.iter().flatten().any(|old| old.id == anchor.id);
+            let added = dialog.streams.iter().flatten().filter(|anchor| !is_old(anchor));
             added.for_each(|anchor| free(&self.translator, anchor));
-            return Err(fault);
-        }
+        })?;
         for (line, stream) in dialog.streams.iter_mut().enumerate() {
             let is_refused = !is_offer && dialog.parties[side].media(line).is_none_or(|media| media.address.is_none());
             stream.take_if(|_| is_refused).iter().for_each(|anchor| free(&self.translator, anchor));
         }
-        let text = dialog.tell(side, request, is_offer, &self.config.networks).unwrap_or_default();
+        if is_offer {
+            dialog.offered_at = now;
+        }
 
         let created = SystemTime::now();
         let (dialogs, ended_branches) = Default::default();
@@ -169,9 +224,15 @@ impl Calls {
             last_signal: created,
             activity: (0, now),
             is_deleted: false,
+            loop_mark: None,
+            delete_delay: None,
         };
         let call = self.calls.entry(call_id.to_owned()).or_insert_with(new);
         (call.tos, call.last_signal, call.activity.1, call.is_deleted) = (tos, created, now, false);
+        call.delete_delay = request.delete_delay.or(call.delete_delay);
+        if dialog.protects_from_loops() {
+            call.loop_mark = Some(self.loop_mark.clone());
+        }
         // Signalling puts the next check off, and with it the renewal.
         if found.is_some() && is_offer {
             self.translator
@@ -181,8 +242,8 @@ impl Calls {
             Some((at, _)) => call.dialogs[at] = dialog,
             None => call.dialogs.push(dialog),
         }
-        self.checks.set(call_id.to_owned(), Some(now + self.config.timeout));
-        Ok(Value::Bytes(text))
+        self.plan_check(now, call_id);
+        Ok(told)
     }
 
     /// Gives every media line of the party on `side` a binding that fits both descriptions.
@@ -202,10 +263,11 @@ impl Calls {
                 }
             }
             if let Some(anchor) = &dialog.streams[line] {
-                let [a, b] = [0, 1].map(|side| Some(dialog.leg(side, line, anchor, &self.config.networks, tos)));
-                self.translator
-                    .call(control::Request::Update { binding: anchor.id, protocol: Some(media.protocol), a, b })
-                    .await?;
+                let legs = Box::new([0, 1].map(|side| dialog.leg(side, line, anchor, &self.config.networks, tos)));
+                let signalling = [0, 1].map(|side| dialog.signalling(side, line));
+                let update =
+                    ExtendedRequest::Negotiate { binding: anchor.id, protocol: media.protocol, legs, signalling };
+                self.translator.call_extended(update).await?;
             }
         }
         Ok(())
@@ -246,16 +308,14 @@ impl Calls {
             (_, Some(None), _) if call.dialogs.len() > 1 || !call.dialogs[0].parties[1].tags.is_empty() => return,
             _ => None,
         };
+        let delay = request.delete_delay.or(call.delete_delay).unwrap_or_default();
         if let Some(at) = named.filter(|_| call.dialogs.len() > 1) {
-            let dialog = call.dialogs.remove(at);
-            dialog.streams.iter().flatten().for_each(|anchor| free(&self.translator, anchor));
-            call.ended_branches.drain(..call.ended_branches.len().saturating_sub(MAX_BRANCHES));
-            call.ended_branches.extend(dialog.branch);
-        } else if request.delete_delay.is_zero() {
+            call.remove_dialog(at, &self.translator);
+        } else if delay.is_zero() {
             self.remove(call_id);
         } else {
             call.is_deleted = true;
-            self.checks.set(call_id.to_owned(), Some(now + request.delete_delay));
+            self.checks.set(call_id.to_owned(), Some(now + delay));
         }
     }
 
@@ -264,10 +324,17 @@ impl Calls {
         self.calls.remove(call_id).iter().flat_map(Call::anchors).for_each(|anchor| free(&self.translator, anchor));
     }
 
-    /// Looks at one call that is due, and names it if it has ended. A proxy that misses a BYE never deletes its call.
+    /// Looks at one call that is due, and names it if it has changed. A proxy that misses a BYE never deletes its call.
     pub async fn handle_timeout(&mut self, now: Time) -> Option<String> {
         let call_id = self.checks.pop_due(now)?;
         let call = self.calls.get_mut(&call_id)?;
+        let branches = call.dialogs.len();
+        let has_expired =
+            |dialog: &Dialog| !dialog.is_answered() && now - dialog.offered_at >= self.options.offer_timeout;
+        while let Some(at) = call.dialogs.iter().position(has_expired) {
+            call.remove_dialog(at, &self.translator);
+        }
+        let has_changed = call.dialogs.len() < branches;
         let bindings = call.anchors().map(|anchor| anchor.id).collect();
         let packets = match self.translator.call(control::Request::Renew { bindings }).await {
             Ok(Reply::Renewed(counts)) => counts.into_iter().flatten().sum(),
@@ -277,13 +344,15 @@ impl Calls {
             call.activity = (packets, now);
         }
         let limit = if call.dialogs.iter().all(Dialog::may_be_silent) { HOLD_TIMEOUT } else { Duration::ZERO };
-        if call.is_deleted || now - call.activity.1 >= limit.max(self.config.timeout) {
+        let is_ringing = !call.dialogs.iter().any(Dialog::is_answered);
+        let is_silent = !is_ringing && now - call.activity.1 >= limit.max(self.config.timeout);
+        if call.is_deleted || call.dialogs.is_empty() || is_silent {
             tracing::debug!(call_id = call_id, "timed out");
             self.remove(&call_id);
             return Some(call_id);
         }
-        self.checks.set(call_id, Some(now + self.config.timeout));
-        None
+        self.plan_check(now, &call_id);
+        has_changed.then_some(call_id)
     }
 }
 

@@ -5,13 +5,17 @@ use std::{collections::HashMap, net::IpAddr};
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use sip_control::{
-    media::{Anchor, Learn, LegSpec, MediaAddress, Protocol, SourcePort},
+    media::{Anchor, Learn, LegSignalling, LegSpec, MediaAddress, Negotiation, Protocol, SourcePort},
     sdp::{Media, Origin, Proxying, Purpose, Sdp, Setup},
+    time::Time,
 };
 
 use super::{
     Fault,
+    attributes::Edits,
     request::{Latching, MuxStance, Request},
+    shaping::{Seen, Shaping},
+    text::Text,
 };
 
 /// Most branches of a call, and most parties that answer one branch.
@@ -30,6 +34,29 @@ pub struct Party {
     wants_ipv4: Option<bool>,
     /// For each media line: whether it sends RTCP on the RTP port, as far as that is agreed.
     multiplexed: Vec<bool>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub label: Option<String>,
+    #[serde(default)]
+    wishes: Wishes,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    seen: Option<Seen>,
+}
+
+/// What flags have said of the descriptions that one party gets. It holds until others say something else.
+#[derive(Clone, Default, Serialize, Deserialize)]
+#[serde(default)]
+struct Wishes {
+    mux: MuxStance,
+    media_address: Option<IpAddr>,
+    profile: Option<String>,
+    /// Those of its first description; `None` before that. Later ones, as for a hold, count only once.
+    edits: Option<Edits>,
+}
+
+/// A description for a party, with what the script should know about it.
+pub struct Told {
+    pub text: Bytes,
+    pub warning: Option<&'static str>,
 }
 
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -41,6 +68,13 @@ pub struct Dialog {
     /// For each media line of the open offer: whether we offered `a=rtcp-mux` on.
     offered_mux: Vec<bool>,
     mux_stance: MuxStance,
+    #[serde(default)]
+    negotiation: Negotiation,
+    #[serde(default, skip_serializing_if = "Shaping::is_default")]
+    shaping: Shaping,
+    /// When its last offer came, or the translator started.
+    #[serde(skip)]
+    pub offered_at: Time,
 }
 
 impl Party {
@@ -56,6 +90,29 @@ impl Party {
 
     pub fn media(&self, line: usize) -> Option<&Media> {
         self.sdp.as_ref()?.media().get(line)
+    }
+
+    /// Takes what a command says of its description's sender.
+    fn describe(&mut self, sdp: Sdp, request: &Request) {
+        let host = |sdp: &Sdp| {
+            let mut hosts = sdp.media().iter().filter_map(|media| Some(media.address?.address));
+            hosts.find(|host| !host.is_unspecified())
+        };
+        // Scripts give the flag only for a private address, so it says nothing of a description with another.
+        let has_moved = self.sdp.as_ref().and_then(host).zip(host(&sdp)).is_some_and(|(old, new)| old != new);
+        let trusts_sip_source = request.trusts_sip_source.unwrap_or(self.address.is_some() && !has_moved);
+        self.sip_source = request.received_from.or(self.sip_source.filter(|_| !has_moved));
+        self.address = self.sip_source.filter(|_| trusts_sip_source);
+        self.latching = request.latching.unwrap_or(self.latching);
+        self.label = request.label.clone().or(self.label.take());
+        self.sdp = Some(sdp);
+    }
+
+    /// Forgets what flags have said of the party as a sender.
+    fn forget_sender(&mut self) {
+        self.address = None;
+        self.sip_source = None;
+        self.latching = Latching::default();
     }
 
     fn remote(&self, line: usize) -> Option<MediaAddress> {
@@ -93,6 +150,14 @@ impl Dialog {
         self.side_of(one).is_some_and(|side| self.parties[1 - side].has(other))
     }
 
+    pub fn is_answered(&self) -> bool {
+        self.parties[1].sdp.is_some()
+    }
+
+    pub fn protects_from_loops(&self) -> bool {
+        self.shaping.protects_from_loops
+    }
+
     /// Whether silence is to be expected: it still rings, or is on hold.
     pub fn may_be_silent(&self) -> bool {
         let sends = |party: &Party, line| {
@@ -106,26 +171,59 @@ impl Dialog {
 
     /// Takes the description of the party on `side`.
     pub fn hear(&mut self, side: usize, sdp: Sdp, request: &Request, is_offer: bool) -> Result<(), Fault> {
-        request.profile.as_deref().map_or(Ok(()), |wanted| check_profile(&sdp, wanted))?;
+        let offer = self.parties[1 - side].sdp.as_ref().filter(|_| !is_offer);
+        request.check_flags(&[&sdp].into_iter().chain(offer).collect::<Vec<_>>())?;
+        if request.resets {
+            self.forget_flags();
+        }
         let tags = if is_offer { [&request.from_tag, &request.to_tag] } else { [&request.to_tag, &request.from_tag] };
+        // Another phone of a fork is behind another NAT.
+        if tags[0].as_ref() != self.parties[side].tags.last() {
+            self.parties[side].forget_sender();
+        }
         for (at, side) in [side, 1 - side].into_iter().enumerate() {
             tags[at].iter().for_each(|tag| self.parties[side].speak_as(tag));
-            if let Some(network) = request.direction.get(at).filter(|_| is_offer) {
+            if let Some(network) = request.direction[at].as_ref().filter(|_| is_offer) {
                 self.parties[side].network = Some(network.clone());
             }
         }
-        self.parties[1 - side].wants_ipv4 = request.wants_ipv4.or(self.parties[1 - side].wants_ipv4);
+        self.shaping.update(&request.shaping);
+        let recipient = &mut self.parties[1 - side];
+        recipient.wants_ipv4 = request.wants_ipv4.or(recipient.wants_ipv4);
+        let wishes = &mut recipient.wishes;
+        wishes.media_address = request.media_address.or(wishes.media_address);
+        wishes.profile = request.profile.clone().or(wishes.profile.take());
+        wishes.edits.get_or_insert_with(|| request.edits.clone());
+        wishes.profile.as_deref().map_or(Ok(()), |wanted| check_profile(&sdp, wanted))?;
+
         let written: Vec<bool> = sdp.media().iter().map(|media| media.is_multiplexed).collect();
-        let party = &mut self.parties[side];
-        party.address = request.received_from.filter(|_| request.trusts_sip_source);
-        (party.sdp, party.sip_source, party.latching) = (Some(sdp), request.received_from, request.latching);
+        self.negotiation.note_description(is_offer && self.parties.iter().all(|party| party.sdp.is_some()));
+        self.parties[side].describe(sdp, request);
         if is_offer {
-            self.offered_mux = written.iter().map(|offered| request.offers_mux.unwrap_or(*offered)).collect();
-            self.mux_stance = request.mux_stance;
+            self.offer_mux(side, &written, request);
         } else {
             self.agree_on_mux(side, &written);
         }
         Ok(())
+    }
+
+    fn forget_flags(&mut self) {
+        self.shaping = Shaping::default();
+        for party in &mut self.parties {
+            party.wishes = Wishes::default();
+            party.forget_sender();
+        }
+    }
+
+    fn offer_mux(&mut self, offerer: usize, written: &[bool], request: &Request) {
+        if let Some(mux) = request.mux {
+            self.parties[offerer].wishes.mux = mux.sender;
+            self.parties[1 - offerer].wishes.mux = mux.recipient;
+        }
+        let stance = self.parties[1 - offerer].wishes.mux;
+        let is_offered = |written: &bool| stance == MuxStance::Accept || stance == MuxStance::Follow && *written;
+        self.offered_mux = written.iter().map(is_offered).collect();
+        self.mux_stance = self.parties[offerer].wishes.mux;
     }
 
     fn agree_on_mux(&mut self, answerer: usize, answered: &[bool]) {
@@ -189,26 +287,64 @@ impl Dialog {
         }
     }
 
+    /// What the translator needs to find the party on `side` behind NAT.
+    pub fn signalling(&self, side: usize, line: usize) -> LegSignalling {
+        let party = &self.parties[side];
+        let mut signalling = LegSignalling::default();
+        if party.latching == Latching::Once {
+            signalling.described = party.media(line).and_then(|media| media.address).map(|given| given.address);
+            signalling.sip_source = party.sip_source;
+            signalling.negotiation = self.negotiation;
+        }
+        signalling
+    }
+
     /// The description of the party on `side`, as the other must see it.
     pub fn tell(
-        &self,
+        &mut self,
         side: usize,
         request: &Request,
-        is_offer: bool,
         networks: &HashMap<IpAddr, String>,
-    ) -> Option<Bytes> {
+        loop_mark: &str,
+    ) -> Option<Told> {
+        let is_offer = request.command == "offer";
+        let relayed = self.with_own_addresses(side, is_offer, networks)?;
+        let standing = self.parties[1 - side].wishes.edits.clone().unwrap_or_default();
+        let only_addresses = Shaping {
+            replaces_origin: self.shaping.replaces_origin,
+            replaces_session_connection: self.shaping.replaces_session_connection,
+            ..Shaping::default()
+        };
+        if self.shaping == only_addresses && standing.is_empty() && request.edits.is_empty() {
+            return Some(Told { text: relayed, warning: None });
+        }
+        let mut text = Text::split(&relayed);
+        let is_keyless = is_offer && self.shaping.keys.apply(&mut text);
+        self.shaping.apply(&mut text, self.parties[side].sdp.as_ref()?, is_offer, loop_mark);
+        if standing != request.edits {
+            standing.apply(&mut text);
+        }
+        request.edits.apply(&mut text);
+        self.shaping.continue_session(&mut text, &mut self.parties[1 - side].seen);
+        let warning = "the SDES and DTLS flags leave an SRTP line without keys, and trim makes none of its own";
+        Some(Told { text: text.join(), warning: is_keyless.then_some(warning) })
+    }
+
+    fn with_own_addresses(&self, side: usize, is_offer: bool, networks: &HashMap<IpAddr, String>) -> Option<Bytes> {
         let (sdp, to) = (self.parties[side].sdp.as_ref()?, 1 - side);
-        let advertised = |line, anchor| request.media_address.or_else(|| self.address_for(to, line, anchor, networks));
+        let media_address = self.parties[to].wishes.media_address;
+        let advertised = |line, anchor| media_address.or_else(|| self.address_for(to, line, anchor, networks));
         let target = |(line, media): (usize, &Media)| {
             let (given, anchor) = (media.address?, self.streams.get(line)?.as_ref()?);
-            let address = if given.address.is_unspecified() { given.address } else { advertised(line, anchor)? };
+            let stays_zero = given.address.is_unspecified() && !self.shaping.replaces_zero_address;
+            let address = if stays_zero { given.address } else { advertised(line, anchor)? };
             Some(MediaAddress::new(address, anchor.ports[to]))
         };
         let targets: Vec<_> = sdp.media().iter().enumerate().map(target).collect();
         let own = self.streams.iter().enumerate().find_map(|(line, anchor)| advertised(line, anchor.as_ref()?));
         let proxying = Proxying {
-            replaces_origin: request.replaces_origin,
-            replaces_session_connection: request.replaces_session_connection,
+            replaces_origin: self.shaping.replaces_origin,
+            replaces_session_connection: self.shaping.replaces_session_connection,
             multiplexed: if is_offer { self.offered_mux.clone() } else { self.parties[to].multiplexed.clone() },
         };
         Some(own.map_or_else(

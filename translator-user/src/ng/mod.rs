@@ -1,10 +1,17 @@
 //! rtpengine's `ng` protocol, over the same bindings: `<cookie> <bencode>` in a datagram.
 
+mod attributes;
 mod bencode;
 mod calls;
 mod dialog;
+mod filters;
+mod flags;
 mod report;
 mod request;
+mod shaping;
+mod spelling;
+mod text;
+mod warnings;
 
 use std::{
     collections::{HashMap, VecDeque},
@@ -49,6 +56,21 @@ pub struct Config {
     pub trust: Vec<IpNet>,
 }
 
+/// Further settings of the adapter.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Options {
+    /// A branch whose offer has had no answer for this long is deleted.
+    pub offer_timeout: Duration,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        // A proxy lets a phone ring for about three minutes (RFC 3261, timer C).
+        Self { offer_timeout: Duration::from_secs(300) }
+    }
+}
+
 impl Config {
     fn trusts(&self, sender: IpAddr) -> bool {
         match sender.to_canonical() {
@@ -85,6 +107,8 @@ enum Fault {
     BadValue(String),
     #[error("{what} is not supported, since trim only relays packets ({asked})")]
     Unsupported { what: &'static str, asked: String },
+    #[error("a command may have {count} keys and flags, of {length} bytes each")]
+    TooManyFlags { count: usize, length: usize },
     #[error("the reply does not fit a datagram")]
     ReplyTooLong,
     #[error(transparent)]
@@ -135,6 +159,11 @@ impl Adapter {
             oldest_first: VecDeque::new(),
             reply_bytes: 0,
         }
+    }
+
+    /// Replaces the default options. Call it before [`Self::keep_in`].
+    pub fn set_options(&mut self, options: Options) {
+        self.calls.options = options;
     }
 
     /// Takes up the calls in `store`, and keeps it up to date from now on.

@@ -82,9 +82,12 @@ fn party<'a>(dialog: &'a Dialog, side: usize, bindings: &[BindingInfo]) -> Optio
         ]))
     });
     let peer = other.tags.last().map(|tag| ("in dialogue with", tag.as_str().into()));
+    let label = party.label.as_deref().map(|label| ("label", label.into()));
     Some((
         tag,
-        Value::dictionary([("tag", tag.into()), ("medias", Value::List(media.collect()))].into_iter().chain(peer)),
+        Value::dictionary(
+            [("tag", tag.into()), ("medias", Value::List(media.collect()))].into_iter().chain(peer).chain(label),
+        ),
     ))
 }
 
