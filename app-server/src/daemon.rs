@@ -10,9 +10,10 @@ use std::{
 
 use futures_util::{FutureExt, future::join_all};
 use sip_control::{
+    flow::Peer,
     syntax::Host,
     time::{Clock, earliest},
-    transport::{ListenError, Sockets, Tls},
+    transport::{ListenError, Lookups, Sockets, Tls},
 };
 use state_store::Store;
 use tokio::sync::mpsc;
@@ -145,6 +146,7 @@ async fn keeper(storage: Storage, server: &mut Server, pool: &Pool, clock: Clock
                 cluster.handle_report(clock.now(), report, server);
                 cluster.fault.take().map_or(Ok(()), |fault| Err(Error::Redis(fault)))?;
             }
+            server.unregister_removed_users();
             Keeper::Redis(Box::new(cluster))
         }
     })
@@ -157,6 +159,8 @@ pub async fn run(mut config: DaemonConfig, stop: impl Future<Output = ()>) -> Re
     let mut sockets = Sockets::new(config.tls);
     config.server.aliases.extend(config.advertised.keys().copied().map(Host::Ip));
     sockets.advertised = config.advertised;
+    sockets.set_outbound_proxies(config.server.next_hop.iter().filter_map(Peer::of).collect());
+    sockets.report_icmp();
     let addresses = listen(&mut sockets, &config.server.addresses).await?;
     let mih = MihSocket::listen(config.server.mih).await.map_err(Error::Mih)?;
     let api_listener = config.gate.listen(config.api).await?;
@@ -170,6 +174,7 @@ pub async fn run(mut config: DaemonConfig, stop: impl Future<Output = ()>) -> Re
     let (clock, pool) = (Clock::since_epoch(), Pool::new(&config.translators, config.pool));
     let mut server = Server::new(Config { addresses, source_for, ..config.server }, rand::random());
     server.b2bua.report_events();
+    server.b2bua.locate_servers(server.config.next_hop.clone());
     let keeper = keeper(config.storage, &mut server, &pool, clock).await?;
 
     let ((queries, asked), translators) = (mpsc::channel(64), pool.handles());
@@ -178,7 +183,7 @@ pub async fn run(mut config: DaemonConfig, stop: impl Future<Output = ()>) -> Re
     let pages = Api { queries, translators: translators.clone().into() }.router();
     let api = tokio::spawn(gate::serve_http(api_listener, config.gate, pages));
     tracing::info!("ready: SIP on {}, API on {}", listed.join(", "), config.api);
-    serve(Node { clock, server, sockets, mih, pool, keeper, ledger }, asked, stop).await;
+    serve(Node { clock, server, sockets, lookups: Lookups::default(), mih, pool, keeper, ledger }, asked, stop).await;
     api.abort();
     detector.inspect(|task| task.abort());
     // Replies come in order, so this one shows that the bindings have been freed.
@@ -206,6 +211,7 @@ async fn serve(mut node: Node, mut asked: mpsc::Receiver<Query>, stop: impl Futu
                 next_tick = clock.now().rounded_up(TICK);
                 node.handle_timeout();
             }
+            (query, answer) = node.lookups.next() => node.server.b2bua.handle_answer(clock.now(), query, answer),
             (from, bytes) = node.mih.next() => node.server.handle_mih(clock.now(), from, &bytes),
             Some(query) = asked.recv() => query(&mut node),
             () = &mut stop, if stop_by.is_none() => {

@@ -1,6 +1,7 @@
 //! The application server: who may call, where a call goes, and the daemon around it.
 
 pub mod api;
+mod authentication;
 mod cluster;
 mod daemon;
 mod detector;

@@ -6,7 +6,7 @@ use sip_control::{
     b2bua::Happening,
     flow::Packet,
     time::{Clock, Time, earliest},
-    transport::{Event, Sockets},
+    transport::{Event, Lookups, Sockets},
 };
 
 use crate::{
@@ -60,6 +60,7 @@ pub(crate) struct Node {
     pub clock: Clock,
     pub server: Server,
     pub sockets: Sockets,
+    pub lookups: Lookups,
     pub mih: MihSocket,
     pub pool: Pool,
     pub keeper: Keeper,
@@ -131,8 +132,11 @@ impl Node {
         }
         let now = self.clock.now();
         let horizon = if is_last { now + LAST_CALL } else { now };
-        while let Some((ticket, command)) = self.server.poll_media() {
-            self.pool.send(ticket, command);
+        while let Some(request) = self.server.b2bua.poll_media_request() {
+            self.pool.send(request);
+        }
+        while let Some(query) = self.server.b2bua.poll_query() {
+            self.lookups.start(query);
         }
         while let Some(event) = self.server.b2bua.poll_event() {
             if let (Keeper::Redis(cluster), Happening::Ended { .. }) = (&mut self.keeper, &event.happening) {

@@ -3,14 +3,14 @@
 use std::{collections::HashMap, net::SocketAddr, time::Duration};
 
 use sip_control::{
-    b2bua::{B2bua, CallKey, MediaTicket},
-    media::{BindingId, MediaCommand, MediaReply},
+    b2bua::{B2bua, CallKey, MediaRequest, MediaTicket},
+    media::{BindingId, LegSignalling, MediaCommand, MediaReply},
     time::{Time, earliest},
 };
 use tokio::sync::mpsc;
 use translator_user::{
     Handle,
-    control::{Credentials, Drain, MAX_RENEWED, Reply, Request, Stats, carry_out},
+    control::{Credentials, Drain, ExtendedReply, ExtendedRequest, MAX_RENEWED, Reply, Request, Stats, carry_out_with},
 };
 
 const POLL: Duration = Duration::from_secs(1);
@@ -58,6 +58,17 @@ impl Member {
         self.silent_since.is_none() && self.drain() == Drain::Off
     }
 
+    fn ask_for_encrypted(&self, reports: mpsc::UnboundedSender<Report>) {
+        let address = self.address;
+        self.handle.submit_extended(ExtendedRequest::Encrypted {}, move |outcome| {
+            if let Ok(ExtendedReply::Encrypted(bindings)) = outcome
+                && !bindings.is_empty()
+            {
+                let _ = reports.send(Report::Encrypted(address, bindings));
+            }
+        });
+    }
+
     fn load(&self) -> u64 {
         self.stats.as_ref().map_or(self.created_since_stats, |stats| stats.load(self.created_since_stats))
     }
@@ -72,6 +83,8 @@ pub(crate) enum Report {
         stats: Option<Box<Stats>>,
     },
     Packets(Vec<(MediaTicket, BindingId)>, Vec<Option<u64>>),
+    /// A translator's bindings that carry ZRTP.
+    Encrypted(SocketAddr, Vec<BindingId>),
 }
 
 pub(crate) struct Pool {
@@ -115,7 +128,8 @@ impl Pool {
         (0..self.members.len()).filter(|at| is_fit(&self.members[*at])).min_by_key(|at| self.members[*at].load())
     }
 
-    pub fn send(&mut self, ticket: MediaTicket, command: MediaCommand) {
+    pub fn send(&mut self, request: MediaRequest) {
+        let MediaRequest { ticket, command, signalling, .. } = request;
         let reply = match (&command, self.position(ticket.translator)) {
             (MediaCommand::Create { .. }, _) => {
                 let again = self.last_choice.filter(|(call, at)| *call == ticket.call && self.members[*at].is_open());
@@ -132,7 +146,7 @@ impl Pool {
             (MediaCommand::Update { .. }, Some(at)) if self.members[at].silent_since.is_some() => {
                 MediaReply::Unreachable
             }
-            (_, Some(at)) => return self.submit(at, ticket, command, None),
+            (_, Some(at)) => return self.submit(at, ticket, command, signalling, None),
             (MediaCommand::Update { .. }, None) => MediaReply::Gone,
             (MediaCommand::Delete { .. }, None) => MediaReply::Deleted(None),
         };
@@ -143,12 +157,19 @@ impl Pool {
         self.members[at].created_since_stats += 1;
         (self.last_choice, ticket.translator) = (Some((ticket.call, at)), Some(self.members[at].address));
         let retry = may_retry.then(|| command.clone());
-        self.submit(at, ticket, command, retry);
+        self.submit(at, ticket, command, Default::default(), retry);
     }
 
-    fn submit(&self, at: usize, ticket: MediaTicket, command: MediaCommand, retry: Option<MediaCommand>) {
+    fn submit(
+        &self,
+        at: usize,
+        ticket: MediaTicket,
+        command: MediaCommand,
+        signalling: [LegSignalling; 2],
+        retry: Option<MediaCommand>,
+    ) {
         let (reports, lease) = (self.sender.clone(), self.timeout_or_default() * TIMEOUTS_PER_LEASE);
-        carry_out(&self.members[at].handle, command, Some(lease), move |reply| {
+        carry_out_with(&self.members[at].handle, command, signalling, Some(lease), move |reply| {
             let _ = reports.send(Report::Media(ticket, reply, retry));
         });
     }
@@ -165,6 +186,9 @@ impl Pool {
                     let stats = if let Ok(Reply::Stats(stats)) = outcome { Some(Box::new(stats)) } else { None };
                     let _ = reports.send(Report::Stats { member: at, asked: now, stats });
                 });
+                if b2bua.call_count() > 0 {
+                    member.ask_for_encrypted(self.sender.clone());
+                }
             }
         }
         if self.sweep_at <= now {
@@ -208,6 +232,7 @@ impl Pool {
                 }
             }
             Report::Stats { member, asked, stats } => self.handle_stats(now, member, asked, stats, b2bua),
+            Report::Encrypted(translator, bindings) => b2bua.note_encrypted(now, translator, &bindings),
             Report::Packets(used, counts) => {
                 for (binding, packets) in used.into_iter().zip(counts) {
                     b2bua.note_packets(now, binding, packets, self.config.media_timeout);

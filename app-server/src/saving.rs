@@ -1,5 +1,7 @@
 //! The server's calls and registrations as records for a store, and back.
 
+use std::net::IpAddr;
+
 use sip_control::{registrar::Registration, time::Time};
 use state_store::{BadRecord, Kind, Record, Store};
 
@@ -25,16 +27,39 @@ impl Server {
         record.read().map(|saved| self.b2bua.restore(now, saved, &self.config.addresses))
     }
 
-    /// Replaces what is registered under a user name.
+    /// Replaces what is registered under a user name, without the contacts whose REGISTER would now be refused.
     ///
     /// # Errors
     ///
     /// When the record is damaged or of a later format.
     pub fn restore_user(&mut self, name: &str, record: Option<&Record>) -> Result<(), BadRecord> {
+        self.replace_user(name, record)?;
+        self.unregister_if_removed(name);
+        Ok(())
+    }
+
+    /// Takes the word of the AS that wrote the record, which may have a newer users file.
+    pub(crate) fn replace_user(&mut self, name: &str, record: Option<&Record>) -> Result<(), BadRecord> {
         let mut entries: Vec<Registration> = record.map(Record::read).transpose()?.unwrap_or_default();
         entries.iter_mut().for_each(|entry| entry.flow.rehome(&self.config.addresses));
         self.registrar.restore(name.to_owned(), entries);
         Ok(())
+    }
+
+    /// Drops every registration that neither the users file nor a trusted peer stands for any more.
+    pub(crate) fn unregister_removed_users(&mut self) {
+        let names: Vec<String> = self.registrar.by_user().map(|(name, _)| name.clone()).collect();
+        names.iter().for_each(|name| self.unregister_if_removed(name));
+    }
+
+    fn unregister_if_removed(&mut self, name: &str) {
+        if self.authenticator.users().password(name).is_some() {
+            return;
+        }
+        let is_trusted = |source: IpAddr| self.config.trust.iter().any(|network| network.contains(&source));
+        if self.registrar.retain(name, |entry| entry.flow.peer.host.ip().is_some_and(is_trusted)) > 0 {
+            tracing::info!(user = name, "registration dropped: the user is not in --users, nor its source in --trust");
+        }
     }
 
     /// # Errors

@@ -1,4 +1,4 @@
-//! The AS as a state machine: the B2BUA, the registrar, and the door in front of both.
+//! The AS as a state machine: the B2BUA, the registrar, and the dispatch of requests between them.
 
 use std::{
     collections::VecDeque,
@@ -10,7 +10,7 @@ use ipnet::IpNet;
 use rand::{Rng, SeedableRng, rngs::StdRng};
 use sip_control::{
     admission::Admission,
-    b2bua::{self, ALLOWED_METHODS, B2bua, Incoming, LegOwner, MediaTicket, Policy, Role},
+    b2bua::{self, ALLOWED_METHODS, B2bua, Incoming, MediaTicket, Policy, Role, TrustBoundary},
     buffering::{self, Announcement, SERVICE_USER},
     digest::{Authenticator, Users},
     flow::{Flow, Packet},
@@ -19,12 +19,12 @@ use sip_control::{
     mobility,
     registrar::{Registrar, is_third_party},
     sdp,
-    syntax::{Host, Identity, NameAddr, Uri},
+    syntax::{Host, Identity, Uri},
     time::{Time, earliest},
     transaction::{Inbound, ServerId},
 };
 
-use crate::{AccessNetworks, roaming::Roaming, throttle::Throttle};
+use crate::{AccessNetworks, authentication::Sender, roaming::Roaming, routing::Routed, throttle::Throttle};
 
 /// Longer than any hiccup, and short enough to end a queue before SIP starts repeating what is in it.
 const LONGEST_BACKLOG: Duration = Duration::from_millis(250);
@@ -72,7 +72,7 @@ impl Config {
         }
     }
 
-    fn b2bua(&self, seed: [u8; 32]) -> B2bua {
+    fn b2bua(&self, authenticator: &Authenticator, seed: [u8; 32]) -> B2bua {
         let config = b2bua::Config {
             role: Role::Anchor(self.policy),
             contact_user: Some(SERVICE_USER.to_owned()),
@@ -81,14 +81,12 @@ impl Config {
         };
         let mut b2bua = B2bua::new(config, None, seed);
         *b2bua.admission_mut() = Admission::new(self.networks.policies());
+        let providers = self.next_hop.iter().filter_map(|hop| hop.host().cloned()).collect();
+        b2bua.set_trust_boundary(
+            TrustBoundary::around(self.trust.clone()).guarding(authenticator).with_providers(providers),
+        );
         b2bua
     }
-}
-
-/// The sender of a request, once that is established.
-pub(crate) struct Sender {
-    pub identity: Identity,
-    pub is_trusted_peer: bool,
 }
 
 /// The steps of a buffering request that concern the other ASs of a cluster.
@@ -118,14 +116,17 @@ impl Server {
         let mut rng = StdRng::from_seed(seed);
         let own_host = config.domain.clone().or(config.addresses.first().map(|address| Host::Ip(address.ip())));
         let realm = own_host.map(|host| host.to_string()).unwrap_or_default();
+        let (seed, users) = (rng.random(), std::mem::take(&mut config.users));
+        let own_hosts = config.addresses.iter().map(|address| Host::Ip(address.ip())).chain(config.aliases.clone());
+        let authenticator = Authenticator::new(realm, users, &mut rng).known_as(own_hosts);
         Self {
-            b2bua: config.b2bua(rng.random()),
+            b2bua: config.b2bua(&authenticator, seed),
             throttle: Throttle::new(config.rate_limit),
             shared_holds: None,
             registrar: Registrar::default(),
             is_overloaded: false,
             calls_turned_away: 0,
-            authenticator: Authenticator::new(realm, std::mem::take(&mut config.users), &mut rng),
+            authenticator,
             roaming: Roaming::new(rng),
             config,
         }
@@ -180,9 +181,10 @@ impl Server {
 
     /// Without a word to their peers or translators, since they are now another AS's.
     pub(crate) fn forget_calls(&mut self) {
-        let old = std::mem::replace(&mut self.b2bua, self.config.b2bua(rand::random()));
+        let old = std::mem::replace(&mut self.b2bua, self.config.b2bua(&self.authenticator, rand::random()));
         self.b2bua.touch_those_of(&old);
         self.b2bua.report_events();
+        self.b2bua.locate_servers(self.config.next_hop.clone());
     }
 
     /// Says for how long messages have been waiting. While that is too long, new calls are turned away.
@@ -208,17 +210,21 @@ impl Server {
 
     pub(crate) fn handle_incoming(&mut self, now: Time) {
         while let Some(incoming) = self.b2bua.poll_incoming() {
-            let (id, outcome) = match incoming {
+            let (id, stranger, outcome) = match incoming {
                 Incoming::Request(id, request) => {
                     let source = self.stranger(&request.flow);
-                    if let Some(Err(refusal)) = source.map(|source| self.throttle.admit_request(now, source)) {
-                        self.b2bua.respond_and_forget(now, id, refusal);
-                        continue;
+                    let is_options = request.message.method == Method::Options;
+                    let admitted = source.map_or(Ok(()), |source| self.throttle.admit_request(now, source));
+                    match admitted.and_then(|()| self.handle_request(now, id, request)) {
+                        Err(response) if is_options => {
+                            self.b2bua.respond_and_forget(now, id, response);
+                            continue;
+                        }
+                        outcome => (id, source, outcome),
                     }
-                    (id, self.handle_request(now, id, request))
                 }
                 Incoming::Move { id, request, owner, is_new_source } => {
-                    (id, self.handle_move(now, id, request, &owner, is_new_source))
+                    (id, self.stranger(&request.flow), self.handle_move(now, id, request, &owner, is_new_source))
                 }
                 Incoming::Held(id) => {
                     self.shared_holds.iter_mut().for_each(|holds| holds.push_back(SharedHold::InPlace(id)));
@@ -226,20 +232,26 @@ impl Server {
                 }
                 Incoming::Response(..) => continue,
             };
-            if let Err(response) = outcome {
-                self.b2bua.respond(now, id, response);
+            match outcome {
+                // Or anyone could fill our memory.
+                Err(refusal) if stranger.is_some() && refusal.status.is_failure() => {
+                    self.b2bua.respond_and_forget(now, id, refusal);
+                }
+                Err(response) => self.b2bua.respond(now, id, response),
+                Ok(()) => {}
             }
         }
     }
 
     /// `Err` is the response to send now, whether or not it is a refusal.
     fn handle_request(&mut self, now: Time, id: ServerId, mut request: Inbound<Request>) -> Result<(), Response> {
-        let Request { method, headers, .. } = &request.message;
-        if self.is_overloaded && *method == Method::Invite && headers.get(HeaderName::Replaces).is_none() {
+        let Request { method, uri, headers, .. } = &request.message;
+        let is_new_call = *method == Method::Invite && headers.get(HeaderName::Replaces).is_none();
+        if self.is_overloaded && is_new_call && !uri.is_emergency() {
             self.calls_turned_away += 1;
             return Err(Response::refusal(Status::SERVICE_UNAVAILABLE, "overloaded").with(HeaderName::RetryAfter, 1));
         }
-        if matches!(method.as_str(), "SUBSCRIBE" | "NOTIFY") && mobility::is_of_package(&request.message) {
+        if method.is_of_events() && mobility::is_of_package(&request.message) {
             return self.handle_mobility(now, id, request);
         }
         self.check_loop(&request)?;
@@ -258,7 +270,9 @@ impl Server {
             && (is_for_us
                 || self.config.domain.is_none() && request.message.headers.has_content_type(buffering::CONTENT_TYPE));
         let sender = self.authenticate(now, &mut request)?;
-        if method == Method::Invite && is_for_service && request.message.headers.get(HeaderName::Replaces).is_none() {
+        let holder = (method == Method::Invite).then(|| self.b2bua.holder_of_named(&request)).flatten();
+        let names_call = holder.is_some() || request.message.headers.get(HeaderName::Replaces).is_some();
+        if method == Method::Invite && is_for_service && !names_call {
             self.name_latest_call(&mut request.message, &sender.identity)?;
         }
         let headers = &request.message.headers;
@@ -268,7 +282,7 @@ impl Server {
             }
             Method::Register => return self.register(now, &request, &sender),
             Method::Message if is_for_service => return self.announce(now, id, &request.message, &sender.identity),
-            Method::Invite if headers.get(HeaderName::Replaces).is_some() => {
+            Method::Invite if holder.is_none() && headers.get(HeaderName::Replaces).is_some() => {
                 match self.b2bua.owner_of_replaced(&request) {
                     Ok(owner) => {
                         self.check_owner(&request.message, &owner, Some(&sender.identity))?;
@@ -285,98 +299,14 @@ impl Server {
             _ => {}
         }
         check_extensions(&request.message, HeaderName::ProxyRequire, &["privacy"])?;
-        let setup = self.route(&request, &sender, route)?;
+        let Routed { setup, ranks } = match holder.filter(|_| route.is_empty()) {
+            Some(holder) => self.route_to_holder(&request, &sender, holder)?,
+            None => self.route(&request, &sender, route)?,
+        };
         if setup.route.is_empty() {
             request.message.headers.remove(HeaderName::PServedUser);
         }
-        self.b2bua.start_call(now, id, request, setup);
-        Ok(())
-    }
-
-    fn trusts(&self, source: IpAddr) -> bool {
-        self.config.trust.iter().any(|network| network.contains(&source))
-    }
-
-    pub(crate) fn is_trusted(&self, request: &Inbound<Request>) -> bool {
-        request.flow.peer.host.ip().is_some_and(|source| self.trusts(source))
-    }
-
-    /// The peer's address, unless it is trusted.
-    fn stranger(&self, flow: &Flow) -> Option<IpAddr> {
-        flow.peer.host.ip().filter(|source| !self.trusts(*source))
-    }
-
-    fn check_password(&mut self, now: Time, request: &Request, flow: &Flow, user: &str) -> Result<(), Response> {
-        let source = flow.peer.host.ip().unwrap_or(flow.local.ip());
-        self.throttle.allow_guess(now, source, user)?;
-        self.authenticator.verify(now, request, user).inspect_err(|refusal| {
-            if refusal.status == Status::FORBIDDEN {
-                tracing::debug!(peer = %flow.peer, user, "refused: {}", refusal.describe());
-                self.throttle.note_wrong_guess(now, source, user);
-            }
-        })
-    }
-
-    /// Also removes the headers that only a trusted peer may set, or that are meant for us alone.
-    pub(crate) fn authenticate(&mut self, now: Time, request: &mut Inbound<Request>) -> Result<Sender, Response> {
-        let is_trusted_peer = self.is_trusted(request);
-        let Inbound { message, envelope, flow } = request;
-        let claimed = if message.method == Method::Register { &envelope.to } else { &envelope.from };
-        let asserted = message.headers.first::<NameAddr>(HeaderName::PAssertedIdentity).filter(|_| is_trusted_peer);
-        let identity = self.identity(&asserted.as_ref().unwrap_or(claimed).uri);
-        if !is_trusted_peer {
-            self.check_password(now, message, flow, &identity.user)?;
-            if self.config.domain.is_some() && identity.host.is_some() {
-                return Err(Response::refusal(Status::FORBIDDEN, "this domain is not served here"));
-            }
-            message.headers.remove(HeaderName::PServedUser);
-            message.headers.set(HeaderName::PAssertedIdentity, NameAddr::from(claimed.uri.clone()));
-        }
-        message.headers.retain(|header| !self.authenticator.is_own_answer(header));
-        Ok(Sender { identity, is_trusted_peer })
-    }
-
-    /// The request is the owner's if a name that is asserted for it is, or else `sender`. With neither, it passes.
-    pub(crate) fn check_owner(
-        &self,
-        request: &Request,
-        owner: &LegOwner,
-        sender: Option<&Identity>,
-    ) -> Result<(), Response> {
-        let asserted = request.headers.addresses(HeaderName::PAssertedIdentity).unwrap_or_default();
-        let is_owner = |name: &NameAddr| {
-            self.identity(&name.uri) == owner.subscriber || owner.asserted.contains(&name.uri.identity())
-        };
-        if asserted.iter().any(is_owner)
-            || asserted.is_empty() && sender.is_none_or(|sender| *sender == owner.subscriber)
-        {
-            return Ok(());
-        }
-        Err(Response::refusal(Status::FORBIDDEN, "this dialog is another user's"))
-    }
-
-    fn handle_move(
-        &mut self,
-        now: Time,
-        id: ServerId,
-        mut request: Inbound<Request>,
-        owner: &LegOwner,
-        is_new_source: bool,
-    ) -> Result<(), Response> {
-        let is_registered_there =
-            self.registrations_of(&owner.subscriber).any(|known| known.is_direct && known.flow == request.flow);
-        if self.is_trusted(&request) {
-            self.check_owner(&request.message, owner, None)?;
-        } else if is_new_source && !is_registered_there {
-            self.check_password(now, &request.message, &request.flow, &owner.subscriber.user)?;
-        }
-        request.message.headers.retain(|header| !self.authenticator.is_own_answer(header));
-        if request.message.method == Method::refer()
-            && let Some(outcome) = self.push(now, id, &request, &owner.subscriber)
-        {
-            return outcome;
-        }
-        self.b2bua.continue_call(now, id, request);
+        self.b2bua.fork_call(now, id, request, setup, ranks);
         Ok(())
     }
 

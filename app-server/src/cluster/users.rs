@@ -21,7 +21,7 @@ pub struct Users {
 }
 
 fn restore(server: &mut Server, user: &str, record: Option<&Record>) {
-    if let Err(error) = server.restore_user(user, record) {
+    if let Err(error) = server.replace_user(user, record) {
         tracing::error!(user, "cannot read a registration from Redis: {error}");
     }
 }

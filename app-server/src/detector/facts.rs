@@ -142,7 +142,8 @@ impl Facts {
                     before.as_ref().filter(|told| told.serial == serial).and_then(|told| told.session.device.clone());
                 let device = registered.and_then(|known| known.device().parse().ok()).or(last);
                 call.bindings.clone_from(&party.bindings);
-                let session = describe(format!("{key}{side}").parse().ok()?, party, device);
+                let mut session = describe(format!("{key}{side}").parse().ok()?, party, device);
+                session.is_encrypted |= server.b2bua.carries_zrtp(key);
                 Some(Told { user: name_of(&subscriber)?, session, serial })
             });
             match (before, &now) {
