@@ -7,13 +7,13 @@ use std::{
     time::Duration,
 };
 
-use clap::{ArgAction, Args, Parser, Subcommand, ValueEnum};
+use clap::{ArgAction, Args, Parser, Subcommand, ValueEnum, value_parser};
 use ipnet::IpNet;
 use sip_control::{
     flow::Transport,
     syntax::{Host, Uri},
 };
-use translator_user::Attach;
+use translator_user::{Attach, Options};
 use ue_agent::Proxy;
 
 use crate::{
@@ -142,12 +142,24 @@ pub struct TranslatorArguments {
     /// A call made over ng is deleted when its media stops for this long
     #[arg(long, value_name = "TIME", default_value = "60s", value_parser = duration)]
     pub ng_timeout: Duration,
+    /// An offer made over ng gives up its ports when it has had no answer for this long
+    #[arg(long, value_name = "TIME", default_value = "300s", value_parser = duration)]
+    pub ng_offer_timeout: Duration,
     /// Further calls over ng are refused, so that the proxy turns to its next relay
     #[arg(long, value_name = "N", default_value_t = app_server::Config::DEFAULT_MAX_CALLS)]
     pub ng_max_calls: usize,
     /// Names the network that one of the addresses faces, for ng's direction
     #[arg(long, value_name = "NAME=IP", num_args = 1.., value_delimiter = ',', value_parser = named_address)]
     pub network: Vec<NamedAddress>,
+    /// The TOS byte or traffic class of media, such as 184 for EF [default: as it came]
+    #[arg(long, value_name = "N")]
+    pub tos: Option<u8>,
+    /// A peer behind NAT may send from any IPv4 address that shares so many bits with the source of its SIP
+    #[arg(long, value_name = "BITS", default_value_t = Options::default().latch_prefix_v4, value_parser = value_parser!(u8).range(..=32))]
+    pub latch_prefix_v4: u8,
+    /// The same for IPv6
+    #[arg(long, value_name = "BITS", default_value_t = Options::default().latch_prefix_v6, value_parser = value_parser!(u8).range(..=128))]
+    pub latch_prefix_v6: u8,
     /// The hook to attach to
     #[arg(long, value_enum, default_value = "auto")]
     pub attach: AttachMode,
@@ -292,6 +304,9 @@ pub struct UeArguments {
     /// The digest user name, where it is not the user part of --user
     #[arg(long, value_name = "NAME")]
     pub auth_name: Option<String>,
+    /// The digest realms that the password answers [default: the registrar's, the user's domain and the proxy's address]
+    #[arg(long, value_name = "NAME", num_args = 1.., value_delimiter = ',')]
+    pub realm: Vec<String>,
     /// How to speak to the proxy
     #[arg(long, value_enum, default_value = "udp")]
     pub transport: Carrier,

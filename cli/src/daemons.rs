@@ -14,7 +14,7 @@ use sha2::{Digest, Sha256};
 use sip_control::{b2bua::Policy, digest::Users};
 use tokio::signal::unix::{SignalKind, signal};
 use translator_user::{
-    Attach, BufferLimits, Mode, Translator,
+    Attach, BufferLimits, Mode, Options, Translator,
     control::{self, Credentials},
     ng,
     privileges::{self, CapabilitySet},
@@ -99,6 +99,12 @@ pub fn translator(arguments: TranslatorArguments) -> Result<()> {
         timeout: arguments.ng_timeout.max(Duration::from_secs(1)),
         trust: arguments.ng_trust,
     };
+    let mut options = Options::default();
+    options.tos = arguments.tos;
+    options.latch_prefix_v4 = arguments.latch_prefix_v4;
+    options.latch_prefix_v6 = arguments.latch_prefix_v6;
+    let mut ng_options = ng::Options::default();
+    ng_options.offer_timeout = arguments.ng_offer_timeout.max(Duration::from_secs(1));
     let mode = Mode::Anchor { addresses: address, advertised, networks };
     let gate = arguments.gate.gate()?;
     block_on(async {
@@ -112,10 +118,10 @@ pub fn translator(arguments: TranslatorArguments) -> Result<()> {
             Some(address) => Some(ng::listen(address).await?),
             None => None,
         };
-        let mut translator = Translator::start(translator_config(mode, interface, attach.into(), media))?;
+        let mut translator = Translator::start_with(translator_config(mode, interface, attach.into(), media), options)?;
         if let Some(socket) = ng_socket {
             tracing::info!("ng on {}", socket.local_addr()?);
-            translator.serve_ng(socket.into_std()?, ng_config)?;
+            translator.serve_ng_with(socket.into_std()?, ng_config, ng_options)?;
         }
         if let Some(listener) = metrics_listener {
             tokio::spawn(translator_user::monitoring::serve(listener, translator.handle.clone()));
@@ -260,7 +266,9 @@ pub fn agent(arguments: UeArguments) -> Result<()> {
         radio_command: arguments.radio_command,
         reserve_command: arguments.reserve_command,
     };
-    block_on(async { Ok(ue_agent::run(config, stop_signal()?).await?) })
+    let mut options = ue_agent::Options::default();
+    options.realms = arguments.realm;
+    block_on(async { Ok(ue_agent::run_with(config, options, stop_signal()?).await?) })
 }
 
 pub fn reset(state_dir: &Path) -> Result<()> {

@@ -9,12 +9,12 @@ use std::{
 use ipnet::IpNet;
 use rand::{Rng, SeedableRng, rngs::StdRng};
 use sip_control::{
-    b2bua::{self, B2bua, MediaTicket, Role},
+    b2bua::{self, B2bua, MediaTicket, Role, TrustBoundary},
     digest::{Credentials, Password},
     flow::{DEFAULT_PORT, Flow, Packet},
     media::{BindingId, MediaCommand, MediaReply},
     registrar::Registrar,
-    syntax::Uri,
+    syntax::{Host, Uri},
     time::{Time, earliest},
 };
 
@@ -49,6 +49,15 @@ pub struct Config {
     pub device: Option<String>,
 }
 
+/// The settings beside [`Config`]. Start from the default, since there may be more.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Options {
+    /// The digest realms that the password answers. With none, they are the registrar's, and those that are named
+    /// like the user's domain or a proxy.
+    pub realms: Vec<String>,
+}
+
 pub struct Agent {
     pub(crate) config: Config,
     pub(crate) transfers: Transfers,
@@ -61,6 +70,8 @@ pub struct Agent {
     pub(crate) saved_settings: Settings,
     /// The last link used. A call made during an outage starts from it, and moves with the rest.
     pub(crate) last_link: Option<Link>,
+    /// As the B2BUA's trust boundary has them.
+    proxies: Vec<Host>,
     last_ticket: u64,
     outbox: VecDeque<Packet>,
 }
@@ -75,17 +86,27 @@ impl Config {
 impl Agent {
     /// `seed` must be secret.
     pub fn new(config: Config, seed: [u8; 32]) -> Self {
+        Self::with_options(config, Options::default(), seed)
+    }
+
+    /// As [`Self::new`], with further settings.
+    pub fn with_options(config: Config, options: Options, seed: [u8; 32]) -> Self {
         let mut rng = StdRng::from_seed(seed);
         let name = config.auth_name.clone().unwrap_or_else(|| config.user.identity().user);
         let contact_user = config.user.user().map(str::to_owned);
         let b2bua =
             b2bua::Config { role: Role::Device, contact_user, max_calls: MAX_CALLS, round_trip: Duration::ZERO };
+        let credentials = config.password.clone().map(|password| match Credentials::new(name, password) {
+            any if options.realms.is_empty() => {
+                any.for_home(config.user.host().map(Host::to_string).unwrap_or_default())
+            }
+            any => any.for_realms(options.realms),
+        });
+        let mut b2bua = B2bua::new(b2bua, credentials, rng.random());
+        b2bua.set_trust_boundary(TrustBoundary::around(config.trust.clone()));
         Self {
-            b2bua: B2bua::new(
-                b2bua,
-                config.password.clone().map(|password| Credentials::new(name, password)),
-                rng.random(),
-            ),
+            b2bua,
+            proxies: Vec::new(),
             programs: Programs::new(config.user.clone(), config.inside(), rng.random()),
             manager: Manager::new(&config, rng),
             phones: Registrar::default(),
@@ -261,6 +282,19 @@ impl Agent {
         self.programs.sessions.values().cloned().collect()
     }
 
+    /// The network is trusted, and the applications are not: they cannot speak for another user.
+    fn trust_proxies(&mut self) {
+        let proxies = self.manager.links().iter().map(|link| &link.proxy.host);
+        // A call made during an outage will leave through the last one.
+        let proxies = proxies.chain(self.last_link.iter().map(|link| &link.proxy.host));
+        if !proxies.clone().eq(&self.proxies) {
+            self.proxies = proxies.cloned().collect();
+            let networks = self.proxies.iter().filter_map(Host::ip).map(IpNet::from).chain(self.config.trust.clone());
+            self.b2bua
+                .set_trust_boundary(TrustBoundary::around(networks.collect()).with_providers(self.proxies.clone()));
+        }
+    }
+
     /// Passes messages between the parts until none has anything left to say.
     fn settle(&mut self, now: Time) {
         let inward = self.programs.inward_flow();
@@ -270,6 +304,7 @@ impl Agent {
             if let Some(link) = self.manager.current().filter(|link| self.last_link.as_ref() != Some(link)) {
                 self.last_link = Some(link.clone());
             }
+            self.trust_proxies();
             self.programs.handle_events(now, &mut self.manager.outputs);
             if let Some(incoming) = self.b2bua.poll_incoming() {
                 self.handle_incoming(now, incoming);

@@ -26,7 +26,7 @@ use translator_user::{
 };
 
 use crate::{
-    Agent, Config, ContextConfig, Method, Output, Proxy, RadioControl, RoamingConfig,
+    Agent, Config, ContextConfig, Method, Options, Output, Proxy, RadioControl, RoamingConfig,
     api::{Api, Job},
     context::{Context, Situation},
     hook,
@@ -148,11 +148,17 @@ fn save(agent: &mut Agent, store: &mut Store, horizon: Time) {
 }
 
 /// Runs the agent until `stop`. Without a state directory it then ends its calls, and leaves the host as it found it.
-pub async fn run(mut config: DaemonConfig, stop: impl Future<Output = ()>) -> Result<(), Error> {
+pub async fn run(config: DaemonConfig, stop: impl Future<Output = ()>) -> Result<(), Error> {
+    run_with(config, Options::default(), stop).await
+}
+
+/// As [`run`], with further settings.
+pub async fn run_with(mut config: DaemonConfig, options: Options, stop: impl Future<Output = ()>) -> Result<(), Error> {
     config.check_proxies()?;
     let roaming = config.prepare_roaming().await?;
     let api_listener = config.gate.listen(config.api).await?;
-    let (clock, mut agent) = (Clock::since_epoch(), Agent::new(config.agent.clone(), rand::random()));
+    let clock = Clock::since_epoch();
+    let mut agent = Agent::with_options(config.agent.clone(), options, rand::random());
     agent.b2bua.report_events();
     let state_dir = config.translator.state_dir.as_deref();
     let mut store = state_dir.map(|folder| restore(folder, &mut agent, clock.now())).transpose()?;

@@ -1,9 +1,9 @@
 //! Where a request goes that is in no call: out to the proxy, or in to a phone or a program.
 
 use sip_control::{
-    b2bua::{ALLOWED_METHODS, CallSetup, Incoming, Side},
+    b2bua::{ALLOWED_METHODS, CallSetup, Incoming, Side, TrustBoundary},
     dialog::DialogId,
-    flow::{Flow, Peer},
+    flow::{Flow, Peer, Transport},
     message::{HeaderName, Method, Request, Response, Status},
     mobility,
     sdp::SdpBody,
@@ -23,12 +23,14 @@ impl Agent {
                 self.subscription.handle_response(now, &mut self.b2bua, id, &response);
             }
             Incoming::Request(id, notify) if mobility::is_of_package(&notify.message) => {
-                self.b2bua.respond(now, id, self.subscription.handle_notify(&notify));
+                let response = self.subscription.handle_notify(&notify);
+                self.answer_notify(now, id, response);
             }
             Incoming::Request(id, notify)
                 if notify.message.method == Method::notify() && notify.envelope.to.tag().is_some() =>
             {
-                self.b2bua.respond(now, id, self.transfers.handle_notify(&notify));
+                let response = self.transfers.handle_notify(&notify);
+                self.answer_notify(now, id, response);
             }
             Incoming::Move { id, request, .. } => self.b2bua.continue_call(now, id, request),
             Incoming::Held(_) => {}
@@ -36,10 +38,21 @@ impl Agent {
                 let is_local = request.flow.local == self.config.inside();
                 let outcome =
                     if is_local { self.handle_local(now, id, request) } else { self.handle_remote(now, id, request) };
-                if let Err(response) = outcome {
-                    self.b2bua.respond(now, id, response);
+                match outcome {
+                    Err(response) if is_local => self.b2bua.respond(now, id, response),
+                    Err(response) => self.b2bua.respond_and_forget(now, id, response),
+                    Ok(()) => {}
                 }
             }
+        }
+    }
+
+    /// Anyone can send one, so a refusal keeps nothing.
+    fn answer_notify(&mut self, now: Time, id: ServerId, response: Response) {
+        if response.status.is_failure() {
+            self.b2bua.respond_and_forget(now, id, response);
+        } else {
+            self.b2bua.respond(now, id, response);
         }
     }
 
@@ -54,6 +67,10 @@ impl Agent {
             return Err(Response::refusal(Status::FORBIDDEN, "send from the internal address"));
         }
         if message.method == Method::Register {
+            let unknown: Vec<&str> = message.headers.list(HeaderName::Require).filter(|tag| *tag != "path").collect();
+            if !unknown.is_empty() {
+                return Err(Response::new(Status::BAD_EXTENSION).with(HeaderName::Unsupported, unknown.join(", ")));
+            }
             return Err(self.phones.register(now, &self.config.user.identity(), &request).0);
         }
         if message.method == Method::Options && message.uri.user().is_none() {
@@ -63,14 +80,23 @@ impl Agent {
             .last_link
             .as_ref()
             .ok_or_else(|| Response::refusal(Status::SERVICE_UNAVAILABLE, CommandError::NoNetwork))?;
-        if self.config.password.is_some() {
-            message.headers.remove(HeaderName::Authorization);
-            message.headers.remove(HeaderName::ProxyAuthorization);
+        if message.uri.is_secure() && link.proxy.transport != Transport::Tls {
+            return Err(Response::refusal(Status::TEMPORARILY_UNAVAILABLE, "sips: needs the agent's --transport tls"));
         }
-        // A phone that knows only the agent dials names in the user's domain.
-        let outside = |uri: &Uri| if self.names_agent(uri) { uri.at_host_of(&self.config.user) } else { uri.clone() };
+        // A phone that knows only the agent dials names in the user's domain, and calls its own mailbox by its own name.
+        let outside = |uri: &Uri| match self.names_agent(uri) {
+            true if uri.identity() == envelope.from.uri.identity() && !uri.is_anonymous() => self.config.user.clone(),
+            true => uri.moved_to(&self.config.user),
+            false => uri.clone(),
+        };
         let (mut from, mut to) = (envelope.from.clone(), envelope.to.clone());
-        (from.uri, to.uri) = (self.config.user.clone(), outside(&to.uri));
+        to.uri = outside(&to.uri);
+        if from.uri.is_anonymous() {
+            from.uri = outside(&from.uri);
+            TrustBoundary::confide(&mut message.headers, self.config.user.clone());
+        } else {
+            from.uri = self.config.user.clone();
+        }
         let setup = self.outward(link, from, to, outside(&message.uri));
         self.b2bua.start_call(now, id, request, setup);
         Ok(())
@@ -170,7 +196,8 @@ impl Agent {
     fn phone(&self) -> Option<(Uri, Flow)> {
         let registered = self
             .phones
-            .of_user(&self.config.user.identity().user)
+            .targets(&self.config.user.identity().user)
+            .into_iter()
             .find_map(|phone| Some((phone.contact.uri.clone(), phone.route()?)));
         let configured = || {
             self.config

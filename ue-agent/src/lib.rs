@@ -18,10 +18,10 @@ mod saving;
 mod subscription;
 mod transfers;
 
-pub use agent::{Agent, Config};
+pub use agent::{Agent, Config, Options};
 pub use command::{Command, CommandError, Outcome, Output, Ticket};
 pub use context::{AccessNetwork, BadAccessNetwork, ContextConfig};
-pub use daemon::{DaemonConfig, Error, reset, run};
+pub use daemon::{DaemonConfig, Error, reset, run, run_with};
 pub use handover::{Arrival, HandoverReport, Link};
 pub use programs::{ProgramSession, Service};
 pub use proxies::{BadProxy, Proxy};

@@ -17,6 +17,8 @@ use translator_user::{TUNNEL_INTERFACE, host::Network};
 
 use crate::{Link, proxies::Resolved, roaming::Assignment};
 
+const MAX_FORMER_PROXIES: usize = 64;
+
 pub struct Links {
     /// In order of preference.
     interfaces: Vec<String>,
@@ -25,13 +27,23 @@ pub struct Links {
     /// Kept while the address exists, even with no carrier: messages may still be waiting in the socket.
     listening: HashMap<(u32, IpAddr), SocketAddr>,
     loosened: HashMap<u32, LooseFilter>,
+    /// The latest first. A request for one that is out of reach must not go straight to its target instead.
+    used_proxies: Vec<Peer>,
     /// The interface that roams, and what it has been given.
     pub radio: Option<(String, watch::Receiver<Assignment>)>,
 }
 
 impl Links {
     pub fn new(interfaces: Vec<String>, transport: Transport, sip_port: u16) -> Self {
-        Self { interfaces, transport, sip_port, listening: HashMap::new(), loosened: HashMap::new(), radio: None }
+        Self {
+            interfaces,
+            transport,
+            sip_port,
+            listening: HashMap::new(),
+            loosened: HashMap::new(),
+            used_proxies: Vec::new(),
+            radio: None,
+        }
     }
 
     /// Opens and closes SIP sockets to match `network`. Returns the usable links, and the first failure to listen.
@@ -62,8 +74,10 @@ impl Links {
         for link in present {
             self.loosened.entry(link.index).or_insert_with(|| LooseFilter::new(&link.name));
             let (own, own_proxy) = assignment.filter(|_| radio == Some(&link.name)).unzip();
+            let own_proxy = own_proxy.flatten().map(|proxy| Peer::new(self.transport, proxy));
             let named = radio.filter(|_| link.name == TUNNEL_INTERFACE).unwrap_or(&link.name);
-            for proxy in own_proxy.flatten().into_iter().chain(proxies.of_interface(named)) {
+            for server in own_proxy.into_iter().chain(proxies.of_interface(named)) {
+                let Some(proxy) = server.address() else { continue };
                 let mut addresses = own.iter().chain(&link.addresses);
                 let Some(&address) = addresses.find(|address| address.is_ipv4() == proxy.is_ipv4()) else { continue };
                 let sip = match self.listening.get(&(link.index, address)) {
@@ -78,11 +92,15 @@ impl Links {
                 };
                 if link.is_running && network.next_hop(link.index, proxy.ip()).is_some() {
                     let access = Access { ifindex: link.index, address };
-                    usable.push(Link { name: link.name.clone(), access, sip, proxy: Peer::new(self.transport, proxy) });
+                    usable.push(Link { name: link.name.clone(), access, sip, proxy: server });
                 }
             }
         }
         sockets.peer_names = proxies.names().collect();
+        self.used_proxies.retain(|known| usable.iter().all(|link| link.proxy != *known));
+        self.used_proxies.truncate(MAX_FORMER_PROXIES);
+        self.used_proxies.splice(..0, usable.iter().map(|link| link.proxy.clone()));
+        sockets.set_outbound_proxies(self.used_proxies.clone());
         (usable, failure)
     }
 }

@@ -1,27 +1,18 @@
-//! The proxies that the user named, and the addresses that DNS gives for them (RFC 3263, without NAPTR).
+//! The proxies that the user named, and the servers that DNS gives for them (RFC 3263).
 
-use std::{
-    ffi::{CString, c_char, c_int},
-    net::{SocketAddr, ToSocketAddrs},
-    str::FromStr,
-    time::Duration,
+use std::{net::SocketAddr, str::FromStr, time::Duration};
+
+use rand::{SeedableRng, rngs::StdRng};
+use sip_control::{
+    flow::{Peer, Transport},
+    locate::{Answer, MAX_SERVERS, Query},
+    syntax::Host,
+    transport::look_up,
 };
-
-use simple_dns::{Packet, rdata::RData};
-use sip_control::{flow::Transport, syntax::Host};
 use tokio::sync::{mpsc, watch};
 
-/// Most addresses that are tried for one proxy.
-const MAX_ADDRESSES: usize = 8;
 const REFRESH: Duration = Duration::from_secs(60);
 const RETRY: Duration = Duration::from_secs(2);
-const CLASS_IN: c_int = 1;
-const TYPE_SRV: c_int = 33;
-
-#[link(name = "resolv")]
-unsafe extern "C" {
-    fn res_query(name: *const c_char, class: c_int, kind: c_int, answer: *mut u8, length: c_int) -> c_int;
-}
 
 /// Written as `[INTERFACE=]HOST[:PORT]`.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -47,84 +38,102 @@ impl FromStr for Proxy {
     }
 }
 
-/// Each proxy with its addresses, the preferred ones first.
+/// Each proxy with its servers, the preferred ones first.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Resolved(Vec<(Proxy, Vec<SocketAddr>)>);
+pub struct Resolved(Vec<(Proxy, Vec<Peer>)>);
 
 impl Resolved {
-    pub fn of_interface(&self, name: &str) -> impl Iterator<Item = SocketAddr> {
+    pub fn of_interface(&self, name: &str) -> impl Iterator<Item = Peer> {
         let own = self.0.iter().find_map(|(proxy, _)| proxy.interface.as_ref().filter(|own| *own == name));
-        self.0.iter().filter(move |(proxy, _)| proxy.interface.as_ref() == own).flat_map(|(_, found)| found).copied()
+        self.0.iter().filter(move |(proxy, _)| proxy.interface.as_ref() == own).flat_map(|(_, found)| found).cloned()
     }
 
     /// A certificate must name the proxy as the user wrote it, not as DNS went on (RFC 5922).
     pub fn names(&self) -> impl Iterator<Item = (SocketAddr, Host)> {
-        self.0.iter().flat_map(|(proxy, found)| found.iter().map(|address| (*address, proxy.host.clone())))
+        let named = self.0.iter().flat_map(|(proxy, found)| found.iter().map(move |server| (server, proxy)));
+        named.filter_map(|(server, proxy)| Some((server.address()?, proxy.host.clone())))
     }
 }
 
-/// The targets of a name's SRV records, by priority, and by weight at random within one.
-fn services(name: &str, transport: Transport) -> Option<Vec<(String, u16)>> {
-    let service = match transport {
-        Transport::Udp => "_sip._udp",
-        Transport::Tcp => "_sip._tcp",
-        Transport::Tls => "_sips._tcp",
-    };
-    let (question, mut answer) = (CString::new(format!("{service}.{name}")).ok()?, vec![0; 8192]);
-    // SAFETY: the name ends in a zero, and the resolver writes at most the given length.
-    let length =
-        unsafe { res_query(question.as_ptr(), CLASS_IN, TYPE_SRV, answer.as_mut_ptr(), answer.len() as c_int) };
-    let packet = Packet::parse(answer.get(..usize::try_from(length).ok()?)?).ok()?;
-    let mut records: Vec<_> = packet
-        .answers
-        .iter()
-        .filter_map(|record| if let RData::SRV(srv) = &record.rdata { Some(srv) } else { None })
-        .collect();
-    // The least of exponentially distributed waits falls on each record in proportion to its weight.
-    records.sort_by_cached_key(|srv| {
-        (srv.priority, (-rand::random::<f64>().ln() / (f64::from(srv.weight) + 0.01) * 1e9) as u64)
-    });
-    Some(records.iter().take(MAX_ADDRESSES).map(|srv| (srv.target.to_string(), srv.port)).collect())
+/// The SRV records of our transport come first, and then those that NAPTR leads to. UDP is what a user gets who
+/// names no transport, so it gives way in a domain that offers only others.
+async fn find(query: &Query) -> Answer {
+    let direct = look_up(query).await;
+    if direct.has_services || query.port.is_some() {
+        return direct;
+    }
+    let mut any = look_up(&Query::new(query.name.clone(), None, None)).await;
+    let has_ours = any.targets.iter().any(|target| Some(target.transport) == query.transport);
+    if has_ours || query.transport != Some(Transport::Udp) {
+        any.targets.retain(|target| Some(target.transport) == query.transport);
+    }
+    if any.has_services && !any.targets.is_empty() { any } else { direct }
 }
 
-fn look_up(name: &str, port: Option<u16>, transport: Transport) -> Vec<SocketAddr> {
-    let published = if port.is_none() { services(name, transport).filter(|found| !found.is_empty()) } else { None };
-    let targets = published.unwrap_or_else(|| vec![(name.to_owned(), port.unwrap_or(transport.default_port()))]);
-    targets.iter().flat_map(|target| target.to_socket_addrs().into_iter().flatten()).take(MAX_ADDRESSES).collect()
+/// A proxy that is given by name.
+struct Watched {
+    query: Query,
+    last: Option<Answer>,
+    /// It keeps the order of servers with the same priority from one look-up to the next.
+    seed: u64,
+    has_failed: bool,
 }
 
-/// Keeps the addresses up to date on a task of its own. A message on the sender makes it look again at once.
+impl Watched {
+    /// `None` while the last servers are the best that there is, as between two networks.
+    async fn refresh(&mut self) -> Option<Vec<Peer>> {
+        let answer = find(&self.query).await;
+        let has_failed =
+            answer.targets.is_empty() || self.last.as_ref().is_some_and(|last| answer.is_poorer_than(last));
+        if has_failed && !self.has_failed {
+            tracing::warn!("the proxy {} has no address in DNS; trying again", self.query.name);
+        }
+        self.has_failed = has_failed;
+        if has_failed {
+            return None;
+        }
+        let mut servers = self.last.insert(answer).servers(&mut StdRng::seed_from_u64(self.seed));
+        // A link may have only one address family, so each keeps its own.
+        let mut counts = [0; 2];
+        servers.retain(|server| {
+            let count = &mut counts[usize::from(server.host.ip().is_some_and(|address| address.is_ipv4()))];
+            *count += 1;
+            *count <= MAX_SERVERS
+        });
+        Some(servers)
+    }
+}
+
+/// Keeps the servers up to date on a task of its own. A message on the sender makes it look again at once.
 pub fn watch(proxies: Vec<Proxy>, transport: Transport) -> (watch::Receiver<Resolved>, mpsc::Sender<()>) {
-    let literal =
-        |proxy: &Proxy| proxy.host.ip().map(|ip| SocketAddr::new(ip, proxy.port.unwrap_or(transport.default_port())));
-    let mut resolved =
-        Resolved(proxies.into_iter().map(|proxy| (proxy.clone(), literal(&proxy).into_iter().collect())).collect());
-    let ((sender, receiver), (nudge, mut nudged)) = (watch::channel(resolved.clone()), mpsc::channel(1));
+    let mut resolved = Resolved(Vec::new());
+    let mut watched = Vec::new();
+    for (at, proxy) in proxies.into_iter().enumerate() {
+        let mut servers = Vec::new();
+        if let Host::Name(name) = &proxy.host {
+            let query = Query::new(name.clone(), proxy.port, Some(transport));
+            watched.push((at, Watched { query, last: None, seed: rand::random(), has_failed: false }));
+        } else {
+            servers.push(Peer {
+                transport,
+                host: proxy.host.clone(),
+                port: proxy.port.unwrap_or(transport.default_port()),
+            });
+        }
+        resolved.0.push((proxy, servers));
+    }
+    let (sender, receiver) = watch::channel(resolved.clone());
+    let (nudge, mut nudged) = mpsc::channel(1);
     tokio::spawn(async move {
-        let mut had_failed = false;
         loop {
-            let mut has_failed = false;
-            for at in 0..resolved.0.len() {
-                let (Proxy { host: Host::Name(name), port, .. }, known) = resolved.0[at].clone() else { continue };
-                // Not the runtime's blocking pool, which a stopping agent would have to wait for.
-                let (reply, found) = tokio::sync::oneshot::channel();
-                let question = name.clone();
-                let _ = std::thread::Builder::new().spawn(move || reply.send(look_up(&question, port, transport)));
-                let found = found.await.unwrap_or_default();
-                if found.is_empty() && !had_failed {
-                    tracing::warn!("the proxy {name} has no address in DNS; trying again");
-                }
-                has_failed |= found.is_empty();
-                // Between networks DNS is away, and the last addresses are the best that there is.
-                if found.iter().any(|address| !known.contains(address))
-                    || !found.is_empty() && found.len() != known.len()
-                {
-                    resolved.0[at].1 = found;
+            for (at, name) in &mut watched {
+                if let Some(servers) = name.refresh().await.filter(|servers| *servers != resolved.0[*at].1) {
+                    resolved.0[*at].1 = servers;
                     sender.send_replace(resolved.clone());
                 }
             }
-            had_failed = has_failed;
-            if tokio::time::timeout(if has_failed { RETRY } else { REFRESH }, nudged.recv()).await == Ok(None) {
+            let pause = if watched.iter().any(|(_, name)| name.has_failed) { RETRY } else { REFRESH };
+            if tokio::time::timeout(pause, nudged.recv()).await == Ok(None) {
                 return;
             }
         }

@@ -12,7 +12,8 @@ use sip_control::{
     syntax::{NameAddr, Uri, Via, quote},
 };
 
-pub const EXPIRY: Duration = Duration::from_secs(600);
+const EXPIRY: Duration = Duration::from_secs(600);
+const INTERVAL_TOO_BRIEF: u16 = 423;
 
 /// How the proxy sees us through a NAT.
 #[derive(PartialEq)]
@@ -25,6 +26,10 @@ pub struct Registration {
     pub user: Uri,
     instance: String,
     device: Option<String>,
+    /// What a REGISTER asks for.
+    expiry: Duration,
+    /// As the last REGISTER had it.
+    contact: Option<Uri>,
     /// Not a dialog, but it numbers its requests like one.
     sequence: Dialog,
     /// The route for requests outside a dialog (RFC 3608).
@@ -55,14 +60,35 @@ impl Registration {
             user,
             instance: format!("\"<urn:uuid:{uuid}>\""),
             device,
+            expiry: EXPIRY,
+            contact: None,
             sequence,
             service_route: Vec::new(),
             mapping: None,
         }
     }
 
-    pub fn register(&mut self, flow: &Flow, expiry: Duration) -> Request {
-        let contact = NameAddr::from(flow.contact_uri(self.user.user())).with_param("+sip.instance", &self.instance);
+    pub fn register(&mut self, flow: &Flow) -> Request {
+        self.request(flow, self.expiry)
+    }
+
+    pub fn unregister(&mut self, flow: &Flow) -> Request {
+        self.request(flow, Duration::ZERO)
+    }
+
+    /// Whether the response asks for a longer registration, as the next one then is (RFC 3261 section 10.2.8).
+    pub fn learn_minimum(&mut self, response: &Response) -> bool {
+        let asked = response.headers.get_other("Min-Expires").filter(|_| response.status.code() == INTERVAL_TOO_BRIEF);
+        let seconds = asked.and_then(|seconds| seconds.parse::<u32>().ok()).unwrap_or(0);
+        let minimum = Duration::from_secs(seconds.into());
+        let is_longer = minimum > self.expiry;
+        self.expiry = self.expiry.max(minimum);
+        is_longer
+    }
+
+    fn request(&mut self, flow: &Flow, expiry: Duration) -> Request {
+        let uri = self.contact.insert(flow.contact_uri(self.user.user()));
+        let contact = NameAddr::from(uri.clone()).with_param("+sip.instance", &self.instance);
         let contact =
             self.device.iter().fold(contact, |contact, name| contact.with_param(DEVICE_PARAMETER, &quote(name)));
         let request = self.sequence.request(Method::Register).with(HeaderName::Contact, contact.with_param("trim", ""));
@@ -74,12 +100,14 @@ impl Registration {
         let headers = &response.headers;
         self.service_route = headers.addresses(HeaderName::ServiceRoute).unwrap_or_default();
         let contacts = headers.addresses(HeaderName::Contact).unwrap_or_default();
-        let own = contacts
-            .iter()
-            .find(|contact| contact.params.get("+sip.instance") == Some(&self.instance))
-            .or(contacts.first());
-        let granted = own.and_then(|own| own.params.get("expires")).or(headers.get(HeaderName::Expires));
-        let half = granted.and_then(|seconds| seconds.parse().ok()).map_or(EXPIRY, Duration::from_secs).min(EXPIRY) / 2;
+        let by_uri =
+            contacts.iter().find(|listed| self.contact.as_ref().is_some_and(|own| own.is_equivalent(&listed.uri)));
+        let by_instance = contacts.iter().find(|listed| listed.params.get("+sip.instance") == Some(&self.instance));
+        // A proxy may have rewritten our contact, and then any of them may be ours.
+        let candidates = by_uri.or(by_instance).map_or(&contacts[..], std::slice::from_ref);
+        let listed = candidates.iter().filter_map(|own| own.params.get("expires")?.parse().ok()).min();
+        let granted = listed.or_else(|| headers.get(HeaderName::Expires)?.parse().ok());
+        let half = granted.map_or(self.expiry, Duration::from_secs).min(self.expiry) / 2;
         half.max(Duration::from_secs(1))
     }
 

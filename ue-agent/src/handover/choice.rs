@@ -40,13 +40,22 @@ pub struct Choice {
     pub links: Vec<Link>,
     /// It overrides the order of preference.
     pub chosen: Option<String>,
+    /// What `chosen` was before a choice that has not worked yet.
+    chosen_before: Option<String>,
     resting: Vec<(Link, Time)>,
     has_been_up: bool,
 }
 
 impl Choice {
     pub fn new(interfaces: Vec<String>) -> Self {
-        Self { interfaces, links: Vec::new(), chosen: None, resting: Vec::new(), has_been_up: false }
+        Self {
+            interfaces,
+            links: Vec::new(),
+            chosen: None,
+            chosen_before: None,
+            resting: Vec::new(),
+            has_been_up: false,
+        }
     }
 
     pub fn rank(&self, interface: &str) -> Option<usize> {
@@ -77,7 +86,12 @@ impl Choice {
         if !self.has_rested_link(&interface) {
             self.resting.retain(|(link, _)| link.name != interface);
         }
-        self.chosen = Some(interface);
+        self.chosen_before = self.chosen.replace(interface);
+    }
+
+    /// The calls have arrived where the last choice sent them.
+    pub fn confirm(&mut self) {
+        self.chosen_before = None;
     }
 
     /// Returns whether the link's interface has another one to try.
@@ -85,8 +99,15 @@ impl Choice {
         self.resting.retain(|(known, _)| known != link);
         self.resting.push((link.clone(), now + REST));
         let has_another = self.has_rested_link(&link.name);
-        self.chosen.take_if(|_| !has_another);
+        if !has_another {
+            self.chosen = self.chosen_before.take().filter(|before| self.has_rested_link(before));
+        }
         has_another
+    }
+
+    /// The other links that are worth a try.
+    pub fn alternatives(&self, to: &Link) -> impl Iterator<Item = &Link> {
+        self.links.iter().filter(move |link| *link != to && !self.is_resting(link))
     }
 
     pub fn is_resting(&self, link: &Link) -> bool {

@@ -13,10 +13,11 @@ use sip_control::{
 };
 
 use super::{LAST_PACKETS, Manager, Phase};
-use crate::{CommandError, Outcome, registration::EXPIRY};
+use crate::{CommandError, Outcome};
 
 /// After a refused registration.
 const REGISTER_RETRY: Duration = Duration::from_secs(30);
+const LONGEST_RETRY_AFTER_S: u64 = 3600;
 /// Within the 30 s after which common NATs forget a UDP flow.
 const KEEP_ALIVE: Duration = Duration::from_secs(25);
 
@@ -37,6 +38,12 @@ pub struct Exchange {
     attempts: u8,
 }
 
+fn retry_delay(refusal: &Response) -> Duration {
+    let asked = refusal.headers.get(HeaderName::RetryAfter).and_then(|value| value.split([' ', '(', ';']).next());
+    let seconds = asked.and_then(|seconds| seconds.parse::<u64>().ok());
+    seconds.map_or(REGISTER_RETRY, |seconds| Duration::from_secs(seconds.clamp(1, LONGEST_RETRY_AFTER_S)))
+}
+
 impl Manager {
     pub(super) fn stop_exchange(&mut self, b2bua: &mut B2bua) {
         self.exchange.take().into_iter().for_each(|exchange| b2bua.abandon(exchange.id));
@@ -45,8 +52,8 @@ impl Manager {
     pub(super) fn send(&mut self, now: Time, b2bua: &mut B2bua, mut purpose: Purpose, flow: Flow, attempts: u8) {
         self.stop_exchange(b2bua);
         let request = match &mut purpose {
-            Purpose::Register => self.registration.register(&flow, EXPIRY),
-            Purpose::Unregister => self.registration.register(&flow, Duration::ZERO),
+            Purpose::Register => self.registration.register(&flow),
+            Purpose::Unregister => self.registration.unregister(&flow),
             Purpose::Announce(address, dialog) => self.registration.announcement(dialog, *address),
             Purpose::KeepAlive => self.registration.keep_alive(&flow, &mut self.rng),
         };
@@ -58,7 +65,7 @@ impl Manager {
         let Some(exchange) = self.exchange.take_if(|exchange| exchange.id == id) else { return };
         let may_answer =
             exchange.attempts < Credentials::MAX_ATTEMPTS && !matches!(exchange.purpose, Purpose::KeepAlive);
-        if may_answer && b2bua.learn_challenge(response) {
+        if may_answer && (b2bua.learn_challenge(response) || self.registration.learn_minimum(response)) {
             return self.send(now, b2bua, exchange.purpose, exchange.flow, exchange.attempts + 1);
         }
         // One that stands for silence has no headers.
@@ -68,12 +75,17 @@ impl Manager {
                 (*until, *answered) = (now + LAST_PACKETS, true);
             }
             (Purpose::Announce(..), Phase::Announcing { .. }) => {
-                self.fail_waiting(&CommandError::NotBuffered(response.describe()));
-                self.come_back();
+                self.end_hold(&CommandError::NotBuffered(response.describe()));
             }
             (Purpose::Announce(..) | Purpose::Unregister, _) => {}
-            // The phase's own deadline deals with a link that gives no answer.
-            (_, Phase::Registering { .. }) if !is_real => {}
+            (_, Phase::Registering { link, .. }) if !is_real => {
+                let link = link.clone();
+                // The last link waits for the phase's deadline, so that a refused connection makes no busy loop.
+                if self.choice.alternatives(&link).next().is_some() {
+                    self.give_up(now, &link, &link.no_answer());
+                    self.phase = Phase::Idle;
+                }
+            }
             _ if !is_real => {
                 self.is_registered = false;
                 if let Some(link) = self.current.clone() {
@@ -82,9 +94,12 @@ impl Manager {
             }
             (Purpose::KeepAlive, _) => self.note_nat(now, response),
             (Purpose::Register, _) => {
+                if response.status.is_failure() && self.leaves_after_refusal(now, response) {
+                    return;
+                }
                 self.note_nat(now, response);
                 self.note_registration(now, response);
-                // Even a refusal shows that the link works, and the sessions may still be allowed to move.
+                // With no better link, the sessions may be allowed to move even after a refusal.
                 self.move_sessions(now, b2bua, now - exchange.sent_at);
             }
         }
@@ -102,7 +117,7 @@ impl Manager {
     fn note_registration(&mut self, now: Time, response: &Response) {
         self.is_registered = response.status.is_success();
         self.refresh_at =
-            Some(now + if self.is_registered { self.registration.accepted(response) } else { REGISTER_RETRY });
+            Some(now + if self.is_registered { self.registration.accepted(response) } else { retry_delay(response) });
         let refusal = || CommandError::NotRegistered(response.describe());
         self.finish_registering(&self.is_registered.then_some(Outcome::Done).ok_or_else(refusal));
         if !self.is_registered {

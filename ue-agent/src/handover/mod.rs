@@ -2,6 +2,7 @@
 
 mod choice;
 mod exchange;
+mod refusal;
 mod standby;
 mod switching;
 
@@ -11,6 +12,7 @@ use choice::Choice;
 pub use choice::Link;
 use exchange::{Exchange, Purpose};
 use rand::rngs::StdRng;
+use refusal::Origin;
 use serde::{Deserialize, Serialize};
 use sip_control::{
     b2bua::{Attachment, B2bua},
@@ -25,6 +27,8 @@ use crate::{CommandError, Config, Outcome, Output, Ticket, registration::Registr
 
 /// A network that does not answer three retransmissions is given up.
 const REGISTER_PATIENCE: Duration = Duration::from_secs(5);
+/// Longer than a transaction, so it only ends a move that meets 491 each time, or no final response.
+const UPDATE_PATIENCE: Duration = Duration::from_secs(35);
 /// Longer than the AS waits for the far side.
 const ANNOUNCE_PATIENCE: Duration = Duration::from_secs(8);
 /// After the AS's 200, for the last packets of a direct path that is slower than the signalling.
@@ -69,6 +73,8 @@ enum Phase {
     },
     Updating {
         since: Time,
+        /// `None` once it has passed.
+        until: Option<Time>,
     },
 }
 
@@ -82,6 +88,9 @@ pub struct Manager {
     rng: StdRng,
     /// The link that the sessions use, or are being told of.
     current: Option<Link>,
+    origin: Origin,
+    /// A call whose move was refused may be on another link than the current one.
+    may_have_left_calls: bool,
     phase: Phase,
     exchange: Option<Exchange>,
     refresh_at: Option<Time>,
@@ -107,6 +116,8 @@ impl Manager {
             registration: Registration::new(config.user.clone(), config.instance, config.device.clone(), &mut rng),
             rng,
             current: None,
+            origin: Origin::default(),
+            may_have_left_calls: false,
             phase: Phase::Idle,
             exchange: None,
             refresh_at: None,
@@ -163,7 +174,8 @@ impl Manager {
             Phase::Announcing { until, .. } | Phase::Away { until, .. } | Phase::Switching { until, .. } => Some(until),
             Phase::Registering { since, .. } => Some(since + REGISTER_PATIENCE),
             Phase::Idle | Phase::Updating { .. } if self.current.is_none() => None,
-            Phase::Idle | Phase::Updating { .. } => earliest([self.refresh_at, self.keep_alive_at, self.rejoin_at]),
+            Phase::Idle => earliest([self.refresh_at, self.keep_alive_at, self.rejoin_at]),
+            Phase::Updating { until, .. } => earliest([until, self.refresh_at, self.keep_alive_at, self.rejoin_at]),
         };
         earliest([of_phase, self.choice.poll_timeout()])
     }
@@ -172,6 +184,7 @@ impl Manager {
     pub fn set_links(&mut self, now: Time, b2bua: &mut B2bua, links: Vec<Link>) {
         let has_lost_link = self.choice.links.iter().any(|known| !links.contains(known));
         let has_new_link = self.choice.set_links(links);
+        self.show_usable_links(b2bua);
         if matches!(self.phase, Phase::Switching { .. }) {
             return;
         }
@@ -193,6 +206,9 @@ impl Manager {
         }
         if let Some(current) = self.current.as_ref().filter(|_| has_lost_link) {
             b2bua.leave_addresses(now, |local| self.choice.links.iter().all(|link| link.sip != local), current.sip);
+            if self.may_have_left_calls {
+                self.rejoin_at = Some(now);
+            }
         }
         // With no target named, any change that leaves a link to go to ends the wait.
         if matches!(self.phase, Phase::Away { target: None, .. }) && (has_new_link || self.current.is_none()) {
@@ -264,6 +280,9 @@ impl Manager {
         let Phase::Announcing { target, .. } = std::mem::replace(&mut self.phase, Phase::Idle) else { return };
         self.finish_waiting(|wanted| wanted.is_none().then_some(Ok(Outcome::Announced)));
         self.outputs.extend(target.clone().map(|to| Output::SwitchRadio { from: old.name.clone(), to }));
+        if target.is_some() {
+            self.origin.note_switch(old);
+        }
         self.phase = Phase::Away { until: now + AWAY_PATIENCE, radio_busy: target.is_some(), target };
     }
 
@@ -271,9 +290,16 @@ impl Manager {
         let Phase::Away { radio_busy, .. } = &mut self.phase else { return };
         *radio_busy = false;
         if let Err(cause) = outcome {
-            self.fail_waiting(&CommandError::Radio(cause));
-            self.come_back();
+            self.end_hold(&CommandError::Radio(cause));
         }
+    }
+
+    /// An announced handover has failed.
+    fn end_hold(&mut self, error: &CommandError) {
+        tracing::warn!("{error}");
+        self.fail_waiting(error);
+        self.origin.note_failure();
+        self.come_back();
     }
 
     /// Ends a hold by a handover to whatever link is best, even the old one.
@@ -284,7 +310,10 @@ impl Manager {
     fn move_sessions(&mut self, now: Time, b2bua: &mut B2bua, round_trip: Duration) {
         if let Phase::Registering { link, since } = &self.phase {
             b2bua.move_to(now, &self.attachment(link), round_trip);
-            (self.current, self.phase) = (Some(link.clone()), Phase::Updating { since: *since });
+            self.current = Some(link.clone());
+            self.phase = Phase::Updating { since: *since, until: Some(now + UPDATE_PATIENCE) };
+            self.may_have_left_calls = false;
+            self.show_usable_links(b2bua);
         }
     }
 
@@ -293,12 +322,7 @@ impl Manager {
         self.choice.handle_timeout(now);
         self.check_deadline(now);
         self.watch_for_arrival(now, b2bua);
-        if matches!(self.phase, Phase::Updating { .. })
-            && let Some(cause) = b2bua.take_refusal()
-            && let Some(link) = self.current.clone()
-        {
-            self.note_refusal(now, &link, cause);
-        }
+        self.watch_sessions(now, b2bua);
         let heading = match &self.phase {
             Phase::Announcing { .. } | Phase::Away { .. } | Phase::Switching { .. } => return,
             Phase::Registering { link, .. } => Some(link),
@@ -320,15 +344,24 @@ impl Manager {
         }
     }
 
+    /// Notices a session that does not follow to the current link.
+    fn watch_sessions(&mut self, now: Time, b2bua: &mut B2bua) {
+        let Phase::Updating { until, .. } = &mut self.phase else { return };
+        let Some(link) = self.current.clone() else { return };
+        let error = match b2bua.take_refusal() {
+            Some(cause) => CommandError::Refused { interface: link.name.clone(), cause },
+            None if until.take_if(|until| *until <= now).is_some() => link.no_answer(),
+            None => return,
+        };
+        self.note_failed_move(now, b2bua, &link, &error);
+    }
+
     fn check_deadline(&mut self, now: Time) {
         match &self.phase {
             Phase::Announcing { until, answered, .. } if now >= *until => {
                 match self.current.clone().filter(|_| *answered) {
                     Some(old) => self.leave(now, &old),
-                    None => {
-                        self.fail_waiting(&CommandError::NotBuffered("no answer".to_owned()));
-                        self.come_back();
-                    }
+                    None => self.end_hold(&CommandError::NotBuffered("no answer".to_owned())),
                 }
             }
             Phase::Away { target: Some(target), radio_busy: false, .. } if self.choice.can_use(target) => {
@@ -336,8 +369,7 @@ impl Manager {
                 self.come_back();
             }
             Phase::Away { until, target, .. } if now >= *until => {
-                self.fail_waiting(&target.clone().map_or(CommandError::NoNetwork, CommandError::LinkDown));
-                self.come_back();
+                self.end_hold(&target.clone().map_or(CommandError::NoNetwork, CommandError::LinkDown));
             }
             Phase::Registering { link, since } if now >= *since + REGISTER_PATIENCE => {
                 let link = link.clone();
@@ -346,16 +378,6 @@ impl Manager {
             }
             _ => {}
         }
-    }
-
-    /// Passes a link over for a while. Commands fail unless its interface has another proxy to try.
-    fn give_up(&mut self, now: Time, link: &Link, error: &CommandError) {
-        tracing::warn!("{error}");
-        if !self.choice.rest(now, link) {
-            self.fail_waiting(error);
-        }
-        // The registrar may have heard the attempt that we gave up, so it must hear from us again.
-        self.rejoin_at = Some(now);
     }
 
     /// The proxy can reach us only over a connection that we have made.
@@ -397,9 +419,14 @@ impl Manager {
             self.reserving = Some(link.clone());
         }
         let took = match self.phase {
-            Phase::Updating { since } if b2bua.is_settled() => {
-                tracing::info!("on {} as {} after {:.1?}", link.name, link.access.address, now - since);
-                self.handovers += 1;
+            Phase::Updating { since, .. } if b2bua.is_settled() => {
+                if self.origin.settle(&link) {
+                    tracing::info!("still on {} as {}", link.name, link.access.address);
+                } else {
+                    tracing::info!("on {} as {} after {:.1?}", link.name, link.access.address, now - since);
+                    self.handovers += 1;
+                }
+                self.choice.confirm();
                 now - since
             }
             Phase::Idle => Duration::ZERO,

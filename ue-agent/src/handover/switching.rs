@@ -25,6 +25,7 @@ impl Manager {
         b2bua.suspend(now);
         self.stop_exchange(b2bua);
         self.fail_waiting(&CommandError::Busy);
+        self.origin = Default::default();
         self.phase = Phase::Switching { until: now + AWAY_PATIENCE, arrival: None };
     }
 
@@ -63,6 +64,8 @@ impl Manager {
                 }
                 self.outputs.extend(self.waiting.drain(..).map(|(ticket, _)| Output::Done(ticket, Ok(Outcome::Done))));
                 self.choice.choose(link.name.clone());
+                self.choice.confirm();
+                self.origin.settle(&link);
                 (self.current, self.phase) = (Some(link), Phase::Idle);
             }
             Some((link, false)) => {
@@ -74,16 +77,6 @@ impl Manager {
                 self.come_back();
             }
             None => {}
-        }
-    }
-
-    /// With no other link to try, the calls go on asking for a while, and then end.
-    pub(super) fn note_refusal(&mut self, now: Time, link: &super::Link, cause: String) {
-        let error = CommandError::Refused { interface: link.name.clone(), cause };
-        if self.choice.links.iter().any(|other| other != link && !self.choice.is_resting(other)) {
-            self.give_up(now, link, &error);
-        } else {
-            self.fail_waiting(&error);
         }
     }
 }

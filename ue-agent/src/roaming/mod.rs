@@ -191,7 +191,7 @@ impl<R: Radio + Sync> Roamer<R> {
             if self.candidates.is_empty() {
                 continue;
             }
-            match self.roam().await {
+            match self.roam(survey.current.0).await {
                 Some((point, method)) => tracing::info!("roamed to {point} by {method}"),
                 None => tracing::warn!("the signal is weak, and no other access point takes the calls"),
             }
@@ -220,7 +220,7 @@ impl<R: Radio + Sync> Roamer<R> {
         current.await.ok().flatten().filter(|(link, _)| link.name == self.config.interface)
     }
 
-    async fn roam(&mut self) -> Option<(Mac, Method)> {
+    async fn roam(&mut self, present: Mac) -> Option<(Mac, Method)> {
         for method in [Method::Fast, Method::Transfer] {
             let is_allowed = self.config.methods.contains(&method) && !self.candidates.is_empty();
             let Some((link, true)) = self.link().await.filter(|_| is_allowed) else { continue };
@@ -233,25 +233,46 @@ impl<R: Radio + Sync> Roamer<R> {
                 Err(setback) => tracing::info!("no {method}: {setback}"),
             }
         }
-        self.switch_unprepared().await
+        self.switch_unprepared(present).await
     }
 
-    async fn switch_unprepared(&mut self) -> Option<(Mac, Method)> {
+    async fn switch_unprepared(&mut self, present: Mac) -> Option<(Mac, Method)> {
         let is_in_use = self.link().await.is_some();
         let may_buffer = is_in_use && self.config.methods.contains(&Method::Buffered) && !self.candidates.is_empty();
         let is_buffered = may_buffer && self.command(Command::Announce(None)).await.is_ok();
+        if may_buffer && !is_buffered && self.would_lose_calls().await {
+            self.candidates.clone().into_iter().for_each(|point| self.pass_over(point, "the registration is refused"));
+        }
+        let mut is_refused = false;
         while let Some(&point) = self.candidates.first() {
             if is_in_use {
                 self.command(Command::Depart).await.ok()?;
             }
             let switched = self.switch_to(point).await;
             let arrived = if is_in_use { self.register(None).await } else { Ok(()) };
+            is_refused |= matches!(arrived, Err(Setback::Refused(_)));
             match switched.and(arrived) {
                 Ok(()) => return Some((point, if is_buffered { Method::Buffered } else { Method::Plain })),
                 Err(setback) => self.pass_over(point, &setback.to_string()),
             }
         }
+        if is_refused && let Err(setback) = self.return_to(present).await {
+            tracing::warn!("cannot return to {present}: {setback}");
+        }
         None
+    }
+
+    /// A home network that refuses us here would also refuse to move the calls.
+    async fn would_lose_calls(&self) -> bool {
+        let has_calls = read(&self.jobs, |agent| agent.manager.registers && agent.b2bua.call_count() > 0).await;
+        has_calls == Ok(true) && matches!(self.command(Command::Register).await, Err(CommandError::NotRegistered(_)))
+    }
+
+    /// A weak signal is better than a network that refuses the calls.
+    async fn return_to(&mut self, point: Mac) -> Result<(), Setback> {
+        self.command(Command::Depart).await?;
+        let switched = self.switch_to(point).await;
+        switched.and(self.register(None).await)
     }
 
     /// What we have configured belongs to the network that is left.
