@@ -8,38 +8,42 @@ use sip_control::{
     message::{HeaderName, Message},
     time::Time,
 };
-use ue_agent::{Agent, Config, Link};
+use ue_agent::{Agent, Config, Link, Options};
 
 use crate::{
     model::{Translator, remote},
     script::{Party, Sent, sdp},
 };
 
-const PROXIES: [&str; 2] = ["10.3.0.1:5060", "10.3.0.2:5060"];
-const WLAN: &str = "10.1.0.1:5060";
-const CELLULAR: &str = "10.1.9.1:5060";
-const PHONE: &str = "10.255.0.1:5062";
-const INSIDE: &str = "10.255.0.1:5060";
+pub const PROXIES: [&str; 2] = ["10.3.0.1:5060", "10.3.0.2:5060"];
+pub const WLAN: &str = "10.1.0.1:5060";
+pub const CELLULAR: &str = "10.1.9.1:5060";
+pub const PHONE: &str = "10.255.0.1:5062";
+pub const INSIDE: &str = "10.255.0.1:5060";
 
-fn at(address: &str) -> SocketAddr {
+pub fn at(address: &str) -> SocketAddr {
     address.parse().unwrap()
 }
 
-fn link(name: &str, own: &str, proxy: &str) -> Link {
+pub fn link(name: &str, own: &str, proxy: &str) -> Link {
     let access = Access { ifindex: 1, address: at(own).ip() };
     Link { name: name.to_owned(), access, sip: at(own), proxy: Peer::new(Transport::Udp, at(proxy)) }
 }
 
-struct Device {
-    agent: Agent,
+pub struct Device {
+    pub agent: Agent,
     translator: Translator,
-    now: Time,
+    pub now: Time,
     /// With the flow that it took.
     sent: Vec<(Flow, Sent)>,
 }
 
 impl Device {
-    fn new(links: Vec<Link>) -> Self {
+    pub fn new(links: Vec<Link>) -> Self {
+        Self::with(links, Options::default())
+    }
+
+    pub fn with(links: Vec<Link>, options: Options) -> Self {
         let config = Config {
             user: "sip:alice@example.org".parse().unwrap(),
             password: Some("secret".into()),
@@ -53,7 +57,7 @@ impl Device {
             instance: 1,
             device: None,
         };
-        let mut agent = Agent::new(config, [1; 32]);
+        let mut agent = Agent::with_options(config, options, [1; 32]);
         agent.set_links(Time::ZERO, links);
         Self { agent, translator: Translator::new([192, 0, 0, 8].into()), now: Time::ZERO, sent: Vec::new() }
     }
@@ -70,7 +74,7 @@ impl Device {
 
     /// Lets time pass until a message with this start goes to `to`, and drops those before it.
     #[track_caller]
-    fn next(&mut self, to: &str, start: &str) -> (Flow, Sent) {
+    pub fn next(&mut self, to: &str, start: &str) -> (Flow, Sent) {
         let limit = self.now + Duration::from_secs(400);
         loop {
             self.collect();
@@ -86,7 +90,7 @@ impl Device {
     }
 
     /// `seen` are the parameters that the proxy adds to the Via.
-    fn respond(&mut self, (flow, request): &(Flow, Sent), status: &str, seen: &str, extra: &str, body: &str) {
+    pub fn respond(&mut self, (flow, request): &(Flow, Sent), status: &str, seen: &str, extra: &str, body: &str) {
         let copied = [HeaderName::From, HeaderName::CallId, HeaderName::CSeq]
             .map(|name| format!("{name}: {}\n", request.header(name)));
         let (via, to) = (
@@ -200,4 +204,44 @@ fn the_address_changes_between_183_and_200_and_the_call_completes_on_the_new_one
             );
         }
     }
+}
+
+#[test]
+fn the_registrars_minimum_its_retry_after_and_the_time_of_our_own_contact_are_followed() {
+    let mut device = Device::new(vec![link("wlan0", WLAN, PROXIES[0])]);
+    let register = device.next(PROXIES[0], "REGISTER");
+    device.respond(&register, "423 Interval Too Brief", "", "Min-Expires: 1800\n", "");
+    let register = device.next(PROXIES[0], "REGISTER");
+    assert_eq!((device.seconds(), register.1.header(HeaderName::Expires)), (0, "1800"));
+    // This registrar keeps no instance, and lists another device first.
+    let contacts = format!("Contact: <sip:alice@10.9.9.9>;expires=1700, <sip:alice@{WLAN}>;expires=100\n");
+    device.respond(&register, "200 OK", "", &contacts, "");
+    let register = device.next(PROXIES[0], "REGISTER");
+    assert_eq!(device.seconds(), 50);
+    device.respond(&register, "500 Busy", "", "Retry-After: 120 (maintenance)\n", "");
+    device.next(PROXIES[0], "REGISTER");
+    assert_eq!(device.seconds(), 170);
+}
+
+#[test]
+fn a_proxy_that_gives_503_or_cannot_be_reached_is_left_for_the_next_at_once() {
+    for is_reachable in [true, false] {
+        let mut device = Device::new(PROXIES.map(|proxy| link("wlan0", WLAN, proxy)).into());
+        let register = device.next(PROXIES[0], "REGISTER");
+        if is_reachable {
+            device.respond(&register, "503 Service Unavailable", "", "", "");
+        } else {
+            device.agent.handle_unreachable(device.now, &register.0);
+        }
+        device.next(PROXIES[1], "REGISTER");
+        assert_eq!(device.seconds(), 0);
+    }
+}
+
+#[test]
+fn a_phones_register_that_requires_an_unknown_extension_gets_420() {
+    let mut device = Device::new(Vec::new());
+    let text = Party::new(PHONE, "alice", "sip:example.org").request("REGISTER", "1", "Require: sec-agree\n", "");
+    device.agent.handle_packet(device.now, Packet { flow: Flow::udp(at(INSIDE), at(PHONE)), bytes: text.into() });
+    device.next(PHONE, "SIP/2.0 420").1.has(&["Unsupported: sec-agree"]);
 }

@@ -1,8 +1,11 @@
 //! Calls through the AS between plain phones.
 
-use sip_control::message::HeaderName;
+use sip_control::{
+    flow::{Flow, Packet, Peer, Transport},
+    message::HeaderName,
+};
 
-use crate::script::{AS, CALLEE, CALLER, Party, Script, sdp};
+use crate::script::{AS, CALLEE, CALLER, MOVED, Party, Script, sdp};
 
 const AUDIO: &str = "m=audio 4000 RTP/AVP 0";
 const ANSWER: &str = "m=audio 5000 RTP/AVP 0";
@@ -112,6 +115,20 @@ fn a_cancel_waits_for_a_provisional_response_and_a_200_that_crosses_it_is_hung_u
         script.expect_silence();
         script.expect_nothing_left();
     }
+}
+
+#[test]
+fn a_caller_whose_contact_is_its_gruu_is_reached_where_it_sent_from() {
+    let mut script = Script::new();
+    let gruu = format!("sip:alice@{AS};gr=urn:uuid:1");
+    let text = Party::caller().request("INVITE", "1", "", &sdp(CALLER, AUDIO));
+    script.send(CALLER, text.replace(&format!("Contact: <sip:{CALLER}>"), &format!("Contact: <{gruu}>")));
+    let invite = script.expect(CALLEE, "INVITE");
+    let mut callee = Party::answering(&invite, "bob");
+    script.respond(&callee, &invite, "200 OK", "", &sdp(CALLEE, ANSWER));
+    script.expect(CALLER, "200");
+    script.request(&mut callee, "INFO", "", "");
+    script.expect(CALLER, &format!("INFO {gruu}"));
 }
 
 #[test]
@@ -271,4 +288,58 @@ fn a_call_that_cannot_be_served_is_refused_with_the_cause() {
     script.establish(false);
     script.request(&mut Party::new(CALLER, "carol", &format!("sip:{CALLEE}")), "INVITE", "", &offer);
     script.expect(CALLER, "503").has(&["Retry-After"]);
+}
+
+#[test]
+fn a_cancel_keeps_its_reason_even_while_it_waits_for_a_provisional_response() {
+    let mut script = Script::new();
+    let text = script.request(&mut Party::caller(), "INVITE", "", &sdp(CALLER, AUDIO));
+    let invite = script.expect(CALLEE, "INVITE");
+    script.follow_up(CALLER, &text.replace("Contact:", "Reason: SIP;cause=200\r\nContact:"), "CANCEL");
+    script.respond(&Party::answering(&invite, "bob"), &invite, "180 Ringing", "", "");
+    script.expect(CALLEE, "CANCEL").has(&["Reason: SIP;cause=200"]);
+}
+
+#[test]
+fn a_sips_call_gets_a_sips_contact_on_both_legs() {
+    let mut script = Script::new();
+    let over_tls = |script: &mut Script, from: &str, text: String| {
+        let flow = Flow { local: AS.parse().unwrap(), peer: Peer::new(Transport::Tls, from.parse().unwrap()) };
+        script.server.handle_packet(script.now, Packet { flow, bytes: text.into() });
+        script.collect();
+    };
+    let invite = Party::new(CALLER, "alice", &format!("sips:bob@{CALLEE}")).request("INVITE", "1", "", "");
+    over_tls(&mut script, CALLER, invite);
+    let invite = script.expect(CALLEE, "INVITE sips:");
+    script.respond(&Party::answering(&invite, "bob"), &invite, "180 Ringing", "", "");
+    for message in [invite, script.expect(CALLER, "180")] {
+        message.has(&[&format!("Contact: <sips:trim@{AS}>")]);
+    }
+}
+
+#[test]
+fn a_re_invite_that_fails_after_an_early_answer_leaves_media_and_signalling_where_they_were() {
+    let mut script = Script::new();
+    let (caller, mut callee) = script.establish(false);
+    script.request(&mut Party { address: MOVED, ..caller }, "INVITE", "", &sdp(MOVED, "m=audio 4444 RTP/AVP 9"));
+    let invite = script.expect(CALLEE, "INVITE");
+    script.respond(&callee, &invite, "183 Progress", "", &sdp(CALLEE, "m=audio 5555 RTP/AVP 9"));
+    script.respond(&callee, &invite, "488 Not Acceptable Here", "", "");
+    assert_eq!(script.bindings(), ANCHORED);
+    script.request(&mut callee, "BYE", "", "");
+    script.expect(CALLER, &format!("BYE sip:{CALLER}"));
+}
+
+#[test]
+fn a_bye_that_overtakes_its_senders_200_ends_the_call() {
+    let mut script = Script::new();
+    script.request(&mut Party::caller(), "INVITE", "", &sdp(CALLER, AUDIO));
+    let invite = script.expect(CALLEE, "INVITE");
+    let mut callee = Party::answering(&invite, "bob");
+    script.request(&mut callee, "BYE", "", "");
+    script.expect(CALLEE, "200");
+    script.expect(CALLER, "487");
+    script.respond(&callee, &invite, "200 OK", "", &sdp(CALLEE, ANSWER));
+    script.expect(CALLEE, "ACK");
+    script.expect_nothing_left();
 }

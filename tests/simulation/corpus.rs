@@ -21,11 +21,14 @@ fn read(corpus: &Path, name: &str) -> Vec<u8> {
 }
 
 #[test]
+#[cfg_attr(not(has_sip_corpus), ignore = "SIP_CORPUS does not name the folder with the IETF's test messages")]
 fn each_torture_message_is_read_refused_or_answered_as_its_rfc_says() {
-    let Some(corpus) = std::env::var_os("SIP_CORPUS") else {
-        return eprintln!("skipped: SIP_CORPUS does not name the folder with the IETF's test messages");
-    };
+    let corpus = std::env::var_os("SIP_CORPUS").unwrap_or_default();
     let corpus = Path::new(&corpus);
+    assert!(
+        ["rfc4475", "rfc5118"].iter().all(|folder| corpus.join(folder).is_dir()),
+        "SIP_CORPUS must be the full path of a folder with rfc4475/*.dat and rfc5118/*.dat, and is {corpus:?}"
+    );
     let checked = valid_messages_are_understood(corpus)
         + invalid_messages_are_refused(corpus)
         + the_rest_get_their_answers(corpus);

@@ -102,7 +102,8 @@ fn only_the_dialogs_own_user_can_replace_it_or_move_it_from_behind_the_same_core
     challenged(&mut script, &mut outsider, "INVITE", ["mallory", "other"], &replaces(&old), &offer);
     script.expect(STRANGER, "403");
     for body in [offer.as_str(), ""] {
-        script.request(&mut old.clone(), "INVITE", mallory, body);
+        let through_core = format!("Via: SIP/2.0/UDP 10.1.7.7;branch=z9hG4bKm\n{mallory}");
+        script.request(&mut old.clone(), "INVITE", &through_core, body);
         script.expect(CALLER, "403");
     }
     script.expect_silence();

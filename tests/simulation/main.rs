@@ -1,6 +1,7 @@
 //! The AS and the agent on virtual time, with no sockets.
 
 mod agent;
+mod applications;
 mod calls;
 mod chaos;
 mod context;
@@ -8,11 +9,23 @@ mod context_transfer;
 mod corpus;
 mod descriptions;
 mod door;
+mod failover;
+mod forking;
+mod identity;
 mod ims;
+mod malformed;
 mod mobility;
 mod model;
 mod proxy;
+mod references;
+mod refused_handovers;
+mod registrar;
+mod renegotiation;
 mod roaming;
 mod script;
+mod stored;
+mod subscriptions;
 mod transfers;
+mod trunks;
 mod upkeep;
+mod user_agent;

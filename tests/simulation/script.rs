@@ -1,6 +1,10 @@
 //! One AS, and a test that plays everyone around it by hand.
 
-use std::{collections::VecDeque, net::SocketAddr, time::Duration};
+use std::{
+    collections::{BTreeMap, VecDeque},
+    net::SocketAddr,
+    time::Duration,
+};
 
 use app_server::{Config, Server};
 use sip_control::{
@@ -9,6 +13,7 @@ use sip_control::{
     message::{HeaderName, Headers, Message},
     time::Time,
 };
+use state_store::{Kind, Record};
 
 use crate::model::{Translator, remote};
 
@@ -25,6 +30,7 @@ pub struct Script {
     pub now: Time,
     sent: VecDeque<Sent>,
     branches: u32,
+    store: Option<BTreeMap<String, Option<Record>>>,
 }
 
 /// A message from the AS.
@@ -136,6 +142,7 @@ impl Script {
             now: Time::ZERO,
             sent: VecDeque::new(),
             branches: 0,
+            store: None,
         }
     }
 
@@ -143,6 +150,7 @@ impl Script {
         while let Some((ticket, command)) = self.server.poll_media() {
             self.server.handle_media_reply(self.now, ticket, self.translator.apply(command));
         }
+        self.write_store(self.now);
         while let Some(Packet { flow, bytes }) = self.server.poll_transmit() {
             let (text, headers) = (
                 String::from_utf8_lossy(&bytes).into_owned(),
@@ -158,6 +166,29 @@ impl Script {
             self.now,
             Packet { flow: Flow::udp(AS.parse().unwrap(), from.parse().unwrap()), bytes: bytes.into().into() },
         );
+        self.collect();
+    }
+
+    /// From now on the calls are stored, for [`Self::restart`].
+    pub fn keep_store(&mut self) {
+        self.server.keep_journal();
+        self.store = Some(BTreeMap::new());
+    }
+
+    fn write_store(&mut self, horizon: Time) {
+        let Some(store) = &mut self.store else { return };
+        self.server.take_changes(horizon, |kind, name, record| {
+            store.extend((kind == Kind::Call).then_some((name, record)));
+        });
+    }
+
+    /// Stops the AS in good order, and starts one with the default configuration from its stored calls.
+    pub fn restart(&mut self) {
+        self.write_store(self.now + Duration::from_secs(60));
+        self.server = Self::new().server;
+        for record in self.store.take().expect("a store").values().flatten() {
+            self.server.restore_call(self.now, record).unwrap();
+        }
         self.collect();
     }
 
@@ -207,6 +238,10 @@ impl Script {
             .unwrap_or_else(|| panic!("no {start} to {to}, but {:#?}", self.sent));
         assert!(sent.text.trim_start_matches("SIP/2.0 ").starts_with(start), "expected {start}, not\n{}", sent.text);
         sent
+    }
+
+    pub fn drop_sent(&mut self, is_unwanted: impl Fn(&Sent) -> bool) {
+        self.sent.retain(|sent| !is_unwanted(sent));
     }
 
     pub fn is_silent(&self) -> bool {

@@ -8,22 +8,22 @@ use crate::{
     script::{AS, CALLEE, CALLER, MOVED, Party, STRANGER, Script, Sent, sdp},
 };
 
-const TV: &str = MOVED;
+pub const TV: &str = MOVED;
 const AUDIO: &str = "m=audio 6000 RTP/AVP 0";
 const BEFORE: [&str; 1] = ["10.1.0.1:4000 <-> 10.2.0.1:5000"];
-const AFTER: [&str; 1] = ["10.1.9.1:6000 <-> 10.2.0.1:5000"];
+pub const AFTER: [&str; 1] = ["10.1.9.1:6000 <-> 10.2.0.1:5000"];
 const TO_TV: &str = "Refer-To: <sip:alice@example.org;gr=tv>\nReferred-By: <sip:alice@example.org>\n";
 const SRTP: &str = "RTP/SAVP 0\na=crypto:1 AES_CM_128_HMAC_SHA1_80 inline:a2V5";
 
-fn tv() -> Party {
+pub fn tv() -> Party {
     Party { address: TV, call_id: "tv".to_owned(), ..Party::caller() }
 }
 
-fn of_tv(media: &str) -> String {
+pub fn of_tv(media: &str) -> String {
     sdp(TV, media).replace("o=- 7", "o=tv 8")
 }
 
-fn register_tv(script: &mut Script) -> Sent {
+pub fn register_tv(script: &mut Script) -> Sent {
     let contact_params = ";trim-device=\"tv\";+sip.instance=\"<urn:uuid:1>\"";
     let mut tv = Party { contact_params, ..Party::new(TV, "alice", "sip:alice@example.org") };
     script.request(&mut tv, "REGISTER", "Supported: gruu\n", "");
@@ -43,7 +43,7 @@ fn referrer() -> Party {
 }
 
 #[track_caller]
-fn expect_progress(script: &mut Script, status: &str) -> Sent {
+pub fn expect_progress(script: &mut Script, status: &str) -> Sent {
     let notify = script.expect(CALLER, "NOTIFY");
     let state = if status.starts_with('1') { "active" } else { "terminated" };
     notify.has(&["Event: refer", "message/sipfrag", &format!("State: {state}"), &format!("\r\n\r\nSIP/2.0 {status}")]);
@@ -52,7 +52,7 @@ fn expect_progress(script: &mut Script, status: &str) -> Sent {
 }
 
 /// Sends a REFER outside the dialog, and returns the INVITE that it causes with the party that answers it.
-fn push(script: &mut Script, old: &Party) -> (Sent, Party) {
+pub fn push(script: &mut Script, old: &Party) -> (Sent, Party) {
     script.request(&mut referrer(), "REFER", &(target(old) + TO_TV), "");
     script.expect(CALLER, "202");
     expect_progress(script, "100");
