@@ -12,6 +12,7 @@ pub mod demo;
 pub mod flood;
 mod kamailio;
 mod namespace;
+pub mod nat;
 mod network;
 pub mod ng;
 pub mod phone;
