@@ -1,9 +1,12 @@
 //! Other people's programs, set up as the scenarios need them.
 
 pub mod baresip;
+pub mod exchange;
 pub mod farm;
+pub mod handset;
 pub mod http;
 pub mod ims;
+pub mod linphone;
 pub mod names;
 pub mod relay;
 pub mod tshark;
