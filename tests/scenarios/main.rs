@@ -4,28 +4,41 @@ mod access;
 mod buffering;
 mod cluster;
 mod command_line;
+mod connections;
 mod context;
 mod core;
 mod destinations;
+mod dns;
 mod handover;
 mod icmp;
+mod latching;
 mod links;
+mod lost_answers;
+mod marking;
 mod monitoring;
 mod nat;
 mod ng;
+mod ng_flags;
 mod operator;
 mod optimization;
 mod overload;
 mod peers;
+mod phone_features;
 mod phones;
 mod pool;
+mod released_stores;
+mod released_translator;
 mod restarts;
 mod roaming;
+mod splicing;
 mod storage;
 mod support;
 mod transfers;
 mod translator;
 mod transports;
+mod upgrade;
+mod users;
+mod zrtp;
 
 use std::{
     path::{Path, PathBuf},
@@ -56,6 +69,13 @@ fn own_machine() -> RwLockWriteGuard<'static, ()> {
 fn trim() -> PathBuf {
     let path = std::env::current_exe().unwrap().ancestors().nth(2).unwrap().join("trim");
     assert!(path.exists(), "{} is not built; run the tests with `cargo xtask test`", path.display());
+    path
+}
+
+/// The program of the released commit.
+fn released_trim() -> PathBuf {
+    let path = trim().ancestors().nth(2).unwrap().join("released/e7ba6b7/trim");
+    assert!(path.exists(), "{} is not built; run `cargo xtask build-released`", path.display());
     path
 }
 

@@ -23,22 +23,22 @@ use crate::{
     world,
 };
 
-fn relay(attach: Attach, flags: &str) -> Result<(Relay, Client)> {
+pub fn relay(attach: Attach, flags: &str) -> Result<(Relay, Client)> {
     let relay = Relay::new(attach, &format!("--ng {} {flags}", ng::ADDRESS))?;
     let client = Client::connect(&relay.host.namespace)?;
     Ok((relay, client))
 }
 
-fn sdp(socket: &UdpSocket, attributes: &str) -> Result<Sdp> {
+pub fn sdp(socket: &UdpSocket, attributes: &str) -> Result<Sdp> {
     let own = socket.local_addr()?;
     description(own.ip(), &[format!("{}\n{attributes}", audio(own.port()))])
 }
 
-fn at<'a>(reply: &'a Value, path: &str) -> &'a Value {
+pub fn at<'a>(reply: &'a Value, path: &str) -> &'a Value {
     path.split('.').fold(reply, |value, key| value.get(key).unwrap_or_else(|| panic!("no {path} in {reply:?}")))
 }
 
-fn text(reply: &Value) -> &str {
+pub fn text(reply: &Value) -> &str {
     at(reply, "sdp").text().unwrap()
 }
 

@@ -220,6 +220,19 @@ fn a_device_stays_when_every_network_refuses() -> Result<()> {
 }
 
 #[test]
+fn without_preparation_a_device_returns_when_every_network_refuses() -> Result<()> {
+    let _machine = share_machine();
+    let plan = Plan { routers: [true, false, false], policies: ["", "kbit = 0", "kbit = 0"], ..Plan::default() };
+    let mut roaming = roaming(true, &plan)?;
+    let (_, disruptions) = Conversation::start(&roaming, None)?.watch(|| {
+        roaming.fade(&[1, 2]);
+        roaming.agent.wait_for_output("no other access point takes the calls")
+    })?;
+    assert_eq!((place(&roaming), disruptions.map(|disruption| disruption.lost)), ((Some(0), 3), [0, 0]));
+    Ok(())
+}
+
+#[test]
 fn a_modems_program_reads_and_switches_the_radio() -> Result<()> {
     let _machine = share_machine();
     let ([first, second], order) = ([0, 1].map(|cell| Cell(cell).access_point()), MemoryFile::new("")?);

@@ -1,15 +1,21 @@
 //! A call moves between a user's devices, and the far end hears one stream.
 
-use anyhow::Result;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, bail};
 use serde_json::Value;
-use testbed::{Device, softphone::Softphone, wait_until};
-use translator_user::Attach;
+use testbed::{Device, control::Control, softphone::Softphone, wait_until};
+use translator_user::{
+    Attach,
+    control::{Reply, Request},
+};
 
 use crate::{
     share_machine,
     support::{
         baresip::Baresip,
         expect_error,
+        handset::Handset,
         ims::{DOMAIN, Ims},
     },
     world,
@@ -117,5 +123,44 @@ fn a_call_is_pushed_to_an_unmodified_baresip() -> Result<()> {
         wait_until("the other's tone", || Ok(listener.last_pitch().is_ok_and(|heard| heard.abs_diff(pitch) < 20)))?;
     }
     assert!(!at_pc.has_call() && !far.process.output().contains("SSRC changed"), "{}", far.process.output());
+    Ok(())
+}
+
+#[test]
+fn a_call_that_one_baresip_holds_and_another_pulls_has_media_both_ways() -> Result<()> {
+    let _machine = share_machine();
+    let world = world(Attach::Auto)?;
+    let (far_host, desk, kitchen) = (world.host()?, world.host()?, world.host()?);
+    let home = world.home(world.host()?, &format!("--trust {}", far_host.port.ipv4), "")?;
+    let carol = format!("sip:carol@{}:5062", far_host.port.ipv4);
+    let far = Baresip::start(&far_host.namespace, far_host.port.ipv4, &format!("<{carol}>;regint=0"), 400, None)?;
+    let account = format!("<sip:alice@{0}>;auth_pass=\"correct horse\";outbound=\"sip:{0}\"", home.sip);
+    let mut holder = Baresip::start(&desk.namespace, desk.port.ipv4, &account, 700, Some(&carol))?;
+    holder.listen(200)?;
+    holder.hold()?;
+    let mut control = Control::connect(&home.host.namespace)?;
+    let mut forwarded = || match control.ask(&Request::List { after: None })? {
+        Reply::Bindings(bindings) => Ok([bindings[0].a.packets[0], bindings[0].b.packets[0]]),
+        other => bail!("unexpected {other:?}"),
+    };
+    let (mut held, mut since) = (forwarded()?, Instant::now());
+    wait_until("the far end to fall silent", || {
+        let now = forwarded()?;
+        if std::mem::replace(&mut held, now)[1] != now[1] {
+            since = Instant::now();
+        }
+        Ok(since.elapsed() > Duration::from_secs(1))
+    })?;
+
+    let service = format!("sip:trim@{}", home.sip);
+    let mut puller = Baresip::start(&kitchen.namespace, kitchen.port.ipv4, &account, 1000, Some(&service))?;
+    holder.process.wait_for_output("terminated")?;
+    puller.process.wait_for_output("Call established")?;
+    puller.resume()?;
+    wait_until("the far end's tone", || Ok(puller.last_pitch().is_ok_and(|heard| heard.abs_diff(400) < 20)))?;
+    // A baresip that has been put on hold records no more, so the translator tells what it gets.
+    let before = forwarded()?[0];
+    wait_until("the puller's audio", || Ok(forwarded()?[0] > before + 25))?;
+    assert!(!far.process.output().contains("SSRC changed"), "{}", far.process.output());
     Ok(())
 }

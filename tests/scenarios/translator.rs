@@ -6,6 +6,7 @@ use std::{
 };
 
 use anyhow::{Context, Result};
+use nix::sys::socket::{setsockopt, sockopt};
 use serde_json::json;
 use sip_control::media::{LegSpec, MediaAddress, Protocol, SourcePort};
 use testbed::{
@@ -289,4 +290,49 @@ fn a_hold_is_bounded_in_size_and_time_and_its_drops_are_counted() -> Result<()> 
     assert_eq!(relay.control.stats()?.buffered_bytes, 0);
     pass(&far, ports[1], &near, b"an expired hold holds no more")?;
     relay.control.ask(&Request::Delete { binding: anchor.id }).map(drop)
+}
+
+#[test]
+fn the_grace_of_an_old_source_begins_when_its_move_is_acknowledged() -> Result<()> {
+    let _machine = share_machine();
+    let mut relay = Relay::new(Attach::Auto, "--grace 0s")?;
+    let (old, new, far) = (relay.socket(0)?, relay.socket(0)?, relay.socket(1)?);
+    let (anchor, ports) = relay.bind(&old, &far)?;
+    let features = relay.control.exchange(r#"{"v":1,"op":"features"}"#)?;
+    assert_eq!(features, json!({"v": 1, "features": ["features", "negotiate", "encrypted"]}));
+    let legs = [leg(new.local_addr()?), leg(far.local_addr()?)];
+    let negotiate = |unacknowledged: bool| {
+        let signalling = json!([{"unacknowledged": unacknowledged, "of a later release": 1}, {}]);
+        json!({"v": 1, "op": "negotiate", "binding": anchor.id, "protocol": "udp", "legs": legs, "signalling": signalling})
+            .to_string()
+    };
+    assert_eq!(relay.control.exchange(&negotiate(true))?, json!({"v": 1, "updated": {"backlog_ms": 0}}));
+    pass(&old, ports[0], &far, b"it has no answer yet")?;
+    relay.control.exchange(&negotiate(false))?;
+    old.send_to(b"now it has", ports[0])?;
+    relay.wait_for_drops("wrong_source", 1)
+}
+
+#[test]
+fn a_batch_of_rtp_and_rtcp_from_one_port_is_split_between_two() -> Result<()> {
+    let _machine = share_machine();
+    let mut relay = Relay::new(Attach::Tc, "")?;
+    let near = relay.socket(0)?;
+    let [rtp_socket, rtcp_socket] =
+        [5000, 5001].map(|port| relay.peers[1].namespace.udp((relay.peers[1].port.ipv4, port)));
+    let far = [rtp_socket?, rtcp_socket?];
+    let multiplexed = LegSpec { rtcp_mux: true, ..leg(near.local_addr()?) };
+    let anchor = relay.control.create(Protocol::Udp, multiplexed, leg(far[0].local_addr()?))?;
+    // The kernel carries it over the veths in one piece.
+    setsockopt(&near, sockopt::UdpGsoSegment, &32)?;
+    let packets = [0, 201].map(|kind| [&[0x80, kind][..], &[7; 30]].concat());
+    for order in [[0, 1], [1, 0]] {
+        near.send_to(&order.map(|at| &packets[at][..]).concat(), (relay.host.port.ipv4, anchor.ports[0]))?;
+        for (socket, packet) in far.iter().zip(&packets) {
+            let mut received = [0; 64];
+            let length = socket.recv(&mut received)?;
+            assert_eq!(received[..length], *packet);
+        }
+    }
+    Ok(())
 }
