@@ -9,6 +9,7 @@ mod context;
 mod core;
 mod destinations;
 mod dns;
+mod guest;
 mod handover;
 mod icmp;
 mod latching;

@@ -2,6 +2,7 @@
 
 mod ebpf;
 mod fuzz;
+mod guest;
 mod host;
 mod package;
 mod release;
@@ -50,6 +51,9 @@ enum Task {
     Fuzz(fuzz::Arguments),
     /// Make a .deb and a tarball in target/package
     Package(package::Arguments),
+    /// Run tests or a command under Debian's kernels, in QEMU
+    #[command(subcommand)]
+    Guest(guest::Task),
 }
 
 #[derive(clap::Args)]
@@ -96,6 +100,7 @@ fn perform(task: Task) -> Result<()> {
         Task::Bench(rest) => lab("bench", &rest.arguments),
         Task::Fuzz(arguments) => fuzz::run(&arguments),
         Task::Package(arguments) => package::make(&arguments),
+        Task::Guest(task) => guest::perform(&task),
     }
 }
 

@@ -1,0 +1,58 @@
+//! Runs tests and commands under Debian's kernels, in QEMU.
+
+mod image;
+mod machine;
+mod suite;
+
+use anyhow::Result;
+use clap::ValueEnum;
+use image::Image;
+use machine::{Init, Machine};
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+pub enum Kernel {
+    /// Debian 12's own, and the oldest that trim supports
+    #[value(name = "6.1")]
+    Linux6_1,
+    #[value(name = "6.12")]
+    Linux6_12,
+}
+
+impl Kernel {
+    const ALL: [Self; 2] = [Self::Linux6_1, Self::Linux6_12];
+
+    fn series(self) -> &'static str {
+        match self {
+            Self::Linux6_1 => "6.1",
+            Self::Linux6_12 => "6.12",
+        }
+    }
+}
+
+#[derive(clap::Subcommand)]
+pub enum Task {
+    /// Run the packet fixtures, the restarts and all guest tests, under each kernel
+    Test(suite::Arguments),
+    /// Run a shell command as root in the checkout, which the guest sees read-only
+    Run {
+        #[arg(long)]
+        kernel: Kernel,
+        /// Boot with systemd as process 1
+        #[arg(long)]
+        systemd: bool,
+        command: String,
+    },
+    /// Build the guest's disk now, and not at its first use
+    Prepare,
+}
+
+pub fn perform(task: &Task) -> Result<()> {
+    match task {
+        Task::Test(arguments) => suite::run(arguments),
+        Task::Run { kernel, systemd, command } => {
+            let init = if *systemd { Init::Systemd } else { Init::None };
+            Machine { image: &Image::get()?, kernel: *kernel, init }.run(command)
+        }
+        Task::Prepare => Image::get().map(drop),
+    }
+}
