@@ -49,7 +49,6 @@ fn each_start_up_fault_gives_one_line_with_cause_and_cure_and_the_doctor_foresee
             "--interface eth9",
             ["no interface \"eth9\"", "choose from: lo, eth0"],
         ),
-        ("", AGENT.replace("eth0", "eth9"), "--interface eth9", ["no interface \"eth9\"", "choose from: lo, eth0"]),
         (
             "",
             TRANSLATOR.replace("10.1.0.2", "10.9.9.9"),

@@ -1,5 +1,7 @@
 //! The host's links, addresses and routes, read and watched over netlink.
 
+mod routing;
+
 use std::{
     net::{IpAddr, Ipv4Addr, Ipv6Addr},
     sync::Arc,
@@ -7,9 +9,10 @@ use std::{
 
 use futures_util::{FutureExt, StreamExt, TryStreamExt};
 use ipnet::IpNet;
+pub use routing::{Egress, Routing};
 use rtnetlink::{
     RouteMessageBuilder,
-    constants::{RTMGRP_IPV4_IFADDR, RTMGRP_IPV4_ROUTE, RTMGRP_IPV6_IFADDR, RTMGRP_IPV6_ROUTE, RTMGRP_LINK},
+    constants::RTMGRP_LINK,
     packet_route::{
         AddressFamily,
         address::{AddressAttribute, AddressHeaderFlags, AddressMessage, AddressScope},
@@ -20,7 +23,7 @@ use rtnetlink::{
 };
 use tokio::sync::watch;
 
-use crate::{Error, error::Doing};
+use crate::{Error, error::Doing, routing_changes::RoutingChanges};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum LinkKind {
@@ -39,7 +42,8 @@ pub struct Link {
     /// Up, with a carrier.
     pub is_running: bool,
     pub mtu: u32,
-    /// Those that can be used now, the preferred ones first.
+    /// Those that can be used now, the preferred ones first. When routes are read too, the last may be another
+    /// interface's that a route through this one names as its source.
     pub addresses: Vec<IpAddr>,
 }
 
@@ -63,7 +67,8 @@ impl Network {
         self.links.iter().find(|link| link.name == name)
     }
 
-    /// The neighbour that takes packets for `destination` when they must leave by this interface.
+    /// The neighbour that takes packets for `destination` when they must leave by this interface, judged by the
+    /// plain routes alone. [`Routing`] has the kernel's own answer.
     pub fn next_hop(&self, ifindex: u32, destination: IpAddr) -> Option<IpAddr> {
         let routes =
             self.routes.iter().filter(|route| route.ifindex == ifindex && route.destination.contains(&destination));
@@ -80,21 +85,28 @@ impl Network {
         read(&connect()?, true).await.doing("read the host's routes")
     }
 
-    /// Reads the network now, and again whenever it changes.
+    /// Reads the network now, and again whenever it changes. With routes, a change of what [`Routing`] answers is
+    /// announced too, although the network may read the same.
     pub(crate) async fn watch(with_routes: bool) -> Result<watch::Receiver<Arc<Self>>, Error> {
         let (mut listener, _, mut changes) = rtnetlink::new_connection().doing("open netlink")?;
-        let routing = RTMGRP_IPV4_IFADDR | RTMGRP_IPV6_IFADDR | RTMGRP_IPV4_ROUTE | RTMGRP_IPV6_ROUTE;
-        let groups = RTMGRP_LINK | if with_routes { routing } else { 0 };
-        listener.socket_mut().socket_mut().bind(&SocketAddr::new(0, groups)).doing("watch netlink")?;
+        listener.socket_mut().socket_mut().bind(&SocketAddr::new(0, RTMGRP_LINK)).doing("watch netlink")?;
+        let mut routing = with_routes.then(RoutingChanges::watch_routes).transpose().doing("watch netlink")?;
         tokio::spawn(listener);
         let netlink = connect()?;
         let (sender, receiver) =
             watch::channel(Arc::new(read(&netlink, with_routes).await.doing("read the host's interfaces")?));
         tokio::spawn(async move {
-            while changes.next().await.is_some() {
+            loop {
+                let is_rerouted = tokio::select! {
+                    Some(_) = changes.next() => false,
+                    Some(()) = async { routing.as_mut()?.next_batch().await; Some(()) } => true,
+                    else => return,
+                };
                 while let Some(Some(_)) = changes.next().now_or_never() {}
                 match read(&netlink, with_routes).await {
-                    Ok(network) if network != **sender.borrow() => drop(sender.send_replace(Arc::new(network))),
+                    Ok(network) if is_rerouted || network != **sender.borrow() => {
+                        drop(sender.send_replace(Arc::new(network)))
+                    }
                     Ok(_) => {}
                     Err(error) => tracing::warn!(%error, "cannot read the host's interfaces"),
                 }
@@ -124,6 +136,7 @@ async fn read(netlink: &rtnetlink::Handle, with_routes: bool) -> Result<Network,
         let all: Vec<_> =
             netlink.route().get(RouteMessageBuilder::<IpAddr>::new().build()).execute().try_collect().await?;
         routes = all.iter().filter_map(route).collect();
+        all.iter().for_each(|route| lend_source(&mut links, route));
     }
     Ok(Network { links, routes })
 }
@@ -166,6 +179,33 @@ fn usable_address(message: &AddressMessage) -> Option<IpAddr> {
     candidates.min().map(|(_, address)| address).filter(|_| !unfinished && message.header.scope != AddressScope::Link)
 }
 
+fn ip_address(address: &RouteAddress) -> Option<IpAddr> {
+    match address {
+        RouteAddress::Inet(v4) => Some(IpAddr::V4(*v4)),
+        RouteAddress::Inet6(v6) => Some(IpAddr::V6(*v6)),
+        _ => None,
+    }
+}
+
+/// An unnumbered link sends from an address that its route names, which is often on the loopback interface.
+fn lend_source(links: &mut [Link], route: &RouteMessage) {
+    let mut source = None;
+    let mut exits = Vec::new();
+    for attribute in &route.attributes {
+        match attribute {
+            RouteAttribute::PrefSource(address) => source = ip_address(address),
+            RouteAttribute::Oif(index) => exits.push(*index),
+            RouteAttribute::MultiPath(hops) => exits.extend(hops.iter().map(|hop| hop.interface_index)),
+            _ => {}
+        }
+    }
+    let Some(source) = source.filter(|_| route.header.kind == RouteType::Unicast) else { return };
+    let mut owners = links.iter().filter(|link| link.addresses.contains(&source)).peekable();
+    if owners.peek().is_some() && owners.all(|owner| !exits.contains(&owner.index)) {
+        links.iter_mut().filter(|link| exits.contains(&link.index)).for_each(|link| link.addresses.push(source));
+    }
+}
+
 fn route(message: &RouteMessage) -> Option<Route> {
     let mut destination: IpAddr = match message.header.address_family {
         _ if message.header.kind != RouteType::Unicast => return None,
@@ -173,16 +213,11 @@ fn route(message: &RouteMessage) -> Option<Route> {
         AddressFamily::Inet6 => Ipv6Addr::UNSPECIFIED.into(),
         _ => return None,
     };
-    let ip = |address: &RouteAddress| match address {
-        RouteAddress::Inet(v4) => Some(IpAddr::V4(*v4)),
-        RouteAddress::Inet6(v6) => Some(IpAddr::V6(*v6)),
-        _ => None,
-    };
     let (mut ifindex, mut gateway, mut metric) = (None, None, 0);
     for attribute in &message.attributes {
         match attribute {
-            RouteAttribute::Destination(address) => destination = ip(address)?,
-            RouteAttribute::Gateway(address) => gateway = ip(address),
+            RouteAttribute::Destination(address) => destination = ip_address(address)?,
+            RouteAttribute::Gateway(address) => gateway = ip_address(address),
             RouteAttribute::Oif(index) => ifindex = Some(*index),
             RouteAttribute::Priority(priority) => metric = *priority,
             _ => {}

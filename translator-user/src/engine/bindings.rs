@@ -291,8 +291,10 @@ impl Engine {
             return Exit { ifindex: LOOPBACK_IFINDEX, ..Exit::default() };
         }
         let link = self.network.links.iter().find(|link| link.index == access.ifindex);
-        let next_hop = self.network.next_hop(access.ifindex, remote.address).unwrap_or(remote.address);
-        let link_mtu = link.map_or(1280, |link| link.mtu);
+        let egress = self.routing.egress_from(access.ifindex, access.address, remote.address);
+        let next_hop = egress.map_or(remote.address, |egress| egress.next_hop);
+        let route_mtu = egress.and_then(|egress| egress.mtu).unwrap_or(u32::MAX);
+        let link_mtu = link.map_or(1280, |link| link.mtu).min(route_mtu);
         let mtu = if path_mtu == 0 { link_mtu } else { link_mtu.min(path_mtu) };
         Exit { ifindex: access.ifindex, mtu, next_hop: next_hop.into() }
     }

@@ -35,7 +35,8 @@ use crate::{
     Config, Error, Mode, Options,
     buffer::Buffer,
     control::{Drain, ExtendedReply, ExtendedRequest, FEATURES, Reply, Request},
-    host::Network,
+    error::Doing,
+    host::{Network, Routing},
     kernel::{Logger, Predecessor, Programs, Slots, Tap},
     packet::{self, Summary},
     preflight,
@@ -83,6 +84,7 @@ pub struct Engine {
     slots: Slots,
     pub tap: Tap,
     network: Arc<Network>,
+    routing: Routing,
     addresses: Addresses,
     bindings: HashMap<u32, Binding>,
     slot_of: BTreeMap<BindingId, u32>,
@@ -131,8 +133,14 @@ impl Engine {
         if !(1..=MAX_INTERFACES as usize).contains(&config.interfaces.len()) {
             return Err(Error::Config(format!("give from 1 to {MAX_INTERFACES} interfaces")));
         }
-        let mut lasting = config.interfaces.iter().filter(|name| *name != crate::TUNNEL_INTERFACE);
-        lasting.try_for_each(|name| preflight::interface(&network, name).map(drop))?;
+        let on_device = matches!(config.mode, Mode::Device { .. });
+        for name in config.interfaces.iter().filter(|name| *name != crate::TUNNEL_INTERFACE) {
+            match preflight::interface(&network, name) {
+                // A modem or a tether may be plugged in later.
+                Err(error) if on_device => tracing::warn!("waiting for {name} to appear: {error}"),
+                outcome => drop(outcome?),
+            }
+        }
         // RTP wants even ports.
         let first_port = u32::from(*config.ports.start()).max(1).next_multiple_of(2);
         let slots_per_lane = (u32::from(*config.ports.end()) + 1).saturating_sub(first_port) / PORTS_PER_SLOT;
@@ -140,7 +148,6 @@ impl Engine {
             return Err(Error::Config("the port range must hold at least four ports, from an even one".into()));
         }
         let addresses = Addresses::new(&config.mode, slots_per_lane)?;
-        let on_device = matches!(config.mode, Mode::Device { .. });
 
         let tap = config.state_dir.as_deref().map_or_else(Tap::create, |folder| Tap::open(&Tap::name_for(folder)))?;
         let settings = Settings {
@@ -164,6 +171,7 @@ impl Engine {
             slots,
             tap,
             network: network.clone(),
+            routing: Routing::open().doing("open netlink")?,
             bindings: HashMap::new(),
             slot_of: BTreeMap::new(),
             free_slots: addresses.slots_interleaved().collect(),
@@ -212,11 +220,16 @@ impl Engine {
     /// Follows the host's interfaces, addresses and routes.
     pub fn set_network(&mut self, network: Arc<Network>) -> Result<(), Error> {
         self.network = network.clone();
-        let links = || self.config.interfaces.iter().filter_map(|name| network.link(name));
-        self.addresses.sync(&mut self.programs, links())?;
-        links().try_for_each(|link| self.programs.attach(link, self.config.attach))?;
+        self.routing.forget();
+        let links: Vec<_> = self.config.interfaces.iter().filter_map(|name| network.link(name)).collect();
+        let mut outcome = self.addresses.sync(&mut self.programs, links.iter().copied());
+        self.programs.detach_all_but(&links);
+        // One that has gone again must not keep the others waiting.
+        for link in links {
+            outcome = outcome.and(self.programs.attach(link, self.config.attach));
+        }
         self.refresh_exits();
-        Ok(())
+        outcome
     }
 
     pub fn handle_request(&mut self, request: &ExtendedRequest) -> ExtendedReply {

@@ -1,11 +1,15 @@
 //! Chooses a hook for each interface, and attaches to it.
 
-use aya::programs::XdpMode;
+use aya::programs::{XdpMode, tc::SchedClassifierLinkId, xdp::XdpLinkId};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use translator_common::LOOPBACK_IFINDEX;
 
-use super::{Programs, Tap, lasting::Direction, xdp_features::XdpFeatures};
+use super::{
+    Programs, Tap,
+    lasting::{self, Direction},
+    xdp_features::XdpFeatures,
+};
 use crate::{
     Attach, Error,
     error::{Doing, root_cause},
@@ -24,6 +28,11 @@ pub(super) struct Attachment {
     name: String,
     ifindex: u32,
     hook: Hook,
+    tc_program: &'static str,
+    xdp_program: &'static str,
+    /// Attachments that outlive the process have none.
+    tc_link: Option<SchedClassifierLinkId>,
+    xdp_link: Option<XdpLinkId>,
     /// Whether XDP can send by this interface; `None` before the first look.
     is_xdp_exit: Option<bool>,
 }
@@ -35,6 +44,14 @@ pub(crate) fn why_not_xdp(link: &Link, wanted: Attach) -> Option<&'static str> {
         _ if link.has_ethernet_header && XdpFeatures::of(link.index).can_redirect() => None,
         _ => Some("its driver has no XDP with redirection"),
     }
+}
+
+fn tc_program(link: &Link) -> &'static str {
+    if link.has_ethernet_header { "tc_ethernet" } else { "tc_raw_ip" }
+}
+
+fn xdp_program(link: &Link) -> &'static str {
+    if link.kind == LinkKind::Veth { "xdp_veth" } else { "xdp_nic" }
 }
 
 impl Programs {
@@ -49,33 +66,40 @@ impl Programs {
     /// For peers on this host.
     pub(crate) fn attach_loopback(&mut self, links: &[Link]) -> Result<(), Error> {
         let Some(link) = links.iter().find(|link| link.index == LOOPBACK_IFINDEX) else { return Ok(()) };
-        self.attach_tc("tc_loopback", &link.name, link.index, Direction::Ingress)
+        self.attach_tc("tc_loopback", &link.name, link.index, Direction::Ingress).map(drop)
     }
 
-    fn attach_tc(&mut self, name: &str, interface: &str, ifindex: u32, direction: Direction) -> Result<(), Error> {
+    fn attach_tc(
+        &mut self,
+        name: &str,
+        interface: &str,
+        ifindex: u32,
+        direction: Direction,
+    ) -> Result<Option<SchedClassifierLinkId>, Error> {
         const ACTION: &str = "attach a TC program";
         let program = self.classifier(name)?.fd().doing(ACTION)?.try_clone().doing(ACTION)?;
         match &mut self.predecessor {
-            Some(predecessor) => predecessor.attach_tc(ifindex, direction, &program).doing(ACTION),
-            None => self.classifier(name)?.attach(interface, direction.into()).map(drop).doing(ACTION),
+            Some(predecessor) => predecessor.attach_tc(ifindex, direction, &program).map(|()| None).doing(ACTION),
+            None => self.classifier(name)?.attach(interface, direction.into()).map(Some).doing(ACTION),
         }
     }
 
     /// Does nothing if the link is attached already. A link that was made anew is attached again.
     pub fn attach(&mut self, link: &Link, wanted: Attach) -> Result<(), Error> {
-        if self.attachments.iter().any(|known| known.ifindex == link.index) {
+        if let Some(known) = self.attachments.iter_mut().find(|known| known.ifindex == link.index) {
+            known.name.clone_from(&link.name);
             return Ok(());
         }
-        let program = if link.has_ethernet_header { "tc_ethernet" } else { "tc_raw_ip" };
+        let mut tc_link = None;
         // The loopback interface always has its own.
         if link.index != LOOPBACK_IFINDEX {
-            self.attach_tc(program, &link.name, link.index, Direction::Ingress)?;
+            tc_link = self.attach_tc(tc_program(link), &link.name, link.index, Direction::Ingress)?;
         }
         let xdp = why_not_xdp(link, wanted).map_or_else(|| self.attach_xdp(link), |cause| Err(cause.to_owned()));
-        let (hook, why) = match xdp {
-            Ok(()) => (Hook::Xdp, "native XDP".to_owned()),
+        let (hook, xdp_link, why) = match xdp {
+            Ok(id) => (Hook::Xdp, id, "native XDP".to_owned()),
             Err(cause) if wanted == Attach::Xdp => return Err(Error::Xdp { interface: link.name.clone(), cause }),
-            Err(cause) => (Hook::Tc, format!("TC ({cause})")),
+            Err(cause) => (Hook::Tc, None, format!("TC ({cause})")),
         };
         // Only a choice that we made is news.
         if wanted == Attach::Tc {
@@ -83,30 +107,68 @@ impl Programs {
         } else {
             tracing::info!("{}: attached with {why}", link.name);
         }
-        for gone in self.attachments.extract_if(.., |known| known.name == link.name).collect::<Vec<_>>() {
-            // A link without Ethernet headers was never entered.
-            let _ = self.exits.remove(&gone.ifindex);
-        }
         if link.has_ethernet_header {
             self.set_exit(link.index, false)?;
         }
-        self.attachments.push(Attachment { name: link.name.clone(), ifindex: link.index, hook, is_xdp_exit: None });
+        self.attachments.push(Attachment {
+            name: link.name.clone(),
+            ifindex: link.index,
+            hook,
+            tc_program: tc_program(link),
+            xdp_program: xdp_program(link),
+            tc_link,
+            xdp_link,
+            is_xdp_exit: None,
+        });
         Ok(())
     }
 
-    fn attach_xdp(&mut self, link: &Link) -> Result<(), String> {
+    /// Leaves the interfaces that are gone or renamed, and those that need another program, as a modem does that has
+    /// turned to raw IP.
+    pub(crate) fn detach_all_but(&mut self, links: &[&Link]) {
+        let fits = |known: &Attachment| {
+            links.iter().any(|link| link.index == known.ifindex && tc_program(link) == known.tc_program)
+        };
+        for gone in self.attachments.extract_if(.., |known| !fits(known)).collect::<Vec<_>>() {
+            // A link without Ethernet headers was never entered.
+            let _ = self.exits.remove(&gone.ifindex);
+            let name = gone.name.clone();
+            // An interface that no longer exists has taken its programs with it.
+            if let Err(error) = self.detach(gone) {
+                tracing::debug!("{name}: {error}");
+            }
+        }
+    }
+
+    fn detach(&mut self, gone: Attachment) -> Result<(), Error> {
+        const ACTION: &str = "detach a program";
+        if gone.hook == Hook::Xdp {
+            let program = self.xdp(gone.xdp_program)?;
+            match gone.xdp_link {
+                Some(id) => program.detach(id).doing(ACTION)?,
+                None => lasting::detach_xdp(gone.ifindex, program.fd().doing(ACTION)?).doing(ACTION)?,
+            }
+        }
+        let program = self.classifier(gone.tc_program)?;
+        match gone.tc_link {
+            Some(id) => program.detach(id).doing(ACTION),
+            None => lasting::detach_tc(gone.ifindex, Direction::Ingress, program.fd().doing(ACTION)?).doing(ACTION),
+        }
+    }
+
+    fn attach_xdp(&mut self, link: &Link) -> Result<Option<XdpLinkId>, String> {
         let refused =
             |error: &dyn std::error::Error| format!("the driver refused, at MTU {}: {}", link.mtu, root_cause(error));
-        let name = if link.kind == LinkKind::Veth { "xdp_veth" } else { "xdp_nic" };
         let is_lasting = self.predecessor.is_some();
-        let program = self.xdp(name).map_err(|error| error.to_string())?;
+        let program = self.xdp(xdp_program(link)).map_err(|error| error.to_string())?;
         if !is_lasting {
-            return program.attach(&link.name, XdpMode::Driver).map(drop).map_err(|error| refused(&error));
+            return program.attach(&link.name, XdpMode::Driver).map(Some).map_err(|error| refused(&error));
         }
         let program = program.fd().map_err(|error| refused(&error))?.try_clone().map_err(|error| refused(&error))?;
         self.predecessor
             .iter()
             .try_for_each(|old| old.attach_xdp(link.index, &program))
+            .map(|()| None)
             .map_err(|error| refused(&error))
     }
 

@@ -82,6 +82,15 @@ fn swap_xdp(ifindex: u32, old: Option<BorrowedFd<'_>>, new: Option<BorrowedFd<'_
     }
 }
 
+pub(super) fn detach_xdp(ifindex: u32, program: &ProgramFd) -> io::Result<()> {
+    swap_xdp(ifindex, Some(program.as_fd()), None)
+}
+
+pub(super) fn detach_tc(ifindex: u32, direction: Direction, program: &ProgramFd) -> io::Result<()> {
+    let program = program.as_fd().as_raw_fd();
+    bpf(BPF_PROG_DETACH, &Attaching { ifindex, program, direction: direction as u32, flags: 0, replaced: 0 })
+}
+
 struct Attached {
     ifindex: u32,
     direction: Direction,
@@ -167,13 +176,11 @@ impl Predecessor {
         let mut left = std::mem::take(self);
         for ifindex in left.interfaces {
             // It fails where the interface has another program or none, which is as it should be.
-            left.xdp.iter().for_each(|old| drop(swap_xdp(ifindex, Some(old.as_fd()), None)));
+            left.xdp.iter().for_each(|old| drop(detach_xdp(ifindex, old)));
         }
         left.tc.sort_by_key(|old| (old.ifindex == left.tap_ifindex, old.direction == Direction::Ingress));
         left.tc.iter().try_for_each(|Attached { ifindex, direction, program }| {
-            let (program, direction) = (program.as_fd().as_raw_fd(), *direction as u32);
-            bpf(BPF_PROG_DETACH, &Attaching { ifindex: *ifindex, program, direction, flags: 0, replaced: 0 })
-                .doing("detach an old program")
+            detach_tc(*ifindex, *direction, program).doing("detach an old program")
         })
     }
 }
