@@ -66,6 +66,11 @@ impl Internet {
         })
     }
 
+    /// Changes the `ARPHRD_` type of each host's raw-IP link, as a modem's driver does. They must be down.
+    pub fn set_link_type(&self, kind: u16) -> Result<()> {
+        self.wires.lock().expect("no holder panics").iter().try_for_each(|wire| wire.set_link_type(kind))
+    }
+
     fn connect_by(&self, host: &Namespace, name: &str, make_link: impl FnOnce(&str) -> Result<()>) -> Result<Port> {
         let subnet = self.subnets.fetch_add(1, Ordering::Relaxed);
         let ipv4 = |host: u8| IpAddr::from(Ipv4Addr::new(10, subnet, 0, host));

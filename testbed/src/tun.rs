@@ -16,6 +16,7 @@ use nix::poll::{PollFd, PollFlags, poll};
 use crate::Namespace;
 
 nix::ioctl_write_ptr_bad!(tun_set_iff, libc::TUNSETIFF, libc::ifreq);
+nix::ioctl_write_int_bad!(tun_set_link, libc::TUNSETLINK);
 nix::ioctl_write_ptr_bad!(tun_set_carrier, libc::TUNSETCARRIER, libc::c_int);
 
 /// Makes a device without link headers, as cellular modems have, and returns its other end.
@@ -48,16 +49,16 @@ fn open(namespace: &Namespace, name: &str, kind: libc::c_int) -> Result<File> {
 
 /// Carries packets between two such devices until it is dropped.
 pub struct Wire {
-    _running: Arc<()>,
+    ends: Arc<[File; 2]>,
 }
 
 impl Wire {
     pub fn start(ends: [File; 2]) -> Self {
-        let running = Arc::new(());
-        let wanted = Arc::downgrade(&running);
+        let ends = Arc::new(ends);
+        let wanted = Arc::downgrade(&ends);
         std::thread::spawn(move || {
             let mut packet = vec![0; 1 << 16];
-            while wanted.strong_count() > 0 {
+            while let Some(ends) = wanted.upgrade() {
                 let _ = poll(&mut ends.each_ref().map(|end| PollFd::new(end.as_fd(), PollFlags::POLLIN)), 100u8);
                 for (mut from, mut to) in [(&ends[0], &ends[1]), (&ends[1], &ends[0])] {
                     while let Ok(length) = from.read(&mut packet) {
@@ -66,6 +67,12 @@ impl Wire {
                 }
             }
         });
-        Self { _running: running }
+        Self { ends }
+    }
+
+    /// Changes the `ARPHRD_` type that the second device says it has. It must be down.
+    pub fn set_link_type(&self, kind: u16) -> Result<()> {
+        // SAFETY: the descriptor is open, and the argument is an integer.
+        Ok(unsafe { tun_set_link(self.ends[1].as_raw_fd(), kind.into()) }.map(drop)?)
     }
 }

@@ -225,6 +225,11 @@ impl Device {
         self.ctl(&format!("handover {} --hard", to.name))
     }
 
+    /// Waits until exactly these interfaces have a way to the proxy.
+    pub fn wait_until_usable(&self, names: &[&str]) -> Result<()> {
+        wait_until(&format!("the usable links to be {names:?}"), || Ok(self.status()?.usable == names))
+    }
+
     pub fn wait_until_on(&self, port: &Port) -> Result<()> {
         wait_until(&format!("the agent to settle on {}", port.name), || {
             let status = self.status()?;

@@ -163,6 +163,8 @@ pub async fn run_with(mut config: DaemonConfig, options: Options, stop: impl Fut
     let state_dir = config.translator.state_dir.as_deref();
     let mut store = state_dir.map(|folder| restore(folder, &mut agent, clock.now())).transpose()?;
     let mut translator = Translator::start(config.translator)?;
+    let mut links = Links::open(&config.agent, config.transport, config.sip_port)
+        .map_err(|error| translator_user::Error::Kernel { action: "open netlink", cause: error.to_string() })?;
     // Hooks get what the agent was started with.
     let has_radio_hook = roaming.as_ref().is_some_and(|(roaming, _)| matches!(roaming.control, RadioControl::Hook(_)));
     if config.radio_command.is_none() && config.reserve_command.is_none() && !has_radio_hook {
@@ -172,10 +174,9 @@ pub async fn run_with(mut config: DaemonConfig, options: Options, stop: impl Fut
     free_unused_bindings(&translator.handle, &agent).await;
     let mut sockets = Sockets::new(config.tls);
     sockets.listen(config.agent.inside(), None)?;
-    let mut links = Links::new(config.agent.interfaces.clone(), config.transport, config.sip_port);
     let has_names = config.proxies.iter().any(|proxy| proxy.host.ip().is_none());
     let (mut resolved, resolve_again) = proxies::watch(config.proxies, config.transport);
-    let (network, proxies) = (translator.network.borrow_and_update().clone(), resolved.borrow_and_update().clone());
+    let (mut network, proxies) = (translator.network.borrow_and_update().clone(), resolved.borrow_and_update().clone());
     let (usable, failure) = links.update(&network, &proxies, &mut sockets).await;
     failure.map_or(Ok(()), Err)?;
     if usable.is_empty() && !has_names {
@@ -217,6 +218,7 @@ pub async fn run_with(mut config: DaemonConfig, options: Options, stop: impl Fut
             fault.send_replace(store.fault().map(str::to_owned));
         }
         while let Some(packet) = agent.poll_transmit() {
+            links.prepare_to_send(&packet.flow);
             sockets.send(packet);
         }
         if let Some(now) = config.context.as_ref().map(|context| context.situation(&agent)) {
@@ -249,17 +251,18 @@ pub async fn run_with(mut config: DaemonConfig, options: Options, stop: impl Fut
             },
             (ticket, reply) = media.next() => agent.handle_media_reply(clock.now(), ticket, reply),
             () = clock.sleep_until(earliest([agent.poll_timeout(), stop_by, retry_at])) => agent.handle_timeout(clock.now()),
-            is_new_network = async {
+            () = links.watch_neighbours() => {}
+            () = async {
                 tokio::select! {
-                    Ok(()) = translator.network.changed() => true,
-                    Ok(()) = resolved.changed() => false,
+                    Ok(()) = translator.network.changed() => {}
+                    Ok(()) = resolved.changed() => {}
                     else => std::future::pending().await,
                 }
             } => {
-                if is_new_network {
+                if std::mem::replace(&mut network, translator.network.borrow().clone()) != network {
                     let _ = resolve_again.try_send(());
                 }
-                let (network, proxies) = (translator.network.borrow().clone(), resolved.borrow().clone());
+                let proxies = resolved.borrow().clone();
                 let (usable, failure) = links.update(&network, &proxies, &mut sockets).await;
                 failure.inspect(|error| tracing::warn!("{error}"));
                 agent.set_links(clock.now(), usable);

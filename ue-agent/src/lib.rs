@@ -10,6 +10,7 @@ mod dispatch;
 mod handover;
 mod hook;
 mod links;
+mod netlink;
 mod programs;
 mod proxies;
 mod registration;

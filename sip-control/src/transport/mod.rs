@@ -99,6 +99,8 @@ struct Listener {
     connections: Connections,
     /// Dropping it ends the listener's tasks.
     tasks: JoinSet<()>,
+    /// The readers of further interfaces, by index.
+    other_devices: HashMap<u32, JoinSet<()>>,
 }
 
 /// Any number of listening addresses. Each takes UDP and TCP, and TLS too if there is a certificate.
@@ -195,14 +197,43 @@ impl Sockets {
             self.sender.clone(),
         ));
         let device = device.map(str::to_owned);
-        self.listeners.insert(local, Listener { udp, bound, device, connections: Connections::default(), tasks });
+        self.listeners.insert(
+            local,
+            Listener { udp, bound, device, connections: Connections::default(), tasks, other_devices: HashMap::new() },
+        );
         Ok(local)
+    }
+
+    /// Has a listener that is bound to a device also take the datagrams that arrive on these interfaces, and on no
+    /// others. It still sends by its own.
+    pub fn receive_also_on(
+        &mut self,
+        local: SocketAddr,
+        ifindexes: impl IntoIterator<Item = u32>,
+    ) -> Result<(), ListenError> {
+        let Some(listener) = self.listeners.get_mut(&local) else { return Ok(()) };
+        let (address, mut before) = (listener.bound, std::mem::take(&mut listener.other_devices));
+        let start_reader = |ifindex: u32| {
+            let name = nix::net::if_::if_indextoname(ifindex)?;
+            let udp = UdpSocket::from_std(bound_socket(address, Type::DGRAM, Some(&name.to_string_lossy()))?.into())?;
+            let mut reader = JoinSet::new();
+            reader.spawn(datagrams::read(Arc::new(udp), local, self.sender.clone()));
+            Ok(reader)
+        };
+        for ifindex in ifindexes {
+            let reader = before.remove(&ifindex).map_or_else(|| start_reader(ifindex), Ok);
+            listener.other_devices.insert(ifindex, reader.map_err(|source| ListenError { address, source })?);
+        }
+        Ok(())
     }
 
     /// Closes an address with its connections. Its port is free when this returns.
     pub async fn close(&mut self, local: SocketAddr) {
         if let Some(mut listener) = self.listeners.remove(&local) {
             listener.tasks.shutdown().await;
+            for mut reader in listener.other_devices.into_values() {
+                reader.shutdown().await;
+            }
         }
     }
 

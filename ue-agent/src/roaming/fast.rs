@@ -17,7 +17,7 @@ use sip_control::{
     time::Clock,
 };
 use tokio::time::sleep;
-use translator_user::{TUNNEL_INTERFACE, host::Network};
+use translator_user::{TUNNEL_INTERFACE, host::Routing};
 
 use super::{Roamer, Setback, exchange, radio::Radio, read};
 use crate::{Command, CommandError, Link};
@@ -79,8 +79,9 @@ impl<R: Radio + Sync> Roamer<R> {
         let (key, mac) =
             (key.ok_or_else(|| lacking("a password"))?, mac.ok_or_else(|| lacking("a link with Ethernet headers"))?);
         let visitor = Visitor { user, key, interface: link.name.clone(), ifindex, address, mac };
-        let network = Network::read_with_routes().await.map_err(|error| Setback::NotOffered(error.to_string()))?;
-        let Some(IpAddr::V6(present)) = link.proxy.host.ip().and_then(|proxy| network.next_hop(ifindex, proxy)) else {
+        let proxy = link.proxy.host.ip().ok_or_else(|| lacking("a router"))?;
+        let egress = Routing::open()?.egress_from(ifindex, address.into(), proxy);
+        let Some(IpAddr::V6(present)) = egress.map(|egress| egress.next_hop) else {
             return Err(lacking("a router"));
         };
         for access_point in self.candidates.clone() {
