@@ -6,6 +6,7 @@ use std::{
     os::fd::AsRawFd,
 };
 
+use ipnet::Ipv6Net;
 use sip_control::time::Clock;
 use tokio::{
     io::{Interest, unix::AsyncFd},
@@ -13,8 +14,8 @@ use tokio::{
     task::JoinSet,
 };
 use translator_user::{
-    control,
-    host::Network,
+    Supervisor, control,
+    host::{Link, Network},
     kernel::Tap,
     monitoring::{self, Reading},
     preflight,
@@ -54,6 +55,22 @@ pub enum Error {
     Start(#[from] io::Error),
 }
 
+/// Finds the access link.
+///
+/// # Errors
+///
+/// When it is not there or lacks the address, or the host does not forward IPv6.
+pub fn check_link<'a>(network: &'a Network, interface: &str, address: Ipv6Net) -> Result<&'a Link, Error> {
+    let link = preflight::interface(network, interface)?;
+    if !link.addresses.contains(&address.addr().into()) || address.prefix_len() > 64 {
+        return Err(Error::NoAddress { interface: interface.to_owned(), address: address.addr() });
+    }
+    if std::fs::read_to_string("/proc/sys/net/ipv6/conf/all/forwarding")?.trim() == "0" {
+        return Err(Error::NoForwarding);
+    }
+    Ok(link)
+}
+
 /// Carries out effects.
 struct Machine {
     host: Host,
@@ -68,13 +85,7 @@ struct Machine {
 impl Machine {
     async fn new(config: &DaemonConfig) -> Result<Self, Error> {
         let (network, interface, address) = (Network::read().await?, &config.interface, config.router.address);
-        let link = preflight::interface(&network, interface)?;
-        if !link.addresses.contains(&address.addr().into()) || address.prefix_len() > 64 {
-            return Err(Error::NoAddress { interface: interface.clone(), address: address.addr() });
-        }
-        if std::fs::read_to_string("/proc/sys/net/ipv6/conf/all/forwarding")?.trim() == "0" {
-            return Err(Error::NoForwarding);
-        }
+        let link = check_link(&network, interface, address)?;
         let machine = Self {
             icmp: RawSocket::open(Carrier::Icmp, Ipv6Addr::UNSPECIFIED, Some(interface))?,
             mobility: RawSocket::open(Carrier::Mobility, address.addr(), None)?,
@@ -161,6 +172,19 @@ fn reading((counts, visitors, buffered): (Counts, usize, usize)) -> Reading {
 ///
 /// When the host lacks a privilege, the interface or the address.
 pub async fn run(config: DaemonConfig, stop: impl Future<Output = ()>) -> Result<(), Error> {
+    run_supervised(config, Supervisor::default(), stop).await
+}
+
+/// As [`run`]. It tells `supervisor` when it is ready, and gives that one's settings to [`Router::reload`].
+///
+/// # Errors
+///
+/// As there.
+pub async fn run_supervised(
+    config: DaemonConfig,
+    mut supervisor: Supervisor<Config>,
+    stop: impl Future<Output = ()>,
+) -> Result<(), Error> {
     let (machine, (state, watched), mut tasks) =
         (Machine::new(&config).await?, watch::channel(Default::default()), JoinSet::new());
     if let Some(address) = config.metrics {
@@ -172,6 +196,7 @@ pub async fn run(config: DaemonConfig, stop: impl Future<Output = ()>) -> Result
         .map_err(io::Error::from)?;
     privileges::keep_only(CapabilitySet::NET_ADMIN);
     tracing::info!("ready: {} on {}", config.router.address, config.interface);
+    supervisor.report_ready();
     let (clock, mut router, mut stop) = (Clock::since_epoch(), Router::new(config.router), std::pin::pin!(stop));
     let mut buffer = vec![0; ETHERNET_LEN + (1 << 16)];
     loop {
@@ -185,6 +210,7 @@ pub async fn run(config: DaemonConfig, stop: impl Future<Output = ()>) -> Result
                 }
             }
             () = clock.sleep_until(router.poll_timeout()) => router.handle_timeout(clock.now()),
+            Some(config) = supervisor.next_reload() => router.reload(config),
             () = &mut stop => break,
         }
         machine.follow(&mut router, clock).await;

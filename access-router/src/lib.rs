@@ -9,5 +9,5 @@ pub mod message;
 mod router;
 pub mod socket;
 
-pub use daemon::{DaemonConfig, Error, run};
+pub use daemon::{DaemonConfig, Error, check_link, run, run_supervised};
 pub use router::{BadNeighbour, Config, Counts, Effect, Neighbour, Router};

@@ -144,6 +144,12 @@ impl Router {
         }
     }
 
+    /// Takes `users` and `neighbours` from `new`, and nothing else. Handovers that are under way go on.
+    pub fn reload(&mut self, new: Config) {
+        self.config.users = new.users;
+        self.config.neighbours = new.neighbours;
+    }
+
     pub fn poll_effect(&mut self) -> Option<Effect> {
         self.effects.pop_front()
     }

@@ -18,9 +18,9 @@ use sip_control::{
 use state_store::Store;
 use tokio::sync::mpsc;
 use translator_user::{
+    Supervisor,
     control::Request,
     gate::{self, Gate},
-    host::Network,
     privileges::{self, CapabilitySet},
 };
 
@@ -30,6 +30,7 @@ use crate::{
     cluster::{self, Cluster},
     detector::Detector,
     ledger::Ledger,
+    listening::Listening,
     mih_socket::MihSocket,
     moderation::Moderation,
     node::{Keeper, Node},
@@ -48,7 +49,7 @@ const STOP_PATIENCE: Duration = Duration::from_secs(2);
 const TICK: Duration = Duration::from_millis(20);
 
 pub struct DaemonConfig {
-    /// A wildcard among its addresses stands for those that the host has now.
+    /// A wildcard among its addresses stands for those that the host has or gets.
     pub server: Config,
     pub translators: Vec<SocketAddr>,
     pub api: SocketAddr,
@@ -98,24 +99,6 @@ fn source_for(peer: IpAddr) -> Option<IpAddr> {
     Some(socket.local_addr().ok()?.ip())
 }
 
-/// SIP must name the address that it speaks from, so each gets a socket of its own.
-async fn listen(sockets: &mut Sockets, wanted: &[SocketAddr]) -> Result<Vec<SocketAddr>, Error> {
-    let mut bound = Vec::new();
-    for address in wanted {
-        let mut hosts = vec![address.ip()];
-        if address.ip().is_unspecified() {
-            hosts = Network::read().await?.links.into_iter().flat_map(|link| link.addresses).collect();
-            hosts.retain(|host| host.is_ipv4() == address.is_ipv4());
-            hosts.sort_by_key(|host| (host.is_loopback(), *host));
-            hosts.dedup();
-        }
-        for host in hosts {
-            bound.push(sockets.listen(SocketAddr::new(host, address.port()), None)?);
-        }
-    }
-    Ok(bound)
-}
-
 /// Gives up the calls and registrations in a state directory. Returns whether there were any files.
 ///
 /// # Errors
@@ -155,13 +138,23 @@ async fn keeper(storage: Storage, server: &mut Server, pool: &Pool, clock: Clock
 /// Runs the AS until `stop`. Calls that are kept only in memory are then ended.
 ///
 /// Once it listens, the calling thread loses all its capabilities.
-pub async fn run(mut config: DaemonConfig, stop: impl Future<Output = ()>) -> Result<(), Error> {
+pub async fn run(config: DaemonConfig, stop: impl Future<Output = ()>) -> Result<(), Error> {
+    run_supervised(config, Supervisor::default(), stop).await
+}
+
+/// As [`run`]. It tells `supervisor` when it is ready, and gives that one's settings to [`Server::reload`].
+pub async fn run_supervised(
+    mut config: DaemonConfig,
+    mut supervisor: Supervisor<Config>,
+    stop: impl Future<Output = ()>,
+) -> Result<(), Error> {
     let mut sockets = Sockets::new(config.tls);
     config.server.aliases.extend(config.advertised.keys().copied().map(Host::Ip));
     sockets.advertised = config.advertised;
     sockets.set_outbound_proxies(config.server.next_hop.iter().filter_map(Peer::of).collect());
     sockets.report_icmp();
-    let addresses = listen(&mut sockets, &config.server.addresses).await?;
+    let mut listening = Listening::new(config.server.addresses.clone()).await?;
+    let addresses = listening.open(&mut sockets)?;
     let mih = MihSocket::listen(config.server.mih).await.map_err(Error::Mih)?;
     let api_listener = config.gate.listen(config.api).await?;
     privileges::keep_only(CapabilitySet::empty());
@@ -180,10 +173,14 @@ pub async fn run(mut config: DaemonConfig, stop: impl Future<Output = ()>) -> Re
     let ((queries, asked), translators) = (mpsc::channel(64), pool.handles());
     let detector =
         config.context.map(|client| tokio::spawn(Detector::new(client, queries.clone(), pool.handles()).run()));
+    let following = tokio::spawn(listening.follow(queries.clone()));
     let pages = Api { queries, translators: translators.clone().into() }.router();
     let api = tokio::spawn(gate::serve_http(api_listener, config.gate, pages));
     tracing::info!("ready: SIP on {}, API on {}", listed.join(", "), config.api);
-    serve(Node { clock, server, sockets, lookups: Lookups::default(), mih, pool, keeper, ledger }, asked, stop).await;
+    supervisor.report_ready();
+    let node = Node { clock, server, sockets, lookups: Lookups::default(), mih, pool, keeper, ledger };
+    serve(node, asked, supervisor, stop).await;
+    following.abort();
     api.abort();
     detector.inspect(|task| task.abort());
     // Replies come in order, so this one shows that the bindings have been freed.
@@ -193,7 +190,12 @@ pub async fn run(mut config: DaemonConfig, stop: impl Future<Output = ()>) -> Re
     Ok(())
 }
 
-async fn serve(mut node: Node, mut asked: mpsc::Receiver<Query>, stop: impl Future<Output = ()>) {
+async fn serve(
+    mut node: Node,
+    mut asked: mpsc::Receiver<Query>,
+    mut supervisor: Supervisor<Config>,
+    stop: impl Future<Output = ()>,
+) {
     let (clock, mut stop, mut stop_by) = (node.clock, std::pin::pin!(stop), None);
     let (mut next_tick, mut moderation, mut is_behind) = (clock.now(), Moderation::default(), false);
     while stop_by.is_none_or(|deadline| clock.now() < deadline && node.server.b2bua.call_count() > 0) {
@@ -214,6 +216,7 @@ async fn serve(mut node: Node, mut asked: mpsc::Receiver<Query>, stop: impl Futu
             (query, answer) = node.lookups.next() => node.server.b2bua.handle_answer(clock.now(), query, answer),
             (from, bytes) = node.mih.next() => node.server.handle_mih(clock.now(), from, &bytes),
             Some(query) = asked.recv() => query(&mut node),
+            Some(config) = supervisor.next_reload() => node.server.reload(config),
             () = &mut stop, if stop_by.is_none() => {
                 if !matches!(node.keeper, Keeper::Memory) {
                     break;

@@ -81,11 +81,13 @@ impl Config {
         };
         let mut b2bua = B2bua::new(config, None, seed);
         *b2bua.admission_mut() = Admission::new(self.networks.policies());
-        let providers = self.next_hop.iter().filter_map(|hop| hop.host().cloned()).collect();
-        b2bua.set_trust_boundary(
-            TrustBoundary::around(self.trust.clone()).guarding(authenticator).with_providers(providers),
-        );
+        b2bua.set_trust_boundary(self.trust_boundary(authenticator));
         b2bua
+    }
+
+    pub(crate) fn trust_boundary(&self, authenticator: &Authenticator) -> TrustBoundary {
+        let providers = self.next_hop.iter().filter_map(|hop| hop.host().cloned()).collect();
+        TrustBoundary::around(self.trust.clone()).guarding(authenticator).with_providers(providers)
     }
 }
 

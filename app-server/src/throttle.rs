@@ -34,6 +34,13 @@ impl Throttle {
         }
     }
 
+    /// Wrong passwords stay counted.
+    pub fn set_rate(&mut self, requests_per_second: Option<u32>) {
+        let new = Self::new(requests_per_second);
+        self.packets = new.packets;
+        self.requests = new.requests;
+    }
+
     pub fn admit_packet(&mut self, now: Time, source: IpAddr) -> bool {
         let is_admitted = self.packets.as_mut().is_none_or(|limit| limit.admit(now, source));
         self.refusals += u64::from(!is_admitted);

@@ -11,6 +11,7 @@ use sip_control::time::{Clock, Time, earliest};
 use state_store::{Kind, Store};
 use tokio::sync::{Notify, mpsc};
 use translator_user::{
+    Supervisor,
     gate::{self, Gate},
     privileges::{self, CapabilitySet},
 };
@@ -113,6 +114,19 @@ pub fn reset(state_dir: &Path) -> Result<bool, Error> {
 ///
 /// When the port or the store cannot be had.
 pub async fn run(config: DaemonConfig, stop: impl Future<Output = ()>) -> Result<(), Error> {
+    run_supervised(config, Supervisor::default(), stop).await
+}
+
+/// As [`run`]. It tells `supervisor` when it is ready, and takes a new pace from it.
+///
+/// # Errors
+///
+/// As there.
+pub async fn run_supervised(
+    config: DaemonConfig,
+    mut supervisor: Supervisor<Pace>,
+    stop: impl Future<Output = ()>,
+) -> Result<(), Error> {
     let listener = config.gate.listen(config.listen).await?;
     privileges::keep_only(CapabilitySet::empty());
     let (clock, mut engine, mut tokens) = (Clock::since_epoch(), Engine::new(config.pace), Tokens::default());
@@ -130,7 +144,15 @@ pub async fn run(config: DaemonConfig, stop: impl Future<Output = ()>) -> Result
     let shared = Arc::new(Shared { core, clock, has_changed: Notify::new() });
     let known = shared.clone();
     let gate = config.gate.with_guests(move |token| known.lock().tokens.grant_of(token).is_some(), MAX_CONNECTIONS);
+    supervisor.report_ready();
+    let reload = async {
+        while let Some(pace) = supervisor.next_reload().await {
+            shared.lock().engine.set_pace(pace);
+        }
+        std::future::pending().await
+    };
     tokio::select! {
+        () = reload => {}
         () = gate::serve_http(listener, gate, api::router(shared.clone())) => {}
         () = shared.keep_time() => {}
         () = stop => {}

@@ -9,5 +9,5 @@ mod engine;
 pub mod model;
 mod tokens;
 
-pub use daemon::{DEFAULT_ADDRESS, DaemonConfig, Error, reset, run};
+pub use daemon::{DEFAULT_ADDRESS, DaemonConfig, Error, reset, run, run_supervised};
 pub use engine::{Engine, Fault, Pace};

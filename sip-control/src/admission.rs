@@ -53,6 +53,17 @@ impl Admission {
         Self { networks: policies.into_iter().map(|policy| (policy, 0)).collect(), ..Self::default() }
     }
 
+    /// Replaces the policies. What is in use or reserved counts in the network that now has its address.
+    pub fn set_policies(&mut self, policies: impl IntoIterator<Item = Policy>) {
+        let old = std::mem::replace(self, Self::new(policies));
+        for ((key, is_a), usage) in old.legs {
+            self.note_leg(key, if is_a { Side::A } else { Side::B }, Some(usage));
+        }
+        for (address, share) in old.shares {
+            self.change(address, |new| new.reserved = share.reserved);
+        }
+    }
+
     pub fn is_empty(&self) -> bool {
         self.networks.is_empty()
     }

@@ -12,7 +12,7 @@ use ipnet::IpNet;
 pub use routing::{Egress, Routing};
 use rtnetlink::{
     RouteMessageBuilder,
-    constants::RTMGRP_LINK,
+    constants::{RTMGRP_IPV4_IFADDR, RTMGRP_IPV6_IFADDR, RTMGRP_LINK},
     packet_route::{
         AddressFamily,
         address::{AddressAttribute, AddressHeaderFlags, AddressMessage, AddressScope},
@@ -88,8 +88,17 @@ impl Network {
     /// Reads the network now, and again whenever it changes. With routes, a change of what [`Routing`] answers is
     /// announced too, although the network may read the same.
     pub(crate) async fn watch(with_routes: bool) -> Result<watch::Receiver<Arc<Self>>, Error> {
+        Self::watch_groups(RTMGRP_LINK, with_routes).await
+    }
+
+    /// Reads links and addresses now, and again whenever one of them changes.
+    pub async fn watch_addresses() -> Result<watch::Receiver<Arc<Self>>, Error> {
+        Self::watch_groups(RTMGRP_LINK | RTMGRP_IPV4_IFADDR | RTMGRP_IPV6_IFADDR, false).await
+    }
+
+    async fn watch_groups(groups: u32, with_routes: bool) -> Result<watch::Receiver<Arc<Self>>, Error> {
         let (mut listener, _, mut changes) = rtnetlink::new_connection().doing("open netlink")?;
-        listener.socket_mut().socket_mut().bind(&SocketAddr::new(0, RTMGRP_LINK)).doing("watch netlink")?;
+        listener.socket_mut().socket_mut().bind(&SocketAddr::new(0, groups)).doing("watch netlink")?;
         let mut routing = with_routes.then(RoutingChanges::watch_routes).transpose().doing("watch netlink")?;
         tokio::spawn(listener);
         let netlink = connect()?;

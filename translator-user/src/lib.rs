@@ -23,8 +23,10 @@ mod reassembly;
 mod routing_changes;
 mod rtcp;
 mod service;
+mod supervision;
 
 pub use config::{Attach, BufferLimits, Config, Mode, Options, TUNNEL_INTERFACE};
 pub use control::Handle;
 pub use error::Error;
 pub use service::{Translator, reset};
+pub use supervision::Supervisor;

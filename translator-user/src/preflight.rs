@@ -44,6 +44,19 @@ pub fn privileges() -> Result<(), Error> {
     }
 }
 
+/// What the access router needs, which loads no eBPF.
+pub fn router_privileges() -> Result<(), Error> {
+    has(CapabilitySet::NET_ADMIN | CapabilitySet::NET_RAW)
+        .then_some(())
+        .ok_or(Error::Privilege("CAP_NET_ADMIN and CAP_NET_RAW"))
+}
+
+/// Whether `--attach xdp` would be tried on a link.
+pub fn native_xdp(link: &Link) -> Result<(), Error> {
+    let refusal = |cause: &str| Err(Error::Xdp { interface: link.name.clone(), cause: cause.to_owned() });
+    why_not_xdp(link, Attach::Xdp).map_or(Ok(()), refusal)
+}
+
 /// Makes a TAP device, and removes it again.
 pub fn tap() -> Result<(), Error> {
     Tap::create().map(drop)

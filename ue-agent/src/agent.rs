@@ -289,14 +289,17 @@ impl Agent {
         let proxies = proxies.chain(self.last_link.iter().map(|link| &link.proxy.host));
         if !proxies.clone().eq(&self.proxies) {
             self.proxies = proxies.cloned().collect();
-            let networks = self.proxies.iter().filter_map(Host::ip).map(IpNet::from).chain(self.config.trust.clone());
-            self.b2bua
-                .set_trust_boundary(TrustBoundary::around(networks.collect()).with_providers(self.proxies.clone()));
+            self.update_trust_boundary();
         }
     }
 
+    pub(crate) fn update_trust_boundary(&mut self) {
+        let networks = self.proxies.iter().filter_map(Host::ip).map(IpNet::from).chain(self.config.trust.clone());
+        self.b2bua.set_trust_boundary(TrustBoundary::around(networks.collect()).with_providers(self.proxies.clone()));
+    }
+
     /// Passes messages between the parts until none has anything left to say.
-    fn settle(&mut self, now: Time) {
+    pub(crate) fn settle(&mut self, now: Time) {
         let inward = self.programs.inward_flow();
         loop {
             self.manager.advance(now, &mut self.b2bua);

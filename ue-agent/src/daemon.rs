@@ -19,7 +19,7 @@ use tokio::{
     task::JoinSet,
 };
 use translator_user::{
-    Handle, TUNNEL_INTERFACE, Translator,
+    Handle, Supervisor, TUNNEL_INTERFACE, Translator,
     control::{MediaLink, Reply, Request},
     gate::{self, Gate},
     privileges::{self, CapabilitySet},
@@ -84,9 +84,6 @@ impl DaemonConfig {
     /// Makes the tunnel one of the interfaces, and removes one that an earlier run has left.
     async fn prepare_roaming(&mut self) -> Result<Option<(RoamingConfig, Host)>, Error> {
         let Some(roaming) = self.roaming.take() else { return Ok(None) };
-        if !self.agent.interfaces.contains(&roaming.interface) {
-            return Err(Error::StrayRadio(roaming.interface));
-        }
         self.agent.interfaces.push(TUNNEL_INTERFACE.to_owned());
         self.translator.interfaces.push(TUNNEL_INTERFACE.to_owned());
         let host = Host::connect().map_err(Error::Roaming)?;
@@ -94,7 +91,15 @@ impl DaemonConfig {
         Ok(Some((roaming, host)))
     }
 
-    fn check_proxies(&self) -> Result<(), Error> {
+    /// Checks that the settings fit together, without a look at the host.
+    ///
+    /// # Errors
+    ///
+    /// When an interface has no proxy, or a proxy or the radio names one that is not listed.
+    pub fn check(&self) -> Result<(), Error> {
+        if let Some(radio) = self.roaming.as_ref().filter(|radio| !self.agent.interfaces.contains(&radio.interface)) {
+            return Err(Error::StrayRadio(radio.interface.clone()));
+        }
         let (interfaces, mut named) = (&self.agent.interfaces, self.proxies.iter().flat_map(|proxy| &proxy.interface));
         if let Some(stray) = named.find(|name| !interfaces.contains(name)) {
             return Err(Error::StrayProxy(stray.clone()));
@@ -153,8 +158,18 @@ pub async fn run(config: DaemonConfig, stop: impl Future<Output = ()>) -> Result
 }
 
 /// As [`run`], with further settings.
-pub async fn run_with(mut config: DaemonConfig, options: Options, stop: impl Future<Output = ()>) -> Result<(), Error> {
-    config.check_proxies()?;
+pub async fn run_with(config: DaemonConfig, options: Options, stop: impl Future<Output = ()>) -> Result<(), Error> {
+    run_supervised(config, options, Supervisor::default(), stop).await
+}
+
+/// As [`run_with`]. It tells `supervisor` when it is ready, and gives that one's settings to [`Agent::reload`].
+pub async fn run_supervised(
+    mut config: DaemonConfig,
+    options: Options,
+    mut supervisor: Supervisor<Config>,
+    stop: impl Future<Output = ()>,
+) -> Result<(), Error> {
+    config.check()?;
     let roaming = config.prepare_roaming().await?;
     let api_listener = config.gate.listen(config.api).await?;
     let clock = Clock::since_epoch();
@@ -202,6 +217,7 @@ pub async fn run_with(mut config: DaemonConfig, options: Options, stop: impl Fut
     let pages = Api { jobs, translator: translator.handle.clone(), store_fault, context }.router();
     tasks.spawn(gate::serve_http(api_listener, config.gate, pages));
     tracing::info!("ready: SIP on {}, API on {}", config.agent.inside(), config.api);
+    supervisor.report_ready();
 
     let (mut media, mut stop) = (MediaLink::default(), std::pin::pin!(stop));
     let (mut waiting, mut radio, mut reservation, mut stop_by) = (HashMap::new(), JoinSet::new(), JoinSet::new(), None);
@@ -274,6 +290,7 @@ pub async fn run_with(mut config: DaemonConfig, options: Options, stop: impl Fut
                 Job::Read(read) => read(&agent),
                 Job::Command(command, reply) => drop(waiting.insert(agent.command(clock.now(), command), reply)),
             },
+            Some(config) = supervisor.next_reload() => agent.reload(clock.now(), config),
             () = &mut stop, if stop_by.is_none() => {
                 if let Some(store) = &mut store {
                     while agent.b2bua.has_changes() {

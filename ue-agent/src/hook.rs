@@ -10,6 +10,8 @@ const MAX_OUTPUT_LEN: u64 = 65_536;
 async fn finish(program: &Path, arguments: &[&str], output: Stdio) -> Result<String, String> {
     let mut command = Command::new(program);
     command.env_remove("TRIM_PASSWORD").env_remove("TRIM_TOKEN").env_remove("TRIM_CONTEXT_TOKEN");
+    // Or a daemon that it starts would report to systemd in our name.
+    command.env_remove("NOTIFY_SOCKET");
     let work = async {
         let (mut child, mut printed) =
             (command.args(arguments).stdout(output).kill_on_drop(true).spawn()?, String::new());

@@ -63,6 +63,11 @@ impl Subscription {
         (self.password, self.renew_at) = (password, Some(now));
     }
 
+    /// It counts from the next renewal on.
+    pub fn set_password(&mut self, password: Password) {
+        self.password = Some(password);
+    }
+
     /// One that has passed waits for the device to be registered.
     pub fn poll_timeout(&self, is_ready: bool) -> Option<Time> {
         earliest([

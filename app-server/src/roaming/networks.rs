@@ -61,6 +61,9 @@ pub(crate) struct Agreement {
     pub address: SocketAddr,
     #[serde(rename = "secret", deserialize_with = "key")]
     pub key: Key,
+    /// It has left the file since the start.
+    #[serde(skip)]
+    has_ended: bool,
 }
 
 fn key<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<Key, D::Error> {
@@ -140,7 +143,20 @@ impl AccessNetworks {
     }
 
     pub(crate) fn agreement(&self, name: &str) -> Option<usize> {
-        self.agreements.iter().position(|agreement| agreement.name == name)
+        self.agreements.iter().position(|agreement| agreement.name == name && !agreement.has_ended)
+    }
+
+    /// Guests and open requests know an agreement by its place in the list, so each keeps its place.
+    pub(crate) fn replace_with(&mut self, new: Self) {
+        self.networks = new.networks;
+        self.preferences = new.preferences;
+        self.agreements.iter_mut().for_each(|agreement| agreement.has_ended = true);
+        for agreement in new.agreements {
+            match self.agreements.iter_mut().find(|known| known.name == agreement.name) {
+                Some(known) => *known = agreement,
+                None => self.agreements.push(agreement),
+            }
+        }
     }
 
     /// The network of an access point, if a context can be transferred there.
@@ -158,5 +174,24 @@ impl AccessNetworks {
     pub(crate) fn policies(&self) -> impl Iterator<Item = Policy> {
         let networks = self.networks.iter().cloned();
         networks.map(|Network { name, prefix, kbit, codecs, .. }| Policy { name, prefix, kbit, codecs })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn agreements(names: &[&str]) -> AccessNetworks {
+        let entry = |name| format!("[[agreement]]\nname='{name}'\naddress='192.0.2.1:4551'\nsecret='{name:x<16}'\n");
+        names.iter().map(entry).collect::<String>().parse().unwrap()
+    }
+
+    #[test]
+    fn agreements_keep_their_places_when_others_come_and_go() {
+        let mut networks = agreements(&["a", "b"]);
+        networks.replace_with(agreements(&["c", "b"]));
+        assert_eq!(["a", "b", "c"].map(|name| networks.agreement(name)), [None, Some(1), Some(2)]);
+        networks.replace_with(agreements(&["a"]));
+        assert_eq!(["a", "b", "c"].map(|name| networks.agreement(name)), [Some(0), None, None]);
     }
 }

@@ -97,6 +97,11 @@ impl Engine {
         Self { pace, ..Self::default() }
     }
 
+    /// It counts for the waits that begin from now on.
+    pub fn set_pace(&mut self, pace: Pace) {
+        self.pace = pace;
+    }
+
     pub fn user_count(&self) -> usize {
         self.users.len()
     }

@@ -15,7 +15,7 @@ use crate::{
 };
 
 impl B2bua {
-    /// Replace it only while there are no calls.
+    /// Replace it only while there are no calls. [`Admission::set_policies`] works at any time.
     pub fn admission_mut(&mut self) -> &mut Admission {
         &mut self.admission
     }

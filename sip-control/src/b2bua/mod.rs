@@ -174,6 +174,18 @@ impl B2bua {
         self.boundary = boundary;
     }
 
+    /// Replaces the password of its credentials, if it has any.
+    pub fn set_password(&mut self, password: crate::digest::Password) {
+        if let Some(credentials) = &mut self.credentials {
+            credentials.set_password(password);
+        }
+    }
+
+    /// Replaces [`Config::max_calls`]. Calls beyond a lower limit go on.
+    pub fn set_max_calls(&mut self, max_calls: usize) {
+        self.config.max_calls = max_calls;
+    }
+
     /// As [`Self::set_trust_boundary`] has set it.
     pub fn trust_boundary(&self) -> &TrustBoundary {
         &self.boundary

@@ -72,6 +72,10 @@ impl Credentials {
         Self { realms: Realms::Home { domain, registrars: None, proxies: Vec::new() }, ..self }
     }
 
+    pub(crate) fn set_password(&mut self, password: Password) {
+        self.password = password;
+    }
+
     /// An AS without a domain names its realm by its address.
     pub(crate) fn note_proxies(&mut self, hosts: &[Host]) {
         if let Realms::Home { proxies, .. } = &mut self.realms {

@@ -73,6 +73,16 @@ impl Authenticator {
         self
     }
 
+    /// As [`Self::known_as`], for an address that the server has got since.
+    pub fn add_own_host(&mut self, host: Host) {
+        self.own_hosts.push(host);
+    }
+
+    /// Replaces the users. Nonces that were given out stay good.
+    pub fn set_users(&mut self, users: Users) {
+        self.users = users;
+    }
+
     pub fn users(&self) -> &Users {
         &self.users
     }

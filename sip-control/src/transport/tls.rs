@@ -3,7 +3,7 @@
 use std::{
     io,
     path::{Path, PathBuf},
-    sync::{Arc, OnceLock},
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
 };
 
 use tokio::net::TcpStream;
@@ -53,9 +53,13 @@ fn connector(roots: RootCertStore) -> TlsConnector {
 /// By default it accepts no TLS, and trusts the system's authorities when it connects.
 #[derive(Clone, Default)]
 pub struct Tls {
-    acceptor: Option<TlsAcceptor>,
+    acceptor: Option<Arc<Mutex<TlsAcceptor>>>,
     /// The system's authorities are read only if they are needed.
-    connector: Arc<OnceLock<TlsConnector>>,
+    connector: Arc<Mutex<Option<TlsConnector>>>,
+}
+
+fn lock<T>(shared: &Mutex<T>) -> MutexGuard<'_, T> {
+    shared.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 impl Tls {
@@ -65,7 +69,8 @@ impl Tls {
         let (chain, secret) = (certificates(chain)?, PrivateKeyDer::from_pem_file(key).map_err(fault(key, WANTED))?);
         let builder = ServerConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
         let config = builder.expect(HAS_DEFAULTS).with_no_client_auth().with_single_cert(chain, secret);
-        Ok(Self { acceptor: Some(Arc::new(config.map_err(fault(key, WANTED))?).into()), ..self })
+        let acceptor = TlsAcceptor::from(Arc::new(config.map_err(fault(key, WANTED))?));
+        Ok(Self { acceptor: Some(Arc::new(acceptor.into())), ..self })
     }
 
     /// Trusts only the authorities in this file.
@@ -74,7 +79,18 @@ impl Tls {
         for certificate in certificates(authorities)? {
             roots.add(certificate).map_err(fault(authorities, "the certificates of authorities"))?;
         }
-        Ok(Self { connector: Arc::new(connector(roots).into()), ..self })
+        Ok(Self { connector: Arc::new(Some(connector(roots)).into()), ..self })
+    }
+
+    /// This and all its clones take the authorities of `new`, and its certificate if both have one.
+    /// Connections that are open stay.
+    pub fn replace_with(&self, new: &Self) {
+        if let Some((own, new)) = self.acceptor.as_ref().zip(new.acceptor.as_ref()) {
+            let acceptor = lock(new).clone();
+            *lock(own) = acceptor;
+        }
+        let connector = lock(&new.connector).clone();
+        *lock(&self.connector) = connector;
     }
 
     pub fn is_serving(&self) -> bool {
@@ -82,7 +98,8 @@ impl Tls {
     }
 
     pub async fn accept(&self, stream: TcpStream) -> io::Result<server::TlsStream<TcpStream>> {
-        self.acceptor.as_ref().ok_or_else(|| io::Error::other("TLS needs a certificate"))?.accept(stream).await
+        let acceptor = self.acceptor.as_ref().map(|shared| lock(shared).clone());
+        acceptor.ok_or_else(|| io::Error::other("TLS needs a certificate"))?.accept(stream).await
     }
 
     pub async fn connect(&self, name: &Host, stream: TcpStream) -> io::Result<client::TlsStream<TcpStream>> {
@@ -90,11 +107,12 @@ impl Tls {
             Host::Ip(address) => ServerName::from(*address),
             Host::Name(name) => ServerName::try_from(name.to_string()).map_err(io::Error::other)?,
         };
-        let connector = self.connector.get_or_init(|| {
+        let of_system = || {
             let mut roots = RootCertStore::empty();
             roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
             connector(roots)
-        });
+        };
+        let connector = lock(&self.connector).get_or_insert_with(of_system).clone();
         connector.connect(name, stream).await
     }
 }

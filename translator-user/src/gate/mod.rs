@@ -2,57 +2,26 @@
 
 mod http;
 mod listener;
+mod token;
 
 use std::{
-    fmt,
     net::{IpAddr, SocketAddr},
-    str::FromStr,
     sync::{Arc, Mutex, PoisonError},
 };
 
 pub use http::{Guest, Problem, serve_http};
 pub(crate) use listener::{Connection, Listener, Stream};
 pub use listener::{MAX_CONNECTIONS, MAX_CONNECTIONS_PER_SOURCE};
-use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 use sip_control::{rate::RateLimit, time::Clock, transport::Tls};
 use subtle::ConstantTimeEq;
+pub use token::{BadToken, Token};
 use tokio::net::TcpListener;
 
 use crate::Error;
 
 /// How often one source may ask without the token: per second, and at once.
 const STRANGER_RATE: (u32, u32) = (10, 50);
-
-/// A shared secret. It never shows in a log.
-#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(transparent)]
-pub struct Token(String);
-
-#[derive(Debug, thiserror::Error)]
-#[error("a token is 16 to 1024 ASCII characters without spaces; make one with `openssl rand -hex 32`")]
-pub struct BadToken;
-
-impl FromStr for Token {
-    type Err = BadToken;
-
-    fn from_str(text: &str) -> Result<Self, BadToken> {
-        let is_fit = (16..=1024).contains(&text.len()) && text.bytes().all(|byte| byte.is_ascii_graphic());
-        is_fit.then(|| Self(text.to_owned())).ok_or(BadToken)
-    }
-}
-
-impl fmt::Debug for Token {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("Token(..)")
-    }
-}
-
-impl Token {
-    pub fn reveal(&self) -> &str {
-        &self.0
-    }
-}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub(crate) enum Denial {
@@ -110,6 +79,16 @@ impl Gate {
         crate::control::listen(address).await
     }
 
+    /// The token that clients must give.
+    pub fn token(&self) -> Option<&Token> {
+        self.token.as_ref()
+    }
+
+    /// What has its certificate, if there is one.
+    pub fn tls(&self) -> &Tls {
+        &self.tls
+    }
+
     pub(crate) fn has_token(&self) -> bool {
         self.token.is_some()
     }
@@ -117,7 +96,8 @@ impl Gate {
     /// A source that has guessed too often is refused whatever it offers, so that it learns nothing.
     pub(crate) fn check(&self, source: IpAddr, offered: Option<&str>) -> Result<(), Denial> {
         let Some(token) = &self.token else { return Ok(()) };
-        let is_right = offered.is_some_and(|offered| Sha256::digest(offered).ct_eq(&Sha256::digest(&token.0)).into());
+        let is_right =
+            offered.is_some_and(|offered| Sha256::digest(offered).ct_eq(&Sha256::digest(token.reveal())).into());
         if !is_right {
             return self.admit_stranger(source).and(Err(Denial::WrongToken));
         }

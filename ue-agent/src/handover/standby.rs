@@ -20,6 +20,13 @@ impl Manager {
         Ok(())
     }
 
+    /// After a refusal it tries again now, and not when its wait is over.
+    pub fn retry_registration(&mut self, now: Time) {
+        if !self.is_registered {
+            self.refresh_at = self.refresh_at.map(|at| at.min(now));
+        }
+    }
+
     pub(super) fn finish_registering(&mut self, outcome: &Result<Outcome, CommandError>) {
         self.outputs.extend(self.registering.drain(..).map(|ticket| Output::Done(ticket, outcome.clone())));
     }
