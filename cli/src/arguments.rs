@@ -70,7 +70,7 @@ pub enum Command {
         #[arg(long, value_name = "DIR")]
         state_dir: PathBuf,
     },
-    /// Check that this host can run trim
+    /// Check that this host can run trim, or with --config the daemons that the file is for
     Doctor(DoctorArguments),
     /// Move a call and a TCP transfer between networks, in namespaces
     Demo(DemoArguments),
@@ -352,6 +352,34 @@ pub struct DoctorArguments {
     /// Ports that must be free
     #[arg(long, visible_aliases = ["sip", "api"], value_name = "IP:PORT", num_args = 1.., value_delimiter = ',')]
     pub listen: Vec<SocketAddr>,
+    /// The daemon that --config is for [default: as its tables, its name or its keys say]
+    #[arg(long, value_enum, value_name = "NAME")]
+    pub daemon: Option<DaemonName>,
+    /// Check only --config and the files that it names, as before a reload
+    #[arg(long)]
+    pub files: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub enum DaemonName {
+    Translator,
+    As,
+    Ue,
+    Context,
+    AccessRouter,
+}
+
+impl DaemonName {
+    /// Its subcommand.
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Translator => "translator",
+            Self::As => "as",
+            Self::Ue => "ue",
+            Self::Context => "context",
+            Self::AccessRouter => "access-router",
+        }
+    }
 }
 
 #[derive(Args)]

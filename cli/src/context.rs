@@ -14,7 +14,6 @@ use ue_agent::{AccessNetwork, ContextConfig};
 
 use crate::{
     access::{self, GateArguments},
-    daemons::{block_on, stop_signal},
     values::{duration, inches},
 };
 
@@ -100,8 +99,7 @@ impl DeviceArguments {
     }
 }
 
-pub fn run(arguments: ContextArguments) -> Result<()> {
+pub fn server(arguments: ContextArguments) -> Result<context_server::DaemonConfig> {
     let ContextArguments { listen, state_dir, settle, dwell, gate } = arguments;
-    let config = context_server::DaemonConfig { listen, gate: gate.gate()?, state_dir, pace: Pace { settle, dwell } };
-    block_on(async { Ok(context_server::run(config, stop_signal()?).await?) })
+    Ok(context_server::DaemonConfig { listen, gate: gate.gate()?, state_dir, pace: Pace { settle, dwell } })
 }

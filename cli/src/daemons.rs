@@ -1,8 +1,8 @@
-//! Starts the three daemons from their arguments.
+//! Sets up the translator, the AS and the agent from their arguments.
 
 use std::{
     collections::HashMap,
-    net::{IpAddr, Ipv4Addr, Ipv6Addr},
+    net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
     path::Path,
     time::Duration,
 };
@@ -12,10 +12,10 @@ use app_server::{AccessNetworks, PoolConfig, RedisAddress, Storage};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use sha2::{Digest, Sha256};
 use sip_control::{b2bua::Policy, digest::Users};
-use tokio::signal::unix::{SignalKind, signal};
 use translator_user::{
-    Attach, BufferLimits, Mode, Options, Translator,
+    Attach, BufferLimits, Mode, Options, Supervisor, Translator,
     control::{self, Credentials},
+    gate::Gate,
     ng,
     privileges::{self, CapabilitySet},
 };
@@ -34,18 +34,6 @@ pub fn block_on<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
     // The usual soft limit is far below the number of SIP connections that we allow.
     let _ = getrlimit(Resource::RLIMIT_NOFILE).and_then(|(_, hard)| setrlimit(Resource::RLIMIT_NOFILE, hard, hard));
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(work)
-}
-
-/// The signals are caught from now on, so none is missed during start-up.
-pub fn stop_signal() -> Result<impl Future<Output = ()>> {
-    let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
-    Ok(async move {
-        tokio::select! {
-            _ = interrupt.recv() => {}
-            _ = terminate.recv() => {}
-        }
-        tracing::info!("stopping");
-    })
 }
 
 fn translator_config(
@@ -82,7 +70,18 @@ fn public_addresses(advertised: &[Advertised], locals: &[IpAddr]) -> Result<Hash
     Ok(advertised.iter().map(|pair| (pair.local, pair.public)).collect())
 }
 
-pub fn translator(arguments: TranslatorArguments) -> Result<()> {
+pub struct TranslatorSetup {
+    config: translator_user::Config,
+    options: Options,
+    pub gate: Gate,
+    listen: SocketAddr,
+    metrics: Option<SocketAddr>,
+    ng: Option<SocketAddr>,
+    ng_config: ng::Config,
+    ng_options: ng::Options,
+}
+
+pub fn translator(arguments: TranslatorArguments) -> Result<TranslatorSetup> {
     let TranslatorArguments { interface, address, listen, attach, media, .. } = arguments;
     let advertised = public_addresses(&arguments.advertise, &address)?;
     let networks: HashMap<IpAddr, String> =
@@ -106,19 +105,31 @@ pub fn translator(arguments: TranslatorArguments) -> Result<()> {
     let mut ng_options = ng::Options::default();
     ng_options.offer_timeout = arguments.ng_offer_timeout.max(Duration::from_secs(1));
     let mode = Mode::Anchor { addresses: address, advertised, networks };
-    let gate = arguments.gate.gate()?;
-    block_on(async {
-        let stop = stop_signal()?;
+    Ok(TranslatorSetup {
+        config: translator_config(mode, interface, attach.into(), media),
+        options,
+        gate: arguments.gate.gate()?,
+        listen,
+        metrics: arguments.metrics,
+        ng: arguments.ng,
+        ng_config,
+        ng_options,
+    })
+}
+
+impl TranslatorSetup {
+    pub async fn run(self, mut supervisor: Supervisor<()>, stop: impl Future<Output = ()>) -> Result<()> {
+        let Self { config, options, gate, listen, ng_config, ng_options, .. } = self;
         let listener = gate.listen(listen).await?;
-        let metrics_listener = match arguments.metrics {
+        let metrics_listener = match self.metrics {
             Some(address) => Some(control::listen(address).await?),
             None => None,
         };
-        let ng_socket = match arguments.ng {
+        let ng_socket = match self.ng {
             Some(address) => Some(ng::listen(address).await?),
             None => None,
         };
-        let mut translator = Translator::start_with(translator_config(mode, interface, attach.into(), media), options)?;
+        let mut translator = Translator::start_with(config, options)?;
         if let Some(socket) = ng_socket {
             tracing::info!("ng on {}", socket.local_addr()?);
             translator.serve_ng_with(socket.into_std()?, ng_config, ng_options)?;
@@ -130,11 +141,16 @@ pub fn translator(arguments: TranslatorArguments) -> Result<()> {
         let control_address = listener.local_addr()?;
         translator.serve_control_behind(gate, listener.into_std()?)?;
         tracing::info!("ready: control on {control_address}");
-        tokio::select! {
-            () = async { while translator.silent_paths.recv().await.is_some() {} } => Err(translator_user::Error::Stopped.into()),
-            () = stop => Ok(()),
+        supervisor.report_ready();
+        let mut stop = std::pin::pin!(stop);
+        loop {
+            tokio::select! {
+                path = translator.silent_paths.recv() => ensure!(path.is_some(), translator_user::Error::Stopped),
+                Some(()) = supervisor.next_reload() => {}
+                () = &mut stop => return Ok(()),
+            }
         }
-    })
+    }
 }
 
 fn storage(arguments: &AsArguments) -> Result<Storage> {
@@ -149,7 +165,7 @@ fn storage(arguments: &AsArguments) -> Result<Storage> {
     Ok(Storage::Redis(password.iter().fold(address, |address, password| address.with_password(password))))
 }
 
-pub fn application_server(arguments: AsArguments) -> Result<()> {
+pub fn application_server(arguments: AsArguments) -> Result<app_server::DaemonConfig> {
     let users = match &arguments.users {
         Some(path) => text_file::read(path)?.parse().with_context(|| path.display().to_string())?,
         None => Users::default(),
@@ -207,7 +223,7 @@ pub fn application_server(arguments: AsArguments) -> Result<()> {
         call_records,
         context,
     };
-    block_on(async { Ok(app_server::run(config, stop_signal()?).await?) })
+    Ok(config)
 }
 
 /// The same after a restart, so that the new registration replaces the old. It does not reveal the machine's id.
@@ -221,7 +237,12 @@ fn instance(arguments: &UeArguments) -> u128 {
     u128::from_be_bytes(std::array::from_fn(|at| digest[at]))
 }
 
-pub fn agent(arguments: UeArguments) -> Result<()> {
+pub struct AgentSetup {
+    pub config: ue_agent::DaemonConfig,
+    pub options: ue_agent::Options,
+}
+
+pub fn agent(arguments: UeArguments) -> Result<AgentSetup> {
     let internal = arguments.internal_address;
     let default_peer: IpAddr = if internal.is_ipv4() { DEFAULT_PEER.0.into() } else { DEFAULT_PEER.1.into() };
     let peer = arguments.peer_address.unwrap_or(default_peer);
@@ -268,7 +289,8 @@ pub fn agent(arguments: UeArguments) -> Result<()> {
     };
     let mut options = ue_agent::Options::default();
     options.realms = arguments.realm;
-    block_on(async { Ok(ue_agent::run_with(config, options, stop_signal()?).await?) })
+    config.check()?;
+    Ok(AgentSetup { config, options })
 }
 
 pub fn reset(state_dir: &Path) -> Result<()> {

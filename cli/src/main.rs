@@ -7,57 +7,52 @@ mod context;
 mod ctl;
 mod daemons;
 mod doctor;
+mod logging;
 mod roaming;
+mod service;
+mod settings;
 mod text_file;
 mod values;
 
-use std::{
-    io::{IsTerminal, Write},
-    process::ExitCode,
-};
+use std::{io::Write, process::ExitCode};
 
 use anyhow::{Context, Result};
-use arguments::{Cli, Command, LogFormat};
-use clap::CommandFactory;
-use tracing_subscriber::EnvFilter;
+use arguments::{Cli, Command};
+use clap::{ArgMatches, CommandFactory, FromArgMatches};
+use logging::Log;
 
 /// At thousands of calls a second, the C library's allocator takes a sixth of the AS's time.
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() -> ExitCode {
-    match config_file::parse_arguments().and_then(run) {
+    match config_file::parse(Cli::command(), std::env::args_os().collect()).and_then(|given| run(&given)) {
         Ok(code) => code,
         Err(error) => {
+            if let Some(usage) = error.downcast_ref::<clap::Error>() {
+                usage.exit();
+            }
             eprintln!("trim: {error:#}");
             ExitCode::FAILURE
         }
     }
 }
 
-fn run(cli: Cli) -> Result<ExitCode> {
-    // These crates warn of kernel attributes that are newer than they are, and of BTF for types that we do not share.
-    let filter =
-        EnvFilter::try_new(format!("{},netlink_packet_route=error,netlink_proto=error,aya_obj=error", cli.log))?;
-    let log = tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr).with_target(false);
-    // On a full disk the complaint would fail too, and that panics.
-    let log = log.log_internal_errors(false);
-    match cli.log_format {
-        LogFormat::Text => log.with_ansi(std::io::stderr().is_terminal()).init(),
-        LogFormat::Json => log.json().flatten_event(true).init(),
-    }
+fn run(given: &ArgMatches) -> Result<ExitCode> {
+    let cli = Cli::from_arg_matches(given)?;
+    let log = Log::start(&cli.log, cli.log_format)?;
     let passed = match cli.command {
-        Command::Translator(arguments) => daemons::translator(arguments).map(|()| true),
-        Command::As(arguments) => daemons::application_server(arguments).map(|()| true),
-        Command::Ue(arguments) => daemons::agent(arguments).map(|()| true),
-        Command::Context(arguments) => context::run(arguments).map(|()| true),
-        Command::AccessRouter(arguments) => roaming::run_router(arguments).map(|()| true),
+        Command::Translator(arguments) => service::run(arguments, given, log).map(|()| true),
+        Command::As(arguments) => service::run(arguments, given, log).map(|()| true),
+        Command::Ue(arguments) => service::run(arguments, given, log).map(|()| true),
+        Command::Context(arguments) => service::run(arguments, given, log).map(|()| true),
+        Command::AccessRouter(arguments) => service::run(arguments, given, log).map(|()| true),
         Command::Ctl(arguments) => ctl::run(arguments).map(|()| true),
         Command::Reset { state_dir } => daemons::reset(&state_dir).map(|()| true),
         Command::Man { folder } => std::fs::create_dir_all(&folder)
             .and_then(|()| clap_mangen::generate_to(Cli::command(), &folder).map(|()| true))
             .with_context(|| format!("cannot write to {}", folder.display())),
-        Command::Doctor(arguments) => doctor::run(&arguments),
+        Command::Doctor(arguments) => doctor::run(&arguments, cli.config.as_deref()),
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "trim", &mut script);

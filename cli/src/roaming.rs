@@ -10,7 +10,6 @@ use translator_user::BufferLimits;
 use ue_agent::{Method, RadioControl, RoamingConfig};
 
 use crate::{
-    daemons::{block_on, stop_signal},
     text_file,
     values::{Limit, duration, rate, size},
 };
@@ -100,7 +99,7 @@ impl RoamingArguments {
     }
 }
 
-pub fn run_router(arguments: RouterArguments) -> Result<()> {
+pub fn router(arguments: RouterArguments) -> Result<access_router::DaemonConfig> {
     let RouterArguments { interface, address, users, neighbour: neighbours, metrics, longest_hold, .. } = arguments;
     let users = text_file::read(&users)?.parse().with_context(|| users.display().to_string())?;
     let buffer = BufferLimits {
@@ -110,7 +109,5 @@ pub fn run_router(arguments: RouterArguments) -> Result<()> {
         extra_rate: arguments.release_extra.0,
     };
     let router = access_router::Config { address, users, neighbours, buffer };
-    block_on(async {
-        Ok(access_router::run(access_router::DaemonConfig { router, interface, metrics }, stop_signal()?).await?)
-    })
+    Ok(access_router::DaemonConfig { router, interface, metrics })
 }

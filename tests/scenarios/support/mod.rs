@@ -1,6 +1,7 @@
 //! Other people's programs, set up as the scenarios need them.
 
 pub mod baresip;
+pub mod configured;
 pub mod exchange;
 pub mod farm;
 pub mod handset;

@@ -1,0 +1,85 @@
+//! Runs a daemon as a service: SIGHUP reloads it, SIGTERM and SIGINT stop it, and systemd hears how it stands.
+
+mod daemon;
+mod notify;
+mod reload;
+mod secrets;
+
+use anyhow::Result;
+use clap::ArgMatches;
+pub use daemon::Daemon;
+pub use reload::Configuration;
+use reload::Reloader;
+use tokio::{
+    signal::unix::{Signal, SignalKind, signal},
+    sync::oneshot,
+};
+use translator_user::Supervisor;
+
+use crate::{config_file::in_one_line, daemons::block_on, logging::Log};
+
+/// `given` is the command line that `arguments` came from.
+pub fn run<D: Daemon>(arguments: D, given: &ArgMatches, log: Log) -> Result<()> {
+    block_on(async {
+        // One that comes during the start is served after it.
+        let hangups = signal(SignalKind::hangup())?;
+        let setup = arguments.set_up()?;
+        let stop = stop_signal()?;
+        let (reloader, reloads) = Reloader::<D>::new(given, &setup, log);
+        let (ready, is_ready) = oneshot::channel();
+        let (stopping, is_stopping) = oneshot::channel::<()>();
+        tokio::spawn(async {
+            tokio::select! {
+                biased;
+                _ = is_stopping => {}
+                () = supervise(is_ready, hangups, reloader) => {}
+            }
+        });
+        let stop = async {
+            stop.await;
+            drop(stopping);
+            notify::stopping();
+        };
+        D::run(setup, Supervisor::new(ready, reloads), stop).await
+    })
+}
+
+/// The signals are caught from now on, so none is missed during start-up.
+fn stop_signal() -> Result<impl Future<Output = ()>> {
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    let mut terminate = signal(SignalKind::terminate())?;
+    Ok(async move {
+        tokio::select! {
+            _ = interrupt.recv() => {}
+            _ = terminate.recv() => {}
+        }
+        tracing::info!("stopping");
+    })
+}
+
+async fn supervise<D: Daemon>(is_ready: oneshot::Receiver<()>, mut hangups: Signal, reloader: Reloader<D>) {
+    if is_ready.await.is_err() {
+        return;
+    }
+    notify::ready("running");
+    while hangups.recv().await.is_some() {
+        notify::reloading();
+        let status = match reloader.reload().await {
+            Ok(pending) if pending.is_empty() => {
+                tracing::info!("reloaded");
+                "reloaded".to_owned()
+            }
+            Ok(pending) => {
+                let status = format!("reloaded, but these need a restart: {}", Vec::from_iter(pending).join(", "));
+                tracing::warn!("{status}");
+                status
+            }
+            Err(error) => {
+                let status = format!("cannot reload, so the old settings stay: {}", in_one_line(&error));
+                tracing::error!("{status}");
+                status
+            }
+        };
+        notify::ready(&status);
+    }
+}
