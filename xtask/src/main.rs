@@ -1,5 +1,6 @@
 //! Developer commands: `cargo xtask --help`.
 
+mod cross;
 mod ebpf;
 mod fuzz;
 mod guest;

@@ -11,6 +11,7 @@ use anyhow::{Context, Result};
 
 use crate::{
     Profile, build, cargo,
+    cross::Architecture,
     host::{Tool, as_root, install, output, run},
     target_folder, workspace,
 };
@@ -26,6 +27,45 @@ pub struct Arguments {
     /// Package the unoptimized build, and leave `cargo install` out of the check
     #[arg(long)]
     quick: bool,
+    /// Build for this architecture. For another than the host's, the check only starts the program under qemu-user
+    #[arg(long, value_enum)]
+    arch: Option<Architecture>,
+}
+
+/// A built `trim`.
+pub struct Program {
+    path: PathBuf,
+    /// Its architecture, where that is not the host's.
+    foreign: Option<Architecture>,
+}
+
+impl Program {
+    pub fn native(path: PathBuf) -> Self {
+        Self { path, foreign: None }
+    }
+
+    fn command(&self) -> Command {
+        self.foreign.map_or_else(|| Command::new(&self.path), |architecture| architecture.emulate(&self.path))
+    }
+
+    fn tool(&self, name: &str) -> String {
+        self.foreign.map_or(name.to_owned(), |architecture| architecture.tool(name))
+    }
+
+    fn debian_architecture(&self) -> Result<String> {
+        match self.foreign {
+            Some(architecture) => Ok(architecture.debian_name().to_owned()),
+            None => read_from("dpkg", &["--print-architecture"]),
+        }
+    }
+
+    /// The oldest C library that has all its symbols, such as 2.34.
+    fn oldest_libc(&self) -> Result<String> {
+        let headers = read_from(self.tool("objdump"), &["--private-headers", &self.path.to_string_lossy()])?;
+        let versions = headers.split_whitespace().filter_map(|word| word.strip_prefix("GLIBC_2."));
+        let newest = versions.filter_map(|rest| rest.split('.').next()?.parse::<u32>().ok()).max();
+        Ok(format!("2.{}", newest.context("the program names no version of the C library")?))
+    }
 }
 
 fn read_from(program: impl AsRef<Path>, arguments: &[&str]) -> Result<String> {
@@ -52,11 +92,13 @@ fn copy(from: impl AsRef<Path>, to: &Path) -> Result<()> {
 }
 
 /// Fills `prefix` as /usr would be, and `etc` as /etc.
-fn lay_out(trim: &Path, prefix: &Path, etc: &Path) -> Result<()> {
+fn lay_out(trim: &Program, prefix: &Path, etc: &Path) -> Result<()> {
     let program = prefix.join("bin/trim");
-    write(&program, fs::read(trim)?, 0o755)?;
-    run(Command::new("strip").arg(program))?;
+    write(&program, fs::read(&trim.path)?, 0o755)?;
+    run(Command::new(trim.tool("strip")).arg(program))?;
     copy("packaging/systemd", &prefix.join("lib/systemd/system"))?;
+    copy("packaging/network", &prefix.join("lib/systemd/network"))?;
+    copy("packaging/udev", &prefix.join("lib/udev/rules.d"))?;
     copy("packaging/sysusers.conf", &prefix.join("lib/sysusers.d/trim.conf"))?;
     copy("packaging/etc", &etc.join("trim"))?;
     for name in ["README.md", "LICENSE-MIT", "LICENSE-APACHE", "translator-ebpf/LICENSE-GPL-2.0", "docs", "examples"] {
@@ -69,24 +111,34 @@ fn lay_out(trim: &Path, prefix: &Path, etc: &Path) -> Result<()> {
         ("fish", "fish/vendor_completions.d/trim.fish"),
     ];
     for (shell, path) in completions {
-        write(&prefix.join("share").join(path), read_from(trim, &["completions", shell])? + "\n", 0o644)?;
+        let script = output(trim.command().args(["completions", shell])).context("`trim completions` failed")?;
+        write(&prefix.join("share").join(path), script + "\n", 0o644)?;
     }
     let pages = prefix.join("share/man/man1");
-    run(Command::new(trim).arg("man").arg(&pages))?;
+    run(trim.command().arg("man").arg(&pages))?;
     run(Command::new("gzip").arg("-9nr").arg(pages))?;
     // Whatever the builder's umask is.
     run(Command::new("chmod").args(["-R", "u=rwX,go=rX"]).args([prefix, etc]))
 }
 
-fn debian_package(trim: &Path, folder: &Path) -> Result<PathBuf> {
-    let (root, architecture) = (folder.join("root"), read_from("dpkg", &["--print-architecture"])?);
+/// A folder to lay a package out in, without what a failed run has left there.
+fn empty_folder(path: PathBuf) -> Result<PathBuf> {
+    if path.exists() {
+        fs::remove_dir_all(&path)?;
+    }
+    Ok(path)
+}
+
+pub fn debian_package(trim: &Program, folder: &Path) -> Result<PathBuf> {
+    let root = empty_folder(folder.join("root"))?;
+    let architecture = trim.debian_architecture()?;
     lay_out(trim, &root.join("usr"), &root.join("etc"))?;
     let size = read_from("du", &["-sk", &root.to_string_lossy()])?;
     let source = |name| fs::read_to_string(workspace().join("packaging/debian").join(name));
     let control = source("control")?
         .replace("@VERSION@", VERSION)
         .replace("@ARCHITECTURE@", &architecture)
-        .replace("@LIBC@", read_from("getconf", &["GNU_LIBC_VERSION"])?.trim_start_matches("glibc "))
+        .replace("@LIBC@", &trim.oldest_libc()?)
         .replace("@KILOBYTES@", size.split_whitespace().next().unwrap_or("0"));
     let own = root.join("DEBIAN");
     write(&own.join("control"), control, 0o644)?;
@@ -100,9 +152,11 @@ fn debian_package(trim: &Path, folder: &Path) -> Result<PathBuf> {
     Ok(fs::remove_dir_all(root).map(|()| package)?)
 }
 
-fn tarball(trim: &Path, folder: &Path) -> Result<PathBuf> {
-    let name = format!("trim-{VERSION}-{}-linux", std::env::consts::ARCH);
-    let (root, archive) = (folder.join(&name), folder.join(format!("{name}.tar.gz")));
+fn tarball(trim: &Program, folder: &Path) -> Result<PathBuf> {
+    let machine = trim.foreign.map_or(std::env::consts::ARCH, Architecture::machine);
+    let name = format!("trim-{VERSION}-{machine}-linux");
+    let root = empty_folder(folder.join(&name))?;
+    let archive = folder.join(format!("{name}.tar.gz"));
     lay_out(trim, &root, &root.join("etc"))?;
     let mut tar = Command::new("tar");
     run(tar.args(["--owner=0", "--group=0", "--sort=name", "-czf"]).arg(&archive).arg("-C").arg(folder).arg(name))?;
@@ -115,11 +169,18 @@ fn run_demo(trim: &Path) -> Result<()> {
     run(as_root("unshare")?.args(["--mount", "sh", "-c", script, "sh"]).args([workspace(), trim]))
 }
 
-fn check([package, archive]: &[PathBuf; 2], with_cargo: bool, scratch: &Path) -> Result<()> {
+/// qemu-user passes no eBPF on to the kernel, so a foreign program only reads the packaged configuration.
+fn try_out(trim: &Path, foreign: Option<Architecture>, scratch: &Path) -> Result<()> {
+    let Some(architecture) = foreign else { return run_demo(trim) };
+    run(architecture.emulate(trim).args(["doctor", "--files", "--config"]).arg(scratch.join("etc/trim/as.toml")))
+}
+
+fn check(made: &[PathBuf; 2], foreign: Option<Architecture>, with_cargo: bool, scratch: &Path) -> Result<()> {
+    let [package, archive] = made;
     run(Command::new("dpkg-deb").arg("--extract").arg(package).arg(scratch))?;
-    run_demo(&scratch.join("usr/bin/trim"))?;
+    try_out(&scratch.join("usr/bin/trim"), foreign, scratch)?;
     run(Command::new("tar").args(["--strip-components=1", "-xf"]).arg(archive).arg("-C").arg(scratch))?;
-    run_demo(&scratch.join("bin/trim"))?;
+    try_out(&scratch.join("bin/trim"), foreign, scratch)?;
     if with_cargo {
         let (root, url) = (scratch.join("cargo"), format!("file://{}", workspace().display()));
         run(cargo().current_dir(scratch).args(["install", "--git", &url, "trim", "--root"]).arg(&root))?;
@@ -130,15 +191,17 @@ fn check([package, archive]: &[PathBuf; 2], with_cargo: bool, scratch: &Path) ->
 
 pub fn make(arguments: &Arguments) -> Result<()> {
     install(&[Tool::DPKG, Tool::STRIP, Tool::IP])?;
-    let trim = build("trim", if arguments.quick { Profile::Debug } else { Profile::Release })?;
+    let profile = if arguments.quick { Profile::Debug } else { Profile::Release };
+    let foreign = arguments.arch.filter(|architecture| architecture.is_foreign());
+    let trim = match foreign {
+        Some(architecture) => Program { path: architecture.build(profile)?, foreign },
+        None => Program::native(build("trim", profile)?),
+    };
     let folder = target_folder()?.join("package");
-    if folder.exists() {
-        fs::remove_dir_all(&folder)?;
-    }
     let made = [debian_package(&trim, &folder)?, tarball(&trim, &folder)?];
     if arguments.check {
         let scratch = PathBuf::from(read_from("mktemp", &["-d"])?);
-        let outcome = check(&made, !arguments.quick, &scratch);
+        let outcome = check(&made, foreign, !arguments.quick && foreign.is_none(), &scratch);
         fs::remove_dir_all(scratch)?;
         outcome?;
     }
