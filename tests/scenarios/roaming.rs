@@ -233,6 +233,62 @@ fn without_preparation_a_device_returns_when_every_network_refuses() -> Result<(
 }
 
 #[test]
+fn a_device_returns_from_an_access_point_that_gives_no_address() -> Result<()> {
+    let _machine = share_machine();
+    let mut roaming = roaming(false, &Plan { agent_flags: "--roam-with buffered", ..Plan::default() })?;
+    roaming.radio.state().has_dhcp[1] = false;
+    let conversation = Conversation::start(&roaming, None)?;
+    roaming.fade(&[1]);
+    roaming.agent.wait_for_output(&format!("back at {}", Cell(0).access_point()))?;
+    let Conversation { near, far } = &conversation;
+    assert_eq!([near.count_lost(&[far]), far.count_lost(&[near])], [0, 0]);
+    assert_eq!(place(&roaming), (Some(0), 2));
+    Ok(())
+}
+
+#[test]
+fn a_weak_radio_scans_each_known_channel_once_and_leaves_the_supplicant_no_choice() -> Result<()> {
+    let _machine = share_machine();
+    let roaming = roaming(false, &Plan::default())?;
+    let conversation = Conversation::start(&roaming, None)?;
+    assert!(roaming.radio.state().scans.is_empty());
+    // Just below the threshold, so that the smoothed strength cannot fall any further.
+    roaming.radio.state().strengths[0] = -77;
+    wait_until("the scans", || Ok(roaming.radio.state().scans.len() >= CELLS))?;
+    conversation.near.listen(2000)?;
+    let mut scans = roaming.radio.state().scans.clone();
+    scans.sort();
+    assert_eq!(scans, [0, 1, 2].map(|cell| format!("SCAN TYPE=ONLY freq={}", Cell(cell).frequency())));
+    Ok(())
+}
+
+#[test]
+fn a_prepared_route_keeps_the_radios_rank_and_goes_with_its_address_when_a_later_agent_stops() -> Result<()> {
+    let _machine = share_machine();
+    for (is_ipv6, family) in [(false, "-4"), (true, "-6")] {
+        let plan = Plan { transfers_context: true, agent_flags: "--roam-with transfer", ..Plan::default() };
+        let mut roaming = roaming(is_ipv6, &plan)?;
+        let host = roaming.namespace.clone();
+        let ethernet = roaming.world.internet.connect(&host, "eth0")?;
+        let gateway = if is_ipv6 { "fe80::1" } else { "192.0.2.1 onlink" };
+        host.run(&format!("ip {family} route flush exact default dev {}", ethernet.name))?;
+        host.run(&format!("ip {family} route add default via {gateway} dev {} metric 50", ethernet.name))?;
+        let _conversation = Conversation::start(&roaming, None)?;
+        assert_eq!(roaming.walk(&[1])?, "context transfer");
+        let defaults = || host.run(&format!("ip {family} route show default"));
+        assert!(defaults()?.lines().next().is_some_and(|first| first.contains("eth0")), "{}", defaults()?);
+
+        let leased = roaming.status()?.address.unwrap().to_string();
+        roaming.agent.restart()?;
+        roaming.wait_until_settled()?;
+        assert!(roaming.agent.stop()?.success());
+        let left = defaults()? + &host.run("ip address")?;
+        assert!(!left.contains(&leased) && left.contains("metric 50"), "{left}");
+    }
+    Ok(())
+}
+
+#[test]
 fn a_modems_program_reads_and_switches_the_radio() -> Result<()> {
     let _machine = share_machine();
     let ([first, second], order) = ([0, 1].map(|cell| Cell(cell).access_point()), MemoryFile::new("")?);

@@ -212,7 +212,7 @@ pub async fn run_supervised(
         }
         let (assign, assignment) = watch::channel(None);
         links.radio = Some((roaming.interface.clone(), assignment));
-        tasks.spawn(roaming::run(roaming, host, jobs.clone(), assign));
+        tasks.spawn(roaming::run(roaming, host, jobs.clone(), assign, store.is_some()));
     }
     let pages = Api { jobs, translator: translator.handle.clone(), store_fault, context }.router();
     tasks.spawn(gate::serve_http(api_listener, config.gate, pages));

@@ -1,12 +1,12 @@
 //! Reads and changes the host's routes, rules and addresses. Each call blocks for microseconds only, so `Drop` can use it.
 
-use std::io;
+use std::{io, net::IpAddr};
 
 use rtnetlink::{
     packet_core::{NLM_F_ACK, NLM_F_CREATE, NLM_F_DUMP, NLM_F_EXCL, NLM_F_REQUEST, NetlinkMessage, NetlinkPayload},
     packet_route::{
         AddressFamily, RouteNetlinkMessage,
-        route::{RouteAttribute, RouteMessage, RouteProtocol},
+        route::{RouteAddress, RouteAttribute, RouteMessage, RouteProtocol},
     },
     sys::{Socket, protocols::NETLINK_ROUTE},
 };
@@ -52,17 +52,23 @@ pub fn delete(deletion: RouteNetlinkMessage) -> io::Result<()> {
     request(deletion, NLM_F_ACK).map(drop)
 }
 
-/// The routes that have [`PROTOCOL`], in a form that deletes them.
-pub fn own_routes(family: AddressFamily) -> io::Result<Vec<RouteMessage>> {
+/// In a form that deletes them.
+pub fn routes(family: AddressFamily) -> io::Result<Vec<RouteMessage>> {
     let mut query = RouteMessage::default();
     query.header.address_family = family;
-    let own = list(RouteNetlinkMessage::GetRoute(query))?.into_iter().filter_map(|reply| match reply {
-        RouteNetlinkMessage::NewRoute(mut route) if route.header.protocol == PROTOCOL => {
-            route.header.flags = Default::default();
-            route.attributes.retain(|attribute| !matches!(attribute, RouteAttribute::CacheInfo(_)));
-            Some(route)
-        }
-        _ => None,
+    let routes = list(RouteNetlinkMessage::GetRoute(query))?.into_iter().filter_map(|reply| {
+        let RouteNetlinkMessage::NewRoute(mut route) = reply else { return None };
+        route.header.flags = Default::default();
+        route.attributes.retain(|attribute| !matches!(attribute, RouteAttribute::CacheInfo(_)));
+        Some(route)
     });
-    Ok(own.collect())
+    Ok(routes.collect())
+}
+
+pub fn preferred_source(route: &RouteMessage) -> Option<IpAddr> {
+    route.attributes.iter().find_map(|attribute| match attribute {
+        RouteAttribute::PrefSource(RouteAddress::Inet(v4)) => Some((*v4).into()),
+        RouteAttribute::PrefSource(RouteAddress::Inet6(v6)) => Some((*v6).into()),
+        _ => None,
+    })
 }

@@ -34,6 +34,11 @@ impl Cell {
         Mac([2, 0, 0x5e, 0, 0x53, self.0 as u8])
     }
 
+    /// In MHz.
+    pub fn frequency(self) -> usize {
+        5180 + 20 * self.0
+    }
+
     fn router_mac(self) -> Mac {
         Mac([2, 0, 0x5e, 0, 0x53, 0x20 + self.0 as u8])
     }
@@ -163,7 +168,12 @@ impl Roaming {
         let air = Air::start(open_tap(&namespace, INTERFACE)?, taps, plan.delay);
         air.attach(Some(0));
         namespace.run(&format!("ip link set {INTERFACE} txqueuelen 10000 up"))?;
-        let state = Mutex::new(State { strengths: [STRONG, WEAK, WEAK], switches: Vec::new() });
+        let state = Mutex::new(State {
+            strengths: [STRONG, WEAK, WEAK],
+            switches: Vec::new(),
+            scans: Vec::new(),
+            has_dhcp: [true; CELLS],
+        });
         let radio = Arc::new(Radio {
             air,
             namespace: namespace.clone(),

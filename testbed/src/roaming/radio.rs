@@ -24,6 +24,10 @@ pub struct State {
     pub strengths: [i16; CELLS],
     /// How long each switch has taken.
     pub switches: Vec<Duration>,
+    /// Each `SCAN` command.
+    pub scans: Vec<String>,
+    /// Whether each cell gives the radio an address.
+    pub has_dhcp: [bool; CELLS],
 }
 
 pub struct Radio {
@@ -73,7 +77,7 @@ impl Radio {
             let destination = IpNet::new_assert(own.addr(), 0).trunc();
             Ok(host.set_route(Route { destination, gateway: Some(gateway.addr()), ifindex, metric: METRIC }).await?)
         };
-        if self.cell() != Some(cell) {
+        if self.cell() != Some(cell) || !self.state().has_dhcp[cell] {
             return Ok(());
         }
         self.namespace.enter(|| tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(work))
@@ -97,11 +101,14 @@ impl Radio {
     fn answer(self: &Arc<Self>, socket: &UnixDatagram, client: &SocketAddr, command: &str) -> Result<()> {
         let (own, strengths) = (self.cell().context("it is switching")?, self.state().strengths);
         let target = (0..CELLS).find(|cell| command == format!("ROAM {}", Cell(*cell).access_point()));
-        let line =
-            |cell| format!("{}\t5180\t{}\t[WPA2-PSK-CCMP][ESS]\tcampus\n", Cell(cell).access_point(), strengths[cell]);
+        let line = |cell| {
+            let (point, frequency) = (Cell(cell).access_point(), Cell(cell).frequency());
+            format!("{point}\t{frequency}\t{}\t[WPA2-PSK-CCMP][ESS]\tcampus\n", strengths[cell])
+        };
         let reply = match (command, target) {
             ("STATUS", _) => {
-                format!("bssid={}\nfreq=5180\nssid=campus\nid=0\nwpa_state=COMPLETED\n", Cell(own).access_point())
+                let (point, frequency) = (Cell(own).access_point(), Cell(own).frequency());
+                format!("bssid={point}\nfreq={frequency}\nssid=campus\nid=0\nwpa_state=COMPLETED\n")
             }
             ("SIGNAL_POLL", _) => format!("RSSI={}\nLINKSPEED=54\nNOISE=9999\nFREQUENCY=5180\n", strengths[own]),
             ("SCAN_RESULTS", _) => {
@@ -111,7 +118,11 @@ impl Radio {
                     (0..CELLS).map(line).collect::<String>()
                 )
             }
-            ("SCAN" | "ATTACH" | "DETACH", _) => "OK\n".to_owned(),
+            _ if command.split(' ').next() == Some("SCAN") => {
+                self.state().scans.push(command.to_owned());
+                "OK\n".to_owned()
+            }
+            ("ATTACH" | "DETACH", _) => "OK\n".to_owned(),
             (_, Some(cell)) => {
                 socket.send_to_addr(b"OK\n", client)?;
                 self.switch(cell)?;

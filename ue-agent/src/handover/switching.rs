@@ -45,6 +45,11 @@ impl Manager {
         Ok(())
     }
 
+    /// The proxy has answered over the current link, and the calls are being told of it.
+    pub fn is_moving_calls(&self) -> bool {
+        matches!(self.phase, Phase::Updating { until: Some(_), .. })
+    }
+
     pub(super) fn watch_for_arrival(&mut self, now: Time, b2bua: &mut B2bua) {
         let Phase::Switching { until, arrival } = &self.phase else { return };
         let found = arrival.as_ref().and_then(|Arrival { interface, address, is_prepared }| {

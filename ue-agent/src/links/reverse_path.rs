@@ -150,7 +150,9 @@ impl ReversePaths {
         let mut missing: Vec<_> = paths.iter().map(|path| path.route(self.table_of(path))).collect();
         let is_ours =
             |attribute: &RouteAttribute| matches!(attribute, RouteAttribute::Table(id) if self.is_own_table(*id));
-        for listed in netlink::own_routes(AddressFamily::Inet)? {
+        for listed in
+            netlink::routes(AddressFamily::Inet)?.into_iter().filter(|route| route.header.protocol == PROTOCOL)
+        {
             let is_wanted = missing.extract_if(.., |made| is_same_route(&listed, made)).count() > 0;
             if !is_wanted && listed.attributes.iter().any(is_ours) {
                 netlink::delete(RouteNetlinkMessage::DelRoute(listed))?;

@@ -91,7 +91,7 @@ impl<R: Radio + Sync> Roamer<R> {
             match self.move_in(&visitor, access_point, router).await {
                 Ok(()) => return Ok(access_point),
                 Err(Setback::Refused(cause)) => self.pass_over(access_point, &cause),
-                Err(Setback::NotOffered(cause)) => tracing::info!("no fast handover to {access_point}: {cause}"),
+                Err(setback) => tracing::info!("no fast handover to {access_point}: {setback}"),
             }
         }
         Err(lacking("a next router that has the feature, and takes the calls"))

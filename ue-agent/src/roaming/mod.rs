@@ -3,10 +3,12 @@
 //! Each method only prepares, and then leaves the calls to the handover manager.
 
 mod fast;
+mod lease;
 mod radio;
 mod supplicant;
 mod transfer;
 mod trigger;
+mod unprepared;
 
 use std::{
     fmt, io,
@@ -15,10 +17,10 @@ use std::{
     time::Duration,
 };
 
-use access_router::host::{Host, Route};
-use ipnet::IpNet;
+use access_router::host::Host;
+use lease::Leases;
 pub use radio::Survey;
-use radio::{Hook, Radio};
+use radio::{Hook, Need, Radio};
 use sip_control::{
     mobility::{Lease, Mac},
     time::Clock,
@@ -26,7 +28,7 @@ use sip_control::{
 use supplicant::Supplicant;
 use tokio::{
     sync::{mpsc, oneshot, watch},
-    time::{sleep, timeout},
+    time::{Instant, timeout},
 };
 use translator_user::TUNNEL_INTERFACE;
 pub use trigger::Trigger;
@@ -35,8 +37,6 @@ use crate::{Agent, Arrival, Command, CommandError, Link, Outcome, api::Job};
 
 /// The waits for the response to a message that is not SIP.
 const WAITS_MS: [u64; 4] = [150, 300, 600, 1200];
-/// Of the default route that comes with a prepared address. It goes before one that the last network has left.
-const METRIC: u32 = 50;
 
 #[derive(Clone, Debug)]
 pub enum RadioControl {
@@ -86,6 +86,8 @@ enum Setback {
     NotOffered(String),
     #[error("{0}")]
     Refused(String),
+    #[error("it gives no address, or the proxy does not answer there")]
+    NoArrival,
 }
 
 impl From<io::Error> for Setback {
@@ -103,6 +105,14 @@ impl From<CommandError> for Setback {
     }
 }
 
+/// The radio has left the access point that worked, and has found no other yet.
+#[derive(Clone, Copy)]
+struct Excursion {
+    since: Instant,
+    /// The last one tried.
+    point: Mac,
+}
+
 struct Roamer<R> {
     config: RoamingConfig,
     radio: R,
@@ -110,8 +120,8 @@ struct Roamer<R> {
     host: Host,
     jobs: mpsc::Sender<Job>,
     assignment: watch::Sender<Assignment>,
-    /// The address and the route that we have given the interface.
-    configured: Option<(IpNet, Route)>,
+    leases: Leases,
+    excursion: Option<Excursion>,
     clock: Clock,
     /// Those of this move that are left.
     candidates: Vec<Mac>,
@@ -143,19 +153,22 @@ where
     Err(Setback::NotOffered(format!("{whom} does not answer")))
 }
 
+/// With `keeps_state`, a prepared address stays when this ends, for the calls that outlive the agent.
 pub(crate) async fn run(
     config: RoamingConfig,
     host: Host,
     jobs: mpsc::Sender<Job>,
     assignment: watch::Sender<Assignment>,
+    keeps_state: bool,
 ) {
+    let leases = Leases::new(config.interface.clone(), keeps_state);
     match config.control.clone() {
         RadioControl::Supplicant(path) => {
-            Roamer::new(config, Supplicant::new(path), host, jobs, assignment).watch().await
+            Roamer::new(config, Supplicant::new(path), host, leases, jobs, assignment).watch().await
         }
         RadioControl::Hook(program) => {
             let hook = Hook { program, interface: config.interface.clone() };
-            Roamer::new(config, hook, host, jobs, assignment).watch().await;
+            Roamer::new(config, hook, host, leases, jobs, assignment).watch().await;
         }
     }
 }
@@ -171,18 +184,20 @@ impl<R: Radio + Sync> Roamer<R> {
         config: RoamingConfig,
         radio: R,
         host: Host,
+        leases: Leases,
         jobs: mpsc::Sender<Job>,
         assignment: watch::Sender<Assignment>,
     ) -> Self {
         let (trigger, clock) = (Trigger::new(config.threshold, config.hysteresis), Clock::start());
-        Self { config, radio, trigger, host, jobs, assignment, configured: None, clock, candidates: Vec::new() }
+        Self { config, radio, trigger, host, jobs, assignment, leases, excursion: None, clock, candidates: Vec::new() }
     }
 
     async fn watch(mut self) {
         let mut has_failed = false;
         loop {
-            sleep(R::PERIOD).await;
-            let survey = self.radio.survey(self.trigger.is_weak).await;
+            let need = Need { weak_signal: self.trigger.weak_signal(), has_call: self.has_call().await };
+            self.radio.pause(need).await;
+            let survey = self.radio.survey(need).await;
             if let (Err(error), false) = (&survey, std::mem::replace(&mut has_failed, survey.is_err())) {
                 tracing::warn!("cannot read the radio: {error}");
             }
@@ -220,7 +235,25 @@ impl<R: Radio + Sync> Roamer<R> {
         current.await.ok().flatten().filter(|(link, _)| link.name == self.config.interface)
     }
 
-    async fn roam(&mut self, present: Mac) -> Option<(Mac, Method)> {
+    async fn has_call(&self) -> bool {
+        read(&self.jobs, |agent| agent.b2bua.call_count() > 0).await == Ok(true) && self.link().await.is_some()
+    }
+
+    async fn roam(&mut self, origin: Mac) -> Option<(Mac, Method)> {
+        let duty = self.duty().await;
+        self.excursion = None;
+        self.leases.note_metrics();
+        let moved = match self.switch_prepared().await {
+            None => self.switch_unprepared(duty).await,
+            moved => moved,
+        };
+        if moved.is_none() {
+            self.return_to(origin, duty).await;
+        }
+        moved
+    }
+
+    async fn switch_prepared(&mut self) -> Option<(Mac, Method)> {
         for method in [Method::Fast, Method::Transfer] {
             let is_allowed = self.config.methods.contains(&method) && !self.candidates.is_empty();
             let Some((link, true)) = self.link().await.filter(|_| is_allowed) else { continue };
@@ -233,79 +266,28 @@ impl<R: Radio + Sync> Roamer<R> {
                 Err(setback) => tracing::info!("no {method}: {setback}"),
             }
         }
-        self.switch_unprepared(present).await
-    }
-
-    async fn switch_unprepared(&mut self, present: Mac) -> Option<(Mac, Method)> {
-        let is_in_use = self.link().await.is_some();
-        let may_buffer = is_in_use && self.config.methods.contains(&Method::Buffered) && !self.candidates.is_empty();
-        let is_buffered = may_buffer && self.command(Command::Announce(None)).await.is_ok();
-        if may_buffer && !is_buffered && self.would_lose_calls().await {
-            self.candidates.clone().into_iter().for_each(|point| self.pass_over(point, "the registration is refused"));
-        }
-        let mut is_refused = false;
-        while let Some(&point) = self.candidates.first() {
-            if is_in_use {
-                self.command(Command::Depart).await.ok()?;
-            }
-            let switched = self.switch_to(point).await;
-            let arrived = if is_in_use { self.register(None).await } else { Ok(()) };
-            is_refused |= matches!(arrived, Err(Setback::Refused(_)));
-            match switched.and(arrived) {
-                Ok(()) => return Some((point, if is_buffered { Method::Buffered } else { Method::Plain })),
-                Err(setback) => self.pass_over(point, &setback.to_string()),
-            }
-        }
-        if is_refused && let Err(setback) = self.return_to(present).await {
-            tracing::warn!("cannot return to {present}: {setback}");
-        }
         None
-    }
-
-    /// A home network that refuses us here would also refuse to move the calls.
-    async fn would_lose_calls(&self) -> bool {
-        let has_calls = read(&self.jobs, |agent| agent.manager.registers && agent.b2bua.call_count() > 0).await;
-        has_calls == Ok(true) && matches!(self.command(Command::Register).await, Err(CommandError::NotRegistered(_)))
-    }
-
-    /// A weak signal is better than a network that refuses the calls.
-    async fn return_to(&mut self, point: Mac) -> Result<(), Setback> {
-        self.command(Command::Depart).await?;
-        let switched = self.switch_to(point).await;
-        switched.and(self.register(None).await)
     }
 
     /// What we have configured belongs to the network that is left.
     async fn switch_to(&mut self, point: Mac) -> Result<(), Setback> {
+        let since = self.excursion.map_or_else(Instant::now, |excursion| excursion.since);
+        self.excursion = Some(Excursion { since, point });
         self.radio.switch(point).await?;
         self.assignment.send_replace(None);
-        if let Some((address, route)) = self.configured.take() {
-            // The host's own network manager may have been quicker.
-            let _ = self.host.remove_route(route).await;
-            let _ = self.host.remove_address(route.ifindex, address).await;
+        if let Err(error) = self.leases.release() {
+            tracing::debug!("cannot remove the last network's address: {error}");
         }
         Ok(())
     }
 
     async fn configure(&mut self, ifindex: u32, Lease { address, gateway, proxy }: Lease) -> io::Result<()> {
-        let everywhere = IpNet::new_assert(address.addr(), 0).trunc();
-        let route = Route { destination: everywhere, gateway: Some(gateway), ifindex, metric: METRIC };
         self.assignment.send_replace(Some((address.addr(), proxy)));
-        self.configured = Some((address, route));
         self.host.add_address(ifindex, address).await?;
-        self.host.set_route(route).await
+        self.leases.route(ifindex, address.addr(), gateway)
     }
 
     async fn arrive(&self, address: Option<IpAddr>, is_prepared: bool) -> Result<Outcome, CommandError> {
         self.command(Command::Arrive(Arrival { interface: self.config.interface.clone(), address, is_prepared })).await
-    }
-
-    /// The ordinary end of a handover. The interface may first show the last network's address, and then lose it.
-    async fn register(&self, address: Option<IpAddr>) -> Result<(), Setback> {
-        match self.arrive(address, false).await {
-            Err(CommandError::NoNetwork) => self.arrive(address, false).await,
-            outcome => outcome,
-        }?;
-        Ok(())
     }
 }

@@ -13,12 +13,21 @@ pub struct Survey {
     pub others: Vec<(Mac, f32)>,
 }
 
-pub trait Radio: Send {
-    /// Between two surveys.
-    const PERIOD: Duration;
+/// What decides whether a look for other access points is worth its air time.
+#[derive(Clone, Copy, Default)]
+pub struct Need {
+    /// The smoothed strength, while it is below the threshold.
+    pub weak_signal: Option<f32>,
+    /// Whether the radio carries one.
+    pub has_call: bool,
+}
 
-    /// `None` while it is not attached. Looking for `others` may cost air time.
-    fn survey(&mut self, others: bool) -> impl Future<Output = io::Result<Option<Survey>>> + Send;
+pub trait Radio: Send {
+    /// Returns when the next survey is due.
+    fn pause(&mut self, need: Need) -> impl Future<Output = ()> + Send;
+
+    /// `None` while it is not attached.
+    fn survey(&mut self, need: Need) -> impl Future<Output = io::Result<Option<Survey>>> + Send;
 
     /// Returns when the link there is up.
     fn switch(&mut self, to: Mac) -> impl Future<Output = io::Result<()>> + Send;
@@ -32,9 +41,11 @@ pub struct Hook {
 }
 
 impl Radio for Hook {
-    const PERIOD: Duration = Duration::from_millis(500);
+    async fn pause(&mut self, _: Need) {
+        tokio::time::sleep(Duration::from_millis(500)).await;
+    }
 
-    async fn survey(&mut self, _others: bool) -> io::Result<Option<Survey>> {
+    async fn survey(&mut self, _: Need) -> io::Result<Option<Survey>> {
         let printed = hook::read(&self.program, &[&self.interface, "survey"]).await.map_err(io::Error::other)?;
         let reading = |line: &str| {
             let (id, strength) = line.trim().split_once(char::is_whitespace)?;

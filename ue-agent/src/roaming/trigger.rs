@@ -19,6 +19,7 @@ pub struct Trigger {
     threshold: f32,
     hysteresis: f32,
     smoothed: BTreeMap<Mac, f32>,
+    own: f32,
     resting: BTreeMap<Mac, Time>,
     /// Whether the next survey should look for others.
     pub is_weak: bool,
@@ -27,7 +28,7 @@ pub struct Trigger {
 impl Trigger {
     /// In dBm and dB.
     pub fn new(threshold: f32, hysteresis: f32) -> Self {
-        Self { threshold, hysteresis, smoothed: BTreeMap::new(), resting: BTreeMap::new(), is_weak: false }
+        Self { threshold, hysteresis, smoothed: BTreeMap::new(), own: 0.0, resting: BTreeMap::new(), is_weak: false }
     }
 
     /// Returns the access points to move to, the strongest first. One reading alone makes no candidate.
@@ -41,6 +42,7 @@ impl Trigger {
         }
         self.resting.retain(|_, until| now < *until);
         let own = self.smoothed[&survey.current.0];
+        self.own = own;
         self.is_weak = own < self.threshold;
         let is_better = |(point, strength): &(&Mac, &f32)| {
             let is_known =
@@ -53,6 +55,15 @@ impl Trigger {
     }
 
     pub fn rest(&mut self, now: Time, point: Mac) {
-        self.resting.insert(point, now + REST);
+        self.rest_for(now, point, REST);
+    }
+
+    pub(super) fn rest_for(&mut self, now: Time, point: Mac, rest: Duration) {
+        self.resting.insert(point, now + rest);
+    }
+
+    /// The smoothed strength of the last survey's own access point, if it is weak.
+    pub(super) fn weak_signal(&self) -> Option<f32> {
+        self.is_weak.then_some(self.own)
     }
 }

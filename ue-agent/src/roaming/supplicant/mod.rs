@@ -1,0 +1,206 @@
+//! A Wi-Fi radio, through wpa_supplicant's control socket. It roams among the access points of one SSID, and changes
+//! none of the supplicant's settings.
+
+mod control;
+mod replies;
+mod scan_plan;
+
+use std::{io, path::PathBuf, time::Duration};
+
+use control::Control;
+use replies::{Association, BSS_MASK, Bss, field};
+use scan_plan::{Megahertz, ScanPlan};
+use sip_control::{
+    mobility::Mac,
+    time::{Clock, Time},
+};
+use tokio::time::{Instant, sleep, sleep_until, timeout, timeout_at};
+
+use super::radio::{Need, Radio, Survey};
+
+const SURVEY_INTERVAL: Duration = Duration::from_millis(200);
+/// While the signal is strong, the supplicant's list is read this often, for the channels that others have scanned.
+const LIST_INTERVAL: Duration = Duration::from_secs(10);
+/// An older reading is from another place.
+const LONGEST_AGE: Duration = Duration::from_secs(5);
+const SWITCH_TIMEOUT: Duration = Duration::from_secs(10);
+/// A page has about 50 entries, and the supplicant keeps 200 by default.
+const MAX_PAGES: usize = 20;
+/// How often a refused `ROAM` is tried, with a scan between.
+const ROAM_ATTEMPTS: usize = 4;
+
+/// What lasts while the radio stays at one access point.
+struct Stay {
+    association: Association,
+    events: Control,
+    /// The supplicant scans, and then roams, by itself. NetworkManager always has it do so.
+    has_bgscan: bool,
+    listed_at: Option<Time>,
+    /// The next scan that starts is ours.
+    has_asked_for_scan: bool,
+}
+
+pub struct Supplicant {
+    path: PathBuf,
+    clock: Clock,
+    /// The one that `plan` is for.
+    ssid: String,
+    plan: ScanPlan,
+    stay: Option<Stay>,
+}
+
+/// Without `TYPE=ONLY` the supplicant would roam on the results by itself.
+async fn scan(control: &Control, frequency: Megahertz) -> io::Result<String> {
+    control.ask(&format!("SCAN TYPE=ONLY freq={frequency}")).await
+}
+
+/// `SCAN_RESULTS` has no ages, and is cut off after 4 KiB. It serves a supplicant that has nothing better.
+async fn list(control: &Control) -> io::Result<Vec<Bss>> {
+    let (mut all, mut first) = (Vec::new(), 0);
+    for _ in 0..MAX_PAGES {
+        let page = replies::bss_page(&control.ask(&format!("BSS RANGE={first}- MASK={BSS_MASK}")).await?);
+        let Some((last, _)) = page.last().filter(|(last, _)| *last >= first) else { break };
+        first = last.saturating_add(1);
+        all.extend(page.into_iter().map(|(_, bss)| bss));
+    }
+    if all.is_empty() { Ok(replies::scan_results(&control.ask("SCAN_RESULTS").await?)) } else { Ok(all) }
+}
+
+async fn has_bgscan(control: &Control, network_id: Option<u32>) -> io::Result<bool> {
+    let Some(id) = network_id else { return Ok(false) };
+    let mut setting = control.ask(&format!("GET_NETWORK {id} bgscan")).await?;
+    if setting.starts_with("FAIL") {
+        setting = control.ask("GET bgscan").await?;
+    }
+    Ok(["simple", "learn"].iter().any(|module| setting.contains(module)))
+}
+
+impl Supplicant {
+    pub fn new(path: PathBuf) -> Self {
+        Self { path, clock: Clock::start(), ssid: String::new(), plan: ScanPlan::default(), stay: None }
+    }
+
+    async fn begin_stay(&mut self, control: &Control, association: Association) -> io::Result<Stay> {
+        if self.ssid != association.ssid {
+            self.ssid.clone_from(&association.ssid);
+            self.plan = ScanPlan::default();
+        }
+        self.plan.start_at(association.point, replies::channels(&control.ask("GET_CAPABILITY freq").await?));
+        if let Some(frequency) = association.frequency {
+            self.plan.note(association.point, frequency);
+        }
+        let has_bgscan = has_bgscan(control, association.network_id).await?;
+        let events = Control::attach(&self.path).await?;
+        // It fails unless the access point has 802.11k.
+        control.ask("NEIGHBOR_REP_REQUEST").await?;
+        Ok(Stay { association, events, has_bgscan, listed_at: None, has_asked_for_scan: false })
+    }
+
+    /// The network's other access points that have been heard lately. It also starts the scan that is due.
+    async fn look_around(&mut self, control: &Control, stay: &mut Stay, need: Need) -> io::Result<Vec<(Mac, f32)>> {
+        let now = self.clock.now();
+        if need.weak_signal.is_none() && stay.listed_at.is_some_and(|at| now < at + LIST_INTERVAL) {
+            self.plan.due(now, need);
+            return Ok(Vec::new());
+        }
+        stay.listed_at = Some(now);
+        let mut heard = list(control).await?;
+        heard.retain(|bss| bss.ssid == self.ssid);
+        heard.sort_by(|one, other| one.strength.total_cmp(&other.strength));
+        heard.iter().for_each(|bss| self.plan.note(bss.point, bss.frequency));
+
+        let due = self.plan.due(now, need);
+        let is_comparing = self.plan.is_comparing(now);
+        if let Some(frequency) = due {
+            let reply = scan(control, frequency).await?;
+            stay.has_asked_for_scan |= reply.starts_with("OK");
+            if !reply.starts_with("FAIL-BUSY") {
+                self.plan.scanned();
+            }
+        }
+        heard.retain(|bss| !is_comparing && bss.age <= LONGEST_AGE && bss.point != stay.association.point);
+        Ok(heard.into_iter().rev().map(|bss| (bss.point, bss.strength)).collect())
+    }
+
+    async fn handle_event(&mut self, event: &str, has_call: bool) -> io::Result<()> {
+        let Some(stay) = &mut self.stay else { return Ok(()) };
+        // The first word is the supplicant's own. The rest may quote a stranger's SSID.
+        match event.split_once('>').and_then(|(_, text)| text.split(' ').next()) {
+            Some("RRM-NEIGHBOR-REP-RECEIVED") => {
+                replies::neighbour(event).into_iter().for_each(|(point, frequency)| self.plan.note(point, frequency));
+            }
+            Some("CTRL-EVENT-DISCONNECTED") => self.stay = None,
+            Some("CTRL-EVENT-SCAN-FAILED") => stay.has_asked_for_scan = false,
+            Some("CTRL-EVENT-SCAN-STARTED") => {
+                // Such a scan chops the call for seconds, and ends in a move that nobody has announced.
+                if !std::mem::take(&mut stay.has_asked_for_scan) && stay.has_bgscan && has_call {
+                    tracing::debug!("stopping a background scan during a call");
+                    Control::connect(&self.path)?.ask("ABORT_SCAN").await?;
+                }
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    /// The supplicant refuses while it has no entry for the access point, as when we return to one after a while.
+    async fn order_roam(&self, control: &Control, to: Mac) -> io::Result<()> {
+        for _ in 0..ROAM_ATTEMPTS {
+            if control.ask(&format!("ROAM {to}")).await?.starts_with("OK") {
+                return Ok(());
+            }
+            let Some(frequency) = self.plan.frequency_of(to) else { break };
+            scan(control, frequency).await?;
+            sleep(SURVEY_INTERVAL).await;
+        }
+        Err(io::Error::other("wpa_supplicant refuses to roam there"))
+    }
+}
+
+impl Radio for Supplicant {
+    async fn pause(&mut self, need: Need) {
+        let end = Instant::now() + SURVEY_INTERVAL;
+        while let Some(stay) = self.stay.as_ref().filter(|_| Instant::now() < end)
+            && let Ok(Ok(event)) = timeout_at(end, stay.events.next()).await
+        {
+            // The next survey meets the same fault, and reports it.
+            let _ = self.handle_event(&event, need.has_call).await;
+        }
+        sleep_until(end).await;
+    }
+
+    async fn survey(&mut self, need: Need) -> io::Result<Option<Survey>> {
+        // After any failure the supplicant may be a new one, which knows nothing of our socket for events.
+        let last = self.stay.take();
+        let control = Control::connect(&self.path)?;
+        let Some(association) = replies::association(&control.ask("STATUS").await?) else { return Ok(None) };
+        let mut stay = match last {
+            Some(stay) if stay.association == association => stay,
+            Some(stay) if stay.association.ssid == association.ssid && stay.association.point != association.point => {
+                tracing::warn!("wpa_supplicant has moved to {} by itself, and unannounced", association.point);
+                self.begin_stay(&control, association).await?
+            }
+            _ => self.begin_stay(&control, association).await?,
+        };
+        let strength = field::<i16>(&control.ask("SIGNAL_POLL").await?, "RSSI");
+        let others = self.look_around(&control, &mut stay, need).await?;
+        let survey = strength.map(|dbm| Survey { current: (stay.association.point, dbm.into()), others });
+        self.stay = Some(stay);
+        Ok(survey)
+    }
+
+    async fn switch(&mut self, to: Mac) -> io::Result<()> {
+        self.stay = None;
+        let control = Control::attach(&self.path).await?;
+        let outcome = async {
+            self.order_roam(&control, to).await?;
+            loop {
+                if let Some((_, place)) = control.next().await?.split_once("CTRL-EVENT-CONNECTED") {
+                    let is_there = place.contains(&to.to_string());
+                    return is_there.then_some(()).ok_or_else(|| io::Error::other("it has attached elsewhere"));
+                }
+            }
+        };
+        timeout(SWITCH_TIMEOUT, outcome).await?
+    }
+}
