@@ -289,9 +289,12 @@ pub struct UeArguments {
     /// The access interfaces, the preferred one first
     #[arg(long, value_name = "IF", required = true, num_args = 1.., value_delimiter = ',')]
     pub interface: Vec<String>,
-    /// The unchanging address that applications bind to; phones find the agent on its port 5060
+    /// The unchanging address that applications bind to; phones find the agent there
     #[arg(long, value_name = "IP")]
     pub internal_address: IpAddr,
+    /// The agent's SIP port on the internal address. For a phone that needs 5060, change this and --sip-port
+    #[arg(long, value_name = "PORT", default_value_t = 5060, value_parser = clap::value_parser!(u16).range(1..))]
+    pub internal_port: u16,
     /// The address that applications see all peers at [default: 192.0.0.8, or 100::8]
     #[arg(long, value_name = "IP")]
     pub peer_address: Option<IpAddr>,

@@ -289,6 +289,7 @@ pub fn agent(arguments: UeArguments) -> Result<AgentSetup> {
     };
     let mut options = ue_agent::Options::default();
     options.realms = arguments.realm;
+    options.internal_port = Some(arguments.internal_port);
     config.check()?;
     Ok(AgentSetup { config, options })
 }

@@ -27,6 +27,7 @@ mod optimization;
 mod overload;
 mod peers;
 mod phone_features;
+mod phone_port;
 mod phones;
 mod pool;
 mod released_stores;

@@ -56,10 +56,14 @@ pub struct Options {
     /// The digest realms that the password answers. With none, they are the registrar's, and those that are named
     /// like the user's domain or a proxy.
     pub realms: Vec<String>,
+    /// Where phones reach the agent on the internal address. With none, it is 5060.
+    pub internal_port: Option<u16>,
 }
 
 pub struct Agent {
     pub(crate) config: Config,
+    /// Where phones reach it.
+    pub(crate) inside: SocketAddr,
     pub(crate) transfers: Transfers,
     pub(crate) subscription: Subscription,
     pub(crate) b2bua: B2bua,
@@ -77,7 +81,7 @@ pub struct Agent {
 }
 
 impl Config {
-    /// Where phones reach the agent.
+    /// Where phones reach the agent, unless [`Options::internal_port`] says otherwise.
     pub fn inside(&self) -> SocketAddr {
         SocketAddr::new(self.internal_address, DEFAULT_PORT)
     }
@@ -92,6 +96,8 @@ impl Agent {
     /// As [`Self::new`], with further settings.
     pub fn with_options(config: Config, options: Options, seed: [u8; 32]) -> Self {
         let mut rng = StdRng::from_seed(seed);
+        let inside =
+            options.internal_port.map_or(config.inside(), |port| SocketAddr::new(config.internal_address, port));
         let name = config.auth_name.clone().unwrap_or_else(|| config.user.identity().user);
         let contact_user = config.user.user().map(str::to_owned);
         let b2bua =
@@ -107,7 +113,7 @@ impl Agent {
         Self {
             b2bua,
             proxies: Vec::new(),
-            programs: Programs::new(config.user.clone(), config.inside(), rng.random()),
+            programs: Programs::new(config.user.clone(), inside, rng.random()),
             manager: Manager::new(&config, rng),
             phones: Registrar::default(),
             transfers: Transfers::default(),
@@ -116,6 +122,7 @@ impl Agent {
             last_link: None,
             last_ticket: 0,
             outbox: VecDeque::new(),
+            inside,
             config,
         }
     }

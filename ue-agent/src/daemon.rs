@@ -188,7 +188,7 @@ pub async fn run_supervised(
     }
     free_unused_bindings(&translator.handle, &agent).await;
     let mut sockets = Sockets::new(config.tls);
-    sockets.listen(config.agent.inside(), None)?;
+    sockets.listen(agent.inside, None)?;
     let has_names = config.proxies.iter().any(|proxy| proxy.host.ip().is_none());
     let (mut resolved, resolve_again) = proxies::watch(config.proxies, config.transport);
     let (mut network, proxies) = (translator.network.borrow_and_update().clone(), resolved.borrow_and_update().clone());
@@ -216,7 +216,7 @@ pub async fn run_supervised(
     }
     let pages = Api { jobs, translator: translator.handle.clone(), store_fault, context }.router();
     tasks.spawn(gate::serve_http(api_listener, config.gate, pages));
-    tracing::info!("ready: SIP on {}, API on {}", config.agent.inside(), config.api);
+    tracing::info!("ready: SIP on {}, API on {}", agent.inside, config.api);
     supervisor.report_ready();
 
     let (mut media, mut stop) = (MediaLink::default(), std::pin::pin!(stop));
@@ -290,7 +290,11 @@ pub async fn run_supervised(
                 Job::Read(read) => read(&agent),
                 Job::Command(command, reply) => drop(waiting.insert(agent.command(clock.now(), command), reply)),
             },
-            Some(config) = supervisor.next_reload() => agent.reload(clock.now(), config),
+            Some(config) = supervisor.next_reload() => {
+                links.set_trust(config.trust.clone());
+                resolved.mark_changed();
+                agent.reload(clock.now(), config);
+            }
             () = &mut stop, if stop_by.is_none() => {
                 if let Some(store) = &mut store {
                     while agent.b2bua.has_changes() {

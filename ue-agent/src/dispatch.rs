@@ -35,7 +35,7 @@ impl Agent {
             Incoming::Move { id, request, .. } => self.b2bua.continue_call(now, id, request),
             Incoming::Held(_) => {}
             Incoming::Request(id, request) => {
-                let is_local = request.flow.local == self.config.inside();
+                let is_local = request.flow.local == self.inside;
                 let outcome =
                     if is_local { self.handle_local(now, id, request) } else { self.handle_remote(now, id, request) };
                 match outcome {
@@ -203,7 +203,7 @@ impl Agent {
             self.config
                 .phone
                 .clone()
-                .and_then(|uri| Some((uri.clone(), Flow { local: self.config.inside(), peer: Peer::of(&uri)? })))
+                .and_then(|uri| Some((uri.clone(), Flow { local: self.inside, peer: Peer::of(&uri)? })))
         };
         registered.or_else(configured)
     }

@@ -22,10 +22,22 @@ pub struct Linphone {
 impl Linphone {
     /// Returns when it has registered `uri` through its outbound proxy.
     pub fn register(host: &Namespace, uri: &str, password: &str, proxy: SocketAddr, hertz: u32) -> Result<Self> {
+        Self::register_from(5062, host, uri, password, proxy, hertz)
+    }
+
+    /// As [`Self::register`], with its own SIP on `port` of every address.
+    pub fn register_from(
+        port: u16,
+        host: &Namespace,
+        uri: &str,
+        password: &str,
+        proxy: SocketAddr,
+        hertz: u32,
+    ) -> Result<Self> {
         let folder = tempfile::tempdir()?;
         let user = uri.trim_start_matches("sip:").split('@').next().unwrap_or_default();
         let config = format!(
-            "[sip]\nsip_port=5062\nsip_tcp_port=0\nsip_tls_port=0\ndefault_proxy=0\n\
+            "[sip]\nsip_port={port}\nsip_tcp_port=0\nsip_tls_port=0\ndefault_proxy=0\n\
              [proxy_0]\nreg_proxy=<sip:{proxy}>\nreg_route=<sip:{proxy};lr>\nreg_identity={uri}\nreg_sendregister=1\n\
              [auth_info_0]\nusername={user}\npasswd={password}\n"
         );

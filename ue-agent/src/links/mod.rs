@@ -125,6 +125,11 @@ impl Links {
         (usable, failure)
     }
 
+    /// It takes effect with the next [`Self::update`].
+    pub fn set_trust(&mut self, trust: Vec<IpNet>) {
+        self.trust = trust;
+    }
+
     /// Sees to it that the answer to what is sent over `flow` finds its interface.
     pub fn prepare_to_send(&mut self, flow: &Flow) {
         if let IpAddr::V4(address) = flow.local.ip() {
