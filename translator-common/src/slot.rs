@@ -41,7 +41,8 @@ impl PortIndex {
     /// The RTP or the RTCP port of the same leg.
     #[inline(always)]
     pub const fn with_component(self, is_rtcp: bool) -> Self {
-        Self(self.0 & 2 | is_rtcp as u32)
+        // The verifier of Linux before 6.10 knows no bound of `a | b`, so the compiler must keep the mask after it.
+        Self::from_offset(core::hint::black_box(self.0 & 2 | is_rtcp as u32))
     }
 
     /// The port that packets arriving on this one leave by.

@@ -5,7 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 pub enum Error {
     #[error("this process lacks {0}; run it as root (with sudo), or grant the capability")]
     Privilege(&'static str),
-    #[error("Linux {0} is too old for TCX links; boot Linux 6.6 or later")]
+    #[error("Linux {0} is too old; boot Linux 6.1 or later")]
     OldKernel(String),
     #[error("there is no interface {name:?}; choose from: {known}")]
     UnknownInterface { name: String, known: String },

@@ -11,7 +11,7 @@ use crate::{
     privileges::CapabilitySet,
 };
 
-const OLDEST_KERNEL: [u32; 2] = [6, 6];
+const OLDEST_KERNEL: [u32; 2] = [6, 1];
 
 /// Returns the kernel's release.
 pub fn kernel() -> Result<String, Error> {

@@ -1,4 +1,4 @@
-//! The eBPF programs and their maps. Needs Linux 6.6.
+//! The eBPF programs and their maps. Needs Linux 6.1.
 
 mod attach;
 mod lasting;
