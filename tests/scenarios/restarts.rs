@@ -96,9 +96,13 @@ fn an_upgrade_swaps_the_program_without_a_gap_and_reset_removes_it() -> Result<(
 /// Their ids, on the host's link.
 fn attached_programs(host: &testbed::Namespace) -> Result<Vec<u64>> {
     use aya::programs::{SchedClassifier, TcAttachType};
-    let on_tc = host.enter(|| Ok(SchedClassifier::query_tcx("eth0", TcAttachType::Ingress)?.1))?;
+    // A kernel without TCX has filters in its place.
+    let on_tcx = host.enter(|| Ok(SchedClassifier::query_tcx("eth0", TcAttachType::Ingress).unwrap_or_default().1))?;
+    let filters: Vec<Value> = serde_json::from_str(&host.run("tc -json filter show dev eth0 ingress")?)?;
+    let on_filters = filters.iter().filter_map(|filter| filter["options"]["prog"]["id"].as_u64());
+    let on_tc = on_tcx.iter().map(|program| program.id().into()).chain(on_filters);
     let link: Value = serde_json::from_str(&host.run("ip -json link show eth0")?)?;
-    Ok(on_tc.iter().map(|program| program.id().into()).chain(link[0]["xdp"]["prog"]["id"].as_u64()).collect())
+    Ok(on_tc.chain(link[0]["xdp"]["prog"]["id"].as_u64()).collect())
 }
 
 #[test]

@@ -52,6 +52,9 @@ fn tc_raw_ip(context: TcContext) -> i32 {
 /// Ingress of the loopback interface: what peers on this host send.
 #[classifier]
 fn tc_loopback(context: TcContext) -> i32 {
+    if maps::is_abandoned() {
+        return TC_ACT_UNSPEC;
+    }
     loopback::note_sender(&context);
     match tc::any_from_wire::<{ frame::ETHERNET_LEN }>(&context) {
         // The host's talk with itself is not worth a counter.
@@ -74,6 +77,9 @@ fn tc_daemon(context: TcContext) -> i32 {
 
 #[inline(always)]
 fn tc_ingress<const IP_AT: usize>(context: &TcContext) -> i32 {
+    if maps::is_abandoned() {
+        return TC_ACT_UNSPEC;
+    }
     tc_verdict(match tc::from_wire::<IP_AT>(context) {
         Reason::NotBound => tc::icmp_error::<IP_AT>(context),
         reason => reason,

@@ -6,7 +6,7 @@ use aya_ebpf::{
     bindings::BPF_F_MMAPABLE,
     helpers::{bpf_jiffies64, bpf_ktime_get_ns},
     macros::map,
-    maps::{Array, HashMap, PerCpuArray},
+    maps::{Array, DevMap, HashMap, PerCpuArray},
 };
 use translator_common::{
     Address, AddressRole, Candidates, Lane, MAX_ADDRESSES, MAX_INTERFACES, Reason, Settings, Shared, Slot,
@@ -21,6 +21,14 @@ static SETTINGS: Settings = Settings {
     log_drops: 0,
     first_anchor: Address::NONE,
 };
+
+/// Not 0 where the TC programs are filters, which stay when their process is killed.
+#[unsafe(no_mangle)]
+static CHECKS_TAP: u8 = 0;
+
+/// The kernel empties it when the TAP device goes.
+#[map]
+static TAP: DevMap = DevMap::with_max_entries(1, 0);
 
 #[map]
 static LANES: HashMap<Address, Lane> = HashMap::with_max_entries(MAX_ADDRESSES, 0);
@@ -49,6 +57,14 @@ pub fn settings() -> &'static Settings {
     let at = &raw const SETTINGS;
     // SAFETY: both pointers are valid. Volatile, so that the compiler forgets the value, which the loader replaces.
     unsafe { &*core::ptr::read_volatile(&raw const at) }
+}
+
+/// Whether the programs belong to nobody any more, and must leave every packet to the host.
+#[inline(always)]
+pub fn is_abandoned() -> bool {
+    // SAFETY: the pointer is valid. Volatile, because the loader replaces the value.
+    let checks_tap = unsafe { core::ptr::read_volatile(&raw const CHECKS_TAP) };
+    checks_tap != 0 && TAP.get_ifindex(0).is_none()
 }
 
 #[inline(always)]

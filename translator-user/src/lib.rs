@@ -15,6 +15,7 @@ mod icmp;
 pub mod kernel;
 mod latching;
 pub mod monitoring;
+mod netlink;
 pub mod ng;
 mod packet;
 pub mod preflight;

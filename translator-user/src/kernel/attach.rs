@@ -7,7 +7,9 @@ use translator_common::LOOPBACK_IFINDEX;
 
 use super::{
     Programs, Tap,
-    lasting::{self, Direction},
+    filters::{self, FilterGuard},
+    lasting,
+    tc::{self, Direction, Position},
     xdp_features::XdpFeatures,
 };
 use crate::{
@@ -30,7 +32,7 @@ pub(super) struct Attachment {
     hook: Hook,
     tc_program: &'static str,
     xdp_program: &'static str,
-    /// Attachments that outlive the process have none.
+    /// Filters, and attachments that outlive the process, have none.
     tc_link: Option<SchedClassifierLinkId>,
     xdp_link: Option<XdpLinkId>,
     /// Whether XDP can send by this interface; `None` before the first look.
@@ -56,6 +58,9 @@ fn xdp_program(link: &Link) -> &'static str {
 
 impl Programs {
     pub fn attach_tap(&mut self, tap: &Tap, for_applications: bool) -> Result<(), Error> {
+        if !tc::has_tcx() {
+            filters::remove_all(None).doing("remove the filters of a translator that was killed")?;
+        }
         self.attach_tc("tc_daemon", &tap.name, tap.ifindex, Direction::Ingress)?;
         if for_applications {
             self.attach_tc("tc_application", &tap.name, tap.ifindex, Direction::Egress)?;
@@ -78,8 +83,13 @@ impl Programs {
     ) -> Result<Option<SchedClassifierLinkId>, Error> {
         const ACTION: &str = "attach a TC program";
         let program = self.classifier(name)?.fd().doing(ACTION)?.try_clone().doing(ACTION)?;
+        let tap = self.tap_ifindex;
         match &mut self.predecessor {
-            Some(predecessor) => predecessor.attach_tc(ifindex, direction, &program).map(|()| None).doing(ACTION),
+            Some(predecessor) => predecessor.attach_tc(ifindex, direction, &program, tap).map(|()| None).doing(ACTION),
+            None if !tc::has_tcx() => {
+                self.filter_guard.get_or_insert_with(|| FilterGuard { tap });
+                tc::attach(ifindex, direction, &program, Position::Last, tap).map(|()| None).doing(ACTION)
+            }
             None => self.classifier(name)?.attach(interface, direction.into()).map(Some).doing(ACTION),
         }
     }
@@ -152,7 +162,7 @@ impl Programs {
         let program = self.classifier(gone.tc_program)?;
         match gone.tc_link {
             Some(id) => program.detach(id).doing(ACTION),
-            None => lasting::detach_tc(gone.ifindex, Direction::Ingress, program.fd().doing(ACTION)?).doing(ACTION),
+            None => tc::detach(gone.ifindex, Direction::Ingress, program.fd().doing(ACTION)?).doing(ACTION),
         }
     }
 

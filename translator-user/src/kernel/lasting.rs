@@ -10,56 +10,25 @@ use std::{
 
 use aya::{
     maps::{MapData, MapInfo},
-    programs::{ProgramFd, ProgramInfo, SchedClassifier, TcAttachType, loaded_programs},
+    programs::{ProgramFd, ProgramInfo, loaded_programs},
 };
 use rtnetlink::{
     LinkUnspec,
-    packet_core::{NLM_F_ACK, NLM_F_REQUEST, NetlinkMessage, NetlinkPayload},
+    packet_core::NLM_F_ACK,
     packet_route::{
         RouteNetlinkMessage,
         link::{LinkAttribute, LinkXdp},
     },
-    sys::{Socket, protocols::NETLINK_ROUTE},
 };
 
-use super::Slots;
-use crate::{Error, error::Doing, host::Network};
+use super::{
+    Slots,
+    tc::{self, Direction, Position},
+};
+use crate::{Error, error::Doing, host::Network, netlink::Netlink};
 
-const BPF_PROG_ATTACH: libc::c_long = 8;
-const BPF_PROG_DETACH: libc::c_long = 9;
-const BPF_F_REPLACE: u32 = 1 << 2;
-const BPF_F_BEFORE: u32 = 1 << 3;
 const XDP_FLAGS_DRV_MODE: u32 = 1 << 2;
 const XDP_FLAGS_REPLACE: u32 = 1 << 4;
-
-/// The values are the kernel's attach types.
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum Direction {
-    Ingress = 46,
-    Egress = 47,
-}
-
-impl From<Direction> for TcAttachType {
-    fn from(direction: Direction) -> Self {
-        if direction == Direction::Ingress { Self::Ingress } else { Self::Egress }
-    }
-}
-
-/// The kernel's `bpf_attr` for attaching, as far as it is used.
-#[repr(C)]
-struct Attaching {
-    ifindex: u32,
-    program: i32,
-    direction: u32,
-    flags: u32,
-    replaced: i32,
-}
-
-fn bpf(command: libc::c_long, attributes: &Attaching) -> io::Result<()> {
-    // SAFETY: the kernel reads as many bytes as it is told, and checks the descriptors in them.
-    let status = unsafe { libc::syscall(libc::SYS_bpf, command, &raw const *attributes, size_of::<Attaching>()) };
-    if status < 0 { Err(io::Error::last_os_error()) } else { Ok(()) }
-}
 
 /// Exchanges an interface's XDP program in one step, if `old` is what it has now.
 fn swap_xdp(ifindex: u32, old: Option<BorrowedFd<'_>>, new: Option<BorrowedFd<'_>>) -> io::Result<()> {
@@ -68,27 +37,11 @@ fn swap_xdp(ifindex: u32, old: Option<BorrowedFd<'_>>, new: Option<BorrowedFd<'_
     let xdp =
         LinkAttribute::Xdp(vec![LinkXdp::Fd(number(new)), flags, LinkXdp::ExpectedFd(number(old).cast_unsigned())]);
     let link = LinkUnspec::new_with_index(ifindex).append_extra_attribute(xdp).build();
-    let mut request = NetlinkMessage::from(RouteNetlinkMessage::SetLink(link));
-    request.header.flags = NLM_F_REQUEST | NLM_F_ACK;
-    request.finalize();
-    let mut bytes = vec![0; request.buffer_len()];
-    request.serialize(&mut bytes);
-    let socket = Socket::new(NETLINK_ROUTE)?;
-    socket.send(&bytes, 0)?;
-    let reply = NetlinkMessage::<RouteNetlinkMessage>::deserialize(&socket.recv_from_full()?.0);
-    match reply.map_err(io::Error::other)?.payload {
-        NetlinkPayload::Error(error) if error.code.is_some() => Err(error.to_io()),
-        _ => Ok(()),
-    }
+    Netlink::route()?.request(RouteNetlinkMessage::SetLink(link), NLM_F_ACK).map(drop)
 }
 
 pub(super) fn detach_xdp(ifindex: u32, program: &ProgramFd) -> io::Result<()> {
     swap_xdp(ifindex, Some(program.as_fd()), None)
-}
-
-pub(super) fn detach_tc(ifindex: u32, direction: Direction, program: &ProgramFd) -> io::Result<()> {
-    let program = program.as_fd().as_raw_fd();
-    bpf(BPF_PROG_DETACH, &Attaching { ifindex, program, direction: direction as u32, flags: 0, replaced: 0 })
 }
 
 struct Attached {
@@ -117,8 +70,7 @@ impl Predecessor {
     /// The TAP device's programs are replaced last, so they lead to all the others.
     pub fn find(network: &Network, tap: &str) -> Result<Self, Error> {
         let Some(tap) = network.link(tap) else { return Ok(Self::default()) };
-        let (_, on_tap) =
-            SchedClassifier::query_tcx(&tap.name, TcAttachType::Ingress).doing("find the running programs")?;
+        let on_tap = tc::programs(tap, Direction::Ingress).doing("find the running programs")?;
         let is_array = |id: &u32| MapInfo::from_id(*id).is_ok_and(|map| map.name() == b"SLOTS");
         let arrays: Vec<u32> = on_tap.iter().flat_map(maps_of).filter(is_array).collect();
         let is_ours = |program: &ProgramInfo| maps_of(program).iter().any(|id| arrays.contains(id));
@@ -126,7 +78,7 @@ impl Predecessor {
         for link in &network.links {
             for direction in [Direction::Ingress, Direction::Egress] {
                 // An interface may have gone since it was listed.
-                let (_, programs) = SchedClassifier::query_tcx(&link.name, direction.into()).unwrap_or_default();
+                let programs = tc::programs(link, direction).unwrap_or_default();
                 for program in programs.into_iter().filter(is_ours) {
                     let program = program.fd().doing("open a running program")?;
                     found.tc.push(Attached { ifindex: link.index, direction, program });
@@ -152,15 +104,21 @@ impl Predecessor {
     }
 
     /// In the place of an old program, or on the TAP device in front of it.
-    pub(super) fn attach_tc(&mut self, ifindex: u32, direction: Direction, program: &ProgramFd) -> io::Result<()> {
+    pub(super) fn attach_tc(
+        &mut self,
+        ifindex: u32,
+        direction: Direction,
+        program: &ProgramFd,
+        tap: u32,
+    ) -> io::Result<()> {
         let is_tap = ifindex == self.tap_ifindex;
         let at = self.tc.iter().position(|old| !is_tap && (old.ifindex, old.direction) == (ifindex, direction));
-        let (flags, replaced) = match at {
-            Some(at) => (BPF_F_REPLACE, self.tc[at].program.as_fd().as_raw_fd()),
-            None => (if is_tap { BPF_F_BEFORE } else { 0 }, 0),
+        let position = match at {
+            Some(at) => Position::InPlaceOf(&self.tc[at].program),
+            None if is_tap => Position::First,
+            None => Position::Last,
         };
-        let program = program.as_fd().as_raw_fd();
-        bpf(BPF_PROG_ATTACH, &Attaching { ifindex, program, direction: direction as u32, flags, replaced })?;
+        tc::attach(ifindex, direction, program, position, tap)?;
         at.map(|at| self.tc.remove(at));
         Ok(())
     }
@@ -180,7 +138,7 @@ impl Predecessor {
         }
         left.tc.sort_by_key(|old| (old.ifindex == left.tap_ifindex, old.direction == Direction::Ingress));
         left.tc.iter().try_for_each(|Attached { ifindex, direction, program }| {
-            detach_tc(*ifindex, *direction, program).doing("detach an old program")
+            tc::detach(*ifindex, *direction, program).doing("detach an old program")
         })
     }
 }

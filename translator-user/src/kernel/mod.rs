@@ -1,10 +1,12 @@
 //! The eBPF programs and their maps. Needs Linux 6.1.
 
 mod attach;
+mod filters;
 mod lasting;
 mod queue_len;
 mod slots;
 mod tap;
+mod tc;
 mod xdp_features;
 
 use std::net::IpAddr;
@@ -13,7 +15,7 @@ pub use attach::Hook;
 pub(crate) use attach::why_not_xdp;
 use aya::{
     Ebpf, EbpfLoader, Pod,
-    maps::{Array, HashMap, Map, MapData, PerCpuArray},
+    maps::{Array, DevMap, HashMap, Map, MapData, PerCpuArray},
     programs::{SchedClassifier, Xdp},
 };
 use aya_log::EbpfLogger;
@@ -21,7 +23,7 @@ pub(crate) use lasting::Predecessor;
 use slots::CandidateTable;
 pub use slots::Slots;
 pub use tap::Tap;
-use translator_common::{Address, Candidates, Lane, Reason, Settings};
+use translator_common::{Address, Candidates, LOOPBACK_IFINDEX, Lane, Reason, Settings};
 
 use crate::{Error, error::Doing};
 
@@ -50,6 +52,9 @@ pub struct Programs {
     routing_changes: Array<MapData, u32>,
     counters: PerCpuArray<MapData, u64>,
     attachments: Vec<attach::Attachment>,
+    tap_ifindex: u32,
+    /// Only on a kernel without TCX.
+    filter_guard: Option<filters::FilterGuard>,
     /// With one, attachments take its places and outlive the process.
     pub(crate) predecessor: Option<Predecessor>,
 }
@@ -65,6 +70,16 @@ fn last_lines(log: &str) -> Option<String> {
     (!lines.is_empty()).then(|| lines[lines.len().saturating_sub(SHOWN)..].join("\n"))
 }
 
+/// For an ioctl on the interface of this name.
+fn interface_request(name: &[u8]) -> libc::ifreq {
+    // SAFETY: all zeros is a valid `ifreq`.
+    let mut request: libc::ifreq = unsafe { std::mem::zeroed() };
+    for (to, from) in request.ifr_name.iter_mut().zip(name).take(libc::IFNAMSIZ - 1) {
+        *to = *from as libc::c_char;
+    }
+    request
+}
+
 fn take_map(ebpf: &mut Ebpf, name: &str) -> Result<Map, Error> {
     ebpf.take_map(name).ok_or_else(|| missing(name))
 }
@@ -76,6 +91,9 @@ impl Programs {
         let mut loader = EbpfLoader::new();
         loader.override_global("SETTINGS", &settings, true).map_max_entries("SLOTS", slot_count);
         loader.map_max_entries("CANDIDATES", slot_count);
+        // A trial that attaches nothing names the loopback interface.
+        let checks_tap = u8::from(!tc::has_tcx() && settings.0.tap_ifindex > LOOPBACK_IFINDEX);
+        loader.override_global("CHECKS_TAP", &checks_tap, true);
         let mut ebpf = loader.load(OBJECT).doing("load the eBPF object")?;
         for (name, program) in ebpf.programs_mut() {
             let outcome = match program {
@@ -91,6 +109,10 @@ impl Programs {
             }
             outcome.doing("load the eBPF programs")?;
         }
+        if checks_tap != 0 {
+            let mut devices = DevMap::try_from(take_map(&mut ebpf, "TAP")?).doing("open a map")?;
+            devices.set(0, settings.0.tap_ifindex, None, 0).doing("name the TAP device to the eBPF programs")?;
+        }
         let logger = EbpfLogger::init(&mut ebpf).doing("read the eBPF log")?;
         let Map::Array(slots) = take_map(&mut ebpf, "SLOTS")? else {
             return Err(missing("SLOTS"));
@@ -105,6 +127,8 @@ impl Programs {
             routing_changes: take_map(&mut ebpf, "ROUTING_CHANGES")?.try_into().doing("open a map")?,
             counters: take_map(&mut ebpf, "COUNTERS")?.try_into().doing("open a map")?,
             attachments: Vec::new(),
+            tap_ifindex: settings.0.tap_ifindex,
+            filter_guard: None,
             predecessor: None,
             ebpf,
         };

@@ -56,13 +56,7 @@ impl Tap {
     pub fn open(name: &str) -> Result<Self, Error> {
         let file = OpenOptions::new().read(true).write(true).custom_flags(libc::O_NONBLOCK).open("/dev/net/tun");
         let file = file.map_err(Error::Tap)?;
-        // SAFETY: all zeros is a valid `ifreq`.
-        let mut request: libc::ifreq = unsafe { std::mem::zeroed() };
-        request
-            .ifr_name
-            .iter_mut()
-            .zip(name.bytes().take(libc::IFNAMSIZ - 1))
-            .for_each(|(to, from)| *to = from as libc::c_char);
+        let mut request = super::interface_request(name.as_bytes());
         request.ifr_ifru.ifru_flags = (libc::IFF_TAP | libc::IFF_NO_PI) as libc::c_short;
         // SAFETY: the descriptor is open, and the kernel reads and writes one `ifreq`.
         unsafe { tun_set_iff(file.as_raw_fd(), &raw mut request) }.map_err(|errno| Error::Tap(errno.into()))?;

@@ -1,57 +1,106 @@
-//! Asks the `netdev` generic netlink family what a driver can do with XDP.
+//! What an interface's driver can do with XDP.
 
-use std::io;
+use std::{io, os::fd::AsRawFd, sync::LazyLock};
 
-use rtnetlink::{
-    packet_core::NlasIterator,
-    sys::{Socket, protocols::NETLINK_GENERIC},
-};
+use rtnetlink::{packet_core::NlasIterator, sys::protocols::NETLINK_GENERIC};
+use socket2::{Domain, Socket, Type};
+
+use crate::netlink::{self, Netlink};
 
 const NETDEV_CMD_DEV_GET: u8 = 1;
 const NETDEV_A_DEV_IFINDEX: u16 = 1;
 const NETDEV_A_DEV_XDP_FEATURES: u16 = 3;
 /// A netlink header and a generic netlink header.
-const HEADERS_LEN: usize = 20;
+const HEADERS_LEN: usize = netlink::HEADER_LEN + 4;
+const BASIC_AND_REDIRECT: u64 = 0b11;
+const NDO_XMIT: u64 = 0b100;
+
+const ETHTOOL_GDRVINFO: u32 = 0x03;
+const ETHTOOL_GCHANNELS: u32 = 0x3c;
+/// Drivers whose XDP can redirect in Linux 6.1. The kernel itself tells only from 6.3 on.
+const REDIRECTING_DRIVERS: [&str; 14] = [
+    "bnxt_en",
+    "ena",
+    "hv_netvsc",
+    "i40e",
+    "ice",
+    "igb",
+    "igc",
+    "ixgbe",
+    "mlx4_en",
+    "mlx5_core",
+    "qede",
+    "sfc",
+    "veth",
+    "virtio_net",
+];
+
+nix::ioctl_readwrite_bad!(ethtool_ioctl, libc::SIOCETHTOOL, libc::ifreq);
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct XdpFeatures(u64);
 
 impl XdpFeatures {
-    /// None at all when the kernel does not say.
+    /// Where the kernel does not say, a known driver can redirect, and none takes redirected frames.
     pub fn of(ifindex: u32) -> Self {
-        Self::query(ifindex)
-            .inspect_err(|error| tracing::debug!(%error, "cannot read XDP features"))
-            .unwrap_or_default()
+        Self::query(ifindex).unwrap_or_else(|error| {
+            tracing::trace!(%error, "cannot read XDP features");
+            let is_known = driver(ifindex).is_ok_and(|driver| REDIRECTING_DRIVERS.contains(&driver.as_str()));
+            Self(if is_known { BASIC_AND_REDIRECT } else { 0 })
+        })
     }
 
     fn query(ifindex: u32) -> io::Result<Self> {
-        let socket = Socket::new(NETLINK_GENERIC)?;
-        let (control, get_family) = (libc::GENL_ID_CTRL as u16, libc::CTRL_CMD_GETFAMILY as u8);
-        let by_name = (libc::CTRL_ATTR_FAMILY_NAME as u16, &b"netdev\0\0"[..]);
-        let family = u16::from_ne_bytes(ask(&socket, control, get_family, by_name, libc::CTRL_ATTR_FAMILY_ID as u16)?);
+        // Each question for a family that is not there would make the kernel run modprobe.
+        static FAMILY: LazyLock<Option<u16>> = LazyLock::new(|| {
+            let by_name = (libc::CTRL_ATTR_FAMILY_NAME as u16, &b"netdev\0\0"[..]);
+            let (control, get_family) = (libc::GENL_ID_CTRL as u16, libc::CTRL_CMD_GETFAMILY as u8);
+            ask(control, get_family, by_name, libc::CTRL_ATTR_FAMILY_ID as u16).ok().map(u16::from_ne_bytes)
+        });
+        let family = FAMILY.ok_or(io::ErrorKind::Unsupported)?;
         let by_index = (NETDEV_A_DEV_IFINDEX, &ifindex.to_ne_bytes()[..]);
-        Ok(Self(u64::from_ne_bytes(ask(&socket, family, NETDEV_CMD_DEV_GET, by_index, NETDEV_A_DEV_XDP_FEATURES)?)))
+        Ok(Self(u64::from_ne_bytes(ask(family, NETDEV_CMD_DEV_GET, by_index, NETDEV_A_DEV_XDP_FEATURES)?)))
     }
 
     /// It runs XDP programs, and lets them redirect.
     pub fn can_redirect(self) -> bool {
-        self.0 & 0b11 == 0b11
+        self.0 & BASIC_AND_REDIRECT == BASIC_AND_REDIRECT
     }
 
     /// It sends frames that were redirected to it.
     pub fn can_transmit(self) -> bool {
-        self.0 & 0b100 != 0
+        self.0 & NDO_XMIT != 0
     }
 }
 
+/// Drivers such as mlx5 and i40e take the CPU's number for the queue's, and drop a redirected frame if there is none.
+pub fn has_queue_for_each_cpu(ifindex: u32) -> bool {
+    let cpus = nix::unistd::sysconf(nix::unistd::SysconfVar::_NPROCESSORS_CONF).ok().flatten().unwrap_or(i64::MAX);
+    // The kernel's `struct ethtool_channels`.
+    ethtool(ifindex, ETHTOOL_GCHANNELS)
+        .is_ok_and(|[_, _, _, _, _, _, transmit, _, combined, ..]| i64::from(transmit) + i64::from(combined) >= cpus)
+}
+
+fn driver(ifindex: u32) -> io::Result<String> {
+    let words = ethtool(ifindex, ETHTOOL_GDRVINFO)?;
+    let name = words[1..9].iter().flat_map(|word| word.to_ne_bytes());
+    Ok(name.take_while(|byte| *byte != 0).map(char::from).collect())
+}
+
+/// The answer to a command that takes no arguments, with room for the kernel's `struct ethtool_drvinfo`.
+fn ethtool(ifindex: u32, command: u32) -> io::Result<[u32; 49]> {
+    let mut answer = [0; 49];
+    answer[0] = command;
+    let mut request = super::interface_request(nix::net::if_::if_indextoname(ifindex)?.as_bytes());
+    request.ifr_ifru.ifru_data = answer.as_mut_ptr().cast();
+    let socket = Socket::new(Domain::IPV4, Type::DGRAM, None)?;
+    // SAFETY: the descriptor is open, and `answer` is as large as what either of our commands writes.
+    unsafe { ethtool_ioctl(socket.as_raw_fd(), &raw mut request) }?;
+    Ok(answer)
+}
+
 /// Sends a command with one attribute, whose length is a multiple of four, and returns one attribute of the reply.
-fn ask<const N: usize>(
-    socket: &Socket,
-    family: u16,
-    command: u8,
-    given: (u16, &[u8]),
-    wanted: u16,
-) -> io::Result<[u8; N]> {
+fn ask<const N: usize>(family: u16, command: u8, given: (u16, &[u8]), wanted: u16) -> io::Result<[u8; N]> {
     let (kind, value) = given;
     let request = [
         &((HEADERS_LEN + 4 + value.len()) as u32).to_ne_bytes()[..],
@@ -63,9 +112,8 @@ fn ask<const N: usize>(
         &kind.to_ne_bytes(),
         value,
     ];
-    socket.send(&request.concat(), 0)?;
-    let (reply, _) = socket.recv_from_full()?;
-    let attributes = reply.get(HEADERS_LEN..).filter(|_| reply[4..6] == family.to_ne_bytes()).unwrap_or_default();
+    let reply = Netlink::open(NETLINK_GENERIC)?.exchange(&request.concat())?.concat();
+    let attributes = reply.get(HEADERS_LEN..).unwrap_or_default();
     let found = NlasIterator::new(attributes).map_while(Result::ok).find(|attribute| attribute.kind() == wanted);
     found.and_then(|attribute| attribute.value().try_into().ok()).ok_or_else(|| io::ErrorKind::Unsupported.into())
 }
