@@ -83,7 +83,8 @@ impl Machine<'_> {
         let mut qemu = Command::new("timeout");
         qemu.args(["--foreground", LONGEST_RUN, QEMU]);
         qemu.args(["-nodefaults", "-display", "none", "-no-reboot"]);
-        qemu.args(["-accel", "tcg", "-cpu", "max", "-smp", "2", "-m", "2048", "-device", "virtio-rng-pci"]);
+        // With the fast string instructions of newer processors, the kernel copies memory an emulated byte at a time.
+        qemu.args(["-accel", "tcg", "-cpu", "Nehalem", "-smp", "2", "-m", "2048", "-device", "virtio-rng-pci"]);
         qemu.arg("-kernel").arg(self.image.kernel(self.kernel)).arg("-initrd").arg(initrd);
         let init = if self.init == Init::Systemd { "systemd" } else { "none" };
         let parameters = "console=ttyS0 quiet panic=-1 mitigations=off net.ifnames=0 no_timer_check";
