@@ -37,7 +37,7 @@ use crate::{
     control::{Drain, ExtendedReply, ExtendedRequest, FEATURES, Reply, Request},
     error::Doing,
     host::{Network, Routing},
-    kernel::{Logger, Predecessor, Programs, Slots, Tap},
+    kernel::{Logger, Predecessor, Programs, Slots, Tap, unused_programs},
     packet::{self, Summary},
     preflight,
     reassembly::Reassembly,
@@ -158,7 +158,8 @@ impl Engine {
             log_drops: tracing::enabled!(tracing::Level::DEBUG).into(),
             first_anchor: if on_device { Address::NONE } else { addresses.of_slot(0)[0].into() },
         };
-        let (mut programs, slots, logger) = Programs::load(settings, addresses.slot_count())?;
+        let unused = unused_programs(config.attach, on_device);
+        let (mut programs, slots, logger) = Programs::load_without(&unused, settings, addresses.slot_count())?;
         tap.configure(&config.mode, &network).await?;
         if store.is_some() {
             programs.predecessor = Some(Predecessor::find(&network, &tap.name)?);

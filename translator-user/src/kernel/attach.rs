@@ -48,6 +48,11 @@ pub(crate) fn why_not_xdp(link: &Link, wanted: Attach) -> Option<&'static str> {
     }
 }
 
+pub(crate) fn unused_programs(wanted: Attach, on_device: bool) -> Vec<&'static str> {
+    let needs = [("tc_application", on_device), ("xdp_nic", wanted != Attach::Tc), ("xdp_veth", wanted == Attach::Xdp)];
+    needs.into_iter().filter(|(_, is_needed)| !is_needed).map(|(name, _)| name).collect()
+}
+
 fn tc_program(link: &Link) -> &'static str {
     if link.has_ethernet_header { "tc_ethernet" } else { "tc_raw_ip" }
 }

@@ -12,7 +12,7 @@ mod xdp_features;
 use std::net::IpAddr;
 
 pub use attach::Hook;
-pub(crate) use attach::why_not_xdp;
+pub(crate) use attach::{unused_programs, why_not_xdp};
 use aya::{
     Ebpf, EbpfLoader, Pod,
     maps::{Array, DevMap, HashMap, Map, MapData, PerCpuArray},
@@ -87,6 +87,15 @@ fn take_map(ebpf: &mut Ebpf, name: &str) -> Result<Map, Error> {
 impl Programs {
     /// Loads the object with room for `slot_count` bindings, and runs every program through the verifier.
     pub fn load(settings: Settings, slot_count: u32) -> Result<(Self, Slots, Logger), Error> {
+        Self::load_without(&[], settings, slot_count)
+    }
+
+    /// Leaves out the programs that will never be attached: verifying takes most of a start's time.
+    pub(crate) fn load_without(
+        unused: &[&str],
+        settings: Settings,
+        slot_count: u32,
+    ) -> Result<(Self, Slots, Logger), Error> {
         let settings = Plain(settings);
         let mut loader = EbpfLoader::new();
         loader.override_global("SETTINGS", &settings, true).map_max_entries("SLOTS", slot_count);
@@ -95,7 +104,7 @@ impl Programs {
         let checks_tap = u8::from(!tc::has_tcx() && settings.0.tap_ifindex > LOOPBACK_IFINDEX);
         loader.override_global("CHECKS_TAP", &checks_tap, true);
         let mut ebpf = loader.load(OBJECT).doing("load the eBPF object")?;
-        for (name, program) in ebpf.programs_mut() {
+        for (name, program) in ebpf.programs_mut().filter(|(name, _)| !unused.contains(name)) {
             let outcome = match program {
                 aya::programs::Program::Xdp(program) => program.load(),
                 aya::programs::Program::SchedClassifier(program) => program.load(),
