@@ -25,7 +25,11 @@ mod tun;
 mod two_homes;
 mod world;
 
-use std::time::{Duration, Instant};
+use std::{
+    path::Path,
+    sync::LazyLock,
+    time::{Duration, Instant},
+};
 
 use anyhow::{Result, bail};
 pub use kamailio::Kamailio;
@@ -38,17 +42,25 @@ pub use world::{Device, Home, Host, World};
 /// Long enough for a busy machine. Nothing waits for it unless something is wrong.
 pub const PATIENCE: Duration = Duration::from_secs(20);
 
+/// Whether this is a guest of `cargo xtask guest`.
+pub fn is_in_guest() -> bool {
+    static IS_IN_GUEST: LazyLock<bool> = LazyLock::new(|| Path::new("/etc/trim-guest").exists());
+    *IS_IN_GUEST
+}
+
 /// Polls until `probe` gives a value.
 pub fn wait_for<T>(what: &str, mut probe: impl FnMut() -> Result<Option<T>>) -> Result<T> {
-    let deadline = Instant::now() + PATIENCE;
+    // On an emulated processor, the kernel's verifier alone can take that long.
+    let patience = if is_in_guest() { 6 * PATIENCE } else { PATIENCE };
+    let deadline = Instant::now() + patience;
     loop {
         if let Some(value) = probe()? {
             return Ok(value);
         }
         if Instant::now() > deadline {
-            bail!("waited {PATIENCE:?} in vain for {what}");
+            bail!("waited {patience:?} in vain for {what}");
         }
-        std::thread::sleep(Duration::from_millis(5));
+        std::thread::sleep(Duration::from_millis(if is_in_guest() { 50 } else { 5 }));
     }
 }
 
