@@ -62,7 +62,16 @@ pub(crate) fn split_unquoted(text: &str, separator: u8) -> impl Iterator<Item = 
 
 /// `text` as a quoted string.
 pub fn quote(text: &str) -> String {
-    format!("\"{}\"", text.replace('\\', "\\\\").replace('"', "\\\""))
+    let mut quoted = String::from('"');
+    for c in text.chars() {
+        match c {
+            // RFC 3261 lets every other character stand after a backslash.
+            '\r' | '\n' => quoted.push(' '),
+            _ if matches!(c, '\\' | '"') || c.is_ascii_control() && c != '\t' => quoted.extend(['\\', c]),
+            _ => quoted.push(c),
+        }
+    }
+    quoted + "\""
 }
 
 /// The content of a quoted string, or `text` itself when it is not one.
@@ -91,3 +100,14 @@ macro_rules! serde_as_text {
     };
 }
 pub(crate) use serde_as_text;
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_quoted_string_has_control_characters_only_after_a_backslash() {
+        assert_eq!(quote("a\"\\\0\x1b\t\r\né"), "\"a\\\"\\\\\\\0\\\x1b\t  é\"");
+        assert_eq!(unquote(&quote("a\"\\\0\x1b")), "a\"\\\0\x1b");
+    }
+}

@@ -4,7 +4,7 @@ use std::{
     collections::HashSet,
     io,
     net::{IpAddr, SocketAddr},
-    sync::Arc,
+    sync::{Arc, Mutex},
     time::Duration,
 };
 
@@ -18,7 +18,8 @@ use tokio::{
 };
 
 use super::{
-    Backlog, Event, Internal, MAX_CONNECTIONS, MAX_CONNECTIONS_PER_SOURCE, Quota, Share, Tls, bound_socket, deliver,
+    Backlog, ByteQuota, ByteShare, Event, Internal, MAX_CONNECTIONS_PER_SOURCE, Quota, Share, Tls, bound_socket,
+    deliver,
     framing::{Frame, Framer},
     resolve,
 };
@@ -40,6 +41,8 @@ const LAST_WORD: Duration = Duration::from_secs(1);
 const MAX_DISCARDED: u64 = 1 << 18;
 /// Most requests that are sent again because their connection ended before anything came back.
 const MAX_UNCONFIRMED: usize = 16;
+/// A flood of connections must not become a flood of log lines.
+const WARNING_INTERVAL: Duration = Duration::from_secs(10);
 /// The first byte of a TLS client. No SIP message starts with it.
 const TLS_HANDSHAKE: u8 = 0x16;
 
@@ -69,11 +72,18 @@ pub(super) struct Outgoing {
     pub packet: Packet,
     since: Instant,
     is_second_try: bool,
+    _counted: Option<ByteShare>,
 }
 
 impl Outgoing {
     pub fn new(packet: Packet) -> Self {
-        Self { packet, since: Instant::now(), is_second_try: false }
+        Self { packet, since: Instant::now(), is_second_try: false, _counted: None }
+    }
+
+    /// Counts it for as long as it is kept, and returns whether there was room.
+    pub fn count_in(&mut self, quota: &ByteQuota) -> bool {
+        let address = self.packet.flow.peer.host.ip().unwrap_or(self.packet.flow.local.ip());
+        self._counted.insert(quota.share(address)).grow(self.packet.bytes.len())
     }
 
     fn expects_response(&self) -> bool {
@@ -95,7 +105,16 @@ async fn report_lost(lost: Vec<Outgoing>, events: &mpsc::Sender<Internal>) {
 }
 
 pub(super) fn take_slot(slots: &Arc<Semaphore>) -> Option<OwnedSemaphorePermit> {
-    slots.clone().try_acquire_owned().inspect_err(|_| tracing::warn!("no connection: {MAX_CONNECTIONS} are open")).ok()
+    static WARNED_AT: Mutex<Option<Instant>> = Mutex::new(None);
+    let slot = slots.clone().try_acquire_owned().ok();
+    if slot.is_none()
+        && let Ok(mut warned_at) = WARNED_AT.lock()
+        && warned_at.is_none_or(|at| at.elapsed() >= WARNING_INTERVAL)
+    {
+        *warned_at = Some(Instant::now());
+        tracing::warn!("SIP connections are being refused: too many are open");
+    }
+    slot
 }
 
 impl Dialling {

@@ -1,6 +1,8 @@
 //! SIP over UDP, TCP and TLS, on tokio. The only module with sockets.
 
 mod backlog;
+mod byte_quota;
+mod certificate;
 mod connection;
 mod datagrams;
 mod destination;
@@ -20,9 +22,11 @@ use std::{
 };
 
 use backlog::Backlog;
+pub use byte_quota::{ByteQuota, ByteShare};
 use bytes::Bytes;
+pub use certificate::{certificate_defects, explain_handshake};
 use connection::{Accepted, Outgoing};
-pub use quota::{Quota, Share};
+pub use quota::{Quota, Share, open_file_limit};
 pub use resolver::{Lookups, look_up};
 use socket2::{Domain, Socket, Type};
 use streams::Connections;
@@ -44,6 +48,9 @@ pub const MAX_CONNECTIONS: usize = 10_000;
 pub const MAX_CONNECTIONS_PER_SOURCE: usize = 2_500;
 /// Most messages waiting to be handled. Beyond that they wait in the kernel.
 const READ_QUEUE: usize = 1024;
+/// Most bytes waiting to be written to connections, and most of those for one peer's address.
+const MAX_UNWRITTEN: usize = 256 << 20;
+const MAX_UNWRITTEN_PER_SOURCE: usize = 16 << 20;
 /// Most messages waiting for a name to resolve.
 const MAX_LOOKUPS: usize = 256;
 /// Room for the burst of ten thousand sessions that move at once.
@@ -115,6 +122,7 @@ pub struct Sockets {
     outbound_proxies: Option<Vec<Peer>>,
     reports_icmp: bool,
     redials: Quota,
+    unwritten: ByteQuota,
     sender: mpsc::Sender<Internal>,
     receiver: mpsc::Receiver<Internal>,
     connection_slots: Arc<Semaphore>,
@@ -150,9 +158,10 @@ impl Sockets {
             outbound_proxies: None,
             reports_icmp: false,
             redials: Quota::new(MAX_CONNECTIONS_PER_SOURCE),
+            unwritten: ByteQuota::new(MAX_UNWRITTEN, MAX_UNWRITTEN_PER_SOURCE),
             sender,
             receiver,
-            connection_slots: Arc::new(Semaphore::new(MAX_CONNECTIONS)),
+            connection_slots: Arc::new(Semaphore::new(MAX_CONNECTIONS.min(open_file_limit() / 2))),
             lookup_slots: Arc::new(Semaphore::new(MAX_LOOKUPS)),
             backlog: Backlog::new(),
         }

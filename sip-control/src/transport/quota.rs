@@ -4,7 +4,14 @@ use std::{
     sync::{Arc, Weak},
 };
 
+use nix::sys::resource::{Resource, getrlimit};
+
 use crate::rate::source_of;
+
+/// How many descriptors this process may have. Listeners share them out, so that one cannot starve another.
+pub fn open_file_limit() -> usize {
+    getrlimit(Resource::RLIMIT_NOFILE).ok().and_then(|(soft, _)| soft.try_into().ok()).unwrap_or(usize::MAX)
+}
 
 /// Keeps one source from taking all of a listener's connections.
 pub struct Quota {

@@ -19,6 +19,8 @@ use crate::{
 
 /// Most messages waiting to be written to one connection.
 const WRITE_QUEUE: usize = 4096;
+/// So many may wait even when other connections have used up the bytes.
+const ASSURED_QUEUE: usize = 8;
 
 struct Writer {
     /// What its peer's certificate must have; `None` for a connection that the peer made.
@@ -100,8 +102,9 @@ impl Sockets {
         });
     }
 
-    fn enqueue(&self, queue: Option<mpsc::Sender<Outgoing>>, outgoing: Outgoing) {
-        let refused = match queue {
+    fn enqueue(&self, queue: Option<mpsc::Sender<Outgoing>>, mut outgoing: Outgoing) {
+        let has_room = outgoing.count_in(&self.unwritten);
+        let refused = match queue.filter(|queue| has_room || WRITE_QUEUE - queue.capacity() < ASSURED_QUEUE) {
             Some(queue) => queue.try_send(outgoing).err().map(mpsc::error::TrySendError::into_inner),
             None => Some(outgoing),
         };
@@ -130,5 +133,30 @@ impl Sockets {
         let Some(listener) = self.listeners.get_mut(&flow.local) else { return };
         let queue = listener.connections.add(flow.peer.clone(), None);
         listener.tasks.spawn(connection::run(accepted, flow, queue, self.sender.clone()));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::{net::TcpListener, time::Duration};
+
+    use bytes::Bytes;
+
+    use super::*;
+    use crate::flow::Packet;
+
+    #[tokio::test]
+    async fn what_waits_for_a_peer_that_reads_nothing_is_bounded_in_bytes() {
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let mut sockets = Sockets::default();
+        let local = sockets.listen("127.0.0.1:0".parse().unwrap(), None).unwrap();
+        let flow = Flow { local, peer: Peer::new(Transport::Tcp, listener.local_addr().unwrap()) };
+        let message = Bytes::from(format!("SIP/2.0 200 OK\r\nX: {}\r\n\r\n", "x".repeat(60_000)));
+        // 18 MB, in far fewer messages than may wait.
+        for _ in 0..300 {
+            sockets.send(Packet { flow: flow.clone(), bytes: message.clone() });
+        }
+        let event = tokio::time::timeout(Duration::from_secs(5), sockets.next()).await;
+        assert!(matches!(event, Ok(Event::Unreachable(lost)) if lost == flow));
     }
 }

@@ -17,6 +17,7 @@ use tokio_rustls::{
     server,
 };
 
+use super::explain_handshake;
 use crate::syntax::Host;
 
 const HAS_DEFAULTS: &str = "ring has ciphers for the default versions of TLS";
@@ -33,7 +34,7 @@ fn fault<E: ToString>(path: &Path, wanted: &'static str) -> impl Fn(E) -> TlsErr
     move |cause| TlsError { path: path.to_owned(), cause: cause.to_string(), wanted }
 }
 
-fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, TlsError> {
+pub(super) fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, TlsError> {
     const WANTED: &str = "certificates in PEM";
     let found: Vec<_> = CertificateDer::pem_file_iter(path).and_then(Iterator::collect).map_err(fault(path, WANTED))?;
     if found.is_empty() { Err(fault(path, WANTED)("none found")) } else { Ok(found) }
@@ -113,6 +114,9 @@ impl Tls {
             connector(roots)
         };
         let connector = lock(&self.connector).get_or_insert_with(of_system).clone();
-        connector.connect(name, stream).await
+        connector.connect(name, stream).await.map_err(|error| match explain_handshake(&error) {
+            Some(cause) => io::Error::new(error.kind(), cause),
+            None => error,
+        })
     }
 }
