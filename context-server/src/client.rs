@@ -26,6 +26,8 @@ use crate::model::Trigger;
 
 /// How often a subscription is sent an empty line: within the 30 s after which the most hasty NATs forget a flow.
 pub const KEEP_ALIVE: Duration = Duration::from_secs(20);
+/// Longest body of a request, unless it is a detector's report.
+pub const MAX_REQUEST_LEN: usize = 256 << 10;
 const PATIENCE: Duration = Duration::from_secs(10);
 const MAX_ANSWER_LEN: usize = 8 << 20;
 const MAX_LINE_LEN: usize = 65_536;
@@ -49,9 +51,16 @@ impl FromStr for Address {
         let url: Uri = text.parse().map_err(|_| BadAddress)?;
         let is_secure = url.scheme_str() == Some("https");
         let is_plain =
-            (is_secure || url.scheme_str() == Some("http")) && url.path() == "/" && !text.contains(['@', '?']);
+            (is_secure || url.scheme_str() == Some("http")) && url.path() == "/" && !text.contains(['@', '?', '#']);
         let host = url.host().filter(|_| is_plain).and_then(|host| host.parse().ok()).ok_or(BadAddress)?;
-        Ok(Self { host, port: url.port_u16().unwrap_or(if is_secure { 443 } else { 80 }), is_secure })
+        // `Uri` takes a port that is no number of 16 bits for none.
+        let port = match url.port_u16() {
+            Some(port) => port,
+            None if url.authority().map(|authority| authority.as_str()) != url.host() => return Err(BadAddress),
+            None if is_secure => 443,
+            None => 80,
+        };
+        Ok(Self { host, port, is_secure })
     }
 }
 

@@ -144,6 +144,8 @@ pub async fn run_supervised(
     let shared = Arc::new(Shared { core, clock, has_changed: Notify::new() });
     let known = shared.clone();
     let gate = config.gate.with_guests(move |token| known.lock().tokens.grant_of(token).is_some(), MAX_CONNECTIONS);
+    let known = shared.clone();
+    let gate = gate.with_body_limit(move |request| api::body_limit(&known, request));
     supervisor.report_ready();
     let reload = async {
         while let Some(pace) = supervisor.next_reload().await {

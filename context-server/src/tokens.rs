@@ -6,7 +6,7 @@ use sha2::{Digest, Sha256};
 
 use crate::{
     Fault,
-    model::{Grant, Issued},
+    model::{Grant, Issued, Name},
 };
 
 const MAX_TOKENS: usize = 4_000_000;
@@ -16,6 +16,12 @@ const ID_LEN: usize = 16;
 /// By digest, in hex. A token's id is the start of that.
 #[derive(Default)]
 pub struct Tokens(pub BTreeMap<String, Grant>);
+
+pub struct Page {
+    pub tokens: Vec<Issued>,
+    /// The `after` of the next page.
+    pub next: Option<String>,
+}
 
 fn digest(token: &str) -> String {
     hex::encode(Sha256::digest(token))
@@ -45,13 +51,17 @@ impl Tokens {
         digest.and_then(|digest| self.0.remove_entry(&digest)).ok_or(Fault::Unknown("token"))
     }
 
-    pub fn list(&self, filter: &Grant) -> Vec<Issued> {
-        let wanted = self.0.iter().filter(|(_, grant)| filter.user.is_none() || grant.user == filter.user);
-        let listed = |(digest, grant): (&String, &Grant)| Issued {
+    /// In the order of their ids.
+    pub fn list(&self, user: Option<&Name>, after: Option<&str>) -> Page {
+        let later = self.0.range(after.unwrap_or_default().to_owned()..);
+        let wanted = later
+            .filter(|(digest, grant)| digest.get(..ID_LEN) != after && (user.is_none() || grant.user.as_ref() == user));
+        let mut listed = wanted.map(|(digest, grant)| Issued {
             id: digest.chars().take(ID_LEN).collect(),
             user: grant.user.clone(),
             token: None,
-        };
-        wanted.take(MAX_LISTED).map(listed).collect()
+        });
+        let tokens: Vec<Issued> = listed.by_ref().take(MAX_LISTED).collect();
+        Page { next: listed.next().and(tokens.last()).map(|last| last.id.clone()), tokens }
     }
 }

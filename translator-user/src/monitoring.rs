@@ -25,6 +25,11 @@ const PATIENCE: Duration = Duration::from_secs(8);
 
 type Labels = Vec<(&'static str, String)>;
 
+/// Names may come from another process, and the encoder does not escape them.
+fn label_value(text: &str) -> String {
+    text.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n").replace(char::is_control, "\u{fffd}")
+}
+
 /// A daemon's state at one moment.
 pub struct Reading {
     registry: Registry,
@@ -43,7 +48,7 @@ impl Reading {
         let [up, bindings, capacity, buffered] = std::array::from_fn(|_| Family::<Labels, Gauge>::default());
         let [packets, drops] = std::array::from_fn(|_| Family::<Labels, Counter>::default());
         for (name, stats) in translators {
-            let labels = vec![("translator", name.clone())];
+            let labels = vec![("translator", label_value(name))];
             up.get_or_create(&labels).set(stats.is_some().into());
             let Some(stats) = stats else { continue };
             for (gauge, value) in
@@ -52,11 +57,8 @@ impl Reading {
                 gauge.get_or_create(&labels).set(value.try_into().unwrap_or(i64::MAX));
             }
             for (counter, label, counts) in [(&packets, "way", &stats.packets), (&drops, "reason", &stats.drops)] {
-                // The names may come from another process, and the encoder does not escape them.
-                for (name, count) in
-                    counts.iter().filter(|(name, _)| name.chars().all(|c| c == '_' || c.is_alphanumeric()))
-                {
-                    counter.get_or_create(&[&labels[..], &[(label, name.clone())]].concat()).inc_by(*count);
+                for (name, count) in counts {
+                    counter.get_or_create(&[&labels[..], &[(label, label_value(name))]].concat()).inc_by(*count);
                 }
             }
         }
@@ -113,7 +115,7 @@ where
     let health = move || async move {
         for_health().await.map(|reading| match reading.fault {
             None => (StatusCode::OK, "ok\n".to_owned()),
-            Some(fault) => (StatusCode::SERVICE_UNAVAILABLE, format!("{fault}\n")),
+            Some(fault) => (StatusCode::SERVICE_UNAVAILABLE, fault.replace(char::is_control, " ") + "\n"),
         })
     };
     Router::new().route("/metrics", get(metrics)).route("/healthz", get(health))
@@ -135,4 +137,16 @@ pub async fn serve(listener: tokio::net::TcpListener, translator: Handle) {
 /// Serves what [`router`] made, to anyone, until it is dropped.
 pub async fn serve_pages(listener: tokio::net::TcpListener, pages: Router) {
     gate::serve_http(listener, Gate::default(), pages).await;
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_name_stays_inside_its_label() {
+        let mut text = String::new();
+        encode(&mut text, &Reading::of_translators(&[("a\"} 1\nb\\\r".to_owned(), None)]).registry).unwrap();
+        assert!(text.contains("trim_translator_up{translator=\"a\\\"} 1\\nb\\\\\u{fffd}\"} 0\n"), "{text}");
+    }
 }

@@ -6,11 +6,13 @@ use axum::{
     Json, Router,
     body::Bytes,
     extract::{Path, State, rejection::JsonRejection},
-    http::{self, Method, StatusCode},
+    http::{self, Method, StatusCode, request::Parts},
     routing::{any, delete, get, post},
 };
 use context_server::client;
+use percent_encoding::percent_decode_str;
 use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
 use sip_control::{
     b2bua::{CallKey, CallSummary},
     dialog::DialogId,
@@ -23,12 +25,16 @@ pub use translator_user::gate::Problem;
 use translator_user::{
     Handle,
     control::{Reply, Request, Stats},
+    gate::MAX_BODY_LEN,
     monitoring::{self, Reading},
 };
 
 use crate::{Agent, Command, CommandError, Outcome, ProgramSession, Service, Which, context::Context};
 
 pub const DEFAULT_ADDRESS: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 8460);
+const USERS: &str = "/v1/users/";
+/// Of a text that goes into a SIP header. Escaped, it may be three times as long.
+const MAX_HEADER_TEXT_LEN: usize = 4096;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Status {
@@ -110,7 +116,22 @@ fn body<T>(parsed: Result<Json<T>, JsonRejection>) -> Answer<T> {
     parsed.map_err(|rejection| problem(StatusCode::BAD_REQUEST, rejection.body_text()))
 }
 
+/// A text that goes into a SIP header must stay one value there. `separators` would start another.
+fn check_header_text(name: &str, text: &str, separators: &[char]) -> Result<(), (StatusCode, Json<Problem>)> {
+    let cause = match text.chars().find(|c| c.is_control() || separators.contains(c)) {
+        Some(c) => format!("{name} cannot hold {c:?}"),
+        None if text.len() > MAX_HEADER_TEXT_LEN => format!("{name} may have up to {MAX_HEADER_TEXT_LEN} bytes"),
+        None => return Ok(()),
+    };
+    Err(problem(StatusCode::BAD_REQUEST, cause))
+}
+
 impl Api {
+    /// What is passed on to the context server may be as long as that takes.
+    pub fn body_limit(request: &Parts) -> usize {
+        if request.uri.path().starts_with(USERS) { client::MAX_REQUEST_LEN } else { MAX_BODY_LEN }
+    }
+
     pub fn router(self) -> Router {
         let api = self.clone();
         Router::new()
@@ -194,6 +215,7 @@ async fn handover(State(api): State<Api>, request: Result<Json<HandoverRequest>,
 
 async fn call(State(api): State<Api>, request: Result<Json<CallRequest>, JsonRejection>) -> Answer<Outcome> {
     let CallRequest { uri, service } = body(request)?.0;
+    check_header_text("uri", uri.as_str(), &[])?;
     api.command(Command::Call(uri, service)).await
 }
 
@@ -211,11 +233,19 @@ async fn stop_accepting(State(api): State<Api>, Path(protocol): Path<Protocol>) 
 
 async fn push(State(api): State<Api>, request: Result<Json<PushRequest>, JsonRejection>) -> Answer<Outcome> {
     let PushRequest { to, call } = body(request)?.0;
+    check_header_text("to", &to, &[])?;
     api.command(Command::Push { call: call.map_or(Which::Latest, Which::Call), to }).await
 }
 
 async fn pull(State(api): State<Api>, request: Result<Json<PullRequest>, JsonRejection>) -> Answer<Outcome> {
-    api.command(Command::Pull(body(request)?.0.dialog)).await
+    let PullRequest { dialog } = body(request)?.0;
+    if let Some(DialogId { call_id, local_tag, remote_tag }) = &dialog {
+        check_header_text("call_id", call_id, &[' ', ';', ','])?;
+        for (name, tag) in [("local_tag", local_tag), ("remote_tag", remote_tag)] {
+            check_header_text(name, tag, &[' ', ';', ',', '"', '<'])?;
+        }
+    }
+    api.command(Command::Pull(dialog)).await
 }
 
 async fn register(State(api): State<Api>) -> Answer<Outcome> {
@@ -227,14 +257,16 @@ async fn stand_by(State(api): State<Api>) -> Answer<Outcome> {
 }
 
 /// The context server's API for this device's user, who is written as `~`.
-async fn ask_context(State(api): State<Api>, method: Method, uri: http::Uri, body: Bytes) -> Answer<serde_json::Value> {
+async fn ask_context(State(api): State<Api>, method: Method, uri: http::Uri, body: Bytes) -> Answer<Box<RawValue>> {
     let context = api.context.ok_or_else(|| problem(StatusCode::NOT_FOUND, "this agent has no --context"))?;
-    let path = uri.path().trim_start_matches("/v1/users/");
-    let rest = ["~", "%7E"]
-        .into_iter()
-        .find_map(|own| path.strip_prefix(own))
-        .filter(|rest| rest.is_empty() || rest.starts_with('/'));
-    let rest = rest.ok_or_else(|| problem(StatusCode::FORBIDDEN, "an agent serves its own user; leave out --user"))?;
+    let path = uri.path().strip_prefix(USERS).unwrap_or_default();
+    let segments: Result<Vec<_>, _> =
+        path.split('/').map(|segment| percent_decode_str(segment).decode_utf8()).collect();
+    let segments = segments.map_err(|_| problem(StatusCode::BAD_REQUEST, "the path must be UTF-8"))?;
+    let segments: Vec<&str> = segments.iter().map(AsRef::as_ref).collect();
+    let ["~", rest @ ..] = &segments[..] else {
+        return Err(problem(StatusCode::FORBIDDEN, "an agent serves its own user; leave out --user"));
+    };
     match context.forward(method, rest, body).await {
         Ok(answer) => {
             serde_json::from_slice(&answer).map(Json).map_err(|error| problem(StatusCode::BAD_GATEWAY, error))

@@ -1,23 +1,27 @@
 //! The agent's part in context: it tells the server of this device, and carries out its triggers.
 
-use std::{convert::Infallible, str::FromStr, time::Duration};
+use std::{convert::Infallible, str::FromStr, sync::Arc, time::Duration};
 
 use axum::body::Bytes;
 use context_server::{
-    client::{Client, Error, Method, Origin, escaped},
+    client::{Client, Error, Method, Origin, StatusCode, escaped},
     model::{self, Action, Failure, Features, Name, State, Trigger},
 };
 use tokio::{
-    sync::{mpsc, oneshot, watch},
+    sync::{Semaphore, mpsc, oneshot, watch},
     task::JoinSet,
-    time::{Instant, timeout},
+    time::{Instant, sleep, timeout},
 };
 
-use crate::{Agent, Command, Which, api::Job};
+use crate::{Agent, Command, Which, api::Job, phone_presence::Callee};
 
 /// The wait before the server is tried again grows from the first to the second.
 const RETRY: [Duration; 2] = [Duration::from_millis(250), Duration::from_secs(30)];
 const MAX_ORDERS: usize = 16;
+/// Most requests that are being passed on to the server. Each may bring megabytes.
+const MAX_FORWARDED: usize = 8;
+/// How often it looks whether the phone's port is still open.
+const PHONE_POLL: Duration = Duration::from_secs(2);
 
 pub struct ContextConfig {
     pub client: Client,
@@ -57,6 +61,7 @@ fn usual_type(interface: &str) -> Option<Name> {
 pub(crate) struct Situation {
     features: Features,
     origin: Option<Origin>,
+    callee: Callee,
 }
 
 impl ContextConfig {
@@ -74,7 +79,18 @@ impl ContextConfig {
         Situation {
             features: Features { links: usable.into_iter().map(link).collect(), interface, ..self.features.clone() },
             origin: current.map(|link| Origin { interface: link.name.clone(), address: link.access.address }),
+            callee: Callee::of(agent),
         }
+    }
+}
+
+/// Returns when a phone has started or ended without a word to the agent.
+async fn phone_change(callee: &Callee, was_there: bool) {
+    if !matches!(callee, Callee::LocalPhone(_)) {
+        return std::future::pending().await;
+    }
+    while callee.is_there() == was_there {
+        sleep(PHONE_POLL).await;
     }
 }
 
@@ -85,18 +101,28 @@ pub(crate) struct Context {
     user: String,
     device: String,
     situation: watch::Receiver<Situation>,
+    forwarding: Arc<Semaphore>,
 }
 
 impl Context {
     pub fn new(client: Client, user: &str, device: &str, situation: watch::Receiver<Situation>) -> Self {
         let user = format!("/v1/users/~{}", escaped(user));
-        Self { client, device: format!("{user}/devices/{}", escaped(device)), user, situation }
+        let forwarding = Arc::new(Semaphore::new(MAX_FORWARDED));
+        Self { client, device: format!("{user}/devices/{}", escaped(device)), user, situation, forwarding }
     }
 
-    /// Passes a request on to the user's context. `rest` may start with `/devices/~`, for this device.
-    pub async fn forward(&self, method: Method, rest: &str, body: Bytes) -> Result<Bytes, Error> {
-        let own = ["/devices/~", "/devices/%7E"].into_iter().find_map(|own| rest.strip_prefix(own));
-        let path = own.map_or_else(|| format!("{}{rest}", self.user), |rest| format!("{}{rest}", self.device));
+    /// Passes a request on to the path with these `segments` in the user's context. The device `~` is this one.
+    pub async fn forward(&self, method: Method, segments: &[&str], body: Bytes) -> Result<Bytes, Error> {
+        let refusal = |status, cause: &str| Error::Refused(status, cause.to_owned());
+        let (start, rest) = match segments {
+            // It would end the subscription that the device's agent has.
+            ["devices", _, "triggers"] => return Err(refusal(StatusCode::FORBIDDEN, "only an agent subscribes")),
+            ["devices", "~", rest @ ..] => (&self.device, rest),
+            rest => (&self.user, rest),
+        };
+        let path = rest.iter().fold(start.clone(), |path, segment| format!("{path}/{}", escaped(segment)));
+        let _place = (self.forwarding.try_acquire())
+            .map_err(|_| refusal(StatusCode::SERVICE_UNAVAILABLE, "too many requests wait for the context server"))?;
         let origin = self.situation.borrow().origin.clone();
         self.client.connect(origin.as_ref()).await?.exchange(method, &path, body).await
     }
@@ -107,11 +133,13 @@ impl Context {
         loop {
             let situation = self.situation.borrow_and_update().clone();
             let (link, mut changes) = (self.clone(), self.situation.clone());
+            let has_phone = situation.callee.is_there();
             let work = async {
                 let Some(origin) = &situation.origin else { return std::future::pending().await };
                 let mut connection = link.client.connect(Some(origin)).await?;
                 connection.send(Method::PUT, &link.device, &situation.features).await?;
-                let mut triggers = connection.subscribe(&format!("{}/triggers", link.device)).await?;
+                let path = format!("{}/triggers?has_phone={has_phone}", link.device);
+                let mut triggers = connection.subscribe(&path).await?;
                 failing_since.take().inspect(|_| tracing::info!("the context server answers again"));
                 loop {
                     let trigger = triggers.next().await?;
@@ -131,6 +159,7 @@ impl Context {
             };
             let Err::<Infallible, Error>(error) = tokio::select! {
                 outcome = work => outcome,
+                () = phone_change(&situation.callee, has_phone) => continue,
                 changed = changes.changed() => if changed.is_ok() { continue } else { return },
             };
             let since = *failing_since.get_or_insert_with(|| {
@@ -156,7 +185,7 @@ impl Context {
         if let Ok(Err(error)) = outcome.await {
             tracing::warn!(id = trigger.id, "the trigger failed: {error}");
             let failure = serde_json::to_vec(&Failure { reason: error.to_string() }).unwrap_or_default();
-            let _ = self.forward(Method::POST, &format!("/triggers/{}/fail", trigger.id), failure.into()).await;
+            let _ = self.forward(Method::POST, &["triggers", &trigger.id.to_string(), "fail"], failure.into()).await;
         }
     }
 }

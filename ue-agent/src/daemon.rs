@@ -215,7 +215,7 @@ pub async fn run_supervised(
         tasks.spawn(roaming::run(roaming, host, jobs.clone(), assign, store.is_some()));
     }
     let pages = Api { jobs, translator: translator.handle.clone(), store_fault, context }.router();
-    tasks.spawn(gate::serve_http(api_listener, config.gate, pages));
+    tasks.spawn(gate::serve_http(api_listener, config.gate.with_body_limit(Api::body_limit), pages));
     tracing::info!("ready: SIP on {}, API on {}", agent.inside, config.api);
     supervisor.report_ready();
 

@@ -193,7 +193,7 @@ impl Agent {
         Ok(())
     }
 
-    fn phone(&self) -> Option<(Uri, Flow)> {
+    pub(crate) fn phone(&self) -> Option<(Uri, Flow)> {
         let registered = self
             .phones
             .targets(&self.config.user.identity().user)

@@ -11,6 +11,7 @@ mod handover;
 mod hook;
 mod links;
 mod netlink;
+mod phone_presence;
 mod programs;
 mod proxies;
 mod registration;

@@ -6,7 +6,7 @@ use std::{net::SocketAddr, time::Duration};
 
 use context_server::{
     client::{Client, Connection, Error, Method},
-    model::Detections,
+    model::{Detection, Detections},
 };
 use facts::Facts;
 use futures_util::future::join_all;
@@ -27,6 +27,25 @@ const PERIODS_PER_POLL: u32 = 10;
 /// Well within the time after which the server drops our sessions.
 const HEARTBEAT: Duration = Duration::from_secs(2);
 const RETRY: Duration = Duration::from_secs(1);
+/// About the most bytes in one report. The server takes eight times that.
+const REPORT_LEN: usize = 1 << 20;
+
+/// There is always a first report, which may be empty.
+fn split(news: Vec<Detection>) -> Vec<Vec<Detection>> {
+    let mut reports = Vec::new();
+    let mut report = Vec::new();
+    let mut length = 0;
+    for detection in news {
+        if length >= REPORT_LEN {
+            reports.push(std::mem::take(&mut report));
+            length = 0;
+        }
+        length += serde_json::to_vec(&detection).map_or(0, |json| json.len());
+        report.push(detection);
+    }
+    reports.push(report);
+    reports
+}
 
 pub(crate) struct Detector {
     client: Client,
@@ -85,7 +104,9 @@ impl Detector {
             facts = returned;
             if !news.is_empty() || told_at.is_none_or(|at| at.elapsed() >= HEARTBEAT) {
                 let is_first = told_at.replace(Instant::now()).is_none();
-                connection.send(Method::POST, "/v1/detections", &Detections { source, is_first, news }).await?;
+                for news in split(news) {
+                    connection.send(Method::POST, "/v1/detections", &Detections { source, is_first, news }).await?;
+                }
                 if std::mem::take(&mut self.has_failed) {
                     tracing::info!("the context server at {} answers again", self.client.address);
                 }
@@ -95,5 +116,26 @@ impl Detector {
             }
         }
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use context_server::model::Fact;
+
+    use super::*;
+
+    #[test]
+    fn much_news_goes_in_order_in_reports_that_the_server_takes() {
+        let ended = |n: usize| Detection {
+            user: "alice".parse().unwrap(),
+            fact: Fact::Ended(format!("{n:0200}").parse().unwrap()),
+        };
+        let news = || (0..12_000).map(ended).collect::<Vec<_>>();
+        let reports = split(news());
+        assert!(reports.iter().all(|report| serde_json::to_vec(report).unwrap().len() < REPORT_LEN + 10_000));
+        let joined: Vec<_> = reports.into_iter().flatten().collect();
+        assert_eq!(serde_json::to_string(&joined).unwrap(), serde_json::to_string(&news()).unwrap());
+        assert_eq!(split(Vec::new()).len(), 1);
     }
 }

@@ -30,6 +30,10 @@ impl Refusal {
         Self(StatusCode::BAD_REQUEST, cause.to_string())
     }
 
+    fn revoked() -> Self {
+        Self::forbidden("the token is revoked")
+    }
+
     fn forbidden(cause: &str) -> Self {
         Self(StatusCode::FORBIDDEN, cause.to_owned())
     }
@@ -57,10 +61,20 @@ fn names_xml(headers: &HeaderMap, name: HeaderName) -> bool {
     first.is_some_and(|kind| kind.trim().to_ascii_lowercase().ends_with("xml"))
 }
 
+pub fn is_xml(request: &HeaderMap) -> bool {
+    names_xml(request, header::CONTENT_TYPE)
+}
+
+pub fn text(body: &[u8]) -> Outcome<&str> {
+    let text = str::from_utf8(body).map_err(|_| Refusal::bad_request("the body must be UTF-8"))?;
+    Ok(text.trim_start_matches('\u{feff}'))
+}
+
 pub struct Caller {
     pub shared: Arc<Shared>,
     /// `None` for the operator.
     grant: Option<Grant>,
+    token: Option<Guest>,
     /// As it stands in the path.
     user: String,
     pub wants_xml: bool,
@@ -73,11 +87,11 @@ impl FromRequestParts<Arc<Shared>> for Caller {
         let path = RawPathParams::from_request_parts(parts, shared).await.map_err(Refusal::bad_request)?;
         let user = path.iter().find(|(key, _)| *key == "user").map(|(_, user)| user.to_owned()).unwrap_or_default();
         let grant_of = |Guest(token): &Guest| shared.lock().tokens.grant_of(token).cloned();
-        let grant =
-            parts.extensions.get().map(|guest| grant_of(guest).ok_or(Refusal::forbidden("the token is revoked")));
+        let grant = parts.extensions.get().map(|guest| grant_of(guest).ok_or_else(Refusal::revoked));
         Ok(Self {
             shared: shared.clone(),
             grant: grant.transpose()?,
+            token: parts.extensions.get().cloned(),
             user,
             wants_xml: names_xml(&parts.headers, header::ACCEPT),
         })
@@ -123,9 +137,17 @@ impl Caller {
         self.store(|core, now| change(&mut core.engine, now, &user))
     }
 
+    /// Every change passes here, so that none is made once its token is revoked.
+    pub fn apply<T>(&self, change: impl FnOnce(&mut Core, Time) -> Result<T, Fault>) -> Outcome<T> {
+        self.shared.change(|core, now| match &self.token {
+            Some(Guest(token)) if core.tokens.grant_of(token).is_none() => Err(Refusal::revoked()),
+            _ => Ok(change(core, now)?),
+        })
+    }
+
     /// It fails if the change holds, but is not in the store.
     pub fn store<T>(&self, change: impl FnOnce(&mut Core, Time) -> Result<T, Fault>) -> Outcome<T> {
-        let outcome = self.shared.change(change)?;
+        let outcome = self.apply(change)?;
         if self.shared.lock().store.as_ref().is_some_and(|store| store.fault().is_some()) {
             let cause = "the change holds, but cannot be stored yet; the server's log says why";
             return Err(Refusal(StatusCode::INSUFFICIENT_STORAGE, cause.to_owned()));
@@ -145,11 +167,10 @@ impl<T: DeserializeOwned, S: Sync + Send> FromRequest<S> for Body<T> {
     type Rejection = Refusal;
 
     async fn from_request(request: Request, state: &S) -> Outcome<Self> {
-        let is_xml = names_xml(request.headers(), header::CONTENT_TYPE);
+        let is_xml = is_xml(request.headers());
         let bytes = Bytes::from_request(request, state).await;
         let bytes = bytes.map_err(|rejection| Refusal(rejection.status(), rejection.body_text()))?;
-        let text = str::from_utf8(&bytes).map_err(|_| Refusal::bad_request("the body must be UTF-8"))?;
-        let text = text.trim_start_matches('\u{feff}');
+        let text = text(&bytes)?;
         if is_xml { xml::read(text) } else { serde_json::from_str(text).map_err(Refusal::bad_request) }.map(Self)
     }
 }

@@ -6,7 +6,11 @@ use super::{
     caller::{Outcome, Refusal},
     xml::writable,
 };
-use crate::model::{Condition, DeviceContext, Features, Link, Name, Session, UserContext};
+use crate::{
+    Fault,
+    engine::check_length,
+    model::{Condition, DeviceContext, Features, Link, Name, Session, UserContext},
+};
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename = "ContextStatusInformation", rename_all = "PascalCase")]
@@ -135,7 +139,7 @@ pub fn write(context: &UserContext) -> Outcome<String> {
     };
     let user_identifier = Named { name: context.user.clone() };
     let document = Document { user_identifier, terminal_information: context.devices.iter().map(terminal).collect() };
-    quick_xml::se::to_string(&document).map_err(Refusal::bad_request)
+    quick_xml::se::to_string(&document).map(|text| writable(&text)).map_err(Refusal::bad_request)
 }
 
 impl NetworkInformation {
@@ -162,7 +166,12 @@ impl Document {
     }
 
     /// What it leaves out stays as it is `known`.
-    pub fn devices<'a>(self, known: impl Fn(&Name) -> Option<&'a Features>) -> Vec<(Name, Features)> {
+    pub fn devices<'a>(self, known: impl Fn(&Name) -> Option<&'a Features>) -> Result<Vec<(Name, Features)>, Fault> {
+        // Before the merge, since each mention of a device copies all that is known of it.
+        check_length("devices", &self.terminal_information)?;
+        for terminal in &self.terminal_information {
+            check_length("links", &terminal.network_information)?;
+        }
         let merged = |terminal: Terminal| {
             let mut features = known(&terminal.id).cloned().unwrap_or_default();
             features.kind = terminal.terminal_type.map(|kind| kind.name).or(features.kind);
@@ -173,6 +182,6 @@ impl Document {
             terminal.network_information.into_iter().for_each(|network| network.add_to(&mut features.links));
             (terminal.id, features)
         };
-        self.terminal_information.into_iter().map(merged).collect()
+        Ok(self.terminal_information.into_iter().map(merged).collect())
     }
 }

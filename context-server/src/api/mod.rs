@@ -2,6 +2,7 @@
 
 mod caller;
 mod figure;
+mod report;
 mod subscription;
 mod xml;
 
@@ -9,19 +10,24 @@ use std::sync::Arc;
 
 use axum::{
     Router,
-    extract::{DefaultBodyLimit, FromRequest, Path, Query, Request},
-    response::Response,
+    body::Bytes,
+    extract::{Path, Query},
+    http::{HeaderMap, Uri, request::Parts},
+    response::{IntoResponse, Response},
     routing::{delete, get, post, put},
 };
 use caller::{Body, Caller, Outcome, Refusal};
+use report::{MAX_REPORT_LEN, Report};
 use serde::{Deserialize, Serialize};
 use state_store::Kind;
-use translator_user::monitoring::{self, Reading};
+use translator_user::{
+    gate::{Guest, link_to_next},
+    monitoring::{self, Reading},
+};
 
-use crate::{daemon::Shared, model::*};
+use crate::{client::MAX_REQUEST_LEN, daemon::Shared, model::*};
 
-const MAX_BODY_LEN: usize = 256 << 10;
-const MAX_DETECTIONS_LEN: usize = 32 << 20;
+const DETECTIONS: &str = "/v1/detections";
 
 #[derive(Serialize)]
 struct Nothing {}
@@ -34,6 +40,24 @@ struct OfDevice {
 #[derive(Deserialize)]
 struct OfTrigger {
     id: String,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct WhichTokens {
+    user: Option<Name>,
+    /// The last id of the page before.
+    after: Option<String>,
+}
+
+/// Only a detector's report in JSON may be long.
+pub fn body_limit(shared: &Shared, request: &Parts) -> usize {
+    let is_of_user =
+        |Guest(token): &Guest| shared.lock().tokens.grant_of(token).is_none_or(|grant| grant.user.is_some());
+    let is_report = request.uri.path() == DETECTIONS
+        && !caller::is_xml(&request.headers)
+        && !request.extensions.get().is_some_and(is_of_user);
+    if is_report { MAX_REPORT_LEN } else { MAX_REQUEST_LEN }
 }
 
 pub fn router(shared: Arc<Shared>) -> Router {
@@ -55,8 +79,7 @@ pub fn router(shared: Arc<Shared>) -> Router {
         .route("/v1/networks/{name}", put(set_network).delete(remove_network))
         .route("/v1/tokens", get(tokens).post(issue))
         .route("/v1/tokens/{id}", delete(revoke))
-        .route("/v1/detections", post(detect).layer(DefaultBodyLimit::max(MAX_DETECTIONS_LEN)))
-        .layer(DefaultBodyLimit::max(MAX_BODY_LEN))
+        .route(DETECTIONS, post(detect))
         .with_state(shared)
         .merge(monitoring::router(move || std::future::ready(Some(reading(&watched)))))
 }
@@ -79,7 +102,7 @@ async fn context(caller: Caller) -> Outcome<Response> {
 async fn import(caller: Caller, Body(document): Body<figure::Document>) -> Outcome<Response> {
     document.check_user(&caller.user()?)?;
     caller.change(|engine, now, user| {
-        engine.set_devices(now, user, document.devices(|name| engine.features(user, name)))
+        engine.set_devices(now, user, document.devices(|name| engine.features(user, name))?)
     })?;
     context(caller).await
 }
@@ -183,19 +206,27 @@ async fn remove_network(caller: Caller, Path(name): Path<Name>) -> Outcome<Respo
     change_network(&caller, &name, None)
 }
 
-/// The body is read only for those who may send one so large.
-async fn detect(caller: Caller, request: Request) -> Outcome<Response> {
+async fn detect(caller: Caller, headers: HeaderMap, body: Bytes) -> Outcome<Response> {
     caller.as_detector()?;
-    let Body(detections) = Body::from_request(request, &()).await?;
     // An AS would tell all again if it were told of a full disk.
-    caller.shared.change(|core, now| core.engine.detect(now, detections))?;
+    let take = |detections| caller.apply(|core, now| core.engine.detect(now, detections));
+    let text = caller::text(&body)?;
+    if caller::is_xml(&headers) {
+        take(xml::read(text)?)?;
+    } else {
+        let report = Report::read(text).await?;
+        for part in report.parts() {
+            take(part?)?;
+            tokio::task::yield_now().await;
+        }
+    }
     caller.reply(Nothing {})
 }
 
-async fn tokens(caller: Caller, Query(filter): Query<Grant>) -> Outcome<Response> {
+async fn tokens(caller: Caller, uri: Uri, Query(which): Query<WhichTokens>) -> Outcome<Response> {
     caller.as_operator()?;
-    let tokens = caller.shared.lock().tokens.list(&filter);
-    caller.reply(tokens)
+    let page = caller.shared.lock().tokens.list(which.user.as_ref(), which.after.as_deref());
+    Ok((link_to_next(&uri, page.next.as_deref()), caller.reply(page.tokens)?).into_response())
 }
 
 async fn issue(caller: Caller, Body(grant): Body<Grant>) -> Outcome<Response> {

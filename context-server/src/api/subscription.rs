@@ -4,11 +4,12 @@ use std::{convert::Infallible, sync::Arc};
 
 use axum::{
     body::Body,
-    extract::Path,
-    http::header::CONTENT_TYPE,
+    extract::{Path, Query},
+    http::{Method, header::CONTENT_TYPE},
     response::{IntoResponse, Response},
 };
 use futures_util::stream;
+use serde::Deserialize;
 use tokio::sync::mpsc;
 
 use super::{
@@ -24,6 +25,12 @@ use crate::{
 
 /// A user has one open trigger, so a device that is further behind has missed nothing that still counts.
 const QUEUE_LEN: usize = 16;
+
+#[derive(Deserialize)]
+pub struct Terms {
+    /// Whether a call to the device would ring. An agent of the first release does not say.
+    has_phone: Option<bool>,
+}
 
 struct Subscription {
     shared: Arc<Shared>,
@@ -45,12 +52,24 @@ impl Drop for Subscription {
     }
 }
 
-pub async fn subscribe(caller: Caller, Path(OfDevice { device }): Path<OfDevice>) -> Outcome<Response> {
+pub async fn subscribe(
+    caller: Caller,
+    method: Method,
+    Path(OfDevice { device }): Path<OfDevice>,
+    Query(terms): Query<Terms>,
+) -> Outcome<Response> {
     let (key, (queue, triggers)) = ((caller.user()?, device), mpsc::channel(QUEUE_LEN));
-    caller.shared.change(|core, now| {
-        core.engine.set_subscribed(now, &key.0, &key.1, true).map(|()| core.subscribers.insert(key.clone(), queue))
-    })?;
     let wants_xml = caller.wants_xml;
+    let headers = [(CONTENT_TYPE, if wants_xml { xml::TYPE } else { "application/jsonl" })];
+    // It would take the place of the device's subscription, and end at once.
+    if method == Method::HEAD {
+        return Ok(headers.into_response());
+    }
+    caller.apply(|core, now| {
+        core.engine.set_subscribed(now, &key.0, &key.1, true)?;
+        core.subscribers.insert(key.clone(), queue);
+        core.engine.set_has_phone(now, &key.0, &key.1, terms.has_phone.unwrap_or(true))
+    })?;
     let lines =
         stream::unfold(Subscription { shared: caller.shared, key, triggers }, move |mut subscription| async move {
             let line = match tokio::time::timeout(KEEP_ALIVE, subscription.triggers.recv()).await {
@@ -60,6 +79,5 @@ pub async fn subscribe(caller: Caller, Path(OfDevice { device }): Path<OfDevice>
             };
             Some((Ok::<_, Infallible>(line + "\n"), subscription))
         });
-    Ok(([(CONTENT_TYPE, if wants_xml { xml::TYPE } else { "application/jsonl" })], Body::from_stream(lines))
-        .into_response())
+    Ok((headers, Body::from_stream(lines)).into_response())
 }

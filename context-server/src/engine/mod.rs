@@ -77,7 +77,7 @@ pub struct Engine {
     changed: BTreeSet<(Kind, Name)>,
 }
 
-fn check_length<T>(what: &'static str, list: &[T]) -> Result<(), Fault> {
+pub(crate) fn check_length<T>(what: &'static str, list: &[T]) -> Result<(), Fault> {
     if list.len() <= MAX_ENTRIES { Ok(()) } else { Err(Fault::TooMany(what, MAX_ENTRIES)) }
 }
 
@@ -224,12 +224,20 @@ impl Engine {
     }
 
     pub fn remove_device(&mut self, now: Time, name: &Name, device: &Name) -> Result<(), Fault> {
-        self.store(now, name, |user, _| user.devices.remove(device))?.map(drop).ok_or(Fault::Unknown("device"))
+        self.store(now, name, |user, _| user.remove_device(device))?.map(drop).ok_or(Fault::Unknown("device"))
     }
 
     /// A device that subscribes is sent the trigger that waits for it.
     pub fn set_subscribed(&mut self, now: Time, name: &Name, device: &Name, is_subscribed: bool) -> Result<(), Fault> {
         self.edit(now, name, |user, _| user.set_subscribed(device, is_subscribed))?
+    }
+
+    /// No call is sent to a device whose agent says that it has no phone. That holds until it says otherwise.
+    pub fn set_has_phone(&mut self, now: Time, name: &Name, device: &Name, has_phone: bool) -> Result<(), Fault> {
+        if self.read(now, name, |user, _| user.has_phone(device)) == has_phone {
+            return Ok(());
+        }
+        self.store(now, name, |user, _| user.set_has_phone(device, has_phone))
     }
 
     /// With no `id`, the open trigger is meant.

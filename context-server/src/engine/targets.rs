@@ -7,11 +7,15 @@ use crate::model::{Condition, Link, Name, Session, Verdict};
 pub const WORST_LOSS: f32 = 0.05;
 pub const WORST_JITTER_MS: u32 = 100;
 const WORST_DELAY_MS: u32 = 400;
+/// Each repeats its call's texts, so a verdict on every device for every call could take hundreds of megabytes.
+const MAX_VERDICTS: usize = 512;
 
 #[derive(Debug, PartialEq, thiserror::Error)]
 pub enum Obstacle {
     #[error("the user is not registered on it")]
     Unregistered,
+    #[error("no phone runs on it")]
+    NoPhone,
     #[error("the user is not near it")]
     Far,
     #[error("the call is encrypted")]
@@ -99,6 +103,7 @@ impl User {
         let faults = links.iter().filter(|_| link.is_none()).filter_map(|link| scene.fault_of(link, session.kbit));
         let conditions = [
             (!self.is_registered(scene.now, device), Obstacle::Unregistered),
+            (!self.has_phone(device), Obstacle::NoPhone),
             (!self.is_near(device), Obstacle::Far),
             (session.is_encrypted, Obstacle::Encrypted),
             (session.codecs.is_empty(), Obstacle::NoRtp),
@@ -124,6 +129,7 @@ impl User {
             let mut candidates = self.candidates(scene, session);
             candidates.retain(|candidate| device.is_none_or(|device| device == candidate.device));
             candidates.sort_by_key(|candidate| !candidate.obstacles.is_empty());
+            candidates.truncate(MAX_VERDICTS / self.sessions.len());
             verdicts.extend(candidates.into_iter().map(|Candidate { device, link, obstacles, rank }| {
                 let merits =
                     || ["it is near, registered and fit for the call".to_owned()].into_iter().chain(rank.reason());

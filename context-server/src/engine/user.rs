@@ -52,6 +52,9 @@ pub struct User {
     registered: Vec<Registered>,
     pub sessions: BTreeMap<Name, Tracked>,
     pub habits: Habits,
+    /// The devices whose agent has no phone to ring.
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    without_phone: BTreeSet<Name>,
     #[serde(skip)]
     pub subscribed: BTreeSet<Name>,
     #[serde(skip)]
@@ -74,6 +77,7 @@ impl User {
 
     pub fn erase(&mut self) {
         (self.preferences, self.devices, self.near, self.habits, self.steering) = Default::default();
+        self.without_phone.retain(|device| self.subscribed.contains(device));
     }
 
     pub fn sources(&self) -> impl Iterator<Item = u64> {
@@ -90,6 +94,27 @@ impl User {
 
     pub fn is_registered(&self, now: Time, device: &Name) -> bool {
         self.registered.iter().any(|known| known.device == *device && now < known.until.0)
+    }
+
+    pub fn has_phone(&self, device: &Name) -> bool {
+        !self.without_phone.contains(device)
+    }
+
+    pub fn set_has_phone(&mut self, device: &Name, has_phone: bool) {
+        if has_phone {
+            self.without_phone.remove(device);
+        } else {
+            self.without_phone.insert(device.clone());
+        }
+        // Both of these are bounded.
+        self.without_phone.retain(|device| self.devices.contains_key(device) || self.subscribed.contains(device));
+    }
+
+    pub fn remove_device(&mut self, device: &Name) -> Option<Features> {
+        if !self.subscribed.contains(device) {
+            self.without_phone.remove(device);
+        }
+        self.devices.remove(device)
     }
 
     pub fn is_on(&self, network: &Name) -> bool {

@@ -1,20 +1,31 @@
-use std::{io, net::SocketAddr};
+//! Serves the control protocol.
 
-use axum::serve::Listener as _;
-use futures_util::{StreamExt, future::join_all};
-use tokio::{io::AsyncWriteExt, net::TcpListener, task::JoinSet};
-use tokio_util::codec::{FramedRead, LinesCodec};
+use std::{io, net::SocketAddr, sync::Arc};
+
+use bytes::BytesMut;
+use futures_util::future::join_all;
+use serde_json::Value;
+use sip_control::transport::ByteQuota;
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
+    net::TcpListener,
+    sync::Mutex,
+    time::{Instant, timeout_at},
+};
+use tokio_util::codec::{Decoder, LinesCodec};
 
 use super::{
     ErrorCode, ExtendedReply, ExtendedRequest, Failure, Handle, MAX_LINE_LEN, Refusal, Reply, Request, message::encode,
 };
 use crate::{
     Error,
-    gate::{Connection, Gate, Listener},
+    gate::{CLIENT_TIMEOUT, Connection, Denial, Gate, SMALL_LEN, accept_all, byte_quota},
 };
 
 /// Requests that have arrived together are answered together, up to this many.
 const BATCH: usize = 64;
+/// Most bytes that are read at once. A batch takes only what has been read.
+const READ_LEN: usize = 16 << 10;
 
 pub async fn listen(address: SocketAddr) -> Result<TcpListener, Error> {
     TcpListener::bind(address).await.map_err(|cause| Error::Listen { address, cause })
@@ -26,11 +37,53 @@ pub async fn serve(listener: TcpListener, translator: Handle) {
 }
 
 pub async fn serve_behind(gate: Gate, listener: TcpListener, translator: Handle) {
-    let (mut listener, mut connections) = (Listener::new(listener, &gate), JoinSet::new());
-    loop {
-        let (connection, _) = listener.accept().await;
-        while connections.try_join_next().is_some() {}
-        connections.spawn(converse(connection, gate.clone(), translator.clone()));
+    let server = Arc::new(Server { gate: gate.clone(), translator, quota: byte_quota(), listing: Mutex::new(()) });
+    accept_all(listener, &gate, move |connection| async move {
+        let mut conversation = Conversation::new(server, connection);
+        match conversation.run().await {
+            Ok(()) => conversation.connection.close().await,
+            Err(error) => tracing::debug!(peer = %conversation.connection.client().peer, %error, "connection closed"),
+        }
+    })
+    .await;
+}
+
+struct Server {
+    gate: Gate,
+    translator: Handle,
+    quota: ByteQuota,
+    /// Long replies are made one at a time, so that they neither pile up nor keep held packets waiting.
+    listing: Mutex<()>,
+}
+
+/// One line of a client.
+struct Question {
+    id: Option<Value>,
+    request: Result<ExtendedRequest, Refusal>,
+}
+
+impl Question {
+    /// Whether it changes nothing, and its reply may be long.
+    fn is_listing(&self) -> bool {
+        self.request.as_ref().is_ok_and(|request| {
+            matches!(request, ExtendedRequest::Encrypted {})
+                || matches!(request.basic(), Some(Request::List { .. } | Request::Receptions { .. }))
+        })
+    }
+
+    /// The request is queued at once, so requests keep their order.
+    fn ask(self, translator: &Handle) -> impl Future<Output = Vec<u8>> + use<> {
+        let call = self.request.map(|request| translator.call_extended(request));
+        async move {
+            let outcome = match call {
+                Ok(call) => call.await.map_err(|failure| match failure {
+                    Failure::Refused(refusal) => refusal,
+                    Failure::Unreachable => ErrorCode::Other.because("the translator is stopping"),
+                }),
+                Err(refusal) => Err(refusal),
+            };
+            encode(self.id.as_ref(), &outcome.unwrap_or_else(|refusal| ExtendedReply::Basic(Reply::Error(refusal))))
+        }
     }
 }
 
@@ -39,51 +92,141 @@ fn is_http(line: &str) -> bool {
     line.ends_with(" HTTP/1.1") || line.ends_with(" HTTP/1.0")
 }
 
-async fn converse(connection: Connection, gate: Gate, translator: Handle) -> io::Result<()> {
-    let (visitor, mut is_admitted, mut is_over) = (connection.visitor.clone(), false, false);
-    if !gate.has_token() {
-        visitor.admit();
-    }
-    let (reader, mut writer) = tokio::io::split(connection);
-    let mut batches = FramedRead::new(reader, LinesCodec::new_with_max_length(MAX_LINE_LEN)).ready_chunks(BATCH);
-    while !is_over && let Some(lines) = batches.next().await {
-        let mut replies = Vec::new();
-        for line in lines.into_iter().filter(|line| !line.as_ref().is_ok_and(|line| line.trim().is_empty())) {
-            is_over = line.as_ref().map_or(true, |line| is_http(line));
-            let (id, mut request) =
-                line.map_or_else(|_| (None, Err(unreadable())), |line| ExtendedRequest::decode(&line));
-            if !is_admitted {
-                let token = match request.as_ref().ok().and_then(ExtendedRequest::basic) {
-                    Some(Request::Hello { token }) => Some(token.reveal()),
-                    _ => None,
-                };
-                match gate.check(visitor.address, token) {
-                    Ok(()) => visitor.admit(),
-                    Err(denial) => (request, is_over) = (Err(ErrorCode::Unauthorized.because(denial)), true),
-                }
-                is_admitted = !is_over;
-            }
-            let call = request.map(|request| translator.call_extended(request));
-            replies.push(async move {
-                let outcome = match call {
-                    Ok(call) => call.await.map_err(|failure| match failure {
-                        Failure::Refused(refusal) => refusal,
-                        Failure::Unreachable => ErrorCode::Other.because("the translator is stopping"),
-                    }),
-                    Err(refusal) => Err(refusal),
-                };
-                encode(id.as_ref(), &outcome.unwrap_or_else(|refusal| ExtendedReply::Basic(Reply::Error(refusal))))
-            });
-            if is_over {
-                break;
-            }
-        }
-        writer.write_all(&join_all(replies).await.concat()).await?;
-        writer.flush().await?;
-    }
-    Ok(())
+struct Conversation {
+    server: Arc<Server>,
+    connection: Connection,
+    unread: BytesMut,
+    lines: LinesCodec,
+    is_admitted: bool,
+    /// When the token, or the rest of a line that has begun, must have arrived.
+    due: Option<Instant>,
+    has_ended_input: bool,
+    is_over: bool,
 }
 
-fn unreadable() -> Refusal {
-    ErrorCode::BadRequest.because(format_args!("a request must be UTF-8 of at most {MAX_LINE_LEN} bytes"))
+impl Conversation {
+    fn new(server: Arc<Server>, connection: Connection) -> Self {
+        let is_admitted = !server.gate.has_token();
+        Self {
+            server,
+            connection,
+            unread: BytesMut::new(),
+            lines: LinesCodec::new_with_max_length(MAX_LINE_LEN),
+            is_admitted,
+            due: (!is_admitted).then(|| Instant::now() + CLIENT_TIMEOUT),
+            has_ended_input: false,
+            is_over: false,
+        }
+    }
+
+    async fn run(&mut self) -> io::Result<()> {
+        let client = self.connection.client();
+        let verdict = match client.is_excess {
+            true => Err(Denial::TooManyConnections),
+            false => self.server.gate.check_user(client).await,
+        };
+        if let Err(denial) = verdict {
+            // This is the code on which clients give up the connection, and log the cause.
+            return self.write(&encode(None, &Reply::Error(ErrorCode::Unauthorized.because(denial)))).await;
+        }
+        while !self.is_over {
+            let (mut replies, mut listing) = (Vec::new(), None);
+            while replies.len() < BATCH
+                && listing.is_none()
+                && let Some(question) = self.next_question()
+            {
+                if question.is_listing() {
+                    listing = Some(question);
+                } else {
+                    replies.push(question.ask(&self.server.translator));
+                }
+            }
+            if !replies.is_empty() {
+                self.write(&join_all(replies).await.concat()).await?;
+            } else if listing.is_none() {
+                self.read().await?;
+            }
+            if let Some(question) = listing {
+                self.list(question).await?;
+            }
+        }
+        Ok(())
+    }
+
+    async fn read(&mut self) -> io::Result<()> {
+        if self.has_ended_input {
+            self.is_over = true;
+            return Ok(());
+        }
+        if !self.unread.is_empty() {
+            self.due.get_or_insert(Instant::now() + CLIENT_TIMEOUT);
+        }
+        self.unread.reserve(READ_LEN);
+        let mut limited = (&mut self.connection).take(READ_LEN as u64);
+        let read = limited.read_buf(&mut self.unread);
+        let length = match self.due {
+            Some(due) => timeout_at(due, read).await??,
+            None => read.await?,
+        };
+        self.has_ended_input = length == 0;
+        Ok(())
+    }
+
+    async fn write(&mut self, replies: &[u8]) -> io::Result<()> {
+        self.connection.write_all(replies).await?;
+        self.connection.flush().await
+    }
+
+    async fn list(&mut self, question: Question) -> io::Result<()> {
+        let id = question.id.clone();
+        let turn = self.server.listing.lock().await;
+        let mut reply = question.ask(&self.server.translator).await;
+        drop(turn);
+        let mut share = self.server.quota.share(self.connection.client().peer.ip());
+        if reply.len() > SMALL_LEN && !share.grow(reply.len()) {
+            drop(share);
+            reply = encode(id.as_ref(), &Reply::Error(ErrorCode::Other.because(Denial::TooManyBytes)));
+        }
+        self.write(&reply).await
+    }
+
+    /// The next of the lines that have been read.
+    fn next_question(&mut self) -> Option<Question> {
+        while !self.is_over {
+            let line = match self.has_ended_input {
+                true => self.lines.decode_eof(&mut self.unread),
+                false => self.lines.decode(&mut self.unread),
+            };
+            let Ok(line) = line.transpose()? else {
+                self.is_over = true;
+                let cause = format!("a request must be UTF-8 of at most {MAX_LINE_LEN} bytes");
+                return Some(Question { id: None, request: Err(ErrorCode::BadRequest.because(cause)) });
+            };
+            let question = (!line.trim().is_empty()).then(|| self.admit(&line));
+            if self.is_admitted {
+                self.due = None;
+            }
+            if question.is_some() {
+                return question;
+            }
+        }
+        None
+    }
+
+    fn admit(&mut self, line: &str) -> Question {
+        self.is_over = is_http(line);
+        let (id, request) = ExtendedRequest::decode(line);
+        if !self.is_admitted {
+            let token = match request.as_ref().ok().and_then(ExtendedRequest::basic) {
+                Some(Request::Hello { token }) => Some(token.reveal()),
+                _ => None,
+            };
+            if let Err(denial) = self.server.gate.check(self.connection.client().peer.ip(), token) {
+                self.is_over = true;
+                return Question { id, request: Err(ErrorCode::Unauthorized.because(denial)) };
+            }
+            self.is_admitted = true;
+        }
+        Question { id, request }
+    }
 }

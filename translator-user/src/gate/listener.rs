@@ -1,146 +1,95 @@
-//! Accepts connections, plain or TLS, and closes those whose peer does not show its right in time.
+//! Accepts connections up to a gate's limits, and briefly keeps those beyond them.
 
-use std::{
-    io,
-    net::{IpAddr, SocketAddr},
-    pin::Pin,
-    sync::{
-        Arc,
-        atomic::{AtomicBool, Ordering},
-    },
-    task::{Context, Poll},
-    time::Duration,
+use std::{collections::VecDeque, net::IpAddr, sync::Arc, time::Duration};
+
+use sip_control::{
+    rate::source_of,
+    transport::{Quota, open_file_limit},
 };
-
-use sip_control::transport::{Quota, Share, Tls};
 use tokio::{
-    io::{AsyncRead, AsyncWrite, ReadBuf},
-    net::{TcpListener, TcpStream},
-    sync::{OwnedSemaphorePermit, Semaphore},
-    task::JoinSet,
-    time::{Sleep, sleep, timeout},
+    net::TcpListener,
+    sync::Semaphore,
+    task::{AbortHandle, JoinSet},
+    time::{sleep, timeout},
 };
 
-use super::{Gate, is_local};
+use super::{
+    Client, Connection, Gate,
+    limits::{CLIENT_TIMEOUT, EXCESS_TIMEOUT, MAX_EXCESS},
+};
 
-/// Most connections to one port.
-pub const MAX_CONNECTIONS: usize = 1024;
-pub const MAX_CONNECTIONS_PER_SOURCE: usize = 256;
-/// For the handshake, and again for the token.
-const PATIENCE: Duration = Duration::from_secs(10);
-const TLS_HANDSHAKE: u8 = 22;
+/// A connection that finds the kernel's queue full waits a second for its next try.
+const BACKLOG: i32 = 4096;
 
-pub(crate) trait Stream: AsyncRead + AsyncWrite + Unpin + Send {}
-
-impl<T: AsyncRead + AsyncWrite + Unpin + Send> Stream for T {}
-
-#[derive(Clone)]
-pub(crate) struct Visitor {
-    pub address: IpAddr,
-    is_admitted: Arc<AtomicBool>,
-}
-
-impl Visitor {
-    /// Its connection may now stay.
-    pub fn admit(&self) {
-        self.is_admitted.store(true, Ordering::Relaxed);
+impl Client {
+    /// How long it may take to send its first request.
+    pub fn timeout(&self) -> Duration {
+        if self.is_excess { EXCESS_TIMEOUT } else { CLIENT_TIMEOUT }
     }
 }
 
-pub(crate) struct Connection {
-    stream: Box<dyn Stream>,
-    pub visitor: Visitor,
-    deadline: Pin<Box<Sleep>>,
-    _place: (Share, OwnedSemaphorePermit),
+/// The connections past the limit, oldest first. A new one always gets in, since it may be a health check.
+struct Excess {
+    capacity: usize,
+    tasks: VecDeque<(IpAddr, AbortHandle)>,
 }
 
-pub(crate) struct Listener {
+impl Excess {
+    fn add(&mut self, address: IpAddr, task: AbortHandle) {
+        let source = source_of(address);
+        self.tasks.retain(|(_, task)| !task.is_finished());
+        if self.tasks.len() >= self.capacity {
+            // A source that floods displaces its own connections.
+            let oldest = self.tasks.iter().position(|(other, _)| *other == source).unwrap_or(0);
+            self.tasks.remove(oldest).inspect(|(_, task)| task.abort());
+        }
+        self.tasks.push_back((source, task));
+    }
+}
+
+/// Runs `converse` for each connection, until it is dropped.
+pub(crate) async fn accept_all<F>(
     socket: TcpListener,
-    tls: Tls,
-    quota: Quota,
-    places: Arc<Semaphore>,
-    opening: JoinSet<Option<(Connection, SocketAddr)>>,
-}
-
-async fn open(stream: TcpStream, source: IpAddr, tls: Tls) -> io::Result<Box<dyn Stream>> {
-    stream.set_nodelay(true)?;
-    socket2::SockRef::from(&stream).set_keepalive(true)?;
-    if !tls.is_serving() {
-        return Ok(Box::new(stream));
-    }
-    let mut first = [0];
-    stream.peek(&mut first).await?;
-    Ok(if is_local(source) && first != [TLS_HANDSHAKE] {
-        Box::new(stream)
-    } else {
-        Box::new(tls.accept(stream).await?)
-    })
-}
-
-impl Listener {
-    pub fn new(socket: TcpListener, gate: &Gate) -> Self {
-        let (quota, places) = (Quota::new(gate.max_connections[1]), Arc::new(Semaphore::new(gate.max_connections[0])));
-        Self { socket, tls: gate.tls.clone(), quota, places, opening: JoinSet::new() }
-    }
-
-    fn begin(&mut self, stream: TcpStream, peer: SocketAddr) {
-        let Some(place) = self.quota.take(peer.ip()).zip(self.places.clone().try_acquire_owned().ok()) else {
-            return tracing::debug!(%peer, "refused a connection: too many are open");
-        };
-        let opened = timeout(PATIENCE, open(stream, peer.ip(), self.tls.clone()));
-        self.opening.spawn(async move {
-            let stream = opened.await.ok()?.inspect_err(|error| tracing::debug!(%peer, %error, "no TLS")).ok()?;
-            let visitor = Visitor { address: peer.ip(), is_admitted: Arc::default() };
-            Some((Connection { stream, visitor, deadline: Box::pin(sleep(PATIENCE)), _place: place }, peer))
-        });
-    }
-}
-
-impl axum::serve::Listener for Listener {
-    type Io = Connection;
-    type Addr = SocketAddr;
-
-    async fn accept(&mut self) -> (Connection, SocketAddr) {
-        loop {
-            tokio::select! {
-                accepted = self.socket.accept() => match accepted {
-                    Ok((stream, peer)) => self.begin(stream, peer),
-                    Err(error) => {
-                        tracing::warn!(%error, "cannot accept a connection");
-                        sleep(Duration::from_millis(100)).await;
-                    }
-                },
-                Some(opened) = self.opening.join_next() => if let Ok(Some(connection)) = opened {
-                    return connection;
-                },
+    gate: &Gate,
+    converse: impl FnOnce(Connection) -> F + Clone + Send + 'static,
+) where
+    F: Future<Output = ()> + Send,
+{
+    let _ = socket2::SockRef::from(&socket).listen(BACKLOG);
+    // SIP may take half of the descriptors. With none left, not even a refusal could be sent.
+    let descriptors = open_file_limit() / 5 * 2;
+    let mut excess = Excess { capacity: MAX_EXCESS.min(descriptors / 4), tasks: VecDeque::new() };
+    let [total, per_source] = gate.max_connections;
+    let places = Arc::new(Semaphore::new(total.min(descriptors - excess.capacity)));
+    let mut quota = Quota::new(per_source);
+    let mut tasks = JoinSet::new();
+    loop {
+        let (stream, peer) = match socket.accept().await {
+            Ok(accepted) => accepted,
+            Err(error) => {
+                tracing::warn!(%error, "cannot accept a connection");
+                sleep(Duration::from_millis(100)).await;
+                continue;
             }
+        };
+        while tasks.try_join_next().is_some() {}
+        let Ok(local) = stream.local_addr() else { continue };
+        let place = quota.take(peer.ip()).zip(places.clone().try_acquire_owned().ok());
+        let client = Client { peer, local, is_excess: place.is_none() };
+        let (tls, converse) = (gate.tls.clone(), converse.clone());
+        let task = tasks.spawn(async move {
+            let _place = place;
+            match timeout(client.timeout(), Connection::open(stream, client, &tls)).await {
+                Ok(Ok(connection)) => converse(connection).await,
+                Ok(Err(error)) => tracing::debug!(%peer, %error, "no TLS"),
+                Err(_) => tracing::debug!(%peer, "no TLS handshake in time"),
+            }
+        });
+        if client.is_excess {
+            tracing::debug!(%peer, "too many connections are open");
+            excess.add(peer.ip(), task);
+            // It gets its turn before later ones can displace it.
+            tokio::task::yield_now().await;
         }
-    }
-
-    fn local_addr(&self) -> io::Result<SocketAddr> {
-        self.socket.local_addr()
-    }
-}
-
-impl AsyncRead for Connection {
-    fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
-        if !self.visitor.is_admitted.load(Ordering::Relaxed) && self.deadline.as_mut().poll(cx).is_ready() {
-            return Poll::Ready(Err(io::ErrorKind::TimedOut.into()));
-        }
-        Pin::new(&mut self.stream).poll_read(cx, buffer)
-    }
-}
-
-impl AsyncWrite for Connection {
-    fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.stream).poll_write(cx, bytes)
-    }
-
-    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_flush(cx)
-    }
-
-    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_shutdown(cx)
     }
 }

@@ -1,17 +1,27 @@
-//! Who may use an API or the control protocol: this host, or whoever has the token.
+//! Who may use an API or the control protocol, and what each client may cost.
 
+mod browser;
+mod connection;
 mod http;
+mod limits;
 mod listener;
+mod local_user;
+mod paging;
 mod token;
 
 use std::{
-    net::{IpAddr, SocketAddr},
+    net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
     sync::{Arc, Mutex, PoisonError},
 };
 
+use axum::http::request::Parts;
+pub(crate) use connection::{Client, Connection, Stream};
 pub use http::{Guest, Problem, serve_http};
-pub(crate) use listener::{Connection, Listener, Stream};
-pub use listener::{MAX_CONNECTIONS, MAX_CONNECTIONS_PER_SOURCE};
+pub(crate) use limits::{CLIENT_TIMEOUT, SMALL_LEN, byte_quota};
+pub use limits::{MAX_BODY_LEN, MAX_CONNECTIONS, MAX_CONNECTIONS_PER_SOURCE};
+pub(crate) use listener::accept_all;
+use nix::unistd::{Group, Uid};
+pub use paging::link_to_next;
 use sha2::{Digest, Sha256};
 use sip_control::{rate::RateLimit, time::Clock, transport::Tls};
 use subtle::ConstantTimeEq;
@@ -23,12 +33,18 @@ use crate::Error;
 /// How often one source may ask without the token: per second, and at once.
 const STRANGER_RATE: (u32, u32) = (10, 50);
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub(crate) enum Denial {
     #[error("the token is missing or wrong")]
     WrongToken,
     #[error("too many requests without the right token; wait a few seconds")]
     TooOften,
+    #[error("only root and the group {0} may do this; use sudo, or add the user to that group")]
+    WrongUser(Arc<str>),
+    #[error("too many connections are open; close some, or try again later")]
+    TooManyConnections,
+    #[error("too many long requests and answers are on their way; try again later")]
+    TooManyBytes,
 }
 
 /// The default has no token and no certificate, and so serves loopback only.
@@ -39,7 +55,11 @@ pub struct Gate {
     tls: Tls,
     clock: Clock,
     strangers: Arc<Mutex<RateLimit>>,
+    /// Apart from `strangers`, so that wrong tokens and health checks from one address do not lock each other out.
+    monitors: Arc<Mutex<RateLimit>>,
     is_guest: Arc<dyn Fn(&str) -> bool + Send + Sync>,
+    local_group: Option<Arc<str>>,
+    body_limit: Arc<dyn Fn(&Parts) -> usize + Send + Sync>,
     /// In all, and from one source.
     max_connections: [usize; 2],
 }
@@ -52,9 +72,28 @@ impl Default for Gate {
 
 impl Gate {
     pub fn new(token: Option<Token>, tls: Tls) -> Self {
-        let strangers = Arc::new(Mutex::new(RateLimit::new(STRANGER_RATE.0, STRANGER_RATE.1)));
-        let max_connections = [MAX_CONNECTIONS, MAX_CONNECTIONS_PER_SOURCE];
-        Self { token, tls, clock: Clock::start(), strangers, is_guest: Arc::new(|_| false), max_connections }
+        let rate_limit = || Arc::new(Mutex::new(RateLimit::new(STRANGER_RATE.0, STRANGER_RATE.1)));
+        Self {
+            token,
+            tls,
+            clock: Clock::start(),
+            strangers: rate_limit(),
+            monitors: rate_limit(),
+            is_guest: Arc::new(|_| false),
+            local_group: None,
+            body_limit: Arc::new(|_| MAX_BODY_LEN),
+            max_connections: [MAX_CONNECTIONS, MAX_CONNECTIONS_PER_SOURCE],
+        }
+    }
+
+    /// Without a token, it then serves only root, this process's own user, and the members of this group.
+    pub fn with_local_group(self, group: &str) -> Self {
+        Self { local_group: self.token.is_none().then(|| group.into()), ..self }
+    }
+
+    /// `limit` gives the most bytes that the body of an admitted request may have, in place of [`MAX_BODY_LEN`].
+    pub fn with_body_limit(self, limit: impl Fn(&Parts) -> usize + Send + Sync + 'static) -> Self {
+        Self { body_limit: Arc::new(limit), ..self }
     }
 
     /// Also admits other tokens, whose requests then carry a [`Guest`]. The limits are in all and for one source.
@@ -76,7 +115,11 @@ impl Gate {
         if !self.tls.is_serving() && !is_local(address.ip()) {
             tracing::warn!("without a certificate, the token for {address} crosses the network as plain text");
         }
-        crate::control::listen(address).await
+        let listener = crate::control::listen(address).await?;
+        if let Some(group) = &self.local_group {
+            check_local_group(group, &listener)?;
+        }
+        Ok(listener)
     }
 
     /// The token that clients must give.
@@ -93,22 +136,63 @@ impl Gate {
         self.token.is_some()
     }
 
+    /// Where there is no token, any offer is right.
+    fn is_right(&self, offered: Option<&str>) -> bool {
+        let Some(token) = &self.token else { return true };
+        offered.is_some_and(|offered| Sha256::digest(offered).ct_eq(&Sha256::digest(token.reveal())).into())
+    }
+
     /// A source that has guessed too often is refused whatever it offers, so that it learns nothing.
     pub(crate) fn check(&self, source: IpAddr, offered: Option<&str>) -> Result<(), Denial> {
-        let Some(token) = &self.token else { return Ok(()) };
-        let is_right =
-            offered.is_some_and(|offered| Sha256::digest(offered).ct_eq(&Sha256::digest(token.reveal())).into());
-        if !is_right {
-            return self.admit_stranger(source).and(Err(Denial::WrongToken));
+        if !self.has_token() {
+            return Ok(());
+        }
+        if !self.is_right(offered) {
+            return self.count(&self.strangers, source).and(Err(Denial::WrongToken));
         }
         let strangers = self.strangers.lock().unwrap_or_else(PoisonError::into_inner);
         strangers.has_room(self.clock.now(), source).then_some(()).ok_or(Denial::TooOften)
     }
 
-    fn admit_stranger(&self, source: IpAddr) -> Result<(), Denial> {
-        let mut strangers = self.strangers.lock().unwrap_or_else(PoisonError::into_inner);
-        strangers.admit(self.clock.now(), source).then_some(()).ok_or(Denial::TooOften)
+    pub(crate) async fn check_user(&self, client: Client) -> Result<(), Denial> {
+        let Some(group) = self.local_group.clone() else { return Ok(()) };
+        let denial = Denial::WrongUser(group.clone());
+        let is_allowed = match local_user::owner(client.peer, client.local) {
+            Ok(uid) if uid.is_root() || uid == Uid::effective() => true,
+            Ok(uid) => {
+                matches!(tokio::task::spawn_blocking(move || local_user::is_member(uid, &group)).await, Ok(Ok(true)))
+            }
+            Err(_) => false,
+        };
+        is_allowed.then_some(()).ok_or(denial)
     }
+
+    /// For the pages that need no token.
+    fn check_monitor(&self, source: IpAddr) -> Result<(), Denial> {
+        if is_local(source) { Ok(()) } else { self.count(&self.monitors, source) }
+    }
+
+    fn count(&self, requests: &Mutex<RateLimit>, source: IpAddr) -> Result<(), Denial> {
+        let mut requests = requests.lock().unwrap_or_else(PoisonError::into_inner);
+        requests.admit(self.clock.now(), source).then_some(()).ok_or(Denial::TooOften)
+    }
+}
+
+/// Finds at the start what would otherwise refuse everybody.
+fn check_local_group(group: &str, listener: &TcpListener) -> Result<(), Error> {
+    let owner = listener.local_addr().and_then(|own| {
+        let nowhere: IpAddr = if own.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
+        local_user::owner(own, SocketAddr::new(nowhere, 0))
+    });
+    if let Err(error) = owner {
+        return Err(Error::Config(format!(
+            "--local-group needs the kernel's tcp_diag ({error}); load that module, or give --token-file"
+        )));
+    }
+    if !matches!(Group::from_name(group), Ok(Some(_))) {
+        tracing::warn!("there is no group {group:?}, so only root and the daemon's own user are served");
+    }
+    Ok(())
 }
 
 fn is_local(address: IpAddr) -> bool {

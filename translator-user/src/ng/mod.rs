@@ -180,10 +180,17 @@ impl Adapter {
         }
     }
 
+    fn admits(&self, sender: IpAddr) -> bool {
+        let is_trusted = self.calls.config.trusts(sender);
+        if !is_trusted {
+            tracing::debug!(%sender, "ng: ignored a sender that is not in --ng-trust");
+        }
+        is_trusted
+    }
+
     /// The reply to a datagram; `None` if its sender is not trusted, or it has no cookie to reply under.
     pub async fn handle(&mut self, now: Time, sender: IpAddr, datagram: Bytes, is_overloaded: bool) -> Option<Bytes> {
-        if !self.calls.config.trusts(sender) {
-            tracing::debug!(%sender, "ng: ignored a sender that is not in --ng-trust");
+        if !self.admits(sender) {
             return None;
         }
         let length = datagram.iter().position(|byte| *byte == b' ').filter(|length| *length > 0)? + 1;
@@ -258,10 +265,14 @@ pub async fn listen(address: SocketAddr) -> Result<UdpSocket, Error> {
 pub async fn serve(socket: UdpSocket, mut adapter: Adapter) {
     let (clock, mut buffer, mut backlog) = (Clock::start(), vec![0; MAX_DATAGRAM_LEN], VecDeque::new());
     loop {
-        while backlog.len() < MAX_BACKLOG
-            && let Ok((length, sender)) = socket.try_recv_from(&mut buffer)
-        {
-            backlog.push_back((sender, Bytes::copy_from_slice(&buffer[..length])));
+        for _ in backlog.len()..MAX_BACKLOG {
+            let Ok((length, sender)) = socket.try_recv_from(&mut buffer) else { break };
+            // A stranger's datagrams take no room, and so cannot make the relay turn calls away.
+            if adapter.admits(sender.ip()) {
+                backlog.push_back((sender, Bytes::copy_from_slice(&buffer[..length])));
+            }
+            // The thread has other work, which a flood must not keep waiting.
+            tokio::task::coop::consume_budget().await;
         }
         adapter.handle_timeout(clock.now()).await;
         let is_overloaded = backlog.len() == MAX_BACKLOG;

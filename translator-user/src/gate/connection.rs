@@ -1,0 +1,156 @@
+//! One client's connection, plain or TLS. Writing to it fails when the client reads too slowly.
+
+use std::{
+    io::{self, IoSlice},
+    net::SocketAddr,
+    pin::Pin,
+    task::{Context, Poll},
+    time::Duration,
+};
+
+use sip_control::transport::Tls;
+use socket2::{SockRef, TcpKeepalive};
+use tokio::{
+    io::{AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf},
+    net::TcpStream,
+    time::{Instant, Sleep, sleep, timeout},
+};
+use tokio_rustls::server::TlsStream;
+
+use super::{
+    is_local,
+    limits::{CLIENT_TIMEOUT, SLOWEST_READ},
+};
+
+const TLS_HANDSHAKE: u8 = 22;
+/// A peer that acknowledges nothing for this long has gone.
+const PEER_TIMEOUT: Duration = Duration::from_secs(60);
+/// What the kernel keeps unsent. It would take megabytes, which also hide how fast the client reads.
+const MAX_UNSENT: u32 = 128 << 10;
+/// How long a closing connection reads on.
+const LINGER: Duration = Duration::from_secs(2);
+
+pub(crate) trait Stream: AsyncRead + AsyncWrite + Unpin + Send {}
+
+impl<T: AsyncRead + AsyncWrite + Unpin + Send> Stream for T {}
+
+trait OverTcp: Stream {
+    fn tcp(&self) -> &TcpStream;
+}
+
+impl OverTcp for TcpStream {
+    fn tcp(&self) -> &TcpStream {
+        self
+    }
+}
+
+impl OverTcp for TlsStream<TcpStream> {
+    fn tcp(&self) -> &TcpStream {
+        self.get_ref().0
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Client {
+    pub peer: SocketAddr,
+    pub local: SocketAddr,
+    /// It came past the limit of connections, and gets only a health check or a refusal.
+    pub is_excess: bool,
+}
+
+pub(crate) struct Connection {
+    stream: Box<dyn OverTcp>,
+    client: Client,
+    /// Runs from the first write that has to wait until all is flushed.
+    write_deadline: Option<Pin<Box<Sleep>>>,
+}
+
+impl Connection {
+    /// Does the TLS handshake, if there is a certificate. Clients on this host may do without.
+    pub(super) async fn open(stream: TcpStream, client: Client, tls: &Tls) -> io::Result<Self> {
+        let socket = SockRef::from(&stream);
+        socket.set_tcp_nodelay(true)?;
+        socket.set_tcp_keepalive(&TcpKeepalive::new().with_time(PEER_TIMEOUT / 2).with_interval(PEER_TIMEOUT / 6))?;
+        socket.set_tcp_user_timeout(Some(PEER_TIMEOUT))?;
+        socket.set_tcp_notsent_lowat(MAX_UNSENT)?;
+        let mut is_plain = !tls.is_serving();
+        if !is_plain && is_local(client.peer.ip()) {
+            let mut first = [0];
+            stream.peek(&mut first).await?;
+            is_plain = first != [TLS_HANDSHAKE];
+        }
+        let stream: Box<dyn OverTcp> = if is_plain { Box::new(stream) } else { Box::new(tls.accept(stream).await?) };
+        Ok(Self { stream, client, write_deadline: None })
+    }
+
+    pub fn client(&self) -> Client {
+        self.client
+    }
+
+    /// Closing with bytes unread resets the connection, which may destroy the refusal that the client has yet to read.
+    pub async fn close(mut self) {
+        let discard = async {
+            self.shutdown().await?;
+            tokio::io::copy(&mut self, &mut tokio::io::sink()).await
+        };
+        let _ = timeout(LINGER, discard).await;
+    }
+
+    fn poll_deadline<T>(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<T>> {
+        let deadline = self.write_deadline.get_or_insert_with(|| Box::pin(sleep(CLIENT_TIMEOUT)));
+        deadline.as_mut().poll(cx).map(|()| {
+            // A reset frees at once what the kernel has queued.
+            SockRef::from(self.stream.tcp()).set_linger(Some(Duration::ZERO))?;
+            Err(io::Error::new(io::ErrorKind::TimedOut, "the client does not read its answer"))
+        })
+    }
+
+    fn note_write(&mut self, cx: &mut Context<'_>, outcome: Poll<io::Result<usize>>) -> Poll<io::Result<usize>> {
+        if let (Poll::Ready(Ok(written)), Some(deadline)) = (&outcome, &mut self.write_deadline) {
+            let earned = Duration::from_secs_f64(*written as f64 / SLOWEST_READ as f64);
+            let later = (deadline.deadline() + earned).min(Instant::now() + CLIENT_TIMEOUT);
+            deadline.as_mut().reset(later);
+        }
+        if outcome.is_pending() { self.poll_deadline(cx) } else { outcome }
+    }
+}
+
+impl AsyncRead for Connection {
+    fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_read(cx, buffer)
+    }
+}
+
+impl AsyncWrite for Connection {
+    fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+        let outcome = Pin::new(&mut self.stream).poll_write(cx, bytes);
+        self.note_write(cx, outcome)
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        parts: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        let outcome = Pin::new(&mut self.stream).poll_write_vectored(cx, parts);
+        self.note_write(cx, outcome)
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        self.stream.is_write_vectored()
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        let outcome = Pin::new(&mut self.stream).poll_flush(cx);
+        if outcome.is_pending() {
+            return self.poll_deadline(cx);
+        }
+        self.write_deadline = None;
+        outcome
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        let outcome = Pin::new(&mut self.stream).poll_shutdown(cx);
+        if outcome.is_pending() { self.poll_deadline(cx) } else { outcome }
+    }
+}
