@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use clap::Args;
-use sip_control::transport::Tls;
+use sip_control::transport::{Tls, certificate_defects};
 use translator_user::gate::{Gate, Token};
 
 use crate::text_file;
@@ -16,6 +16,9 @@ pub struct GateArguments {
     /// A file with the token that clients must give; or set TRIM_TOKEN
     #[arg(long, value_name = "FILE")]
     token_file: Option<PathBuf>,
+    /// Without a token, serve only root, the daemon's own user and this group's members [default: every local user]
+    #[arg(long, value_name = "GROUP")]
+    local_group: Option<String>,
     /// Its certificate and those that lead to the authority, in PEM. Clients on other hosts must then use TLS
     #[arg(long, value_name = "FILE", requires = "tls_key")]
     tls_certificate: Option<PathBuf>,
@@ -34,7 +37,16 @@ impl GateArguments {
     }
 
     pub fn gate(&self) -> Result<Gate> {
-        Ok(Gate::new(token(self.token_file.as_deref(), TOKEN_VARIABLE)?, self.serving(Tls::default())?))
+        let gate = Gate::new(token(self.token_file.as_deref(), TOKEN_VARIABLE)?, self.serving(Tls::default())?);
+        if let Some(chain) = &self.tls_certificate {
+            for defect in certificate_defects(chain)? {
+                tracing::warn!("{}: trim's own clients will refuse this certificate: {defect}", chain.display());
+            }
+        }
+        Ok(match &self.local_group {
+            Some(group) => gate.with_local_group(group),
+            None => gate,
+        })
     }
 }
 
