@@ -174,7 +174,7 @@ pub async fn run_supervised(
     let detector =
         config.context.map(|client| tokio::spawn(Detector::new(client, queries.clone(), pool.handles()).run()));
     let following = tokio::spawn(listening.follow(queries.clone()));
-    let pages = Api { queries, translators: translators.clone().into() }.router();
+    let pages = Api::new(queries, translators.clone()).router();
     let api = tokio::spawn(gate::serve_http(api_listener, config.gate, pages));
     tracing::info!("ready: SIP on {}, API on {}", listed.join(", "), config.api);
     supervisor.report_ready();

@@ -116,6 +116,12 @@ impl Pool {
         self.members.iter().map(|member| (member.address, member.handle.clone())).collect()
     }
 
+    /// What a translator gave at its last poll, unless it has failed one since.
+    pub fn polled_stats(&self, address: SocketAddr) -> Option<&Stats> {
+        let member = &self.members[self.position(Some(address))?];
+        member.stats.as_ref().filter(|_| member.silent_since.is_none())
+    }
+
     fn timeout_or_default(&self) -> Duration {
         self.config.media_timeout.unwrap_or(LONGEST_SWEEP * 4)
     }

@@ -12,13 +12,18 @@ use sip_control::{
 };
 use translator_user::control::{BindingInfo, Drain, MAX_LABEL_LEN, MAX_LIST_LEN, Reply, Request};
 
-use super::{Api, Binding, BindingPage, Failure, Legs, Move, NewBinding, Nothing, Outcome, unfit_reply};
+use super::{
+    Api, Binding, BindingPage, Failure, Legs, Move, NewBinding, Nothing, Outcome, paging::bad_cursor, patterns,
+    unfit_reply,
+};
 
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Which {
+    #[schemars(with = "u64", range(max = u64::MAX))]
     id: BindingId,
     /// Needed only where several translators have a binding with this id.
+    #[schemars(extend("pattern" = patterns::socket_address()))]
     translator: Option<SocketAddr>,
 }
 
@@ -26,15 +31,17 @@ pub struct Which {
 #[serde(deny_unknown_fields)]
 pub struct Filter {
     /// Only those of this translator.
+    #[schemars(extend("pattern" = patterns::socket_address()))]
     translator: Option<SocketAddr>,
     /// The `next` of the page before.
+    #[schemars(extend("pattern" = patterns::binding_cursor()))]
     after: Option<String>,
 }
 
 /// Where a listing stopped.
 fn parse_cursor(text: &str) -> Outcome<(SocketAddr, BindingId)> {
     let cursor = text.split_once('/').and_then(|(at, id)| Some((at.parse().ok()?, BindingId(id.parse().ok()?))));
-    cursor.ok_or_else(|| Failure::bad_request("after must be the next of the page before"))
+    cursor.ok_or_else(bad_cursor)
 }
 
 impl Api {
@@ -133,8 +140,10 @@ pub async fn list(api: Api, filter: Filter, _: Nothing) -> Outcome<BindingPage> 
     let candidates = api.candidates(filter.translator)?.into_iter();
     for translator in candidates.skip_while(|address| cursor.is_some_and(|(at, _)| at != *address)) {
         let after = cursor.filter(|(at, _)| *at == translator).map(|(_, id)| id);
-        match api.call(translator, Request::List { after }).await {
-            Ok(Reply::Bindings(bindings)) => found.extend(bindings.into_iter().map(|info| (translator, info))),
+        let is_up = api.translator_status(translator).await.stats.is_some();
+        let reply = if is_up { api.call(translator, Request::List { after }).await.ok() } else { None };
+        match reply {
+            Some(Reply::Bindings(bindings)) => found.extend(bindings.into_iter().map(|info| (translator, info))),
             _ => unreachable.push(translator),
         }
         if found.len() >= MAX_LIST_LEN {

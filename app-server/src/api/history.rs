@@ -15,7 +15,7 @@ use serde_json::json;
 use sip_control::b2bua::{CallKey, CallRecord};
 use tokio::sync::broadcast::error::RecvError;
 
-use super::{Api, HandoverEntry, Nothing, Outcome, checked_limit};
+use super::{Api, HandoverEntry, MAX_LISTED, Nothing, Outcome, checked_limit};
 
 pub const JSON_LINES: &str = "application/x-ndjson";
 pub const EVENTS_SUMMARY: &str = r#"Events as they happen. Empty lines keep the connection alive, and a slow reader gets {"event":"missed","count":N}"#;
@@ -26,7 +26,8 @@ const KEEP_ALIVE: Duration = Duration::from_secs(15);
 pub struct Filter {
     /// Only those of this session, by its id or Call-ID.
     session: Option<String>,
-    /// Up to 10,000; 1,000 unless given.
+    /// 1,000 unless given.
+    #[schemars(range(min = 1, max = MAX_LISTED))]
     limit: Option<usize>,
 }
 
@@ -39,13 +40,13 @@ impl Filter {
 pub async fn handovers(api: Api, filter: Filter, _: Nothing) -> Outcome<Vec<HandoverEntry>> {
     let limit = checked_limit(filter.limit)?;
     let is_wanted = move |entry: &&HandoverEntry| filter.admits(entry.session, std::slice::from_ref(&entry.call_id));
-    api.ask(move |node| node.ledger.handovers.iter().filter(is_wanted).take(limit).cloned().collect()).await
+    api.ask_for_listing(move |node| node.ledger.handovers.iter().filter(is_wanted).take(limit).cloned().collect()).await
 }
 
 pub async fn records(api: Api, filter: Filter, _: Nothing) -> Outcome<Vec<CallRecord>> {
     let limit = checked_limit(filter.limit)?;
     let is_wanted = move |record: &&CallRecord| filter.admits(record.id, &record.call_ids);
-    api.ask(move |node| node.ledger.records.iter().filter(is_wanted).take(limit).cloned().collect()).await
+    api.ask_for_listing(move |node| node.ledger.records.iter().filter(is_wanted).take(limit).cloned().collect()).await
 }
 
 pub async fn events(State(api): State<Api>) -> Outcome<Response> {

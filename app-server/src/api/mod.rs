@@ -3,6 +3,8 @@
 mod bindings;
 mod history;
 mod model;
+mod paging;
+mod patterns;
 mod sessions;
 mod status;
 mod table;
@@ -11,14 +13,14 @@ use std::{net::SocketAddr, sync::Arc};
 
 use axum::{
     Router,
-    extract::DefaultBodyLimit,
     http::{Method, StatusCode},
     routing::get,
 };
 pub use model::*;
+use paging::{Page, checked_limit};
 use sip_control::b2bua::CallEvent;
 use table::{Failure, Outcome, Table};
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::{Mutex, mpsc, oneshot};
 use translator_user::{
     Handle,
     control::{self, ErrorCode, Reply, Request},
@@ -29,16 +31,16 @@ use crate::node::Node;
 
 /// Most entries in a listing.
 pub const MAX_LISTED: usize = 10_000;
-const DEFAULT_LISTED: usize = 1000;
-const MAX_BODY_LEN: usize = 65_536;
 
 /// Runs on the task that owns the server.
 pub(crate) type Query = Box<dyn FnOnce(&mut Node) + Send>;
 
 #[derive(Clone)]
 pub(crate) struct Api {
-    pub queries: mpsc::Sender<Query>,
-    pub translators: Arc<[(SocketAddr, Handle)]>,
+    queries: mpsc::Sender<Query>,
+    translators: Arc<[(SocketAddr, Handle)]>,
+    /// Listings are made one at a time, so that they neither pile up in memory nor keep SIP and health checks waiting.
+    listing: Arc<Mutex<()>>,
 }
 
 fn table() -> Table {
@@ -47,7 +49,7 @@ fn table() -> Table {
     const DELETE: Method = Method::DELETE;
     Table::new()
         .add(GET, "/v1/status", "Counts, translators and the store", status::get)
-        .add(GET, "/v1/calls", "Up to 10,000 sessions, in no order", sessions::any)
+        .add(GET, "/v1/calls", "List sessions, as a plain array", sessions::calls)
         .add(GET, "/v1/sessions", "List sessions", sessions::list)
         .add(GET, "/v1/sessions/{id}", "A session with its bindings, counters and handovers", sessions::get)
         .add(DELETE, "/v1/sessions/{id}", "End a session", sessions::end)
@@ -75,23 +77,29 @@ pub fn description() -> serde_json::Value {
     table().description()
 }
 
-fn checked_limit(limit: Option<usize>) -> Outcome<usize> {
-    Some(limit.unwrap_or(DEFAULT_LISTED))
-        .filter(|limit| (1..=MAX_LISTED).contains(limit))
-        .ok_or_else(|| Failure::bad_request(format_args!("limit must be from 1 to {MAX_LISTED}")))
-}
-
 impl Api {
+    pub fn new(queries: mpsc::Sender<Query>, translators: Vec<(SocketAddr, Handle)>) -> Self {
+        Self { queries, translators: translators.into(), listing: Arc::default() }
+    }
+
     pub fn router(self) -> Router {
         let api = self.clone();
         let monitoring = monitoring::router(move || status::reading(api.clone()));
-        table().into_router().layer(DefaultBodyLimit::max(MAX_BODY_LEN)).with_state(self).merge(monitoring)
+        table().into_router().with_state(self).merge(monitoring)
     }
 
     async fn ask<T: Send + 'static>(&self, query: impl FnOnce(&mut Node) -> T + Send + 'static) -> Outcome<T> {
         let (sender, receiver) = oneshot::channel();
         let _ = self.queries.send(Box::new(move |node| drop(sender.send(query(node))))).await;
         receiver.await.map_err(|_| Failure::new(StatusCode::SERVICE_UNAVAILABLE, "the AS is stopping"))
+    }
+
+    async fn ask_for_listing<T: Send + 'static>(
+        &self,
+        query: impl FnOnce(&mut Node) -> T + Send + 'static,
+    ) -> Outcome<T> {
+        let _turn = self.listing.lock().await;
+        self.ask(query).await
     }
 
     fn translator(&self, address: SocketAddr) -> Outcome<&Handle> {

@@ -9,7 +9,9 @@ use sip_control::{
     media::{LegSpec, MediaAddress, Protocol, SourcePort},
     time::Timestamp,
 };
-use translator_user::control::{BindingInfo, Drain, Stats};
+use translator_user::control::{BindingInfo, Drain, MAX_LABEL_LEN, Stats};
+
+use super::patterns;
 
 #[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Status {
@@ -79,16 +81,22 @@ pub struct NewBinding {
     pub protocol: Protocol,
     pub a: Endpoint,
     pub b: Endpoint,
+    /// Its length counts in bytes of UTF-8.
     #[serde(default)]
+    #[schemars(length(max = MAX_LABEL_LEN))]
     pub label: String,
-    /// With none, the least loaded.
+    /// With none, the least loaded. It must be one of the AS's.
+    #[schemars(extend("pattern" = patterns::socket_address()))]
     pub translator: Option<SocketAddr>,
 }
 
 /// An address and port, such as 192.0.2.1:4000. Port 0 is learnt from the first packet.
+///
+/// The translator must have an address of its family. It cannot be a loopback, link-local, multicast, broadcast or
+/// unspecified address, or a service of the translator's own host.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(transparent)]
-pub struct Endpoint(pub SocketAddr);
+pub struct Endpoint(#[schemars(extend("pattern" = patterns::socket_address()))] pub SocketAddr);
 
 impl Endpoint {
     pub(super) fn media_address(self) -> MediaAddress {

@@ -1,6 +1,6 @@
 //! Sessions, and orders to them. An order is answered when peers and translator have followed it.
 
-use std::time::Duration;
+use std::{collections::BTreeSet, time::Duration};
 
 use axum::http::StatusCode;
 use futures_util::future::join_all;
@@ -9,7 +9,10 @@ use serde::Deserialize;
 use sip_control::b2bua::{CallKey, CallSummary, Order, OrderError};
 use tokio::time::Instant;
 
-use super::{Api, Binding, Failure, Legs, MAX_LISTED, Nothing, Outcome, Session, SessionPage, checked_limit};
+use super::{
+    Api, Binding, Failure, Legs, MAX_LISTED, Nothing, Outcome, Page, Session, SessionPage, checked_limit,
+    paging::lowest, patterns,
+};
 
 const SETTLE_PATIENCE: Duration = Duration::from_secs(10);
 const SETTLE_POLL: Duration = Duration::from_millis(10);
@@ -18,6 +21,7 @@ const SETTLE_POLL: Duration = Duration::from_millis(10);
 #[serde(deny_unknown_fields)]
 pub struct Which {
     /// The session's id, or the Call-ID of either leg.
+    #[schemars(length(min = 1))]
     id: String,
 }
 
@@ -27,8 +31,21 @@ pub struct Filter {
     /// Only those of the subscribers with this user name.
     user: Option<String>,
     /// The `next` of the page before.
+    #[schemars(with = "Option<String>", extend("pattern" = patterns::SESSION_ID))]
     after: Option<CallKey>,
-    /// Up to 10,000; 1,000 unless given.
+    /// 1,000 unless given.
+    #[schemars(range(min = 1, max = MAX_LISTED))]
+    limit: Option<usize>,
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct WhichCalls {
+    /// The last id of the page before.
+    #[schemars(with = "Option<String>", extend("pattern" = patterns::SESSION_ID))]
+    after: Option<CallKey>,
+    /// 10,000 unless given.
+    #[schemars(range(min = 1, max = MAX_LISTED))]
     limit: Option<usize>,
 }
 
@@ -105,19 +122,21 @@ impl Api {
     }
 }
 
-pub async fn any(api: Api, _: Nothing, _: Nothing) -> Outcome<Vec<CallSummary>> {
-    api.ask(|node| node.server.b2bua.calls().take(MAX_LISTED).collect()).await
+pub async fn calls(api: Api, WhichCalls { after, limit }: WhichCalls, _: Nothing) -> Outcome<Page<CallSummary>> {
+    let page = list(api, Filter { user: None, after, limit: limit.or(Some(MAX_LISTED)) }, Nothing {}).await?;
+    Ok(Page { entries: page.sessions, next: page.next.map(|key| key.to_string()) })
 }
 
 pub async fn list(api: Api, filter: Filter, _: Nothing) -> Outcome<SessionPage> {
     let limit = checked_limit(filter.limit)?;
-    api.ask(move |node| {
+    api.ask_for_listing(move |node| {
         let b2bua = &node.server.b2bua;
-        let mut keys: Vec<CallKey> =
-            filter.user.map_or_else(|| b2bua.keys().collect(), |user| b2bua.keys_of_user(&user).collect());
-        keys.retain(|key| Some(*key) > filter.after);
-        keys.sort_unstable();
-        keys.dedup();
+        let is_later = |key: &CallKey| Some(*key) > filter.after;
+        let keys = match &filter.user {
+            // A call between two devices of the user stands twice.
+            Some(user) => Vec::from_iter(BTreeSet::from_iter(b2bua.keys_of_user(user).filter(is_later))),
+            None => lowest(b2bua.keys().filter(is_later), limit + 1, |key| *key),
+        };
         let next = (keys.len() > limit).then(|| keys[limit - 1]);
         SessionPage { sessions: keys.into_iter().take(limit).filter_map(|key| b2bua.call(key)).collect(), next }
     })

@@ -1,22 +1,32 @@
 //! The AS as a whole, and its translators.
 
-use std::net::SocketAddr;
+use std::{net::SocketAddr, time::Duration};
 
 use futures_util::future::join_all;
 use schemars::JsonSchema;
 use serde::Deserialize;
 use sip_control::{registrar::Registration, time::Timestamp};
+use tokio::time::timeout;
 use translator_user::{
-    control::{Reply, Request},
+    control::{Reply, Request, Stats},
     monitoring::Reading,
 };
 
-use super::{Api, Contact, DrainOrder, Nothing, Outcome, Status, TranslatorStatus, checked_limit};
+use super::{
+    Api, Contact, DrainOrder, MAX_LISTED, Nothing, Outcome, Page, Status, TranslatorStatus, checked_limit,
+    paging::{bad_cursor, lowest},
+    patterns,
+};
+use crate::node::Node;
+
+/// How long a translator may take to give its figures, before what the pool's last poll found stands in.
+const STATS_TIMEOUT: Duration = Duration::from_millis(100);
 
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct WhichTranslator {
     /// Its control address, as in --translator.
+    #[schemars(extend("pattern" = patterns::socket_address()))]
     address: SocketAddr,
 }
 
@@ -25,15 +35,26 @@ pub struct WhichTranslator {
 pub struct WhichContacts {
     /// Only those under this user name.
     user: Option<String>,
-    /// Up to 10,000; 1,000 unless given.
+    /// From the `Link` header of the page before.
+    #[schemars(extend("pattern" = "^[0-9]{1,2}:"))]
+    after: Option<String>,
+    /// 1,000 unless given.
+    #[schemars(range(min = 1, max = MAX_LISTED))]
     limit: Option<usize>,
 }
 
 impl Api {
-    async fn translator_status(&self, address: SocketAddr) -> TranslatorStatus {
-        let stats =
-            if let Ok(Reply::Stats(stats)) = self.call(address, Request::Stats {}).await { Some(stats) } else { None };
+    pub(super) async fn translator_status(&self, address: SocketAddr) -> TranslatorStatus {
+        let stats = match timeout(STATS_TIMEOUT, self.call(address, Request::Stats {})).await {
+            Ok(Ok(Reply::Stats(stats))) => Some(stats),
+            Ok(_) => None,
+            Err(_) => self.polled_stats(address).await,
+        };
         TranslatorStatus { address, stats }
+    }
+
+    async fn polled_stats(&self, address: SocketAddr) -> Option<Stats> {
+        self.ask(move |node| node.pool.polled_stats(address).cloned()).await.ok()?
     }
 
     pub(super) async fn translator_statuses(&self) -> Vec<TranslatorStatus> {
@@ -65,19 +86,53 @@ pub async fn drain(api: Api, which: WhichTranslator, DrainOrder { mode }: DrainO
     Ok(api.translator_status(which.address).await)
 }
 
-pub async fn registrations(api: Api, which: WhichContacts, _: Nothing) -> Outcome<Vec<Contact>> {
-    let limit = checked_limit(which.limit)?;
-    let contact = |entry: &Registration| Contact {
+/// Where a contact stands in the listing. Written as `POSITION:USER`.
+#[derive(PartialEq, PartialOrd)]
+struct Place<'a> {
+    user: &'a str,
+    /// Among that user's contacts, newest first.
+    position: usize,
+}
+
+impl<'a> Place<'a> {
+    fn parse(text: &'a str) -> Outcome<Self> {
+        let (position, user) = text.split_once(':').ok_or_else(bad_cursor)?;
+        Ok(Self { user, position: position.parse().map_err(|_| bad_cursor())? })
+    }
+}
+
+fn contact(entry: &Registration) -> Contact {
+    Contact {
         user: entry.identity.to_string(),
         contact: entry.contact.uri.to_string(),
         source: entry.flow.peer.to_string(),
         expires: Timestamp(entry.expires),
+    }
+}
+
+fn contacts(node: &Node, which: &WhichContacts) -> Outcome<Page<Contact>> {
+    let limit = checked_limit(which.limit)?;
+    let after = which.after.as_deref().map(Place::parse).transpose()?;
+    let registrar = &node.server.registrar;
+    let users = match &which.user {
+        Some(user) => vec![user.as_str()],
+        None => {
+            let all = registrar.by_user().map(|(user, _)| user.as_str());
+            // The first may have no contact left to show, and the last shows that there are more.
+            lowest(all.filter(|user| after.as_ref().is_none_or(|after| *user >= after.user)), limit + 2, |user| *user)
+        }
     };
-    api.ask(move |node| match &which.user {
-        Some(user) => node.server.registrar.of_user(user).take(limit).map(contact).collect(),
-        None => node.server.registrar.iter().take(limit).map(contact).collect(),
-    })
-    .await
+    let placed = users.into_iter().flat_map(|user| {
+        registrar.of_user(user).enumerate().map(move |(position, entry)| (Place { user, position }, entry))
+    });
+    let mut later = placed.filter(|(place, _)| Some(place) > after.as_ref());
+    let page: Vec<_> = later.by_ref().take(limit).collect();
+    let next = later.next().and(page.last()).map(|(last, _)| format!("{}:{}", last.position, last.user));
+    Ok(Page { entries: page.into_iter().map(|(_, entry)| contact(entry)).collect(), next })
+}
+
+pub async fn registrations(api: Api, which: WhichContacts, _: Nothing) -> Outcome<Page<Contact>> {
+    api.ask_for_listing(move |node| contacts(node, &which)).await?
 }
 
 pub async fn reading(api: Api) -> Option<Reading> {

@@ -3,19 +3,50 @@
 use axum::{
     Json, Router,
     body::Bytes,
-    extract::{RawPathParams, RawQuery, State, rejection::BytesRejection},
-    http::{Method, StatusCode},
+    extract::{RawPathParams, State},
+    http::{Method, StatusCode, Uri},
     response::{IntoResponse, Response},
     routing::{MethodFilter, MethodRouter, get, on},
 };
 use schemars::{JsonSchema, SchemaGenerator, generate::SchemaSettings};
 use serde::{Serialize, de::DeserializeOwned};
 use serde_json::{Value, json};
-use translator_user::gate::Problem;
+use translator_user::gate::{MAX_BODY_LEN, Problem};
 
 use super::{Api, Nothing};
 
 const JSON: &str = "application/json";
+
+/// What any operation may answer, besides success.
+const FAILURES: [(&str, &str); 11] = [
+    ("400", "A parameter or the body breaks a rule, or is not known"),
+    ("401", "The token is missing or wrong"),
+    ("403", "The AS has no token, and the request comes from a browser or from a user outside its --local-group"),
+    ("404", "There is no such session, binding or translator"),
+    ("408", "The body did not arrive in time"),
+    ("409", "The state of the session, the binding or the translator does not allow it"),
+    ("413", "The body is too long"),
+    ("429", "This source has tried too many wrong tokens"),
+    ("502", "The translator does not answer"),
+    ("503", "The AS stands still, or has too many connections or long answers open"),
+    ("504", "The order stands, but has not been followed yet"),
+];
+
+/// What an operation gives when it succeeds.
+pub trait Answer {
+    type Body: JsonSchema;
+    const IS_PAGE: bool = false;
+
+    fn respond(self, uri: &Uri) -> Response;
+}
+
+impl<T: Serialize + JsonSchema> Answer for T {
+    type Body = T;
+
+    fn respond(self, _: &Uri) -> Response {
+        Json(self).into_response()
+    }
+}
 
 pub struct Failure(pub StatusCode, pub String);
 
@@ -43,15 +74,22 @@ pub struct Table {
     schemas: SchemaGenerator,
 }
 
-fn parameters<P: DeserializeOwned>(path: &RawPathParams, query: Option<String>) -> Outcome<P> {
+fn parameters<P: DeserializeOwned>(path: &RawPathParams, query: Option<&str>) -> Outcome<P> {
     let of_path = serde_urlencoded::to_string(path.iter().collect::<Vec<_>>()).map_err(Failure::bad_request)?;
     serde_urlencoded::from_str(&format!("{of_path}&{}", query.unwrap_or_default()))
         .map_err(|error| Failure::bad_request(format_args!("bad parameter: {error}")))
 }
 
-fn body<B: DeserializeOwned>(bytes: Result<Bytes, BytesRejection>) -> Outcome<B> {
-    let bytes = bytes.map_err(|rejection| Failure::new(rejection.status(), rejection.body_text()))?;
-    serde_json::from_slice(if bytes.trim_ascii().is_empty() { b"{}" } else { &bytes })
+/// An optional parameter is left out, and is never null.
+fn without_null(mut schema: Value) -> Value {
+    if let Some(types) = schema["type"].as_array() {
+        schema["type"] = types.iter().find(|name| *name != "null").cloned().unwrap_or_default();
+    }
+    schema
+}
+
+fn body<B: DeserializeOwned>(bytes: &[u8]) -> Outcome<B> {
+    serde_json::from_slice(if bytes.trim_ascii().is_empty() { b"{}" } else { bytes })
         .map_err(|error| Failure::bad_request(format_args!("bad body: {error}")))
 }
 
@@ -66,13 +104,17 @@ impl Table {
     where
         P: DeserializeOwned + JsonSchema + Send + 'static,
         B: DeserializeOwned + JsonSchema + Send + 'static,
-        R: Serialize + JsonSchema,
+        R: Answer,
         F: Future<Output = Outcome<R>> + Send + 'static,
     {
-        self.describe::<P, B, R>(&method, path, summary, JSON);
-        let serve = move |State(api), path: RawPathParams, RawQuery(query), bytes| async move {
-            let (parameters, body) = (parameters(&path, query)?, body(bytes)?);
-            handler(api, parameters, body).await.map(|answer| Json(answer).into_response())
+        let operation = self.describe::<P, B, R::Body>(&method, path, summary, JSON);
+        if R::IS_PAGE {
+            let link = json!({"description": "With rel=\"next\", if there are more", "schema": {"type": "string"}});
+            operation["responses"]["200"]["headers"] = json!({"Link": link});
+        }
+        let serve = move |State(api), path: RawPathParams, uri: Uri, bytes: Bytes| async move {
+            let (parameters, body) = (parameters(&path, uri.query())?, body(&bytes)?);
+            handler(api, parameters, body).await.map(|answer| answer.respond(&uri))
         };
         let filter = MethodFilter::try_from(method).expect("the table has only common methods");
         Self { router: self.router.route(path, on(filter, serve)), ..self }
@@ -90,11 +132,12 @@ impl Table {
         path: &str,
         summary: &str,
         media: &str,
-    ) {
+    ) -> &mut Value {
         let fields = P::json_schema(&mut self.schemas).to_value();
         let parameters = fields["properties"].as_object().into_iter().flatten().map(|(name, schema)| {
             let is_in_path = path.contains(&format!("{{{name}}}"));
-            json!({"name": name, "in": if is_in_path { "path" } else { "query" }, "required": is_in_path, "schema": schema})
+            let place = if is_in_path { "path" } else { "query" };
+            json!({"name": name, "in": place, "required": is_in_path, "schema": without_null(schema.clone())})
         });
         let (method, words) = (method.as_str().to_lowercase(), path.replace(['{', '}'], "").replace('/', "_"));
         let mut operation = json!({
@@ -106,20 +149,37 @@ impl Table {
                 "default": {"description": "Not done", "content": {JSON: {"schema": self.schemas.subschema_for::<Problem>()}}},
             },
         });
-        if B::schema_id() != Nothing::schema_id() {
-            operation["requestBody"] = json!({"content": {JSON: {"schema": self.schemas.subschema_for::<B>()}}});
+        for (status, _) in FAILURES {
+            operation["responses"][status] = json!({"$ref": format!("#/components/responses/{status}")});
         }
-        self.paths[path][method] = operation;
+        if B::schema_id() != Nothing::schema_id() {
+            let content = json!({JSON: {"schema": self.schemas.subschema_for::<B>()}});
+            let is_required = B::json_schema(&mut self.schemas).get("required").is_some();
+            operation["requestBody"] = json!({"required": is_required, "content": content});
+        }
+        self.paths[path][&method] = operation;
+        &mut self.paths[path][&method]
     }
 
     pub fn description(&self) -> Value {
+        let rules = format!(
+            "A request may have only the parameters that its operation lists, each once. A body is JSON of at most \
+             {MAX_BODY_LEN} bytes. A request's head, and then its body, must each arrive within 10 s."
+        );
+        let problem = json!({JSON: {"schema": {"$ref": format!("#/components/schemas/{}", Problem::schema_name())}}});
+        let failures = FAILURES.map(|(status, cause)| (status, json!({"description": cause, "content": problem})));
         json!({
             "openapi": "3.1.0",
-            "info": {"title": "The operator's API of trim's AS", "version": env!("CARGO_PKG_VERSION")},
+            "info": {
+                "title": "The operator's API of trim's AS",
+                "description": rules,
+                "version": env!("CARGO_PKG_VERSION"),
+            },
             "paths": self.paths,
             "security": [{"token": []}, {}],
             "components": {
                 "schemas": self.schemas.definitions(),
+                "responses": Value::from_iter(failures),
                 "securitySchemes": {"token": {"type": "http", "scheme": "bearer"}},
             },
         })

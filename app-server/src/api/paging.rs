@@ -1,0 +1,51 @@
+//! Listings, one page at a time.
+
+use axum::{
+    Json,
+    http::Uri,
+    response::{IntoResponse, Response},
+};
+use schemars::JsonSchema;
+use serde::Serialize;
+use translator_user::gate::link_to_next;
+
+use super::{Failure, MAX_LISTED, Outcome, table::Answer};
+
+const DEFAULT_LISTED: usize = 1000;
+
+/// A page that is sent as a plain array. Its `Link` header leads to the next one.
+pub struct Page<T> {
+    pub entries: Vec<T>,
+    /// The `after` of the next page.
+    pub next: Option<String>,
+}
+
+impl<T: Serialize + JsonSchema> Answer for Page<T> {
+    type Body = Vec<T>;
+    const IS_PAGE: bool = true;
+
+    fn respond(self, uri: &Uri) -> Response {
+        (link_to_next(uri, self.next.as_deref()), Json(self.entries)).into_response()
+    }
+}
+
+pub fn checked_limit(limit: Option<usize>) -> Outcome<usize> {
+    Some(limit.unwrap_or(DEFAULT_LISTED))
+        .filter(|limit| (1..=MAX_LISTED).contains(limit))
+        .ok_or_else(|| Failure::bad_request(format_args!("limit must be from 1 to {MAX_LISTED}")))
+}
+
+pub fn bad_cursor() -> Failure {
+    Failure::bad_request("after must be the next of the page before")
+}
+
+/// The `count` entries with the lowest keys, in order. It does not sort the rest, since SIP waits meanwhile.
+pub fn lowest<T, K: Ord>(entries: impl Iterator<Item = T>, count: usize, key: impl Fn(&T) -> K) -> Vec<T> {
+    let mut entries: Vec<T> = entries.collect();
+    if entries.len() > count {
+        entries.select_nth_unstable_by_key(count, &key);
+        entries.truncate(count);
+    }
+    entries.sort_unstable_by_key(key);
+    entries
+}
