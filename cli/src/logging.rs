@@ -5,7 +5,7 @@ use std::io::{IsTerminal, stderr};
 use anyhow::{Context, Result};
 use tracing_subscriber::{EnvFilter, Registry, fmt, layer::SubscriberExt, reload, util::SubscriberInitExt};
 
-use crate::arguments::LogFormat;
+use crate::{arguments::LogFormat, printable::PrintableFields};
 
 pub struct Log(reload::Handle<EnvFilter, Registry>);
 
@@ -21,7 +21,9 @@ impl Log {
         // On a full disk the complaint would fail too, and that panics.
         let lines = fmt::layer().with_writer(stderr).with_target(false).log_internal_errors(false);
         match format {
-            LogFormat::Text => filtered.with(lines.with_ansi(stderr().is_terminal())).init(),
+            LogFormat::Text => {
+                filtered.with(lines.with_ansi(stderr().is_terminal()).fmt_fields(PrintableFields)).init()
+            }
             LogFormat::Json => filtered.with(lines.json().flatten_event(true)).init(),
         }
         Ok(Self(handle))

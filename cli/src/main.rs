@@ -8,6 +8,7 @@ mod ctl;
 mod daemons;
 mod doctor;
 mod logging;
+mod printable;
 mod roaming;
 mod service;
 mod settings;

@@ -227,7 +227,7 @@ pub struct Legs {
 
 #[derive(Args)]
 pub struct Limit {
-    /// The most to list, up to 10000
+    /// The most to list. An AS keeps 10000 handovers and records
     #[arg(long, value_name = "N", default_value_t = 100)]
     pub limit: usize,
 }

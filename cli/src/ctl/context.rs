@@ -8,7 +8,10 @@ use serde_json::from_value;
 use sip_control::dialog::DialogId;
 
 use super::{Ctl, client::Page, context_listings as listings, silently};
-use crate::values::{Limit, inches, rate};
+use crate::{
+    printable::printable,
+    values::{Limit, inches, rate},
+};
 
 #[derive(Args)]
 pub struct ContextCommand {
@@ -171,11 +174,11 @@ impl Ctl {
             Action::Habits { erase: false } => return self.print(client.get(&page(&["habits"]))?, listings::habits),
             Action::Networks => return self.print(client.get(&Page::at(&["networks"]))?, listings::networks),
             Action::Tokens => {
-                return self.print(client.get(&Page::at(&["tokens"]).with("user", user))?, listings::tokens);
+                return self.print(client.get_all(&Page::at(&["tokens"]).with("user", user))?, listings::tokens);
             }
             Action::Token { .. } => {
                 let issued = client.post(&Page::at(&["tokens"]), Grant { user })?;
-                return self.print(issued, |issued: Issued| issued.token.unwrap_or_default() + "\n");
+                return self.print(issued, |issued: Issued| printable(&issued.token.unwrap_or_default()) + "\n");
             }
             Action::Near { devices } => client.put(&page(&["presence"]), Presence { near: devices }),
             Action::Device { name, remove: true, .. } => client.delete(&page(&["devices", &name])),

@@ -8,7 +8,7 @@ use sip_control::media::Reception;
 
 use super::{
     show::listed,
-    table::{or_dash, printable, table},
+    table::{or_dash, table},
 };
 
 /// As the API spells it.
@@ -21,7 +21,7 @@ fn yes_or_no(holds: bool) -> String {
 }
 
 fn names(names: &[Name]) -> String {
-    printable(&listed(names.iter().map(ToString::to_string)))
+    listed(names.iter().map(ToString::to_string))
 }
 
 pub fn preferences(preferences: &Preferences) -> String {

@@ -13,7 +13,7 @@ use std::{
     net::SocketAddr,
 };
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, anyhow, bail};
 use app_server::api::{DrainOrder, Endpoint, Legs, Move, NewBinding, Nothing};
 use client::{Client, Page};
 pub use commands::CtlArguments;
@@ -27,6 +27,8 @@ use ue_agent::{
     api::{CallRequest, HandoverRequest, PullRequest, PushRequest},
 };
 
+use crate::printable::{printable, printable_json};
+
 struct Ctl {
     client: Client,
     json: bool,
@@ -36,7 +38,8 @@ pub fn run(arguments: CtlArguments) -> Result<()> {
     let ctl = Ctl { client: Client::new(arguments.target)?, json: arguments.json };
     match ctl.run(arguments.action) {
         Err(error) if error.downcast_ref().is_some_and(|ReaderGone| true) => Ok(()),
-        outcome => outcome,
+        // An error may quote what the server has sent.
+        outcome => outcome.map_err(|error| anyhow!(printable(&format!("{error:#}")))),
     }
 }
 
@@ -58,7 +61,7 @@ fn silently(_: Value) -> String {
 impl Ctl {
     fn print<T: DeserializeOwned>(&self, answer: Value, render: impl FnOnce(T) -> String) -> Result<()> {
         write(&if self.json {
-            format!("{answer}\n")
+            printable_json(&answer) + "\n"
         } else {
             render(from_value(answer).context("cannot read the answer")?)
         })
@@ -72,7 +75,7 @@ impl Ctl {
                 answer if answer.get("translators").is_some() => write(&show::server_status(&from_value(answer)?)?),
                 answer => write(&show::agent_status(&from_value(answer)?)?),
             },
-            Action::Calls => self.print(client.get(&Page::at(&["calls"]))?, |calls: Vec<CallSummary>| {
+            Action::Calls => self.print(client.get_all(&Page::at(&["calls"]))?, |calls: Vec<CallSummary>| {
                 calls.iter().map(show::call).collect()
             }),
             Action::Sessions { user } => match client.get_all(&Page::at(&["sessions"]).with("user", user))? {
@@ -94,7 +97,7 @@ impl Ctl {
             AgentAction::Handover { interface, hard } => self.print(
                 client.post(&handover, HandoverRequest { interface: Some(interface), hard })?,
                 |HandoverReport { interface, address, milliseconds }| {
-                    format!("on {interface} as {address} after {milliseconds:.1} ms\n")
+                    format!("on {} as {address} after {milliseconds:.1} ms\n", printable(&interface))
                 },
             ),
             AgentAction::Announce => {
@@ -157,8 +160,12 @@ impl Ctl {
                 self.print(answer, |status| listings::translators(vec![status]))
             }
             ServerAction::Registrations { user, limit } => {
-                let page = Page::at(&["registrations"]).with("user", user).with("limit", Some(limit.limit));
-                self.print(client.get(&page)?, listings::registrations)
+                let page = Page::at(&["registrations"]).with("user", user);
+                let listing = client.get_first(&page, limit.limit)?;
+                if listing.has_more {
+                    eprintln!("there are more than these {}; raise --limit", limit.limit);
+                }
+                self.print(listing.entries.into(), listings::registrations)
             }
             ServerAction::Handovers(which) => self.print(self.history("handovers", which)?, listings::handovers),
             ServerAction::Records(which) => self.print(self.history("records", which)?, listings::records),
@@ -190,10 +197,10 @@ impl Ctl {
 
     fn follow_events(&self) -> Result<()> {
         let page = Page::at(&["events"]);
-        let lines = self.client.follow(&page)?;
+        let mut events = self.client.follow(&page)?;
         eprintln!("following events");
-        for line in lines.map_while(Result::ok).filter(|line| !line.is_empty()) {
-            self.print(serde_json::from_str(&line).context("cannot read an event")?, listings::event)?;
+        while let Some(line) = events.next_line()? {
+            self.print(serde_json::from_slice(&line).context("cannot read an event")?, listings::event)?;
         }
         bail!("the AS has closed the connection")
     }

@@ -17,7 +17,7 @@ fn service(service: &Service) -> String {
 
 pub fn session(session: &ProgramSession) -> String {
     let remote = session.remote.map_or_else(|| "ringing".to_owned(), |remote| format!("peer at {remote}"));
-    format!("session {} with {}: {}, {remote}\n", session.id.0, session.peer.escape_debug(), service(&session.service))
+    format!("session {} with {}: {}, {remote}\n", session.id.0, printable(&session.peer), service(&session.service))
 }
 
 pub fn state(call: &CallSummary) -> &'static str {
@@ -39,15 +39,15 @@ pub fn call(call: &CallSummary) -> String {
     });
     format!(
         "{} -> {}: {state}\n  call {}\n{}",
-        call.caller.escape_debug(),
-        call.callee.escape_debug(),
+        printable(&call.caller),
+        printable(&call.callee),
         call.id,
         streams.collect::<String>()
     )
 }
 
 pub fn listed(items: impl IntoIterator<Item = String>) -> String {
-    Some(items.into_iter().collect::<Vec<_>>().join(", "))
+    Some(printable(&items.into_iter().collect::<Vec<_>>().join(", ")))
         .filter(|list| !list.is_empty())
         .unwrap_or_else(|| "none".to_owned())
 }
@@ -67,7 +67,12 @@ pub fn agent_status(status: &api::Status) -> Result<String> {
     let mut text = String::new();
     let place =
         status.interface.as_ref().zip(status.address).map(|(interface, address)| format!("{interface} as {address}"));
-    writeln!(text, "user           {} ({}registered)", status.user, if status.registered { "" } else { "not " })?;
+    writeln!(
+        text,
+        "user           {} ({}registered)",
+        printable(&status.user),
+        if status.registered { "" } else { "not " }
+    )?;
     writeln!(text, "device         {}", listed(status.device.clone()))?;
     writeln!(text, "internal       {}", status.internal_address)?;
     writeln!(text, "on             {}", listed(place))?;
@@ -88,8 +93,13 @@ pub fn server_status(status: &app_server::api::Status) -> Result<String> {
     let mut text = format!("calls          {}\nregistrations  {}\n", status.calls, status.registrations);
     text += &store_fault(status.store_fault.as_deref());
     if let Some(cluster) = &status.cluster {
-        writeln!(text, "name           {}{}", cluster.name, if cluster.acts { "" } else { " (stands still)" })?;
-        writeln!(text, "cluster        {}", listed(cluster.members.iter().map(|name| printable(name))))?;
+        writeln!(
+            text,
+            "name           {}{}",
+            printable(&cluster.name),
+            if cluster.acts { "" } else { " (stands still)" }
+        )?;
+        writeln!(text, "cluster        {}", listed(cluster.members.clone()))?;
     }
     for translator in &status.translators {
         write!(text, "translator     {}\n{}", translator.address, counters(translator.stats.as_ref()))?;

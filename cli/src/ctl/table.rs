@@ -2,11 +2,7 @@
 
 use comfy_table::{Table, presets};
 
-/// Peers choose names and Call-IDs, and must not steer the terminal with them.
-pub fn printable(text: &str) -> String {
-    let is_safe = |c: char| !c.is_control() && !matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
-    text.chars().map(|c| if is_safe(c) { c.to_string() } else { c.escape_default().to_string() }).collect()
-}
+pub use crate::printable::printable;
 
 pub fn or_dash(value: Option<impl ToString>) -> String {
     value.map_or_else(|| "-".to_owned(), |value| value.to_string())
