@@ -1,12 +1,20 @@
 //! Tokens, TLS and privileges.
 
-use std::{fs, os::unix::fs::PermissionsExt, process::Command};
+use std::{
+    fs,
+    io::{BufRead, BufReader, Write},
+    net::TcpStream,
+    os::unix::fs::PermissionsExt,
+    process::Command,
+};
 
 use anyhow::Result;
 use app_server::api::Status;
+use nix::unistd::{Uid, setfsuid};
 use testbed::{
-    Home, MemoryFile, Process,
+    Home, Host, MemoryFile, Process,
     call::{Call, Party},
+    wait_until,
 };
 use translator_user::{Attach, privileges::CapabilitySet};
 
@@ -15,16 +23,12 @@ use crate::{
     support::{
         expect_error,
         farm::{Farm, TOKEN},
-        http::{AS, get, request},
+        http::{AGENT, AS, CONTEXT, get, request},
         in_repository,
         names::Certificates,
     },
     trim, world,
 };
-
-fn serving(certificates: &Certificates) -> String {
-    format!("--tls-certificate {} --tls-key {}", certificates.path("chain.pem"), certificates.path("key.pem"))
-}
 
 #[test]
 fn without_a_token_nothing_listens_beyond_loopback_and_web_pages_are_refused() -> Result<()> {
@@ -54,7 +58,7 @@ fn other_hosts_need_the_token_and_tls_and_secrets_stay_out_of_the_logs() -> Resu
     let (world, token) = (&farm.world, farm.token.path());
     let [relay_host, server_host, operator] = [world.host()?, world.host()?, world.host()?];
     let certificates = Certificates::new(&format!("IP:{},IP:{}", relay_host.port.ipv4, server_host.port.ipv4))?;
-    let (served, authority) = (format!("{} --log trace", serving(&certificates)), certificates.path("ca.pem"));
+    let (served, authority) = (format!("{} --log trace", certificates.serving()), certificates.path("ca.pem"));
     let translators = [farm.translator(relay_host, &served)?];
     let (own, control) = (server_host.port.ipv4, translators[0].address);
     let flags = format!("as --sip {own}:5060 --api 0.0.0.0:{AS} --token-file {token} --translator {control} {served}");
@@ -82,6 +86,81 @@ fn other_hosts_need_the_token_and_tls_and_secrets_stay_out_of_the_logs() -> Resu
         let command_line = fs::read_to_string(format!("/proc/{}/cmdline", daemon.id()))?;
         assert!(!daemon.output().contains(TOKEN) && !command_line.contains(TOKEN));
     }
+    Ok(())
+}
+
+#[test]
+fn with_the_packaged_configuration_only_root_and_the_group_trim_are_served() -> Result<()> {
+    const MEMBER: u32 = 65534;
+    const OUTSIDER: u32 = 1;
+    let _machine = share_machine();
+    let (world, folder) = (world(Attach::Tc)?, tempfile::tempdir()?);
+    let Host { namespace: host, port } = &world.host()?;
+    let groups = folder.path().join("group");
+    fs::write(&groups, "trim:x:64999:nobody\n")?;
+    let start = |daemon: &str, flags: &str| {
+        let mut command = host.command("unshare");
+        command.args(["--mount", "sh", "-c", r#"mount --bind "$0" /etc/group && exec "$@""#]).arg(&groups).arg(trim());
+        command.args([daemon, "--config"]).arg(in_repository(&format!("packaging/etc/{daemon}.toml")));
+        command.args(flags.split_whitespace());
+        Process::daemon(command)
+    };
+    let own = port.ipv4;
+    let _daemons = [
+        start("translator", &format!("--address {own}"))?,
+        start("as", &format!("--sip {own}:5070"))?,
+        start("ue", &format!("--interface eth0 --proxy {own}:5070 --ports 40000-40099"))?,
+        start("context", "")?,
+    ];
+    let ask_as = |uid: u32, port: u16, question: &str| {
+        let mut stream = host.enter(|| {
+            // It changes this thread alone, which ends here. A socket belongs to that id.
+            setfsuid(Uid::from_raw(uid));
+            Ok(TcpStream::connect(("127.0.0.1", port))?)
+        })?;
+        stream.write_all(question.as_bytes())?;
+        anyhow::Ok(BufReader::new(stream).lines().next().transpose()?.unwrap_or_default())
+    };
+    for (port, question, served, refused) in [
+        (AS, "DELETE /v1/sessions/7 HTTP/1.0\r\n\r\n", " 404 ", " 403 "),
+        (AGENT, "DELETE /v1/sessions/7 HTTP/1.0\r\n\r\n", " 404 ", " 403 "),
+        (CONTEXT, "DELETE /v1/users/alice HTTP/1.0\r\n\r\n", " 200 ", " 403 "),
+        (Home::CONTROL.port(), "{\"v\":1,\"op\":\"stats\"}\n", "capacity", "only root and the group trim"),
+        (AS, "GET /healthz HTTP/1.0\r\n\r\n", " 200 ", " 200 "),
+    ] {
+        for (uid, expected) in [(0, served), (MEMBER, served), (OUTSIDER, refused)] {
+            let answer = ask_as(uid, port, question)?;
+            assert!(answer.contains(expected), "user {uid} at port {port}: {answer}");
+        }
+    }
+    assert!(world.ctl::<Status>(host, &format!("--api {} status", Home::API))?.translators[0].stats.is_some());
+    Ok(())
+}
+
+#[test]
+fn a_certificate_that_clients_will_refuse_is_named_at_the_start_and_the_documented_command_works() -> Result<()> {
+    let _machine = share_machine();
+    let world = world(Attach::Tc)?;
+    let certificates = Certificates::new("IP:127.0.0.1")?;
+    let (served, trusting) = (certificates.serving(), format!("--tls-ca {}", certificates.path("chain.pem")));
+    let start = || world.home(world.host()?, &format!("--translator-tls {trusting} {served}"), &served);
+
+    certificates.request("-subj /CN=127.0.0.1 -keyout key.pem -out chain.pem")?;
+    let mut home = start()?;
+    for cure in ["CA:FALSE", "subjectAltName="] {
+        assert!(home.translator.output().contains(cure), "{}", home.translator.output());
+    }
+    home.server.wait_for_output("at 127.0.0.1:8462: the server's certificate is marked as an authority's")?;
+    expect_error(home.ctl::<Status>(&format!("status {trusting}")), "CA:FALSE");
+
+    let page = fs::read_to_string(in_repository("docs/deployment.md"))?.replace("\\\n", "");
+    let command = page.lines().find_map(|line| line.strip_prefix("openssl req")).expect("a command in the docs");
+    certificates.openssl(&format!("req {}", command.replace("10.0.0.5", "127.0.0.1")))?;
+    let home = start()?;
+    wait_until("TLS to work", || {
+        Ok(home.ctl::<Status>(&format!("status {trusting}"))?.translators[0].stats.is_some())
+    })?;
+    assert!(!home.translator.output().contains("refuse this certificate"));
     Ok(())
 }
 

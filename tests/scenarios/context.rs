@@ -6,17 +6,20 @@ use serde_json::{Value, json};
 use testbed::{
     MemoryFile, Namespace,
     commute::{ContextHome, play},
+    softphone::Softphone,
     wait_for, wait_until,
 };
 use translator_user::Attach;
 
 use crate::{
     share_machine,
-    support::{expect_error, http},
+    support::{
+        expect_error,
+        http::{self, CONTEXT},
+    },
     world,
 };
 
-const PORT: u16 = 8463;
 const DOCUMENT: &str = r#"<?xml version="1.0" encoding="UTF-8"?>
 <ContextStatusInformation>
   <UserIdentifier><Name>alice</Name></UserIdentifier>
@@ -96,6 +99,46 @@ fn a_proposal_reaches_a_device_behind_nat_after_its_handover_and_calls_go_on_wit
 }
 
 #[test]
+fn a_device_is_no_target_while_its_phone_does_not_run() -> Result<()> {
+    let (_machine, folder) = (share_machine(), tempfile::tempdir()?);
+    let mut site = ContextHome::new(world(Attach::Auto)?, &format!("--state-dir {}", folder.path().display()))?;
+    let (pc, at_pc) = site.device("pc", "", |_, _| Ok(()))?;
+    let (tv, at_tv) = site.device("tv", "", |_, _| Ok(()))?;
+    site.set_near("pc tv")?;
+    at_pc.dial(&site.carol.phone.uri, pc.proxy())?;
+    let wait_for_verdict = |reason: &str| {
+        wait_until(reason, || {
+            let verdicts: Vec<Verdict> = pc.ctl("context targets")?;
+            Ok(verdicts.first().is_some_and(|verdict| verdict.reasons[0].contains(reason)))
+        })
+    };
+    wait_for_verdict("fit for the call")?;
+
+    // It ends without a word, and stays registered with its agent.
+    let contact = at_tv.phone.address;
+    drop(at_tv);
+    wait_for_verdict("no phone runs on it")?;
+    site.context.restart()?;
+    assert!(!pc.ctl::<Vec<Verdict>>("context targets")?[0].is_possible);
+    let at_tv = Softphone::on(&tv)?;
+    wait_for_verdict("fit for the call")?;
+
+    let socket = tv.namespace.udp((tv.internal, 0))?;
+    let headers = format!(
+        "Via: SIP/2.0/UDP {};branch=z9hG4bK1\r\nFrom: <{user}>;tag=1\r\nTo: <{user}>\r\nCall-ID: quit\r\nCSeq: 1 REGISTER",
+        socket.local_addr()?,
+        user = at_tv.phone.uri
+    );
+    let unregister = format!("REGISTER sip:{contact} SIP/2.0\r\n{headers}\r\nContact: *\r\nExpires: 0\r\n\r\n");
+    socket.send_to(unregister.as_bytes(), tv.proxy())?;
+    wait_for_verdict("no phone runs on it")?;
+    expect_error(pc.ctl::<Value>("push tv"), "480");
+    let through_agent = http::get(&tv.namespace, http::AGENT, "/v1/users/~/devices/~/triggers")?;
+    assert!(through_agent.contains("only an agent subscribes"), "{through_agent}");
+    Ok(())
+}
+
+#[test]
 fn a_token_opens_only_its_users_context_or_only_the_detectors_pages() -> Result<()> {
     let _machine = share_machine();
     let site = ContextHome::new(world(Attach::Auto)?, "")?;
@@ -116,7 +159,7 @@ fn a_token_opens_only_its_users_context_or_only_the_detectors_pages() -> Result<
     expect_error(site.ctl::<Value>(&MemoryFile::new("0123456789abcdef")?, "show"), "missing or wrong");
     let bearer = format!("Authorization: Bearer {}\r\n", std::fs::read_to_string(alice.path())?);
     for head in ["POST /v1/detections", "GET /v1/users/bob/devices/tv/triggers"] {
-        assert!(http::request(&site.home.host.namespace, PORT, head, &bearer, "")?.contains(" 403 "));
+        assert!(http::request(&site.home.host.namespace, CONTEXT, head, &bearer, "")?.contains(" 403 "));
     }
 
     site.ctl::<Value>(detector, "network office --available 2Mbit")?;
@@ -134,7 +177,8 @@ fn the_papers_xml_and_json_say_the_same_and_bad_input_changes_nothing() -> Resul
     let host = Namespace::new()?;
     let mut daemon = world(Attach::Auto)?.daemon(&host, &format!("context --state-dir {}", folder.path().display()))?;
     let (xml, user) = ("Content-Type: text/xml; charset=utf-8\r\nAccept: application/xml\r\n", "/v1/users/alice");
-    let put = |page: &str, headers, body: &str| http::request(&host, PORT, &format!("PUT {user}{page}"), headers, body);
+    let put =
+        |page: &str, headers, body: &str| http::request(&host, CONTEXT, &format!("PUT {user}{page}"), headers, body);
     let body = |response: String| response.split_once("\r\n\r\n").unwrap().1.to_owned();
     let written = body(put("", xml, &format!("\u{feff}{}", DOCUMENT.replace('\n', "\r\n")))?);
     assert!(written.contains(r#"<AvailableBandwidth average="2000"/><Delay packetOneWay="40"/>"#), "{written}");
@@ -156,7 +200,7 @@ fn the_papers_xml_and_json_say_the_same_and_bad_input_changes_nothing() -> Resul
         assert!(response.contains(" 400 ") && response.contains(cause), "{response}");
     }
     daemon.restart()?;
-    let context: Value = serde_json::from_str(&body(http::get(&host, PORT, user)?))?;
+    let context: Value = serde_json::from_str(&body(http::get(&host, CONTEXT, user)?))?;
     let link = json!({
         "interface": "Operator", "network": "Operator", "type": "3G",
         "condition": {"available_kbit": 2000, "delay_ms": 40, "loss": 0.01},
@@ -166,6 +210,6 @@ fn the_papers_xml_and_json_say_the_same_and_bad_input_changes_nothing() -> Resul
         (&json!("Tom & Jerry's"), &link)
     );
     assert_eq!(context["preferences"]["devices"], json!(["tv", "<pc>"]));
-    assert!(http::health_is(&host, PORT, "200", "")? && http::metric(&host, PORT, "trim_context_users")? == 1);
+    assert!(http::health_is(&host, CONTEXT, "200", "")? && http::metric(&host, CONTEXT, "trim_context_users")? == 1);
     Ok(())
 }

@@ -1,11 +1,13 @@
 //! The real daemons with real sockets and peers, in network namespaces. Needs root.
 
 mod access;
+mod api_text;
 mod buffering;
 mod cluster;
 mod command_line;
 mod connections;
 mod context;
+mod context_limits;
 mod core;
 mod destinations;
 mod dns;
@@ -16,6 +18,8 @@ mod icmp;
 mod interfaces;
 mod latching;
 mod links;
+mod listeners;
+mod listings;
 mod lost_answers;
 mod marking;
 mod monitoring;

@@ -1,13 +1,16 @@
 //! Metrics and health checks.
 
+use std::time::{Duration, Instant};
+
 use anyhow::Result;
 use testbed::wait_until;
 use translator_user::Attach;
 
 use crate::{
-    Basic, LOAD, share_machine,
+    Basic, LOAD, own_machine, share_machine,
     support::{
-        http::{AGENT, AS, health_is, metric},
+        farm::Farm,
+        http::{AGENT, AS, get, health_is, metric},
         relay::{Relay, pass},
     },
 };
@@ -52,4 +55,27 @@ fn the_as_and_the_agent_count_calls_and_handovers_and_say_why_they_are_unhealthy
     setup.alice.wlan.cut()?;
     setup.alice.cellular.cut()?;
     wait_until("the agent to miss its links", || health_is(device, AGENT, "503", "no interface is usable\n"))
+}
+
+#[test]
+fn a_translator_whose_host_is_gone_keeps_no_page_waiting() -> Result<()> {
+    let _machine = own_machine();
+    let farm = Farm::new()?;
+    let translators = [farm.translator(farm.world.host()?, "")?, farm.translator(farm.world.host()?, "")?];
+    let server = farm.server(farm.world.host()?, &translators, "")?;
+    let host = &server.host.namespace;
+    wait_until("both translators", || Ok(farm.bindings(&server)? == [Some(0); 2]))?;
+    farm.world.internet.block(&server.host.port, &translators[0].host.port)?;
+    let get_at_once = |path: &str| {
+        let asked = Instant::now();
+        let response = get(host, AS, path)?;
+        assert!(asked.elapsed() < Duration::from_secs(1), "{path} took {:?}", asked.elapsed());
+        assert!(response.starts_with("HTTP/1.0 200"), "{response}");
+        anyhow::Ok(response)
+    };
+    let is_down = format!("trim_translator_up{{translator=\"{}\"}} 0", translators[0].address);
+    wait_until("the AS to notice", || Ok(get_at_once("/healthz").and(get_at_once("/metrics"))?.contains(&is_down)))?;
+    ["/healthz", "/v1/status", "/v1/translators", "/v1/bindings"]
+        .into_iter()
+        .try_for_each(|path| get_at_once(path).map(drop))
 }

@@ -8,6 +8,7 @@ pub mod handset;
 pub mod http;
 pub mod ims;
 pub mod linphone;
+pub mod listeners;
 pub mod names;
 pub mod relay;
 pub mod tshark;

@@ -29,20 +29,31 @@ pub struct Certificates(TempDir);
 impl Certificates {
     /// `names` as openssl takes them, such as `DNS:a.example.org,IP:10.0.0.1`.
     pub fn new(names: &str) -> Result<Self> {
-        let folder = tempfile::tempdir()?;
-        let request = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2";
+        let certificates = Self(tempfile::tempdir()?);
+        certificates.request("-subj /CN=ca -keyout ca.key -out ca.pem")?;
         let signed =
             format!("-CA ca.pem -CAkey ca.key -addext basicConstraints=CA:false -addext subjectAltName={names}");
-        for arguments in [
-            "-subj /CN=ca -keyout ca.key -out ca.pem",
-            &format!("-subj /CN=sip -keyout key.pem -out chain.pem {signed}"),
-        ] {
-            let mut openssl = Command::new("openssl");
-            openssl.current_dir(&folder).args(request.split(' ')).args(arguments.split(' '));
-            let output = openssl.output().context("cannot run openssl; install it")?;
-            ensure!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
-        }
-        Ok(Self(folder))
+        certificates.request(&format!("-subj /CN=sip -keyout key.pem -out chain.pem {signed}"))?;
+        Ok(certificates)
+    }
+
+    /// Replaces files by `openssl req -x509` with these further arguments.
+    pub fn request(&self, arguments: &str) -> Result<()> {
+        self.openssl(&format!("req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2 {arguments}"))
+    }
+
+    /// Runs it in the folder of the files.
+    pub fn openssl(&self, arguments: &str) -> Result<()> {
+        let mut openssl = Command::new("openssl");
+        openssl.current_dir(&self.0).args(arguments.split_whitespace());
+        let output = openssl.output().context("cannot run openssl; install it")?;
+        ensure!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+        Ok(())
+    }
+
+    /// The flags with which a daemon serves TLS.
+    pub fn serving(&self) -> String {
+        format!("--tls-certificate {} --tls-key {}", self.path("chain.pem"), self.path("key.pem"))
     }
 
     /// The path of `ca.pem`, `chain.pem` or `key.pem`.
