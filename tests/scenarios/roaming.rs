@@ -247,18 +247,18 @@ fn a_device_returns_from_an_access_point_that_gives_no_address() -> Result<()> {
 }
 
 #[test]
-fn a_weak_radio_scans_each_known_channel_once_and_leaves_the_supplicant_no_choice() -> Result<()> {
+fn a_weak_radio_scans_each_known_channel_twice_and_leaves_the_supplicant_no_choice() -> Result<()> {
     let _machine = share_machine();
     let roaming = roaming(false, &Plan::default())?;
     let conversation = Conversation::start(&roaming, None)?;
     assert!(roaming.radio.state().scans.is_empty());
     // Just below the threshold, so that the smoothed strength cannot fall any further.
     roaming.radio.state().strengths[0] = -77;
-    wait_until("the scans", || Ok(roaming.radio.state().scans.len() >= CELLS))?;
+    wait_until("the scans", || Ok(roaming.radio.state().scans.len() >= 2 * CELLS))?;
     conversation.near.listen(2000)?;
     let mut scans = roaming.radio.state().scans.clone();
     scans.sort();
-    assert_eq!(scans, [0, 1, 2].map(|cell| format!("SCAN TYPE=ONLY freq={}", Cell(cell).frequency())));
+    assert_eq!(scans, [0, 0, 1, 1, 2, 2].map(|cell| format!("SCAN TYPE=ONLY freq={}", Cell(cell).frequency())));
     Ok(())
 }
 

@@ -28,6 +28,8 @@ const SWITCH_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_PAGES: usize = 20;
 /// How often a refused `ROAM` is tried, with a scan between.
 const ROAM_ATTEMPTS: usize = 4;
+/// The trigger wants to see a candidate twice.
+const CONFIRMING_SURVEYS: u8 = 2;
 
 /// What lasts while the radio stays at one access point.
 struct Stay {
@@ -38,6 +40,9 @@ struct Stay {
     listed_at: Option<Time>,
     /// The next scan that starts is ours.
     has_asked_for_scan: bool,
+    /// How many access points were stronger at the last survey.
+    stronger: usize,
+    quiet_surveys: u8,
 }
 
 pub struct Supplicant {
@@ -93,7 +98,15 @@ impl Supplicant {
         let events = Control::attach(&self.path).await?;
         // It fails unless the access point has 802.11k.
         control.ask("NEIGHBOR_REP_REQUEST").await?;
-        Ok(Stay { association, events, has_bgscan, listed_at: None, has_asked_for_scan: false })
+        Ok(Stay {
+            association,
+            events,
+            has_bgscan,
+            listed_at: None,
+            has_asked_for_scan: false,
+            stronger: 0,
+            quiet_surveys: 0,
+        })
     }
 
     /// The network's other access points that have been heard lately. It also starts the scan that is due.
@@ -110,15 +123,24 @@ impl Supplicant {
         heard.iter().for_each(|bss| self.plan.note(bss.point, bss.frequency));
 
         let due = self.plan.due(now, need);
-        let is_comparing = self.plan.is_comparing(now);
-        if let Some(frequency) = due {
+        heard.retain(|bss| {
+            !self.plan.is_comparing(now) && bss.age <= LONGEST_AGE && bss.point != stay.association.point
+        });
+        let is_stronger = |bss: &&Bss| need.weak_signal.is_some_and(|own| bss.strength > own);
+        let stronger = heard.iter().filter(is_stronger).count();
+        if stronger > std::mem::replace(&mut stay.stronger, stronger) {
+            stay.quiet_surveys = CONFIRMING_SURVEYS;
+        }
+        // A scan would only delay the move that may follow.
+        if stay.quiet_surveys > 0 {
+            stay.quiet_surveys -= 1;
+        } else if let Some(frequency) = due {
             let reply = scan(control, frequency).await?;
             stay.has_asked_for_scan |= reply.starts_with("OK");
             if !reply.starts_with("FAIL-BUSY") {
                 self.plan.scanned();
             }
         }
-        heard.retain(|bss| !is_comparing && bss.age <= LONGEST_AGE && bss.point != stay.association.point);
         Ok(heard.into_iter().rev().map(|bss| (bss.point, bss.strength)).collect())
     }
 

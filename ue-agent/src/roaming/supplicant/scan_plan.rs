@@ -74,7 +74,8 @@ impl ScanPlan {
 
     /// Whether a stronger candidate may still turn up in a moment.
     pub fn is_comparing(&self, now: Time) -> bool {
-        !self.due_known.is_empty() && self.round.is_some_and(|round| now < round.at + LONGEST_ROUND)
+        !self.due_known.is_empty()
+            && self.round.is_some_and(|round| round.pause == SHORTEST_PAUSE && now < round.at + LONGEST_ROUND)
     }
 
     /// The channel to scan now. It stays the same until [`Self::scanned`].
@@ -106,26 +107,32 @@ impl ScanPlan {
         let has_fallen =
             self.round.is_some_and(|last| strength <= last.strength - FALL && now >= last.at + SHORTEST_PAUSE);
         let pause = match self.round {
-            Some(last) if !has_fallen && now < last.at + last.pause => return,
-            Some(last) if !has_fallen => (last.pause * 2).min(LONGEST_PAUSE),
-            _ => FIRST_PAUSE,
+            // A probe or its answer may be lost, so the first look is repeated.
+            None => SHORTEST_PAUSE,
+            Some(_) if has_fallen => FIRST_PAUSE,
+            Some(last) if now < last.at + last.pause => return,
+            Some(last) => (last.pause * 2).clamp(FIRST_PAUSE, LONGEST_PAUSE),
         };
-        let is_repeat = self.round.replace(Round { at: now, strength, pause }).is_some();
-        let is_supported = |frequency| {
-            self.supported.is_empty() || self.supported.iter().any(|channel| channel.frequency == frequency)
-        };
-        for &(_, frequency) in &self.known {
-            if is_supported(frequency)
-                && !self.due_known.contains(&frequency)
-                && self.due_known.len() < MAX_KNOWN_CHANNELS
-            {
+        let last = self.round.replace(Round { at: now, strength, pause });
+        let knows_no_other = self.known.iter().all(|(point, _)| Some(*point) == self.own);
+        self.plan_known_channels(knows_no_other);
+        // The smoothed strength is still following the first fall when the first look is repeated.
+        let is_later = last.is_some_and(|last| last.pause >= FIRST_PAUSE);
+        let is_new_place = self.swept_at.is_none_or(|swept| strength <= swept - FAR_FALL);
+        let has_reason = is_new_place && (knows_no_other || is_later && has_fallen);
+        if self.due_others.is_empty() && (has_reason || is_later && !has_call) {
+            self.plan_sweep(strength);
+        }
+    }
+
+    fn plan_known_channels(&mut self, adds_usual: bool) {
+        let is_listed = |frequency: &Megahertz| self.supported.iter().any(|channel| channel.frequency == *frequency);
+        let known = self.known.iter().map(|(_, frequency)| *frequency);
+        let known = known.filter(|frequency| self.supported.is_empty() || is_listed(frequency));
+        for frequency in known.chain(USUAL.into_iter().filter(|frequency| adds_usual && is_listed(frequency))) {
+            if !self.due_known.contains(&frequency) && self.due_known.len() < MAX_KNOWN_CHANNELS {
                 self.due_known.push_back(frequency);
             }
-        }
-        let knows_no_other = self.known.iter().all(|(point, _)| Some(*point) == self.own);
-        let is_new_place = self.swept_at.is_none_or(|swept| strength <= swept - FAR_FALL);
-        if self.due_others.is_empty() && ((knows_no_other || has_fallen) && is_new_place || is_repeat && !has_call) {
-            self.plan_sweep(strength);
         }
     }
 
@@ -172,11 +179,11 @@ mod tests {
     }
 
     #[test]
-    fn a_steady_weak_signal_gets_one_look_at_the_known_channels_and_then_ever_fewer() {
+    fn a_steady_weak_signal_gets_two_looks_at_the_known_channels_and_then_ever_fewer() {
         let mut device = Device::knowing(&[5975, 2412, 5745]);
-        assert_eq!(device.scans(60, None, true), []);
-        assert_eq!(device.scans(14, Some(-80.0), true), [2412, 5975]);
-        // After 15, 45, 105, 225 and 465 s.
+        assert!(device.scans(60, None, true).is_empty());
+        assert_eq!(device.scans(14, Some(-80.0), true), [2412, 5975].repeat(2));
+        // After 16, 46, 106, 226 and 466 s.
         assert_eq!(device.scans(586, Some(-81.0), true), [2412, 5975].repeat(5));
     }
 
@@ -184,19 +191,22 @@ mod tests {
     fn a_signal_that_flutters_about_the_threshold_causes_no_further_scans() {
         let mut device = Device::knowing(&[2437]);
         let scans: Vec<_> = (0..14).flat_map(|at| device.scans(1, (at % 2 == 0).then_some(-76.0), true)).collect();
-        assert_eq!(scans, [2437, 2412]);
+        assert_eq!(scans, [2437, 2412].repeat(2));
     }
 
     #[test]
     fn a_falling_signal_has_the_other_channels_tried_once_and_no_passive_one_in_a_call() {
         let mut device = Device::knowing(&[2437]);
-        assert_eq!(device.scans(3, Some(-76.0), true), [2437, 2412]);
+        assert_eq!(device.scans(3, Some(-76.0), true), [2437, 2412].repeat(2));
         assert_eq!(device.scans(3, Some(-79.0), true), [2437, 2412, 2462, 5180, 2417]);
         assert_eq!(device.scans(3, Some(-82.0), true), [2437, 2412]);
     }
 
     #[test]
     fn a_network_with_no_known_neighbour_is_searched_at_once() {
-        assert_eq!(Device::knowing(&[]).scans(14, Some(-80.0), false), [2412, 2437, 2462, 5180, 5260, 2417]);
+        assert_eq!(
+            Device::knowing(&[]).scans(14, Some(-80.0), false),
+            [2412, 2437, 2462, 5180, 5260, 2412, 2437, 2462, 2417]
+        );
     }
 }
