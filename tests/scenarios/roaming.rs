@@ -233,10 +233,11 @@ fn without_preparation_a_device_returns_when_every_network_refuses() -> Result<(
 }
 
 #[test]
-fn a_device_returns_from_an_access_point_that_gives_no_address() -> Result<()> {
+fn a_device_returns_from_an_access_point_that_gives_no_address_even_if_the_first_try_fails() -> Result<()> {
     let _machine = share_machine();
     let mut roaming = roaming(false, &Plan { agent_flags: "--roam-with buffered", ..Plan::default() })?;
     roaming.radio.state().has_dhcp[1] = false;
+    roaming.radio.state().failing_roams[0] = 1;
     let conversation = Conversation::start(&roaming, None)?;
     roaming.fade(&[1]);
     roaming.agent.wait_for_output(&format!("back at {}", Cell(0).access_point()))?;

@@ -173,6 +173,7 @@ impl Roaming {
             switches: Vec::new(),
             scans: Vec::new(),
             has_dhcp: [true; CELLS],
+            failing_roams: [0; CELLS],
         });
         let radio = Arc::new(Radio {
             air,

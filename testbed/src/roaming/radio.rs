@@ -28,6 +28,8 @@ pub struct State {
     pub scans: Vec<String>,
     /// Whether each cell gives the radio an address.
     pub has_dhcp: [bool; CELLS],
+    /// So many orders to roam to each cell fail, and the radio stays where it is.
+    pub failing_roams: [usize; CELLS],
 }
 
 pub struct Radio {
@@ -105,6 +107,9 @@ impl Radio {
             let (point, frequency) = (Cell(cell).access_point(), Cell(cell).frequency());
             format!("{point}\t{frequency}\t{}\t[WPA2-PSK-CCMP][ESS]\tcampus\n", strengths[cell])
         };
+        let connected = |cell| {
+            format!("<3>CTRL-EVENT-CONNECTED - Connection to {} completed [id=0 id_str=]", Cell(cell).access_point())
+        };
         let reply = match (command, target) {
             ("STATUS", _) => {
                 let (point, frequency) = (Cell(own).access_point(), Cell(own).frequency());
@@ -123,13 +128,15 @@ impl Radio {
                 "OK\n".to_owned()
             }
             ("ATTACH" | "DETACH", _) => "OK\n".to_owned(),
+            (_, Some(cell)) if self.state().failing_roams[cell] > 0 => {
+                self.state().failing_roams[cell] -= 1;
+                socket.send_to_addr(b"OK\n", client)?;
+                connected(own)
+            }
             (_, Some(cell)) => {
                 socket.send_to_addr(b"OK\n", client)?;
                 self.switch(cell)?;
-                format!(
-                    "<3>CTRL-EVENT-CONNECTED - Connection to {} completed [id=0 id_str=]",
-                    Cell(cell).access_point()
-                )
+                connected(cell)
             }
             _ => "FAIL\n".to_owned(),
         };

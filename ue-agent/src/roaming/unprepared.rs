@@ -19,6 +19,9 @@ const ARRIVAL_TIMEOUT: Duration = Duration::from_secs(10);
 const RETRY_INTERVAL: Duration = Duration::from_millis(50);
 /// Each try of an access point that leads nowhere silences the calls for [`ARRIVAL_TIMEOUT`].
 const REST_AFTER_TIMEOUT: Duration = Duration::from_secs(300);
+/// The weak access point that the radio returns to may miss a frame. The first attempts follow each other at once.
+const RETURN_ATTEMPTS: usize = 8;
+const QUICK_RETURN_ATTEMPTS: usize = 3;
 
 /// What the radio's link was before a move, and so must be after it.
 #[derive(Clone, Copy, PartialEq)]
@@ -53,8 +56,14 @@ impl<R: Radio + Sync> Roamer<R> {
                     return None;
                 }
             }
-            let (switched, arrived) = self.go_to(point, duty).await;
+            self.depart(duty).await;
+            let switched = self.switch_to(point).await;
+            let mut arrived = self.resume_duty(duty).await;
             is_flowing = arrived.is_ok();
+            // An access point may drop the radio a moment after it has attached, and it then goes back by itself.
+            if is_flowing && self.place().await.is_some_and(|place| place != point) {
+                arrived = Err(Setback::NotOffered("the radio has not stayed there".to_owned()));
+            }
             match switched.and(arrived) {
                 Ok(()) => return Some((point, if is_buffered { Method::Buffered } else { Method::Plain })),
                 Err(setback) => self.pass_over(point, &setback.to_string()),
@@ -63,18 +72,24 @@ impl<R: Radio + Sync> Roamer<R> {
         None
     }
 
-    /// Returns how the switch went, and whether the link works afterwards, wherever the radio is then.
-    async fn go_to(&mut self, point: Mac, duty: Duty) -> (Result<(), Setback>, Result<(), Setback>) {
+    async fn depart(&self, duty: Duty) {
         if duty == Duty::InUse {
             let _ = self.command(Command::Depart).await;
         }
-        let switched = self.switch_to(point).await;
-        let arrived = match duty {
+    }
+
+    /// Returns when the link works again, wherever the radio is.
+    async fn resume_duty(&self, duty: Duty) -> Result<(), Setback> {
+        match duty {
             Duty::InUse => self.register(None).await,
             Duty::Spare => timeout(ARRIVAL_TIMEOUT, self.wait_for_link()).await.map_err(|_| Setback::NoArrival),
             Duty::None => Ok(()),
-        };
-        (switched, arrived)
+        }
+    }
+
+    /// The access point that the radio is attached to.
+    async fn place(&mut self) -> Option<Mac> {
+        self.radio.survey(Need::default()).await.ok().flatten().map(|survey| survey.current.0)
     }
 
     /// A home network that refuses us here would also refuse to move the calls.
@@ -89,14 +104,25 @@ impl<R: Radio + Sync> Roamer<R> {
         if excursion.since.elapsed() >= ARRIVAL_TIMEOUT {
             self.trigger.rest_for(self.clock.now(), excursion.point, REST_AFTER_TIMEOUT);
         }
-        let survey = self.radio.survey(Need::default()).await;
-        if survey.is_ok_and(|survey| survey.is_some_and(|survey| survey.current.0 == origin)) {
+        if self.place().await == Some(origin) {
             return;
         }
-        let (switched, arrived) = self.go_to(origin, duty).await;
-        match switched.and(arrived) {
-            Ok(()) => tracing::info!("back at {origin}"),
-            Err(setback) => tracing::warn!("cannot return to {origin}: {setback}"),
+        // Where the radio is now the signal is strong, so nothing else would ever move it.
+        for attempt in 1..=RETURN_ATTEMPTS {
+            self.depart(duty).await;
+            let switched = if self.place().await == Some(origin) { Ok(()) } else { self.switch_to(origin).await };
+            if switched.is_err() && attempt < QUICK_RETURN_ATTEMPTS {
+                continue;
+            }
+            let arrived = self.resume_duty(duty).await;
+            let is_stranded = switched.is_err() && arrived.is_err();
+            match switched.and(arrived) {
+                Ok(()) => tracing::info!("back at {origin}"),
+                Err(setback) => tracing::warn!("cannot return to {origin}: {setback}"),
+            }
+            if !is_stranded {
+                return;
+            }
         }
     }
 
