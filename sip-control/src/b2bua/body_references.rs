@@ -36,7 +36,10 @@ fn changed(element: &BytesStart<'_>, changes: &[Change]) -> Option<BytesStart<'s
         let attribute = attribute.ok()?;
         let (name, old) = (attribute.key.as_ref(), unescape(&attribute.value).ok()?);
         let change = changes.iter().find(|change| change.name == name);
-        mapped.push_attribute((name, change.map_or(&*old, |change| &change.value)));
+        // A tag may hold control characters, which XML has no way to write.
+        let is_unwritable = |c| matches!(c, '\0'..'\t' | '\u{b}' | '\u{c}' | '\u{e}'..' ' | '\u{fffe}' | '\u{ffff}');
+        let value = change.map_or(&*old, |change| &change.value).replace(is_unwritable, "\u{fffd}");
+        mapped.push_attribute((name, value.as_str()));
     }
     Some(mapped)
 }
@@ -107,5 +110,17 @@ impl B2bua {
         let id = named.other().peers_view()?;
         let values = [id.call_id, id.local_tag, id.remote_tag];
         Some(names.into_iter().zip(values).map(|(name, value)| Change { name, value }).collect())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_peers_tag_leaves_the_xml_well_formed() {
+        let element = BytesStart::new("dialog").with_attributes([("local-tag", "a")]);
+        let mapped = changed(&element, &[Change { name: "local-tag", value: "\"<\u{1}\u{ffff}".to_owned() }]).unwrap();
+        assert_eq!(&*mapped, "dialog local-tag=\"&quot;&lt;\u{fffd}\u{fffd}\"");
     }
 }
