@@ -11,7 +11,7 @@ use anyhow::Result;
 use app_server::api::Contact;
 use context_server::model::Issued;
 use serde_json::{Value, json};
-use testbed::{Home, Namespace, World};
+use testbed::{Home, Namespace, World, wait_until};
 use translator_user::Attach;
 
 use crate::{
@@ -64,6 +64,22 @@ fn ctl_lists_all_of_more_than_ten_thousand_calls() -> Result<()> {
     let count = metric(&home.host.namespace, AS, "trim_calls")? as usize;
     let listed: BTreeSet<_> = home.calls()?.iter().map(|call| call.id).collect();
     assert!(count >= CALLS && listed.len() == count, "{} of {count}", listed.len());
+    Ok(())
+}
+
+#[test]
+fn a_page_of_calls_with_long_texts_ends_early() -> Result<()> {
+    let _machine = share_machine();
+    let world = world(Attach::Tc)?;
+    let (home, peer) = home_and_peer(&world)?;
+    let (host, own) = (&home.host.namespace, peer.local_addr()?);
+    for number in 0..100 {
+        let invite = sip_request("INVITE", &format!("sip:dave@{own}"), own, number);
+        peer.send_to(invite.replace("Call-ID: ", &format!("Call-ID: {}", "x".repeat(50_000))).as_bytes(), home.sip)?;
+        wait_until("the call", || Ok(metric(host, AS, "trim_calls")? > number as u64))?;
+    }
+    let first: Vec<Value> = serde_json::from_str(body(&get(host, AS, "/v1/calls")?))?;
+    assert!(first.len() < 100 && home.calls()?.len() == 100);
     Ok(())
 }
 

@@ -12,6 +12,8 @@ use translator_user::gate::link_to_next;
 use super::{Failure, MAX_LISTED, Outcome, table::Answer};
 
 const DEFAULT_LISTED: usize = 1000;
+/// A page ends early when it has so many bytes of peers' texts, each of which may be as long as a SIP message.
+const MAX_TEXT_LEN: usize = 4 << 20;
 
 /// A page that is sent as a plain array. Its `Link` header leads to the next one.
 pub struct Page<T> {
@@ -37,6 +39,20 @@ pub fn checked_limit(limit: Option<usize>) -> Outcome<usize> {
 
 pub fn bad_cursor() -> Failure {
     Failure::bad_request("after must be the next of the page before")
+}
+
+/// Takes a page off `entries`. `text_len` gives the length of what peers wrote in one.
+pub fn take_page<T>(entries: &mut impl Iterator<Item = T>, limit: usize, text_len: impl Fn(&T) -> usize) -> Vec<T> {
+    let mut page = Vec::new();
+    let mut length = 0;
+    while page.len() < limit
+        && length < MAX_TEXT_LEN
+        && let Some(entry) = entries.next()
+    {
+        length += text_len(&entry);
+        page.push(entry);
+    }
+    page
 }
 
 /// The `count` entries with the lowest keys, in order. It does not sort the rest, since SIP waits meanwhile.

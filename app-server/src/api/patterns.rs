@@ -1,6 +1,11 @@
 //! The forms of the API's texts, as regular expressions for its description.
 
 pub const SESSION_ID: &str = "^[0-9a-fA-F]{1,16}$";
+/// The unspecified, multicast, broadcast and link-local addresses of both families.
+pub const NO_PEER: &str = concat!(
+    r"^(\[::[fF]{4}:)?(0\.0\.0\.0|22[4-9]\.|23[0-9]\.|255\.255\.255\.255|169\.254\.)",
+    r"|^\[([0:]+\]|[fF][fF][0-9a-fA-F]{2}:|[fF][eE][89abAB][0-9a-fA-F]:)",
+);
 
 const OCTET: &str = "(25[0-5]|2[0-4][0-9]|1[0-9]{2}|[1-9]?[0-9])";
 const PORT: &str = "(6553[0-5]|655[0-2][0-9]|65[0-4][0-9]{2}|6[0-4][0-9]{3}|[1-5][0-9]{4}|[0-9]{1,4})";

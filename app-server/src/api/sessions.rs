@@ -11,7 +11,8 @@ use tokio::time::Instant;
 
 use super::{
     Api, Binding, Failure, Legs, MAX_LISTED, Nothing, Outcome, Page, Session, SessionPage, checked_limit,
-    paging::lowest, patterns,
+    paging::{lowest, take_page},
+    patterns,
 };
 
 const SETTLE_PATIENCE: Duration = Duration::from_secs(10);
@@ -137,8 +138,14 @@ pub async fn list(api: Api, filter: Filter, _: Nothing) -> Outcome<SessionPage> 
             Some(user) => Vec::from_iter(BTreeSet::from_iter(b2bua.keys_of_user(user).filter(is_later))),
             None => lowest(b2bua.keys().filter(is_later), limit + 1, |key| *key),
         };
-        let next = (keys.len() > limit).then(|| keys[limit - 1]);
-        SessionPage { sessions: keys.into_iter().take(limit).filter_map(|key| b2bua.call(key)).collect(), next }
+        let mut keys = keys.into_iter();
+        let text_len = |call: &CallSummary| {
+            call.caller.len() + call.callee.len() + call.call_ids[0].len() + call.call_ids[1].len()
+        };
+        let mut last = None;
+        let looked_at = keys.by_ref().take(limit).inspect(|key| last = Some(*key));
+        let sessions = take_page(&mut looked_at.filter_map(|key| b2bua.call(key)), limit, text_len);
+        SessionPage { sessions, next: keys.next().and(last) }
     })
     .await
 }

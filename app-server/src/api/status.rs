@@ -14,7 +14,7 @@ use translator_user::{
 
 use super::{
     Api, Contact, DrainOrder, MAX_LISTED, Nothing, Outcome, Page, Status, TranslatorStatus, checked_limit,
-    paging::{bad_cursor, lowest},
+    paging::{bad_cursor, lowest, take_page},
     patterns,
 };
 use crate::node::Node;
@@ -126,7 +126,7 @@ fn contacts(node: &Node, which: &WhichContacts) -> Outcome<Page<Contact>> {
         registrar.of_user(user).enumerate().map(move |(position, entry)| (Place { user, position }, entry))
     });
     let mut later = placed.filter(|(place, _)| Some(place) > after.as_ref());
-    let page: Vec<_> = later.by_ref().take(limit).collect();
+    let page = take_page(&mut later, limit, |(place, entry)| place.user.len() + entry.contact.uri.as_str().len());
     let next = later.next().and(page.last()).map(|(last, _)| format!("{}:{}", last.position, last.user));
     Ok(Page { entries: page.into_iter().map(|(_, entry)| contact(entry)).collect(), next })
 }
