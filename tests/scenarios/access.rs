@@ -112,12 +112,15 @@ fn with_the_packaged_configuration_only_root_and_the_group_trim_are_served() -> 
         start("ue", &format!("--interface eth0 --proxy {own}:5070 --ports 40000-40099"))?,
         start("context", "")?,
     ];
-    let ask_as = |uid: u32, port: u16, question: &str| {
-        let mut stream = host.enter(|| {
+    let connect_as = |uid: u32, port: u16| {
+        host.enter(|| {
             // It changes this thread alone, which ends here. A socket belongs to that id.
             setfsuid(Uid::from_raw(uid));
             Ok(TcpStream::connect(("127.0.0.1", port))?)
-        })?;
+        })
+    };
+    let ask_as = |uid: u32, port: u16, question: &str| {
+        let mut stream = connect_as(uid, port)?;
         stream.write_all(question.as_bytes())?;
         anyhow::Ok(BufReader::new(stream).lines().next().transpose()?.unwrap_or_default())
     };
@@ -133,6 +136,7 @@ fn with_the_packaged_configuration_only_root_and_the_group_trim_are_served() -> 
             assert!(answer.contains(expected), "user {uid} at port {port}: {answer}");
         }
     }
+    let _crowd = (0..300).map(|_| connect_as(OUTSIDER, AS)).collect::<Result<Vec<_>>>()?;
     assert!(world.ctl::<Status>(host, &format!("--api {} status", Home::API))?.translators[0].stats.is_some());
     Ok(())
 }

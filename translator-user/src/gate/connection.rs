@@ -8,6 +8,7 @@ use std::{
     time::Duration,
 };
 
+use nix::unistd::Uid;
 use sip_control::transport::Tls;
 use socket2::{SockRef, TcpKeepalive};
 use tokio::{
@@ -53,7 +54,8 @@ impl OverTcp for TlsStream<TcpStream> {
 #[derive(Clone, Copy)]
 pub(crate) struct Client {
     pub peer: SocketAddr,
-    pub local: SocketAddr,
+    /// Who has opened it, where the gate asks for a local group.
+    pub user: Option<Uid>,
     /// It came past the limit of connections, and gets only a health check or a refusal.
     pub is_excess: bool,
 }

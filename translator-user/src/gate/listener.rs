@@ -1,14 +1,19 @@
 //! Accepts connections up to a gate's limits, and briefly keeps those beyond them.
 
-use std::{collections::VecDeque, net::IpAddr, sync::Arc, time::Duration};
+use std::{
+    collections::VecDeque,
+    net::{IpAddr, Ipv4Addr},
+    sync::Arc,
+    time::Duration,
+};
 
 use sip_control::{
     rate::source_of,
-    transport::{Quota, open_file_limit},
+    transport::{Quota, Share, open_file_limit},
 };
 use tokio::{
     net::TcpListener,
-    sync::Semaphore,
+    sync::{OwnedSemaphorePermit, Semaphore},
     task::{AbortHandle, JoinSet},
     time::{sleep, timeout},
 };
@@ -16,6 +21,7 @@ use tokio::{
 use super::{
     Client, Connection, Gate,
     limits::{CLIENT_TIMEOUT, EXCESS_TIMEOUT, MAX_EXCESS},
+    local_user,
 };
 
 /// A connection that finds the kernel's queue full waits a second for its next try.
@@ -25,6 +31,34 @@ impl Client {
     /// How long it may take to send its first request.
     pub fn timeout(&self) -> Duration {
         if self.is_excess { EXCESS_TIMEOUT } else { CLIENT_TIMEOUT }
+    }
+}
+
+/// The room for connections within the limits.
+struct Places {
+    all: Arc<Semaphore>,
+    by_source: Quota,
+    /// Local users who may not get in count as one source, so that they cannot crowd out root and the daemons.
+    of_other_users: Quota,
+}
+
+impl Places {
+    fn new(total: usize, per_source: usize) -> Self {
+        let per_source = per_source.min(total.div_ceil(2));
+        Self {
+            all: Arc::new(Semaphore::new(total)),
+            by_source: Quota::new(per_source),
+            of_other_users: Quota::new(per_source),
+        }
+    }
+
+    fn take(&mut self, source: IpAddr, is_other_user: bool) -> Option<(Share, OwnedSemaphorePermit)> {
+        let share = if is_other_user {
+            self.of_other_users.take(Ipv4Addr::LOCALHOST.into())
+        } else {
+            self.by_source.take(source)
+        };
+        share.zip(self.all.clone().try_acquire_owned().ok())
     }
 }
 
@@ -60,8 +94,7 @@ pub(crate) async fn accept_all<F>(
     let descriptors = open_file_limit() / 5 * 2;
     let mut excess = Excess { capacity: MAX_EXCESS.min(descriptors / 4), tasks: VecDeque::new() };
     let [total, per_source] = gate.max_connections;
-    let places = Arc::new(Semaphore::new(total.min(descriptors - excess.capacity)));
-    let mut quota = Quota::new(per_source);
+    let mut places = Places::new(total.min(descriptors - excess.capacity), per_source);
     let mut tasks = JoinSet::new();
     loop {
         let (stream, peer) = match socket.accept().await {
@@ -73,9 +106,11 @@ pub(crate) async fn accept_all<F>(
             }
         };
         while tasks.try_join_next().is_some() {}
-        let Ok(local) = stream.local_addr() else { continue };
-        let place = quota.take(peer.ip()).zip(places.clone().try_acquire_owned().ok());
-        let client = Client { peer, local, is_excess: place.is_none() };
+        let owner = gate.local_group.as_ref().map(|_| local_user::owner(peer, stream.local_addr()?));
+        let is_other_user =
+            owner.as_ref().is_some_and(|owner| !matches!(owner, Ok(uid) if local_user::is_privileged(*uid)));
+        let place = places.take(peer.ip(), is_other_user);
+        let client = Client { peer, user: owner.and_then(Result::ok), is_excess: place.is_none() };
         let (tls, converse) = (gate.tls.clone(), converse.clone());
         let task = tasks.spawn(async move {
             let _place = place;

@@ -75,6 +75,11 @@ pub(super) fn owner(own: SocketAddr, remote: SocketAddr) -> io::Result<Uid> {
     Ok(Uid::from_raw(u32::from_ne_bytes(field(reply, HEADER_LEN + UID_AT)?)))
 }
 
+/// Whether it is root, or the user that this process runs as.
+pub(super) fn is_privileged(uid: Uid) -> bool {
+    uid.is_root() || uid == Uid::effective()
+}
+
 /// It may block, since the user database may be on another host.
 pub(super) fn is_member(uid: Uid, group: &str) -> io::Result<bool> {
     let Some((user, group)) = User::from_uid(uid)?.zip(Group::from_name(group)?) else { return Ok(false) };

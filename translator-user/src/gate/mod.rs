@@ -20,7 +20,7 @@ pub use http::{Guest, Problem, serve_http};
 pub(crate) use limits::{CLIENT_TIMEOUT, SMALL_LEN, byte_quota};
 pub use limits::{MAX_BODY_LEN, MAX_CONNECTIONS, MAX_CONNECTIONS_PER_SOURCE};
 pub(crate) use listener::accept_all;
-use nix::unistd::{Group, Uid};
+use nix::unistd::Group;
 pub use paging::link_to_next;
 use sha2::{Digest, Sha256};
 use sip_control::{rate::RateLimit, time::Clock, transport::Tls};
@@ -157,12 +157,12 @@ impl Gate {
     pub(crate) async fn check_user(&self, client: Client) -> Result<(), Denial> {
         let Some(group) = self.local_group.clone() else { return Ok(()) };
         let denial = Denial::WrongUser(group.clone());
-        let is_allowed = match local_user::owner(client.peer, client.local) {
-            Ok(uid) if uid.is_root() || uid == Uid::effective() => true,
-            Ok(uid) => {
+        let is_allowed = match client.user {
+            Some(uid) if local_user::is_privileged(uid) => true,
+            Some(uid) => {
                 matches!(tokio::task::spawn_blocking(move || local_user::is_member(uid, &group)).await, Ok(Ok(true)))
             }
-            Err(_) => false,
+            None => false,
         };
         is_allowed.then_some(()).ok_or(denial)
     }
