@@ -8,18 +8,20 @@ use std::{
 };
 
 use anyhow::Result;
-use sip_control::media::Protocol as Carrier;
+use serde_json::json;
+use sip_control::media::{LegSpec, Protocol as Carrier};
 use socket2::SockRef;
 use testbed::{
     control::{Control, leg},
     wait_until,
 };
+use translator_user::control::Request;
 
 use crate::{
     own_machine, share_machine,
     support::{
         http::{AS, CONTEXT, connect, get, request, rest, status},
-        listeners::{Daemons, LISTENERS, Listener, NG, OPEN_FILES, Protocol},
+        listeners::{Daemons, LISTENERS, Listener, OPEN_FILES, Protocol},
     },
 };
 
@@ -74,7 +76,7 @@ fn stalls(listener: Listener) -> Vec<(&'static str, Vec<u8>)> {
 fn is_open(daemons: &Daemons, stream: &TcpStream) -> Result<bool> {
     let (server, client) = (stream.peer_addr().map_or(0, |peer| peer.port()), stream.local_addr()?.port());
     let established = format!("0100007F:{server:04X} 0100007F:{client:04X} 01 ");
-    Ok(fs::read_to_string(format!("/proc/{}/net/tcp", daemons.server.id()))?.contains(&established))
+    Ok(fs::read_to_string(format!("/proc/{}/net/tcp", daemons.context.id()))?.contains(&established))
 }
 
 #[test]
@@ -179,50 +181,32 @@ fn long_answers_that_nobody_reads_take_bounded_memory_and_short_ones_still_pass(
     let daemons = Daemons::start()?;
     let host = &daemons.host.namespace;
     let mut control = Control::connect(host)?;
-    let ends = [leg("192.0.2.1:4000".parse()?), leg("192.0.2.2:4000".parse()?)];
-    for _ in 0..1000 {
-        control.create(Carrier::Udp, ends[0].clone(), ends[1].clone())?;
+    let name = "x".repeat(256);
+    let end = LegSpec { subscriber: Some(name.clone()), ..leg("192.0.2.1:4000".parse()?) };
+    let create =
+        Request::Create { protocol: Carrier::Udp, label: name.clone(), a: end.clone(), b: end, lease_ms: None };
+    (0..1000).try_for_each(|_| control.ask(&create).map(drop))?;
+    let device = json!({"links": vec![json!({"interface": name, "network": name, "type": name}); 64]}).to_string();
+    for number in 0..64 {
+        request(host, CONTEXT, &format!("PUT /v1/users/alice/devices/{number}"), "", &device)?;
     }
     for (daemon, port, long) in [
-        (&daemons.server, AS, "GET /v1/bindings HTTP/1.1\r\n\r\n".to_owned()),
+        (&daemons.context, CONTEXT, "GET /v1/users/alice HTTP/1.1\r\n\r\n".to_owned()),
         (&daemons.translator, testbed::Home::CONTROL.port(), "{\"v\":1,\"op\":\"list\"}\n".repeat(64)),
     ] {
         let before = daemon.peak_memory()?;
         let mut unread = Vec::new();
-        loop {
+        wait_until("a refusal", || {
             let stream = unread.push_mut(connect(host, port)?);
             stream.write_all(long.as_bytes())?;
             let mut start = [0; 400];
             let length = stream.peek(&mut start)?;
             let growth = daemon.peak_memory()? - before;
             assert!(growth < 64 << 20, "port {port} has taken {growth} bytes");
-            if String::from_utf8_lossy(&start[..length]).contains("too many long") {
-                break;
-            }
-        }
-        assert_eq!(status(&request(host, AS, "GET /v1/status", "", "")?), "200");
+            Ok(String::from_utf8_lossy(&start[..length]).contains("too many long"))
+        })?;
+        assert_eq!(status(&get(host, CONTEXT, "/v1/users/bob")?), "200");
         assert_eq!(control.stats()?.bindings, 1000);
     }
-    wait_until("room for a listing", || Ok(status(&get(host, AS, "/v1/bindings")?) == "200"))
-}
-
-#[test]
-fn datagrams_that_ng_does_not_answer_leave_the_control_protocol_its_turn() -> Result<()> {
-    let _machine = own_machine();
-    let daemons = Daemons::start()?;
-    let host = &daemons.host.namespace;
-    let socket = host.udp(([127, 0, 0, 1], 0))?;
-    let until = Instant::now() + AT_ONCE * 2;
-    std::thread::scope(|scope| {
-        scope.spawn(|| {
-            // With no space it has no cookie, which the translator takes long to find out.
-            while Instant::now() < until {
-                socket.send_to(&[b'x'; 60_000], ("127.0.0.1", NG)).unwrap();
-            }
-        });
-        while Instant::now() < until {
-            assert!(ask_at_once(&daemons, testbed::Home::CONTROL.port(), STATS)?.contains("capacity"));
-        }
-        Ok(())
-    })
+    wait_until("room for a listing", || Ok(status(&get(host, CONTEXT, "/v1/users/alice")?) == "200"))
 }

@@ -148,6 +148,30 @@ fn a_flood_of_commands_turns_new_calls_away_with_a_load_limit() -> Result<()> {
 }
 
 #[test]
+fn a_strangers_flood_turns_no_call_away() -> Result<()> {
+    let _machine = share_machine();
+    let relay = Relay::new(Attach::Tc, "--ng 0.0.0.0:2224 --ng-trust 192.0.2.0/24")?;
+    let (proxy, stranger) =
+        (relay.host.namespace.udp(([127, 0, 0, 1], 0))?, relay.host.namespace.udp((relay.host.port.ipv4, 0))?);
+    let description = sdp(&relay.socket(0)?, "")?;
+    let keys =
+        [("command", "offer"), ("call-id", "c"), ("from-tag", "a"), ("sdp", str::from_utf8(description.bytes())?)];
+    let mut offer = b"1 ".to_vec();
+    Value::dictionary(keys.map(|(key, value)| (key, value.into()))).encode(&mut offer);
+    relay.daemon.signal(nix::sys::signal::Signal::SIGSTOP)?;
+    proxy.send_to(&offer, "127.0.0.1:2224")?;
+    for _ in 0..2000 {
+        stranger.send_to(b"x", (relay.host.port.ipv4, 2224))?;
+    }
+    relay.daemon.signal(nix::sys::signal::Signal::SIGCONT)?;
+    let mut reply = [0; 2048];
+    let length = proxy.recv(&mut reply)?;
+    let reply = String::from_utf8_lossy(&reply[..length]);
+    assert!(reply.contains("6:result2:ok"), "{reply}");
+    Ok(())
+}
+
+#[test]
 fn a_late_offer_a_new_offer_from_the_callee_and_hold_keep_the_ports_and_the_counts() -> Result<()> {
     let _machine = share_machine();
     let (relay, client) = relay(Attach::Xdp, "")?;

@@ -30,7 +30,6 @@ pub struct Listener {
 const TRANSLATOR_METRICS: u16 = 9462;
 const ROUTER_METRICS: u16 = 9464;
 const SIP: u16 = 5070;
-pub const NG: u16 = 2224;
 /// Each daemon's limit of descriptors. Its listeners share them out, and so are full soon.
 pub const OPEN_FILES: usize = 400;
 
@@ -57,7 +56,7 @@ pub const LISTENERS: [Listener; 7] = [
 pub struct Daemons {
     pub host: Host,
     pub translator: Process,
-    pub server: Process,
+    pub context: Process,
     _others: [Process; 3],
     _files: (Certificates, MemoryFile),
     _world: World,
@@ -78,21 +77,21 @@ impl Daemons {
         let (tls, own, control) = (certificates.serving(), host.port.ipv4, Home::CONTROL);
         let translator = start(format!(
             "translator --interface eth0 --address {own} --listen {control} --metrics 127.0.0.1:{TRANSLATOR_METRICS} \
-             --ng 127.0.0.1:{NG} {tls}"
+             {tls}"
         ))?;
-        let server = start(format!("as --sip 127.0.0.1:{SIP} --translator {control} --api {} {tls}", Home::API))?;
+        let context = start(format!("context {tls}"))?;
         let others = [
+            start(format!("as --sip 127.0.0.1:{SIP} --translator {control} --api {} {tls}", Home::API))?,
             start(format!(
                 "ue --user sip:alice@{own} --proxy {own}:9 --interface eth0 --internal-address 10.255.0.1 \
                  --ports 40000-40099 {tls}"
             ))?,
-            start(format!("context {tls}"))?,
             start(format!(
                 "access-router --interface eth0 --address {}/64 --users {} --metrics 127.0.0.1:{ROUTER_METRICS}",
                 host.port.ipv6,
                 users.path()
             ))?,
         ];
-        Ok(Self { host, translator, server, _others: others, _files: (certificates, users), _world: world })
+        Ok(Self { host, translator, context, _others: others, _files: (certificates, users), _world: world })
     }
 }
