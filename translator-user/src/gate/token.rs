@@ -82,7 +82,7 @@ impl Token {
 
     /// This token and all its clones become `new`, wherever they are in use.
     pub fn replace_with(&self, new: &Self) {
-        while self != new {
+        while self.reveal() != new.reveal() {
             let _ = self.newest().next.set(Box::new(Version::new(new.reveal().to_owned())));
         }
     }
