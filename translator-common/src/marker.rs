@@ -15,6 +15,7 @@ pub enum Errand {
     /// From the daemon, untranslated and already admitted: translate it and send it on.
     Release = 5,
     /// From the daemon, ready to send. The detail is the local port whose leg it leaves by.
+    /// To the daemon, translated: send it through the host's stack.
     Send = 6,
     /// To be treated as if it came from the wire: reassembled, or passed between two bindings.
     Arrive = 7,

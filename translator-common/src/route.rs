@@ -84,6 +84,8 @@ impl Leg {
     pub const RENUMBERS: u8 = 16;
     /// Another device has taken the leg. The daemon gets its packets until the first from there.
     pub const SPLICING: u8 = 32;
+    /// An IPsec policy covers the leg, so its packets come and go by the daemon's sockets.
+    pub const THROUGH_HOST: u8 = 64;
 
     #[inline(always)]
     pub const fn has(&self, flag: u8) -> bool {

@@ -50,13 +50,21 @@ impl Bound {
             return None;
         }
         let slot = maps::slot(lane.first_slot + index)?;
-        Some(Self { slot, generation: slot.generation.get(), port })
+        let generation = slot.generation.get();
+        maps::load_barrier();
+        Some(Self { slot, generation, port })
     }
 
     /// The binding that a packet is addressed to.
     #[inline(always)]
     pub fn of(headers: &Headers, entry: Entry) -> Option<Self> {
         Self::find(&headers.destination.address, headers.destination.port, entry).filter(|bound| bound.carries(headers))
+    }
+
+    /// Whether the host must first check the packet against its IPsec policies.
+    #[inline(always)]
+    pub fn comes_through_host(&self) -> bool {
+        self.near_leg().has(Leg::THROUGH_HOST)
     }
 
     /// A free slot has the protocol 0, and carries nothing.
@@ -143,6 +151,7 @@ impl Bound {
             return Err(Reason::Queued);
         }
         self.translate(frame, headers, translation)?;
+        maps::load_barrier();
         // The daemon moved the binding while it was being read, so let the daemon decide.
         if self.slot.generation.get() != self.generation {
             return Err(Reason::Queued);

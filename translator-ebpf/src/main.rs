@@ -28,13 +28,13 @@ use translator_common::{Reason, Verdict};
 /// On a NIC.
 #[xdp(frags)]
 fn xdp_nic(context: XdpContext) -> u32 {
-    xdp_verdict(xdp::translate::<false>(&context))
+    xdp_ingress::<false>(&context)
 }
 
 /// On a veth, whose peer may leave checksums unfinished.
 #[xdp(frags)]
 fn xdp_veth(context: XdpContext) -> u32 {
-    xdp_verdict(xdp::translate::<true>(&context))
+    xdp_ingress::<true>(&context)
 }
 
 /// Ingress of an interface with Ethernet headers.
@@ -96,9 +96,11 @@ fn judge(reason: Reason) -> Verdict {
 }
 
 #[inline(always)]
-fn xdp_verdict(reason: Reason) -> u32 {
-    match judge(reason) {
+fn xdp_ingress<const ON_VETH: bool>(context: &XdpContext) -> u32 {
+    let mut turns_back = false;
+    match judge(xdp::translate::<ON_VETH>(context, &mut turns_back)) {
         Verdict::Pass => xdp_action::XDP_PASS,
+        Verdict::Redirect if turns_back => xdp_action::XDP_TX,
         Verdict::Redirect => xdp_action::XDP_REDIRECT,
         Verdict::Drop => xdp_action::XDP_DROP,
     }

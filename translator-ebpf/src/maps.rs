@@ -1,15 +1,15 @@
 //! The maps, and the counters kept in them.
 
-use core::intrinsics::{AtomicOrdering, atomic_xadd};
+use core::intrinsics::{AtomicOrdering, atomic_xadd, atomic_xchg};
 
 use aya_ebpf::{
-    bindings::BPF_F_MMAPABLE,
+    bindings::{BPF_F_MMAPABLE, BPF_F_NO_PREALLOC},
     helpers::{bpf_jiffies64, bpf_ktime_get_ns},
     macros::map,
     maps::{Array, DevMap, HashMap, PerCpuArray},
 };
 use translator_common::{
-    Address, AddressRole, Candidates, Lane, MAX_ADDRESSES, MAX_INTERFACES, Reason, Settings, Shared, Slot,
+    Address, AddressRole, Candidates, Exit, Lane, MAX_ADDRESSES, MAX_INTERFACES, Reason, Settings, Shared, Slot,
 };
 
 #[unsafe(no_mangle)]
@@ -25,6 +25,10 @@ static SETTINGS: Settings = Settings {
 /// Not 0 where the TC programs are filters, which stay when their process is killed.
 #[unsafe(no_mangle)]
 static CHECKS_TAP: u8 = 0;
+
+/// Not 0 on a processor that may reorder loads.
+#[unsafe(no_mangle)]
+static ORDERS_LOADS: u8 = 0;
 
 /// The kernel empties it when the TAP device goes.
 #[map]
@@ -44,6 +48,18 @@ static CANDIDATES: Array<[Candidates; 2]> = Array::with_max_entries(1, BPF_F_MMA
 /// The translator's Ethernet interfaces, with 1 for those that can transmit a frame redirected by XDP.
 #[map]
 static EXITS: HashMap<u32, u8> = HashMap::with_max_entries(MAX_INTERFACES, 0);
+
+/// The daemon's answer for a source and a destination that the kernel's helper cannot route. The loader sets the size.
+#[map]
+static ROUTES: HashMap<[Address; 2], Exit> = HashMap::with_max_entries(1, BPF_F_NO_PREALLOC);
+
+/// The destination and source MAC for the next hops in `ROUTES`. A key's MTU is 0.
+#[map]
+static MACS: HashMap<Exit, [[u16; 3]; 2]> = HashMap::with_max_entries(8192, BPF_F_NO_PREALLOC);
+
+/// The next hops that XDP has looked up, until the daemon takes them. A key's MTU is 0.
+#[map]
+static HOPS_OF_XDP: HashMap<Exit, u8> = HashMap::with_max_entries(1024, 0);
 
 /// How often the host's links, routes or neighbours have changed.
 #[map]
@@ -92,6 +108,37 @@ pub fn candidates(slot: u32) -> Option<&'static [Candidates; 2]> {
 pub fn takes_xdp_frames(ifindex: u32) -> Option<bool> {
     // SAFETY: the value is copied at once.
     unsafe { EXITS.get(ifindex) }.map(|takes| *takes != 0)
+}
+
+#[inline(always)]
+pub fn route(source: &Address, destination: &Address) -> Option<Exit> {
+    // SAFETY: the value is copied at once.
+    unsafe { ROUTES.get([*source, *destination]) }.copied()
+}
+
+#[inline(always)]
+pub fn macs(next_hop: &Exit) -> Option<[[u16; 3]; 2]> {
+    // SAFETY: the value is copied at once.
+    unsafe { MACS.get(next_hop) }.copied()
+}
+
+/// A full map refuses it, and it is noted again at a later lookup.
+#[inline(always)]
+pub fn note_hop_of_xdp(next_hop: &Exit) {
+    let _ = HOPS_OF_XDP.insert(next_hop, 0, 0);
+}
+
+/// Keeps the loads before it ahead of those behind it. eBPF has no fence, but an exchange is fully ordered.
+#[inline(always)]
+pub fn load_barrier() {
+    // SAFETY: the pointer is valid. Volatile, because the loader replaces the value.
+    if unsafe { core::ptr::read_volatile(&raw const ORDERS_LOADS) } != 0 {
+        let mut word = 0_u64;
+        // SAFETY: the word is aligned, and this function's own.
+        unsafe { atomic_xchg::<u64, { AtomicOrdering::SeqCst }>(core::hint::black_box(&raw mut word), 0) };
+    }
+    // It is all that keeps the compiler from moving a plain load across.
+    core::hint::black_box(());
 }
 
 /// Grows when routing changes, and every 2,048 clock ticks for the changes that nobody reports.

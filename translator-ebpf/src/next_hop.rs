@@ -6,7 +6,7 @@ use aya_ebpf::{
     bindings::{BPF_FIB_LKUP_RET_FRAG_NEEDED, BPF_FIB_LKUP_RET_NO_NEIGH, BPF_FIB_LKUP_RET_SUCCESS},
     helpers::bpf_fib_lookup,
 };
-use translator_common::{Address, Hop, HopCache};
+use translator_common::{Address, Exit, Hop, HopCache};
 
 use crate::maps;
 
@@ -69,8 +69,44 @@ impl Lookup {
         }
     }
 
+    /// Takes the daemon's answer if there is one, and else asks the kernel.
     #[inline(always)]
-    pub fn run(&mut self, context: *mut c_void) -> Outcome {
+    pub fn run(&mut self, context: *mut c_void, source: &Address, destination: &Address) -> Outcome {
+        match maps::route(source, destination) {
+            Some(exit) => self.follow(exit),
+            None => self.ask_kernel(context),
+        }
+    }
+
+    #[inline(always)]
+    fn follow(&mut self, mut exit: Exit) -> Outcome {
+        if exit.ifindex == 0 {
+            return Outcome::Failed;
+        }
+        let is_too_big = exit.is_too_small_for(self.length.into());
+        self.length = exit.mtu as u16;
+        if is_too_big {
+            return Outcome::TooBig;
+        }
+        self.ifindex = exit.ifindex;
+        (self.family, self.next_hop) = kernel_form(&exit.next_hop);
+        exit.mtu = 0;
+        let Some([destination, source]) = maps::macs(&exit) else { return Outcome::NoNeighbour };
+        self.destination_mac = destination;
+        self.source_mac = source;
+        Outcome::Found
+    }
+
+    /// The neighbour that a lookup has found.
+    #[inline(always)]
+    pub fn neighbour(&self) -> Exit {
+        let next_hop =
+            if self.family == AF_INET { Address::from_ipv4_word(self.next_hop[0]) } else { Address(self.next_hop) };
+        Exit { ifindex: self.ifindex, mtu: 0, next_hop }
+    }
+
+    #[inline(always)]
+    fn ask_kernel(&mut self, context: *mut c_void) -> Outcome {
         // SAFETY: `Lookup` has the layout and size that the helper expects.
         let status = unsafe { bpf_fib_lookup(context, core::ptr::from_mut(self).cast(), size_of::<Self>() as i32, 0) };
         match status as u32 {

@@ -9,7 +9,7 @@ use aya_ebpf::{
     },
     programs::TcContext,
 };
-use translator_common::{Address, Errand, Exit, LOOPBACK_IFINDEX, Marker, Reason, UDP};
+use translator_common::{Address, Errand, LOOPBACK_IFINDEX, Leg, Marker, Reason, UDP};
 
 use crate::{
     decide::{Bound, Entry, Translation},
@@ -109,6 +109,9 @@ fn handle(context: &TcContext, ip_at: usize, headers: Headers, entry: Entry) -> 
         return copy_fragment(context, ip_at, &headers, entry);
     }
     let bound = Bound::of(&headers, entry).ok_or(Reason::NotBound)?;
+    if entry == Entry::Wire && bound.comes_through_host() {
+        return Err(Reason::NotBound);
+    }
     make_plain_ethernet(context, ip_at, headers.ipv4)?;
     if headers.piece == Piece::FirstFragment {
         return to_daemon(context, Marker::new(Errand::Arrive), headers.ipv4, Reason::Fragment);
@@ -161,7 +164,7 @@ fn send_finished(context: &TcContext, local_port: u16) -> Result<Reason, Reason>
     let length = u32::from(headers.ip_header_len) + u32::from(headers.transport_len);
     let (source, destination) = (&headers.source.address, &headers.destination.address);
     let is_welcome = || bound.sends_to_local_sender(destination);
-    send(context, &bound.near_leg().exit, None, source, destination, length, is_welcome)
+    send(context, bound.near_leg(), None, source, destination, length, is_welcome)
 }
 
 #[inline(always)]
@@ -236,7 +239,7 @@ fn forward<const IS_RELEASED: bool>(
     let length = translation.ip_header_len(headers) + u32::from(headers.transport_header_len) + payload_len;
     send(
         context,
-        &bound.far_leg().exit,
+        bound.far_leg(),
         Some(bound.way_to_far_leg()),
         &translation.source.address,
         &translation.destination.address,
@@ -314,7 +317,7 @@ struct Neighbour {
 #[inline(always)]
 fn send(
     context: &TcContext,
-    exit: &Exit,
+    leg: &Leg,
     way: Option<Way>,
     source: &Address,
     destination: &Address,
@@ -322,6 +325,10 @@ fn send(
     is_welcome: impl FnOnce() -> bool,
 ) -> Result<Reason, Reason> {
     let ipv4 = destination.is_ipv4();
+    if leg.has(Leg::THROUGH_HOST) {
+        return to_daemon(context, Marker::new(Errand::Send), ipv4, Reason::ForwardedTc);
+    }
+    let exit = &leg.exit;
     let too_big = |mtu| to_daemon(context, Marker { errand: Errand::TooBig, detail: mtu }, ipv4, Reason::TooBig);
     let (ifindex, mut neighbour) = match exit.ifindex {
         _ if exit.is_too_small_for(length) => return too_big(exit.mtu as u16),
@@ -333,7 +340,7 @@ fn send(
                 return Ok(Reason::ForwardedTc);
             }
             let mut lookup = Lookup::new(source, destination, length);
-            match lookup.run(context.skb.skb.cast()) {
+            match lookup.run(context.skb.skb.cast(), source, destination) {
                 // This packet still takes the kernel's way, which keeps the neighbour's entry fresh.
                 outcome @ (Outcome::Found | Outcome::NoNeighbour) => {
                     if let Some(way) = way.filter(|_| outcome == Outcome::Found) {

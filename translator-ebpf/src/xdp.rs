@@ -2,7 +2,7 @@
 //! stack's help is passed, unchanged, to the TC program on the same interface.
 
 use aya_ebpf::{helpers::bpf_redirect, programs::XdpContext};
-use translator_common::{Errand, Marker, Reason, UDP, checksum::Sum};
+use translator_common::{Errand, Hop, Leg, Marker, Reason, UDP, checksum::Sum};
 
 use crate::{
     decide::{Bound, Entry, Translation},
@@ -14,24 +14,34 @@ use crate::{
     rtp::Passing,
 };
 
+/// It sets `turns_back` for a packet that leaves by the NIC that it came in on.
 #[inline(always)]
-pub fn translate<const ON_VETH: bool>(context: &XdpContext) -> Reason {
-    if Headers::is_plain(context) { translate_plain::<ON_VETH>(context) } else { translate_any::<ON_VETH>(context) }
+pub fn translate<const ON_VETH: bool>(context: &XdpContext, turns_back: &mut bool) -> Reason {
+    if Headers::is_plain(context) {
+        translate_plain::<ON_VETH>(context, turns_back)
+    } else {
+        translate_any::<ON_VETH>(context, turns_back)
+    }
 }
 
 #[inline(never)]
-fn translate_plain<const ON_VETH: bool>(context: &XdpContext) -> Reason {
-    try_translate(context, Headers::parse_plain(context), ON_VETH).unwrap_or_else(|reason| reason)
+fn translate_plain<const ON_VETH: bool>(context: &XdpContext, turns_back: &mut bool) -> Reason {
+    try_translate(context, Headers::parse_plain(context), ON_VETH, turns_back).unwrap_or_else(|reason| reason)
 }
 
 #[inline(never)]
-fn translate_any<const ON_VETH: bool>(context: &XdpContext) -> Reason {
+fn translate_any<const ON_VETH: bool>(context: &XdpContext, turns_back: &mut bool) -> Reason {
     let headers = Headers::parse(context, ETHERNET_LEN, context.read(12).unwrap_or(0));
-    try_translate(context, headers, ON_VETH).unwrap_or_else(|reason| reason)
+    try_translate(context, headers, ON_VETH, turns_back).unwrap_or_else(|reason| reason)
 }
 
 #[inline(always)]
-fn try_translate(context: &XdpContext, headers: Option<Headers>, on_veth: bool) -> Result<Reason, Reason> {
+fn try_translate(
+    context: &XdpContext,
+    headers: Option<Headers>,
+    on_veth: bool,
+    turns_back: &mut bool,
+) -> Result<Reason, Reason> {
     let headers = headers.ok_or(Reason::NotBound)?;
     let bound = Bound::of(&headers, Entry::Wire).ok_or(Reason::NotBound)?;
     let checksum: u16 = context.read(headers.checksum_at(ETHERNET_LEN)).ok_or(Reason::LeftToTc)?;
@@ -39,6 +49,7 @@ fn try_translate(context: &XdpContext, headers: Option<Headers>, on_veth: bool) 
     let spans_buffers = end > context.data_end() - context.data();
     if headers.piece != Piece::Whole
         || spans_buffers
+        || bound.comes_through_host()
         || headers.is_probe(context, ETHERNET_LEN)
         || on_veth && checksum == pseudo_header_sum(&headers)
     {
@@ -46,7 +57,23 @@ fn try_translate(context: &XdpContext, headers: Option<Headers>, on_veth: bool) 
     }
     let mut translation = Translation::EMPTY;
     match bound.decide(context, &headers, false, &mut translation) {
-        Ok(()) => forward(context, &headers, &bound, &translation, checksum),
+        Ok(()) => {
+            let hop = next_hop(context, &headers, &bound, &translation).ok_or(Reason::LeftToTc)?;
+            // Every driver can send back from the queue that has received. A veth can only if it takes redirects too.
+            let is_way_in = !on_veth && hop.ifindex == context.ingress_ifindex() as u32;
+            if !is_way_in && !hop.takes_xdp {
+                return Err(Reason::LeftToTc);
+            }
+            rewrite(context, &headers, &bound, &translation, checksum)?;
+            context.write(0, &hop.macs)?;
+            bound.count_forwarded(&headers, 1);
+            if is_way_in {
+                *turns_back = true;
+            } else {
+                redirect(hop.ifindex);
+            }
+            Ok(Reason::ForwardedXdp)
+        }
         Err(reason @ (Reason::Queued | Reason::Unconfirmed)) => {
             context.write(0, &Marker::new(Errand::Queue).ethernet_header(headers.ipv4))?;
             maps::add(&bound.state().handed, 1);
@@ -67,34 +94,39 @@ fn pseudo_header_sum(headers: &Headers) -> u16 {
         .fold()
 }
 
+/// `None` for a packet that only TC can send.
 #[inline(always)]
-fn forward(
+fn next_hop(context: &XdpContext, headers: &Headers, bound: &Bound, translation: &Translation) -> Option<Hop> {
+    let leg = bound.far_leg();
+    let length = u32::from(headers.ip_header_len) + u32::from(headers.transport_len);
+    if translation.is_ipv4() != headers.ipv4
+        || leg.has(Leg::THROUGH_HOST)
+        || leg.exit.ifindex != 0
+        || leg.exit.is_too_small_for(length)
+    {
+        return None;
+    }
+    let way = bound.way_to_far_leg();
+    if let Some(hop) = way.recall(length) {
+        return Some(hop);
+    }
+    let (source, destination) = (&translation.source.address, &translation.destination.address);
+    let mut lookup = Lookup::new(source, destination, length);
+    if lookup.run(context.ctx.cast(), source, destination) != Outcome::Found {
+        return None;
+    }
+    maps::note_hop_of_xdp(&lookup.neighbour());
+    way.remember(&lookup)
+}
+
+#[inline(always)]
+fn rewrite(
     context: &XdpContext,
     headers: &Headers,
     bound: &Bound,
     translation: &Translation,
     checksum: u16,
-) -> Result<Reason, Reason> {
-    let (exit, length) = (&bound.far_leg().exit, u32::from(headers.ip_header_len) + u32::from(headers.transport_len));
-    if translation.is_ipv4() != headers.ipv4 || exit.ifindex != 0 || exit.is_too_small_for(length) {
-        return Err(Reason::LeftToTc);
-    }
-    let way = bound.way_to_far_leg();
-    let hop = match way.recall(length) {
-        Some(hop) => hop,
-        None => {
-            let mut lookup = Lookup::new(&translation.source.address, &translation.destination.address, length);
-            if lookup.run(context.ctx.cast()) != Outcome::Found {
-                return Err(Reason::LeftToTc);
-            }
-            way.remember(&lookup).ok_or(Reason::LeftToTc)?
-        }
-    };
-    if !hop.takes_xdp {
-        return Err(Reason::LeftToTc);
-    }
-
-    context.write(0, &hop.macs)?;
+) -> Result<(), Reason> {
     if headers.ipv4 {
         let ip = context.read(ETHERNET_LEN).ok_or(Reason::RewriteFailed)?;
         context.write(ETHERNET_LEN, &translation.edit_ipv4(ip))?;
@@ -110,10 +142,7 @@ fn forward(
     if let Some(change) = bound.pass_rtp(context, headers.transport_at(ETHERNET_LEN) + 8, packet)? {
         context.write(headers.checksum_at(ETHERNET_LEN), &change.update_udp(checksum))?;
     }
-
-    bound.count_forwarded(headers, 1);
-    redirect(hop.ifindex);
-    Ok(Reason::ForwardedXdp)
+    Ok(())
 }
 
 #[inline(always)]

@@ -10,7 +10,7 @@ use super::{
     filters::{self, FilterGuard},
     lasting,
     tc::{self, Direction, Position},
-    xdp_features::XdpFeatures,
+    xdp_features::{XdpFeatures, has_queue_for_each_cpu},
 };
 use crate::{
     Attach, Error,
@@ -30,12 +30,13 @@ pub(super) struct Attachment {
     name: String,
     ifindex: u32,
     hook: Hook,
+    is_veth: bool,
     tc_program: &'static str,
     xdp_program: &'static str,
     /// Filters, and attachments that outlive the process, have none.
     tc_link: Option<SchedClassifierLinkId>,
     xdp_link: Option<XdpLinkId>,
-    /// Whether XDP can send by this interface; `None` before the first look.
+    /// Whether XDP can redirect to this interface; `None` before the first look.
     is_xdp_exit: Option<bool>,
 }
 
@@ -129,6 +130,7 @@ impl Programs {
             name: link.name.clone(),
             ifindex: link.index,
             hook,
+            is_veth: link.kind == LinkKind::Veth,
             tc_program: tc_program(link),
             xdp_program: xdp_program(link),
             tc_link,
@@ -192,15 +194,23 @@ impl Programs {
         if self.attachments.iter().all(|attachment| attachment.hook == Hook::Tc) {
             return Ok(());
         }
+        let has_several = self.attachments.len() > 1;
         for at in 0..self.attachments.len() {
-            let Attachment { name, ifindex, is_xdp_exit, .. } = &mut self.attachments[at];
-            let (ifindex, usable) = (*ifindex, XdpFeatures::of(*ifindex).can_transmit());
+            let Attachment { name, ifindex, is_xdp_exit, is_veth, .. } = &mut self.attachments[at];
+            let ifindex = *ifindex;
+            let usable = XdpFeatures::of(ifindex).can_transmit() && (*is_veth || has_queue_for_each_cpu(ifindex));
             if is_xdp_exit.replace(usable) == Some(usable) {
                 continue;
             }
-            if !usable {
+            if !usable && *is_veth {
                 tracing::warn!(
-                    "{name} cannot send XDP frames, so TC sends for it; on a veth, run `ethtool -K <peer> gro on tx off`"
+                    "{name} cannot send XDP frames, so TC sends for it; it needs Linux 6.3 and \
+                     `ethtool -K <peer> gro on tx off`"
+                );
+            } else if !usable && has_several {
+                tracing::info!(
+                    "TC sends what comes from another interface and leaves by {name}; XDP needs Linux 6.3, a driver \
+                     that takes redirects, and a queue for each CPU (`ethtool -L`)"
                 );
             }
             if self.exits.get(&ifindex, 0).is_ok() {

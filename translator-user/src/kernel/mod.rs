@@ -2,6 +2,7 @@
 
 mod attach;
 mod filters;
+mod hop_maps;
 mod lasting;
 mod queue_len;
 mod slots;
@@ -19,6 +20,7 @@ use aya::{
     programs::{SchedClassifier, Xdp},
 };
 use aya_log::EbpfLogger;
+pub(crate) use hop_maps::{Ends, HopMaps, NextHop};
 pub(crate) use lasting::Predecessor;
 use slots::CandidateTable;
 pub use slots::Slots;
@@ -103,6 +105,10 @@ impl Programs {
         // A trial that attaches nothing names the loopback interface.
         let checks_tap = u8::from(!tc::has_tcx() && settings.0.tap_ifindex > LOOPBACK_IFINDEX);
         loader.override_global("CHECKS_TAP", &checks_tap, true);
+        // Test builds take the barriers on x86 too, which needs none, so that the tests run them.
+        let orders_loads = u8::from(cfg!(debug_assertions) || !cfg!(target_arch = "x86_64"));
+        loader.override_global("ORDERS_LOADS", &orders_loads, true);
+        loader.map_max_entries("ROUTES", hop_maps::route_capacity(slot_count));
         let mut ebpf = loader.load(OBJECT).doing("load the eBPF object")?;
         for (name, program) in ebpf.programs_mut().filter(|(name, _)| !unused.contains(name)) {
             let outcome = match program {
@@ -142,6 +148,11 @@ impl Programs {
             ebpf,
         };
         Ok((programs, Slots::map(&slots, slot_count)?, logger))
+    }
+
+    /// It can be had once.
+    pub(crate) fn take_hop_maps(&mut self) -> Result<HopMaps, Error> {
+        HopMaps::take(&mut self.ebpf)
     }
 
     pub fn xdp(&mut self, name: &str) -> Result<&mut Xdp, Error> {
