@@ -188,7 +188,7 @@ fn usable_address(message: &AddressMessage) -> Option<IpAddr> {
     candidates.min().map(|(_, address)| address).filter(|_| !unfinished && message.header.scope != AddressScope::Link)
 }
 
-fn ip_address(address: &RouteAddress) -> Option<IpAddr> {
+pub(crate) fn ip_address(address: &RouteAddress) -> Option<IpAddr> {
     match address {
         RouteAddress::Inet(v4) => Some(IpAddr::V4(*v4)),
         RouteAddress::Inet6(v6) => Some(IpAddr::V6(*v6)),

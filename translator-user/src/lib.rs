@@ -9,6 +9,7 @@ mod config;
 pub mod control;
 mod engine;
 mod error;
+mod forwarding;
 pub mod gate;
 pub mod host;
 mod icmp;

@@ -6,6 +6,7 @@ use translator_common::Settings;
 
 use crate::{
     Attach, Error,
+    forwarding::Queries,
     host::{Link, Network},
     kernel::{Programs, Tap, why_not_xdp},
     privileges::CapabilitySet,
@@ -90,6 +91,8 @@ pub fn interface<'a>(network: &'a Network, name: &str) -> Result<&'a Link, Error
 }
 
 pub fn address(address: IpAddr) -> Result<(), Error> {
-    let is_ours = !address.is_unspecified() && !address.is_multicast() && UdpSocket::bind((address, 0)).is_ok();
+    let can_bind = UdpSocket::bind((address, 0)).is_ok();
+    let is_in_vrf = || Queries::open().is_ok_and(|queries| !queries.vrfs_of(&[address], &[]).is_empty());
+    let is_ours = !address.is_unspecified() && !address.is_multicast() && (can_bind || is_in_vrf());
     if is_ours { Ok(()) } else { Err(Error::ForeignAddress(address)) }
 }

@@ -3,9 +3,14 @@
 use std::io;
 
 use futures_util::FutureExt;
-use rtnetlink::sys::{AsyncSocket, AsyncSocketExt, TokioSocket, protocols::NETLINK_ROUTE};
+use rtnetlink::sys::{
+    AsyncSocket, AsyncSocketExt, TokioSocket,
+    protocols::{NETLINK_ROUTE, NETLINK_XFRM},
+};
 
 const RTNLGRP_NEXTHOP: u32 = 32;
+const XFRMNLGRP_EXPIRE: u32 = 2;
+const XFRMNLGRP_POLICY: u32 = 4;
 const ROUTES: [u32; 5] = [
     libc::RTNLGRP_IPV4_ROUTE,
     libc::RTNLGRP_IPV6_ROUTE,
@@ -28,9 +33,28 @@ impl RoutingChanges {
     }
 
     fn watch_routes_and(groups: &[u32]) -> io::Result<Self> {
-        let mut socket = TokioSocket::new(NETLINK_ROUTE)?;
+        Self::join(NETLINK_ROUTE, &[&ROUTES, groups].concat())
+    }
+
+    /// Whatever may move an address to another VRF, or switch an interface's forwarding.
+    pub fn watch_interfaces() -> io::Result<Self> {
+        let groups =
+            [libc::RTNLGRP_LINK, libc::RTNLGRP_IPV4_IFADDR, libc::RTNLGRP_IPV6_IFADDR, libc::RTNLGRP_IPV4_NETCONF];
+        Self::join(NETLINK_ROUTE, &groups)
+    }
+
+    /// `None` on a kernel without IPsec.
+    pub fn watch_policies() -> io::Result<Option<Self>> {
+        match Self::join(NETLINK_XFRM, &[XFRMNLGRP_EXPIRE, XFRMNLGRP_POLICY]) {
+            Err(error) if error.raw_os_error() == Some(libc::EPROTONOSUPPORT) => Ok(None),
+            outcome => outcome.map(Some),
+        }
+    }
+
+    fn join(protocol: isize, groups: &[u32]) -> io::Result<Self> {
+        let mut socket = TokioSocket::new(protocol)?;
         socket.socket_mut().bind_auto()?;
-        ROUTES.iter().chain(groups).try_for_each(|group| socket.socket_ref().add_membership(*group))?;
+        groups.iter().try_for_each(|group| socket.socket_ref().add_membership(*group))?;
         Ok(Self(socket))
     }
 

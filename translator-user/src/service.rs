@@ -181,11 +181,16 @@ async fn start_engine(config: Config, options: Options, network: Arc<Network>) -
 async fn run(config: Config, options: Options, mut channels: Channels, on_started: impl FnOnce()) -> Result<(), Error> {
     let mut changes = Network::watch(matches!(config.mode, Mode::Device { .. })).await?;
     let mut routing = RoutingChanges::watch().doing("watch netlink")?;
+    let mut interfaces = RoutingChanges::watch_interfaces().doing("watch netlink")?;
+    let mut policies = RoutingChanges::watch_policies().doing("watch the host's IPsec policies")?;
     let network = changes.borrow_and_update().clone();
     let (mut engine, logger) = start_engine(config, options, network.clone()).await?;
     channels.network.send_replace(network);
     // SAFETY: `engine` keeps the descriptor open, and is dropped after `tap`.
     let tap = unsafe { AsyncFd::register_with_interest(engine.tap.as_raw_fd(), Interest::READABLE) };
+    // SAFETY: as for `tap`.
+    let sockets = unsafe { AsyncFd::register_with_interest(engine.sockets_descriptor(), Interest::READABLE) };
+    let sockets = sockets.doing("watch sockets")?;
     // SAFETY: the logger owns its descriptor, and is never replaced.
     let logger = unsafe { AsyncFd::register_with_interest(logger, Interest::READABLE) };
     let (tap, mut logger) = (tap.doing("watch the TAP device")?, logger.doing("watch the eBPF log")?);
@@ -232,11 +237,16 @@ async fn run(config: Config, options: Options, mut channels: Channels, on_starte
                 }
                 channels.network.send_replace(network);
             }
-            () = routing.next() => {
-                if let Err(error) = engine.programs.forget_next_hops() {
-                    tracing::warn!("{error}");
+            Ok(mut ready) = sockets.readable() => {
+                if engine.read_sockets() {
+                    ready.clear_ready();
+                } else {
+                    tokio::task::yield_now().await;
                 }
             }
+            () = routing.next() => engine.handle_routing_change(),
+            () = interfaces.next_batch() => engine.handle_interface_change(),
+            Some(()) = async { policies.as_mut()?.next_batch().await; Some(()) } => engine.handle_policy_change(),
             () = timer => {}
         }
         engine.handle_timeout();

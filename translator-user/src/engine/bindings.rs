@@ -213,7 +213,7 @@ impl Engine {
         let slot = self.find(id)?;
         let BindingInfo { a, b, lease_ms, .. } = self.describe(slot);
         let traffic = [a, b].map(|leg| Traffic { lost: leg.held_dropped + leg.held, ..leg.traffic() });
-        self.slots.publish(slot, Route::default());
+        self.publish(slot, Route::default());
         let now = now();
         for port in PortIndex::ALL.map(|index| Port { slot, index }) {
             let dropped = self.held.drop_older(port, now, Duration::ZERO)
@@ -311,7 +311,7 @@ impl Engine {
         let exits = self.bindings[&slot].legs.each_ref().map(|leg| self.exit(&leg.spec, leg.path_mtu));
         if exits != route.legs.map(|leg| leg.exit) {
             [route.legs[0].exit, route.legs[1].exit] = exits;
-            self.slots.publish(slot, route);
+            self.publish(slot, route);
         }
     }
 
@@ -329,7 +329,7 @@ impl Engine {
         let leg = &mut route.legs[port.index.leg()];
         if leg.remote != source.into() {
             (leg.remote, leg.epoch) = (source.into(), leg.epoch.wrapping_add(1));
-            self.slots.publish(port.slot, route);
+            self.publish(port.slot, route);
         }
     }
 
@@ -397,7 +397,7 @@ impl Engine {
         }
         // Whatever must wait under the new route is made to wait before it takes effect.
         ports.iter().for_each(|port| self.prepare_change(now, *port));
-        self.slots.publish(slot, route);
+        self.publish(slot, route);
         for port in ports {
             let leg = port.index.leg();
             self.recheck_unconfirmed(now, port, Some(remotes[leg]).filter(|old| *old != route.legs[leg].remote));

@@ -2,6 +2,7 @@
 
 mod addresses;
 mod bindings;
+mod host_stack;
 mod leases;
 mod path_mtu;
 mod probes;
@@ -23,6 +24,7 @@ use std::{
 
 use addresses::Addresses;
 use bindings::{Binding, LegOrder};
+use host_stack::HostStack;
 use report::Loss;
 use sip_control::{
     media::BindingId,
@@ -50,7 +52,6 @@ const READ_BATCH: usize = 1024;
 /// Timers run and packets released in one go. It is less than a read, because the TAP device's queue is the smaller one.
 const TIMER_BATCH: usize = 256;
 const ETHERNET_LEN: usize = 14;
-const XDP_EXIT_CHECK: Duration = Duration::from_secs(1);
 /// Most bytes from unconfirmed senders: in all, and for one binding.
 const UNCONFIRMED_LIMITS: (usize, usize) = (32 << 20, 4 << 20);
 
@@ -70,7 +71,9 @@ enum Timer {
     Probe(u32),
     /// Of a slot and a leg.
     PathMtu(u32, usize),
-    XdpExits,
+    Host,
+    Routes,
+    Policies,
     Leases,
     Sampling,
     Commit,
@@ -85,6 +88,7 @@ pub struct Engine {
     pub tap: Tap,
     network: Arc<Network>,
     routing: Routing,
+    host_stack: HostStack,
     addresses: Addresses,
     bindings: HashMap<u32, Binding>,
     slot_of: BTreeMap<BindingId, u32>,
@@ -167,6 +171,7 @@ impl Engine {
         }
         let started = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64;
         let mut engine = Self {
+            host_stack: HostStack::new(&config, programs.take_hop_maps()?)?,
             settings,
             programs,
             slots,
@@ -210,7 +215,8 @@ impl Engine {
         self.programs.attach_tap(&self.tap, on_device)?;
         self.programs.attach_loopback(&network.links)?;
         self.set_network(network)?;
-        self.check_xdp_exits(now());
+        self.check_host(now());
+        self.refresh_routes();
         self.programs.predecessor.iter_mut().try_for_each(Predecessor::retire)?;
         self.check_leases(now());
         self.save_settings();
@@ -299,7 +305,9 @@ impl Engine {
                     self.forget_path_mtu(slot, leg);
                     self.refresh_exits_of(slot);
                 }
-                Some(Timer::XdpExits) => self.check_xdp_exits(due),
+                Some(Timer::Host) => self.check_host(due),
+                Some(Timer::Routes) => self.refresh_routes(),
+                Some(Timer::Policies) => self.read_policies(),
                 Some(Timer::Leases) => self.check_leases(due),
                 Some(Timer::Sampling) => self.sample_streams(due),
                 Some(Timer::Commit) => self.commit(),
@@ -308,17 +316,13 @@ impl Engine {
         }
     }
 
-    fn check_xdp_exits(&mut self, now: Time) {
-        if let Err(error) = self.programs.refresh_xdp_exits() {
-            tracing::warn!("{error}");
-        }
-        let may_use_xdp = self.config.attach != crate::Attach::Tc;
-        self.timers.set(Timer::XdpExits, may_use_xdp.then_some(now + XDP_EXIT_CHECK));
+    fn take_read_buffer(&mut self) -> Box<[u8]> {
+        self.read_buffer.take().unwrap_or_else(|| vec![0; ETHERNET_LEN + (1 << 16) + 40].into())
     }
 
     /// Takes frames from the programs. False when more may be waiting.
     pub fn read_tap(&mut self) -> bool {
-        let mut buffer = self.read_buffer.take().unwrap_or_else(|| vec![0; ETHERNET_LEN + (1 << 16) + 40].into());
+        let mut buffer = self.take_read_buffer();
         let drained =
             (0..READ_BATCH).any(|_| self.tap.read(&mut buffer).map(|frame| self.handle_frame(frame)).is_none());
         (self.read_buffer, self.tap_is_drained) = (Some(buffer), drained);
@@ -330,6 +334,9 @@ impl Engine {
         let marker = Marker::from_source_mac(std::array::from_fn(|at| link[6 + at]));
         if let Some(Marker { errand: Errand::PathMtu, detail: local_port }) = marker {
             return self.handle_too_big_report(now(), packet, local_port);
+        }
+        if let Some(Marker { errand: Errand::Send, .. }) = marker {
+            return self.send_through_host(packet);
         }
         let Some(summary) = Summary::of(packet) else {
             if packet::is_fragment(packet)

@@ -23,10 +23,12 @@ pub enum Loss {
     SlowPath,
     /// Waiting in, or on its way to, a daemon that ended.
     Restart,
+    /// An IPsec policy covers the leg, and the host would not take the packet.
+    Ipsec,
 }
 
 impl Loss {
-    const NAMES: [(Self, &str); 8] = [
+    const NAMES: [(Self, &str); 9] = [
         (Self::BufferFull, "buffer_full"),
         (Self::HoldExpired, "hold_expired"),
         (Self::PortUnknown, "port_unknown"),
@@ -35,6 +37,7 @@ impl Loss {
         (Self::NoSession, "no_session"),
         (Self::SlowPath, "slow_path"),
         (Self::Restart, "restart"),
+        (Self::Ipsec, "ipsec"),
     ];
 }
 

@@ -169,6 +169,6 @@ impl Engine {
                 self.count_held_loss(Port { slot, index }, Loss::Restart, waiting.try_into().unwrap_or(0));
             }
         }
-        self.slots.publish(slot, route);
+        self.publish(slot, route);
     }
 }

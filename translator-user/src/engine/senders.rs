@@ -164,7 +164,7 @@ impl Engine {
         leg.remote = source.ip().into();
         let other = PortIndex::new(port.index.leg(), 1 - port.index.component());
         self.slots.port(port.slot, other).latch.set(Latch::default());
-        self.slots.publish(port.slot, route);
+        self.publish(port.slot, route);
         self.forget_path_mtu(port.slot, port.index.leg());
         self.refresh_exits_of(port.slot);
     }

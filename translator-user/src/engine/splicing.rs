@@ -183,7 +183,7 @@ impl Engine {
         route.legs[leg].flags &= !Leg::SPLICING;
         route.former[leg] = Default::default();
         set_renumbering(&mut route, leg, new);
-        self.slots.publish(port.slot, route);
+        self.publish(port.slot, route);
         new
     }
 }

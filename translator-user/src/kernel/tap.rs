@@ -83,14 +83,18 @@ impl Tap {
             .up();
         netlink.link().set(link.build()).execute().await.doing("bring the TAP device up")?;
         match *mode {
-            // The programs name this device when they look up routes.
-            Mode::Anchor { ref addresses, .. } => addresses.iter().try_for_each(|address| {
-                self.set_sysctl(if address.is_ipv4() { "ipv4" } else { "ipv6" }, "forwarding")
-                    .doing("let the TAP device forward")
-            }),
+            Mode::Anchor { ref addresses, .. } => self.allow_route_lookups(addresses),
             Mode::Device { internal, peer } if self.routes(network, internal, peer) => Ok(()),
             Mode::Device { internal, peer } => self.route_applications(&netlink, internal, peer).await,
         }
+    }
+
+    /// The programs name this device when they look up an IPv4 route, and the kernel answers only for one that forwards.
+    pub(crate) fn allow_route_lookups(&self, addresses: &[IpAddr]) -> Result<(), Error> {
+        if addresses.iter().any(IpAddr::is_ipv4) {
+            self.set_sysctl("ipv4", "forwarding").doing("let the TAP device forward")?;
+        }
+        Ok(())
     }
 
     fn routes(&self, network: &Network, internal: IpAddr, peer: IpAddr) -> bool {
