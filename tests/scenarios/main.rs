@@ -14,6 +14,7 @@ mod dns;
 mod doctor;
 mod guest;
 mod handover;
+mod host;
 mod icmp;
 mod interfaces;
 mod latching;

@@ -5,6 +5,7 @@ pub mod configured;
 pub mod exchange;
 pub mod farm;
 pub mod handset;
+pub mod host_settings;
 pub mod http;
 pub mod ims;
 pub mod linphone;
