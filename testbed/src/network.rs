@@ -71,7 +71,8 @@ impl Internet {
         self.wires.lock().expect("no holder panics").iter().try_for_each(|wire| wire.set_link_type(kind))
     }
 
-    fn connect_by(&self, host: &Namespace, name: &str, make_link: impl FnOnce(&str) -> Result<()>) -> Result<Port> {
+    /// `make_link` gets the name that the router's end must have.
+    pub fn connect_by(&self, host: &Namespace, name: &str, make_link: impl FnOnce(&str) -> Result<()>) -> Result<Port> {
         let subnet = self.subnets.fetch_add(1, Ordering::Relaxed);
         let ipv4 = |host: u8| IpAddr::from(Ipv4Addr::new(10, subnet, 0, host));
         let ipv6 = |host: u16| IpAddr::from(Ipv6Addr::new(0xfd00, subnet.into(), 0, 0, 0, 0, 0, host));

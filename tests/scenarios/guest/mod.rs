@@ -1,6 +1,9 @@
 //! Tests that need a kernel of their own. `cargo xtask guest test` runs them in QEMU.
 
 mod demo;
+mod ipsec;
+mod nics;
+mod restarts;
 
 /// These tests load modules, move the machine's NICs and install packages, so they run nowhere else.
 fn require_guest() {
