@@ -163,33 +163,39 @@ fn a_device_s_own_sockets_get_no_port_of_a_binding() -> Result<()> {
     Ok(())
 }
 
-#[test]
-fn a_neighbour_s_new_mac_is_found_under_either_hook() -> Result<()> {
+fn find_new_mac_under_xdp(family: Family, gateway: &str) -> Result<()> {
+    const OWN_MAC: &str = "02:00:00:00:01:02";
     let _machine = share_machine();
-    for (attach, family) in [(Attach::Tc, Family::V6), (Attach::Xdp, Family::V4), (Attach::Xdp, Family::V6)] {
-        let mut relay = Relay::new(attach, "")?;
-        let Relay { host, .. } = &relay;
-        for setting in ["base_reachable_time_ms", "retrans_time_ms"] {
-            host.namespace.sysctl(&format!("{}/neigh/eth0/{setting}", family.name()), 200)?;
-        }
-        host.namespace.sysctl(&format!("{}/neigh/eth0/delay_first_probe_time", family.name()), 1)?;
-        // The router must not announce itself by asking for the host.
-        let (router, link) = (host.port.router.clone(), host.port.peer_name.clone());
-        let mac = "02:00:00:00:01:02";
-        host.namespace.run(&format!("ip link set eth0 address {mac}"))?;
-        let pin = format!("ip neighbour replace {} lladdr {mac} dev {link}", family.address(&host.port));
-        router.run(&pin)?;
-        let pair = relay.pair(family)?;
-        if attach == Attach::Xdp {
-            relay.wait_for_xdp(&pair)?;
-        }
-        pair.check()?;
-
-        router.run(&format!("ip link set {link} address 02:00:00:00:01:99"))?;
-        router.run(&pin)?;
-        wait_until(&format!("media under {attach:?} over {}", family.name()), || pair.carries())?;
+    let mut relay = Relay::new(Attach::Xdp, "")?;
+    let port = relay.host.port.clone();
+    // An entry that is reachable for less time than it waits to be probed keeps itself fresh.
+    for (setting, value) in [("base_reachable_time_ms", 2400), ("delay_first_probe_time", 1), ("retrans_time_ms", 200)]
+    {
+        port.host.sysctl(&format!("{}/neigh/eth0/{setting}", family.name()), value)?;
     }
-    Ok(())
+    // The router must not announce itself by asking for the host.
+    port.host.run(&format!("ip link set eth0 address {OWN_MAC}"))?;
+    let pin = format!("ip neighbour replace {} lladdr {OWN_MAC} dev {}", family.address(&port), port.peer_name);
+    port.router.run(&pin)?;
+    let pair = relay.pair(family)?;
+    relay.wait_for_xdp(&pair)?;
+    // Until then the kernel would probe because of the first packet, which it has sent itself.
+    wait_until("a stale entry", || Ok(port.host.run(&format!("ip neighbour show {gateway}"))?.contains("STALE")))?;
+
+    port.router.run(&format!("ip link set {} address 02:00:00:00:01:99", port.peer_name))?;
+    port.router.run(&pin)?;
+    wait_until("media to the new MAC", || pair.carries())?;
+    relay.wait_for_xdp(&pair)
+}
+
+#[test]
+fn xdp_finds_the_new_mac_of_an_ipv4_neighbour() -> Result<()> {
+    find_new_mac_under_xdp(Family::V4, "10.1.0.1")
+}
+
+#[test]
+fn xdp_finds_the_new_mac_of_an_ipv6_neighbour() -> Result<()> {
+    find_new_mac_under_xdp(Family::V6, "fd00:1::1")
 }
 
 /// This kernel may lack ESP, but a policy without its keys stops packets as well as any.

@@ -15,8 +15,8 @@ fn require_esp(ends: [(&Namespace, IpAddr); 2], mode: &str) -> Result<()> {
     for (from, to) in [(0, 1), (1, 0)] {
         let between = format!("src {} dst {}", ends[from].1, ends[to].1);
         for (at, direction) in [(from, "out"), (to, "in")] {
-            let esp = format!("{between} proto esp mode {mode}");
-            ends[at].0.run(&format!("ip xfrm state add {esp} spi 0x100{from} aead rfc4106(gcm(aes)) {KEY} 128"))?;
+            let esp = format!("{between} proto esp spi 0x100{from} mode {mode}");
+            ends[at].0.run(&format!("ip xfrm state add {esp} aead rfc4106(gcm(aes)) {KEY} 128"))?;
             ends[at].0.run(&format!("ip xfrm policy add {between} proto udp dir {direction} tmpl {esp}"))?;
         }
     }
