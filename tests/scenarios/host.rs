@@ -212,7 +212,7 @@ fn no_media_crosses_an_ipsec_policy_in_the_clear() -> Result<()> {
         let uses_sockets = |pair: &Pair| host.is_listening(pair.targets[1].port());
 
         // As an IMS has them for SIP alone.
-        policy(format!("add src {own} dst {peer} proto udp sport 5064 dir out {ESP}"))?;
+        policy(format!("add src {own} dst {peer} proto 17 sport 5064 dir out {ESP}"))?;
         policy(format!("add src {own} dst {peer} dir out priority 10 {ESP}"))?;
         wait_until("the policy to apply", || uses_sockets(&pair))?;
         let later = relay.pair(family)?;
@@ -230,7 +230,7 @@ fn no_media_crosses_an_ipsec_policy_in_the_clear() -> Result<()> {
         assert!(!pair.reversed()?.carries()?, "it was taken in the clear");
         pass(&pair.sockets[0], pair.targets[0], &pair.sockets[1], b"no policy covers this way")?;
 
-        policy(format!("add src {peer} dst {own} proto udp dir in priority 5"))?;
+        policy(format!("add src {peer} dst {own} proto 17 dir in priority 5"))?;
         wait_until("the exception to apply", || Ok(!uses_sockets(&pair)?))?;
         pair.check()?;
     }

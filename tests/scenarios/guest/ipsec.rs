@@ -17,7 +17,7 @@ fn require_esp(ends: [(&Namespace, IpAddr); 2], mode: &str) -> Result<()> {
         for (at, direction) in [(from, "out"), (to, "in")] {
             let esp = format!("{between} proto esp spi 0x100{from} mode {mode}");
             ends[at].0.run(&format!("ip xfrm state add {esp} aead rfc4106(gcm(aes)) {KEY} 128"))?;
-            ends[at].0.run(&format!("ip xfrm policy add {between} proto udp dir {direction} tmpl {esp}"))?;
+            ends[at].0.run(&format!("ip xfrm policy add {between} proto 17 dir {direction} tmpl {esp}"))?;
         }
     }
     Ok(())

@@ -148,7 +148,7 @@ fn a_bond_without_a_vlan_carries_media() -> Result<()> {
 
 #[test]
 #[ignore = "needs a guest kernel: cargo xtask guest test"]
-fn media_of_an_address_in_a_vrf_takes_that_vrf_s_routes_and_no_others() -> Result<()> {
+fn media_of_an_address_in_a_vrf_takes_that_vrf_s_routes() -> Result<()> {
     require_guest();
     let world = world(Attach::Auto)?;
     let host = host_with(&world, |host, router, far_end| {
@@ -159,6 +159,10 @@ fn media_of_an_address_in_a_vrf_takes_that_vrf_s_routes_and_no_others() -> Resul
     // Joining takes the link's routes away. The main table gets others, which lead to the peers too.
     run_all(&namespace, &["link set eth0 master media"])?;
     run_all(&namespace, &["route add default via 10.1.0.1 vrf media", "route add default via fd00:1::1 vrf media"])?;
+    // Without these, the kernel goes on to the main table.
+    for family in ["-4", "-6"] {
+        namespace.run(&format!("ip {family} route add unreachable default metric 9000 vrf media"))?;
+    }
     world.internet.connect(&namespace, "management")?;
     let mut relay = Relay::on(world, host, "")?;
     for (family, option) in [(Family::V4, "-4"), (Family::V6, "-6")] {
@@ -167,7 +171,7 @@ fn media_of_an_address_in_a_vrf_takes_that_vrf_s_routes_and_no_others() -> Resul
         // Fragments take the daemon's way.
         pass(&pair.sockets[0], pair.targets[0], &pair.sockets[1], &[1; 3000])?;
 
-        namespace.run(&format!("ip {option} route del default vrf media"))?;
+        namespace.run(&format!("ip {option} route del default dev eth0 vrf media"))?;
         let dropped = relay.control.stats()?.drops["no_route"];
         wait_until("the route to end", || Ok(!pair.carries()? && relay.control.stats()?.drops["no_route"] > dropped))?;
     }

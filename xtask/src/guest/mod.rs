@@ -31,7 +31,7 @@ impl Kernel {
 
 #[derive(clap::Subcommand)]
 pub enum Task {
-    /// Run the packet fixtures, the restarts and all guest tests, under each kernel
+    /// Run the packet fixtures and all guest tests, under each kernel
     Test(suite::Arguments),
     /// Run a shell command as root in the checkout, which the guest sees read-only
     Run {

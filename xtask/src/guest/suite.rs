@@ -17,8 +17,8 @@ use crate::{Profile, build, cargo, host::output};
 
 const TEST_PROGRAMS: [&str; 2] = ["fixtures", "scenarios"];
 /// A filter is looked for in `program::module::test`.
-const WHOLE: [&str; 3] = ["fixtures::", "scenarios::restarts::", "scenarios::guest::"];
-const SHORT: [&str; 2] = ["fixtures::", "scenarios::restarts::an_upgrade_swaps"];
+const WHOLE: [&str; 3] = ["fixtures::", "scenarios::guest::", "scenarios::host::starting_running_and_stopping"];
+const SHORT: [&str; 2] = ["guest::restarts::a_call_loses_nothing", "guest::nics::native_xdp"];
 const NEEDS_SYSTEMD: &str = "guest::systemd::";
 
 #[derive(clap::Args)]
