@@ -178,7 +178,17 @@ pub async fn run_supervised(
     let api = tokio::spawn(gate::serve_http(api_listener, config.gate, pages));
     tracing::info!("ready: SIP on {}, API on {}", listed.join(", "), config.api);
     supervisor.report_ready();
-    let node = Node { clock, server, sockets, lookups: Lookups::default(), mih, pool, keeper, ledger };
+    let node = Node {
+        clock,
+        server,
+        sockets,
+        lookups: Lookups::default(),
+        mih,
+        pool,
+        keeper,
+        ledger,
+        queue: Default::default(),
+    };
     serve(node, asked, supervisor, stop).await;
     following.abort();
     api.abort();

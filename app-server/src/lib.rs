@@ -10,6 +10,7 @@ mod listening;
 mod mih_socket;
 mod moderation;
 mod node;
+mod outputs;
 mod pool;
 mod record_file;
 mod reloading;

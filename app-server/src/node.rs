@@ -4,7 +4,6 @@ use std::time::Duration;
 
 use sip_control::{
     b2bua::Happening,
-    flow::Packet,
     time::{Clock, Time, earliest},
     transport::{Event, Lookups, Sockets},
 };
@@ -14,6 +13,7 @@ use crate::{
     cluster::{self, Cluster},
     ledger::Ledger,
     mih_socket::MihSocket,
+    outputs::{OutputQueue, Outputs},
     pool::{self, Pool},
     writer::Writer,
 };
@@ -28,8 +28,8 @@ pub(crate) enum Keeper {
 }
 
 pub(crate) enum Kept {
-    /// What these packets tell is in the file.
-    Written(Vec<Packet>),
+    /// The commit on the other thread is over.
+    Written,
     Cluster(cluster::Report),
 }
 
@@ -38,8 +38,19 @@ impl Keeper {
     pub async fn next_report(&mut self) -> Option<Kept> {
         match self {
             Self::Memory => std::future::pending().await,
-            Self::File(writer) => Some(Kept::Written(writer.written().await)),
+            Self::File(writer) => {
+                writer.written().await;
+                Some(Kept::Written)
+            }
             Self::Redis(cluster) => cluster.reports.recv().await.map(Kept::Cluster),
+        }
+    }
+
+    fn is_writing(&self) -> bool {
+        match self {
+            Self::Memory => false,
+            Self::File(writer) => writer.is_busy(),
+            Self::Redis(cluster) => cluster.is_writing(),
         }
     }
 
@@ -65,6 +76,7 @@ pub(crate) struct Node {
     pub pool: Pool,
     pub keeper: Keeper,
     pub ledger: Ledger,
+    pub queue: OutputQueue,
 }
 
 impl Node {
@@ -112,17 +124,18 @@ impl Node {
     }
 
     pub fn handle_keeper(&mut self, report: Kept) {
-        let packets = match (report, &mut self.keeper) {
-            (Kept::Written(packets), _) => packets,
-            (Kept::Cluster(report), Keeper::Redis(cluster)) => {
-                cluster.handle_report(self.clock.now(), report, &mut self.server)
+        if let (Kept::Cluster(report), Keeper::Redis(cluster)) = (report, &mut self.keeper) {
+            let is_replaced = report.is_of_replacement();
+            cluster.handle_report(self.clock.now(), report, &mut self.server);
+            if is_replaced {
+                self.queue = OutputQueue::default();
             }
-            (Kept::Cluster(_), _) => return,
-        };
-        // SIP repeats what is dropped here.
-        if self.may_act() {
-            packets.into_iter().for_each(|packet| self.sockets.send(packet));
         }
+    }
+
+    fn send(&mut self, outputs: Outputs) {
+        outputs.packets.into_iter().for_each(|packet| self.sockets.send(packet));
+        outputs.deletions.into_iter().for_each(|request| self.pool.send(request));
     }
 
     /// No peer learns what the store does not know. With `is_last`, nothing is put off.
@@ -132,9 +145,6 @@ impl Node {
         }
         let now = self.clock.now();
         let horizon = if is_last { now + LAST_CALL } else { now };
-        while let Some(request) = self.server.b2bua.poll_media_request() {
-            self.pool.send(request);
-        }
         while let Some(query) = self.server.b2bua.poll_query() {
             self.lookups.start(query);
         }
@@ -145,22 +155,26 @@ impl Node {
             self.ledger.note(event);
         }
         self.ledger.file.iter_mut().for_each(|file| file.write(now));
+        if let Keeper::Redis(cluster) = &mut self.keeper {
+            cluster.share_holds(now, &mut self.server);
+        }
+        self.queue.gather(&mut self.server, &mut self.pool);
+        if self.keeper.is_writing() {
+            return;
+        }
+        let written = self.queue.advance();
+        self.send(written);
+        // Under load each commit is followed by the next, so these cannot wait for a pause.
+        std::iter::from_fn(|| self.server.poll_mih()).for_each(|datagram| self.mih.send(datagram));
         match &mut self.keeper {
             Keeper::Memory => {}
-            Keeper::File(writer) => {
-                writer.write(horizon, &mut self.server);
-                if writer.is_busy() {
-                    return;
-                }
-            }
-            Keeper::Redis(cluster) => {
-                cluster.flush(now, horizon, &mut self.server).into_iter().for_each(|packet| self.sockets.send(packet));
-            }
+            Keeper::File(writer) => writer.write(horizon, &mut self.server),
+            Keeper::Redis(cluster) => cluster.write(horizon, &mut self.server),
         }
-        while let Some(packet) = self.server.poll_transmit() {
-            self.sockets.send(packet);
+        if !self.keeper.is_writing() {
+            let written = self.queue.advance();
+            self.send(written);
         }
-        std::iter::from_fn(|| self.server.poll_mih()).for_each(|datagram| self.mih.send(datagram));
     }
 
     /// Writes all that is left, so that the next run or another AS can go on with the calls.

@@ -8,7 +8,7 @@ use state_store::{BadRecord, Kind, Record, Store};
 use crate::Server;
 
 impl Server {
-    /// From now on, what [`Self::take_changes`] gives must be stored before messages are sent.
+    /// From now on, what [`Self::take_changes`] gives must be stored before messages are sent or bindings are deleted.
     pub fn keep_journal(&mut self) {
         self.b2bua.keep_journal();
         self.registrar.keep_journal();

@@ -1,6 +1,6 @@
 //! The embedded store. A large commit runs on another thread, and the AS reads on meanwhile.
 
-use sip_control::{flow::Packet, time::Time};
+use sip_control::time::Time;
 use state_store::Store;
 use tokio::task::{JoinHandle, spawn_blocking};
 
@@ -12,8 +12,7 @@ const LARGE: usize = 8;
 pub(crate) struct Writer {
     /// `None` while the other thread has it.
     store: Option<Store>,
-    /// With the packets that tell of those changes.
-    commit: Option<(JoinHandle<Store>, Vec<Packet>)>,
+    commit: Option<JoinHandle<Store>>,
     pub fault: Option<String>,
 }
 
@@ -40,16 +39,16 @@ impl Writer {
         if count < LARGE {
             self.take_back(commit());
         } else {
-            self.commit = Some((spawn_blocking(commit), std::iter::from_fn(|| server.poll_transmit()).collect()));
+            self.commit = Some(spawn_blocking(commit));
         }
     }
 
-    /// Waits for a commit on the other thread, and returns the packets that may now leave. Cancel safe.
-    pub async fn written(&mut self) -> Vec<Packet> {
-        let Some((task, _)) = &mut self.commit else { return std::future::pending().await };
+    /// Waits for a commit on the other thread. Cancel safe.
+    pub async fn written(&mut self) {
+        let Some(task) = &mut self.commit else { return std::future::pending().await };
         let store = task.await.unwrap_or_else(|failure| std::panic::resume_unwind(failure.into_panic()));
         self.take_back(store);
-        self.commit.take().map(|(_, packets)| packets).unwrap_or_default()
+        self.commit = None;
     }
 
     fn take_back(&mut self, store: Store) {

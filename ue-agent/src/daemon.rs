@@ -10,6 +10,7 @@ use std::{
 use access_router::host::Host;
 use sip_control::{
     flow::Transport,
+    media::MediaCommand,
     time::{Clock, Time, earliest},
     transport::{Event, ListenError, Sockets, Tls},
 };
@@ -223,9 +224,9 @@ pub async fn run_supervised(
     let (mut waiting, mut radio, mut reservation, mut stop_by) = (HashMap::new(), JoinSet::new(), JoinSet::new(), None);
     agent.set_links(clock.now(), usable);
     loop {
-        while let Some((ticket, command)) = agent.poll_media() {
-            media.send(&translator.handle, ticket, command);
-        }
+        let (deletions, others): (Vec<_>, Vec<_>) = std::iter::from_fn(|| agent.poll_media())
+            .partition(|(_, command)| matches!(command, MediaCommand::Delete { .. }));
+        others.into_iter().for_each(|(ticket, command)| media.send(&translator.handle, ticket, command));
         while let Some(event) = agent.b2bua.poll_event() {
             event.log();
         }
@@ -233,6 +234,8 @@ pub async fn run_supervised(
             save(&mut agent, store, clock.now());
             fault.send_replace(store.fault().map(str::to_owned));
         }
+        // A stored call must never name a binding that has been freed.
+        deletions.into_iter().for_each(|(ticket, command)| media.send(&translator.handle, ticket, command));
         while let Some(packet) = agent.poll_transmit() {
             links.prepare_to_send(&packet.flow);
             sockets.send(packet);

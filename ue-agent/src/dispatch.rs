@@ -76,9 +76,8 @@ impl Agent {
         if message.method == Method::Options && message.uri.user().is_none() {
             return Err(Response::new(Status::OK).with(HeaderName::Allow, ALLOWED_METHODS));
         }
-        let link = self
-            .last_link
-            .as_ref()
+        // Just after a start, a phone's repeated INVITE comes before the registration is done.
+        let link = (self.last_link.as_ref().or(self.manager.links().first()))
             .ok_or_else(|| Response::refusal(Status::SERVICE_UNAVAILABLE, CommandError::NoNetwork))?;
         if message.uri.is_secure() && link.proxy.transport != Transport::Tls {
             return Err(Response::refusal(Status::TEMPORARILY_UNAVAILABLE, "sips: needs the agent's --transport tls"));

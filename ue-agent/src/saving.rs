@@ -26,7 +26,7 @@ impl Agent {
     /// The kinds of record that it writes.
     pub const KINDS: [Kind; 4] = [Kind::Settings, Kind::User, Kind::Session, Kind::Call];
 
-    /// From now on, what [`Self::take_changes`] gives must be stored before messages are sent.
+    /// From now on, what [`Self::take_changes`] gives must be stored before messages are sent or bindings are deleted.
     pub fn keep_journal(&mut self) {
         self.b2bua.keep_journal();
         self.phones.keep_journal();

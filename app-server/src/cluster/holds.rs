@@ -18,7 +18,7 @@ pub struct Awaited {
 }
 
 impl Cluster {
-    pub(super) fn share_holds(&mut self, now: Time, server: &mut Server) {
+    pub fn share_holds(&mut self, now: Time, server: &mut Server) {
         server.handle_incoming(now);
         while let Some(step) = server.shared_holds.as_mut().and_then(|steps| steps.pop_front()) {
             match step {

@@ -19,7 +19,7 @@ use translator_user::{
 use super::{
     membership::{BEAT, Roll, Testimony},
     message::Message,
-    session::{Calls, Forwarded, Session},
+    session::{Calls, Forwarded, Session, is_deposed},
     strays::Stray,
 };
 
@@ -88,6 +88,13 @@ pub enum Report {
     Forwarded(Stray, Forwarded),
     /// How many ASs have heard of a buffering request, with this one.
     HoldTold(ServerId, i64),
+}
+
+impl Report {
+    /// Whether it says that another AS has our calls.
+    pub fn is_of_replacement(&self) -> bool {
+        matches!(self, Self::Failed(_, error) if is_deposed(error))
+    }
 }
 
 /// Unbounded, but its senders run on the thread of its reader.

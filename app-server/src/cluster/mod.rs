@@ -22,7 +22,6 @@ use redis::RedisResult;
 use session::{Batch, Calls, Session};
 use sip_control::{
     b2bua::CallKey,
-    flow::Packet,
     time::{Clock, Time, Timers, earliest},
     transaction::ServerId,
 };
@@ -60,10 +59,7 @@ pub(crate) struct Cluster {
     /// Calls that Redis has and we have not.
     stale: Vec<CallKey>,
     in_doubt: Vec<String>,
-    /// The packets that wait for the write that is on its way, if one is.
-    writing: Option<Vec<Packet>>,
-    /// Those that wait for the next.
-    waiting: Vec<Packet>,
+    is_writing: bool,
     strays: VecDeque<(Time, strays::Stray)>,
     /// Our calls that have lately ended, in two generations.
     ended: [HashSet<CallKey>; 2],
@@ -97,8 +93,7 @@ impl Cluster {
             users: users::Users::default(),
             stale: Vec::new(),
             in_doubt: Vec::new(),
-            writing: None,
-            waiting: Vec::new(),
+            is_writing: false,
             strays: VecDeque::new(),
             ended: Default::default(),
             forget_ended_at: Time::ZERO,
@@ -149,32 +144,31 @@ impl Cluster {
         self.session.as_ref().is_some_and(|session| session.number == number)
     }
 
-    /// Stores what has changed, and passes on the packets that no longer wait for that.
-    /// Changes that are not due by `horizon` stay for later.
-    pub fn flush(&mut self, now: Time, horizon: Time, server: &mut Server) -> Vec<Packet> {
-        self.share_holds(now, server);
+    pub fn is_writing(&self) -> bool {
+        self.is_writing
+    }
+
+    /// Stores what is due by `horizon`. No write may be under way.
+    pub fn write(&mut self, horizon: Time, server: &mut Server) {
         self.users.note_changes(server);
-        self.waiting.extend(std::iter::from_fn(|| server.poll_transmit()));
         if self.session.is_none() {
             // All is written anew when Redis is back.
-            server.b2bua.take_changes(horizon, |_, _| {});
-        } else if self.writing.is_none() {
-            let mut batch = Batch { users: self.users.take_batch(server), ..Batch::default() };
-            batch.calls.extend(self.stale.drain(..).map(|key| (key, None)));
-            server.b2bua.take_changes(horizon, |key, call| _ = batch.calls.insert(key, call.map(Record::of)));
-            if !batch.calls.is_empty() || !batch.users.is_empty() {
-                self.writing = Some(std::mem::take(&mut self.waiting));
-                self.spawn(|session, reporter| async move {
-                    session.write(&batch).await.map(|()| reporter.send(Report::Written(session.number)))
-                });
-            }
+            return server.b2bua.take_changes(horizon, |_, _| {});
         }
-        if self.writing.is_some() { Vec::new() } else { std::mem::take(&mut self.waiting) }
+        let mut batch = Batch { users: self.users.take_batch(server), ..Batch::default() };
+        batch.calls.extend(self.stale.drain(..).map(|key| (key, None)));
+        server.b2bua.take_changes(horizon, |key, call| _ = batch.calls.insert(key, call.map(Record::of)));
+        if !batch.calls.is_empty() || !batch.users.is_empty() {
+            self.is_writing = true;
+            self.spawn(|session, reporter| async move {
+                session.write(&batch).await.map(|()| reporter.send(Report::Written(session.number)))
+            });
+        }
     }
 
     /// Whether waiting would get more into Redis.
     pub fn has_more_to_write(&self, server: &Server) -> bool {
-        self.session.is_some() && (self.writing.is_some() || server.b2bua.has_changes() || self.users.has_unsaved())
+        self.session.is_some() && (self.is_writing || server.b2bua.has_changes() || self.users.has_unsaved())
     }
 
     pub async fn leave(mut self) {
@@ -188,11 +182,10 @@ impl Cluster {
         }
     }
 
-    /// Returns the packets that may now leave.
-    pub fn handle_report(&mut self, now: Time, report: Report, server: &mut Server) -> Vec<Packet> {
+    pub fn handle_report(&mut self, now: Time, report: Report, server: &mut Server) {
         match report {
             Report::Joined { session, is_new } => self.start_session(now, session, is_new, server),
-            Report::Failed(_, error) if session::is_deposed(&error) => {
+            _ if report.is_of_replacement() => {
                 tracing::error!("another AS has replaced this one, which gives up its calls and joins anew");
                 server.forget_calls();
                 *self = Self { has_synchronized: true, ..Self::join(self.config.clone(), server) };
@@ -214,7 +207,7 @@ impl Cluster {
                 }
             }
             Report::Heard(message) => self.hear(now, message, server),
-            Report::Written(number) if self.is_current(number) => return self.writing.take().unwrap_or_default(),
+            Report::Written(number) if self.is_current(number) => self.is_writing = false,
             Report::Adopting(keys) => self.in_doubt = keys,
             Report::Adopted(calls) => self.restore(now, calls, server),
             Report::AdoptionOver if self.activity == Activity::Adopting => self.activity = Activity::Idle,
@@ -228,7 +221,6 @@ impl Cluster {
             Report::HoldTold(id, listeners) => self.count_hold(now, id, Some(listeners), server),
             Report::Written(_) | Report::AdoptionOver | Report::Synchronized(_) => {}
         }
-        Vec::new()
     }
 
     fn start_session(&mut self, now: Time, session: Session, is_new: bool, server: &mut Server) {
@@ -247,7 +239,7 @@ impl Cluster {
 
     fn end_session(&mut self, now: Time, server: &mut Server) {
         (self.session, self.activity) = (None, Activity::Synchronizing);
-        self.waiting.splice(..0, self.writing.take().unwrap_or_default());
+        self.is_writing = false;
         for id in self.awaited.keys().copied().collect::<Vec<_>>() {
             self.stop_waiting(now, id, server);
         }

@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     CallEvent, CallKey, CallSetup, Config, MediaRequest, Owner, Policy, Role, Side, TrustBoundary,
+    deletions::Deletions,
     forking::Forking,
     hangup::Hangup,
     history::History,
@@ -68,6 +69,19 @@ pub(super) enum Input {
     Unacknowledged(ServerId),
     Response { id: ClientId, response: Box<Inbound<Response>> },
     Failed(ClientId, Status),
+}
+
+impl Input {
+    /// Whether the transaction has sent a 200 or an ACK by itself, so that the peer will not repeat this.
+    pub fn is_confirmed_by_transaction(&self) -> bool {
+        match self {
+            Self::Cancelled(_) => true,
+            Self::Response { response, .. } => {
+                response.message.status.is_failure() && response.envelope.cseq.method == Method::Invite
+            }
+            _ => false,
+        }
+    }
 }
 
 #[derive(Serialize, Deserialize)]
@@ -177,6 +191,8 @@ pub(super) struct Call {
     pub subscriptions: Subscriptions,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub forking: Option<Box<Forking>>,
+    #[serde(default, skip_serializing_if = "Deletions::is_empty")]
+    pub deletions: Deletions,
     /// Of the CANCEL that is being handled.
     #[serde(skip)]
     pub cancel_reason: Headers,
@@ -280,6 +296,7 @@ impl Call {
             first_request: None,
             hangup: None,
             forking: None,
+            deletions: Deletions::default(),
             subscriptions: Subscriptions::default(),
             cancel_reason: Headers::default(),
             stalled_since: None,

@@ -48,7 +48,12 @@ impl B2bua {
             }
             Event::Cancelled(..) | Event::Unacknowledged(..) | Event::Response(..) | Event::Failed(..) => return,
         };
-        self.step(now, key, |call, cx| call.handle(cx, input));
+        self.step(now, key, |call, cx| {
+            if input.is_confirmed_by_transaction() {
+                call.saving.hurry();
+            }
+            call.handle(cx, input);
+        });
     }
 
     /// A 2xx that nobody wants still starts a dialog, which must be acknowledged and ended.
@@ -105,8 +110,9 @@ impl B2bua {
             self.sessionless.insert(key);
         } else if call.is_finished()
             && let Some(call) = self.detach_call(key)
+            && let Some(journal) = &mut self.journal
         {
-            self.journal.iter_mut().for_each(|journal| journal.note_removal(now, &call));
+            journal.note_removal(now, *call);
         }
         actions.into_iter().for_each(|action| self.perform(now, key, action));
     }

@@ -149,6 +149,9 @@ pub(super) struct History {
     /// Caller and callee, once the caller's dialog no longer tells them.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub parties: Option<(String, String)>,
+    /// When this process took the call from a store.
+    #[serde(skip)]
+    resumed: Time,
 }
 
 impl History {
@@ -167,12 +170,18 @@ impl History {
             was_direct: false,
             was_held: [false; 2],
             parties: None,
+            resumed: Time::ZERO,
         }
+    }
+
+    /// The wait for the last counters begins anew.
+    pub fn resume(&mut self, now: Time) {
+        self.resumed = now;
     }
 
     /// When the record is given at the latest.
     pub fn due_at(&self) -> Option<Time> {
-        self.ended.filter(|_| self.owes_record).map(|ended| ended + COUNTER_PATIENCE)
+        self.ended.filter(|_| self.owes_record).map(|ended| ended.max(self.resumed) + COUNTER_PATIENCE)
     }
 
     pub fn expect_traffic(&mut self) {

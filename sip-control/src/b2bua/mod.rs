@@ -10,6 +10,7 @@
 mod admitting;
 mod body_references;
 mod call;
+mod deletions;
 mod device;
 mod dispatch;
 mod forking;
@@ -324,7 +325,7 @@ impl B2bua {
         }
         let input = Input::Request { side: call.caller, id, request: Box::new(request) };
         self.insert_call(Box::new(call));
-        self.transactions.claim(id, Owner::Call(key));
+        self.claim(id, key);
         self.step(now, key, |call, cx| call.handle(cx, input));
     }
 
@@ -359,7 +360,7 @@ impl B2bua {
             let (subscriber, receiver) = (call.leg(side).subscriber.as_ref(), &call.leg(side.other()).flow.peer);
             self.map_references(&mut request.message, &Crossing { subscriber, sender: &request.flow.peer, receiver });
         }
-        self.transactions.claim(id, Owner::Call(key));
+        self.claim(id, key);
         self.step(now, key, |call, cx| call.handle(cx, Input::Request { side, id, request: Box::new(request) }));
     }
 

@@ -82,12 +82,6 @@ impl Call {
         );
     }
 
-    pub fn delete_binding(&mut self, cx: &mut Context<'_>, translator: Option<SocketAddr>, id: BindingId) {
-        self.history.expect_traffic();
-        let ticket = MediaTicket { call: self.key, stream: 0, translator };
-        cx.media_commands.push_back(MediaRequest::new(ticket, MediaCommand::Delete { id }));
-    }
-
     pub fn stall_ends(&self) -> Option<Time> {
         self.stalled_since.map(|since| since + STALL_PATIENCE)
     }
@@ -117,7 +111,7 @@ impl Call {
 
     pub fn handle_media_reply(&mut self, cx: &mut Context<'_>, ticket: MediaTicket, reply: MediaReply) {
         if let MediaReply::Deleted(traffic) = reply {
-            return self.history.add_traffic(traffic);
+            return self.note_deletion(ticket.translator, traffic);
         }
         let line = ticket.stream;
         self.media_replies_due = self.media_replies_due.saturating_sub(1);

@@ -50,6 +50,10 @@ impl ClientId {
         Self(self.0 | 1)
     }
 
+    fn is_cancel(self) -> bool {
+        self == self.of_cancel()
+    }
+
     /// The ACK for a 2xx is a transaction of its own, so it needs another branch.
     fn of_ack(self) -> Self {
         Self(!self.0)

@@ -15,6 +15,14 @@ pub(crate) struct Saved<O> {
     servers: Vec<(ServerId, Server<O>)>,
 }
 
+impl<O> Saved<O> {
+    /// Without the CANCELs, which are saved with their INVITEs.
+    pub(crate) fn ids(&self) -> (Vec<ClientId>, Vec<ServerId>) {
+        let clients = self.clients.iter().map(|(id, _)| *id).filter(|id| !id.is_cancel());
+        (clients.collect(), self.servers.iter().map(|(id, _)| *id).collect())
+    }
+}
+
 impl<O: Clone> Transactions<O> {
     /// Numbers its transactions apart from those of any other process.
     pub(crate) fn numbered_at_random(rng: &mut impl Rng) -> Self {
@@ -30,16 +38,25 @@ impl<O: Clone> Transactions<O> {
         self.clients.get(&id).is_some_and(|client| client.is_waiting())
     }
 
-    pub(crate) fn save(&self, clients: &[ClientId], servers: &[ServerId]) -> Saved<O> {
+    /// Sends no 100 Trying for a request until it has been saved.
+    pub(crate) fn withhold_trying(&mut self, id: ServerId) {
+        self.servers.entry(id).and_modify(|server| server.withholds_trying = true);
+    }
+
+    pub(crate) fn save(&mut self, clients: &[ClientId], servers: &[ServerId]) -> Saved<O> {
+        for id in servers {
+            self.servers.entry(*id).and_modify(|server| server.withholds_trying = false);
+        }
+        let clients = clients.iter().flat_map(|id| [*id, id.of_cancel()]);
         Saved {
-            clients: clients.iter().filter_map(|id| Some((*id, Client::clone(self.clients.get(id)?)))).collect(),
+            clients: clients.filter_map(|id| Some((id, Client::clone(self.clients.get(&id)?)))).collect(),
             servers: servers.iter().filter_map(|id| Some((*id, Server::clone(self.servers.get(id)?)))).collect(),
         }
     }
 
     pub(crate) fn restore(&mut self, now: Time, saved: Saved<O>, owner: &O, own: &[SocketAddr]) {
         for (id, mut client) in saved.clients {
-            client.owner = Some(owner.clone());
+            client.owner = (!id.is_cancel()).then(|| owner.clone());
             client.flow.rehome(own);
             client.resume(now);
             self.clients.insert(id, Box::new(client));

@@ -53,6 +53,9 @@ pub(super) struct Server<O> {
     /// The Reason headers of its CANCEL.
     #[serde(skip)]
     cancel_reason: Headers,
+    /// A 100 Trying ends the sender's repeats, so it waits until the request is stored.
+    #[serde(skip)]
+    pub withholds_trying: bool,
     last_response: Option<Bytes>,
     resend: Option<Backoff>,
     deadline: Time,
@@ -257,6 +260,7 @@ impl<O: Clone> Transactions<O> {
             flow: request.flow.clone(),
             state: State::Unanswered(headers.cloned().collect()),
             cancel_reason: Headers::default(),
+            withholds_trying: false,
             last_response: None,
             deadline: now + UNANSWERED_LIMIT,
         };
@@ -289,6 +293,10 @@ impl<O: Clone> Transactions<O> {
             return unconfirmed.then_some(Event::Unacknowledged(id, server.owner));
         }
         match server.last_response.clone() {
+            None if server.withholds_trying => {
+                server.resend = Some(Backoff { at: now + TRYING_DELAY, interval: T2 });
+                self.schedule_server(id);
+            }
             None => self.respond(now, id, Response::new(Status::TRYING)),
             Some(bytes) => {
                 server.resend = server.resend.map(|resend| resend.next(now, T2));

@@ -1,5 +1,6 @@
 //! Calls that the released ASs and agents stored in the middle of each procedure, with their peers beside them.
 
+mod crashes;
 mod fields;
 mod node;
 mod phone;
@@ -45,11 +46,23 @@ fn drive_to_end(moment: &Moment, outcome: Outcome) -> Result<(), String> {
     let mut world = World::open(moment);
     [PC, TV, BOB].into_iter().for_each(|device| world.show_links(device));
     world.run_for(50);
+    check_media(&world, outcome)?;
+    hang_up_and_check(&mut world, outcome)
+}
+
+fn check_media(world: &World, outcome: Outcome) -> Result<(), String> {
     if let Outcome::Talking([near, far], translators) = outcome {
         let passed = [world.trace(near, far)?, world.trace(far, near)?];
         if passed != [translators; 2] {
             return Err(format!("the media passes {passed:?} home translators, and should pass {translators}"));
         }
+    }
+    Ok(())
+}
+
+/// Nothing may be left of the call.
+fn hang_up_and_check(world: &mut World, outcome: Outcome) -> Result<(), String> {
+    if let Outcome::Talking([_, far], _) = outcome {
         world.phone(far).hang_up();
         world.run_for(1);
     }

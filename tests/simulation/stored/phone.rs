@@ -1,6 +1,10 @@
 //! A plain phone whose whole state is data, so that it can be stored beside a call.
 
-use std::{collections::BTreeMap, net::SocketAddr, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    net::SocketAddr,
+    time::Duration,
+};
 
 use serde::{Deserialize, Serialize};
 use sip_control::{
@@ -27,6 +31,18 @@ pub enum Ringing {
     Forked,
     /// A reliable 183 with preconditions.
     Reliable,
+    /// A 180, and then 486 in the place of the answer.
+    Declining,
+    /// A 180, and nothing more.
+    Unattended,
+}
+
+/// What a phone's user could notice.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Noticed {
+    pub rings: u32,
+    /// Offers in a dialog that the phone has ended.
+    pub late_offers: u32,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -54,6 +70,14 @@ pub struct Phone {
     /// The last response to each request.
     responses: BTreeMap<String, Packet>,
     serial: u32,
+    /// Its INVITEs that have had a provisional response, which ends their repeats.
+    #[serde(skip)]
+    proceeding: BTreeSet<String>,
+    /// The INVITEs whose final response has had its ACK, and so is not given again.
+    #[serde(skip)]
+    acknowledged: BTreeSet<String>,
+    #[serde(skip)]
+    pub noticed: Noticed,
     #[serde(skip)]
     pub outbox: Vec<Packet>,
 }
@@ -91,6 +115,9 @@ impl Phone {
             repeated: BTreeMap::new(),
             responses: BTreeMap::new(),
             serial: 0,
+            proceeding: BTreeSet::new(),
+            acknowledged: BTreeSet::new(),
+            noticed: Noticed::default(),
             outbox: Vec::new(),
         }
     }
@@ -183,10 +210,15 @@ impl Phone {
 
     /// To be called once a second.
     pub fn tick(&mut self, now: Time) {
-        self.outbox.extend(self.repeated.values().cloned());
+        let unheard = self.repeated.iter().filter(|(key, _)| !self.proceeding.contains(*key));
+        self.outbox.extend(unheard.map(|(_, packet)| packet.clone()));
         let Some(call) = &mut self.call else { return };
         if let Some((invite, _)) = call.unanswered.take_if(|(_, at)| *at <= now) {
             call.is_established = true;
+            if matches!(self.ringing, Ringing::Declining) {
+                self.call = None;
+                return self.respond(&invite, "callee", Response::new(Status::BUSY_HERE));
+            }
             self.respond(&invite, "callee", self.described(Status::OK));
         }
     }
@@ -227,11 +259,15 @@ impl Phone {
     fn ring(&mut self, now: Time, packet: &Packet, invite: &Inbound<Request>) {
         let mut call = Call::new(Dialog::incoming(invite, "callee"));
         call.note_description(&invite.message.body);
-        call.unanswered = Some((packet.clone(), now + RINGING_TIME));
+        let ringing_time = if matches!(self.ringing, Ringing::Unattended) { Duration::MAX } else { RINGING_TIME };
+        call.unanswered = Some((packet.clone(), now + ringing_time));
         self.call = Some(call);
+        self.noticed.rings += 1;
         let progress = Status::new(183).unwrap();
         match self.ringing {
-            Ringing::Plain => self.respond(packet, "callee", Response::new(Status::new(180).unwrap())),
+            Ringing::Plain | Ringing::Declining | Ringing::Unattended => {
+                self.respond(packet, "callee", Response::new(Status::new(180).unwrap()))
+            }
             Ringing::Forked => {
                 self.respond(packet, "callee", self.described(progress));
                 self.respond(packet, "other", self.described(progress));
@@ -246,6 +282,9 @@ impl Phone {
 
     fn handle_request(&mut self, now: Time, packet: &Packet, request: &Inbound<Request>) {
         let Inbound { message: Request { method, body, .. }, envelope, .. } = request;
+        if self.acknowledged.contains(&key(envelope, method)) {
+            return;
+        }
         if let Some(response) = self.responses.get(&key(envelope, method)) {
             return self.outbox.push(response.clone());
         }
@@ -254,11 +293,13 @@ impl Phone {
         }
         if *method == Method::Ack {
             self.repeated.remove(&key(envelope, &Method::Invite));
+            self.acknowledged.insert(key(envelope, &Method::Invite));
         }
         let is_named = |call: &&mut Call| {
             call.dialog.matches(envelope) || *method == Method::Cancel && call.dialog.call_id == envelope.call_id
         };
         let Some(call) = self.call.as_mut().filter(is_named) else {
+            self.noticed.late_offers += u32::from(method.refreshes_target());
             if *method != Method::Ack {
                 self.respond(packet, "callee", Response::new(Status::DOES_NOT_EXIST));
             }
@@ -289,6 +330,9 @@ impl Phone {
     fn handle_response(&mut self, response: &Inbound<Response>) {
         let Inbound { message: Response { status, headers, body, .. }, envelope, .. } = response;
         let (number, method) = (envelope.cseq.number, &envelope.cseq.method);
+        if *method == Method::Invite && !status.is_final() {
+            self.proceeding.insert(key(envelope, method));
+        }
         let request = if status.is_final() { self.repeated.remove(&key(envelope, method)) } else { None };
         if let Some(invite) = request.as_ref().filter(|_| *method == Method::Invite && status.is_failure()) {
             self.call.take_if(|call| !call.is_established);

@@ -22,7 +22,6 @@ pub enum Outcome {
     Ended,
 }
 
-/// The functions serve only to record it.
 pub struct Procedure {
     pub name: &'static str,
     pub network: Network,
@@ -31,18 +30,18 @@ pub struct Procedure {
     pub outcome: Outcome,
 }
 
-const ANCHORED: Outcome = Outcome::Talking([PC, CAROL], 1);
+pub const ANCHORED: Outcome = Outcome::Talking([PC, CAROL], 1);
 const OPTIMIZED: Outcome = Outcome::Talking([PC, BOB], 0);
 const AT_TV: Outcome = Outcome::Talking([TV, CAROL], 1);
 const TO_TV: (HeaderName, &str) = (HeaderName::ReferTo, "<sip:alice@10.100.0.1:5060;gr=tv>");
 
-fn nothing(_: &mut World) {}
+pub fn nothing(_: &mut World) {}
 
-fn dial_carol(world: &mut World) {
+pub fn dial_carol(world: &mut World) {
     world.phone(PC).dial(CAROL_URI, &[], true);
 }
 
-fn call_carol(world: &mut World) {
+pub fn call_carol(world: &mut World) {
     dial_carol(world);
     world.run_for(5);
 }
@@ -52,12 +51,12 @@ fn call_carol_with_timer(world: &mut World) {
     world.run_for(20);
 }
 
-fn call_bob(world: &mut World) {
+pub fn call_bob(world: &mut World) {
     world.phone(PC).dial(BOB_URI, &[], true);
     world.run_for(20);
 }
 
-fn switch_tv_on(world: &mut World) {
+pub fn switch_tv_on(world: &mut World) {
     world.after(Duration::ZERO, Event::LinkUp { device: TV, link: 0 });
     world.run_for(2);
 }
@@ -67,7 +66,7 @@ fn call_carol_beside_tv(world: &mut World) {
     switch_tv_on(world);
 }
 
-fn hand_over(world: &mut World) {
+pub fn hand_over(world: &mut World) {
     world.command(PC, Command::Handover(INTERFACES[1].to_owned()));
 }
 
@@ -104,7 +103,12 @@ fn redirect_and_hang_up(world: &mut World) {
     world.phone(CAROL).hang_up();
 }
 
-const fn procedure(name: &'static str, prepare: fn(&mut World), start: fn(&mut World), outcome: Outcome) -> Procedure {
+pub const fn procedure(
+    name: &'static str,
+    prepare: fn(&mut World),
+    start: fn(&mut World),
+    outcome: Outcome,
+) -> Procedure {
     Procedure { name, network: Network::Direct, prepare, start, outcome }
 }
 
@@ -125,6 +129,7 @@ pub const PROCEDURES: &[Procedure] = &[
     procedure(
         "cancelled call",
         |w| {
+            w.phone(CAROL).ringing = Ringing::Unattended;
             dial_carol(w);
             w.run_for(1);
         },
@@ -177,8 +182,14 @@ pub const PROCEDURES: &[Procedure] = &[
         call_carol_beside_tv,
         |w| {
             w.phone(PC).request(Method::refer(), &[TO_TV], false);
-            w.run_for(1);
-            w.phone(PC).hang_up();
+            let is_accepted = |_| {
+                w.run_for(1);
+                w.phone(PC).open_transactions().count() == 0
+            };
+            assert!((0..32).any(is_accepted), "the REFER has no response");
+            if w.phone(PC).has_call() {
+                w.phone(PC).hang_up();
+            }
         },
         AT_TV,
     ),

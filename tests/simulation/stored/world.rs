@@ -2,6 +2,7 @@
 
 use std::{
     net::{IpAddr, SocketAddr},
+    sync::LazyLock,
     time::Duration,
 };
 
@@ -30,13 +31,14 @@ pub const BOB: usize = 2;
 pub const CAROL: usize = 3;
 pub const DESK: usize = 4;
 /// The nodes that follow the devices.
-const HOMES: [usize; 2] = [3, 4];
+pub const HOMES: [usize; 2] = [3, 4];
 
 pub const ALICE_URI: &str = "sip:alice@10.100.0.1:5060";
 pub const BOB_URI: &str = "sip:bob@10.100.1.1:5060";
 pub const CAROL_URI: &str = "sip:carol@10.2.0.1:5060";
 pub const INTERFACES: [&str; 2] = ["wlan0", "cell0"];
 const TICK: Duration = Duration::from_secs(1);
+static SHOWS_SIP: LazyLock<bool> = LazyLock::new(|| std::env::var_os("TRIM_CRASH").is_some());
 
 /// How Alice's devices reach her AS.
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
@@ -63,6 +65,9 @@ pub enum Event {
     },
     /// The network ends the pause of Alice's media.
     Resume,
+    Restart {
+        node: usize,
+    },
 }
 
 /// All but the daemons.
@@ -86,6 +91,12 @@ pub struct Moment {
 pub struct World {
     pub around: Surroundings,
     pub nodes: Vec<Node>,
+    /// How long a daemon that dies stays dead.
+    pub downtime: Duration,
+    /// The step after which one died.
+    pub crash: Option<String>,
+    /// The nodes that a user or the operator has spoken to.
+    pub commanded: Vec<usize>,
     rng: StdRng,
 }
 
@@ -168,7 +179,7 @@ impl World {
         let mut rng = StdRng::seed_from_u64(seed);
         let mut nodes = Vec::from([PC, TV, BOB].map(|device| device_node(device, around.network, rng.random())));
         nodes.extend([0, 1].map(|home| home_node(home, rng.random())));
-        Self { around, nodes, rng }
+        Self { around, nodes, downtime: Duration::ZERO, crash: None, commanded: Vec::new(), rng }
     }
 
     pub fn store(&self) -> Moment {
@@ -189,6 +200,7 @@ impl World {
 
     /// That of Alice's AS.
     pub fn home(&mut self) -> &mut B2bua {
+        self.commanded.push(HOMES[0]);
         let Daemon::Server(server) = &mut self.nodes[HOMES[0]].daemon else { panic!("a home has an AS") };
         server.b2bua_mut()
     }
@@ -199,6 +211,7 @@ impl World {
 
     pub fn command(&mut self, device: usize, command: Command) {
         let now = self.around.now;
+        self.commanded.push(device);
         self.agent(device).command(now, command);
     }
 
@@ -240,6 +253,9 @@ impl World {
     }
 
     fn transmit(&mut self, packet: Packet) {
+        if *SHOWS_SIP {
+            println!("{:?} {:?}\n{}", self.around.now, packet.flow, String::from_utf8_lossy(&packet.bytes));
+        }
         let flow = Flow::udp(private(packet.flow.peer.address().unwrap()), public(packet.flow.local));
         // One delay for all keeps the messages in order.
         self.after(Duration::from_millis(10), Event::Arrival(Packet { flow, ..packet }));
@@ -248,12 +264,31 @@ impl World {
     /// Moves every output to where it goes.
     pub fn flush(&mut self) {
         for device in [PC, TV, BOB] {
-            drain(|| self.agent(device).poll_output()).into_iter().for_each(|output| self.obey(device, output));
+            let outputs = drain(|| self.agent(device).poll_output());
+            if !self.nodes[device].is_dead() {
+                outputs.into_iter().for_each(|output| self.obey(device, output));
+            }
         }
         let now = self.around.now;
         let mut packets: Vec<Packet> = self.nodes.iter_mut().flat_map(|node| node.flush(now)).collect();
         self.around.phones.iter_mut().for_each(|phone| packets.append(&mut phone.outbox));
         packets.into_iter().for_each(|packet| self.transmit(packet));
+        if self.crash.is_none()
+            && let Some(node) = self.nodes.iter().position(Node::is_dead)
+        {
+            self.crash = self.nodes[node].life.died_after.clone();
+            self.after(self.downtime, Event::Restart { node });
+        }
+    }
+
+    fn restart(&mut self, node: usize) {
+        let seed = self.rng.random();
+        let home = HOMES.iter().position(|home| *home == node);
+        let fresh = home.map_or_else(|| device_node(node, self.around.network, seed), |home| home_node(home, seed));
+        self.nodes[node].restart(self.around.now, fresh);
+        if home.is_none() {
+            self.show_links(node);
+        }
     }
 
     fn obey(&mut self, device: usize, output: Output) {
@@ -283,6 +318,8 @@ impl World {
                 self.agent(device).radio_switched(now, Ok(()));
             }
             Event::Reserved { device } => self.agent(device).resources_reserved(now, Ok(())),
+            Event::Restart { node } => self.restart(node),
+            Event::Resume if self.nodes[HOMES[0]].is_dead() => self.after(TICK, Event::Resume),
             Event::Resume => {
                 let link = self.link(PC, 0);
                 let key = self.home().keys().next().unwrap();
