@@ -1,12 +1,15 @@
 //! What a daemon keeps across a restart: named records in an SQLite file.
 //!
 //! A commit outlives the process at once. A loss of power may take the last ones, and damages nothing.
+//! Other processes may read the file meanwhile, as for a backup. A store that has been dropped is whole in its `.db`.
 
+mod database;
 mod record;
+mod steady_clock;
 mod store;
 mod witness;
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 pub use record::{BadRecord, FORMAT, Record};
 pub use store::{RETRY, Store};
@@ -19,7 +22,7 @@ pub enum Kind {
     /// The registrations under one user name.
     User = 3,
     Binding = 4,
-    /// Of a program without SIP.
+    /// At the agent, that of a program without SIP. At the AS, a call record that its file has not taken yet.
     Session = 5,
     /// What the context server knows of one user.
     Context = 6,
@@ -38,4 +41,12 @@ pub enum Error {
     Damaged { path: PathBuf, cause: String },
     #[error("{} has format {found}, and this trim reads up to {FORMAT}; run the release that wrote it", path.display())]
     TooNew { path: PathBuf, found: u32 },
+}
+
+fn unusable(path: &Path, cause: impl ToString) -> Error {
+    Error::Unusable { path: path.to_owned(), cause: cause.to_string() }
+}
+
+fn damaged(path: &Path, cause: impl ToString) -> Error {
+    Error::Damaged { path: path.to_owned(), cause: cause.to_string() }
 }

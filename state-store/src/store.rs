@@ -1,5 +1,5 @@
 use std::{
-    collections::HashMap,
+    cell::Cell,
     fs::{self, DirBuilder, File, TryLockError},
     io,
     os::unix::fs::{DirBuilderExt, OpenOptionsExt},
@@ -7,46 +7,34 @@ use std::{
     time::{Duration, Instant},
 };
 
-use rusqlite::{Connection, ErrorCode};
 use serde::{Serialize, de::DeserializeOwned};
 
-use crate::{BadRecord, Error, FORMAT, Kind, Record, witness::Witness};
+use crate::{
+    BadRecord, Error, Kind, Record, damaged,
+    database::{Changes, Database, Key},
+    steady_clock::SteadyClock,
+    unusable,
+    witness::Witness,
+};
 
 /// How often a store that cannot write tries again.
 pub const RETRY: Duration = Duration::from_secs(1);
-
-const SCHEMA: &str = "
-    CREATE TABLE records (kind INTEGER NOT NULL, name TEXT NOT NULL, body BLOB NOT NULL, PRIMARY KEY (kind, name));
-    CREATE TABLE progress (commits INTEGER NOT NULL);
-    INSERT INTO progress VALUES (1);";
+/// The kind of the store's own record, which no [`Kind`] has.
+const CLOCK: u8 = 0;
 
 /// Changes gather in memory until [`Store::commit`], and for as long as that fails.
 pub struct Store {
     path: PathBuf,
-    connection: Connection,
+    database: Database,
     /// Its lock keeps other processes out.
     witness: Witness,
     commits: i64,
     /// One entry at most for each record that lives or is in the file.
-    pending: HashMap<(Kind, String), Option<Record>>,
+    pending: Changes,
+    must_sync: bool,
     fault: Option<(String, Instant)>,
-}
-
-fn unusable(path: &Path, cause: impl ToString) -> Error {
-    Error::Unusable { path: path.to_owned(), cause: cause.to_string() }
-}
-
-fn damaged(path: &Path, cause: impl ToString) -> Error {
-    Error::Damaged { path: path.to_owned(), cause: cause.to_string() }
-}
-
-fn explain(path: &Path, error: rusqlite::Error) -> Error {
-    use ErrorCode::{CannotOpen, DatabaseBusy, DiskFull, PermissionDenied, ReadOnly, SystemIoFailure};
-    match error.sqlite_error_code() {
-        Some(DatabaseBusy) => Error::Locked(path.to_owned()),
-        Some(CannotOpen | DiskFull | PermissionDenied | ReadOnly | SystemIoFailure) => unusable(path, error),
-        _ => damaged(path, error),
-    }
+    clock: Option<SteadyClock>,
+    is_damaged: Cell<bool>,
 }
 
 /// Descriptions may hold SRTP keys, so the files are their owner's alone.
@@ -78,49 +66,43 @@ impl Store {
         if open_private(&path)?.metadata().is_ok_and(|file| file.len() == 0) && last.is_some() {
             return Err(damaged(&path, "it is empty or was removed"));
         }
-        let connection = Connection::open(&path).map_err(|error| explain(&path, error))?;
-        let mut store = Self { path, connection, witness, commits: 0, pending: HashMap::new(), fault: None };
-        store.prepare()?;
+        let database = Database::open(&path)?;
+        let commits = database.commits()?;
         if let Some(last) = last {
-            if last.commits > store.commits && last.is_of_this_boot {
-                return Err(damaged(&store.path, format_args!("{} commits are missing", last.commits - store.commits)));
+            if last.commits > commits && last.is_of_this_boot {
+                let missing = last.commits - commits;
+                let cause = format_args!("{missing} commits are missing; if it is a backup, remove {name}.lock");
+                return Err(damaged(&path, cause));
             }
-            if last.was_behind || last.commits > store.commits {
+            if last.was_behind || last.commits > commits {
                 let cause = if last.was_behind { "it could not be written" } else { "the host went down" };
-                tracing::error!(
-                    "{} lacks the last changes, because {cause}; some calls may be lost",
-                    store.path.display()
-                );
+                tracing::error!("{} lacks the last changes, because {cause}; some calls may be lost", path.display());
             }
         }
-        store.witness.write(store.commits, false).map_err(|error| unusable(&store.path, error))?;
-        Ok(store)
+        witness.write(commits, false).map_err(|error| unusable(&path, error))?;
+        Ok(Self {
+            path,
+            database,
+            witness,
+            commits,
+            pending: Changes::new(),
+            must_sync: false,
+            fault: None,
+            clock: None,
+            is_damaged: Cell::new(false),
+        })
     }
 
-    fn prepare(&mut self) -> Result<(), Error> {
-        let (database, fault) = (&self.connection, |error| explain(&self.path, error));
-        // Files that turn out to be damaged are left as they were found.
-        database.set_db_config(rusqlite::config::DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true).map_err(fault)?;
-        database
-            .execute_batch("PRAGMA locking_mode = EXCLUSIVE; PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL;")
-            .map_err(fault)?;
-        // The same pages change again and again, so a longer log makes for less copying.
-        database.execute_batch("PRAGMA wal_autocheckpoint = 4000; PRAGMA cache_size = -6000;").map_err(fault)?;
-        match database.pragma_query_value(None, "user_version", |row| row.get::<_, u32>(0)).map_err(fault)? {
-            0 => database
-                .execute_batch(&format!(
-                    "BEGIN; {SCHEMA} PRAGMA user_version = {FORMAT}; COMMIT; PRAGMA wal_checkpoint;"
-                ))
-                .map_err(fault)?,
-            found if found > FORMAT.into() => return Err(Error::TooNew { path: self.path.clone(), found }),
-            _ => {}
-        }
-        let verdict: String = database.query_row("PRAGMA integrity_check(1)", [], |row| row.get(0)).map_err(fault)?;
-        if verdict != "ok" {
-            return Err(damaged(&self.path, verdict.replace('\n', " ")));
-        }
-        self.commits = database.query_row("SELECT commits FROM progress", [], |row| row.get(0)).map_err(fault)?;
-        Ok(())
+    /// The time since 1970 that this store's deadlines count in. It began as the time of day, and has not followed
+    /// the steps of that clock since, whether a process ran or not. From now on, commits keep it so.
+    ///
+    /// # Errors
+    ///
+    /// When its record is damaged.
+    pub fn keep_time(&mut self) -> Result<Duration, Error> {
+        let mut stored = None;
+        self.read(CLOCK, "Clock", |_, record| record.read().map(|reading| stored = Some(reading)))?;
+        Ok(self.clock.get_or_insert_with(|| SteadyClock::resume(stored)).now())
     }
 
     /// Removes the files of `name`, whatever state they are in. Returns whether there were any.
@@ -130,7 +112,7 @@ impl Store {
     /// When a daemon has them open.
     pub fn remove(folder: &Path, name: &str) -> Result<bool, Error> {
         let path = folder.join(name).with_extension("db");
-        let files = ["db-wal", "db", "lock"].map(|extension| path.with_extension(extension));
+        let files = ["db-shm", "db-wal", "db", "lock"].map(|extension| path.with_extension(extension));
         if !files.iter().any(|file| file.exists()) {
             return Ok(false);
         }
@@ -159,21 +141,23 @@ impl Store {
     pub fn load_records(
         &self,
         kind: Kind,
+        take: impl FnMut(&str, &Record) -> Result<(), BadRecord>,
+    ) -> Result<(), Error> {
+        self.read(kind as u8, &format!("{kind:?}"), take)
+    }
+
+    fn read(
+        &self,
+        kind: u8,
+        what: &str,
         mut take: impl FnMut(&str, &Record) -> Result<(), BadRecord>,
     ) -> Result<(), Error> {
-        let fault = |error| explain(&self.path, error);
-        let mut query = self.connection.prepare("SELECT name, body FROM records WHERE kind = ?").map_err(fault)?;
-        for row in query.query_map([kind as u8], |row| Ok((row.get::<_, String>(0)?, row.get(1)?))).map_err(fault)? {
-            let (name, body) = row.map_err(fault)?;
-            match take(&name, &Record(body)) {
-                Ok(()) => {}
-                Err(BadRecord::TooNew(found)) => {
-                    return Err(Error::TooNew { path: self.path.clone(), found: found.into() });
-                }
-                Err(error) => return Err(damaged(&self.path, format_args!("{kind:?} {name:?}: {error}"))),
-            }
-        }
-        Ok(())
+        let outcome = self.database.read(kind, |name, record| match take(name, record) {
+            Ok(()) => Ok(()),
+            Err(BadRecord::TooNew(found)) => Err(Error::TooNew { path: self.path.clone(), found: found.into() }),
+            Err(error) => Err(damaged(&self.path, format_args!("{what} {name:?}: {error}"))),
+        });
+        outcome.inspect_err(|_| self.is_damaged.set(true))
     }
 
     /// `None` removes the record.
@@ -182,17 +166,25 @@ impl Store {
     }
 
     pub fn put(&mut self, kind: Kind, name: String, record: Option<Record>) {
-        let key = (kind, name);
+        // A token that has been revoked must not return, nor one that has been handed out vanish.
+        self.must_sync |= kind == Kind::Token;
+        let key = Key { kind: kind as u8, name };
         // On a full disk, what has come and gone must not pile up.
-        if record.is_none() && self.fault.is_some() && self.has(&key) == Ok(false) {
+        if record.is_none() && self.fault.is_some() && self.database.lacks(&key) {
             self.pending.remove(&key);
         } else {
             self.pending.insert(key, record);
         }
     }
 
-    fn has(&self, (kind, name): &(Kind, String)) -> rusqlite::Result<bool> {
-        self.connection.prepare_cached("SELECT 1 FROM records WHERE kind = ? AND name = ?")?.exists((*kind as u8, name))
+    /// Makes the next commit wait for the disk, so that no loss of power can undo it. One with a token always does.
+    pub fn sync_next_commit(&mut self) {
+        self.must_sync = true;
+    }
+
+    /// Whether a commit would have to wait for the disk now, because another thread is writing the log back.
+    pub fn is_busy(&self) -> bool {
+        self.database.is_busy()
     }
 
     pub fn has_pending(&self) -> bool {
@@ -201,12 +193,16 @@ impl Store {
 
     /// Writes all changes or none. A failure is logged and stays in [`Self::fault`]: call again after [`RETRY`].
     pub fn commit(&mut self) {
+        if let Some(reading) = self.clock.as_mut().and_then(|clock| clock.take_reading(!self.pending.is_empty())) {
+            self.pending.insert(Key { kind: CLOCK, name: String::new() }, Some(Record::of(reading)));
+        }
         if !self.has_pending() || self.fault.as_ref().is_some_and(|(_, at)| at.elapsed() < RETRY) {
             return;
         }
-        match self.write() {
+        match self.database.commit(&self.pending, self.must_sync) {
             Ok(()) => {
                 self.commits += 1;
+                self.must_sync = false;
                 self.pending.clear();
                 self.pending.shrink_to(256);
                 if self.fault.take().is_some() {
@@ -214,9 +210,6 @@ impl Store {
                 }
             }
             Err(error) => {
-                // SQLite may have rolled back by itself. A checkpoint lets the log's space serve again.
-                let _ = self.connection.execute_batch("ROLLBACK");
-                let _ = self.connection.execute_batch("PRAGMA wal_checkpoint");
                 let fault = format!("cannot write {}: {error}", self.path.display());
                 if self.fault.replace((fault.clone(), Instant::now())).is_none() {
                     tracing::error!("{fault}; calls go on, but a restart would lose what changes from now on");
@@ -227,24 +220,22 @@ impl Store {
         let _ = self.witness.write(self.commits, self.fault.is_some());
     }
 
-    fn write(&self) -> rusqlite::Result<()> {
-        let statement = |sql| self.connection.prepare_cached(sql);
-        statement("BEGIN")?.execute([])?;
-        for ((kind, name), record) in &self.pending {
-            match record {
-                Some(Record(body)) => {
-                    statement("INSERT INTO records VALUES (?, ?, ?) ON CONFLICT DO UPDATE SET body = excluded.body")?
-                        .execute((*kind as u8, name, body))
-                }
-                None => statement("DELETE FROM records WHERE kind = ? AND name = ?")?.execute((*kind as u8, name)),
-            }?;
-        }
-        statement("UPDATE progress SET commits = commits + 1")?.execute([])?;
-        statement("COMMIT")?.execute([]).map(drop)
-    }
-
     /// Why changes are not being written.
     pub fn fault(&self) -> Option<&str> {
         self.fault.as_ref().map(|(fault, _)| fault.as_str())
+    }
+}
+
+impl Drop for Store {
+    fn drop(&mut self) {
+        if self.is_damaged.get() {
+            return;
+        }
+        if self.fault.is_none() {
+            // Only a step of the clock is still written.
+            self.pending.clear();
+            self.commit();
+        }
+        self.database.empty_log();
     }
 }

@@ -23,9 +23,13 @@ pub struct Testimony {
     pub is_of_this_boot: bool,
 }
 
+pub fn boot_id() -> String {
+    fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default()
+}
+
 impl Witness {
     pub fn new(file: File) -> Self {
-        let mut boot_id = fs::read("/proc/sys/kernel/random/boot_id").unwrap_or_default();
+        let mut boot_id = boot_id().into_bytes();
         boot_id.resize(BOOT_ID_LEN, 0);
         Self { file, boot_id }
     }

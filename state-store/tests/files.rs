@@ -6,7 +6,7 @@ use state_store::{Error, Kind, Store};
 
 const TEXT: &str = "a call that must not be lost";
 
-fn fill(folder: &Path) {
+fn fill(folder: &Path) -> Store {
     let mut store = Store::open(folder, "as").unwrap();
     for name in 0..20 {
         store.set(Kind::Call, name, Some(&TEXT));
@@ -14,6 +14,17 @@ fn fill(folder: &Path) {
     }
     store.set(Kind::Call, 0, None::<&()>);
     store.commit();
+    store
+}
+
+/// The files as a crash leaves them.
+fn crashed() -> tempfile::TempDir {
+    let [running, copy] = [(); 2].map(|()| tempfile::tempdir().unwrap());
+    let _store = fill(running.path());
+    for file in fs::read_dir(&running).unwrap().map(Result::unwrap) {
+        fs::copy(file.path(), copy.path().join(file.file_name())).unwrap();
+    }
+    copy
 }
 
 fn count(folder: &Path) -> Result<usize, Error> {
@@ -45,8 +56,7 @@ fn no_damage_to_either_file_loses_a_record_silently() {
     let mut noticed = 0;
     for (name, is_checkpointed) in [("as.db", true), ("as.db", false), ("as.db-wal", false)] {
         for step in 0..60 {
-            let folder = tempfile::tempdir().unwrap();
-            fill(folder.path());
+            let folder = crashed();
             if is_checkpointed {
                 let database = rusqlite::Connection::open(folder.path().join("as.db")).unwrap();
                 database.execute_batch("PRAGMA wal_checkpoint(TRUNCATE)").unwrap();
@@ -81,4 +91,27 @@ fn a_later_format_is_refused_by_its_number() {
     fill(folder.path());
     rusqlite::Connection::open(folder.path().join("as.db")).unwrap().execute_batch("PRAGMA user_version = 2").unwrap();
     assert!(matches!(count(folder.path()), Err(Error::TooNew { found: 2, .. })));
+}
+
+#[test]
+fn a_store_in_use_can_be_backed_up_and_a_closed_one_is_whole_in_one_file() {
+    let [folder, of_open, of_closed] = [(); 3].map(|()| tempfile::tempdir().unwrap());
+    let store = fill(folder.path());
+    let reader = rusqlite::Connection::open(folder.path().join("as.db")).unwrap();
+    reader.execute("VACUUM INTO ?", [of_open.path().join("as.db").to_str()]).unwrap();
+    drop((reader, store));
+    fs::copy(folder.path().join("as.db"), of_closed.path().join("as.db")).unwrap();
+    assert_eq!([count(of_open.path()).unwrap(), count(of_closed.path()).unwrap()], [19; 2]);
+}
+
+#[test]
+fn the_log_stays_bounded_under_commits_that_never_pause() {
+    let folder = tempfile::tempdir().unwrap();
+    let mut store = fill(folder.path());
+    for round in 0..3000 {
+        store.set(Kind::User, round % 50, Some(&round.to_string().repeat(8000)));
+        store.commit();
+    }
+    let log = fs::metadata(folder.path().join("as.db-wal")).unwrap().len();
+    assert!(store.fault().is_none() && log < 48 << 20, "the log has {log} bytes of about 100 MB that were written");
 }

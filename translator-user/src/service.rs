@@ -33,6 +33,8 @@ use crate::{
 const SILENT_QUEUE: usize = 4096;
 /// The thread stands in for the kernel's packet path, so a busy host must not starve it.
 const NICENESS: i32 = -10;
+/// Most requests that have been carried out and whose replies wait for the disk.
+const MAX_UNANSWERED: usize = 4096;
 const BINDINGS_STORE: &str = "translator";
 const NG_STORE: &str = "ng";
 
@@ -214,10 +216,8 @@ async fn run(config: Config, options: Options, mut channels: Channels, on_starte
                 engine.commit();
                 return Ok(());
             }
-            1.. = channels.jobs.recv_many(&mut jobs, 64) => {
-                replies.extend(jobs.iter().map(|job| engine.handle_request(&job.request)));
-                engine.commit_if_urgent();
-                jobs.drain(..).zip(replies.drain(..)).for_each(|(job, reply)| job.finish(reply));
+            1.. = channels.jobs.recv_many(&mut jobs, 64), if jobs.len() < MAX_UNANSWERED => {
+                replies.extend(jobs[replies.len()..].iter().map(|job| engine.handle_request(&job.request)));
             }
             Ok(mut ready) = tap.readable() => {
                 if engine.read_tap() {
@@ -248,6 +248,9 @@ async fn run(config: Config, options: Options, mut channels: Channels, on_starte
             () = interfaces.next_batch() => engine.handle_interface_change(),
             Some(()) = async { policies.as_mut()?.next_batch().await; Some(()) } => engine.handle_policy_change(),
             () = timer => {}
+        }
+        if engine.commit_if_urgent() {
+            jobs.drain(..).zip(replies.drain(..)).for_each(|(job, reply)| job.finish(reply));
         }
         engine.handle_timeout();
         for binding in engine.silent.drain(..) {

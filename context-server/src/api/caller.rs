@@ -145,6 +145,15 @@ impl Caller {
         })
     }
 
+    /// As [`Self::change`], for one that no loss of power may undo.
+    pub fn erase(&self, erase: impl FnOnce(&mut Engine, Time, &Name) -> Result<(), Fault>) -> Outcome<()> {
+        let user = self.user()?;
+        self.store(|core, now| {
+            core.store.iter_mut().for_each(state_store::Store::sync_next_commit);
+            erase(&mut core.engine, now, &user)
+        })
+    }
+
     /// It fails if the change holds, but is not in the store.
     pub fn store<T>(&self, change: impl FnOnce(&mut Core, Time) -> Result<T, Fault>) -> Outcome<T> {
         let outcome = self.apply(change)?;

@@ -108,7 +108,7 @@ async fn import(caller: Caller, Body(document): Body<figure::Document>) -> Outco
 }
 
 async fn erase(caller: Caller) -> Outcome<Response> {
-    caller.change(|engine, now, user| engine.erase_user(now, user))?;
+    caller.erase(|engine, now, user| engine.erase_user(now, user))?;
     caller.reply(Nothing {})
 }
 
@@ -140,7 +140,7 @@ async fn habits(caller: Caller) -> Outcome<Response> {
 }
 
 async fn erase_habits(caller: Caller) -> Outcome<Response> {
-    caller.change(|engine, now, user| engine.erase_habits(now, user))?;
+    caller.erase(|engine, now, user| engine.erase_habits(now, user))?;
     caller.reply(Nothing {})
 }
 

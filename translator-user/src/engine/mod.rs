@@ -26,9 +26,10 @@ use addresses::Addresses;
 use bindings::{Binding, LegOrder};
 use host_stack::HostStack;
 use report::Loss;
+pub use saving::CHECKPOINT_POLL;
 use sip_control::{
     media::BindingId,
-    time::{Time, Timers},
+    time::{Time, Timers, earliest},
 };
 use state_store::Store;
 use translator_common::{Address, Errand, MAX_INTERFACES, Marker, PORTS_PER_SLOT, PortIndex, Settings};
@@ -277,7 +278,8 @@ impl Engine {
     }
 
     pub fn poll_timeout(&self) -> Option<Time> {
-        if self.due_queues.is_empty() { self.timers.next() } else { Some(Time::ZERO) }
+        let next = earliest([self.timers.next(), self.must_commit.then(|| now() + CHECKPOINT_POLL)]);
+        if self.due_queues.is_empty() { next } else { Some(Time::ZERO) }
     }
 
     pub fn handle_timeout(&mut self) {
@@ -310,7 +312,9 @@ impl Engine {
                 Some(Timer::Policies) => self.read_policies(),
                 Some(Timer::Leases) => self.check_leases(due),
                 Some(Timer::Sampling) => self.sample_streams(due),
-                Some(Timer::Commit) => self.commit(),
+                // Replies wait for this one, so it is left to the next `commit_if_urgent`.
+                Some(Timer::Commit) if self.must_commit => {}
+                Some(Timer::Commit) => self.commit_unless_busy(),
                 None => return,
             }
         }

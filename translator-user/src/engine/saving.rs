@@ -4,7 +4,7 @@ use std::{net::SocketAddr, time::Duration};
 
 use serde::{Deserialize, Serialize};
 use sip_control::media::{BindingId, LegSignalling, LegSpec, Protocol};
-use state_store::{Kind, RETRY};
+use state_store::{Kind, RETRY, Store};
 use translator_common::{Leg, PortIndex};
 
 use super::{Engine, Port, Timer, bindings::LegOrder, now, report::Loss};
@@ -16,6 +16,8 @@ use crate::{
 
 /// How long a change may wait whose loss costs no call anything.
 const DELAY: Duration = Duration::from_millis(250);
+/// How often a commit that waits for a checkpoint looks whether that is over.
+pub const CHECKPOINT_POLL: Duration = Duration::from_millis(1);
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Urgency {
@@ -81,9 +83,19 @@ impl Engine {
         self.must_commit = true;
     }
 
-    /// Call it between requests and their replies.
-    pub fn commit_if_urgent(&mut self) {
+    /// Call it between requests and their replies. While it is false, the replies must wait.
+    pub fn commit_if_urgent(&mut self) -> bool {
         if self.must_commit {
+            self.commit_unless_busy();
+        }
+        !self.must_commit
+    }
+
+    /// Held packets must not wait for the disk.
+    pub(super) fn commit_unless_busy(&mut self) {
+        if self.store.as_ref().is_some_and(Store::is_busy) {
+            self.timers.set(Timer::Commit, Some(now() + CHECKPOINT_POLL));
+        } else {
             self.commit();
         }
     }

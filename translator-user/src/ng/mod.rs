@@ -176,7 +176,6 @@ impl Adapter {
     fn save(&mut self, call_id: &str) {
         if let Some(store) = &mut self.store {
             store.set(Kind::Call, call_id, self.calls.get(call_id));
-            store.commit();
         }
     }
 
@@ -186,6 +185,15 @@ impl Adapter {
             tracing::debug!(%sender, "ng: ignored a sender that is not in --ng-trust");
         }
         is_trusted
+    }
+
+    /// This is the translator's thread, which must go on releasing packets while the disk is busy.
+    async fn commit(&mut self) {
+        let Some(store) = self.store.as_mut().filter(|store| store.has_pending()) else { return };
+        while store.is_busy() {
+            tokio::time::sleep(crate::engine::CHECKPOINT_POLL).await;
+        }
+        store.commit();
     }
 
     /// The reply to a datagram; `None` if its sender is not trusted, or it has no cookie to reply under.
@@ -209,6 +217,7 @@ impl Adapter {
             && matches!(command.as_str(), "offer" | "answer" | "delete")
         {
             self.save(call_id);
+            self.commit().await;
         }
         let encode = |outcome: Result<_, Fault>| {
             let mut reply = datagram[..length].to_vec();
@@ -244,8 +253,8 @@ impl Adapter {
         if let Some(call_id) = self.calls.handle_timeout(now).await {
             self.save(&call_id);
         }
-        // It tries again what the disk had no room for.
-        self.store.iter_mut().for_each(Store::commit);
+        // It also tries again what the disk had no room for.
+        self.commit().await;
     }
 }
 
