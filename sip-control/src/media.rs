@@ -143,6 +143,12 @@ pub struct LegSignalling {
     /// The peer may not have our answer yet, so the sources that it has left stay valid.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub unacknowledged: bool,
+    /// How many places the peer has had.
+    #[serde(skip_serializing_if = "is_zero")]
+    pub revision: u32,
+    /// Its place comes from a store, and it has not named one since. A leg with a higher revision stays where it is.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub restored: bool,
 }
 
 /// How far the offers and answers about a stream have come.

@@ -39,6 +39,7 @@ mod replacement;
 mod reservation;
 mod responses;
 mod retry;
+mod revision;
 mod senders;
 mod session_timer;
 mod setup;

@@ -144,7 +144,7 @@ impl Call {
         hint: Option<PathHint>,
         is_handover: bool,
     ) -> bool {
-        self.count_description();
+        self.count_description(side);
         let leg = self.leg_mut(side);
         leg.seen_version = sdp.version();
         if is_handover && leg.radio.as_ref().map_or(leg.nat, |radio| radio.announced.nat).is_some() {

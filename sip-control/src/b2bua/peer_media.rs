@@ -80,6 +80,7 @@ impl Call {
                 behind_nat: nat.is_some(),
                 negotiation: stream.negotiation,
                 unacknowledged,
+                ..LegSignalling::default()
             },
         }
     }

@@ -13,6 +13,7 @@ use super::{
     call::{Call, Context, Path, State},
     leg::{Addresses, Description},
     reanchoring::Standing,
+    revision::Revision,
 };
 use crate::{
     media::{
@@ -42,6 +43,9 @@ pub(super) struct Stream {
     /// The translator has seen the two ends turn to ZRTP.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub carries_zrtp: bool,
+    /// For leg A and leg B.
+    #[serde(default)]
+    revisions: [Revision; 2],
     /// What the translator was last asked for.
     #[serde(skip)]
     pub applied: Option<Box<Update>>,
@@ -128,6 +132,7 @@ impl Call {
                     protocol: stream.as_ref().map_or(Protocol::Udp, |old| old.protocol),
                     negotiation: stream.as_ref().map(|old| old.negotiation).unwrap_or_default(),
                     carries_zrtp: stream.as_ref().is_some_and(|old| old.carries_zrtp),
+                    revisions: Default::default(),
                     applied: None,
                     standing: Standing::Bound,
                     packets: None,
@@ -170,13 +175,15 @@ impl Call {
             }
         }
         self.leg_mut(side).description = description;
-        self.count_description();
+        self.count_description(side);
     }
 
     /// Each offer and each answer opens the latches of both legs.
-    pub fn count_description(&mut self) {
-        let is_renegotiation = self.state == State::Confirmed;
-        self.streams.iter_mut().flatten().for_each(|stream| stream.negotiation.note_description(is_renegotiation));
+    pub fn count_description(&mut self, from: Side) {
+        for stream in self.streams.iter_mut().flatten() {
+            stream.negotiation.note_description(self.state == State::Confirmed);
+            stream.revisions[from as usize].confirm();
+        }
     }
 
     pub fn free_stream(&mut self, cx: &mut Context<'_>, line: usize) {
@@ -272,11 +279,15 @@ impl Call {
         }
         for line in 0..self.streams.len() {
             let Some(stream) = self.stream(line).filter(|stream| stream.standing.takes_updates()) else { continue };
-            let wanted = Update {
+            let mut wanted = Update {
                 protocol: stream.protocol,
                 legs: Side::BOTH.map(|side| self.leg_spec(side, line)),
                 signalling: Side::BOTH.map(|side| self.leg_signalling(side, line, stream)),
             };
+            let mut revisions = stream.revisions;
+            if !self.is_on_device() {
+                (0..2).for_each(|leg| revisions[leg].stamp(&wanted.legs[leg], &mut wanted.signalling[leg]));
+            }
             if stream.applied.as_deref() != Some(&wanted) && !self.can_wait(line, stream, &wanted.legs) {
                 let ticket = MediaTicket { call: self.key, stream: line, translator: stream.translator };
                 let legs = Box::new(wanted.legs.clone());
@@ -284,6 +295,7 @@ impl Call {
                 self.command(cx, MediaRequest { ticket, command, signalling: wanted.signalling });
                 if let Some(stream) = &mut self.streams[line] {
                     stream.applied = Some(Box::new(wanted));
+                    stream.revisions = revisions;
                 }
             }
         }

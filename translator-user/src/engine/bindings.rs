@@ -35,6 +35,13 @@ pub struct LegOrder {
     pub signalling: LegSignalling,
 }
 
+impl LegOrder {
+    /// Whether it comes from a store that has missed a move of the peer.
+    fn is_older_than(&self, leg: &LegState) -> bool {
+        self.signalling.restored && self.signalling.revision < leg.signalling.revision
+    }
+}
+
 impl From<&LegSpec> for LegOrder {
     fn from(spec: &LegSpec) -> Self {
         Self { spec: spec.clone(), signalling: LegSignalling::default() }
@@ -194,9 +201,14 @@ impl Engine {
         let slot = self.find(id)?;
         let binding = &self.bindings[&slot];
         let as_before = |leg: &LegState| LegOrder { spec: leg.spec.clone(), signalling: leg.signalling };
+        let settle = |order: Option<LegOrder>, leg: &LegState| match order {
+            Some(order) if order.is_older_than(leg) => {
+                LegOrder { spec: LegSpec { hold: order.spec.hold, ..leg.spec.clone() }, signalling: leg.signalling }
+            }
+            order => order.unwrap_or_else(|| as_before(leg)),
+        };
         let [a, b] = orders;
-        let orders =
-            [a.unwrap_or_else(|| as_before(&binding.legs[0])), b.unwrap_or_else(|| as_before(&binding.legs[1]))];
+        let orders = [settle(a, &binding.legs[0]), settle(b, &binding.legs[1])];
         self.check(&orders)?;
         let protocol = protocol.unwrap_or(binding.protocol);
         let pairs = || binding.legs.iter().zip(&orders);
@@ -210,6 +222,9 @@ impl Engine {
     }
 
     pub(super) fn delete(&mut self, id: BindingId) -> Result<Reply, Refusal> {
+        if let traffic @ Some(_) = self.freed.traffic_of(id) {
+            return Ok(Reply::Deleted { traffic });
+        }
         let slot = self.find(id)?;
         let BindingInfo { a, b, lease_ms, .. } = self.describe(slot);
         let traffic = [a, b].map(|leg| Traffic { lost: leg.held_dropped + leg.held, ..leg.traffic() });
@@ -228,6 +243,9 @@ impl Engine {
         self.bindings.remove(&slot);
         self.slot_of.remove(&id);
         self.free_slots.push_back(slot);
+        if lease_ms.is_some() {
+            self.freed.add(id, traffic);
+        }
         self.save(id, if lease_ms.is_some() { Urgency::Soon } else { Urgency::BeforeReply });
         Ok(Reply::Deleted { traffic: Some(traffic) })
     }

@@ -1,8 +1,14 @@
 //! Frees the bindings that their maker has forgotten, and knows which ASs are alive.
 
-use std::time::Duration;
+use std::{
+    collections::{HashMap, VecDeque},
+    time::Duration,
+};
 
-use sip_control::{media::BindingId, time::Time};
+use sip_control::{
+    media::{BindingId, Traffic},
+    time::Time,
+};
 use translator_common::PortIndex;
 
 use super::{Engine, Timer, bindings::clip, now};
@@ -11,6 +17,29 @@ use crate::control::{PRESENCE, Reply};
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);
 /// Most ASs that are known to be present.
 const MAX_PRESENT: usize = 256;
+/// Most freed bindings whose counters are remembered.
+const MAX_FREED: usize = 16_384;
+
+/// The last counters of leased bindings. An AS that crashes before it has heard them asks again.
+#[derive(Default)]
+pub struct Freed {
+    traffic: HashMap<BindingId, [Traffic; 2]>,
+    oldest_first: VecDeque<BindingId>,
+}
+
+impl Freed {
+    pub fn add(&mut self, id: BindingId, traffic: [Traffic; 2]) {
+        if self.oldest_first.len() == MAX_FREED {
+            self.oldest_first.pop_front().map(|oldest| self.traffic.remove(&oldest));
+        }
+        self.oldest_first.push_back(id);
+        self.traffic.insert(id, traffic);
+    }
+
+    pub fn traffic_of(&self, id: BindingId) -> Option<[Traffic; 2]> {
+        self.traffic.get(&id).copied()
+    }
+}
 
 #[derive(Clone, Copy)]
 pub struct Lease {

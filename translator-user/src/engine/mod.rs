@@ -3,6 +3,7 @@
 mod addresses;
 mod bindings;
 mod host_stack;
+mod inheritance;
 mod leases;
 mod path_mtu;
 mod probes;
@@ -104,6 +105,9 @@ pub struct Engine {
     present: BTreeMap<String, Time>,
     store: Option<Store>,
     must_commit: bool,
+    /// During a take-over: the packets that have come for these ports.
+    arrivals: HashMap<Port, u32>,
+    freed: leases::Freed,
     held: Buffer<Port>,
     unconfirmed: Buffer<Port>,
     /// Taken out while it is in use.
@@ -192,6 +196,8 @@ impl Engine {
             present: BTreeMap::new(),
             store,
             must_commit: false,
+            arrivals: HashMap::new(),
+            freed: Default::default(),
             held: Buffer::new(config.buffer.total_bytes, config.buffer.subscriber_bytes),
             unconfirmed: Buffer::new(UNCONFIRMED_LIMITS.0, UNCONFIRMED_LIMITS.1),
             read_buffer: None,
@@ -212,13 +218,14 @@ impl Engine {
     /// The programs are attached only once their maps are whole.
     fn take_over(&mut self, network: Arc<Network>, on_device: bool) -> Result<(), Error> {
         self.addresses.sync(&mut self.programs, self.config.interfaces.iter().filter_map(|name| network.link(name)))?;
-        self.restore()?;
+        let old_slots = self.restore()?;
         self.programs.attach_tap(&self.tap, on_device)?;
         self.programs.attach_loopback(&network.links)?;
         self.set_network(network)?;
         self.check_host(now());
         self.refresh_routes();
         self.programs.predecessor.iter_mut().try_for_each(Predecessor::retire)?;
+        old_slots.inspect(|old| self.count_lost_in_restart(old));
         self.check_leases(now());
         self.save_settings();
         self.commit();

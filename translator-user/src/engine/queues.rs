@@ -128,6 +128,9 @@ impl Engine {
         let Some(port) = self.port_of(summary) else {
             return self.count_loss(Loss::Freed, 1);
         };
+        if let Some(arrivals) = self.arrivals.get_mut(&port) {
+            *arrivals += 1;
+        }
         let queueing = self.queueing(port);
         queueing.received = queueing.received.wrapping_add(1);
         let has_timer = self.held.len(port) > 0;

@@ -5,9 +5,9 @@ use std::{net::SocketAddr, time::Duration};
 use serde::{Deserialize, Serialize};
 use sip_control::media::{BindingId, LegSignalling, LegSpec, Protocol};
 use state_store::{Kind, RETRY, Store};
-use translator_common::{Leg, PortIndex};
+use translator_common::PortIndex;
 
-use super::{Engine, Port, Timer, bindings::LegOrder, now, report::Loss};
+use super::{Engine, Port, Timer, bindings::LegOrder, now};
 use crate::{
     Error,
     control::Drain,
@@ -107,9 +107,9 @@ impl Engine {
         self.timers.set(Timer::Commit, store.has_pending().then(|| now() + RETRY));
     }
 
-    /// Fills the slots, before the programs that read them are attached.
-    pub(super) fn restore(&mut self) -> Result<(), Error> {
-        let Some(store) = &self.store else { return Ok(()) };
+    /// Fills the slots, before the programs that read them are attached. Returns those of the old programs.
+    pub(super) fn restore(&mut self) -> Result<Option<Slots>, Error> {
+        let Some(store) = &self.store else { return Ok(None) };
         let (mut settings, mut bindings) = (SavedSettings::default(), Vec::<SavedBinding>::new());
         store.load(Kind::Settings, |_, saved| settings = saved)?;
         store.load(Kind::Binding, |_, saved| bindings.push(saved))?;
@@ -117,15 +117,20 @@ impl Engine {
         let is_running = predecessor.is_some_and(Predecessor::is_running);
         let old = predecessor.filter(|_| settings.slot_layout == Slots::LAYOUT).and_then(Predecessor::slots);
         self.drain = settings.drain;
-        for SavedBinding { id, slot, place, label, protocol, legs, signalling, lease_ms } in bindings {
+        for SavedBinding { id, slot, place, label, protocol, mut legs, mut signalling, lease_ms } in bindings {
             self.last_id = self.last_id.max(id.0);
             let fits = slot < self.addresses.slot_count()
                 && self.addresses.of_slot(slot).contains(&place.ip())
                 && self.first_port(slot) == place.port()
                 && !self.bindings.contains_key(&slot);
             if fits {
+                let has_moved =
+                    old.as_ref().is_some_and(|old| self.follow_programs(old, slot, &mut legs, &mut signalling));
                 let orders = [0, 1].map(|leg| LegOrder { spec: legs[leg].clone(), signalling: signalling[leg] });
                 self.install(id, slot, protocol, &label, orders, lease_ms);
+                if has_moved {
+                    self.save(id, Urgency::BeforeReply);
+                }
             } else if is_running {
                 return Err(Error::Config(format!(
                     "a running binding is on {place}, and these addresses and ports move it; start with the former \
@@ -137,50 +142,14 @@ impl Engine {
             }
         }
         self.free_slots.retain(|slot| !self.bindings.contains_key(slot));
-        if let Some(old) = old {
+        if let Some(old) = &old {
             let slots = self.slot_of.values().copied().filter(|slot| *slot < old.count());
-            slots.collect::<Vec<_>>().into_iter().for_each(|slot| self.inherit(&old, slot));
+            slots.collect::<Vec<_>>().into_iter().for_each(|slot| self.inherit(old, slot));
         }
         self.bindings.values_mut().flat_map(|binding| &mut binding.legs).for_each(|leg| leg.latching.settle());
         if !self.bindings.is_empty() {
             tracing::info!("restored {} bindings", self.bindings.len());
         }
-        Ok(())
-    }
-
-    /// Takes what the old programs learnt from traffic, and what they counted.
-    fn inherit(&mut self, old: &Slots, slot: u32) {
-        let (before, mut route) = (*old.route(slot), *self.slots.route(slot));
-        if before.protocol != route.protocol {
-            return;
-        }
-        for leg in 0..2 {
-            let (was, is) = (before.legs[leg], &mut route.legs[leg]);
-            let may_have_learnt = self.is_latching(slot, leg) || self.bindings[&slot].legs[leg].spec.learn.is_some();
-            let is_same_peer = was.remote == is.remote || may_have_learnt;
-            if is_same_peer {
-                (is.remote, is.epoch, route.former[leg]) = (was.remote, was.epoch, before.former[leg]);
-                is.ports = if is.ports[0] == 0 { was.ports } else { is.ports };
-                is.flags |= was.flags & (Leg::RENUMBERS | Leg::SPLICING);
-                route.renumbering[leg] = before.renumbering[leg];
-            }
-            for index in [0, 1].map(|component| PortIndex::new(leg, component)) {
-                let (was, is) = (old.port(slot, index), self.slots.port(slot, index));
-                is.packets.set(was.packets.get());
-                is.bytes.set(was.bytes.get());
-                is.refused.set(was.refused.get());
-                is.tcp_numbers.set(was.tcp_numbers.get());
-                is.set_last(was.last());
-                if is_same_peer {
-                    is.latch.set(was.latch.get());
-                    self.slots.local_sender(slot, index).set(old.local_sender(slot, index).get());
-                }
-                // A hold keeps the count one behind.
-                let is_held = self.bindings[&slot].legs[1 - leg].spec.hold;
-                let waiting = was.handed.get().wrapping_sub(was.done.get()).cast_signed() - i32::from(is_held);
-                self.count_held_loss(Port { slot, index }, Loss::Restart, waiting.try_into().unwrap_or(0));
-            }
-        }
-        self.publish(slot, route);
+        Ok(old)
     }
 }
