@@ -198,6 +198,7 @@ pub async fn run_supervised(
     tracing::info!("ready: {} on {}", config.router.address, config.interface);
     supervisor.report_ready();
     let (clock, mut router, mut stop) = (Clock::since_epoch(), Router::new(config.router), std::pin::pin!(stop));
+    router.set_wall_clock(clock.wall_clock());
     let mut buffer = vec![0; ETHERNET_LEN + (1 << 16)];
     loop {
         tokio::select! {

@@ -13,7 +13,7 @@ use sip_control::{
     media::Protocol,
     mobility::Mac,
     seal::{Key, Replays},
-    time::{Time, Timers},
+    time::{Time, Timers, WallClock},
 };
 use translator_user::{
     BufferLimits,
@@ -125,6 +125,7 @@ pub struct Router {
     visitors: HashMap<Ipv6Addr, Visitor>,
     held: Buffer<Ipv6Addr>,
     replays: Replays,
+    wall_clock: WallClock,
     timers: Timers<Timer>,
     effects: VecDeque<Effect>,
     pub counts: Counts,
@@ -138,6 +139,7 @@ impl Router {
             config,
             visitors,
             replays,
+            wall_clock: WallClock::default(),
             timers,
             effects,
             counts,
@@ -166,6 +168,11 @@ impl Router {
         self.held.total_bytes()
     }
 
+    /// Sealed messages carry the time of day. Until this is called, that is the time that the router is given.
+    pub fn set_wall_clock(&mut self, wall_clock: WallClock) {
+        self.wall_clock = wall_clock;
+    }
+
     /// ICMP must come from the access link. What is not sealed by a known user gets no answer.
     pub fn handle_message(&mut self, now: Time, carrier: Carrier, from: SocketAddrV6, bytes: &[u8]) {
         if let Some(announcement) = Announcement::read(bytes).filter(|_| carrier == Carrier::Icmp) {
@@ -174,7 +181,8 @@ impl Router {
         let Some(sealed) = Sealed::read(carrier, bytes) else { return };
         let (letter, device) = (&sealed.unchecked, *from.ip());
         let key = self.config.users.password(&letter.user).map(Key::of).filter(|key| sealed.is_from(key, device));
-        let Some(key) = key.filter(|_| self.replays.is_new(now, letter.stamp, sealed.tag)) else {
+        let time_of_day = self.wall_clock.timestamp(now).0;
+        let Some(key) = key.filter(|_| self.replays.is_new(time_of_day, letter.stamp, sealed.tag)) else {
             self.counts.refusals += 1;
             return tracing::debug!(%device, user = letter.user, "refused: wrong password, wrong clock, or a replay");
         };
@@ -195,7 +203,7 @@ impl Router {
             Message::Hold { address } => Message::Held { is_accepted: self.hold(now, address, &letter.user) },
             _ => return,
         };
-        let response = Letter { message, stamp: now.into(), ..letter.clone() };
+        let response = Letter { message, stamp: time_of_day.into(), ..letter.clone() };
         self.effects.push_back(Effect::Send(carrier, from, response.seal(&key, device)));
     }
 

@@ -20,7 +20,7 @@ use sip_control::{
     registrar::{Registrar, is_third_party},
     sdp,
     syntax::{Host, Identity, Uri},
-    time::{Time, earliest},
+    time::{Time, WallClock, earliest},
     transaction::{Inbound, ServerId},
 };
 
@@ -142,6 +142,11 @@ impl Server {
         &mut self.b2bua
     }
 
+    pub(crate) fn set_wall_clock(&mut self, wall_clock: WallClock) {
+        self.b2bua.set_wall_clock(wall_clock);
+        self.roaming.set_wall_clock(wall_clock);
+    }
+
     pub fn registrar(&self) -> &Registrar {
         &self.registrar
     }
@@ -185,6 +190,7 @@ impl Server {
     pub(crate) fn forget_calls(&mut self) {
         let old = std::mem::replace(&mut self.b2bua, self.config.b2bua(&self.authenticator, rand::random()));
         self.b2bua.touch_those_of(&old);
+        self.b2bua.set_wall_clock(old.wall_clock());
         self.b2bua.report_events();
         self.b2bua.locate_servers(self.config.next_hop.clone());
     }

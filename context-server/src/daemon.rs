@@ -129,8 +129,11 @@ pub async fn run_supervised(
 ) -> Result<(), Error> {
     let listener = config.gate.listen(config.listen).await?;
     privileges::keep_only(CapabilitySet::empty());
-    let (clock, mut engine, mut tokens) = (Clock::since_epoch(), Engine::new(config.pace), Tokens::default());
-    let store = config.state_dir.map(|folder| Store::open(&folder, STORE)).transpose()?;
+    let (mut engine, mut tokens) = (Engine::new(config.pace), Tokens::default());
+    let mut store = config.state_dir.map(|folder| Store::open(&folder, STORE)).transpose()?;
+    let stored_time = store.as_mut().map(Store::keep_time).transpose()?;
+    let clock = stored_time.map_or_else(Clock::since_epoch, |time| Clock::starting_at(Time::ZERO + time));
+    engine.set_wall_clock(clock.wall_clock());
     if let Some(store) = &store {
         for kind in Engine::KINDS {
             store.load_records(kind, |name, record| engine.restore(clock.now(), kind, name, record))?;

@@ -68,13 +68,15 @@ pub struct Replays {
 }
 
 impl Replays {
-    /// For a message whose tag is right.
+    /// For a message whose tag is right. `now` is the time of day.
     pub fn is_new(&mut self, now: Time, stamp: Stamp, tag: Tag) -> bool {
         // As a difference, so that it holds when NTP's seconds wrap in 2036.
         let ahead = stamp.0.wrapping_sub(Stamp::from(now).0).cast_signed() as f64 / 2_f64.powi(32);
         if ahead.abs() > WINDOW.as_secs_f64() {
             return false;
         }
+        // Or after a step back of the clock, nothing would count until that time had come again.
+        self.forgotten.take_if(|forgotten| *forgotten > now && self.seen.len() < MAX_REMEMBERED);
         let seconds = ((now - Time::ZERO).as_secs_f64() + ahead - (stamp.0 as u32) as f64 / 2_f64.powi(32)).round();
         let at = Time::ZERO + Duration::from_secs(seconds as u64);
         while let Some(&(oldest, _)) = self.seen.first()
@@ -89,6 +91,15 @@ impl Replays {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn messages_count_again_at_once_when_the_clock_has_stepped_back() {
+        let mut replays = Replays::default();
+        for (tag, seconds) in [(1, 10_000), (2, 11_000), (3, 7400)] {
+            let now = Time::ZERO + Duration::from_secs(seconds);
+            assert_eq!([(); 2].map(|()| replays.is_new(now, now.into(), [tag; 12])), [true, false]);
+        }
+    }
 
     #[test]
     fn a_message_counts_once_and_only_near_its_time_even_when_ntp_wraps() {

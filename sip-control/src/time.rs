@@ -20,6 +20,12 @@ pub struct Time(Duration);
 impl Time {
     pub const ZERO: Self = Self(Duration::ZERO);
 
+    /// So many milliseconds later, or earlier if they are negative.
+    pub fn shifted(self, milliseconds: i64) -> Self {
+        let distance = Duration::from_millis(milliseconds.unsigned_abs());
+        if milliseconds < 0 { Self(self.0.saturating_sub(distance)) } else { self + distance }
+    }
+
     /// The next multiple of `step`, so that timers that are nearly due together share one wake-up.
     pub fn rounded_up(self, step: Duration) -> Self {
         let past = self.0.as_nanos().checked_rem(step.as_nanos()).unwrap_or(0);
@@ -49,7 +55,7 @@ pub fn earliest(deadlines: impl IntoIterator<Item = Option<Time>>) -> Option<Tim
     deadlines.into_iter().flatten().min()
 }
 
-/// A moment of a [`Clock::since_epoch`], written as in RFC 3339.
+/// A time of day, counted from 1970 and written as in RFC 3339. [`WallClock`] gives that of a moment.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, JsonSchema)]
 pub struct Timestamp(#[schemars(with = "String", extend("format" = "date-time"))] pub Time);
 
@@ -88,6 +94,16 @@ impl Clock {
         Self { started: Instant::now(), at: Time(SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()) }
     }
 
+    /// Goes on from the time of another clock, such as a store's.
+    pub fn starting_at(at: Time) -> Self {
+        Self { started: Instant::now(), at }
+    }
+
+    /// What turns this clock's moments into times of day.
+    pub fn wall_clock(&self) -> WallClock {
+        WallClock(Some(*self))
+    }
+
     pub fn now(&self) -> Time {
         self.at + self.started.elapsed()
     }
@@ -98,6 +114,45 @@ impl Clock {
             Some(deadline) => tokio::time::sleep(deadline - self.now()).await,
             None => std::future::pending().await,
         }
+    }
+}
+
+/// Turns the moments of a [`Clock`] into times of day and back, by the host's clock as it is set now.
+///
+/// The default is for virtual time, and changes nothing.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct WallClock(Option<Clock>);
+
+impl WallClock {
+    /// Coarse enough that one moment has the same time of day whenever it is shown.
+    const GRAIN_MS: i64 = 10;
+    /// A reading that took longer was interrupted.
+    const READING_TIME: Duration = Duration::from_millis(1);
+    const READINGS: usize = 4;
+
+    /// How far the time of day is ahead of the clock, in milliseconds.
+    pub fn lead_ms(&self) -> i64 {
+        let Some(clock) = self.0 else { return 0 };
+        let mut lead = 0;
+        for _ in 0..Self::READINGS {
+            let before = clock.now();
+            let wall = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+            lead = ((wall.as_micros() as i128 - before.0.as_micros() as i128) / 1000) as i64;
+            if clock.now() - before < Self::READING_TIME {
+                break;
+            }
+        }
+        (lead + Self::GRAIN_MS / 2).div_euclid(Self::GRAIN_MS) * Self::GRAIN_MS
+    }
+
+    /// The time of day at a moment.
+    pub fn timestamp(&self, time: Time) -> Timestamp {
+        Timestamp(time.shifted(self.lead_ms()))
+    }
+
+    /// The moment of a time of day.
+    pub fn time(&self, timestamp: Timestamp) -> Time {
+        timestamp.0.shifted(-self.lead_ms())
     }
 }
 

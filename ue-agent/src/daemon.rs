@@ -125,14 +125,15 @@ pub fn reset(state_dir: &Path) -> Result<bool, Error> {
     Ok(Store::remove(state_dir, STORE)?)
 }
 
-fn restore(folder: &Path, agent: &mut Agent, now: Time) -> Result<Store, Error> {
-    let store = Store::open(folder, STORE)?;
+fn restore(folder: &Path, agent: &mut Agent) -> Result<(Store, Clock), Error> {
+    let mut store = Store::open(folder, STORE)?;
+    let clock = Clock::starting_at(Time::ZERO + store.keep_time()?);
     agent.keep_journal();
     for kind in Agent::KINDS {
-        store.load_records(kind, |name, record| agent.restore(now, kind, name, record))?;
+        store.load_records(kind, |name, record| agent.restore(clock.now(), kind, name, record))?;
     }
     tracing::info!("going on with {} calls from {}", agent.b2bua.call_count(), folder.display());
-    Ok(store)
+    Ok((store, clock))
 }
 
 /// A crash may have left some of calls that were not stored yet.
@@ -173,11 +174,12 @@ pub async fn run_supervised(
     config.check()?;
     let roaming = config.prepare_roaming().await?;
     let api_listener = config.gate.listen(config.api).await?;
-    let clock = Clock::since_epoch();
     let mut agent = Agent::with_options(config.agent.clone(), options, rand::random());
     agent.b2bua.report_events();
     let state_dir = config.translator.state_dir.as_deref();
-    let mut store = state_dir.map(|folder| restore(folder, &mut agent, clock.now())).transpose()?;
+    let (mut store, clock) = state_dir.map(|folder| restore(folder, &mut agent)).transpose()?.unzip();
+    let clock = clock.unwrap_or_else(Clock::since_epoch);
+    agent.b2bua.set_wall_clock(clock.wall_clock());
     let mut translator = Translator::start(config.translator)?;
     let mut links = Links::open(&config.agent, config.transport, config.sip_port)
         .map_err(|error| translator_user::Error::Kernel { action: "open netlink", cause: error.to_string() })?;

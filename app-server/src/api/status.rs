@@ -5,7 +5,7 @@ use std::{net::SocketAddr, time::Duration};
 use futures_util::future::join_all;
 use schemars::JsonSchema;
 use serde::Deserialize;
-use sip_control::{registrar::Registration, time::Timestamp};
+use sip_control::{registrar::Registration, time::WallClock};
 use tokio::time::timeout;
 use translator_user::{
     control::{Reply, Request, Stats},
@@ -101,12 +101,12 @@ impl<'a> Place<'a> {
     }
 }
 
-fn contact(entry: &Registration) -> Contact {
+fn contact(entry: &Registration, wall_clock: WallClock) -> Contact {
     Contact {
         user: entry.identity.to_string(),
         contact: entry.contact.uri.to_string(),
         source: entry.flow.peer.to_string(),
-        expires: Timestamp(entry.expires),
+        expires: wall_clock.timestamp(entry.expires),
     }
 }
 
@@ -128,7 +128,7 @@ fn contacts(node: &Node, which: &WhichContacts) -> Outcome<Page<Contact>> {
     let mut later = placed.filter(|(place, _)| Some(place) > after.as_ref());
     let page = take_page(&mut later, limit, |(place, entry)| place.user.len() + entry.contact.uri.as_str().len());
     let next = later.next().and(page.last()).map(|(last, _)| format!("{}:{}", last.position, last.user));
-    Ok(Page { entries: page.into_iter().map(|(_, entry)| contact(entry)).collect(), next })
+    Ok(Page { entries: page.into_iter().map(|(_, entry)| contact(entry, node.clock.wall_clock())).collect(), next })
 }
 
 pub async fn registrations(api: Api, which: WhichContacts, _: Nothing) -> Outcome<Page<Contact>> {

@@ -11,7 +11,6 @@ use sip_control::{
     media::BindingId,
     sdp::Demand,
     syntax::Identity,
-    time::Timestamp,
 };
 use translator_user::control::LegReception;
 
@@ -122,7 +121,10 @@ impl Facts {
         self.foreign.extend((!foreign.is_empty()).then_some((user, foreign)));
         for identity in all {
             let devices = server.registrations_of(&identity).filter_map(|known| {
-                Some(Registered { device: known.device().parse().ok()?, until: Timestamp(known.expires) })
+                Some(Registered {
+                    device: known.device().parse().ok()?,
+                    until: server.b2bua.wall_clock().timestamp(known.expires),
+                })
             });
             let fact = Fact::Registrations(devices.collect());
             news.extend(name_of(&identity).map(|user| Detection { user, fact }));

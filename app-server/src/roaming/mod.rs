@@ -20,7 +20,7 @@ use rand::rngs::StdRng;
 use sip_control::{
     mih::{Message, Sealed},
     seal::{Key, Replays, Stamp},
-    time::{Time, Timers},
+    time::{Time, Timers, WallClock},
 };
 use subscriptions::Subscription;
 
@@ -58,6 +58,7 @@ pub(crate) struct Roaming {
     addresses: BTreeMap<String, Vec<IpAddr>>,
     asked: HashMap<u16, Asked>,
     last_transaction: u16,
+    wall_clock: WallClock,
     last_stamp: Stamp,
     replays: Replays,
     timers: Timers<Timer>,
@@ -67,7 +68,23 @@ pub(crate) struct Roaming {
 impl Roaming {
     pub fn new(rng: StdRng) -> Self {
         let (subscriptions, guests, addresses, asked, last_stamp, replays, timers, outbox) = Default::default();
-        Self { rng, subscriptions, guests, addresses, asked, last_transaction: 0, last_stamp, replays, timers, outbox }
+        Self {
+            rng,
+            subscriptions,
+            guests,
+            addresses,
+            asked,
+            last_transaction: 0,
+            wall_clock: WallClock::default(),
+            last_stamp,
+            replays,
+            timers,
+            outbox,
+        }
+    }
+
+    pub fn set_wall_clock(&mut self, wall_clock: WallClock) {
+        self.wall_clock = wall_clock;
     }
 
     pub fn poll_timeout(&self) -> Option<Time> {
@@ -75,10 +92,10 @@ impl Roaming {
     }
 
     fn send(&mut self, now: Time, to: SocketAddr, message: &Message, key: &Key) {
-        let stamp = Stamp::from(now);
-        // No two are the same, however close together they are sent.
-        let is_later = stamp.0.wrapping_sub(self.last_stamp.0).cast_signed() > 0 || self.last_stamp == Stamp::default();
-        self.last_stamp = if is_later { stamp } else { Stamp(self.last_stamp.0.wrapping_add(1)) };
+        let stamp = Stamp::from(self.wall_clock.timestamp(now).0);
+        // No two are the same, however close together they are sent. One that is a second behind shows a step.
+        let is_taken = self.last_stamp.0.wrapping_sub(stamp.0) < 1 << 32;
+        self.last_stamp = if is_taken { Stamp(self.last_stamp.0.wrapping_add(1)) } else { stamp };
         self.outbox.push_back((to, message.seal(key, self.last_stamp)));
     }
 }
@@ -107,7 +124,10 @@ impl Server {
                 .or_else(|| self.roaming.subscriptions.get(&claim.source).map(|known| known.key.clone())),
         };
         let opened = key.and_then(|key| Some((sealed.open(&key)?, key)));
-        let Some((message, key)) = opened.filter(|_| self.roaming.replays.is_new(now, sealed.stamp, sealed.tag)) else {
+        let time_of_day = self.roaming.wall_clock.timestamp(now).0;
+        let Some((message, key)) =
+            opened.filter(|_| self.roaming.replays.is_new(time_of_day, sealed.stamp, sealed.tag))
+        else {
             return tracing::debug!(%from, "dropped an 802.21 message: its key or its time is wrong");
         };
         let response = match partner {

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, VecDeque};
 
 use serde::{Deserialize, Serialize};
-use sip_control::time::Time;
+use sip_control::time::{Time, Timestamp};
 
 use crate::model::{Habit, Name, PartOfDay, Preferences};
 
@@ -23,7 +23,7 @@ struct Move {
 pub struct Habits(VecDeque<Move>);
 
 impl Preferences {
-    pub(super) fn part_of_day(&self, now: Time) -> PartOfDay {
+    pub(super) fn part_of_day(&self, Timestamp(now): Timestamp) -> PartOfDay {
         let minutes = ((now - Time::ZERO).as_secs() / 60 % 1440) as i32 + i32::from(self.utc_offset_minutes);
         [PartOfDay::Night, PartOfDay::Morning, PartOfDay::Afternoon, PartOfDay::Evening]
             [minutes.rem_euclid(1440) as usize / 360]

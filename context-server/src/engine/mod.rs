@@ -11,7 +11,7 @@ use std::{
     time::Duration,
 };
 
-use sip_control::time::{Time, Timers, earliest};
+use sip_control::time::{Time, Timers, Timestamp, WallClock, earliest};
 use state_store::{BadRecord, Kind, Record};
 use user::User;
 
@@ -58,12 +58,20 @@ pub enum Fault {
 #[derive(Clone, Copy)]
 struct Scene<'a> {
     now: Time,
+    wall_clock: WallClock,
     pace: Pace,
     networks: &'a Networks,
 }
 
+impl Scene<'_> {
+    fn time_of_day(&self) -> Timestamp {
+        self.wall_clock.timestamp(self.now)
+    }
+}
+
 #[derive(Default)]
 pub struct Engine {
+    wall_clock: WallClock,
     pace: Pace,
     users: HashMap<Name, User>,
     networks: Networks,
@@ -106,6 +114,11 @@ impl Engine {
         self.users.len()
     }
 
+    /// For habits, triggers and the expiry of registrations. Until then, the time that it is given is that of the day.
+    pub fn set_wall_clock(&mut self, wall_clock: WallClock) {
+        self.wall_clock = wall_clock;
+    }
+
     pub fn talking_count(&self) -> usize {
         self.talking.len()
     }
@@ -137,7 +150,7 @@ impl Engine {
         if self.users.len() >= MAX_USERS && !self.users.contains_key(name) {
             return Err(Fault::TooMany("users", MAX_USERS));
         }
-        let scene = Scene { now, pace: self.pace, networks: &self.networks };
+        let scene = Scene { now, wall_clock: self.wall_clock, pace: self.pace, networks: &self.networks };
         let outcome = change(self.users.entry(name.clone()).or_default(), scene);
         self.evaluate(now, name);
         Ok(outcome)
@@ -150,7 +163,10 @@ impl Engine {
 
     fn evaluate(&mut self, now: Time, name: &Name) {
         let Some(user) = self.users.get_mut(name) else { return };
-        user.advance(Scene { now, pace: self.pace, networks: &self.networks }, &mut self.last_trigger);
+        user.advance(
+            Scene { now, wall_clock: self.wall_clock, pace: self.pace, networks: &self.networks },
+            &mut self.last_trigger,
+        );
         self.deliveries.extend(user.take_delivery().map(|trigger| (name.clone(), trigger)));
         self.timers.set(name.clone(), user.next_timeout(now));
         if user.sessions.is_empty() {
@@ -164,7 +180,7 @@ impl Engine {
     }
 
     fn read<T>(&self, now: Time, name: &Name, read: impl FnOnce(&User, Scene<'_>) -> T) -> T {
-        let scene = Scene { now, pace: self.pace, networks: &self.networks };
+        let scene = Scene { now, wall_clock: self.wall_clock, pace: self.pace, networks: &self.networks };
         read(self.users.get(name).unwrap_or(&User::default()), scene)
     }
 

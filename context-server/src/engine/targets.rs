@@ -74,7 +74,7 @@ impl Scene<'_> {
 
 impl User {
     pub fn rank(&self, scene: Scene<'_>, session: &Session, device: &Name) -> Rank {
-        if self.habits.device(&session.peer_uri, self.preferences.part_of_day(scene.now)) == Some(device) {
+        if self.habits.device(&session.peer_uri, self.preferences.part_of_day(scene.time_of_day())) == Some(device) {
             return Rank::Habit;
         }
         self.preferences.devices.iter().position(|listed| listed == device).map_or(Rank::Unlisted, Rank::Listed)

@@ -5,7 +5,7 @@ use std::{
     time::Duration,
 };
 
-use sip_control::time::{Time, Timestamp, earliest};
+use sip_control::time::{Time, earliest};
 
 use super::{
     Fault, Scene,
@@ -42,6 +42,8 @@ pub struct Steering {
     /// Of the open trigger, or of the one that was just done.
     goal: Option<Goal>,
     is_accepted: bool,
+    /// The moment of the newest trigger's `at`.
+    since: Time,
     /// A goal that is new, and when it will have lasted long enough.
     settling: Option<(Goal, Time)>,
     shunned: BTreeMap<Place, Shunned>,
@@ -90,7 +92,9 @@ impl Steering {
     pub fn answer(&mut self, scene: Scene<'_>, id: Option<u64>, accepts: bool) -> Result<Trigger, Fault> {
         let waiting = self.open().filter(|open| id.is_none_or(|id| id == open.id) && open.state != State::Ordered);
         let mut trigger = waiting.ok_or(Fault::NotOpen)?.clone();
-        (trigger.state, trigger.at) = (if accepts { State::Ordered } else { State::Rejected }, Timestamp(scene.now));
+        trigger.state = if accepts { State::Ordered } else { State::Rejected };
+        trigger.at = scene.time_of_day();
+        self.since = scene.now;
         (self.triggers[0], self.is_accepted, self.must_deliver) = (trigger.clone(), accepts, accepts);
         if let Some(goal) = self.goal.take_if(|_| !accepts) {
             self.shun_for(scene.now, goal.place, AFTER_REJECTION);
@@ -115,7 +119,7 @@ impl User {
 
     pub fn next_timeout(&self, now: Time) -> Option<Time> {
         let Steering { settling, shunned, .. } = &self.steering;
-        let order = self.steering.open().map(|open| open.at.0 + ORDER_PATIENCE);
+        let order = self.steering.open().map(|_| self.steering.since + ORDER_PATIENCE);
         let ends = shunned.values().map(|shunned| Some(shunned.until)).filter(|_| !self.sessions.is_empty());
         let all = ends.chain([order, settling.as_ref().map(|(_, at)| *at)]);
         earliest(all.map(|at| at.filter(|at| *at > now)))
@@ -149,7 +153,7 @@ impl User {
         match self.steering.open() {
             Some(open) if self.has_taken_effect(now, open) => self.steering.set_state(State::Done),
             Some(open) if !self.sessions.contains_key(&open.session) => self.steering.set_state(State::Lapsed),
-            Some(open) if open.state == State::Ordered && now < open.at.0 + ORDER_PATIENCE => return,
+            Some(open) if open.state == State::Ordered && now < self.steering.since + ORDER_PATIENCE => return,
             Some(&Trigger { id, state: State::Ordered, .. }) => _ = self.steering.fail(scene, id, "it had no effect"),
             _ => {}
         }
@@ -177,10 +181,11 @@ impl User {
         // From the clock, so that no device takes a trigger after a restart for one that it has had.
         *last_id = (*last_id + 1).max((now - Time::ZERO).as_millis() as u64);
         let (session, state) = (goal.session.clone(), self.state_for(&goal));
+        self.steering.since = now;
         self.steering.triggers.truncate(MAX_REMEMBERED - 1);
         self.steering.triggers.push_front(Trigger {
             id: *last_id,
-            at: Timestamp(now),
+            at: scene.time_of_day(),
             device,
             session,
             action,

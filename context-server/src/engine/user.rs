@@ -166,7 +166,12 @@ impl User {
         match fact {
             Fact::Session(session) => self.set_session(scene, source, *session)?,
             Fact::Ended(id) => _ = self.sessions.remove(&id),
-            Fact::Registrations(all) => self.registered = check_length("devices", &all).map(|()| all)?,
+            Fact::Registrations(mut all) => {
+                check_length("devices", &all)?;
+                // From here on it is a deadline, which a step of the clock must not move.
+                all.iter_mut().for_each(|known| known.until.0 = scene.wall_clock.time(known.until));
+                self.registered = all;
+            }
             Fact::Quality { session, is_uplink, reception } => {
                 if let Some(tracked) = self.sessions.get_mut(&session).filter(|tracked| tracked.deaf_until <= scene.now)
                 {
@@ -203,7 +208,7 @@ impl User {
         tracked.is_pinned = !is_ours;
         // Learning from its own moves would only confirm them.
         if (is_accepted || !is_ours) && !self.preferences.never_learn {
-            self.habits.learn(&old.peer_uri, self.preferences.part_of_day(scene.now), to);
+            self.habits.learn(&old.peer_uri, self.preferences.part_of_day(scene.time_of_day()), to);
         }
         self.steering.shun(scene, Place { device: from, interface: None });
         Ok(())

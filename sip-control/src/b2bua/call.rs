@@ -33,7 +33,7 @@ use crate::{
     message::{Envelope, HeaderName, Headers, Method, Request, Response, Status},
     sdp::MAX_MEDIA_LINES,
     syntax::{Identity, NameAddr},
-    time::Time,
+    time::{Time, WallClock},
     transaction::{ClientId, Inbound, ServerId, Transactions},
 };
 
@@ -42,6 +42,7 @@ pub(super) const MAX_PENDING: usize = 64;
 
 pub(super) struct Context<'a> {
     pub now: Time,
+    pub wall_clock: WallClock,
     pub config: &'a Config,
     pub admission: &'a Admission,
     pub boundary: &'a TrustBoundary,

@@ -77,6 +77,7 @@ impl B2bua {
         let Some(call) = self.calls.get_mut(&key) else { return };
         let mut cx = Context {
             now,
+            wall_clock: self.wall_clock,
             config: &self.config,
             admission: &self.admission,
             boundary: &self.boundary,

@@ -15,7 +15,7 @@ use super::{
 };
 use crate::{
     media::{MediaAddress, Traffic},
-    time::{Time, Timestamp},
+    time::{Time, Timestamp, WallClock},
 };
 
 /// Most handovers that a call remembers.
@@ -31,6 +31,12 @@ pub struct Handover {
     pub to: Option<IpAddr>,
     /// How long the leg's media was held; none for a soft handover.
     pub held_ms: Option<u64>,
+}
+
+impl Handover {
+    fn by(&self, wall_clock: WallClock) -> Self {
+        Self { at: wall_clock.timestamp(self.at.0), ..self.clone() }
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
@@ -139,6 +145,7 @@ pub(super) struct History {
     /// False for a request that is only passed on, and once the record has been given.
     owes_record: bool,
     handover_count: u32,
+    /// Their times are moments, as all others here.
     handovers: Vec<Handover>,
     traffic: [Traffic; 2],
     counters_due: u32,
@@ -184,6 +191,10 @@ impl History {
         self.ended.filter(|_| self.owes_record).map(|ended| ended.max(self.resumed) + COUNTER_PATIENCE)
     }
 
+    fn handovers_by(&self, wall_clock: WallClock) -> Vec<Handover> {
+        self.handovers.iter().map(|handover| handover.by(wall_clock)).collect()
+    }
+
     pub fn expect_traffic(&mut self) {
         self.counters_due += 1;
     }
@@ -199,7 +210,8 @@ impl Call {
     pub fn emit(&self, cx: &mut Context<'_>, happening: impl FnOnce() -> Happening) {
         if let Some(events) = &mut cx.events {
             let call_id = self.call_id().to_owned();
-            events.push_back(CallEvent { time: Timestamp(cx.now), session: self.key, call_id, happening: happening() });
+            let time = cx.wall_clock.timestamp(cx.now);
+            events.push_back(CallEvent { time, session: self.key, call_id, happening: happening() });
         }
     }
 
@@ -223,7 +235,8 @@ impl Call {
     pub fn note_handover(&mut self, cx: &mut Context<'_>, leg: Side, from: Option<IpAddr>, held_since: Option<Time>) {
         let (to, held_ms) = (self.leg(leg).media_host(), held_since.map(|since| (cx.now - since).as_millis() as u64));
         let handover = Handover { at: Timestamp(cx.now), leg, from, to, held_ms };
-        self.emit(cx, || Happening::Handover(handover.clone()));
+        let wall_clock = cx.wall_clock;
+        self.emit(cx, || Happening::Handover(handover.by(wall_clock)));
         let History { handovers, handover_count, .. } = &mut self.history;
         handovers.drain(..handovers.len().saturating_sub(MAX_HANDOVERS - 1));
         handovers.push(handover);
@@ -259,6 +272,7 @@ impl Call {
             return;
         }
         let history = &self.history;
+        let wall_clock = cx.wall_clock;
         self.emit(cx, || {
             let (caller, callee) = self.parties();
             let record = CallRecord {
@@ -266,12 +280,12 @@ impl Call {
                 call_ids: self.call_ids(),
                 caller,
                 callee,
-                started: Timestamp(history.started),
-                answered: history.answered.map(Timestamp),
-                ended: Timestamp(ended),
+                started: wall_clock.timestamp(history.started),
+                answered: history.answered.map(|at| wall_clock.timestamp(at)),
+                ended: wall_clock.timestamp(ended),
                 reason: history.reason.clone().unwrap_or_else(|| "refused by the AS".to_owned()),
                 handover_count: history.handover_count,
-                handovers: history.handovers.clone(),
+                handovers: history.handovers_by(wall_clock),
                 traffic: history.traffic,
                 traffic_is_complete: is_counted && !history.counters_missed,
             };
@@ -279,7 +293,7 @@ impl Call {
         });
     }
 
-    pub fn summary(&self) -> Option<CallSummary> {
+    pub fn summary(&self, wall_clock: WallClock) -> Option<CallSummary> {
         let (caller, callee) = self.parties();
         let settled = self.is_settled() && self.stalled_since.is_none();
         (self.state != State::Ended && !self.subscriptions.is_whole_dialog()).then(|| CallSummary {
@@ -294,10 +308,10 @@ impl Call {
             },
             held: self.legs.iter().any(Leg::is_held),
             streams: self.stream_summaries(),
-            started: Timestamp(self.history.started),
+            started: wall_clock.timestamp(self.history.started),
             settled,
             handover_count: self.history.handover_count,
-            handovers: self.history.handovers.clone(),
+            handovers: self.history.handovers_by(wall_clock),
         })
     }
 }

@@ -83,7 +83,7 @@ use crate::{
     message::{HeaderName, Method, Request, Response, Status},
     registrar::Relocation,
     syntax::Identity,
-    time::{Time, Timers, earliest},
+    time::{Time, Timers, WallClock, earliest},
     transaction::{ClientId, Inbound, ServerId, TIMEOUT, Transactions},
 };
 
@@ -118,6 +118,7 @@ enum Owner {
 
 pub struct B2bua {
     config: Config,
+    wall_clock: WallClock,
     admission: Admission,
     boundary: TrustBoundary,
     rng: StdRng,
@@ -148,6 +149,7 @@ impl B2bua {
         let mut rng = StdRng::from_seed(seed);
         Self {
             config,
+            wall_clock: WallClock::default(),
             admission: Admission::default(),
             boundary: TrustBoundary::default(),
             transactions: Transactions::numbered_at_random(&mut rng),
@@ -191,6 +193,16 @@ impl B2bua {
     /// As [`Self::set_trust_boundary`] has set it.
     pub fn trust_boundary(&self) -> &TrustBoundary {
         &self.boundary
+    }
+
+    /// For the times of day in events, summaries and records. Until then they are the moments that it is given.
+    pub fn set_wall_clock(&mut self, wall_clock: WallClock) {
+        self.wall_clock = wall_clock;
+    }
+
+    /// As [`Self::set_wall_clock`] has set it.
+    pub fn wall_clock(&self) -> WallClock {
+        self.wall_clock
     }
 
     pub fn poll_transmit(&mut self) -> Option<Packet> {
@@ -391,7 +403,7 @@ impl B2bua {
     }
 
     pub fn calls(&self) -> impl Iterator<Item = CallSummary> {
-        self.calls.values().filter_map(|call| call.summary())
+        self.calls.values().filter_map(|call| call.summary(self.wall_clock))
     }
 
     pub fn has_call(&self, key: CallKey) -> bool {
@@ -399,7 +411,7 @@ impl B2bua {
     }
 
     pub fn call(&self, key: CallKey) -> Option<CallSummary> {
-        self.calls.get(&key)?.summary()
+        self.calls.get(&key)?.summary(self.wall_clock)
     }
 
     pub fn keys(&self) -> impl Iterator<Item = CallKey> {
