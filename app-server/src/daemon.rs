@@ -12,7 +12,7 @@ use futures_util::{FutureExt, future::join_all};
 use sip_control::{
     flow::Peer,
     syntax::Host,
-    time::{Clock, earliest},
+    time::{Clock, Time, earliest},
     transport::{ListenError, Lookups, Sockets, Tls},
 };
 use state_store::Store;
@@ -87,7 +87,7 @@ pub enum Error {
     Redis(String),
     #[error("cannot listen on the --mih address: {0}")]
     Mih(io::Error),
-    #[error("cannot open {} for call records: {cause}", path.display())]
+    #[error("cannot use {} for call records: {cause}", path.display())]
     Records { path: PathBuf, cause: io::Error },
 }
 
@@ -108,18 +108,31 @@ pub fn reset(state_dir: &Path) -> Result<bool, Error> {
     Ok(Store::remove(state_dir, STORE)?)
 }
 
-async fn keeper(storage: Storage, server: &mut Server, pool: &Pool, clock: Clock) -> Result<Keeper, Error> {
+/// Also returns the clock that the stored deadlines count in.
+async fn keeper(
+    storage: Storage,
+    server: &mut Server,
+    pool: &Pool,
+    ledger: &mut Ledger,
+) -> Result<(Keeper, Clock), Error> {
+    let mut adopt = |clock: Clock| {
+        server.set_wall_clock(clock.wall_clock());
+        clock
+    };
     Ok(match storage {
-        Storage::Memory => Keeper::Memory,
+        Storage::Memory => (Keeper::Memory, adopt(Clock::since_epoch())),
         Storage::Folder(folder) => {
-            let store = Store::open(&folder, STORE)?;
+            let mut store = Store::open(&folder, STORE)?;
+            let clock = adopt(Clock::starting_at(Time::ZERO + store.keep_time()?));
+            ledger.file.iter_mut().try_for_each(|file| file.restore(&store))?;
             server.keep_journal();
             server.restore(clock.now(), &store)?;
             let (calls, registrations) = (server.b2bua.call_count(), server.registrar.iter().count());
             tracing::info!("going on with {calls} calls and {registrations} registrations from {}", folder.display());
-            Keeper::File(Box::new(Writer::new(store)))
+            (Keeper::File(Box::new(Writer::new(store))), clock)
         }
         Storage::Redis(redis) => {
+            let clock = adopt(cluster::clock(&redis).await.map_err(Error::Redis)?);
             let witnesses = pool.handles().into_iter().map(|(_, handle)| handle).collect();
             let own = server.config.addresses.first().copied().unwrap_or((Ipv4Addr::UNSPECIFIED, 0).into());
             let mut cluster = Cluster::join(cluster::Config { redis, own, witnesses, clock }, server);
@@ -130,7 +143,7 @@ async fn keeper(storage: Storage, server: &mut Server, pool: &Pool, clock: Clock
                 cluster.fault.take().map_or(Ok(()), |fault| Err(Error::Redis(fault)))?;
             }
             server.unregister_removed_users();
-            Keeper::Redis(Box::new(cluster))
+            (Keeper::Redis(Box::new(cluster)), clock)
         }
     })
 }
@@ -163,12 +176,12 @@ pub async fn run_supervised(
     }
     let listed: Vec<String> = addresses.iter().map(ToString::to_string).collect();
     let open = |path: PathBuf| RecordFile::open(&path).map_err(|cause| Error::Records { path, cause });
-    let ledger = Ledger::new(config.call_records.map(open).transpose()?);
-    let (clock, pool) = (Clock::since_epoch(), Pool::new(&config.translators, config.pool));
+    let mut ledger = Ledger::new(config.call_records.map(open).transpose()?);
+    let pool = Pool::new(&config.translators, config.pool);
     let mut server = Server::new(Config { addresses, source_for, ..config.server }, rand::random());
     server.b2bua.report_events();
     server.b2bua.locate_servers(server.config.next_hop.clone());
-    let keeper = keeper(config.storage, &mut server, &pool, clock).await?;
+    let (keeper, clock) = keeper(config.storage, &mut server, &pool, &mut ledger).await?;
 
     let ((queries, asked), translators) = (mpsc::channel(64), pool.handles());
     let detector =
@@ -189,7 +202,7 @@ pub async fn run_supervised(
         ledger,
         queue: Default::default(),
     };
-    serve(node, asked, supervisor, stop).await;
+    let outcome = serve(node, asked, supervisor, stop).await;
     following.abort();
     api.abort();
     detector.inspect(|task| task.abort());
@@ -197,7 +210,7 @@ pub async fn run_supervised(
     let last =
         translators.iter().map(|(_, handle)| tokio::time::timeout(STOP_PATIENCE, handle.call(Request::Stats {})));
     join_all(last).await;
-    Ok(())
+    outcome
 }
 
 async fn serve(
@@ -205,7 +218,7 @@ async fn serve(
     mut asked: mpsc::Receiver<Query>,
     mut supervisor: Supervisor<Config>,
     stop: impl Future<Output = ()>,
-) {
+) -> Result<(), Error> {
     let (clock, mut stop, mut stop_by) = (node.clock, std::pin::pin!(stop), None);
     let (mut next_tick, mut moderation, mut is_behind) = (clock.now(), Moderation::default(), false);
     while stop_by.is_none_or(|deadline| clock.now() < deadline && node.server.b2bua.call_count() > 0) {
@@ -249,5 +262,5 @@ async fn serve(
             has_input
         });
     }
-    node.hand_on().await;
+    node.hand_on().await
 }

@@ -15,6 +15,7 @@ mod pool;
 mod record_file;
 mod reloading;
 mod roaming;
+mod rotated_file;
 mod routing;
 mod saving;
 mod server;

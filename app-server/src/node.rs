@@ -9,12 +9,13 @@ use sip_control::{
 };
 
 use crate::{
-    Server,
+    Error, Server,
     cluster::{self, Cluster},
     ledger::Ledger,
     mih_socket::MihSocket,
     outputs::{OutputQueue, Outputs},
     pool::{self, Pool},
+    record_file::RecordFile,
     writer::Writer,
 };
 
@@ -88,7 +89,9 @@ impl Node {
     /// The pool's polls wake it once a second, which also retries a store that has failed.
     pub fn poll_timeout(&self) -> Option<Time> {
         let of_cluster = self.keeper.cluster().and_then(Cluster::poll_timeout);
-        earliest([self.server.poll_timeout(), self.pool.poll_timeout(), of_cluster]).filter(|_| self.may_act())
+        let of_records = self.ledger.file.as_ref().and_then(RecordFile::poll_timeout);
+        earliest([self.server.poll_timeout(), self.pool.poll_timeout(), of_cluster, of_records])
+            .filter(|_| self.may_act())
     }
 
     pub fn handle_timeout(&mut self) {
@@ -140,21 +143,21 @@ impl Node {
 
     /// No peer learns what the store does not know. With `is_last`, nothing is put off.
     pub fn flush(&mut self, is_last: bool) {
-        if !self.may_act() {
-            return;
-        }
         let now = self.clock.now();
         let horizon = if is_last { now + LAST_CALL } else { now };
-        while let Some(query) = self.server.b2bua.poll_query() {
-            self.lookups.start(query);
-        }
         while let Some(event) = self.server.b2bua.poll_event() {
             if let (Keeper::Redis(cluster), Happening::Ended { .. }) = (&mut self.keeper, &event.happening) {
                 cluster.note_ended(now, event.session);
             }
             self.ledger.note(event);
         }
-        self.ledger.file.iter_mut().for_each(|file| file.write(now));
+        self.ledger.file.iter_mut().for_each(|file| file.write(now, is_last));
+        if !self.may_act() {
+            return;
+        }
+        while let Some(query) = self.server.b2bua.poll_query() {
+            self.lookups.start(query);
+        }
         if let Keeper::Redis(cluster) = &mut self.keeper {
             cluster.share_holds(now, &mut self.server);
         }
@@ -168,8 +171,8 @@ impl Node {
         std::iter::from_fn(|| self.server.poll_mih()).for_each(|datagram| self.mih.send(datagram));
         match &mut self.keeper {
             Keeper::Memory => {}
-            Keeper::File(writer) => writer.write(horizon, &mut self.server),
-            Keeper::Redis(cluster) => cluster.write(horizon, &mut self.server),
+            Keeper::File(writer) => writer.write(horizon, &mut self.server, self.ledger.file.as_mut()),
+            Keeper::Redis(cluster) => cluster.write(now, horizon, &mut self.server),
         }
         if !self.keeper.is_writing() {
             let written = self.queue.advance();
@@ -178,7 +181,11 @@ impl Node {
     }
 
     /// Writes all that is left, so that the next run or another AS can go on with the calls.
-    pub async fn hand_on(mut self) {
+    ///
+    /// # Errors
+    ///
+    /// When call records are lost.
+    pub async fn hand_on(mut self) -> Result<(), Error> {
         loop {
             self.flush(true);
             match &self.keeper {
@@ -190,8 +197,10 @@ impl Node {
             let Some(report) = self.keeper.next_report().await else { break };
             self.handle_keeper(report);
         }
+        let has_store = matches!(&self.keeper, Keeper::File(writer) if writer.fault.is_none());
         if let Keeper::Redis(cluster) = self.keeper {
             cluster.leave().await;
         }
+        self.ledger.file.map_or(Ok(()), |file| file.close(has_store))
     }
 }

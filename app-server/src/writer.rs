@@ -4,7 +4,7 @@ use sip_control::time::Time;
 use state_store::Store;
 use tokio::task::{JoinHandle, spawn_blocking};
 
-use crate::Server;
+use crate::{Server, record_file::RecordFile};
 
 /// Fewer records are written sooner than another thread wakes.
 const LARGE: usize = 8;
@@ -26,17 +26,22 @@ impl Writer {
     }
 
     /// Stores what is due by `horizon`. While it is busy after this, the server's packets must wait.
-    pub fn write(&mut self, horizon: Time, server: &mut Server) {
+    pub fn write(&mut self, horizon: Time, server: &mut Server, records: Option<&mut RecordFile>) {
         let (Some(mut store), mut count) = (self.store.take(), 0) else { return };
-        server.take_changes(horizon, |kind, name, record| {
+        let mut put = |kind, name, record| {
             store.put(kind, name, record);
             count += 1;
-        });
+        };
+        server.take_changes(horizon, &mut put);
+        if let Some(records) = records {
+            records.take_changes(put);
+        }
+        let is_quick = count < LARGE && !(store.has_pending() && store.is_busy());
         let commit = move || {
             store.commit();
             store
         };
-        if count < LARGE {
+        if is_quick {
             self.take_back(commit());
         } else {
             self.commit = Some(spawn_blocking(commit));

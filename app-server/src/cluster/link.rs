@@ -9,7 +9,6 @@ use sip_control::{
     time::{Clock, Time},
     transaction::ServerId,
 };
-use state_store::Record;
 use tokio::{sync::mpsc, time::MissedTickBehavior};
 use translator_user::{
     Handle,
@@ -21,6 +20,7 @@ use super::{
     message::Message,
     session::{Calls, Forwarded, Session, is_deposed},
     strays::Stray,
+    users::Entry,
 };
 
 const WITNESS_PATIENCE: Duration = Duration::from_millis(500);
@@ -50,6 +50,14 @@ impl fmt::Display for RedisAddress {
 }
 
 impl RedisAddress {
+    pub(super) fn client(&self) -> RedisResult<Client> {
+        Client::open(self.0.clone())
+    }
+
+    pub(super) fn fault(&self, error: &RedisError) -> String {
+        format!("cannot use Redis at {self}: {error}")
+    }
+
     pub fn has_password(&self) -> bool {
         self.0.redis_settings().password().is_some()
     }
@@ -83,7 +91,7 @@ pub enum Report {
     Adopted(Calls),
     AdoptionOver,
     OwnKeys(Vec<CallKey>),
-    Users(Vec<(String, Record)>),
+    Users(Vec<Entry>),
     Synchronized(u64),
     Forwarded(Stray, Forwarded),
     /// How many ASs have heard of a buffering request, with this one.
@@ -116,14 +124,14 @@ pub async fn keep_up(address: RedisAddress, name: String, witnesses: Vec<Handle>
         let asked = clock.now();
         let beat = async {
             if let Some(session) = session.as_ref().filter(|session| !session.is_broken()) {
-                return session.beat().await;
+                return session.beat(clock).await;
             }
             number += 1;
-            let (client, ear) = (Client::open(address.0.clone())?, reporter.clone());
+            let (client, ear) = (address.client()?, reporter.clone());
             let (new, is_new) =
                 Session::join(&client, &name, number, move |message| ear.send(Report::Heard(message))).await?;
             reporter.send(Report::Joined { session: new.clone(), is_new });
-            session.insert(new).beat().await
+            session.insert(new).beat(clock).await
         };
         let roll = beat.await.map_err(|error| reporter.send(Report::Failed(number, error))).ok();
         reporter.send(Report::Beat { asked, roll });
@@ -139,7 +147,13 @@ pub async fn keep_up(address: RedisAddress, name: String, witnesses: Vec<Handle>
 }
 
 /// Reads what Redis has, after a connection is made.
-pub async fn synchronize(session: Session, reporter: Reporter, in_doubt: Vec<String>) -> RedisResult<()> {
+pub async fn synchronize(
+    session: Session,
+    reporter: Reporter,
+    in_doubt: Vec<String>,
+    gone: Vec<String>,
+) -> RedisResult<()> {
+    session.forget(&gone).await?;
     if !in_doubt.is_empty() {
         reporter.send(Report::Adopted(session.own_calls(&in_doubt).await?));
     }

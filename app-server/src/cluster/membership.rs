@@ -3,7 +3,10 @@
 //! An AS holds a lease in Redis, and shows itself to the translators. It stops acting before either would run out, and
 //! is replaced only when both have. So one that has merely lost Redis keeps its calls.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::{
+    collections::{BTreeMap, VecDeque},
+    time::Duration,
+};
 
 use sip_control::time::Time;
 use translator_user::control::PRESENCE;
@@ -14,6 +17,8 @@ pub const LEASE: Duration = Duration::from_secs(3);
 const AUTHORITY: Duration = Duration::from_millis(2500);
 /// After Redis has been away, every AS needs a round to renew its lease.
 const ABSENT_ROUNDS: u32 = 2;
+/// Most ASs that are remembered to have gone.
+const MAX_GONE: usize = 256;
 
 /// An AS, as Redis knows it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -39,6 +44,10 @@ pub struct Membership {
     absences: BTreeMap<String, u32>,
     answering: Vec<bool>,
     answering_since: Time,
+    /// Of the last roll over the present connection.
+    names: Vec<String>,
+    /// Those that have left the roll, as an AS does when all its calls have been taken. Oldest first.
+    gone: VecDeque<String>,
 }
 
 fn address_of(name: &str) -> &str {
@@ -48,7 +57,16 @@ fn address_of(name: &str) -> &str {
 impl Membership {
     pub fn new(name: String) -> Self {
         let (acts_until, answering_since) = (Time::ZERO, Time::ZERO);
-        Self { name, acts_until, roll: None, absences: BTreeMap::new(), answering: Vec::new(), answering_since }
+        Self {
+            name,
+            acts_until,
+            roll: None,
+            absences: BTreeMap::new(),
+            answering: Vec::new(),
+            answering_since,
+            names: Vec::new(),
+            gone: VecDeque::new(),
+        }
     }
 
     pub fn may_act(&self, now: Time) -> bool {
@@ -61,10 +79,20 @@ impl Membership {
 
     /// The first half of a round. With a roll, Redis has renewed our lease.
     pub fn note_beat(&mut self, asked: Time, roll: Option<Roll>) {
-        if roll.is_some() {
+        if let Some(roll) = &roll {
             self.acts_until = self.acts_until.max(asked + AUTHORITY);
+            let before = std::mem::replace(&mut self.names, roll.keys().cloned().collect());
+            self.gone.retain(|name| roll.get(name) != Some(&Standing::Alive));
+            self.gone.extend(before.into_iter().filter(|name| !roll.contains_key(name)));
+            self.gone.drain(..self.gone.len().saturating_sub(MAX_GONE));
         }
         self.roll = roll;
+    }
+
+    /// Redis may now have other data. Returns the ASs that it must not have any more.
+    pub fn note_new_connection(&mut self) -> Vec<String> {
+        self.names.clear();
+        self.gone.iter().cloned().collect()
     }
 
     /// The second half, asked after the first was answered. Returns an AS whose calls we should take.

@@ -4,6 +4,8 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use sip_control::{flow::Packet, syntax::Identity, transaction::ServerId};
 
+use super::users::Version;
+
 /// What ASs tell each other. It travels as a [`state_store::Record`], which has a version.
 #[derive(Serialize, Deserialize)]
 pub enum Message {
@@ -11,6 +13,8 @@ pub enum Message {
         from: String,
         user: String,
         record: Option<Bytes>,
+        #[serde(default)]
+        version: Version,
     },
     /// A request for one of the receiver's calls.
     Stray(Packet),

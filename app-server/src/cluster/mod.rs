@@ -1,5 +1,6 @@
 //! Several ASs that share their state in Redis. Each call has one owner, and passes to another when that one is gone.
 
+mod clock;
 mod holds;
 mod link;
 mod membership;
@@ -13,6 +14,7 @@ use std::{
     net::SocketAddr,
 };
 
+pub(crate) use clock::clock;
 pub(crate) use link::Report;
 use link::Reporter;
 pub use link::{BadRedisAddress, RedisAddress};
@@ -149,13 +151,13 @@ impl Cluster {
     }
 
     /// Stores what is due by `horizon`. No write may be under way.
-    pub fn write(&mut self, horizon: Time, server: &mut Server) {
-        self.users.note_changes(server);
+    pub fn write(&mut self, now: Time, horizon: Time, server: &mut Server) {
+        self.users.note_changes(now, server);
         if self.session.is_none() {
             // All is written anew when Redis is back.
             return server.b2bua.take_changes(horizon, |_, _| {});
         }
-        let mut batch = Batch { users: self.users.take_batch(server), ..Batch::default() };
+        let mut batch = Batch { users: self.users.take_batch(now, server), ..Batch::default() };
         batch.calls.extend(self.stale.drain(..).map(|key| (key, None)));
         server.b2bua.take_changes(horizon, |key, call| _ = batch.calls.insert(key, call.map(Record::of)));
         if !batch.calls.is_empty() || !batch.users.is_empty() {
@@ -192,7 +194,7 @@ impl Cluster {
             }
             Report::Failed(number, _) if self.session.is_some() && !self.is_current(number) => {}
             Report::Failed(_, error) => {
-                let fault = format!("cannot use Redis at {}: {error}", self.config.redis);
+                let fault = self.config.redis.fault(&error);
                 if self.fault.replace(fault.clone()).is_none() && self.has_synchronized {
                     tracing::error!("{fault}; calls go on, but no other AS could take them over");
                 }
@@ -212,9 +214,9 @@ impl Cluster {
             Report::Adopted(calls) => self.restore(now, calls, server),
             Report::AdoptionOver if self.activity == Activity::Adopting => self.activity = Activity::Idle,
             Report::OwnKeys(keys) => self.stale.extend(keys.into_iter().filter(|key| !server.b2bua.has_call(*key))),
-            Report::Users(users) => self.users.read(users, server),
+            Report::Users(users) => self.users.read(now, users, server),
             Report::Synchronized(number) if self.is_current(number) => {
-                self.users.finish_reading(std::mem::take(&mut self.has_lost_data), server);
+                self.users.finish_reading(now, std::mem::take(&mut self.has_lost_data), server);
                 (self.activity, self.has_synchronized) = (Activity::Idle, true);
             }
             Report::Forwarded(stray, outcome) => self.handle_forwarded(now, stray, outcome, server),
@@ -234,7 +236,8 @@ impl Cluster {
         self.users.start_reading();
         server.b2bua.journal_all(now);
         let in_doubt = self.in_doubt.clone();
-        self.spawn(|session, reporter| link::synchronize(session, reporter, in_doubt));
+        let gone = self.membership.note_new_connection();
+        self.spawn(|session, reporter| link::synchronize(session, reporter, in_doubt, gone));
     }
 
     fn end_session(&mut self, now: Time, server: &mut Server) {
@@ -256,9 +259,9 @@ impl Cluster {
 
     fn hear(&mut self, now: Time, message: Message, server: &mut Server) {
         match message {
-            Message::User { from, user, record } => {
+            Message::User { user, record, version, .. } => {
                 let record = record.map(|bytes| Record(bytes.into()));
-                self.users.hear(user, record.as_ref(), from == self.membership.name, server);
+                self.users.hear(now, users::Entry { user, record, version }, server);
             }
             Message::Stray(_) | Message::Hold { .. } if !self.may_act(now) => {}
             Message::Stray(mut packet) => {

@@ -6,7 +6,9 @@
 //! | `alive:<name>` | Its lease |
 //! | `deposed:<name>` | It has left or been replaced |
 //! | `calls:<name>` | A hash of its calls |
-//! | `user:<user>` | The registrations under a user name |
+//! | `user:<user>` | The registrations under a user name, until the last expires |
+//! | `version:<user>` | The version of that key, or of its removal |
+//! | `clock` | At the last beat: the cluster's time, how far that AS's time of day was ahead, and that of Redis |
 
 use std::{
     collections::HashMap,
@@ -21,12 +23,16 @@ use redis::{
     AsyncConnectionConfig, Client, Cmd, FromRedisValue, Msg, PushInfo, RedisError, RedisResult, Script,
     ScriptInvocation, aio::MultiplexedConnection, cmd,
 };
-use sip_control::{b2bua::CallKey, registrar::MAX_EXPIRY};
+use sip_control::{
+    b2bua::CallKey,
+    time::{Clock, Time},
+};
 use state_store::Record;
 
 use super::{
     membership::{LEASE, Roll, Standing},
     message::Message,
+    users::{Entry, VERSION_LIFETIME, Version, Write},
 };
 
 /// For a connection, and for each reply.
@@ -36,6 +42,7 @@ const BATCH: usize = 500;
 /// An AS that is cut off for longer would not learn that it was replaced.
 const DEPOSED_FOR: Duration = Duration::from_secs(30 * 86_400);
 const USER_PREFIX: &str = "trim:user:";
+const VERSION_PREFIX: &str = "trim:version:";
 const DEPOSED_CODE: &str = "DEPOSED";
 
 /// Every script gets the AS's name and its connection's number first.
@@ -68,6 +75,8 @@ static JOIN: LazyLock<Script> = LazyLock::new(|| {
 static BEAT: LazyLock<Script> = LazyLock::new(|| {
     fenced(
         "redis.call('SET', 'trim:alive:' .. me, 1, 'PX', ARGV[3])
+        local seconds, microseconds = unpack(redis.call('TIME'))
+        redis.call('HSET', 'trim:clock', 'time', ARGV[4], 'lead', ARGV[5], 'seconds', seconds, 'microseconds', microseconds)
         local roll = {}
         for _, name in ipairs(redis.call('HKEYS', 'trim:nodes')) do
             roll[#roll + 1] = {name, has('alive', name) and 1 or 0, has('deposed', name) and 1 or 0}
@@ -77,15 +86,19 @@ static BEAT: LazyLock<Script> = LazyLock::new(|| {
 });
 static WRITE: LazyLock<Script> = LazyLock::new(|| {
     fenced(
-        "local channel, expiry, first_user = ARGV[3], ARGV[4], 6 + 2 * ARGV[5]
+        "local channel, version_lifetime, first_user = ARGV[3], ARGV[4], 6 + 2 * ARGV[5]
         for at = 6, first_user - 1, 2 do
             if ARGV[at + 1] == '' then redis.call('HDEL', 'trim:calls:' .. me, ARGV[at])
             else redis.call('HSET', 'trim:calls:' .. me, ARGV[at], ARGV[at + 1]) end
         end
-        for at = first_user, #ARGV, 3 do
-            if ARGV[at + 1] == '' then redis.call('DEL', ARGV[at])
-            else redis.call('SET', ARGV[at], ARGV[at + 1], 'EX', expiry) end
-            redis.call('PUBLISH', channel, ARGV[at + 2])
+        for at = first_user, #ARGV, 5 do
+            local user, version, record, lifetime, news = unpack(ARGV, at, at + 4)
+            if tonumber(version) >= tonumber(redis.call('GET', 'trim:version:' .. user) or 0) then
+                redis.call('SET', 'trim:version:' .. user, version, 'EX', version_lifetime)
+                if record == '' then redis.call('DEL', 'trim:user:' .. user)
+                else redis.call('SET', 'trim:user:' .. user, record, 'EX', lifetime) end
+                redis.call('PUBLISH', channel, news)
+            end
         end",
     )
 });
@@ -106,6 +119,15 @@ static ADOPT: LazyLock<Script> = LazyLock::new(|| {
         return records",
     )
 });
+static FORGET: LazyLock<Script> = LazyLock::new(|| {
+    fenced(
+        "for at = 3, #ARGV do
+            depose(ARGV[at])
+            redis.call('DEL', 'trim:calls:' .. ARGV[at], 'trim:alive:' .. ARGV[at])
+            redis.call('HDEL', 'trim:nodes', ARGV[at])
+        end",
+    )
+});
 static FORWARD: LazyLock<Script> = LazyLock::new(|| {
     fenced(
         "for _, name in ipairs(redis.call('HKEYS', 'trim:nodes')) do
@@ -123,6 +145,10 @@ static LEAVE: LazyLock<Script> = LazyLock::new(|| {
     )
 });
 
+pub fn connection_config() -> AsyncConnectionConfig {
+    AsyncConnectionConfig::new().set_connection_timeout(Some(PATIENCE)).set_response_timeout(Some(PATIENCE))
+}
+
 pub fn is_deposed(error: &RedisError) -> bool {
     error.code() == Some(DEPOSED_CODE)
 }
@@ -131,7 +157,7 @@ pub fn is_deposed(error: &RedisError) -> bool {
 #[derive(Default)]
 pub struct Batch {
     pub calls: HashMap<CallKey, Option<Record>>,
-    pub users: Vec<(String, Option<Record>)>,
+    pub users: Vec<Write>,
 }
 
 pub enum Forwarded {
@@ -178,10 +204,7 @@ impl Session {
             }
             Ok::<(), ()>(())
         };
-        let config = AsyncConnectionConfig::new()
-            .set_connection_timeout(Some(PATIENCE))
-            .set_response_timeout(Some(PATIENCE))
-            .set_push_sender(listen);
+        let config = connection_config().set_push_sender(listen);
         let mut session = Self {
             connection: client.get_multiplexed_async_connection_with_config(&config).await?,
             name: name.into(),
@@ -218,9 +241,11 @@ impl Session {
         command.query_async(&mut self.connection.clone()).await.inspect_err(|_| self.is_broken.store(true, Relaxed))
     }
 
-    /// Renews the lease.
-    pub async fn beat(&self) -> RedisResult<Roll> {
-        let roll: Vec<(String, bool, bool)> = self.invoke(self.prepare(&BEAT).arg(LEASE.as_millis() as u64)).await?;
+    /// Renews the lease, and tells the time to ASs that start.
+    pub async fn beat(&self, clock: Clock) -> RedisResult<Roll> {
+        let mut script = self.prepare(&BEAT);
+        script.arg(LEASE.as_millis() as u64).arg((clock.now() - Time::ZERO).as_millis() as u64);
+        let roll: Vec<(String, bool, bool)> = self.invoke(script.arg(clock.wall_clock().lead_ms())).await?;
         let standing = |is_alive, is_deposed| match (is_alive, is_deposed) {
             (_, true) => Standing::Deposed,
             (true, _) => Standing::Alive,
@@ -232,14 +257,15 @@ impl Session {
     /// Every AS hears of the users, this one too.
     pub async fn write(&self, batch: &Batch) -> RedisResult<()> {
         let mut script = self.prepare(&WRITE);
-        script.arg(self.channel(None)).arg(MAX_EXPIRY.as_secs()).arg(batch.calls.len());
+        script.arg(self.channel(None)).arg(VERSION_LIFETIME.as_secs()).arg(batch.calls.len());
         for (key, record) in &batch.calls {
             script.arg(key.to_string()).arg(bytes(record.as_ref()));
         }
-        for (user, record) in &batch.users {
+        for Write { entry: Entry { user, record, version }, lifetime } in &batch.users {
             let (from, copy) = (self.name.to_string(), record.clone().map(|record| record.0.into()));
-            let news = Record::of(&Message::User { from, user: user.clone(), record: copy });
-            script.arg(format!("{USER_PREFIX}{user}")).arg(bytes(record.as_ref())).arg(news.0);
+            let news = Record::of(&Message::User { from, user: user.clone(), record: copy, version: *version });
+            let seconds = (lifetime.as_millis().div_ceil(1000) as u64).max(1);
+            script.arg(user).arg(version).arg(bytes(record.as_ref())).arg(seconds).arg(news.0);
         }
         self.invoke(&script).await
     }
@@ -264,23 +290,42 @@ impl Session {
         Ok(keys.iter().filter_map(|key| key.parse().ok()).collect())
     }
 
-    pub async fn read_users(&self, mut take: impl FnMut(Vec<(String, Record)>)) -> RedisResult<()> {
-        let (pattern, mut cursor) = (format!("{USER_PREFIX}*"), 0);
+    /// Removes ASs that have been replaced and have no calls left, in case an older snapshot has brought them back.
+    pub async fn forget(&self, names: &[String]) -> RedisResult<()> {
+        self.invoke(self.prepare(&FORGET).arg(names)).await
+    }
+
+    /// With those that have been removed. A user may come more than once.
+    pub async fn read_users(&self, mut take: impl FnMut(Vec<Entry>)) -> RedisResult<()> {
+        let mut cursor = 0;
         loop {
             let keys: Vec<String>;
             (cursor, keys) = self
-                .query::<(u64, _)>(cmd("SCAN").arg(cursor).arg("MATCH").arg(&pattern).arg("COUNT").arg(BATCH))
+                .query::<(u64, _)>(cmd("SCAN").arg(cursor).arg("MATCH").arg("trim:*").arg("COUNT").arg(BATCH))
                 .await?;
-            if !keys.is_empty() {
-                let records: Vec<Option<Vec<u8>>> = self.query(cmd("MGET").arg(&keys)).await?;
-                let entry =
-                    |(key, record): (&String, _)| Some((key.strip_prefix(USER_PREFIX)?.to_owned(), Record(record?)));
-                take(keys.iter().zip(records).filter_map(entry).collect());
+            let users: Vec<&str> = keys
+                .iter()
+                .filter_map(|key| key.strip_prefix(USER_PREFIX).or(key.strip_prefix(VERSION_PREFIX)))
+                .collect();
+            if !users.is_empty() {
+                take(self.entries_of(&users).await?);
             }
             if cursor == 0 {
                 return Ok(());
             }
         }
+    }
+
+    async fn entries_of(&self, users: &[&str]) -> RedisResult<Vec<Entry>> {
+        let keys = users.iter().flat_map(|user| [USER_PREFIX, VERSION_PREFIX].map(|prefix| format!("{prefix}{user}")));
+        let values: Vec<Option<Vec<u8>>> = self.query(cmd("MGET").arg(keys.collect::<Vec<_>>())).await?;
+        let number = |text: &Vec<u8>| str::from_utf8(text).ok()?.parse::<Version>().ok();
+        let entry = |(user, [record, version]): (&&str, &[Option<Vec<u8>>; 2])| Entry {
+            user: (*user).to_owned(),
+            record: record.clone().map(Record),
+            version: version.as_ref().and_then(number).unwrap_or(0),
+        };
+        Ok(users.iter().zip(values.as_chunks().0).map(entry).collect())
     }
 
     pub async fn forward(&self, key: CallKey, message: &Message) -> RedisResult<Forwarded> {

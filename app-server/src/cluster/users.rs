@@ -1,93 +1,149 @@
-//! Every AS has all registrations. Where two change one user at once, the order in Redis decides.
+//! Every AS has all registrations. Each change of a user has a version, and the highest wins, here and in Redis.
+//!
+//! So an AS that finds Redis behind writes what it knows again, and undoes no later change by another.
 
-use std::collections::{BTreeSet, HashSet};
+use std::{
+    collections::{BTreeSet, HashMap, HashSet},
+    time::Duration,
+};
 
-use sip_control::registrar::Change;
+use sip_control::{
+    registrar::{Change, MAX_USERS},
+    time::Time,
+};
 use state_store::Record;
 
 use crate::Server;
 
 /// Most users in one write.
 const BATCH: usize = 1000;
+/// As long as the longest registration, so that a removal outlasts what it removed.
+pub const VERSION_LIFETIME: Duration = Duration::from_secs(7 * 86_400);
+const PRUNING_INTERVAL: Duration = Duration::from_secs(3600);
+/// Beyond this, those of users without a registration are forgotten.
+const MAX_VERSIONS: usize = 2 * MAX_USERS;
+
+/// The cluster's time of a change in milliseconds, or more. What the first release writes has 0.
+pub type Version = u64;
+
+/// What is registered under one user name.
+pub struct Entry {
+    pub user: String,
+    /// `None` when nothing is.
+    pub record: Option<Record>,
+    pub version: Version,
+}
+
+pub struct Write {
+    pub entry: Entry,
+    /// Until its last contact expires.
+    pub lifetime: Duration,
+}
 
 #[derive(Default)]
 pub struct Users {
-    /// Changed here, and not yet sent.
+    versions: HashMap<String, Version>,
+    prune_at: Time,
+    /// Those that Redis may lack the latest of.
     unsaved: BTreeSet<String>,
-    /// Sent, and not yet heard back. What is heard of them before that is older.
-    unechoed: HashSet<String>,
     /// While all users are read from Redis: those whose state is settled.
     seen: Option<HashSet<String>>,
 }
 
-fn restore(server: &mut Server, user: &str, record: Option<&Record>) {
-    if let Err(error) = server.replace_user(user, record) {
-        tracing::error!(user, "cannot read a registration from Redis: {error}");
-    }
+fn milliseconds(time: Time) -> Version {
+    (time - Time::ZERO).as_millis() as Version
 }
 
 impl Users {
-    pub fn note_changes(&mut self, server: &mut Server) {
+    fn version_of(&self, user: &str) -> Version {
+        self.versions.get(user).copied().unwrap_or(0)
+    }
+
+    pub fn note_changes(&mut self, now: Time, server: &mut Server) {
         // Each AS sees an expiry by itself.
         server.registrar.take_changes(|user, _, cause| {
             if cause == Change::Registered {
+                self.versions.insert(user.to_owned(), milliseconds(now).max(self.version_of(user) + 1));
                 self.unsaved.insert(user.to_owned());
-                self.seen.iter_mut().for_each(|seen| _ = seen.insert(user.to_owned()));
             }
         });
+        let is_full = self.versions.len() >= MAX_VERSIONS;
+        if is_full || now >= self.prune_at {
+            self.prune_at = now + PRUNING_INTERVAL;
+            let oldest = milliseconds(now).saturating_sub(VERSION_LIFETIME.as_millis() as Version);
+            let is_in_use = |user: &str| self.unsaved.contains(user) || server.registrar.of_user(user).next().is_some();
+            self.versions.retain(|user, version| *version >= oldest && !is_full || is_in_use(user));
+        }
     }
 
     pub fn has_unsaved(&self) -> bool {
         !self.unsaved.is_empty()
     }
 
-    pub fn take_batch(&mut self, server: &Server) -> Vec<(String, Option<Record>)> {
-        let entry = |user: String| {
-            let mut entries: Vec<_> = server.registrar.of_user(&user).collect();
-            entries.reverse();
-            let record = (!entries.is_empty()).then(|| Record::of(&entries));
-            self.unechoed.insert(user.clone());
-            (user, record)
+    pub fn take_batch(&mut self, now: Time, server: &Server) -> Vec<Write> {
+        let users: Vec<String> = std::iter::from_fn(|| self.unsaved.pop_first()).take(BATCH).collect();
+        let write = |user: String| {
+            let mut contacts: Vec<_> = server.registrar.of_user(&user).collect();
+            contacts.reverse();
+            let lifetime = contacts.iter().map(|contact| contact.expires - now).max().unwrap_or_default();
+            let record = (!contacts.is_empty()).then(|| Record::of(&contacts));
+            Write { entry: Entry { version: self.version_of(&user), user, record }, lifetime }
         };
-        std::iter::from_fn(|| self.unsaved.pop_first()).take(BATCH).map(entry).collect()
+        users.into_iter().map(write).collect()
     }
 
-    pub fn hear(&mut self, user: String, record: Option<&Record>, is_echo: bool, server: &mut Server) {
-        self.note_changes(server);
-        if is_echo {
-            self.unechoed.remove(&user);
+    fn accept(&mut self, Entry { user, record, version }: Entry, server: &mut Server) {
+        if let Err(error) = server.replace_user(&user, record.as_ref()) {
+            tracing::error!(user, "cannot read a registration from Redis: {error}");
         }
-        if !self.unechoed.contains(&user) && !self.unsaved.contains(&user) {
-            restore(server, &user, record);
+        self.unsaved.remove(&user);
+        if version > self.version_of(&user) {
+            self.versions.insert(user, version);
         }
-        self.seen.iter_mut().for_each(|seen| _ = seen.insert(user.clone()));
     }
 
-    /// What was sent over the last connection may not have arrived.
+    /// Takes a write that Redis has accepted from any AS, this one too.
+    pub fn hear(&mut self, now: Time, entry: Entry, server: &mut Server) {
+        self.note_changes(now, server);
+        let is_news = match entry.version {
+            0 => !self.unsaved.contains(&entry.user),
+            version => version >= self.version_of(&entry.user),
+        };
+        if is_news {
+            self.seen.iter_mut().for_each(|seen| _ = seen.insert(entry.user.clone()));
+            self.accept(entry, server);
+        }
+    }
+
     pub fn start_reading(&mut self) {
-        self.unsaved.extend(self.unechoed.drain());
-        self.seen = Some(self.unsaved.iter().cloned().collect());
+        self.seen = Some(HashSet::new());
     }
 
-    pub fn read(&mut self, users: Vec<(String, Record)>, server: &mut Server) {
-        self.note_changes(server);
-        for (user, record) in users {
-            if self.seen.as_mut().is_some_and(|seen| seen.insert(user.clone())) {
-                restore(server, &user, Some(&record));
+    pub fn read(&mut self, now: Time, entries: Vec<Entry>, server: &mut Server) {
+        self.note_changes(now, server);
+        for entry in entries {
+            if !self.seen.as_mut().is_some_and(|seen| seen.insert(entry.user.clone())) {
+                continue;
+            }
+            if entry.version >= self.version_of(&entry.user) {
+                self.accept(entry, server);
+            } else {
+                self.unsaved.insert(entry.user);
             }
         }
     }
 
-    /// Users that Redis lacks have left meanwhile, unless it has lost its data.
-    pub fn finish_reading(&mut self, has_lost_data: bool, server: &mut Server) {
-        self.note_changes(server);
+    /// Redis has lost the users that it knows nothing of. Only the first release removes one without a trace.
+    pub fn finish_reading(&mut self, now: Time, has_lost_data: bool, server: &mut Server) {
+        self.note_changes(now, server);
         let Some(seen) = self.seen.take() else { return };
-        let ours = server.registrar.by_user().map(|(user, _)| user);
-        let lacking: Vec<String> = ours.filter(|user| !seen.contains(*user)).cloned().collect();
-        if has_lost_data {
-            self.unsaved.extend(lacking);
-        } else {
-            lacking.iter().for_each(|user| restore(server, user, None));
+        let ours = server.registrar.by_user().map(|(user, _)| user).chain(self.versions.keys());
+        for user in ours.filter(|user| !seen.contains(*user)).cloned().collect::<BTreeSet<_>>() {
+            if has_lost_data || self.version_of(&user) > 0 {
+                self.unsaved.insert(user);
+            } else {
+                self.accept(Entry { user, record: None, version: 0 }, server);
+            }
         }
     }
 }
