@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use anyhow::Result;
-use app_server::api::Status;
+use app_server::api::{Session, Status};
 use serde_json::Value;
 use sip_control::b2bua::CallRecord;
 use testbed::{
@@ -33,6 +33,7 @@ fn a_call_loses_nothing_when_any_daemon_is_killed_and_still_hands_over_and_hangs
         let folder = tempfile::tempdir()?;
         let mut setup = Basic::stored(attach, folder.path(), "")?;
         let call = setup.call_out(LOAD)?;
+        wait_until("the ACK", || Ok(setup.plain.phone.messages_received() >= 2))?;
         let (home, alice, heard) = (&mut setup.home, &mut setup.alice, setup.plain.phone.messages_received());
 
         crash(&call, &mut [&mut home.translator])?;
@@ -199,10 +200,12 @@ fn only_what_is_held_when_the_translator_dies_is_lost() -> Result<()> {
     wait_until("the hold to go on", || Ok(setup.home.stats()?.buffered_bytes > 20_000))?;
     setup.home.ctl::<Value>(&format!("release {id}"))?;
     call.wait_for(200)?;
-    let counted = setup.home.stats()?.drops.values().sum::<u64>();
+    let session: Session = setup.home.ctl(&format!("session {id}"))?;
+    let [counted, of_tcp] = [0, 1].map(|line| session.bindings[line].info.a.held_dropped);
+    assert_eq!(setup.home.stats()?.drops["restart"], counted + of_tcp);
     let report = setup.hang_up(call)?;
     assert!(report.is_unnoticed() && report.rtp[0].is_complete(), "{report}");
-    assert!((1..=counted).contains(&report.rtp[1].lost), "{counted} drops were counted\n{report}");
+    assert!(counted > 0 && counted == report.rtp[1].lost, "{counted} drops were counted\n{report}");
     Ok(())
 }
 

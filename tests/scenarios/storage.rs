@@ -1,42 +1,31 @@
 //! Stores that are full, damaged, in use, or from an earlier release.
 
-use std::{fs, os::unix::fs::FileExt, path::Path};
+use std::{fs, os::unix::fs::FileExt};
 
 use anyhow::Result;
 use app_server::api::{Session, Status};
-use nix::{
-    mount::{MsFlags, mount, umount},
-    sched::{CloneFlags, unshare},
-};
 use serde_json::{Value, json};
-use testbed::wait_until;
+use testbed::{control::Control, wait_until};
 use translator_user::Attach;
 use ue_agent::ProgramSession;
 
 use crate::{
     Basic, LOAD, share_machine,
     support::{
+        disk::SmallDisk,
         expect_error,
         http::{AGENT, AS, get, health_is},
         in_repository,
     },
 };
 
-/// Only the calling thread and what it starts see it.
-fn mount_small_disk(folder: &Path) -> Result<()> {
-    unshare(CloneFlags::CLONE_NEWNS)?;
-    mount(None::<&str>, "/", None::<&str>, MsFlags::MS_REC | MsFlags::MS_PRIVATE, None::<&str>)?;
-    Ok(mount(Some("tmpfs"), folder, Some("tmpfs"), MsFlags::empty(), Some("size=8m"))?)
-}
-
 #[test]
 fn on_a_full_disk_calls_go_on_and_everything_is_written_once_there_is_room() -> Result<()> {
     let _machine = share_machine();
-    let folder = tempfile::tempdir()?;
-    mount_small_disk(folder.path())?;
-    let [filler, records] = ["filler", "records"].map(|name| folder.path().join(name));
-    let mut setup = Basic::stored(Attach::Tc, folder.path(), &format!("--call-records {}", records.display()))?;
-    assert!(fs::write(&filler, vec![0; 8 << 20]).is_err());
+    let disk = SmallDisk::mount()?;
+    let records = disk.path().join("records");
+    let mut setup = Basic::stored(Attach::Tc, disk.path(), &format!("--call-records {}", records.display()))?;
+    disk.fill()?;
 
     setup.hang_up(setup.call_out(LOAD)?)?;
     let call = setup.call_out(LOAD)?;
@@ -49,7 +38,7 @@ fn on_a_full_disk_calls_go_on_and_everything_is_written_once_there_is_room() -> 
         assert!(daemon.output().contains("ERROR cannot write"), "{}", daemon.output());
     }
 
-    fs::remove_file(filler)?;
+    disk.make_room()?;
     wait_until("all to be written", || {
         let is_well = health_is(&home, AS, "200", "ok\n")? && health_is(&device, AGENT, "200", "ok\n")?;
         Ok(is_well && setup.home.stats()?.store_fault.is_none())
@@ -61,8 +50,40 @@ fn on_a_full_disk_calls_go_on_and_everything_is_written_once_there_is_room() -> 
     setup.alice.hand_over(&setup.alice.wlan)?;
     let report = setup.hang_up(call)?;
     assert!(report.is_complete(), "{report}");
-    drop(setup);
-    Ok(umount(folder.path())?)
+    Ok(())
+}
+
+#[test]
+fn a_handover_that_a_full_disk_kept_from_the_stores_stands_when_the_daemons_restart() -> Result<()> {
+    let _machine = share_machine();
+    let disk = SmallDisk::mount()?;
+    let mut setup = Basic::stored(Attach::Tc, disk.path(), "")?;
+    let call = setup.call_out(LOAD)?;
+    let (home, alice) = (&mut setup.home, &setup.alice);
+    // Nothing of the set-up is still to be written.
+    assert!(home.server.stop()?.success());
+    home.server.restart()?;
+    disk.fill()?;
+    alice.hand_over(&alice.cellular)?;
+    let binding = home.calls()?[0].streams[0].anchor.id;
+    for has_translator_too in [false, true] {
+        home.server.kill()?;
+        if has_translator_too {
+            home.translator.restart()?;
+        }
+        home.server.restart()?;
+        wait_until("the AS to have told its translator", || Ok(home.calls()?[0].settled))?;
+        assert_eq!(home.calls()?[0].handover_count, 0);
+        assert_eq!(Control::connect(&home.host.namespace)?.binding(binding)?.a.address, Some(alice.cellular.ipv4));
+        call.wait_for(100)?;
+    }
+    // The AS takes this for no move at all.
+    alice.hand_over(&alice.wlan)?;
+    alice.cellular.cut()?;
+    call.wait_for(100)?;
+    let report = setup.hang_up(call)?;
+    assert!(report.is_complete(), "{report}");
+    Ok(())
 }
 
 #[test]

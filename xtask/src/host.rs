@@ -33,6 +33,9 @@ impl Tool {
     pub const TSHARK: Self = Self { file: "tshark", package: "tshark" };
     pub const DNSMASQ: Self = Self { file: "dnsmasq", package: "dnsmasq-base" };
     pub const REDIS: Self = Self { file: "redis-server", package: "redis-server" };
+    pub const LOGROTATE: Self = Self { file: "logrotate", package: "logrotate" };
+    pub const SQLITE: Self = Self { file: "sqlite3", package: "sqlite3" };
+    pub const STRACE: Self = Self { file: "strace", package: "strace" };
     pub const DPKG: Self = Self { file: "dpkg-deb", package: "dpkg" };
     pub const STRIP: Self = Self { file: "strip", package: "binutils" };
     /// For libFuzzer.

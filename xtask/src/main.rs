@@ -161,6 +161,9 @@ fn test(arguments: &[OsString]) -> Result<()> {
         Tool::DNSMASQ,
         Tool::OPENSSL,
         Tool::REDIS,
+        Tool::LOGROTATE,
+        Tool::SQLITE,
+        Tool::STRACE,
     ])?;
     release::build_program()?;
     build("trim", Profile::Debug)?;

@@ -2,6 +2,7 @@
 
 pub mod baresip;
 pub mod configured;
+pub mod disk;
 pub mod exchange;
 pub mod farm;
 pub mod handset;
@@ -11,7 +12,9 @@ pub mod ims;
 pub mod linphone;
 pub mod listeners;
 pub mod names;
+pub mod redis;
 pub mod relay;
+pub mod site;
 pub mod tshark;
 
 use std::path::{Path, PathBuf};
