@@ -2,16 +2,13 @@
 
 use std::{cell::RefCell, collections::HashMap, io, net::IpAddr};
 
-use rtnetlink::{
-    packet_core::{NLM_F_REQUEST, NetlinkMessage, NetlinkPayload},
-    packet_route::{
-        AddressFamily, RouteNetlinkMessage,
-        route::{RouteAttribute, RouteFlags, RouteMessage, RouteMetric, RouteType, RouteVia},
-    },
-    sys::{Socket, protocols::NETLINK_ROUTE},
+use rtnetlink::packet_route::{
+    AddressFamily, RouteNetlinkMessage,
+    route::{RouteAttribute, RouteFlags, RouteMessage, RouteMetric, RouteType, RouteVia},
 };
 
 use super::{Link, ip_address};
+use crate::netlink::Netlink;
 
 /// Beyond so many answers it starts anew.
 const MAX_REMEMBERED: usize = 4096;
@@ -47,7 +44,7 @@ struct Answer {
 /// The kernel's routing decisions, in the network namespace that it was opened in. It remembers each answer until
 /// [`Self::forget`].
 pub struct Routing {
-    socket: Socket,
+    netlink: Netlink,
     answers: RefCell<HashMap<Query, Option<Answer>>>,
 }
 
@@ -112,10 +109,7 @@ impl Routing {
     ///
     /// When no netlink socket can be opened.
     pub fn open() -> io::Result<Self> {
-        let socket = Socket::new(NETLINK_ROUTE)?;
-        // The kernel has answered when the question's `send` returns.
-        socket.set_non_blocking(true)?;
-        Ok(Self { socket, answers: RefCell::default() })
+        Ok(Self { netlink: Netlink::route()?, answers: RefCell::default() })
     }
 
     /// Call it when addresses, routes or rules have changed.
@@ -166,16 +160,8 @@ impl Routing {
     }
 
     fn ask(&self, message: RouteMessage) -> Option<Answer> {
-        let mut request = NetlinkMessage::from(RouteNetlinkMessage::GetRoute(message));
-        request.header.flags = NLM_F_REQUEST;
-        request.finalize();
-        let mut bytes = vec![0; request.buffer_len()];
-        request.serialize(&mut bytes);
-        let reply = self.socket.send(&bytes, 0).and_then(|_| self.socket.recv_from_full());
-        let (reply, _) =
-            reply.inspect_err(|error| tracing::warn!("cannot ask the kernel for a route: {error}")).ok()?;
-        match NetlinkMessage::deserialize(&reply).ok()?.payload {
-            NetlinkPayload::InnerMessage(RouteNetlinkMessage::NewRoute(route)) => Answer::of(&route),
+        match self.netlink.get(RouteNetlinkMessage::GetRoute(message))? {
+            RouteNetlinkMessage::NewRoute(route) => Answer::of(&route),
             _ => None,
         }
     }

@@ -194,3 +194,16 @@ impl Programs {
         self.counters.get(&(reason as u32), 0).map_or(0, |per_cpu| per_cpu.iter().sum())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// No test on x86 can see their effect, and a compiler may drop an exchange whose result nobody reads.
+    #[test]
+    fn the_object_has_two_barriers_for_each_copy_of_the_core() {
+        const COPIES_OF_THE_CORE: usize = 9;
+        let is_exchange = |instruction: &&[u8; 8]| matches!(instruction, [0xdb, _, 0, 0, 0xe1, 0, 0, 0]);
+        assert!(OBJECT.as_chunks().0.iter().filter(is_exchange).count() >= 2 * COPIES_OF_THE_CORE);
+    }
+}
