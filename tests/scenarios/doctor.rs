@@ -54,10 +54,8 @@ fn it_fails_on_what_would_stop_each_daemon() -> Result<()> {
     let _machine = share_machine();
     let world = world(Attach::Tc)?;
     let host = first_host(&world)?;
-    let _taken = (
-        host.namespace.enter(|| Ok(TcpListener::bind("127.0.0.1:9000")?))?,
-        host.namespace.udp(([127, 0, 0, 1], 9001))?,
-    );
+    let _taken =
+        (host.namespace.enter(|| Ok(TcpListener::bind("127.0.0.1:9000")?))?, host.namespace.udp(([0, 0, 0, 0], 9001))?);
     let faults = [
         (
             TRANSLATOR,
@@ -76,8 +74,8 @@ fn it_fails_on_what_would_stop_each_daemon() -> Result<()> {
         (
             AGENT,
             AGENT.keys.replace("eth0", "eth9").replace("10.1.0.1", "eth8=10.1.0.1")
-                + "api = '127.0.0.1:9000'\nradio-command = '/etc/passwd'",
-            &["\"eth9\"", "\"eth8\"", ":9000", "/etc/passwd is no program"],
+                + "api = '127.0.0.1:9000'\ninternal-port = 9001\nradio-command = '/etc/passwd'",
+            &["\"eth9\"", "\"eth8\"", ":9000", "10.255.0.1:9001", "/etc/passwd is no program"],
         ),
         (CONTEXT, "api = '127.0.0.1:9000'\ntoken-file = '/no/token'".to_owned(), &[":9000", "/no/token"]),
         (ROUTER, ROUTER.keys.replace("::2", "::9").replace("/dev/null", "/no/users"), &["fd00:1::9", "/no/users"]),

@@ -11,6 +11,7 @@ use std::{
 use anyhow::{Context, Result, ensure};
 use app_server::RedisAddress;
 use nix::unistd::{AccessFlags, access};
+use socket2::{Domain, Socket, Type};
 use translator_user::{Error, host::Network, preflight};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
@@ -79,6 +80,16 @@ pub fn port(address: SocketAddr, protocol: Protocol) -> Result<String, Error> {
         UdpSocket::bind(address).map_err(taken)?;
     }
     Ok(format!("port {address} is free"))
+}
+
+/// For the agent's internal address, which is not there before the agent.
+pub fn future_port(address: SocketAddr) -> Result<String, Error> {
+    let bind = || {
+        let socket = Socket::new(Domain::for_address(address), Type::DGRAM, None)?;
+        socket.set_freebind_v4(true)?;
+        socket.bind(&address.into())
+    };
+    bind().map(|()| format!("port {address} is free")).map_err(|cause| Error::Listen { address, cause })
 }
 
 pub fn interface(network: &Network, name: &str) -> Result<String, Error> {

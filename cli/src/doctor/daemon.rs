@@ -134,6 +134,9 @@ fn agent(report: &mut Report, settings: &Settings, network: &Network) {
             report.add(checks::port(SocketAddr::new(*address, port), Protocol::Both));
         }
     }
+    for address in settings.get::<IpAddr>("internal-address").into_iter().zip(settings.get::<u16>("internal-port")) {
+        report.add(checks::future_port(address.into()));
+    }
     for flag in ["radio-command", "reserve-command", "roam-command"] {
         for program in settings.get::<PathBuf>(flag) {
             report.add(checks::program(&program));
