@@ -60,6 +60,11 @@ impl Namespace {
         Ok(namespace)
     }
 
+    /// The machine's own. Only a test in a guest may change it.
+    pub fn of_this_process() -> Result<Self> {
+        Ok(Self(Arc::new(Handles { network: File::open("/proc/self/ns/net")?, mounts: OnceLock::new() })))
+    }
+
     /// A name for it that `ip` and `nsenter` take.
     pub fn path(&self) -> String {
         format!("/proc/{}/fd/{}", std::process::id(), self.0.network.as_raw_fd())

@@ -13,7 +13,7 @@ use crate::{
     Profile, build, cargo,
     cross::Architecture,
     host::{Tool, as_root, install, output, run},
-    target_folder, workspace,
+    release, target_folder, workspace,
 };
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
@@ -33,15 +33,17 @@ pub struct Arguments {
 }
 
 /// A built `trim`.
-pub struct Program {
+struct Program {
     path: PathBuf,
     /// Its architecture, where that is not the host's.
     foreign: Option<Architecture>,
+    /// The sources that it was built from, which have its units, scripts and docs.
+    checkout: PathBuf,
 }
 
 impl Program {
-    pub fn native(path: PathBuf) -> Self {
-        Self { path, foreign: None }
+    fn native(path: PathBuf) -> Self {
+        Self { path, foreign: None, checkout: workspace().to_owned() }
     }
 
     fn command(&self) -> Command {
@@ -79,15 +81,14 @@ fn write(path: &Path, content: impl AsRef<[u8]>, mode: u32) -> Result<()> {
     Ok(fs::set_permissions(path, fs::Permissions::from_mode(mode))?)
 }
 
-/// A file or a folder of the repository.
-fn copy(from: impl AsRef<Path>, to: &Path) -> Result<()> {
-    let from = workspace().join(from);
+/// A file or a folder.
+fn copy(from: &Path, to: &Path) -> Result<()> {
     if !from.is_dir() {
-        return write(to, fs::read(&from).with_context(|| format!("cannot read {}", from.display()))?, 0o644);
+        return write(to, fs::read(from).with_context(|| format!("cannot read {}", from.display()))?, 0o644);
     }
     fs::read_dir(from)?.try_for_each(|entry| {
         let entry = entry?;
-        copy(entry.path(), &to.join(entry.file_name()))
+        copy(&entry.path(), &to.join(entry.file_name()))
     })
 }
 
@@ -96,9 +97,14 @@ fn lay_out(trim: &Program, prefix: &Path, etc: &Path) -> Result<()> {
     let program = prefix.join("bin/trim");
     write(&program, fs::read(&trim.path)?, 0o755)?;
     run(Command::new(trim.tool("strip")).arg(program))?;
+    let copy = |name: &str, to: &Path| copy(&trim.checkout.join(name), to);
     copy("packaging/systemd", &prefix.join("lib/systemd/system"))?;
-    copy("packaging/network", &prefix.join("lib/systemd/network"))?;
-    copy("packaging/udev", &prefix.join("lib/udev/rules.d"))?;
+    // The first release has neither.
+    for (name, to) in [("packaging/network", "lib/systemd/network"), ("packaging/udev", "lib/udev/rules.d")] {
+        if trim.checkout.join(name).exists() {
+            copy(name, &prefix.join(to))?;
+        }
+    }
     copy("packaging/sysusers.conf", &prefix.join("lib/sysusers.d/trim.conf"))?;
     copy("packaging/etc", &etc.join("trim"))?;
     for name in ["README.md", "LICENSE-MIT", "LICENSE-APACHE", "translator-ebpf/LICENSE-GPL-2.0", "docs", "examples"] {
@@ -129,12 +135,12 @@ fn empty_folder(path: PathBuf) -> Result<PathBuf> {
     Ok(path)
 }
 
-pub fn debian_package(trim: &Program, folder: &Path) -> Result<PathBuf> {
+fn debian_package(trim: &Program, folder: &Path, compression: &str) -> Result<PathBuf> {
     let root = empty_folder(folder.join("root"))?;
     let architecture = trim.debian_architecture()?;
     lay_out(trim, &root.join("usr"), &root.join("etc"))?;
     let size = read_from("du", &["-sk", &root.to_string_lossy()])?;
-    let source = |name| fs::read_to_string(workspace().join("packaging/debian").join(name));
+    let source = |name| fs::read_to_string(trim.checkout.join("packaging/debian").join(name));
     let control = source("control")?
         .replace("@VERSION@", VERSION)
         .replace("@ARCHITECTURE@", &architecture)
@@ -148,7 +154,7 @@ pub fn debian_package(trim: &Program, folder: &Path) -> Result<PathBuf> {
     }
     run(Command::new("chmod").arg("755").args([&root, &own]))?;
     let package = folder.join(format!("trim_{VERSION}_{architecture}.deb"));
-    run(Command::new("dpkg-deb").args(["--root-owner-group", "--build"]).args([&root, &package]))?;
+    run(Command::new("dpkg-deb").args(["--root-owner-group", "-Z", compression, "--build"]).args([&root, &package]))?;
     Ok(fs::remove_dir_all(root).map(|()| package)?)
 }
 
@@ -189,16 +195,27 @@ fn check(made: &[PathBuf; 2], foreign: Option<Architecture>, with_cargo: bool, s
     Ok(())
 }
 
+/// Packages today's debug build and the released program, where the guest's tests look for them.
+pub fn make_for_guest() -> Result<()> {
+    install(&[Tool::DPKG, Tool::STRIP])?;
+    let released = Program { checkout: release::sources()?, ..Program::native(release::build_program()?) };
+    let today = Program::native(build("trim", Profile::Debug)?);
+    let folder = empty_folder(target_folder()?.join("guest-packages"))?;
+    // Unpacking would take an emulated processor longer than the rest of a test.
+    debian_package(&released, &folder.join("released"), "none")?;
+    debian_package(&today, &folder.join("today"), "none").map(drop)
+}
+
 pub fn make(arguments: &Arguments) -> Result<()> {
     install(&[Tool::DPKG, Tool::STRIP, Tool::IP])?;
     let profile = if arguments.quick { Profile::Debug } else { Profile::Release };
     let foreign = arguments.arch.filter(|architecture| architecture.is_foreign());
     let trim = match foreign {
-        Some(architecture) => Program { path: architecture.build(profile)?, foreign },
+        Some(architecture) => Program { foreign, ..Program::native(architecture.build(profile)?) },
         None => Program::native(build("trim", profile)?),
     };
     let folder = target_folder()?.join("package");
-    let made = [debian_package(&trim, &folder)?, tarball(&trim, &folder)?];
+    let made = [debian_package(&trim, &folder, if arguments.quick { "gzip" } else { "xz" })?, tarball(&trim, &folder)?];
     if arguments.check {
         let scratch = PathBuf::from(read_from("mktemp", &["-d"])?);
         let outcome = check(&made, foreign, !arguments.quick && foreign.is_none(), &scratch);

@@ -52,7 +52,7 @@ fn script(name: &str, text: &str) -> Result<PathBuf> {
     Ok(path)
 }
 
-fn sources() -> Result<PathBuf> {
+pub fn sources() -> Result<PathBuf> {
     let sources = folder()?.join("source");
     if sources.exists() {
         return Ok(sources);

@@ -4,6 +4,7 @@ mod demo;
 mod ipsec;
 mod nics;
 mod restarts;
+mod systemd;
 
 /// These tests load modules, move the machine's NICs and install packages, so they run nowhere else.
 fn require_guest() {

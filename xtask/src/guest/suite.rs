@@ -13,7 +13,7 @@ use super::{
     image::Image,
     machine::{Init, Machine},
 };
-use crate::{Profile, build, cargo, host::output};
+use crate::{Profile, build, cargo, host::output, package};
 
 const TEST_PROGRAMS: [&str; 2] = ["fixtures", "scenarios"];
 /// A filter is looked for in `program::module::test`.
@@ -56,6 +56,9 @@ struct Selection {
 pub fn run(arguments: &Arguments) -> Result<()> {
     let selections = select(&arguments.filters())?;
     ensure!(selections.iter().any(|selection| !selection.tests.is_empty()), "no test has such a name");
+    if command(&selections, Init::Systemd).is_some() {
+        package::make_for_guest()?;
+    }
     let image = Image::get()?;
     let mut failures = Vec::new();
     for kernel in arguments.kernels() {
