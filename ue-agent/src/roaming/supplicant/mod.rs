@@ -28,6 +28,8 @@ const SWITCH_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_PAGES: usize = 20;
 /// How often a refused `ROAM` is tried, with a scan between.
 const ROAM_ATTEMPTS: usize = 4;
+/// After a move the held media comes faster than an access point can keep it for a radio that is away scanning.
+const CATCHING_UP: Duration = Duration::from_secs(5);
 /// The trigger wants to see a candidate twice.
 const CONFIRMING_SURVEYS: u8 = 2;
 
@@ -43,6 +45,7 @@ struct Stay {
     /// How many access points were stronger at the last survey.
     stronger: usize,
     quiet_surveys: u8,
+    caught_up_at: Time,
 }
 
 pub struct Supplicant {
@@ -52,6 +55,8 @@ pub struct Supplicant {
     ssid: String,
     plan: ScanPlan,
     stay: Option<Stay>,
+    /// Since the last stay began.
+    has_switched: bool,
 }
 
 /// Without `TYPE=ONLY` the supplicant would roam on the results by itself.
@@ -82,7 +87,14 @@ async fn has_bgscan(control: &Control, network_id: Option<u32>) -> io::Result<bo
 
 impl Supplicant {
     pub fn new(path: PathBuf) -> Self {
-        Self { path, clock: Clock::start(), ssid: String::new(), plan: ScanPlan::default(), stay: None }
+        Self {
+            path,
+            clock: Clock::start(),
+            ssid: String::new(),
+            plan: ScanPlan::default(),
+            stay: None,
+            has_switched: false,
+        }
     }
 
     async fn begin_stay(&mut self, control: &Control, association: Association) -> io::Result<Stay> {
@@ -98,6 +110,7 @@ impl Supplicant {
         let events = Control::attach(&self.path).await?;
         // It fails unless the access point has 802.11k.
         control.ask("NEIGHBOR_REP_REQUEST").await?;
+        let catching_up = if std::mem::take(&mut self.has_switched) { CATCHING_UP } else { Duration::ZERO };
         Ok(Stay {
             association,
             events,
@@ -106,6 +119,7 @@ impl Supplicant {
             has_asked_for_scan: false,
             stronger: 0,
             quiet_surveys: 0,
+            caught_up_at: self.clock.now() + catching_up,
         })
     }
 
@@ -122,7 +136,7 @@ impl Supplicant {
         heard.sort_by(|one, other| one.strength.total_cmp(&other.strength));
         heard.iter().for_each(|bss| self.plan.note(bss.point, bss.frequency));
 
-        let due = self.plan.due(now, need);
+        let due = if need.has_call && now < stay.caught_up_at { None } else { self.plan.due(now, need) };
         heard.retain(|bss| {
             !self.plan.is_comparing(now) && bss.age <= LONGEST_AGE && bss.point != stay.association.point
         });
@@ -213,6 +227,7 @@ impl Radio for Supplicant {
 
     async fn switch(&mut self, to: Mac) -> io::Result<()> {
         self.stay = None;
+        self.has_switched = true;
         let control = Control::attach(&self.path).await?;
         let outcome = async {
             self.order_roam(&control, to).await?;
