@@ -37,7 +37,7 @@ pub use namespace::Namespace;
 pub use network::{Internet, Port};
 pub use process::{MemoryFile, Process};
 pub use two_homes::{Distances, TwoHomes};
-pub use world::{Device, Home, Host, World};
+pub use world::{Device, Home, Host, PASSWORD, World};
 
 /// Long enough for a busy machine. Nothing waits for it unless something is wrong.
 pub const PATIENCE: Duration = Duration::from_secs(20);

@@ -26,6 +26,8 @@ pub const PACKET_LEN: usize = 172;
 const LONGEST_RUN: Duration = Duration::from_secs(600);
 /// After this much silence, what is missing counts as lost.
 const STRAGGLER_WAIT: Duration = Duration::from_secs(3);
+/// A listener hears a longer silence.
+const LONG_GAP: Duration = Duration::from_millis(100);
 
 /// One direction of one call.
 pub struct Path {
@@ -46,6 +48,8 @@ pub struct Tally {
     pub sources: BTreeSet<SocketAddr>,
     /// The longest silence on any one path.
     pub longest_gap: Duration,
+    /// Silences of more than 100 ms.
+    pub long_gaps: u64,
 }
 
 impl Tally {
@@ -195,7 +199,9 @@ fn receive(shared: &Shared, paths: &[Path]) -> Result<Tally> {
             let number = (u32::from_be_bytes([packet[4], packet[5], packet[6], packet[7]]) / 160) as usize;
             let (seen, now) = (&mut seen[index], Instant::now());
             tally.sources.insert(source);
-            tally.longest_gap = tally.longest_gap.max(now - seen.last_arrival.replace(now).unwrap_or(now));
+            let gap = now - seen.last_arrival.replace(now).unwrap_or(now);
+            tally.longest_gap = tally.longest_gap.max(gap);
+            tally.long_gaps += u64::from(gap > LONG_GAP);
             let is_late = number < seen.numbers.len();
             if !is_late {
                 seen.numbers.resize(number + 1, false);

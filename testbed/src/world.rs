@@ -14,7 +14,8 @@ use ue_agent::{HandoverReport, api::Status};
 
 use crate::{Internet, MemoryFile, Namespace, Port, Process, control::Control, wait_until};
 
-const PASSWORD: &str = "correct horse";
+/// Of every user.
+pub const PASSWORD: &str = "correct horse";
 
 /// A namespace with one link.
 pub struct Host {

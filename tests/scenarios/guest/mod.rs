@@ -5,6 +5,7 @@ mod ipsec;
 mod nics;
 mod restarts;
 mod systemd;
+mod wifi;
 
 /// These tests load modules, move the machine's NICs and install packages, so they run nowhere else.
 fn require_guest() {

@@ -20,6 +20,7 @@ const TEST_PROGRAMS: [&str; 2] = ["fixtures", "scenarios"];
 const WHOLE: [&str; 3] = ["fixtures::", "scenarios::guest::", "scenarios::host::starting_running_and_stopping"];
 const SHORT: [&str; 2] = ["guest::restarts::a_call_loses_nothing", "guest::nics::native_xdp"];
 const NEEDS_SYSTEMD: &str = "guest::systemd::";
+const NEEDS_OWN_CLOCK: &str = "guest::wifi::";
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -62,7 +63,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     let image = Image::get()?;
     let mut failures = Vec::new();
     for kernel in arguments.kernels() {
-        for init in [Init::None, Init::Systemd] {
+        for init in [Init::None, Init::NoneOnOwnClock, Init::Systemd] {
             let Some(command) = command(&selections, init) else { continue };
             eprintln!("xtask: booting Linux {}", kernel.series());
             failures.extend(Machine { image: &image, kernel, init }.run(&command).err().map(|error| error.to_string()));
@@ -95,11 +96,19 @@ fn build_test_program(name: &str) -> Result<PathBuf> {
     program.with_context(|| format!("cargo did not say where the {name} are"))
 }
 
+fn init_for(test: &str) -> Init {
+    match test {
+        _ if test.starts_with(NEEDS_SYSTEMD) => Init::Systemd,
+        _ if test.starts_with(NEEDS_OWN_CLOCK) => Init::NoneOnOwnClock,
+        _ => Init::None,
+    }
+}
+
 /// `None` if no test needs such a guest.
 fn command(selections: &[Selection], init: Init) -> Option<String> {
     let mut runs = String::new();
     for Selection { program, tests } in selections {
-        let belongs = |test: &&str| test.starts_with(NEEDS_SYSTEMD) == (init == Init::Systemd);
+        let belongs = |test: &&str| init_for(test) == init;
         let tests = tests.iter().map(String::as_str).filter(belongs).collect::<Vec<_>>().join(" ");
         if !tests.is_empty() {
             let program = program.display().to_string().replace('\'', r"'\''");
