@@ -141,7 +141,10 @@ impl<R: Radio + Sync> Roamer<R> {
                     // The interface may show the last network's address until DHCP has noticed the move.
                     Err(CommandError::NoNetwork | CommandError::NoAnswer { .. }) => sleep(RETRY_INTERVAL).await,
                     // Another interface has taken the calls meanwhile.
-                    Err(CommandError::Superseded(_)) => return Ok(self.wait_for_link().await),
+                    Err(CommandError::Superseded(_)) => {
+                        self.wait_for_link().await;
+                        return Ok(());
+                    }
                     outcome => return Ok(outcome.map(drop)?),
                 }
             }

@@ -168,8 +168,9 @@ impl Supplicant {
             Some("CTRL-EVENT-DISCONNECTED") => self.stay = None,
             Some("CTRL-EVENT-SCAN-FAILED") => stay.has_asked_for_scan = false,
             Some("CTRL-EVENT-SCAN-STARTED") => {
+                let is_ours = std::mem::take(&mut stay.has_asked_for_scan);
                 // Such a scan chops the call for seconds, and ends in a move that nobody has announced.
-                if !std::mem::take(&mut stay.has_asked_for_scan) && stay.has_bgscan && has_call {
+                if !is_ours && stay.has_bgscan && has_call {
                     tracing::debug!("stopping a background scan during a call");
                     Control::connect(&self.path)?.ask("ABORT_SCAN").await?;
                 }
