@@ -42,7 +42,7 @@ fn each_start_up_fault_gives_one_line_with_cause_and_cure_and_the_doctor_foresee
     for (wrapper, daemon, doctor, expected) in [
         (UNPRIVILEGED, TRANSLATOR.to_owned(), "", ["CAP_NET_ADMIN", "run it as root"]),
         (UNPRIVILEGED, AGENT.to_owned(), "", ["CAP_NET_ADMIN", "run it as root"]),
-        (OLD_KERNEL, TRANSLATOR.to_owned(), "", ["Linux 2.6", "6.6 or later"]),
+        (OLD_KERNEL, TRANSLATOR.to_owned(), "", ["Linux 2.6", "6.1 or later"]),
         (
             "",
             TRANSLATOR.replace("eth0", "eth9"),
