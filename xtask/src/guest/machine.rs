@@ -27,7 +27,7 @@ const CABLES: u8 = 2;
 #[derive(Clone, Copy, PartialEq)]
 pub enum Init {
     None,
-    /// As `None`, with one core whose clock counts a nanosecond for each instruction. The timers of 802.11 then hold
+    /// As `None`, with a clock that counts a nanosecond for each instruction. The timers of 802.11 then hold
     /// however busy the host is.
     NoneOnOwnClock,
     Systemd,
@@ -87,8 +87,10 @@ impl Machine<'_> {
         qemu.args(["--foreground", LONGEST_RUN, QEMU]);
         qemu.args(["-nodefaults", "-display", "none", "-no-reboot"]);
         // With the fast string instructions of newer processors, the kernel copies memory an emulated byte at a time.
-        qemu.args(["-accel", "tcg", "-cpu", "Nehalem", "-m", "2048", "-device", "virtio-rng-pci"]);
-        qemu.args(if self.init == Init::NoneOnOwnClock { ["-icount", "shift=0"] } else { ["-smp", "2"] });
+        qemu.args(["-accel", "tcg,thread=single", "-cpu", "Nehalem", "-m", "2048", "-device", "virtio-rng-pci"]);
+        // With two cores running, Linux can hang in QEMU as it loads a module. The second, which stays absent, only
+        // makes the NICs short of queues.
+        qemu.args(if self.init == Init::NoneOnOwnClock { ["-icount", "shift=0"] } else { ["-smp", "1,maxcpus=2"] });
         qemu.arg("-kernel").arg(self.image.kernel(self.kernel)).arg("-initrd").arg(initrd);
         let init = if self.init == Init::Systemd { "systemd" } else { "none" };
         let parameters = "console=ttyS0 quiet panic=-1 mitigations=off net.ifnames=0 no_timer_check";
