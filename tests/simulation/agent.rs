@@ -38,25 +38,30 @@ pub struct Device {
     sent: Vec<(Flow, Sent)>,
 }
 
+/// An agent with a password and two interfaces.
+pub fn config_for(user: sip_control::syntax::Uri) -> Config {
+    Config {
+        user,
+        password: Some("secret".into()),
+        auth_name: None,
+        interfaces: vec!["wlan0".into(), "cell0".into()],
+        internal_address: at(INSIDE).ip(),
+        registers: true,
+        reserves: false,
+        trust: Vec::new(),
+        phone: None,
+        instance: 1,
+        device: None,
+    }
+}
+
 impl Device {
     pub fn new(links: Vec<Link>) -> Self {
         Self::with(links, Options::default())
     }
 
     pub fn with(links: Vec<Link>, options: Options) -> Self {
-        let config = Config {
-            user: "sip:alice@example.org".parse().unwrap(),
-            password: Some("secret".into()),
-            auth_name: None,
-            interfaces: vec!["wlan0".into(), "cell0".into()],
-            internal_address: at(INSIDE).ip(),
-            registers: true,
-            reserves: false,
-            trust: Vec::new(),
-            phone: None,
-            instance: 1,
-            device: None,
-        };
+        let config = config_for("sip:alice@example.org".parse().unwrap());
         let mut agent = Agent::with_options(config, options, [1; 32]);
         agent.set_links(Time::ZERO, links);
         Self { agent, translator: Translator::new([192, 0, 0, 8].into()), now: Time::ZERO, sent: Vec::new() }

@@ -79,19 +79,7 @@ impl Network {
     /// With `has_core`, each link has a proxy of its own, so that a handover takes an INVITE with Replaces.
     fn new(has_core: bool) -> Self {
         let user: sip_control::syntax::Uri = format!("sip:alice@{HOME}").parse().unwrap();
-        let config = ue_agent::Config {
-            user: user.clone(),
-            password: Some("secret".into()),
-            auth_name: None,
-            interfaces: vec!["wlan0".into(), "cell0".into()],
-            internal_address: at(INSIDE).ip(),
-            registers: true,
-            reserves: false,
-            trust: Vec::new(),
-            phone: None,
-            instance: 1,
-            device: None,
-        };
+        let config = crate::agent::config_for(user.clone());
         let proxies = if has_core { PROXIES } else { [HOME; 2] };
         let mut network = Self {
             now: Time::ZERO,
