@@ -84,7 +84,9 @@ struct Machine {
 
 impl Machine {
     async fn new(config: &DaemonConfig) -> Result<Self, Error> {
-        let (network, interface, address) = (Network::read().await?, &config.interface, config.router.address);
+        let network = Network::read().await?;
+        let interface = &config.interface;
+        let address = config.router.address;
         let link = check_link(&network, interface, address)?;
         let machine = Self {
             icmp: RawSocket::open(Carrier::Icmp, Ipv6Addr::UNSPECIFIED, Some(interface))?,
@@ -185,8 +187,9 @@ pub async fn run_supervised(
     mut supervisor: Supervisor<Config>,
     stop: impl Future<Output = ()>,
 ) -> Result<(), Error> {
-    let (machine, (state, watched), mut tasks) =
-        (Machine::new(&config).await?, watch::channel(Default::default()), JoinSet::new());
+    let machine = Machine::new(&config).await?;
+    let (state, watched) = watch::channel(Default::default());
+    let mut tasks = JoinSet::new();
     if let Some(address) = config.metrics {
         let pages = monitoring::router(move || std::future::ready(Some(reading(*watched.borrow()))));
         tasks.spawn(monitoring::serve_pages(control::listen(address).await?, pages));
@@ -197,7 +200,9 @@ pub async fn run_supervised(
     privileges::keep_only(CapabilitySet::NET_ADMIN);
     tracing::info!("ready: {} on {}", config.router.address, config.interface);
     supervisor.report_ready();
-    let (clock, mut router, mut stop) = (Clock::since_epoch(), Router::new(config.router), std::pin::pin!(stop));
+    let clock = Clock::since_epoch();
+    let mut router = Router::new(config.router);
+    let mut stop = std::pin::pin!(stop);
     router.set_wall_clock(clock.wall_clock());
     let mut buffer = vec![0; ETHERNET_LEN + (1 << 16)];
     loop {

@@ -95,7 +95,8 @@ impl Host {
     /// Returns its index.
     pub async fn open_tunnel(&self, tunnel: &Tunnel<'_>) -> io::Result<u32> {
         let mac = |number: u8| [2, b't', b'r', b'i', b'm', number];
-        let (own, far) = (mac(tunnel.end as u8), mac(1 - tunnel.end as u8));
+        let own = mac(tunnel.end as u8);
+        let far = mac(1 - tunnel.end as u8);
         let link = LinkVxlan::new(tunnel.name, tunnel.id).local6(tunnel.local).remote6(tunnel.remote).port(VXLAN_PORT);
         let link = tunnel.over.into_iter().fold(link.learning(false), |link, index| link.dev(index));
         self.0.link().add(link.address(own.into()).mtu(TUNNEL_MTU).build()).execute().await.map_err(plain)?;

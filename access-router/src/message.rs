@@ -194,7 +194,8 @@ impl Message {
 impl Letter {
     /// `device` is the address that the device has now. A tunnel is bound to it, and an ICMP message to none.
     pub fn seal(&self, key: &Key, device: Ipv6Addr) -> Vec<u8> {
-        let (mut out, stamp) = (self.message.write(self.sequence.to_be_bytes()), self.stamp.0.to_be_bytes());
+        let mut out = self.message.write(self.sequence.to_be_bytes());
+        let stamp = self.stamp.0.to_be_bytes();
         let user = &self.user.as_bytes()[..self.user.floor_char_boundary(MAX_USER_LEN)];
         if self.message.carrier() == Carrier::Icmp {
             out.extend(icmp_option(EXPERIMENT, &[&stamp, &[user.len() as u8][..], user].concat(), size_of::<Tag>()));
@@ -256,7 +257,8 @@ impl Sealed {
             }
             Carrier::Mobility => (option(MESSAGE_IDENTIFIER, &[])?, option(NODE_IDENTIFIER, &[1])?),
         };
-        let (stamp, user) = (Stamp(u64::from_be_bytes(array(stamp, 0)?)), str::from_utf8(user).ok()?.to_owned());
+        let stamp = Stamp(u64::from_be_bytes(array(stamp, 0)?));
+        let user = str::from_utf8(user).ok()?.to_owned();
         let (mut signed, tag) = bytes.split_last_chunk().map(|(signed, tag)| (signed.to_vec(), *tag))?;
         signed.get_mut(checksum_at..checksum_at + 2)?.fill(0);
         let sequence = u16::from_be_bytes(array(bytes, sequence_at)?);
@@ -287,8 +289,12 @@ mod tests {
 
     #[test]
     fn every_message_survives_and_no_changed_or_cut_one_passes() {
-        let (key, device, address, mac) = (Key([1; 32]), Ipv6Addr::from(7), Ipv6Addr::from(9), Mac([2; 6]));
-        let (router, lifetime) = (NextRouter { address: "fd00::1/64".parse().unwrap(), mac }, Duration::from_secs(32));
+        let key = Key([1; 32]);
+        let device = Ipv6Addr::from(7);
+        let address = Ipv6Addr::from(9);
+        let mac = Mac([2; 6]);
+        let router = NextRouter { address: "fd00::1/64".parse().unwrap(), mac };
+        let lifetime = Duration::from_secs(32);
         let messages = [
             Message::Solicit { access_point: mac },
             Message::Advertise { access_point: mac, router: Some(router) },
@@ -300,7 +306,8 @@ mod tests {
         ];
         for (message, length) in messages.into_iter().flat_map(|message| (1..=9).map(move |length| (message, length))) {
             let letter = Letter { message, sequence: 0x1234, user: "u".repeat(length), stamp: Stamp(5) };
-            let (bytes, carrier) = (letter.seal(&key, device), message.carrier());
+            let bytes = letter.seal(&key, device);
+            let carrier = message.carrier();
             let open = |bytes: &[u8], from| Sealed::read(carrier, bytes).filter(|sealed| sealed.is_from(&key, from));
             assert!(bytes.len() % 8 == 0 && open(&bytes, device).unwrap().unchecked == letter);
             assert_eq!(open(&bytes, address).is_some(), carrier == Carrier::Icmp);

@@ -179,7 +179,8 @@ impl Router {
             return self.handle_arrival(now, announcement);
         }
         let Some(sealed) = Sealed::read(carrier, bytes) else { return };
-        let (letter, device) = (&sealed.unchecked, *from.ip());
+        let letter = &sealed.unchecked;
+        let device = *from.ip();
         let key = self.config.users.password(&letter.user).map(Key::of).filter(|key| sealed.is_from(key, device));
         let time_of_day = self.wall_clock.timestamp(now).0;
         let Some(key) = key.filter(|_| self.replays.is_new(time_of_day, letter.stamp, sealed.tag)) else {
@@ -192,7 +193,8 @@ impl Router {
                 Message::Advertise { access_point, router: known.map(|known| known.router) }
             }
             Message::Bind { address, mac, lifetime } => {
-                let (tunnel, lifetime) = (tunnel_id(&key, address), lifetime.min(LONGEST_TUNNEL));
+                let tunnel = tunnel_id(&key, address);
+                let lifetime = lifetime.min(LONGEST_TUNNEL);
                 let visitor =
                     Visitor { user: letter.user.as_str().into(), device, mac, tunnel, stage: Stage::Tunnelled };
                 let is_own = address == next_address(&key, self.config.address, mac, letter.sequence);

@@ -44,7 +44,8 @@ impl Server {
     /// Who a request says that it is from. Where From is anonymous, a trusted peer confides that, and anyone else's
     /// credentials tell.
     fn claimed_sender(&self, request: &Inbound<Request>) -> Uri {
-        let (message, from) = (&request.message, &request.envelope.from.uri);
+        let message = &request.message;
+        let from = &request.envelope.from.uri;
         if let Some(asserted) = message.headers.first::<NameAddr>(HeaderName::PAssertedIdentity) {
             return asserted.uri;
         }

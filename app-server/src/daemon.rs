@@ -127,7 +127,8 @@ async fn keeper(
             ledger.file.iter_mut().try_for_each(|file| file.restore(&store))?;
             server.keep_journal();
             server.restore(clock.now(), &store)?;
-            let (calls, registrations) = (server.b2bua.call_count(), server.registrar.iter().count());
+            let calls = server.b2bua.call_count();
+            let registrations = server.registrar.iter().count();
             tracing::info!("going on with {calls} calls and {registrations} registrations from {}", folder.display());
             (Keeper::File(Box::new(Writer::new(store))), clock)
         }
@@ -183,7 +184,8 @@ pub async fn run_supervised(
     server.b2bua.locate_servers(server.config.next_hop.clone());
     let (keeper, clock) = keeper(config.storage, &mut server, &pool, &mut ledger).await?;
 
-    let ((queries, asked), translators) = (mpsc::channel(64), pool.handles());
+    let (queries, asked) = mpsc::channel(64);
+    let translators = pool.handles();
     let detector =
         config.context.map(|client| tokio::spawn(Detector::new(client, queries.clone(), pool.handles()).run()));
     let following = tokio::spawn(listening.follow(queries.clone()));
@@ -219,8 +221,12 @@ async fn serve(
     mut supervisor: Supervisor<Config>,
     stop: impl Future<Output = ()>,
 ) -> Result<(), Error> {
-    let (clock, mut stop, mut stop_by) = (node.clock, std::pin::pin!(stop), None);
-    let (mut next_tick, mut moderation, mut is_behind) = (clock.now(), Moderation::default(), false);
+    let clock = node.clock;
+    let mut stop = std::pin::pin!(stop);
+    let mut stop_by = None;
+    let mut next_tick = clock.now();
+    let mut moderation = Moderation::default();
+    let mut is_behind = false;
     while stop_by.is_none_or(|deadline| clock.now() < deadline && node.server.b2bua.call_count() > 0) {
         node.flush(false);
         if !is_behind && let Some(later) = moderation.next_round(clock.now()) {
@@ -249,8 +255,10 @@ async fn serve(
             }
         }
         is_behind = (1..BATCH).all(|_| {
-            let (report, event) = (node.pool.reports.try_recv().ok(), node.sockets.next().now_or_never());
-            let (query, of_keeper) = (asked.try_recv().ok(), node.keeper.next_report().now_or_never().flatten());
+            let report = node.pool.reports.try_recv().ok();
+            let event = node.sockets.next().now_or_never();
+            let query = asked.try_recv().ok();
+            let of_keeper = node.keeper.next_report().now_or_never().flatten();
             let datagram = node.mih.next().now_or_never();
             let has_input =
                 datagram.is_some() || report.is_some() || event.is_some() || query.is_some() || of_keeper.is_some();

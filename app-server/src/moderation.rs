@@ -30,7 +30,8 @@ mod tests {
 
     #[test]
     fn only_a_lasting_load_pauses_and_never_for_longer_than_the_spacing() {
-        let (mut moderation, mut now) = (Moderation::default(), Time::ZERO);
+        let mut moderation = Moderation::default();
+        let mut now = Time::ZERO;
         assert!((0..500).all(|_| moderation.next_round(now).is_none()));
         for _ in 0..1000 {
             let next = moderation.next_round(now).unwrap();

@@ -33,7 +33,8 @@ pub struct PoolConfig {
 
 impl Default for PoolConfig {
     fn default() -> Self {
-        let (patience, media_timeout) = (Duration::from_secs(5), Some(Duration::from_secs(60)));
+        let patience = Duration::from_secs(5);
+        let media_timeout = Some(Duration::from_secs(60));
         Self { credentials: Credentials::default(), patience, media_timeout }
     }
 }
@@ -108,7 +109,8 @@ impl Pool {
             silent_since: None,
             poll_at: Some(Time::ZERO),
         };
-        let (members, (sender, reports)) = (addresses.iter().map(member).collect(), mpsc::unbounded_channel());
+        let members = addresses.iter().map(member).collect();
+        let (sender, reports) = mpsc::unbounded_channel();
         Self { config, members, last_choice: None, sweep_at: Time::ZERO, sender, reports }
     }
 
@@ -161,7 +163,8 @@ impl Pool {
 
     fn create(&mut self, at: usize, mut ticket: MediaTicket, command: MediaCommand, may_retry: bool) {
         self.members[at].created_since_stats += 1;
-        (self.last_choice, ticket.translator) = (Some((ticket.call, at)), Some(self.members[at].address));
+        self.last_choice = Some((ticket.call, at));
+        ticket.translator = Some(self.members[at].address);
         let retry = may_retry.then(|| command.clone());
         self.submit(at, ticket, command, Default::default(), retry);
     }
@@ -174,7 +177,8 @@ impl Pool {
         signalling: [LegSignalling; 2],
         retry: Option<MediaCommand>,
     ) {
-        let (reports, lease) = (self.sender.clone(), self.timeout_or_default() * TIMEOUTS_PER_LEASE);
+        let reports = self.sender.clone();
+        let lease = self.timeout_or_default() * TIMEOUTS_PER_LEASE;
         carry_out_with(&self.members[at].handle, command, signalling, Some(lease), move |reply| {
             let _ = reports.send(Report::Media(ticket, reply, retry));
         });
@@ -214,7 +218,8 @@ impl Pool {
                 continue;
             };
             for chunk in used.chunks(MAX_RENEWED).filter(|_| member.silent_since.is_none()) {
-                let (reports, chunk) = (self.sender.clone(), chunk.to_vec());
+                let reports = self.sender.clone();
+                let chunk = chunk.to_vec();
                 let bindings = chunk.iter().map(|(_, id)| *id).collect();
                 member.handle.submit(Request::Renew { bindings }, move |outcome| {
                     if let Ok(Reply::Renewed(counts)) = outcome {
@@ -250,7 +255,8 @@ impl Pool {
     fn handle_stats(&mut self, now: Time, at: usize, asked: Time, stats: Option<Box<Stats>>, b2bua: &mut B2bua) {
         let has_refuge = self.members.iter().enumerate().any(|(other, member)| other != at && member.is_open());
         let member = &mut self.members[at];
-        let (address, is_alive) = (member.address, stats.is_some());
+        let address = member.address;
+        let is_alive = stats.is_some();
         let must_leave = match stats {
             Some(stats) => {
                 let has_restarted = member.stats.as_ref().is_some_and(|last| last.started != stats.started);
@@ -260,7 +266,8 @@ impl Pool {
                 if member.silent_since.take().is_some() || has_restarted {
                     self.sweep_at = now;
                 }
-                (member.stats, member.created_since_stats) = (Some(*stats), 0);
+                member.stats = Some(*stats);
+                member.created_since_stats = 0;
                 member.drain() == Drain::Move
             }
             None => now - *member.silent_since.get_or_insert(asked) >= self.config.patience,

@@ -128,12 +128,14 @@ impl Server {
         let uri = &request.message.uri;
         let mut setup = unrouted(request, route);
         let contacts = self.contacts_called_by(request);
-        let (registration, mut ranks) = (contacts.first().copied(), Vec::new());
+        let registration = contacts.first().copied();
+        let mut ranks = Vec::new();
         if let Some(hop) = setup.route.first() {
             setup.flow = self.flow_to(&hop.uri, request)?;
         } else if let Some(Registration { core: Some(core), path, .. }) = registration {
             // The core delivers the call, and brings it back here for the callee.
-            (setup.flow, setup.route) = (self.flow_to(core, request)?, path.clone());
+            setup.flow = self.flow_to(core, request)?;
+            setup.route = path.clone();
         } else if let Some(registration) = registration {
             ranks = ranks_of(&contacts, request);
             let best = ranks.first().and_then(|rank| rank.first()).cloned().or_else(|| destination_of(registration));
@@ -163,7 +165,8 @@ impl Server {
     /// The registrations of the user that a request is for, the preferred one first.
     fn contacts_called_by(&self, request: &Inbound<Request>) -> Vec<&Registration> {
         let uri = &request.message.uri;
-        let (called, params) = (self.identity(uri), uri.params());
+        let called = self.identity(uri);
+        let params = uri.params();
         let mut contacts = self.registrar.targets(&called.user);
         contacts.retain(|known| match known.core {
             Some(_) => known.flow.peer.host != request.flow.peer.host,

@@ -118,7 +118,8 @@ impl Server {
         let mut rng = StdRng::from_seed(seed);
         let own_host = config.domain.clone().or(config.addresses.first().map(|address| Host::Ip(address.ip())));
         let realm = own_host.map(|host| host.to_string()).unwrap_or_default();
-        let (seed, users) = (rng.random(), std::mem::take(&mut config.users));
+        let seed = rng.random();
+        let users = std::mem::take(&mut config.users);
         let own_hosts = config.addresses.iter().map(|address| Host::Ip(address.ip())).chain(config.aliases.clone());
         let authenticator = Authenticator::new(realm, users, &mut rng).known_as(own_hosts);
         Self {
@@ -264,7 +265,8 @@ impl Server {
         }
         self.check_loop(&request)?;
         let route = self.onward_route(&request.message);
-        let (method, uri) = (request.message.method.clone(), &request.message.uri);
+        let method = request.message.method.clone();
+        let uri = &request.message.uri;
         let is_for_us = self.is_own_host(uri) && uri.user().is_none_or(|user| user == SERVICE_USER);
         if method == Method::Options && is_for_us && route.is_empty() {
             check_extensions(&request.message, HeaderName::Require, &[])?;

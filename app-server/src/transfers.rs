@@ -61,7 +61,8 @@ impl Server {
         subscriber: &Identity,
         party: &Party<'_>,
     ) -> Option<Result<&Registration, Response>> {
-        let (params, is_own_name) = (uri.params(), self.identity(uri) == *subscriber);
+        let params = uri.params();
+        let is_own_name = self.identity(uri) == *subscriber;
         let is_meant = |device: &&Registration| match params.get("gr") {
             Some(name) if is_own_name => device.has_name(name),
             _ if is_own_name => !is_on(party, device),

@@ -127,7 +127,8 @@ fn read(path: &Path, root: &Command, command: &Command, given: &ArgMatches) -> R
     }
     let mut settings: Vec<Setting> = Vec::new();
     for (key, value) in entries {
-        let (flag, line) = (key.get_ref().replace('_', "-"), line_at(&text, key.span().start));
+        let flag = key.get_ref().replace('_', "-");
+        let line = line_at(&text, key.span().start);
         let Some(argument) = find(command, &flag) else {
             // These are given a daemon's file, and take what they can of it.
             if ["doctor", "reset"].contains(&command.get_name()) {

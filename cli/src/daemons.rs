@@ -183,7 +183,8 @@ pub fn application_server(arguments: AsArguments) -> Result<app_server::DaemonCo
         "an AS in a cluster transfers no context; leave out --mih"
     );
     let tls = arguments.gate.serving(access::trusting(arguments.tls_ca.as_deref())?)?;
-    let (gate, storage) = (arguments.gate.gate()?, storage(&arguments)?);
+    let gate = arguments.gate.gate()?;
+    let storage = storage(&arguments)?;
     let credentials = Credentials {
         token: access::token(arguments.translator_token_file.as_deref(), "TRIM_TRANSLATOR_TOKEN")?,
         tls: arguments.translator_tls.then(|| tls.clone()),
@@ -210,7 +211,9 @@ pub fn application_server(arguments: AsArguments) -> Result<app_server::DaemonCo
         rate_limit: arguments.rate_limit.0,
         ..app_server::Config::new(arguments.sip)
     };
-    let (api, call_records, context) = (arguments.api, arguments.call_records, arguments.context.client(&tls)?);
+    let api = arguments.api;
+    let call_records = arguments.call_records;
+    let context = arguments.context.client(&tls)?;
     let config = app_server::DaemonConfig {
         server,
         translators,

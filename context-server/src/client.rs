@@ -156,7 +156,8 @@ impl Client {
 }
 
 async fn whole(response: Response<Incoming>) -> Result<Bytes, Error> {
-    let (status, body) = (response.status(), Limited::new(response.into_body(), MAX_ANSWER_LEN));
+    let status = response.status();
+    let body = Limited::new(response.into_body(), MAX_ANSWER_LEN);
     let bytes = in_time(PATIENCE, async { body.collect().await.map_err(io::Error::other) }).await?.to_bytes();
     if status.is_success() {
         return Ok(bytes);

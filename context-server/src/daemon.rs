@@ -129,7 +129,8 @@ pub async fn run_supervised(
 ) -> Result<(), Error> {
     let listener = config.gate.listen(config.listen).await?;
     privileges::keep_only(CapabilitySet::empty());
-    let (mut engine, mut tokens) = (Engine::new(config.pace), Tokens::default());
+    let mut engine = Engine::new(config.pace);
+    let mut tokens = Tokens::default();
     let mut store = config.state_dir.map(|folder| Store::open(&folder, STORE)).transpose()?;
     let stored_time = store.as_mut().map(Store::keep_time).transpose()?;
     let clock = stored_time.map_or_else(Clock::since_epoch, |time| Clock::starting_at(Time::ZERO + time));

@@ -67,7 +67,8 @@ pub fn translator() -> Handle {
 
 pub fn run(input: &[u8]) -> bool {
     let mut rig = RIG.lock().expect("no earlier input panicked");
-    let (mut created, mut understood) = (Vec::new(), true);
+    let mut created = Vec::new();
+    let mut understood = true;
     for line in
         input.split(|byte| *byte == b'\n').filter(|line| !str::from_utf8(line).is_ok_and(|line| line.trim().is_empty()))
     {

@@ -19,7 +19,8 @@ fn parts(input: &[u8]) -> Vec<Vec<u8>> {
 }
 
 fn replaced(text: &[u8], from: &str, to: &str) -> Vec<u8> {
-    let (mut out, mut rest) = (Vec::new(), text);
+    let mut out = Vec::new();
+    let mut rest = text;
     while let [first, tail @ ..] = rest {
         if let Some(after) = rest.strip_prefix(from.as_bytes()) {
             out.extend(to.bytes());

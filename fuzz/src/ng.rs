@@ -26,7 +26,8 @@ pub fn run(input: &[u8]) -> bool {
     let translator = crate::control::translator();
     let config =
         Config { networks: Default::default(), max_calls: 2, timeout: Duration::from_secs(60), trust: Vec::new() };
-    let (mut adapter, mut understood) = (Adapter::new(config, translator.clone()), true);
+    let mut adapter = Adapter::new(config, translator.clone());
+    let mut understood = true;
     tokio::runtime::Builder::new_current_thread().build().expect("a runtime starts").block_on(async {
         for (cookie, part) in crate::parts(input).iter().enumerate() {
             let cookie = format!("{cookie} ");

@@ -101,16 +101,19 @@ pub struct Bar {
 pub fn draw_bars(path: &Path, title: &str, unit: &str, bars: &[Bar]) -> Result<()> {
     let page = SVGBackend::new(path, (760, 110 + 30 * bars.len() as u32)).into_drawing_area();
     page.fill(&WHITE)?;
-    let (longest, rows) = (bars.iter().map(|bar| bar.quartiles[2]).fold(1e-9, f64::max), bars.len() as f64);
+    let longest = bars.iter().map(|bar| bar.quartiles[2]).fold(1e-9, f64::max);
+    let rows = bars.len() as f64;
     let mut builder = ChartBuilder::on(&page);
     builder.caption(title, (FONT, 20)).margin(12).margin_left(250).x_label_area_size(42);
     let mut chart = builder.build_cartesian_2d(0.0..longest * 1.12, 0.0..rows)?;
     chart.configure_mesh().disable_y_mesh().x_desc(unit).label_style((FONT, 15)).max_light_lines(0).draw()?;
     for (row, Bar { name, quartiles: [low, median, high], is_ours }) in bars.iter().enumerate() {
-        let (y, colour) = (rows - row as f64 - 0.5, if *is_ours { COLOURS[0] } else { RGBColor(160, 160, 160) });
+        let y = rows - row as f64 - 0.5;
+        let colour = if *is_ours { COLOURS[0] } else { RGBColor(160, 160, 160) };
         chart.draw_series([Rectangle::new([(0.0, y - 0.35), (*median, y + 0.35)], colour.filled())])?;
         chart.draw_series([PathElement::new([(*low, y), (*high, y)], BLACK)])?;
-        let (left, right) = (chart.backend_coord(&(0.0, y)), chart.backend_coord(&(*high, y)));
+        let left = chart.backend_coord(&(0.0, y));
+        let right = chart.backend_coord(&(*high, y));
         page.draw(&Text::new(name.as_str(), (12, left.1 - 7), (FONT, 16)))?;
         page.draw(&Text::new(format!("{median:.2}"), (right.0 + 6, right.1 - 7), (FONT, 15)))?;
     }

@@ -10,7 +10,8 @@ pub fn mean(samples: &[f64]) -> f64 {
 
 /// Half the width of the mean's 95% confidence interval; `None` for a single sample.
 pub fn confidence(samples: &[f64]) -> Option<f64> {
-    let (freedom, mean) = (samples.len().checked_sub(1)?, mean(samples));
+    let freedom = samples.len().checked_sub(1)?;
+    let mean = mean(samples);
     // Beyond the table this is within 0.2% of the true value.
     let t = T_95.get(freedom.checked_sub(1)?).copied().unwrap_or(1.96 + 2.5 / freedom as f64);
     let variance = samples.iter().map(|sample| (sample - mean).powi(2)).sum::<f64>() / freedom as f64;

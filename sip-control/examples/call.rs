@@ -57,7 +57,8 @@ fn audio(port: u16) -> Outcome<Sdp> {
 
 /// Returns the port that the callee takes audio on.
 async fn call(mut phone: Phone, callee: SocketAddr) -> Outcome<u16> {
-    let (target, flow) = (format!("sip:bob@{callee}").parse()?, Flow::udp(phone.address, callee));
+    let target = format!("sip:bob@{callee}").parse()?;
+    let flow = Flow::udp(phone.address, callee);
     phone.agent.call(phone.clock.now(), target, flow, audio(4000)?);
     let Event::Agreed { session, remote } = phone.next_event().await else { return Err("no answer".into()) };
     phone.agent.hang_up(phone.clock.now(), session);
@@ -76,7 +77,8 @@ async fn answer(mut phone: Phone) -> Outcome<()> {
 }
 
 async fn converse() -> Outcome<u16> {
-    let (alice, bob) = (Phone::new("alice")?, Phone::new("bob")?);
+    let alice = Phone::new("alice")?;
+    let bob = Phone::new("bob")?;
     let both = async { tokio::try_join!(call(alice, bob.address), answer(bob)) };
     Ok(tokio::time::timeout(Duration::from_secs(20), both).await??.0)
 }

@@ -84,7 +84,8 @@ impl Dialog {
 
     /// The dialog that answering `request` with `tag` starts.
     pub fn incoming(request: &Inbound<Request>, tag: &str) -> Self {
-        let (headers, envelope) = (&request.message.headers, &request.envelope);
+        let headers = &request.message.headers;
+        let envelope = &request.envelope;
         Self {
             call_id: envelope.call_id.clone(),
             local: envelope.to.clone().with_param("tag", tag),
@@ -237,7 +238,8 @@ impl Dialog {
 ///
 /// Such a peer is reached over the request's flow, which also works through NAT and over its TCP connection.
 pub fn comes_from_contact(request: &Inbound<Request>, contact: &Uri) -> bool {
-    let (via, Flow { peer, .. }) = (&request.envelope.via, &request.flow);
+    let via = &request.envelope.via;
+    let Flow { peer, .. } = &request.flow;
     let same_host = contact.host().is_some_and(|host| *host == via.host || *host == peer.host || is_invalid(host));
     let same_port = contact.port().unwrap_or(DEFAULT_PORT) == via.port.unwrap_or(DEFAULT_PORT);
     let is_its_address = same_host && (same_port || peer.transport.is_reliable() || via.translated_address().is_some());

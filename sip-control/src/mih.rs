@@ -148,7 +148,8 @@ impl Kind {
 
 impl Message {
     pub fn request(kind: Kind, source: &str, destination: &str, points: Vec<Mac>) -> Self {
-        let (source, destination) = (source.to_owned(), destination.to_owned());
+        let source = source.to_owned();
+        let destination = destination.to_owned();
         let (refusal, node, demand, lease, lifetime, key) = Default::default();
         Self {
             kind,
@@ -246,8 +247,8 @@ impl Message {
                     Some(Demand { kbit, codecs: std::iter::from_fn(|| take_text(rest)).take(MAX_CODECS).collect() });
             }
             LEASE => {
-                let (address, gateway) =
-                    (IpNet::new(take_address(rest)?, rest.try_get_u8().ok()?).ok()?, take_address(rest)?);
+                let address = IpNet::new(take_address(rest)?, rest.try_get_u8().ok()?).ok()?;
+                let gateway = take_address(rest)?;
                 let proxy = take_address(rest).zip(rest.try_get_u16().ok()).map(SocketAddr::from);
                 self.lease = Some(Lease { address, gateway, proxy });
             }
@@ -266,8 +267,8 @@ impl<'a> Sealed<'a> {
             signed.split_last_chunk().map(|(rest, stamp)| (rest, Stamp(u64::from_be_bytes(*stamp))))?;
         rest = rest.strip_suffix(&[SEAL, 20])?;
         let [start, id, transaction, length] = [(); 4].map(|()| rest.try_get_u16().ok());
-        let (id, is_whole) =
-            (id?, start? & 0xf1ff == u16::from(VERSION) << 8 && usize::from(length?) + 8 == bytes.len());
+        let id = id?;
+        let is_whole = start? & 0xf1ff == u16::from(VERSION) << 8 && usize::from(length?) + 8 == bytes.len();
         let kind = Kind::ALL.into_iter().find(|kind| is_whole && *kind as u16 == id & 0xf3ff)?;
         let bare = Message::request(kind, "", "", Vec::new());
         let mut message = Message { is_response: id & 0xc00 == 0x800, transaction: transaction? & 0xfff, ..bare };
@@ -299,9 +300,11 @@ mod tests {
 
     #[test]
     fn every_field_survives_and_no_changed_or_cut_message_opens() {
-        let (outer, inner) = (Key([1; 32]), Key([2; 32]));
+        let outer = Key([1; 32]);
+        let inner = Key([2; 32]);
         for kind in Kind::ALL {
-            let (gateway, proxy) = ("10.0.0.1".parse().unwrap(), "[fd00::1]:5060".parse().ok());
+            let gateway = "10.0.0.1".parse().unwrap();
+            let proxy = "[fd00::1]:5060".parse().ok();
             let message = Message {
                 transaction: 0xabc,
                 node: Some("node".to_owned()),

@@ -31,7 +31,8 @@ impl FromStr for Mac {
     type Err = SyntaxError;
 
     fn from_str(text: &str) -> Result<Self, SyntaxError> {
-        let (mut bytes, has_pairs) = ([0; 6], text.split([':', '-']).all(|pair| pair.len() == 2));
+        let mut bytes = [0; 6];
+        let has_pairs = text.split([':', '-']).all(|pair| pair.len() == 2);
         let is_read = has_pairs && hex::decode_to_slice(text.replace([':', '-'], ""), &mut bytes).is_ok();
         is_read.then_some(Self(bytes)).ok_or(SyntaxError("write six pairs of hex digits, such as 02:00:5e:00:53:01"))
     }

@@ -58,7 +58,8 @@ impl RateLimit {
             self.rested_at.retain(|_, at| *at > now);
             self.purge_at = now + PURGE_INTERVAL;
         }
-        let (has_room, source) = (self.has_room_for(now, address, subject), self.key(address, subject));
+        let has_room = self.has_room_for(now, address, subject);
+        let source = self.key(address, subject);
         if has_room && (self.rested_at.len() < MAX_SOURCES || self.rested_at.contains_key(&source)) {
             let at = self.rested_at.entry(source).or_insert(now);
             *at = (*at).max(now) + self.spacing;

@@ -104,7 +104,8 @@ mod tests {
     #[test]
     fn a_message_counts_once_and_only_near_its_time_even_when_ntp_wraps() {
         for seconds in [1_800_000_000, (1 << 32) - NTP_TO_UNIX - 1] {
-            let (mut replays, sent) = (Replays::default(), Time::ZERO + Duration::new(seconds, 999_999_999));
+            let mut replays = Replays::default();
+            let sent = Time::ZERO + Duration::new(seconds, 999_999_999);
             let mut is_new = |later, tag| replays.is_new(sent + Duration::from_secs(later), sent.into(), [tag; 12]);
             assert_eq!([is_new(0, 1), is_new(7, 1), is_new(299, 2), is_new(301, 3)], [true, false, true, false]);
         }

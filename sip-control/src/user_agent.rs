@@ -163,7 +163,8 @@ impl UserAgent {
     pub fn answer(&mut self, now: Time, session: SessionId, answer: Sdp) {
         let Some(state) = self.sessions.get_mut(&session) else { return };
         if let Phase::Ringing(id) = state.phase {
-            (state.phase, state.local) = (Phase::Established, Some(answer));
+            state.phase = Phase::Established;
+            state.local = Some(answer);
             let seq = state.invitation.as_ref().map_or(0, |invitation| invitation.seq);
             self.accept_offer(now, session, id, Some(Unacknowledged { server: id, seq, awaits_answer: false }));
         }
@@ -401,7 +402,8 @@ impl UserAgent {
             state.dialog.establish(response);
         }
         state.dialog.refresh_target(&response.message.headers);
-        (state.phase, state.local) = (Phase::Established, state.offered.take());
+        state.phase = Phase::Established;
+        state.local = state.offered.take();
         self.transactions.acknowledge(id, state.dialog.ack(seq), state.flow.clone());
         match SdpBody::find(&response.message.headers, &response.message.body) {
             Ok(Some(SdpBody { sdp, .. })) => {

@@ -82,7 +82,8 @@ fn connect(namespace: &Namespace, from: IpAddr, to: SocketAddr) -> Result<TcpStr
 impl Call {
     /// The caller dials `target` through `proxy`, and is the TCP client if it can be. Returns when everything flows.
     pub fn start(caller: &Party, proxy: SocketAddr, target: &Uri, callee: &Party, load: Load) -> Result<Self> {
-        let (near, far) = (caller.namespace.udp((caller.address(), 0))?, callee.namespace.udp((callee.address(), 0))?);
+        let near = caller.namespace.udp((caller.address(), 0))?;
+        let far = callee.namespace.udp((callee.address(), 0))?;
         [&near, &far].into_iter().try_for_each(enlarge_buffer)?;
         let (client, server) = if callee.is_behind_nat { (callee, caller) } else { (caller, callee) };
         let server_address = (server.address(), 0);
@@ -121,7 +122,8 @@ impl Call {
 
     /// Stops the traffic. The call itself stays up.
     pub fn finish(self) -> Result<Report> {
-        let ([up, down], [sent, fetched]) = (self.streams, self.transfers);
+        let [up, down] = self.streams;
+        let [sent, fetched] = self.transfers;
         Ok(Report { rtp: [up.finish()?, down.finish()?], tcp: [sent.finish()?, fetched.finish()?] })
     }
 }

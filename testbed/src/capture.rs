@@ -140,7 +140,8 @@ fn summarize(at: Duration, frame: &[u8]) -> Option<Captured> {
 /// For each re-INVITE that a device sent on a link: the milliseconds until RTP first arrived on that link.
 pub fn handover_delays(packets: &[Captured], link: &Port) -> Vec<f64> {
     let is_own = |address: SocketAddr| [link.ipv4, link.ipv6].contains(&address.ip());
-    let (mut delays, mut invited) = (Vec::new(), None);
+    let mut delays = Vec::new();
+    let mut invited = None;
     for packet in packets {
         if is_own(packet.source) && packet.head.starts_with(b"INVITE ") {
             invited = invited.or(Some(packet.at));

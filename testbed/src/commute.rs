@@ -39,7 +39,8 @@ fn ask<T: DeserializeOwned>(world: &World, host: &Namespace, token: &MemoryFile,
 
 impl ContextHome {
     pub fn new(world: World, context_flags: &str) -> Result<Self> {
-        let (host, far_host) = (world.host()?, world.host()?);
+        let host = world.host()?;
+        let far_host = world.host()?;
         let operator = MemoryFile::new(format!("{:032x}", rand::random::<u128>()))?;
         let flags = format!("context --listen 0.0.0.0:{CONTEXT_PORT} --token-file {} {context_flags}", operator.path());
         let context = world.daemon(&host.namespace, &flags)?;
@@ -75,7 +76,8 @@ impl ContextHome {
         flags: &str,
         prepare: impl FnOnce(&Port, &Port) -> Result<()>,
     ) -> Result<(Device, Softphone)> {
-        let (server, token) = (SocketAddr::new(self.home.sip.ip(), CONTEXT_PORT), self.tokens[1].path());
+        let server = SocketAddr::new(self.home.sip.ip(), CONTEXT_PORT);
+        let token = self.tokens[1].path();
         let flags = format!("--device {name} --context http://{server} --context-token-file {token} {flags}");
         let device = self.world.device_with("alice", self.home.sip, &flags, prepare)?;
         self.wait_for_context("a subscription", |context| {
@@ -126,7 +128,8 @@ pub fn play(world: World) -> Result<Commute> {
     let captures = links.into_iter().map(Capture::start).collect::<Result<Vec<_>>>()?;
     at_pc.dial(&site.carol.phone.uri, pc.proxy())?;
     at_pc.listen(500)?;
-    let (signalling, started) = (site.carol.phone.messages_received(), Instant::now());
+    let signalling = site.carol.phone.messages_received();
+    let started = Instant::now();
 
     site.set_near("phone")?;
     at_phone.listen(1000)?;

@@ -45,7 +45,8 @@ impl DelayLine {
 
 fn run(mut tun: &File, delays: &Weak<Delays>) {
     let mut in_flight: BTreeMap<(Instant, u64), Vec<u8>> = BTreeMap::new();
-    let (mut buffer, mut serial) = (vec![0; 1 << 16], 0);
+    let mut buffer = vec![0; 1 << 16];
+    let mut serial = 0;
     while let Some(delays) = delays.upgrade() {
         while let Ok(length) = tun.read(&mut buffer) {
             let ends = IpSlice::from_slice(&buffer[..length]).ok().map(|ip| (ip.source_addr(), ip.destination_addr()));

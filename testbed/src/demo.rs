@@ -50,10 +50,12 @@ fn with_plain_phone(world: &World, alice: &Device, caller: &Party) -> Result<boo
     let callee = Party::new(&host.namespace, "carol", host.port.ipv4)?;
     let call = Call::start(caller, alice.proxy(), &callee.phone.uri, &callee, LOAD)?;
     call.wait_for(PAUSE)?;
-    let (before, session) = (callee.phone.messages_received(), call.sessions[0]);
+    let before = callee.phone.messages_received();
+    let session = call.sessions[0];
     hand_over(alice, &alice.cellular, &call)?;
     hand_over(alice, &alice.wlan, &call)?;
-    let (messages, report) = (callee.phone.messages_received() - before, call.finish()?);
+    let messages = callee.phone.messages_received() - before;
+    let report = call.finish()?;
     println!(
         "{report}\n  the phone saw {messages} SIP messages during the handovers, and {} media source",
         report.rtp[0].sources.len()

@@ -54,7 +54,8 @@ impl Flood {
 
     /// Sends `rate` INVITEs a second for `duration`, each once.
     pub fn run(&mut self, rate: u32, duration: Duration) -> Result<()> {
-        let (start, before) = (Instant::now(), self.sent);
+        let start = Instant::now();
+        let before = self.sent;
         while start.elapsed() < duration {
             while self.sent - before < (start.elapsed().min(duration).as_secs_f64() * f64::from(rate)) as u64 {
                 self.send("INVITE", self.sent as usize, &format!(" <sip:busy@{}>", self.own), &self.offer)?;
@@ -80,7 +81,8 @@ impl Flood {
     }
 
     fn send(&self, method: &str, call: usize, to: &str, body: &str) -> Result<usize> {
-        let (own, length) = (self.own, body.len());
+        let own = self.own;
+        let length = body.len();
         let request = format!(
             "{method} sip:busy@{own} SIP/2.0\r\nVia: SIP/2.0/UDP {own};branch=z9hG4bK{call}\r\nMax-Forwards: 70\r\n\
              From: <sip:flood@{own}>;tag=1\r\nTo:{to}\r\nCall-ID: {call}\r\nCSeq: 1 {method}\r\n\
@@ -91,7 +93,8 @@ impl Flood {
 
     /// False when nothing had arrived.
     fn receive(&mut self) -> Result<bool> {
-        let (mut buffer, mut any) = ([0; 2048], false);
+        let mut buffer = [0; 2048];
+        let mut any = false;
         while let Ok(length) = self.socket.recv(&mut buffer) {
             let message = std::str::from_utf8(&buffer[..length])?;
             if message.starts_with("INVITE") {

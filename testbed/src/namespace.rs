@@ -107,7 +107,8 @@ impl Namespace {
 
     /// A command that runs inside, and is killed when the calling thread ends.
     pub fn command(&self, program: impl AsRef<OsStr>) -> Command {
-        let (mut command, namespace) = (Command::new(program), self.0.clone());
+        let mut command = Command::new(program);
+        let namespace = self.0.clone();
         let path = std::env::var("PATH").unwrap_or_default();
         command.env("PATH", format!("{path}:/usr/sbin:/sbin")).stdin(Stdio::null()).process_group(0);
         // SAFETY: between fork and exec it only makes system calls.

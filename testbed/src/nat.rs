@@ -48,7 +48,8 @@ impl PooledNat {
             format!("add rule {table} in ip daddr {private} drop"),
         ];
         for (inside, outside) in &self.mappings {
-            let (address, port) = (outside.ip(), outside.port());
+            let address = outside.ip();
+            let port = outside.port();
             commands.extend([
                 format!("add rule {table} out ip saddr {private} udp sport {inside} ip saddr set {address} udp sport set {port}"),
                 format!("add rule {table} in ip daddr {address} udp dport {port} ip daddr set {private} udp dport set {inside}"),

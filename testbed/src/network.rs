@@ -76,7 +76,8 @@ impl Internet {
         let subnet = self.subnets.fetch_add(1, Ordering::Relaxed);
         let ipv4 = |host: u8| IpAddr::from(Ipv4Addr::new(10, subnet, 0, host));
         let ipv6 = |host: u16| IpAddr::from(Ipv6Addr::new(0xfd00, subnet.into(), 0, 0, 0, 0, 0, host));
-        let (router, peer_name) = (self.router.clone(), format!("to{subnet}"));
+        let router = self.router.clone();
+        let peer_name = format!("to{subnet}");
         make_link(&peer_name)?;
         for (side, device, number) in [(&router, peer_name.as_str(), 1), (host, name, 2)] {
             side.run(&format!("ip address add {}/24 dev {device}", ipv4(number)))?;
@@ -200,7 +201,9 @@ impl Port {
 
     /// Makes the host reachable only at a public address, with its ports as they are. Returns that address.
     pub fn put_behind_one_to_one_nat(&self) -> Result<IpAddr> {
-        let (private, public, table) = (self.ipv4, self.public_address(), &self.peer_name);
+        let private = self.ipv4;
+        let public = self.public_address();
+        let table = &self.peer_name;
         for rule in [
             format!("add table ip {table}"),
             // Without conntrack, which changes a port or drops a packet when the first ones of both directions cross.
@@ -220,7 +223,9 @@ impl Port {
         self.has_nat.store(true, Ordering::Relaxed);
         // A flow's first two packets would get different ports if they passed on two CPUs at once.
         self.keep_order()?;
-        let (private, public, table) = (self.ipv4, self.public_address(), &self.peer_name);
+        let private = self.ipv4;
+        let public = self.public_address();
+        let table = &self.peer_name;
         for rule in [
             format!("add table ip {table}"),
             format!("add chain ip {table} out {{ type nat hook postrouting priority 100 ; }}"),

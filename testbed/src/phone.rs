@@ -78,8 +78,8 @@ impl Phone {
     ) -> Result<Self> {
         let uri = Uri::sip(Some(user), &Host::Ip(address.ip()), Some(address.port()), Transport::Udp);
         let (runtime, mut sockets) = namespace.enter(|| {
-            let (runtime, mut sockets) =
-                (tokio::runtime::Builder::new_current_thread().enable_all().build()?, Sockets::default());
+            let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+            let mut sockets = Sockets::default();
             runtime.block_on(async {
                 later.iter().chain([&address]).try_for_each(|own| sockets.listen(*own, None).map(drop))
             })?;
@@ -88,7 +88,9 @@ impl Phone {
         let (actions, mut todo) = tokio::sync::mpsc::unbounded_channel::<Action>();
         let (reports, events) = mpsc::channel();
         let received = Arc::new(AtomicUsize::new(0));
-        let (count, mut agent, clock) = (received.clone(), UserAgent::new(uri.clone(), rand::random()), Clock::start());
+        let count = received.clone();
+        let mut agent = UserAgent::new(uri.clone(), rand::random());
+        let clock = Clock::start();
         let work = async move {
             loop {
                 tokio::select! {
@@ -117,7 +119,8 @@ impl Phone {
 
     /// Registers at a registrar that asks for no password.
     pub fn register(&self, namespace: &Namespace, registrar: SocketAddr) -> Result<()> {
-        let (socket, own) = (namespace.udp((self.address.ip(), 0))?, NameAddr::from(self.uri.clone()));
+        let socket = namespace.udp((self.address.ip(), 0))?;
+        let own = NameAddr::from(self.uri.clone());
         let mut dialog = Dialog::outgoing(self.uri.to_string(), own.clone(), own.clone(), self.uri.clone(), Vec::new());
         let via = format!("SIP/2.0/UDP {};branch=z9hG4bK{}", socket.local_addr()?, rand::random::<u64>());
         let request = dialog.request(Method::Register).with(HeaderName::Via, via).with(HeaderName::Contact, own);
@@ -142,7 +145,8 @@ impl Phone {
     }
 
     pub fn dial(&self, target: &Uri, proxy: SocketAddr, offer: Sdp) {
-        let (target, flow) = (target.clone(), Flow { local: self.address, peer: Peer::new(self.transport, proxy) });
+        let target = target.clone();
+        let flow = Flow { local: self.address, peer: Peer::new(self.transport, proxy) };
         self.act(move |agent, now| {
             agent.call(now, target, flow, offer);
         });

@@ -117,8 +117,10 @@ pub fn enlarge_buffer(socket: &UdpSocket) -> Result<()> {
 impl Stream {
     /// Sends `rate` packets a second on each path, spread evenly.
     pub fn start(paths: Vec<Path>, rate: u32) -> Self {
-        let (shared, paths) = (Arc::new(Shared::default()), Arc::new(paths));
-        let (for_sender, for_receiver) = ((shared.clone(), paths.clone()), (shared.clone(), paths));
+        let shared = Arc::new(Shared::default());
+        let paths = Arc::new(paths);
+        let for_sender = (shared.clone(), paths.clone());
+        let for_receiver = (shared.clone(), paths);
         Self {
             receiver: thread::spawn(move || receive(&for_receiver.0, &for_receiver.1)),
             sender: thread::spawn(move || send(&for_sender.0, &for_sender.1, rate)),
@@ -152,7 +154,8 @@ impl Stream {
 
 /// Returns the number of errors.
 fn send(shared: &Shared, paths: &[Path], rate: u32) -> u64 {
-    let (start, mut errors) = (Instant::now(), 0);
+    let start = Instant::now();
+    let mut errors = 0;
     let spacing = 1.0 / f64::from(rate) / paths.len() as f64;
     let mut packet = [0xff; PACKET_LEN];
     for (count, path) in paths.iter().cycle().enumerate() {
@@ -184,8 +187,10 @@ fn receive(shared: &Shared, paths: &[Path]) -> Result<Tally> {
     for (index, path) in paths.iter().enumerate() {
         epoll.add(&path.receiver, EpollEvent::new(EpollFlags::EPOLLIN, index as u64))?;
     }
-    let (mut tally, mut seen) = (Tally::default(), vec![Seen::default(); paths.len()]);
-    let (mut events, mut packet) = ([EpollEvent::empty(); 256], [0; 2048]);
+    let mut tally = Tally::default();
+    let mut seen = vec![Seen::default(); paths.len()];
+    let mut events = [EpollEvent::empty(); 256];
+    let mut packet = [0; 2048];
     loop {
         let ready = epoll.wait(&mut events, 20u8).unwrap_or(0);
         if ready == 0 && shared.stop_receiving.load(Relaxed) {
@@ -197,7 +202,8 @@ fn receive(shared: &Shared, paths: &[Path]) -> Result<Tally> {
                 continue;
             };
             let number = (u32::from_be_bytes([packet[4], packet[5], packet[6], packet[7]]) / 160) as usize;
-            let (seen, now) = (&mut seen[index], Instant::now());
+            let seen = &mut seen[index];
+            let now = Instant::now();
             tally.sources.insert(source);
             let gap = now - seen.last_arrival.replace(now).unwrap_or(now);
             tally.longest_gap = tally.longest_gap.max(gap);

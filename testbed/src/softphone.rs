@@ -68,7 +68,8 @@ fn word(packet: &[u8], at: usize) -> u32 {
 
 /// A receiver report on the packets that have come since the last one.
 fn report(own: u32, heard: &[Heard]) -> Option<Vec<u8>> {
-    let (first, last) = (heard.first()?, heard.last()?);
+    let first = heard.first()?;
+    let last = heard.last()?;
     let expected = usize::from(last.sequence.wrapping_sub(first.sequence)) + 1;
     let fraction = (expected.saturating_sub(heard.len()) * 256 / expected) as u32;
     Some([0x81c9_0007, own, last.source, fraction << 24, last.sequence.into(), 0, 0, 0].map(u32::to_be_bytes).concat())
@@ -76,9 +77,13 @@ fn report(own: u32, heard: &[Heard]) -> Option<Vec<u8>> {
 
 fn talk(log: &Weak<Mutex<Log>>, [rtp, rtcp]: &[UdpSocket; 2], source: u32) {
     let (first_sequence, first_timestamp): (u16, u32) = rand::random();
-    let (mut due, mut report_at, mut reported, mut packet) = (Instant::now(), Instant::now(), 0, [0xff; PACKET_LEN]);
+    let mut due = Instant::now();
+    let mut report_at = Instant::now();
+    let mut reported = 0;
+    let mut packet = [0xff; PACKET_LEN];
     while let Some(log) = log.upgrade() {
-        let (mut log, now) = (lock(&log), Instant::now());
+        let mut log = lock(&log);
+        let now = Instant::now();
         while let Ok((PACKET_LEN, from)) = rtp.recv_from(&mut packet)
             && log.heard.len() < MAX_PACKETS
         {
@@ -95,7 +100,8 @@ fn talk(log: &Weak<Mutex<Log>>, [rtp, rtcp]: &[UdpSocket; 2], source: u32) {
             log.sent += u32::from(rtp.send_to(&packet, peer).is_ok());
             if let Some(report) = (now >= report_at).then(|| report(source, &log.heard[reported..])).flatten() {
                 let _ = rtcp.send_to(&report, (peer.ip(), peer.port() + 1));
-                (report_at, reported) = (now + REPORT_INTERVAL, log.heard.len());
+                report_at = now + REPORT_INTERVAL;
+                reported = log.heard.len();
             }
         }
         drop(log);
@@ -109,10 +115,13 @@ impl Softphone {
     pub fn start(namespace: &Namespace, user: &str, address: IpAddr, payload_type: u8) -> Result<Self> {
         let sockets = [namespace.udp((address, RTP_PORT))?, namespace.udp((address, RTP_PORT + 1))?];
         sockets.iter().try_for_each(|socket| enlarge_buffer(socket).and(Ok(socket.set_nonblocking(true)?)))?;
-        let (source, log) = (rand::random(), Arc::new(Mutex::new(Log::default())));
+        let source = rand::random();
+        let log = Arc::new(Mutex::new(Log::default()));
         let text = description(address, &[format!("m=audio {RTP_PORT} RTP/AVP {payload_type}")])?;
         let own = Sdp::parse(str::from_utf8(text.bytes())?.replace("o=phone", &format!("o={source}")))?;
-        let (for_media, for_calls, answer) = (Arc::downgrade(&log), log.clone(), own.clone());
+        let for_media = Arc::downgrade(&log);
+        let for_calls = log.clone();
+        let answer = own.clone();
         thread::spawn(move || talk(&for_media, &sockets, source));
         let reflex = move |event: &Event, agent: &mut UserAgent, now| match event {
             Event::Offered { session, .. } => agent.answer(now, *session, answer.clone()),

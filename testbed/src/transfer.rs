@@ -53,10 +53,14 @@ impl Transfer {
     pub fn start(mut from: TcpStream, mut to: TcpStream, bits_per_second: f64) -> Result<Self> {
         from.set_write_timeout(Some(PATIENCE))?;
         to.set_read_timeout(Some(PATIENCE))?;
-        let (stop, received) = (Arc::new(AtomicBool::new(false)), Arc::new(AtomicU64::new(0)));
-        let (stopped, count) = (stop.clone(), received.clone());
+        let stop = Arc::new(AtomicBool::new(false));
+        let received = Arc::new(AtomicU64::new(0));
+        let stopped = stop.clone();
+        let count = received.clone();
         let sender = thread::spawn(move || {
-            let (mut hash, mut chunk, start) = (Sha256::new(), [0; CHUNK], Instant::now());
+            let mut hash = Sha256::new();
+            let mut chunk = [0; CHUNK];
+            let start = Instant::now();
             // The only other holder is the `Transfer`, so this also ends when that is dropped.
             while !stopped.load(Relaxed) && Arc::strong_count(&stopped) > 1 && start.elapsed() < LONGEST_RUN {
                 rand::rng().fill_bytes(&mut chunk);
@@ -68,7 +72,8 @@ impl Transfer {
             Ok(hash)
         });
         let receiver = thread::spawn(move || {
-            let (mut hash, mut chunk) = (Sha256::new(), [0; 8 * CHUNK]);
+            let mut hash = Sha256::new();
+            let mut chunk = [0; 8 * CHUNK];
             while let length @ 1.. = to.read(&mut chunk).context("the TCP receiver got an error")? {
                 hash.update(&chunk[..length]);
                 count.fetch_add(length as u64, Relaxed);

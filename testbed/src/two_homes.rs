@@ -24,7 +24,8 @@ pub struct TwoHomes {
 
 impl TwoHomes {
     pub fn new(world: World, server_flags: [&str; 2], distances: Distances) -> Result<Self> {
-        let (first, second) = (world.host()?, world.host()?);
+        let first = world.host()?;
+        let second = world.host()?;
         let trust = format!("--trust {} {}", first.port.ipv4, second.port.ipv4);
         let home = |host, flags| world.home(host, &format!("{trust} {flags}"), "");
         let homes = [home(first, server_flags[0])?, home(second, server_flags[1])?];

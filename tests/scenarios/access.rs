@@ -35,7 +35,8 @@ fn without_a_token_nothing_listens_beyond_loopback_and_web_pages_are_refused() -
     let _machine = share_machine();
     let world = world(Attach::Tc)?;
     let home = world.home(world.host()?, "", "")?;
-    let (host, own) = (&home.host.namespace, home.sip.ip());
+    let host = &home.host.namespace;
+    let own = home.sip.ip();
     let weak = MemoryFile::new("secret")?;
     for daemon in [
         format!("translator --interface eth0 --address {own} --listen {own}:9000"),
@@ -55,12 +56,15 @@ fn without_a_token_nothing_listens_beyond_loopback_and_web_pages_are_refused() -
 fn other_hosts_need_the_token_and_tls_and_secrets_stay_out_of_the_logs() -> Result<()> {
     let _machine = share_machine();
     let farm = Farm::new()?;
-    let (world, token) = (&farm.world, farm.token.path());
+    let world = &farm.world;
+    let token = farm.token.path();
     let [relay_host, server_host, operator] = [world.host()?, world.host()?, world.host()?];
     let certificates = Certificates::new(&format!("IP:{},IP:{}", relay_host.port.ipv4, server_host.port.ipv4))?;
-    let (served, authority) = (format!("{} --log trace", certificates.serving()), certificates.path("ca.pem"));
+    let served = format!("{} --log trace", certificates.serving());
+    let authority = certificates.path("ca.pem");
     let translators = [farm.translator(relay_host, &served)?];
-    let (own, control) = (server_host.port.ipv4, translators[0].address);
+    let own = server_host.port.ipv4;
+    let control = translators[0].address;
     let flags = format!("as --sip {own}:5060 --api 0.0.0.0:{AS} --token-file {token} --translator {control} {served}");
     let start = |more: &str| world.daemon(&server_host.namespace, &format!("{flags} --tls-ca {authority} {more}"));
     let wrong = MemoryFile::new("not-the-token-but-as-long")?;
@@ -94,7 +98,8 @@ fn with_the_packaged_configuration_only_root_and_the_group_trim_are_served() -> 
     const MEMBER: u32 = 65534;
     const OUTSIDER: u32 = 1;
     let _machine = share_machine();
-    let (world, folder) = (world(Attach::Tc)?, tempfile::tempdir()?);
+    let world = world(Attach::Tc)?;
+    let folder = tempfile::tempdir()?;
     let Host { namespace: host, port } = &world.host()?;
     let groups = folder.path().join("group");
     fs::write(&groups, "trim:x:64999:nobody\n")?;
@@ -146,7 +151,8 @@ fn a_certificate_that_clients_will_refuse_is_named_at_the_start_and_the_document
     let _machine = share_machine();
     let world = world(Attach::Tc)?;
     let certificates = Certificates::new("IP:127.0.0.1")?;
-    let (served, trusting) = (certificates.serving(), format!("--tls-ca {}", certificates.path("chain.pem")));
+    let served = certificates.serving();
+    let trusting = format!("--tls-ca {}", certificates.path("chain.pem"));
     let start = || world.home(world.host()?, &format!("--translator-tls {trusting} {served}"), &served);
 
     certificates.request("-subj /CN=127.0.0.1 -keyout key.pem -out chain.pem")?;
@@ -189,9 +195,14 @@ fn granted(unit: &str) -> Result<String> {
 #[test]
 fn the_daemons_work_with_what_their_units_grant_and_keep_less() -> Result<()> {
     let _machine = share_machine();
-    let (world, folder) = (world(Attach::Tc)?, tempfile::tempdir()?);
-    let (home, far, [wlan, cellular]) = (world.host()?, world.host()?, world.radios()?);
-    let (program, place, own) = (folder.path().join("trim"), folder.path().display(), home.port.ipv4);
+    let world = world(Attach::Tc)?;
+    let folder = tempfile::tempdir()?;
+    let home = world.host()?;
+    let far = world.host()?;
+    let [wlan, cellular] = world.radios()?;
+    let program = folder.path().join("trim");
+    let place = folder.path().display();
+    let own = home.port.ipv4;
     fs::set_permissions(&folder, fs::Permissions::from_mode(0o777))?;
     // A file that this process writes stays open in what other tests fork meanwhile, and then cannot be run.
     assert!(Command::new("cp").args([&trim(), &program]).status()?.success());
@@ -203,7 +214,8 @@ fn the_daemons_work_with_what_their_units_grant_and_keep_less() -> Result<()> {
         command.arg(&program).args(format!("{unit} --state-dir {place}/{unit} {flags}").split_whitespace());
         Process::daemon(command)
     };
-    let (control, nobody) = (Home::CONTROL, "--reuid 65534 --regid 65534 --clear-groups");
+    let control = Home::CONTROL;
+    let nobody = "--reuid 65534 --regid 65534 --clear-groups";
     let mut translator =
         start(&home.namespace, "translator", "", format!("--interface eth0 --address {own} --listen {control}"))?;
     let flags = format!("--sip {own}:5060 --api {} --translator {control} --trust 10.0.0.0/8", Home::API);
@@ -212,8 +224,8 @@ fn the_daemons_work_with_what_their_units_grant_and_keep_less() -> Result<()> {
     let mut agent = start(&wlan.host, "ue", "", flags)?;
     agent.wait_for_output("on wlan0")?;
 
-    let (mobile, plain) =
-        (Party::new(&wlan.host, "alice", "10.255.0.1".parse()?)?, Party::new(&far.namespace, "carol", far.port.ipv4)?);
+    let mobile = Party::new(&wlan.host, "alice", "10.255.0.1".parse()?)?;
+    let plain = Party::new(&far.namespace, "carol", far.port.ipv4)?;
     let call = Call::start(&mobile, "10.255.0.1:5060".parse()?, &plain.phone.uri, &plain, LOAD)?;
     translator.restart()?;
     agent.restart()?;

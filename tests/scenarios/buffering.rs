@@ -75,7 +75,8 @@ fn outages_of_an_optimized_call_under_tc_lose_and_reorder_nothing() -> Result<()
 /// Sets up audio calls, and returns each one's downlink and uplink.
 fn audio_calls(device: &Device, caller: &Party, callee: &Party, count: usize) -> Result<(Vec<Path>, Vec<Path>)> {
     let one = |_| {
-        let (near, far) = (caller.namespace.udp((caller.address(), 0))?, callee.namespace.udp((callee.address(), 0))?);
+        let near = caller.namespace.udp((caller.address(), 0))?;
+        let far = callee.namespace.udp((callee.address(), 0))?;
         caller.phone.dial(
             &callee.phone.uri,
             device.proxy(),
@@ -121,7 +122,8 @@ fn a_thousand_calls_are_held_at_once_and_another_goes_on() -> Result<()> {
     let far_host = world.host()?;
     let home = world.home(world.host()?, "", "--buffer-per-subscriber 256MiB")?;
     let alice = world.device("alice", home.sip, "")?;
-    let (mobile, plain) = (Party::on(&alice)?, Party::new(&far_host.namespace, "carol", far_host.port.ipv4)?);
+    let mobile = Party::on(&alice)?;
+    let plain = Party::new(&far_host.namespace, "carol", far_host.port.ipv4)?;
     let setup = Basic { world, home, alice, far_host, mobile, plain };
 
     let bob = setup.world.device("bob", setup.home.sip, "")?;
@@ -136,7 +138,10 @@ fn a_thousand_calls_are_held_at_once_and_another_goes_on() -> Result<()> {
     wait_until("the buffer to empty", || Ok(setup.home.stats()?.buffered_bytes == 0))?;
 
     let [down, up, other] = streams.map(Stream::finish);
-    let (down, up, other, stats) = (down?, up?, other?, setup.home.stats()?);
+    let down = down?;
+    let up = up?;
+    let other = other?;
+    let stats = setup.home.stats()?;
     let grown = far_memory(&setup)? - memory_before;
     println!(
         "down: {down}\nup: {up}\nother: {other}\nheld {} bytes, memory grew by {grown}",
@@ -153,7 +158,8 @@ fn a_thousand_calls_are_held_at_once_and_another_goes_on() -> Result<()> {
 fn an_announcement_alone_holds_until_the_next_link_appears() -> Result<()> {
     let _machine = share_machine();
     let setup = Basic::new(Attach::Auto)?;
-    let (alice, call) = (&setup.alice, setup.call_in(LOAD)?);
+    let alice = &setup.alice;
+    let call = setup.call_in(LOAD)?;
     alice.ctl::<Value>("announce")?;
     alice.cellular.cut()?;
     alice.wlan.cut()?;

@@ -70,7 +70,8 @@ fn an_as_shows_the_new_time_of_day_and_keeps_its_durations_through_steps_and_res
     for has_redis in [false, true] {
         let site = Site::new()?;
         let _redis = redis::start(&site.host.namespace, site.folder.path(), "")?;
-        let (clock, records) = (FakeClock::new(site.path("clock"))?, site.path("records"));
+        let clock = FakeClock::new(site.path("clock"))?;
+        let records = site.path("records");
         let flags =
             if has_redis { format!("{} --call-records {}", redis::FLAG, records.display()) } else { site.stored() };
         let mut server = site.server_by(clock.command(&site.host.namespace)?, 0, &flags)?;
@@ -106,7 +107,9 @@ fn an_agent_keeps_its_phone_through_a_step_and_a_restart() -> Result<()> {
     let alice = &mut setup.alice;
     alice.agent.stop()?;
     let mut command = clock.command(&alice.namespace)?;
-    let (user, internal, proxy) = (&alice.user, alice.internal, setup.home.sip);
+    let user = &alice.user;
+    let internal = alice.internal;
+    let proxy = setup.home.sip;
     let flags = format!("ue --user {user} --interface wlan0 cell0 --internal-address {internal} --proxy {proxy}");
     let password = fs::read_to_string(testbed::World::users()?.path())?;
     command.env("TRIM_PASSWORD", password.lines().find_map(|line| line.strip_prefix("alice:")).unwrap());
@@ -126,7 +129,8 @@ fn an_agent_keeps_its_phone_through_a_step_and_a_restart() -> Result<()> {
 fn a_context_server_judges_an_expiry_by_the_time_of_day_at_which_it_hears_of_it() -> Result<()> {
     const PORT: u16 = 8463;
     let _machine = share_machine();
-    let (host, folder) = (Namespace::new()?, tempfile::tempdir()?);
+    let host = Namespace::new()?;
+    let folder = tempfile::tempdir()?;
     let clock = FakeClock::new(folder.path().join("clock"))?;
     let mut command = clock.command(&host)?;
     command.args(["context", "--state-dir"]).arg(folder.path().join("state"));

@@ -47,8 +47,11 @@ impl Setup {
     fn new() -> Result<Self> {
         let farm = Farm::new()?;
         let world = &farm.world;
-        let (redis_host, front, far_host) = (world.host()?, world.host()?, world.host()?);
-        let (redis, password) = (start_redis(&redis_host)?, MemoryFile::new(PASSWORD)?);
+        let redis_host = world.host()?;
+        let front = world.host()?;
+        let far_host = world.host()?;
+        let redis = start_redis(&redis_host)?;
+        let password = MemoryFile::new(PASSWORD)?;
         let translators = [farm.translator(world.host()?, "")?];
         let flags = format!(
             "--store redis://{}/2 --store-password-file {} --domain example.org --next-hop sip:{}",
@@ -62,7 +65,8 @@ impl Setup {
         let dispatcher = Kamailio::start(front, "dispatcher", &[("LIST", list.path())])?;
         let alice =
             world.agent(world.radios()?, "sip:alice@example.org".parse()?, &format!("--proxy {}", dispatcher.sip()))?;
-        let (mobile, plain) = (Party::on(&alice)?, Party::new(&far_host.namespace, "carol", far_host.port.ipv4)?);
+        let mobile = Party::on(&alice)?;
+        let plain = Party::new(&far_host.namespace, "carol", far_host.port.ipv4)?;
         let _kept = (far_host, [password, list]);
         Ok(Self { farm, redis_host, redis, translators, servers, alice, mobile, plain, dispatcher, _kept })
     }
@@ -105,7 +109,8 @@ impl Setup {
 fn when_an_as_is_killed_another_carries_its_call_through_handovers() -> Result<()> {
     let _machine = share_machine();
     let mut setup = Setup::new()?;
-    let (call, owner) = (setup.call()?, setup.owner()?);
+    let call = setup.call()?;
+    let owner = setup.owner()?;
     setup.alice.hand_over(&setup.alice.cellular)?;
     let heard = setup.plain.phone.messages_received();
     setup.servers[owner].process.kill()?;
@@ -154,7 +159,8 @@ fn a_device_whose_calls_are_at_both_servers_is_held_at_both() -> Result<()> {
 fn an_as_that_wakes_after_it_was_replaced_leaves_the_call_alone() -> Result<()> {
     let _machine = share_machine();
     let mut setup = Setup::new()?;
-    let (call, owner) = (setup.call()?, setup.owner()?);
+    let call = setup.call()?;
+    let owner = setup.owner()?;
     let id = setup.calls_at(owner)?[0].id;
     setup.servers[owner].process.signal(Signal::SIGSTOP)?;
     wait_until("the call to be taken over", || Ok(setup.calls_at(1 - owner)?.len() == 1))?;
@@ -173,7 +179,8 @@ fn an_as_that_wakes_after_it_was_replaced_leaves_the_call_alone() -> Result<()> 
 fn calls_go_on_while_redis_is_away_and_are_stored_again_when_it_returns_empty() -> Result<()> {
     let _machine = share_machine();
     let mut setup = Setup::new()?;
-    let (call, owner) = (setup.call()?, setup.owner()?);
+    let call = setup.call()?;
+    let owner = setup.owner()?;
     setup.redis.kill()?;
     (0..2).try_for_each(|server| setup.wait_for_members(server, 0))?;
     // Longer than any lease.
@@ -198,7 +205,8 @@ fn calls_go_on_while_redis_is_away_and_are_stored_again_when_it_returns_empty() 
 fn an_as_that_alone_loses_redis_keeps_its_call() -> Result<()> {
     let _machine = share_machine();
     let setup = Setup::new()?;
-    let (call, owner) = (setup.call()?, setup.owner()?);
+    let call = setup.call()?;
+    let owner = setup.owner()?;
     let hole = format!("blackhole {}", setup.servers[owner].address.ip());
     setup.redis_host.namespace.run(&format!("ip route add {hole}"))?;
     setup.wait_for_members(1 - owner, 1)?;
@@ -215,7 +223,8 @@ fn an_as_that_alone_loses_redis_keeps_its_call() -> Result<()> {
 fn an_as_does_not_start_without_its_store_and_never_shows_the_password() -> Result<()> {
     let _machine = share_machine();
     let setup = Setup::new()?;
-    let (redis, nobody) = (setup.redis_host.port.ipv4, setup.dispatcher.sip().ip());
+    let redis = setup.redis_host.port.ipv4;
+    let nobody = setup.dispatcher.sip().ip();
     for (store, cause) in [
         (format!("redis://{redis}"), "NOAUTH"),
         (format!("redis://{nobody}"), "refused"),

@@ -153,7 +153,8 @@ fn bash_completes_commands_and_flags() -> Result<()> {
 #[test]
 fn the_example_files_and_the_reference_have_every_flag_and_each_example_is_valid() -> Result<()> {
     let read = |path: &str| std::fs::read_to_string(crate::support::in_repository(path));
-    let (reference, _machine) = (read("docs/reference.md")?, share_machine());
+    let reference = read("docs/reference.md")?;
+    let _machine = share_machine();
     let empty = testbed::Namespace::new()?;
     for daemon in ["translator", "as", "ue", "context", "access-router"] {
         let example = read(&format!("packaging/etc/{daemon}.toml"))?;

@@ -78,7 +78,8 @@ struct Setup {
 impl Setup {
     fn new(is_behind_nat: bool) -> Result<Self> {
         let world = world(Attach::Tc)?;
-        let (trunk, far) = (world.host()?, world.host()?);
+        let trunk = world.host()?;
+        let far = world.host()?;
         if is_behind_nat {
             trunk.port.put_behind_nat()?;
         }
@@ -90,7 +91,8 @@ impl Setup {
             contact.ip(),
             contact.port()
         );
-        let (host, names) = (world.host()?, NameServer::start(&world, &records)?);
+        let host = world.host()?;
+        let names = NameServer::start(&world, &records)?;
         host.namespace.set_name_server(names.host.port.ipv4)?;
         let home = world.home(host, "--trust 0.0.0.0/0", "")?;
         let phone = Party::new(&far.namespace, "carol", far.port.ipv4)?;
@@ -107,11 +109,14 @@ impl Setup {
     }
 
     fn request(&self, method: &str, target: &str, to: &str, extra: &str) -> Result<String> {
-        let (own, home, mut body) = (&self.sent_by, self.home.sip, String::new());
+        let own = &self.sent_by;
+        let home = self.home.sip;
+        let mut body = String::new();
         if method == "INVITE" {
             body = String::from_utf8(description(self.contact.ip(), &[audio(4000)])?.bytes().to_vec())?;
         }
-        let (branch, length) = (rand::random::<u32>(), body.len());
+        let branch = rand::random::<u32>();
+        let length = body.len();
         Ok(format!(
             "{method} {target} SIP/2.0\r\nVia: SIP/2.0/TCP {own};branch=z9hG4bK{branch};rport\r\nFrom: <sip:trunk@{home}>;tag=1\r\n\
              To: {to}\r\nCall-ID: trunk\r\nCSeq: 1 {method}\r\nContact: <sip:trunk@{own};transport=tcp>\r\n{extra}\
@@ -120,7 +125,8 @@ impl Setup {
     }
 
     fn register_and_call(&self, fate: Fate) -> Result<()> {
-        let (mut connection, user) = (self.connect()?, format!("sip:trunk@{}", self.home.sip));
+        let mut connection = self.connect()?;
+        let user = format!("sip:trunk@{}", self.home.sip);
         connection.send(&self.request("REGISTER", &format!("sip:{}", self.home.sip), &format!("<{user}>"), "")?)?;
         connection.expect("SIP/2.0 200")?;
         let mut kept = Some(connection);
@@ -145,7 +151,8 @@ impl Setup {
 fn a_trunk_that_closes_each_connection_gets_its_response_and_its_bye_where_it_listens() -> Result<()> {
     let _machine = share_machine();
     let setup = Setup::new(false)?;
-    let (phone, mut connection) = (&setup.phone.phone, setup.connect()?);
+    let phone = &setup.phone.phone;
+    let mut connection = setup.connect()?;
     connection.send(&setup.request("INVITE", phone.uri.as_str(), &format!("<{}>", phone.uri), "")?)?;
     connection.0.peek(&mut [0]).context("no 100 Trying")?;
     connection.close()?;

@@ -48,7 +48,8 @@ fn context_alone_takes_a_call_from_the_office_to_the_living_room() -> Result<()>
 
 #[test]
 fn a_proposal_reaches_a_device_behind_nat_after_its_handover_and_calls_go_on_without_the_server() -> Result<()> {
-    let (_machine, folder) = (share_machine(), tempfile::tempdir()?);
+    let _machine = share_machine();
+    let folder = tempfile::tempdir()?;
     let flags = format!("--settle 0s --dwell 0s --state-dir {}", folder.path().display());
     let mut site = ContextHome::new(world(Attach::Auto)?, &flags)?;
     let (pc, at_pc) = site.device("pc", "--codecs PCMU,opus", |_, _| Ok(()))?;
@@ -100,7 +101,8 @@ fn a_proposal_reaches_a_device_behind_nat_after_its_handover_and_calls_go_on_wit
 
 #[test]
 fn a_device_is_no_target_while_its_phone_does_not_run() -> Result<()> {
-    let (_machine, folder) = (share_machine(), tempfile::tempdir()?);
+    let _machine = share_machine();
+    let folder = tempfile::tempdir()?;
     let mut site = ContextHome::new(world(Attach::Auto)?, &format!("--state-dir {}", folder.path().display()))?;
     let (pc, at_pc) = site.device("pc", "", |_, _| Ok(()))?;
     let (tv, at_tv) = site.device("tv", "", |_, _| Ok(()))?;
@@ -173,10 +175,12 @@ fn a_token_opens_only_its_users_context_or_only_the_detectors_pages() -> Result<
 
 #[test]
 fn the_papers_xml_and_json_say_the_same_and_bad_input_changes_nothing() -> Result<()> {
-    let (_machine, folder) = (share_machine(), tempfile::tempdir()?);
+    let _machine = share_machine();
+    let folder = tempfile::tempdir()?;
     let host = Namespace::new()?;
     let mut daemon = world(Attach::Auto)?.daemon(&host, &format!("context --state-dir {}", folder.path().display()))?;
-    let (xml, user) = ("Content-Type: text/xml; charset=utf-8\r\nAccept: application/xml\r\n", "/v1/users/alice");
+    let xml = "Content-Type: text/xml; charset=utf-8\r\nAccept: application/xml\r\n";
+    let user = "/v1/users/alice";
     let put =
         |page: &str, headers, body: &str| http::request(&host, CONTEXT, &format!("PUT {user}{page}"), headers, body);
     let body = |response: String| response.split_once("\r\n\r\n").unwrap().1.to_owned();

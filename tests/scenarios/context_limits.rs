@@ -87,7 +87,8 @@ fn requests_that_would_swell_in_memory_are_refused_before_they_do() -> Result<()
     let attributes: String = (0..25_000).map(|number| format!(" a{number}=''")).collect();
     let ended = r#"{"user":"bob","ended":"call"}"#.to_owned();
     let with_junk = format!(r#"{{"user":"bob","ended":"call","junk":[{}0]}}"#, "0,".repeat(3_500_000));
-    let (import, detect) = ("PUT /v1/users/alice", "POST /v1/detections");
+    let import = "PUT /v1/users/alice";
+    let detect = "POST /v1/detections";
     let before = server.process.peak_memory()?;
     for (head, headers, content, expected) in [
         (import, XML, document(&format!("{terminal}/>").repeat(5400)), "at most 64 devices"),

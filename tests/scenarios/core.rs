@@ -36,7 +36,8 @@ fn move_about(device: &Device, call: &Call) -> Result<()> {
 
 /// The party `by` hangs up. Nothing may have been lost, and nothing be left.
 fn finish(ims: &Ims, call: Call, phones: &[Party; 2], by: usize) -> Result<()> {
-    let (session, report) = (call.sessions[by], call.finish()?);
+    let session = call.sessions[by];
+    let report = call.finish()?;
     assert!(report.is_complete(), "{report}");
     phones[by].phone.hang_up(session)?;
     phones[1 - by].phone.ended()?;
@@ -66,7 +67,8 @@ fn a_change_of_proxy_replaces_the_dialog_unseen_by_the_far_end_on_either_side_of
         let alice = ims.device("alice", "")?;
         let (call, phones) = ims.call(&alice, is_outgoing)?;
         let plain = &phones[usize::from(is_outgoing)].phone;
-        let (signalling, first_dialog) = (plain.messages_received(), network_call_id(&alice)?);
+        let signalling = plain.messages_received();
+        let first_dialog = network_call_id(&alice)?;
         move_about(&alice, &call)?;
         assert_ne!(network_call_id(&alice)?, first_dialog);
         assert_eq!(plain.messages_received(), signalling);
@@ -109,7 +111,8 @@ fn a_cut_link_is_survived_and_the_device_is_called_on_the_new_one() -> Result<()
 fn two_subscribers_pass_the_as_twice_and_are_optimized_held_and_anchored_again() -> Result<()> {
     let _machine = share_machine();
     let ims = Ims::new(Attach::Auto, "--optimize-after 500ms --optimize-jitter 300ms")?;
-    let (alice, bob) = (ims.device("alice", "")?, ims.device("bob", "")?);
+    let alice = ims.device("alice", "")?;
+    let bob = ims.device("bob", "")?;
     let phones = [Party::on(&alice)?, Party::on(&bob)?];
     let call = Call::start(&phones[0], alice.proxy(), &bob.user, &phones[1], LOAD)?;
     assert_eq!(ims.home.calls()?.len(), 2, "once as originating and once as terminating");
@@ -183,8 +186,10 @@ fn proxies_are_found_by_name_and_spoken_to_over_tls_from_ipv4_and_from_an_ipv6_o
 fn with_preconditions_the_binding_moves_only_once_the_resources_are_there() -> Result<()> {
     let _machine = share_machine();
     let ims = Ims::new(Attach::Auto, "")?;
-    let (asked, verdict) = (MemoryFile::new("")?, MemoryFile::new("")?);
-    let (asked_path, verdict_path) = (asked.path(), verdict.path());
+    let asked = MemoryFile::new("")?;
+    let verdict = MemoryFile::new("")?;
+    let asked_path = asked.path();
+    let verdict_path = verdict.path();
     let script = format!(
         "#!/bin/sh\necho $@ >{asked_path}\nuntil grep -q . {verdict_path}; do sleep 0.02; done\nexit $(cat {verdict_path})\n"
     );

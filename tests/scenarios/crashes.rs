@@ -70,7 +70,9 @@ fn a_call_completes_and_ends_with_one_true_record_although_the_as_is_killed_afte
     let site = Site::new()?;
     let mut server = site.server(&site.stored())?;
     let wire = |port: u16| site.far.namespace.udp((site.far.port.ipv4, port)).map(Wire);
-    let (caller, callee, sip) = (wire(6000)?, wire(6002)?, server.sip);
+    let caller = wire(6000)?;
+    let callee = wire(6002)?;
+    let sip = server.sip;
     // A subscriber is not asked before the 200 to a BYE.
     site.register(&server, "erin", 6002, 600)?;
     let head = format!(

@@ -29,7 +29,8 @@ fn a_call_whose_media_names_a_special_address_is_refused_before_it_rings() -> Re
     let home = world.home(world.host()?, &format!("--trust {}", host.port.ipv4), "")?;
     let [caller, callee] =
         [5060, 5062].map(|port| Phone::start(&host.namespace, "carol", (host.port.ipv4, port).into()));
-    let (caller, callee) = (caller?, callee?);
+    let caller = caller?;
+    let callee = callee?;
     for (address, cause) in [
         ("127.0.0.1", "loopback"),
         ("::1", "loopback"),
@@ -55,7 +56,8 @@ fn media_never_reaches_a_service_of_the_translators_own_host() -> Result<()> {
         let mut relay = Relay::new(attach, "")?;
         relay.host.namespace.run("ip address add 10.99.0.1/32 dev lo")?;
         for (count, own) in (1..).zip([relay.host.port.ipv4, "10.99.0.1".parse()?]) {
-            let (sender, service) = (relay.socket(0)?, relay.host.namespace.udp(SocketAddr::new(own, 5353))?);
+            let sender = relay.socket(0)?;
+            let service = relay.host.namespace.udp(SocketAddr::new(own, 5353))?;
             let (_, ports) = relay.bind(&sender, &service)?;
             sender.send_to(b"payload", ports[0])?;
             relay.wait_for_drops("no_route", count)?;
@@ -111,7 +113,9 @@ fn neither_its_address_on_the_wire_nor_a_sip_message_from_it_opens_a_service_to_
         host.namespace.run("ip address add 10.99.0.1/32 dev lo")?;
         host.namespace.udp(shared)
     });
-    let (service, namesake, sender) = (service?, namesake?, relay.socket(0)?);
+    let service = service?;
+    let namesake = namesake?;
+    let sender = relay.socket(0)?;
     let (_, ports) = relay.bind(&sender, &service)?;
     let request = b"OPTIONS sip:10.1.0.2:10002 SIP/2.0\r\nVia: SIP/2.0/UDP 10.99.0.1:5353;branch=z9hG4bK1\r\n\r\n";
     for (count, (from, payload)) in (1..).zip([(&namesake, &b"media"[..]), (&service, request)]) {
@@ -134,7 +138,8 @@ fn an_agent_on_the_translators_own_host_has_media() -> Result<()> {
     let home = world.home(host, &format!("--trust {}", far.port.ipv4), "--ports 10000-19999")?;
     let flags = format!("--proxy {} --sip-port 5070 --ports 20000-29999", home.sip);
     let alice = world.agent([wlan, cellular], format!("sip:alice@{}", home.sip).parse()?, &flags)?;
-    let (caller, callee) = (Party::on(&alice)?, Party::new(&far.namespace, "carol", far.port.ipv4)?);
+    let caller = Party::on(&alice)?;
+    let callee = Party::new(&far.namespace, "carol", far.port.ipv4)?;
     let call = Call::start(&caller, alice.proxy(), &callee.phone.uri, &callee, LOAD)?;
     call.wait_for(50)?;
     let report = call.finish()?;

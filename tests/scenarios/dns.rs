@@ -56,7 +56,8 @@ fn refuse_with_503(socket: &UdpSocket) -> Result<()> {
 fn a_next_hop_with_only_srv_records_is_reached_past_a_dead_a_silent_and_a_full_server() -> Result<()> {
     let _machine = share_machine();
     let world = world(Attach::Tc)?;
-    let (near, far) = (world.host()?, world.host()?);
+    let near = world.host()?;
+    let far = world.host()?;
     let parties = parties(&near, &far)?;
     let silent = far.namespace.udp((far.port.ipv4, 5072))?;
     let full = far.namespace.udp((far.port.ipv4, 5073))?;
@@ -79,7 +80,8 @@ fn a_next_hop_with_only_srv_records_is_reached_past_a_dead_a_silent_and_a_full_s
 fn naptr_chooses_the_transport_and_a_refused_connection_leads_to_the_next_server() -> Result<()> {
     let _machine = share_machine();
     let world = world(Attach::Tc)?;
-    let (near, far) = (world.host()?, world.host()?);
+    let near = world.host()?;
+    let far = world.host()?;
     let parties = parties(&near, &far)?;
     let port = parties[1].phone.address.port();
     let records = format!(
@@ -100,7 +102,8 @@ fn naptr_chooses_the_transport_and_a_refused_connection_leads_to_the_next_server
 #[test]
 fn over_tls_the_next_hop_must_have_the_domains_name_and_finds_a_restarted_caller_at_its_contact() -> Result<()> {
     let _machine = share_machine();
-    let (world, folder) = (world(Attach::Tc)?, tempfile::tempdir()?);
+    let world = world(Attach::Tc)?;
+    let folder = tempfile::tempdir()?;
     let [near, far, ours, theirs] = [world.host()?, world.host()?, world.host()?, world.host()?];
     let certificates = Certificates::new(&format!("DNS:example.net,DNS:pbx.example.net,IP:{}", ours.port.ipv4))?;
     let [chain, key, authority] = ["chain.pem", "key.pem", "ca.pem"].map(|name| certificates.path(name));
@@ -144,7 +147,9 @@ fn over_tls_the_next_hop_must_have_the_domains_name_and_finds_a_restarted_caller
 fn a_next_hop_that_dns_does_not_know_is_named_in_the_log_and_its_calls_are_refused() -> Result<()> {
     let _machine = share_machine();
     let world = world(Attach::Tc)?;
-    let (near, far, names) = (world.host()?, world.host()?, NameServer::start(&world, "")?);
+    let near = world.host()?;
+    let far = world.host()?;
+    let names = NameServer::start(&world, "")?;
     let mut home = home_asking(&world, world.host()?, &names, "--next-hop sip:example.net")?;
     home.server.wait_for_output("no server for the next hop example.net")?;
     let [caller, callee] = parties(&near, &far)?;
@@ -163,7 +168,8 @@ fn an_agent_follows_naptr_to_its_proxy() -> Result<()> {
          --srv-host=streams.example.org,as.example.org,5099,1 --srv-host=streams.example.org,as.example.org,5060,2",
         home.sip.ip()
     );
-    let (names, radios) = (NameServer::start(&world, &records)?, world.radios()?);
+    let names = NameServer::start(&world, &records)?;
+    let radios = world.radios()?;
     radios[0].host.set_name_server(names.host.port.ipv4)?;
     let alice = world.agent(radios, "sip:alice@example.org".parse()?, "--proxy example.org")?;
     assert!(alice.status()?.registered && alice.status()?.proxy == Some(home.sip));

@@ -24,7 +24,8 @@ fn back_up(host: &Namespace, database: &Path, copy: &Path) -> Result<()> {
 fn a_backup_of_a_running_as_and_a_copy_of_a_stopped_one_both_restore_its_call_and_registrations() -> Result<()> {
     let _machine = share_machine();
     let site = Site::new()?;
-    let (host, state) = (&site.host.namespace, site.path("state"));
+    let host = &site.host.namespace;
+    let state = site.path("state");
     let mut server = site.server(&site.stored())?;
     site.register(&server, "erin", 7000, 600)?;
     let session = site.call(&server)?;
@@ -59,7 +60,8 @@ fn syncs_during(host: &Namespace, daemon: &Process, work: impl FnOnce() -> Resul
 #[test]
 fn a_revoked_token_and_an_erased_user_are_on_the_disk_before_the_reply() -> Result<()> {
     let _machine = share_machine();
-    let (world, folder) = (world(Attach::Tc)?, tempfile::tempdir()?);
+    let world = world(Attach::Tc)?;
+    let folder = tempfile::tempdir()?;
     let host = world.host()?.namespace;
     let operator = testbed::MemoryFile::new(crate::support::farm::TOKEN)?;
     let token = format!("--token-file {}", operator.path());
@@ -86,7 +88,8 @@ fn a_revoked_token_and_an_erased_user_are_on_the_disk_before_the_reply() -> Resu
 #[test]
 fn the_thread_that_releases_held_packets_never_waits_for_a_checkpoint() -> Result<()> {
     let _machine = share_machine();
-    let (world, folder) = (world(Attach::Tc)?, tempfile::tempdir()?);
+    let world = world(Attach::Tc)?;
+    let folder = tempfile::tempdir()?;
     let host = world.host()?;
     let translator = world.translator(&host, &format!("--state-dir {}", folder.path().display()))?;
     let mut control = Control::connect(&host.namespace)?;

@@ -14,8 +14,10 @@ use crate::{Basic, LOAD, own_machine, share_machine, world};
 fn hundred_soft_handovers(attach: Attach, counter: &str) -> Result<()> {
     let _machine = own_machine();
     let setup = Basic::new(attach)?;
-    let (alice, call) = (&setup.alice, setup.call_out(Load { packets: 1000, bits: 10e6 })?);
-    let (signalling, links) = (setup.plain.phone.messages_received(), [&alice.cellular, &alice.wlan]);
+    let alice = &setup.alice;
+    let call = setup.call_out(Load { packets: 1000, bits: 10e6 })?;
+    let signalling = setup.plain.phone.messages_received();
+    let links = [&alice.cellular, &alice.wlan];
     let captures = [Capture::start(links[0])?, Capture::start(links[1])?];
     for link in links.iter().cycle().take(100) {
         assert_eq!(alice.hand_over(link)?.address, link.ipv4);
@@ -47,7 +49,8 @@ fn a_hundred_soft_handovers_under_tc_lose_nothing() -> Result<()> {
 fn a_cut_link_is_survived_and_the_preferred_one_is_taken_again_when_it_returns() -> Result<()> {
     let _machine = share_machine();
     let setup = Basic::new(Attach::Auto)?;
-    let (alice, call) = (&setup.alice, setup.call_out(LOAD)?);
+    let alice = &setup.alice;
+    let call = setup.call_out(LOAD)?;
     alice.wlan.cut()?;
     alice.wait_until_on(&alice.cellular)?;
     call.wait_for(100)?;
@@ -76,7 +79,8 @@ fn a_called_device_hands_over_and_the_far_ends_bye_finds_it() -> Result<()> {
     call.wait_for(50)?;
     setup.alice.wlan.cut()?;
     call.wait_for(50)?;
-    let (session, report) = (call.sessions[0], call.finish()?);
+    let session = call.sessions[0];
+    let report = call.finish()?;
     assert!(report.is_complete(), "{report}");
     setup.plain.phone.hang_up(session)?;
     setup.mobile.phone.ended()?;
@@ -111,7 +115,8 @@ fn sip_over_tcp_carries_calls_and_handovers() -> Result<()> {
     setup.alice.hand_over(&setup.alice.cellular)?;
     call.wait_for(50)?;
     setup.alice.wlan.cut()?;
-    let (session, report) = (call.sessions[0], call.finish()?);
+    let session = call.sessions[0];
+    let report = call.finish()?;
     assert!(report.is_complete(), "{report}");
     setup.plain.phone.hang_up(session)?;
     setup.mobile.phone.ended()
@@ -121,7 +126,8 @@ fn sip_over_tcp_carries_calls_and_handovers() -> Result<()> {
 fn a_new_address_on_the_same_interface_and_a_smaller_mtu_are_survived() -> Result<()> {
     let _machine = share_machine();
     let setup = Basic::new(Attach::Auto)?;
-    let (alice, call) = (&setup.alice, setup.call_out(Load { bits: 40e6, ..LOAD })?);
+    let alice = &setup.alice;
+    let call = setup.call_out(Load { bits: 40e6, ..LOAD })?;
     let new_address = alice.wlan.ipv4.to_string() + "7";
     alice.namespace.sysctl("ipv4/conf/wlan0/promote_secondaries", 1)?;
     alice.namespace.run(&format!("ip address add {new_address}/24 dev wlan0"))?;

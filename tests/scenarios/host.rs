@@ -89,7 +89,8 @@ fn ipv6_media_follows_an_advertised_route_and_every_later_change() -> Result<()>
             relay.wait_for_xdp(&pair)?;
         }
 
-        let (host, peer) = (relay.host.namespace.clone(), relay.peers[1].port.ipv6);
+        let host = relay.host.namespace.clone();
+        let peer = relay.peers[1].port.ipv6;
         host.run(&format!("ip route add blackhole {peer}"))?;
         wait_until("the route to end", || Ok(!pair.carries()? && relay.control.stats()?.drops["no_route"] > 0))?;
         host.run(&format!("ip route replace {peer} via fd00:1::1 mtu 1280"))?;
@@ -133,7 +134,9 @@ fn the_host_s_own_sockets_get_no_port_of_a_binding() -> Result<()> {
     const RANGE: &str = "ipv4/ip_local_port_range";
     let _machine = share_machine();
     let mut relay = Relay::new(Attach::Tc, "--ports 20000-20015")?;
-    let (host, address, peer) = (relay.host.namespace.clone(), relay.host.port.ipv4, relay.socket(0)?);
+    let host = relay.host.namespace.clone();
+    let address = relay.host.port.ipv4;
+    let peer = relay.socket(0)?;
     let earlier = relay.pair(Family::V4)?;
     host.sysctl(RANGE, "20000 20023")?;
     wait_until("the translator to notice", || host.is_listening(20_000))?;
@@ -153,7 +156,8 @@ fn a_device_s_own_sockets_get_no_port_of_a_binding() -> Result<()> {
     let setup = crate::Basic::with(world(Attach::Tc)?, "", |world: &World, home| {
         world.device("alice", home.sip, "--ports 20000-20015")
     })?;
-    let (device, peer) = (&setup.alice, setup.far_host.namespace.udp((setup.far_host.port.ipv4, 0))?);
+    let device = &setup.alice;
+    let peer = setup.far_host.namespace.udp((setup.far_host.port.ipv4, 0))?;
     let call = setup.call_out(crate::LOAD)?;
     device.namespace.sysctl("ipv4/ip_local_port_range", "20000 20023")?;
     wait_until("the agent to notice", || device.namespace.is_listening(20_002))?;

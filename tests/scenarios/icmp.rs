@@ -55,7 +55,8 @@ fn a_narrow_link_beyond_the_next_router_is_learnt_for_udp_and_for_tcp() -> Resul
         // Only the router's end: the receiver still announces full segments.
         relay.world.internet.router.run(&format!("ip link set {} mtu 1300", relay.peers[1].port.peer_name))?;
         let [from, to] = [0, 1].map(|peer| address(&relay.peers[peer], families[peer]));
-        let (near, far) = (relay.peers[0].namespace.udp((from, 0))?, relay.peers[1].namespace.udp((to, 0))?);
+        let near = relay.peers[0].namespace.udp((from, 0))?;
+        let far = relay.peers[1].namespace.udp((to, 0))?;
         let (_, ports) = relay.bind(&near, &far)?;
         // As on any path, the datagram that finds the limit is lost.
         near.send_to(&[1; 1400], ports[0])?;
@@ -84,10 +85,12 @@ fn a_narrow_link_beyond_the_next_router_is_learnt_for_udp_and_for_tcp() -> Resul
 fn a_device_learns_its_path_mtu_and_its_applications_do_not() -> Result<()> {
     let _machine = share_machine();
     let setup = Basic::new(Attach::Auto)?;
-    let (alice, plain) = (&setup.alice, &setup.plain);
+    let alice = &setup.alice;
+    let plain = &setup.plain;
     let home = &setup.home.host.port;
     home.router.run(&format!("ip route add {} dev {} mtu lock 1300", home.ipv4, home.peer_name))?;
-    let (near, far) = (alice.namespace.udp((alice.internal, 4000))?, plain.namespace.udp((plain.address(), 5000))?);
+    let near = alice.namespace.udp((alice.internal, 4000))?;
+    let far = plain.namespace.udp((plain.address(), 5000))?;
     setup.mobile.phone.dial(&plain.phone.uri, alice.proxy(), description(alice.internal, &[audio(4000)])?);
     plain.phone.pick_up(description(plain.address(), &[audio(5000)])?)?;
     let peer = destination(&setup.mobile.phone.agreed()?.1, 0)?;

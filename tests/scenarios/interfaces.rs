@@ -17,7 +17,8 @@ fn mac_of(port: &Port) -> Result<String> {
 
 /// There and back, in a call that must lose nothing.
 fn visit(setup: &Basic, port: &Port) -> Result<()> {
-    let (alice, call) = (&setup.alice, setup.call_out(LOAD)?);
+    let alice = &setup.alice;
+    let call = setup.call_out(LOAD)?;
     alice.wait_until_usable(&["wlan0", "cell0"])?;
     for link in [port, &alice.wlan] {
         assert_eq!(alice.hand_over(link)?.address, link.ipv4);
@@ -42,7 +43,8 @@ fn a_tether_is_waited_for_and_used_each_time_that_it_is_plugged_in_or_renamed() 
         let setup = Basic::with(world(Attach::Auto)?, "", |world, home| {
             world.device_with("alice", home.sip, flags, |_, cellular| run_all(&cellular.host, "link del cell0"))
         })?;
-        let (alice, host) = (&setup.alice, &setup.alice.namespace);
+        let alice = &setup.alice;
+        let host = &setup.alice.namespace;
         assert!(alice.agent.output().contains("waiting for cell0 to appear: there is no interface \"cell0\""));
         visit(&setup, &setup.world.internet.connect(host, "cell0")?).context("plugged in")?;
 
@@ -116,7 +118,8 @@ fn one_subnet(flags: &str) -> Result<Basic> {
 
 /// The router has taken the answer of the wrong interface.
 fn mislead_router(device: &Device, state: &str) -> Result<()> {
-    let (address, mac) = (device.cellular.ipv4, mac_of(&device.wlan)?);
+    let address = device.cellular.ipv4;
+    let mac = mac_of(&device.wlan)?;
     device.wlan.router.run(&format!("ip neighbour replace {address} dev lan lladdr {mac} nud {state}")).map(drop)
 }
 
@@ -125,7 +128,9 @@ fn two_links_on_one_subnet_each_get_their_own_packets_with_default_arp_settings(
     let _machine = share_machine();
     for transport in ["udp", "tcp"] {
         let setup = one_subnet(&format!("--transport {transport}"))?;
-        let (alice, router, call) = (&setup.alice, &setup.world.internet.router, setup.call_out(LOAD)?);
+        let alice = &setup.alice;
+        let router = &setup.world.internet.router;
+        let call = setup.call_out(LOAD)?;
         let right = mac_of(&alice.cellular)?;
         let is_right = || Ok(router.run("ip neighbour show 10.3.0.3")?.contains(&right));
         mislead_router(alice, "reachable")?;

@@ -60,7 +60,8 @@ fn converse(call: &AudioCall<'_>, caller: &mut Talker, callee: &mut Talker) -> R
 fn run_call(exchange: &Exchange, phones: &mut Phones, kind: Kind, described: Described) -> Result<()> {
     let Phones { nat, ends, last_port } = phones;
     let inside = || Talker::on(&exchange.near, exchange.near.port.ipv4, 0);
-    let (mut phone, mut stranger) = (inside()?, inside()?);
+    let mut phone = inside()?;
+    let mut stranger = inside()?;
     let mut far = Talker::on(&exchange.far, exchange.far.port.ipv4, 0)?;
     let [seen_by_stun, own_address] = if kind == Kind::Pooled { [2, 3] } else { [1, 1] };
     let stun = remap(nat, last_port, &phone, seen_by_stun)?;
@@ -193,7 +194,8 @@ fn a_better_match_wins_and_a_peer_that_needs_no_nat_has_no_neighbours() -> Resul
 fn the_operator_sets_how_far_a_neighbour_may_be_in_each_family() -> Result<()> {
     let _machine = share_machine();
     let exchange = Exchange::new((Signalling::Ng, Attach::Xdp), "--latch-prefix-v4 30 --latch-prefix-v6 120")?;
-    let (near, far) = (&exchange.near, &exchange.far);
+    let near = &exchange.near;
+    let far = &exchange.far;
     let callee = Signaller::on(far, far.port.ipv4)?;
     for (source, private, inside, outside) in [
         (near.port.ipv4, "192.168.1.2:4000", "10.2.0.3", "10.2.0.4"),
@@ -204,7 +206,8 @@ fn the_operator_sets_how_far_a_neighbour_may_be_in_each_family() -> Result<()> {
             near.namespace.run(&format!("ip address add {address} dev eth0"))?;
             Talker::on(near, address, 0)
         });
-        let (mut inside, mut outside) = (inside?, outside?);
+        let mut inside = inside?;
+        let mut outside = outside?;
         let mut listener = Talker::on(far, if source.is_ipv4() { far.port.ipv4 } else { far.port.ipv6 }, 0)?;
         let caller = Signaller::on(near, source)?;
         let call = exchange.call([&caller, &callee], [private.parse()?, listener.address()])?;

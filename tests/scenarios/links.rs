@@ -31,7 +31,8 @@ fn a_call_to_an_ipv4_phone_moves_to_an_ipv6_only_network_and_back_on_the_same_so
         let setup = Basic::with(world(attach)?, &format!("--sip {also_ipv6}"), |world, home| {
             world.device_with("alice", home.sip, &format!("--proxy {also_ipv6}"), |_, cellular| cellular.remove_ipv4())
         })?;
-        let (alice, call) = (&setup.alice, if is_outgoing { setup.call_out(LOAD)? } else { setup.call_in(LOAD)? });
+        let alice = &setup.alice;
+        let call = if is_outgoing { setup.call_out(LOAD)? } else { setup.call_in(LOAD)? };
         for (to, address) in [(&alice.cellular, alice.cellular.ipv6), (&alice.wlan, alice.wlan.ipv4)] {
             assert_eq!(alice.hand_over(to)?.address, address);
             call.wait_for(100)?;
@@ -86,7 +87,8 @@ fn datagrams_of_every_size_pass_a_device_on_ethernet_and_on_raw_ip_in_both_famil
 fn both_parties_and_the_translator_share_one_bridge() -> Result<()> {
     let _machine = share_machine();
     for attach in ["xdp", "tc"] {
-        let (world, switch) = (world(Attach::Auto)?, Namespace::new()?);
+        let world = world(Attach::Auto)?;
+        let switch = Namespace::new()?;
         switch.run("ip link add lan up type bridge")?;
         let hosts = [Namespace::new()?, Namespace::new()?, Namespace::new()?];
         for (host, number) in hosts.iter().zip(1..) {
@@ -101,7 +103,8 @@ fn both_parties_and_the_translator_share_one_bridge() -> Result<()> {
         testbed::wait_until("the bridge to forward", || {
             Ok(switch.run("bridge link")?.matches("forwarding").count() == 3)
         })?;
-        let (a, b) = (hosts[0].udp(([10, 0, 0, 1], 4000))?, hosts[1].udp(([10, 0, 0, 2], 5000))?);
+        let a = hosts[0].udp(([10, 0, 0, 1], 4000))?;
+        let b = hosts[1].udp(([10, 0, 0, 2], 5000))?;
         let mut control = Control::connect(&hosts[2])?;
         let anchor = control.create(Protocol::Udp, leg(a.local_addr()?), leg(b.local_addr()?))?;
         let ports = anchor.ports.map(|port| SocketAddr::new(anchor.addresses[0], port));
@@ -138,7 +141,8 @@ fn tagged_frames_reversed_fragments_and_datagrams_without_a_checksum_are_transla
         for far in [relay.socket(1)?, relay.peers[1].namespace.udp((relay.peers[1].port.ipv6, 0))?] {
             let (_, ports) = relay.bind(&near, &far)?;
             let (SocketAddr::V4(from), SocketAddr::V4(to)) = (near.local_addr()?, ports[0]) else { panic!("not IPv4") };
-            let (source, target) = (from.ip().octets(), to.ip().octets());
+            let source = from.ip().octets();
+            let target = to.ip().octets();
             let expect = |frames: &[Vec<u8>], payload: &[u8]| {
                 frames.iter().try_for_each(|frame| inject(&relay.host.port, frame))?;
                 let mut received = [0; 4096];
@@ -153,11 +157,14 @@ fn tagged_frames_reversed_fragments_and_datagrams_without_a_checksum_are_transla
             builder.udp(from.port(), to.port()).write(&mut tagged, b"tagged")?;
             expect(&[tagged], b"tagged")?;
 
-            let (mut whole, payload) = (Vec::new(), (0..3000).map(|at| (at / 7) as u8).collect::<Vec<_>>());
+            let mut whole = Vec::new();
+            let payload = (0..3000).map(|at| (at / 7) as u8).collect::<Vec<_>>();
             ethernet().ipv4(source, target, 64).udp(from.port(), to.port()).write(&mut whole, &payload)?;
             let pieces = whole[34..].chunks(1480).enumerate().rev().map(|(at, piece)| {
                 let mut header = Ipv4Header::new(piece.len() as u16, 64, IpNumber::UDP, source, target).unwrap();
-                (header.identification, header.dont_fragment, header.more_fragments) = (to.port(), false, at < 2);
+                header.identification = to.port();
+                header.dont_fragment = false;
+                header.more_fragments = at < 2;
                 header.fragment_offset = IpFragOffset::try_new(at as u16 * 185).unwrap();
                 header.header_checksum = header.calc_header_checksum();
                 [&whole[..14], &header.to_bytes(), piece].concat()

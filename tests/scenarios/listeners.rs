@@ -74,7 +74,8 @@ fn stalls(listener: Listener) -> Vec<(&'static str, Vec<u8>)> {
 
 /// By the daemon's own end, since a client that reads nothing never gets to its FIN.
 fn is_open(daemons: &Daemons, stream: &TcpStream) -> Result<bool> {
-    let (server, client) = (stream.peer_addr().map_or(0, |peer| peer.port()), stream.local_addr()?.port());
+    let server = stream.peer_addr().map_or(0, |peer| peer.port());
+    let client = stream.local_addr()?.port();
     let established = format!("0100007F:{server:04X} 0100007F:{client:04X} 01 ");
     Ok(fs::read_to_string(format!("/proc/{}/net/tcp", daemons.context.id()))?.contains(&established))
 }

@@ -43,7 +43,9 @@ fn ctl_lists_all_of_more_than_ten_thousand_calls() -> Result<()> {
     let _machine = share_machine();
     let world = world(Attach::Tc)?;
     let (home, peer) = home_and_peer(&world)?;
-    let (own, mut ringing, mut buffer) = (peer.local_addr()?, BTreeSet::new(), [0; 4096]);
+    let own = peer.local_addr()?;
+    let mut ringing = BTreeSet::new();
+    let mut buffer = [0; 4096];
     peer.set_read_timeout(Some(Duration::from_millis(500)))?;
     // The peer calls itself and lets it ring. An AS that is behind refuses some.
     for batch in 0..CALLS / 10 {
@@ -72,7 +74,8 @@ fn a_page_of_calls_with_long_texts_ends_early() -> Result<()> {
     let _machine = share_machine();
     let world = world(Attach::Tc)?;
     let (home, peer) = home_and_peer(&world)?;
-    let (host, own) = (&home.host.namespace, peer.local_addr()?);
+    let host = &home.host.namespace;
+    let own = peer.local_addr()?;
     for number in 0..100 {
         let invite = sip_request("INVITE", &format!("sip:dave@{own}"), own, number);
         peer.send_to(invite.replace("Call-ID: ", &format!("Call-ID: {}", "x".repeat(50_000))).as_bytes(), home.sip)?;
@@ -95,7 +98,8 @@ fn registrations_come_in_pages_and_ctl_says_when_there_are_more() -> Result<()> 
         peer.recv(&mut [0; 4096])?;
     }
     let host = &home.host.namespace;
-    let (mut next, mut contacts) = (Some("/v1/registrations?limit=2".to_owned()), Vec::new());
+    let mut next = Some("/v1/registrations?limit=2".to_owned());
+    let mut contacts = Vec::new();
     while let Some(path) = next {
         let response = get(host, AS, &path)?;
         contacts.extend(serde_json::from_str::<Vec<Contact>>(body(&response))?.into_iter().map(|one| one.contact));
@@ -115,7 +119,8 @@ fn registrations_come_in_pages_and_ctl_says_when_there_are_more() -> Result<()> 
 fn ctl_lists_all_of_more_than_ten_thousand_tokens() -> Result<()> {
     const TOKENS: usize = 10_100;
     let _machine = share_machine();
-    let (world, host) = (world(Attach::Tc)?, Namespace::new()?);
+    let world = world(Attach::Tc)?;
+    let host = Namespace::new()?;
     let _server = world.daemon(&host, "context")?;
     let stream = connect(&host, CONTEXT)?;
     let issue = "POST /v1/tokens HTTP/1.1\r\nContent-Length: 2\r\n\r\n{}";

@@ -136,7 +136,8 @@ impl Basic {
         let far_address = world.address(&far_host.port);
         let home = world.home(world.host()?, &format!("--trust {far_address} {server_flags}"), translator_flags)?;
         let alice = device(&world, &home)?;
-        let (mobile, plain) = (Party::on(&alice)?, Party::new(&far_host.namespace, "carol", far_address)?);
+        let mobile = Party::on(&alice)?;
+        let plain = Party::new(&far_host.namespace, "carol", far_address)?;
         Ok(Self { world, home, alice, far_host, mobile, plain })
     }
 

@@ -41,7 +41,9 @@ fn the_operators_tos_replaces_the_senders_and_keeps_its_ecn_mark_even_in_fragmen
         let hosts = [&exchange.near, &exchange.far];
         let [caller, callee] = hosts.map(|host| Signaller::on(host, host.port.ipv4));
         let [near, far] = hosts.map(|host| host.namespace.udp((host.port.ipv4, 0)));
-        let (ends, near, far) = ([caller?, callee?], near?, far?);
+        let ends = [caller?, callee?];
+        let near = near?;
+        let far = far?;
         let call = exchange.call(ends.each_ref(), [near.local_addr()?, far.local_addr()?])?;
         for length in [172, 3000] {
             for ecn in 0..=CONGESTED {
@@ -57,7 +59,8 @@ fn the_operators_tos_replaces_the_senders_and_keeps_its_ecn_mark_even_in_fragmen
 fn a_congestion_mark_on_the_first_fragment_alone_arrives() -> Result<()> {
     let _machine = share_machine();
     let mut relay = Relay::new(Attach::Auto, "")?;
-    let (near, far) = (relay.socket(0)?, relay.socket(1)?);
+    let near = relay.socket(0)?;
+    let far = relay.socket(1)?;
     let (_, ports) = relay.bind(&near, &far)?;
     relay.world.internet.router.run(&format!(
         "nft add table ip marks ; add chain ip marks through {{ type filter hook forward priority 0 ; }} ; \
@@ -74,7 +77,8 @@ fn an_offers_tos_holds_until_256_takes_it_back() -> Result<()> {
     for (flags, default) in [("", 32), ("--tos 184", EXPEDITED)] {
         let relay = Relay::new(Attach::Auto, &format!("--ng {} {flags}", ng::ADDRESS))?;
         let client = Client::connect(&relay.host.namespace)?;
-        let (near, far) = (relay.socket(0)?, relay.socket(1)?);
+        let near = relay.socket(0)?;
+        let far = relay.socket(1)?;
         for (asked, expected) in [(Some(96), 96), (Some(-1), 96), (None, 96), (Some(256), default)] {
             let keys = Vec::from_iter(asked.map(|tos| ("TOS", ng::Value::Integer(tos))));
             let ports = client.call("c", [near.local_addr()?, far.local_addr()?], &keys)?;

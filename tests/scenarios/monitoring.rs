@@ -19,7 +19,9 @@ use crate::{
 fn a_translator_counts_its_packets_and_drops() -> Result<()> {
     let _machine = share_machine();
     let mut relay = Relay::new(Attach::Tc, "--metrics 127.0.0.1:9100")?;
-    let (near, far, stranger) = (relay.socket(0)?, relay.socket(1)?, relay.socket(0)?);
+    let near = relay.socket(0)?;
+    let far = relay.socket(1)?;
+    let stranger = relay.socket(0)?;
     let (_, ports) = relay.bind(&near, &far)?;
     (0..3).try_for_each(|_| pass(&near, ports[0], &far, b"payload").map(drop))?;
     stranger.send_to(b"payload", ports[0])?;
@@ -40,7 +42,8 @@ fn the_as_and_the_agent_count_calls_and_handovers_and_say_why_they_are_unhealthy
     let _machine = share_machine();
     let mut setup = Basic::new(Attach::Auto)?;
     let call = setup.call_out(LOAD)?;
-    let (home, device) = (&setup.home.host.namespace, &setup.alice.namespace);
+    let home = &setup.home.host.namespace;
+    let device = &setup.alice.namespace;
     let handovers = metric(device, AGENT, "trim_handovers_total")?;
     setup.alice.hand_over(&setup.alice.cellular)?;
     call.finish()?;

@@ -31,7 +31,8 @@ fn a_device_goes_back_and_forth_with_nat_on_either_network_or_both() -> Result<(
                     .try_for_each(|(link, _)| link.put_behind_nat().map(drop))
             })
         })?;
-        let (alice, call) = (&setup.alice, if is_outgoing { setup.call_out(LOAD)? } else { setup.call_in(LOAD)? });
+        let alice = &setup.alice;
+        let call = if is_outgoing { setup.call_out(LOAD)? } else { setup.call_in(LOAD)? };
         // The NAT still has the mappings of the first visit.
         for to in [&alice.cellular, &alice.wlan, &alice.cellular] {
             alice.hand_over(to)?;
@@ -111,7 +112,8 @@ fn a_plain_phone_behind_a_port_restricted_nat_changes_its_port_and_hears_the_adv
     caller.phone.dial(&callee.phone.uri, home.sip, description(caller.address(), &[audio(4000)])?);
     let (_, offer) = callee.phone.pick_up(description(callee.address(), &[audio(5000)])?)?;
     for port in [4000, 4002] {
-        let ((session, answer), near) = (caller.phone.agreed()?, caller.namespace.udp((caller.address(), port))?);
+        let (session, answer) = caller.phone.agreed()?;
+        let near = caller.namespace.udp((caller.address(), port))?;
         pass(&near, destination(&answer, 0)?, &far, b"out")?;
         assert_eq!(pass(&far, destination(&offer, 0)?, &near, b"back")?, destination(&answer, 0)?);
         let next = description(caller.address(), &[audio(port + 2)])?;
@@ -125,7 +127,8 @@ fn a_home_network_behind_one_to_one_nat_advertises_its_public_address_even_to_it
     let _machine = share_machine();
     let world = world(Attach::Xdp)?;
     let host = world.host()?;
-    let (private, public) = (host.port.ipv4, host.port.put_behind_one_to_one_nat()?);
+    let private = host.port.ipv4;
+    let public = host.port.put_behind_one_to_one_nat()?;
     let advertise = format!("--advertise {private}={public}");
     let home =
         world.home(host, &format!("{advertise} --optimize-after never --next-hop sip:{private}:5070"), &advertise)?;
@@ -133,8 +136,10 @@ fn a_home_network_behind_one_to_one_nat_advertises_its_public_address_even_to_it
     let flags = format!("--sip {private}:5070 --translator {} --api 127.0.0.1:8463 --trust 10.0.0.0/8", Home::CONTROL);
     let _second = world.daemon(&home.host.namespace, &format!("as {flags} --optimize-after never"))?;
 
-    let (alice, far_host) = (world.device("alice", SocketAddr::new(public, 5060), "")?, world.host()?);
-    let (caller, callee) = (Party::on(&alice)?, Party::new(&far_host.namespace, "carol", far_host.port.ipv4)?);
+    let alice = world.device("alice", SocketAddr::new(public, 5060), "")?;
+    let far_host = world.host()?;
+    let caller = Party::on(&alice)?;
+    let callee = Party::new(&far_host.namespace, "carol", far_host.port.ipv4)?;
     let call = Call::start(&caller, alice.proxy(), &callee.phone.uri, &callee, LOAD)?;
     alice.hand_over(&alice.cellular)?;
     call.wait_for(50)?;

@@ -46,8 +46,10 @@ pub fn text(reply: &Value) -> &str {
 fn kamailio_carries_sipp_calls_with_media_through_it_and_fails_over_from_one_that_is_full() -> Result<()> {
     let _machine = share_machine();
     let world = world(Attach::Auto)?;
-    let (caller, callee, proxy, relays) =
-        (world.host()?, world.host()?, world.host()?, [world.host()?, world.host()?, world.host()?]);
+    let caller = world.host()?;
+    let callee = world.host()?;
+    let proxy = world.host()?;
+    let relays = [world.host()?, world.host()?, world.host()?];
     let sockets = relays.each_ref().map(|host| format!("{}:2223", host.port.ipv4));
     let limits = ["", "--ng-max-calls 0", "--ports 20000-20003"];
     let _daemons: Vec<Process> = (0..3)
@@ -129,11 +131,13 @@ fn a_repeated_command_gets_the_same_reply_and_each_fault_its_own_words() -> Resu
 fn a_flood_of_commands_turns_new_calls_away_with_a_load_limit() -> Result<()> {
     let _machine = share_machine();
     let (relay, _) = relay(Attach::Auto, "")?;
-    let (proxy, offer) = (relay.host.namespace.udp(([127, 0, 0, 1], 0))?, sdp(&relay.socket(0)?, "")?);
+    let proxy = relay.host.namespace.udp(([127, 0, 0, 1], 0))?;
+    let offer = sdp(&relay.socket(0)?, "")?;
     testbed::rtp::enlarge_buffer(&proxy)?;
     relay.daemon.signal(nix::sys::signal::Signal::SIGSTOP)?;
     for call in 0..2000 {
-        let (mut datagram, name) = (format!("{call} ").into_bytes(), call.to_string());
+        let mut datagram = format!("{call} ").into_bytes();
+        let name = call.to_string();
         let keys =
             [("command", "offer"), ("call-id", &name), ("from-tag", "a"), ("sdp", str::from_utf8(offer.bytes())?)];
         Value::dictionary(keys.map(|(key, value)| (key, value.into()))).encode(&mut datagram);
@@ -151,8 +155,8 @@ fn a_flood_of_commands_turns_new_calls_away_with_a_load_limit() -> Result<()> {
 fn a_strangers_flood_turns_no_call_away() -> Result<()> {
     let _machine = share_machine();
     let relay = Relay::new(Attach::Tc, "--ng 0.0.0.0:2224 --ng-trust 192.0.2.0/24")?;
-    let (proxy, stranger) =
-        (relay.host.namespace.udp(([127, 0, 0, 1], 0))?, relay.host.namespace.udp((relay.host.port.ipv4, 0))?);
+    let proxy = relay.host.namespace.udp(([127, 0, 0, 1], 0))?;
+    let stranger = relay.host.namespace.udp((relay.host.port.ipv4, 0))?;
     let description = sdp(&relay.socket(0)?, "")?;
     let keys =
         [("command", "offer"), ("call-id", "c"), ("from-tag", "a"), ("sdp", str::from_utf8(description.bytes())?)];
@@ -175,7 +179,9 @@ fn a_strangers_flood_turns_no_call_away() -> Result<()> {
 fn a_late_offer_a_new_offer_from_the_callee_and_hold_keep_the_ports_and_the_counts() -> Result<()> {
     let _machine = share_machine();
     let (relay, client) = relay(Attach::Xdp, "")?;
-    let (caller, callee, moved) = (relay.socket(0)?, relay.socket(1)?, relay.socket(0)?);
+    let caller = relay.socket(0)?;
+    let callee = relay.socket(1)?;
+    let moved = relay.socket(0)?;
     let exchange = |tags, offer: &Sdp, answer: &Sdp| {
         let offered = sdp_of(&client.describe("offer", "c", tags, offer, &[])?)?;
         anyhow::Ok([
@@ -207,7 +213,8 @@ fn a_late_offer_a_new_offer_from_the_callee_and_hold_keep_the_ports_and_the_coun
 fn the_branches_of_a_fork_stay_apart_and_the_loser_takes_only_its_own_ports() -> Result<()> {
     let _machine = share_machine();
     let (mut relay, client) = relay(Attach::Auto, "")?;
-    let (caller, phones) = (relay.socket(0)?, [relay.socket(1)?, relay.socket(1)?]);
+    let caller = relay.socket(0)?;
+    let phones = [relay.socket(1)?, relay.socket(1)?];
     let branch = |name: &str| [("via-branch", name.into())];
     let offers = ["desk", "mobile"]
         .map(|name| client.describe("offer", "c", ["a", ""], &sdp(&caller, "").unwrap(), &branch(name)).unwrap());
@@ -232,11 +239,13 @@ fn the_branches_of_a_fork_stay_apart_and_the_loser_takes_only_its_own_ports() ->
 fn direction_family_replace_and_ice_flags_shape_the_description_with_spaces_or_hyphens() -> Result<()> {
     let _machine = share_machine();
     let world = world(Attach::Auto)?;
-    let (host, peers) = (world.host()?, [world.host()?, world.host()?]);
+    let host = world.host()?;
+    let peers = [world.host()?, world.host()?];
     host.namespace.run("ip address add 10.1.0.3/24 dev eth0")?;
     let _daemon = world
         .translator(&host, &format!("--ng {} --address 10.1.0.3 --network priv=10.1.0.2 pub=10.1.0.3", ng::ADDRESS))?;
-    let (client, near) = (Client::connect(&host.namespace)?, peers[0].namespace.udp((peers[0].port.ipv4, 0))?);
+    let client = Client::connect(&host.namespace)?;
+    let near = peers[0].namespace.udp((peers[0].port.ipv4, 0))?;
     for (call, key, far, expected) in [
         ("1", ("direction", list("pub,priv")), peers[1].port.ipv4, ["10.1.0.3", "10.1.0.2"]),
         ("2", ("flags", list("direction=priv,direction=pub")), peers[1].port.ipv4, ["10.1.0.2", "10.1.0.3"]),
@@ -279,7 +288,9 @@ fn direction_family_replace_and_ice_flags_shape_the_description_with_spaces_or_h
 fn a_party_is_found_behind_nat_as_far_as_the_latching_flags_allow() -> Result<()> {
     let _machine = share_machine();
     let (mut relay, client) = relay(Attach::Auto, "")?;
-    let (named, other_port, far) = (relay.socket(0)?, relay.socket(0)?, relay.socket(1)?);
+    let named = relay.socket(0)?;
+    let other_port = relay.socket(0)?;
+    let far = relay.socket(1)?;
     let elsewhere = relay.world.host()?;
     let stranger = elsewhere.namespace.udp((elsewhere.port.ipv4, 0))?;
     let sip_source = ("received-from", list(&format!("IP4,{}", relay.peers[0].port.ipv4)));
@@ -311,7 +322,8 @@ fn a_party_is_found_behind_nat_as_far_as_the_latching_flags_allow() -> Result<()
 #[test]
 fn rtcp_is_bridged_between_one_port_and_two_and_the_tos_is_set() -> Result<()> {
     let _machine = share_machine();
-    let (rtp, rtcp) = ([0x80, 0, 0, 1], [0x80, 200, 0, 1]);
+    let rtp = [0x80, 0, 0, 1];
+    let rtcp = [0x80, 200, 0, 1];
     for attach in [Attach::Xdp, Attach::Tc] {
         let (relay, client) = relay(attach, "")?;
         let near = relay.socket(0)?;
@@ -357,7 +369,8 @@ fn rtcp_is_bridged_between_one_port_and_two_and_the_tos_is_set() -> Result<()> {
 
         setsockopt(&far[0], sockopt::IpRecvTos, &true)?;
         near.send_to(&rtp, for_near)?;
-        let (mut control, descriptor) = (nix::cmsg_space!(u8), std::os::fd::AsRawFd::as_raw_fd(&far[0]));
+        let mut control = nix::cmsg_space!(u8);
+        let descriptor = std::os::fd::AsRawFd::as_raw_fd(&far[0]);
         let received = recvmsg::<()>(descriptor, &mut [], Some(&mut control), MsgFlags::empty())?;
         assert!(matches!(received.cmsgs()?.next(), Some(ControlMessageOwned::Ipv4Tos(184))));
     }
@@ -368,7 +381,8 @@ fn rtcp_is_bridged_between_one_port_and_two_and_the_tos_is_set() -> Result<()> {
 fn a_silent_call_is_deleted_unless_it_is_on_hold_and_a_delayed_delete_can_be_taken_back() -> Result<()> {
     let _machine = share_machine();
     let (relay, client) = relay(Attach::Auto, "--ng-timeout 2s")?;
-    let (near, far) = (relay.socket(0)?, relay.socket(1)?);
+    let near = relay.socket(0)?;
+    let far = relay.socket(1)?;
     let ends = [near.local_addr()?, far.local_addr()?];
     let ports = ["busy", "deleted", "held", "silent"].map(|call| client.call(call, ends, &[]).unwrap());
     ["deleted", "held"]

@@ -188,8 +188,11 @@ fn each_flag_that_shapes_the_description_holds_for_later_offers_and_across_a_res
 fn the_first_offers_flags_hold_for_the_answer_and_for_the_callees_offers() -> Result<()> {
     let _machine = share_machine();
     let (relay, client) = relay(Attach::Auto, "")?;
-    let (caller, other_port, callee) = (relay.socket(0)?, relay.socket(0)?, relay.socket(1)?);
-    let (own, far) = (sdp(&caller, "a=rtcp-mux")?, sdp(&callee, "")?);
+    let caller = relay.socket(0)?;
+    let other_port = relay.socket(0)?;
+    let callee = relay.socket(1)?;
+    let own = sdp(&caller, "a=rtcp-mux")?;
+    let far = sdp(&callee, "")?;
     let flags = script("replace-origin SDES-off asymmetric rtcp-mux-demux RTP/AVP");
     let for_callee = destination(&sdp_of(&offer(&client, "c", &own, &[flags])?)?, 0)?;
     let hidden = format!("!{}\r", callee.local_addr()?.ip());
@@ -238,7 +241,9 @@ fn with_loop_protect_a_second_pass_changes_nothing_even_after_a_restart() -> Res
     let _machine = share_machine();
     let folder = tempfile::tempdir()?;
     let (mut relay, client) = relay(Attach::Auto, &format!("--state-dir {}", folder.path().display()))?;
-    let (caller, callee, flag) = (relay.socket(0)?, relay.socket(1)?, [("flags", list("loop-protect"))]);
+    let caller = relay.socket(0)?;
+    let callee = relay.socket(1)?;
+    let flag = [("flags", list("loop-protect"))];
     let offered = sdp_of(&offer(&client, "c", &sdp(&caller, "")?, &flag)?)?;
     for call in ["c", "behind a B2BUA"] {
         assert_eq!(sdp_of(&offer(&client, call, &offered, &flag)?)?, offered);
@@ -249,7 +254,8 @@ fn with_loop_protect_a_second_pass_changes_nothing_even_after_a_restart() -> Res
     for keys in [&flag[..], &[]] {
         assert_eq!(sdp_of(&client.describe("answer", "c", ["a", "b"], &answered, keys)?)?, answered);
     }
-    let (for_caller, for_callee) = (destination(&answered, 0)?, destination(&offered, 0)?);
+    let for_caller = destination(&answered, 0)?;
+    let for_callee = destination(&offered, 0)?;
     assert_eq!(pass(&caller, for_caller, &callee, b"there")?, for_callee);
     assert_eq!(pass(&callee, for_callee, &caller, b"back")?, for_caller);
 
@@ -263,7 +269,8 @@ fn with_loop_protect_a_second_pass_changes_nothing_even_after_a_restart() -> Res
 fn an_offer_or_a_branch_that_is_never_answered_gives_up_its_ports() -> Result<()> {
     let _machine = share_machine();
     let (mut relay, client) = relay(Attach::Auto, "--ng-offer-timeout 3s")?;
-    let (own, began) = (sdp(&relay.socket(0)?, "")?, Instant::now());
+    let own = sdp(&relay.socket(0)?, "")?;
+    let began = Instant::now();
     let branch = |name: &str| [("via-branch", name.into())];
     offer(&client, "forked", &own, &branch("desk"))?;
     client.describe("answer", "forked", ["a", "b"], &sdp(&relay.socket(1)?, "")?, &branch("desk"))?;

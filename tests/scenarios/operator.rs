@@ -39,7 +39,9 @@ fn a_call_shows_in_listings_events_logs_and_records() -> Result<()> {
     let file = folder.path().join("records");
     let flags = format!("--call-records {} --log-format json", file.display());
     let setup = Basic::with(world(Attach::Tc)?, &flags, |world, home| world.device("alice", home.sip, ""))?;
-    let (home, alice, host) = (&setup.home, &setup.alice, &setup.home.host.namespace);
+    let home = &setup.home;
+    let alice = &setup.alice;
+    let host = &setup.home.host.namespace;
     let mut follower = host.spawn(&ctl_line("events --json"))?;
     follower.wait_for_output("following")?;
 
@@ -104,7 +106,8 @@ fn holding_anchoring_and_optimizing_by_order_lose_nothing() -> Result<()> {
     let _machine = share_machine();
     let network = two_homes(Attach::Tc, ["never", "never"])?;
     let (call, _phones) = call_between(&network)?;
-    let (home, alice) = (&network.homes[0], &network.devices[0]);
+    let home = &network.homes[0];
+    let alice = &network.devices[0];
     let id = home.calls()?[0].id;
     let order = |name: &str| home.ctl::<Session>(&format!("{name} {id}")).map(|session| session.summary);
 
@@ -128,7 +131,9 @@ fn holding_anchoring_and_optimizing_by_order_lose_nothing() -> Result<()> {
 fn a_session_s_binding_moves_through_the_session_and_stays_moved() -> Result<()> {
     let _machine = share_machine();
     let setup = Basic::new(Attach::Tc)?;
-    let (home, alice, elsewhere) = (&setup.home, &setup.alice, setup.world.host()?);
+    let home = &setup.home;
+    let alice = &setup.alice;
+    let elsewhere = setup.world.host()?;
     let near = alice.namespace.udp((alice.internal, 4000))?;
     let moved = elsewhere.namespace.udp((elsewhere.port.ipv4, 6000))?;
     setup.mobile.phone.dial(&setup.plain.phone.uri, alice.proxy(), description(alice.internal, &[audio(4000)])?);
@@ -144,7 +149,8 @@ fn a_session_s_binding_moves_through_the_session_and_stays_moved() -> Result<()>
         pass(&moved, port_of(&binding, 1), &near, b"and back")?;
         alice.hand_over(link)?;
         let session: Session = home.ctl(&format!("session {}", binding.session.unwrap()))?;
-        let (signalled, mapped) = (&session.summary.streams[0].remotes, &session.bindings[0].info);
+        let signalled = &session.summary.streams[0].remotes;
+        let mapped = &session.bindings[0].info;
         assert_eq!(*signalled, [mapped.a.spec.remote, mapped.b.spec.remote]);
         assert_eq!([mapped.a.address, mapped.b.address], [Some(link.ipv4), Some(elsewhere.port.ipv4)]);
     }
@@ -158,10 +164,12 @@ fn a_static_binding_is_created_held_moved_restored_and_deleted() -> Result<()> {
     let mut setup = Basic::stored(Attach::Tc, folder.path(), "")?;
     let hosts = [setup.world.host()?, setup.world.host()?, setup.world.host()?];
     let [a, b, c] = hosts.each_ref().map(|host| host.namespace.udp((host.port.ipv4, 4000)).unwrap());
-    let (home, [at_a, at_b, at_c]) = (&mut setup.home, [&a, &b, &c].map(|socket| socket.local_addr().unwrap()));
+    let home = &mut setup.home;
+    let [at_a, at_b, at_c] = [&a, &b, &c].map(|socket| socket.local_addr().unwrap());
     expect_error(home.ctl::<Value>(&format!("binding create udp {at_a} 224.0.0.1:4000")), "not a unicast address");
     let binding: Binding = home.ctl(&format!("binding create udp {at_a} {at_b} --label camera"))?;
-    let (id, port) = (binding.info.anchor.id, port_of(&binding, 0));
+    let id = binding.info.anchor.id;
+    let port = port_of(&binding, 0);
     pass(&a, port, &b, b"first")?;
 
     home.ctl::<Value>(&format!("binding hold {id} --leg b"))?;

@@ -35,7 +35,8 @@ fn media_runs_through_two_then_one_then_no_translator_and_nothing_is_lost_or_reo
 fn either_end_and_both_at_once_hand_over_on_a_direct_path() -> Result<()> {
     let _machine = share_machine();
     let setup = two_homes(Attach::Auto, ["0s", "0s"])?;
-    let ((call, _phones), [alice, bob]) = (call_between(&setup)?, &setup.devices);
+    let (call, _phones) = call_between(&setup)?;
+    let [alice, bob] = &setup.devices;
     setup.wait_until_direct()?;
     for device in [alice, bob] {
         device.hand_over(&device.cellular)?;
@@ -109,7 +110,8 @@ fn two_subscribers_of_one_as_are_optimized_unless_policy_or_nat_forbids_it() -> 
 fn a_device_that_moves_behind_nat_is_anchored_again() -> Result<()> {
     let _machine = share_machine();
     let setup = Basic::new(Attach::Auto)?;
-    let (alice, bob) = (&setup.alice, setup.world.device("bob", setup.home.sip, "")?);
+    let alice = &setup.alice;
+    let bob = setup.world.device("bob", setup.home.sip, "")?;
     let callee = Party::on(&bob)?;
     let call = Call::start(&setup.mobile, alice.proxy(), &bob.user, &callee, LOAD)?;
     setup.home.wait_until_optimized(true)?;
@@ -125,7 +127,8 @@ fn a_device_that_moves_behind_nat_is_anchored_again() -> Result<()> {
 fn a_direct_path_that_carries_nothing_is_left_for_the_anchor() -> Result<()> {
     let _machine = share_machine();
     let setup = two_homes(Attach::Auto, ["0s", "0s"])?;
-    let ((call, _phones), [alice, bob]) = (call_between(&setup)?, &setup.devices);
+    let (call, _phones) = call_between(&setup)?;
+    let [alice, bob] = &setup.devices;
     setup.wait_until_direct()?;
     setup.world.internet.block(&alice.wlan, &bob.wlan)?;
     wait_until("an AS to take the call back", || {

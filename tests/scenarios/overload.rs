@@ -13,7 +13,8 @@ fn an_overloaded_as_turns_new_calls_away_and_hands_a_running_one_over() -> Resul
     let _machine = own_machine();
     let setup = Basic::new(Attach::Auto)?;
     let call = setup.call_out(LOAD)?;
-    let (mut flood, mut rate) = (Flood::new(&setup.far_host, setup.home.sip)?, 4000);
+    let mut flood = Flood::new(&setup.far_host, setup.home.sip)?;
+    let mut rate = 4000;
     // The rate that is too much depends on the machine.
     wait_until("the AS to be overloaded", || {
         rate = (rate * 5 / 4).min(100_000);

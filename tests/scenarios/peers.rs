@@ -27,7 +27,8 @@ fn sipps_stock_scenarios_complete_through_the_as_over_udp_and_tcp() -> Result<()
     let _machine = share_machine();
     for (mode, parameter) in [("u1", ""), ("t1", ";transport=tcp")] {
         let world = world(Attach::Auto)?;
-        let (caller, callee) = (world.host()?, world.host()?);
+        let caller = world.host()?;
+        let callee = world.host()?;
         let flags = format!("--trust {} --next-hop sip:{}:5070{parameter}", caller.port.ipv4, callee.port.ipv4);
         let home = world.home(world.host()?, &flags, "")?;
         sipp(
@@ -47,8 +48,10 @@ fn sipp_behind_the_agent_calls_and_is_called() -> Result<()> {
     let setup = Basic::with(world(Attach::Auto)?, next_hop, |world, home| world.device("alice", home.sip, ""))?;
     // SIPp does not register, so its agent is told where it is.
     let bob = setup.world.device("bob", setup.home.sip, "--phone sip:10.255.0.1:5070")?;
-    let (device, far) = (&bob.namespace, &setup.far_host.namespace);
-    let (inside, outside) = (format!("-i {}", bob.internal), format!("-i {}", setup.far_host.port.ipv4));
+    let device = &bob.namespace;
+    let far = &setup.far_host.namespace;
+    let inside = format!("-i {}", bob.internal);
+    let outside = format!("-i {}", setup.far_host.port.ipv4);
     sipp((device, &format!("{inside} {}", bob.proxy())), (far, &outside))?;
     sipp((far, &format!("{outside} -s bob {}", setup.home.sip)), (device, &inside))?;
     setup.wait_until_freed()
@@ -59,7 +62,8 @@ fn iperf_gets_sessions_through_ctl_and_lives_through_handovers() -> Result<()> {
     let _machine = share_machine();
     let setup =
         Basic::with(world(Attach::Auto)?, "--optimize-after never", |world, home| world.device("alice", home.sip, ""))?;
-    let (alice, bob) = (&setup.alice, setup.world.device("bob", setup.home.sip, "")?);
+    let alice = &setup.alice;
+    let bob = setup.world.device("bob", setup.home.sip, "")?;
     let refusal = alice.ctl::<Value>(&format!("call {} tcp", bob.user)).unwrap_err().to_string();
     assert!(refusal.contains("480") && refusal.contains("no phone or program"), "{refusal}");
 
@@ -68,7 +72,8 @@ fn iperf_gets_sessions_through_ctl_and_lives_through_handovers() -> Result<()> {
         wait_until_listening(&bob.namespace, 5001)?;
         bob.ctl::<Value>(&format!("accept {protocol} --listen 5001"))?;
         let session: ProgramSession = alice.ctl(&format!("call {} {protocol}", bob.user))?;
-        let (remote, before) = (session.remote.unwrap(), crate::forwarded(&setup.home)?);
+        let remote = session.remote.unwrap();
+        let before = crate::forwarded(&setup.home)?;
         let mut client =
             alice.namespace.spawn(&format!("iperf -c {} -p {} {flag} -b 8M -n 2M -y C", remote.ip(), remote.port()))?;
         wait_until("iperf to send", || Ok(crate::forwarded(&setup.home)? > before + 5))?;

@@ -32,7 +32,8 @@ fn sequence(packets: &[Captured], address: IpAddr) -> Vec<u16> {
 fn baresip_call(attach: Attach, is_outgoing: bool, options: &str, on_the_wire: &[&str]) -> Result<()> {
     let _machine = share_machine();
     let ims = Ims::new(attach, "")?;
-    let (alice, outside) = (ims.device("alice", "--reserve-command true")?, &ims.outside.port);
+    let alice = ims.device("alice", "--reserve-command true")?;
+    let outside = &ims.outside.port;
     let mut recording = ims.record(&alice)?;
     let captures = [Capture::start(&alice.wlan.sibling("trim0"))?, Capture::start(outside)?];
 
@@ -120,8 +121,8 @@ fn the_ims_call_model_forks_and_late_offers_pass_the_agent_and_the_core() -> Res
     let alice = ims.device("alice", "")?;
     let mut recording = ims.record(&alice)?;
     for flow in ["preconditions", "forked-late-offer"] {
-        let (mut callee, mut caller) =
-            (sipp_callee(&ims, &format!("{flow}-callee"))?, sipp_caller(&alice, &format!("{flow}-caller"))?);
+        let mut callee = sipp_callee(&ims, &format!("{flow}-callee"))?;
+        let mut caller = sipp_caller(&alice, &format!("{flow}-caller"))?;
         assert!(caller.wait()?.success() && callee.wait()?.success(), "{flow}");
         ims.wait_until_freed()?;
     }
@@ -133,7 +134,8 @@ fn the_ims_call_model_forks_and_late_offers_pass_the_agent_and_the_core() -> Res
 fn a_device_without_the_agent_hands_over_with_replaces_and_preconditions_and_no_other_user_can() -> Result<()> {
     let _machine = share_machine();
     let ims = Ims::new(Attach::Auto, "")?;
-    let (device, mut callee) = (ims.world.host()?, sipp_callee(&ims, "quiet-callee")?);
+    let device = ims.world.host()?;
+    let mut callee = sipp_callee(&ims, "quiet-callee")?;
     let [first, second] = ims.proxies.each_ref().map(|proxy| proxy.sip().ip());
     let flags = format!(
         "-p 5072 -key domain {DOMAIN} -key second_proxy {second} -key core {} -auth_uri {DOMAIN} {first}",

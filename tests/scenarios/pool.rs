@@ -95,7 +95,8 @@ fn calls_spread_by_load_and_pass_over_a_translator_that_drains() -> Result<()> {
 fn draining_moves_a_running_call_and_loses_nothing() -> Result<()> {
     let _machine = share_machine();
     let mut setup = Setup::new(["", ""])?;
-    let (call, old) = (setup.call()?, setup.anchor()?);
+    let call = setup.call()?;
+    let old = setup.anchor()?;
     setup.drain(old, "--move")?;
     wait_until("the translator to be drained", || Ok(setup.bindings()?[old] == 0))?;
     setup.translators[old].process.stop()?;
@@ -110,7 +111,8 @@ fn draining_moves_a_running_call_and_loses_nothing() -> Result<()> {
 fn the_calls_of_a_translator_whose_host_dies_go_on_at_another() -> Result<()> {
     let _machine = share_machine();
     let setup = Setup::new(["", ""])?;
-    let (call, old) = (setup.call()?, setup.anchor()?);
+    let call = setup.call()?;
+    let old = setup.anchor()?;
     setup.translators[old].host.port.cut()?;
     wait_until("the call to move", || Ok(setup.anchor()? != old))?;
     call.wait_for(200)?;
@@ -128,8 +130,10 @@ fn the_calls_of_a_translator_whose_host_dies_go_on_at_another() -> Result<()> {
 fn a_plain_peer_is_told_of_the_new_binding_when_a_translator_comes_back_empty() -> Result<()> {
     let _machine = share_machine();
     let mut setup = crate::Basic::new(translator_user::Attach::Tc)?;
-    let (alice, carol) = (&setup.alice, &setup.plain);
-    let (near, far) = (alice.namespace.udp((alice.internal, 4000))?, carol.namespace.udp((carol.address(), 5000))?);
+    let alice = &setup.alice;
+    let carol = &setup.plain;
+    let near = alice.namespace.udp((alice.internal, 4000))?;
+    let far = carol.namespace.udp((carol.address(), 5000))?;
     setup.mobile.phone.dial(&carol.phone.uri, alice.proxy(), description(alice.internal, &[audio(4000)])?);
     carol.phone.pick_up(description(carol.address(), &[audio(5000)])?)?;
     let target = destination(&setup.mobile.phone.agreed()?.1, 0)?;

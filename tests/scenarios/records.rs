@@ -41,13 +41,15 @@ fn logrotate_loses_no_record_and_doubles_none_however_it_rotates() -> Result<()>
     let _machine = share_machine();
     let site = Site::new()?;
     for (number, method) in ["create", "nocreate", "copytruncate"].into_iter().enumerate() {
-        let (folder, config) = (site.path(method), site.path(&format!("{number}.conf")));
+        let folder = site.path(method);
+        let config = site.path(&format!("{number}.conf"));
         let file = folder.join("records");
         fs::create_dir(&folder)?;
         fs::write(&config, format!("{} {{\n{method}\ncompress\nmissingok\nrotate 100\n}}\n", file.display()))?;
         let rotate = format!("logrotate --force --state {} {}", site.path("status").display(), config.display());
         let mut server = site.server(&format!("--call-records {}", file.display()))?;
-        let (host, is_over) = (&site.host.namespace, AtomicBool::new(false));
+        let host = &site.host.namespace;
+        let is_over = AtomicBool::new(false);
         let calls = std::thread::scope(|scope| {
             let rotating = scope.spawn(|| {
                 let outcome = (0..ROTATIONS).try_for_each(|_| host.run(&rotate).map(drop));
@@ -72,7 +74,8 @@ fn logrotate_loses_no_record_and_doubles_none_however_it_rotates() -> Result<()>
 fn a_reader_that_keeps_the_file_open_delays_no_record_and_a_copy_that_will_truncate_it_does() -> Result<()> {
     let _machine = share_machine();
     let site = Site::new()?;
-    let (server, path) = (site.server(&site.stored())?, site.path("records"));
+    let server = site.server(&site.stored())?;
+    let path = site.path("records");
     let _reader = fs::File::open(&path)?;
     site.make_calls(&server, 1)?;
     wait_for_records(&path, 1)?;
@@ -100,7 +103,8 @@ fn overflow(site: &Site, disk: &SmallDisk, flags: &str, calls: usize) -> Result<
 #[test]
 fn records_that_a_full_disk_refuses_outlive_the_as_in_its_store_and_reach_the_next_file_whole() -> Result<()> {
     let _machine = share_machine();
-    let (disk, site) = (SmallDisk::mount()?, Site::new()?);
+    let disk = SmallDisk::mount()?;
+    let site = Site::new()?;
     let mut server = overflow(&site, &disk, &format!("--state-dir {}", site.path("state").display()), 20)?;
     assert!(server.process.stop()?.success());
     server.process.restart()?;
@@ -126,7 +130,8 @@ fn records_that_a_full_disk_refuses_outlive_the_as_in_its_store_and_reach_the_ne
 fn an_as_that_can_keep_its_records_nowhere_logs_each_and_fails() -> Result<()> {
     let _machine = share_machine();
     for has_store in [false, true] {
-        let (disk, site) = (SmallDisk::mount()?, Site::new()?);
+        let disk = SmallDisk::mount()?;
+        let site = Site::new()?;
         let flags = if has_store { format!("--state-dir {}/state", disk.path().display()) } else { String::new() };
         let mut server = overflow(&site, &disk, &flags, 20)?;
         assert!(!server.process.stop()?.success());

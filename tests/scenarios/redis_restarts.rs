@@ -58,7 +58,8 @@ fn every_change_of_a_registration_outlives_an_older_snapshot_and_an_empty_redis(
     let _machine = share_machine();
     for command in ["save", "ping"] {
         let site = Site::new()?;
-        let (mut old, mut new) = (start_redis(&site, "")?, None);
+        let mut old = start_redis(&site, "")?;
+        let mut new = None;
         let save = || redis::ask(&site.host.namespace, command).map(drop);
         lose_changes(&site, save, || old.kill(), || start_redis(&site, "").map(|redis| new = Some(redis)))?;
     }
@@ -85,7 +86,8 @@ fn a_snapshot_from_before_a_take_over_brings_back_no_call() -> Result<()> {
     let site = Site::new()?;
     let ask = |command: &str| redis::ask(&site.host.namespace, command);
     let mut old = start_redis(&site, "")?;
-    let (mut server, other) = (member(&site, 0)?, member(&site, 1)?);
+    let mut server = member(&site, 0)?;
+    let other = member(&site, 1)?;
     let session = site.call(&server)?;
     ask("save")?;
     server.process.stop()?;

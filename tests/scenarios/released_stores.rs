@@ -195,7 +195,8 @@ fn call_records(folder: &Path, count: usize) -> Result<Vec<Value>> {
 #[test]
 #[ignore = "it records the release's Redis and call records in the folder that TRIM_RECORD_TO names"]
 fn record_cluster() -> Result<()> {
-    let (fixture, folder) = (recording_folder("cluster")?, tempfile::tempdir()?);
+    let fixture = recording_folder("cluster")?;
+    let folder = tempfile::tempdir()?;
     let site = Site::start(&released_trim(), folder.path(), now()?)?;
     let [alice, carol] = &site.phones;
     alice.phone.register(&alice.namespace, site.sip())?;
@@ -288,7 +289,8 @@ fn context_answers(world: &World, host: &Namespace) -> Result<Value> {
 #[test]
 #[ignore = "it records the release's context in the folder that TRIM_RECORD_TO names"]
 fn record_context() -> Result<()> {
-    let (fixture, folder) = (recording_folder("context-in-call")?, tempfile::tempdir()?);
+    let fixture = recording_folder("context-in-call")?;
+    let folder = tempfile::tempdir()?;
     let flags = format!("--settle 0s --dwell 0s --state-dir {}", folder.path().display());
     let mut site = ContextHome::new(World::new(&released_trim(), Attach::Tc)?, &flags)?;
     let (pc, at_pc) = site.device("pc", "--codecs PCMU,opus", |_, _| Ok(()))?;
@@ -317,7 +319,8 @@ fn stored_context(folder: &Path) -> Result<Value> {
 #[test]
 fn the_context_that_the_release_stored_during_a_call_is_served_stored_again_and_erased() -> Result<()> {
     let _machine = share_machine();
-    let (world, folder) = (crate::world(Attach::Tc)?, copy_of("context-in-call")?);
+    let world = crate::world(Attach::Tc)?;
+    let folder = copy_of("context-in-call")?;
     let Answered { unix_time, answers } = serde_json::from_slice(&fs::read(folder.path().join("answers.json"))?)?;
     let mut stored = stored_context(folder.path())?;
     let (host, mut server) = start_context(&trim(), folder.path(), unix_time)?;

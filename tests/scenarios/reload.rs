@@ -73,14 +73,16 @@ fn every_daemon_takes_a_new_log_level_refuses_a_bad_file_and_names_what_needs_a_
 #[test]
 fn each_api_takes_a_new_token_and_certificate_together_or_not_at_all() -> Result<()> {
     let _machine = share_machine();
-    let (world, folder) = (world(Attach::Tc)?, tempfile::tempdir()?);
+    let world = world(Attach::Tc)?;
+    let folder = tempfile::tempdir()?;
     let host = first_host(&world)?;
     let [old, new] = [Certificates::new("IP:127.0.0.1")?, Certificates::new("IP:127.0.0.1")?];
     let install = |name: &str, from: &Certificates| write(folder.path(), name, fs::read(from.path(name))?);
     for daemon in [SERVER, AGENT, CONTEXT] {
         let port = daemon.api.unwrap();
         let token = write(folder.path(), "token", OLD_TOKEN)?;
-        let (chain, key) = (install("chain.pem", &old)?, install("key.pem", &old)?);
+        let chain = install("chain.pem", &old)?;
+        let key = install("key.pem", &old)?;
         let secrets = format!("token-file = {token:?}\ntls-certificate = {chain:?}\ntls-key = {key:?}\n");
         let file = DiskFile::new(format!("{}{secrets}", daemon.keys))?;
         let process = world.daemon(&host.namespace, &format!("{} --config {}", daemon.name, file.path()))?;
@@ -122,7 +124,8 @@ fn an_as_reaches_its_translator_again_when_both_have_the_new_secrets() -> Result
         format!("{}token-file = {:?}\ntls-certificate = {chain:?}\ntls-key = {key:?}", TRANSLATOR.keys, token.path())
     };
     let of_server = |token: &DiskFile, peer: &Certificates| {
-        let (token, authority) = (token.path(), peer.path("ca.pem"));
+        let token = token.path();
+        let authority = peer.path("ca.pem");
         format!("{}translator-tls = true\ntranslator-token-file = {token:?}\ntls-ca = {authority:?}", SERVER.keys)
     };
     let files = [DiskFile::new(of_translator(&tokens[0], &old))?, DiskFile::new(of_server(&tokens[0], &old))?];
@@ -141,15 +144,19 @@ fn an_as_reaches_its_translator_again_when_both_have_the_new_secrets() -> Result
 fn users_passwords_and_policies_change_during_a_call_that_loses_nothing() -> Result<()> {
     let _machine = share_machine();
     let world = world(Attach::Tc)?;
-    let (host, far) = (first_host(&world)?, world.host()?);
-    let (users, password, networks) = (DiskFile::new("alice:old")?, DiskFile::new("old")?, DiskFile::new("")?);
+    let host = first_host(&world)?;
+    let far = world.host()?;
+    let users = DiskFile::new("alice:old")?;
+    let password = DiskFile::new("old")?;
+    let networks = DiskFile::new("")?;
     let keys = format!("{}users = {:?}\naccess-networks = {:?}\n", SERVER.keys, users.path(), networks.path());
     let file = DiskFile::new(&keys)?;
     let translator = world.translator(&host, "")?;
     let server = world.daemon(&host.namespace, &format!("as --config {}", file.path()))?;
     let sip = (host.port.ipv4, 5060).into();
     let alice = world.device("alice", sip, &format!("--password-file {}", password.path()))?;
-    let (mobile, plain) = (Party::on(&alice)?, Party::new(&far.namespace, "carol", far.port.ipv4)?);
+    let mobile = Party::on(&alice)?;
+    let plain = Party::new(&far.namespace, "carol", far.port.ipv4)?;
     let refusal = |status| {
         plain.phone.dial(&alice.user, sip, description(plain.address(), &[audio(4000)]).unwrap());
         expect_error(plain.phone.agreed(), status);
@@ -187,8 +194,10 @@ fn users_passwords_and_policies_change_during_a_call_that_loses_nothing() -> Res
 fn an_agent_that_was_refused_registers_as_soon_as_it_has_the_right_password() -> Result<()> {
     let _machine = share_machine();
     let world = world(Attach::Tc)?;
-    let (host, device) = (first_host(&world)?, world.host()?);
-    let (users, password) = (DiskFile::new("alice:right")?, DiskFile::new("wrong")?);
+    let host = first_host(&world)?;
+    let device = world.host()?;
+    let users = DiskFile::new("alice:right")?;
+    let password = DiskFile::new("wrong")?;
     let file = DiskFile::new(SERVER.keys)?;
     let _server = world.daemon(&host.namespace, &format!("as --config {} --users {}", file.path(), users.path()))?;
     let own = DiskFile::new(AGENT.keys.replace("10.1.0.1", "10.1.0.2"))?;

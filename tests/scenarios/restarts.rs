@@ -34,7 +34,9 @@ fn a_call_loses_nothing_when_any_daemon_is_killed_and_still_hands_over_and_hangs
         let mut setup = Basic::stored(attach, folder.path(), "")?;
         let call = setup.call_out(LOAD)?;
         wait_until("the ACK", || Ok(setup.plain.phone.messages_received() >= 2))?;
-        let (home, alice, heard) = (&mut setup.home, &mut setup.alice, setup.plain.phone.messages_received());
+        let home = &mut setup.home;
+        let alice = &mut setup.alice;
+        let heard = setup.plain.phone.messages_received();
 
         crash(&call, &mut [&mut home.translator])?;
         alice.hand_over(&alice.cellular)?;
@@ -67,7 +69,8 @@ fn an_upgrade_swaps_the_program_without_a_gap_and_reset_removes_it() -> Result<(
     for attach in [Attach::Tc, Attach::Xdp] {
         let folder = tempfile::tempdir()?;
         let mut setup = Basic::stored(attach, folder.path(), "")?;
-        let (call, host) = (setup.call_out(LOAD)?, setup.home.host.namespace.clone());
+        let call = setup.call_out(LOAD)?;
+        let host = setup.home.host.namespace.clone();
         let mut programs = Vec::new();
         for _ in 0..5 {
             for daemon in [&mut setup.home.translator, &mut setup.home.server, &mut setup.alice.agent] {
@@ -173,7 +176,8 @@ fn a_handover_waits_for_a_translator_that_is_restarting() -> Result<()> {
     let mut setup = Basic::stored(Attach::Tc, folder.path(), "")?;
     let call = setup.call_out(LOAD)?;
     setup.home.translator.kill()?;
-    let (home, alice) = (&mut setup.home, &setup.alice);
+    let home = &mut setup.home;
+    let alice = &setup.alice;
     std::thread::scope(|scope| {
         let handover = scope.spawn(|| alice.hand_over(&alice.cellular));
         wait_until("the AS to get the handover", || Ok(home.calls()?[0].handover_count == 1))?;
@@ -236,8 +240,10 @@ fn no_port_leaks_when_either_side_forgets_its_calls() -> Result<()> {
 fn a_burst_of_calls_is_stored_before_its_callers_hear_of_it() -> Result<()> {
     const CALLS: usize = 100;
     let _machine = own_machine();
-    let (world, folder) = (world(Attach::Auto)?, tempfile::tempdir()?);
-    let (caller, callee) = (world.host()?, world.host()?);
+    let world = world(Attach::Auto)?;
+    let folder = tempfile::tempdir()?;
+    let caller = world.host()?;
+    let callee = world.host()?;
     let flags = format!(
         "--trust {} --next-hop sip:{} --state-dir {}",
         caller.port.ipv4,
@@ -247,7 +253,8 @@ fn a_burst_of_calls_is_stored_before_its_callers_hear_of_it() -> Result<()> {
     let mut home = world.home(world.host()?, &flags, "")?;
     let _answering = callee.namespace.spawn(&format!("sipp -sn uas -nostdin -p 5060 -i {}", callee.port.ipv4))?;
     wait_until("SIPp to listen", || callee.namespace.is_listening(5060))?;
-    let (capture, load) = (Capture::start(&caller.port)?, format!("-m {CALLS} -l {CALLS} -r 10000 -d 30000 -nr"));
+    let capture = Capture::start(&caller.port)?;
+    let load = format!("-m {CALLS} -l {CALLS} -r 10000 -d 30000 -nr");
     let _dialling =
         caller.namespace.spawn(&format!("sipp -sn uac -nostdin -i {} {load} {}", caller.port.ipv4, home.sip))?;
     wait_until("the INVITEs and some ACKs", || {

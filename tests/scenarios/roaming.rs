@@ -61,8 +61,8 @@ fn fast_handover_is_refused_before_the_move_and_leaves_no_tunnel() -> Result<()>
         &Plan { routers: [true; CELLS], transfers_context: true, policies: ONE_REFUSES, ..Plan::default() },
     )?;
     let conversation = Conversation::start(&roaming, None)?;
-    let (mut recording, signalling) =
-        (Recording::start(&roaming.namespace)?, conversation.far.phone.messages_received());
+    let mut recording = Recording::start(&roaming.namespace)?;
+    let signalling = conversation.far.phone.messages_received();
     assert_eq!(walk_without_loss(&roaming, &conversation, &[1, 2])?, "fast handover");
     assert_eq!(place(&roaming), (Some(2), 1));
     assert!(roaming.agent.output().contains("cell1 has 10 kbit/s left, and 80 are needed"));
@@ -93,8 +93,8 @@ fn context_transfer_resumes_before_it_registers_and_frees_the_network_that_it_le
     let roaming = roaming(false, &Plan { transfers_context: true, policies, ..Plan::default() })?;
     let hosts = roaming.cells.iter().chain([&roaming.home.host, &roaming.visited.as_ref().unwrap().host]);
     hosts.map(|host| &host.port).try_for_each(testbed::Port::finish_checksums)?;
-    let (conversation, mut recording) =
-        (Conversation::start(&roaming, None)?, Recording::start(&roaming.world.internet.router)?);
+    let conversation = Conversation::start(&roaming, None)?;
+    let mut recording = Recording::start(&roaming.world.internet.router)?;
     let servers = [&roaming.home, roaming.visited.as_ref().unwrap()];
     let guests =
         || servers.iter().map(|server| metric(&server.host.namespace, AS, "trim_guests")).collect::<Result<Vec<_>>>();
@@ -119,7 +119,8 @@ fn context_transfer_resumes_before_it_registers_and_frees_the_network_that_it_le
 #[test]
 fn the_home_follows_the_users_preference_and_a_device_registers_where_no_context_is_taken() -> Result<()> {
     let _machine = share_machine();
-    let (policies, preferences) = (["", "type = 'wlan'", "type = 'wimax'"], "alice = ['wimax', 'wlan']");
+    let policies = ["", "type = 'wlan'", "type = 'wimax'"];
+    let preferences = "alice = ['wimax', 'wlan']";
     let plan = Plan {
         transfers_context: true,
         names_proxy: true,
@@ -170,7 +171,8 @@ fn tcp_and_later_calls_follow_the_device_through_both_proactive_methods() -> Res
         let call = Call::start(&far, roaming.home.sip, &alice, &near, LOAD)?;
         assert_eq!(roaming.walk(&[cell])?, method);
         call.wait_for(200)?;
-        let (session, report) = (call.sessions[0], call.finish()?);
+        let session = call.sessions[0];
+        let report = call.finish()?;
         assert!(report.is_complete(), "{method} to cell {cell}:\n{report}");
         far.phone.hang_up(session)?;
         near.phone.ended()?;
@@ -292,9 +294,11 @@ fn a_prepared_route_keeps_the_radios_rank_and_goes_with_its_address_when_a_later
 #[test]
 fn a_modems_program_reads_and_switches_the_radio() -> Result<()> {
     let _machine = share_machine();
-    let ([first, second], order) = ([0, 1].map(|cell| Cell(cell).access_point()), MemoryFile::new("")?);
+    let [first, second] = [0, 1].map(|cell| Cell(cell).access_point());
+    let order = MemoryFile::new("")?;
     let readings = MemoryFile::new(format!("{first} -60\n{second} -90\n"))?;
-    let (survey, switch) = (readings.path(), order.path());
+    let survey = readings.path();
+    let switch = order.path();
     let program = format!(
         "#!/bin/sh\n[ $2 = survey ] && exec cat {survey}\necho $1 $3 > {switch}\nwhile [ -s {switch} ]; do sleep 0.01; done\n"
     );

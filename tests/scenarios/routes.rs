@@ -177,7 +177,8 @@ fn a_call_moves_to_every_form_of_ipv6_route() -> Result<()> {
 fn a_call_follows_a_new_lease_and_a_rule_that_changes_its_gateway() -> Result<()> {
     let _machine = share_machine();
     let (setup, call) = in_call(false)?;
-    let (alice, router) = (&setup.alice, &setup.world.internet.router);
+    let alice = &setup.alice;
+    let router = &setup.world.internet.router;
     alice.hand_over(&alice.cellular)?;
     router.run("ip address add 10.4.1.1/24 dev to4")?;
     router.run("ip address add 10.4.2.1/24 dev to4")?;

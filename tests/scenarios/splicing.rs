@@ -58,10 +58,14 @@ impl Talk {
             let host = &relay.peers[peer];
             anyhow::Ok([host.namespace.udp((host.port.ipv4, port))?, host.namespace.udp((host.port.ipv4, port + 1))?])
         };
-        let (old, new, far) = (sockets(0, 4000)?, sockets(0, 6000)?, sockets(1, 5000)?);
+        let old = sockets(0, 4000)?;
+        let new = sockets(0, 6000)?;
+        let far = sockets(1, 5000)?;
         let anchor = relay.control.create(Protocol::Udp, rtp_leg(&old[0], 0)?, rtp_leg(&far[0], 0)?)?;
         let end = |sockets, side: usize| End { sockets, through: (relay.host.port.ipv4, anchor.ports[side]).into() };
-        let (old, new, far) = (end(old, 0), end(new, 0), end(far, 1));
+        let old = end(old, 0);
+        let new = end(new, 0);
+        let far = end(far, 1);
         for number in 0..20 {
             old.send_rtp(100 + number, number * 160, OLD, &far)?;
         }

@@ -59,7 +59,8 @@ fn every_daemon_tells_its_manager_when_it_is_ready_reloads_and_stops() -> Result
 #[test]
 fn a_daemon_without_its_store_or_its_address_never_says_that_it_is_ready() -> Result<()> {
     let _machine = share_machine();
-    let (world, folder) = (world(Attach::Tc)?, tempfile::tempdir()?);
+    let world = world(Attach::Tc)?;
+    let folder = tempfile::tempdir()?;
     let host = first_host(&world)?;
     let socket = folder.path().join("manager").display().to_string();
     let manager = UnixDatagram::bind(&socket)?;
@@ -89,7 +90,8 @@ fn a_daemon_without_its_store_or_its_address_never_says_that_it_is_ready() -> Re
 fn an_as_on_a_wildcard_takes_calls_on_an_address_that_comes_later() -> Result<()> {
     let _machine = share_machine();
     let world = world(Attach::Tc)?;
-    let (host, far) = (world.host()?, world.host()?);
+    let host = world.host()?;
+    let far = world.host()?;
     let _translator = world.translator(&host, "")?;
     let users = testbed::World::users()?;
     let own = format!("--sip 0.0.0.0:5060 --translator {} --api {}", Home::CONTROL, Home::API);
@@ -100,6 +102,7 @@ fn an_as_on_a_wildcard_takes_calls_on_an_address_that_comes_later() -> Result<()
     server.wait_for_output("SIP on 10.1.0.77:5060")?;
     let sip = "10.1.0.77:5060".parse()?;
     let alice = world.device("alice", sip, "")?;
-    let (mobile, plain) = (Party::on(&alice)?, Party::new(&far.namespace, "carol", far.port.ipv4)?);
+    let mobile = Party::on(&alice)?;
+    let plain = Party::new(&far.namespace, "carol", far.port.ipv4)?;
     Call::start(&plain, sip, &alice.user, &mobile, LOAD)?.wait_for(10)
 }

@@ -30,7 +30,8 @@ fn on_a_full_disk_calls_go_on_and_everything_is_written_once_there_is_room() -> 
     setup.hang_up(setup.call_out(LOAD)?)?;
     let call = setup.call_out(LOAD)?;
     setup.alice.hand_over(&setup.alice.cellular)?;
-    let (home, device) = (setup.home.host.namespace.clone(), setup.alice.namespace.clone());
+    let home = setup.home.host.namespace.clone();
+    let device = setup.alice.namespace.clone();
     for (host, port) in [(&home, AS), (&device, AGENT)] {
         assert!(health_is(host, port, "503", "database or disk is full\n")?, "{}", get(host, port, "/healthz")?);
     }
@@ -59,7 +60,8 @@ fn a_handover_that_a_full_disk_kept_from_the_stores_stands_when_the_daemons_rest
     let disk = SmallDisk::mount()?;
     let mut setup = Basic::stored(Attach::Tc, disk.path(), "")?;
     let call = setup.call_out(LOAD)?;
-    let (home, alice) = (&mut setup.home, &setup.alice);
+    let home = &mut setup.home;
+    let alice = &setup.alice;
     // Nothing of the set-up is still to be written.
     assert!(home.server.stop()?.success());
     home.server.restart()?;
@@ -91,7 +93,8 @@ fn a_daemon_refuses_a_store_that_is_damaged_or_in_use_and_media_flows_on() -> Re
     let _machine = share_machine();
     let folder = tempfile::tempdir()?;
     let mut setup = Basic::stored(Attach::Tc, folder.path(), "")?;
-    let (call, state) = (setup.call_out(LOAD)?, folder.path().join("home"));
+    let call = setup.call_out(LOAD)?;
+    let state = folder.path().join("home");
     let second = format!(
         "as --sip 127.0.0.1:5070 --api 127.0.0.1:0 --translator 127.0.0.1:8462 --state-dir {}",
         state.display()
@@ -141,7 +144,8 @@ fn what_format_1_has_stored_opens_whole() -> Result<()> {
 #[test]
 fn the_context_that_format_1_has_stored_opens_whole() -> Result<()> {
     let _machine = share_machine();
-    let (world, folder) = (crate::world(Attach::Tc)?, tempfile::tempdir()?);
+    let world = crate::world(Attach::Tc)?;
+    let folder = tempfile::tempdir()?;
     fs::copy(
         concat!(env!("CARGO_MANIFEST_DIR"), "/stored/format-1/context/context.db"),
         folder.path().join("context.db"),

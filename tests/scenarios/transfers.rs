@@ -36,8 +36,10 @@ fn expect_move(from: &Softphone, to: &Softphone, far: &Softphone) -> Result<()> 
 fn agents_and_a_plain_phone_push_and_pull_a_call_and_the_far_end_notices_nothing() -> Result<()> {
     let _machine = share_machine();
     for attach in [Attach::Xdp, Attach::Tc] {
-        let (world, folder) = (world(attach)?, tempfile::tempdir()?);
-        let (far_host, desk) = (world.host()?, world.host()?);
+        let world = world(attach)?;
+        let folder = tempfile::tempdir()?;
+        let far_host = world.host()?;
+        let desk = world.host()?;
         let stored = format!("--state-dir {}", folder.path().display());
         // The desk phone calls itself alice at its own address.
         let trust = format!("--trust {} {} --domain {1} {stored}", far_host.port.ipv4, desk.port.ipv4);
@@ -107,7 +109,8 @@ fn push_and_pull_pass_through_kamailio() -> Result<()> {
 fn a_call_is_pushed_to_an_unmodified_baresip() -> Result<()> {
     let _machine = share_machine();
     let world = world(Attach::Auto)?;
-    let (far_host, desk) = (world.host()?, world.host()?);
+    let far_host = world.host()?;
+    let desk = world.host()?;
     let home = world.home(world.host()?, &format!("--trust {}", far_host.port.ipv4), "")?;
     let (pc, at_pc) = with_phone(world.device("alice", home.sip, "--device pc")?)?;
     let account = format!("<sip:alice@{}>;auth_pass=\"correct horse\"", home.sip);
@@ -130,7 +133,9 @@ fn a_call_is_pushed_to_an_unmodified_baresip() -> Result<()> {
 fn a_call_that_one_baresip_holds_and_another_pulls_has_media_both_ways() -> Result<()> {
     let _machine = share_machine();
     let world = world(Attach::Auto)?;
-    let (far_host, desk, kitchen) = (world.host()?, world.host()?, world.host()?);
+    let far_host = world.host()?;
+    let desk = world.host()?;
+    let kitchen = world.host()?;
     let home = world.home(world.host()?, &format!("--trust {}", far_host.port.ipv4), "")?;
     let carol = format!("sip:carol@{}:5062", far_host.port.ipv4);
     let far = Baresip::start(&far_host.namespace, far_host.port.ipv4, &format!("<{carol}>;regint=0"), 400, None)?;
@@ -143,7 +148,8 @@ fn a_call_that_one_baresip_holds_and_another_pulls_has_media_both_ways() -> Resu
         Reply::Bindings(bindings) => Ok([bindings[0].a.packets[0], bindings[0].b.packets[0]]),
         other => bail!("unexpected {other:?}"),
     };
-    let (mut held, mut since) = (forwarded()?, Instant::now());
+    let mut held = forwarded()?;
+    let mut since = Instant::now();
     wait_until("the far end to fall silent", || {
         let now = forwarded()?;
         if std::mem::replace(&mut held, now)[1] != now[1] {

@@ -72,7 +72,8 @@ fn a_running_stream_follows_a_change_of_route_at_once() -> Result<()> {
     let _machine = share_machine();
     for attach in [Attach::Xdp, Attach::Tc] {
         let mut relay = Relay::new(attach, "")?;
-        let (near, far) = (relay.socket(0)?, relay.socket(1)?);
+        let near = relay.socket(0)?;
+        let far = relay.socket(1)?;
         let (_, ports) = relay.bind(&near, &far)?;
         // The first packets teach the programs the next hop.
         (0..3).try_for_each(|_| pass(&near, ports[0], &far, b"before").map(drop))?;
@@ -90,7 +91,9 @@ fn only_the_signalled_sender_gets_through_and_the_old_one_only_in_its_grace() ->
     let _machine = share_machine();
     for attach in [Attach::Xdp, Attach::Tc] {
         let mut relay = Relay::new(attach, "--grace 2s")?;
-        let (old, new, far) = (relay.socket(0)?, relay.socket(0)?, relay.socket(1)?);
+        let old = relay.socket(0)?;
+        let new = relay.socket(0)?;
+        let far = relay.socket(1)?;
         let (anchor, ports) = relay.bind(&old, &far)?;
         new.send_to(b"too early", ports[0])?;
         relay.wait_for_drops("wrong_source", 1)?;
@@ -114,7 +117,9 @@ fn the_debug_log_says_why_a_packet_was_dropped() -> Result<()> {
     let _machine = share_machine();
     for attach in [Attach::Xdp, Attach::Tc] {
         let mut relay = Relay::new(attach, "--log debug")?;
-        let (near, stranger, far) = (relay.socket(0)?, relay.socket(0)?, relay.socket(1)?);
+        let near = relay.socket(0)?;
+        let stranger = relay.socket(0)?;
+        let far = relay.socket(1)?;
         let (_, ports) = relay.bind(&near, &far)?;
         stranger.send_to(b"not signalled", ports[0])?;
         relay.daemon.wait_for_output("dropped a packet that is not from the signalled sender")?;
@@ -130,7 +135,9 @@ fn the_debug_log_says_why_a_packet_was_dropped() -> Result<()> {
 fn a_stray_packet_of_an_earlier_visit_does_not_latch_when_its_address_comes_back() -> Result<()> {
     let _machine = share_machine();
     let mut relay = Relay::new(Attach::Auto, "")?;
-    let (near, stray, far) = (relay.socket(0)?, relay.socket(0)?, relay.socket(1)?);
+    let near = relay.socket(0)?;
+    let stray = relay.socket(0)?;
+    let far = relay.socket(1)?;
     let behind = |nat: &Host| LegSpec {
         source_port: SourcePort::Latch,
         expect_move: true,
@@ -154,7 +161,8 @@ fn the_hosts_own_traffic_is_untouched_even_inside_the_port_range() -> Result<()>
     let _machine = share_machine();
     let mut relay = Relay::new(Attach::Xdp, "")?;
     let service = relay.host.namespace.udp((relay.host.port.ipv4, 10_001))?;
-    let (a, b) = (relay.socket(0)?, relay.socket(1)?);
+    let a = relay.socket(0)?;
+    let b = relay.socket(1)?;
     let (anchor, _) = relay.bind(&a, &b)?;
     assert_eq!(anchor.ports, [10_004, 10_006], "the slot with the service's port is skipped");
     pass(&a, service.local_addr()?, &service, b"for the host")?;
@@ -172,7 +180,8 @@ fn bulk_tcp_and_udp_pass_a_veth_with_default_offloads_under_every_attach_mode() 
     let _machine = share_machine();
     for (mode, hook, mtu) in [("auto", Hook::Tc, 1500), ("xdp", Hook::Xdp, 1500), ("xdp", Hook::Xdp, 9000)] {
         let world = world(Attach::Auto)?;
-        let (host, peers) = (world.host()?, [world.host()?, world.host()?]);
+        let host = world.host()?;
+        let peers = [world.host()?, world.host()?];
         [&host, &peers[0], &peers[1]].iter().try_for_each(|host| host.port.set_mtu(mtu))?;
         let arguments = format!(
             "translator --interface eth0 --address {} --listen {} --attach {mode}",
@@ -188,7 +197,8 @@ fn bulk_tcp_and_udp_pass_a_veth_with_default_offloads_under_every_attach_mode() 
             "it says what would make XDP faster"
         );
 
-        let (a, b) = (relay.socket(0)?, relay.socket(1)?);
+        let a = relay.socket(0)?;
+        let b = relay.socket(1)?;
         let (_, ports) = relay.bind(&a, &b)?;
         pass(&a, ports[0], &b, &vec![1; mtu as usize - 28])?;
         let server_address = (relay.peers[1].port.ipv4, 0);
@@ -239,7 +249,8 @@ fn media_passes_two_bindings_of_one_translator() -> Result<()> {
     let _machine = share_machine();
     for attach in [Attach::Xdp, Attach::Tc] {
         let mut relay = Relay::new(attach, "")?;
-        let (a, b) = (relay.socket(0)?, relay.socket(1)?);
+        let a = relay.socket(0)?;
+        let b = relay.socket(1)?;
         let own = |port| SocketAddr::new(relay.host.port.ipv4, port);
         let second = relay.control.create(Protocol::Udp, LegSpec::default(), leg(b.local_addr()?))?;
         let first = relay.control.create(Protocol::Udp, leg(a.local_addr()?), leg(own(second.ports[0])))?;
@@ -255,7 +266,9 @@ fn held_packets_follow_a_move_to_a_host_never_seen_before_in_order() -> Result<(
     let _machine = share_machine();
     for (attach, rate) in [(Attach::Xdp, "max"), (Attach::Tc, "4Mbit")] {
         let mut relay = Relay::new(attach, &format!("--release-extra {rate}"))?;
-        let (old, far, newcomer) = (relay.socket(0)?, relay.socket(1)?, relay.world.host()?);
+        let old = relay.socket(0)?;
+        let far = relay.socket(1)?;
+        let newcomer = relay.world.host()?;
         let new = newcomer.namespace.udp((newcomer.port.ipv4, 0))?;
         enlarge_buffer(&new)?;
         let (anchor, ports) = relay.bind(&old, &far)?;
@@ -278,7 +291,8 @@ fn held_packets_follow_a_move_to_a_host_never_seen_before_in_order() -> Result<(
 fn a_hold_is_bounded_in_size_and_time_and_its_drops_are_counted() -> Result<()> {
     let _machine = share_machine();
     let mut relay = Relay::new(Attach::Auto, "--buffer-per-subscriber 64KiB --longest-hold 3s")?;
-    let (near, far) = (relay.socket(0)?, relay.socket(1)?);
+    let near = relay.socket(0)?;
+    let far = relay.socket(1)?;
     let (anchor, ports) = relay.bind(&near, &far)?;
     relay.control.set_leg_a(anchor.id, LegSpec { hold: true, ..leg(near.local_addr()?) })?;
     // Each costs 1,024 bytes: 932 of payload, 28 of headers and 64 of bookkeeping.
@@ -296,7 +310,9 @@ fn a_hold_is_bounded_in_size_and_time_and_its_drops_are_counted() -> Result<()> 
 fn the_grace_of_an_old_source_begins_when_its_move_is_acknowledged() -> Result<()> {
     let _machine = share_machine();
     let mut relay = Relay::new(Attach::Auto, "--grace 0s")?;
-    let (old, new, far) = (relay.socket(0)?, relay.socket(0)?, relay.socket(1)?);
+    let old = relay.socket(0)?;
+    let new = relay.socket(0)?;
+    let far = relay.socket(1)?;
     let (anchor, ports) = relay.bind(&old, &far)?;
     let features = relay.control.exchange(r#"{"v":1,"op":"features"}"#)?;
     assert_eq!(features, json!({"v": 1, "features": ["features", "negotiate", "encrypted"]}));

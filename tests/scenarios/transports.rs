@@ -28,7 +28,8 @@ fn serving(certificates: &Certificates) -> String {
 #[test]
 fn a_sips_call_takes_tls_on_every_hop_between_two_homes_and_is_never_sent_in_the_clear() -> Result<()> {
     let _machine = share_machine();
-    let (world, certificates) = (world(Attach::Auto)?, Certificates::new("IP:10.1.0.2,IP:10.2.0.2")?);
+    let world = world(Attach::Auto)?;
+    let certificates = Certificates::new("IP:10.1.0.2,IP:10.2.0.2")?;
     let hosts = [world.host()?, world.host()?];
     let homes = hosts.map(|host| {
         let flags = format!("--sip {}:5061 --trust 10.1.0.2 10.2.0.2 {}", host.port.ipv4, serving(&certificates));
@@ -40,12 +41,14 @@ fn a_sips_call_takes_tls_on_every_hop_between_two_homes_and_is_never_sent_in_the
     let flags = format!("--transport tls --tls-ca {}", certificates.path("ca.pem"));
     let alice = world.device("alice", (homes[0].sip.ip(), 5061).into(), &flags)?;
     let bob = world.device("bob", (homes[1].sip.ip(), 5061).into(), &flags)?;
-    let (phones, target) = ([Party::on(&alice)?, Party::on(&bob)?], "sips:bob@10.2.0.2".parse()?);
+    let phones = [Party::on(&alice)?, Party::on(&bob)?];
+    let target = "sips:bob@10.2.0.2".parse()?;
     let call = Call::start(&phones[0], alice.proxy(), &target, &phones[1], LOAD)?;
     homes.iter().try_for_each(|home| home.wait_until_optimized(true))?;
     bob.hand_over(&bob.cellular)?;
     call.wait_for(50)?;
-    let (session, report) = (call.sessions[1], call.finish()?);
+    let session = call.sessions[1];
+    let report = call.finish()?;
     assert!(report.is_complete(), "{report}");
     phones[1].phone.hang_up(session)?;
     phones[0].phone.ended()?;
@@ -60,7 +63,8 @@ fn a_sips_call_takes_tls_on_every_hop_between_two_homes_and_is_never_sent_in_the
 #[test]
 fn srv_records_are_tried_in_turn_and_a_certificate_must_name_the_proxy_as_it_was_given() -> Result<()> {
     let _machine = share_machine();
-    let (world, certificates) = (world(Attach::Auto)?, Certificates::new("DNS:example.org")?);
+    let world = world(Attach::Auto)?;
+    let certificates = Certificates::new("DNS:example.org")?;
     let home = world.home(world.host()?, &format!("--domain example.org {}", serving(&certificates)), "")?;
     let records = format!(
         "--host-record=as.example.org,{} --srv-host=_sips._tcp.example.org,as.example.org,5099,1 \
@@ -87,7 +91,8 @@ fn an_agent_whose_connection_breaks_makes_a_new_one_and_its_call_can_still_be_en
     let setup = Basic::with(world(Attach::Auto)?, "", |world, home| {
         world.device_with("alice", home.sip, "--transport tcp", |wlan, _| wlan.put_behind_nat().map(drop))
     })?;
-    let (call, router) = (setup.call_in(LOAD)?, &setup.world.internet.router);
+    let call = setup.call_in(LOAD)?;
+    let router = &setup.world.internet.router;
     let connection = setup.alice.namespace.run("ss -Htn dport = :5060")?;
     let port = connection.split_whitespace().nth(3).unwrap().rsplit(':').next().unwrap();
     router.run("nft add table ip broken")?;
@@ -101,7 +106,8 @@ fn an_agent_whose_connection_breaks_makes_a_new_one_and_its_call_can_still_be_en
     );
     wait_until("the agent to register anew", || Ok(setup.alice.status()?.handovers == 1))?;
     call.wait_for(50)?;
-    let (session, report) = (call.sessions[0], call.finish()?);
+    let session = call.sessions[0];
+    let report = call.finish()?;
     assert!(report.is_complete(), "{report}");
     setup.plain.phone.hang_up(session)?;
     wait_until("the BYE to arrive", || Ok(setup.alice.status()?.translator.unwrap().bindings == 0))
@@ -111,22 +117,27 @@ fn an_agent_whose_connection_breaks_makes_a_new_one_and_its_call_can_still_be_en
 fn oversized_endless_and_slow_input_is_refused_in_bounded_time_and_memory() -> Result<()> {
     let _machine = share_machine();
     let setup = Basic::new(Attach::Auto)?;
-    let (outside, sip, memory) = (&setup.far_host.namespace, setup.home.sip, setup.home.server.peak_memory()?);
+    let outside = &setup.far_host.namespace;
+    let sip = setup.home.sip;
+    let memory = setup.home.server.peak_memory()?;
     let connect = || {
         let stream = outside.enter(|| Ok(TcpStream::connect(sip)?))?;
         stream.set_read_timeout(Some(PATIENCE)).and(stream.set_write_timeout(Some(PATIENCE)))?;
         anyhow::Ok(stream)
     };
     let head = "OPTIONS sip:h SIP/2.0\r\nVia: SIP/2.0/TCP h\r\nFrom: <sip:a@h>\r\nTo: <sip:h>\r\nCall-ID: c\r\nCSeq: 1 OPTIONS\r\n";
-    let (mut slow, began) = (connect()?, Instant::now());
+    let mut slow = connect()?;
+    let began = Instant::now();
     slow.write_all(head.as_bytes())?;
 
-    let (mut oversized, mut answer) = (connect()?, String::new());
+    let mut oversized = connect()?;
+    let mut answer = String::new();
     write!(oversized, "{head}Content-Length: 1000000000\r\n\r\n")?;
     oversized.read_to_string(&mut answer)?;
     assert!(answer.starts_with("SIP/2.0 513"), "{answer}");
     for filler in ["a", "X: y\r\n", " folded\r\n"] {
-        let (mut endless, chunk) = (connect()?, filler.repeat(8192));
+        let mut endless = connect()?;
+        let chunk = filler.repeat(8192);
         endless.write_all(head.as_bytes())?;
         let taken = (0..10_000).take_while(|_| endless.write_all(chunk.as_bytes()).is_ok()).count();
         assert!(taken * chunk.len() < 16 << 20, "only socket buffers may have taken more than one message");

@@ -22,7 +22,9 @@ fn users_file(names: &[&str]) -> Result<String> {
 }
 
 fn server(world: &World, host: &Host, users: &MemoryFile, flags: &str) -> Result<Process> {
-    let (own, control, api) = (host.port.ipv4, Home::CONTROL, Home::API);
+    let own = host.port.ipv4;
+    let control = Home::CONTROL;
+    let api = Home::API;
     world.daemon(
         &host.namespace,
         &format!("as --sip {own}:5060 --translator {control} --api {api} --users {} {flags}", users.path()),
@@ -32,13 +34,16 @@ fn server(world: &World, host: &Host, users: &MemoryFile, flags: &str) -> Result
 #[test]
 fn a_user_who_is_removed_loses_the_registration_for_good() -> Result<()> {
     let _machine = share_machine();
-    let (world, folder) = (world(Attach::Tc)?, tempfile::tempdir()?);
+    let world = world(Attach::Tc)?;
+    let folder = tempfile::tempdir()?;
     for storage in [format!("--state-dir {}", folder.path().display()), "--store redis://127.0.0.1".to_owned()] {
-        let (host, far) = (world.host()?, world.host()?);
+        let host = world.host()?;
+        let far = world.host()?;
         let mut redis =
             Process::spawn(host.namespace.command("redis-server").args(["--bind", "127.0.0.1", "--save", ""]))?;
         redis.wait_for_output("Ready to accept")?;
-        let (_translator, users) = (world.translator(&host, "")?, MemoryFile::new(users_file(&["alice", "bob"])?)?);
+        let _translator = world.translator(&host, "")?;
+        let users = MemoryFile::new(users_file(&["alice", "bob"])?)?;
         let mut server = server(&world, &host, &users, &format!("{storage} --trust {}", far.port.ipv4))?;
         let sip = (host.port.ipv4, 5060).into();
         let [alice, bob] = [world.device("alice", sip, "")?, world.device("bob", sip, "")?];
@@ -59,13 +64,17 @@ fn a_user_who_is_removed_loses_the_registration_for_good() -> Result<()> {
 #[test]
 fn after_the_password_has_changed_a_handover_fails_and_the_call_goes_on() -> Result<()> {
     let _machine = share_machine();
-    let (world, folder) = (world(Attach::Tc)?, tempfile::tempdir()?);
-    let (host, far) = (world.host()?, world.host()?);
-    let (_translator, users) = (world.translator(&host, "")?, MemoryFile::new(users_file(&["alice"])?)?);
+    let world = world(Attach::Tc)?;
+    let folder = tempfile::tempdir()?;
+    let host = world.host()?;
+    let far = world.host()?;
+    let _translator = world.translator(&host, "")?;
+    let users = MemoryFile::new(users_file(&["alice"])?)?;
     let flags = format!("--state-dir {} --trust {}", folder.path().display(), far.port.ipv4);
     let mut server = server(&world, &host, &users, &flags)?;
     let mut alice = world.device("alice", (host.port.ipv4, 5060).into(), "")?;
-    let (mobile, plain) = (Party::on(&alice)?, Party::new(&far.namespace, "carol", far.port.ipv4)?);
+    let mobile = Party::on(&alice)?;
+    let plain = Party::new(&far.namespace, "carol", far.port.ipv4)?;
     let call = Call::start(&mobile, alice.proxy(), &plain.phone.uri, &plain, LOAD)?;
     users.set("alice:another")?;
     server.stop()?;
@@ -78,7 +87,8 @@ fn after_the_password_has_changed_a_handover_fails_and_the_call_goes_on() -> Res
     expect_error(alice.switch_radio(&alice.cellular, std::time::Duration::ZERO), "403");
     alice.wait_until_on(&alice.wlan)?;
     call.wait_for(100)?;
-    let (session, report) = (call.sessions[1], call.finish()?);
+    let session = call.sessions[1];
+    let report = call.finish()?;
     assert!(report.is_complete(), "{report}");
     assert_eq!(alice.status()?.handovers, 0);
     plain.phone.hang_up(session)?;

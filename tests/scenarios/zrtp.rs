@@ -36,7 +36,8 @@ fn a_call_that_turns_to_zrtp_is_not_pushed_and_its_reports_are_not_read() -> Res
     let Basic { world, home, alice, mobile, plain, .. } = &setup;
     let tv = world.device("alice", home.sip, "--device tv")?;
     let _at_tv = Softphone::on(&tv)?;
-    let (near, far) = (mobile.namespace.udp((mobile.address(), 4000))?, plain.namespace.udp((plain.address(), 5000))?);
+    let near = mobile.namespace.udp((mobile.address(), 4000))?;
+    let far = plain.namespace.udp((plain.address(), 5000))?;
     mobile.phone.dial(&plain.phone.uri, alice.proxy(), description(mobile.address(), &[audio(4000)])?);
     let for_far = destination(&plain.phone.pick_up(description(plain.address(), &[audio(5000)])?)?.1, 0)?;
     let for_near = destination(&mobile.phone.agreed()?.1, 0)?;

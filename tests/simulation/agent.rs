@@ -72,7 +72,8 @@ impl Device {
             self.agent.handle_media_reply(self.now, ticket, self.translator.apply(command));
         }
         while let Some(Packet { flow, bytes }) = self.agent.poll_transmit() {
-            let (text, to) = (String::from_utf8_lossy(&bytes).into_owned(), flow.peer.address().unwrap());
+            let text = String::from_utf8_lossy(&bytes).into_owned();
+            let to = flow.peer.address().unwrap();
             self.sent.push((flow, Sent { to, text, headers: Message::parse(bytes).unwrap().headers().clone() }));
         }
     }
@@ -98,10 +99,8 @@ impl Device {
     pub fn respond(&mut self, (flow, request): &(Flow, Sent), status: &str, seen: &str, extra: &str, body: &str) {
         let copied = [HeaderName::From, HeaderName::CallId, HeaderName::CSeq]
             .map(|name| format!("{name}: {}\n", request.header(name)));
-        let (via, to) = (
-            request.header(HeaderName::Via).replace(";rport", seen),
-            request.header(HeaderName::To).replace(";tag=far", ""),
-        );
+        let via = request.header(HeaderName::Via).replace(";rport", seen);
+        let to = request.header(HeaderName::To).replace(";tag=far", "");
         let head = format!(
             "SIP/2.0 {status}\nVia: {via}\n{}To: {to};tag=far\n{extra}Content-Type: application/sdp\n\n",
             copied.concat()
@@ -174,8 +173,8 @@ fn the_address_changes_between_183_and_200_and_the_call_completes_on_the_new_one
             ("Service-Route: <sip:core;lr>\n", "Record-Route: <sip:core;lr>\nContact: <sip:as>;trim\n");
         let register = device.next(PROXIES[0], "REGISTER");
         device.respond(&register, "200 OK", "", core, "");
-        let (mut phone, answer) =
-            (Party::new(PHONE, "alice", "tel:+15551234"), sdp("10.0.0.2", "m=audio 10000 RTP/AVP 0"));
+        let mut phone = Party::new(PHONE, "alice", "tel:+15551234");
+        let answer = sdp("10.0.0.2", "m=audio 10000 RTP/AVP 0");
         device.hear_phone(&mut phone, "INVITE", &sdp(PHONE, "m=audio 4000 RTP/AVP 0"));
         let invite = device.next(PROXIES[0], "INVITE tel:+15551234");
         device.respond(&invite, "183 Progress", "", dialog, &answer);

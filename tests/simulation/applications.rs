@@ -141,7 +141,8 @@ fn what_a_phone_publishes_is_in_the_users_name_and_what_people_write_is_left_alo
 
 #[test]
 fn a_subscription_through_proxies_is_made_anew_after_a_handover() {
-    let (mut device, mut phone) = (registered(), dialling("sip:phone@10.255.0.1"));
+    let mut device = registered();
+    let mut phone = dialling("sip:phone@10.255.0.1");
     send(&mut device, &mut phone, "SUBSCRIBE", "Event: message-summary\n", "");
     let subscribe = device.next(PROXY, "SUBSCRIBE sip:alice@example.org");
     device.respond(&subscribe, "200 OK", "", "Expires: 3600\nRecord-Route: <sip:core;lr>\n", "");

@@ -13,7 +13,8 @@ const ANCHORED: [&str; 1] = ["10.1.0.1:4000 <-> 10.2.0.1:5000"];
 
 #[test]
 fn every_media_line_is_anchored_and_unknown_headers_pass_both_ways() {
-    let (mut script, mut caller) = (Script::new(), Party::caller());
+    let mut script = Script::new();
+    let mut caller = Party::caller();
     let offer = sdp(CALLER, "m=audio 4000 RTP/AVP 0\na=rtcp:4009\nm=video 4002 RTP/AVP 31\nm=message 9 TCP/MSRP *");
     script.request(&mut caller, "INVITE", "x-ODD :  kept \n as is\nMax-Forwards: 9\n", &offer);
     let invite = script.expect(CALLEE, "INVITE sip:bob@10.2.0.1:5060");
@@ -133,7 +134,8 @@ fn a_caller_whose_contact_is_its_gruu_is_reached_where_it_sent_from() {
 
 #[test]
 fn requests_follow_the_route_sets_of_a_core() {
-    let (mut script, mut caller) = (Script::new(), Party::new(CALLER, "alice", "tel:+15551234"));
+    let mut script = Script::new();
+    let mut caller = Party::new(CALLER, "alice", "tel:+15551234");
     let routes =
         format!("Route: <sip:{AS};lr>, <sip:10.3.0.1;lr;odi=1>\nRecord-Route: <sip:10.3.0.2;lr>,<sip:10.3.0.3;lr>\n");
     script.request(&mut caller, "INVITE", &routes, &sdp(CALLER, AUDIO));
@@ -220,7 +222,8 @@ fn nothing_is_sent_to_the_address_zero_and_media_resumes() {
 
 #[test]
 fn a_late_offer_is_answered_in_the_ack() {
-    let (mut script, mut caller) = (Script::new(), Party::caller());
+    let mut script = Script::new();
+    let mut caller = Party::caller();
     script.request(&mut caller, "INVITE", "", "");
     let invite = script.expect(CALLEE, "INVITE");
     script.respond(&Party::answering(&invite, "bob"), &invite, "200 OK", "", &sdp(CALLEE, ANSWER));
@@ -232,11 +235,13 @@ fn a_late_offer_is_answered_in_the_ack() {
 
 #[test]
 fn forks_get_dialogs_of_their_own_and_the_one_that_answers_keeps_the_media() {
-    let (mut script, mut caller) = (Script::new(), Party { cseq: 40, ..Party::caller() });
+    let mut script = Script::new();
+    let mut caller = Party { cseq: 40, ..Party::caller() };
     script.request(&mut caller, "INVITE", "Supported: 100rel\n", &sdp(CALLER, AUDIO));
     let invite = script.expect(CALLEE, "INVITE");
     let forks = [("desk", 5000), ("mobile", 6000)].map(|(tag, port)| {
-        let (callee, mut early) = (Party::answering(&invite, tag), caller.clone());
+        let callee = Party::answering(&invite, tag);
+        let mut early = caller.clone();
         script.respond(
             &callee,
             &invite,

@@ -240,7 +240,8 @@ fn a_target_must_meet_every_condition_and_the_answer_names_those_that_it_misses(
     home.prefer(json!({"mode": "automatic", "smallest_screen": 7}));
     assert_eq!(home.reasons("phone"), "it has no screen that is large enough for video; it lacks the codec h264");
     assert!(home.wait(60).is_empty());
-    (home.session.codecs, home.session.has_video) = (Vec::new(), false);
+    home.session.codecs = Vec::new();
+    home.session.has_video = false;
     home.report_call();
     assert_eq!(home.reasons("phone"), "the call has no RTP, and a connection cannot move");
 }
@@ -257,7 +258,9 @@ fn a_call_that_the_user_has_moved_stays_until_she_moves() {
 #[test]
 fn however_wildly_the_detectors_waver_a_call_moves_less_and_less() {
     for seed in 0..50 {
-        let (mut rng, mut home, mut moves) = (StdRng::seed_from_u64(seed), Home::new(Mode::Automatic), [0; 2]);
+        let mut rng = StdRng::seed_from_u64(seed);
+        let mut home = Home::new(Mode::Automatic);
+        let mut moves = [0; 2];
         for second in 0..HOUR {
             match rng.random_range(0..6) {
                 0 => home.near(&["pc", "phone", "tv"].into_iter().filter(|_| rng.random()).collect::<Vec<_>>()),

@@ -48,7 +48,8 @@ fn ask(script: &mut Script, request: &Message, key: &Key) -> Option<Message> {
 
 #[test]
 fn a_visited_network_gives_a_partner_what_it_has_and_takes_back_what_is_not_used() {
-    let (mut script, key) = (script(), Key::of(&"sixteen characters".into()));
+    let mut script = script();
+    let key = Key::of(&"sixteen characters".into());
     let commit = |node: &str, kbit| Message {
         node: Some(node.to_owned()),
         demand: Some(Demand { kbit, codecs: Vec::new() }),
@@ -89,7 +90,8 @@ fn hear(script: &mut Script, device: &Party) -> Notice {
 
 #[test]
 fn a_home_passes_over_a_silent_partner_and_resumes_only_with_the_context_that_has_moved() {
-    let (mut script, from) = (script(), IpAddr::from([10, 1, 0, 1]));
+    let mut script = script();
+    let from = IpAddr::from([10, 1, 0, 1]);
     script.establish(false);
     let mut device = Party::new(CALLER, "alice", &format!("sip:trim@{AS}"));
     script.request(&mut device, "SUBSCRIBE", "Event: trim-mobility\n", "");

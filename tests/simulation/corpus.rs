@@ -80,13 +80,15 @@ fn invalid_messages_are_refused(corpus: &Path) -> usize {
     for name in requests.split(' ') {
         let mut script = Script::new();
         script.send(CALLER, read(corpus, name));
-        let (sent, status) = (script.take_all(), if name == "badvers" { "SIP/2.0 505" } else { "SIP/2.0 400" });
+        let sent = script.take_all();
+        let status = if name == "badvers" { "SIP/2.0 505" } else { "SIP/2.0 400" };
         assert!(
             sent.len() == 1 && sent[0].text.starts_with(status) && sent[0].text.contains("Warning: "),
             "{name}: {sent:#?}"
         );
     }
-    let (responses, may_be_accepted) = (["scalarlg", "bigcode"], ["baddate", "baddn"]);
+    let responses = ["scalarlg", "bigcode"];
+    let may_be_accepted = ["baddate", "baddn"];
     responses.iter().for_each(|name| assert!(parse(&read(corpus, name)).is_err(), "{name} was accepted"));
     may_be_accepted.iter().for_each(|name| assert!(parse(&read(corpus, name)).is_ok(), "{name} was refused"));
     requests.split(' ').count() + responses.len() + may_be_accepted.len()

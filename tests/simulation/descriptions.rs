@@ -95,7 +95,8 @@ fn a_description_may_end_in_no_one_or_two_line_ends_and_be_one_part_of_several()
 
 #[test]
 fn early_media_flows_and_a_branch_that_loses_takes_nothing_with_it() {
-    let (mut script, mut caller) = (Script::new(), Party::caller());
+    let mut script = Script::new();
+    let mut caller = Party::caller();
     script.request(&mut caller, "INVITE", "", &sdp(CALLER, "m=audio 4000 RTP/AVP 0"));
     let invite = script.expect(CALLEE, "INVITE");
     let [desk, mobile] = ["desk", "mobile"].map(|tag| Party::answering(&invite, tag));

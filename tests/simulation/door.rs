@@ -53,7 +53,8 @@ fn a_stranger_must_prove_to_be_the_user_that_it_claims() {
         assert!(script.bindings().is_empty());
     }
 
-    let (mut script, mut alice) = (Script::new(), stranger());
+    let mut script = Script::new();
+    let mut alice = stranger();
     let used = challenged(
         &mut script,
         &mut alice,

@@ -28,7 +28,8 @@ fn ringing(script: &mut Script, address: &'static str) -> (Party, Sent) {
 
 /// The desk phone and the mobile ring. Returns the caller, its INVITE, and those two.
 fn call() -> (Script, Party, String, [(Party, Sent); 2]) {
-    let (mut script, mut caller) = (Script::new(), Party::new(CALLER, "alice", "sip:bob@example.org"));
+    let mut script = Script::new();
+    let mut caller = Party::new(CALLER, "alice", "sip:bob@example.org");
     for (address, q) in [(DESK, ";q=1.0"), (MOBILE, ";+sip.instance=\"<urn:x:1>\""), (SPARE, ";q=0.1")] {
         register(&mut script, address, q);
     }

@@ -33,7 +33,8 @@ pub fn answer_call(script: &mut Script, caller: &mut Party, address: &'static st
 
 #[test]
 fn a_digest_is_good_for_its_own_request_uri_only() {
-    let (mut script, mut alice) = (Script::new(), alice_calling(CALLEE));
+    let mut script = Script::new();
+    let mut alice = alice_calling(CALLEE);
     script.request(&mut alice, "INVITE", "", "");
     let challenge = script.expect(STRANGER, "407");
     for signed in [format!("sip:trim@{AS}"), format!("sip:carol@{CALLEE}"), "sip:example.org".to_owned()] {
@@ -87,7 +88,8 @@ fn a_name_is_trusted_only_as_the_way_back_to_a_trusted_core() {
 #[test]
 fn an_anonymous_caller_is_known_by_her_digest_and_stays_anonymous() {
     for callee in [CALLEE, OUTSIDE] {
-        let (mut script, mut alice) = (Script::new(), Party { from: ANONYMOUS.into(), ..alice_calling(callee) });
+        let mut script = Script::new();
+        let mut alice = Party { from: ANONYMOUS.into(), ..alice_calling(callee) };
         challenged(&mut script, &mut alice, "INVITE", ALICE, "", &sdp(STRANGER, AUDIO));
         let (invite, _) = answer_call(&mut script, &mut alice, callee, "");
         invite.has(&["From: \"Anonymous\" <sip:anonymous@anonymous.invalid>", "Privacy: id"]);
@@ -141,7 +143,8 @@ fn knowing_the_tags_is_not_enough_to_end_pause_or_take_a_call() {
 
 #[test]
 fn a_stranger_cannot_answer_a_late_offer_in_an_ack() {
-    let (mut script, mut caller) = (Script::new(), Party::caller());
+    let mut script = Script::new();
+    let mut caller = Party::caller();
     script.request(&mut caller, "INVITE", "", "");
     let invite = script.expect(CALLEE, "INVITE");
     script.respond(&Party::answering(&invite, "bob"), &invite, "200 OK", "", &sdp(CALLEE, ANSWER));
@@ -166,7 +169,8 @@ fn a_stranger_cannot_cancel_a_call() {
 
 #[test]
 fn a_trusted_pbx_may_put_another_party_at_another_address_on_its_own_leg() {
-    let (mut script, mut pbx) = (Script::new(), Party::caller());
+    let mut script = Script::new();
+    let mut pbx = Party::caller();
     script.request(&mut pbx, "INVITE", "P-Asserted-Identity: <sip:desk@pbx.example>\n", &sdp(CALLER, AUDIO));
     answer_call(&mut script, &mut pbx, CALLEE, "");
     let other = "P-Asserted-Identity: <sip:sales@pbx.example>\n";
@@ -255,7 +259,8 @@ impl Storm {
             self.script.respond(receiver, request, "180 Ringing", &lines, "");
             self.checked(sender.address, "180");
         }
-        let (lines, body) = (self.lines(receiver.address, false), sdp(receiver.address, AUDIO));
+        let lines = self.lines(receiver.address, false);
+        let body = sdp(receiver.address, AUDIO);
         self.script.respond(receiver, request, &format!("{status} So"), &lines, if is_accepted { &body } else { "" });
         let response = self.checked(sender.address, status);
         if is_accepted {
@@ -272,7 +277,8 @@ impl Storm {
         let from = *[CALLER, STRANGER].choose(&mut self.rng).unwrap();
         let to = *[CALLEE, OUTSIDE].choose(&mut self.rng).unwrap();
         let mut caller = Party { address: from, ..alice_calling(to) };
-        let (mut lines, offer) = (self.lines(from, true), sdp(from, AUDIO));
+        let mut lines = self.lines(from, true);
+        let offer = sdp(from, AUDIO);
         if from == STRANGER {
             self.script.request(&mut caller, "INVITE", "", "");
             lines += &answer(&self.script.expect(from, "407"), "alice", "secret", "INVITE", &caller.target);
@@ -285,7 +291,8 @@ impl Storm {
             let (sender, receiver) = if self.rng.random() { (&mut caller, &callee) } else { (&mut callee, &caller) };
             let methods = ["INVITE", "UPDATE", "INFO", "MESSAGE", "NOTIFY", "OPTIONS", "PRACK"];
             let method = if step == 7 { "BYE" } else { methods.choose(&mut self.rng).unwrap() };
-            let (lines, offer) = (self.lines(sender.address, false), sdp(sender.address, AUDIO));
+            let lines = self.lines(sender.address, false);
+            let offer = sdp(sender.address, AUDIO);
             self.script.request(sender, method, &lines, if method == "INVITE" { &offer } else { "" });
             let request = self.checked(receiver.address, method);
             let status = if method == "BYE" { "200" } else { ["200", "488"].choose(&mut self.rng).unwrap() };

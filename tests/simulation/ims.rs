@@ -84,7 +84,8 @@ fn a_handover_by_replaces_with_another_codec_asks_the_far_end_and_a_refusal_leav
 fn only_the_dialogs_own_user_can_replace_it_or_move_it_from_behind_the_same_core() {
     let mut script = Script::new();
     let (old, callee) = script.establish(false);
-    let (offer, mallory) = (sdp(MOVED, AUDIO), "P-Asserted-Identity: <sip:mallory@example.org>\n");
+    let offer = sdp(MOVED, AUDIO);
+    let mallory = "P-Asserted-Identity: <sip:mallory@example.org>\n";
     let far_leg =
         format!("Replaces: {};to-tag={};from-tag=bob\n", callee.call_id, callee.to.split("tag=").nth(1).unwrap());
     for (extra, status) in [

@@ -58,7 +58,8 @@ fn an_unchanged_offer_goes_end_to_end_because_it_refreshes_a_session_timer() {
 fn only_the_dialogs_own_user_can_move_it() {
     let mut script = Script::new();
     let (caller, _) = script.establish(false);
-    let (mut thief, offer) = (Party { address: STRANGER, ..caller }, sdp(STRANGER, AUDIO));
+    let mut thief = Party { address: STRANGER, ..caller };
+    let offer = sdp(STRANGER, AUDIO);
     challenged(&mut script, &mut thief, "UPDATE", ["mallory", "other"], "", &offer);
     script.expect(STRANGER, "403");
     script.request(

@@ -53,9 +53,11 @@ impl Translator {
 
     /// The new source and the destination of a packet that arrives on `local_port`. No grace is given.
     pub fn forward(&self, source: SocketAddr, local_port: u16) -> Result<(SocketAddr, SocketAddr), String> {
-        let (id, leg) = (BindingId(u64::from(local_port - 10_000) / 4), usize::from(local_port % 4 / 2));
+        let id = BindingId(u64::from(local_port - 10_000) / 4);
+        let leg = usize::from(local_port % 4 / 2);
         let legs = self.bindings.get(&id).ok_or(format!("{}: no binding on port {local_port}", self.address))?;
-        let (near, far) = (&legs[leg], &legs[1 - leg]);
+        let near = &legs[leg];
+        let far = &legs[1 - leg];
         if remote(near) != Some(source) || far.hold {
             return Err(format!("{}: {source} cannot pass {legs:?}", self.address));
         }

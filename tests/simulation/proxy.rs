@@ -15,7 +15,8 @@ fn remove_first(headers: &mut Headers, name: HeaderName) {
 
 /// What the proxy that `packet` has reached sends on, in front of the AS at `home`.
 pub fn forward(packet: Packet, home: SocketAddr) -> Option<Packet> {
-    let (own, mut message) = (packet.flow.local, Message::parse(packet.bytes).unwrap());
+    let own = packet.flow.local;
+    let mut message = Message::parse(packet.bytes).unwrap();
     let own_route = format!("<sip:{own};lr>");
     let to = match &mut message {
         Message::Request(request) => {

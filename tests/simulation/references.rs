@@ -53,7 +53,8 @@ fn refer(script: &mut Script, dialog: &mut Party, target: &str, replaced: &Party
 
 #[test]
 fn an_attended_transfer_names_the_targets_own_dialog_and_reaches_the_device_that_has_it() {
-    let (contact, direct) = (format!("sip:trim@{AS}"), format!("sip:carol@{CAROL}"));
+    let contact = format!("sip:trim@{AS}");
+    let direct = format!("sip:carol@{CAROL}");
     for (carol, by_contact) in [("sip:carol@example.org", true), ("sip:carol@example.org", false), (&direct, true)] {
         let mut script = Script::new();
         register(&mut script, CAROL, "carol");
@@ -98,7 +99,8 @@ fn join_target_dialog_and_the_dialog_package_are_mapped_too() {
     let mut script = Script::new();
     let (alice, pbx) = script.establish(false);
     let as_event = |dialog: String| format!("dialog;call-id=\"{}", dialog.replacen(';', "\";", 1));
-    let (local_remote, remote_local) = (["local-tag", "remote-tag"], ["remote-tag", "local-tag"]);
+    let local_remote = ["local-tag", "remote-tag"];
+    let remote_local = ["remote-tag", "local-tag"];
     let as_xml = |dialog: String| {
         let (call_id, tags) = dialog.split_once(';').unwrap();
         let tags = tags.replace('=', "=\"").replace(';', "\" ");

@@ -116,7 +116,8 @@ fn binding(sequence: u16) -> (Ipv6Addr, Message) {
 
 #[test]
 fn a_router_takes_each_request_once_from_its_user_for_that_users_own_address() {
-    let (mut bench, (address, bind)) = (Bench::new(None), binding(0));
+    let mut bench = Bench::new(None);
+    let (address, bind) = binding(0);
     assert_eq!([bench.ask(["alice", "guess"], bind, 0), bench.ask(["nobody", "secret"], bind, 0)], [None; 2]);
     assert!(matches!(bench.ask(["bob", "other"], bind, 0), Some(Message::Bound { is_accepted: false, .. })));
     let bytes = bench.sealed(ALICE, bind, 0);
@@ -146,9 +147,11 @@ fn tunnels_and_held_packets_that_nobody_comes_for_expire() {
 fn a_held_stream_comes_whole_and_in_order_and_catches_up_in_the_time_that_its_rates_give() {
     for seed in 0..30 {
         let mut rng = StdRng::seed_from_u64(seed);
-        let (pause_ms, extra_kbit) = (rng.random_range(200..2000), rng.random_range(500..5000_u32));
+        let pause_ms = rng.random_range(200..2000);
+        let extra_kbit = rng.random_range(500..5000_u32);
         let mut bench = Bench::new(Some(u64::from(extra_kbit) * 1000));
-        let (address, mut sent) = (bench.hold(), 0);
+        let address = bench.hold();
+        let mut sent = 0;
         while !bench.effects.contains(&Effect::EndDiversion(address)) {
             bench.divert(address, sent);
             bench.pass(TICK);
@@ -166,8 +169,10 @@ fn a_held_stream_comes_whole_and_in_order_and_catches_up_in_the_time_that_its_ra
 #[test]
 fn noise_at_a_cells_edge_moves_no_device_back_and_a_fading_signal_moves_it_once() {
     for seed in 0..200 {
-        let (mut rng, mut trigger, mut cell, mut moves) =
-            (StdRng::seed_from_u64(seed), Trigger::new(-75.0, 6.0), 0, Vec::new());
+        let mut rng = StdRng::seed_from_u64(seed);
+        let mut trigger = Trigger::new(-75.0, 6.0);
+        let mut cell = 0;
+        let mut moves = Vec::new();
         // It stands where both are equally weak, and then walks on.
         for step in 0..200_u32 {
             let ahead = step.saturating_sub(100) as f32 / 5.0;
@@ -185,7 +190,8 @@ fn noise_at_a_cells_edge_moves_no_device_back_and_a_fading_signal_moves_it_once(
 
 #[test]
 fn a_strong_signal_one_bad_reading_or_a_resting_candidate_is_no_trigger() {
-    let (mut trigger, [own, other]) = (Trigger::new(-75.0, 6.0), [Mac([0; 6]), Mac([1; 6])]);
+    let mut trigger = Trigger::new(-75.0, 6.0);
+    let [own, other] = [Mac([0; 6]), Mac([1; 6])];
     trigger.rest(Time::ZERO, other);
     let mut fires = |second, strength| {
         let survey = Survey { current: (own, strength), others: vec![(other, -40.0)] };
@@ -206,8 +212,8 @@ fn a_reservation_is_its_owners_until_it_is_freed() {
         kbit: Some(100),
         codecs: vec!["PCMU".to_owned()],
     };
-    let (mut admission, [first, second, elsewhere]) =
-        (Admission::new([policy]), [[10, 0, 0, 1], [10, 0, 0, 2], [10, 0, 1, 1]].map(IpAddr::from));
+    let mut admission = Admission::new([policy]);
+    let [first, second, elsewhere] = [[10, 0, 0, 1], [10, 0, 0, 2], [10, 0, 1, 1]].map(IpAddr::from);
     let call = |codec: &str| Demand { kbit: 80, codecs: vec![codec.to_owned()] };
     admission.reserve(first, 80);
     assert_eq!([admission.check(first, &call("pcmu")), admission.check(elsewhere, &call("opus"))], [Ok(()), Ok(())]);

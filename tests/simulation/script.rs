@@ -83,7 +83,8 @@ impl Sent {
 
 impl Party {
     pub fn new(address: &'static str, user: &str, target: &str) -> Self {
-        let (from, to) = (format!("<sip:{user}@example.org>;tag={user}"), format!("<{target}>"));
+        let from = format!("<sip:{user}@example.org>;tag={user}");
+        let to = format!("<{target}>");
         Self {
             address,
             from,
@@ -119,7 +120,8 @@ impl Party {
     }
 
     pub fn enter(&mut self, response: &Sent) {
-        (self.to, self.target) = (response.header(HeaderName::To).to_owned(), format!("sip:trim@{AS}"));
+        self.to = response.header(HeaderName::To).to_owned();
+        self.target = format!("sip:trim@{AS}");
     }
 }
 
@@ -152,10 +154,8 @@ impl Script {
         }
         self.write_store(self.now);
         while let Some(Packet { flow, bytes }) = self.server.poll_transmit() {
-            let (text, headers) = (
-                String::from_utf8_lossy(&bytes).into_owned(),
-                Message::parse(bytes).map(|message| message.headers().clone()),
-            );
+            let text = String::from_utf8_lossy(&bytes).into_owned();
+            let headers = Message::parse(bytes).map(|message| message.headers().clone());
             let to = flow.peer.address().unwrap_or(([0; 4], flow.peer.port).into());
             self.sent.push_back(Sent { to, text, headers: headers.unwrap_or_default() });
         }

@@ -125,7 +125,8 @@ fn the_notifys_of_a_transfer_bear_the_refers_own_number_even_after_the_bye() {
 
 #[test]
 fn a_prack_that_comes_after_the_200_still_names_the_far_legs_invite() {
-    let (mut script, mut caller) = (Script::new(), Party { cseq: 40, ..Party::caller() });
+    let mut script = Script::new();
+    let mut caller = Party { cseq: 40, ..Party::caller() };
     script.request(&mut caller, "INVITE", "Supported: 100rel\n", &sdp(CALLER, "m=audio 4000 RTP/AVP 0"));
     let invite = script.expect(CALLEE, "INVITE");
     let callee = Party::answering(&invite, "bob");

@@ -33,9 +33,11 @@ fn a_challenged_invite_and_bye_are_retried_in_the_same_dialog_and_make_one_recor
         (STRANGER, "example.org", "407"),
         (STRANGER, "example.org", "401"),
     ] {
-        let (mut script, mut alice) = (with_trunk(), Party::new(from, "alice", "sip:+15551234@example.org"));
+        let mut script = with_trunk();
+        let mut alice = Party::new(from, "alice", "sip:+15551234@example.org");
         script.server.b2bua_mut().report_events();
-        let (offer, mut ours) = (sdp(from, AUDIO), String::new());
+        let offer = sdp(from, AUDIO);
+        let mut ours = String::new();
         if from == STRANGER {
             challenged(&mut script, &mut alice, "INVITE", ALICE, "", &offer);
         } else {
@@ -84,7 +86,8 @@ fn reasons(script: &mut Script) -> Vec<String> {
 
 #[test]
 fn an_answer_to_the_provider_stands_for_ours_only_in_the_very_retry() {
-    let (mut script, mut alice) = (with_trunk(), Party::new(STRANGER, "alice", "sip:1@example.org"));
+    let mut script = with_trunk();
+    let mut alice = Party::new(STRANGER, "alice", "sip:1@example.org");
     script.server.b2bua_mut().report_events();
     challenged(&mut script, &mut alice, "INVITE", ALICE, "", "");
     let invite = script.expect(OUTSIDE, "INVITE");
@@ -109,7 +112,8 @@ fn an_answer_to_the_provider_stands_for_ours_only_in_the_very_retry() {
 #[test]
 fn a_bye_is_answered_even_if_the_trunk_is_silent_or_has_forgotten_the_call() {
     for outcome in [None, Some("481 Gone")] {
-        let (mut script, mut caller) = (Script::new(), Party { address: CALLER, ..alice_calling(OUTSIDE) });
+        let mut script = Script::new();
+        let mut caller = Party { address: CALLER, ..alice_calling(OUTSIDE) };
         script.request(&mut caller, "INVITE", "", &sdp(CALLER, AUDIO));
         let (_, trunk) = answer_call(&mut script, &mut caller, OUTSIDE, "");
         script.request(&mut caller, "BYE", "Content-Type: application/isup\n", "\u{c}\u{2}");

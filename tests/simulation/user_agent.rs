@@ -14,7 +14,8 @@ const AUDIO: &str = "m=audio 4000 RTP/AVP 0";
 
 fn sent_by(agent: &mut UserAgent) -> Option<Sent> {
     let Packet { flow, bytes } = agent.poll_transmit()?;
-    let (to, text) = (flow.peer.address().unwrap(), String::from_utf8_lossy(&bytes).into_owned());
+    let to = flow.peer.address().unwrap();
+    let text = String::from_utf8_lossy(&bytes).into_owned();
     Some(Sent { to, text, headers: Message::parse(bytes).unwrap().headers().clone() })
 }
 
@@ -27,7 +28,8 @@ fn ask(agent: &mut UserAgent, party: &mut Party, method: &str, extra: &str, body
 
 /// A call whose 200 has had no ACK yet.
 fn answered() -> (UserAgent, Party, SessionId) {
-    let (mut agent, mut caller) = (UserAgent::new("sip:bob@example.org".parse().unwrap(), [0; 32]), Party::caller());
+    let mut agent = UserAgent::new("sip:bob@example.org".parse().unwrap(), [0; 32]);
+    let mut caller = Party::caller();
     ask(&mut agent, &mut caller, "INVITE", "", &sdp(CALLER, AUDIO));
     let Some(Event::Offered { session, .. }) = agent.poll_event() else { panic!("no call came") };
     agent.answer(Time::ZERO, session, Sdp::parse(sdp(CALLEE, AUDIO)).unwrap());
@@ -40,7 +42,8 @@ fn answered() -> (UserAgent, Party, SessionId) {
 fn what_it_cannot_do_gets_the_response_that_says_so() {
     let (mut agent, caller, _) = answered();
     let gone = Party { to: "<sip:bob@example.org>;tag=9-gone".into(), ..caller.clone() };
-    let (later, offer) = (Party { cseq: 5, ..caller.clone() }, sdp(CALLER, AUDIO));
+    let later = Party { cseq: 5, ..caller.clone() };
+    let offer = sdp(CALLER, AUDIO);
     for (mut party, method, extra, body, expected) in [
         (Party::caller(), "PUBLISH", "", "", ["405", "Allow: INVITE"]),
         (Party::caller(), "DANCE", "", "", ["501", "Allow: INVITE"]),

@@ -31,7 +31,9 @@ impl HopCache {
     /// `age` is a number that grows with every change that could outdate the hop.
     #[inline(always)]
     pub fn get(&self, age: u32) -> Option<Hop> {
-        let (first, second, third) = (self.0[0].get(), self.0[1].get(), self.0[2].get());
+        let first = self.0[0].get();
+        let second = self.0[1].get();
+        let third = self.0[2].get();
         ((third >> 32) as u32 == seal(age, first, second, third as u32)).then_some(Hop {
             macs: [first as u32, (first >> 32) as u32, second as u32],
             ifindex: (second >> 32) as u32,
@@ -42,7 +44,8 @@ impl HopCache {
 
     #[inline(always)]
     pub fn set(&self, age: u32, hop: Hop) {
-        let (first, second) = (join(hop.macs[1], hop.macs[0]), join(hop.ifindex, hop.macs[2]));
+        let first = join(hop.macs[1], hop.macs[0]);
+        let second = join(hop.ifindex, hop.macs[2]);
         let rest = u32::from(hop.takes_xdp) << 16 | u32::from(hop.mtu);
         self.0[0].set(first);
         self.0[1].set(second);
@@ -56,7 +59,8 @@ mod tests {
 
     #[test]
     fn a_hop_of_another_age_or_half_overwritten_is_not_used() {
-        let (cache, hop) = (HopCache::default(), Hop { macs: [1, 2, 3], ifindex: 4, mtu: 1500, takes_xdp: true });
+        let cache = HopCache::default();
+        let hop = Hop { macs: [1, 2, 3], ifindex: 4, mtu: 1500, takes_xdp: true };
         assert_eq!(cache.get(7), None);
         cache.set(7, hop);
         assert_eq!([cache.get(7), cache.get(8)], [Some(hop), None]);

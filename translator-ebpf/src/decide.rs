@@ -207,7 +207,8 @@ impl Bound {
         headers: &Headers,
         translation: &mut Translation,
     ) -> Result<(), Reason> {
-        let (leg, mut out) = (self.far_leg(), self.port.opposite());
+        let leg = self.far_leg();
+        let mut out = self.port.opposite();
         if (leg.flags | self.near_leg().flags) & Leg::RTCP_MUX != 0 {
             out = out.with_component(!leg.has(Leg::RTCP_MUX) && headers.is_rtcp(frame, ETHERNET_LEN));
         }

@@ -59,7 +59,8 @@ impl Frame for TcContext {
             return Some(unsafe { (*at).0 });
         }
         let mut value = MaybeUninit::<T>::uninit();
-        let (to, len) = (value.as_mut_ptr().cast(), size_of::<T>() as u32);
+        let to = value.as_mut_ptr().cast();
+        let len = size_of::<T>() as u32;
         // SAFETY: the helper checks the packet's bounds, and fills all of `value` when it succeeds.
         unsafe { (bpf_skb_load_bytes(self.skb.skb.cast(), offset as u32, to, len) == 0).then(|| value.assume_init()) }
     }
@@ -78,7 +79,8 @@ impl Frame for TcContext {
 
 #[inline(always)]
 pub fn store<T: Copy>(context: &TcContext, offset: usize, value: &T, flags: u64) -> Result<(), Reason> {
-    let (from, len) = (core::ptr::from_ref(value).cast(), size_of::<T>() as u32);
+    let from = core::ptr::from_ref(value).cast();
+    let len = size_of::<T>() as u32;
     // SAFETY: `from` points to `len` bytes, and the helper checks the packet's bounds.
     succeeded(unsafe { bpf_skb_store_bytes(context.skb.skb, offset as u32, from, len, flags) })
 }

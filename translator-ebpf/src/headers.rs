@@ -108,7 +108,8 @@ impl Headers {
     pub fn parse_plain(frame: &impl Frame) -> Option<Self> {
         let (ip, [source, destination]) = frame.read::<Plain>(ETHERNET_LEN).map(|plain| (plain.ip, plain.ports))?;
         let mut headers = Self::of_ipv4(Ipv4 { version_and_length: 0x45, fragment: 0, protocol: UDP, ..ip })?;
-        (headers.source.port, headers.destination.port) = (u16::from_be(source), u16::from_be(destination));
+        headers.source.port = u16::from_be(source);
+        headers.destination.port = u16::from_be(destination);
         (headers.transport_len >= 8).then_some(headers)
     }
 

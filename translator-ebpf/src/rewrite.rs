@@ -62,7 +62,8 @@ impl Translation {
     /// Updates the checksum instead of computing it, so a damaged header stays detectable.
     #[inline(always)]
     pub fn edit_ipv4(&self, mut ip: Ipv4) -> Ipv4 {
-        let (source, destination) = (self.source.address.ipv4_word(), self.destination.address.ipv4_word());
+        let source = self.source.address.ipv4_word();
+        let destination = self.destination.address.ipv4_word();
         let one_hop = u32::from(0x0100_u16.to_be());
         let change = Sum::ZERO.minus(ip.source).minus(ip.destination).minus(one_hop).plus(source).plus(destination);
         let [old_class, new_class] = [ip.traffic_class, self.traffic_class].map(|class| u16::from(class).to_be());

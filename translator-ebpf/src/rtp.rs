@@ -54,7 +54,8 @@ impl Bound {
         let new = self.renumbering().apply(header);
         self.state_of(false).set_last(new.0);
         frame.write(at, &new)?;
-        let ([a, b, c], [x, y, z]) = (header.0, new.0);
+        let [a, b, c] = header.0;
+        let [x, y, z] = new.0;
         Ok(Some(Sum::ZERO.minus(a).minus(b).minus(c).plus(x).plus(y).plus(z)))
     }
 

@@ -162,7 +162,8 @@ fn send_finished(context: &TcContext, local_port: u16) -> Result<Reason, Reason>
     let headers = Headers::parse_ip(context, ETHERNET_LEN, skb(context).protocol as u16).ok_or(Reason::NotBound)?;
     let bound = Bound::find(&headers.source.address, local_port, Entry::Daemon).ok_or(Reason::NoPeer)?;
     let length = u32::from(headers.ip_header_len) + u32::from(headers.transport_len);
-    let (source, destination) = (&headers.source.address, &headers.destination.address);
+    let source = &headers.source.address;
+    let destination = &headers.destination.address;
     let is_welcome = || bound.sends_to_local_sender(destination);
     send(context, bound.near_leg(), None, source, destination, length, is_welcome)
 }
@@ -222,12 +223,13 @@ fn forward<const IS_RELEASED: bool>(
         change_family(context, headers)?;
     }
     rewrite(context, headers, translation, changes_family)?;
-    let (segments, transport_at) =
-        (segments(context, headers), ETHERNET_LEN + translation.ip_header_len(headers) as usize);
+    let segments = segments(context, headers);
+    let transport_at = ETHERNET_LEN + translation.ip_header_len(headers) as usize;
     bound.count_forwarded(headers, segments);
     let packet = Passing { payload_len: headers.payload_len(), segments, is_renumbered: IS_RELEASED };
     if let Some(change) = bound.pass_rtp(context, (transport_at & 0x7e) + 8, packet)? {
-        let (at, flags) = (transport_at as u32 + 6, BPF_F_MARK_MANGLED_0.into());
+        let at = transport_at as u32 + 6;
+        let flags = BPF_F_MARK_MANGLED_0.into();
         // SAFETY: the helper takes the context and integers, and checks the packet's bounds.
         succeeded(unsafe { bpf_l4_csum_replace(context.skb.skb, at, 0, change.fold().into(), flags) })?;
     }

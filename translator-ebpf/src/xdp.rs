@@ -110,7 +110,8 @@ fn next_hop(context: &XdpContext, headers: &Headers, bound: &Bound, translation:
     if let Some(hop) = way.recall(length) {
         return Some(hop);
     }
-    let (source, destination) = (&translation.source.address, &translation.destination.address);
+    let source = &translation.source.address;
+    let destination = &translation.destination.address;
     let mut lookup = Lookup::new(source, destination, length);
     if lookup.run(context.ctx.cast(), source, destination) != Outcome::Found {
         return None;

@@ -257,7 +257,9 @@ mod tests {
     #[test]
     fn recovery_takes_the_outage_times_the_rate_over_the_extra() {
         // One second of 1 Mbit/s, released 250 kbit/s faster than it arrives.
-        let (mut backlog, mut now, size) = (100, Time::ZERO, 1250);
+        let mut backlog = 100;
+        let mut now = Time::ZERO;
+        let size = 1250;
         let mut pacer = Pacer::new(now, 250_000);
         for tick in 1.. {
             now = now + Duration::from_millis(1);
@@ -281,7 +283,8 @@ mod tests {
         #[test]
         fn limits_and_order_hold_and_every_packet_is_accounted_for(steps: Vec<(u8, u8, bool)>) {
             let mut buffer = Buffer::new(3000, 1500);
-            let (mut inside, mut last_out) = (0, [None; 6]);
+            let mut inside = 0;
+            let mut last_out = [None; 6];
             for (serial, (key, size, pops)) in steps.into_iter().enumerate() {
                 let key = key % 6;
                 if pops && size % 2 == 0 {

@@ -72,7 +72,8 @@ impl Config {
     pub const DEFAULT_GRACE: Duration = Duration::from_secs(10);
 
     pub fn new(mode: Mode, interfaces: Vec<String>) -> Self {
-        let (ports, grace) = (Self::DEFAULT_PORTS, Self::DEFAULT_GRACE);
+        let ports = Self::DEFAULT_PORTS;
+        let grace = Self::DEFAULT_GRACE;
         Self { mode, interfaces, attach: Attach::Auto, ports, grace, buffer: BufferLimits::default(), state_dir: None }
     }
 }

@@ -222,7 +222,9 @@ fn route(message: &RouteMessage) -> Option<Route> {
         AddressFamily::Inet6 => Ipv6Addr::UNSPECIFIED.into(),
         _ => return None,
     };
-    let (mut ifindex, mut gateway, mut metric) = (None, None, 0);
+    let mut ifindex = None;
+    let mut gateway = None;
+    let mut metric = 0;
     for attribute in &message.attributes {
         match attribute {
             RouteAttribute::Destination(address) => destination = ip_address(address)?,

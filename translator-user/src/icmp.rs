@@ -36,7 +36,8 @@ pub fn reported_mtu(packet: &[u8]) -> Option<(IpAddr, u16)> {
 pub fn too_big(translated: &[u8], mtu: u16, sender: SocketAddr, own: SocketAddr) -> Option<Vec<u8>> {
     let ip = IpSlice::from_slice(translated).ok()?;
     let segment = ip.payload().payload;
-    let (length, sequence) = (u16::try_from(segment.len()).ok()?, segment.get(4..8)?);
+    let length = u16::try_from(segment.len()).ok()?;
+    let sequence = segment.get(4..8)?;
     let ports = [sender.port().to_be_bytes(), own.port().to_be_bytes()].concat();
     let header_len = |address: IpAddr| if address.is_ipv4() { Ipv4Header::MIN_LEN_U16 } else { Ipv6Header::LEN as u16 };
     let mtu = mtu.checked_sub(header_len(ip.destination_addr()))?.saturating_add(header_len(sender.ip()));
@@ -52,7 +53,9 @@ pub fn too_big(translated: &[u8], mtu: u16, sender: SocketAddr, own: SocketAddr)
             PacketBuilder::ipv4(own.octets(), sender.octets(), HOP_LIMIT).icmpv4(kind).write(&mut report, &quote)
         }
         (IpAddr::V6(sender), IpAddr::V6(own)) => {
-            let (source, destination, next_header) = (sender.octets(), own.octets(), IpNumber::TCP);
+            let source = sender.octets();
+            let destination = own.octets();
+            let next_header = IpNumber::TCP;
             let header = Ipv6Header {
                 payload_length: length,
                 next_header,
@@ -61,8 +64,8 @@ pub fn too_big(translated: &[u8], mtu: u16, sender: SocketAddr, own: SocketAddr)
                 destination,
                 ..Default::default()
             };
-            let (kind, quote) =
-                (Icmpv6Type::PacketTooBig { mtu: mtu.into() }, [&header.to_bytes()[..], &ports, sequence].concat());
+            let kind = Icmpv6Type::PacketTooBig { mtu: mtu.into() };
+            let quote = [&header.to_bytes()[..], &ports, sequence].concat();
             PacketBuilder::ipv6(destination, source, HOP_LIMIT).icmpv6(kind).write(&mut report, &quote)
         }
         _ => return None,

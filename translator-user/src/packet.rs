@@ -60,13 +60,15 @@ impl Summary {
             NetSlice::Ipv6(ip) => (ip.header().source_addr().into(), ip.header().destination_addr().into()),
             NetSlice::Arp(_) => return None,
         };
-        let (mut syn_numbers, mut acknowledged) = (None, None);
+        let mut syn_numbers = None;
+        let mut acknowledged = None;
         let (protocol, ports, opens_connection, probe_payload) = match &sliced.transport? {
             TransportSlice::Udp(udp) => {
                 (Protocol::Udp, [udp.source_port(), udp.destination_port()], false, udp.payload())
             }
             TransportSlice::Tcp(tcp) => {
-                let (sequence, acknowledgment) = (tcp.sequence_number(), tcp.acknowledgment_number());
+                let sequence = tcp.sequence_number();
+                let acknowledgment = tcp.acknowledgment_number();
                 syn_numbers = tcp.syn().then_some(TcpNumbers { sequence, acknowledgment });
                 acknowledged = tcp.ack().then_some(acknowledgment);
                 let payload = if tcp.syn() || sequence | acknowledgment == 0 { tcp.payload() } else { &[] };
@@ -106,7 +108,8 @@ pub fn reopening(step: Reopening, next: TcpNumbers, source: SocketAddr, destinat
     let mut header = TcpHeader::new(source.port(), destination.port(), next.sequence.wrapping_sub(back), u16::MAX);
     // In the SYN this field has no meaning to TCP, and tells the other translator which number to answer with.
     header.acknowledgment_number = next.acknowledgment;
-    (header.syn, header.ack) = (!payload.is_empty(), !matches!(step, Reopening::Syn));
+    header.syn = !payload.is_empty();
+    header.ack = !matches!(step, Reopening::Syn);
     if header.syn {
         // The real scale is not known, and the largest makes no window look too small.
         header.set_options(&[TcpOptionElement::Noop, TcpOptionElement::WindowScale(14)]).ok()?;
@@ -119,7 +122,8 @@ pub fn reopening(step: Reopening, next: TcpNumbers, source: SocketAddr, destinat
 /// A probe in the stream's own protocol, so that it meets the same firewall rules.
 pub fn probe(kind: ProbeKind, protocol: Protocol, source: SocketAddr, destination: SocketAddr) -> Option<Vec<u8>> {
     let ip = between(source, destination)?;
-    let (payload, mut packet) = (if kind == ProbeKind::Ping { PING } else { PONG }, Vec::new());
+    let payload = if kind == ProbeKind::Ping { PING } else { PONG };
+    let mut packet = Vec::new();
     match protocol {
         Protocol::Udp => ip.udp(source.port(), destination.port()).write(&mut packet, &payload),
         Protocol::Tcp => ip.tcp(source.port(), destination.port(), 0, u16::MAX).ack(0).write(&mut packet, &payload),
@@ -193,7 +197,8 @@ fn rebuild(
         IpSlice::Ipv4(ip) => {
             let mut header = Ipv4Header { options: Default::default(), protocol, ecn, ..ip.header().to_header() };
             header.identification = piece.map_or(header.identification, |piece| piece.id as u16);
-            (header.fragment_offset, header.more_fragments) = (offset, piece.is_some_and(|piece| piece.more));
+            header.fragment_offset = offset;
+            header.more_fragments = piece.is_some_and(|piece| piece.more);
             header.dont_fragment = false;
             IpHeaders::Ipv4(header, Default::default())
         }

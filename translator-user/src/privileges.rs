@@ -6,7 +6,8 @@ use rustix::thread::{CapabilitySets, capabilities, set_capabilities};
 /// The calling thread loses all others, for good.
 pub fn keep_only(kept: CapabilitySet) {
     let lowered = capabilities(None).and_then(|had| {
-        let (effective, permitted) = (had.effective & kept, had.permitted & kept);
+        let effective = had.effective & kept;
+        let permitted = had.permitted & kept;
         set_capabilities(None, CapabilitySets { effective, permitted, inheritable: CapabilitySet::empty() })
     });
     if let Err(error) = lowered {

@@ -101,7 +101,8 @@ mod tests {
     #[test]
     fn fragments_fit_and_reassemble_in_either_order() {
         for builder in [PacketBuilder::ipv4([1; 4], [2; 4], 9), PacketBuilder::ipv6([1; 16], [2; 16], 9)] {
-            let (mut packet, payload) = (Vec::new(), (0..3000).map(|at| at as u8).collect::<Vec<_>>());
+            let mut packet = Vec::new();
+            let payload = (0..3000).map(|at| at as u8).collect::<Vec<_>>();
             builder.udp(1, 2).write(&mut packet, &payload).unwrap();
             let mut pieces = fragment(&packet, 1280, 7).unwrap();
             assert!(pieces.len() == 3 && pieces.iter().all(|piece| piece.len() <= 1280 && is_fragment(piece)));

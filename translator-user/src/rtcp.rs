@@ -109,7 +109,8 @@ fn length_in_header(words: &[Word]) -> Option<usize> {
 
 /// The length of an SDES chunk: an SSRC, and items up to one of type 0.
 fn chunk_length(words: &[Word]) -> Option<usize> {
-    let (bytes, mut at) = (words.as_flattened(), 4);
+    let bytes = words.as_flattened();
+    let mut at = 4;
     while *bytes.get(at)? != 0 {
         at += 2 + usize::from(*bytes.get(at + 1)?);
     }
@@ -231,7 +232,8 @@ impl Translation<'_> {
             ECN => shift.extended(entries.first_mut()),
             PAUSE_RESUME => {
                 for entry in items(entries, |entry| Some(2 + usize::from(entry.get(1)?[1]))) {
-                    let (shift, is_paused) = (self.subject(entry.first_mut()), entry[1][0] >> 4 == PAUSED);
+                    let shift = self.subject(entry.first_mut());
+                    let is_paused = entry[1][0] >> 4 == PAUSED;
                     shift.extended(entry.get_mut(2).filter(|_| is_paused));
                 }
             }
@@ -343,7 +345,9 @@ mod tests {
 
     /// One of each packet that the far end may send about a stream.
     fn about(ssrc: u32, extended: u32, payload_type: u32, timestamp: u32) -> Vec<Vec<u32>> {
-        let (upper, lower, typed) = (extended << 16, extended & 0xffff, payload_type << 16);
+        let upper = extended << 16;
+        let lower = extended & 0xffff;
+        let typed = payload_type << 16;
         let range = upper | (extended + 20) & 0xffff;
         let extended_report = [
             vec![FAR],
@@ -386,7 +390,8 @@ mod tests {
     #[test]
     fn every_report_and_feedback_reaches_a_moved_sender_in_its_own_numbers() {
         for (reported, sent) in [(0xffff, 0xfff5), (0x1_0004, 0xfffa), (0x1_000a, 0x1_0000)] {
-            let (given, expected) = (about(9, reported, 96, 1500), about(7, sent, 97, 500));
+            let given = about(9, reported, 96, 1500);
+            let expected = about(7, sent, 97, 500);
             for (given, expected) in given.iter().zip(&expected) {
                 assert_eq!(translated(given, &Renumbering::default(), &MOVED), *expected, "{given:08x?}");
             }

@@ -153,7 +153,8 @@ impl Drop for Translator {
 ///
 /// When that translator still runs, or this process may not detach programs.
 pub async fn reset(state_dir: &Path) -> Result<bool, Error> {
-    let (network, tap) = (Network::read().await?, Tap::name_for(state_dir));
+    let network = Network::read().await?;
+    let tap = Tap::name_for(state_dir);
     network.link(&tap).iter().try_for_each(|_| preflight::privilege_to_take_over())?;
     let had_files = Store::remove(state_dir, BINDINGS_STORE)? | Store::remove(state_dir, NG_STORE)?;
     Ok(leave_kernel(&network, &tap)? | had_files)
@@ -195,12 +196,14 @@ async fn run(config: Config, options: Options, mut channels: Channels, on_starte
     let sockets = sockets.doing("watch sockets")?;
     // SAFETY: the logger owns its descriptor, and is never replaced.
     let logger = unsafe { AsyncFd::register_with_interest(logger, Interest::READABLE) };
-    let (tap, mut logger) = (tap.doing("watch the TAP device")?, logger.doing("watch the eBPF log")?);
+    let tap = tap.doing("watch the TAP device")?;
+    let mut logger = logger.doing("watch the eBPF log")?;
     // For attaching to an interface that is made anew.
     privileges::keep_only(CapabilitySet::NET_ADMIN | CapabilitySet::BPF);
     on_started();
 
-    let (mut jobs, mut replies) = (Vec::<Job>::new(), Vec::new());
+    let mut jobs = Vec::<Job>::new();
+    let mut replies = Vec::new();
     loop {
         let wait = engine.poll_timeout().map(|deadline| deadline - engine::now());
         // The yield lets the reactor see what has become ready during a long release.

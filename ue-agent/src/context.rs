@@ -45,7 +45,8 @@ impl FromStr for AccessNetwork {
         let name = |text: &str| text.parse().map_err(|_| BadAccessNetwork);
         let (interface, rest) = text.split_once('=').ok_or(BadAccessNetwork)?;
         let (network, kind) = rest.split_once(':').map_or((rest, None), |(network, kind)| (network, Some(kind)));
-        let (network, kind) = (Some(name(network)?), kind.map(name).transpose()?);
+        let network = Some(name(network)?);
+        let kind = kind.map(name).transpose()?;
         Ok(Self(model::Link { interface: name(interface)?, network, kind, condition: None }))
     }
 }
@@ -129,10 +130,13 @@ impl Context {
 
     /// A connection belongs to its link, so after each handover the device tells of itself and subscribes anew.
     pub async fn follow(mut self, jobs: mpsc::Sender<Job>) {
-        let (mut orders, mut last_order, mut failing_since) = (JoinSet::new(), None, None::<Instant>);
+        let mut orders = JoinSet::new();
+        let mut last_order = None;
+        let mut failing_since = None::<Instant>;
         loop {
             let situation = self.situation.borrow_and_update().clone();
-            let (link, mut changes) = (self.clone(), self.situation.clone());
+            let link = self.clone();
+            let mut changes = self.situation.clone();
             let has_phone = situation.callee.is_there();
             let work = async {
                 let Some(origin) = &situation.origin else { return std::future::pending().await };

@@ -101,7 +101,8 @@ impl DaemonConfig {
         if let Some(radio) = self.roaming.as_ref().filter(|radio| !self.agent.interfaces.contains(&radio.interface)) {
             return Err(Error::StrayRadio(radio.interface.clone()));
         }
-        let (interfaces, mut named) = (&self.agent.interfaces, self.proxies.iter().flat_map(|proxy| &proxy.interface));
+        let interfaces = &self.agent.interfaces;
+        let mut named = self.proxies.iter().flat_map(|proxy| &proxy.interface);
         if let Some(stray) = named.find(|name| !interfaces.contains(name)) {
             return Err(Error::StrayProxy(stray.clone()));
         }
@@ -194,7 +195,8 @@ pub async fn run_supervised(
     sockets.listen(agent.inside, None)?;
     let has_names = config.proxies.iter().any(|proxy| proxy.host.ip().is_none());
     let (mut resolved, resolve_again) = proxies::watch(config.proxies, config.transport);
-    let (mut network, proxies) = (translator.network.borrow_and_update().clone(), resolved.borrow_and_update().clone());
+    let mut network = translator.network.borrow_and_update().clone();
+    let proxies = resolved.borrow_and_update().clone();
     let (usable, failure) = links.update(&network, &proxies, &mut sockets).await;
     failure.map_or(Ok(()), Err)?;
     if usable.is_empty() && !has_names {
@@ -222,8 +224,12 @@ pub async fn run_supervised(
     tracing::info!("ready: SIP on {}, API on {}", agent.inside, config.api);
     supervisor.report_ready();
 
-    let (mut media, mut stop) = (MediaLink::default(), std::pin::pin!(stop));
-    let (mut waiting, mut radio, mut reservation, mut stop_by) = (HashMap::new(), JoinSet::new(), JoinSet::new(), None);
+    let mut media = MediaLink::default();
+    let mut stop = std::pin::pin!(stop);
+    let mut waiting = HashMap::new();
+    let mut radio = JoinSet::new();
+    let mut reservation = JoinSet::new();
+    let mut stop_by = None;
     agent.set_links(clock.now(), usable);
     loop {
         let (deletions, others): (Vec<_>, Vec<_>) = std::iter::from_fn(|| agent.poll_media())

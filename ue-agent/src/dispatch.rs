@@ -88,7 +88,8 @@ impl Agent {
             true => uri.moved_to(&self.config.user),
             false => uri.clone(),
         };
-        let (mut from, mut to) = (envelope.from.clone(), envelope.to.clone());
+        let mut from = envelope.from.clone();
+        let mut to = envelope.to.clone();
         to.uri = outside(&to.uri);
         if from.uri.is_anonymous() {
             from.uri = outside(&from.uri);
@@ -121,7 +122,8 @@ impl Agent {
 
     pub(crate) fn push(&mut self, now: Time, ticket: Ticket, call: Which, to: &str) -> Result<(), CommandError> {
         self.transfers.check_room()?;
-        let (call, flow) = (call.dialog(&self.b2bua)?, self.manager.current().ok_or(CommandError::NoNetwork)?.flow());
+        let call = call.dialog(&self.b2bua)?;
+        let flow = self.manager.current().ok_or(CommandError::NoNetwork)?.flow();
         let to =
             to.parse::<Uri>().ok().filter(|uri| uri.host().is_some()).unwrap_or_else(|| self.config.user.of_device(to));
         let dialog = self.manager.dialog_with_service(&flow);
@@ -131,7 +133,8 @@ impl Agent {
 
     pub(crate) fn pull(&mut self, now: Time, ticket: Ticket, dialog: Option<&DialogId>) -> Result<(), CommandError> {
         self.transfers.check_room()?;
-        let (link, service) = (self.manager.current().ok_or(CommandError::NoNetwork)?, self.manager.service());
+        let link = self.manager.current().ok_or(CommandError::NoNetwork)?;
+        let service = self.manager.service();
         let setup = self.outward(link, self.config.user.clone().into(), service.clone().into(), service);
         let taker = self.phone().unwrap_or_else(|| (self.config.user.clone(), self.programs.inward_flow()));
         self.transfers.pulls.push((self.b2bua.pull(now, setup, taker, dialog), ticket));
@@ -140,7 +143,8 @@ impl Agent {
 
     /// A request from the network. `Err` is the response to send now.
     fn handle_remote(&mut self, now: Time, id: ServerId, mut request: Inbound<Request>) -> Result<(), Response> {
-        let (message, source) = (&request.message, &request.flow.peer.host);
+        let message = &request.message;
+        let source = &request.flow.peer.host;
         let is_trusted = source.ip().is_some_and(|ip| self.config.trust.iter().any(|network| network.contains(&ip)));
         let mut links = self.manager.links().iter();
         let arrival = links.find(|link| link.sip == request.flow.local && link.proxy.host == *source).cloned();

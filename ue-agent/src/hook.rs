@@ -13,8 +13,8 @@ async fn finish(program: &Path, arguments: &[&str], output: Stdio) -> Result<Str
     // Or a daemon that it starts would report to systemd in our name.
     command.env_remove("NOTIFY_SOCKET");
     let work = async {
-        let (mut child, mut printed) =
-            (command.args(arguments).stdout(output).kill_on_drop(true).spawn()?, String::new());
+        let mut child = command.args(arguments).stdout(output).kill_on_drop(true).spawn()?;
+        let mut printed = String::new();
         if let Some(output) = child.stdout.take() {
             output.take(MAX_OUTPUT_LEN).read_to_string(&mut printed).await?;
         }

@@ -25,7 +25,8 @@ fn has_socket(table: &str, port: u16) -> bool {
     let suffix = format!(":{port:04X}");
     table.lines().any(|line| {
         let mut columns = line.split_whitespace();
-        let (local, inode) = (columns.nth(1), columns.nth(7));
+        let local = columns.nth(1);
+        let inode = columns.nth(7);
         local.is_some_and(|local| local.ends_with(&suffix)) && inode != Some("0")
     })
 }

@@ -60,7 +60,8 @@ pub struct Subscription {
 
 impl Subscription {
     pub fn start(&mut self, now: Time, password: Option<Password>) {
-        (self.password, self.renew_at) = (password, Some(now));
+        self.password = password;
+        self.renew_at = Some(now);
     }
 
     /// It counts from the next renewal on.
@@ -137,7 +138,8 @@ impl Subscription {
         if open.notice.is_none() || matches!(response.status, Status::DOES_NOT_EXIST | Status::REQUEST_TIMEOUT) {
             let was_running = self.membership.take().is_some();
             let is_lacking = matches!(response.status, Status::BAD_EVENT | Status::METHOD_NOT_ALLOWED);
-            (self.dialog, self.address) = (None, None);
+            self.dialog = None;
+            self.address = None;
             self.renew_at = Some(if was_running { now } else { now + RETRY[usize::from(is_lacking)] });
         }
     }

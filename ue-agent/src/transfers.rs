@@ -101,7 +101,8 @@ impl Transfers {
         };
         let open = &mut self.pushes[at];
         if open.attempts < Credentials::MAX_ATTEMPTS && b2bua.learn_challenge(response) {
-            (open.refer, open.attempts) = (open.push.refer(now, b2bua), open.attempts + 1);
+            open.refer = open.push.refer(now, b2bua);
+            open.attempts = open.attempts + 1;
         } else {
             let ticket = self.pushes.remove(at).push.ticket;
             self.finish(ticket, response);

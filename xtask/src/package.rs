@@ -188,7 +188,8 @@ fn check(made: &[PathBuf; 2], foreign: Option<Architecture>, with_cargo: bool, s
     run(Command::new("tar").args(["--strip-components=1", "-xf"]).arg(archive).arg("-C").arg(scratch))?;
     try_out(&scratch.join("bin/trim"), foreign, scratch)?;
     if with_cargo {
-        let (root, url) = (scratch.join("cargo"), format!("file://{}", workspace().display()));
+        let root = scratch.join("cargo");
+        let url = format!("file://{}", workspace().display());
         run(cargo().current_dir(scratch).args(["install", "--git", &url, "trim", "--root"]).arg(&root))?;
         run_demo(&root.join("bin/trim"))?;
     }

@@ -103,7 +103,8 @@ impl Api {
         change: impl Fn(Side, LegSpec) -> LegSpec,
     ) -> Outcome<Binding> {
         let binding = self.find_binding(which).await?;
-        let (translator, id) = (binding.translator, binding.info.anchor.id);
+        let translator = binding.translator;
+        let id = binding.info.anchor.id;
         if let Some(session) = binding.session {
             self.order(session, order).await?;
         } else {
@@ -136,7 +137,9 @@ fn require_static(binding: &Binding) -> Outcome<()> {
 
 pub async fn list(api: Api, filter: Filter, _: Nothing) -> Outcome<BindingPage> {
     let cursor = filter.after.as_deref().map(parse_cursor).transpose()?;
-    let (mut found, mut unreachable, mut next) = (Vec::new(), Vec::new(), None);
+    let mut found = Vec::new();
+    let mut unreachable = Vec::new();
+    let mut next = None;
     let candidates = api.candidates(filter.translator)?.into_iter();
     for translator in candidates.skip_while(|address| cursor.is_some_and(|(at, _)| at != *address)) {
         let after = cursor.filter(|(at, _)| *at == translator).map(|(_, id)| id);
@@ -181,7 +184,8 @@ pub async fn create(api: Api, _: Nothing, new: NewBinding) -> Outcome<Binding> {
 pub async fn delete(api: Api, which: Which, _: Nothing) -> Outcome<Nothing> {
     let binding = api.find_binding(which).await?;
     require_static(&binding)?;
-    let (translator, id) = (binding.translator, binding.info.anchor.id);
+    let translator = binding.translator;
+    let id = binding.info.anchor.id;
     api.call(translator, Request::Delete { binding: id }).await?;
     tracing::info!(%translator, binding = %id, "the operator deleted a static binding");
     Ok(Nothing {})

@@ -139,7 +139,8 @@ pub async fn reading(api: Api) -> Option<Reading> {
     let status = get(api.clone(), Nothing {}, Nothing {}).await.ok()?;
     let translators: Vec<_> = status.translators.into_iter().map(|one| (one.address.to_string(), one.stats)).collect();
     let reading = api.ask(move |node| {
-        let (counts, file) = (node.ledger.counts, node.ledger.file.as_ref());
+        let counts = node.ledger.counts;
+        let file = node.ledger.file.as_ref();
         let records_fault = file.and_then(|file| file.fault.as_deref());
         Reading::of_translators(&translators)
             .require(node.may_act(), "it reaches neither Redis nor a translator, and stands still")

@@ -113,7 +113,8 @@ impl Table {
             operation["responses"]["200"]["headers"] = json!({"Link": link});
         }
         let serve = move |State(api), path: RawPathParams, uri: Uri, bytes: Bytes| async move {
-            let (parameters, body) = (parameters(&path, uri.query())?, body(&bytes)?);
+            let parameters = parameters(&path, uri.query())?;
+            let body = body(&bytes)?;
             handler(api, parameters, body).await.map(|answer| answer.respond(&uri))
         };
         let filter = MethodFilter::try_from(method).expect("the table has only common methods");
@@ -139,7 +140,8 @@ impl Table {
             let place = if is_in_path { "path" } else { "query" };
             json!({"name": name, "in": place, "required": is_in_path, "schema": without_null(schema.clone())})
         });
-        let (method, words) = (method.as_str().to_lowercase(), path.replace(['{', '}'], "").replace('/', "_"));
+        let method = method.as_str().to_lowercase();
+        let words = path.replace(['{', '}'], "").replace('/', "_");
         let mut operation = json!({
             "operationId": format!("{method}{words}"),
             "summary": summary,

@@ -117,7 +117,9 @@ impl Reporter {
 
 /// Renews the lease and the presence, and connects to Redis as often as it takes.
 pub async fn keep_up(address: RedisAddress, name: String, witnesses: Vec<Handle>, clock: Clock, reporter: Reporter) {
-    let (mut session, mut number, mut beats) = (None::<Session>, 0, tokio::time::interval(BEAT));
+    let mut session = None::<Session>;
+    let mut number = 0;
+    let mut beats = tokio::time::interval(BEAT);
     beats.set_missed_tick_behavior(MissedTickBehavior::Delay);
     loop {
         beats.tick().await;
@@ -127,7 +129,8 @@ pub async fn keep_up(address: RedisAddress, name: String, witnesses: Vec<Handle>
                 return session.beat(clock).await;
             }
             number += 1;
-            let (client, ear) = (address.client()?, reporter.clone());
+            let client = address.client()?;
+            let ear = reporter.clone();
             let (new, is_new) =
                 Session::join(&client, &name, number, move |message| ear.send(Report::Heard(message))).await?;
             reporter.send(Report::Joined { session: new.clone(), is_new });

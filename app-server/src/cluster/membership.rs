@@ -56,7 +56,8 @@ fn address_of(name: &str) -> &str {
 
 impl Membership {
     pub fn new(name: String) -> Self {
-        let (acts_until, answering_since) = (Time::ZERO, Time::ZERO);
+        let acts_until = Time::ZERO;
+        let answering_since = Time::ZERO;
         Self {
             name,
             acts_until,
@@ -103,7 +104,8 @@ impl Membership {
         }
         let answering: Vec<bool> = testimony.iter().map(Option::is_some).collect();
         if answering != self.answering {
-            (self.answering, self.answering_since) = (answering, now);
+            self.answering = answering;
+            self.answering_since = now;
         }
         // A translator that has just come has seen nobody yet, and on one that has just gone somebody may still rely.
         let is_reliable = self.answering.contains(&true) && asked - self.answering_since >= PRESENCE;
@@ -217,7 +219,8 @@ mod tests {
     fn a_replaced_server_never_acts_whatever_pauses_and_partitions_there_are() {
         let mut replaced = 0;
         for seed in 0..2000 {
-            let (mut rng, mut world) = (StdRng::seed_from_u64(seed), World::new());
+            let mut rng = StdRng::seed_from_u64(seed);
+            let mut world = World::new();
             for _ in 0..800 {
                 let node = &mut world.nodes[rng.random_range(0..NODES)];
                 match rng.random_range(0..200) {

@@ -81,7 +81,8 @@ impl Cluster {
         server.keep_journal();
         server.shared_holds = Some(VecDeque::new());
         let name = format!("{}/{:016x}", config.own, rand::random::<u64>());
-        let ((sender, reports), mut tasks) = (mpsc::unbounded_channel(), JoinSet::new());
+        let (sender, reports) = mpsc::unbounded_channel();
+        let mut tasks = JoinSet::new();
         let Config { redis, witnesses, clock, .. } = config.clone();
         tasks.spawn(link::keep_up(redis, name.clone(), witnesses, clock, Reporter(sender.clone())));
         Self {
@@ -136,7 +137,8 @@ impl Cluster {
     {
         while self.tasks.try_join_next().is_some() {}
         let Some(session) = self.session.clone() else { return };
-        let (number, reporter) = (session.number, self.reporter.clone());
+        let number = session.number;
+        let reporter = self.reporter.clone();
         let work = work(session, reporter.clone());
         self.tasks
             .spawn(async move { work.await.unwrap_or_else(|error| reporter.send(Report::Failed(number, error))) });
@@ -217,7 +219,8 @@ impl Cluster {
             Report::Users(users) => self.users.read(now, users, server),
             Report::Synchronized(number) if self.is_current(number) => {
                 self.users.finish_reading(now, std::mem::take(&mut self.has_lost_data), server);
-                (self.activity, self.has_synchronized) = (Activity::Idle, true);
+                self.activity = Activity::Idle;
+                self.has_synchronized = true;
             }
             Report::Forwarded(stray, outcome) => self.handle_forwarded(now, stray, outcome, server),
             Report::HoldTold(id, listeners) => self.count_hold(now, id, Some(listeners), server),
@@ -241,7 +244,8 @@ impl Cluster {
     }
 
     fn end_session(&mut self, now: Time, server: &mut Server) {
-        (self.session, self.activity) = (None, Activity::Synchronizing);
+        self.session = None;
+        self.activity = Activity::Synchronizing;
         self.is_writing = false;
         for id in self.awaited.keys().copied().collect::<Vec<_>>() {
             self.stop_waiting(now, id, server);

@@ -262,7 +262,8 @@ impl Session {
             script.arg(key.to_string()).arg(bytes(record.as_ref()));
         }
         for Write { entry: Entry { user, record, version }, lifetime } in &batch.users {
-            let (from, copy) = (self.name.to_string(), record.clone().map(|record| record.0.into()));
+            let from = self.name.to_string();
+            let copy = record.clone().map(|record| record.0.into());
             let news = Record::of(&Message::User { from, user: user.clone(), record: copy, version: *version });
             let seconds = (lifetime.as_millis().div_ceil(1000) as u64).max(1);
             script.arg(user).arg(version).arg(bytes(record.as_ref())).arg(seconds).arg(news.0);

@@ -48,8 +48,10 @@ fn name_of(identity: &Identity) -> Option<Name> {
 }
 
 fn describe(id: Name, party: Party<'_>, device: Option<Name>) -> Session {
-    let (agreement, mut sdp) = (&party.agreement, String::new());
-    let (Demand { kbit, codecs }, mut has_video) = (agreement.demand(), false);
+    let agreement = &party.agreement;
+    let mut sdp = String::new();
+    let Demand { kbit, codecs } = agreement.demand();
+    let mut has_video = false;
     let is_active = |(line, _): &(usize, _)| agreement.is_active.get(*line) == Some(&true);
     for (line, (kind, formats)) in agreement.far.kinds_and_formats().enumerate().filter(is_active) {
         has_video |= kind == "video";
@@ -132,12 +134,14 @@ impl Facts {
     }
 
     fn look_at_call(&mut self, server: &Server, key: CallKey, news: &mut Vec<Detection>) {
-        let (mut old, mut call) = (self.calls.remove(&key).unwrap_or_default(), ToldCall::default());
+        let mut old = self.calls.remove(&key).unwrap_or_default();
+        let mut call = ToldCall::default();
         old.bindings.iter().for_each(|binding| _ = self.call_of.remove(binding));
         for side in Side::BOTH {
             let before = old.legs[side as usize].take();
             let now = server.b2bua.party(key, side).and_then(|party| {
-                let (subscriber, serial) = (party.owner.clone()?.subscriber, party.device);
+                let subscriber = party.owner.clone()?.subscriber;
+                let serial = party.device;
                 let registered = server.registrations_of(&subscriber).find(|known| is_on(&party, known));
                 // During a handover, the registration moves before the call does.
                 let last =

@@ -91,7 +91,9 @@ impl Detector {
 
     /// Tells all, and then what changes. It ends well when the AS stops.
     async fn report(&mut self, mut connection: Connection) -> Result<(), Error> {
-        let (source, mut facts, mut told_at) = (rand::random(), Facts::default(), None::<Instant>);
+        let source = rand::random();
+        let mut facts = Facts::default();
+        let mut told_at = None::<Instant>;
         for period in (0..PERIODS_PER_POLL).cycle() {
             let receptions = if period == 0 && !facts.is_empty() { self.receptions().await } else { Vec::new() };
             let (sender, receiver) = oneshot::channel();

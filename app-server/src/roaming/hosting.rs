@@ -59,8 +59,8 @@ impl Server {
 
     /// At random, so that an address rests long before it is given again.
     fn free_address(&mut self, network: &Network) -> Option<IpAddr> {
-        let (pool, start) =
-            (network.pool.filter(|_| self.roaming.guests.len() < MAX_GUESTS)?, self.roaming.rng.random::<u128>());
+        let pool = network.pool.filter(|_| self.roaming.guests.len() < MAX_GUESTS)?;
+        let start = self.roaming.rng.random::<u128>();
         let reserved = [network.prefix.network(), network.prefix.broadcast()];
         let is_free = |address: &IpAddr| {
             !self.roaming.guests.contains_key(address)
@@ -110,7 +110,8 @@ impl Server {
         address: IpAddr,
         demand: &Demand,
     ) -> Message {
-        let (node, roaming) = (request.node.clone().unwrap_or_default(), &mut self.roaming);
+        let node = request.node.clone().unwrap_or_default();
+        let roaming = &mut self.roaming;
         let guest = roaming.guests.entry(address).or_insert_with(|| {
             roaming.addresses.entry(node.clone()).or_default().push(address);
             Guest { node, home, key: None }

@@ -150,7 +150,9 @@ impl Server {
             return self.conclude(now, purpose, &request, &request.refused("too many handovers are being prepared"));
         };
         let name = &self.config.networks.agreements[partner].name;
-        (request.transaction, request.source, request.destination) = (transaction, name.clone(), name.clone());
+        request.transaction = transaction;
+        request.source = name.clone();
+        request.destination = name.clone();
         roaming.last_transaction = transaction;
         self.repeat(now, Asked { partner, request, purpose, attempts: 0 });
     }

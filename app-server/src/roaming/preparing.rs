@@ -140,7 +140,8 @@ impl Server {
             }
             (Purpose::Reserve { .. }, Some(lease)) => {
                 subscription.next = Some(Place { point, lease, has_context: false });
-                let (networks, partner) = (&self.config.networks, self.partner_at(point).flatten());
+                let networks = &self.config.networks;
+                let partner = self.partner_at(point).flatten();
                 let Some(server) = partner.map(|at| networks.agreements[at].address).or(self.config.mih) else {
                     return;
                 };

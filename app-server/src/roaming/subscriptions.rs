@@ -83,8 +83,8 @@ impl Server {
         let notice = (!is_subscribe).then(|| Notice::of(&request.message)).transpose()?;
         let known = self.roaming.subscriptions.get(&node).filter(|known| known.dialog.matches(&request.envelope));
         let known = known.ok_or_else(|| Response::new(Status::DOES_NOT_EXIST))?;
-        let (identity, is_proved) =
-            (known.identity.clone(), notice.as_ref().is_some_and(|notice| known.is_proved_by(notice, &request)));
+        let identity = known.identity.clone();
+        let is_proved = notice.as_ref().is_some_and(|notice| known.is_proved_by(notice, &request));
         if !is_proved && self.authenticate(now, &mut request)?.identity != identity {
             return Err(Response::refusal(Status::FORBIDDEN, "this subscription is another user's"));
         }
@@ -93,7 +93,8 @@ impl Server {
             return Err(Response::refusal(Status::SERVER_ERROR, "a later request came first"));
         }
         subscription.follow(&request);
-        let (flow, contact) = (subscription.flow.clone(), subscription.dialog.remote_target.clone());
+        let flow = subscription.flow.clone();
+        let contact = subscription.dialog.remote_target.clone();
         match notice {
             None => return Err(self.renew(now, &node, &request)),
             Some(Notice::Stable { address }) => self.note_place(now, &node, address),
@@ -127,9 +128,14 @@ impl Server {
         let [node, nonce] = ["m-", ""].map(|start| format!("{start}{:032x}", self.roaming.rng.random::<u128>()));
         // Behind a core, the password is the core's to know.
         let password = self.authenticator.users().password(&identity.user).filter(|_| !self.is_trusted(request));
-        let (key, uses_password) = (mobility::subscription_key(password, &nonce), password.is_some());
-        let (dialog, flow) = (Dialog::incoming(request, &node), request.flow.clone());
-        let (address, stay, next, query) = (flow.local.ip(), None, None, None);
+        let key = mobility::subscription_key(password, &nonce);
+        let uses_password = password.is_some();
+        let dialog = Dialog::incoming(request, &node);
+        let flow = request.flow.clone();
+        let address = flow.local.ip();
+        let stay = None;
+        let next = None;
+        let query = None;
         let mut subscription =
             Subscription { identity, dialog, flow, is_direct: false, key, address, stay, next, query };
         subscription.follow(request);

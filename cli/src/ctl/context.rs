@@ -165,7 +165,8 @@ impl Ctl {
                 return self.print(client.get(&page)?, listings::verdicts);
             }
             Action::Prefer(wishes) => {
-                let (page, show) = (page(&["preferences"]), |new| listings::preferences(&new));
+                let page = page(&["preferences"]);
+                let show = |new| listings::preferences(&new);
                 return self.print(client.put(&page, wishes.over(from_value(client.get(&page)?)?))?, show);
             }
             Action::Triggers => return self.print(client.get(&page(&["triggers"]))?, listings::triggers),

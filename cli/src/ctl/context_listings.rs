@@ -39,12 +39,16 @@ pub fn preferences(preferences: &Preferences) -> String {
 pub fn context(context: UserContext) -> String {
     let device = |DeviceContext { name, features, is_near, is_registered, is_subscribed }| {
         let [near, registered, subscribed] = [is_near, is_registered, is_subscribed].map(yes_or_no);
-        let (kind, screen, interface) = (or_dash(features.kind), or_dash(features.screen), or_dash(features.interface));
+        let kind = or_dash(features.kind);
+        let screen = or_dash(features.screen);
+        let interface = or_dash(features.interface);
         [name.to_string(), kind, screen, interface, near, registered, subscribed]
     };
     let loss = |reception: Option<Reception>| or_dash(reception.map(|heard| format!("{:.0}%", heard.loss * 100.0)));
     let session = |SessionContext { session, downlink, uplink }| {
-        let (id, codecs, kbit) = (session.id.to_string(), names(&session.codecs), session.kbit.to_string());
+        let id = session.id.to_string();
+        let codecs = names(&session.codecs);
+        let kbit = session.kbit.to_string();
         [id, session.peer_uri, or_dash(session.device), codecs, kbit, loss(downlink), loss(uplink)]
     };
     [

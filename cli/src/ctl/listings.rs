@@ -14,7 +14,8 @@ use super::{
 
 pub fn sessions(page: SessionPage) -> String {
     let rows = page.sessions.into_iter().map(|call| {
-        let (id, state) = (call.id.to_string(), state(&call).to_owned());
+        let id = call.id.to_string();
+        let state = state(&call).to_owned();
         [id, state, call.caller, call.callee, call.started.to_string(), call.handover_count.to_string()]
     });
     table("SESSION STATE CALLER CALLEE STARTED HANDOVERS", rows)
@@ -121,10 +122,12 @@ pub fn handovers(entries: Vec<HandoverEntry>) -> String {
 pub fn records(records: Vec<CallRecord>) -> String {
     let rows = records.into_iter().map(|record| {
         let length = record.answered.map(|answered| format!("{:.1} s", (record.ended.0 - answered.0).as_secs_f64()));
-        let ([a, b], unsure) = (record.traffic, if record.traffic_is_complete { "" } else { "+" });
+        let [a, b] = record.traffic;
+        let unsure = if record.traffic_is_complete { "" } else { "+" };
         let [packets, lost] = [a.packets + b.packets, a.lost + b.lost].map(|count| format!("{count}{unsure}"));
-        let (ended, id, handovers) =
-            (record.ended.to_string(), record.id.to_string(), record.handover_count.to_string());
+        let ended = record.ended.to_string();
+        let id = record.id.to_string();
+        let handovers = record.handover_count.to_string();
         [ended, id, record.caller, record.callee, or_dash(length), handovers, packets, lost, record.reason]
     });
     table("ENDED SESSION CALLER CALLEE LENGTH HANDOVERS PACKETS LOST REASON", rows)

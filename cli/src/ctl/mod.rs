@@ -92,7 +92,8 @@ impl Ctl {
     }
 
     fn tell_agent(&self, action: AgentAction) -> Result<()> {
-        let (client, handover) = (&self.client, Page::at(&["handover"]));
+        let client = &self.client;
+        let handover = Page::at(&["handover"]);
         match action {
             AgentAction::Handover { interface, hard } => self.print(
                 client.post(&handover, HandoverRequest { interface: Some(interface), hard })?,

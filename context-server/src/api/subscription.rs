@@ -58,7 +58,8 @@ pub async fn subscribe(
     Path(OfDevice { device }): Path<OfDevice>,
     Query(terms): Query<Terms>,
 ) -> Outcome<Response> {
-    let (key, (queue, triggers)) = ((caller.user()?, device), mpsc::channel(QUEUE_LEN));
+    let key = (caller.user()?, device);
+    let (queue, triggers) = mpsc::channel(QUEUE_LEN);
     let wants_xml = caller.wants_xml;
     let headers = [(CONTENT_TYPE, if wants_xml { xml::TYPE } else { "application/jsonl" })];
     // It would take the place of the device's subscription, and end at once.

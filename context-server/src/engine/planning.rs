@@ -63,14 +63,16 @@ impl User {
     fn plan_transfer(&self, scene: Scene<'_>, tracked: &Tracked) -> Option<Step> {
         let session = &tracked.session;
         let current = session.device.as_ref().filter(|_| !tracked.is_pinned)?;
-        let (has_left, to_beat) = (!self.is_near(current), self.rank(scene, session, current));
+        let has_left = !self.is_near(current);
+        let to_beat = self.rank(scene, session, current);
         let is_wanted = |candidate: &Candidate<'_>| {
             (has_left || candidate.rank < to_beat)
                 && candidate.obstacles.iter().all(|obstacle| *obstacle == Obstacle::Unregistered)
                 && !self.is_shunned(scene, candidate.device, None)
         };
         self.candidates(scene, session).into_iter().filter(is_wanted).find_map(|candidate| {
-            let (target, dialog) = (candidate.device, session.dialog.clone());
+            let target = candidate.device;
+            let dialog = session.dialog.clone();
             let [can_push, can_pull] = [current, target].map(|device| self.subscribed.contains(device));
             let in_use = self.devices.get(target).and_then(|features| features.interface.as_ref());
             let other_link = candidate

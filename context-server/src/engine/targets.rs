@@ -62,7 +62,8 @@ impl Scene<'_> {
 
     /// Why a link cannot carry so much. One that nobody has told of is taken to be fit.
     pub fn fault_of(&self, link: &Link, kbit: u32) -> Option<String> {
-        let (condition, name) = (self.condition_of(link)?, link.network.as_ref().unwrap_or(&link.interface));
+        let condition = self.condition_of(link)?;
+        let name = link.network.as_ref().unwrap_or(&link.interface);
         let narrow = condition.available_kbit.filter(|available| *available < kbit);
         let lossy = condition.loss.filter(|loss| *loss > WORST_LOSS);
         let slow = condition.delay_ms.filter(|delay| *delay > WORST_DELAY_MS);

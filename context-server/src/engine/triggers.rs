@@ -95,7 +95,9 @@ impl Steering {
         trigger.state = if accepts { State::Ordered } else { State::Rejected };
         trigger.at = scene.time_of_day();
         self.since = scene.now;
-        (self.triggers[0], self.is_accepted, self.must_deliver) = (trigger.clone(), accepts, accepts);
+        self.triggers[0] = trigger.clone();
+        self.is_accepted = accepts;
+        self.must_deliver = accepts;
         if let Some(goal) = self.goal.take_if(|_| !accepts) {
             self.shun_for(scene.now, goal.place, AFTER_REJECTION);
         }
@@ -169,7 +171,8 @@ impl User {
         }
         let goes_on = step.as_ref().is_some_and(|step| self.steering.goal.as_ref() == Some(&step.goal));
         if !goes_on {
-            (self.steering.goal, self.steering.is_accepted) = (None, false);
+            self.steering.goal = None;
+            self.steering.is_accepted = false;
         }
         let settling = self.steering.settling.take();
         let Some(Step { goal, device, action, reason }) = step else { return };
@@ -180,7 +183,8 @@ impl User {
         }
         // From the clock, so that no device takes a trigger after a restart for one that it has had.
         *last_id = (*last_id + 1).max((now - Time::ZERO).as_millis() as u64);
-        let (session, state) = (goal.session.clone(), self.state_for(&goal));
+        let session = goal.session.clone();
+        let state = self.state_for(&goal);
         self.steering.since = now;
         self.steering.triggers.truncate(MAX_REMEMBERED - 1);
         self.steering.triggers.push_front(Trigger {
@@ -192,6 +196,7 @@ impl User {
             state,
             reason,
         });
-        (self.steering.goal, self.steering.must_deliver) = (Some(goal), true);
+        self.steering.goal = Some(goal);
+        self.steering.must_deliver = true;
     }
 }

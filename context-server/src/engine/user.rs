@@ -39,7 +39,8 @@ impl Tracked {
 
     /// The first report after a move still covers the time before it.
     fn note_move(&mut self, scene: Scene<'_>) {
-        (self.quality, self.deaf_until) = ([None; 2], scene.now + scene.pace.dwell / 2);
+        self.quality = [None; 2];
+        self.deaf_until = scene.now + scene.pace.dwell / 2;
     }
 }
 

@@ -56,8 +56,11 @@ struct Count {
 
 impl Crowd {
     fn new(calls: usize) -> Result<Self> {
-        let (world, state) = (World::new(&trim()?, Attach::Auto)?, state_folder()?);
-        let (home, fixed_host, radios) = (large_home(&world, &state, "")?, world.host()?, world.radios()?);
+        let world = World::new(&trim()?, Attach::Auto)?;
+        let state = state_folder()?;
+        let home = large_home(&world, &state, "")?;
+        let fixed_host = world.host()?;
+        let radios = world.radios()?;
         let [old, new, far] = [&radios[0], &radios[1], &fixed_host.port].map(|port| {
             let socket = port.host.udp((port.ipv4, MEDIA_PORT))?;
             socket.set_nonblocking(true)?;
@@ -68,10 +71,12 @@ impl Crowd {
         let mobile = Phone::start_with(&radios[0].host, "mobile", here, &[there])?;
         let fixed = Phone::start(&fixed_host.namespace, "fixed", far_sip)?;
         let [offer, answer] = [here, far_sip].map(|own| description(own.ip(), &[audio(MEDIA_PORT)]));
-        let (offer, answer) = (offer?, answer?);
+        let offer = offer?;
+        let answer = answer?;
         let call = |_| {
             mobile.dial(&fixed.uri, home.sip, offer.clone());
-            let (offered, (session, answered)) = (fixed.pick_up(answer.clone())?.1, mobile.agreed()?);
+            let offered = fixed.pick_up(answer.clone())?.1;
+            let (session, answered) = mobile.agreed()?;
             Ok((session, [destination(&answered, 0)?, destination(&offered, 0)?]))
         };
         let calls: Vec<_> = (0..calls).map(call).collect::<Result<_>>()?;
@@ -91,13 +96,17 @@ impl Crowd {
 
     /// Moves every call, with media flowing. Returns the time until the last was answered, and the packets lost.
     fn hand_over(&mut self) -> Result<(Duration, usize)> {
-        let (from, to) = (self.at, 1 - self.at);
+        let from = self.at;
+        let to = 1 - self.at;
         let address = self.sockets[to].local_addr()?.ip();
         let flow = Flow { local: SocketAddr::new(address, 5060), peer: Peer::new(Transport::Udp, self.home.sip) };
-        let (offer, heard) = (description(address, &[audio(MEDIA_PORT)])?, self.fixed.messages_received());
+        let offer = description(address, &[audio(MEDIA_PORT)])?;
+        let heard = self.fixed.messages_received();
         let sessions: Vec<SessionId> = self.calls.iter().map(|call| call.0).collect();
         let moved: HashMap<SessionId, AtomicBool> = sessions.iter().map(|id| (*id, AtomicBool::new(false))).collect();
-        let (calls, sockets, is_done) = (&self.calls, &self.sockets, AtomicBool::new(false));
+        let calls = &self.calls;
+        let sockets = &self.sockets;
+        let is_done = AtomicBool::new(false);
         let socket_of = |session| if moved[&session].load(Relaxed) { to } else { from };
         let (time, during) = std::thread::scope(|scope| {
             let media = scope.spawn(|| talk(calls, sockets, socket_of, |_| is_done.load(Relaxed)));
@@ -128,7 +137,9 @@ fn talk(
     socket_of: impl Fn(SessionId) -> usize,
     is_done: impl Fn(usize) -> bool,
 ) -> Result<Count> {
-    let (start, mut count, mut packet) = (Instant::now(), Count::default(), [0x80; PACKET_LEN]);
+    let start = Instant::now();
+    let mut count = Count::default();
+    let mut packet = [0x80; PACKET_LEN];
     let mut last_sent = start;
     while !is_done(count.sent / 2)
         || count.received.iter().sum::<usize>() < count.sent && last_sent.elapsed().as_secs() < 1
@@ -137,7 +148,8 @@ fn talk(
             let (session, [up, down]) = calls[count.sent / 2 % calls.len()];
             sockets[socket_of(session)].send_to(&packet, up)?;
             sockets[2].send_to(&packet, down)?;
-            (count.sent, last_sent) = (count.sent + 2, Instant::now());
+            count.sent = count.sent + 2;
+            last_sent = Instant::now();
         }
         for (socket, received) in sockets.iter().zip(&mut count.received) {
             *received += std::iter::from_fn(|| socket.recv(&mut packet).ok()).count();

@@ -33,9 +33,11 @@ pub fn cost(bench: &Bench) -> Result<()> {
 
 pub fn rate(bench: &Bench) -> Result<()> {
     const CALLS: u32 = 30_000;
-    let (exchange, mut failures) = (Exchange::new(Stack::Trim, false)?, 0);
+    let exchange = Exchange::new(Stack::Trim, false)?;
+    let mut failures = 0;
     let rows = bench.interleave(&mut [()], bench.long_runs(), |()| {
-        let (start, before) = (Instant::now(), exchange.cpu_time()?);
+        let start = Instant::now();
+        let before = exchange.cpu_time()?;
         failures += exchange.dial(CALLS, 3000, SHORT)?.failures()?;
         let busy = (exchange.cpu_time()? - before).div_duration_f64(start.elapsed());
         let rate = f64::from(CALLS) / (start.elapsed() - SHORT).as_secs_f64();
@@ -51,7 +53,8 @@ pub fn memory(bench: &Bench) -> Result<()> {
     let exchange = Exchange::new(Stack::Trim, false)?;
     let home = exchange.home()?;
     let resident = || anyhow::Ok([home.server.memory()?, home.translator.memory()?].map(|bytes| bytes as f64));
-    let (idle, dialling) = (resident()?, exchange.dial(AT_ONCE, 2500, Duration::from_secs(30))?);
+    let idle = resident()?;
+    let dialling = exchange.dial(AT_ONCE, 2500, Duration::from_secs(30))?;
     let start = Instant::now();
     while home.stats()?.bindings < AT_ONCE.into() {
         anyhow::ensure!(start.elapsed() < TIMEOUT, "the calls were not all up at once");

@@ -51,7 +51,8 @@ impl Traffic {
             (0..senders).map(|_| rig.from.namespace.udp((rig.from.port.ipv4, 0))).collect::<Result<_>>()?;
         let calls =
             senders.iter().cycle().take(calls).map(|sender| rig.call(Protocol::Udp, sender.local_addr()?, port));
-        let (calls, receiver) = (calls.collect::<Result<Vec<_>>>()?, rig.to.namespace.udp((rig.to.port.ipv4, port))?);
+        let calls = calls.collect::<Result<Vec<_>>>()?;
+        let receiver = rig.to.namespace.udp((rig.to.port.ipv4, port))?;
         enlarge_buffer(&receiver)?;
         receiver.set_read_timeout(Some(PATIENCE))?;
         if senders.len() == calls.len() {
@@ -68,7 +69,8 @@ impl Traffic {
             {
                 packet[..4].copy_from_slice(&(0x8000_0000 | number as u32 & 0xffff).to_be_bytes());
             }
-            let (sender, payload) = (&self.senders[turn % self.senders.len()], buffer[..self.segments].as_flattened());
+            let sender = &self.senders[turn % self.senders.len()];
+            let payload = buffer[..self.segments].as_flattened();
             match self.senders.len() == self.calls.len() {
                 true => sender.send(payload),
                 false => sender.send_to(payload, self.calls[turn % self.calls.len()]),
@@ -80,7 +82,8 @@ impl Traffic {
                 self.delivered += (0..packets).take_while(|_| socket.recv(&mut buffer[0]).is_ok()).count()
             }
             Receiver::Sink(sink) => {
-                let (goal, start) = (self.delivered + packets, Instant::now());
+                let goal = self.delivered + packets;
+                let start = Instant::now();
                 self.delivered = sink.counted()? as usize;
                 while self.delivered < goal && start.elapsed() < PATIENCE {
                     std::thread::yield_now();
@@ -93,7 +96,9 @@ impl Traffic {
 
     /// Returns the microseconds for each delivered packet.
     fn round(&mut self) -> Result<f64> {
-        let (start, before, mut buffer) = (Instant::now(), self.delivered, [[1; PACKET_LEN]; BATCH]);
+        let start = Instant::now();
+        let before = self.delivered;
+        let mut buffer = [[1; PACKET_LEN]; BATCH];
         while start.elapsed() < ROUND {
             self.batch(BATCH, &mut buffer)?;
         }
@@ -149,7 +154,8 @@ pub fn xdp(bench: &Bench) -> Result<()> {
     let case = |system| {
         let mut case = Case::new(system, true, 1, 1)?;
         setsockopt(&case.traffic.senders[0], UdpGsoSegment, &(PACKET_LEN as i32))?;
-        (case.traffic.segments, case.traffic.receiver) = (BATCH, Receiver::Sink(case.rig.sink()?));
+        case.traffic.segments = BATCH;
+        case.traffic.receiver = Receiver::Sink(case.rig.sink()?);
         Ok(case)
     };
     let rows = costs(bench, systems.into_iter().map(case))?;
@@ -209,7 +215,9 @@ pub fn latency(bench: &Bench) -> Result<()> {
 
 /// Gigabits a second over one connection, with a core for each end.
 fn bulk_round(ends: &mut [TcpStream; 2]) -> Result<f64> {
-    let ([from, to], start, cores) = (ends, Instant::now(), cores()?);
+    let [from, to] = ends;
+    let start = Instant::now();
+    let cores = cores()?;
     std::thread::scope(|scope| {
         let sender = scope.spawn(|| {
             pin(cores[0])?;
@@ -220,7 +228,8 @@ fn bulk_round(ends: &mut [TcpStream; 2]) -> Result<f64> {
             anyhow::Ok(from.write_all(&[1])?)
         });
         pin(cores[cores.len() - 1])?;
-        let (mut chunk, mut bytes) = (vec![0; 1 << 17], 0);
+        let mut chunk = vec![0; 1 << 17];
+        let mut bytes = 0;
         while let length @ 1.. = to.read(&mut chunk)?
             && chunk[length - 1] == 0
         {

@@ -91,11 +91,14 @@ impl Rig {
     /// Native XDP on a veth needs finished checksums and a peer that polls, which `for_xdp` gives every system alike.
     pub fn new(system: System, for_xdp: bool, calls: usize) -> Result<Self> {
         let world = World::new(&trim()?, Attach::Auto)?;
-        let (from, to, router) = (world.host()?, world.host()?, &world.internet.router);
+        let from = world.host()?;
+        let to = world.host()?;
+        let router = &world.internet.router;
         for host in [&from, &to].into_iter().filter(|_| for_xdp) {
             host.namespace.run("ethtool -K eth0 tx off gro on")?;
         }
-        let (near, far) = (&from.port.peer_name, &to.port.peer_name);
+        let near = &from.port.peer_name;
+        let far = &to.port.peer_name;
         let relay = match system {
             System::SenderAlone | System::Routing => Relay::Kernel,
             System::BareRedirect => Relay::Redirect { _program: Yardstick::redirect(router, near, far)? },

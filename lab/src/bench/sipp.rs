@@ -50,7 +50,8 @@ pub fn large_home(world: &World, state: &TempDir, server_flags: &str) -> Result<
     let IpAddr::V4(own) = host.port.ipv4 else { anyhow::bail!("the host has no IPv4 address") };
     let mut more = String::new();
     for number in 1..4 {
-        let (ipv4, ipv6) = (Ipv4Addr::from_bits(own.to_bits() + number), format!("{}{number}", host.port.ipv6));
+        let ipv4 = Ipv4Addr::from_bits(own.to_bits() + number);
+        let ipv6 = format!("{}{number}", host.port.ipv6);
         host.namespace.run(&format!("ip address add {ipv4}/24 dev {}", host.port.name))?;
         host.namespace.run(&format!("ip address add {ipv6}/64 dev {} nodad", host.port.name))?;
         more += &format!(" {ipv4} {ipv6}");
@@ -69,8 +70,11 @@ pub fn state_folder() -> Result<TempDir> {
 impl Exchange {
     /// With `pinned`, the servers share one core, and SIPp and the calling thread have another.
     pub fn new(stack: Stack, pinned: bool) -> Result<Self> {
-        let (world, cores) = (World::new(&trim()?, Attach::Auto)?, cores()?);
-        let (caller, callee, state) = (world.host()?, world.host()?, state_folder()?);
+        let world = World::new(&trim()?, Attach::Auto)?;
+        let cores = cores()?;
+        let caller = world.host()?;
+        let callee = world.host()?;
+        let state = state_folder()?;
         let next_hop = format!("sip:{}", callee.port.ipv4);
         let move_to = |core| if pinned { pin(core) } else { Ok(()) };
         move_to(cores[0])?;
@@ -109,7 +113,8 @@ impl Exchange {
             Servers::Proxy { kamailio, .. } => kamailio.sip(),
             Servers::Home(home) => home.sip,
         };
-        let (milliseconds, limit) = (length.as_millis(), u64::from(calls / rate) + length.as_secs() + 60);
+        let milliseconds = length.as_millis();
+        let limit = u64::from(calls / rate) + length.as_secs() + 60;
         let load = format!("-m {calls} -l {calls} -r {rate} -d {milliseconds} -timeout {limit}s");
         let process = self
             .caller
@@ -146,7 +151,8 @@ impl Dialling {
     }
 
     pub fn succeed(self) -> Result<()> {
-        let (calls, failures) = (self.calls, self.failures()?);
+        let calls = self.calls;
+        let failures = self.failures()?;
         ensure!(failures == 0, "{failures} of {calls} calls failed");
         Ok(())
     }

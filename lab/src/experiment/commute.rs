@@ -48,7 +48,8 @@ pub fn run(runs: usize) -> Result<Findings> {
     data.extend(commutes.iter().enumerate().map(|(run, commute)| {
         format!("{run},{},{}", delays(commute).map(|delay| format!("{delay:.3}")).join(","), commute.downlink_lost)
     }));
-    let (mut figures, mut claims) = (Vec::new(), Vec::new());
+    let mut figures = Vec::new();
+    let mut claims = Vec::new();
     for (at, name) in ["push", "handover", "pull", "registration and pull"].into_iter().enumerate() {
         let samples: Vec<f64> = commutes.iter().map(|commute| delays(commute)[at]).collect();
         let [low, median, high, worst] = [0.25, 0.5, 0.75, 1.0].map(|fraction| quantile(&samples, fraction));

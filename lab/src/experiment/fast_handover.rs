@@ -158,7 +158,8 @@ pub fn run(runs: usize) -> Result<Findings> {
     let mut figures: Vec<String> = (cases.iter())
         .map(|&case| {
             let [silence, lost] = [Measured::silence_ms, Measured::lost].map(|figure| median(&all, case, figure));
-            let (name, refusal) = (case.method.to_string(), if case.is_refused { "one refusal" } else { "first try" });
+            let name = case.method.to_string();
+            let refusal = if case.is_refused { "one refusal" } else { "first try" };
             format!("{:>3} ms, {refusal:<11} {name:<22} {silence:>5.0} ms, {lost} lost", case.delay_ms)
         })
         .collect();

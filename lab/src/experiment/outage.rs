@@ -87,7 +87,8 @@ pub fn buffering(runs: usize) -> Result<Findings> {
         );
     }
     let of = |case: usize, figure: fn(&Outcome) -> f64| results[case].iter().map(figure).collect::<Vec<_>>();
-    let (lost, time) = (|case| of(case, |outcome| outcome.lost_datagrams as f64), |case| of(case, Outcome::duration));
+    let lost = |case| of(case, |outcome| outcome.lost_datagrams as f64);
+    let time = |case| of(case, Outcome::duration);
     let panel = |title, y_label, first_case: usize, scale: f64| {
         let series = (first_case..first_case + 2).map(|case| {
             let around_outage =

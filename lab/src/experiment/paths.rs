@@ -92,7 +92,8 @@ fn throughput(arrivals: &[Arrival]) -> Vec<(f64, f64)> {
 pub fn run(runs: usize) -> Result<Findings> {
     let protocols = [Protocol::Udp, Protocol::Tcp];
     let results = repeat(&protocols, runs, |protocol| measure(*protocol))?;
-    let (udp, tcp) = (&results[0], &results[1]);
+    let udp = &results[0];
+    let tcp = &results[1];
     let mut data = vec!["protocol,run,path,seconds,bytes,position".to_owned()];
     for (protocol, runs) in protocols.iter().zip(&results) {
         for (number, run) in runs.iter().enumerate() {

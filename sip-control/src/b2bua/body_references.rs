@@ -34,7 +34,8 @@ fn changed(element: &BytesStart<'_>, changes: &[Change]) -> Option<BytesStart<'s
     mapped.clear_attributes();
     for attribute in element.attributes() {
         let attribute = attribute.ok()?;
-        let (name, old) = (attribute.key.as_ref(), unescape(&attribute.value).ok()?);
+        let name = attribute.key.as_ref();
+        let old = unescape(&attribute.value).ok()?;
         let change = changes.iter().find(|change| change.name == name);
         // A tag may hold control characters, which XML has no way to write.
         let is_unwritable = |c| matches!(c, '\0'..'\t' | '\u{b}' | '\u{c}' | '\u{e}'..' ' | '\u{fffe}' | '\u{ffff}');
@@ -72,7 +73,9 @@ impl B2bua {
     }
 
     fn map_xml(&self, body: &[u8], crossing: &Crossing<'_>) -> Option<Bytes> {
-        let (mut reader, mut mapped, mut copied) = (Reader::from_reader(body), Vec::new(), 0);
+        let mut reader = Reader::from_reader(body);
+        let mut mapped = Vec::new();
+        let mut copied = 0;
         loop {
             let start = usize::try_from(reader.buffer_position()).ok()?;
             let (element, close) = match reader.read_event().ok()? {

@@ -245,10 +245,12 @@ impl Call {
     }
 
     pub fn with_caller(key: CallKey, caller: Leg, setup: CallSetup, history: History, rng: &mut StdRng) -> Self {
-        let (call_id, from) = (format!("{:032x}", rng.random::<u128>()), setup.from.with_param("tag", &key.tag(0)));
+        let call_id = format!("{:032x}", rng.random::<u128>());
+        let from = setup.from.with_param("tag", &key.tag(0));
         let dialog = Dialog::outgoing(call_id, from, setup.to, setup.target, setup.route);
         let mut callee = Leg::new(dialog, setup.flow, setup.callee);
-        (callee.keeps_flow, callee.nat) = (setup.keeps_flow, setup.callee_nat);
+        callee.keeps_flow = setup.keeps_flow;
+        callee.nat = setup.callee_nat;
 
         let mut legs = if setup.caller_side == Side::A { [caller, callee] } else { [callee, caller] };
         let next_hop = legs[1].flow.peer.clone();
@@ -515,8 +517,10 @@ impl Call {
         if let Some(credentials) = credentials.filter(|_| attempts > 0 || is_first) {
             credentials.authorize(&mut request, cx.rng);
         }
-        let (id, leg) = (ClientId::random(cx.rng), self.leg(side));
-        let (seq, flow) = (leg.dialog.local_seq(), leg.flow.clone());
+        let id = ClientId::random(cx.rng);
+        let leg = self.leg(side);
+        let seq = leg.dialog.local_seq();
+        let flow = leg.flow.clone();
         if let Cause::Relay { seq: theirs, .. } = cause {
             if request.method == Method::refer() {
                 self.subscriptions.number_refer(side.other(), theirs, seq);

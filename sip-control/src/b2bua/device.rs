@@ -92,8 +92,11 @@ impl Call {
         let Some(radio) = &mut leg.radio else { return };
         radio.fallback.note_move(&radio.announced, radio.sending);
         let was_away = std::mem::take(&mut radio.away);
-        (radio.announced, radio.must_offer, radio.refusal) = (attachment.clone(), true, None);
-        (leg.retry_at, leg.failed_offers) = (None, 0);
+        radio.announced = attachment.clone();
+        radio.must_offer = true;
+        radio.refusal = None;
+        leg.retry_at = None;
+        leg.failed_offers = 0;
         let has_proxy = radio.dialog_proxy.is_some();
 
         let must_replace = self.must_replace();
@@ -114,8 +117,10 @@ impl Call {
         let addresses = self.addresses_for(Side::B);
         let leg = self.leg_mut(Side::B);
         if let Some(radio) = leg.radio.as_mut().filter(|_| is_known && !owed_offer) {
-            (radio.sending, radio.must_offer, leg.held_since, leg.told) =
-                (attachment.access, false, None, Some(addresses));
+            radio.sending = attachment.access;
+            radio.must_offer = false;
+            leg.held_since = None;
+            leg.told = Some(addresses);
         }
     }
 
@@ -134,7 +139,8 @@ impl Call {
 
     /// Sends the INVITE that names the present access network: in the dialog, or in one that replaces it.
     pub fn offer_handover(&mut self, cx: &mut Context<'_>) {
-        let (must_replace, tag) = (self.must_replace(), self.key.tag(0));
+        let must_replace = self.must_replace();
+        let tag = self.key.tag(0);
         let leg = self.leg_mut(Side::B);
         let Some(radio) = &leg.radio else { return };
         let Attachment { access, user, flow, route, reserves, .. } = radio.announced.clone();
@@ -180,7 +186,8 @@ impl Call {
             && !self.has_open_offer(Side::B)
             && let Some(radio) = &mut self.leg_mut(Side::B).radio
         {
-            (radio.wants_anchor, radio.must_offer) = (true, true);
+            radio.wants_anchor = true;
+            radio.must_offer = true;
         }
     }
 }

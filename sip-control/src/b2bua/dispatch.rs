@@ -61,7 +61,8 @@ impl B2bua {
         if response.message.status.is_success() && response.envelope.cseq.method == Method::Invite {
             let mut dialog = Dialog::of_response(response);
             self.transactions.acknowledge(id, dialog.ack(response.envelope.cseq.number), response.flow.clone());
-            let (id, bye) = (ClientId::random(&mut self.rng), dialog.request(Method::Bye));
+            let id = ClientId::random(&mut self.rng);
+            let bye = dialog.request(Method::Bye);
             self.transactions.request(now, id, Owner::Nobody, bye, response.flow.clone());
         }
     }

@@ -122,7 +122,8 @@ impl Call {
         forking.next_rank_at = (!forking.waiting.is_empty()).then(|| cx.now + RING_TIMEOUT);
         for destination in rank {
             let Some(Template { request, seq, cause }) = &forking.template else { break };
-            let (id, side) = (ClientId::random(cx.rng), self.caller.other());
+            let id = ClientId::random(cx.rng);
+            let side = self.caller.other();
             let request = self.request_for(cx, request, &destination);
             let method = request.method.clone();
             self.sent.push(Sent { id, side, seq: *seq, method, copy: None, attempts: 0, cause: cause.clone() });

@@ -113,7 +113,8 @@ impl CallEvent {
     /// What every call has goes to the debug level, and the rest to info.
     pub fn log(&self) {
         use tracing::{debug, field::display, info};
-        let (call_id, session) = (self.call_id.as_str(), display(self.session));
+        let call_id = self.call_id.as_str();
+        let session = display(self.session);
         match &self.happening {
             Happening::Established { caller, callee } => debug!(call_id, session, caller, callee, "call established"),
             Happening::Ended { record } => debug!(call_id, session, reason = record.reason, "call ended"),
@@ -233,7 +234,8 @@ impl Call {
     }
 
     pub fn note_handover(&mut self, cx: &mut Context<'_>, leg: Side, from: Option<IpAddr>, held_since: Option<Time>) {
-        let (to, held_ms) = (self.leg(leg).media_host(), held_since.map(|since| (cx.now - since).as_millis() as u64));
+        let to = self.leg(leg).media_host();
+        let held_ms = held_since.map(|since| (cx.now - since).as_millis() as u64);
         let handover = Handover { at: Timestamp(cx.now), leg, from, to, held_ms };
         let wall_clock = cx.wall_clock;
         self.emit(cx, || Happening::Handover(handover.by(wall_clock)));

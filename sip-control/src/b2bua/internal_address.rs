@@ -61,7 +61,8 @@ fn authority_at(text: &str, start: usize, end: usize) -> Option<Authority<'_>> {
 impl Call {
     /// For what crosses from the leg `from`. `None` unless that is an application's.
     pub fn internal_address(&self, from: Side) -> Option<InternalAddress<'_>> {
-        let (inside, outside) = (self.leg(Side::A), self.leg(Side::B));
+        let inside = self.leg(Side::A);
+        let outside = self.leg(Side::B);
         let home = &outside.radio.as_ref().filter(|_| from == Side::A)?.announced.user;
         let user = if self.trust.is_private(Side::A) { &outside.dialog.local.uri } else { home };
         Some(InternalAddress { agent: inside.flow.local, phone: &inside.dialog.remote.uri, user, home })
@@ -96,7 +97,9 @@ impl InternalAddress<'_> {
 
     fn map(&self, text: &str, names_sender: bool) -> Option<String> {
         let host = Host::Ip(self.agent.ip());
-        let (written, mut mapped, mut copied) = (host.to_string(), String::new(), 0);
+        let written = host.to_string();
+        let mut mapped = String::new();
+        let mut copied = 0;
         for (at, _) in text.match_indices(&written) {
             let Some(found) = authority_at(text, at, at + written.len()).filter(|found| found.start >= copied) else {
                 continue;

@@ -274,7 +274,8 @@ impl Leg {
     /// Learns where the peer is from a request that it sent.
     pub fn follow_sender(&mut self, request: &Inbound<Request>) {
         self.source = request.flow.peer.clone();
-        let (headers, contact) = (&request.message.headers, request.message.headers.first(HeaderName::Contact));
+        let headers = &request.message.headers;
+        let contact = request.message.headers.first(HeaderName::Contact);
         self.nat = Nat::of_sender(headers).or_else(|| Nat::declared_in(&contact?));
         self.keeps_flow = self.dialog.route_set.is_empty() && comes_from_contact(request, &self.dialog.remote_target);
         self.flow = request.flow.clone();

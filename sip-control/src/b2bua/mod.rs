@@ -370,7 +370,8 @@ impl B2bua {
         };
         // An INVITE that replaces this leg's dialog ends here.
         if let Some(call) = self.calls.get(&key).filter(|_| request.envelope.to.tag().is_some()) {
-            let (subscriber, receiver) = (call.leg(side).subscriber.as_ref(), &call.leg(side.other()).flow.peer);
+            let subscriber = call.leg(side).subscriber.as_ref();
+            let receiver = &call.leg(side.other()).flow.peer;
             self.map_references(&mut request.message, &Crossing { subscriber, sender: &request.flow.peer, receiver });
         }
         self.claim(id, key);

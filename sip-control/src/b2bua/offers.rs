@@ -88,7 +88,8 @@ impl Call {
         request: &Inbound<Request>,
         offer: &Sdp,
     ) -> Result<(), Response> {
-        let (is_invite, hint) = (request.message.method == Method::Invite, PathHint::of(&request.message.headers));
+        let is_invite = request.message.method == Method::Invite;
+        let hint = PathHint::of(&request.message.headers);
         // A device that has moved may never get our offer, so its handover wins the collision.
         let leg = self.leg(side);
         let wins = is_invite && (hint.is_some() || leg.replacing.is_some()) && !self.is_on_device();
@@ -116,7 +117,8 @@ impl Call {
         let is_handover = is_invite || self.leg(side).reservation.is_some();
         let before = self.leg(side).media_host();
         let moved = self.take_addresses(cx, side, offer, hint, is_handover);
-        let (invite_seq, offer) = (is_invite.then_some(request.envelope.cseq.number), offer.clone());
+        let invite_seq = is_invite.then_some(request.envelope.cseq.number);
+        let offer = offer.clone();
         let headers = self.refresh_locally(side, &request.message);
         self.leg_mut(side).deferred =
             Some(Deferred { server, invite_seq, offer, headers, deadline: cx.now + PATIENCE });
@@ -127,7 +129,8 @@ impl Call {
         let held_since = self.leg_mut(side).held_since.take();
         if hint == Some(PathHint::WantAnchor) {
             tracing::info!(call_id = self.call_id(), "the direct path carries nothing: back to the anchor");
-            (self.path, self.optimize_at) = (Path::Anchored, None);
+            self.path = Path::Anchored;
+            self.optimize_at = None;
         } else if held_since.is_some() || moved && is_handover {
             self.note_handover(cx, side, before, held_since);
             self.plan_optimization(cx);
@@ -258,7 +261,8 @@ impl Call {
         {
             // The far side goes first: if it refuses, our own subscriber has seen nothing.
             let far = if self.leg(self.caller).subscriber.is_some() { self.caller.other() } else { self.caller };
-            (self.path, self.optimize_at) = (Path::Trying(far), None);
+            self.path = Path::Trying(far);
+            self.optimize_at = None;
         }
     }
 
@@ -344,15 +348,21 @@ impl Call {
         };
         self.take_addresses(cx, side, &answer.sdp, PathHint::of(&response.headers), self.is_on_device());
         let leg = self.leg_mut(side);
-        (leg.told, leg.failed_offers, leg.glares) = (Some(addresses), 0, 0);
+        leg.told = Some(addresses);
+        leg.failed_offers = 0;
+        leg.glares = 0;
         // Any later move would have abandoned this offer, so it named the present access network.
         if let Some(radio) = &mut leg.radio {
-            (radio.sending, radio.must_offer, radio.wants_anchor) = (radio.announced.access, false, false);
-            (radio.answer_in_doubt, leg.held_since) = (false, None);
+            radio.sending = radio.announced.access;
+            radio.must_offer = false;
+            radio.wants_anchor = false;
+            radio.answer_in_doubt = false;
+            leg.held_since = None;
             radio.fallback.note_arrival();
         }
         if self.path == Path::Trying(side) {
-            (self.path, self.settle) = (Path::Direct, Some(round_trip / 2));
+            self.path = Path::Direct;
+            self.settle = Some(round_trip / 2);
         }
     }
 
@@ -384,7 +394,8 @@ impl Call {
             );
             self.end("update refused");
         } else if was_optimizing {
-            (self.path, self.optimize_at) = (Path::Anchored, is_glare.then_some(retry_at));
+            self.path = Path::Anchored;
+            self.optimize_at = is_glare.then_some(retry_at);
         } else {
             leg.retry_at = Some(retry_at);
         }

@@ -35,7 +35,9 @@ impl B2bua {
                 let Some(side) = call.side_at(subscriber, from) else { return };
                 let leg = call.leg_mut(side);
                 leg.readdress(from, to);
-                (leg.flow, leg.source, leg.dialog.remote_target) = (flow.clone(), flow.peer.clone(), contact.clone());
+                leg.flow = flow.clone();
+                leg.source = flow.peer.clone();
+                leg.dialog.remote_target = contact.clone();
                 let held_since = leg.held_since.take();
                 call.reroute(side);
                 call.note_handover(cx, side, Some(from), held_since);

@@ -37,13 +37,16 @@ impl B2bua {
     ///
     /// `setup` leads to the AS, and `phone` to what must ring. The outcome is an [`super::Incoming::Response`].
     pub fn pull(&mut self, now: Time, setup: CallSetup, phone: (Uri, Flow), dialog: Option<&DialogId>) -> ClientId {
-        let (key, ticket) = (CallKey::random(&mut self.rng), ClientId::random(&mut self.rng));
-        let (call_id, user) = (format!("{:032x}", self.rng.random::<u128>()), NameAddr::from(setup.from.uri.clone()));
+        let key = CallKey::random(&mut self.rng);
+        let ticket = ClientId::random(&mut self.rng);
+        let call_id = format!("{:032x}", self.rng.random::<u128>());
+        let user = NameAddr::from(setup.from.uri.clone());
         let inside =
             Dialog::outgoing(call_id, setup.to.clone().with_param("tag", &key.tag(0)), user, phone.0, Vec::new());
         let mut call =
             Call::with_caller(key, Leg::new(inside, phone.1, None), setup, History::new(now, true), &mut self.rng);
-        (call.state, call.pulling) = (State::Early, Some(Pulling { ticket, answered: None }));
+        call.state = State::Early;
+        call.pulling = Some(Pulling { ticket, answered: None });
         let is_full = self.call_count() >= self.config.max_calls;
         self.insert_call(Box::new(call));
         self.step(now, key, |call, cx| {
@@ -92,7 +95,8 @@ impl Call {
         let ack = network.dialog.ack(of_network.1).with_body(CONTENT_TYPE, description);
         self.act(Action::Acknowledge(of_network.0, ack, network.flow.clone()));
         self.act(Action::Conclude(ticket, Response::new(Status::OK)));
-        (self.state, self.pulling) = (State::Confirmed, None);
+        self.state = State::Confirmed;
+        self.pulling = None;
         self.note_answer(cx);
     }
 

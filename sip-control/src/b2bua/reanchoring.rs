@@ -132,7 +132,9 @@ impl Call {
 
     pub fn retire(&mut self, cx: &mut Context<'_>, old: &Stream, translator: Option<SocketAddr>) {
         self.retiring.push(Retiring { translator: old.translator, id: old.anchor.id, at: cx.now + RETIREMENT[1] });
-        (self.was_reanchored, self.stalled_since, self.silence) = (true, None, Default::default());
+        self.was_reanchored = true;
+        self.stalled_since = None;
+        self.silence = Default::default();
         self.emit(cx, || Happening::Reanchored { translator });
     }
 

@@ -31,7 +31,8 @@ impl Tags {
     const REMOTE_LOCAL: Self = Self { recipients: "remote-tag", others: "local-tag" };
 
     fn read(self, call_id: &str, params: &Params) -> Option<DialogId> {
-        let (local_tag, remote_tag) = (unquote(params.get(self.recipients)?), unquote(params.get(self.others)?));
+        let local_tag = unquote(params.get(self.recipients)?);
+        let remote_tag = unquote(params.get(self.others)?);
         Some(DialogId { call_id: call_id.to_owned(), local_tag, remote_tag })
     }
 

@@ -89,7 +89,8 @@ impl Call {
             return Err(Response::refusal(Status::SERVER_ERROR, "a later request came first"));
         }
         self.check_transferable(side)?;
-        let (old, tag) = (self.leg(side), self.key.tag(0));
+        let old = self.leg(side);
+        let tag = self.key.tag(0);
         let own = (!is_in_dialog).then(|| {
             let mut own = Leg::new(Dialog::incoming(refer, &tag), refer.flow.clone(), None);
             own.follow_sender(refer);
@@ -103,12 +104,13 @@ impl Call {
         }
         let referrer = (!is_unwanted).then_some(Referrer { own, id: envelope.cseq.number, last_told: None });
 
-        let (call_id, user) =
-            (format!("{:032x}", cx.rng.random::<u128>()), NameAddr::from(old.dialog.remote.uri.clone()));
+        let call_id = format!("{:032x}", cx.rng.random::<u128>());
+        let user = NameAddr::from(old.dialog.remote.uri.clone());
         let referred_by = headers.get(HeaderName::ReferredBy).map_or_else(|| user.to_string(), str::to_owned);
         let far_party = self.leg(side.other()).dialog.remote.clone().with_param("tag", &tag);
         let mut successor = Leg::new(Dialog::outgoing(call_id, far_party, user, to.target, to.route), to.flow, None);
-        (successor.keeps_flow, successor.nat) = (to.keeps_flow, to.nat);
+        successor.keeps_flow = to.keeps_flow;
+        successor.nat = to.nat;
 
         self.last_accepted[side as usize] = Some(id);
         self.act(Action::Respond(id, accepted, tag));

@@ -97,7 +97,8 @@ impl Call {
         if self.takes_notice(cx, side, id, &request.message)? {
             return Ok(());
         }
-        let (is_own_prack, body) = (self.takes_prack(side, &request.message), body?);
+        let is_own_prack = self.takes_prack(side, &request.message);
+        let body = body?;
         if let Some(body) = &body
             && self.is_address_update(side, &request.message, &body.sdp)
         {
@@ -155,7 +156,8 @@ impl Call {
         request: Inbound<Request>,
         body: Option<SdpBody>,
     ) -> Result<(), Response> {
-        let (message, to) = (&request.message, side.other());
+        let message = &request.message;
+        let to = side.other();
         let hops: u8 = message.headers.get(HeaderName::MaxForwards).and_then(number).unwrap_or(70);
         if hops == 0 {
             return Err(Response::new(Status::TOO_MANY_HOPS));

@@ -15,7 +15,8 @@ impl Call {
         for side in Side::BOTH {
             let leg = self.leg_mut(side);
             if leg.subscriber.as_ref() == Some(subscriber) && leg.keeps_flow && leg.flow == relocation.from {
-                (leg.flow, leg.source) = (relocation.to.clone(), relocation.to.peer.clone());
+                leg.flow = relocation.to.clone();
+                leg.source = relocation.to.peer.clone();
                 // A description still in force needs the translation that it came through.
                 if leg.description.is_none() {
                     leg.nat = relocation.nat;

@@ -53,15 +53,22 @@ impl Leg {
         let dialog = std::mem::replace(&mut self.dialog, successor);
         if self.replacing.is_none() {
             let former = self.former.replace(Box::new(dialog.id()));
-            let (flow, keeps_flow, source, nat) = (self.flow.clone(), self.keeps_flow, self.source.clone(), self.nat);
+            let flow = self.flow.clone();
+            let keeps_flow = self.keeps_flow;
+            let source = self.source.clone();
+            let nat = self.nat;
             self.replacing = Some(Box::new(Replacing { server, dialog, flow, keeps_flow, source, nat, former }));
         }
     }
 
     pub fn undo_replacement(&mut self) {
         if let Some(old) = self.replacing.take() {
-            (self.dialog, self.flow, self.keeps_flow) = (old.dialog, old.flow, old.keeps_flow);
-            (self.source, self.nat, self.former) = (old.source, old.nat, old.former);
+            self.dialog = old.dialog;
+            self.flow = old.flow;
+            self.keeps_flow = old.keeps_flow;
+            self.source = old.source;
+            self.nat = old.nat;
+            self.former = old.former;
         }
     }
 
@@ -73,7 +80,8 @@ impl Leg {
         };
         self.dialog.establish(response);
         if response.message.status.is_success() {
-            (self.replacing, radio.dialog_proxy) = (None, Some(self.flow.peer.clone()));
+            self.replacing = None;
+            radio.dialog_proxy = Some(self.flow.peer.clone());
         }
     }
 

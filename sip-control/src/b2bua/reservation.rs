@@ -56,8 +56,8 @@ impl Call {
         if is_invite && !request.message.headers.supports("100rel") {
             return Err(Response::new(Status::EXTENSION_REQUIRED).with(HeaderName::Require, "100rel"));
         }
-        let (addresses, agreed) =
-            (self.addresses_toward(side, Some(&offer.addresses())), self.agreed_with(side, offer));
+        let addresses = self.addresses_toward(side, Some(&offer.addresses()));
+        let agreed = self.agreed_with(side, offer);
         let answer = self.render(side, &addresses, Purpose::Answer { offer, agreed: &agreed });
         let status = if is_invite { Status::SESSION_PROGRESS } else { Status::OK };
         let response = self.own_response(cx, side, status).with_body(CONTENT_TYPE, answer);
@@ -65,7 +65,8 @@ impl Call {
             self.respond(side, server, response);
             return Ok(());
         }
-        let (rseq, seq) = (cx.rng.random_range(1..1u32 << 30), request.envelope.cseq.number);
+        let rseq = cx.rng.random_range(1..1u32 << 30);
+        let seq = request.envelope.cseq.number;
         self.respond(
             side,
             server,
@@ -131,7 +132,8 @@ impl Call {
             Cause::Reserving { rseq: last, .. } if last.wrapping_add(1) == rseq => *last = rseq,
             _ => return,
         }
-        let (side, rack) = (sent.side, format!("{rseq} {} INVITE", sent.seq));
+        let side = sent.side;
+        let rack = format!("{rseq} {} INVITE", sent.seq);
         let prack = self.leg_mut(side).dialog.request(Method::Prack).with(HeaderName::RAck, rack);
         self.send(cx, side, prack, Cause::Notice, 0);
     }

@@ -88,7 +88,9 @@ impl Call {
 
     fn relay_response(&mut self, cx: &mut Context<'_>, sent: Sent, response: &Inbound<Response>, body: Body) {
         let Cause::Relay { server, seq, starts_call, .. } = sent.cause else { return };
-        let (from, to, message) = (sent.side, sent.side.other(), &response.message);
+        let from = sent.side;
+        let to = sent.side.other();
+        let message = &response.message;
         let is_invite = sent.method == Method::Invite;
         if starts_call && is_invite && !self.enter_early_dialog(response) {
             return;
@@ -144,7 +146,8 @@ impl Call {
 
     /// Makes the response's dialog the current one. False when there are too many already.
     fn enter_early_dialog(&mut self, response: &Inbound<Response>) -> bool {
-        let (callee, tag) = (self.caller.other(), response.envelope.to.tag());
+        let callee = self.caller.other();
+        let tag = response.envelope.to.tag();
         let current = self.leg(callee).dialog.remote.tag();
         if tag.is_some() && current.is_some() && tag != current {
             let known = self.forks.iter().position(|fork| fork.callee.remote.tag() == tag);
@@ -164,7 +167,9 @@ impl Call {
     }
 
     pub fn switch_to_fork(&mut self, index: usize) {
-        let (fork, caller, callee) = (&mut self.forks[index], self.caller as usize, self.caller.other() as usize);
+        let fork = &mut self.forks[index];
+        let caller = self.caller as usize;
+        let callee = self.caller.other() as usize;
         std::mem::swap(&mut fork.caller, &mut self.legs[caller].dialog);
         std::mem::swap(&mut fork.callee, &mut self.legs[callee].dialog);
         std::mem::swap(&mut fork.description, &mut self.legs[callee].description);

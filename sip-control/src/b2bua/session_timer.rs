@@ -48,7 +48,8 @@ impl SessionTimer {
 
     pub fn stand_in_for(&mut self, side: Side) {
         if self.refresher == side {
-            (self.is_ours, self.refresh_at) = (true, Some(self.refreshed_at + self.half()));
+            self.is_ours = true;
+            self.refresh_at = Some(self.refreshed_at + self.half());
         }
     }
 }

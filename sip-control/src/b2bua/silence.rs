@@ -89,7 +89,8 @@ impl Call {
         if packets.is_some() && self.media_retry_at.is_some() {
             return Some(Verdict::Reachable);
         }
-        let (since, timeout) = (*self.silence.since.get_or_insert(now), timeout?);
+        let since = *self.silence.since.get_or_insert(now);
+        let timeout = timeout?;
         if self.expects_media() {
             return (now - since.max(self.silence.excused_at) >= timeout).then_some(Verdict::Dead);
         }
@@ -101,7 +102,8 @@ impl Call {
     fn expects_media(&self) -> bool {
         let sends = |leg: &Leg, line: usize| {
             let sdp = &leg.description.as_ref()?.sdp;
-            let (media, (_, formats)) = (sdp.media().get(line)?, sdp.kinds_and_formats().nth(line)?);
+            let media = sdp.media().get(line)?;
+            let (_, formats) = sdp.kinds_and_formats().nth(line)?;
             let is_open =
                 !leg.address(line)?.address.is_unspecified() && media.direction.sends && media.direction.receives;
             Some(is_open && media.protocol == Protocol::Udp && formats.contains("RTP/"))

@@ -90,7 +90,8 @@ impl Call {
             }
             Order::Release(leg) => {
                 for side in sides(leg) {
-                    (self.leg_mut(side).paused_until, self.leg_mut(side).held_since) = (None, None);
+                    self.leg_mut(side).paused_until = None;
+                    self.leg_mut(side).held_since = None;
                 }
                 self.plan_optimization(cx);
             }
@@ -102,7 +103,10 @@ impl Call {
                 }
                 self.optimize_at = (self.path == Path::Anchored).then_some(cx.now);
             }
-            Order::Anchor => (self.stays_anchored, self.optimize_at) = (true, None),
+            Order::Anchor => {
+                self.stays_anchored = true;
+                self.optimize_at = None;
+            }
             Order::Move { binding, leg, to } => self.redirect(cx, binding, leg, to)?,
         }
         Ok(())

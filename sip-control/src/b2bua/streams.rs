@@ -232,7 +232,8 @@ impl Call {
         near: Option<MediaAddress>,
         far: MediaAddress,
     ) -> Option<MediaAddress> {
-        let (leg, anchor) = (self.leg(side), &self.stream(line)?.anchor);
+        let leg = self.leg(side);
+        let anchor = &self.stream(line)?.anchor;
         if self.is_direct_for(side) {
             return Some(far);
         }
@@ -379,19 +380,22 @@ impl Call {
 
     fn rtp_spec(&self, side: Side, line: usize) -> Option<Rtp> {
         let media = |side: Side| self.leg(side).description.as_ref()?.sdp.media().get(line);
-        let (offer, answer) = (media(self.caller)?, media(self.caller.other())?);
+        let offer = media(self.caller)?;
+        let answer = media(self.caller.other())?;
         let is_encrypted = offer.is_encrypted && answer.is_encrypted || self.stream(line)?.carries_zrtp;
         if self.is_on_device() || is_encrypted || answer.protocol != Protocol::Udp {
             return None;
         }
-        let (own, far) = (self.adapter(side, line), self.adapter(side.other(), line));
+        let own = self.adapter(side, line);
+        let far = self.adapter(side.other(), line);
         let is_unspliced = self.is_unspliced(side, line);
         // This ends the renumbering that an earlier transfer has set up.
         if is_unspliced && own.or(far).is_none() {
             return None;
         }
         // Between two guests, both changes apply in turn.
-        let (first, second) = (own.map_or(&[][..], |own| &own.to_far), far.map_or(&[][..], |far| &far.to_guest));
+        let first = own.map_or(&[][..], |own| &own.to_far);
+        let second = far.map_or(&[][..], |far| &far.to_guest);
         let changed = |pairs: &[[u8; 2]], kind| pairs.iter().find(|pair| pair[0] == kind).map_or(kind, |pair| pair[1]);
         let kinds = first.iter().chain(second).map(|pair| pair[0]);
         Some(Rtp {

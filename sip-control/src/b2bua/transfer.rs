@@ -86,7 +86,8 @@ fn refusal(unfit: Unfit) -> Response {
 
 impl Call {
     pub fn agreement(&self, side: Side) -> Option<Agreement<'_>> {
-        let (near, far) = (self.leg(side).description.as_ref()?, self.leg(side.other()).description.as_ref()?);
+        let near = self.leg(side).description.as_ref()?;
+        let far = self.leg(side.other()).description.as_ref()?;
         let is_active = (0..far.addresses.len()).map(|line| near.address(line).and(far.address(line)).is_some());
         Some(Agreement { near: &near.sdp, far: &far.sdp, is_active: is_active.collect() })
     }
@@ -216,7 +217,8 @@ impl Call {
     }
 
     fn open_transfer(&mut self, cx: &Context<'_>, transfer: &mut Transfer) -> Result<(), Response> {
-        let (body, successor) = (self.describe_to(transfer)?, &mut transfer.successor);
+        let body = self.describe_to(transfer)?;
+        let successor = &mut transfer.successor;
         let contact = successor.plain_contact(cx).with_param("trim", "");
         transfer.is_open = true;
         self.act(match &transfer.way {
@@ -315,8 +317,10 @@ impl Call {
         if let Some((own, told)) = successor.description.as_ref().zip(successor.told.as_mut()) {
             own.leave_out_idle(told);
         }
-        (successor.subscriber, successor.asserted) = (old.subscriber.take(), std::mem::take(&mut old.asserted));
-        (successor.device, successor.moves) = (old.device.wrapping_add(1), old.moves.wrapping_add(1));
+        successor.subscriber = old.subscriber.take();
+        successor.asserted = std::mem::take(&mut old.asserted);
+        successor.device = old.device.wrapping_add(1);
+        successor.moves = old.moves.wrapping_add(1);
         successor.paused_until = old.paused_until;
         let Leg { dialog, flow, .. } = std::mem::replace(old, successor);
         self.retired.extend((!is_deserted).then_some(Retired { side, dialog, flow }));

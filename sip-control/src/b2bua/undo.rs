@@ -46,13 +46,15 @@ impl Call {
 
     /// What takes back a description that is about to pass from the leg `from`.
     pub fn undo_for(&self, from: Side) -> Box<Undo> {
-        let (description, told) = (self.leg(from).description.clone(), self.leg(from.other()).told.clone());
+        let description = self.leg(from).description.clone();
+        let told = self.leg(from.other()).told.clone();
         Box::new(Undo { description, told, answer: None })
     }
 
     /// A re-INVITE that has had a description in a provisional response may still fail.
     pub fn prepare_undo_of_answer(&mut self, id: ClientId, from: Side) {
-        let (of_offer, of_answer) = (self.undo_for(from.other()), self.undo_for(from));
+        let of_offer = self.undo_for(from.other());
+        let of_answer = self.undo_for(from);
         if let Some(Cause::Relay { undo, .. }) = self.sent.iter_mut().find(|sent| sent.id == id).map(|it| &mut it.cause)
         {
             undo.get_or_insert(of_offer).answer.get_or_insert(of_answer);

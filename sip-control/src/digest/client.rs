@@ -137,7 +137,8 @@ impl Credentials {
         let passes_core = request.method != Method::Register && request.headers.get(HeaderName::Route).is_some();
         for challenge in self.challenges.iter_mut().filter(|challenge| !(challenge.is_registrars && passes_core)) {
             challenge.uses = challenge.uses.wrapping_add(1);
-            let (count, cnonce) = (format!("{:08x}", challenge.uses), format!("{:016x}", rng.random::<u64>()));
+            let count = format!("{:08x}", challenge.uses);
+            let cnonce = format!("{:016x}", rng.random::<u64>());
             let proof = Proof {
                 algorithm: challenge.algorithm,
                 username: &self.username,

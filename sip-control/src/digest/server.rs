@@ -154,7 +154,9 @@ impl Authenticator {
 
     fn check(&mut self, now: Time, fields: &Fields<'_>, request: &Request, user: &str) -> Result<(), Failure> {
         let field = |name| fields.get(name).ok_or(Failure::Wrong);
-        let (username, nonce, uri) = (field("username")?, field("nonce")?, field("uri")?);
+        let username = field("username")?;
+        let nonce = field("nonce")?;
+        let uri = field("uri")?;
         if !self.covers(&uri, request) {
             return Err(Failure::OtherUri);
         }
@@ -203,7 +205,8 @@ impl Authenticator {
             algorithms.truncate(1);
         }
         algorithms.into_iter().fold(Response::new(asked_by.status()), |response, algorithm| {
-            let (realm, algorithm) = (quote(&self.realm), algorithm.name());
+            let realm = quote(&self.realm);
+            let algorithm = algorithm.name();
             let value = format!("Digest realm={realm}, nonce=\"{nonce}\", qop=\"auth\", algorithm={algorithm}{stale}");
             response.with(asked_by.question(), value)
         })

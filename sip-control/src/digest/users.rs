@@ -38,7 +38,8 @@ impl FromStr for Users {
             }
             let (name, password) = line.split_once(':').ok_or(UsersError::Malformed(number))?;
             // One AS has one realm, so a domain after the name adds nothing.
-            let (name, password) = (name.split('@').next().unwrap_or_default().trim(), password.trim());
+            let name = name.split('@').next().unwrap_or_default().trim();
+            let password = password.trim();
             if name == "sip" && password.contains(':') {
                 return Err(UsersError::Uri(number));
             }

@@ -22,7 +22,8 @@ pub(crate) struct Part {
 impl Part {
     /// The whole body with `content` in place of this part's.
     pub fn replaced(&self, body: &[u8], content: &[u8]) -> Bytes {
-        let (before, after) = (&body[..self.content.start], &body[self.content.end..]);
+        let before = &body[..self.content.start];
+        let after = &body[self.content.end..];
         let Some(line) = &self.length_line else { return [before, content, after].concat().into() };
         let length = format!("Content-Length: {}", content.len());
         [&before[..line.start], length.as_bytes(), &before[line.end..], content, after].concat().into()
@@ -39,8 +40,11 @@ fn delimiter(headers: &Headers) -> Option<String> {
 /// None unless `headers` say that `body` has parts.
 pub(crate) fn parts(headers: &Headers, body: &Bytes) -> Vec<Part> {
     let Some(delimiter) = delimiter(headers) else { return Vec::new() };
-    let (mut parts, mut open, mut is_in_content) = (Vec::new(), None::<Part>, false);
-    let (mut at, mut previous_end) = (0, 0);
+    let mut parts = Vec::new();
+    let mut open = None::<Part>;
+    let mut is_in_content = false;
+    let mut at = 0;
+    let mut previous_end = 0;
     for whole in body.split_inclusive(|&byte| byte == b'\n') {
         let line = whole.strip_suffix(b"\n").map_or(whole, |line| line.strip_suffix(b"\r").unwrap_or(line));
         let place = at..at + line.len();

@@ -192,7 +192,8 @@ impl Registrar {
             known.identity == *identity && known.is_direct && known.flow.peer.host.ip() == Some(from)
         };
         if let Some(known) = entries.iter_mut().rfind(is_there) {
-            (known.flow, known.contact.uri) = (flow.clone(), contact.clone());
+            known.flow = flow.clone();
+            known.contact.uri = contact.clone();
             self.store(now, identity.user.clone(), entries, Change::Registered);
         }
     }

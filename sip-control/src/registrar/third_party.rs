@@ -16,7 +16,8 @@ const MAX_EXPIRY: Duration = Duration::from_secs(7 * 86_400);
 
 /// Whether the sender registers itself, and not a contact of the user, under the user's name.
 pub fn is_third_party(request: &Inbound<Request>) -> bool {
-    let (from, contact) = (&request.envelope.from.uri, request.message.headers.first::<NameAddr>(HeaderName::Contact));
+    let from = &request.envelope.from.uri;
+    let contact = request.message.headers.first::<NameAddr>(HeaderName::Contact);
     from.identity() != request.envelope.to.uri.identity()
         && contact.is_some_and(|contact| from.user().is_none() || contact.uri.identity() == from.identity())
 }

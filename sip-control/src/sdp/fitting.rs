@@ -190,7 +190,8 @@ impl Agreement<'_> {
         if self.is_encrypted() {
             return Err(Unfit::Encrypted);
         }
-        let (mut fits, mut fault) = (Vec::new(), None);
+        let mut fits = Vec::new();
+        let mut fault = None;
         for (line, (kind, _)) in self.far.kinds_and_formats().enumerate() {
             let fitted = match self.can_move(line).then(|| self.fit_line(line, &sdp, is_offer)) {
                 Some(Err(unfit)) if kind == "audio" => return Err(unfit),
@@ -224,7 +225,8 @@ impl Sdp {
         if count == self.media.len() {
             return self.clone();
         }
-        let (mut text, mut begun) = (Vec::new(), 0);
+        let mut text = Vec::new();
+        let mut begun = 0;
         for line in lines(&self.text).filter(|line| !line.bytes.is_empty()) {
             begun += usize::from(line.after("m=").is_some());
             if begun <= count {

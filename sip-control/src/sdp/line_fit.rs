@@ -142,7 +142,8 @@ impl FormatFit {
 impl<'a> Agreement<'a> {
     /// Each end's first choice, since the far end may send either, and then what goes along with those.
     pub(super) fn in_use(&self, line: usize) -> Vec<Shared> {
-        let (near, far) = (self.near.formats(line), self.far.formats(line));
+        let near = self.near.formats(line);
+        let far = self.far.formats(line);
         let of_near = |own: &Format| Some(Shared { near: own.clone(), far: counterpart(own, &far)?.clone() });
         let of_far = |own: &Format| Some(Shared { near: counterpart(own, &near)?.clone(), far: own.clone() });
         let is_codec = |format: &&Format| !format.is_auxiliary();
@@ -173,7 +174,8 @@ impl<'a> Agreement<'a> {
 
     /// The header extensions that both ends have, as `own` numbers them.
     fn shared_extensions(own: &'a Sdp, other: &Sdp, line: usize) -> Vec<Extension<'a>> {
-        let (mut extensions, others) = (own.extensions(line), other.extensions(line));
+        let mut extensions = own.extensions(line);
+        let others = other.extensions(line);
         extensions.retain(|extension| others.iter().any(|other| other.uri == extension.uri));
         extensions
     }
@@ -266,7 +268,9 @@ impl<'a> Agreement<'a> {
 
     /// The far end must hear of it when the device takes a line off hold, or puts it on hold.
     fn fit_direction(&self, line: usize, guest: &Sdp, fit: &mut LineFit<'a>) {
-        let (near, far, own) = (&self.near.media[line], &self.far.media[line], &guest.media[line]);
+        let near = &self.near.media[line];
+        let far = &self.far.media[line];
+        let own = &guest.media[line];
         let host = |media: &super::Media| media.address.map(|media| media.address).filter(|ip| !ip.is_unspecified());
         let differs = if self.is_held_by_near_end(line) {
             fit.view.direction = Some(BOTH_WAYS);

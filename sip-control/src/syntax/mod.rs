@@ -33,7 +33,9 @@ pub(crate) fn number<T: std::str::FromStr>(text: &str) -> Option<T> {
 
 /// The first `separator` outside quotes and angle brackets.
 pub(crate) fn find_unquoted(text: &str, separator: u8) -> Option<usize> {
-    let (mut quoted, mut escaped, mut bracketed) = (false, false, false);
+    let mut quoted = false;
+    let mut escaped = false;
+    let mut bracketed = false;
     for (at, byte) in text.bytes().enumerate() {
         match byte {
             _ if escaped => escaped = false,

@@ -48,7 +48,8 @@ impl Uri {
 
     /// As [`Self::at_host_of`], with its own scheme and parameters, but for the transport that led to the old host.
     pub fn moved_to(&self, other: &Self) -> Self {
-        let (moved, mut params) = (self.at_host_of(other), self.params());
+        let moved = self.at_host_of(other);
+        let mut params = self.params();
         params.remove("transport");
         let authority = moved.text.split_once(':').map_or("", |(_, authority)| authority);
         let kept =
@@ -135,7 +136,8 @@ impl Uri {
         if self.host.is_none() || self.text == other.text {
             return self.text == other.text;
         }
-        let (own, theirs) = (self.params(), other.params());
+        let own = self.params();
+        let theirs = other.params();
         let is_same = |name: &str, value: &str| {
             theirs.get(name).is_none_or(|their| unescape(their).eq_ignore_ascii_case(&unescape(value)))
         };

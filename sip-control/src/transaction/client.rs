@@ -282,7 +282,8 @@ impl<O: Clone> Transactions<O> {
         if client.is_invite != (response.envelope.cseq.method == Method::Invite) {
             return None;
         }
-        let (status, owner) = (response.message.status, client.owner.clone());
+        let status = response.message.status;
+        let owner = client.owner.clone();
         let answer = Answer { tag: response.envelope.to.tag().map(str::to_owned), ack: None };
         match &mut client.state {
             State::Waiting { proceeding, cancel, .. } if !status.is_final() => {
@@ -293,7 +294,8 @@ impl<O: Clone> Transactions<O> {
                     }
                     client.resend = client.resend.map(|resend| Backoff { interval: T2, ..resend });
                 } else if *cancel != Cancel::Sent {
-                    (client.resend, client.deadline) = (None, now + RING_LIMIT);
+                    client.resend = None;
+                    client.deadline = now + RING_LIMIT;
                     if *cancel == Cancel::Wanted {
                         self.cancel(now, id);
                     }
@@ -302,7 +304,8 @@ impl<O: Clone> Transactions<O> {
             // A repeated response then matches nothing, which is all that Timer K is for.
             State::Waiting { .. } if !client.is_invite => drop(self.remove_client(id)),
             State::Waiting { request, .. } => {
-                (client.resend, client.deadline) = (None, now + TIMEOUT);
+                client.resend = None;
+                client.deadline = now + TIMEOUT;
                 client.search = None;
                 if status.is_success() {
                     client.state = State::Accepted(vec![answer]);

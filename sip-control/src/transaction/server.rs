@@ -29,7 +29,8 @@ pub(super) struct ServerKey {
 impl ServerKey {
     fn new(envelope: &Envelope, method: Method) -> Self {
         let Envelope { via, call_id, cseq, .. } = envelope;
-        let (branch, port) = (via.branch().unwrap_or_default(), via.port.unwrap_or(DEFAULT_PORT));
+        let branch = via.branch().unwrap_or_default();
+        let port = via.port.unwrap_or(DEFAULT_PORT);
         Self { request: format!("{branch} {} {port} {call_id} {}", via.host, cseq.number).into(), method }
     }
 }
@@ -164,7 +165,8 @@ impl<O: Clone> Transactions<O> {
         server.last_response = Some(bytes);
         server.resend = None;
         if status.is_final() {
-            let (is_invite, reliable) = (server.key.method == Method::Invite, server.flow.peer.transport.is_reliable());
+            let is_invite = server.key.method == Method::Invite;
+            let reliable = server.flow.peer.transport.is_reliable();
             // A 2xx is repeated over every transport, because a later hop may be UDP.
             server.resend = (is_invite && (status.is_success() || !reliable)).then(|| Backoff::start(now));
             server.state = if is_invite && status.is_success() { State::Accepted } else { State::Completed };
@@ -184,7 +186,8 @@ impl<O: Clone> Transactions<O> {
     /// Stops repeating a 2xx: its ACK has come.
     pub fn confirm(&mut self, id: ServerId) {
         if let Some(server) = self.servers.get_mut(&id).filter(|server| matches!(server.state, State::Accepted)) {
-            (server.resend, server.last_response) = (None, None);
+            server.resend = None;
+            server.last_response = None;
             self.schedule_server(id);
         }
     }
@@ -219,7 +222,8 @@ impl<O: Clone> Transactions<O> {
         let key = ServerKey::new(&request.envelope, method);
         if let Some(server) = self.server_ids.get(&key).and_then(|id| self.servers.get_mut(id)) {
             // A sender whose connection broke repeats its request on the next one, and waits for the rest there.
-            let (old, new) = (&server.flow.peer, &request.flow.peer);
+            let old = &server.flow.peer;
+            let new = &request.flow.peer;
             if old.transport.is_reliable() && old.transport == new.transport && old.host == new.host {
                 server.flow = request.flow.clone();
             }

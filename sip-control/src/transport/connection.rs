@@ -152,7 +152,8 @@ pub(super) async fn accept(
     slots: Arc<Semaphore>,
     events: mpsc::Sender<Internal>,
 ) {
-    let (mut greetings, mut quota) = (JoinSet::new(), Quota::new(MAX_CONNECTIONS_PER_SOURCE));
+    let mut greetings = JoinSet::new();
+    let mut quota = Quota::new(MAX_CONNECTIONS_PER_SOURCE);
     loop {
         let (stream, from) = match listener.accept().await {
             Ok(accepted) => accepted,
@@ -166,7 +167,8 @@ pub(super) async fn accept(
         while greetings.try_join_next().is_some() {}
         let _share @ Some(_) = quota.take(from.ip()) else { continue };
         let Some(_permit) = take_slot(&slots) else { continue };
-        let (tls, events) = (tls.clone(), events.clone());
+        let tls = tls.clone();
+        let events = events.clone();
         greetings.spawn(async move {
             match greet(stream, &tls).await {
                 Ok((transport, stream)) => {
@@ -226,8 +228,10 @@ struct Conversation<'a> {
 
 impl Conversation<'_> {
     async fn run(&mut self) -> io::Result<()> {
-        let (mut framer, mut backlog) = (Framer::default(), Backlog::new());
-        let (mut idle_until, mut message_due) = (Instant::now() + FIRST_MESSAGE_LIMIT, None);
+        let mut framer = Framer::default();
+        let mut backlog = Backlog::new();
+        let mut idle_until = Instant::now() + FIRST_MESSAGE_LIMIT;
+        let mut message_due = None;
         let mut has_spoken = false;
         loop {
             let deadline = message_due.unwrap_or(idle_until);

@@ -89,8 +89,11 @@ pub(super) async fn read(socket: Arc<UdpSocket>, local: SocketAddr, events: mpsc
     // Without these, the time since the socket was empty stands in for the wait.
     let _ = setsockopt(&*socket, sockopt::ReceiveTimestampns, &true);
     let _ = setsockopt(&*socket, sockopt::RxqOvfl, &1);
-    let (mut buffer, mut control) = (vec![0; MAX_MESSAGE_LEN], nix::cmsg_space!(TimeSpec, u32));
-    let (mut backlog, mut dropped, mut overflowed_at) = (Backlog::new(), 0, None);
+    let mut buffer = vec![0; MAX_MESSAGE_LEN];
+    let mut control = nix::cmsg_space!(TimeSpec, u32);
+    let mut backlog = Backlog::new();
+    let mut dropped = 0;
+    let mut overflowed_at = None;
     loop {
         let read = socket.async_io(Interest::READABLE, || receive(&socket, &mut buffer, &mut control));
         let Ok(datagram) = backlog.watch(read).await else { continue };

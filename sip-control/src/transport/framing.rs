@@ -69,7 +69,8 @@ mod tests {
         let second = format!("B sip:h SIP/2.0\n{}\n", "X: y\n".repeat(300));
         let stream = format!("\r\n{first}\r\n\r\n{second}");
         for size in [1, 2, 3, 7, stream.len()] {
-            let (mut framer, mut frames) = (Framer::default(), Vec::new());
+            let mut framer = Framer::default();
+            let mut frames = Vec::new();
             for chunk in stream.as_bytes().chunks(size) {
                 framer.buffer().extend_from_slice(chunk);
                 frames.extend(std::iter::from_fn(|| framer.next().unwrap()));

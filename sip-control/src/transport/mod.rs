@@ -221,7 +221,8 @@ impl Sockets {
         ifindexes: impl IntoIterator<Item = u32>,
     ) -> Result<(), ListenError> {
         let Some(listener) = self.listeners.get_mut(&local) else { return Ok(()) };
-        let (address, mut before) = (listener.bound, std::mem::take(&mut listener.other_devices));
+        let address = listener.bound;
+        let mut before = std::mem::take(&mut listener.other_devices);
         let start_reader = |ifindex: u32| {
             let name = nix::net::if_::if_indextoname(ifindex)?;
             let udp = UdpSocket::from_std(bound_socket(address, Type::DGRAM, Some(&name.to_string_lossy()))?.into())?;

@@ -46,7 +46,9 @@ impl Quota {
 mod tests {
     #[test]
     fn a_source_has_so_many_places_and_gets_them_back() {
-        let (mut quota, one, other) = (super::Quota::new(2), [192, 0, 2, 1].into(), [192, 0, 2, 2].into());
+        let mut quota = super::Quota::new(2);
+        let one = [192, 0, 2, 1].into();
+        let other = [192, 0, 2, 2].into();
         let mut taken: Vec<_> = (0..5).filter_map(|_| quota.take(one)).collect();
         assert!(taken.len() == 2 && quota.take(other).is_some());
         taken.pop();

@@ -67,7 +67,8 @@ impl Tls {
     /// Accepts TLS, as the owner of the first certificate in `chain`.
     pub fn serving(self, chain: &Path, key: &Path) -> Result<Self, TlsError> {
         const WANTED: &str = "the certificate's private key in PEM, unencrypted";
-        let (chain, secret) = (certificates(chain)?, PrivateKeyDer::from_pem_file(key).map_err(fault(key, WANTED))?);
+        let chain = certificates(chain)?;
+        let secret = PrivateKeyDer::from_pem_file(key).map_err(fault(key, WANTED))?;
         let builder = ServerConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
         let config = builder.expect(HAS_DEFAULTS).with_no_client_auth().with_single_cert(chain, secret);
         let acceptor = TlsAcceptor::from(Arc::new(config.map_err(fault(key, WANTED))?));

@@ -4,7 +4,8 @@
 const SECRET: [&str; 6] = ["authorization", "proxy-authorization", "a=crypto:", "a=key-mgmt:", "a=ice-pwd:", "k="];
 
 pub fn without_secrets(message: &[u8]) -> String {
-    let (mut shown, mut is_hiding) = (String::new(), false);
+    let mut shown = String::new();
+    let mut is_hiding = false;
     for line in String::from_utf8_lossy(message).split_inclusive('\n') {
         let starts = |name: &&str| line.get(..name.len()).is_some_and(|start| start.eq_ignore_ascii_case(name));
         if let Some(name) = SECRET.into_iter().find(starts) {

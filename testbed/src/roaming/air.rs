@@ -60,7 +60,8 @@ impl Air {
     }
 
     fn carry(&self) {
-        let (mut link, mut buffer) = (self.link.lock().expect("no holder panics"), [0; 2048]);
+        let mut link = self.link.lock().expect("no holder panics");
+        let mut buffer = [0; 2048];
         let ends = || self.cells.iter().chain([&self.device]).enumerate();
         for (at, mut end) in ends() {
             let is_uplink = at == self.cells.len();

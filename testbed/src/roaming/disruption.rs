@@ -36,7 +36,8 @@ pub struct Disruption {
 
 impl Disruption {
     fn of(heard: &[Heard]) -> Option<Self> {
-        let (first, tail) = (heard.first()?, heard.get(heard.len().checked_sub(TAIL)?..)?);
+        let first = heard.first()?;
+        let tail = heard.get(heard.len().checked_sub(TAIL)?..)?;
         let (silence, resumed) = heard.windows(2).zip(1..).map(|(pair, at)| (pair[1].at - pair[0].at, at)).max()?;
         let numbers: BTreeSet<u32> = heard.iter().map(|packet| packet.number).collect();
         let lateness = |packet: &Heard| (packet.at - first.at).as_secs_f64() - (SPACING * packet.number).as_secs_f64();

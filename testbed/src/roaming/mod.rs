@@ -114,7 +114,8 @@ impl Plan {
         let mut text =
             format!("[[agreement]]\nname = 'friends'\naddress = '{partner}'\nsecret = 'a secret of the testbed'\n");
         for (at, policy) in self.policies.iter().enumerate() {
-            let (gateway, point) = (Cell(at).address(is_ipv6, 1), Cell(at).access_point());
+            let gateway = Cell(at).address(is_ipv6, 1);
+            let point = Cell(at).access_point();
             text += &format!(
                 "[[network]]\nname = 'cell{at}'\nprefix = '{}'\naccess-points = ['{point}']\n{policy}\n",
                 gateway.trunc()
@@ -149,10 +150,15 @@ impl Plan {
 impl Roaming {
     /// Returns when Alice's agent has settled in the first cell.
     pub fn new(world: World, plan: &Plan) -> Result<Self> {
-        let (namespace, users, folder) = (Namespace::new()?, World::users()?, tempfile::tempdir()?);
-        let (mut cells, mut taps, mut routers) = (Vec::new(), Vec::new(), Vec::new());
+        let namespace = Namespace::new()?;
+        let users = World::users()?;
+        let folder = tempfile::tempdir()?;
+        let mut cells = Vec::new();
+        let mut taps = Vec::new();
+        let mut routers = Vec::new();
         for cell in (0..CELLS).map(Cell) {
-            let (host, gateway) = (world.host()?, cell.address(world.ipv6, 1));
+            let host = world.host()?;
+            let gateway = cell.address(world.ipv6, 1);
             taps.push(open_tap(&host.namespace, "radio0")?);
             host.namespace.sysctl(if world.ipv6 { "ipv6/conf/all/forwarding" } else { "ipv4/ip_forward" }, 1)?;
             host.namespace.run(&format!("ip link set radio0 address {} txqueuelen 10000 up", cell.router_mac()))?;
@@ -186,7 +192,9 @@ impl Roaming {
         radio.configure(0)?;
         radio.serve_as_supplicant(&socket)?;
 
-        let (at_home, abroad, far_host) = (world.host()?, world.host()?, world.host()?);
+        let at_home = world.host()?;
+        let abroad = world.host()?;
+        let far_host = world.host()?;
         let addresses = [&at_home, &abroad].map(|host| world.address(&host.port));
         let files = [plan.networks(world.ipv6, true, addresses)?, plan.networks(world.ipv6, false, addresses)?];
         let flags = |at: usize| {
@@ -201,7 +209,8 @@ impl Roaming {
         )?;
         let visited = plan.transfers_context.then(|| world.home(abroad, &flags(1), "")).transpose()?;
 
-        let (internal, sip) = (world.internal_address(), home.sip);
+        let internal = world.internal_address();
+        let sip = home.sip;
         let control = match &plan.roam_command {
             Some(program) => format!("--roam-command {program}"),
             None => format!("--supplicant {}", socket.display()),

@@ -88,7 +88,8 @@ impl Radio {
     /// Answers at `path` for as long as the radio lives.
     pub(super) fn serve_as_supplicant(self: &Arc<Self>, path: &Path) -> Result<()> {
         // Clients have abstract names, which belong to their network namespace.
-        let (socket, wanted) = (self.namespace.enter(|| Ok(UnixDatagram::bind(path)?))?, Arc::downgrade(self));
+        let socket = self.namespace.enter(|| Ok(UnixDatagram::bind(path)?))?;
+        let wanted = Arc::downgrade(self);
         socket.set_read_timeout(Some(Duration::from_millis(100)))?;
         thread::spawn(move || {
             let mut buffer = [0; 256];
@@ -101,10 +102,12 @@ impl Radio {
     }
 
     fn answer(self: &Arc<Self>, socket: &UnixDatagram, client: &SocketAddr, command: &str) -> Result<()> {
-        let (own, strengths) = (self.cell().context("it is switching")?, self.state().strengths);
+        let own = self.cell().context("it is switching")?;
+        let strengths = self.state().strengths;
         let target = (0..CELLS).find(|cell| command == format!("ROAM {}", Cell(*cell).access_point()));
         let line = |cell| {
-            let (point, frequency) = (Cell(cell).access_point(), Cell(cell).frequency());
+            let point = Cell(cell).access_point();
+            let frequency = Cell(cell).frequency();
             format!("{point}\t{frequency}\t{}\t[WPA2-PSK-CCMP][ESS]\tcampus\n", strengths[cell])
         };
         let connected = |cell| {
@@ -112,7 +115,8 @@ impl Radio {
         };
         let reply = match (command, target) {
             ("STATUS", _) => {
-                let (point, frequency) = (Cell(own).access_point(), Cell(own).frequency());
+                let point = Cell(own).access_point();
+                let frequency = Cell(own).frequency();
                 format!("bssid={point}\nfreq={frequency}\nssid=campus\nid=0\nwpa_state=COMPLETED\n")
             }
             ("SIGNAL_POLL", _) => format!("RSSI={}\nLINKSPEED=54\nNOISE=9999\nFREQUENCY=5180\n", strengths[own]),

@@ -86,7 +86,8 @@ fn tc_sends_to_another_nic_that_has_fewer_queues_than_there_are_cpus() -> Result
     require_guest();
     let world = world(Attach::Auto)?;
     let host = host_with(&world, |host, router, far_end| cable(0, [(host, "eth0"), (router, far_end)]))?;
-    let (namespace, router) = (host.namespace.clone(), world.internet.router.clone());
+    let namespace = host.namespace.clone();
+    let router = world.internet.router.clone();
     let second =
         world.internet.connect_by(&namespace, "eth1", |end| cable(1, [(&namespace, "eth1"), (&router, end)]))?;
     let mut relay = Relay::on(world, host, "--interface eth1")?;

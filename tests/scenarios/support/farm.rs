@@ -33,7 +33,8 @@ impl Farm {
     }
 
     pub fn translator(&self, host: Host, flags: &str) -> Result<Machine> {
-        let (address, token) = (SocketAddr::new(host.port.ipv4, 8462), self.token.path());
+        let address = SocketAddr::new(host.port.ipv4, 8462);
+        let token = self.token.path();
         let own = format!("--interface eth0 --address {} --listen {address} --token-file {token}", address.ip());
         Ok(Machine {
             process: self.world.daemon(&host.namespace, &format!("translator {own} {flags}"))?,
@@ -45,7 +46,9 @@ impl Farm {
     pub fn server(&self, host: Host, translators: &[Machine], flags: &str) -> Result<Machine> {
         let address = SocketAddr::new(host.port.ipv4, 5060);
         let pool: Vec<String> = translators.iter().map(|one| one.address.to_string()).collect();
-        let (pool, token, users) = (pool.join(","), self.token.path(), self.users.path());
+        let pool = pool.join(",");
+        let token = self.token.path();
+        let users = self.users.path();
         let own = format!(
             "--sip {address} --api {} --users {users} --translator {pool} --translator-token-file {token}",
             Home::API

@@ -29,7 +29,11 @@ impl Ims {
     pub fn new(attach: Attach, server_flags: &str) -> Result<Self> {
         let world = world(attach)?;
         let [first, second, serving, home, outside] = [(); 5].map(|()| world.host());
-        let (first, second, serving, home, outside) = (first?, second?, serving?, home?, outside?);
+        let first = first?;
+        let second = second?;
+        let serving = serving?;
+        let home = home?;
+        let outside = outside?;
         let certificates = Certificates::new(&format!("DNS:wlan.{DOMAIN},DNS:cell.{DOMAIN}"))?;
         let core = [&first, &second, &home].map(|host| format!("{}/32", host.port.ipv4)).join(",");
         let of_serving = [
@@ -66,8 +70,8 @@ impl Ims {
 
     /// A call between a phone on the device and one outside. Returns the phones as caller and callee.
     pub fn call(&self, device: &Device, is_outgoing: bool) -> Result<(Call, [Party; 2])> {
-        let (mobile, plain) =
-            (Party::on(device)?, Party::new(&self.outside.namespace, "carol", self.outside.port.ipv4)?);
+        let mobile = Party::on(device)?;
+        let plain = Party::new(&self.outside.namespace, "carol", self.outside.port.ipv4)?;
         Ok(if is_outgoing {
             (Call::start(&mobile, device.proxy(), &plain.phone.uri, &plain, LOAD)?, [mobile, plain])
         } else {

@@ -68,13 +68,16 @@ impl Daemons {
         let host = world.host()?;
         // The access router needs it.
         host.namespace.sysctl("ipv6/conf/all/forwarding", 1)?;
-        let (certificates, users) = (Certificates::new("IP:127.0.0.1")?, World::users()?);
+        let certificates = Certificates::new("IP:127.0.0.1")?;
+        let users = World::users()?;
         let start = |arguments: String| {
             let mut command = host.namespace.command("prlimit");
             command.arg(format!("--nofile={OPEN_FILES}")).arg(trim()).args(arguments.split_whitespace());
             Process::daemon(command)
         };
-        let (tls, own, control) = (certificates.serving(), host.port.ipv4, Home::CONTROL);
+        let tls = certificates.serving();
+        let own = host.port.ipv4;
+        let control = Home::CONTROL;
         let translator = start(format!(
             "translator --interface eth0 --address {own} --listen {control} --metrics 127.0.0.1:{TRANSLATOR_METRICS} \
              {tls}"

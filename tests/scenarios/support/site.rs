@@ -45,7 +45,8 @@ pub struct Server {
 impl Site {
     pub fn new() -> Result<Self> {
         let world = world(Attach::Tc)?;
-        let (host, far) = (world.host()?, world.host()?);
+        let host = world.host()?;
+        let far = world.host()?;
         let phone = |name, port| Phone::start(&far.namespace, name, (far.port.ipv4, port).into());
         Ok(Self {
             _translator: world.translator(&host, "")?,

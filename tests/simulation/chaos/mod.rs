@@ -158,7 +158,9 @@ impl Simulation<'_> {
     }
 
     fn act(&mut self) {
-        let (now, index, link) = (self.now, self.rng.random_range(0..2), self.rng.random_range(0..2));
+        let now = self.now;
+        let index = self.rng.random_range(0..2);
+        let link = self.rng.random_range(0..2);
         let side = &mut self.sides[index];
         let session = side.sessions.iter().map(|(session, (number, _))| (*session, *number)).choose(&mut self.rng);
         match (self.rng.random_range(0..20), session) {

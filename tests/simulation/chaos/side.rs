@@ -127,7 +127,8 @@ impl Side {
     pub fn keep_journals(&mut self) {
         self.server.keep_journal();
         self.agent.keep_journal();
-        (self.anchor.forgives, self.translator.forgives) = (true, true);
+        self.anchor.forgives = true;
+        self.translator.forgives = true;
     }
 
     pub fn save(&mut self, now: Time) {

@@ -329,7 +329,8 @@ impl Phone {
 
     fn handle_response(&mut self, response: &Inbound<Response>) {
         let Inbound { message: Response { status, headers, body, .. }, envelope, .. } = response;
-        let (number, method) = (envelope.cseq.number, &envelope.cseq.method);
+        let number = envelope.cseq.number;
+        let method = &envelope.cseq.method;
         if *method == Method::Invite && !status.is_final() {
             self.proceeding.insert(key(envelope, method));
         }
@@ -346,7 +347,8 @@ impl Phone {
         }
         if *method == Method::Invite && status.is_success() {
             call.is_established = true;
-            let (ack, has_answer) = (call.dialog.ack(number), call.answers_in_ack && number == 1);
+            let ack = call.dialog.ack(number);
+            let has_answer = call.answers_in_ack && number == 1;
             self.send(ack, has_answer);
         } else if is_reliable {
             let rack = format!("{} {number} INVITE", headers.get(HeaderName::RSeq).unwrap());

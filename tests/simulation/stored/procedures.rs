@@ -92,7 +92,8 @@ fn pause(world: &mut World) {
     let now = world.around.now;
     let key = world.home().keys().next().unwrap();
     let party = world.home().party(key, Side::A).unwrap();
-    let (subscriber, address) = (party.owner.unwrap().subscriber, party.address.unwrap());
+    let subscriber = party.owner.unwrap().subscriber;
+    let address = party.address.unwrap();
     world.home().pause(now, serde_json::from_str("0").unwrap(), &subscriber, address);
     world.after(Duration::from_secs(1), Event::Resume);
 }

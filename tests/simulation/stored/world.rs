@@ -236,7 +236,8 @@ impl World {
     }
 
     pub fn show_links(&mut self, device: usize) {
-        let (now, links) = (self.around.now, self.links(device));
+        let now = self.around.now;
+        let links = self.links(device);
         self.agent(device).set_links(now, links);
     }
 
@@ -324,7 +325,8 @@ impl World {
                 let link = self.link(PC, 0);
                 let key = self.home().keys().next().unwrap();
                 let party = self.home().party(key, Side::A).unwrap();
-                let (subscriber, contact) = (party.owner.unwrap().subscriber, party.contact.clone());
+                let subscriber = party.owner.unwrap().subscriber;
+                let contact = party.contact.clone();
                 let flow = Flow::udp(home_address(0), link.sip);
                 self.home().resume(now, &subscriber, [link.sip.ip(); 2], &flow, &contact);
             }
@@ -332,7 +334,8 @@ impl World {
     }
 
     fn deliver(&mut self, packet: Packet) {
-        let (now, to) = (self.around.now, packet.flow.local);
+        let now = self.around.now;
+        let to = packet.flow.local;
         if let Some(phone) = self.around.phones.iter_mut().find(|phone| phone.address() == to) {
             phone.handle_packet(now, &packet);
         } else if let Some(device) = self.device_at(to.ip()) {

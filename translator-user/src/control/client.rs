@@ -128,7 +128,9 @@ async fn converse(
     let mut lines = FramedRead::new(reader, LinesCodec::new_with_max_length(MAX_REPLY_LEN));
     let mut unsent: VecDeque<u8> = open.iter().flat_map(|job| encode_for(&features, job)).collect();
     let mut deadline = Instant::now() + PATIENCE;
-    let (mut batch, mut lingers_until, mut is_flushed) = (Vec::new(), None, true);
+    let mut batch = Vec::new();
+    let mut lingers_until = None;
+    let mut is_flushed = true;
     while !(jobs.is_closed() && jobs.is_empty() && open.is_empty()) {
         tokio::select! {
             biased;

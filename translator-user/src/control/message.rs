@@ -188,7 +188,8 @@ pub struct LegInfo {
 
 impl LegInfo {
     pub fn traffic(&self) -> Traffic {
-        let (packets, bytes) = (self.packets.iter().sum(), self.bytes.iter().sum());
+        let packets = self.packets.iter().sum();
+        let bytes = self.bytes.iter().sum();
         Traffic { packets, bytes, lost: self.held_dropped, refused: self.refused }
     }
 }

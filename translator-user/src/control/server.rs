@@ -130,7 +130,8 @@ impl Conversation {
             return self.write(&encode(None, &Reply::Error(ErrorCode::Unauthorized.because(denial)))).await;
         }
         while !self.is_over {
-            let (mut replies, mut listing) = (Vec::new(), None);
+            let mut replies = Vec::new();
+            let mut listing = None;
             while replies.len() < BATCH
                 && listing.is_none()
                 && let Some(question) = self.next_question()

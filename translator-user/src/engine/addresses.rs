@@ -61,7 +61,8 @@ impl Addresses {
 
     /// All slots, in an order that spreads bindings over the addresses.
     pub fn slots_interleaved(&self) -> impl Iterator<Item = u32> + use<> {
-        let (lanes, per_lane) = (self.lanes.len() as u32, self.slots_per_lane);
+        let lanes = self.lanes.len() as u32;
+        let per_lane = self.slots_per_lane;
         (0..self.slot_count()).map(move |n| n % lanes * per_lane + n / lanes)
     }
 

@@ -171,8 +171,8 @@ impl Engine {
         let is_taken = |address| bind(address).is_err_and(|error| error.kind() == std::io::ErrorKind::AddrInUse);
         // One socket shows that a port is free on every address of both families.
         let is_free_everywhere = |port: u16| {
-            let (socket, any) =
-                (Socket::new(Domain::IPV6, kind, None), SocketAddr::from((Ipv6Addr::UNSPECIFIED, port)));
+            let socket = Socket::new(Domain::IPV6, kind, None);
+            let any = SocketAddr::from((Ipv6Addr::UNSPECIFIED, port));
             socket.and_then(|socket| socket.set_only_v6(false).and_then(|()| socket.bind(&any.into()))).is_ok()
         };
         for _ in 0..self.free_slots.len() {
@@ -346,7 +346,8 @@ impl Engine {
         let mut route = *self.slots.route(port.slot);
         let leg = &mut route.legs[port.index.leg()];
         if leg.remote != source.into() {
-            (leg.remote, leg.epoch) = (source.into(), leg.epoch.wrapping_add(1));
+            leg.remote = source.into();
+            leg.epoch = leg.epoch.wrapping_add(1);
             self.publish(port.slot, route);
         }
     }
@@ -368,7 +369,8 @@ impl Engine {
         let now = now();
         let mut route = *self.slots.route(slot);
         route.protocol = if protocol == Protocol::Udp { UDP } else { TCP };
-        let (remotes, mut path_changed) = (route.legs.map(|leg| leg.remote), false);
+        let remotes = route.legs.map(|leg| leg.remote);
+        let mut path_changed = false;
         for (leg, LegOrder { spec, signalling }) in orders.into_iter().enumerate() {
             let old = self.bindings[&slot].legs[leg].spec.clone();
             let moved = is_move(&old, &spec);
@@ -450,7 +452,8 @@ impl Engine {
     }
 
     fn edit_route(&self, now: Time, slot: u32, route: &mut Route, index: usize, spec: &LegSpec, moved: bool) {
-        let (old, old_ports) = (route.legs[index], self.remote_ports(slot, index));
+        let old = route.legs[index];
+        let old_ports = self.remote_ports(slot, index);
         let is_latching = self.is_latching(slot, index);
         let tos = spec.tos.or(self.options.tos);
         let mut leg = Leg {

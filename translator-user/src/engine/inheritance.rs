@@ -45,22 +45,27 @@ impl Engine {
 
     /// Takes what the old programs learnt from traffic, and what they counted.
     pub(super) fn inherit(&mut self, old: &Slots, slot: u32) {
-        let (before, mut route) = (*old.route(slot), *self.slots.route(slot));
+        let before = *old.route(slot);
+        let mut route = *self.slots.route(slot);
         if before.protocol != route.protocol {
             return;
         }
         for leg in 0..2 {
-            let (was, is) = (before.legs[leg], &mut route.legs[leg]);
+            let was = before.legs[leg];
+            let is = &mut route.legs[leg];
             let may_have_learnt = self.is_latching(slot, leg) || self.bindings[&slot].legs[leg].spec.learn.is_some();
             let is_same_peer = was.remote == is.remote || may_have_learnt;
             if is_same_peer {
-                (is.remote, is.epoch, route.former[leg]) = (was.remote, was.epoch, before.former[leg]);
+                is.remote = was.remote;
+                is.epoch = was.epoch;
+                route.former[leg] = before.former[leg];
                 is.ports = if is.ports[0] == 0 { was.ports } else { is.ports };
                 is.flags |= was.flags & (Leg::RENUMBERS | Leg::SPLICING);
                 route.renumbering[leg] = before.renumbering[leg];
             }
             for index in [0, 1].map(|component| PortIndex::new(leg, component)) {
-                let (was, is) = (old.port(slot, index), self.slots.port(slot, index));
+                let was = old.port(slot, index);
+                let is = self.slots.port(slot, index);
                 is.packets.set(was.packets.get());
                 is.bytes.set(was.bytes.get());
                 is.refused.set(was.refused.get());

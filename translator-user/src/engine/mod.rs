@@ -336,7 +336,8 @@ impl Engine {
         let mut buffer = self.take_read_buffer();
         let drained =
             (0..READ_BATCH).any(|_| self.tap.read(&mut buffer).map(|frame| self.handle_frame(frame)).is_none());
-        (self.read_buffer, self.tap_is_drained) = (Some(buffer), drained);
+        self.read_buffer = Some(buffer);
+        self.tap_is_drained = drained;
         drained
     }
 

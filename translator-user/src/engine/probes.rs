@@ -48,7 +48,8 @@ impl Engine {
             return self.timers.set(Timer::Probe(slot), None);
         };
         let binding = &self.bindings[&slot];
-        let (protocol, Probing { unanswered, is_reopening }) = (binding.protocol, binding.probing);
+        let protocol = binding.protocol;
+        let Probing { unanswered, is_reopening } = binding.probing;
         if unanswered >= MAX_UNANSWERED {
             self.silent.extend((probe == Probe::Watch).then_some(binding.id));
             self.set_unanswered(slot, 0);
@@ -60,7 +61,8 @@ impl Engine {
         self.set_unanswered(slot, unanswered + u8::from(is_answered));
         self.timers.set(Timer::Probe(slot), Some(now + if is_answered { RETRY } else { interval(probe) }));
 
-        let (ends, remote_ports) = (self.slots.route(slot).legs[leg], self.remote_ports(slot, leg));
+        let ends = self.slots.route(slot).legs[leg];
+        let remote_ports = self.remote_ports(slot, leg);
         let components = if probe == Probe::KeepAlive && protocol == Protocol::Udp { 2 } else { 1 };
         for (component, remote_port) in
             remote_ports.into_iter().enumerate().take(components).filter(|(_, port)| *port != 0)

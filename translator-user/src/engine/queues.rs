@@ -158,7 +158,8 @@ impl Engine {
         } else if let Some(verdict) = self.judge_sender(now, port, summary, packet) {
             return verdict;
         }
-        let (route, state) = (self.slots.route(port.slot), self.slots.port(port.slot, port.index));
+        let route = self.slots.route(port.slot);
+        let state = self.slots.port(port.slot, port.index);
         let near = &route.legs[port.index.leg()];
         let source = Endpoint { address: summary.source.ip().into(), port: summary.source.port() };
         match route.admit(port.index, state.latch.get(), &source, summary.opens_connection, || nanoseconds(now)) {
@@ -211,7 +212,8 @@ impl Engine {
     }
 
     fn keep_unconfirmed(&mut self, port: Port, summary: &Summary, packet: Waiting) {
-        let (expiry, owner) = (packet.since + SIGNALLING_WAIT, port.slot.to_string().into());
+        let expiry = packet.since + SIGNALLING_WAIT;
+        let owner = port.slot.to_string().into();
         if self.unconfirmed.len(port) == 0 {
             self.timers.set(Timer::Unconfirmed(port), Some(expiry));
         }

@@ -40,7 +40,8 @@ impl Engine {
         for (&slot, binding) in self.bindings.iter_mut().filter(|(slot, _)| !carries_zrtp(&self.slots, **slot)) {
             for (leg, state) in Side::BOTH.into_iter().zip(&mut binding.legs) {
                 let Some(rtp) = &state.spec.rtp else { continue };
-                let (heard, block) = (&mut state.heard, self.slots.port(slot, PortIndex::new(leg as usize, 1)).last());
+                let heard = &mut state.heard;
+                let block = self.slots.port(slot, PortIndex::new(leg as usize, 1)).last();
                 if std::mem::replace(&mut heard.block, block) != block {
                     let [loss, _, jitter] = block.map(u32::from_be);
                     let jitter_ms = (u64::from(jitter) * 1000 / u64::from(rtp.clock_rate.max(1))).min(60_000) as u32;

@@ -61,7 +61,8 @@ impl Engine {
     pub(super) fn describe(&self, slot: u32) -> BindingInfo {
         let binding = &self.bindings[&slot];
         let [a, b] = [0, 1].map(|leg| {
-            let (state, indexes) = (&binding.legs[leg], [0, 1].map(|component| PortIndex::new(leg, component)));
+            let state = &binding.legs[leg];
+            let indexes = [0, 1].map(|component| PortIndex::new(leg, component));
             let ports = indexes.map(|index| self.slots.port(slot, index));
             LegInfo {
                 spec: state.spec.clone(),
@@ -91,7 +92,8 @@ impl Engine {
     }
 
     pub(super) fn stats(&self) -> Stats {
-        let (mut packets, mut drops) = (BTreeMap::new(), BTreeMap::<String, u64>::new());
+        let mut packets = BTreeMap::new();
+        let mut drops = BTreeMap::<String, u64>::new();
         for reason in Reason::ALL {
             let counters = if reason.verdict() == Verdict::Drop { &mut drops } else { &mut packets };
             counters.insert(reason.name().to_owned(), self.programs.counter(reason));

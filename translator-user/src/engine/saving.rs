@@ -110,7 +110,8 @@ impl Engine {
     /// Fills the slots, before the programs that read them are attached. Returns those of the old programs.
     pub(super) fn restore(&mut self) -> Result<Option<Slots>, Error> {
         let Some(store) = &self.store else { return Ok(None) };
-        let (mut settings, mut bindings) = (SavedSettings::default(), Vec::<SavedBinding>::new());
+        let mut settings = SavedSettings::default();
+        let mut bindings = Vec::<SavedBinding>::new();
         store.load(Kind::Settings, |_, saved| settings = saved)?;
         store.load(Kind::Binding, |_, saved| bindings.push(saved))?;
         let predecessor = self.programs.predecessor.as_ref();

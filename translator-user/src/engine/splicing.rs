@@ -89,7 +89,8 @@ impl Engine {
     fn sample(&mut self, now: Time, slot: u32, leg: usize) -> Option<&mut StreamHistory> {
         let clock_rate = self.bindings.get(&slot)?.legs[leg].spec.rtp.as_ref()?.clock_rate;
         let port = Port { slot, index: PortIndex::new(leg, 0) };
-        let (last, packets) = (self.last_header(port), self.forwarded(port).packets);
+        let last = self.last_header(port);
+        let packets = self.forwarded(port).packets;
         let history = &mut self.bindings.get_mut(&slot)?.legs[leg].history;
         history.observe(now, last, packets, clock_rate);
         Some(history)
@@ -107,7 +108,8 @@ impl Engine {
 
     /// Takes a packet whose sender has been admitted. False when the far side must not have it.
     pub(super) fn renumber(&mut self, now: Time, port: Port, summary: &Summary, packet: &mut [u8]) -> bool {
-        let (route, leg) = (self.slots.route(port.slot), port.index.leg());
+        let route = self.slots.route(port.slot);
+        let leg = port.index.leg();
         let is_affected = route.legs.iter().any(|leg| leg.has(Leg::RENUMBERS | Leg::SPLICING));
         if !is_affected || summary.protocol != Protocol::Udp {
             return true;
@@ -116,7 +118,8 @@ impl Engine {
         let Some(header) = header_of(&packet[payload.clone()]) else { return true };
         let mut own = route.renumbering[leg];
         if route.legs[leg].has(Leg::SPLICING) {
-            let (last, is_new) = (self.last_header(port), self.is_from_new_device(now, port, summary, header));
+            let last = self.last_header(port);
+            let is_new = self.is_from_new_device(now, port, summary, header);
             if header.is_rtp() {
                 own = self.splice(now, port, last, Some(header).filter(|_| is_new));
             } else if header.is_rtcp() && !is_new {
@@ -124,7 +127,8 @@ impl Engine {
                 return false;
             } else if header.is_rtcp() && last.is_rtp() {
                 // In RTCP the sender's SSRC lies where RTP has its timestamp.
-                (own.from, own.to) = (header.timestamp(), last.source());
+                own.from = header.timestamp();
+                own.to = last.source();
             }
         }
         let far = self.slots.route(port.slot).renumbering[1 - leg];
@@ -155,7 +159,8 @@ impl Engine {
 
     /// A device that is back within the grace time may have its old port, and then differs only by its SSRC.
     fn is_from_new_device(&self, now: Time, port: Port, summary: &Summary, header: Header) -> bool {
-        let (route, leg) = (self.slots.route(port.slot), port.index.leg());
+        let route = self.slots.route(port.slot);
+        let leg = port.index.leg();
         let source = Endpoint { address: summary.source.ip().into(), port: summary.source.port() };
         let is_signalled = source.address == route.legs[leg].remote
             && source.port == self.remote_ports(port.slot, leg)[port.index.component()];
@@ -165,7 +170,8 @@ impl Engine {
 
     /// `first` is `None` for one more packet of the old device. Returns the renumbering for the packet.
     fn splice(&mut self, now: Time, port: Port, last: Header, first: Option<Header>) -> Renumbering {
-        let (mut route, leg) = (*self.slots.route(port.slot), port.index.leg());
+        let mut route = *self.slots.route(port.slot);
+        let leg = port.index.leg();
         let old = route.renumbering[leg];
         let pause = self.sample(now, port.slot, leg).map_or(Duration::ZERO, |history| history.silence(now));
         let Some(state) = self.bindings.get_mut(&port.slot).map(|binding| &mut binding.legs[leg]) else { return old };

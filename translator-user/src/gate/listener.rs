@@ -111,7 +111,8 @@ pub(crate) async fn accept_all<F>(
             owner.as_ref().is_some_and(|owner| !matches!(owner, Ok(uid) if local_user::is_privileged(*uid)));
         let place = places.take(peer.ip(), is_other_user);
         let client = Client { peer, user: owner.and_then(Result::ok), is_excess: place.is_none() };
-        let (tls, converse) = (gate.tls.clone(), converse.clone());
+        let tls = gate.tls.clone();
+        let converse = converse.clone();
         let task = tasks.spawn(async move {
             let _place = place;
             match timeout(client.timeout(), Connection::open(stream, client, &tls)).await {

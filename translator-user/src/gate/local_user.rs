@@ -32,7 +32,9 @@ fn padded(address: IpAddr) -> [u8; 16] {
 /// Asks for one TCP socket, as sock_diag(7) describes.
 fn request(own: SocketAddr, remote: SocketAddr) -> Vec<u8> {
     let family = if own.ip().to_canonical().is_ipv4() { libc::AF_INET } else { libc::AF_INET6 };
-    let (sequence_and_port, any_state, no_cookie) = ([0; 8], [0xff; 4], [0xff; 8]);
+    let sequence_and_port = [0; 8];
+    let any_state = [0xff; 4];
+    let no_cookie = [0xff; 8];
     [
         &((HEADER_LEN + REQUEST_LEN) as u32).to_ne_bytes()[..],
         &SOCK_DIAG_BY_FAMILY.to_ne_bytes(),

@@ -54,7 +54,8 @@ impl XdpFeatures {
         // Each question for a family that is not there would make the kernel run modprobe.
         static FAMILY: LazyLock<Option<u16>> = LazyLock::new(|| {
             let by_name = (libc::CTRL_ATTR_FAMILY_NAME as u16, &b"netdev\0\0"[..]);
-            let (control, get_family) = (libc::GENL_ID_CTRL as u16, libc::CTRL_CMD_GETFAMILY as u8);
+            let control = libc::GENL_ID_CTRL as u16;
+            let get_family = libc::CTRL_CMD_GETFAMILY as u8;
             ask(control, get_family, by_name, libc::CTRL_ATTR_FAMILY_ID as u16).ok().map(u16::from_ne_bytes)
         });
         let family = FAMILY.ok_or(io::ErrorKind::Unsupported)?;

@@ -194,7 +194,8 @@ impl Calls {
         let before = before.unwrap_or_else(|| Dialog::of_branch(request.branch.clone()));
         let tos = call.and_then(|call| call.tos);
         let tos = if is_offer { request.tos.unwrap_or(tos) } else { tos };
-        let (mut dialog, side) = (before.clone(), found.map_or(0, |(_, side)| side) ^ usize::from(!is_offer));
+        let mut dialog = before.clone();
+        let side = found.map_or(0, |(_, side)| side) ^ usize::from(!is_offer);
         dialog.hear(side, sdp, request, is_offer)?;
         let bound = self.bind(call_id, &mut dialog, side, tos).await;
         let told = bound.and_then(|()| {
@@ -228,7 +229,10 @@ impl Calls {
             delete_delay: None,
         };
         let call = self.calls.entry(call_id.to_owned()).or_insert_with(new);
-        (call.tos, call.last_signal, call.activity.1, call.is_deleted) = (tos, created, now, false);
+        call.tos = tos;
+        call.last_signal = created;
+        call.activity.1 = now;
+        call.is_deleted = false;
         call.delete_delay = request.delete_delay.or(call.delete_delay);
         if dialog.protects_from_loops() {
             call.loop_mark = Some(self.loop_mark.clone());
@@ -252,7 +256,9 @@ impl Calls {
             let Some(media) = dialog.parties[side].media(line).cloned() else { break };
             dialog.streams.resize(dialog.streams.len().max(line + 1), None);
             if dialog.streams[line].is_none() && media.address.is_some() {
-                let (a, b, label) = (LegSpec::default(), LegSpec::default(), call_id.to_owned());
+                let a = LegSpec::default();
+                let b = LegSpec::default();
+                let label = call_id.to_owned();
                 let lease_ms = Some(control::Request::lease_ms(self.config.timeout * TIMEOUTS_PER_LEASE));
                 if let Reply::Created(anchor) = self
                     .translator

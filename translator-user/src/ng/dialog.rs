@@ -246,7 +246,8 @@ impl Dialog {
         anchor: &Anchor,
         networks: &HashMap<IpAddr, String>,
     ) -> Option<IpAddr> {
-        let (party, other) = (&self.parties[side], &self.parties[1 - side]);
+        let party = &self.parties[side];
+        let other = &self.parties[1 - side];
         let family = |party: &Party| party.remote(line).map(|remote| remote.address.is_ipv4());
         let wants_ipv4 = family(party).or(party.wants_ipv4).or(family(other)).unwrap_or(true);
         let misfit = |own: &IpAddr| {
@@ -331,11 +332,13 @@ impl Dialog {
     }
 
     fn with_own_addresses(&self, side: usize, is_offer: bool, networks: &HashMap<IpAddr, String>) -> Option<Bytes> {
-        let (sdp, to) = (self.parties[side].sdp.as_ref()?, 1 - side);
+        let sdp = self.parties[side].sdp.as_ref()?;
+        let to = 1 - side;
         let media_address = self.parties[to].wishes.media_address;
         let advertised = |line, anchor| media_address.or_else(|| self.address_for(to, line, anchor, networks));
         let target = |(line, media): (usize, &Media)| {
-            let (given, anchor) = (media.address?, self.streams.get(line)?.as_ref()?);
+            let given = media.address?;
+            let anchor = self.streams.get(line)?.as_ref()?;
             let stays_zero = given.address.is_unspecified() && !self.shaping.replaces_zero_address;
             let address = if stays_zero { given.address } else { advertised(line, anchor)? };
             Some(MediaAddress::new(address, anchor.ports[to]))

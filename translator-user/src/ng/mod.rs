@@ -272,7 +272,9 @@ pub async fn listen(address: SocketAddr) -> Result<UdpSocket, Error> {
 
 /// Serves the protocol until it is dropped. Commands are carried out one at a time, in the order that they came.
 pub async fn serve(socket: UdpSocket, mut adapter: Adapter) {
-    let (clock, mut buffer, mut backlog) = (Clock::start(), vec![0; MAX_DATAGRAM_LEN], VecDeque::new());
+    let clock = Clock::start();
+    let mut buffer = vec![0; MAX_DATAGRAM_LEN];
+    let mut backlog = VecDeque::new();
     loop {
         for _ in backlog.len()..MAX_BACKLOG {
             let Ok((length, sender)) = socket.try_recv_from(&mut buffer) else { break };

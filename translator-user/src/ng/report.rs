@@ -18,7 +18,8 @@ impl Counts {
     /// What a leg's peer sent. The protocol counts payloads, and the translator whole packets.
     fn of(leg: &LegInfo, component: usize) -> Self {
         let headers = if leg.spec.remote.is_some_and(|remote| remote.address.is_ipv6()) { 48 } else { 28 };
-        let (packets, errors) = (leg.packets[component], if component == 0 { leg.refused } else { 0 });
+        let packets = leg.packets[component];
+        let errors = if component == 0 { leg.refused } else { 0 };
         Self { packets, bytes: leg.bytes[component].saturating_sub(packets * headers), errors }
     }
 
@@ -69,8 +70,10 @@ fn streams(info: &BindingInfo, side: usize) -> Value {
 }
 
 fn party<'a>(dialog: &'a Dialog, side: usize, bindings: &[BindingInfo]) -> Option<(&'a str, Value)> {
-    let (party, other) = (&dialog.parties[side], &dialog.parties[1 - side]);
-    let (tag, lines) = (party.tags.last()?.as_str(), party.sdp.iter().flat_map(|sdp| sdp.kinds_and_formats()));
+    let party = &dialog.parties[side];
+    let other = &dialog.parties[1 - side];
+    let tag = party.tags.last()?.as_str();
+    let lines = party.sdp.iter().flat_map(|sdp| sdp.kinds_and_formats());
     let media = lines.zip(&dialog.streams).zip(1..).filter_map(|(((kind, formats), anchor), index): (_, u64)| {
         let info = bindings.iter().find(|info| anchor.as_ref().is_some_and(|anchor| anchor.id == info.anchor.id))?;
         let protocol = formats.split(' ').next()?;

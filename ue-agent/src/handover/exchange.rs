@@ -72,7 +72,8 @@ impl Manager {
         let is_real = response.headers.get(HeaderName::Via).is_some();
         match (exchange.purpose, &mut self.phase) {
             (Purpose::Announce(..), Phase::Announcing { until, answered, .. }) if response.status.is_success() => {
-                (*until, *answered) = (now + LAST_PACKETS, true);
+                *until = now + LAST_PACKETS;
+                *answered = true;
             }
             (Purpose::Announce(..), Phase::Announcing { .. }) => {
                 self.end_hold(&CommandError::NotBuffered(response.describe()));

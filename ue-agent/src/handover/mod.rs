@@ -304,7 +304,8 @@ impl Manager {
 
     /// Ends a hold by a handover to whatever link is best, even the old one.
     fn come_back(&mut self) {
-        (self.phase, self.current) = (Phase::Idle, None);
+        self.phase = Phase::Idle;
+        self.current = None;
     }
 
     fn move_sessions(&mut self, now: Time, b2bua: &mut B2bua, round_trip: Duration) {
@@ -335,7 +336,9 @@ impl Manager {
             Some(_) => {}
             None => {
                 self.stop_exchange(b2bua);
-                (self.phase, self.refresh_at, self.rejoin_at) = (Phase::Idle, None, None);
+                self.phase = Phase::Idle;
+                self.refresh_at = None;
+                self.rejoin_at = None;
                 self.fail_waiting(&CommandError::NoNetwork);
             }
         }
@@ -396,9 +399,11 @@ impl Manager {
     }
 
     fn begin(&mut self, now: Time, b2bua: &mut B2bua, link: Link) {
-        let (flow, name) = (link.flow(), link.name.clone());
+        let flow = link.flow();
+        let name = link.name.clone();
         self.finish_waiting(|wanted| (wanted != Some(&name)).then(|| Err(CommandError::Superseded(name.clone()))));
-        (self.phase, self.rejoin_at) = (Phase::Registering { link, since: now }, None);
+        self.phase = Phase::Registering { link, since: now };
+        self.rejoin_at = None;
         if self.registers {
             self.send(now, b2bua, Purpose::Register, flow, 0);
         } else {

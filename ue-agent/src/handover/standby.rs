@@ -16,7 +16,8 @@ impl Manager {
             return Err(CommandError::Busy);
         }
         self.registering.push(ticket);
-        (self.registers, self.refresh_at) = (true, Some(now));
+        self.registers = true;
+        self.refresh_at = Some(now);
         Ok(())
     }
 
@@ -39,7 +40,10 @@ impl Manager {
             self.stop_exchange(b2bua);
             self.unregister(now, b2bua);
         }
-        (self.registers, self.is_registered, self.refresh_at, self.keep_alive_at) = (false, false, None, None);
+        self.registers = false;
+        self.is_registered = false;
+        self.refresh_at = None;
+        self.keep_alive_at = None;
         self.finish_registering(&Err(CommandError::NotRegistered("the device stands by".to_owned())));
     }
 

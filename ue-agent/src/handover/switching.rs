@@ -71,7 +71,8 @@ impl Manager {
                 self.choice.choose(link.name.clone());
                 self.choice.confirm();
                 self.origin.settle(&link);
-                (self.current, self.phase) = (Some(link), Phase::Idle);
+                self.current = Some(link);
+                self.phase = Phase::Idle;
             }
             Some((link, false)) => {
                 self.choice.choose(link.name);

@@ -125,7 +125,8 @@ impl Arp {
             tokio::time::sleep_until(self.next_correction.into()).await;
         }
         let Ok(Some((packet, ifindex))) = socket.async_io(Interest::READABLE, receive).await else { return };
-        let (neighbour, wanted) = (Ipv4Addr::from(packet.sender_ipv4), Ipv4Addr::from(packet.target_ipv4));
+        let neighbour = Ipv4Addr::from(packet.sender_ipv4);
+        let wanted = Ipv4Addr::from(packet.target_ipv4);
         let mut claims = self.claims.iter().filter(|claim| claim.address == wanted);
         // A probe for a duplicate address and an announcement learn nothing from the answer.
         if neighbour.is_unspecified()

@@ -106,7 +106,8 @@ impl Links {
         let reachable: Vec<_> = present.iter().flat_map(|link| self.reachable(link, proxies)).collect();
         self.prepare_to_receive(network, &reachable);
 
-        let (mut usable, mut failure) = (Vec::new(), None);
+        let mut usable = Vec::new();
+        let mut failure = None;
         for Reachable { link, egress, proxy } in reachable {
             match self.listen(network, link, egress.source, sockets) {
                 Ok(sip) if link.is_running => {
@@ -174,7 +175,8 @@ impl Links {
     /// IPv6 needs neither: it has no reverse-path filter, and each interface answers for its own addresses only.
     fn prepare_to_receive(&mut self, network: &Network, reachable: &[Reachable<'_>]) {
         let ipv4 = |peers: IpNet| if let IpNet::V4(peers) = peers { Some(peers) } else { None };
-        let (mut paths, mut claims) = (Vec::new(), Vec::new());
+        let mut paths = Vec::new();
+        let mut claims = Vec::new();
         for Reachable { link, egress, proxy } in reachable.iter().filter(|way| way.link.is_running) {
             let IpAddr::V4(address) = egress.source else { continue };
             let proxy = proxy.host.ip().map(IpNet::from);

@@ -57,7 +57,8 @@ impl ReversePath {
             IpAddr::V6(_) => None,
         });
         let path = |peers: Ipv4Net| {
-            let (peer, next_hop) = (sample(peers)?, next_hop(peers)?);
+            let peer = sample(peers)?;
+            let next_hop = next_hop(peers)?;
             let path = Self { ifindex: link.index, own, peers: peers.trunc(), next_hop, is_on_link: next_hop == peer };
             (routing.interface_towards(own.into(), peer) != Some(link.index)).then_some(path)
         };

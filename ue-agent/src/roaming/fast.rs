@@ -42,10 +42,8 @@ struct Visitor {
 
 impl Visitor {
     async fn ask(&self, whom: &str, to: Ipv6Addr, message: Message, sequence: u16) -> Result<Message, Setback> {
-        let (socket, to) = (
-            RawSocket::open(message.carrier(), self.address, Some(&self.interface))?,
-            SocketAddrV6::new(to, 0, 0, self.ifindex),
-        );
+        let socket = RawSocket::open(message.carrier(), self.address, Some(&self.interface))?;
+        let to = SocketAddrV6::new(to, 0, 0, self.ifindex);
         let send = || async {
             // A device that sleeps has no steady clock since 1970.
             let letter =
@@ -76,8 +74,8 @@ impl<R: Radio + Sync> Roamer<R> {
             read(&self.jobs, |agent| (agent.config.user.identity().user, agent.config.password.as_ref().map(Key::of)));
         let (user, key) = credentials.await?;
         let (ifindex, mac) = self.host.find_link(&link.name).await?;
-        let (key, mac) =
-            (key.ok_or_else(|| lacking("a password"))?, mac.ok_or_else(|| lacking("a link with Ethernet headers"))?);
+        let key = key.ok_or_else(|| lacking("a password"))?;
+        let mac = mac.ok_or_else(|| lacking("a link with Ethernet headers"))?;
         let visitor = Visitor { user, key, interface: link.name.clone(), ifindex, address, mac };
         let proxy = link.proxy.host.ip().ok_or_else(|| lacking("a router"))?;
         let egress = Routing::open()?.egress_from(ifindex, address.into(), proxy);
@@ -99,7 +97,8 @@ impl<R: Radio + Sync> Roamer<R> {
 
     /// After a failure, the calls are back on the old address.
     async fn move_in(&mut self, visitor: &Visitor, point: Mac, router: NextRouter) -> Result<(), Setback> {
-        let (sequence, next) = (rand::random(), router.address.addr());
+        let sequence = rand::random();
+        let next = router.address.addr();
         let address = next_address(&visitor.key, router.address, visitor.mac, sequence);
         let bind = |lifetime| {
             visitor.ask("the next router", next, Message::Bind { address, mac: visitor.mac, lifetime }, sequence)
@@ -123,7 +122,8 @@ impl<R: Radio + Sync> Roamer<R> {
 
     async fn move_calls(&self, visitor: &Visitor, address: Ipv6Addr, router: Ipv6Addr) -> Result<(), Setback> {
         self.host.remove_link(TUNNEL_INTERFACE).await?;
-        let (id, over) = (tunnel_id(&visitor.key, address), Some(visitor.ifindex));
+        let id = tunnel_id(&visitor.key, address);
+        let over = Some(visitor.ifindex);
         let tunnel =
             Tunnel { name: TUNNEL_INTERFACE, id, end: End::Device, local: visitor.address, remote: router, over };
         let ifindex = self.host.open_tunnel(&tunnel).await?;
@@ -146,7 +146,8 @@ impl<R: Radio + Sync> Roamer<R> {
         router: NextRouter,
         address: Ipv6Addr,
     ) -> Result<(), Setback> {
-        let (next, ifindex) = (router.address.addr(), visitor.ifindex);
+        let next = router.address.addr();
+        let ifindex = visitor.ifindex;
         let announcer = RawSocket::open(Carrier::Icmp, address, Some(&visitor.interface))?;
         self.command(Command::Depart).await?;
         if visitor.ask("the next router", next, Message::Hold { address }, rand::random()).await?
@@ -158,7 +159,8 @@ impl<R: Radio + Sync> Roamer<R> {
         self.host.meet(ifindex, next.into(), router.mac).await?;
         let own = IpNet::new_assert(address.into(), router.address.prefix_len());
         self.configure(ifindex, Lease { address: own, gateway: next.into(), proxy: None }).await?;
-        let (to, announcement) = (SocketAddrV6::new(next, 0, 0, 0), Announcement { address, mac: visitor.mac }.write());
+        let to = SocketAddrV6::new(next, 0, 0, 0);
+        let announcement = Announcement { address, mac: visitor.mac }.write();
         let announce = async {
             for wait in [0].into_iter().chain(REPEATS_MS) {
                 if wait > 0 {

@@ -188,7 +188,8 @@ impl<R: Radio + Sync> Roamer<R> {
         jobs: mpsc::Sender<Job>,
         assignment: watch::Sender<Assignment>,
     ) -> Self {
-        let (trigger, clock) = (Trigger::new(config.threshold, config.hysteresis), Clock::start());
+        let trigger = Trigger::new(config.threshold, config.hysteresis);
+        let clock = Clock::start();
         Self { config, radio, trigger, host, jobs, assignment, leases, excursion: None, clock, candidates: Vec::new() }
     }
 

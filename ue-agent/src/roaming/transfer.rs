@@ -61,7 +61,8 @@ impl<R: Radio + Sync> Roamer<R> {
         let membership = read(&self.jobs, |agent| agent.subscription.membership.clone()).await?;
         let membership =
             membership.ok_or_else(|| Setback::NotOffered("the home network does not have it".to_owned()))?;
-        let (address, home) = (link.access.address, membership.server);
+        let address = link.access.address;
+        let home = membership.server;
         let node = Node::at(&membership, &link.name, address).await?;
         let known = node.ask(home, Kind::GetInformation, self.candidates.clone()).await?.points;
         let mut fit = Vec::new();
@@ -117,7 +118,9 @@ impl<R: Radio + Sync> Roamer<R> {
         lease: Lease,
         context: Option<(SocketAddr, Mac)>,
     ) -> Result<(), Setback> {
-        let (from, to, ifindex) = (old.access.address, lease.address.addr(), old.access.ifindex);
+        let from = old.access.address;
+        let to = lease.address.addr();
+        let ifindex = old.access.ifindex;
         self.configure(ifindex, lease).await?;
         let Some((target, point)) = context else { return self.register(Some(to)).await };
         let node = Node::at(membership, &old.name, to).await?;

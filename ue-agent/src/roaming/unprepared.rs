@@ -43,7 +43,8 @@ impl<R: Radio + Sync> Roamer<R> {
 
     pub(super) async fn switch_unprepared(&mut self, duty: Duty) -> Option<(Mac, Method)> {
         let may_buffer = duty == Duty::InUse && self.config.methods.contains(&Method::Buffered);
-        let (mut is_flowing, mut is_buffered) = (true, false);
+        let mut is_flowing = true;
+        let mut is_buffered = false;
         while let Some(&point) = self.candidates.first()
             && self.excursion.is_none_or(|excursion| excursion.since.elapsed() < ARRIVAL_TIMEOUT)
         {

@@ -30,7 +30,8 @@ impl Machine {
     /// Its link `up0` has 10.1.0.2, and `up1` has 10.2.0.2.
     pub fn new() -> Result<Self> {
         require_guest();
-        let (world, namespace) = (world(Attach::Tc)?, Namespace::of_this_process()?);
+        let world = world(Attach::Tc)?;
+        let namespace = Namespace::of_this_process()?;
         for name in ["up0", "up1"] {
             world.internet.connect(&namespace, name)?;
         }

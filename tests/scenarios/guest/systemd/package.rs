@@ -64,7 +64,8 @@ fn every_unit_starts_and_reloads_and_removal_leaves_nothing() -> Result<()> {
     assert!(!machine.run("journalctl --output cat --identifier systemd --priority warning")?.contains("trim"));
 
     for daemon in DAEMONS {
-        let (name, keys) = (daemon.name, keys_of(daemon));
+        let name = daemon.name;
+        let keys = keys_of(daemon);
         let process = machine.property(name, "MainPID")?;
         machine.configure(name, &format!("{keys}lgo = 1"))?;
         expect_error(machine.run(&format!("systemctl reload trim-{name}")), "failed");
@@ -143,7 +144,8 @@ fn upgrades_during_a_call_lose_nothing_and_respect_the_policy() -> Result<()> {
     let machine = Machine::new()?;
     let runs_release = !machine.run("uname --kernel-release")?.starts_with("6.1.");
     machine.install(&package(if runs_release { "released" } else { "today" })?)?;
-    let (far, [wlan, _cellular]) = (machine.world.host()?, machine.world.radios()?);
+    let far = machine.world.host()?;
+    let [wlan, _cellular] = machine.world.radios()?;
     let users = fs::read_to_string(World::users()?.path())?;
     fs::write("/etc/trim/users", &users)?;
     fs::write("/etc/trim/password", users.lines().next().and_then(|line| line.strip_prefix("alice:")).unwrap())?;
@@ -181,7 +183,8 @@ fn upgrades_during_a_call_lose_nothing_and_respect_the_policy() -> Result<()> {
     wait_until("the agent to settle", is_settled)?;
     machine.world.ctl::<Value>(&wlan.host, "handover cell0")?;
     call.wait_for(50)?;
-    let (session, report) = (call.sessions[0], call.finish()?);
+    let session = call.sessions[0];
+    let report = call.finish()?;
     assert!(report.is_complete(), "{report}");
     println!("{report}");
     mobile.phone.hang_up(session)?;

@@ -26,7 +26,8 @@ pub struct AccessPoint {
 impl AccessPoint {
     /// `number` is that of its radio, from 1 on.
     pub fn start(world: &World, number: usize, channel: u8, dbm: i32) -> Result<Self> {
-        let (host, interface) = (world.host()?, format!("wlan{number}"));
+        let host = world.host()?;
+        let interface = format!("wlan{number}");
         let subnet = format!("10.10{number}.0");
         move_radio(number, &host.namespace)?;
         host.namespace.sysctl("ipv4/ip_forward", 1)?;

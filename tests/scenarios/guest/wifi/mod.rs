@@ -84,7 +84,8 @@ impl Campus {
         let mut agent = Process::daemon(command)?;
         agent.wait_for_output("on wlan0 as")?;
 
-        let (internal, far) = ([10, 255, 0, 1].into(), far_host.port.ipv4);
+        let internal = [10, 255, 0, 1].into();
+        let far = far_host.port.ipv4;
         let phones =
             [Party::new(&station.namespace, "alice", internal)?, Party::new(&far_host.namespace, "carol", far)?];
         let call = Call::start(&phones[0], (internal, 5060).into(), &phones[1].phone.uri, &phones[1], VOICE)?;

@@ -114,7 +114,8 @@ impl Station {
             Manager::NetworkManager => start_network_manager(&namespace)?,
         };
         let events = Arc::default();
-        let (inside, noted) = (namespace.clone(), Arc::downgrade(&events));
+        let inside = namespace.clone();
+        let noted = Arc::downgrade(&events);
         thread::spawn(move || follow(&inside, &noted, manager != Manager::NetworkManager).unwrap());
         wait_until("a default route", || Ok(namespace.run("ip route")?.contains("default")))?;
         Ok(Self { namespace, events, _daemons: daemons })

@@ -66,7 +66,8 @@ async fn scan(control: &Control, frequency: Megahertz) -> io::Result<String> {
 
 /// `SCAN_RESULTS` has no ages, and is cut off after 4 KiB. It serves a supplicant that has nothing better.
 async fn list(control: &Control) -> io::Result<Vec<Bss>> {
-    let (mut all, mut first) = (Vec::new(), 0);
+    let mut all = Vec::new();
+    let mut first = 0;
     for _ in 0..MAX_PAGES {
         let page = replies::bss_page(&control.ask(&format!("BSS RANGE={first}- MASK={BSS_MASK}")).await?);
         let Some((last, _)) = page.last().filter(|(last, _)| *last >= first) else { break };

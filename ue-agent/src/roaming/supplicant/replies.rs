@@ -86,7 +86,8 @@ pub fn channels(reply: &str) -> Vec<Channel> {
 /// From the event for one entry of an 802.11k neighbour report.
 pub fn neighbour(event: &str) -> Option<(Mac, Megahertz)> {
     let fields = event.split_once("RRM-NEIGHBOR-REP-RECEIVED ")?.1.replace(' ', "\n");
-    let (class, number) = (field::<u8>(&fields, "op_class")?, u32::from(field::<u8>(&fields, "chan")?));
+    let class = field::<u8>(&fields, "op_class")?;
+    let number = u32::from(field::<u8>(&fields, "chan")?);
     // Operating classes differ by country, but only those of 6 GHz use a channel's number a second time.
     let frequency = match (class, number) {
         (_, 0) => return None,
