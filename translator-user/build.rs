@@ -11,7 +11,9 @@ fn main() -> std::io::Result<()> {
         println!("cargo::rerun-if-changed=../{path}");
     }
     let workspace = Path::new("..");
-    if fs::read_to_string(workspace.join(DIGEST_FILE)).unwrap_or_default().trim() != source_digest(workspace)? {
+    if fs::read_to_string(workspace.join(DIGEST_FILE)).unwrap_or_default().trim()
+        != source_digest(workspace)?
+    {
         println!("cargo::error=the prebuilt eBPF object is stale: run `cargo xtask build-ebpf`");
     }
     Ok(())

@@ -1,4 +1,5 @@
-//! The digest that ties the prebuilt eBPF object to its sources. Shared by the build script and xtask.
+//! The digest that ties the prebuilt eBPF object to its sources. Shared by the build script and
+//! xtask.
 
 use std::{
     fs, io,
@@ -9,12 +10,21 @@ use sha2::{Digest, Sha256};
 
 /// Relative to the workspace, as are the paths below.
 pub const DIGEST_FILE: &str = "translator-ebpf/prebuilt/sources.sha256";
-pub const SOURCES: [&str; 4] =
-    ["translator-common/src", "translator-ebpf/src", "translator-ebpf/Cargo.toml", "translator-ebpf/Cargo.lock"];
+pub const SOURCES: [&str; 4] = [
+    "translator-common/src",
+    "translator-ebpf/src",
+    "translator-ebpf/Cargo.toml",
+    "translator-ebpf/Cargo.lock",
+];
 
 pub fn source_digest(workspace: &Path) -> io::Result<String> {
     let mut hasher = Sha256::new();
-    for file in SOURCES.iter().map(|source| files(&workspace.join(source))).collect::<io::Result<Vec<_>>>()?.concat() {
+    for file in SOURCES
+        .iter()
+        .map(|source| files(&workspace.join(source)))
+        .collect::<io::Result<Vec<_>>>()?
+        .concat()
+    {
         hasher.update(Sha256::digest(fs::read_to_string(file)?.replace("\r\n", "\n")));
     }
     Ok(hex::encode(hasher.finalize()))

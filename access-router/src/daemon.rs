@@ -46,12 +46,15 @@ pub enum Error {
     #[error(transparent)]
     Host(#[from] translator_user::Error),
     #[error(
-        "{interface} does not have {address}; give --address as the router has it there, with a prefix of 64 bits or fewer"
+        "{interface} does not have {address}; give --address as the router has it there, with a \
+         prefix of 64 bits or fewer"
     )]
     NoAddress { interface: String, address: Ipv6Addr },
     #[error("this host does not forward IPv6; set net.ipv6.conf.all.forwarding=1")]
     NoForwarding,
-    #[error("cannot open its sockets and links: {0}; it needs root, or CAP_NET_ADMIN and CAP_NET_RAW")]
+    #[error(
+        "cannot open its sockets and links: {0}; it needs root, or CAP_NET_ADMIN and CAP_NET_RAW"
+    )]
     Start(#[from] io::Error),
 }
 
@@ -60,7 +63,11 @@ pub enum Error {
 /// # Errors
 ///
 /// When it is not there or lacks the address, or the host does not forward IPv6.
-pub fn check_link<'a>(network: &'a Network, interface: &str, address: Ipv6Net) -> Result<&'a Link, Error> {
+pub fn check_link<'a>(
+    network: &'a Network,
+    interface: &str,
+    address: Ipv6Net,
+) -> Result<&'a Link, Error> {
     let link = preflight::interface(network, interface)?;
     if !link.addresses.contains(&address.addr().into()) || address.prefix_len() > 64 {
         return Err(Error::NoAddress { interface: interface.to_owned(), address: address.addr() });
@@ -100,7 +107,9 @@ impl Machine {
         machine.tap.lengthen_queue().await?;
         machine.host.raise_tap(machine.tap.ifindex).await?;
         // A run that was killed has left its tunnels.
-        for stale in network.links.iter().filter(|link| link.name.starts_with(&machine.tunnel_prefix())) {
+        for stale in
+            network.links.iter().filter(|link| link.name.starts_with(&machine.tunnel_prefix()))
+        {
             machine.host.remove_link(&stale.name).await?;
         }
         Ok(machine)
@@ -123,13 +132,23 @@ impl Machine {
             Effect::Send(Carrier::Icmp, to, ref bytes) => self.icmp.send(to, bytes).await,
             Effect::Send(Carrier::Mobility, to, ref bytes) => self.mobility.send(to, bytes).await,
             Effect::OpenTunnel { id, address, device } => {
-                let tunnel =
-                    Tunnel { name: &name(id), id, end: End::Router, local: self.address, remote: device, over: None };
+                let tunnel = Tunnel {
+                    name: &name(id),
+                    id,
+                    end: End::Router,
+                    local: self.address,
+                    remote: device,
+                    over: None,
+                };
                 let ifindex = self.host.open_tunnel(&tunnel).await?;
-                self.host.set_route(Route::through_tunnel(IpAddr::from(address).into(), ifindex, METRIC)).await
+                self.host
+                    .set_route(Route::through_tunnel(IpAddr::from(address).into(), ifindex, METRIC))
+                    .await
             }
             Effect::Divert(address) => self.host.set_route(to_tap(address)).await,
-            Effect::Meet(arrival) => self.host.meet(self.ifindex, arrival.address.into(), arrival.mac).await,
+            Effect::Meet(arrival) => {
+                self.host.meet(self.ifindex, arrival.address.into(), arrival.mac).await
+            }
             Effect::Deliver(address, ref packet) => {
                 self.packets.send(SocketAddrV6::new(address, 0, 0, 0), packet).await
             }
@@ -164,8 +183,16 @@ fn reading((counts, visitors, buffered): (Counts, usize, usize)) -> Reading {
         .gauge("router_visitors", "Devices that have a tunnel", visitors)
         .gauge("router_buffered_bytes", "Packets that are being held", buffered)
         .counter("router_arrivals", "Devices that have announced themselves", counts.arrivals)
-        .counter("router_refusals", "Requests with a wrong seal, or beyond a limit", counts.refusals)
-        .counter("router_lost_packets", "Packets that were held in vain, or found no room", counts.lost)
+        .counter(
+            "router_refusals",
+            "Requests with a wrong seal, or beyond a limit",
+            counts.refusals,
+        )
+        .counter(
+            "router_lost_packets",
+            "Packets that were held in vain, or found no room",
+            counts.lost,
+        )
 }
 
 /// Runs the router until `stop`, and then closes its tunnels.
@@ -177,7 +204,8 @@ pub async fn run(config: DaemonConfig, stop: impl Future<Output = ()>) -> Result
     run_supervised(config, Supervisor::default(), stop).await
 }
 
-/// As [`run`]. It tells `supervisor` when it is ready, and gives that one's settings to [`Router::reload`].
+/// As [`run`]. It tells `supervisor` when it is ready, and gives that one's settings to
+/// [`Router::reload`].
 ///
 /// # Errors
 ///
@@ -191,12 +219,14 @@ pub async fn run_supervised(
     let (state, watched) = watch::channel(Default::default());
     let mut tasks = JoinSet::new();
     if let Some(address) = config.metrics {
-        let pages = monitoring::router(move || std::future::ready(Some(reading(*watched.borrow()))));
+        let pages =
+            monitoring::router(move || std::future::ready(Some(reading(*watched.borrow()))));
         tasks.spawn(monitoring::serve_pages(control::listen(address).await?, pages));
     }
     // SAFETY: `machine` keeps the descriptor open, and is dropped after `tap`.
-    let tap = unsafe { AsyncFd::register_with_interest(machine.tap.as_raw_fd(), Interest::READABLE) }
-        .map_err(io::Error::from)?;
+    let tap =
+        unsafe { AsyncFd::register_with_interest(machine.tap.as_raw_fd(), Interest::READABLE) }
+            .map_err(io::Error::from)?;
     privileges::keep_only(CapabilitySet::NET_ADMIN);
     tracing::info!("ready: {} on {}", config.router.address, config.interface);
     supervisor.report_ready();

@@ -1,4 +1,5 @@
-//! The changes to links, addresses, routes and neighbours that a prepared handover makes. They need CAP_NET_ADMIN.
+//! The changes to links, addresses, routes and neighbours that a prepared handover makes. They need
+//! CAP_NET_ADMIN.
 
 use std::{
     io,
@@ -21,7 +22,8 @@ use sip_control::mobility::Mac;
 const VXLAN_PORT: u16 = 4789;
 /// 1,500 less the outer headers.
 const TUNNEL_MTU: u32 = 1430;
-/// What each end of a tunnel calls the other in its routes. Neither has this address: its MAC is fixed.
+/// What each end of a tunnel calls the other in its routes. Neither has this address: its MAC is
+/// fixed.
 const FAR_END: Ipv6Addr = Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, 0, 1);
 
 #[derive(Clone, Copy)]
@@ -52,7 +54,11 @@ pub struct Route {
 pub struct Host(rtnetlink::Handle);
 
 fn plain(error: rtnetlink::Error) -> io::Error {
-    if let rtnetlink::Error::NetlinkError(refusal) = error { refusal.to_io() } else { io::Error::other(error) }
+    if let rtnetlink::Error::NetlinkError(refusal) = error {
+        refusal.to_io()
+    } else {
+        io::Error::other(error)
+    }
 }
 
 impl Route {
@@ -61,10 +67,14 @@ impl Route {
     }
 
     fn message(self) -> io::Result<RouteMessage> {
-        let route = RouteMessageBuilder::<IpAddr>::new().output_interface(self.ifindex).priority(self.metric);
-        let route = route.destination_prefix(self.destination.network(), self.destination.prefix_len());
+        let route = RouteMessageBuilder::<IpAddr>::new()
+            .output_interface(self.ifindex)
+            .priority(self.metric);
         let route =
-            route.and_then(|route| self.gateway.into_iter().try_fold(route, |route, gateway| route.gateway(gateway)));
+            route.destination_prefix(self.destination.network(), self.destination.prefix_len());
+        let route = route.and_then(|route| {
+            self.gateway.into_iter().try_fold(route, |route, gateway| route.gateway(gateway))
+        });
         Ok(route.map_err(io::Error::other)?.build())
     }
 }
@@ -78,7 +88,15 @@ impl Host {
     }
 
     async fn link(&self, name: &str) -> io::Result<LinkMessage> {
-        let found = self.0.link().get().match_name(name.to_owned()).execute().try_next().await.map_err(plain)?;
+        let found = self
+            .0
+            .link()
+            .get()
+            .match_name(name.to_owned())
+            .execute()
+            .try_next()
+            .await
+            .map_err(plain)?;
         found.ok_or(io::ErrorKind::NotFound.into())
     }
 
@@ -97,12 +115,28 @@ impl Host {
         let mac = |number: u8| [2, b't', b'r', b'i', b'm', number];
         let own = mac(tunnel.end as u8);
         let far = mac(1 - tunnel.end as u8);
-        let link = LinkVxlan::new(tunnel.name, tunnel.id).local6(tunnel.local).remote6(tunnel.remote).port(VXLAN_PORT);
-        let link = tunnel.over.into_iter().fold(link.learning(false), |link, index| link.dev(index));
-        self.0.link().add(link.address(own.into()).mtu(TUNNEL_MTU).build()).execute().await.map_err(plain)?;
+        let link = LinkVxlan::new(tunnel.name, tunnel.id)
+            .local6(tunnel.local)
+            .remote6(tunnel.remote)
+            .port(VXLAN_PORT);
+        let link =
+            tunnel.over.into_iter().fold(link.learning(false), |link, index| link.dev(index));
+        self.0
+            .link()
+            .add(link.address(own.into()).mtu(TUNNEL_MTU).build())
+            .execute()
+            .await
+            .map_err(plain)?;
         let index = self.link(tunnel.name).await?.header.index;
-        self.0.link().set(LinkUnspec::new_with_index(index).up().build()).execute().await.map_err(plain)?;
-        self.set_neighbour(index, FAR_END.into(), Mac(far), NeighbourState::Permanent).await.map(|()| index)
+        self.0
+            .link()
+            .set(LinkUnspec::new_with_index(index).up().build())
+            .execute()
+            .await
+            .map_err(plain)?;
+        self.set_neighbour(index, FAR_END.into(), Mac(far), NeighbourState::Permanent)
+            .await
+            .map(|()| index)
     }
 
     /// One that is not there is no error.
@@ -113,13 +147,19 @@ impl Host {
 
     /// It can be used at once.
     pub async fn add_address(&self, ifindex: u32, address: IpNet) -> io::Result<()> {
-        let mut request = self.0.address().add(ifindex, address.addr(), address.prefix_len()).replace();
+        let mut request =
+            self.0.address().add(ifindex, address.addr(), address.prefix_len()).replace();
         request.message_mut().header.flags |= AddressHeaderFlags::Nodad;
         request.execute().await.map_err(plain)
     }
 
     pub async fn remove_address(&self, ifindex: u32, address: IpNet) -> io::Result<()> {
-        let message = self.0.address().add(ifindex, address.addr(), address.prefix_len()).message_mut().clone();
+        let message = self
+            .0
+            .address()
+            .add(ifindex, address.addr(), address.prefix_len())
+            .message_mut()
+            .clone();
         self.0.address().del(message).execute().await.map_err(plain)
     }
 
@@ -132,8 +172,15 @@ impl Host {
         self.0.route().del(route.message()?).execute().await.map_err(plain)
     }
 
-    async fn set_neighbour(&self, ifindex: u32, address: IpAddr, mac: Mac, state: NeighbourState) -> io::Result<()> {
-        let request = self.0.neighbours().add(ifindex, address).link_local_address(&mac.0).state(state);
+    async fn set_neighbour(
+        &self,
+        ifindex: u32,
+        address: IpAddr,
+        mac: Mac,
+        state: NeighbourState,
+    ) -> io::Result<()> {
+        let request =
+            self.0.neighbours().add(ifindex, address).link_local_address(&mac.0).state(state);
         request.replace().execute().await.map_err(plain)
     }
 
@@ -154,7 +201,8 @@ impl Host {
             );
             entry.header.ifindex == ifindex && !is_open && entry.attributes.contains(&wanted)
         };
-        let all: Vec<NeighbourMessage> = self.0.neighbours().get().execute().try_collect().await.map_err(plain)?;
+        let all: Vec<NeighbourMessage> =
+            self.0.neighbours().get().execute().try_collect().await.map_err(plain)?;
         Ok(all.iter().any(is_it))
     }
 

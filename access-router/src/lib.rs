@@ -1,7 +1,8 @@
-//! Fast session handover: a device takes its next address, and moves its calls there through a tunnel, before its
-//! radio switches. The next router buffers during the switch.
+//! Fast session handover: a device takes its next address, and moves its calls there through a
+//! tunnel, before its radio switches. The next router buffers during the switch.
 //!
-//! [`Router`] is that router, on virtual time and without I/O. [`message`], [`socket`] and [`host`] serve the device too.
+//! [`Router`] is that router, on virtual time and without I/O. [`message`], [`socket`] and [`host`]
+//! serve the device too.
 
 mod daemon;
 pub mod host;

@@ -94,7 +94,8 @@ pub struct Announcement {
 
 /// The next address follows from the key, so that no user can claim another host's.
 pub fn next_address(key: &Key, prefix: Ipv6Net, mac: Mac, sequence: u16) -> Ipv6Addr {
-    let Key(bytes) = key.derive("address", &[&prefix.network().octets(), &mac.0, &sequence.to_be_bytes()]);
+    let Key(bytes) =
+        key.derive("address", &[&prefix.network().octets(), &mac.0, &sequence.to_be_bytes()]);
     (prefix.network().to_bits()
         | u128::from_be_bytes(std::array::from_fn(|at| bytes[at])) & prefix.hostmask().to_bits())
     .into()
@@ -119,7 +120,8 @@ fn put_mobility_option(out: &mut Vec<u8>, offset: Option<usize>, kind: u8, conte
     match offset.map_or(0, |offset| (8 + offset - out.len() % 8) % 8) {
         0 => {}
         1 => out.push(0),
-        padding => out.extend([1, padding as u8 - 2].into_iter().chain(std::iter::repeat_n(0, padding - 2))),
+        padding => out
+            .extend([1, padding as u8 - 2].into_iter().chain(std::iter::repeat_n(0, padding - 2))),
     }
     out.extend([&[kind, content.len() as u8], content].concat());
 }
@@ -132,7 +134,9 @@ fn options(carrier: Carrier, mut rest: &[u8]) -> Option<Vec<(u8, &[u8])>> {
             let length = usize::from(*rest.split_off_first()?);
             options.push((
                 kind,
-                rest.split_off(..if carrier == Carrier::Icmp { (length * 8).checked_sub(2)? } else { length })?,
+                rest.split_off(
+                    ..if carrier == Carrier::Icmp { (length * 8).checked_sub(2)? } else { length },
+                )?,
             ));
         }
     }
@@ -145,37 +149,56 @@ fn array<const N: usize>(bytes: &[u8], at: usize) -> Option<[u8; N]> {
 
 impl Message {
     pub fn carrier(self) -> Carrier {
-        if matches!(self, Self::Solicit { .. } | Self::Advertise { .. }) { Carrier::Icmp } else { Carrier::Mobility }
+        if matches!(self, Self::Solicit { .. } | Self::Advertise { .. }) {
+            Carrier::Icmp
+        } else {
+            Carrier::Mobility
+        }
     }
 
     fn write(self, [high, low]: [u8; 2]) -> Vec<u8> {
-        let link_address = |whose: u8, mac: Mac| icmp_option(LINK_ADDRESS, &[&[whose][..], &mac.0].concat(), 0);
-        let mobility = |kind: u8, fields: &[u8]| [&[NO_NEXT_HEADER, 0, kind, 0, 0, 0], fields].concat();
-        let units = |lifetime: Duration| ((lifetime.as_secs() / LIFETIME_UNIT) as u16).to_be_bytes();
+        let link_address =
+            |whose: u8, mac: Mac| icmp_option(LINK_ADDRESS, &[&[whose][..], &mac.0].concat(), 0);
+        let mobility =
+            |kind: u8, fields: &[u8]| [&[NO_NEXT_HEADER, 0, kind, 0, 0, 0], fields].concat();
+        let units =
+            |lifetime: Duration| ((lifetime.as_secs() / LIFETIME_UNIT) as u16).to_be_bytes();
         match self {
             Self::Solicit { access_point } => {
-                [vec![FMIP, 0, 0, 0, 2, 0, high, low], link_address(OF_ACCESS_POINT, access_point)].concat()
+                [vec![FMIP, 0, 0, 0, 2, 0, high, low], link_address(OF_ACCESS_POINT, access_point)]
+                    .concat()
             }
             Self::Advertise { access_point, router } => {
                 let (code, flags) = if router.is_some() { (0, CAPABLE) } else { (2, 0) };
                 let of_router = router.map(|NextRouter { address, mac }| {
-                    let content =
-                        [&[OF_NEXT_ROUTER, address.prefix_len(), 0, 0, 0, 0][..], &address.addr().octets()].concat();
-                    [link_address(OF_NEXT_ROUTER, mac), icmp_option(ADDRESS_OR_PREFIX, &content, 0)].concat()
+                    let content = [
+                        &[OF_NEXT_ROUTER, address.prefix_len(), 0, 0, 0, 0][..],
+                        &address.addr().octets(),
+                    ]
+                    .concat();
+                    [link_address(OF_NEXT_ROUTER, mac), icmp_option(ADDRESS_OR_PREFIX, &content, 0)]
+                        .concat()
                 });
                 let head = vec![FMIP, code, 0, 0, 3, flags, high, low];
-                [head, link_address(OF_ACCESS_POINT, access_point), of_router.unwrap_or_default()].concat()
+                [head, link_address(OF_ACCESS_POINT, access_point), of_router.unwrap_or_default()]
+                    .concat()
             }
             Self::Bind { address, mac, lifetime } => {
                 // The flags ask for an acknowledgement, as of a home registration.
                 let mut out = mobility(8, &[[high, low], [0xc0, 0], units(lifetime)].concat());
                 put_mobility_option(&mut out, Some(6), ALTERNATE_ADDRESS, &address.octets());
-                put_mobility_option(&mut out, None, MOBILE_LINK_ADDRESS, &[&[OF_NODE][..], &mac.0].concat());
+                put_mobility_option(
+                    &mut out,
+                    None,
+                    MOBILE_LINK_ADDRESS,
+                    &[&[OF_NODE][..], &mac.0].concat(),
+                );
                 out
             }
-            Self::Bound { is_accepted, lifetime } => {
-                mobility(9, &[[if is_accepted { 0 } else { 130 }, 0], [high, low], units(lifetime)].concat())
-            }
+            Self::Bound { is_accepted, lifetime } => mobility(
+                9,
+                &[[if is_accepted { 0 } else { 130 }, 0], [high, low], units(lifetime)].concat(),
+            ),
             Self::Hold { address } => {
                 let mut out = mobility(14, &[high, low, BUFFER, 0]);
                 put_mobility_option(
@@ -186,23 +209,35 @@ impl Message {
                 );
                 out
             }
-            Self::Held { is_accepted } => mobility(15, &[high, low, 0, if is_accepted { 0 } else { 128 }]),
+            Self::Held { is_accepted } => {
+                mobility(15, &[high, low, 0, if is_accepted { 0 } else { 128 }])
+            }
         }
     }
 }
 
 impl Letter {
-    /// `device` is the address that the device has now. A tunnel is bound to it, and an ICMP message to none.
+    /// `device` is the address that the device has now. A tunnel is bound to it, and an ICMP
+    /// message to none.
     pub fn seal(&self, key: &Key, device: Ipv6Addr) -> Vec<u8> {
         let mut out = self.message.write(self.sequence.to_be_bytes());
         let stamp = self.stamp.0.to_be_bytes();
         let user = &self.user.as_bytes()[..self.user.floor_char_boundary(MAX_USER_LEN)];
         if self.message.carrier() == Carrier::Icmp {
-            out.extend(icmp_option(EXPERIMENT, &[&stamp, &[user.len() as u8][..], user].concat(), size_of::<Tag>()));
+            out.extend(icmp_option(
+                EXPERIMENT,
+                &[&stamp, &[user.len() as u8][..], user].concat(),
+                size_of::<Tag>(),
+            ));
         } else {
             put_mobility_option(&mut out, None, NODE_IDENTIFIER, &[&[1], user].concat());
             put_mobility_option(&mut out, Some(6), MESSAGE_IDENTIFIER, &stamp);
-            put_mobility_option(&mut out, Some(6), AUTHORIZATION, &[&SPI[..], &Tag::default()].concat());
+            put_mobility_option(
+                &mut out,
+                Some(6),
+                AUTHORIZATION,
+                &[&SPI[..], &Tag::default()].concat(),
+            );
             out[1] = (out.len() / 8 - 1) as u8;
             out.truncate(out.len() - size_of::<Tag>());
         }
@@ -228,56 +263,80 @@ impl Sealed {
         };
         let options = options(carrier, bytes.get(fixed_len..)?)?;
         let option = |kind: u8, start: &[u8]| {
-            options.iter().find_map(|option| option.1.strip_prefix(start).filter(|_| option.0 == kind))
+            options
+                .iter()
+                .find_map(|option| option.1.strip_prefix(start).filter(|_| option.0 == kind))
         };
         let mac = |kind: u8, whose: u8| array(option(kind, &[whose])?, 0).map(Mac);
-        let lifetime = || Some(Duration::from_secs(u64::from(u16::from_be_bytes(array(bytes, 10)?)) * LIFETIME_UNIT));
+        let lifetime = || {
+            Some(Duration::from_secs(
+                u64::from(u16::from_be_bytes(array(bytes, 10)?)) * LIFETIME_UNIT,
+            ))
+        };
         let router = || {
-            let content = option(ADDRESS_OR_PREFIX, &[OF_NEXT_ROUTER]).filter(|_| bytes[5] & CAPABLE != 0)?;
+            let content =
+                option(ADDRESS_OR_PREFIX, &[OF_NEXT_ROUTER]).filter(|_| bytes[5] & CAPABLE != 0)?;
             let address = Ipv6Net::new(array::<16>(content, 5)?.into(), *content.first()?).ok()?;
             Some(NextRouter { address, mac: mac(LINK_ADDRESS, OF_NEXT_ROUTER)? })
         };
         let message = match (carrier, kind) {
-            (Carrier::Icmp, 2) => Message::Solicit { access_point: mac(LINK_ADDRESS, OF_ACCESS_POINT)? },
-            (Carrier::Icmp, 3) => {
-                Message::Advertise { access_point: mac(LINK_ADDRESS, OF_ACCESS_POINT)?, router: router() }
+            (Carrier::Icmp, 2) => {
+                Message::Solicit { access_point: mac(LINK_ADDRESS, OF_ACCESS_POINT)? }
             }
+            (Carrier::Icmp, 3) => Message::Advertise {
+                access_point: mac(LINK_ADDRESS, OF_ACCESS_POINT)?,
+                router: router(),
+            },
             (Carrier::Icmp, _) => return None,
             (_, 8) => {
                 let address = array::<16>(option(ALTERNATE_ADDRESS, &[])?, 0)?.into();
-                Message::Bind { address, mac: mac(MOBILE_LINK_ADDRESS, OF_NODE)?, lifetime: lifetime()? }
+                Message::Bind {
+                    address,
+                    mac: mac(MOBILE_LINK_ADDRESS, OF_NODE)?,
+                    lifetime: lifetime()?,
+                }
             }
             (_, 9) => Message::Bound { is_accepted: bytes[6] < 128, lifetime: lifetime()? },
-            (_, 14) => Message::Hold { address: array::<16>(option(MOBILE_ADDRESS, &[OF_NODE])?, 1)?.into() },
+            (_, 14) => Message::Hold {
+                address: array::<16>(option(MOBILE_ADDRESS, &[OF_NODE])?, 1)?.into(),
+            },
             _ => Message::Held { is_accepted: bytes[9] < 128 },
         };
         let (stamp, user) = match carrier {
-            Carrier::Icmp => {
-                option(EXPERIMENT, &[]).and_then(|seal| Some((seal, seal.get(9..9 + usize::from(*seal.get(8)?))?)))?
-            }
+            Carrier::Icmp => option(EXPERIMENT, &[])
+                .and_then(|seal| Some((seal, seal.get(9..9 + usize::from(*seal.get(8)?))?)))?,
             Carrier::Mobility => (option(MESSAGE_IDENTIFIER, &[])?, option(NODE_IDENTIFIER, &[1])?),
         };
         let stamp = Stamp(u64::from_be_bytes(array(stamp, 0)?));
         let user = str::from_utf8(user).ok()?.to_owned();
-        let (mut signed, tag) = bytes.split_last_chunk().map(|(signed, tag)| (signed.to_vec(), *tag))?;
+        let (mut signed, tag) =
+            bytes.split_last_chunk().map(|(signed, tag)| (signed.to_vec(), *tag))?;
         signed.get_mut(checksum_at..checksum_at + 2)?.fill(0);
         let sequence = u16::from_be_bytes(array(bytes, sequence_at)?);
         Some(Self { unchecked: Letter { message, sequence, user, stamp }, signed, tag })
     }
 
     pub fn is_from(&self, key: &Key, device: Ipv6Addr) -> bool {
-        key.has_made(&self.tag, "fmip", &[&bound_to(self.unchecked.message.carrier(), device), &self.signed])
+        key.has_made(
+            &self.tag,
+            "fmip",
+            &[&bound_to(self.unchecked.message.carrier(), device), &self.signed],
+        )
     }
 }
 
 impl Announcement {
     pub fn write(self) -> Vec<u8> {
         let head = [NEIGHBOUR_ADVERTISEMENT, 0, 0, 0, 0, 0, 0, 0];
-        [&head[..], &self.address.octets(), &icmp_option(TARGET_LINK_ADDRESS, &self.mac.0, 0)].concat()
+        [&head[..], &self.address.octets(), &icmp_option(TARGET_LINK_ADDRESS, &self.mac.0, 0)]
+            .concat()
     }
 
     pub fn read(bytes: &[u8]) -> Option<Self> {
-        let options = options(Carrier::Icmp, bytes.get(24..).filter(|_| bytes[0] == NEIGHBOUR_ADVERTISEMENT)?)?;
+        let options = options(
+            Carrier::Icmp,
+            bytes.get(24..).filter(|_| bytes[0] == NEIGHBOUR_ADVERTISEMENT)?,
+        )?;
         let mac = options.iter().find(|(kind, _)| *kind == TARGET_LINK_ADDRESS)?.1;
         Some(Self { address: array::<16>(bytes, 8)?.into(), mac: Mac(array(mac, 0)?) })
     }
@@ -304,11 +363,16 @@ mod tests {
             Message::Hold { address },
             Message::Held { is_accepted: true },
         ];
-        for (message, length) in messages.into_iter().flat_map(|message| (1..=9).map(move |length| (message, length))) {
-            let letter = Letter { message, sequence: 0x1234, user: "u".repeat(length), stamp: Stamp(5) };
+        for (message, length) in
+            messages.into_iter().flat_map(|message| (1..=9).map(move |length| (message, length)))
+        {
+            let letter =
+                Letter { message, sequence: 0x1234, user: "u".repeat(length), stamp: Stamp(5) };
             let bytes = letter.seal(&key, device);
             let carrier = message.carrier();
-            let open = |bytes: &[u8], from| Sealed::read(carrier, bytes).filter(|sealed| sealed.is_from(&key, from));
+            let open = |bytes: &[u8], from| {
+                Sealed::read(carrier, bytes).filter(|sealed| sealed.is_from(&key, from))
+            };
             assert!(bytes.len() % 8 == 0 && open(&bytes, device).unwrap().unchecked == letter);
             assert_eq!(open(&bytes, address).is_some(), carrier == Carrier::Icmp);
             let checksum = if carrier == Carrier::Icmp { 2..4 } else { 4..6 };

@@ -20,7 +20,9 @@ use translator_user::{
     buffer::{Buffer, Owner, Pacer, Waiting},
 };
 
-use crate::message::{Announcement, Carrier, Letter, Message, NextRouter, Sealed, next_address, tunnel_id};
+use crate::message::{
+    Announcement, Carrier, Letter, Message, NextRouter, Sealed, next_address, tunnel_id,
+};
 
 /// Each has a network device.
 const MAX_VISITORS: usize = 1024;
@@ -49,7 +51,8 @@ pub struct Neighbour {
 
 #[derive(Debug, thiserror::Error)]
 #[error(
-    "write an access point, and its router's --address and MAC, such as 02:00:5e:00:53:02=2001:db8:2::1/64@02:00:5e:00:53:22"
+    "write an access point, and its router's --address and MAC, such as \
+     02:00:5e:00:53:02=2001:db8:2::1/64@02:00:5e:00:53:22"
 )]
 pub struct BadNeighbour;
 
@@ -58,9 +61,14 @@ impl FromStr for Neighbour {
 
     fn from_str(text: &str) -> Result<Self, BadNeighbour> {
         let read = || {
-            let (access_point, (address, mac)) =
-                text.split_once('=').and_then(|(point, rest)| Some((point, rest.split_once('@')?)))?;
-            let address = address.trim().parse().ok().filter(|address: &Ipv6Net| address.prefix_len() <= 64)?;
+            let (access_point, (address, mac)) = text
+                .split_once('=')
+                .and_then(|(point, rest)| Some((point, rest.split_once('@')?)))?;
+            let address = address
+                .trim()
+                .parse()
+                .ok()
+                .filter(|address: &Ipv6Net| address.prefix_len() <= 64)?;
             Some(Self {
                 access_point: access_point.trim().parse().ok()?,
                 router: NextRouter { address, mac: mac.trim().parse().ok()? },
@@ -74,7 +82,8 @@ impl FromStr for Neighbour {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Effect {
     Send(Carrier, SocketAddrV6, Vec<u8>),
-    /// What is bound for `address` goes through it, to `device`. If that fails, call [`Router::forget`].
+    /// What is bound for `address` goes through it, to `device`. If that fails, call
+    /// [`Router::forget`].
     OpenTunnel {
         id: u32,
         address: Ipv6Addr,
@@ -146,7 +155,8 @@ impl Router {
         }
     }
 
-    /// Takes `users` and `neighbours` from `new`, and nothing else. Handovers that are under way go on.
+    /// Takes `users` and `neighbours` from `new`, and nothing else. Handovers that are under way go
+    /// on.
     pub fn reload(&mut self, new: Config) {
         self.config.users = new.users;
         self.config.neighbours = new.neighbours;
@@ -168,41 +178,63 @@ impl Router {
         self.held.total_bytes()
     }
 
-    /// Sealed messages carry the time of day. Until this is called, that is the time that the router is given.
+    /// Sealed messages carry the time of day. Until this is called, that is the time that the
+    /// router is given.
     pub fn set_wall_clock(&mut self, wall_clock: WallClock) {
         self.wall_clock = wall_clock;
     }
 
     /// ICMP must come from the access link. What is not sealed by a known user gets no answer.
-    pub fn handle_message(&mut self, now: Time, carrier: Carrier, from: SocketAddrV6, bytes: &[u8]) {
+    pub fn handle_message(
+        &mut self,
+        now: Time,
+        carrier: Carrier,
+        from: SocketAddrV6,
+        bytes: &[u8],
+    ) {
         if let Some(announcement) = Announcement::read(bytes).filter(|_| carrier == Carrier::Icmp) {
             return self.handle_arrival(now, announcement);
         }
         let Some(sealed) = Sealed::read(carrier, bytes) else { return };
         let letter = &sealed.unchecked;
         let device = *from.ip();
-        let key = self.config.users.password(&letter.user).map(Key::of).filter(|key| sealed.is_from(key, device));
+        let key = self
+            .config
+            .users
+            .password(&letter.user)
+            .map(Key::of)
+            .filter(|key| sealed.is_from(key, device));
         let time_of_day = self.wall_clock.timestamp(now).0;
-        let Some(key) = key.filter(|_| self.replays.is_new(time_of_day, letter.stamp, sealed.tag)) else {
+        let Some(key) = key.filter(|_| self.replays.is_new(time_of_day, letter.stamp, sealed.tag))
+        else {
             self.counts.refusals += 1;
             return tracing::debug!(%device, user = letter.user, "refused: wrong password, wrong clock, or a replay");
         };
         let message = match letter.message {
             Message::Solicit { access_point } => {
-                let known = self.config.neighbours.iter().find(|known| known.access_point == access_point);
+                let known =
+                    self.config.neighbours.iter().find(|known| known.access_point == access_point);
                 Message::Advertise { access_point, router: known.map(|known| known.router) }
             }
             Message::Bind { address, mac, lifetime } => {
                 let tunnel = tunnel_id(&key, address);
                 let lifetime = lifetime.min(LONGEST_TUNNEL);
-                let visitor =
-                    Visitor { user: letter.user.as_str().into(), device, mac, tunnel, stage: Stage::Tunnelled };
-                let is_own = address == next_address(&key, self.config.address, mac, letter.sequence);
+                let visitor = Visitor {
+                    user: letter.user.as_str().into(),
+                    device,
+                    mac,
+                    tunnel,
+                    stage: Stage::Tunnelled,
+                };
+                let is_own =
+                    address == next_address(&key, self.config.address, mac, letter.sequence);
                 let is_accepted = is_own && self.bind(now, address, visitor, lifetime);
                 self.counts.refusals += u64::from(!is_accepted);
                 Message::Bound { is_accepted, lifetime }
             }
-            Message::Hold { address } => Message::Held { is_accepted: self.hold(now, address, &letter.user) },
+            Message::Hold { address } => {
+                Message::Held { is_accepted: self.hold(now, address, &letter.user) }
+            }
             _ => return,
         };
         let response = Letter { message, stamp: time_of_day.into(), ..letter.clone() };
@@ -216,13 +248,21 @@ impl Router {
             Some(_) => return true,
             None if lifetime.is_zero() => return true,
             None => {
-                let of_user = self.visitors.values().filter(|known| known.user == visitor.user).count();
+                let of_user =
+                    self.visitors.values().filter(|known| known.user == visitor.user).count();
                 let is_taken = self.visitors.values().any(|known| known.tunnel == visitor.tunnel);
-                if is_taken || of_user >= MAX_VISITORS_OF_USER || self.visitors.len() >= MAX_VISITORS {
+                if is_taken
+                    || of_user >= MAX_VISITORS_OF_USER
+                    || self.visitors.len() >= MAX_VISITORS
+                {
                     return false;
                 }
                 tracing::info!(user = &*visitor.user, %address, device = %visitor.device, "tunnel opened");
-                self.effects.push_back(Effect::OpenTunnel { id: visitor.tunnel, address, device: visitor.device });
+                self.effects.push_back(Effect::OpenTunnel {
+                    id: visitor.tunnel,
+                    address,
+                    device: visitor.device,
+                });
                 self.visitors.insert(address, visitor);
             }
         }
@@ -231,7 +271,9 @@ impl Router {
     }
 
     fn hold(&mut self, now: Time, address: Ipv6Addr, user: &str) -> bool {
-        let Some(visitor) = self.visitors.get_mut(&address).filter(|visitor| *visitor.user == *user) else {
+        let Some(visitor) =
+            self.visitors.get_mut(&address).filter(|visitor| *visitor.user == *user)
+        else {
             return false;
         };
         if matches!(visitor.stage, Stage::Tunnelled) {
@@ -245,7 +287,9 @@ impl Router {
     /// Only the link-layer address that the sealed FBU named can have the packets.
     fn handle_arrival(&mut self, now: Time, announcement: Announcement) {
         let address = announcement.address;
-        let Some(visitor) = self.visitors.get_mut(&address).filter(|visitor| visitor.mac == announcement.mac) else {
+        let Some(visitor) =
+            self.visitors.get_mut(&address).filter(|visitor| visitor.mac == announcement.mac)
+        else {
             return;
         };
         match visitor.stage {
@@ -254,7 +298,8 @@ impl Router {
             Stage::Releasing(_) | Stage::Arrived => return,
         }
         tracing::info!(user = &*visitor.user, %address, packets = self.held.len(address), "arrived");
-        visitor.stage = Stage::Releasing(self.config.buffer.extra_rate.map(|rate| Pacer::new(now, rate)));
+        visitor.stage =
+            Stage::Releasing(self.config.buffer.extra_rate.map(|rate| Pacer::new(now, rate)));
         self.counts.arrivals += 1;
         self.effects.push_back(Effect::Meet(announcement));
         self.timers.set(Timer::Expiry(address), None);
@@ -263,21 +308,30 @@ impl Router {
 
     /// An IPv6 packet that was diverted.
     pub fn handle_packet(&mut self, now: Time, packet: &[u8]) {
-        let Some(header) = packet.first_chunk::<40>().filter(|header| header[0] >> 4 == 6) else { return };
+        let Some(header) = packet.first_chunk::<40>().filter(|header| header[0] >> 4 == 6) else {
+            return;
+        };
         let address = Ipv6Addr::from(std::array::from_fn::<u8, 16, _>(|at| header[24 + at]));
         let Some(visitor) = self.visitors.get_mut(&address) else { return };
         match &mut visitor.stage {
-            Stage::Arrived => return self.effects.push_back(Effect::Deliver(address, packet.into())),
+            Stage::Arrived => {
+                return self.effects.push_back(Effect::Deliver(address, packet.into()));
+            }
             Stage::Releasing(Some(pacer)) => pacer.note_arrival(packet.len()),
             _ => {}
         }
         let protocol = if header[6] == TCP { Protocol::Tcp } else { Protocol::Udp };
-        self.counts.lost +=
-            self.held.push(address, &visitor.user, protocol, Waiting { since: now, bytes: packet.into() }).len() as u64;
+        self.counts.lost += self
+            .held
+            .push(address, &visitor.user, protocol, Waiting { since: now, bytes: packet.into() })
+            .len() as u64;
     }
 
     fn release(&mut self, now: Time, address: Ipv6Addr) {
-        let Some(Visitor { stage: Stage::Releasing(pacer), .. }) = self.visitors.get_mut(&address) else { return };
+        let Some(Visitor { stage: Stage::Releasing(pacer), .. }) = self.visitors.get_mut(&address)
+        else {
+            return;
+        };
         for _ in 0..RELEASE_BATCH {
             let Some(length) = self.held.front(address).map(|packet| packet.bytes.len()) else {
                 self.visitors.entry(address).and_modify(|visitor| visitor.stage = Stage::Arrived);
@@ -287,7 +341,9 @@ impl Router {
             if let Some(Err(later)) = pacer.as_mut().map(|pacer| pacer.take(now, length)) {
                 return self.timers.set(Timer::Release(address), Some(later));
             }
-            self.effects.extend(self.held.pop(address).map(|packet| Effect::Deliver(address, packet.bytes)));
+            self.effects.extend(
+                self.held.pop(address).map(|packet| Effect::Deliver(address, packet.bytes)),
+            );
         }
         self.timers.set(Timer::Release(address), Some(now + Duration::from_micros(1)));
     }
@@ -304,7 +360,9 @@ impl Router {
     pub fn forget(&mut self, now: Time, address: Ipv6Addr) {
         let Some(visitor) = self.visitors.remove(&address) else { return };
         self.counts.lost += self.held.drop_older(address, now, Duration::ZERO);
-        [Timer::Expiry(address), Timer::Release(address)].into_iter().for_each(|timer| self.timers.set(timer, None));
+        [Timer::Expiry(address), Timer::Release(address)]
+            .into_iter()
+            .for_each(|timer| self.timers.set(timer, None));
         if matches!(visitor.stage, Stage::Holding | Stage::Releasing(_)) {
             self.effects.push_back(Effect::EndDiversion(address));
         }
@@ -312,6 +370,11 @@ impl Router {
     }
 
     pub fn forget_all(&mut self, now: Time) {
-        self.visitors.keys().copied().collect::<Vec<_>>().into_iter().for_each(|address| self.forget(now, address));
+        self.visitors
+            .keys()
+            .copied()
+            .collect::<Vec<_>>()
+            .into_iter()
+            .for_each(|address| self.forget(now, address));
     }
 }

@@ -20,7 +20,8 @@ pub struct RawSocket(UdpSocket);
 
 impl RawSocket {
     fn new(protocol: i32, address: Ipv6Addr, interface: Option<&str>) -> io::Result<Self> {
-        let socket = Socket::new(Domain::IPV6, Type::RAW.nonblocking(), Some(Protocol::from(protocol)))?;
+        let socket =
+            Socket::new(Domain::IPV6, Type::RAW.nonblocking(), Some(Protocol::from(protocol)))?;
         socket.set_unicast_hops_v6(HOP_LIMIT)?;
         socket.set_freebind_v6(true)?;
         socket.bind_device(interface.map(str::as_bytes))?;

@@ -29,7 +29,12 @@ impl Server {
         flow.peer.host.ip().filter(|source| !self.b2bua.trust_boundary().trusts(*source))
     }
 
-    fn check_password(&mut self, now: Time, request: &Inbound<Request>, user: &str) -> Result<(), Response> {
+    fn check_password(
+        &mut self,
+        now: Time,
+        request: &Inbound<Request>,
+        user: &str,
+    ) -> Result<(), Response> {
         let flow = &request.flow;
         let source = flow.peer.host.ip().unwrap_or(flow.local.ip());
         self.throttle.allow_guess(now, source, user)?;
@@ -41,8 +46,8 @@ impl Server {
         })
     }
 
-    /// Who a request says that it is from. Where From is anonymous, a trusted peer confides that, and anyone else's
-    /// credentials tell.
+    /// Who a request says that it is from. Where From is anonymous, a trusted peer confides that,
+    /// and anyone else's credentials tell.
     fn claimed_sender(&self, request: &Inbound<Request>) -> Uri {
         let message = &request.message;
         let from = &request.envelope.from.uri;
@@ -64,9 +69,14 @@ impl Server {
     }
 
     /// A sender that is not trusted must show its password, and we then vouch for it.
-    pub(crate) fn authenticate(&mut self, now: Time, request: &mut Inbound<Request>) -> Result<Sender, Response> {
+    pub(crate) fn authenticate(
+        &mut self,
+        now: Time,
+        request: &mut Inbound<Request>,
+    ) -> Result<Sender, Response> {
         let claimed = self.claimed_sender(request);
-        let sender = Sender { identity: self.identity(&claimed), is_trusted_peer: self.is_trusted(request) };
+        let sender =
+            Sender { identity: self.identity(&claimed), is_trusted_peer: self.is_trusted(request) };
         if !sender.is_trusted_peer {
             if self.b2bua.subscriber_retrying(request) != Some(&sender.identity) {
                 self.check_password(now, request, &sender.identity.user)?;
@@ -79,7 +89,8 @@ impl Server {
         Ok(sender)
     }
 
-    /// The request is the owner's if a name that is asserted for it is, or else `sender`. With neither, it passes.
+    /// The request is the owner's if a name that is asserted for it is, or else `sender`. With
+    /// neither, it passes.
     pub(crate) fn check_owner(
         &self,
         request: &Request,
@@ -88,7 +99,8 @@ impl Server {
     ) -> Result<(), Response> {
         let asserted = request.headers.addresses(HeaderName::PAssertedIdentity).unwrap_or_default();
         let is_owner = |name: &NameAddr| {
-            self.identity(&name.uri) == owner.subscriber || owner.asserted.contains(&name.uri.identity())
+            self.identity(&name.uri) == owner.subscriber
+                || owner.asserted.contains(&name.uri.identity())
         };
         if asserted.iter().any(is_owner)
             || asserted.is_empty() && sender.is_none_or(|sender| *sender == owner.subscriber)
@@ -107,8 +119,9 @@ impl Server {
         owner: &LegOwner,
         is_new_source: bool,
     ) -> Result<(), Response> {
-        let is_registered_there =
-            self.registrations_of(&owner.subscriber).any(|known| known.is_direct && known.flow == request.flow);
+        let is_registered_there = self
+            .registrations_of(&owner.subscriber)
+            .any(|known| known.is_direct && known.flow == request.flow);
         if self.is_trusted(&request) {
             self.check_owner(&request.message, owner, None)?;
         } else if is_new_source && !is_registered_there {

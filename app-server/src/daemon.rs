@@ -93,7 +93,8 @@ pub enum Error {
 
 /// Connecting a UDP socket only looks up the route; nothing is sent.
 fn source_for(peer: IpAddr) -> Option<IpAddr> {
-    let any: IpAddr = if peer.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
+    let any: IpAddr =
+        if peer.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
     let socket = UdpSocket::bind((any, 0)).ok()?;
     socket.connect((peer, 9)).ok()?;
     Some(socket.local_addr().ok()?.ip())
@@ -129,14 +130,23 @@ async fn keeper(
             server.restore(clock.now(), &store)?;
             let calls = server.b2bua.call_count();
             let registrations = server.registrar.iter().count();
-            tracing::info!("going on with {calls} calls and {registrations} registrations from {}", folder.display());
+            tracing::info!(
+                "going on with {calls} calls and {registrations} registrations from {}",
+                folder.display()
+            );
             (Keeper::File(Box::new(Writer::new(store))), clock)
         }
         Storage::Redis(redis) => {
             let clock = adopt(cluster::clock(&redis).await.map_err(Error::Redis)?);
             let witnesses = pool.handles().into_iter().map(|(_, handle)| handle).collect();
-            let own = server.config.addresses.first().copied().unwrap_or((Ipv4Addr::UNSPECIFIED, 0).into());
-            let mut cluster = Cluster::join(cluster::Config { redis, own, witnesses, clock }, server);
+            let own = server
+                .config
+                .addresses
+                .first()
+                .copied()
+                .unwrap_or((Ipv4Addr::UNSPECIFIED, 0).into());
+            let mut cluster =
+                Cluster::join(cluster::Config { redis, own, witnesses, clock }, server);
             while !(cluster.has_synchronized && cluster.may_act(clock.now()))
                 && let Some(report) = cluster.reports.recv().await
             {
@@ -156,7 +166,8 @@ pub async fn run(config: DaemonConfig, stop: impl Future<Output = ()>) -> Result
     run_supervised(config, Supervisor::default(), stop).await
 }
 
-/// As [`run`]. It tells `supervisor` when it is ready, and gives that one's settings to [`Server::reload`].
+/// As [`run`]. It tells `supervisor` when it is ready, and gives that one's settings to
+/// [`Server::reload`].
 pub async fn run_supervised(
     mut config: DaemonConfig,
     mut supervisor: Supervisor<Config>,
@@ -176,7 +187,8 @@ pub async fn run_supervised(
         tracing::warn!("with neither --users nor --trust, every call is refused");
     }
     let listed: Vec<String> = addresses.iter().map(ToString::to_string).collect();
-    let open = |path: PathBuf| RecordFile::open(&path).map_err(|cause| Error::Records { path, cause });
+    let open =
+        |path: PathBuf| RecordFile::open(&path).map_err(|cause| Error::Records { path, cause });
     let mut ledger = Ledger::new(config.call_records.map(open).transpose()?);
     let pool = Pool::new(&config.translators, config.pool);
     let mut server = Server::new(Config { addresses, source_for, ..config.server }, rand::random());
@@ -186,8 +198,9 @@ pub async fn run_supervised(
 
     let (queries, asked) = mpsc::channel(64);
     let translators = pool.handles();
-    let detector =
-        config.context.map(|client| tokio::spawn(Detector::new(client, queries.clone(), pool.handles()).run()));
+    let detector = config
+        .context
+        .map(|client| tokio::spawn(Detector::new(client, queries.clone(), pool.handles()).run()));
     let following = tokio::spawn(listening.follow(queries.clone()));
     let pages = Api::new(queries, translators.clone()).router();
     let api = tokio::spawn(gate::serve_http(api_listener, config.gate, pages));
@@ -209,8 +222,9 @@ pub async fn run_supervised(
     api.abort();
     detector.inspect(|task| task.abort());
     // Replies come in order, so this one shows that the bindings have been freed.
-    let last =
-        translators.iter().map(|(_, handle)| tokio::time::timeout(STOP_PATIENCE, handle.call(Request::Stats {})));
+    let last = translators
+        .iter()
+        .map(|(_, handle)| tokio::time::timeout(STOP_PATIENCE, handle.call(Request::Stats {})));
     join_all(last).await;
     outcome
 }
@@ -227,13 +241,16 @@ async fn serve(
     let mut next_tick = clock.now();
     let mut moderation = Moderation::default();
     let mut is_behind = false;
-    while stop_by.is_none_or(|deadline| clock.now() < deadline && node.server.b2bua.call_count() > 0) {
+    while stop_by
+        .is_none_or(|deadline| clock.now() < deadline && node.server.b2bua.call_count() > 0)
+    {
         node.flush(false);
         if !is_behind && let Some(later) = moderation.next_round(clock.now()) {
             clock.sleep_until(Some(later)).await;
         }
         // What is overdue may be waiting for the store, and must not make the loop spin.
-        let deadline = earliest([node.poll_timeout(), stop_by]).map(|at| at.rounded_up(TICK).max(next_tick));
+        let deadline =
+            earliest([node.poll_timeout(), stop_by]).map(|at| at.rounded_up(TICK).max(next_tick));
         tokio::select! {
             event = node.sockets.next() => node.handle_socket(event),
             Some(report) = node.pool.reports.recv() => node.handle_pool(report),
@@ -260,8 +277,11 @@ async fn serve(
             let query = asked.try_recv().ok();
             let of_keeper = node.keeper.next_report().now_or_never().flatten();
             let datagram = node.mih.next().now_or_never();
-            let has_input =
-                datagram.is_some() || report.is_some() || event.is_some() || query.is_some() || of_keeper.is_some();
+            let has_input = datagram.is_some()
+                || report.is_some()
+                || event.is_some()
+                || query.is_some()
+                || of_keeper.is_some();
             report.into_iter().for_each(|report| node.handle_pool(report));
             of_keeper.into_iter().for_each(|report| node.handle_keeper(report));
             event.into_iter().for_each(|event| node.handle_socket(event));

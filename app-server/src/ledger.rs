@@ -1,4 +1,5 @@
-//! What the AS remembers and tells of its calls: counts, the latest records and handovers, and live events.
+//! What the AS remembers and tells of its calls: counts, the latest records and handovers, and live
+//! events.
 
 use std::{collections::VecDeque, sync::Arc};
 
@@ -36,7 +37,13 @@ fn remember<T>(latest: &mut VecDeque<T>, entry: T) {
 impl Ledger {
     pub fn new(file: Option<RecordFile>) -> Self {
         let followers = broadcast::Sender::new(MAX_EVENTS_BEHIND);
-        Self { counts: Counts::default(), records: VecDeque::new(), handovers: VecDeque::new(), followers, file }
+        Self {
+            counts: Counts::default(),
+            records: VecDeque::new(),
+            handovers: VecDeque::new(),
+            followers,
+            file,
+        }
     }
 
     pub fn note(&mut self, event: CallEvent) {

@@ -1,5 +1,6 @@
-//! The addresses that the AS takes SIP on. SIP must name the address that it speaks from, so each gets a socket of its
-//! own, and a wildcard stands for every address of its family that the host has or gets.
+//! The addresses that the AS takes SIP on. SIP must name the address that it speaks from, so each
+//! gets a socket of its own, and a wildcard stands for every address of its family that the host
+//! has or gets.
 
 use std::{collections::HashSet, net::SocketAddr, sync::Arc};
 
@@ -9,7 +10,8 @@ use translator_user::host::Network;
 
 use crate::{Error, api::Query, node::Node};
 
-/// Most addresses that are added while it runs. One that goes keeps its socket, since it may return.
+/// Most addresses that are added while it runs. One that goes keeps its socket, since it may
+/// return.
 const MAX_ADDED: usize = 1024;
 
 pub(crate) struct Listening {
@@ -23,7 +25,8 @@ fn expand(wanted: SocketAddr, network: &Network) -> Vec<SocketAddr> {
     if !wanted.ip().is_unspecified() {
         return vec![wanted];
     }
-    let mut hosts: Vec<_> = network.links.iter().flat_map(|link| link.addresses.iter().copied()).collect();
+    let mut hosts: Vec<_> =
+        network.links.iter().flat_map(|link| link.addresses.iter().copied()).collect();
     hosts.retain(|host| host.is_ipv4() == wanted.is_ipv4());
     hosts.sort_by_key(|host| (host.is_loopback(), *host));
     hosts.dedup();
@@ -38,7 +41,11 @@ impl Listening {
     }
 
     fn present(&mut self) -> Vec<SocketAddr> {
-        let network = self.network.as_mut().map(|network| network.borrow_and_update().clone()).unwrap_or_default();
+        let network = self
+            .network
+            .as_mut()
+            .map(|network| network.borrow_and_update().clone())
+            .unwrap_or_default();
         self.wanted.iter().flat_map(|wanted| expand(*wanted, &network)).collect()
     }
 
@@ -60,7 +67,9 @@ impl Listening {
                     continue;
                 }
                 if self.known.len() > limit {
-                    return tracing::warn!("the host has got over {MAX_ADDED} new addresses; restart to use more");
+                    return tracing::warn!(
+                        "the host has got over {MAX_ADDED} new addresses; restart to use more"
+                    );
                 }
                 let _ = queries.send(Box::new(move |node| add(node, address))).await;
             }

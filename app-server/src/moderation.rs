@@ -1,4 +1,5 @@
-//! Under load, lets inputs gather for a moment. Many then share one wake-up, one commit and one trip to a translator.
+//! Under load, lets inputs gather for a moment. Many then share one wake-up, one commit and one
+//! trip to a translator.
 
 use std::time::Duration;
 

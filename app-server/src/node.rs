@@ -1,4 +1,5 @@
-//! A running AS: the server with its sockets, its translators and its store, and the order in which outputs leave.
+//! A running AS: the server with its sockets, its translators and its store, and the order in which
+//! outputs leave.
 
 use std::time::Duration;
 
@@ -146,7 +147,9 @@ impl Node {
         let now = self.clock.now();
         let horizon = if is_last { now + LAST_CALL } else { now };
         while let Some(event) = self.server.b2bua.poll_event() {
-            if let (Keeper::Redis(cluster), Happening::Ended { .. }) = (&mut self.keeper, &event.happening) {
+            if let (Keeper::Redis(cluster), Happening::Ended { .. }) =
+                (&mut self.keeper, &event.happening)
+            {
                 cluster.note_ended(now, event.session);
             }
             self.ledger.note(event);
@@ -171,7 +174,9 @@ impl Node {
         std::iter::from_fn(|| self.server.poll_mih()).for_each(|datagram| self.mih.send(datagram));
         match &mut self.keeper {
             Keeper::Memory => {}
-            Keeper::File(writer) => writer.write(horizon, &mut self.server, self.ledger.file.as_mut()),
+            Keeper::File(writer) => {
+                writer.write(horizon, &mut self.server, self.ledger.file.as_mut())
+            }
             Keeper::Redis(cluster) => cluster.write(now, horizon, &mut self.server),
         }
         if !self.keeper.is_writing() {
@@ -191,7 +196,8 @@ impl Node {
             match &self.keeper {
                 Keeper::File(writer) if writer.is_busy() => {}
                 Keeper::File(_) if self.server.b2bua.has_changes() => continue,
-                Keeper::Redis(cluster) if cluster.has_more_to_write(&self.server) && self.may_act() => {}
+                Keeper::Redis(cluster)
+                    if cluster.has_more_to_write(&self.server) && self.may_act() => {}
                 _ => break,
             }
             let Some(report) = self.keeper.next_report().await else { break };

@@ -20,7 +20,8 @@ pub(crate) struct OutputQueue {
 }
 
 impl OutputQueue {
-    /// Takes all that the server wants sent. Other commands go at once, since the messages behind them wait anyway.
+    /// Takes all that the server wants sent. Other commands go at once, since the messages behind
+    /// them wait anyway.
     pub fn gather(&mut self, server: &mut Server, pool: &mut Pool) {
         while let Some(request) = server.b2bua.poll_media_request() {
             match request.command {

@@ -1,4 +1,5 @@
-//! The AS's translators: which gets a new binding, which has died, and whether their bindings are still there.
+//! The AS's translators: which gets a new binding, which has died, and whether their bindings are
+//! still there.
 
 use std::{collections::HashMap, net::SocketAddr, time::Duration};
 
@@ -10,7 +11,10 @@ use sip_control::{
 use tokio::sync::mpsc;
 use translator_user::{
     Handle,
-    control::{Credentials, Drain, ExtendedReply, ExtendedRequest, MAX_RENEWED, Reply, Request, Stats, carry_out_with},
+    control::{
+        Credentials, Drain, ExtendedReply, ExtendedRequest, MAX_RENEWED, Reply, Request, Stats,
+        carry_out_with,
+    },
 };
 
 const POLL: Duration = Duration::from_secs(1);
@@ -71,7 +75,9 @@ impl Member {
     }
 
     fn load(&self) -> u64 {
-        self.stats.as_ref().map_or(self.created_since_stats, |stats| stats.load(self.created_since_stats))
+        self.stats
+            .as_ref()
+            .map_or(self.created_since_stats, |stats| stats.load(self.created_since_stats))
     }
 }
 
@@ -133,14 +139,18 @@ impl Pool {
     }
 
     fn least_loaded(&self, is_fit: impl Fn(&Member) -> bool) -> Option<usize> {
-        (0..self.members.len()).filter(|at| is_fit(&self.members[*at])).min_by_key(|at| self.members[*at].load())
+        (0..self.members.len())
+            .filter(|at| is_fit(&self.members[*at]))
+            .min_by_key(|at| self.members[*at].load())
     }
 
     pub fn send(&mut self, request: MediaRequest) {
         let MediaRequest { ticket, command, signalling, .. } = request;
         let reply = match (&command, self.position(ticket.translator)) {
             (MediaCommand::Create { .. }, _) => {
-                let again = self.last_choice.filter(|(call, at)| *call == ticket.call && self.members[*at].is_open());
+                let again = self
+                    .last_choice
+                    .filter(|(call, at)| *call == ticket.call && self.members[*at].is_open());
                 // With none open, one may have come back, or can say why it refuses.
                 let choice = (again.map(|(_, at)| at))
                     .or_else(|| self.least_loaded(Member::is_open))
@@ -161,7 +171,13 @@ impl Pool {
         let _ = self.sender.send(Report::Media(ticket, reply, None));
     }
 
-    fn create(&mut self, at: usize, mut ticket: MediaTicket, command: MediaCommand, may_retry: bool) {
+    fn create(
+        &mut self,
+        at: usize,
+        mut ticket: MediaTicket,
+        command: MediaCommand,
+        may_retry: bool,
+    ) {
         self.members[at].created_since_stats += 1;
         self.last_choice = Some((ticket.call, at));
         ticket.translator = Some(self.members[at].address);
@@ -193,7 +209,11 @@ impl Pool {
             if member.poll_at.take_if(|due| *due <= now).is_some() {
                 let reports = self.sender.clone();
                 member.handle.submit(Request::Stats {}, move |outcome| {
-                    let stats = if let Ok(Reply::Stats(stats)) = outcome { Some(Box::new(stats)) } else { None };
+                    let stats = if let Ok(Reply::Stats(stats)) = outcome {
+                        Some(Box::new(stats))
+                    } else {
+                        None
+                    };
                     let _ = reports.send(Report::Stats { member: at, asked: now, stats });
                 });
                 if b2bua.call_count() > 0 {
@@ -210,7 +230,9 @@ impl Pool {
     /// Renews every lease. The replies show which bindings are gone, and which are silent.
     fn sweep(&self, b2bua: &B2bua) {
         let mut by_member: HashMap<Option<usize>, Vec<_>> = HashMap::new();
-        b2bua.bindings().for_each(|used| by_member.entry(self.position(used.0.translator)).or_default().push(used));
+        b2bua.bindings().for_each(|used| {
+            by_member.entry(self.position(used.0.translator)).or_default().push(used)
+        });
         for (at, used) in by_member {
             let Some(member) = at.map(|at| &self.members[at]) else {
                 let counts = vec![None; used.len()];
@@ -233,17 +255,25 @@ impl Pool {
     pub fn handle_report(&mut self, now: Time, report: Report, b2bua: &mut B2bua) {
         match report {
             Report::Media(ticket, reply, retry) => {
-                let retry = retry.filter(|_| !matches!(reply, MediaReply::Created(_))).and_then(|command| {
-                    let is_other = |member: &Member| member.is_open() && Some(member.address) != ticket.translator;
-                    Some((self.least_loaded(is_other)?, command))
-                });
+                let retry = retry.filter(|_| !matches!(reply, MediaReply::Created(_))).and_then(
+                    |command| {
+                        let is_other = |member: &Member| {
+                            member.is_open() && Some(member.address) != ticket.translator
+                        };
+                        Some((self.least_loaded(is_other)?, command))
+                    },
+                );
                 match retry {
                     Some((at, command)) => self.create(at, ticket, command, false),
                     None => b2bua.handle_media_reply(now, ticket, reply),
                 }
             }
-            Report::Stats { member, asked, stats } => self.handle_stats(now, member, asked, stats, b2bua),
-            Report::Encrypted(translator, bindings) => b2bua.note_encrypted(now, translator, &bindings),
+            Report::Stats { member, asked, stats } => {
+                self.handle_stats(now, member, asked, stats, b2bua)
+            }
+            Report::Encrypted(translator, bindings) => {
+                b2bua.note_encrypted(now, translator, &bindings)
+            }
             Report::Packets(used, counts) => {
                 for (binding, packets) in used.into_iter().zip(counts) {
                     b2bua.note_packets(now, binding, packets, self.config.media_timeout);
@@ -252,14 +282,23 @@ impl Pool {
         }
     }
 
-    fn handle_stats(&mut self, now: Time, at: usize, asked: Time, stats: Option<Box<Stats>>, b2bua: &mut B2bua) {
-        let has_refuge = self.members.iter().enumerate().any(|(other, member)| other != at && member.is_open());
+    fn handle_stats(
+        &mut self,
+        now: Time,
+        at: usize,
+        asked: Time,
+        stats: Option<Box<Stats>>,
+        b2bua: &mut B2bua,
+    ) {
+        let has_refuge =
+            self.members.iter().enumerate().any(|(other, member)| other != at && member.is_open());
         let member = &mut self.members[at];
         let address = member.address;
         let is_alive = stats.is_some();
         let must_leave = match stats {
             Some(stats) => {
-                let has_restarted = member.stats.as_ref().is_some_and(|last| last.started != stats.started);
+                let has_restarted =
+                    member.stats.as_ref().is_some_and(|last| last.started != stats.started);
                 if has_restarted {
                     b2bua.resend_bindings(now, address);
                 }
@@ -272,13 +311,17 @@ impl Pool {
             }
             None => now - *member.silent_since.get_or_insert(asked) >= self.config.patience,
         };
-        let leaving =
-            if must_leave && has_refuge { b2bua.leave_translator(now, address, is_alive, LEAVING_AT_ONCE) } else { 0 };
+        let leaving = if must_leave && has_refuge {
+            b2bua.leave_translator(now, address, is_alive, LEAVING_AT_ONCE)
+        } else {
+            0
+        };
         if leaving > 0 {
             let state = if is_alive { "is being drained" } else { "does not answer" };
             tracing::warn!("moving {leaving} calls off the translator at {address}, which {state}");
         }
-        member.poll_at = Some(now + if is_alive && leaving < LEAVING_AT_ONCE { POLL } else { QUICK_POLL });
+        member.poll_at =
+            Some(now + if is_alive && leaving < LEAVING_AT_ONCE { POLL } else { QUICK_POLL });
     }
 
     /// Takes a drain order into account before the next poll would show it.

@@ -22,7 +22,8 @@ const ROTATION_POLL: Duration = Duration::from_millis(20);
 /// Most bytes that wait while the file cannot be written.
 const MAX_BACKLOG: usize = 64 << 20;
 const LINES_PER_WRITE: usize = 1000;
-/// So much of the file's end holds the records of all calls that the store may not yet know to be over.
+/// So much of the file's end holds the records of all calls that the store may not yet know to be
+/// over.
 const TAIL_LEN: u64 = 2 << 20;
 
 #[derive(Serialize)]
@@ -88,7 +89,8 @@ impl RecordFile {
         if self.given.contains(&record.id) {
             return;
         }
-        let line = serde_json::to_string(&Line { v: VERSION, record }).expect("records have only string keys");
+        let line = serde_json::to_string(&Line { v: VERSION, record })
+            .expect("records have only string keys");
         if self.backlog_len >= MAX_BACKLOG {
             self.dropped += 1;
             return report_loss(&line);
@@ -111,7 +113,9 @@ impl RecordFile {
             return;
         }
         let path = self.file.path().to_owned();
-        let fault = self.try_write(now, is_last).map(|error| format!("cannot write {}: {error}", path.display()));
+        let fault = self
+            .try_write(now, is_last)
+            .map(|error| format!("cannot write {}: {error}", path.display()));
         match (&self.fault, &fault) {
             (None, Some(fault)) => tracing::error!("{fault}; call records wait"),
             (Some(_), None) => tracing::info!("{} takes call records again", path.display()),
@@ -124,7 +128,8 @@ impl RecordFile {
 
     fn try_write(&mut self, now: Time, is_last: bool) -> Option<io::Error> {
         while !self.backlog.is_empty() {
-            let lines: String = self.backlog.iter().take(LINES_PER_WRITE).map(|waiting| &*waiting.line).collect();
+            let lines: String =
+                self.backlog.iter().take(LINES_PER_WRITE).map(|waiting| &*waiting.line).collect();
             let appended = self.file.append(now, lines.as_bytes(), is_last);
             let rest = self.backlog_len - appended.length;
             while self.backlog_len > rest
@@ -141,7 +146,8 @@ impl RecordFile {
         None
     }
 
-    /// Passes on each record that the store must keep until the file takes it, and `None` for one that it has taken.
+    /// Passes on each record that the store must keep until the file takes it, and `None` for one
+    /// that it has taken.
     pub fn take_changes(&mut self, mut take: impl FnMut(Kind, String, Option<Record>)) {
         self.obsolete.drain(..).for_each(|id| take(Kind::Session, id.to_string(), None));
         for waiting in self.backlog.iter_mut().rev().take_while(|waiting| !waiting.is_stored) {
@@ -156,15 +162,21 @@ impl RecordFile {
     ///
     /// When this run has lost any record.
     pub fn close(self, has_store: bool) -> Result<(), Error> {
-        let (kept, lost): (Vec<_>, Vec<_>) = self.backlog.iter().partition(|waiting| waiting.is_stored && has_store);
+        let (kept, lost): (Vec<_>, Vec<_>) =
+            self.backlog.iter().partition(|waiting| waiting.is_stored && has_store);
         if !kept.is_empty() {
-            tracing::warn!("{} call records wait in the state directory for the next start", kept.len());
+            tracing::warn!(
+                "{} call records wait in the state directory for the next start",
+                kept.len()
+            );
         }
         lost.iter().for_each(|waiting| report_loss(waiting.line.trim_end()));
         match lost.len() as u64 + self.dropped {
             0 => Ok(()),
             count => {
-                let cause = io::Error::other(format!("{count} of them are lost, and stand only in the log"));
+                let cause = io::Error::other(format!(
+                    "{count} of them are lost, and stand only in the log"
+                ));
                 Err(Error::Records { path: self.file.path().to_owned(), cause })
             }
         }

@@ -7,9 +7,11 @@ use sip_control::syntax::Host;
 use crate::{Config, Server};
 
 impl Server {
-    /// Takes `users`, `trust`, `networks`, `rate_limit` and `max_calls` from `new`, and nothing else.
+    /// Takes `users`, `trust`, `networks`, `rate_limit` and `max_calls` from `new`, and nothing
+    /// else.
     ///
-    /// Calls go on. Registrations that neither a user nor a trusted peer stands for any more are dropped.
+    /// Calls go on. Registrations that neither a user nor a trusted peer stands for any more are
+    /// dropped.
     pub fn reload(&mut self, new: Config) {
         self.authenticator.set_users(new.users);
         self.config.trust = new.trust;

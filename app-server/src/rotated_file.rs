@@ -1,6 +1,8 @@
-//! Appends whole lines to a file that another program may rename, compress, copy or truncate at any moment.
+//! Appends whole lines to a file that another program may rename, compress, copy or truncate at any
+//! moment.
 //!
-//! The file is opened for each write and leased for its duration, so nobody can open it between our look and our write.
+//! The file is opened for each write and leased for its duration, so nobody can open it between our
+//! look and our write.
 
 use std::{
     fs::{self, File},
@@ -15,9 +17,11 @@ use std::{
 
 use sip_control::time::Time;
 
-/// logrotate makes the new file itself just after renaming the old one, and complains if it is there already.
+/// logrotate makes the new file itself just after renaming the old one, and complains if it is
+/// there already.
 const CREATION_DELAY: Duration = Duration::from_millis(250);
-/// How long `copytruncate` may take. Whoever has the file open for writing longer than that has other plans.
+/// How long `copytruncate` may take. Whoever has the file open for writing longer than that has
+/// other plans.
 const COPY_TIMEOUT: Duration = Duration::from_secs(30);
 /// From Linux's `asm-generic/fcntl.h`.
 const F_SETSIG: libc::c_int = 10;
@@ -34,7 +38,8 @@ pub(crate) struct RotatedFile {
 }
 
 pub(crate) struct Appended {
-    /// The bytes of the whole lines that the file has taken. None without a fault means that it is being rotated.
+    /// The bytes of the whole lines that the file has taken. None without a fault means that it is
+    /// being rotated.
     pub length: usize,
     pub fault: Option<io::Error>,
 }
@@ -43,10 +48,11 @@ fn open(path: &Path, creates: bool) -> io::Result<File> {
     File::options().read(true).append(true).create(creates).mode(0o640).open(path)
 }
 
-/// False if another process has the file open in a way that the lease forbids. It lasts until the file is closed.
+/// False if another process has the file open in a way that the lease forbids. It lasts until the
+/// file is closed.
 fn lease(file: &File, kind: libc::c_int) -> bool {
-    // SAFETY: both calls take only integers, and the descriptor is open. Whoever opens the file meanwhile causes a
-    // signal, which must be one that is ignored by default.
+    // SAFETY: both calls take only integers, and the descriptor is open. Whoever opens the file
+    // meanwhile causes a signal, which must be one that is ignored by default.
     let outcome = unsafe {
         libc::fcntl(file.as_raw_fd(), F_SETSIG, libc::SIGURG);
         libc::fcntl(file.as_raw_fd(), libc::F_SETLEASE, kind)
@@ -72,7 +78,13 @@ impl RotatedFile {
         let stream = Some(file).filter(|_| !is_regular);
         // A writer that was there before us is no rotation.
         let shared_since = (is_regular && has_writer(path)).then_some(Time::ZERO);
-        Ok(Self { path: path.to_owned(), stream, missing_since: None, shared_since, may_be_torn: true })
+        Ok(Self {
+            path: path.to_owned(),
+            stream,
+            missing_since: None,
+            shared_since,
+            may_be_torn: true,
+        })
     }
 
     pub fn path(&self) -> &Path {
@@ -104,7 +116,8 @@ impl RotatedFile {
         if let Some(stream) = &self.stream {
             return stream.try_clone().map(Some);
         }
-        let is_over = |since: Option<Time>, wait| is_last || since.is_some_and(|since| now - since >= wait);
+        let is_over =
+            |since: Option<Time>, wait| is_last || since.is_some_and(|since| now - since >= wait);
         let creates = is_over(self.missing_since, CREATION_DELAY);
         let mut file = match open(&self.path, creates) {
             Err(error) if error.kind() == io::ErrorKind::NotFound && !creates => {
@@ -117,7 +130,8 @@ impl RotatedFile {
         if lease(&file, libc::F_WRLCK) {
             self.shared_since = None;
         } else {
-            // A reader such as `tail -f` does no harm. To tell it from a writer, we must not be one ourselves.
+            // A reader such as `tail -f` does no harm. To tell it from a writer, we must not be one
+            // ourselves.
             drop(file);
             self.shared_since = has_writer(&self.path).then(|| self.shared_since.unwrap_or(now));
             if self.shared_since.is_some() && !is_over(self.shared_since, COPY_TIMEOUT) {
@@ -126,7 +140,8 @@ impl RotatedFile {
             file = open(&self.path, true)?;
         }
         let opened = file.metadata()?;
-        let is_in_place = fs::metadata(&self.path).is_ok_and(|it| (it.dev(), it.ino()) == (opened.dev(), opened.ino()));
+        let is_in_place = fs::metadata(&self.path)
+            .is_ok_and(|it| (it.dev(), it.ino()) == (opened.dev(), opened.ino()));
         Ok(is_in_place.then_some(file))
     }
 
@@ -141,16 +156,20 @@ impl RotatedFile {
         let mut written = 0;
         let fault = loop {
             match file.write(&lines[written..]) {
-                Ok(length) if written + length == lines.len() => return Appended { length: lines.len(), fault: None },
+                Ok(length) if written + length == lines.len() => {
+                    return Appended { length: lines.len(), fault: None };
+                }
                 Ok(0) => break io::ErrorKind::WriteZero.into(),
                 Ok(length) => written += length,
                 Err(fault) => break fault,
             }
         };
-        let whole = lines[..written].iter().rposition(|byte| *byte == b'\n').map_or(0, |end| end + 1);
+        let whole =
+            lines[..written].iter().rposition(|byte| *byte == b'\n').map_or(0, |end| end + 1);
         if whole < written {
             let torn = (written - whole) as u64;
-            self.may_be_torn = file.metadata().and_then(|it| file.set_len(it.len().saturating_sub(torn))).is_err();
+            self.may_be_torn =
+                file.metadata().and_then(|it| file.set_len(it.len().saturating_sub(torn))).is_err();
         }
         Appended { length: whole, fault: Some(fault) }
     }

@@ -8,7 +8,8 @@ use state_store::{BadRecord, Kind, Record, Store};
 use crate::Server;
 
 impl Server {
-    /// From now on, what [`Self::take_changes`] gives must be stored before messages are sent or bindings are deleted.
+    /// From now on, what [`Self::take_changes`] gives must be stored before messages are sent or
+    /// bindings are deleted.
     pub fn keep_journal(&mut self) {
         self.b2bua.keep_journal();
         self.registrar.keep_journal();
@@ -16,8 +17,11 @@ impl Server {
 
     /// Passes on each record that is due to be written by `now`, and `None` for one that has gone.
     pub fn take_changes(&mut self, now: Time, mut take: impl FnMut(Kind, String, Option<Record>)) {
-        self.b2bua.take_changes(now, |key, call| take(Kind::Call, key.to_string(), call.map(Record::of)));
-        self.registrar.take_changes(|user, entries, _| take(Kind::User, user.to_owned(), entries.map(Record::of)));
+        self.b2bua
+            .take_changes(now, |key, call| take(Kind::Call, key.to_string(), call.map(Record::of)));
+        self.registrar.take_changes(|user, entries, _| {
+            take(Kind::User, user.to_owned(), entries.map(Record::of))
+        });
     }
 
     /// # Errors
@@ -27,7 +31,8 @@ impl Server {
         record.read().map(|saved| self.b2bua.restore(now, saved, &self.config.addresses))
     }
 
-    /// Replaces what is registered under a user name, without the contacts whose REGISTER would now be refused.
+    /// Replaces what is registered under a user name, without the contacts whose REGISTER would now
+    /// be refused.
     ///
     /// # Errors
     ///
@@ -39,8 +44,13 @@ impl Server {
     }
 
     /// Takes the word of the AS that wrote the record, which may have a newer users file.
-    pub(crate) fn replace_user(&mut self, name: &str, record: Option<&Record>) -> Result<(), BadRecord> {
-        let mut entries: Vec<Registration> = record.map(Record::read).transpose()?.unwrap_or_default();
+    pub(crate) fn replace_user(
+        &mut self,
+        name: &str,
+        record: Option<&Record>,
+    ) -> Result<(), BadRecord> {
+        let mut entries: Vec<Registration> =
+            record.map(Record::read).transpose()?.unwrap_or_default();
         entries.iter_mut().for_each(|entry| entry.flow.rehome(&self.config.addresses));
         self.registrar.restore(name.to_owned(), entries);
         Ok(())
@@ -56,9 +66,15 @@ impl Server {
         if self.authenticator.users().password(name).is_some() {
             return;
         }
-        let is_trusted = |source: IpAddr| self.config.trust.iter().any(|network| network.contains(&source));
-        if self.registrar.retain(name, |entry| entry.flow.peer.host.ip().is_some_and(is_trusted)) > 0 {
-            tracing::info!(user = name, "registration dropped: the user is not in --users, nor its source in --trust");
+        let is_trusted =
+            |source: IpAddr| self.config.trust.iter().any(|network| network.contains(&source));
+        if self.registrar.retain(name, |entry| entry.flow.peer.host.ip().is_some_and(is_trusted))
+            > 0
+        {
+            tracing::info!(
+                user = name,
+                "registration dropped: the user is not in --users, nor its source in --trust"
+            );
         }
     }
 

@@ -24,9 +24,12 @@ use sip_control::{
     transaction::{Inbound, ServerId},
 };
 
-use crate::{AccessNetworks, authentication::Sender, roaming::Roaming, routing::Routed, throttle::Throttle};
+use crate::{
+    AccessNetworks, authentication::Sender, roaming::Roaming, routing::Routed, throttle::Throttle,
+};
 
-/// Longer than any hiccup, and short enough to end a queue before SIP starts repeating what is in it.
+/// Longer than any hiccup, and short enough to end a queue before SIP starts repeating what is in
+/// it.
 const LONGEST_BACKLOG: Duration = Duration::from_millis(250);
 
 #[derive(Clone, Debug)]
@@ -42,12 +45,14 @@ pub struct Config {
     pub next_hop: Option<Uri>,
     pub policy: Policy,
     pub max_calls: usize,
-    /// Requests outside a dialog that a source which is not trusted may send in a second; `None` is any number.
+    /// Requests outside a dialog that a source which is not trusted may send in a second; `None` is
+    /// any number.
     pub rate_limit: Option<u32>,
     pub networks: AccessNetworks,
     /// Where devices and other ASs reach it with IEEE 802.21. With none, it transfers no context.
     pub mih: Option<SocketAddr>,
-    /// The source address that the host would use towards a peer. Asked only when there is a choice.
+    /// The source address that the host would use towards a peer. Asked only when there is a
+    /// choice.
     pub source_for: fn(IpAddr) -> Option<IpAddr>,
 }
 
@@ -116,11 +121,18 @@ impl Server {
     /// `seed` must be secret.
     pub fn new(mut config: Config, seed: [u8; 32]) -> Self {
         let mut rng = StdRng::from_seed(seed);
-        let own_host = config.domain.clone().or(config.addresses.first().map(|address| Host::Ip(address.ip())));
+        let own_host = config
+            .domain
+            .clone()
+            .or(config.addresses.first().map(|address| Host::Ip(address.ip())));
         let realm = own_host.map(|host| host.to_string()).unwrap_or_default();
         let seed = rng.random();
         let users = std::mem::take(&mut config.users);
-        let own_hosts = config.addresses.iter().map(|address| Host::Ip(address.ip())).chain(config.aliases.clone());
+        let own_hosts = config
+            .addresses
+            .iter()
+            .map(|address| Host::Ip(address.ip()))
+            .chain(config.aliases.clone());
         let authenticator = Authenticator::new(realm, users, &mut rng).known_as(own_hosts);
         Self {
             b2bua: config.b2bua(&authenticator, seed),
@@ -166,7 +178,11 @@ impl Server {
     }
 
     pub fn poll_timeout(&self) -> Option<Time> {
-        earliest([self.b2bua.poll_timeout(), self.registrar.poll_timeout(), self.roaming.poll_timeout()])
+        earliest([
+            self.b2bua.poll_timeout(),
+            self.registrar.poll_timeout(),
+            self.roaming.poll_timeout(),
+        ])
     }
 
     pub fn handle_timeout(&mut self, now: Time) {
@@ -189,14 +205,18 @@ impl Server {
 
     /// Without a word to their peers or translators, since they are now another AS's.
     pub(crate) fn forget_calls(&mut self) {
-        let old = std::mem::replace(&mut self.b2bua, self.config.b2bua(&self.authenticator, rand::random()));
+        let old = std::mem::replace(
+            &mut self.b2bua,
+            self.config.b2bua(&self.authenticator, rand::random()),
+        );
         self.b2bua.touch_those_of(&old);
         self.b2bua.set_wall_clock(old.wall_clock());
         self.b2bua.report_events();
         self.b2bua.locate_servers(self.config.next_hop.clone());
     }
 
-    /// Says for how long messages have been waiting. While that is too long, new calls are turned away.
+    /// Says for how long messages have been waiting. While that is too long, new calls are turned
+    /// away.
     pub fn set_backlog(&mut self, backlog: Duration) {
         self.is_overloaded = backlog > LONGEST_BACKLOG;
     }
@@ -223,7 +243,8 @@ impl Server {
                 Incoming::Request(id, request) => {
                     let source = self.stranger(&request.flow);
                     let is_options = request.message.method == Method::Options;
-                    let admitted = source.map_or(Ok(()), |source| self.throttle.admit_request(now, source));
+                    let admitted =
+                        source.map_or(Ok(()), |source| self.throttle.admit_request(now, source));
                     match admitted.and_then(|()| self.handle_request(now, id, request)) {
                         Err(response) if is_options => {
                             self.b2bua.respond_and_forget(now, id, response);
@@ -232,11 +253,15 @@ impl Server {
                         outcome => (id, source, outcome),
                     }
                 }
-                Incoming::Move { id, request, owner, is_new_source } => {
-                    (id, self.stranger(&request.flow), self.handle_move(now, id, request, &owner, is_new_source))
-                }
+                Incoming::Move { id, request, owner, is_new_source } => (
+                    id,
+                    self.stranger(&request.flow),
+                    self.handle_move(now, id, request, &owner, is_new_source),
+                ),
                 Incoming::Held(id) => {
-                    self.shared_holds.iter_mut().for_each(|holds| holds.push_back(SharedHold::InPlace(id)));
+                    self.shared_holds
+                        .iter_mut()
+                        .for_each(|holds| holds.push_back(SharedHold::InPlace(id)));
                     continue;
                 }
                 Incoming::Response(..) => continue,
@@ -253,12 +278,18 @@ impl Server {
     }
 
     /// `Err` is the response to send now, whether or not it is a refusal.
-    fn handle_request(&mut self, now: Time, id: ServerId, mut request: Inbound<Request>) -> Result<(), Response> {
+    fn handle_request(
+        &mut self,
+        now: Time,
+        id: ServerId,
+        mut request: Inbound<Request>,
+    ) -> Result<(), Response> {
         let Request { method, uri, headers, .. } = &request.message;
         let is_new_call = *method == Method::Invite && headers.get(HeaderName::Replaces).is_none();
         if self.is_overloaded && is_new_call && !uri.is_emergency() {
             self.calls_turned_away += 1;
-            return Err(Response::refusal(Status::SERVICE_UNAVAILABLE, "overloaded").with(HeaderName::RetryAfter, 1));
+            return Err(Response::refusal(Status::SERVICE_UNAVAILABLE, "overloaded")
+                .with(HeaderName::RetryAfter, 1));
         }
         if method.is_of_events() && mobility::is_of_package(&request.message) {
             return self.handle_mobility(now, id, request);
@@ -278,20 +309,27 @@ impl Server {
         // With no domain of our own, a device can only guess it from its user's.
         let is_for_service = uri.user() == Some(SERVICE_USER)
             && (is_for_us
-                || self.config.domain.is_none() && request.message.headers.has_content_type(buffering::CONTENT_TYPE));
+                || self.config.domain.is_none()
+                    && request.message.headers.has_content_type(buffering::CONTENT_TYPE));
         let sender = self.authenticate(now, &mut request)?;
-        let holder = (method == Method::Invite).then(|| self.b2bua.holder_of_named(&request)).flatten();
-        let names_call = holder.is_some() || request.message.headers.get(HeaderName::Replaces).is_some();
+        let holder =
+            (method == Method::Invite).then(|| self.b2bua.holder_of_named(&request)).flatten();
+        let names_call =
+            holder.is_some() || request.message.headers.get(HeaderName::Replaces).is_some();
         if method == Method::Invite && is_for_service && !names_call {
             self.name_latest_call(&mut request.message, &sender.identity)?;
         }
         let headers = &request.message.headers;
         match method {
-            _ if method == Method::refer() && (is_for_service || headers.get(HeaderName::TargetDialog).is_some()) => {
+            _ if method == Method::refer()
+                && (is_for_service || headers.get(HeaderName::TargetDialog).is_some()) =>
+            {
                 return self.refer(now, id, &request, &sender.identity);
             }
             Method::Register => return self.register(now, &request, &sender),
-            Method::Message if is_for_service => return self.announce(now, id, &request.message, &sender.identity),
+            Method::Message if is_for_service => {
+                return self.announce(now, id, &request.message, &sender.identity);
+            }
             Method::Invite if holder.is_none() && headers.get(HeaderName::Replaces).is_some() => {
                 match self.b2bua.owner_of_replaced(&request) {
                     Ok(owner) => {
@@ -320,7 +358,12 @@ impl Server {
         Ok(())
     }
 
-    fn register(&mut self, now: Time, request: &Inbound<Request>, sender: &Sender) -> Result<(), Response> {
+    fn register(
+        &mut self,
+        now: Time,
+        request: &Inbound<Request>,
+        sender: &Sender,
+    ) -> Result<(), Response> {
         check_extensions(&request.message, HeaderName::Require, &["path"])?;
         if request.envelope.to.uri.host().is_none() {
             return Err(Response::refusal(Status::BAD_REQUEST, "To must be a SIP URI"));
@@ -336,11 +379,18 @@ impl Server {
         Err(response)
     }
 
-    fn announce(&mut self, now: Time, id: ServerId, request: &Request, subscriber: &Identity) -> Result<(), Response> {
+    fn announce(
+        &mut self,
+        now: Time,
+        id: ServerId,
+        request: &Request,
+        subscriber: &Identity,
+    ) -> Result<(), Response> {
         let announcement = Announcement::of(request)?;
         let address = announcement.address.to_canonical();
-        let mut there =
-            self.registrations_of(subscriber).filter(|known| known.contact.uri.host() == Some(&Host::Ip(address)));
+        let mut there = self
+            .registrations_of(subscriber)
+            .filter(|known| known.contact.uri.host() == Some(&Host::Ip(address)));
         if announcement.register_cseq.is_some_and(|cseq| there.any(|known| known.cseq > cseq)) {
             return Err(Response::new(Status::OK));
         }
@@ -355,9 +405,15 @@ impl Server {
     }
 }
 
-/// Require counts for the requests that end here. In those that are passed on, it is the far end's to judge.
-pub(crate) fn check_extensions(request: &Request, name: HeaderName, supported: &[&str]) -> Result<(), Response> {
-    let unknown: Vec<&str> = request.headers.list(name).filter(|tag| !supported.contains(tag)).collect();
+/// Require counts for the requests that end here. In those that are passed on, it is the far end's
+/// to judge.
+pub(crate) fn check_extensions(
+    request: &Request,
+    name: HeaderName,
+    supported: &[&str],
+) -> Result<(), Response> {
+    let unknown: Vec<&str> =
+        request.headers.list(name).filter(|tag| !supported.contains(tag)).collect();
     if unknown.is_empty() {
         Ok(())
     } else {

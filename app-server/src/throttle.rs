@@ -27,7 +27,8 @@ impl Throttle {
     pub fn new(requests_per_second: Option<u32>) -> Self {
         let limit = |rate: u32| RateLimit::new(rate, rate.saturating_mul(BURST_SECONDS));
         Self {
-            packets: requests_per_second.map(|rate| limit(rate.saturating_mul(PACKETS_PER_REQUEST))),
+            packets: requests_per_second
+                .map(|rate| limit(rate.saturating_mul(PACKETS_PER_REQUEST))),
             requests: requests_per_second.map(limit),
             guesses: RateLimit::new(GUESSES.0, GUESSES.1),
             refusals: 0,
@@ -53,7 +54,11 @@ impl Throttle {
     }
 
     pub fn allow_guess(&mut self, now: Time, source: IpAddr, user: &str) -> Result<(), Response> {
-        if self.guesses.has_room_for(now, source, user) { Ok(()) } else { Err(self.refuse("too many wrong passwords")) }
+        if self.guesses.has_room_for(now, source, user) {
+            Ok(())
+        } else {
+            Err(self.refuse("too many wrong passwords"))
+        }
     }
 
     pub fn note_wrong_guess(&mut self, now: Time, source: IpAddr, user: &str) {
@@ -62,6 +67,7 @@ impl Throttle {
 
     fn refuse(&mut self, cause: &str) -> Response {
         self.refusals += 1;
-        Response::refusal(Status::SERVICE_UNAVAILABLE, cause).with(HeaderName::RetryAfter, BURST_SECONDS)
+        Response::refusal(Status::SERVICE_UNAVAILABLE, cause)
+            .with(HeaderName::RetryAfter, BURST_SECONDS)
     }
 }

@@ -25,7 +25,8 @@ impl Writer {
         self.commit.is_some()
     }
 
-    /// Stores what is due by `horizon`. While it is busy after this, the server's packets must wait.
+    /// Stores what is due by `horizon`. While it is busy after this, the server's packets must
+    /// wait.
     pub fn write(&mut self, horizon: Time, server: &mut Server, records: Option<&mut RecordFile>) {
         let (Some(mut store), mut count) = (self.store.take(), 0) else { return };
         let mut put = |kind, name, record| {
@@ -51,7 +52,8 @@ impl Writer {
     /// Waits for a commit on the other thread. Cancel safe.
     pub async fn written(&mut self) {
         let Some(task) = &mut self.commit else { return std::future::pending().await };
-        let store = task.await.unwrap_or_else(|failure| std::panic::resume_unwind(failure.into_panic()));
+        let store =
+            task.await.unwrap_or_else(|failure| std::panic::resume_unwind(failure.into_panic()));
         self.take_back(store);
         self.commit = None;
     }

@@ -1,4 +1,5 @@
-//! Secrets and certificates. A secret comes from a file or the environment, since a flag shows in the process list.
+//! Secrets and certificates. A secret comes from a file or the environment, since a flag shows in
+//! the process list.
 
 use std::path::{Path, PathBuf};
 
@@ -16,10 +17,12 @@ pub struct GateArguments {
     /// A file with the token that clients must give; or set TRIM_TOKEN
     #[arg(long, value_name = "FILE")]
     token_file: Option<PathBuf>,
-    /// Without a token, serve only root, the daemon's own user and this group's members [default: every local user]
+    /// Without a token, serve only root, the daemon's own user and this group's members [default:
+    /// every local user]
     #[arg(long, value_name = "GROUP")]
     local_group: Option<String>,
-    /// Its certificate and those that lead to the authority, in PEM. Clients on other hosts must then use TLS
+    /// Its certificate and those that lead to the authority, in PEM. Clients on other hosts must
+    /// then use TLS
     #[arg(long, value_name = "FILE", requires = "tls_key")]
     tls_certificate: Option<PathBuf>,
     /// The certificate's private key, in PEM
@@ -37,10 +40,16 @@ impl GateArguments {
     }
 
     pub fn gate(&self) -> Result<Gate> {
-        let gate = Gate::new(token(self.token_file.as_deref(), TOKEN_VARIABLE)?, self.serving(Tls::default())?);
+        let gate = Gate::new(
+            token(self.token_file.as_deref(), TOKEN_VARIABLE)?,
+            self.serving(Tls::default())?,
+        );
         if let Some(chain) = &self.tls_certificate {
             for defect in certificate_defects(chain)? {
-                tracing::warn!("{}: trim's own clients will refuse this certificate: {defect}", chain.display());
+                tracing::warn!(
+                    "{}: trim's own clients will refuse this certificate: {defect}",
+                    chain.display()
+                );
             }
         }
         Ok(match &self.local_group {
@@ -57,13 +66,21 @@ pub fn trusting(authorities: Option<&Path>) -> Result<Tls> {
 
 /// `what` names it in an error.
 pub fn secret(file: Option<&Path>, variable: &str, what: &str) -> Result<Option<String>> {
-    let Some(path) = file else { return Ok(std::env::var(variable).ok().filter(|text| !text.is_empty())) };
+    let Some(path) = file else {
+        return Ok(std::env::var(variable).ok().filter(|text| !text.is_empty()));
+    };
     let text = text_file::read(path)?;
-    ensure!(text.trim().lines().count() == 1, "{} must hold the {what} alone, on one line", path.display());
+    ensure!(
+        text.trim().lines().count() == 1,
+        "{} must hold the {what} alone, on one line",
+        path.display()
+    );
     Ok(Some(text.trim().to_owned()))
 }
 
 pub fn token(file: Option<&Path>, variable: &str) -> Result<Option<Token>> {
     let source = || file.map_or(variable.to_owned(), |path| path.display().to_string());
-    secret(file, variable, "token")?.map(|text| text.trim().parse().with_context(source)).transpose()
+    secret(file, variable, "token")?
+        .map(|text| text.trim().parse().with_context(source))
+        .transpose()
 }

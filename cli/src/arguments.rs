@@ -22,13 +22,17 @@ use crate::{
     ctl::CtlArguments,
     roaming::{RoamingArguments, RouterArguments},
     values::{
-        Advertised, Limit, NamedAddress, advertised, count_or_none, duration, duration_or_never, named_address,
-        network, port_range, rate, routable_uri, silence, size, user_uri,
+        Advertised, Limit, NamedAddress, advertised, count_or_none, duration, duration_or_never,
+        named_address, network, port_range, rate, routable_uri, silence, size, user_uri,
     },
 };
 
 #[derive(Parser)]
-#[command(name = "trim", version, about = "Keeps calls and TCP connections alive while a device changes networks")]
+#[command(
+    name = "trim",
+    version,
+    about = "Keeps calls and TCP connections alive while a device changes networks"
+)]
 pub struct Cli {
     #[command(subcommand)]
     pub command: Command,
@@ -154,7 +158,8 @@ pub struct TranslatorArguments {
     /// The TOS byte or traffic class of media, such as 184 for EF [default: as it came]
     #[arg(long, value_name = "N")]
     pub tos: Option<u8>,
-    /// A peer behind NAT may send from any IPv4 address that shares so many bits with the source of its SIP
+    /// A peer behind NAT may send from any IPv4 address that shares so many bits with the source of
+    /// its SIP
     #[arg(long, value_name = "BITS", default_value_t = Options::default().latch_prefix_v4, value_parser = value_parser!(u8).range(..=32))]
     pub latch_prefix_v4: u8,
     /// The same for IPv6
@@ -269,7 +274,8 @@ pub struct AsArguments {
     /// The access networks with their policies, and the roaming agreements, in TOML
     #[arg(long, value_name = "FILE")]
     pub access_networks: Option<PathBuf>,
-    /// Transfer context: where devices and other ASs reach this one with IEEE 802.21. The usual port is 4551
+    /// Transfer context: where devices and other ASs reach this one with IEEE 802.21. The usual
+    /// port is 4551
     #[arg(long, value_name = "IP:PORT", requires = "access_networks")]
     pub mih: Option<SocketAddr>,
     #[command(flatten)]
@@ -292,7 +298,8 @@ pub struct UeArguments {
     /// The unchanging address that applications bind to; phones find the agent there
     #[arg(long, value_name = "IP")]
     pub internal_address: IpAddr,
-    /// The agent's SIP port on the internal address. For a phone that needs 5060, change this and --sip-port
+    /// The agent's SIP port on the internal address. For a phone that needs 5060, change this and
+    /// --sip-port
     #[arg(long, value_name = "PORT", default_value_t = 5060, value_parser = clap::value_parser!(u16).range(1..))]
     pub internal_port: u16,
     /// The address that applications see all peers at [default: 192.0.0.8, or 100::8]
@@ -307,7 +314,8 @@ pub struct UeArguments {
     /// The digest user name, where it is not the user part of --user
     #[arg(long, value_name = "NAME")]
     pub auth_name: Option<String>,
-    /// The digest realms that the password answers [default: the registrar's, the user's domain and the proxy's address]
+    /// The digest realms that the password answers [default: the registrar's, the user's domain and
+    /// the proxy's address]
     #[arg(long, value_name = "NAME", num_args = 1.., value_delimiter = ',')]
     pub realm: Vec<String>,
     /// How to speak to the proxy
@@ -331,7 +339,8 @@ pub struct UeArguments {
     /// Switches a single radio in a hard handover; it gets the old and the new interface
     #[arg(long, value_name = "PROGRAM")]
     pub radio_command: Option<PathBuf>,
-    /// Hand over with QoS preconditions: media moves when this has succeeded; it gets the interface and its address
+    /// Hand over with QoS preconditions: media moves when this has succeeded; it gets the interface
+    /// and its address
     #[arg(long, value_name = "PROGRAM")]
     pub reserve_command: Option<PathBuf>,
     #[command(flatten)]

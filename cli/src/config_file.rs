@@ -22,32 +22,40 @@ struct Setting {
     values: Vec<String>,
 }
 
-/// Reads a command line, with the file that it names. A fault that is no line's of the file is a [`clap::Error`].
+/// Reads a command line, with the file that it names. A fault that is no line's of the file is a
+/// [`clap::Error`].
 pub fn parse(grammar: Command, mut arguments: Vec<OsString>) -> Result<ArgMatches> {
     let mut root = grammar.clone().ignore_errors(true);
     let given = root.try_get_matches_from_mut(&arguments).unwrap_or_default();
-    let found = given
-        .subcommand()
-        .and_then(|(name, given)| Some((root.find_subcommand(name)?, given, given.get_one::<PathBuf>("config")?)));
+    let found = given.subcommand().and_then(|(name, given)| {
+        Some((root.find_subcommand(name)?, given, given.get_one::<PathBuf>("config")?))
+    });
     let Some((command, given, path)) = found else {
         return Ok(grammar.try_get_matches_from(arguments)?);
     };
     let settings = read(path, &root, command, given)?;
-    let after_command =
-        arguments.iter().position(|argument| argument == command.get_name()).map_or(arguments.len(), |at| at + 1);
+    let after_command = arguments
+        .iter()
+        .position(|argument| argument == command.get_name())
+        .map_or(arguments.len(), |at| at + 1);
     let flags = settings.iter().flat_map(|setting| {
-        let is_switch = find(command, &setting.flag).is_some_and(|flag| !flag.get_action().takes_values());
-        setting.values.iter().filter(move |value| !is_switch || *value != "false").map(move |value| {
-            match value.as_str() {
+        let is_switch =
+            find(command, &setting.flag).is_some_and(|flag| !flag.get_action().takes_values());
+        setting.values.iter().filter(move |value| !is_switch || *value != "false").map(
+            move |value| match value.as_str() {
                 "true" if is_switch => format!("--{}", setting.flag).into(),
                 _ => format!("--{}={value}", setting.flag).into(),
-            }
-        })
+            },
+        )
     });
     arguments.splice(after_command..after_command, flags);
     grammar.try_get_matches_from(arguments).map_err(|error| {
-        let culprit = error.get(ContextKind::InvalidArg).map(ToString::to_string).unwrap_or_default();
-        match settings.iter().find(|setting| culprit.split(' ').next() == Some(&format!("--{}", setting.flag))) {
+        let culprit =
+            error.get(ContextKind::InvalidArg).map(ToString::to_string).unwrap_or_default();
+        match settings
+            .iter()
+            .find(|setting| culprit.split(' ').next() == Some(&format!("--{}", setting.flag)))
+        {
             Some(setting) if error.kind() != ErrorKind::MissingRequiredArgument => {
                 anyhow!("{}: line {}: {}", path.display(), setting.line, in_one_line(&error.into()))
             }
@@ -59,35 +67,45 @@ pub fn parse(grammar: Command, mut arguments: Vec<OsString>) -> Result<ArgMatche
 /// Without the usage that clap adds to its errors.
 pub fn in_one_line(error: &anyhow::Error) -> String {
     let text = format!("{error:#}");
-    let cause: Vec<&str> = text.lines().take_while(|line| !line.is_empty()).map(str::trim).collect();
+    let cause: Vec<&str> =
+        text.lines().take_while(|line| !line.is_empty()).map(str::trim).collect();
     cause.join(" ").trim_start_matches("error: ").to_owned()
 }
 
-/// The daemons that a file is for: those that have a table in it, or else the one that its name or its keys point to.
+/// The daemons that a file is for: those that have a table in it, or else the one that its name or
+/// its keys point to.
 pub fn daemons_of(path: &Path, root: &Command) -> Result<Vec<DaemonName>> {
     let text = text_file::read(path)?;
     let top = table(path, &text)?;
-    let (tables, keys): (Vec<_>, Vec<_>) = top.iter().partition(|(_, value)| value.get_ref().is_table());
+    let (tables, keys): (Vec<_>, Vec<_>) =
+        top.iter().partition(|(_, value)| value.get_ref().is_table());
     let daemons = || DaemonName::value_variants().iter().copied();
-    let has_table = |daemon: &DaemonName| tables.iter().any(|(name, _)| name.get_ref() == daemon.as_str());
+    let has_table =
+        |daemon: &DaemonName| tables.iter().any(|(name, _)| name.get_ref() == daemon.as_str());
     if daemons().any(|daemon| has_table(&daemon)) {
         return Ok(daemons().filter(has_table).collect());
     }
-    let mut flags: Vec<String> = keys.iter().map(|(key, _)| key.get_ref().replace('_', "-")).collect();
+    let mut flags: Vec<String> =
+        keys.iter().map(|(key, _)| key.get_ref().replace('_', "-")).collect();
     flags.retain(|flag| find(root, flag).is_none());
     let known = |name: &str| {
-        root.find_subcommand(name).map_or(0, |command| flags.iter().filter_map(|flag| find(command, flag)).count())
+        root.find_subcommand(name)
+            .map_or(0, |command| flags.iter().filter_map(|flag| find(command, flag)).count())
     };
     let knows_all = |name: &str| known(name) == flags.len();
     let is_complete = |name: &str| {
         let all = root.find_subcommand(name).into_iter().flat_map(Command::get_arguments);
-        let mut required = all.filter(|argument| argument.is_required_set()).filter_map(Arg::get_long);
+        let mut required =
+            all.filter(|argument| argument.is_required_set()).filter_map(Arg::get_long);
         !flags.is_empty() && required.all(|long| flags.iter().any(|flag| flag == long))
     };
     let fitting = || daemons().filter(|daemon| knows_all(daemon.as_str()));
-    let by_name = fitting().find(|daemon| path.file_stem().is_some_and(|stem| stem == daemon.as_str()));
+    let by_name =
+        fitting().find(|daemon| path.file_stem().is_some_and(|stem| stem == daemon.as_str()));
     let by_keys = || fitting().find(|daemon| is_complete(daemon.as_str()));
-    let nearest = || daemons().rev().max_by_key(|daemon| known(daemon.as_str())).filter(|_| !knows_all("doctor"));
+    let nearest = || {
+        daemons().rev().max_by_key(|daemon| known(daemon.as_str())).filter(|_| !knows_all("doctor"))
+    };
     Ok(by_name.or_else(by_keys).or_else(nearest).into_iter().collect())
 }
 
@@ -104,18 +122,25 @@ fn table<'a>(path: &Path, text: &'a str) -> Result<DeTable<'a>> {
 
 fn find<'a>(command: &'a Command, flag: &str) -> Option<&'a Arg> {
     let is_named = |argument: &&Arg| {
-        argument.get_long() == Some(flag) || argument.get_all_aliases().is_some_and(|names| names.contains(&flag))
+        argument.get_long() == Some(flag)
+            || argument.get_all_aliases().is_some_and(|names| names.contains(&flag))
     };
     command.get_arguments().find(is_named).filter(|_| !["config", "help"].contains(&flag))
 }
 
-/// The keys at the top, and those in the table named after the command. The tables of other commands are skipped.
-fn read(path: &Path, root: &Command, command: &Command, given: &ArgMatches) -> Result<Vec<Setting>> {
+/// The keys at the top, and those in the table named after the command. The tables of other
+/// commands are skipped.
+fn read(
+    path: &Path,
+    root: &Command,
+    command: &Command,
+    given: &ArgMatches,
+) -> Result<Vec<Setting>> {
     let text = text_file::read(path)?;
     let top = table(path, &text)?;
     // The doctor reads a daemon's keys as that daemon would, and not as its own flags.
-    let is_daemons =
-        command.get_name() == "doctor" && (given.contains_id("daemon") || !daemons_of(path, root)?.is_empty());
+    let is_daemons = command.get_name() == "doctor"
+        && (given.contains_id("daemon") || !daemons_of(path, root)?.is_empty());
     let mut entries = Vec::new();
     for (key, value) in &top {
         match value.get_ref() {
@@ -141,8 +166,9 @@ fn read(path: &Path, root: &Command, command: &Command, given: &ArgMatches) -> R
                 command.get_name()
             );
         };
-        let values = as_text(value.get_ref())
-            .ok_or_else(|| anyhow!("{}: line {line}: {flag} takes a value or a list of values", path.display()))?;
+        let values = as_text(value.get_ref()).ok_or_else(|| {
+            anyhow!("{}: line {line}: {flag} takes a value or a list of values", path.display())
+        })?;
         if given.value_source(argument.get_id().as_str()) != Some(ValueSource::CommandLine) {
             settings.retain(|earlier| earlier.flag != flag);
             settings.push(Setting { flag, line, values });
@@ -157,7 +183,9 @@ fn as_text(value: &DeValue<'_>) -> Option<Vec<String>> {
         DeValue::Integer(number) => vec![number.to_string()],
         DeValue::Float(number) => vec![number.to_string()],
         DeValue::Boolean(truth) => vec![truth.to_string()],
-        DeValue::Array(items) => items.iter().map(|item| as_text(item.get_ref())).collect::<Option<Vec<_>>>()?.concat(),
+        DeValue::Array(items) => {
+            items.iter().map(|item| as_text(item.get_ref())).collect::<Option<Vec<_>>>()?.concat()
+        }
         _ => return None,
     })
 }

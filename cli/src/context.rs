@@ -28,7 +28,8 @@ pub struct ContextArguments {
     /// How long the cause of a trigger must last
     #[arg(long, value_name = "TIME", default_value = "1s", value_parser = duration)]
     settle: Duration,
-    /// How long a call keeps off a device that it has left; six times that for a link. Both double each time
+    /// How long a call keeps off a device that it has left; six times that for a link. Both double
+    /// each time
     #[arg(long, value_name = "TIME", default_value = "10s", value_parser = duration)]
     dwell: Duration,
     #[command(flatten)]
@@ -70,8 +71,11 @@ pub struct DeviceArguments {
 }
 
 fn device_name(text: &str) -> Result<String, &'static str> {
-    let is_fit = (1..=64).contains(&text.len()) && text.chars().all(|c| c.is_alphanumeric() || "-_.".contains(c));
-    is_fit.then(|| text.to_owned()).ok_or("write up to 64 letters, digits, hyphens, dots and underscores")
+    let is_fit = (1..=64).contains(&text.len())
+        && text.chars().all(|c| c.is_alphanumeric() || "-_.".contains(c));
+    is_fit
+        .then(|| text.to_owned())
+        .ok_or("write up to 64 letters, digits, hyphens, dots and underscores")
 }
 
 impl ContextLink {
@@ -84,22 +88,38 @@ impl ContextLink {
 
 impl DeviceArguments {
     pub fn name(&self) -> String {
-        let of_host = || device_name(std::fs::read_to_string("/proc/sys/kernel/hostname").ok()?.trim()).ok();
+        let of_host =
+            || device_name(std::fs::read_to_string("/proc/sys/kernel/hostname").ok()?.trim()).ok();
         self.device.clone().or_else(of_host).unwrap_or_else(|| "device".to_owned())
     }
 
     pub fn config(self, interfaces: &[String], tls: &Tls) -> Result<Option<ContextConfig>> {
         let mut named = self.network.iter().map(|network| &network.0.interface);
-        if let Some(stray) = named.find(|name| interfaces.iter().all(|interface| *interface != ***name)) {
+        if let Some(stray) =
+            named.find(|name| interfaces.iter().all(|interface| *interface != ***name))
+        {
             bail!("--network names {stray}, which is no --interface; add it there");
         }
-        let features =
-            Features { kind: self.device_type, codecs: self.codecs, screen: self.screen, ..Features::default() };
-        Ok(self.link.client(tls)?.map(|client| ContextConfig { client, features, networks: self.network }))
+        let features = Features {
+            kind: self.device_type,
+            codecs: self.codecs,
+            screen: self.screen,
+            ..Features::default()
+        };
+        Ok(self.link.client(tls)?.map(|client| ContextConfig {
+            client,
+            features,
+            networks: self.network,
+        }))
     }
 }
 
 pub fn server(arguments: ContextArguments) -> Result<context_server::DaemonConfig> {
     let ContextArguments { listen, state_dir, settle, dwell, gate } = arguments;
-    Ok(context_server::DaemonConfig { listen, gate: gate.gate()?, state_dir, pace: Pace { settle, dwell } })
+    Ok(context_server::DaemonConfig {
+        listen,
+        gate: gate.gate()?,
+        state_dir,
+        pace: Pace { settle, dwell },
+    })
 }

@@ -27,12 +27,15 @@ use crate::{
     values::Advertised,
 };
 
-/// Addresses that no real host has: the IPv4 dummy address (RFC 7600) and one of the discard prefix (RFC 6666).
-const DEFAULT_PEER: (Ipv4Addr, Ipv6Addr) = (Ipv4Addr::new(192, 0, 0, 8), Ipv6Addr::new(0x100, 0, 0, 0, 0, 0, 0, 8));
+/// Addresses that no real host has: the IPv4 dummy address (RFC 7600) and one of the discard prefix
+/// (RFC 6666).
+const DEFAULT_PEER: (Ipv4Addr, Ipv6Addr) =
+    (Ipv4Addr::new(192, 0, 0, 8), Ipv6Addr::new(0x100, 0, 0, 0, 0, 0, 0, 8));
 
 pub fn block_on<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
     // The usual soft limit is far below the number of SIP connections that we allow.
-    let _ = getrlimit(Resource::RLIMIT_NOFILE).and_then(|(_, hard)| setrlimit(Resource::RLIMIT_NOFILE, hard, hard));
+    let _ = getrlimit(Resource::RLIMIT_NOFILE)
+        .and_then(|(_, hard)| setrlimit(Resource::RLIMIT_NOFILE, hard, hard));
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(work)
 }
 
@@ -60,12 +63,24 @@ fn translator_config(
 }
 
 /// `locals` are the addresses that the daemon was given.
-fn public_addresses(advertised: &[Advertised], locals: &[IpAddr]) -> Result<HashMap<IpAddr, IpAddr>> {
+fn public_addresses(
+    advertised: &[Advertised],
+    locals: &[IpAddr],
+) -> Result<HashMap<IpAddr, IpAddr>> {
     for (at, Advertised { local, public }) in advertised.iter().enumerate() {
         let is_given = locals.iter().any(|given| given == local || given.is_unspecified());
-        ensure!(is_given, "--advertise names {local}, which the daemon does not use; write the local address first");
-        let is_repeated = advertised[..at].iter().any(|earlier| earlier.local == *local || earlier.public == *public);
-        ensure!(!is_repeated, "--advertise names {local} or {public} twice; give each address one partner");
+        ensure!(
+            is_given,
+            "--advertise names {local}, which the daemon does not use; write the local address \
+             first"
+        );
+        let is_repeated = advertised[..at]
+            .iter()
+            .any(|earlier| earlier.local == *local || earlier.public == *public);
+        ensure!(
+            !is_repeated,
+            "--advertise names {local} or {public} twice; give each address one partner"
+        );
     }
     Ok(advertised.iter().map(|pair| (pair.local, pair.public)).collect())
 }
@@ -118,7 +133,11 @@ pub fn translator(arguments: TranslatorArguments) -> Result<TranslatorSetup> {
 }
 
 impl TranslatorSetup {
-    pub async fn run(self, mut supervisor: Supervisor<()>, stop: impl Future<Output = ()>) -> Result<()> {
+    pub async fn run(
+        self,
+        mut supervisor: Supervisor<()>,
+        stop: impl Future<Output = ()>,
+    ) -> Result<()> {
         let Self { config, options, gate, listen, ng_config, ng_options, .. } = self;
         let listener = gate.listen(listen).await?;
         let metrics_listener = match self.metrics {
@@ -160,9 +179,18 @@ fn storage(arguments: &AsArguments) -> Result<Storage> {
     };
     // Not parsed by clap, whose error would repeat a password.
     let address: RedisAddress = url.parse().context("--store")?;
-    ensure!(!address.has_password(), "--store must not hold the password; use --store-password-file");
-    let password = access::secret(arguments.store_password_file.as_deref(), "TRIM_STORE_PASSWORD", "password")?;
-    Ok(Storage::Redis(password.iter().fold(address, |address, password| address.with_password(password))))
+    ensure!(
+        !address.has_password(),
+        "--store must not hold the password; use --store-password-file"
+    );
+    let password = access::secret(
+        arguments.store_password_file.as_deref(),
+        "TRIM_STORE_PASSWORD",
+        "password",
+    )?;
+    Ok(Storage::Redis(
+        password.iter().fold(address, |address, password| address.with_password(password)),
+    ))
 }
 
 pub fn application_server(arguments: AsArguments) -> Result<app_server::DaemonConfig> {
@@ -189,10 +217,15 @@ pub fn application_server(arguments: AsArguments) -> Result<app_server::DaemonCo
         token: access::token(arguments.translator_token_file.as_deref(), "TRIM_TRANSLATOR_TOKEN")?,
         tls: arguments.translator_tls.then(|| tls.clone()),
     };
-    let pool =
-        PoolConfig { credentials, patience: arguments.translator_patience, media_timeout: arguments.media_timeout.0 };
+    let pool = PoolConfig {
+        credentials,
+        patience: arguments.translator_patience,
+        media_timeout: arguments.media_timeout.0,
+    };
     let translators = arguments.translator;
-    if let Some(at) = (0..translators.len()).find(|at| translators[..*at].contains(&translators[*at])) {
+    if let Some(at) =
+        (0..translators.len()).find(|at| translators[..*at].contains(&translators[*at]))
+    {
         bail!("--translator names {} twice", translators[at]);
     }
     let locals: Vec<IpAddr> = arguments.sip.iter().map(|address| address.ip()).collect();
@@ -229,14 +262,16 @@ pub fn application_server(arguments: AsArguments) -> Result<app_server::DaemonCo
     Ok(config)
 }
 
-/// The same after a restart, so that the new registration replaces the old. It does not reveal the machine's id.
+/// The same after a restart, so that the new registration replaces the old. It does not reveal the
+/// machine's id.
 fn instance(arguments: &UeArguments) -> u128 {
     let machine = ["/etc/machine-id", "/proc/sys/kernel/random/boot_id"]
         .iter()
         .find_map(|path| std::fs::read(path).ok().filter(|id| id.len() > 16));
     let name = arguments.device.device.as_deref().unwrap_or_default();
     let own = format!("trim {} {}{name}", arguments.user, arguments.internal_address);
-    let digest = Sha256::new().chain_update(own).chain_update(machine.unwrap_or_default()).finalize();
+    let digest =
+        Sha256::new().chain_update(own).chain_update(machine.unwrap_or_default()).finalize();
     u128::from_be_bytes(std::array::from_fn(|at| digest[at]))
 }
 
@@ -247,13 +282,16 @@ pub struct AgentSetup {
 
 pub fn agent(arguments: UeArguments) -> Result<AgentSetup> {
     let internal = arguments.internal_address;
-    let default_peer: IpAddr = if internal.is_ipv4() { DEFAULT_PEER.0.into() } else { DEFAULT_PEER.1.into() };
+    let default_peer: IpAddr =
+        if internal.is_ipv4() { DEFAULT_PEER.0.into() } else { DEFAULT_PEER.1.into() };
     let peer = arguments.peer_address.unwrap_or(default_peer);
     for address in [internal, peer] {
-        let is_plain = !(address.is_loopback() || address.is_unspecified() || address.is_multicast());
+        let is_plain =
+            !(address.is_loopback() || address.is_unspecified() || address.is_multicast());
         ensure!(
             is_plain && internal != peer,
-            "{address} cannot be the internal or the peer address; choose an unused one such as 10.255.0.1"
+            "{address} cannot be the internal or the peer address; choose an unused one such as \
+             10.255.0.1"
         );
     }
     let agent = ue_agent::Config {
@@ -298,12 +336,17 @@ pub fn agent(arguments: UeArguments) -> Result<AgentSetup> {
 }
 
 pub fn reset(state_dir: &Path) -> Result<()> {
-    // Each refuses while its daemon runs. The translator goes first, since it alone needs privileges.
+    // Each refuses while its daemon runs. The translator goes first, since it alone needs
+    // privileges.
     let had_translator = block_on(async { Ok(translator_user::reset(state_dir).await?) })?;
     let had_any = had_translator
         | ue_agent::reset(state_dir)?
         | app_server::reset(state_dir)?
         | context_server::reset(state_dir)?;
-    println!("{} {}", if had_any { "gave up the state in" } else { "there is no state in" }, state_dir.display());
+    println!(
+        "{} {}",
+        if had_any { "gave up the state in" } else { "there is no state in" },
+        state_dir.display()
+    );
     Ok(())
 }

@@ -3,15 +3,21 @@
 use std::io::{IsTerminal, stderr};
 
 use anyhow::{Context, Result};
-use tracing_subscriber::{EnvFilter, Registry, fmt, layer::SubscriberExt, reload, util::SubscriberInitExt};
+use tracing_subscriber::{
+    EnvFilter, Registry, fmt, layer::SubscriberExt, reload, util::SubscriberInitExt,
+};
 
 use crate::{arguments::LogFormat, printable::PrintableFields};
 
 pub struct Log(reload::Handle<EnvFilter, Registry>);
 
 pub fn filter(level: &str) -> Result<EnvFilter> {
-    // These crates warn of kernel attributes that are newer than they are, and of BTF for types that we do not share.
-    EnvFilter::try_new(format!("{level},netlink_packet_route=error,netlink_proto=error,aya_obj=error")).context("--log")
+    // These crates warn of kernel attributes that are newer than they are, and of BTF for types
+    // that we do not share.
+    EnvFilter::try_new(format!(
+        "{level},netlink_packet_route=error,netlink_proto=error,aya_obj=error"
+    ))
+    .context("--log")
 }
 
 impl Log {
@@ -21,9 +27,9 @@ impl Log {
         // On a full disk the complaint would fail too, and that panics.
         let lines = fmt::layer().with_writer(stderr).with_target(false).log_internal_errors(false);
         match format {
-            LogFormat::Text => {
-                filtered.with(lines.with_ansi(stderr().is_terminal()).fmt_fields(PrintableFields)).init()
-            }
+            LogFormat::Text => filtered
+                .with(lines.with_ansi(stderr().is_terminal()).fmt_fields(PrintableFields))
+                .init(),
             LogFormat::Json => filtered.with(lines.json().flatten_event(true)).init(),
         }
         Ok(Self(handle))

@@ -27,7 +27,9 @@ use logging::Log;
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() -> ExitCode {
-    match config_file::parse(Cli::command(), std::env::args_os().collect()).and_then(|given| run(&given)) {
+    match config_file::parse(Cli::command(), std::env::args_os().collect())
+        .and_then(|given| run(&given))
+    {
         Ok(code) => code,
         Err(error) => {
             if let Some(usage) = error.downcast_ref::<clap::Error>() {

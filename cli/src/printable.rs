@@ -1,4 +1,5 @@
-//! Peers and users choose names and Call-IDs, and must not steer a terminal or forge a log line with them.
+//! Peers and users choose names and Call-IDs, and must not steer a terminal or forge a log line
+//! with them.
 
 use std::fmt::{self, Write};
 

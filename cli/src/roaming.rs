@@ -59,7 +59,8 @@ enum MethodName {
 
 #[derive(Args)]
 pub struct RoamingArguments {
-    /// Roam between access points through wpa_supplicant: its control socket, as in /run/wpa_supplicant/wlan0
+    /// Roam between access points through wpa_supplicant: its control socket, as in
+    /// /run/wpa_supplicant/wlan0
     #[arg(long, value_name = "SOCKET")]
     supplicant: Option<PathBuf>,
     /// Roam through this program instead, as for a modem
@@ -90,7 +91,10 @@ impl RoamingArguments {
             MethodName::Plain => Method::Plain,
         };
         Some(RoamingConfig {
-            control: self.supplicant.map(RadioControl::Supplicant).or(self.roam_command.map(RadioControl::Hook))?,
+            control: self
+                .supplicant
+                .map(RadioControl::Supplicant)
+                .or(self.roam_command.map(RadioControl::Hook))?,
             interface: self.roam_interface.or(interfaces.first().cloned())?,
             threshold: self.roam_below.into(),
             hysteresis: self.roam_margin.into(),
@@ -100,7 +104,15 @@ impl RoamingArguments {
 }
 
 pub fn router(arguments: RouterArguments) -> Result<access_router::DaemonConfig> {
-    let RouterArguments { interface, address, users, neighbour: neighbours, metrics, longest_hold, .. } = arguments;
+    let RouterArguments {
+        interface,
+        address,
+        users,
+        neighbour: neighbours,
+        metrics,
+        longest_hold,
+        ..
+    } = arguments;
     let users = text_file::read(&users)?.parse().with_context(|| users.display().to_string())?;
     let buffer = BufferLimits {
         total_bytes: arguments.buffer_total,

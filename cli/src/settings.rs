@@ -28,15 +28,21 @@ impl Settings {
         let mut root = Cli::command();
         root.build();
         let Some((name, given)) = given.subcommand() else { return settings };
-        for argument in root.find_subcommand(name).into_iter().flat_map(clap::Command::get_arguments) {
-            let (Some(flag), Ok(Some(raw))) = (argument.get_long(), given.try_get_raw(argument.get_id().as_str()))
+        for argument in
+            root.find_subcommand(name).into_iter().flat_map(clap::Command::get_arguments)
+        {
+            let (Some(flag), Ok(Some(raw))) =
+                (argument.get_long(), given.try_get_raw(argument.get_id().as_str()))
             else {
                 continue;
             };
             if names_file(argument) && flag != "call-records" {
                 settings.files.extend(raw.clone().map(PathBuf::from));
             }
-            settings.values.insert(flag.to_owned(), raw.map(|value| value.to_string_lossy().into_owned()).collect());
+            settings.values.insert(
+                flag.to_owned(),
+                raw.map(|value| value.to_string_lossy().into_owned()).collect(),
+            );
         }
         settings
     }

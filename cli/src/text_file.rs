@@ -13,16 +13,24 @@ pub fn read(path: &Path) -> Result<String> {
     File::open(path)
         .and_then(|file| file.take(MAX_LEN + 1).read_to_end(&mut bytes))
         .with_context(|| format!("cannot read {}", path.display()))?;
-    ensure!(bytes.len() as u64 <= MAX_LEN, "{} is larger than {} MiB", path.display(), MAX_LEN >> 20);
-    let text = decode(&bytes)
-        .map_err(|line| anyhow!("{}: line {line} is not UTF-8 text; save the file as UTF-8", path.display()))?;
+    ensure!(
+        bytes.len() as u64 <= MAX_LEN,
+        "{} is larger than {} MiB",
+        path.display(),
+        MAX_LEN >> 20
+    );
+    let text = decode(&bytes).map_err(|line| {
+        anyhow!("{}: line {line} is not UTF-8 text; save the file as UTF-8", path.display())
+    })?;
     Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
 }
 
 /// The error is the number of the first bad line.
 fn decode(bytes: &[u8]) -> Result<String, usize> {
     let utf16 = |units: &[u8], unit: fn([u8; 2]) -> u16| {
-        char::decode_utf16(units.as_chunks().0.iter().copied().map(unit)).map(|c| c.unwrap_or('\0')).collect()
+        char::decode_utf16(units.as_chunks().0.iter().copied().map(unit))
+            .map(|c| c.unwrap_or('\0'))
+            .collect()
     };
     let text: String = match bytes {
         [0xff, 0xfe, units @ ..] => utf16(units, u16::from_le_bytes),

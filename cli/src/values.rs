@@ -5,7 +5,8 @@ use std::{net::IpAddr, ops::RangeInclusive, time::Duration};
 use ipnet::IpNet;
 use sip_control::{flow::Peer, syntax::Uri};
 
-/// A value, or none for a word such as "never". Not an `Option`, which clap reads as "may be left out".
+/// A value, or none for a word such as "never". Not an `Option`, which clap reads as "may be left
+/// out".
 #[derive(Clone, Copy)]
 pub struct Limit<T>(pub Option<T>);
 
@@ -32,12 +33,15 @@ pub fn advertised(text: &str) -> Result<Advertised, &'static str> {
     let pair = text.split_once('=').and_then(|(local, public)| {
         Some(Advertised { local: local.trim().parse().ok()?, public: public.trim().parse().ok()? })
     });
-    pair.filter(|pair| pair.local.is_ipv4() == pair.public.is_ipv4() && !pair.public.is_unspecified())
-        .ok_or("write the local and the public address, of one family, such as 10.0.0.5=203.0.113.5")
+    pair.filter(|pair| {
+        pair.local.is_ipv4() == pair.public.is_ipv4() && !pair.public.is_unspecified()
+    })
+    .ok_or("write the local and the public address, of one family, such as 10.0.0.5=203.0.113.5")
 }
 
 pub fn duration(text: &str) -> Result<Duration, String> {
-    let within_reason = humantime::parse_duration(text).ok().filter(|time| time.as_secs() <= 86_400);
+    let within_reason =
+        humantime::parse_duration(text).ok().filter(|time| time.as_secs() <= 86_400);
     within_reason.ok_or_else(|| "write a time of up to a day, such as 500ms or 10s".to_owned())
 }
 
@@ -50,26 +54,36 @@ pub fn duration_or_never(text: &str) -> Result<Limit<Duration>, String> {
 }
 
 fn with_unit(text: &str, units: &[(&str, u64)]) -> Option<u64> {
-    let (number, unit) = text.split_at(text.find(|c: char| !c.is_ascii_digit()).unwrap_or(text.len()));
+    let (number, unit) =
+        text.split_at(text.find(|c: char| !c.is_ascii_digit()).unwrap_or(text.len()));
     let (_, factor) = units.iter().find(|(name, _)| name.eq_ignore_ascii_case(unit.trim()))?;
     number.parse::<u64>().ok()?.checked_mul(*factor)
 }
 
 pub fn size(text: &str) -> Result<usize, &'static str> {
     let bytes = with_unit(text, &[("", 1), ("KiB", 1 << 10), ("MiB", 1 << 20), ("GiB", 1 << 30)]);
-    bytes.and_then(|bytes| bytes.try_into().ok()).ok_or("write a whole number of bytes, KiB, MiB or GiB, such as 64MiB")
+    bytes
+        .and_then(|bytes| bytes.try_into().ok())
+        .ok_or("write a whole number of bytes, KiB, MiB or GiB, such as 64MiB")
 }
 
 pub fn rate(text: &str) -> Result<Limit<u64>, &'static str> {
-    let bits =
-        with_unit(text, &[("kbit", 1_000), ("Mbit", 1_000_000), ("Gbit", 1_000_000_000)]).filter(|bits| *bits > 0);
-    if bits.is_some() || text == "max" { Ok(Limit(bits)) } else { Err("write a rate such as 500kbit or 2Mbit, or max") }
+    let bits = with_unit(text, &[("kbit", 1_000), ("Mbit", 1_000_000), ("Gbit", 1_000_000_000)])
+        .filter(|bits| *bits > 0);
+    if bits.is_some() || text == "max" {
+        Ok(Limit(bits))
+    } else {
+        Err("write a rate such as 500kbit or 2Mbit, or max")
+    }
 }
 
 pub fn port_range(text: &str) -> Result<RangeInclusive<u16>, &'static str> {
-    let range =
-        text.split_once('-').and_then(|(first, last)| Some(first.trim().parse().ok()?..=last.trim().parse().ok()?));
-    range.filter(|range| !range.is_empty()).ok_or("write the first and the last port, such as 10000-32767")
+    let range = text
+        .split_once('-')
+        .and_then(|(first, last)| Some(first.trim().parse().ok()?..=last.trim().parse().ok()?));
+    range
+        .filter(|range| !range.is_empty())
+        .ok_or("write the first and the last port, such as 10000-32767")
 }
 
 pub fn network(text: &str) -> Result<IpNet, &'static str> {
@@ -93,15 +107,24 @@ pub fn user_uri(text: &str) -> Result<Uri, &'static str> {
 }
 
 pub fn silence(text: &str) -> Result<Limit<Duration>, String> {
-    let long_enough = duration_or_never(text).ok().filter(|limit| limit.0.is_none_or(|time| time.as_secs() >= 1));
-    long_enough.ok_or_else(|| "write a time from a second to a day, such as 60s, or never".to_owned())
+    let long_enough =
+        duration_or_never(text).ok().filter(|limit| limit.0.is_none_or(|time| time.as_secs() >= 1));
+    long_enough
+        .ok_or_else(|| "write a time from a second to a day, such as 60s, or never".to_owned())
 }
 
 pub fn count_or_none(text: &str) -> Result<Limit<u32>, &'static str> {
     let count = text.parse().ok().filter(|count| (1..=10_000_000).contains(count));
-    if count.is_some() || text == "none" { Ok(Limit(count)) } else { Err("write a number from 1 to 10000000, or none") }
+    if count.is_some() || text == "none" {
+        Ok(Limit(count))
+    } else {
+        Err("write a number from 1 to 10000000, or none")
+    }
 }
 
 pub fn inches(text: &str) -> Result<f32, &'static str> {
-    text.parse().ok().filter(|inches| (0.0..=1000.0).contains(inches)).ok_or("write a number of inches, such as 6.1")
+    text.parse()
+        .ok()
+        .filter(|inches| (0.0..=1000.0).contains(inches))
+        .ok_or("write a number of inches, such as 6.1")
 }

@@ -24,7 +24,8 @@ use translator_user::gate::{Problem, Token};
 
 use crate::model::Trigger;
 
-/// How often a subscription is sent an empty line: within the 30 s after which the most hasty NATs forget a flow.
+/// How often a subscription is sent an empty line: within the 30 s after which the most hasty NATs
+/// forget a flow.
 pub const KEEP_ALIVE: Duration = Duration::from_secs(20);
 /// Longest body of a request, unless it is a detector's report.
 pub const MAX_REQUEST_LEN: usize = 256 << 10;
@@ -50,13 +51,17 @@ impl FromStr for Address {
     fn from_str(text: &str) -> Result<Self, BadAddress> {
         let url: Uri = text.parse().map_err(|_| BadAddress)?;
         let is_secure = url.scheme_str() == Some("https");
-        let is_plain =
-            (is_secure || url.scheme_str() == Some("http")) && url.path() == "/" && !text.contains(['@', '?', '#']);
-        let host = url.host().filter(|_| is_plain).and_then(|host| host.parse().ok()).ok_or(BadAddress)?;
+        let is_plain = (is_secure || url.scheme_str() == Some("http"))
+            && url.path() == "/"
+            && !text.contains(['@', '?', '#']);
+        let host =
+            url.host().filter(|_| is_plain).and_then(|host| host.parse().ok()).ok_or(BadAddress)?;
         // `Uri` takes a port that is no number of 16 bits for none.
         let port = match url.port_u16() {
             Some(port) => port,
-            None if url.authority().map(|authority| authority.as_str()) != url.host() => return Err(BadAddress),
+            None if url.authority().map(|authority| authority.as_str()) != url.host() => {
+                return Err(BadAddress);
+            }
             None if is_secure => 443,
             None => 80,
         };
@@ -107,23 +112,36 @@ pub struct Triggers {
 
 /// One segment of a path.
 pub fn escaped(text: &str) -> String {
-    let escape = |byte: u8| if byte.is_ascii_alphanumeric() { char::from(byte).into() } else { format!("%{byte:02X}") };
+    let escape = |byte: u8| {
+        if byte.is_ascii_alphanumeric() { char::from(byte).into() } else { format!("%{byte:02X}") }
+    };
     text.bytes().map(escape).collect()
 }
 
-async fn in_time<T>(patience: Duration, work: impl Future<Output = io::Result<T>>) -> io::Result<T> {
+async fn in_time<T>(
+    patience: Duration,
+    work: impl Future<Output = io::Result<T>>,
+) -> io::Result<T> {
     timeout(patience, work).await?
 }
 
 impl Client {
-    async fn speak_over(&self, stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static) -> io::Result<Connection> {
-        let (sender, connection) = handshake(TokioIo::new(stream)).await.map_err(io::Error::other)?;
+    async fn speak_over(
+        &self,
+        stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+    ) -> io::Result<Connection> {
+        let (sender, connection) =
+            handshake(TokioIo::new(stream)).await.map_err(io::Error::other)?;
         let mut driver = JoinSet::new();
         driver.spawn(async { drop(connection.await) });
         Ok(Connection { client: self.clone(), sender, _driver: driver })
     }
 
-    async fn connect_to(&self, server: SocketAddr, origin: Option<&Origin>) -> io::Result<Connection> {
+    async fn connect_to(
+        &self,
+        server: SocketAddr,
+        origin: Option<&Origin>,
+    ) -> io::Result<Connection> {
         let socket = if server.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
         socket.set_nodelay(true)?;
         if let Some(Origin { interface, address }) = origin.filter(|_| !server.ip().is_loopback()) {
@@ -145,7 +163,9 @@ impl Client {
     /// When none of the server's addresses answers.
     pub async fn connect(&self, origin: Option<&Origin>) -> Result<Connection, Error> {
         let mut outcome = Err(io::ErrorKind::NotFound.into());
-        for server in in_time(PATIENCE, tokio::net::lookup_host(self.address.to_string())).await?.take(8) {
+        for server in
+            in_time(PATIENCE, tokio::net::lookup_host(self.address.to_string())).await?.take(8)
+        {
             outcome = in_time(PATIENCE, self.connect_to(server, origin)).await;
             if outcome.is_ok() {
                 break;
@@ -158,24 +178,40 @@ impl Client {
 async fn whole(response: Response<Incoming>) -> Result<Bytes, Error> {
     let status = response.status();
     let body = Limited::new(response.into_body(), MAX_ANSWER_LEN);
-    let bytes = in_time(PATIENCE, async { body.collect().await.map_err(io::Error::other) }).await?.to_bytes();
+    let bytes = in_time(PATIENCE, async { body.collect().await.map_err(io::Error::other) })
+        .await?
+        .to_bytes();
     if status.is_success() {
         return Ok(bytes);
     }
-    Err(Error::Refused(status, serde_json::from_slice(&bytes).map(|Problem { error }| error).unwrap_or_default()))
+    Err(Error::Refused(
+        status,
+        serde_json::from_slice(&bytes).map(|Problem { error }| error).unwrap_or_default(),
+    ))
 }
 
 impl Connection {
-    async fn start(&mut self, method: Method, path: &str, body: Bytes) -> io::Result<Response<Incoming>> {
-        let mut request =
-            Request::builder().method(method).uri(path).header(header::HOST, self.client.address.to_string());
+    async fn start(
+        &mut self,
+        method: Method,
+        path: &str,
+        body: Bytes,
+    ) -> io::Result<Response<Incoming>> {
+        let mut request = Request::builder()
+            .method(method)
+            .uri(path)
+            .header(header::HOST, self.client.address.to_string());
         if let Some(token) = &self.client.token {
             request = request.header(header::AUTHORIZATION, format!("Bearer {}", token.reveal()));
         }
-        let request = request.header(header::CONTENT_TYPE, "application/json").body(Full::new(body));
+        let request =
+            request.header(header::CONTENT_TYPE, "application/json").body(Full::new(body));
         in_time(PATIENCE, async {
             self.sender.ready().await.map_err(io::Error::other)?;
-            self.sender.send_request(request.map_err(io::Error::other)?).await.map_err(io::Error::other)
+            self.sender
+                .send_request(request.map_err(io::Error::other)?)
+                .await
+                .map_err(io::Error::other)
         })
         .await
     }
@@ -183,15 +219,27 @@ impl Connection {
     /// # Errors
     ///
     /// When the server is gone, or refuses.
-    pub async fn exchange(&mut self, method: Method, path: &str, json: Bytes) -> Result<Bytes, Error> {
+    pub async fn exchange(
+        &mut self,
+        method: Method,
+        path: &str,
+        json: Bytes,
+    ) -> Result<Bytes, Error> {
         whole(self.start(method, path, json).await?).await
     }
 
     /// # Errors
     ///
     /// When the server is gone, or refuses.
-    pub async fn send(&mut self, method: Method, path: &str, body: &impl Serialize) -> Result<(), Error> {
-        self.exchange(method, path, serde_json::to_vec(body).map_err(io::Error::other)?.into()).await.map(drop)
+    pub async fn send(
+        &mut self,
+        method: Method,
+        path: &str,
+        body: &impl Serialize,
+    ) -> Result<(), Error> {
+        self.exchange(method, path, serde_json::to_vec(body).map_err(io::Error::other)?.into())
+            .await
+            .map(drop)
     }
 
     /// # Errors
@@ -200,7 +248,9 @@ impl Connection {
     pub async fn subscribe(mut self, path: &str) -> Result<Triggers, Error> {
         let response = self.start(Method::GET, path, Bytes::new()).await?;
         if !response.status().is_success() {
-            return whole(response).await.and(Err(io::Error::from(io::ErrorKind::InvalidData).into()));
+            return whole(response)
+                .await
+                .and(Err(io::Error::from(io::ErrorKind::InvalidData).into()));
         }
         Ok(Triggers { body: response.into_body(), unread: Vec::new(), _connection: self })
     }
@@ -219,7 +269,8 @@ impl Triggers {
                     return Ok(trigger);
                 }
             }
-            let frame = timeout(KEEP_ALIVE * 5 / 2, self.body.frame()).await.map_err(io::Error::from)?;
+            let frame =
+                timeout(KEEP_ALIVE * 5 / 2, self.body.frame()).await.map_err(io::Error::from)?;
             let frame = frame.filter(|_| self.unread.len() < MAX_LINE_LEN);
             let frame = frame.ok_or_else(|| io::Error::other("it has ended the subscription"))?;
             self.unread.extend(frame.map_err(io::Error::other)?.data_ref().into_iter().flatten());

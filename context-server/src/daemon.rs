@@ -24,7 +24,8 @@ use crate::{
 
 pub const DEFAULT_ADDRESS: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 8463);
 const STORE: &str = "context";
-/// In all, and from one source, which may be a carrier's NAT. An agent keeps one open, and at times a second.
+/// In all, and from one source, which may be a carrier's NAT. An agent keeps one open, and at times
+/// a second.
 const MAX_CONNECTIONS: [usize; 2] = [200_000, 20_000];
 
 pub struct DaemonConfig {
@@ -72,7 +73,8 @@ impl Shared {
             let Trigger { device, action, state, reason, .. } = &trigger;
             tracing::info!(%user, %device, ?state, reason, "trigger: {action}");
             let subscriber = core.subscribers.get(&(user, device.clone()));
-            core.triggers_sent += u64::from(subscriber.is_some_and(|queue| queue.try_send(trigger).is_ok()));
+            core.triggers_sent +=
+                u64::from(subscriber.is_some_and(|queue| queue.try_send(trigger).is_ok()));
         }
         core.engine.take_changes(|kind, name, record| {
             core.store
@@ -89,7 +91,8 @@ impl Shared {
     async fn keep_time(&self) {
         loop {
             let now = self.clock.now();
-            let retry_at = self.lock().store.as_ref().and_then(Store::fault).map(|_| now + state_store::RETRY);
+            let retry_at =
+                self.lock().store.as_ref().and_then(Store::fault).map(|_| now + state_store::RETRY);
             let deadline = earliest([self.lock().engine.poll_timeout(), retry_at]);
             tokio::select! {
                 () = self.clock.sleep_until(deadline) => self.change(|core, now| core.engine.handle_timeout(now)),
@@ -108,7 +111,8 @@ pub fn reset(state_dir: &Path) -> Result<bool, Error> {
     Ok(Store::remove(state_dir, STORE)?)
 }
 
-/// Runs the context server until `stop`. Once it listens, the calling thread loses all its capabilities.
+/// Runs the context server until `stop`. Once it listens, the calling thread loses all its
+/// capabilities.
 ///
 /// # Errors
 ///
@@ -133,21 +137,27 @@ pub async fn run_supervised(
     let mut tokens = Tokens::default();
     let mut store = config.state_dir.map(|folder| Store::open(&folder, STORE)).transpose()?;
     let stored_time = store.as_mut().map(Store::keep_time).transpose()?;
-    let clock = stored_time.map_or_else(Clock::since_epoch, |time| Clock::starting_at(Time::ZERO + time));
+    let clock =
+        stored_time.map_or_else(Clock::since_epoch, |time| Clock::starting_at(Time::ZERO + time));
     engine.set_wall_clock(clock.wall_clock());
     if let Some(store) = &store {
         for kind in Engine::KINDS {
-            store.load_records(kind, |name, record| engine.restore(clock.now(), kind, name, record))?;
+            store.load_records(kind, |name, record| {
+                engine.restore(clock.now(), kind, name, record)
+            })?;
         }
         store.load(Kind::Token, |digest, grant| drop(tokens.0.insert(digest, grant)))?;
     } else {
         tracing::warn!("without --state-dir, preferences and tokens end with the process");
     }
     tracing::info!("ready: API on {}, with {} users", config.listen, engine.user_count());
-    let core = Mutex::new(Core { engine, tokens, store, subscribers: HashMap::new(), triggers_sent: 0 });
+    let core =
+        Mutex::new(Core { engine, tokens, store, subscribers: HashMap::new(), triggers_sent: 0 });
     let shared = Arc::new(Shared { core, clock, has_changed: Notify::new() });
     let known = shared.clone();
-    let gate = config.gate.with_guests(move |token| known.lock().tokens.grant_of(token).is_some(), MAX_CONNECTIONS);
+    let gate = config
+        .gate
+        .with_guests(move |token| known.lock().tokens.grant_of(token).is_some(), MAX_CONNECTIONS);
     let known = shared.clone();
     let gate = gate.with_body_limit(move |request| api::body_limit(&known, request));
     supervisor.report_ready();

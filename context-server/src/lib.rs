@@ -1,6 +1,8 @@
-//! The context server: it learns of users' devices, networks and calls from detectors, and says when a call should move.
+//! The context server: it learns of users' devices, networks and calls from detectors, and says
+//! when a call should move.
 //!
-//! [`Engine`] decides, on virtual time and without I/O. [`run`] puts it behind HTTP, and [`client`] talks to that.
+//! [`Engine`] decides, on virtual time and without I/O. [`run`] puts it behind HTTP, and [`client`]
+//! talks to that.
 
 mod api;
 pub mod client;

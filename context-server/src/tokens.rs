@@ -39,14 +39,22 @@ impl Tokens {
         }
         let token = hex::encode(rand::random::<[u8; 32]>());
         let digest = digest(&token);
-        let issued = Issued { id: digest[..ID_LEN].to_owned(), user: grant.user.clone(), token: Some(token) };
+        let issued = Issued {
+            id: digest[..ID_LEN].to_owned(),
+            user: grant.user.clone(),
+            token: Some(token),
+        };
         self.0.insert(digest.clone(), grant);
         Ok((digest, issued))
     }
 
     /// Returns it with its digest.
     pub fn revoke(&mut self, id: &str) -> Result<(String, Grant), Fault> {
-        let found = self.0.range(id.to_owned()..).next().filter(|(digest, _)| digest.get(..ID_LEN) == Some(id));
+        let found = self
+            .0
+            .range(id.to_owned()..)
+            .next()
+            .filter(|(digest, _)| digest.get(..ID_LEN) == Some(id));
         let digest = found.map(|(digest, _)| digest.clone());
         digest.and_then(|digest| self.0.remove_entry(&digest)).ok_or(Fault::Unknown("token"))
     }
@@ -54,8 +62,9 @@ impl Tokens {
     /// In the order of their ids.
     pub fn list(&self, user: Option<&Name>, after: Option<&str>) -> Page {
         let later = self.0.range(after.unwrap_or_default().to_owned()..);
-        let wanted = later
-            .filter(|(digest, grant)| digest.get(..ID_LEN) != after && (user.is_none() || grant.user.as_ref() == user));
+        let wanted = later.filter(|(digest, grant)| {
+            digest.get(..ID_LEN) != after && (user.is_none() || grant.user.as_ref() == user)
+        });
         let mut listed = wanted.map(|(digest, grant)| Issued {
             id: digest.chars().take(ID_LEN).collect(),
             user: grant.user.clone(),

@@ -1,4 +1,5 @@
-//! Lines for a real translator's control port, in a namespace with no way out. Each must get one JSON reply.
+//! Lines for a real translator's control port, in a namespace with no way out. Each must get one
+//! JSON reply.
 //!
 //! `$B` stands for the id of the last binding that was created.
 
@@ -33,18 +34,27 @@ static RIG: LazyLock<Mutex<Rig>> = LazyLock::new(|| {
             ..Config::new(mode, vec!["lo".into()])
         })?;
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-        let server = control::serve(runtime.block_on(control::listen(Home::CONTROL))?, translator.handle.clone());
+        let server = control::serve(
+            runtime.block_on(control::listen(Home::CONTROL))?,
+            translator.handle.clone(),
+        );
         std::thread::spawn(move || runtime.block_on(server));
         Ok(translator)
     });
-    Mutex::new(Rig { translator: translator.expect("the translator starts"), namespace, connection: None })
+    Mutex::new(Rig {
+        translator: translator.expect("the translator starts"),
+        namespace,
+        connection: None,
+    })
 });
 
 impl Rig {
     fn exchange(&mut self, line: &[u8]) -> Value {
         let connection = self.connection.get_or_insert_with(|| {
-            let stream =
-                self.namespace.enter(|| Ok(TcpStream::connect(Home::CONTROL)?)).expect("the translator listens");
+            let stream = self
+                .namespace
+                .enter(|| Ok(TcpStream::connect(Home::CONTROL)?))
+                .expect("the translator listens");
             stream.set_read_timeout(Some(PATIENCE)).expect("it is a socket");
             BufReader::new(stream)
         });
@@ -69,10 +79,15 @@ pub fn run(input: &[u8]) -> bool {
     let mut rig = RIG.lock().expect("no earlier input panicked");
     let mut created = Vec::new();
     let mut understood = true;
-    for line in
-        input.split(|byte| *byte == b'\n').filter(|line| !str::from_utf8(line).is_ok_and(|line| line.trim().is_empty()))
+    for line in input
+        .split(|byte| *byte == b'\n')
+        .filter(|line| !str::from_utf8(line).is_ok_and(|line| line.trim().is_empty()))
     {
-        let reply = rig.exchange(&crate::replaced(line, "$B", &created.last().map_or("0".to_owned(), u64::to_string)));
+        let reply = rig.exchange(&crate::replaced(
+            line,
+            "$B",
+            &created.last().map_or("0".to_owned(), u64::to_string),
+        ));
         created.extend(reply["created"]["id"].as_u64());
         understood &= reply["error"].is_null();
     }

@@ -6,11 +6,17 @@ mod roaming;
 mod sdp;
 mod sip;
 
-/// Returns whether the input was understood, which shows that a seed reaches more than the first check.
+/// Returns whether the input was understood, which shows that a seed reaches more than the first
+/// check.
 pub type Target = fn(&[u8]) -> bool;
 
-pub const TARGETS: [(&str, Target); 5] =
-    [("sip", sip::run), ("sdp", sdp::run), ("control", control::run), ("ng", ng::run), ("roaming", roaming::run)];
+pub const TARGETS: [(&str, Target); 5] = [
+    ("sip", sip::run),
+    ("sdp", sdp::run),
+    ("control", control::run),
+    ("ng", ng::run),
+    ("roaming", roaming::run),
+];
 
 /// The pieces of `input` between lines that hold only `====`.
 fn parts(input: &[u8]) -> Vec<Vec<u8>> {
@@ -38,8 +44,11 @@ mod tests {
     #[test]
     fn every_seed_is_understood_and_breaks_nothing() {
         for (name, run) in super::TARGETS {
-            let seeds = std::fs::read_dir(format!("{}/seeds/{name}", env!("CARGO_MANIFEST_DIR"))).unwrap();
-            seeds.flatten().for_each(|seed| assert!(run(&std::fs::read(seed.path()).unwrap()), "{seed:?}"));
+            let seeds =
+                std::fs::read_dir(format!("{}/seeds/{name}", env!("CARGO_MANIFEST_DIR"))).unwrap();
+            seeds
+                .flatten()
+                .for_each(|seed| assert!(run(&std::fs::read(seed.path()).unwrap()), "{seed:?}"));
         }
     }
 }

@@ -5,7 +5,11 @@ use std::sync::LazyLock;
 
 static TARGET: LazyLock<trim_fuzz::Target> = LazyLock::new(|| {
     let wanted = std::env::var("TRIM_FUZZ_TARGET").unwrap_or_default();
-    trim_fuzz::TARGETS.into_iter().find(|(name, _)| *name == wanted).expect("run this through `cargo xtask fuzz`").1
+    trim_fuzz::TARGETS
+        .into_iter()
+        .find(|(name, _)| *name == wanted)
+        .expect("run this through `cargo xtask fuzz`")
+        .1
 });
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {

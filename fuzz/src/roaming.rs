@@ -1,4 +1,5 @@
-//! One message of a proactive handover. Whatever is read must read the same after it has been written again.
+//! One message of a proactive handover. Whatever is read must read the same after it has been
+//! written again.
 
 use std::net::Ipv6Addr;
 
@@ -9,7 +10,8 @@ const KEY: Key = Key([1; 32]);
 
 fn fast_handover(carrier: Carrier, input: &[u8]) -> Option<()> {
     let letter = message::Sealed::read(carrier, input)?.unchecked;
-    let again = message::Sealed::read(carrier, &letter.seal(&KEY, Ipv6Addr::LOCALHOST)).expect("we read what we write");
+    let again = message::Sealed::read(carrier, &letter.seal(&KEY, Ipv6Addr::LOCALHOST))
+        .expect("we read what we write");
     assert!(again.is_from(&KEY, Ipv6Addr::LOCALHOST) && again.unchecked.message == letter.message);
     Some(())
 }
@@ -17,13 +19,17 @@ fn fast_handover(carrier: Carrier, input: &[u8]) -> Option<()> {
 fn context_transfer(input: &[u8]) -> Option<()> {
     let sealed = mih::Sealed::read(input)?;
     let bytes = sealed.unchecked().seal(&KEY, sealed.stamp);
-    let again = mih::Sealed::read(&bytes).and_then(|sealed| sealed.open(&KEY)).expect("we read what we write");
+    let again = mih::Sealed::read(&bytes)
+        .and_then(|sealed| sealed.open(&KEY))
+        .expect("we read what we write");
     assert!((again.lease, &again.key) == (sealed.unchecked().lease, &sealed.unchecked().key));
     Some(())
 }
 
 pub fn run(input: &[u8]) -> bool {
-    let announcement = Announcement::read(input).map(|read| assert_eq!(Announcement::read(&read.write()), Some(read)));
-    let [icmp, mobility] = [Carrier::Icmp, Carrier::Mobility].map(|carrier| fast_handover(carrier, input));
+    let announcement = Announcement::read(input)
+        .map(|read| assert_eq!(Announcement::read(&read.write()), Some(read)));
+    let [icmp, mobility] =
+        [Carrier::Icmp, Carrier::Mobility].map(|carrier| fast_handover(carrier, input));
     [announcement, icmp, mobility, context_transfer(input)].contains(&Some(()))
 }

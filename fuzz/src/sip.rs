@@ -1,7 +1,9 @@
-//! A run of messages, for an AS and for an agent on virtual time. Neither may panic, spin or keep a call or a binding.
+//! A run of messages, for an AS and for an agent on virtual time. Neither may panic, spin or keep a
+//! call or a binding.
 //!
-//! A message's first line is one character that says who sends it. `$V`, `$F` and `$I` stand for the Via, From and
-//! Call-ID of the last request that the daemon sent, `$T` for the To of its last response, and `$G` for that one's tag.
+//! A message's first line is one character that says who sends it. `$V`, `$F` and `$I` stand for
+//! the Via, From and Call-ID of the last request that the daemon sent, `$T` for the To of its last
+//! response, and `$G` for that one's tag.
 
 use std::{collections::BTreeSet, net::SocketAddr, time::Duration};
 
@@ -89,7 +91,11 @@ impl Run {
                 self.created += 1;
                 let id = BindingId(self.created);
                 self.bindings.insert(id);
-                MediaReply::Created(Anchor { id, addresses: vec![OWN.0.into()], ports: [10_000, 10_002] })
+                MediaReply::Created(Anchor {
+                    id,
+                    addresses: vec![OWN.0.into()],
+                    ports: [10_000, 10_002],
+                })
             }
             MediaCommand::Update { id, .. } => {
                 assert!(self.bindings.contains(&id));
@@ -112,7 +118,8 @@ impl Run {
                 *if is_request { &mut self.last_request } else { &mut self.last_response } =
                     Envelope::of(&message).ok();
             }
-            let Some(next) = either!(self.daemon, poll_timeout()).filter(|next| *next <= end) else {
+            let Some(next) = either!(self.daemon, poll_timeout()).filter(|next| *next <= end)
+            else {
                 return self.now = end;
             };
             self.now = self.now.max(next);
@@ -124,20 +131,31 @@ impl Run {
     fn receive(&mut self, sender: SocketAddr, text: &[u8]) {
         let mut values = Vec::new();
         if let Some(Envelope { via, from, call_id, .. }) = &self.last_request {
-            values.extend([("$V", via.to_string()), ("$F", from.to_string()), ("$I", call_id.clone())]);
+            values.extend([
+                ("$V", via.to_string()),
+                ("$F", from.to_string()),
+                ("$I", call_id.clone()),
+            ]);
         }
         if let Some(Envelope { to, .. }) = &self.last_response {
-            values.extend([("$T", to.to_string()), ("$G", to.tag().unwrap_or_default().to_owned())]);
+            values
+                .extend([("$T", to.to_string()), ("$G", to.tag().unwrap_or_default().to_owned())]);
         }
-        let bytes = values.iter().fold(text.to_vec(), |text, (name, value)| replaced(&text, name, value));
-        let local = if sender.ip() == SocketAddr::from(INSIDE).ip() && matches!(self.daemon, Daemon::Agent(_)) {
+        let bytes =
+            values.iter().fold(text.to_vec(), |text, (name, value)| replaced(&text, name, value));
+        let local = if sender.ip() == SocketAddr::from(INSIDE).ip()
+            && matches!(self.daemon, Daemon::Agent(_))
+        {
             INSIDE
         } else {
             OWN
         };
         either!(
             self.daemon,
-            handle_packet(self.now, Packet { flow: Flow::udp(local.into(), sender), bytes: bytes.into() })
+            handle_packet(
+                self.now,
+                Packet { flow: Flow::udp(local.into(), sender), bytes: bytes.into() }
+            )
         );
     }
 
@@ -150,9 +168,14 @@ impl Run {
                     _ = agent.command(self.now, Command::Handover(char::from(*name).into()))
                 }
                 ([b'r', verdict, ..], Daemon::Agent(agent)) => {
-                    agent.resources_reserved(self.now, if *verdict == b'0' { Ok(()) } else { Err(String::new()) });
+                    agent.resources_reserved(
+                        self.now,
+                        if *verdict == b'0' { Ok(()) } else { Err(String::new()) },
+                    );
                 }
-                ([sender, _, text @ ..], _) => self.receive(SENDERS[usize::from(*sender) % SENDERS.len()].into(), text),
+                ([sender, _, text @ ..], _) => {
+                    self.receive(SENDERS[usize::from(*sender) % SENDERS.len()].into(), text)
+                }
                 _ => {}
             }
             self.wait(0);
@@ -177,8 +200,15 @@ pub fn run(input: &[u8]) -> bool {
         }
     }
     let play = |daemon| {
-        Run { daemon, now: Time::ZERO, bindings: BTreeSet::new(), created: 0, last_request: None, last_response: None }
-            .play(&parts)
+        Run {
+            daemon,
+            now: Time::ZERO,
+            bindings: BTreeSet::new(),
+            created: 0,
+            last_request: None,
+            last_response: None,
+        }
+        .play(&parts)
     };
     play(server()) | play(agent())
 }

@@ -1,4 +1,5 @@
-//! Benchmarks and experiments. Run them through `cargo xtask`, which builds `trim` beside this program.
+//! Benchmarks and experiments. Run them through `cargo xtask`, which builds `trim` beside this
+//! program.
 
 mod bench;
 mod experiment;
@@ -45,7 +46,8 @@ struct Progress(ProgressBar);
 
 impl Progress {
     fn new(what: &'static str, steps: usize) -> Result<Self> {
-        let style = ProgressStyle::with_template("{prefix} [{bar:30}] {pos}/{len}, {eta} left")?.progress_chars("=> ");
+        let style = ProgressStyle::with_template("{prefix} [{bar:30}] {pos}/{len}, {eta} left")?
+            .progress_chars("=> ");
         let bar = ProgressBar::new(steps as u64).with_style(style).with_prefix(what);
         bar.enable_steady_tick(std::time::Duration::from_secs(1));
         Ok(Self(bar))

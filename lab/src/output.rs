@@ -11,8 +11,10 @@ pub struct Folder(PathBuf);
 
 impl Folder {
     pub fn new(path: &Path) -> Result<Self> {
-        let missing: Vec<&Path> =
-            path.ancestors().take_while(|folder| !folder.as_os_str().is_empty() && !folder.exists()).collect();
+        let missing: Vec<&Path> = path
+            .ancestors()
+            .take_while(|folder| !folder.as_os_str().is_empty() && !folder.exists())
+            .collect();
         fs::create_dir_all(path).with_context(|| format!("cannot make {}", path.display()))?;
         missing.into_iter().try_for_each(give_to_user)?;
         Ok(Self(path.to_owned()))
@@ -28,6 +30,7 @@ impl Folder {
 
 /// Under sudo, so that `cargo clean` can still remove it.
 fn give_to_user(path: &Path) -> std::io::Result<()> {
-    let [user, group] = ["SUDO_UID", "SUDO_GID"].map(|name| std::env::var(name).ok().and_then(|id| id.parse().ok()));
+    let [user, group] = ["SUDO_UID", "SUDO_GID"]
+        .map(|name| std::env::var(name).ok().and_then(|id| id.parse().ok()));
     std::os::unix::fs::chown(path, user, group)
 }

@@ -34,7 +34,8 @@ pub struct Panel {
 }
 
 fn range(values: impl Iterator<Item = f64>, headroom: f64) -> std::ops::Range<f64> {
-    let (low, high) = values.fold((f64::MAX, f64::MIN), |(low, high), value| (low.min(value), high.max(value)));
+    let (low, high) =
+        values.fold((f64::MAX, f64::MIN), |(low, high), value| (low.min(value), high.max(value)));
     let span = (high - low).max(1e-9);
     low - span * 0.02..high + span * headroom
 }
@@ -46,15 +47,22 @@ pub fn draw(path: &Path, panels: &[Panel]) -> Result<()> {
         let xs = panel.series.iter().flat_map(|series| &series.points).map(|(x, _)| *x);
         let ys = panel.series.iter().flat_map(|series| {
             series.points.iter().enumerate().flat_map(|(at, (_, y))| {
-                let half = if let Style::Intervals(halves) = &series.style { halves[at] } else { 0.0 };
+                let half =
+                    if let Style::Intervals(halves) = &series.style { halves[at] } else { 0.0 };
                 [y - half, y + half]
             })
         });
         let mut builder = ChartBuilder::on(&area);
-        builder.caption(panel.title, (FONT, 20)).margin(12).x_label_area_size(42).y_label_area_size(76);
+        builder
+            .caption(panel.title, (FONT, 20))
+            .margin(12)
+            .x_label_area_size(42)
+            .y_label_area_size(76);
         // The headroom is for the legend.
-        let mut chart =
-            builder.build_cartesian_2d(range(xs, 0.02), range(ys, 0.1 + 0.1 * panel.series.len() as f64))?;
+        let mut chart = builder.build_cartesian_2d(
+            range(xs, 0.02),
+            range(ys, 0.1 + 0.1 * panel.series.len() as f64),
+        )?;
         let mut mesh = chart.configure_mesh();
         mesh.x_desc(panel.x_label)
             .y_desc(panel.y_label)
@@ -63,7 +71,11 @@ pub fn draw(path: &Path, panels: &[Panel]) -> Result<()> {
             .max_light_lines(0)
             .draw()?;
         for (series, colour) in panel.series.iter().zip(COLOURS) {
-            let points = series.points.iter().copied().step_by(series.points.len().div_ceil(MAX_POINTS).max(1));
+            let points = series
+                .points
+                .iter()
+                .copied()
+                .step_by(series.points.len().div_ceil(MAX_POINTS).max(1));
             if let Style::Intervals(halves) = &series.style {
                 let bar = |((x, y), half): ((f64, f64), &f64)| {
                     ErrorBar::new_vertical(x, y - half, y, y + half, colour.filled(), 8)
@@ -71,14 +83,16 @@ pub fn draw(path: &Path, panels: &[Panel]) -> Result<()> {
                 chart.draw_series(points.clone().zip(halves).map(bar))?;
             }
             let drawn = match series.style {
-                Style::Dots => chart.draw_series(points.map(|point| Circle::new(point, 1, colour.filled())))?,
+                Style::Dots => {
+                    chart.draw_series(points.map(|point| Circle::new(point, 1, colour.filled())))?
+                }
                 Style::Line | Style::Intervals(_) => {
                     chart.draw_series(LineSeries::new(points, colour.stroke_width(2)))?
                 }
             };
-            drawn
-                .label(&series.name)
-                .legend(move |(x, y)| Rectangle::new([(x, y - 2), (x + 18, y + 2)], colour.filled()));
+            drawn.label(&series.name).legend(move |(x, y)| {
+                Rectangle::new([(x, y - 2), (x + 18, y + 2)], colour.filled())
+            });
         }
         let mut legend = chart.configure_series_labels();
         legend
@@ -106,11 +120,20 @@ pub fn draw_bars(path: &Path, title: &str, unit: &str, bars: &[Bar]) -> Result<(
     let mut builder = ChartBuilder::on(&page);
     builder.caption(title, (FONT, 20)).margin(12).margin_left(250).x_label_area_size(42);
     let mut chart = builder.build_cartesian_2d(0.0..longest * 1.12, 0.0..rows)?;
-    chart.configure_mesh().disable_y_mesh().x_desc(unit).label_style((FONT, 15)).max_light_lines(0).draw()?;
+    chart
+        .configure_mesh()
+        .disable_y_mesh()
+        .x_desc(unit)
+        .label_style((FONT, 15))
+        .max_light_lines(0)
+        .draw()?;
     for (row, Bar { name, quartiles: [low, median, high], is_ours }) in bars.iter().enumerate() {
         let y = rows - row as f64 - 0.5;
         let colour = if *is_ours { COLOURS[0] } else { RGBColor(160, 160, 160) };
-        chart.draw_series([Rectangle::new([(0.0, y - 0.35), (*median, y + 0.35)], colour.filled())])?;
+        chart.draw_series([Rectangle::new(
+            [(0.0, y - 0.35), (*median, y + 0.35)],
+            colour.filled(),
+        )])?;
         chart.draw_series([PathElement::new([(*low, y), (*high, y)], BLACK)])?;
         let left = chart.backend_coord(&(0.0, y));
         let right = chart.backend_coord(&(*high, y));

@@ -1,7 +1,7 @@
 /// Student's t for a two-sided 95% interval, by degrees of freedom from 1.
 const T_95: [f64; 20] = [
-    12.706, 4.303, 3.182, 2.776, 2.571, 2.447, 2.365, 2.306, 2.262, 2.228, 2.201, 2.179, 2.160, 2.145, 2.131, 2.120,
-    2.110, 2.101, 2.093, 2.086,
+    12.706, 4.303, 3.182, 2.776, 2.571, 2.447, 2.365, 2.306, 2.262, 2.228, 2.201, 2.179, 2.160,
+    2.145, 2.131, 2.120, 2.110, 2.101, 2.093, 2.086,
 ];
 
 pub fn mean(samples: &[f64]) -> f64 {
@@ -14,7 +14,8 @@ pub fn confidence(samples: &[f64]) -> Option<f64> {
     let mean = mean(samples);
     // Beyond the table this is within 0.2% of the true value.
     let t = T_95.get(freedom.checked_sub(1)?).copied().unwrap_or(1.96 + 2.5 / freedom as f64);
-    let variance = samples.iter().map(|sample| (sample - mean).powi(2)).sum::<f64>() / freedom as f64;
+    let variance =
+        samples.iter().map(|sample| (sample - mean).powi(2)).sum::<f64>() / freedom as f64;
     Some(t * (variance / samples.len() as f64).sqrt())
 }
 

@@ -60,7 +60,9 @@ async fn call(mut phone: Phone, callee: SocketAddr) -> Outcome<u16> {
     let target = format!("sip:bob@{callee}").parse()?;
     let flow = Flow::udp(phone.address, callee);
     phone.agent.call(phone.clock.now(), target, flow, audio(4000)?);
-    let Event::Agreed { session, remote } = phone.next_event().await else { return Err("no answer".into()) };
+    let Event::Agreed { session, remote } = phone.next_event().await else {
+        return Err("no answer".into());
+    };
     phone.agent.hang_up(phone.clock.now(), session);
     phone.next_event().await;
     Ok(remote.media().first().and_then(|media| media.address).ok_or("no audio")?.port)
@@ -69,7 +71,9 @@ async fn call(mut phone: Phone, callee: SocketAddr) -> Outcome<u16> {
 async fn answer(mut phone: Phone) -> Outcome<()> {
     loop {
         match phone.next_event().await {
-            Event::Offered { session, .. } => phone.agent.answer(phone.clock.now(), session, audio(5000)?),
+            Event::Offered { session, .. } => {
+                phone.agent.answer(phone.clock.now(), session, audio(5000)?)
+            }
             Event::Ended { .. } => return Ok(()),
             _ => {}
         }

@@ -1,4 +1,5 @@
-//! The bandwidth and the codecs that access networks allow, and how much of that is in use or reserved.
+//! The bandwidth and the codecs that access networks allow, and how much of that is in use or
+//! reserved.
 
 use std::{collections::HashMap, net::IpAddr};
 
@@ -50,10 +51,14 @@ pub struct Admission {
 
 impl Admission {
     pub fn new(policies: impl IntoIterator<Item = Policy>) -> Self {
-        Self { networks: policies.into_iter().map(|policy| (policy, 0)).collect(), ..Self::default() }
+        Self {
+            networks: policies.into_iter().map(|policy| (policy, 0)).collect(),
+            ..Self::default()
+        }
     }
 
-    /// Replaces the policies. What is in use or reserved counts in the network that now has its address.
+    /// Replaces the policies. What is in use or reserved counts in the network that now has its
+    /// address.
     pub fn set_policies(&mut self, policies: impl IntoIterator<Item = Policy>) {
         let old = std::mem::replace(self, Self::new(policies));
         for ((key, is_a), usage) in old.legs {
@@ -78,15 +83,20 @@ impl Admission {
         self.networks.iter().map(|(policy, load)| (policy.name.as_str(), *load))
     }
 
-    /// Whether calls with this demand may be added at `address`. What is reserved for it counts as theirs.
+    /// Whether calls with this demand may be added at `address`. What is reserved for it counts as
+    /// theirs.
     ///
     /// # Errors
     ///
     /// The rule that they break.
     pub fn check(&self, address: IpAddr, demand: &Demand) -> Result<(), Refusal> {
-        let Some((policy, load)) = self.position(address).map(|at| &self.networks[at]) else { return Ok(()) };
-        let is_allowed =
-            |codec: &str| policy.codecs.is_empty() || policy.codecs.iter().any(|own| own.eq_ignore_ascii_case(codec));
+        let Some((policy, load)) = self.position(address).map(|at| &self.networks[at]) else {
+            return Ok(());
+        };
+        let is_allowed = |codec: &str| {
+            policy.codecs.is_empty()
+                || policy.codecs.iter().any(|own| own.eq_ignore_ascii_case(codec))
+        };
         if let Some(codec) = demand.codecs.iter().find(|codec| !is_allowed(codec)) {
             return Err(Refusal::Codec { network: policy.name.clone(), codec: codec.clone() });
         }
@@ -109,14 +119,18 @@ impl Admission {
         if let Some((address, kbit)) = self.legs.remove(&(key, side == Side::A)) {
             self.change(address, |share| share.used -= u64::from(kbit));
         }
-        if let Some((address, kbit)) = usage.filter(|(address, _)| self.position(*address).is_some()) {
+        if let Some((address, kbit)) =
+            usage.filter(|(address, _)| self.position(*address).is_some())
+        {
             self.legs.insert((key, side == Side::A), (address, kbit));
             self.change(address, |share| share.used += u64::from(kbit));
         }
     }
 
     fn change(&mut self, address: IpAddr, change: impl FnOnce(&mut Share)) {
-        let Some((_, load)) = self.position(address).map(|at| &mut self.networks[at]) else { return };
+        let Some((_, load)) = self.position(address).map(|at| &mut self.networks[at]) else {
+            return;
+        };
         let mut share = self.shares.remove(&address).unwrap_or_default();
         *load -= share.size();
         change(&mut share);

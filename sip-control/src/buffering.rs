@@ -24,7 +24,8 @@ pub struct Announcement {
     pub event: Event,
     /// The address being left.
     pub address: IpAddr,
-    /// The CSeq of the device's latest REGISTER. A later one from `address` shows that this request is stale.
+    /// The CSeq of the device's latest REGISTER. A later one from `address` shows that this request
+    /// is stale.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub register_cseq: Option<u32>,
 }
@@ -35,7 +36,8 @@ impl Announcement {
     /// The response that the request earns.
     pub fn of(request: &Request) -> Result<Self, Response> {
         if !request.headers.has_content_type(CONTENT_TYPE) {
-            return Err(Response::new(Status::UNSUPPORTED_MEDIA_TYPE).with(HeaderName::Accept, CONTENT_TYPE));
+            return Err(Response::new(Status::UNSUPPORTED_MEDIA_TYPE)
+                .with(HeaderName::Accept, CONTENT_TYPE));
         }
         if request.body.len() > MAX_BODY_LEN {
             return Err(Response::refusal(
@@ -43,10 +45,12 @@ impl Announcement {
                 format_args!("the body exceeds {MAX_BODY_LEN} bytes"),
             ));
         }
-        serde_json::from_slice(&request.body).map_err(|error| Response::refusal(Status::BAD_REQUEST, error))
+        serde_json::from_slice(&request.body)
+            .map_err(|error| Response::refusal(Status::BAD_REQUEST, error))
     }
 
     pub fn attach_to(&self, request: Request) -> Request {
-        request.with_body(CONTENT_TYPE, serde_json::to_vec(self).expect("its keys are strings").into())
+        request
+            .with_body(CONTENT_TYPE, serde_json::to_vec(self).expect("its keys are strings").into())
     }
 }

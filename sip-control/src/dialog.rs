@@ -30,7 +30,8 @@ pub struct DialogId {
 
 impl DialogId {
     fn new(call_id: &str, local_tag: Option<&str>, remote_tag: Option<&str>) -> Self {
-        let [local_tag, remote_tag] = [local_tag, remote_tag].map(|tag| tag.unwrap_or_default().to_owned());
+        let [local_tag, remote_tag] =
+            [local_tag, remote_tag].map(|tag| tag.unwrap_or_default().to_owned());
         Self { call_id: call_id.to_owned(), local_tag, remote_tag }
     }
 
@@ -38,7 +39,8 @@ impl DialogId {
         Self::new(&request.call_id, request.to.tag(), request.from.tag())
     }
 
-    /// The dialog that a received Replaces header names (RFC 3891). `None` unless there is one well-formed header.
+    /// The dialog that a received Replaces header names (RFC 3891). `None` unless there is one
+    /// well-formed header.
     pub fn replaced_by(request: &Headers) -> Option<Self> {
         Self::named_in(request, HeaderName::Replaces, ["to-tag", "from-tag"])
     }
@@ -78,8 +80,22 @@ fn contact_uri(headers: &Headers) -> Option<Uri> {
 
 impl Dialog {
     /// The dialog that our first request will start. `local` carries our tag.
-    pub fn outgoing(call_id: String, local: NameAddr, remote: NameAddr, target: Uri, route: Vec<NameAddr>) -> Self {
-        Self { call_id, local, remote, remote_target: target, route_set: route, local_seq: 0, remote_seq: None }
+    pub fn outgoing(
+        call_id: String,
+        local: NameAddr,
+        remote: NameAddr,
+        target: Uri,
+        route: Vec<NameAddr>,
+    ) -> Self {
+        Self {
+            call_id,
+            local,
+            remote,
+            remote_target: target,
+            route_set: route,
+            local_seq: 0,
+            remote_seq: None,
+        }
     }
 
     /// The dialog that answering `request` with `tag` starts.
@@ -111,11 +127,15 @@ impl Dialog {
         Self { local: self.local.clone().with_param("tag", tag), remote_seq: None, ..self.clone() }
     }
 
-    /// A new dialog with the same peer. Its numbering goes on, so that the peer can tell which of two is the later.
+    /// A new dialog with the same peer. Its numbering goes on, so that the peer can tell which of
+    /// two is the later.
     pub fn successor(&self, call_id: String, local: NameAddr, route: Vec<NameAddr>) -> Self {
         let mut remote = self.remote.clone();
         remote.params.remove("tag");
-        Self { local_seq: self.local_seq, ..Self::outgoing(call_id, local, remote, self.remote_target.clone(), route) }
+        Self {
+            local_seq: self.local_seq,
+            ..Self::outgoing(call_id, local, remote, self.remote_target.clone(), route)
+        }
     }
 
     /// Makes the first request of this dialog the retry of the one that was to start `refused`.
@@ -140,15 +160,19 @@ impl Dialog {
         self.take_way(response);
     }
 
-    /// As [`Self::establish`], from a NOTIFY that has outrun the response (RFC 6665 section 4.1.2.4).
+    /// As [`Self::establish`], from a NOTIFY that has outrun the response (RFC 6665 section
+    /// 4.1.2.4).
     pub(crate) fn establish_by_notify(&mut self, notify: &Inbound<Request>) {
         self.remote = notify.envelope.from.clone();
-        self.route_set = notify.message.headers.addresses(HeaderName::RecordRoute).unwrap_or_default();
+        self.route_set =
+            notify.message.headers.addresses(HeaderName::RecordRoute).unwrap_or_default();
     }
 
     /// Whether a request is in this dialog, which has had no response yet to say who the peer is.
     pub(crate) fn is_opened_by(&self, request: &Envelope) -> bool {
-        self.remote.tag().is_none() && self.call_id == request.call_id && self.local.tag() == request.to.tag()
+        self.remote.tag().is_none()
+            && self.call_id == request.call_id
+            && self.local.tag() == request.to.tag()
     }
 
     fn take_way(&mut self, response: &Headers) {
@@ -205,7 +229,8 @@ impl Dialog {
         self.build(Method::Ack, number)
     }
 
-    /// Gives a request the Request-URI and the Route headers that lead to `target` by way of `route_set`.
+    /// Gives a request the Request-URI and the Route headers that lead to `target` by way of
+    /// `route_set`.
     pub(crate) fn address(request: &mut Request, target: &Uri, route_set: &[NameAddr]) {
         request.headers.remove(HeaderName::Route);
         // A strict router (RFC 2543) wants itself in the Request-URI.
@@ -236,14 +261,19 @@ impl Dialog {
 
 /// Whether the sender of `request` is the one that its Contact names, with no proxy in between.
 ///
-/// Such a peer is reached over the request's flow, which also works through NAT and over its TCP connection.
+/// Such a peer is reached over the request's flow, which also works through NAT and over its TCP
+/// connection.
 pub fn comes_from_contact(request: &Inbound<Request>, contact: &Uri) -> bool {
     let via = &request.envelope.via;
     let Flow { peer, .. } = &request.flow;
-    let same_host = contact.host().is_some_and(|host| *host == via.host || *host == peer.host || is_invalid(host));
+    let same_host = contact
+        .host()
+        .is_some_and(|host| *host == via.host || *host == peer.host || is_invalid(host));
     let same_port = contact.port().unwrap_or(DEFAULT_PORT) == via.port.unwrap_or(DEFAULT_PORT);
-    let is_its_address = same_host && (same_port || peer.transport.is_reliable() || via.translated_address().is_some());
-    // A GRUU (RFC 5627) stands for its sender, but has the address of the registrar, which may be ours.
+    let is_its_address = same_host
+        && (same_port || peer.transport.is_reliable() || via.translated_address().is_some());
+    // A GRUU (RFC 5627) stands for its sender, but has the address of the registrar, which may be
+    // ours.
     let is_gruu = contact.params().has("gr");
     request.message.headers.list(HeaderName::Via).count() == 1 && (is_its_address || is_gruu)
 }

@@ -65,7 +65,11 @@ impl Peer {
         };
         let transport = uri.params().get("transport").map_or(Some(Transport::Udp), named)?;
         let transport = if uri.is_secure() { Transport::Tls } else { transport };
-        Some(Self { transport, host: uri.host()?.clone(), port: uri.port().unwrap_or(transport.default_port()) })
+        Some(Self {
+            transport,
+            host: uri.host()?.clone(),
+            port: uri.port().unwrap_or(transport.default_port()),
+        })
     }
 
     pub fn address(&self) -> Option<SocketAddr> {
@@ -96,10 +100,12 @@ impl Flow {
         Some(Self { local: self.peer.address()?, peer: Peer::new(self.peer.transport, self.local) })
     }
 
-    /// Makes it leave from one of `own`, as one that another host or an earlier run has stored must.
+    /// Makes it leave from one of `own`, as one that another host or an earlier run has stored
+    /// must.
     pub fn rehome(&mut self, own: &[SocketAddr]) {
         let of_family = own.iter().filter(|own| own.is_ipv4() == self.local.is_ipv4());
-        let nearest = of_family.min_by_key(|own| (**own != self.local, own.port() != self.local.port()));
+        let nearest =
+            of_family.min_by_key(|own| (**own != self.local, own.port() != self.local.port()));
         self.local = nearest.copied().unwrap_or(self.local);
     }
 
@@ -117,7 +123,8 @@ pub struct Nat {
 }
 
 impl Nat {
-    /// The Contact parameter in which an agent declares its NAT. A response has no Via of its sender to show it.
+    /// The Contact parameter in which an agent declares its NAT. A response has no Via of its
+    /// sender to show it.
     pub const PARAMETER: &str = "trim-nat";
 
     pub fn declared_in(contact: &NameAddr) -> Option<Self> {

@@ -14,8 +14,8 @@
 //! | Find the servers of a name in DNS | [`locate`] |
 //! | Speak UDP, TCP and TLS, on tokio | [`transport`] |
 //!
-//! A state machine takes inputs through its `handle_*` methods. After each, call its `poll_*` methods until they
-//! give nothing. So a whole call needs no socket and no clock:
+//! A state machine takes inputs through its `handle_*` methods. After each, call its `poll_*`
+//! methods until they give nothing. So a whole call needs no socket and no clock:
 //!
 //! ```
 //! use sip_control::{

@@ -100,10 +100,12 @@ pub struct LegSpec {
     /// On a device: how to check on the far end, which must be a trim translator.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub probe: Option<Probe>,
-    /// After a move, wait this long before sending, so that packets on a longer old path arrive first.
+    /// After a move, wait this long before sending, so that packets on a longer old path arrive
+    /// first.
     #[serde(skip_serializing_if = "is_zero")]
     pub settle_ms: u32,
-    /// A new value counts as a move to the same `remote`: its port is learnt anew, and probes start again.
+    /// A new value counts as a move to the same `remote`: its port is learnt anew, and probes start
+    /// again.
     #[serde(skip_serializing_if = "is_zero")]
     pub serial: u32,
     /// Where else the peer may turn out to be. The leg moves there when a packet comes from there.
@@ -115,7 +117,8 @@ pub struct LegSpec {
     /// The peer sends and takes RTCP on its RTP port. Needed only where the other leg's does not.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub rtcp_mux: bool,
-    /// The TOS byte or traffic class of what is sent to the leg, less its ECN bits; with none, the translator's.
+    /// The TOS byte or traffic class of what is sent to the leg, less its ECN bits; with none, the
+    /// translator's.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub tos: Option<u8>,
     /// The leg sends RTP in the clear.
@@ -128,8 +131,8 @@ pub struct LegSpec {
 #[serde(default)]
 #[non_exhaustive]
 pub struct LegSignalling {
-    /// The address in the peer's SDP. With one, the translator finds the sender by its latching rule (RFC 7362),
-    /// and [`LegSpec::remote`] is only where it sends until then.
+    /// The address in the peer's SDP. With one, the translator finds the sender by its latching
+    /// rule (RFC 7362), and [`LegSpec::remote`] is only where it sends until then.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub described: Option<IpAddr>,
     /// The address that the peer's SIP came from.
@@ -146,7 +149,8 @@ pub struct LegSignalling {
     /// How many places the peer has had.
     #[serde(skip_serializing_if = "is_zero")]
     pub revision: u32,
-    /// Its place comes from a store, and it has not named one since. A leg with a higher revision stays where it is.
+    /// Its place comes from a store, and it has not named one since. A leg with a higher revision
+    /// stays where it is.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub restored: bool,
 }
@@ -170,12 +174,14 @@ impl Negotiation {
     }
 }
 
-/// Lets a translator read a leg's reports, and keep its stream whole when another device takes the leg.
+/// Lets a translator read a leg's reports, and keep its stream whole when another device takes the
+/// leg.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Rtp {
     pub clock_rate: u32,
-    /// A new value says that another device sends from now on. Its stream is made to go on from the last one's.
+    /// A new value says that another device sends from now on. Its stream is made to go on from the
+    /// last one's.
     #[serde(default, skip_serializing_if = "is_zero")]
     pub device: u32,
     /// Up to four payload types to change in what the leg sends, each as it comes and as it leaves.
@@ -213,7 +219,9 @@ pub enum Probe {
     Watch,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, JsonSchema)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, JsonSchema,
+)]
 #[serde(transparent)]
 pub struct BindingId(pub u64);
 

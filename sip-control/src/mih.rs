@@ -1,6 +1,7 @@
 //! The IEEE 802.21 messages of a context transfer, as they travel over UDP (RFC 5677).
 //!
-//! What the standard has no place for stands in experimental TLVs: the calls' demand, the lease, the key, and the seal.
+//! What the standard has no place for stands in experimental TLVs: the calls' demand, the lease,
+//! the key, and the seal.
 
 use std::net::{IpAddr, SocketAddr};
 
@@ -117,7 +118,10 @@ fn take_text(rest: &mut &[u8]) -> Option<String> {
 
 fn take_address(rest: &mut &[u8]) -> Option<IpAddr> {
     let bytes = take_counted(rest)?;
-    <[u8; 4]>::try_from(bytes).map(IpAddr::from).or_else(|_| <[u8; 16]>::try_from(bytes).map(IpAddr::from)).ok()
+    <[u8; 4]>::try_from(bytes)
+        .map(IpAddr::from)
+        .or_else(|_| <[u8; 16]>::try_from(bytes).map(IpAddr::from))
+        .ok()
 }
 
 fn take_mac(rest: &mut &[u8]) -> Option<Mac> {
@@ -181,20 +185,27 @@ impl Message {
         let mut out = vec![VERSION, 0];
         out.put_u16(self.kind as u16 | if self.is_response { 0x800 } else { 0x400 });
         out.put_u32(u32::from(self.transaction & 0xfff) << 16);
-        let mut add =
-            |kind, value: Option<Vec<u8>>| value.into_iter().for_each(|value| put_tlv(&mut out, kind, &value));
+        let mut add = |kind, value: Option<Vec<u8>>| {
+            value.into_iter().for_each(|value| put_tlv(&mut out, kind, &value))
+        };
         add(SOURCE, Some(text(&self.source)));
         add(DESTINATION, Some(text(&self.destination)));
         add(STATUS, self.is_response.then(|| vec![if self.refusal.is_some() { 2 } else { 0 }]));
         add(MOBILE_NODE, self.node.as_deref().map(text));
-        let points: Vec<Vec<u8>> = self.points.iter().take(MAX_CANDIDATES).map(link_address).collect();
+        let points: Vec<Vec<u8>> =
+            self.points.iter().take(MAX_CANDIDATES).map(link_address).collect();
         if matches!(self.kind, Kind::GetInformation | Kind::CandidateQuery) {
             // One link of the device, whose own address does not matter, with its candidates.
             add(
                 POINT_LISTS,
                 Some(
-                    [vec![1, WIRELESS_LAN], link_address(&Mac([0; 6])), vec![points.len() as u8], points.concat()]
-                        .concat(),
+                    [
+                        vec![1, WIRELESS_LAN],
+                        link_address(&Mac([0; 6])),
+                        vec![points.len() as u8],
+                        points.concat(),
+                    ]
+                    .concat(),
                 ),
             );
         } else {
@@ -213,11 +224,23 @@ impl Message {
         add(
             LEASE,
             self.lease.map(|Lease { address: own, gateway, proxy }| {
-                let proxy = proxy.map(|proxy| [address(proxy.ip()), proxy.port().to_be_bytes().into()].concat());
-                [address(own.addr()), vec![own.prefix_len()], address(gateway), proxy.unwrap_or_default()].concat()
+                let proxy = proxy
+                    .map(|proxy| [address(proxy.ip()), proxy.port().to_be_bytes().into()].concat());
+                [
+                    address(own.addr()),
+                    vec![own.prefix_len()],
+                    address(gateway),
+                    proxy.unwrap_or_default(),
+                ]
+                .concat()
             }),
         );
-        add(KEY, self.key.as_ref().map(|inner| masked(inner, key, stamp, self.transaction & 0xfff).0.into()));
+        add(
+            KEY,
+            self.key
+                .as_ref()
+                .map(|inner| masked(inner, key, stamp, self.transaction & 0xfff).0.into()),
+        );
         add(REASON, self.refusal.as_deref().map(text));
         out.extend([SEAL, (size_of::<u64>() + size_of::<Tag>()) as u8]);
         out.put_u64(stamp.0);
@@ -237,14 +260,19 @@ impl Message {
             MOBILE_NODE => self.node = Some(take_text(rest)?),
             POINT => self.points = vec![take_mac(rest)?],
             POINT_LISTS => {
-                let count = *rest.split_off(..13)?.last().filter(|count| usize::from(**count) <= MAX_CANDIDATES)?;
+                let count = *rest
+                    .split_off(..13)?
+                    .last()
+                    .filter(|count| usize::from(**count) <= MAX_CANDIDATES)?;
                 self.points = (0..count).map(|_| take_mac(rest)).collect::<Option<_>>()?;
             }
             VALID_TIME => self.lifetime = Some(rest.try_get_u32().ok()?),
             DEMAND => {
                 let kbit = rest.try_get_u32().ok()?;
-                self.demand =
-                    Some(Demand { kbit, codecs: std::iter::from_fn(|| take_text(rest)).take(MAX_CODECS).collect() });
+                self.demand = Some(Demand {
+                    kbit,
+                    codecs: std::iter::from_fn(|| take_text(rest)).take(MAX_CODECS).collect(),
+                });
             }
             LEASE => {
                 let address = IpNet::new(take_address(rest)?, rest.try_get_u8().ok()?).ok()?;
@@ -263,19 +291,24 @@ impl<'a> Sealed<'a> {
     /// `None` for anything that is malformed, or not one of ours.
     pub fn read(bytes: &'a [u8]) -> Option<Self> {
         let (signed, tag) = bytes.split_last_chunk().filter(|_| bytes.len() <= MAX_MESSAGE_LEN)?;
-        let (mut rest, stamp) =
-            signed.split_last_chunk().map(|(rest, stamp)| (rest, Stamp(u64::from_be_bytes(*stamp))))?;
+        let (mut rest, stamp) = signed
+            .split_last_chunk()
+            .map(|(rest, stamp)| (rest, Stamp(u64::from_be_bytes(*stamp))))?;
         rest = rest.strip_suffix(&[SEAL, 20])?;
         let [start, id, transaction, length] = [(); 4].map(|()| rest.try_get_u16().ok());
         let id = id?;
-        let is_whole = start? & 0xf1ff == u16::from(VERSION) << 8 && usize::from(length?) + 8 == bytes.len();
+        let is_whole =
+            start? & 0xf1ff == u16::from(VERSION) << 8 && usize::from(length?) + 8 == bytes.len();
         let kind = Kind::ALL.into_iter().find(|kind| is_whole && *kind as u16 == id & 0xf3ff)?;
         let bare = Message::request(kind, "", "", Vec::new());
-        let mut message = Message { is_response: id & 0xc00 == 0x800, transaction: transaction? & 0xfff, ..bare };
+        let mut message =
+            Message { is_response: id & 0xc00 == 0x800, transaction: transaction? & 0xfff, ..bare };
         while let Ok(kind) = rest.try_get_u8() {
             let length = match rest.try_get_u8().ok()? {
                 short @ ..=128 => short.into(),
-                long @ (0x81 | 0x82) => 128 + rest.try_get_uint(usize::from(long & 3)).ok()? as usize,
+                long @ (0x81 | 0x82) => {
+                    128 + rest.try_get_uint(usize::from(long & 3)).ok()? as usize
+                }
                 _ => return None,
             };
             message.read_tlv(kind, rest.split_off(..length)?)?;
@@ -289,8 +322,13 @@ impl<'a> Sealed<'a> {
     }
 
     pub fn open(&self, key: &Key) -> Option<Message> {
-        let inner = self.message.key.as_ref().map(|inner| masked(inner, key, self.stamp, self.message.transaction));
-        key.has_made(&self.tag, "mih", &[self.signed]).then(|| Message { key: inner, ..self.message.clone() })
+        let inner = self
+            .message
+            .key
+            .as_ref()
+            .map(|inner| masked(inner, key, self.stamp, self.message.transaction));
+        key.has_made(&self.tag, "mih", &[self.signed])
+            .then(|| Message { key: inner, ..self.message.clone() })
     }
 }
 

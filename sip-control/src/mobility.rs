@@ -1,4 +1,5 @@
-//! The event package with which a device and its home network prepare a handover, and pause and resume its media.
+//! The event package with which a device and its home network prepare a handover, and pause and
+//! resume its media.
 
 use std::{
     fmt,
@@ -33,8 +34,11 @@ impl FromStr for Mac {
     fn from_str(text: &str) -> Result<Self, SyntaxError> {
         let mut bytes = [0; 6];
         let has_pairs = text.split([':', '-']).all(|pair| pair.len() == 2);
-        let is_read = has_pairs && hex::decode_to_slice(text.replace([':', '-'], ""), &mut bytes).is_ok();
-        is_read.then_some(Self(bytes)).ok_or(SyntaxError("write six pairs of hex digits, such as 02:00:5e:00:53:01"))
+        let is_read =
+            has_pairs && hex::decode_to_slice(text.replace([':', '-'], ""), &mut bytes).is_ok();
+        is_read
+            .then_some(Self(bytes))
+            .ok_or(SyntaxError("write six pairs of hex digits, such as 02:00:5e:00:53:01"))
     }
 }
 
@@ -100,7 +104,10 @@ pub enum Notice {
 }
 
 pub fn is_of_package(request: &Request) -> bool {
-    request.headers.get(HeaderName::Event).is_some_and(|event| event.split(';').next().map(str::trim) == Some(EVENT))
+    request
+        .headers
+        .get(HeaderName::Event)
+        .is_some_and(|event| event.split(';').next().map(str::trim) == Some(EVENT))
 }
 
 pub fn subscription_key(password: Option<&Password>, nonce: &str) -> Key {
@@ -121,13 +128,17 @@ impl Notice {
     /// The response that the request earns.
     pub fn of(request: &Request) -> Result<Self, Response> {
         if !request.headers.has_content_type(CONTENT_TYPE) {
-            return Err(Response::new(Status::UNSUPPORTED_MEDIA_TYPE).with(HeaderName::Accept, CONTENT_TYPE));
+            return Err(Response::new(Status::UNSUPPORTED_MEDIA_TYPE)
+                .with(HeaderName::Accept, CONTENT_TYPE));
         }
-        serde_json::from_slice(&request.body).map_err(|error| Response::refusal(Status::BAD_REQUEST, error))
+        serde_json::from_slice(&request.body)
+            .map_err(|error| Response::refusal(Status::BAD_REQUEST, error))
     }
 
     pub fn attach_to(&self, notify: Request) -> Request {
-        let notify = notify.with(HeaderName::Event, EVENT).with(HeaderName::SubscriptionState, "active");
-        notify.with_body(CONTENT_TYPE, serde_json::to_vec(self).expect("its keys are strings").into())
+        let notify =
+            notify.with(HeaderName::Event, EVENT).with(HeaderName::SubscriptionState, "active");
+        notify
+            .with_body(CONTENT_TYPE, serde_json::to_vec(self).expect("its keys are strings").into())
     }
 }

@@ -9,7 +9,8 @@ use std::{
 
 use crate::time::Time;
 
-/// Most sources that are watched. Further ones pass, so that forged addresses cannot lock real ones out.
+/// Most sources that are watched. Further ones pass, so that forged addresses cannot lock real ones
+/// out.
 pub const MAX_SOURCES: usize = 100_000;
 const PURGE_INTERVAL: Duration = Duration::from_secs(10);
 
@@ -24,7 +25,8 @@ pub fn source_of(address: IpAddr) -> IpAddr {
 pub struct RateLimit {
     spacing: Duration,
     burst: Duration,
-    /// When each source will have its whole burst again. The key is a secret hash, so its size is fixed.
+    /// When each source will have its whole burst again. The key is a secret hash, so its size is
+    /// fixed.
     rested_at: HashMap<u64, Time>,
     purge_at: Time,
 }
@@ -50,7 +52,9 @@ impl RateLimit {
 
     /// As [`Self::has_room`], where a source has an allowance for each subject.
     pub fn has_room_for(&self, now: Time, address: IpAddr, subject: &str) -> bool {
-        self.rested_at.get(&self.key(address, subject)).is_none_or(|at| *at - now + self.spacing <= self.burst)
+        self.rested_at
+            .get(&self.key(address, subject))
+            .is_none_or(|at| *at - now + self.spacing <= self.burst)
     }
 
     pub fn admit_for(&mut self, now: Time, address: IpAddr, subject: &str) -> bool {
@@ -60,7 +64,8 @@ impl RateLimit {
         }
         let has_room = self.has_room_for(now, address, subject);
         let source = self.key(address, subject);
-        if has_room && (self.rested_at.len() < MAX_SOURCES || self.rested_at.contains_key(&source)) {
+        if has_room && (self.rested_at.len() < MAX_SOURCES || self.rested_at.contains_key(&source))
+        {
             let at = self.rested_at.entry(source).or_insert(now);
             *at = (*at).max(now) + self.spacing;
         }
@@ -73,14 +78,24 @@ mod tests {
     use super::*;
 
     fn admitted(limit: &mut RateLimit, seconds: u64, address: &str) -> usize {
-        (0..100).filter(|_| limit.admit(Time::ZERO + Duration::from_secs(seconds), address.parse().unwrap())).count()
+        (0..100)
+            .filter(|_| {
+                limit.admit(Time::ZERO + Duration::from_secs(seconds), address.parse().unwrap())
+            })
+            .count()
     }
 
     #[test]
     fn a_source_gets_its_burst_and_then_its_rate_and_takes_nothing_from_another() {
         let mut limit = RateLimit::new(10, 30);
-        assert_eq!([0, 0, 1, 60].map(|seconds| admitted(&mut limit, seconds, "192.0.2.1")), [30, 0, 10, 30]);
-        assert_eq!(["192.0.2.2", "::ffff:192.0.2.2"].map(|address| admitted(&mut limit, 60, address)), [30, 0]);
+        assert_eq!(
+            [0, 0, 1, 60].map(|seconds| admitted(&mut limit, seconds, "192.0.2.1")),
+            [30, 0, 10, 30]
+        );
+        assert_eq!(
+            ["192.0.2.2", "::ffff:192.0.2.2"].map(|address| admitted(&mut limit, 60, address)),
+            [30, 0]
+        );
         let networks = ["2001:db8::1", "2001:db8::2", "2001:db8:0:1::1"];
         assert_eq!(networks.map(|address| admitted(&mut limit, 60, address)), [30, 0, 30]);
     }
@@ -88,7 +103,10 @@ mod tests {
     #[test]
     fn the_table_is_bounded() {
         let mut limit = RateLimit::new(1, 1);
-        assert!((0..2 * MAX_SOURCES as u32).all(|number| limit.admit(Time::ZERO, number.to_be_bytes().into())));
+        assert!(
+            (0..2 * MAX_SOURCES as u32)
+                .all(|number| limit.admit(Time::ZERO, number.to_be_bytes().into()))
+        );
         assert_eq!(limit.rested_at.len(), MAX_SOURCES);
     }
 }

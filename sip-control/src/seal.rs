@@ -34,7 +34,9 @@ impl Key {
     pub fn derive(&self, purpose: &str, parts: &[&[u8]]) -> Self {
         let mac = Hmac::<Sha256>::new_from_slice(&self.0).expect("HMAC takes a key of any length");
         let all = [purpose.as_bytes()].into_iter().chain(parts.iter().copied());
-        let mac = all.fold(mac, |mac, part| mac.chain_update((part.len() as u32).to_be_bytes()).chain_update(part));
+        let mac = all.fold(mac, |mac, part| {
+            mac.chain_update((part.len() as u32).to_be_bytes()).chain_update(part)
+        });
         Self(mac.finalize().into_bytes().into())
     }
 
@@ -55,7 +57,10 @@ pub struct Stamp(pub u64);
 impl From<Time> for Stamp {
     fn from(time: Time) -> Self {
         let since = time - Time::ZERO;
-        Self(((since.as_secs() + NTP_TO_UNIX) << 32) | ((u64::from(since.subsec_nanos()) << 32) / 1_000_000_000))
+        Self(
+            ((since.as_secs() + NTP_TO_UNIX) << 32)
+                | ((u64::from(since.subsec_nanos()) << 32) / 1_000_000_000),
+        )
     }
 }
 
@@ -77,7 +82,9 @@ impl Replays {
         }
         // Or after a step back of the clock, nothing would count until that time had come again.
         self.forgotten.take_if(|forgotten| *forgotten > now && self.seen.len() < MAX_REMEMBERED);
-        let seconds = ((now - Time::ZERO).as_secs_f64() + ahead - (stamp.0 as u32) as f64 / 2_f64.powi(32)).round();
+        let seconds = ((now - Time::ZERO).as_secs_f64() + ahead
+            - (stamp.0 as u32) as f64 / 2_f64.powi(32))
+        .round();
         let at = Time::ZERO + Duration::from_secs(seconds as u64);
         while let Some(&(oldest, _)) = self.seen.first()
             && (self.seen.len() >= MAX_REMEMBERED || now - oldest > WINDOW * 2)
@@ -106,8 +113,13 @@ mod tests {
         for seconds in [1_800_000_000, (1 << 32) - NTP_TO_UNIX - 1] {
             let mut replays = Replays::default();
             let sent = Time::ZERO + Duration::new(seconds, 999_999_999);
-            let mut is_new = |later, tag| replays.is_new(sent + Duration::from_secs(later), sent.into(), [tag; 12]);
-            assert_eq!([is_new(0, 1), is_new(7, 1), is_new(299, 2), is_new(301, 3)], [true, false, true, false]);
+            let mut is_new = |later, tag| {
+                replays.is_new(sent + Duration::from_secs(later), sent.into(), [tag; 12])
+            };
+            assert_eq!(
+                [is_new(0, 1), is_new(7, 1), is_new(299, 2), is_new(301, 3)],
+                [true, false, true, false]
+            );
         }
     }
 }

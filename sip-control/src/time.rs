@@ -55,7 +55,8 @@ pub fn earliest(deadlines: impl IntoIterator<Item = Option<Time>>) -> Option<Tim
     deadlines.into_iter().flatten().min()
 }
 
-/// A time of day, counted from 1970 and written as in RFC 3339. [`WallClock`] gives that of a moment.
+/// A time of day, counted from 1970 and written as in RFC 3339. [`WallClock`] gives that of a
+/// moment.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, JsonSchema)]
 pub struct Timestamp(#[schemars(with = "String", extend("format" = "date-time"))] pub Time);
 
@@ -73,7 +74,11 @@ impl FromStr for Timestamp {
     type Err = humantime::TimestampError;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        Ok(Self(Time(humantime::parse_rfc3339(text)?.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default())))
+        Ok(Self(Time(
+            humantime::parse_rfc3339(text)?
+                .duration_since(SystemTime::UNIX_EPOCH)
+                .unwrap_or_default(),
+        )))
     }
 }
 
@@ -89,9 +94,13 @@ impl Clock {
         Self { started: Instant::now(), at: Time::ZERO }
     }
 
-    /// Starts at the time of day, so that stored deadlines mean the same after a restart and on another host.
+    /// Starts at the time of day, so that stored deadlines mean the same after a restart and on
+    /// another host.
     pub fn since_epoch() -> Self {
-        Self { started: Instant::now(), at: Time(SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()) }
+        Self {
+            started: Instant::now(),
+            at: Time(SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()),
+        }
     }
 
     /// Goes on from the time of another clock, such as a store's.
@@ -117,7 +126,8 @@ impl Clock {
     }
 }
 
-/// Turns the moments of a [`Clock`] into times of day and back, by the host's clock as it is set now.
+/// Turns the moments of a [`Clock`] into times of day and back, by the host's clock as it is set
+/// now.
 ///
 /// The default is for virtual time, and changes nothing.
 #[derive(Clone, Copy, Debug, Default)]

@@ -1,4 +1,5 @@
-//! A small user agent: it places, answers, updates and ends calls, with descriptions that its user supplies.
+//! A small user agent: it places, answers, updates and ends calls, with descriptions that its user
+//! supplies.
 
 use std::collections::{BTreeMap, HashSet, VecDeque};
 
@@ -18,9 +19,12 @@ use crate::{
 pub const MAX_SESSIONS: usize = 65_536;
 const ALLOWED_METHODS: &str = "INVITE, ACK, CANCEL, BYE, OPTIONS, UPDATE";
 /// The methods of SIP that it knows of, and does not take.
-const OTHER_METHODS: [&str; 8] = ["INFO", "MESSAGE", "NOTIFY", "PRACK", "PUBLISH", "REFER", "REGISTER", "SUBSCRIBE"];
+const OTHER_METHODS: [&str; 8] =
+    ["INFO", "MESSAGE", "NOTIFY", "PRACK", "PUBLISH", "REFER", "REGISTER", "SUBSCRIBE"];
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize, serde::Deserialize)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize, serde::Deserialize,
+)]
 #[serde(transparent)]
 pub struct SessionId(pub u64);
 
@@ -53,7 +57,8 @@ struct Unacknowledged {
     awaits_answer: bool,
 }
 
-/// What the copies of an INVITE that came by different ways have in common (RFC 3261 section 8.2.2.2).
+/// What the copies of an INVITE that came by different ways have in common (RFC 3261 section
+/// 8.2.2.2).
 #[derive(Clone, PartialEq, Eq, Hash)]
 struct Invitation {
     call_id: String,
@@ -75,7 +80,9 @@ struct Session {
 
 impl Session {
     fn awaits_first_ack(&self) -> bool {
-        self.unacknowledged.zip(self.invitation.as_ref()).is_some_and(|(waiting, first)| waiting.seq == first.seq)
+        self.unacknowledged
+            .zip(self.invitation.as_ref())
+            .is_some_and(|(waiting, first)| waiting.seq == first.seq)
     }
 }
 
@@ -102,7 +109,15 @@ pub struct UserAgent {
 impl UserAgent {
     pub fn new(identity: Uri, seed: [u8; 32]) -> Self {
         let (transactions, sessions, invitations, events) = Default::default();
-        Self { identity, rng: StdRng::from_seed(seed), transactions, sessions, invitations, last_session: 0, events }
+        Self {
+            identity,
+            rng: StdRng::from_seed(seed),
+            transactions,
+            sessions,
+            invitations,
+            last_session: 0,
+            events,
+        }
     }
 
     pub fn poll_transmit(&mut self) -> Option<Packet> {
@@ -166,7 +181,12 @@ impl UserAgent {
             state.phase = Phase::Established;
             state.local = Some(answer);
             let seq = state.invitation.as_ref().map_or(0, |invitation| invitation.seq);
-            self.accept_offer(now, session, id, Some(Unacknowledged { server: id, seq, awaits_answer: false }));
+            self.accept_offer(
+                now,
+                session,
+                id,
+                Some(Unacknowledged { server: id, seq, awaits_answer: false }),
+            );
         }
     }
 
@@ -181,19 +201,30 @@ impl UserAgent {
         let Some(mut state) = self.finish(session, None) else { return };
         match state.phase {
             Phase::Calling(id) => self.transactions.cancel(now, id),
-            Phase::Ringing(id) => self.transactions.respond(now, id, Response::new(Status::BUSY_HERE)),
+            Phase::Ringing(id) => {
+                self.transactions.respond(now, id, Response::new(Status::BUSY_HERE))
+            }
             // Only the first 2xx makes the dialog.
             Phase::Established if state.awaits_first_ack() => {
                 self.sessions.insert(session, Session { phase: Phase::Closing, ..state });
             }
-            Phase::Established | Phase::Closing => self.send_bye(now, &mut state.dialog, state.flow),
+            Phase::Established | Phase::Closing => {
+                self.send_bye(now, &mut state.dialog, state.flow)
+            }
         }
     }
 
     pub fn save(&self, session: SessionId) -> Option<SavedSession> {
-        let Session { dialog, flow, local, remote, .. } =
-            self.sessions.get(&session).filter(|state| matches!(state.phase, Phase::Established))?;
-        Some(SavedSession { dialog: dialog.clone(), flow: flow.clone(), local: local.clone(), remote: remote.clone() })
+        let Session { dialog, flow, local, remote, .. } = self
+            .sessions
+            .get(&session)
+            .filter(|state| matches!(state.phase, Phase::Established))?;
+        Some(SavedSession {
+            dialog: dialog.clone(),
+            flow: flow.clone(),
+            local: local.clone(),
+            remote: remote.clone(),
+        })
     }
 
     pub fn restore(&mut self, session: SessionId, saved: SavedSession) {
@@ -214,7 +245,10 @@ impl UserAgent {
 
     fn next_session(&mut self) -> (SessionId, String) {
         self.last_session += 1;
-        (SessionId(self.last_session), format!("{}-{:08x}", self.last_session, self.rng.random::<u32>()))
+        (
+            SessionId(self.last_session),
+            format!("{}-{:08x}", self.last_session, self.rng.random::<u32>()),
+        )
     }
 
     fn finish(&mut self, session: SessionId, refusal: Option<Response>) -> Option<Session> {
@@ -227,7 +261,13 @@ impl UserAgent {
     }
 
     fn send_bye(&mut self, now: Time, dialog: &mut Dialog, flow: Flow) {
-        self.transactions.request(now, ClientId::random(&mut self.rng), None, dialog.request(Method::Bye), flow);
+        self.transactions.request(
+            now,
+            ClientId::random(&mut self.rng),
+            None,
+            dialog.request(Method::Bye),
+            flow,
+        );
     }
 
     fn invite(&mut self, now: Time, session: SessionId, id: ClientId, offer: Sdp) {
@@ -239,26 +279,44 @@ impl UserAgent {
         self.transactions.request(now, id, Some(session), request, state.flow.clone());
     }
 
-    fn accept_offer(&mut self, now: Time, session: SessionId, id: ServerId, invite: Option<Unacknowledged>) {
+    fn accept_offer(
+        &mut self,
+        now: Time,
+        session: SessionId,
+        id: ServerId,
+        invite: Option<Unacknowledged>,
+    ) {
         let Some(state) = self.sessions.get_mut(&session) else { return };
         let body = state.local.as_ref().map(|local| local.bytes().clone()).unwrap_or_default();
         let contact = NameAddr::from(state.flow.contact_uri(self.identity.user()));
-        let response = Response::new(Status::OK).with(HeaderName::Contact, contact).with_body(CONTENT_TYPE, body);
+        let response = Response::new(Status::OK)
+            .with(HeaderName::Contact, contact)
+            .with_body(CONTENT_TYPE, body);
         self.transactions.claim(id, Some(session));
-        self.transactions.respond_as(now, id, response, state.dialog.local.tag().unwrap_or_default());
+        self.transactions.respond_as(
+            now,
+            id,
+            response,
+            state.dialog.local.tag().unwrap_or_default(),
+        );
         if let Some(earlier) = invite.and_then(|invite| state.unacknowledged.replace(invite)) {
             self.transactions.confirm(earlier.server);
         }
         if invite.is_none_or(|invite| !invite.awaits_answer) {
-            self.events.extend(state.remote.clone().map(|remote| Event::Agreed { session, remote }));
+            self.events
+                .extend(state.remote.clone().map(|remote| Event::Agreed { session, remote }));
         }
     }
 
     fn handle_ack(&mut self, now: Time, ack: &Inbound<Request>) {
-        let Some((session, state)) = self.session_of(ack).and_then(|id| Some((id, self.sessions.get_mut(&id)?))) else {
+        let Some((session, state)) =
+            self.session_of(ack).and_then(|id| Some((id, self.sessions.get_mut(&id)?)))
+        else {
             return;
         };
-        let Some(waiting) = state.unacknowledged.take_if(|waiting| waiting.seq == ack.envelope.cseq.number) else {
+        let Some(waiting) =
+            state.unacknowledged.take_if(|waiting| waiting.seq == ack.envelope.cseq.number)
+        else {
             return;
         };
         self.transactions.confirm(waiting.server);
@@ -268,7 +326,8 @@ impl UserAgent {
         if waiting.awaits_answer {
             let answer = SdpBody::find(&ack.message.headers, &ack.message.body).ok().flatten();
             state.remote = answer.map(|body| body.sdp).or(state.remote.take());
-            self.events.extend(state.remote.clone().map(|remote| Event::Agreed { session, remote }));
+            self.events
+                .extend(state.remote.clone().map(|remote| Event::Agreed { session, remote }));
         }
     }
 
@@ -307,30 +366,39 @@ impl UserAgent {
     }
 
     /// `Err` is the response to send when none has been arranged.
-    fn handle_request(&mut self, now: Time, id: ServerId, request: &Inbound<Request>) -> Result<(), Response> {
+    fn handle_request(
+        &mut self,
+        now: Time,
+        id: ServerId,
+        request: &Inbound<Request>,
+    ) -> Result<(), Response> {
         let Request { method, headers, body, .. } = &request.message;
         check_request(&request.message)?;
         let offer = || match SdpBody::find(headers, body) {
-            Ok(None) if !body.is_empty() => {
-                Err(Response::new(Status::UNSUPPORTED_MEDIA_TYPE).with(HeaderName::Accept, CONTENT_TYPE))
-            }
+            Ok(None) if !body.is_empty() => Err(Response::new(Status::UNSUPPORTED_MEDIA_TYPE)
+                .with(HeaderName::Accept, CONTENT_TYPE)),
             Ok(body) => Ok(body.map(|body| body.sdp)),
             Err(error) => Err(Response::refusal(Status::NOT_ACCEPTABLE_HERE, error)),
         };
         let capabilities = || {
-            Response::new(Status::OK).with(HeaderName::Allow, ALLOWED_METHODS).with(HeaderName::Accept, CONTENT_TYPE)
+            Response::new(Status::OK)
+                .with(HeaderName::Allow, ALLOWED_METHODS)
+                .with(HeaderName::Accept, CONTENT_TYPE)
         };
         match method {
             _ if request.envelope.to.tag().is_some() => {}
             Method::Options => return Err(capabilities()),
             Method::Invite => {
-                let offer =
-                    offer()?.ok_or_else(|| Response::refusal(Status::NOT_ACCEPTABLE_HERE, "an offer is needed"))?;
+                let offer = offer()?.ok_or_else(|| {
+                    Response::refusal(Status::NOT_ACCEPTABLE_HERE, "an offer is needed")
+                })?;
                 return self.ring(id, request, offer);
             }
             _ => {}
         }
-        let found = self.session_of(request).and_then(|session| Some((session, self.sessions.get_mut(&session)?)));
+        let found = self
+            .session_of(request)
+            .and_then(|session| Some((session, self.sessions.get_mut(&session)?)));
         let (session, state) = found.ok_or_else(|| Response::new(Status::DOES_NOT_EXIST))?;
         let seq = request.envelope.cseq.number;
         if !state.dialog.accept_sequence(seq) {
@@ -338,8 +406,11 @@ impl UserAgent {
         }
         match method {
             Method::Bye => {
-                let unacknowledged = self.finish(session, None).and_then(|state| state.unacknowledged);
-                unacknowledged.into_iter().for_each(|waiting| self.transactions.confirm(waiting.server));
+                let unacknowledged =
+                    self.finish(session, None).and_then(|state| state.unacknowledged);
+                unacknowledged
+                    .into_iter()
+                    .for_each(|waiting| self.transactions.confirm(waiting.server));
                 Err(Response::new(Status::OK))
             }
             Method::Options => Err(capabilities()),
@@ -361,7 +432,12 @@ impl UserAgent {
         }
     }
 
-    fn ring(&mut self, id: ServerId, request: &Inbound<Request>, offer: Sdp) -> Result<(), Response> {
+    fn ring(
+        &mut self,
+        id: ServerId,
+        request: &Inbound<Request>,
+        offer: Sdp,
+    ) -> Result<(), Response> {
         if self.sessions.len() >= MAX_SESSIONS {
             return Err(Response::new(Status::BUSY_HERE));
         }
@@ -369,7 +445,10 @@ impl UserAgent {
         let from_tag = from.tag().map(str::to_owned);
         let invitation = Invitation { call_id: call_id.clone(), from_tag, seq: cseq.number };
         if !self.invitations.insert(invitation.clone()) {
-            return Err(Response::refusal(Status::LOOP_DETECTED, "this INVITE has come by another way too"));
+            return Err(Response::refusal(
+                Status::LOOP_DETECTED,
+                "this INVITE has come by another way too",
+            ));
         }
         let (session, tag) = self.next_session();
         let state = Session {
@@ -384,14 +463,25 @@ impl UserAgent {
         };
         self.sessions.insert(session, state);
         self.transactions.claim(id, Some(session));
-        self.events.push_back(Event::Offered { session, caller: request.envelope.from.uri.clone(), offer });
+        self.events.push_back(Event::Offered {
+            session,
+            caller: request.envelope.from.uri.clone(),
+            offer,
+        });
         Ok(())
     }
 
-    fn handle_answer(&mut self, now: Time, id: ClientId, session: SessionId, response: &Inbound<Response>) {
+    fn handle_answer(
+        &mut self,
+        now: Time,
+        id: ClientId,
+        session: SessionId,
+        response: &Inbound<Response>,
+    ) {
         let seq = response.envelope.cseq.number;
         let is_wanted = |state: &&mut Session| {
-            matches!(state.phase, Phase::Calling(_)) || state.dialog.remote.tag() == response.envelope.to.tag()
+            matches!(state.phase, Phase::Calling(_))
+                || state.dialog.remote.tag() == response.envelope.to.tag()
         };
         let Some(state) = self.sessions.get_mut(&session).filter(is_wanted) else {
             let mut dialog = Dialog::of_response(response);
@@ -435,12 +525,17 @@ fn check_request(request: &Request) -> Result<(), Response> {
         let status = if is_known { Status::METHOD_NOT_ALLOWED } else { Status::NOT_IMPLEMENTED };
         return Err(Response::new(status).with(HeaderName::Allow, ALLOWED_METHODS));
     }
-    let required: Vec<&str> = headers.list(HeaderName::Require).filter(|tag| !tag.is_empty()).collect();
+    let required: Vec<&str> =
+        headers.list(HeaderName::Require).filter(|tag| !tag.is_empty()).collect();
     if !required.is_empty() {
-        return Err(Response::new(Status::BAD_EXTENSION).with(HeaderName::Unsupported, required.join(", ")));
+        return Err(
+            Response::new(Status::BAD_EXTENSION).with(HeaderName::Unsupported, required.join(", "))
+        );
     }
-    let is_sdp = |kind: &str| [CONTENT_TYPE, "application/*", "*/*"].iter().any(|sdp| kind.starts_with(sdp));
-    let takes_sdp = headers.get(HeaderName::Accept).is_none() || headers.list(HeaderName::Accept).any(is_sdp);
+    let is_sdp =
+        |kind: &str| [CONTENT_TYPE, "application/*", "*/*"].iter().any(|sdp| kind.starts_with(sdp));
+    let takes_sdp =
+        headers.get(HeaderName::Accept).is_none() || headers.list(HeaderName::Accept).any(is_sdp);
     if *method == Method::Invite && !takes_sdp {
         return Err(Response::refusal(Status::NOT_ACCEPTABLE, "the answer can only be SDP"));
     }

@@ -8,7 +8,8 @@ use sip_control::{
     digest::{Users, UsersError},
     flow::{Flow, Packet},
     message::{
-        Envelope, HeaderName, MAX_HEADERS, MAX_MESSAGE_LEN, Message, Method, ParseError, Response, Status, frame_len,
+        Envelope, HeaderName, MAX_HEADERS, MAX_MESSAGE_LEN, Message, Method, ParseError, Response,
+        Status, frame_len,
     },
     sdp::{Origin, Purpose, SdpBody},
     syntax::{NameAddr, Uri},
@@ -39,7 +40,10 @@ fn an_awkward_message_is_understood_and_keeps_every_byte() {
         ("[2001:db8::1]".into(), Some(5070), Some("z9hG4bKa"))
     );
     assert_eq!(message.headers().list(HeaderName::Via).count(), 2);
-    assert_eq!((envelope.from.uri.identity().to_string(), envelope.from.tag()), ("rene@example.org".into(), Some("1")));
+    assert_eq!(
+        (envelope.from.uri.identity().to_string(), envelope.from.tag()),
+        ("rene@example.org".into(), Some("1"))
+    );
     assert_eq!((envelope.cseq.number, envelope.to.tag()), (9, None));
     let contact: NameAddr = message.headers().first(HeaderName::Contact).unwrap();
     assert!(contact.supports_trim() && contact.uri.params().get("gr") == Some("urn:uuid:1"));
@@ -47,7 +51,8 @@ fn an_awkward_message_is_understood_and_keeps_every_byte() {
 
 #[test]
 fn each_fault_is_named() {
-    let good = "BYE sip:b@h SIP/2.0\r\nVia: SIP/2.0/UDP h\r\nFrom: <sip:a@h>\r\nTo: <sip:b@h>\r\nCall-ID: c\r\nCSeq: 1 BYE\r\n\r\n";
+    let good = "BYE sip:b@h SIP/2.0\r\nVia: SIP/2.0/UDP h\r\nFrom: <sip:a@h>\r\nTo: \
+                <sip:b@h>\r\nCall-ID: c\r\nCSeq: 1 BYE\r\n\r\n";
     assert!(check(good).is_ok() && check(good.replace("\r\n", "\n")).is_ok());
     for (from, to, cause) in [
         ("Call-ID: c\r\n", "", "Call-ID is missing"),
@@ -82,20 +87,28 @@ fn a_stream_is_cut_into_messages_and_an_endless_one_is_refused() {
 fn a_users_text_cannot_start_a_header() {
     let bytes = Response::refusal(Status::FORBIDDEN, "x\"\r\nContact: <sip:evil>").to_bytes();
     assert_eq!(Message::parse(bytes).unwrap().headers().get(HeaderName::Contact), None);
-    let uri = Uri::sip(Some("a b@c>"), &"h".parse().unwrap(), None, sip_control::flow::Transport::Udp);
+    let uri =
+        Uri::sip(Some("a b@c>"), &"h".parse().unwrap(), None, sip_control::flow::Transport::Udp);
     assert_eq!(uri.as_str().parse::<Uri>().unwrap().identity().user, "a b@c>");
 }
 
 #[test]
 fn rsip_reads_what_we_write() {
     use rsip::prelude::HeadersExt;
-    let local = NameAddr::from("sip:alice@example.org".parse::<Uri>().unwrap()).with_param("tag", "1");
+    let local =
+        NameAddr::from("sip:alice@example.org".parse::<Uri>().unwrap()).with_param("tag", "1");
     let target: Uri = "sip:bob@192.0.2.1:5070".parse().unwrap();
-    let mut dialog =
-        sip_control::dialog::Dialog::outgoing("call".into(), local, target.clone().into(), target, Vec::new());
-    let theirs =
-        rsip::Request::try_from(&dialog.request(Method::Update).with_body("text/plain", "hi".into()).to_bytes()[..])
-            .unwrap();
+    let mut dialog = sip_control::dialog::Dialog::outgoing(
+        "call".into(),
+        local,
+        target.clone().into(),
+        target,
+        Vec::new(),
+    );
+    let theirs = rsip::Request::try_from(
+        &dialog.request(Method::Update).with_body("text/plain", "hi".into()).to_bytes()[..],
+    )
+    .unwrap();
     assert_eq!(
         (Method::from(theirs.method), theirs.uri.to_string()),
         (Method::Update, "sip:bob@192.0.2.1:5070".into())

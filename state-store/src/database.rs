@@ -13,7 +13,8 @@ use rusqlite::{Connection, ErrorCode, config::DbConfig};
 use crate::{Error, FORMAT, Record, damaged, unusable};
 
 const SCHEMA: &str = "
-    CREATE TABLE records (kind INTEGER NOT NULL, name TEXT NOT NULL, body BLOB NOT NULL, PRIMARY KEY (kind, name));
+    CREATE TABLE records (kind INTEGER NOT NULL, name TEXT NOT NULL, body BLOB NOT NULL, PRIMARY \
+                      KEY (kind, name));
     CREATE TABLE progress (commits INTEGER NOT NULL);
     INSERT INTO progress VALUES (1);";
 const PAGE_LEN: usize = 4096;
@@ -38,10 +39,14 @@ pub struct Database {
 }
 
 fn explain(path: &Path, error: rusqlite::Error) -> Error {
-    use ErrorCode::{CannotOpen, DatabaseBusy, DiskFull, PermissionDenied, ReadOnly, SystemIoFailure};
+    use ErrorCode::{
+        CannotOpen, DatabaseBusy, DiskFull, PermissionDenied, ReadOnly, SystemIoFailure,
+    };
     match error.sqlite_error_code() {
         Some(DatabaseBusy) => Error::Locked(path.to_owned()),
-        Some(CannotOpen | DiskFull | PermissionDenied | ReadOnly | SystemIoFailure) => unusable(path, error),
+        Some(CannotOpen | DiskFull | PermissionDenied | ReadOnly | SystemIoFailure) => {
+            unusable(path, error)
+        }
         _ => damaged(path, error),
     }
 }
@@ -52,18 +57,27 @@ fn connect(path: &Path, locking_mode: &str) -> Result<Connection, Error> {
     // Files that turn out to be damaged are left as they were found.
     connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true).map_err(fault)?;
     let settings = format!(
-        "PRAGMA locking_mode = {locking_mode}; PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL;
+        "PRAGMA locking_mode = {locking_mode}; PRAGMA journal_mode = WAL; PRAGMA synchronous = \
+         NORMAL;
         PRAGMA wal_autocheckpoint = 0; PRAGMA cache_size = -6000;"
     );
     connection.execute_batch(&settings).map_err(fault)?;
-    match connection.pragma_query_value(None, "user_version", |row| row.get::<_, u32>(0)).map_err(fault)? {
+    match connection
+        .pragma_query_value(None, "user_version", |row| row.get::<_, u32>(0))
+        .map_err(fault)?
+    {
         0 => connection
-            .execute_batch(&format!("BEGIN; {SCHEMA} PRAGMA user_version = {FORMAT}; COMMIT; PRAGMA wal_checkpoint;"))
+            .execute_batch(&format!(
+                "BEGIN; {SCHEMA} PRAGMA user_version = {FORMAT}; COMMIT; PRAGMA wal_checkpoint;"
+            ))
             .map_err(fault)?,
-        found if found > FORMAT.into() => return Err(Error::TooNew { path: path.to_owned(), found }),
+        found if found > FORMAT.into() => {
+            return Err(Error::TooNew { path: path.to_owned(), found });
+        }
         _ => {}
     }
-    let verdict: String = connection.query_row("PRAGMA integrity_check(1)", [], |row| row.get(0)).map_err(fault)?;
+    let verdict: String =
+        connection.query_row("PRAGMA integrity_check(1)", [], |row| row.get(0)).map_err(fault)?;
     if verdict != "ok" {
         return Err(damaged(path, verdict.replace('\n', " ")));
     }
@@ -77,7 +91,8 @@ fn lock(connection: &Mutex<Connection>) -> MutexGuard<'_, Connection> {
 /// A failure leaves the log as it is, for the next checkpoint.
 fn checkpoint(connection: &Mutex<Connection>) {
     // The first write after a checkpoint syncs the log's new header, so that write is made here.
-    let _ = lock(connection).execute_batch(&format!("PRAGMA wal_checkpoint; PRAGMA user_version = {FORMAT};"));
+    let _ = lock(connection)
+        .execute_batch(&format!("PRAGMA wal_checkpoint; PRAGMA user_version = {FORMAT};"));
 }
 
 fn write(connection: &Connection, changes: &Changes) -> rusqlite::Result<()> {
@@ -85,11 +100,14 @@ fn write(connection: &Connection, changes: &Changes) -> rusqlite::Result<()> {
     statement("BEGIN")?.execute([])?;
     for (Key { kind, name }, record) in changes {
         match record {
-            Some(Record(body)) => {
-                statement("INSERT INTO records VALUES (?, ?, ?) ON CONFLICT DO UPDATE SET body = excluded.body")?
-                    .execute((kind, name, body))
+            Some(Record(body)) => statement(
+                "INSERT INTO records VALUES (?, ?, ?) ON CONFLICT DO UPDATE SET body = \
+                 excluded.body",
+            )?
+            .execute((kind, name, body)),
+            None => {
+                statement("DELETE FROM records WHERE kind = ? AND name = ?")?.execute((kind, name))
             }
-            None => statement("DELETE FROM records WHERE kind = ? AND name = ?")?.execute((kind, name)),
         }?;
     }
     statement("UPDATE progress SET commits = commits + 1")?.execute([])?;
@@ -99,9 +117,13 @@ fn write(connection: &Connection, changes: &Changes) -> rusqlite::Result<()> {
 impl Database {
     pub fn open(path: &Path) -> Result<Self, Error> {
         let connection = match connect(path, "NORMAL") {
-            // Sharing the file takes an index beside it, which a full disk or a file system without mmap refuses.
+            // Sharing the file takes an index beside it, which a full disk or a file system without
+            // mmap refuses.
             Err(Error::Unusable { cause, .. }) => connect(path, "EXCLUSIVE").inspect(|_| {
-                tracing::warn!("{} cannot be backed up while this daemon runs: {cause}", path.display());
+                tracing::warn!(
+                    "{} cannot be backed up while this daemon runs: {cause}",
+                    path.display()
+                );
             }),
             outcome => outcome,
         }?;
@@ -115,16 +137,26 @@ impl Database {
     }
 
     pub fn commits(&self) -> Result<i64, Error> {
-        let count = lock(&self.connection).query_row("SELECT commits FROM progress", [], |row| row.get(0));
+        let count =
+            lock(&self.connection).query_row("SELECT commits FROM progress", [], |row| row.get(0));
         count.map_err(|error| explain(&self.path, error))
     }
 
-    pub fn read(&self, kind: u8, mut take: impl FnMut(&str, &Record) -> Result<(), Error>) -> Result<(), Error> {
+    pub fn read(
+        &self,
+        kind: u8,
+        mut take: impl FnMut(&str, &Record) -> Result<(), Error>,
+    ) -> Result<(), Error> {
         let fault = |error| explain(&self.path, error);
         let rows: Vec<(String, Vec<u8>)> = {
             let connection = lock(&self.connection);
-            let mut query = connection.prepare("SELECT name, body FROM records WHERE kind = ?").map_err(fault)?;
-            query.query_map([kind], |row| Ok((row.get(0)?, row.get(1)?))).and_then(Iterator::collect).map_err(fault)?
+            let mut query = connection
+                .prepare("SELECT name, body FROM records WHERE kind = ?")
+                .map_err(fault)?;
+            query
+                .query_map([kind], |row| Ok((row.get(0)?, row.get(1)?)))
+                .and_then(Iterator::collect)
+                .map_err(fault)?
         };
         rows.into_iter().try_for_each(|(name, body)| take(&name, &Record(body)))
     }
@@ -139,7 +171,9 @@ impl Database {
     /// Writes all changes or none. `must_sync` makes them outlive a loss of power.
     pub fn commit(&mut self, changes: &Changes, must_sync: bool) -> rusqlite::Result<()> {
         let connection = lock(&self.connection);
-        let set_sync = |level| if must_sync { connection.pragma_update(None, "synchronous", level) } else { Ok(()) };
+        let set_sync = |level| {
+            if must_sync { connection.pragma_update(None, "synchronous", level) } else { Ok(()) }
+        };
         let outcome = set_sync("FULL").and_then(|()| write(&connection, changes));
         if outcome.is_err() {
             // SQLite may have rolled back by itself.
@@ -147,7 +181,9 @@ impl Database {
         }
         let _ = set_sync("NORMAL");
         drop(connection);
-        let pages = changes.values().map(|record| 1 + record.as_ref().map_or(1, |record| record.0.len() / PAGE_LEN));
+        let pages = changes
+            .values()
+            .map(|record| 1 + record.as_ref().map_or(1, |record| record.0.len() / PAGE_LEN));
         self.log_pages += 1 + pages.sum::<usize>();
         // On a full disk, a checkpoint lets the log's space serve again.
         if (self.log_pages >= LOG_PAGES || outcome.is_err()) && !self.is_busy() {
@@ -159,7 +195,10 @@ impl Database {
     fn start_checkpoint(&mut self) {
         self.log_pages = 0;
         let connection = self.connection.clone();
-        *self.checkpoint = thread::Builder::new().name("checkpoint".into()).spawn(move || checkpoint(&connection)).ok();
+        *self.checkpoint = thread::Builder::new()
+            .name("checkpoint".into())
+            .spawn(move || checkpoint(&connection))
+            .ok();
         if self.checkpoint.is_none() {
             checkpoint(&self.connection);
         }
@@ -172,7 +211,8 @@ impl Database {
     /// Moves the whole log into the database file.
     pub fn empty_log(&mut self) {
         self.checkpoint.take().map(JoinHandle::join);
-        if let Err(error) = lock(&self.connection).execute_batch("PRAGMA wal_checkpoint(TRUNCATE)") {
+        if let Err(error) = lock(&self.connection).execute_batch("PRAGMA wal_checkpoint(TRUNCATE)")
+        {
             tracing::warn!("{} is whole only with its -wal file: {error}", self.path.display());
         }
     }

@@ -1,7 +1,8 @@
 //! What a daemon keeps across a restart: named records in an SQLite file.
 //!
-//! A commit outlives the process at once. A loss of power may take the last ones, and damages nothing.
-//! Other processes may read the file meanwhile, as for a backup. A store that has been dropped is whole in its `.db`.
+//! A commit outlives the process at once. A loss of power may take the last ones, and damages
+//! nothing. Other processes may read the file meanwhile, as for a backup. A store that has been
+//! dropped is whole in its `.db`.
 
 mod database;
 mod record;
@@ -22,7 +23,8 @@ pub enum Kind {
     /// The registrations under one user name.
     User = 3,
     Binding = 4,
-    /// At the agent, that of a program without SIP. At the AS, a call record that its file has not taken yet.
+    /// At the agent, that of a program without SIP. At the AS, a call record that its file has not
+    /// taken yet.
     Session = 5,
     /// What the context server knows of one user.
     Context = 6,

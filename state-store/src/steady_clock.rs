@@ -9,7 +9,8 @@ use crate::witness::boot_id;
 
 /// A smaller difference between two clocks is not worth a commit.
 const STEP: Duration = Duration::from_secs(1);
-/// After a boot without a battery-backed clock, the time goes on from the last reading. So that must not be old.
+/// After a boot without a battery-backed clock, the time goes on from the last reading. So that
+/// must not be old.
 const REFRESH: Duration = Duration::from_secs(60);
 
 /// Three clocks at one moment.
@@ -32,7 +33,8 @@ fn monotonic() -> Duration {
 impl Reading {
     /// Only the time of day can tell how long the host was down.
     fn time_until(&self, later: &Self) -> Duration {
-        let within_boot = later.monotonic.checked_sub(self.monotonic).filter(|_| later.boot_id == self.boot_id);
+        let within_boot =
+            later.monotonic.checked_sub(self.monotonic).filter(|_| later.boot_id == self.boot_id);
         within_boot.unwrap_or(later.wall.saturating_sub(self.wall))
     }
 }
@@ -56,7 +58,8 @@ impl SteadyClock {
         self.last.steady + monotonic().saturating_sub(self.last.monotonic)
     }
 
-    /// A reading to store, if the last one is outdated. `is_free` says that there is a commit anyway.
+    /// A reading to store, if the last one is outdated. `is_free` says that there is a commit
+    /// anyway.
     pub fn take_reading(&mut self, is_free: bool) -> Option<&Reading> {
         let wall = wall();
         let passed = monotonic().saturating_sub(self.last.monotonic);

@@ -39,7 +39,8 @@ pub struct Store {
 
 /// Descriptions may hold SRTP keys, so the files are their owner's alone.
 fn open_private(path: &Path) -> Result<File, Error> {
-    let file = File::options().read(true).write(true).create(true).truncate(false).mode(0o600).open(path);
+    let file =
+        File::options().read(true).write(true).create(true).truncate(false).mode(0o600).open(path);
     file.map_err(|error| unusable(path, error))
 }
 
@@ -59,7 +60,11 @@ impl Store {
     ///
     /// When another process has it, it cannot be written, or it is damaged or of a later format.
     pub fn open(folder: &Path, name: &str) -> Result<Self, Error> {
-        DirBuilder::new().recursive(true).mode(0o700).create(folder).map_err(|error| unusable(folder, error))?;
+        DirBuilder::new()
+            .recursive(true)
+            .mode(0o700)
+            .create(folder)
+            .map_err(|error| unusable(folder, error))?;
         let path = folder.join(name).with_extension("db");
         let witness = Witness::new(lock(&path)?);
         let last = witness.read();
@@ -71,12 +76,18 @@ impl Store {
         if let Some(last) = last {
             if last.commits > commits && last.is_of_this_boot {
                 let missing = last.commits - commits;
-                let cause = format_args!("{missing} commits are missing; if it is a backup, remove {name}.lock");
+                let cause = format_args!(
+                    "{missing} commits are missing; if it is a backup, remove {name}.lock"
+                );
                 return Err(damaged(&path, cause));
             }
             if last.was_behind || last.commits > commits {
-                let cause = if last.was_behind { "it could not be written" } else { "the host went down" };
-                tracing::error!("{} lacks the last changes, because {cause}; some calls may be lost", path.display());
+                let cause =
+                    if last.was_behind { "it could not be written" } else { "the host went down" };
+                tracing::error!(
+                    "{} lacks the last changes, because {cause}; some calls may be lost",
+                    path.display()
+                );
             }
         }
         witness.write(commits, false).map_err(|error| unusable(&path, error))?;
@@ -93,8 +104,9 @@ impl Store {
         })
     }
 
-    /// The time since 1970 that this store's deadlines count in. It began as the time of day, and has not followed
-    /// the steps of that clock since, whether a process ran or not. From now on, commits keep it so.
+    /// The time since 1970 that this store's deadlines count in. It began as the time of day, and
+    /// has not followed the steps of that clock since, whether a process ran or not. From now on,
+    /// commits keep it so.
     ///
     /// # Errors
     ///
@@ -112,7 +124,8 @@ impl Store {
     /// When a daemon has them open.
     pub fn remove(folder: &Path, name: &str) -> Result<bool, Error> {
         let path = folder.join(name).with_extension("db");
-        let files = ["db-shm", "db-wal", "db", "lock"].map(|extension| path.with_extension(extension));
+        let files =
+            ["db-shm", "db-wal", "db", "lock"].map(|extension| path.with_extension(extension));
         if !files.iter().any(|file| file.exists()) {
             return Ok(false);
         }
@@ -129,8 +142,14 @@ impl Store {
     /// # Errors
     ///
     /// At the first that is damaged.
-    pub fn load<T: DeserializeOwned>(&self, kind: Kind, mut take: impl FnMut(String, T)) -> Result<(), Error> {
-        self.load_records(kind, |name, record| record.read().map(|value| take(name.to_owned(), value)))
+    pub fn load<T: DeserializeOwned>(
+        &self,
+        kind: Kind,
+        mut take: impl FnMut(String, T),
+    ) -> Result<(), Error> {
+        self.load_records(kind, |name, record| {
+            record.read().map(|value| take(name.to_owned(), value))
+        })
     }
 
     /// As [`Self::load`], for a caller that reads the records itself.
@@ -154,7 +173,9 @@ impl Store {
     ) -> Result<(), Error> {
         let outcome = self.database.read(kind, |name, record| match take(name, record) {
             Ok(()) => Ok(()),
-            Err(BadRecord::TooNew(found)) => Err(Error::TooNew { path: self.path.clone(), found: found.into() }),
+            Err(BadRecord::TooNew(found)) => {
+                Err(Error::TooNew { path: self.path.clone(), found: found.into() })
+            }
             Err(error) => Err(damaged(&self.path, format_args!("{what} {name:?}: {error}"))),
         });
         outcome.inspect_err(|_| self.is_damaged.set(true))
@@ -177,12 +198,14 @@ impl Store {
         }
     }
 
-    /// Makes the next commit wait for the disk, so that no loss of power can undo it. One with a token always does.
+    /// Makes the next commit wait for the disk, so that no loss of power can undo it. One with a
+    /// token always does.
     pub fn sync_next_commit(&mut self) {
         self.must_sync = true;
     }
 
-    /// Whether a commit would have to wait for the disk now, because another thread is writing the log back.
+    /// Whether a commit would have to wait for the disk now, because another thread is writing the
+    /// log back.
     pub fn is_busy(&self) -> bool {
         self.database.is_busy()
     }
@@ -191,10 +214,14 @@ impl Store {
         !self.pending.is_empty() || self.fault.is_some()
     }
 
-    /// Writes all changes or none. A failure is logged and stays in [`Self::fault`]: call again after [`RETRY`].
+    /// Writes all changes or none. A failure is logged and stays in [`Self::fault`]: call again
+    /// after [`RETRY`].
     pub fn commit(&mut self) {
-        if let Some(reading) = self.clock.as_mut().and_then(|clock| clock.take_reading(!self.pending.is_empty())) {
-            self.pending.insert(Key { kind: CLOCK, name: String::new() }, Some(Record::of(reading)));
+        if let Some(reading) =
+            self.clock.as_mut().and_then(|clock| clock.take_reading(!self.pending.is_empty()))
+        {
+            self.pending
+                .insert(Key { kind: CLOCK, name: String::new() }, Some(Record::of(reading)));
         }
         if !self.has_pending() || self.fault.as_ref().is_some_and(|(_, at)| at.elapsed() < RETRY) {
             return;
@@ -212,7 +239,9 @@ impl Store {
             Err(error) => {
                 let fault = format!("cannot write {}: {error}", self.path.display());
                 if self.fault.replace((fault.clone(), Instant::now())).is_none() {
-                    tracing::error!("{fault}; calls go on, but a restart would lose what changes from now on");
+                    tracing::error!(
+                        "{fault}; calls go on, but a restart would lose what changes from now on"
+                    );
                 }
             }
         }

@@ -1,6 +1,7 @@
 //! A small file beside the database that says how far that had come.
 //!
-//! SQLite takes a damaged log for one that ends early, and an empty file for a new database. This shows the loss.
+//! SQLite takes a damaged log for one that ends early, and an empty file for a new database. This
+//! shows the loss.
 
 use std::{
     fs::{self, File},
@@ -39,11 +40,18 @@ impl Witness {
         self.file.read_exact_at(&mut bytes, 0).ok()?;
         let (commits, rest) = bytes.split_first_chunk()?;
         let is_of_this_boot = rest[1..] == self.boot_id;
-        Some(Testimony { commits: i64::from_le_bytes(*commits), was_behind: rest[0] != 0, is_of_this_boot })
+        Some(Testimony {
+            commits: i64::from_le_bytes(*commits),
+            was_behind: rest[0] != 0,
+            is_of_this_boot,
+        })
     }
 
     /// In place, so that it works on a full disk.
     pub fn write(&self, commits: i64, is_behind: bool) -> io::Result<()> {
-        self.file.write_all_at(&[&commits.to_le_bytes()[..], &[is_behind.into()], &self.boot_id].concat(), 0)
+        self.file.write_all_at(
+            &[&commits.to_le_bytes()[..], &[is_behind.into()], &self.boot_id].concat(),
+            0,
+        )
     }
 }

@@ -29,7 +29,8 @@ fn crashed() -> tempfile::TempDir {
 
 fn count(folder: &Path) -> Result<usize, Error> {
     let mut count = 0;
-    Store::open(folder, "as")?.load(Kind::Call, |_, text: String| count += usize::from(text == TEXT))?;
+    Store::open(folder, "as")?
+        .load(Kind::Call, |_, text: String| count += usize::from(text == TEXT))?;
     Ok(count)
 }
 
@@ -73,7 +74,10 @@ fn no_damage_to_either_file_loses_a_record_silently() {
             match count(folder.path()) {
                 Ok(count) => assert_eq!(count, 19, "{name}, step {step}"),
                 Err(error) => {
-                    assert!(error.to_string().contains("is damaged"), "{name}, step {step}: {error}");
+                    assert!(
+                        error.to_string().contains("is damaged"),
+                        "{name}, step {step}: {error}"
+                    );
                     assert!(count(folder.path()).is_err(), "a second try must not hide it");
                     assert!(Store::remove(folder.path(), "as").unwrap());
                     assert_eq!(count(folder.path()).unwrap(), 0);
@@ -89,7 +93,10 @@ fn no_damage_to_either_file_loses_a_record_silently() {
 fn a_later_format_is_refused_by_its_number() {
     let folder = tempfile::tempdir().unwrap();
     fill(folder.path());
-    rusqlite::Connection::open(folder.path().join("as.db")).unwrap().execute_batch("PRAGMA user_version = 2").unwrap();
+    rusqlite::Connection::open(folder.path().join("as.db"))
+        .unwrap()
+        .execute_batch("PRAGMA user_version = 2")
+        .unwrap();
     assert!(matches!(count(folder.path()), Err(Error::TooNew { found: 2, .. })));
 }
 
@@ -113,5 +120,8 @@ fn the_log_stays_bounded_under_commits_that_never_pause() {
         store.commit();
     }
     let log = fs::metadata(folder.path().join("as.db-wal")).unwrap().len();
-    assert!(store.fault().is_none() && log < 48 << 20, "the log has {log} bytes of about 100 MB that were written");
+    assert!(
+        store.fault().is_none() && log < 48 << 20,
+        "the log has {log} bytes of about 100 MB that were written"
+    );
 }

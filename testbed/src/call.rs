@@ -37,7 +37,8 @@ impl Party {
 
     /// A phone on a device, registered with its agent.
     pub fn on(device: &Device) -> Result<Self> {
-        let party = Self::new(&device.namespace, device.user.user().unwrap_or_default(), device.internal)?;
+        let party =
+            Self::new(&device.namespace, device.user.user().unwrap_or_default(), device.internal)?;
         party.phone.register(&device.namespace, device.proxy())?;
         Ok(Self { is_behind_nat: device.wlan.is_behind_nat(), ..party })
     }
@@ -80,12 +81,20 @@ fn connect(namespace: &Namespace, from: IpAddr, to: SocketAddr) -> Result<TcpStr
 }
 
 impl Call {
-    /// The caller dials `target` through `proxy`, and is the TCP client if it can be. Returns when everything flows.
-    pub fn start(caller: &Party, proxy: SocketAddr, target: &Uri, callee: &Party, load: Load) -> Result<Self> {
+    /// The caller dials `target` through `proxy`, and is the TCP client if it can be. Returns when
+    /// everything flows.
+    pub fn start(
+        caller: &Party,
+        proxy: SocketAddr,
+        target: &Uri,
+        callee: &Party,
+        load: Load,
+    ) -> Result<Self> {
         let near = caller.namespace.udp((caller.address(), 0))?;
         let far = callee.namespace.udp((callee.address(), 0))?;
         [&near, &far].into_iter().try_for_each(enlarge_buffer)?;
-        let (client, server) = if callee.is_behind_nat { (callee, caller) } else { (caller, callee) };
+        let (client, server) =
+            if callee.is_behind_nat { (callee, caller) } else { (caller, callee) };
         let server_address = (server.address(), 0);
         let listener = server.namespace.enter(|| Ok(TcpListener::bind(server_address)?))?;
         let mut data = [tcp_data(9, "active"), tcp_data(listener.local_addr()?.port(), "passive")];
@@ -99,16 +108,23 @@ impl Call {
         let (at_caller, answer) = caller.phone.agreed()?;
 
         let streams = [
-            Path { sender: near.try_clone()?, destination: destination(&answer, 0)?, receiver: far.try_clone()? },
+            Path {
+                sender: near.try_clone()?,
+                destination: destination(&answer, 0)?,
+                receiver: far.try_clone()?,
+            },
             Path { sender: far, destination: destination(&offer, 0)?, receiver: near },
         ]
         .map(|path| Stream::start(vec![path], load.packets));
         let server_at = destination(if callee.is_behind_nat { &offer } else { &answer }, 1)?;
-        let mut ends = [connect(&client.namespace, client.address(), server_at)?, listener.accept()?.0];
+        let mut ends =
+            [connect(&client.namespace, client.address(), server_at)?, listener.accept()?.0];
         ends.rotate_left(callee.is_behind_nat.into());
         let [near, far] = ends;
-        let transfers =
-            [Transfer::start(near.try_clone()?, far.try_clone()?, load.bits)?, Transfer::start(far, near, load.bits)?];
+        let transfers = [
+            Transfer::start(near.try_clone()?, far.try_clone()?, load.bits)?,
+            Transfer::start(far, near, load.bits)?,
+        ];
         let call = Self { sessions: [at_caller, at_callee], streams, transfers };
         call.wait_for(10)?;
         Ok(call)
@@ -146,7 +162,11 @@ impl Report {
 
 impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        writeln!(f, "  RTP from the caller  {}\n  RTP to the caller    {}", self.rtp[0], self.rtp[1])?;
+        writeln!(
+            f,
+            "  RTP from the caller  {}\n  RTP to the caller    {}",
+            self.rtp[0], self.rtp[1]
+        )?;
         write!(f, "  TCP from the caller  {}\n  TCP to the caller    {}", self.tcp[0], self.tcp[1])
     }
 }

@@ -10,7 +10,9 @@ use std::{
 
 use anyhow::{Context, Result, bail};
 use etherparse::{LaxNetSlice, LaxSlicedPacket, TransportSlice};
-use nix::sys::socket::{AddressFamily, SockFlag, SockProtocol, SockType, setsockopt, socket, sockopt};
+use nix::sys::socket::{
+    AddressFamily, SockFlag, SockProtocol, SockType, setsockopt, socket, sockopt,
+};
 use pnet::datalink::{self, Channel};
 use sip_control::media::Protocol;
 
@@ -49,7 +51,12 @@ impl Capture {
                 .into_iter()
                 .find(|interface| interface.name == port.name)
                 .context("no such link")?;
-            let socket = socket(AddressFamily::Packet, SockType::Raw, SockFlag::SOCK_CLOEXEC, None::<SockProtocol>)?;
+            let socket = socket(
+                AddressFamily::Packet,
+                SockType::Raw,
+                SockFlag::SOCK_CLOEXEC,
+                None::<SockProtocol>,
+            )?;
             setsockopt(&socket, sockopt::RcvBufForce, &(64 << 20))?;
             // The first request fails, and switches timestamps on.
             timestamp(socket.as_raw_fd());
@@ -78,7 +85,9 @@ impl Capture {
                 }
                 match frames.next() {
                     Ok(_) if stop_at.is_some() && timestamp(descriptor) > stop_at => break,
-                    Ok(frame) => packets.extend(timestamp(descriptor).and_then(|at| summarize(at, frame))),
+                    Ok(frame) => {
+                        packets.extend(timestamp(descriptor).and_then(|at| summarize(at, frame)))
+                    }
                     Err(_) if stop_at.is_some() => break,
                     Err(_) => {}
                 }
@@ -105,18 +114,26 @@ fn timestamp(descriptor: i32) -> Option<Duration> {
 fn summarize(at: Duration, frame: &[u8]) -> Option<Captured> {
     let packet = LaxSlicedPacket::from_ethernet(frame).ok()?;
     let (source, destination, transport_len) = match &packet.net? {
-        LaxNetSlice::Ipv4(ip) => {
-            (ip.header().source_addr().into(), ip.header().destination_addr().into(), ip.header().payload_len().ok()?)
-        }
-        LaxNetSlice::Ipv6(ip) => {
-            (ip.header().source_addr().into(), ip.header().destination_addr().into(), ip.header().payload_length())
-        }
+        LaxNetSlice::Ipv4(ip) => (
+            ip.header().source_addr().into(),
+            ip.header().destination_addr().into(),
+            ip.header().payload_len().ok()?,
+        ),
+        LaxNetSlice::Ipv6(ip) => (
+            ip.header().source_addr().into(),
+            ip.header().destination_addr().into(),
+            ip.header().payload_length(),
+        ),
         LaxNetSlice::Arp(_) => return None,
     };
     let (protocol, ports, sequence, header_len, payload) = match &packet.transport? {
-        TransportSlice::Udp(udp) => {
-            (Protocol::Udp, [udp.source_port(), udp.destination_port()], 0, udp.header_len(), udp.payload())
-        }
+        TransportSlice::Udp(udp) => (
+            Protocol::Udp,
+            [udp.source_port(), udp.destination_port()],
+            0,
+            udp.header_len(),
+            udp.payload(),
+        ),
         TransportSlice::Tcp(tcp) => (
             Protocol::Tcp,
             [tcp.source_port(), tcp.destination_port()],
@@ -137,7 +154,8 @@ fn summarize(at: Duration, frame: &[u8]) -> Option<Captured> {
     })
 }
 
-/// For each re-INVITE that a device sent on a link: the milliseconds until RTP first arrived on that link.
+/// For each re-INVITE that a device sent on a link: the milliseconds until RTP first arrived on
+/// that link.
 pub fn handover_delays(packets: &[Captured], link: &Port) -> Vec<f64> {
     let is_own = |address: SocketAddr| [link.ipv4, link.ipv6].contains(&address.ip());
     let mut delays = Vec::new();
@@ -149,7 +167,9 @@ pub fn handover_delays(packets: &[Captured], link: &Port) -> Vec<f64> {
             && packet.protocol == Protocol::Udp
             && packet.payload_len == crate::rtp::PACKET_LEN
         {
-            delays.extend(invited.take().map(|invited| packet.at.saturating_sub(invited).as_secs_f64() * 1e3));
+            delays.extend(
+                invited.take().map(|invited| packet.at.saturating_sub(invited).as_secs_f64() * 1e3),
+            );
         }
     }
     delays

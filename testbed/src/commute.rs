@@ -33,8 +33,19 @@ pub struct ContextHome {
     pub tokens: [MemoryFile; 2],
 }
 
-fn ask<T: DeserializeOwned>(world: &World, host: &Namespace, token: &MemoryFile, arguments: &str) -> Result<T> {
-    world.ctl(host, &format!("--api 127.0.0.1:{CONTEXT_PORT} --token-file {} context {arguments}", token.path()))
+fn ask<T: DeserializeOwned>(
+    world: &World,
+    host: &Namespace,
+    token: &MemoryFile,
+    arguments: &str,
+) -> Result<T> {
+    world.ctl(
+        host,
+        &format!(
+            "--api 127.0.0.1:{CONTEXT_PORT} --token-file {} context {arguments}",
+            token.path()
+        ),
+    )
 }
 
 impl ContextHome {
@@ -42,14 +53,20 @@ impl ContextHome {
         let host = world.host()?;
         let far_host = world.host()?;
         let operator = MemoryFile::new(format!("{:032x}", rand::random::<u128>()))?;
-        let flags = format!("context --listen 0.0.0.0:{CONTEXT_PORT} --token-file {} {context_flags}", operator.path());
+        let flags = format!(
+            "context --listen 0.0.0.0:{CONTEXT_PORT} --token-file {} {context_flags}",
+            operator.path()
+        );
         let context = world.daemon(&host.namespace, &flags)?;
         let issue = |whom: &str| {
             let issued: Issued = ask(&world, &host.namespace, &operator, &format!("token {whom}"))?;
             MemoryFile::new(issued.token.context("no token came")?)
         };
         let tokens = [issue("--detector")?, issue("--user alice")?];
-        let link = format!("--context http://127.0.0.1:{CONTEXT_PORT} --context-token-file {}", tokens[0].path());
+        let link = format!(
+            "--context http://127.0.0.1:{CONTEXT_PORT} --context-token-file {}",
+            tokens[0].path()
+        );
         let home = world.home(host, &format!("--trust {} {link}", far_host.port.ipv4), "")?;
         let carol = Softphone::start(&far_host.namespace, "carol", far_host.port.ipv4, 0)?;
         Ok(Self { world, home, context, carol, far_host, operator, tokens })
@@ -78,7 +95,9 @@ impl ContextHome {
     ) -> Result<(Device, Softphone)> {
         let server = SocketAddr::new(self.home.sip.ip(), CONTEXT_PORT);
         let token = self.tokens[1].path();
-        let flags = format!("--device {name} --context http://{server} --context-token-file {token} {flags}");
+        let flags = format!(
+            "--device {name} --context http://{server} --context-token-file {token} {flags}"
+        );
         let device = self.world.device_with("alice", self.home.sip, &flags, prepare)?;
         self.wait_for_context("a subscription", |context| {
             context.devices.iter().any(|device| *device.name == *name && device.is_subscribed)
@@ -89,7 +108,8 @@ impl ContextHome {
 
 /// What was measured of one commute.
 pub struct Commute {
-    /// From a trigger's arrival at a device to the first packet of the call in its new place, in milliseconds.
+    /// From a trigger's arrival at a device to the first packet of the call in its new place, in
+    /// milliseconds.
     pub push: f64,
     pub handover: f64,
     pub pull: f64,
@@ -98,12 +118,14 @@ pub struct Commute {
     pub downlink_lost: usize,
     /// SIP messages that reached the correspondent after the call's set-up.
     pub far_signalling: usize,
-    /// The seconds at which packets arrived at the PC, the phone on Wi-Fi and on cellular, and the TV.
+    /// The seconds at which packets arrived at the PC, the phone on Wi-Fi and on cellular, and the
+    /// TV.
     pub arrivals: [Vec<f64>; 4],
 }
 
 fn times(packets: &[Captured], link: &Port, is_wanted: impl Fn(&Captured) -> bool) -> Vec<f64> {
-    let arriving = packets.iter().filter(|packet| packet.destination.ip() == link.ipv4 && is_wanted(packet));
+    let arriving =
+        packets.iter().filter(|packet| packet.destination.ip() == link.ipv4 && is_wanted(packet));
     arriving.map(|packet| packet.at.as_secs_f64()).collect()
 }
 
@@ -113,16 +135,21 @@ fn is_media(packet: &Captured) -> bool {
 
 /// A chunk of a subscription that is longer than a keep-alive.
 fn is_trigger(packet: &Captured) -> bool {
-    packet.source.port() == CONTEXT_PORT && packet.payload_len > 100 && !packet.head.starts_with(b"HTTP/")
+    packet.source.port() == CONTEXT_PORT
+        && packet.payload_len > 100
+        && !packet.head.starts_with(b"HTTP/")
 }
 
 /// Nothing but context moves the call: where Alice is, and what her peer's RTCP says.
 pub fn play(world: World) -> Result<Commute> {
     let site = ContextHome::new(world, "--settle 200ms --dwell 2s")?;
     let (pc, at_pc) = site.device("pc", "--device-type pc --screen 24", |_, _| Ok(()))?;
-    let (phone, at_phone) = site.device("phone", "--device-type smartphone --screen 6.1", |_, _| Ok(()))?;
+    let (phone, at_phone) =
+        site.device("phone", "--device-type smartphone --screen 6.1", |_, _| Ok(()))?;
     let (tv, at_tv) = site.device("tv", "--device-type tv --screen 55 --standby", |_, _| Ok(()))?;
-    phone.ctl::<Value>("context prefer --mode automatic --devices tv,pc,phone --network-types wifi,cellular")?;
+    phone.ctl::<Value>(
+        "context prefer --mode automatic --devices tv,pc,phone --network-types wifi,cellular",
+    )?;
     site.set_near("pc phone")?;
     let links = [&pc.wlan, &phone.wlan, &phone.cellular, &tv.wlan];
     let captures = links.into_iter().map(Capture::start).collect::<Result<Vec<_>>>()?;
@@ -147,11 +174,15 @@ pub fn play(world: World) -> Result<Commute> {
         started.elapsed()
     );
     let packets: Vec<Vec<Captured>> = captures.into_iter().map(Capture::finish).collect();
-    let [media, triggers] =
-        [is_media, is_trigger].map(|kind| std::array::from_fn::<_, 4, _>(|at| times(&packets[at], links[at], kind)));
-    ensure!(triggers.each_ref().map(Vec::len) == [1, 1, 0, 2], "other triggers than the story's: {triggers:?}");
-    let delay =
-        |trigger: f64, place: usize| media[place].first().map(|first| (first - trigger) * 1e3).context("no media");
+    let [media, triggers] = [is_media, is_trigger]
+        .map(|kind| std::array::from_fn::<_, 4, _>(|at| times(&packets[at], links[at], kind)));
+    ensure!(
+        triggers.each_ref().map(Vec::len) == [1, 1, 0, 2],
+        "other triggers than the story's: {triggers:?}"
+    );
+    let delay = |trigger: f64, place: usize| {
+        media[place].first().map(|first| (first - trigger) * 1e3).context("no media")
+    };
     let start = *media[0].first().context("no media")?;
     Ok(Commute {
         push: delay(triggers[0][0], 1)?,

@@ -1,4 +1,5 @@
-//! A delay element for kernels without netem: the router detours packets through a TUN device, and a thread gives them back later.
+//! A delay element for kernels without netem: the router detours packets through a TUN device, and
+//! a thread gives them back later.
 
 use std::{
     collections::{BTreeMap, HashMap},
@@ -37,7 +38,10 @@ impl DelayLine {
 
     pub fn add(&self, from: &Port, to: &Port, delay: Duration) -> Result<()> {
         if self.0.lock().expect("no holder panics").insert((from.ipv4, to.ipv4), delay).is_none() {
-            from.router.run(&format!("ip rule add iif {} to {} lookup 100 pref 100", from.peer_name, to.ipv4))?;
+            from.router.run(&format!(
+                "ip rule add iif {} to {} lookup 100 pref 100",
+                from.peer_name, to.ipv4
+            ))?;
         }
         Ok(())
     }
@@ -49,8 +53,11 @@ fn run(mut tun: &File, delays: &Weak<Delays>) {
     let mut serial = 0;
     while let Some(delays) = delays.upgrade() {
         while let Ok(length) = tun.read(&mut buffer) {
-            let ends = IpSlice::from_slice(&buffer[..length]).ok().map(|ip| (ip.source_addr(), ip.destination_addr()));
-            let delay = ends.and_then(|ends| delays.lock().expect("no holder panics").get(&ends).copied());
+            let ends = IpSlice::from_slice(&buffer[..length])
+                .ok()
+                .map(|ip| (ip.source_addr(), ip.destination_addr()));
+            let delay =
+                ends.and_then(|ends| delays.lock().expect("no holder panics").get(&ends).copied());
             if let Some(delay) = delay.filter(|_| in_flight.len() < MAX_IN_FLIGHT) {
                 serial += 1;
                 in_flight.insert((Instant::now() + delay, serial), buffer[..length].to_vec());
@@ -61,10 +68,9 @@ fn run(mut tun: &File, delays: &Weak<Delays>) {
         while let Some(due) = in_flight.first_entry().filter(|entry| entry.key().0 <= now) {
             let _ = tun.write(&due.remove());
         }
-        let wait = in_flight
-            .keys()
-            .next()
-            .map_or(Duration::from_millis(100), |(due, _)| due.saturating_duration_since(Instant::now()));
+        let wait = in_flight.keys().next().map_or(Duration::from_millis(100), |(due, _)| {
+            due.saturating_duration_since(Instant::now())
+        });
         let _ = ppoll(&mut [PollFd::new(tun.as_fd(), PollFlags::POLLIN)], Some(wait.into()), None);
     }
 }

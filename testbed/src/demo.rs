@@ -18,29 +18,41 @@ const OUTAGE: Duration = Duration::from_secs(1);
 
 /// Prints what it measures. Returns whether nothing was lost.
 pub fn run(trim: &Path, attach: Attach) -> Result<bool> {
-    // Dying is all the cleaning up that is needed, so Ctrl-C must kill even where a shell had it ignored.
+    // Dying is all the cleaning up that is needed, so Ctrl-C must kill even where a shell had it
+    // ignored.
     // SAFETY: the default action runs no code of ours.
     unsafe { signal(Signal::SIGINT, SigHandler::SigDfl) }?;
     let world = World::new(trim, attach)?;
     let home = world.home(world.host()?, "--optimize-after 500ms", "")?;
     let alice = world.device("alice", home.sip, "")?;
     let caller = Party::on(&alice)?;
-    let hook =
-        home.stats()?.interfaces.into_values().map(|hook| format!("{hook:?}").to_uppercase()).collect::<String>();
+    let hook = home
+        .stats()?
+        .interfaces
+        .into_values()
+        .map(|hook| format!("{hook:?}").to_uppercase())
+        .collect::<String>();
     println!(
         "Home network at {}, translator on {hook}. Alice's applications see only {}.",
         home.sip.ip(),
         alice.internal
     );
 
-    let passed = with_plain_phone(&world, &alice, &caller)? & with_mobile_peer(&world, &home, &alice, &caller)?;
-    println!("\n{}", if passed { "Nothing was lost." } else { "FAILED: something was lost or noticed." });
+    let passed = with_plain_phone(&world, &alice, &caller)?
+        & with_mobile_peer(&world, &home, &alice, &caller)?;
+    println!(
+        "\n{}",
+        if passed { "Nothing was lost." } else { "FAILED: something was lost or noticed." }
+    );
     Ok(passed)
 }
 
 fn hand_over(device: &Device, to: &Port, call: &Call) -> Result<()> {
     let report = device.hand_over(to)?;
-    println!("  handover to {} ({}) in {:.1} ms", report.interface, report.address, report.milliseconds);
+    println!(
+        "  handover to {} ({}) in {:.1} ms",
+        report.interface, report.address, report.milliseconds
+    );
     call.wait_for(PAUSE)
 }
 
@@ -57,7 +69,8 @@ fn with_plain_phone(world: &World, alice: &Device, caller: &Party) -> Result<boo
     let messages = callee.phone.messages_received() - before;
     let report = call.finish()?;
     println!(
-        "{report}\n  the phone saw {messages} SIP messages during the handovers, and {} media source",
+        "{report}\n  the phone saw {messages} SIP messages during the handovers, and {} media \
+         source",
         report.rtp[0].sources.len()
     );
     caller.phone.hang_up(session)?;
@@ -66,7 +79,10 @@ fn with_plain_phone(world: &World, alice: &Device, caller: &Party) -> Result<boo
 }
 
 fn with_mobile_peer(world: &World, home: &Home, alice: &Device, caller: &Party) -> Result<bool> {
-    println!("\nAlice calls Bob, who runs the agent too, and then has no network for {} s.", OUTAGE.as_secs());
+    println!(
+        "\nAlice calls Bob, who runs the agent too, and then has no network for {} s.",
+        OUTAGE.as_secs()
+    );
     let bob = world.device("bob", home.sip, "")?;
     let callee = Party::on(&bob)?;
     let call = Call::start(caller, alice.proxy(), &bob.user, &callee, LOAD)?;

@@ -40,7 +40,8 @@ impl Flood {
         socket.connect(server)?;
         socket.set_nonblocking(true)?;
         enlarge_buffer(&socket)?;
-        let offer = String::from_utf8(description(host.port.ipv4, &[audio(4000)])?.bytes().to_vec())?;
+        let offer =
+            String::from_utf8(description(host.port.ipv4, &[audio(4000)])?.bytes().to_vec())?;
         Ok(Self {
             own: socket.local_addr()?,
             socket,
@@ -57,8 +58,15 @@ impl Flood {
         let start = Instant::now();
         let before = self.sent;
         while start.elapsed() < duration {
-            while self.sent - before < (start.elapsed().min(duration).as_secs_f64() * f64::from(rate)) as u64 {
-                self.send("INVITE", self.sent as usize, &format!(" <sip:busy@{}>", self.own), &self.offer)?;
+            while self.sent - before
+                < (start.elapsed().min(duration).as_secs_f64() * f64::from(rate)) as u64
+            {
+                self.send(
+                    "INVITE",
+                    self.sent as usize,
+                    &format!(" <sip:busy@{}>", self.own),
+                    &self.offer,
+                )?;
                 self.is_answered.push(false);
                 self.sent += 1;
             }
@@ -84,9 +92,11 @@ impl Flood {
         let own = self.own;
         let length = body.len();
         let request = format!(
-            "{method} sip:busy@{own} SIP/2.0\r\nVia: SIP/2.0/UDP {own};branch=z9hG4bK{call}\r\nMax-Forwards: 70\r\n\
-             From: <sip:flood@{own}>;tag=1\r\nTo:{to}\r\nCall-ID: {call}\r\nCSeq: 1 {method}\r\n\
-             Contact: <sip:flood@{own}>\r\nContent-Type: application/sdp\r\nContent-Length: {length}\r\n\r\n{body}"
+            "{method} sip:busy@{own} SIP/2.0\r\nVia: SIP/2.0/UDP \
+             {own};branch=z9hG4bK{call}\r\nMax-Forwards: 70\r\nFrom: \
+             <sip:flood@{own}>;tag=1\r\nTo:{to}\r\nCall-ID: {call}\r\nCSeq: 1 \
+             {method}\r\nContact: <sip:flood@{own}>\r\nContent-Type: \
+             application/sdp\r\nContent-Length: {length}\r\n\r\n{body}"
         );
         Ok(self.socket.send(request.as_bytes())?)
     }
@@ -101,7 +111,9 @@ impl Flood {
                 let [via, from, to, id, cseq] =
                     ["Via:", "From:", "To:", "Call-ID:", "CSeq:"].map(|name| header(message, name));
                 let busy = format!(
-                    "SIP/2.0 486 Busy Here\r\nVia:{via}\r\nFrom:{from}\r\nTo:{to};tag=2\r\nCall-ID:{id}\r\nCSeq:{cseq}\r\n\r\n"
+                    "SIP/2.0 486 Busy \
+                     Here\r\nVia:{via}\r\nFrom:{from}\r\nTo:{to};tag=2\r\nCall-ID:{id}\r\nCSeq:\
+                     {cseq}\r\n\r\n"
                 );
                 self.socket.send(busy.as_bytes())?;
             } else if message.starts_with("SIP/2.0 486") || message.starts_with("SIP/2.0 503") {

@@ -72,7 +72,10 @@ pub fn wait_until(what: &str, mut holds: impl FnMut() -> Result<bool>) -> Result
 pub fn quantile(samples: &[f64], fraction: f64) -> f64 {
     let mut sorted = samples.to_vec();
     sorted.sort_by(f64::total_cmp);
-    sorted.get((sorted.len().saturating_sub(1) as f64 * fraction).round() as usize).copied().unwrap_or(f64::NAN)
+    sorted
+        .get((sorted.len().saturating_sub(1) as f64 * fraction).round() as usize)
+        .copied()
+        .unwrap_or(f64::NAN)
 }
 
 /// Takes a thread's result, and passes its panic on.

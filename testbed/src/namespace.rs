@@ -28,7 +28,8 @@ struct Handles {
 }
 
 fn on_own_thread<T: Send>(work: impl FnOnce() -> Result<T> + Send) -> Result<T> {
-    std::thread::scope(|scope| scope.spawn(work).join()).unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+    std::thread::scope(|scope| scope.spawn(work).join())
+        .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
 }
 
 /// From now on, what the calling thread mounts is its own, and ends with it.
@@ -42,7 +43,10 @@ impl Namespace {
         let file = on_own_thread(|| {
             unshare(CloneFlags::CLONE_NEWNET).map_err(|errno| match errno {
                 Errno::EPERM => {
-                    anyhow!("making network namespaces needs root; run it with sudo, or through `cargo xtask`")
+                    anyhow!(
+                        "making network namespaces needs root; run it with sudo, or through \
+                         `cargo xtask`"
+                    )
                 }
                 other => anyhow!("cannot make a network namespace: {other}"),
             })?;
@@ -62,7 +66,10 @@ impl Namespace {
 
     /// The machine's own. Only a test in a guest may change it.
     pub fn of_this_process() -> Result<Self> {
-        Ok(Self(Arc::new(Handles { network: File::open("/proc/self/ns/net")?, mounts: OnceLock::new() })))
+        Ok(Self(Arc::new(Handles {
+            network: File::open("/proc/self/ns/net")?,
+            mounts: OnceLock::new(),
+        })))
     }
 
     /// A name for it that `ip` and `nsenter` take.
@@ -80,7 +87,8 @@ impl Namespace {
 
     pub fn udp(&self, address: impl Into<SocketAddr>) -> Result<UdpSocket> {
         let address = address.into();
-        let socket = self.enter(|| UdpSocket::bind(address).with_context(|| format!("cannot bind {address}")))?;
+        let socket = self
+            .enter(|| UdpSocket::bind(address).with_context(|| format!("cannot bind {address}")))?;
         socket.set_read_timeout(Some(crate::PATIENCE))?;
         Ok(socket)
     }
@@ -88,17 +96,27 @@ impl Namespace {
     /// Sets a value under `/proc/sys/net`.
     pub fn sysctl(&self, name: &str, value: impl ToString) -> Result<()> {
         let value = value.to_string();
-        self.enter(|| fs::write(format!("/proc/sys/net/{name}"), value).with_context(|| format!("cannot set {name}")))
+        self.enter(|| {
+            fs::write(format!("/proc/sys/net/{name}"), value)
+                .with_context(|| format!("cannot set {name}"))
+        })
     }
 
     /// Gives the programs started from now on this name server. Their working folder is then `/`.
     pub fn set_name_server(&self, server: IpAddr) -> Result<()> {
         let mounts = on_own_thread(|| {
             own_mounts()?;
-            // Only a file of this mount namespace can be mounted, and it needs to be there no longer than that takes.
+            // Only a file of this mount namespace can be mounted, and it needs to be there no
+            // longer than that takes.
             mount(Some("tmpfs"), "/mnt", Some("tmpfs"), MsFlags::empty(), None::<&str>)?;
             fs::write("/mnt/resolv.conf", format!("nameserver {server}\n"))?;
-            mount(Some("/mnt/resolv.conf"), "/etc/resolv.conf", None::<&str>, MsFlags::MS_BIND, None::<&str>)?;
+            mount(
+                Some("/mnt/resolv.conf"),
+                "/etc/resolv.conf",
+                None::<&str>,
+                MsFlags::MS_BIND,
+                None::<&str>,
+            )?;
             umount("/mnt")?;
             Ok(File::open("/proc/thread-self/ns/mnt")?)
         })?;
@@ -110,12 +128,19 @@ impl Namespace {
         let mut command = Command::new(program);
         let namespace = self.0.clone();
         let path = std::env::var("PATH").unwrap_or_default();
-        command.env("PATH", format!("{path}:/usr/sbin:/sbin")).stdin(Stdio::null()).process_group(0);
+        command
+            .env("PATH", format!("{path}:/usr/sbin:/sbin"))
+            .stdin(Stdio::null())
+            .process_group(0);
         // SAFETY: between fork and exec it only makes system calls.
         unsafe {
             command.pre_exec(move || {
                 prctl::set_pdeathsig(Signal::SIGKILL)?;
-                namespace.mounts.get().map(|mounts| setns(mounts, CloneFlags::CLONE_NEWNS)).transpose()?;
+                namespace
+                    .mounts
+                    .get()
+                    .map(|mounts| setns(mounts, CloneFlags::CLONE_NEWNS))
+                    .transpose()?;
                 Ok(setns(&namespace.network, CloneFlags::CLONE_NEWNET)?)
             })
         };
@@ -136,9 +161,16 @@ impl Namespace {
     pub fn run(&self, line: &str) -> Result<String> {
         let mut words = line.split_whitespace();
         let program = words.next().unwrap_or_default();
-        let output =
-            self.command(program).args(words).output().map_err(|error| crate::process::cannot_run(program, &error))?;
-        ensure!(output.status.success(), "`{line}` failed: {}", String::from_utf8_lossy(&output.stderr).trim());
+        let output = self
+            .command(program)
+            .args(words)
+            .output()
+            .map_err(|error| crate::process::cannot_run(program, &error))?;
+        ensure!(
+            output.status.success(),
+            "`{line}` failed: {}",
+            String::from_utf8_lossy(&output.stderr).trim()
+        );
         Ok(String::from_utf8_lossy(&output.stdout).into_owned())
     }
 }

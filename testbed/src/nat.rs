@@ -51,8 +51,14 @@ impl PooledNat {
             let address = outside.ip();
             let port = outside.port();
             commands.extend([
-                format!("add rule {table} out ip saddr {private} udp sport {inside} ip saddr set {address} udp sport set {port}"),
-                format!("add rule {table} in ip daddr {address} udp dport {port} ip daddr set {private} udp dport set {inside}"),
+                format!(
+                    "add rule {table} out ip saddr {private} udp sport {inside} ip saddr set \
+                     {address} udp sport set {port}"
+                ),
+                format!(
+                    "add rule {table} in ip daddr {address} udp dport {port} ip daddr set \
+                     {private} udp dport set {inside}"
+                ),
             ]);
         }
         self.port.router.run(&format!("nft {}", commands.join(" ; "))).map(drop)

@@ -45,14 +45,22 @@ impl Internet {
         let router = Namespace::new()?;
         router.sysctl("ipv4/ip_forward", 1)?;
         router.sysctl("ipv6/conf/all/forwarding", 1)?;
-        Ok(Self { router, subnets: AtomicU8::new(1), delay: OnceLock::new(), wires: Mutex::default() })
+        Ok(Self {
+            router,
+            subnets: AtomicU8::new(1),
+            delay: OnceLock::new(),
+            wires: Mutex::default(),
+        })
     }
 
     /// Each link gets a default route. Those of earlier links are preferred.
     pub fn connect(&self, host: &Namespace, name: &str) -> Result<Port> {
         self.connect_by(host, name, |peer_name| {
             self.router
-                .run(&format!("ip link add {peer_name} type veth peer name {name} netns {}", host.path()))
+                .run(&format!(
+                    "ip link add {peer_name} type veth peer name {name} netns {}",
+                    host.path()
+                ))
                 .map(drop)
         })
     }
@@ -66,16 +74,27 @@ impl Internet {
         })
     }
 
-    /// Changes the `ARPHRD_` type of each host's raw-IP link, as a modem's driver does. They must be down.
+    /// Changes the `ARPHRD_` type of each host's raw-IP link, as a modem's driver does. They must
+    /// be down.
     pub fn set_link_type(&self, kind: u16) -> Result<()> {
-        self.wires.lock().expect("no holder panics").iter().try_for_each(|wire| wire.set_link_type(kind))
+        self.wires
+            .lock()
+            .expect("no holder panics")
+            .iter()
+            .try_for_each(|wire| wire.set_link_type(kind))
     }
 
     /// `make_link` gets the name that the router's end must have.
-    pub fn connect_by(&self, host: &Namespace, name: &str, make_link: impl FnOnce(&str) -> Result<()>) -> Result<Port> {
+    pub fn connect_by(
+        &self,
+        host: &Namespace,
+        name: &str,
+        make_link: impl FnOnce(&str) -> Result<()>,
+    ) -> Result<Port> {
         let subnet = self.subnets.fetch_add(1, Ordering::Relaxed);
         let ipv4 = |host: u8| IpAddr::from(Ipv4Addr::new(10, subnet, 0, host));
-        let ipv6 = |host: u16| IpAddr::from(Ipv6Addr::new(0xfd00, subnet.into(), 0, 0, 0, 0, 0, host));
+        let ipv6 =
+            |host: u16| IpAddr::from(Ipv6Addr::new(0xfd00, subnet.into(), 0, 0, 0, 0, 0, host));
         let router = self.router.clone();
         let peer_name = format!("to{subnet}");
         make_link(&peer_name)?;
@@ -116,7 +135,9 @@ impl Internet {
     /// Drops everything between two ports.
     pub fn block(&self, a: &Port, b: &Port) -> Result<()> {
         [(a, b), (b, a)].iter().try_for_each(|(from, to)| {
-            self.router.run(&format!("ip rule add from {} to {} blackhole pref 1", from.ipv4, to.ipv4)).map(drop)
+            self.router
+                .run(&format!("ip rule add from {} to {} blackhole pref 1", from.ipv4, to.ipv4))
+                .map(drop)
         })
     }
 }
@@ -136,12 +157,18 @@ impl Port {
         let is_up = |side: &Namespace, name: &str| {
             // A TUN device never says more of its state than that it has a carrier.
             let link = side.run(&format!("ip link show {name}"))?;
-            anyhow::Ok(link.contains("state UP") || link.contains("LOWER_UP") && link.contains("link/none"))
+            anyhow::Ok(
+                link.contains("state UP")
+                    || link.contains("LOWER_UP") && link.contains("link/none"),
+            )
         };
-        wait_until("a link to come up", || Ok(is_up(&self.host, &self.name)? && is_up(&self.router, &self.peer_name)?))
+        wait_until("a link to come up", || {
+            Ok(is_up(&self.host, &self.name)? && is_up(&self.router, &self.peer_name)?)
+        })
     }
 
-    /// Makes the router's end behave like a NIC, so that the host's XDP sees finished checksums and can send.
+    /// Makes the router's end behave like a NIC, so that the host's XDP sees finished checksums and
+    /// can send.
     pub fn prepare_for_xdp(&self) -> Result<()> {
         self.router.run(&format!("ethtool -K {} tx off gro on", self.peer_name)).map(drop)
     }
@@ -199,26 +226,32 @@ impl Port {
         self.has_nat.load(Ordering::Relaxed)
     }
 
-    /// Makes the host reachable only at a public address, with its ports as they are. Returns that address.
+    /// Makes the host reachable only at a public address, with its ports as they are. Returns that
+    /// address.
     pub fn put_behind_one_to_one_nat(&self) -> Result<IpAddr> {
         let private = self.ipv4;
         let public = self.public_address();
         let table = &self.peer_name;
         for rule in [
             format!("add table ip {table}"),
-            // Without conntrack, which changes a port or drops a packet when the first ones of both directions cross.
+            // Without conntrack, which changes a port or drops a packet when the first ones of both
+            // directions cross.
             format!("add chain ip {table} out {{ type filter hook postrouting priority 100 ; }}"),
             format!("add rule ip {table} out ip saddr {private} ip saddr set {public}"),
             format!("add chain ip {table} in {{ type filter hook prerouting priority -300 ; }}"),
             format!("add rule ip {table} in ip daddr {private} drop"),
-            format!("add rule ip {table} in iifname != {table} ip daddr {public} ip daddr set {private}"),
+            format!(
+                "add rule ip {table} in iifname != {table} ip daddr {public} ip daddr set \
+                 {private}"
+            ),
         ] {
             self.router.run(&format!("nft {rule}"))?;
         }
         Ok(public)
     }
 
-    /// Puts the host behind a NAT that changes every port, and takes only TCP whose handshake it saw. Returns its public address.
+    /// Puts the host behind a NAT that changes every port, and takes only TCP whose handshake it
+    /// saw. Returns its public address.
     pub fn put_behind_nat(&self) -> Result<IpAddr> {
         self.has_nat.store(true, Ordering::Relaxed);
         // A flow's first two packets would get different ports if they passed on two CPUs at once.

@@ -47,7 +47,9 @@ impl Client {
         let own = [("command", command.into()), ("call-id", call_id.into())];
         Value::dictionary(own.into_iter().chain(keys.iter().cloned())).encode(&mut datagram);
         let reply = self.exchange(&datagram)?;
-        Ok(Value::decode(reply.strip_prefix(cookie.as_bytes()).context("the cookie differs")?.to_vec().into())?)
+        Ok(Value::decode(
+            reply.strip_prefix(cookie.as_bytes()).context("the cookie differs")?.to_vec().into(),
+        )?)
     }
 
     /// An offer or an answer between these from- and to-tags. An empty tag is left out.
@@ -64,13 +66,20 @@ impl Client {
             .zip(tags)
             .filter(|(_, tag)| !tag.is_empty())
             .map(|(key, tag)| (key, tag.into()));
-        let keys: Vec<_> =
-            tags.chain([("sdp", Value::Bytes(sdp.bytes().clone()))]).chain(keys.iter().cloned()).collect();
+        let keys: Vec<_> = tags
+            .chain([("sdp", Value::Bytes(sdp.bytes().clone()))])
+            .chain(keys.iter().cloned())
+            .collect();
         self.ask(command, call_id, &keys)
     }
 
     /// Sets up an audio call with these keys in its offer. Returns where each end must send.
-    pub fn call(&self, call_id: &str, ends: [SocketAddr; 2], keys: &[(&str, Value)]) -> Result<[SocketAddr; 2]> {
+    pub fn call(
+        &self,
+        call_id: &str,
+        ends: [SocketAddr; 2],
+        keys: &[(&str, Value)],
+    ) -> Result<[SocketAddr; 2]> {
         let [offer, answer] = ends.map(|end| description(end.ip(), &[audio(end.port())]));
         let offer = sdp_of(&self.describe("offer", call_id, ["a", ""], &offer?, keys)?)?;
         let answer = sdp_of(&self.describe("answer", call_id, ["a", "b"], &answer?, &[])?)?;

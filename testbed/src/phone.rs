@@ -39,8 +39,14 @@ pub struct Phone {
 /// A description with these media sections, each a line or several.
 pub fn description(address: IpAddr, sections: &[String]) -> Result<Sdp> {
     let connection = format!("IN {} {address}", if address.is_ipv4() { "IP4" } else { "IP6" });
-    let media: String = sections.iter().flat_map(|section| section.lines()).flat_map(|line| [line, "\r\n"]).collect();
-    Ok(Sdp::parse(format!("v=0\r\no=phone 1 1 {connection}\r\ns=-\r\nc={connection}\r\nt=0 0\r\n{media}"))?)
+    let media: String = sections
+        .iter()
+        .flat_map(|section| section.lines())
+        .flat_map(|line| [line, "\r\n"])
+        .collect();
+    Ok(Sdp::parse(format!(
+        "v=0\r\no=phone 1 1 {connection}\r\ns=-\r\nc={connection}\r\nt=0 0\r\n{media}"
+    ))?)
 }
 
 pub fn audio(port: u16) -> String {
@@ -54,7 +60,11 @@ pub fn tcp_data(port: u16, role: &str) -> String {
 
 /// Where a description says to send one media line.
 pub fn destination(sdp: &Sdp, line: usize) -> Result<SocketAddr> {
-    let media = sdp.media().get(line).and_then(|media| media.address).context("the media line was refused")?;
+    let media = sdp
+        .media()
+        .get(line)
+        .and_then(|media| media.address)
+        .context("the media line was refused")?;
     Ok(SocketAddr::new(media.address, media.port))
 }
 
@@ -64,7 +74,12 @@ impl Phone {
     }
 
     /// A phone that also listens at `later`, so that it can move its dialogs there.
-    pub fn start_with(namespace: &Namespace, user: &str, address: SocketAddr, later: &[SocketAddr]) -> Result<Self> {
+    pub fn start_with(
+        namespace: &Namespace,
+        user: &str,
+        address: SocketAddr,
+        later: &[SocketAddr],
+    ) -> Result<Self> {
         Self::start_reacting(namespace, user, address, later, Box::new(|_, _, _| {}))
     }
 
@@ -76,12 +91,16 @@ impl Phone {
         later: &[SocketAddr],
         mut reflex: Reflex,
     ) -> Result<Self> {
-        let uri = Uri::sip(Some(user), &Host::Ip(address.ip()), Some(address.port()), Transport::Udp);
+        let uri =
+            Uri::sip(Some(user), &Host::Ip(address.ip()), Some(address.port()), Transport::Udp);
         let (runtime, mut sockets) = namespace.enter(|| {
             let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
             let mut sockets = Sockets::default();
             runtime.block_on(async {
-                later.iter().chain([&address]).try_for_each(|own| sockets.listen(*own, None).map(drop))
+                later
+                    .iter()
+                    .chain([&address])
+                    .try_for_each(|own| sockets.listen(*own, None).map(drop))
             })?;
             Ok((runtime, sockets))
         })?;
@@ -109,7 +128,8 @@ impl Phone {
                     reflex(&event, &mut agent, clock.now());
                     events.push(event);
                 }
-                std::iter::from_fn(|| agent.poll_transmit()).for_each(|packet| sockets.send(packet));
+                std::iter::from_fn(|| agent.poll_transmit())
+                    .for_each(|packet| sockets.send(packet));
                 events.into_iter().for_each(|event| drop(reports.send(event)));
             }
         };
@@ -121,13 +141,27 @@ impl Phone {
     pub fn register(&self, namespace: &Namespace, registrar: SocketAddr) -> Result<()> {
         let socket = namespace.udp((self.address.ip(), 0))?;
         let own = NameAddr::from(self.uri.clone());
-        let mut dialog = Dialog::outgoing(self.uri.to_string(), own.clone(), own.clone(), self.uri.clone(), Vec::new());
-        let via = format!("SIP/2.0/UDP {};branch=z9hG4bK{}", socket.local_addr()?, rand::random::<u64>());
-        let request = dialog.request(Method::Register).with(HeaderName::Via, via).with(HeaderName::Contact, own);
+        let mut dialog = Dialog::outgoing(
+            self.uri.to_string(),
+            own.clone(),
+            own.clone(),
+            self.uri.clone(),
+            Vec::new(),
+        );
+        let via =
+            format!("SIP/2.0/UDP {};branch=z9hG4bK{}", socket.local_addr()?, rand::random::<u64>());
+        let request = dialog
+            .request(Method::Register)
+            .with(HeaderName::Via, via)
+            .with(HeaderName::Contact, own);
         socket.send_to(&request.to_bytes(), registrar)?;
         let mut reply = [0; 2048];
         let length = socket.recv(&mut reply)?;
-        ensure!(reply.starts_with(b"SIP/2.0 200"), "not registered: {}", String::from_utf8_lossy(&reply[..length]));
+        ensure!(
+            reply.starts_with(b"SIP/2.0 200"),
+            "not registered: {}",
+            String::from_utf8_lossy(&reply[..length])
+        );
         Ok(())
     }
 
@@ -166,7 +200,8 @@ impl Phone {
     pub fn agreed(&self) -> Result<(SessionId, Sdp)> {
         match self.next_event()? {
             Event::Agreed { session, remote } => Ok((session, remote)),
-            Event::Ended { refusal: Some(response), .. } | Event::UpdateRefused { response, .. } => {
+            Event::Ended { refusal: Some(response), .. }
+            | Event::UpdateRefused { response, .. } => {
                 bail!("refused: {}", response.describe())
             }
             other => bail!("{} expected an answer, not {other:?}", self.uri),

@@ -69,8 +69,11 @@ impl Process {
         let output = MemoryFile::new("")?;
         let program = command.get_program().display().to_string();
         let log = File::options().append(true).open(output.path())?;
-        let child =
-            command.stdout(log.try_clone()?).stderr(log).spawn().map_err(|error| cannot_run(&program, &error))?;
+        let child = command
+            .stdout(log.try_clone()?)
+            .stderr(log)
+            .spawn()
+            .map_err(|error| cannot_run(&program, &error))?;
         let first_argument = command.get_args().next().unwrap_or_default().display();
         Ok(Self {
             name: format!("{} {first_argument}", program.rsplit('/').next().unwrap_or_default()),
@@ -97,7 +100,9 @@ impl Process {
     /// Kills a daemon if it still runs, and starts it as it was started before.
     pub fn restart(&mut self) -> Result<()> {
         self.kill()?;
-        *self = Self::daemon(self.command.take().ok_or_else(|| anyhow!("{} is no daemon", self.name))?)?;
+        *self = Self::daemon(
+            self.command.take().ok_or_else(|| anyhow!("{} is no daemon", self.name))?,
+        )?;
         Ok(())
     }
 
@@ -151,8 +156,9 @@ impl Process {
 
     fn status_bytes(&self, key: &str) -> Result<u64> {
         let status = fs::read_to_string(format!("/proc/{}/status", self.id()))?;
-        let kilobytes =
-            status.lines().find_map(|line| line.strip_prefix(key)?.trim().strip_suffix(" kB")?.parse::<u64>().ok());
+        let kilobytes = status.lines().find_map(|line| {
+            line.strip_prefix(key)?.trim().strip_suffix(" kB")?.parse::<u64>().ok()
+        });
         kilobytes.map(|kilobytes| kilobytes << 10).ok_or_else(|| anyhow!("{} has ended", self.name))
     }
 
@@ -166,7 +172,8 @@ fn cpu_time_of(process: &str) -> Result<Duration> {
     let of_thread = |thread: io::Result<fs::DirEntry>| {
         let folder = thread?.path();
         let read = |name| fs::read_to_string(folder.join(name));
-        let own = Duration::from_nanos(read("schedstat")?.split(' ').next().unwrap_or_default().parse()?);
+        let own =
+            Duration::from_nanos(read("schedstat")?.split(' ').next().unwrap_or_default().parse()?);
         Ok(own + read("children")?.split_whitespace().map(cpu_time_of).sum::<Result<Duration>>()?)
     };
     fs::read_dir(format!("/proc/{process}/task"))?.map(of_thread).sum()

@@ -109,7 +109,8 @@ pub struct Stream {
     receiver: JoinHandle<Result<Tally>>,
 }
 
-/// Gives a socket room for seconds of packets, so that a stalled test thread is not counted as loss in the network.
+/// Gives a socket room for seconds of packets, so that a stalled test thread is not counted as loss
+/// in the network.
 pub fn enlarge_buffer(socket: &UdpSocket) -> Result<()> {
     Ok(setsockopt(socket, RcvBufForce, &(8 << 20))?)
 }
@@ -148,7 +149,12 @@ impl Stream {
         }
         shared.stop_receiving.store(true, Relaxed);
         let tally = join(self.receiver)?;
-        Ok(Tally { sent, lost: sent - shared.received.load(Relaxed), errors: tally.errors + errors, ..tally })
+        Ok(Tally {
+            sent,
+            lost: sent - shared.received.load(Relaxed),
+            errors: tally.errors + errors,
+            ..tally
+        })
     }
 }
 
@@ -201,7 +207,8 @@ fn receive(shared: &Shared, paths: &[Path]) -> Result<Tally> {
                 tally.errors += 1;
                 continue;
             };
-            let number = (u32::from_be_bytes([packet[4], packet[5], packet[6], packet[7]]) / 160) as usize;
+            let number =
+                (u32::from_be_bytes([packet[4], packet[5], packet[6], packet[7]]) / 160) as usize;
             let seen = &mut seen[index];
             let now = Instant::now();
             tally.sources.insert(source);

@@ -1,4 +1,5 @@
-//! A phone that answers by itself, and talks with numbers of its own and RTCP for as long as it has a call.
+//! A phone that answers by itself, and talks with numbers of its own and RTCP for as long as it has
+//! a call.
 
 use std::{
     collections::BTreeSet,
@@ -72,7 +73,11 @@ fn report(own: u32, heard: &[Heard]) -> Option<Vec<u8>> {
     let last = heard.last()?;
     let expected = usize::from(last.sequence.wrapping_sub(first.sequence)) + 1;
     let fraction = (expected.saturating_sub(heard.len()) * 256 / expected) as u32;
-    Some([0x81c9_0007, own, last.source, fraction << 24, last.sequence.into(), 0, 0, 0].map(u32::to_be_bytes).concat())
+    Some(
+        [0x81c9_0007, own, last.source, fraction << 24, last.sequence.into(), 0, 0, 0]
+            .map(u32::to_be_bytes)
+            .concat(),
+    )
 }
 
 fn talk(log: &Weak<Mutex<Log>>, [rtp, rtcp]: &[UdpSocket; 2], source: u32) {
@@ -88,7 +93,14 @@ fn talk(log: &Weak<Mutex<Log>>, [rtp, rtcp]: &[UdpSocket; 2], source: u32) {
             && log.heard.len() < MAX_PACKETS
         {
             let [start, timestamp, source, number] = [0, 1, 2, 3].map(|at| word(&packet, at));
-            log.heard.push(Heard { at: now, from, source, sequence: start as u16, timestamp, number });
+            log.heard.push(Heard {
+                at: now,
+                from,
+                source,
+                sequence: start as u16,
+                timestamp,
+                number,
+            });
         }
         while rtcp.recv(&mut packet).is_ok() {
             log.reports.push([1, 2].map(|at| word(&packet, at)));
@@ -98,7 +110,9 @@ fn talk(log: &Weak<Mutex<Log>>, [rtp, rtcp]: &[UdpSocket; 2], source: u32) {
             let header = [start, first_timestamp.wrapping_add(log.sent * TICKS), source, log.sent];
             packet[..16].copy_from_slice(header.map(u32::to_be_bytes).as_flattened());
             log.sent += u32::from(rtp.send_to(&packet, peer).is_ok());
-            if let Some(report) = (now >= report_at).then(|| report(source, &log.heard[reported..])).flatten() {
+            if let Some(report) =
+                (now >= report_at).then(|| report(source, &log.heard[reported..])).flatten()
+            {
                 let _ = rtcp.send_to(&report, (peer.ip(), peer.port() + 1));
                 report_at = now + REPORT_INTERVAL;
                 reported = log.heard.len();
@@ -112,13 +126,22 @@ fn talk(log: &Weak<Mutex<Log>>, [rtp, rtcp]: &[UdpSocket; 2], source: u32) {
 
 impl Softphone {
     /// It has one codec, of this static payload type.
-    pub fn start(namespace: &Namespace, user: &str, address: IpAddr, payload_type: u8) -> Result<Self> {
-        let sockets = [namespace.udp((address, RTP_PORT))?, namespace.udp((address, RTP_PORT + 1))?];
-        sockets.iter().try_for_each(|socket| enlarge_buffer(socket).and(Ok(socket.set_nonblocking(true)?)))?;
+    pub fn start(
+        namespace: &Namespace,
+        user: &str,
+        address: IpAddr,
+        payload_type: u8,
+    ) -> Result<Self> {
+        let sockets =
+            [namespace.udp((address, RTP_PORT))?, namespace.udp((address, RTP_PORT + 1))?];
+        sockets
+            .iter()
+            .try_for_each(|socket| enlarge_buffer(socket).and(Ok(socket.set_nonblocking(true)?)))?;
         let source = rand::random();
         let log = Arc::new(Mutex::new(Log::default()));
         let text = description(address, &[format!("m=audio {RTP_PORT} RTP/AVP {payload_type}")])?;
-        let own = Sdp::parse(str::from_utf8(text.bytes())?.replace("o=phone", &format!("o={source}")))?;
+        let own =
+            Sdp::parse(str::from_utf8(text.bytes())?.replace("o=phone", &format!("o={source}")))?;
         let for_media = Arc::downgrade(&log);
         let for_calls = log.clone();
         let answer = own.clone();
@@ -129,13 +152,24 @@ impl Softphone {
             Event::Ended { .. } => lock(&for_calls).peer = None,
             Event::UpdateRefused { .. } => {}
         };
-        let phone = Phone::start_reacting(namespace, user, SocketAddr::new(address, SIP_PORT), &[], Box::new(reflex))?;
+        let phone = Phone::start_reacting(
+            namespace,
+            user,
+            SocketAddr::new(address, SIP_PORT),
+            &[],
+            Box::new(reflex),
+        )?;
         Ok(Self { phone, source, description: own, log })
     }
 
     /// With G.711, and registered with the device's agent.
     pub fn on(device: &Device) -> Result<Self> {
-        let softphone = Self::start(&device.namespace, device.user.user().unwrap_or_default(), device.internal, 0)?;
+        let softphone = Self::start(
+            &device.namespace,
+            device.user.user().unwrap_or_default(),
+            device.internal,
+            0,
+        )?;
         softphone.phone.register(&device.namespace, device.proxy()).map(|()| softphone)
     }
 
@@ -152,26 +186,32 @@ impl Softphone {
     /// Waits until so many more packets have come.
     pub fn listen(&self, packets: usize) -> Result<()> {
         let goal = self.log().heard.len() + packets;
-        wait_until(&format!("{} to hear its peer", self.phone.uri), || Ok(self.log().heard.len() >= goal))
+        wait_until(&format!("{} to hear its peer", self.phone.uri), || {
+            Ok(self.log().heard.len() >= goal)
+        })
     }
 
     pub fn has_call(&self) -> bool {
         self.log().peer.is_some()
     }
 
-    /// Stops sending. Returns how many of its packets none of `listeners` has had, once no more come.
+    /// Stops sending. Returns how many of its packets none of `listeners` has had, once no more
+    /// come.
     pub fn count_lost(&self, listeners: &[&Self]) -> usize {
         self.log().peer = None;
         let sent = self.log().sent;
         let missing = || {
-            let numbers = |listener: &&Self| listener.log().heard.iter().map(|heard| heard.number).collect::<Vec<_>>();
+            let numbers = |listener: &&Self| {
+                listener.log().heard.iter().map(|heard| heard.number).collect::<Vec<_>>()
+            };
             sent as usize - listeners.iter().flat_map(numbers).collect::<BTreeSet<u32>>().len()
         };
         let _ = wait_until("the last packets", || Ok(missing() == 0));
         missing()
     }
 
-    /// Checks that all it has heard is one RTP stream from one address. Returns the packets missing in it.
+    /// Checks that all it has heard is one RTP stream from one address. Returns the packets missing
+    /// in it.
     pub fn check_one_stream(&self) -> Result<usize> {
         let mut heard = self.log().heard.clone();
         let first = *heard.first().context("it has heard nothing")?;

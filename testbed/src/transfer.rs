@@ -62,7 +62,10 @@ impl Transfer {
             let mut chunk = [0; CHUNK];
             let start = Instant::now();
             // The only other holder is the `Transfer`, so this also ends when that is dropped.
-            while !stopped.load(Relaxed) && Arc::strong_count(&stopped) > 1 && start.elapsed() < LONGEST_RUN {
+            while !stopped.load(Relaxed)
+                && Arc::strong_count(&stopped) > 1
+                && start.elapsed() < LONGEST_RUN
+            {
                 rand::rng().fill_bytes(&mut chunk);
                 from.write_all(&chunk).context("the TCP sender got an error")?;
                 hash.update(chunk);

@@ -36,10 +36,18 @@ pub fn set_carrier(device: &File, is_on: bool) -> Result<()> {
 
 fn open(namespace: &Namespace, name: &str, kind: libc::c_int) -> Result<File> {
     namespace.enter(|| {
-        let file = OpenOptions::new().read(true).write(true).custom_flags(libc::O_NONBLOCK).open("/dev/net/tun")?;
+        let file = OpenOptions::new()
+            .read(true)
+            .write(true)
+            .custom_flags(libc::O_NONBLOCK)
+            .open("/dev/net/tun")?;
         // SAFETY: all zeros is a valid `ifreq`.
         let mut request: libc::ifreq = unsafe { std::mem::zeroed() };
-        request.ifr_name.iter_mut().zip(name.bytes()).for_each(|(to, from)| *to = from as libc::c_char);
+        request
+            .ifr_name
+            .iter_mut()
+            .zip(name.bytes())
+            .for_each(|(to, from)| *to = from as libc::c_char);
         request.ifr_ifru.ifru_flags = (kind | libc::IFF_NO_PI) as libc::c_short;
         // SAFETY: the descriptor is open, and the kernel reads and writes one `ifreq`.
         unsafe { tun_set_iff(file.as_raw_fd(), &raw mut request) }?;
@@ -59,7 +67,10 @@ impl Wire {
         std::thread::spawn(move || {
             let mut packet = vec![0; 1 << 16];
             while let Some(ends) = wanted.upgrade() {
-                let _ = poll(&mut ends.each_ref().map(|end| PollFd::new(end.as_fd(), PollFlags::POLLIN)), 100u8);
+                let _ = poll(
+                    &mut ends.each_ref().map(|end| PollFd::new(end.as_fd(), PollFlags::POLLIN)),
+                    100u8,
+                );
                 for (mut from, mut to) in [(&ends[0], &ends[1]), (&ends[1], &ends[0])] {
                     while let Ok(length) = from.read(&mut packet) {
                         let _ = to.write(&packet[..length]);

@@ -29,7 +29,8 @@ impl TwoHomes {
         let trust = format!("--trust {} {}", first.port.ipv4, second.port.ipv4);
         let home = |host, flags| world.home(host, &format!("{trust} {flags}"), "");
         let homes = [home(first, server_flags[0])?, home(second, server_flags[1])?];
-        let devices = [world.device("alice", homes[0].sip, "")?, world.device("bob", homes[1].sip, "")?];
+        let devices =
+            [world.device("alice", homes[0].sip, "")?, world.device("bob", homes[1].sip, "")?];
 
         let delay = |a: &Port, b: &Port, milliseconds| match milliseconds {
             0 => Ok(()),

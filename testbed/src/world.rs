@@ -57,9 +57,14 @@ pub struct World {
 }
 
 fn ctl<T: DeserializeOwned>(trim: &Path, namespace: &Namespace, arguments: &str) -> Result<T> {
-    let output = namespace.command(trim).args(["ctl", "--json"]).args(arguments.split_whitespace()).output()?;
+    let output = namespace
+        .command(trim)
+        .args(["ctl", "--json"])
+        .args(arguments.split_whitespace())
+        .output()?;
     ensure!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr).trim());
-    serde_json::from_slice(&output.stdout).with_context(|| format!("cannot read the answer to `trim ctl {arguments}`"))
+    serde_json::from_slice(&output.stdout)
+        .with_context(|| format!("cannot read the answer to `trim ctl {arguments}`"))
 }
 
 impl World {
@@ -73,7 +78,11 @@ impl World {
     }
 
     pub(crate) fn internal_address(&self) -> IpAddr {
-        if self.ipv6 { [0xfd00_u16, 0xffff, 0, 0, 0, 0, 0, 1].into() } else { Ipv4Addr::new(10, 255, 0, 1).into() }
+        if self.ipv6 {
+            [0xfd00_u16, 0xffff, 0, 0, 0, 0, 0, 1].into()
+        } else {
+            Ipv4Addr::new(10, 255, 0, 1).into()
+        }
     }
 
     pub fn host(&self) -> Result<Host> {
@@ -109,7 +118,8 @@ impl World {
         self.daemon(
             &host.namespace,
             &format!(
-                "translator --interface {name} --address {ipv4} {ipv6} --listen {} --attach {attach} {flags}",
+                "translator --interface {name} --address {ipv4} {ipv6} --listen {} --attach \
+                 {attach} {flags}",
                 Home::CONTROL
             ),
         )
@@ -134,7 +144,8 @@ impl World {
         self.device_with(user, proxy, flags, |_, _| Ok(()))
     }
 
-    /// As [`Self::device`], with a chance to change its WLAN and cellular link before the agent starts.
+    /// As [`Self::device`], with a chance to change its WLAN and cellular link before the agent
+    /// starts.
     pub fn device_with(
         &self,
         user: &str,
@@ -144,13 +155,20 @@ impl World {
     ) -> Result<Device> {
         let [wlan, cellular] = self.radios()?;
         prepare(&wlan, &cellular)?;
-        self.agent([wlan, cellular], format!("sip:{user}@{proxy}").parse()?, &format!("--proxy {proxy} {flags}"))
+        self.agent(
+            [wlan, cellular],
+            format!("sip:{user}@{proxy}").parse()?,
+            &format!("--proxy {proxy} {flags}"),
+        )
     }
 
     /// The WLAN and the cellular link of a new host.
     pub fn radios(&self) -> Result<[Port; 2]> {
         let namespace = Namespace::new()?;
-        Ok([self.internet.connect(&namespace, "wlan0")?, self.internet.connect(&namespace, "cell0")?])
+        Ok([
+            self.internet.connect(&namespace, "wlan0")?,
+            self.internet.connect(&namespace, "cell0")?,
+        ])
     }
 
     /// Starts an agent, and waits until it has settled on WLAN. The flags must name its proxies.
@@ -158,17 +176,29 @@ impl World {
         let namespace = wlan.host.clone();
         let outage = MemoryFile::new("0")?;
         let radio = MemoryFile::new(format!(
-            "#!/bin/sh -e\nwlan0={} cell0={}\nswitch() {{ eval nsenter --net={} ip link set \\$$1 $2; }}\nswitch $1 down\nsleep $(cat {})\nswitch $2 up\n",
+            "#!/bin/sh -e\nwlan0={} cell0={}\nswitch() {{ eval nsenter --net={} ip link set \\$$1 \
+             $2; }}\nswitch $1 down\nsleep $(cat {})\nswitch $2 up\n",
             wlan.peer_name,
             cellular.peer_name,
             self.internet.router.path(),
             outage.path(),
         ))?;
         let internal = self.internal_address();
-        let arguments = format!("ue --user {user} --interface wlan0 cell0 --internal-address {internal}");
-        let agent = self.daemon(&namespace, &format!("{arguments} --radio-command {} {flags}", radio.path()))?;
-        let device =
-            Device { namespace, wlan, cellular, agent, user, internal, trim: self.trim.clone(), _radio: radio, outage };
+        let arguments =
+            format!("ue --user {user} --interface wlan0 cell0 --internal-address {internal}");
+        let agent = self
+            .daemon(&namespace, &format!("{arguments} --radio-command {} {flags}", radio.path()))?;
+        let device = Device {
+            namespace,
+            wlan,
+            cellular,
+            agent,
+            user,
+            internal,
+            trim: self.trim.clone(),
+            _radio: radio,
+            outage,
+        };
         device.wait_until_on(&device.wlan)?;
         Ok(device)
     }
@@ -192,12 +222,16 @@ impl Home {
         Control::connect(&self.host.namespace)?.stats()
     }
 
-    /// Waits until there are calls, and the translator is out of the path of all or in the path of all.
+    /// Waits until there are calls, and the translator is out of the path of all or in the path of
+    /// all.
     pub fn wait_until_optimized(&self, optimized: bool) -> Result<()> {
-        wait_until(if optimized { "route optimization" } else { "the return to the anchor" }, || {
-            let calls = self.calls()?;
-            Ok(!calls.is_empty() && calls.iter().all(|call| call.optimized == optimized))
-        })
+        wait_until(
+            if optimized { "route optimization" } else { "the return to the anchor" },
+            || {
+                let calls = self.calls()?;
+                Ok(!calls.is_empty() && calls.iter().all(|call| call.optimized == optimized))
+            },
+        )
     }
 }
 
@@ -228,7 +262,9 @@ impl Device {
 
     /// Waits until exactly these interfaces have a way to the proxy.
     pub fn wait_until_usable(&self, names: &[&str]) -> Result<()> {
-        wait_until(&format!("the usable links to be {names:?}"), || Ok(self.status()?.usable == names))
+        wait_until(&format!("the usable links to be {names:?}"), || {
+            Ok(self.status()?.usable == names)
+        })
     }
 
     pub fn wait_until_on(&self, port: &Port) -> Result<()> {

@@ -16,9 +16,14 @@ use translator_user::{Attach, BufferLimits};
 use crate::{Basic, LOAD, call_between, carries, own_machine, share_machine, two_homes, world};
 
 /// Announced outages of 0.4, 1 and 3 s, on a device with one radio at a time.
-fn three_outages(device: &Device, call: Call, after_each: impl Fn(&Call) -> Result<()>) -> Result<()> {
+fn three_outages(
+    device: &Device,
+    call: Call,
+    after_each: impl Fn(&Call) -> Result<()>,
+) -> Result<()> {
     device.cellular.cut()?;
-    for (outage_ms, to) in [(400, &device.cellular), (1000, &device.wlan), (3000, &device.cellular)] {
+    for (outage_ms, to) in [(400, &device.cellular), (1000, &device.wlan), (3000, &device.cellular)]
+    {
         after_each(&call)?;
         device.switch_radio(to, Duration::from_millis(outage_ms))?;
         call.wait_for(u64::from(LOAD.packets) * outage_ms / 1000)?;
@@ -73,7 +78,12 @@ fn outages_of_an_optimized_call_under_tc_lose_and_reorder_nothing() -> Result<()
 }
 
 /// Sets up audio calls, and returns each one's downlink and uplink.
-fn audio_calls(device: &Device, caller: &Party, callee: &Party, count: usize) -> Result<(Vec<Path>, Vec<Path>)> {
+fn audio_calls(
+    device: &Device,
+    caller: &Party,
+    callee: &Party,
+    count: usize,
+) -> Result<(Vec<Path>, Vec<Path>)> {
     let one = |_| {
         let near = caller.namespace.udp((caller.address(), 0))?;
         let far = callee.namespace.udp((callee.address(), 0))?;
@@ -82,9 +92,15 @@ fn audio_calls(device: &Device, caller: &Party, callee: &Party, count: usize) ->
             device.proxy(),
             description(caller.address(), &[audio(near.local_addr()?.port())])?,
         );
-        let (_, offer) = callee.phone.pick_up(description(callee.address(), &[audio(far.local_addr()?.port())])?)?;
+        let (_, offer) = callee
+            .phone
+            .pick_up(description(callee.address(), &[audio(far.local_addr()?.port())])?)?;
         let (_, answer) = caller.phone.agreed()?;
-        let down = Path { sender: far.try_clone()?, destination: destination(&offer, 0)?, receiver: near.try_clone()? };
+        let down = Path {
+            sender: far.try_clone()?,
+            destination: destination(&offer, 0)?,
+            receiver: near.try_clone()?,
+        };
         Ok((down, Path { sender: near, destination: destination(&answer, 0)?, receiver: far }))
     };
     (0..count).map(one).collect()
@@ -98,7 +114,8 @@ fn the_default_release_fits_a_phones_socket_buffer_and_a_ten_megabit_link() -> R
     alice.cellular.limit_downlink(10_000, Duration::from_millis(50))?;
     alice.cellular.limit_uplink(10_000, Duration::from_millis(50))?;
     alice.cellular.cut()?;
-    // The sockets keep their default buffer, which holds far fewer than the 1,500 packets of the outage.
+    // The sockets keep their default buffer, which holds far fewer than the 1,500 packets of the
+    // outage.
     let (down, up) = audio_calls(alice, &setup.mobile, &setup.plain, 1)?;
     let streams = [Stream::start(down, 500), Stream::start(up, 500)];
     streams[0].wait_for(50)?;
@@ -149,7 +166,10 @@ fn a_thousand_calls_are_held_at_once_and_another_goes_on() -> Result<()> {
     );
     assert!([&down, &up, &other].iter().all(|tally| tally.is_complete_and_in_order()), "{stats:?}");
     assert!(stats.peak_buffered_bytes > 50_000 * 200, "a second of all calls must have been held");
-    assert!(grown < stats.peak_buffered_bytes * 3 / 2 && grown < BufferLimits::default().total_bytes as u64);
+    assert!(
+        grown < stats.peak_buffered_bytes * 3 / 2
+            && grown < BufferLimits::default().total_bytes as u64
+    );
     assert!(other.longest_gap < Duration::from_millis(500), "{other}");
     Ok(())
 }
@@ -176,8 +196,9 @@ fn an_announcement_alone_holds_until_the_next_link_appears() -> Result<()> {
 #[test]
 fn a_device_that_never_returns_frees_everything() -> Result<()> {
     let _machine = share_machine();
-    let setup =
-        Basic::with(world(Attach::Auto)?, "--longest-hold 1s", |world, home| world.device("alice", home.sip, ""))?;
+    let setup = Basic::with(world(Attach::Auto)?, "--longest-hold 1s", |world, home| {
+        world.device("alice", home.sip, "")
+    })?;
     let (down, _) = audio_calls(&setup.alice, &setup.mobile, &setup.plain, 1)?;
     let _stream = Stream::start(down, 500);
     setup.alice.cellular.cut()?;

@@ -65,15 +65,19 @@ fn assert_near(time: Timestamp, lead: i64) {
 }
 
 #[test]
-fn an_as_shows_the_new_time_of_day_and_keeps_its_durations_through_steps_and_restarts() -> Result<()> {
+fn an_as_shows_the_new_time_of_day_and_keeps_its_durations_through_steps_and_restarts() -> Result<()>
+{
     let _machine = share_machine();
     for has_redis in [false, true] {
         let site = Site::new()?;
         let _redis = redis::start(&site.host.namespace, site.folder.path(), "")?;
         let clock = FakeClock::new(site.path("clock"))?;
         let records = site.path("records");
-        let flags =
-            if has_redis { format!("{} --call-records {}", redis::FLAG, records.display()) } else { site.stored() };
+        let flags = if has_redis {
+            format!("{} --call-records {}", redis::FLAG, records.display())
+        } else {
+            site.stored()
+        };
         let mut server = site.server_by(clock.command(&site.host.namespace)?, 0, &flags)?;
         for (done, lead) in [HOUR, -HOUR].into_iter().enumerate() {
             let session = site.call(&server)?;
@@ -82,7 +86,10 @@ fn an_as_shows_the_new_time_of_day_and_keeps_its_durations_through_steps_and_res
             site.hang_up(session)?;
             let record = &wait_for_records(&records, done + 1)?[done];
             assert_near(record.ended, lead);
-            assert!((Duration::from_nanos(1)..Duration::from_secs(60)).contains(&(record.ended.0 - record.started.0)));
+            assert!(
+                (Duration::from_nanos(1)..Duration::from_secs(60))
+                    .contains(&(record.ended.0 - record.started.0))
+            );
 
             // The second step comes while it is down.
             for lead in [lead, lead * 2] {
@@ -110,9 +117,14 @@ fn an_agent_keeps_its_phone_through_a_step_and_a_restart() -> Result<()> {
     let user = &alice.user;
     let internal = alice.internal;
     let proxy = setup.home.sip;
-    let flags = format!("ue --user {user} --interface wlan0 cell0 --internal-address {internal} --proxy {proxy}");
+    let flags = format!(
+        "ue --user {user} --interface wlan0 cell0 --internal-address {internal} --proxy {proxy}"
+    );
     let password = fs::read_to_string(testbed::World::users()?.path())?;
-    command.env("TRIM_PASSWORD", password.lines().find_map(|line| line.strip_prefix("alice:")).unwrap());
+    command.env(
+        "TRIM_PASSWORD",
+        password.lines().find_map(|line| line.strip_prefix("alice:")).unwrap(),
+    );
     command.args(flags.split_whitespace()).arg("--state-dir").arg(folder.path().join("state"));
     alice.agent = Process::daemon(command)?;
     alice.wait_until_on(&alice.wlan)?;
@@ -137,7 +149,8 @@ fn a_context_server_judges_an_expiry_by_the_time_of_day_at_which_it_hears_of_it(
     let mut server = Process::daemon(command)?;
     let is_registered = || -> Result<Value> {
         let response = request(&host, PORT, "GET /v1/users/alice", "", "")?;
-        let context: Value = serde_json::from_str(response.split("\r\n\r\n").nth(1).unwrap_or_default())?;
+        let context: Value =
+            serde_json::from_str(response.split("\r\n\r\n").nth(1).unwrap_or_default())?;
         Ok(context["devices"][0]["is_registered"].clone())
     };
     clock.set(-HOUR)?;

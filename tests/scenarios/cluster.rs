@@ -59,16 +59,34 @@ impl Setup {
             password.path(),
             front.port.ipv4
         );
-        let servers =
-            [farm.server(world.host()?, &translators, &flags)?, farm.server(world.host()?, &translators, &flags)?];
-        let list = MemoryFile::new(servers.each_ref().map(|server| format!("1 sip:{}\n", server.address)).concat())?;
+        let servers = [
+            farm.server(world.host()?, &translators, &flags)?,
+            farm.server(world.host()?, &translators, &flags)?,
+        ];
+        let list = MemoryFile::new(
+            servers.each_ref().map(|server| format!("1 sip:{}\n", server.address)).concat(),
+        )?;
         let dispatcher = Kamailio::start(front, "dispatcher", &[("LIST", list.path())])?;
-        let alice =
-            world.agent(world.radios()?, "sip:alice@example.org".parse()?, &format!("--proxy {}", dispatcher.sip()))?;
+        let alice = world.agent(
+            world.radios()?,
+            "sip:alice@example.org".parse()?,
+            &format!("--proxy {}", dispatcher.sip()),
+        )?;
         let mobile = Party::on(&alice)?;
         let plain = Party::new(&far_host.namespace, "carol", far_host.port.ipv4)?;
         let _kept = (far_host, [password, list]);
-        Ok(Self { farm, redis_host, redis, translators, servers, alice, mobile, plain, dispatcher, _kept })
+        Ok(Self {
+            farm,
+            redis_host,
+            redis,
+            translators,
+            servers,
+            alice,
+            mobile,
+            plain,
+            dispatcher,
+            _kept,
+        })
     }
 
     fn call(&self) -> Result<Call> {
@@ -101,7 +119,9 @@ impl Setup {
         assert!(report.is_complete(), "{report}");
         self.plain.phone.hang_up(session)?;
         self.mobile.phone.ended()?;
-        wait_until("the bindings to be freed", || Ok(self.farm.bindings(&self.servers[survivor])? == [Some(0)]))
+        wait_until("the bindings to be freed", || {
+            Ok(self.farm.bindings(&self.servers[survivor])? == [Some(0)])
+        })
     }
 }
 
@@ -120,7 +140,8 @@ fn when_an_as_is_killed_another_carries_its_call_through_handovers() -> Result<(
     assert_eq!(setup.calls_at(1 - owner)?[0].handover_count, 3);
     assert_eq!(setup.plain.phone.messages_received(), heard, "the far end noticed");
 
-    // It comes back with no calls and all registrations, and gets the call when the other stops in good order.
+    // It comes back with no calls and all registrations, and gets the call when the other stops in
+    // good order.
     setup.servers[owner].process.restart()?;
     let status = setup.farm.status(&setup.servers[owner])?;
     assert_eq!((status.calls, status.registrations), (0, 1));
@@ -190,7 +211,11 @@ fn calls_go_on_while_redis_is_away_and_are_stored_again_when_it_returns_empty() 
     setup.mobile.phone.hang_up(second.sessions[0])?;
     setup.plain.phone.ended()?;
     assert!(
-        setup.farm.status(&setup.servers[owner])?.store_fault.is_some_and(|fault| fault.contains("cannot use Redis"))
+        setup
+            .farm
+            .status(&setup.servers[owner])?
+            .store_fault
+            .is_some_and(|fault| fault.contains("cannot use Redis"))
     );
 
     setup.redis = start_redis(&setup.redis_host)?;
@@ -231,7 +256,11 @@ fn an_as_does_not_start_without_its_store_and_never_shows_the_password() -> Resu
         (format!("redis://:{PASSWORD}@{redis}"), "use --store-password-file"),
         (format!("rediss://:{PASSWORD}@{redis}"), "TLS is not spoken"),
     ] {
-        let outcome = setup.farm.server(setup.farm.world.host()?, &setup.translators, &format!("--store {store}"));
+        let outcome = setup.farm.server(
+            setup.farm.world.host()?,
+            &setup.translators,
+            &format!("--store {store}"),
+        );
         assert!(outcome.as_ref().is_err_and(|error| !error.to_string().contains(PASSWORD)));
         expect_error(outcome, cause);
     }

@@ -11,28 +11,39 @@ use crate::{own_machine, share_machine, trim, world};
 
 const TRANSLATOR: &str = "translator --interface eth0 --address 10.1.0.2 --listen 127.0.0.1:8462";
 const SERVER: &str = "as --sip 10.1.0.2:5060 --translator 127.0.0.1:8462 --api 127.0.0.1:8461";
-const AGENT: &str =
-    "ue --user sip:alice@example.org --proxy 10.1.0.1:5060 --internal-address 10.255.0.1 --interface eth0";
+const AGENT: &str = "ue --user sip:alice@example.org --proxy 10.1.0.1:5060 --internal-address \
+                     10.255.0.1 --interface eth0";
 const UNPRIVILEGED: &str = "setpriv --bounding-set=-all --inh-caps=-all";
 const OLD_KERNEL: &str = "setarch --uname-2.6";
 
 fn run(host: &Host, wrapper: &str, arguments: &str) -> Result<Output> {
     let mut command = host.namespace.command("timeout");
-    Ok(command.arg("20").args(wrapper.split_whitespace()).arg(trim()).args(arguments.split_whitespace()).output()?)
+    Ok(command
+        .arg("20")
+        .args(wrapper.split_whitespace())
+        .arg(trim())
+        .args(arguments.split_whitespace())
+        .output()?)
 }
 
 fn assert_one_line(output: &Output, expected: &[&str]) {
     let text = String::from_utf8_lossy(&output.stderr);
-    assert!(output.status.code() == Some(1) && text.lines().count() == 1, "{:?}: {text}", output.status);
+    assert!(
+        output.status.code() == Some(1) && text.lines().count() == 1,
+        "{:?}: {text}",
+        output.status
+    );
     assert!(expected.iter().all(|part| text.contains(part)), "{expected:?} in {text}");
 }
 
 #[test]
-fn each_start_up_fault_gives_one_line_with_cause_and_cure_and_the_doctor_foresees_it() -> Result<()> {
+fn each_start_up_fault_gives_one_line_with_cause_and_cure_and_the_doctor_foresees_it() -> Result<()>
+{
     let _machine = share_machine();
     let world = world(Attach::Auto)?;
     let host = world.host()?;
-    let healthy = run(&host, "", "doctor --interface eth0 --address 10.1.0.2 --listen 127.0.0.1:8462")?;
+    let healthy =
+        run(&host, "", "doctor --interface eth0 --address 10.1.0.2 --listen 127.0.0.1:8462")?;
     assert!(healthy.status.success(), "{healthy:?}");
 
     let _taken = (
@@ -61,13 +72,24 @@ fn each_start_up_fault_gives_one_line_with_cause_and_cure_and_the_doctor_foresee
             "--listen 127.0.0.1:9000",
             ["127.0.0.1:9000: the port is taken", "choose another"],
         ),
-        ("", SERVER.to_owned(), "--sip 10.1.0.2:5060", ["10.1.0.2:5060: the port is taken", "choose another"]),
-        ("", AGENT.to_owned(), "--sip 10.1.0.2:5060", ["10.1.0.2:5060: the port is taken", "choose another"]),
+        (
+            "",
+            SERVER.to_owned(),
+            "--sip 10.1.0.2:5060",
+            ["10.1.0.2:5060: the port is taken", "choose another"],
+        ),
+        (
+            "",
+            AGENT.to_owned(),
+            "--sip 10.1.0.2:5060",
+            ["10.1.0.2:5060: the port is taken", "choose another"],
+        ),
     ] {
         assert_one_line(&run(&host, wrapper, &daemon)?, &expected);
         let diagnosis = run(&host, wrapper, &format!("doctor {doctor}"))?;
         assert!(
-            !diagnosis.status.success() && String::from_utf8_lossy(&diagnosis.stdout).contains(expected[0]),
+            !diagnosis.status.success()
+                && String::from_utf8_lossy(&diagnosis.stdout).contains(expected[0]),
             "{diagnosis:?}"
         );
     }
@@ -85,12 +107,19 @@ fn a_configuration_file_stands_in_for_flags_however_it_was_saved() -> Result<()>
     let _machine = share_machine();
     let world = world(Attach::Auto)?;
     let host = world.host()?;
-    let text = "# one file\nlog = 'info'\n[as]\nsip = 'x'\n[translator]\ninterface = ['eth0']\naddress = ' 10.1.0.2 '\nlisten = '127.0.0.1:1'\nports = '20000-20011'\nlongest_hold = '5s'\n";
-    let utf16: Vec<u8> = format!("\u{feff}{text}").encode_utf16().flat_map(u16::to_le_bytes).collect();
-    for content in [text.into(), format!("\u{feff}{}", text.replace('\n', " \r\n")).into_bytes(), utf16] {
+    let text = "# one file\nlog = 'info'\n[as]\nsip = 'x'\n[translator]\ninterface = \
+                ['eth0']\naddress = ' 10.1.0.2 '\nlisten = '127.0.0.1:1'\nports = \
+                '20000-20011'\nlongest_hold = '5s'\n";
+    let utf16: Vec<u8> =
+        format!("\u{feff}{text}").encode_utf16().flat_map(u16::to_le_bytes).collect();
+    for content in
+        [text.into(), format!("\u{feff}{}", text.replace('\n', " \r\n")).into_bytes(), utf16]
+    {
         let file = MemoryFile::new(content)?;
-        let _daemon =
-            world.daemon(&host.namespace, &format!("translator --config {} --listen 127.0.0.1:8462", file.path()))?;
+        let _daemon = world.daemon(
+            &host.namespace,
+            &format!("translator --config {} --listen 127.0.0.1:8462", file.path()),
+        )?;
         assert_eq!(Control::connect(&host.namespace)?.stats()?.capacity, 3);
     }
     for (content, expected) in [
@@ -100,7 +129,10 @@ fn a_configuration_file_stands_in_for_flags_however_it_was_saved() -> Result<()>
         (b"\n# caf\xe9\n".to_vec(), ["line 2", "save the file as UTF-8"]),
     ] {
         let file = MemoryFile::new(content)?;
-        assert_one_line(&run(&host, "", &format!("translator --config {}", file.path()))?, &expected);
+        assert_one_line(
+            &run(&host, "", &format!("translator --config {}", file.path()))?,
+            &expected,
+        );
     }
     let users = MemoryFile::new("alice:secret\nbob hunter2\n")?;
     let output = run(&host, "", &format!("{SERVER} --users {}", users.path()))?;
@@ -114,7 +146,8 @@ fn the_demo_passes() -> Result<()> {
     let _machine = own_machine();
     let output = Namespace::new()?.command(trim()).arg("demo").output()?;
     assert!(
-        output.status.success() && String::from_utf8_lossy(&output.stdout).ends_with("Nothing was lost.\n"),
+        output.status.success()
+            && String::from_utf8_lossy(&output.stdout).ends_with("Nothing was lost.\n"),
         "{output:?}"
     );
     Ok(())
@@ -132,7 +165,9 @@ fn an_interrupted_demo_leaves_no_daemon_behind() -> Result<()> {
     assert!(!demo.wait()?.success());
     // A process that has ended has no namespace, even before it is reaped.
     wait_until("the daemons to end", || {
-        Ok(children.split_whitespace().all(|id| std::fs::read_link(format!("/proc/{id}/ns/net")).is_err()))
+        Ok(children
+            .split_whitespace()
+            .all(|id| std::fs::read_link(format!("/proc/{id}/ns/net")).is_err()))
     })?;
     assert_eq!(namespace.run("ip -brief link")?.lines().count(), 1);
     Ok(())
@@ -143,8 +178,11 @@ fn bash_completes_commands_and_flags() -> Result<()> {
     let script = r#"source <("$0" completions bash); COMP_WORDS=("$@"); COMP_CWORD=$(($# - 1))
         _trim trim "${COMP_WORDS[-1]}" "${COMP_WORDS[-2]}"; echo "${COMPREPLY[*]}""#;
     for (typed, completed) in [("trim ctl hang", "hangup\n"), ("trim as --next", "--next-hop\n")] {
-        let output =
-            std::process::Command::new("bash").args(["-c", script]).arg(trim()).args(typed.split(' ')).output()?;
+        let output = std::process::Command::new("bash")
+            .args(["-c", script])
+            .arg(trim())
+            .args(typed.split(' '))
+            .output()?;
         assert_eq!(String::from_utf8_lossy(&output.stdout), completed, "{output:?}");
     }
     Ok(())
@@ -158,13 +196,19 @@ fn the_example_files_and_the_reference_have_every_flag_and_each_example_is_valid
     let empty = testbed::Namespace::new()?;
     for daemon in ["translator", "as", "ue", "context", "access-router"] {
         let example = read(&format!("packaging/etc/{daemon}.toml"))?;
-        let all_set: String =
-            example.lines().filter(|line| !line.starts_with("# ")).map(|line| line.replace('#', "") + "\n").collect();
+        let all_set: String = example
+            .lines()
+            .filter(|line| !line.starts_with("# "))
+            .map(|line| line.replace('#', "") + "\n")
+            .collect();
         let help = empty.run(&format!("{} {daemon} --help", trim().display()))?;
-        let flags = help.lines().filter_map(|line| line.strip_prefix("      --")?.split(' ').next());
+        let flags =
+            help.lines().filter_map(|line| line.strip_prefix("      --")?.split(' ').next());
         for flag in flags.filter(|flag| !["config", "state-dir"].contains(flag)) {
             assert!(
-                ["\n", "\n#", "\n# "].iter().any(|start| example.contains(&format!("{start}{flag} = "))),
+                ["\n", "\n#", "\n# "]
+                    .iter()
+                    .any(|start| example.contains(&format!("{start}{flag} = "))),
                 "{daemon}.toml lacks {flag}"
             );
             assert!(reference.contains(&format!("| `{flag}` |")), "the reference lacks {flag}");

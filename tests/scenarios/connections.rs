@@ -43,7 +43,11 @@ impl Connection {
         if bytes.starts_with(b"SIP/2.0 100") {
             return self.expect(start);
         }
-        ensure!(bytes.starts_with(start.as_bytes()), "expected {start}, not {}", String::from_utf8_lossy(&bytes));
+        ensure!(
+            bytes.starts_with(start.as_bytes()),
+            "expected {start}, not {}",
+            String::from_utf8_lossy(&bytes)
+        );
         Ok(Message::parse(bytes.into())?.headers().clone())
     }
 
@@ -96,7 +100,15 @@ impl Setup {
         host.namespace.set_name_server(names.host.port.ipv4)?;
         let home = world.home(host, "--trust 0.0.0.0/0", "")?;
         let phone = Party::new(&far.namespace, "carol", far.port.ipv4)?;
-        Ok(Self { home, phone, trunk, listener, contact, sent_by: contact.to_string(), _kept: (world, far, names) })
+        Ok(Self {
+            home,
+            phone,
+            trunk,
+            listener,
+            contact,
+            sent_by: contact.to_string(),
+            _kept: (world, far, names),
+        })
     }
 
     fn connect(&self) -> Result<Connection> {
@@ -105,7 +117,9 @@ impl Setup {
     }
 
     fn accept(&self) -> Result<Connection> {
-        Connection::new(wait_for("the AS to connect to the Contact", || Ok(self.listener.accept().ok()))?.0)
+        Connection::new(
+            wait_for("the AS to connect to the Contact", || Ok(self.listener.accept().ok()))?.0,
+        )
     }
 
     fn request(&self, method: &str, target: &str, to: &str, extra: &str) -> Result<String> {
@@ -113,47 +127,75 @@ impl Setup {
         let home = self.home.sip;
         let mut body = String::new();
         if method == "INVITE" {
-            body = String::from_utf8(description(self.contact.ip(), &[audio(4000)])?.bytes().to_vec())?;
+            body = String::from_utf8(
+                description(self.contact.ip(), &[audio(4000)])?.bytes().to_vec(),
+            )?;
         }
         let branch = rand::random::<u32>();
         let length = body.len();
         Ok(format!(
-            "{method} {target} SIP/2.0\r\nVia: SIP/2.0/TCP {own};branch=z9hG4bK{branch};rport\r\nFrom: <sip:trunk@{home}>;tag=1\r\n\
-             To: {to}\r\nCall-ID: trunk\r\nCSeq: 1 {method}\r\nContact: <sip:trunk@{own};transport=tcp>\r\n{extra}\
-             Content-Type: application/sdp\r\nContent-Length: {length}\r\n\r\n{body}"
+            "{method} {target} SIP/2.0\r\nVia: SIP/2.0/TCP \
+             {own};branch=z9hG4bK{branch};rport\r\nFrom: <sip:trunk@{home}>;tag=1\r\nTo: \
+             {to}\r\nCall-ID: trunk\r\nCSeq: 1 {method}\r\nContact: \
+             <sip:trunk@{own};transport=tcp>\r\n{extra}Content-Type: \
+             application/sdp\r\nContent-Length: {length}\r\n\r\n{body}"
         ))
     }
 
     fn register_and_call(&self, fate: Fate) -> Result<()> {
         let mut connection = self.connect()?;
         let user = format!("sip:trunk@{}", self.home.sip);
-        connection.send(&self.request("REGISTER", &format!("sip:{}", self.home.sip), &format!("<{user}>"), "")?)?;
+        connection.send(&self.request(
+            "REGISTER",
+            &format!("sip:{}", self.home.sip),
+            &format!("<{user}>"),
+            "",
+        )?)?;
         connection.expect("SIP/2.0 200")?;
         let mut kept = Some(connection);
         kept.take_if(|_| fate == Fate::Closed).map(Connection::close).transpose()?;
-        self.phone.phone.dial(&user.parse()?, self.home.sip, description(self.phone.address(), &[audio(5000)])?);
+        self.phone.phone.dial(
+            &user.parse()?,
+            self.home.sip,
+            description(self.phone.address(), &[audio(5000)])?,
+        );
         if let Some(connection) = kept.take_if(|_| fate == Fate::ResetByTheCall) {
             connection.0.peek(&mut [0])?;
         }
         let mut connection = kept.map_or_else(|| self.accept(), Ok)?;
         let invite = connection.expect("INVITE sip:trunk@")?;
-        let copied = [HeaderName::Via, HeaderName::From, HeaderName::To, HeaderName::CallId, HeaderName::CSeq]
-            .map(|name| format!("{name}: {}\r\n", invite.get(name).unwrap_or_default()));
-        connection.send(&format!("SIP/2.0 486 Busy\r\n{}Content-Length: 0\r\n\r\n", copied.concat()))?;
+        let copied = [
+            HeaderName::Via,
+            HeaderName::From,
+            HeaderName::To,
+            HeaderName::CallId,
+            HeaderName::CSeq,
+        ]
+        .map(|name| format!("{name}: {}\r\n", invite.get(name).unwrap_or_default()));
+        connection
+            .send(&format!("SIP/2.0 486 Busy\r\n{}Content-Length: 0\r\n\r\n", copied.concat()))?;
         connection.expect("ACK")?;
-        let Event::Ended { refusal: Some(refusal), .. } = self.phone.phone.next_event()? else { panic!("no refusal") };
+        let Event::Ended { refusal: Some(refusal), .. } = self.phone.phone.next_event()? else {
+            panic!("no refusal")
+        };
         assert_eq!(refusal.status.code(), 486);
         Ok(())
     }
 }
 
 #[test]
-fn a_trunk_that_closes_each_connection_gets_its_response_and_its_bye_where_it_listens() -> Result<()> {
+fn a_trunk_that_closes_each_connection_gets_its_response_and_its_bye_where_it_listens() -> Result<()>
+{
     let _machine = share_machine();
     let setup = Setup::new(false)?;
     let phone = &setup.phone.phone;
     let mut connection = setup.connect()?;
-    connection.send(&setup.request("INVITE", phone.uri.as_str(), &format!("<{}>", phone.uri), "")?)?;
+    connection.send(&setup.request(
+        "INVITE",
+        phone.uri.as_str(),
+        &format!("<{}>", phone.uri),
+        "",
+    )?)?;
     connection.0.peek(&mut [0]).context("no 100 Trying")?;
     connection.close()?;
     let (session, _) = phone.pick_up(description(setup.phone.address(), &[audio(5000)])?)?;
@@ -172,7 +214,8 @@ fn a_registered_phone_that_has_closed_its_connection_is_called_at_its_contact() 
     let _machine = share_machine();
     Setup::new(false)?.register_and_call(Fate::Closed)?;
     Setup::new(false)?.register_and_call(Fate::ResetByTheCall)?;
-    Setup { sent_by: "example.net".to_owned(), ..Setup::new(false)? }.register_and_call(Fate::Closed)
+    Setup { sent_by: "example.net".to_owned(), ..Setup::new(false)? }
+        .register_and_call(Fate::Closed)
 }
 
 #[test]

@@ -47,22 +47,29 @@ fn context_alone_takes_a_call_from_the_office_to_the_living_room() -> Result<()>
 }
 
 #[test]
-fn a_proposal_reaches_a_device_behind_nat_after_its_handover_and_calls_go_on_without_the_server() -> Result<()> {
+fn a_proposal_reaches_a_device_behind_nat_after_its_handover_and_calls_go_on_without_the_server()
+-> Result<()> {
     let _machine = share_machine();
     let folder = tempfile::tempdir()?;
     let flags = format!("--settle 0s --dwell 0s --state-dir {}", folder.path().display());
     let mut site = ContextHome::new(world(Attach::Auto)?, &flags)?;
     let (pc, at_pc) = site.device("pc", "--codecs PCMU,opus", |_, _| Ok(()))?;
-    let (phone, at_phone) = site.device("phone", "--network cell0=carrier:lte", |wlan, cellular| {
-        wlan.put_behind_nat().and(cellular.put_behind_nat()).map(drop)
-    })?;
+    let (phone, at_phone) =
+        site.device("phone", "--network cell0=carrier:lte", |wlan, cellular| {
+            wlan.put_behind_nat().and(cellular.put_behind_nat()).map(drop)
+        })?;
     pc.ctl::<Value>("context prefer --mode semi-automatic --devices phone,pc")?;
     pc.ctl::<Value>("context device radio --codecs opus")?;
     at_pc.dial(&site.carol.phone.uri, pc.proxy())?;
-    site.wait_for_context("a report", |context| context.sessions.iter().any(|known| known.uplink.is_some()))?;
+    site.wait_for_context("a report", |context| {
+        context.sessions.iter().any(|known| known.uplink.is_some())
+    })?;
     let verdicts: Vec<Verdict> = pc.ctl("context targets")?;
     let reasons: Vec<String> = verdicts.iter().map(|verdict| verdict.reasons.join("; ")).collect();
-    assert!(reasons[0] == "the user is not near it" && reasons[1].ends_with("it lacks the codec pcmu"), "{reasons:?}");
+    assert!(
+        reasons[0] == "the user is not near it" && reasons[1].ends_with("it lacks the codec pcmu"),
+        "{reasons:?}"
+    );
 
     site.context.kill()?;
     expect_error(pc.ctl::<Value>("context show"), "no answer from the context server");
@@ -82,7 +89,9 @@ fn a_proposal_reaches_a_device_behind_nat_after_its_handover_and_calls_go_on_wit
     assert_eq!((&*habits.device, habits.count), ("phone", 1));
 
     site.set_near("pc")?;
-    wait_until("the proposal", || Ok(phone.agent.output().contains("proposed: push the call to pc")))?;
+    wait_until("the proposal", || {
+        Ok(phone.agent.output().contains("proposed: push the call to pc"))
+    })?;
     assert_eq!(pc.ctl::<Trigger>("context reject")?.state, State::Rejected);
     expect_error(pc.ctl::<Value>("context accept"), "waits for no answer");
     let session = pc.ctl::<UserContext>("context show")?.sessions.remove(0).session;
@@ -90,7 +99,9 @@ fn a_proposal_reaches_a_device_behind_nat_after_its_handover_and_calls_go_on_wit
     at_pc.listen(50)?;
     assert_eq!(site.carol.count_lost(&[&at_pc, &at_phone]), 0);
 
-    site.wait_for_context("the move", |context| context.sessions[0].session.device.as_deref() == Some("pc"))?;
+    site.wait_for_context("the move", |context| {
+        context.sessions[0].session.device.as_deref() == Some("pc")
+    })?;
     pc.ctl::<Value>("context habits --erase")?;
     site.context.restart()?;
     assert_eq!(site.ctl::<Vec<Habit>>(&site.tokens[1], "habits")?, []);
@@ -103,7 +114,10 @@ fn a_proposal_reaches_a_device_behind_nat_after_its_handover_and_calls_go_on_wit
 fn a_device_is_no_target_while_its_phone_does_not_run() -> Result<()> {
     let _machine = share_machine();
     let folder = tempfile::tempdir()?;
-    let mut site = ContextHome::new(world(Attach::Auto)?, &format!("--state-dir {}", folder.path().display()))?;
+    let mut site = ContextHome::new(
+        world(Attach::Auto)?,
+        &format!("--state-dir {}", folder.path().display()),
+    )?;
     let (pc, at_pc) = site.device("pc", "", |_, _| Ok(()))?;
     let (tv, at_tv) = site.device("tv", "", |_, _| Ok(()))?;
     site.set_near("pc tv")?;
@@ -127,11 +141,13 @@ fn a_device_is_no_target_while_its_phone_does_not_run() -> Result<()> {
 
     let socket = tv.namespace.udp((tv.internal, 0))?;
     let headers = format!(
-        "Via: SIP/2.0/UDP {};branch=z9hG4bK1\r\nFrom: <{user}>;tag=1\r\nTo: <{user}>\r\nCall-ID: quit\r\nCSeq: 1 REGISTER",
+        "Via: SIP/2.0/UDP {};branch=z9hG4bK1\r\nFrom: <{user}>;tag=1\r\nTo: <{user}>\r\nCall-ID: \
+         quit\r\nCSeq: 1 REGISTER",
         socket.local_addr()?,
         user = at_tv.phone.uri
     );
-    let unregister = format!("REGISTER sip:{contact} SIP/2.0\r\n{headers}\r\nContact: *\r\nExpires: 0\r\n\r\n");
+    let unregister =
+        format!("REGISTER sip:{contact} SIP/2.0\r\n{headers}\r\nContact: *\r\nExpires: 0\r\n\r\n");
     socket.send_to(unregister.as_bytes(), tv.proxy())?;
     wait_for_verdict("no phone runs on it")?;
     expect_error(pc.ctl::<Value>("push tv"), "480");
@@ -158,10 +174,15 @@ fn a_token_opens_only_its_users_context_or_only_the_detectors_pages() -> Result<
     for token in [alice, detector] {
         expect_error(site.ctl::<Value>(token, "token --user bob"), "the operator's token");
     }
-    expect_error(site.ctl::<Value>(&MemoryFile::new("0123456789abcdef")?, "show"), "missing or wrong");
+    expect_error(
+        site.ctl::<Value>(&MemoryFile::new("0123456789abcdef")?, "show"),
+        "missing or wrong",
+    );
     let bearer = format!("Authorization: Bearer {}\r\n", std::fs::read_to_string(alice.path())?);
     for head in ["POST /v1/detections", "GET /v1/users/bob/devices/tv/triggers"] {
-        assert!(http::request(&site.home.host.namespace, CONTEXT, head, &bearer, "")?.contains(" 403 "));
+        assert!(
+            http::request(&site.home.host.namespace, CONTEXT, head, &bearer, "")?.contains(" 403 ")
+        );
     }
 
     site.ctl::<Value>(detector, "network office --available 2Mbit")?;
@@ -178,17 +199,26 @@ fn the_papers_xml_and_json_say_the_same_and_bad_input_changes_nothing() -> Resul
     let _machine = share_machine();
     let folder = tempfile::tempdir()?;
     let host = Namespace::new()?;
-    let mut daemon = world(Attach::Auto)?.daemon(&host, &format!("context --state-dir {}", folder.path().display()))?;
+    let mut daemon = world(Attach::Auto)?
+        .daemon(&host, &format!("context --state-dir {}", folder.path().display()))?;
     let xml = "Content-Type: text/xml; charset=utf-8\r\nAccept: application/xml\r\n";
     let user = "/v1/users/alice";
-    let put =
-        |page: &str, headers, body: &str| http::request(&host, CONTEXT, &format!("PUT {user}{page}"), headers, body);
+    let put = |page: &str, headers, body: &str| {
+        http::request(&host, CONTEXT, &format!("PUT {user}{page}"), headers, body)
+    };
     let body = |response: String| response.split_once("\r\n\r\n").unwrap().1.to_owned();
     let written = body(put("", xml, &format!("\u{feff}{}", DOCUMENT.replace('\n', "\r\n")))?);
-    assert!(written.contains(r#"<AvailableBandwidth average="2000"/><Delay packetOneWay="40"/>"#), "{written}");
+    assert!(
+        written.contains(r#"<AvailableBandwidth average="2000"/><Delay packetOneWay="40"/>"#),
+        "{written}"
+    );
     assert_eq!(body(put("", xml, &written)?), written);
-    let wishes = "<context><mode>automatic</mode><devices>tv</devices><devices>&lt;pc&gt;</devices></context>";
-    assert!(put("/preferences", xml, wishes)?.contains("<devices>tv</devices><devices>&lt;pc&gt;</devices>"));
+    let wishes = "<context><mode>automatic</mode><devices>tv</devices><devices>&lt;pc&gt;</\
+                  devices></context>";
+    assert!(
+        put("/preferences", xml, wishes)?
+            .contains("<devices>tv</devices><devices>&lt;pc&gt;</devices>")
+    );
 
     for (page, headers, bad, cause) in [
         ("", xml, DOCUMENT.replace("alice", "bob"), "UserIdentifier must be alice"),
@@ -214,6 +244,9 @@ fn the_papers_xml_and_json_say_the_same_and_bad_input_changes_nothing() -> Resul
         (&json!("Tom & Jerry's"), &link)
     );
     assert_eq!(context["preferences"]["devices"], json!(["tv", "<pc>"]));
-    assert!(http::health_is(&host, CONTEXT, "200", "")? && http::metric(&host, CONTEXT, "trim_context_users")? == 1);
+    assert!(
+        http::health_is(&host, CONTEXT, "200", "")?
+            && http::metric(&host, CONTEXT, "trim_context_users")? == 1
+    );
     Ok(())
 }

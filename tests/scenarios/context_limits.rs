@@ -38,7 +38,13 @@ impl Server {
     }
 
     fn request(&self, head: &str, headers: &str, content: &str) -> Result<String> {
-        http::request(&self.host, CONTEXT, head, &format!("Authorization: Bearer {TOKEN}\r\n{headers}"), content)
+        http::request(
+            &self.host,
+            CONTEXT,
+            head,
+            &format!("Authorization: Bearer {TOKEN}\r\n{headers}"),
+            content,
+        )
     }
 
     fn ask<T: DeserializeOwned>(&self, head: &str, content: Value) -> Result<T> {
@@ -49,7 +55,9 @@ impl Server {
 
     /// Returns when the server waits for the body.
     fn send_head(&self, head: &str, token: &str, length: usize) -> Result<TcpStream> {
-        let headers = format!("Authorization: Bearer {token}\r\nContent-Length: {length}\r\nExpect: 100-continue");
+        let headers = format!(
+            "Authorization: Bearer {token}\r\nContent-Length: {length}\r\nExpect: 100-continue"
+        );
         self.begin(&format!("{head} HTTP/1.1\r\n{headers}\r\nConnection: close\r\n\r\n"))
     }
 
@@ -86,7 +94,8 @@ fn requests_that_would_swell_in_memory_are_refused_before_they_do() -> Result<()
     let network = "<NetworkInformation><NetworkName>n</NetworkName></NetworkInformation>";
     let attributes: String = (0..25_000).map(|number| format!(" a{number}=''")).collect();
     let ended = r#"{"user":"bob","ended":"call"}"#.to_owned();
-    let with_junk = format!(r#"{{"user":"bob","ended":"call","junk":[{}0]}}"#, "0,".repeat(3_500_000));
+    let with_junk =
+        format!(r#"{{"user":"bob","ended":"call","junk":[{}0]}}"#, "0,".repeat(3_500_000));
     let import = "PUT /v1/users/alice";
     let detect = "POST /v1/detections";
     let before = server.process.peak_memory()?;
@@ -108,7 +117,10 @@ fn requests_that_would_swell_in_memory_are_refused_before_they_do() -> Result<()
         let response = server.request(head, headers, &content)?;
         let growth = server.process.peak_memory()? - before;
         println!("{head} with {} bytes: {growth}", content.len());
-        assert!(response.contains(expected) && growth < 60 << 20, "{growth} bytes for {expected}: {response:.300}");
+        assert!(
+            response.contains(expected) && growth < 60 << 20,
+            "{growth} bytes for {expected}: {response:.300}"
+        );
     }
     Ok(())
 }
@@ -129,8 +141,14 @@ fn a_long_report_is_taken_whole_or_not_at_all_and_verdicts_stay_few() -> Result<
     let mut news: Vec<String> = long_names(64).into_iter().map(session).collect();
     news.push(r#"{"user":"alice"}"#.to_owned());
     for (count, expected, sessions) in [(65, "400", 0), (64, "200", 64)] {
-        assert_eq!(status(&server.request("POST /v1/detections", "", &report(&news[..count]))?), expected);
-        assert_eq!(server.ask::<UserContext>("GET /v1/users/alice", Value::Null)?.sessions.len(), sessions);
+        assert_eq!(
+            status(&server.request("POST /v1/detections", "", &report(&news[..count]))?),
+            expected
+        );
+        assert_eq!(
+            server.ask::<UserContext>("GET /v1/users/alice", Value::Null)?.sessions.len(),
+            sessions
+        );
     }
     assert_eq!(server.ask::<Vec<Verdict>>("GET /v1/users/alice/targets", Value::Null)?.len(), 512);
     Ok(())
@@ -142,7 +160,8 @@ fn a_token_that_is_revoked_while_its_body_arrives_writes_nothing() -> Result<()>
     let token = tempfile::NamedTempFile::new()?;
     fs::write(&token, TOKEN)?;
     let server = Server::start(&format!("--token-file {}", token.path().display()))?;
-    let registered = r#"{"user":"alice","registrations":[{"device":"tv","until":"2100-01-01T00:00:00Z"}]}"#;
+    let registered =
+        r#"{"user":"alice","registrations":[{"device":"tv","until":"2100-01-01T00:00:00Z"}]}"#;
     for (grant, head, content) in [
         (json!({"user": "alice"}), "PUT /v1/users/alice/presence", r#"{"near":["tv"]}"#.to_owned()),
         (json!({}), "POST /v1/detections", report(&[registered.to_owned()])),
@@ -157,7 +176,10 @@ fn a_token_that_is_revoked_while_its_body_arrives_writes_nothing() -> Result<()>
     let mut stream = server.send_head("POST /v1/tokens", TOKEN, 2)?;
     fs::write(&token, "another-token-for-the-operator")?;
     server.process.signal(Signal::SIGHUP)?;
-    wait_until("the new token", || Ok(status(&server.request("GET /v1/tokens", "", "")?) != "200"))?;
+    wait_until(
+        "the new token",
+        || Ok(status(&server.request("GET /v1/tokens", "", "")?) != "200"),
+    )?;
     stream.write_all(b"{}")?;
     assert_eq!(status(&rest(stream)?), "401");
     Ok(())
@@ -173,7 +195,11 @@ fn no_web_page_can_end_a_devices_subscription() -> Result<()> {
         ("GET", "Sec-Fetch-Site: cross-site\r\nSec-Fetch-Dest: image", "403"),
         ("GET", "Sec-Fetch-Site: same-site", "403"),
         ("GET", "Referer: http://example.org/", "403"),
-        ("GET", "Host: 0.0.0.0:8463\r\nUser-Agent: Mozilla/5.0 Gecko/20100101 Firefox/128.0", "403"),
+        (
+            "GET",
+            "Host: 0.0.0.0:8463\r\nUser-Agent: Mozilla/5.0 Gecko/20100101 Firefox/128.0",
+            "403",
+        ),
         ("HEAD", "User-Agent: curl", "200"),
     ] {
         let mut stream = connect(&server.host, CONTEXT)?;
@@ -181,7 +207,11 @@ fn no_web_page_can_end_a_devices_subscription() -> Result<()> {
         let mut start = [0; 12];
         stream.read_exact(&mut start)?;
         assert_eq!(status(str::from_utf8(&start)?), expected, "{header}");
-        assert_eq!(http::metric(&server.host, CONTEXT, "trim_context_subscriptions")?, 1, "{header}");
+        assert_eq!(
+            http::metric(&server.host, CONTEXT, "trim_context_subscriptions")?,
+            1,
+            "{header}"
+        );
     }
     let typed = "Sec-Fetch-Site: none\r\nUser-Agent: Mozilla/5.0 Gecko/20100101 Firefox/128.0\r\n";
     assert_eq!(status(&server.request("GET /v1/users/alice", typed, "")?), "200");

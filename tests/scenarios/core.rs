@@ -49,7 +49,8 @@ fn the_as_hears_of_registrations_from_the_core_and_a_wrong_password_gets_none() 
     let _machine = share_machine();
     let ims = Ims::new(Attach::Auto, "")?;
     let wrong = MemoryFile::new("guess")?;
-    let refusal = ims.device("bob", &format!("--password-file {}", wrong.path())).err().unwrap().to_string();
+    let refusal =
+        ims.device("bob", &format!("--password-file {}", wrong.path())).err().unwrap().to_string();
     assert!(refusal.contains("401") && refusal.contains("--password-file"), "{refusal}");
     let mut alice = ims.device("alice", "")?;
     ims.wait_for_registrations(1)?;
@@ -60,9 +61,12 @@ fn the_as_hears_of_registrations_from_the_core_and_a_wrong_password_gets_none() 
 }
 
 #[test]
-fn a_change_of_proxy_replaces_the_dialog_unseen_by_the_far_end_on_either_side_of_a_call() -> Result<()> {
+fn a_change_of_proxy_replaces_the_dialog_unseen_by_the_far_end_on_either_side_of_a_call()
+-> Result<()> {
     let _machine = share_machine();
-    for (attach, is_outgoing, by) in [(Attach::Xdp, true, 1), (Attach::Tc, false, 1), (Attach::Tc, true, 0)] {
+    for (attach, is_outgoing, by) in
+        [(Attach::Xdp, true, 1), (Attach::Tc, false, 1), (Attach::Tc, true, 0)]
+    {
         let ims = Ims::new(attach, "")?;
         let alice = ims.device("alice", "")?;
         let (call, phones) = ims.call(&alice, is_outgoing)?;
@@ -132,7 +136,9 @@ fn two_subscribers_pass_the_as_twice_and_are_optimized_held_and_anchored_again()
     let call = Call::start(&phones[1], bob.proxy(), &alice.user, &phones[0], LOAD)?;
     ims.home.wait_until_optimized(true)?;
     ims.world.internet.block(&alice.cellular, &bob.cellular)?;
-    wait_until("the return to the anchor", || Ok(ims.home.calls()?.iter().any(|call| !call.optimized)))?;
+    wait_until("the return to the anchor", || {
+        Ok(ims.home.calls()?.iter().any(|call| !call.optimized))
+    })?;
     call.wait_for(200)?;
     assert!(call.finish()?.is_unnoticed());
     Ok(())
@@ -145,7 +151,8 @@ fn a_device_behind_nat_calls_and_is_called_through_the_core() -> Result<()> {
         let ims = Ims::new(Attach::Auto, "")?;
         let radios = ims.world.radios()?;
         radios.iter().try_for_each(|radio| radio.put_behind_nat().map(drop))?;
-        let flags = format!("--proxy wlan0={} cell0={}", ims.proxies[0].sip(), ims.proxies[1].sip());
+        let flags =
+            format!("--proxy wlan0={} cell0={}", ims.proxies[0].sip(), ims.proxies[1].sip());
         let alice = ims.agent(radios, "alice", &flags)?;
         let (call, phones) = ims.call(&alice, is_outgoing)?;
         move_about(&alice, &call)?;
@@ -155,11 +162,15 @@ fn a_device_behind_nat_calls_and_is_called_through_the_core() -> Result<()> {
 }
 
 #[test]
-fn proxies_are_found_by_name_and_spoken_to_over_tls_from_ipv4_and_from_an_ipv6_only_network() -> Result<()> {
+fn proxies_are_found_by_name_and_spoken_to_over_tls_from_ipv4_and_from_an_ipv6_only_network()
+-> Result<()> {
     let _machine = share_machine();
     let ims = Ims::new(Attach::Auto, "")?;
-    let record = |name: &str, Port { ipv4, ipv6, .. }: &Port| format!("--host-record={name}.{DOMAIN},{ipv4},{ipv6}");
-    let records = [record("wlan", &ims.proxies[0].host.port), record("cell", &ims.proxies[1].host.port)];
+    let record = |name: &str, Port { ipv4, ipv6, .. }: &Port| {
+        format!("--host-record={name}.{DOMAIN},{ipv4},{ipv6}")
+    };
+    let records =
+        [record("wlan", &ims.proxies[0].host.port), record("cell", &ims.proxies[1].host.port)];
     let names = NameServer::start(&ims.world, &records.join(" "))?;
     let radios = ims.world.radios()?;
     radios[0].host.set_name_server(names.host.port.ipv6)?;
@@ -191,7 +202,8 @@ fn with_preconditions_the_binding_moves_only_once_the_resources_are_there() -> R
     let asked_path = asked.path();
     let verdict_path = verdict.path();
     let script = format!(
-        "#!/bin/sh\necho $@ >{asked_path}\nuntil grep -q . {verdict_path}; do sleep 0.02; done\nexit $(cat {verdict_path})\n"
+        "#!/bin/sh\necho $@ >{asked_path}\nuntil grep -q . {verdict_path}; do sleep 0.02; \
+         done\nexit $(cat {verdict_path})\n"
     );
     let command = MemoryFile::new(script)?;
     let alice = ims.device("alice", &format!("--reserve-command {}", command.path()))?;
@@ -203,13 +215,19 @@ fn with_preconditions_the_binding_moves_only_once_the_resources_are_there() -> R
         let outcome = std::thread::scope(|scope| {
             let handover = scope.spawn(|| alice.hand_over(&alice.cellular));
             let expected = format!("cell0 {}\n", alice.cellular.ipv4);
-            wait_until("the reservation", || Ok(std::fs::read_to_string(&asked_path)? == expected))?;
+            wait_until(
+                "the reservation",
+                || Ok(std::fs::read_to_string(&asked_path)? == expected),
+            )?;
             call.wait_for(100)?;
             assert_eq!(media_goes_to()?, alice.wlan.ipv4);
             verdict.set(status)?;
             anyhow::Ok(handover.join().unwrap())
         })?;
-        assert_eq!(outcome.is_err_and(|error| error.to_string().contains("no resources")), status == "1");
+        assert_eq!(
+            outcome.is_err_and(|error| error.to_string().contains("no resources")),
+            status == "1"
+        );
         alice.wait_until_on(ends_on)?;
         assert_eq!(media_goes_to()?, ends_on.ipv4);
     }

@@ -37,24 +37,38 @@ impl Wire {
         let sdp = description(self.address().ip(), &[audio(self.address().port() + 1000)])?;
         let body = if has_description { str::from_utf8(sdp.bytes())? } else { "" };
         let kind = if has_description { "Content-Type: application/sdp\r\n" } else { "" };
-        let text =
-            format!("{head}Contact: <sip:{}>\r\n{kind}Content-Length: {}\r\n\r\n{body}", self.address(), body.len());
+        let text = format!(
+            "{head}Contact: <sip:{}>\r\n{kind}Content-Length: {}\r\n\r\n{body}",
+            self.address(),
+            body.len()
+        );
         Ok(self.0.send_to(text.as_bytes(), to).map(drop)?)
     }
 
-    fn request(&self, to: SocketAddr, method: &str, cseq: u32, target: SocketAddr, to_header: &str) -> Result<()> {
+    fn request(
+        &self,
+        to: SocketAddr,
+        method: &str,
+        cseq: u32,
+        target: SocketAddr,
+        to_header: &str,
+    ) -> Result<()> {
         let head = format!(
-            "{method} sip:{target} SIP/2.0\r\nVia: SIP/2.0/UDP {};branch=z9hG4bK{method}\r\n\
-             From: <sip:carol@example.net>;tag=1\r\n{to_header}\r\nCall-ID: call\r\nCSeq: {cseq} {method}\r\n",
+            "{method} sip:{target} SIP/2.0\r\nVia: SIP/2.0/UDP {};branch=z9hG4bK{method}\r\nFrom: \
+             <sip:carol@example.net>;tag=1\r\n{to_header}\r\nCall-ID: call\r\nCSeq: {cseq} \
+             {method}\r\n",
             self.address()
         );
         self.send(to, &head, method == "INVITE")
     }
 
     fn respond(&self, to: SocketAddr, request: &str, status: &str) -> Result<()> {
-        let [via, from, call_id, cseq] = ["Via", "From", "Call-ID", "CSeq"].map(|name| header(request, name));
+        let [via, from, call_id, cseq] =
+            ["Via", "From", "Call-ID", "CSeq"].map(|name| header(request, name));
         let callee = header(request, "To").split(";tag=").next().unwrap_or_default();
-        let head = format!("SIP/2.0 {status}\r\n{via}\r\n{from}\r\n{callee};tag=2\r\n{call_id}\r\n{cseq}\r\n");
+        let head = format!(
+            "SIP/2.0 {status}\r\n{via}\r\n{from}\r\n{callee};tag=2\r\n{call_id}\r\n{cseq}\r\n"
+        );
         self.send(to, &head, status == "200 OK" && request.starts_with("INVITE"))
     }
 }
@@ -76,8 +90,9 @@ fn a_call_completes_and_ends_with_one_true_record_although_the_as_is_killed_afte
     // A subscriber is not asked before the 200 to a BYE.
     site.register(&server, "erin", 6002, 600)?;
     let head = format!(
-        "INVITE sip:erin@example.org SIP/2.0\r\nVia: SIP/2.0/UDP {};branch=z9hG4bK1\r\n\
-         From: <sip:carol@example.net>;tag=1\r\nTo: <sip:erin@example.org>\r\nCall-ID: call\r\nCSeq: 1 INVITE\r\n",
+        "INVITE sip:erin@example.org SIP/2.0\r\nVia: SIP/2.0/UDP {};branch=z9hG4bK1\r\nFrom: \
+         <sip:carol@example.net>;tag=1\r\nTo: <sip:erin@example.org>\r\nCall-ID: call\r\nCSeq: 1 \
+         INVITE\r\n",
         caller.address()
     );
     caller.send(sip, &head, true)?;
@@ -96,10 +111,15 @@ fn a_call_completes_and_ends_with_one_true_record_although_the_as_is_killed_afte
 
     assert_eq!(site.ctl::<Vec<serde_json::Value>>(&server, "calls")?.len(), 0);
     callee.respond(sip, &callee.expect("BYE")?, "200 OK")?;
-    wait_until("the binding to be freed", || Ok(Control::connect(&site.host.namespace)?.stats()?.bindings == 0))?;
-    wait_until("the call to go", || Ok(site.ctl::<app_server::api::Status>(&server, "status")?.calls == 0))?;
+    wait_until("the binding to be freed", || {
+        Ok(Control::connect(&site.host.namespace)?.stats()?.bindings == 0)
+    })?;
+    wait_until("the call to go", || {
+        Ok(site.ctl::<app_server::api::Status>(&server, "status")?.calls == 0)
+    })?;
     let records = wait_for_records(&site.path("records"), 1)?;
-    let facts: Vec<_> = records.iter().map(|record| (&*record.reason, record.traffic_is_complete)).collect();
+    let facts: Vec<_> =
+        records.iter().map(|record| (&*record.reason, record.traffic_is_complete)).collect();
     assert_eq!(facts, [("the caller hung up", true)]);
     Ok(())
 }

@@ -27,8 +27,8 @@ fn a_call_whose_media_names_a_special_address_is_refused_before_it_rings() -> Re
     let world = world(Attach::Auto)?;
     let host = world.host()?;
     let home = world.home(world.host()?, &format!("--trust {}", host.port.ipv4), "")?;
-    let [caller, callee] =
-        [5060, 5062].map(|port| Phone::start(&host.namespace, "carol", (host.port.ipv4, port).into()));
+    let [caller, callee] = [5060, 5062]
+        .map(|port| Phone::start(&host.namespace, "carol", (host.port.ipv4, port).into()));
     let caller = caller?;
     let callee = callee?;
     for (address, cause) in [
@@ -73,15 +73,21 @@ fn a_pbx_on_the_translators_own_host_gets_media_once_it_has_sent() -> Result<()>
     let _machine = share_machine();
     for variant in BOTH {
         let folder = tempfile::tempdir()?;
-        let mut exchange = Exchange::new(variant, &format!("--state-dir {}", folder.path().display()))?;
+        let mut exchange =
+            Exchange::new(variant, &format!("--state-dir {}", folder.path().display()))?;
         let own = &exchange.home.host;
         own.namespace.sysctl("ipv4/conf/all/rp_filter", 1)?;
         own.namespace.run("ip address add 10.99.0.1/32 dev lo")?;
-        let ends = [Signaller::on(&exchange.near, exchange.near.port.ipv4)?, Signaller::on(own, own.port.ipv4)?];
+        let ends = [
+            Signaller::on(&exchange.near, exchange.near.port.ipv4)?,
+            Signaller::on(own, own.port.ipv4)?,
+        ];
         let mut calls = Vec::new();
         // The AS offers the family that the caller's SIP has.
         let addresses = [own.port.ipv4, "10.99.0.1".parse()?, own.port.ipv6];
-        for address in addresses.into_iter().filter(|address| address.is_ipv4() || variant.0 == Signalling::Ng) {
+        for address in
+            addresses.into_iter().filter(|address| address.is_ipv4() || variant.0 == Signalling::Ng)
+        {
             let mut phone = Talker::on(
                 &exchange.near,
                 if address.is_ipv4() { exchange.near.port.ipv4 } else { exchange.near.port.ipv6 },
@@ -105,7 +111,8 @@ fn a_pbx_on_the_translators_own_host_gets_media_once_it_has_sent() -> Result<()>
 }
 
 #[test]
-fn neither_its_address_on_the_wire_nor_a_sip_message_from_it_opens_a_service_to_media() -> Result<()> {
+fn neither_its_address_on_the_wire_nor_a_sip_message_from_it_opens_a_service_to_media() -> Result<()>
+{
     let _machine = share_machine();
     let mut relay = Relay::new(Attach::Auto, "")?;
     let shared: SocketAddr = "10.99.0.1:5353".parse()?;
@@ -137,7 +144,8 @@ fn an_agent_on_the_translators_own_host_has_media() -> Result<()> {
     let host = Host { namespace: wlan.host.clone(), port: wlan.clone() };
     let home = world.home(host, &format!("--trust {}", far.port.ipv4), "--ports 10000-19999")?;
     let flags = format!("--proxy {} --sip-port 5070 --ports 20000-29999", home.sip);
-    let alice = world.agent([wlan, cellular], format!("sip:alice@{}", home.sip).parse()?, &flags)?;
+    let alice =
+        world.agent([wlan, cellular], format!("sip:alice@{}", home.sip).parse()?, &flags)?;
     let caller = Party::on(&alice)?;
     let callee = Party::new(&far.namespace, "carol", far.port.ipv4)?;
     let call = Call::start(&caller, alice.proxy(), &callee.phone.uri, &callee, LOAD)?;

@@ -26,7 +26,10 @@ fn home_asking(world: &World, host: Host, names: &NameServer, flags: &str) -> Re
 }
 
 fn parties(host: &Host, other: &Host) -> Result<[Party; 2]> {
-    Ok([Party::new(&host.namespace, "alice", host.port.ipv4)?, Party::new(&other.namespace, "bob", other.port.ipv4)?])
+    Ok([
+        Party::new(&host.namespace, "alice", host.port.ipv4)?,
+        Party::new(&other.namespace, "bob", other.port.ipv4)?,
+    ])
 }
 
 /// Makes a call with media, which the caller ends.
@@ -42,9 +45,14 @@ fn refuse_with_503(socket: &UdpSocket) -> Result<()> {
     let mut buffer = [0; 4096];
     let (length, from) = socket.recv_from(&mut buffer)?;
     let invite = Message::parse(buffer[..length].to_vec().into())?;
-    let copied =
-        invite.headers().iter().filter(|header| matches!(header.name(), Some(Via | From | To | CallId | CSeq)));
-    let refusal = Response { headers: copied.cloned().collect(), ..Response::new(Status::SERVICE_UNAVAILABLE) };
+    let copied = invite
+        .headers()
+        .iter()
+        .filter(|header| matches!(header.name(), Some(Via | From | To | CallId | CSeq)));
+    let refusal = Response {
+        headers: copied.cloned().collect(),
+        ..Response::new(Status::SERVICE_UNAVAILABLE)
+    };
     socket.send_to(&refusal.to_bytes(), from)?;
     while !buffer.starts_with(b"ACK ") {
         socket.recv(&mut buffer)?;
@@ -53,7 +61,8 @@ fn refuse_with_503(socket: &UdpSocket) -> Result<()> {
 }
 
 #[test]
-fn a_next_hop_with_only_srv_records_is_reached_past_a_dead_a_silent_and_a_full_server() -> Result<()> {
+fn a_next_hop_with_only_srv_records_is_reached_past_a_dead_a_silent_and_a_full_server() -> Result<()>
+{
     let _machine = share_machine();
     let world = world(Attach::Tc)?;
     let near = world.host()?;
@@ -62,7 +71,8 @@ fn a_next_hop_with_only_srv_records_is_reached_past_a_dead_a_silent_and_a_full_s
     let silent = far.namespace.udp((far.port.ipv4, 5072))?;
     let full = far.namespace.udp((far.port.ipv4, 5073))?;
     let mut records = format!("--host-record=pbx.example.net,{}", far.port.ipv4);
-    for (priority, port) in [(4, parties[1].phone.address.port()), (1, 5071), (3, 5073), (2, 5072)] {
+    for (priority, port) in [(4, parties[1].phone.address.port()), (1, 5071), (3, 5073), (2, 5072)]
+    {
         records += &format!(" --srv-host=_sip._udp.example.net,pbx.example.net,{port},{priority}");
     }
     let names = NameServer::start(&world, &records)?;
@@ -72,7 +82,11 @@ fn a_next_hop_with_only_srv_records_is_reached_past_a_dead_a_silent_and_a_full_s
     refusing.join().unwrap()?;
     silent.recv(&mut [0; 4096])?;
     let left = far.namespace.run("nstat -asz UdpNoPorts")?;
-    assert_eq!(left.split_whitespace().nth(2), Some("1"), "the ICMP error must end the retransmissions: {left}");
+    assert_eq!(
+        left.split_whitespace().nth(2),
+        Some("1"),
+        "the ICMP error must end the retransmissions: {left}"
+    );
     Ok(())
 }
 
@@ -85,10 +99,12 @@ fn naptr_chooses_the_transport_and_a_refused_connection_leads_to_the_next_server
     let parties = parties(&near, &far)?;
     let port = parties[1].phone.address.port();
     let records = format!(
-        "--host-record=pbx.example.net,{} --naptr-record=example.net,10,10,S,SIP+D2S,,sctp.example.net \
+        "--host-record=pbx.example.net,{} \
+         --naptr-record=example.net,10,10,S,SIP+D2S,,sctp.example.net \
          --naptr-record=example.net,20,10,S,SIP+D2T,,streams.example.net \
          --naptr-record=example.net,30,10,S,SIP+D2U,,datagrams.example.net \
-         --srv-host=streams.example.net,pbx.example.net,5071,1 --srv-host=streams.example.net,pbx.example.net,{port},2 \
+         --srv-host=streams.example.net,pbx.example.net,5071,1 \
+         --srv-host=streams.example.net,pbx.example.net,{port},2 \
          --srv-host=datagrams.example.net,pbx.example.net,{port},0",
         far.port.ipv4
     );
@@ -100,13 +116,16 @@ fn naptr_chooses_the_transport_and_a_refused_connection_leads_to_the_next_server
 }
 
 #[test]
-fn over_tls_the_next_hop_must_have_the_domains_name_and_finds_a_restarted_caller_at_its_contact() -> Result<()> {
+fn over_tls_the_next_hop_must_have_the_domains_name_and_finds_a_restarted_caller_at_its_contact()
+-> Result<()> {
     let _machine = share_machine();
     let world = world(Attach::Tc)?;
     let folder = tempfile::tempdir()?;
     let [near, far, ours, theirs] = [world.host()?, world.host()?, world.host()?, world.host()?];
-    let certificates = Certificates::new(&format!("DNS:example.net,DNS:pbx.example.net,IP:{}", ours.port.ipv4))?;
-    let [chain, key, authority] = ["chain.pem", "key.pem", "ca.pem"].map(|name| certificates.path(name));
+    let certificates =
+        Certificates::new(&format!("DNS:example.net,DNS:pbx.example.net,IP:{}", ours.port.ipv4))?;
+    let [chain, key, authority] =
+        ["chain.pem", "key.pem", "ca.pem"].map(|name| certificates.path(name));
     let tls = format!("--tls-certificate {chain} --tls-key {key} --tls-ca {authority}");
     let records = format!(
         "--host-record=pbx.example.net,{} --srv-host=_sips._tcp.example.net,pbx.example.net,5060 \
@@ -116,8 +135,10 @@ fn over_tls_the_next_hop_must_have_the_domains_name_and_finds_a_restarted_caller
     let names = NameServer::start(&world, &records)?;
     let aliases = "--alias example.net example.com";
     let provider = home_asking(&world, theirs, &names, &format!("{tls} {aliases}"))?;
-    let flags =
-        format!("{tls} --next-hop sips:example.net --state-dir {} --optimize-after never", folder.path().display());
+    let flags = format!(
+        "{tls} --next-hop sips:example.net --state-dir {} --optimize-after never",
+        folder.path().display()
+    );
     let mut home = home_asking(&world, ours, &names, &flags)?;
     let parties = parties(&near, &far)?;
     talk(&parties, &home)?;
@@ -125,8 +146,9 @@ fn over_tls_the_next_hop_must_have_the_domains_name_and_finds_a_restarted_caller
     // The connection that is open to this server is not verified for the other domain.
     let socket = near.namespace.udp((near.port.ipv4, 5080))?;
     let message = format!(
-        "MESSAGE {} SIP/2.0\r\nVia: SIP/2.0/UDP {};branch=z9hG4bK1\r\nRoute: <sips:example.com;lr>\r\nFrom: <sip:a@h>;tag=1\r\n\
-         To: <sip:b@h>\r\nCall-ID: other\r\nCSeq: 1 MESSAGE\r\n\r\n",
+        "MESSAGE {} SIP/2.0\r\nVia: SIP/2.0/UDP {};branch=z9hG4bK1\r\nRoute: \
+         <sips:example.com;lr>\r\nFrom: <sip:a@h>;tag=1\r\nTo: <sip:b@h>\r\nCall-ID: \
+         other\r\nCSeq: 1 MESSAGE\r\n\r\n",
         parties[1].phone.uri,
         socket.local_addr()?
     );
@@ -164,8 +186,10 @@ fn an_agent_follows_naptr_to_its_proxy() -> Result<()> {
     let world = world(Attach::Tc)?;
     let home = world.home(world.host()?, "--domain example.org", "")?;
     let records = format!(
-        "--host-record=as.example.org,{} --naptr-record=example.org,10,10,S,SIP+D2T,,streams.example.org \
-         --srv-host=streams.example.org,as.example.org,5099,1 --srv-host=streams.example.org,as.example.org,5060,2",
+        "--host-record=as.example.org,{} \
+         --naptr-record=example.org,10,10,S,SIP+D2T,,streams.example.org \
+         --srv-host=streams.example.org,as.example.org,5099,1 \
+         --srv-host=streams.example.org,as.example.org,5060,2",
         home.sip.ip()
     );
     let names = NameServer::start(&world, &records)?;

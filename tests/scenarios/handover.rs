@@ -23,12 +23,19 @@ fn hundred_soft_handovers(attach: Attach, counter: &str) -> Result<()> {
         assert_eq!(alice.hand_over(link)?.address, link.ipv4);
         call.wait_for(30)?;
     }
-    let delays: Vec<f64> =
-        captures.into_iter().zip(links).flat_map(|(capture, link)| handover_delays(&capture.finish(), link)).collect();
+    let delays: Vec<f64> = captures
+        .into_iter()
+        .zip(links)
+        .flat_map(|(capture, link)| handover_delays(&capture.finish(), link))
+        .collect();
     let report = call.finish()?;
     println!("{report}\nfrom re-INVITE to first packet: median {:.2} ms", quantile(&delays, 0.5));
     assert!(report.is_complete(), "{report}");
-    assert_eq!(setup.plain.phone.messages_received(), signalling, "the correspondent must see no SIP");
+    assert_eq!(
+        setup.plain.phone.messages_received(),
+        signalling,
+        "the correspondent must see no SIP"
+    );
     assert_eq!(delays.len(), 100, "media must arrive on the new link every time");
     assert!(quantile(&delays, 0.5) < 5.0, "{delays:?}");
     assert!(setup.home.stats()?.packets[counter] > report.rtp[0].sent + report.rtp[1].sent);
@@ -66,7 +73,10 @@ fn a_cut_link_is_survived_and_the_preferred_one_is_taken_again_when_it_returns()
     alice.wait_until_on(&alice.cellular)?;
     call.wait_for(100)?;
     let report = call.finish()?;
-    assert!(report.is_unnoticed() && report.rtp.iter().all(|tally| tally.duplicated == 0), "{report}");
+    assert!(
+        report.is_unnoticed() && report.rtp.iter().all(|tally| tally.duplicated == 0),
+        "{report}"
+    );
     Ok(())
 }
 
@@ -95,7 +105,10 @@ fn everything_works_over_ipv6() -> Result<()> {
         world.ipv6 = true;
         let setup = Basic::with(world, "", |world, home| world.device("alice", home.sip, ""))?;
         let call = setup.call_out(LOAD)?;
-        assert_eq!(setup.alice.hand_over(&setup.alice.cellular)?.address, setup.alice.cellular.ipv6);
+        assert_eq!(
+            setup.alice.hand_over(&setup.alice.cellular)?.address,
+            setup.alice.cellular.ipv6
+        );
         call.wait_for(50)?;
         setup.alice.wlan.cut()?;
         call.wait_for(50)?;
@@ -108,8 +121,9 @@ fn everything_works_over_ipv6() -> Result<()> {
 #[test]
 fn sip_over_tcp_carries_calls_and_handovers() -> Result<()> {
     let _machine = share_machine();
-    let mut setup =
-        Basic::with(world(Attach::Auto)?, "", |world, home| world.device("alice", home.sip, "--transport tcp"))?;
+    let mut setup = Basic::with(world(Attach::Auto)?, "", |world, home| {
+        world.device("alice", home.sip, "--transport tcp")
+    })?;
     setup.plain.phone.transport = Transport::Tcp;
     let call = setup.call_in(LOAD)?;
     setup.alice.hand_over(&setup.alice.cellular)?;

@@ -54,20 +54,33 @@ fn starting_running_and_stopping_change_nothing_that_is_not_the_daemon_s_own() -
         let folder = tempfile::tempdir()?;
         let plain = format!("{} --config {}", daemon.name, file.path());
         let start = |flags: &str| match daemon.name {
-            "translator" => world.daemon(namespace, &format!("{plain} --address 10.1.0.2 fd00:1::2 {flags}")),
-            "ue" => world.daemon(namespace, &format!("{plain} --interface eth0 eth1 --trust 10.9.0.1 {flags}")),
+            "translator" => {
+                world.daemon(namespace, &format!("{plain} --address 10.1.0.2 fd00:1::2 {flags}"))
+            }
+            "ue" => world.daemon(
+                namespace,
+                &format!("{plain} --interface eth0 eth1 --trust 10.9.0.1 {flags}"),
+            ),
             _ => world.daemon(namespace, &format!("{plain} {flags}")),
         };
         let mut process = start("")?;
         assert_same(&before, &without_trim(settings(namespace)?), &format!("{} runs", daemon.name));
         process.restart()?;
         assert!(process.stop()?.success());
-        assert_same(&before, &settings(namespace)?, &format!("{} was killed, started and stopped", daemon.name));
+        assert_same(
+            &before,
+            &settings(namespace)?,
+            &format!("{} was killed, started and stopped", daemon.name),
+        );
 
         if [TRANSLATOR.name, AGENT.name].contains(&daemon.name) {
             let state = format!("--state-dir {}", folder.path().display());
             assert!(start(&state)?.stop()?.success());
-            assert_same(&before, &without_trim(settings(namespace)?), &format!("{} left its programs", daemon.name));
+            assert_same(
+                &before,
+                &without_trim(settings(namespace)?),
+                &format!("{} left its programs", daemon.name),
+            );
             namespace.run(&format!("{} reset {state}", trim().display()))?;
             assert_same(&before, &settings(namespace)?, &format!("{} was reset", daemon.name));
         }
@@ -92,7 +105,9 @@ fn ipv6_media_follows_an_advertised_route_and_every_later_change() -> Result<()>
         let host = relay.host.namespace.clone();
         let peer = relay.peers[1].port.ipv6;
         host.run(&format!("ip route add blackhole {peer}"))?;
-        wait_until("the route to end", || Ok(!pair.carries()? && relay.control.stats()?.drops["no_route"] > 0))?;
+        wait_until("the route to end", || {
+            Ok(!pair.carries()? && relay.control.stats()?.drops["no_route"] > 0)
+        })?;
         host.run(&format!("ip route replace {peer} via fd00:1::1 mtu 1280"))?;
         wait_until("the route to return", || pair.carries())?;
         pair.check_with(&[7; 1400])?;
@@ -120,8 +135,13 @@ fn media_goes_on_when_the_host_switches_forwarding_off() -> Result<()> {
 }
 
 /// Opens sockets until the kernel has no port left for one, and sends to each.
-fn check_ephemeral_sockets(host: &Namespace, address: std::net::IpAddr, peer: &UdpSocket) -> Result<HashSet<u16>> {
-    let sockets: Vec<UdpSocket> = std::iter::from_fn(|| host.udp(([0; 4], 0)).ok()).take(100).collect();
+fn check_ephemeral_sockets(
+    host: &Namespace,
+    address: std::net::IpAddr,
+    peer: &UdpSocket,
+) -> Result<HashSet<u16>> {
+    let sockets: Vec<UdpSocket> =
+        std::iter::from_fn(|| host.udp(([0; 4], 0)).ok()).take(100).collect();
     let ports = sockets.iter().map(|socket| socket.local_addr().unwrap().port());
     for (socket, port) in sockets.iter().zip(ports.clone()) {
         pass(peer, (address, port).into(), socket, b"a reply")?;
@@ -173,18 +193,25 @@ fn find_new_mac_under_xdp(family: Family, gateway: &str) -> Result<()> {
     let mut relay = Relay::new(Attach::Xdp, "")?;
     let port = relay.host.port.clone();
     // An entry that is reachable for less time than it waits to be probed keeps itself fresh.
-    for (setting, value) in [("base_reachable_time_ms", 2400), ("delay_first_probe_time", 1), ("retrans_time_ms", 200)]
+    for (setting, value) in
+        [("base_reachable_time_ms", 2400), ("delay_first_probe_time", 1), ("retrans_time_ms", 200)]
     {
         port.host.sysctl(&format!("{}/neigh/eth0/{setting}", family.name()), value)?;
     }
     // The router must not announce itself by asking for the host.
     port.host.run(&format!("ip link set eth0 address {OWN_MAC}"))?;
-    let pin = format!("ip neighbour replace {} lladdr {OWN_MAC} dev {}", family.address(&port), port.peer_name);
+    let pin = format!(
+        "ip neighbour replace {} lladdr {OWN_MAC} dev {}",
+        family.address(&port),
+        port.peer_name
+    );
     port.router.run(&pin)?;
     let pair = relay.pair(family)?;
     relay.wait_for_xdp(&pair)?;
     // Until then the kernel would probe because of the first packet, which it has sent itself.
-    wait_until("a stale entry", || Ok(port.host.run(&format!("ip neighbour show {gateway}"))?.contains("STALE")))?;
+    wait_until("a stale entry", || {
+        Ok(port.host.run(&format!("ip neighbour show {gateway}"))?.contains("STALE"))
+    })?;
 
     port.router.run(&format!("ip link set {} address 02:00:00:00:01:99", port.peer_name))?;
     port.router.run(&pin)?;
@@ -207,7 +234,9 @@ fn xdp_finds_the_new_mac_of_an_ipv6_neighbour() -> Result<()> {
 fn no_media_crosses_an_ipsec_policy_in_the_clear() -> Result<()> {
     const ESP: &str = "tmpl proto esp mode transport";
     let _machine = share_machine();
-    for (attach, family) in [(Attach::Tc, Family::V4), (Attach::Xdp, Family::V4), (Attach::Tc, Family::V6)] {
+    for (attach, family) in
+        [(Attach::Tc, Family::V4), (Attach::Xdp, Family::V4), (Attach::Tc, Family::V6)]
+    {
         let mut relay = Relay::new(attach, "")?;
         let host = relay.host.namespace.clone();
         let [own, peer] = [&relay.host.port, &relay.peers[1].port].map(|port| family.address(port));
@@ -222,7 +251,12 @@ fn no_media_crosses_an_ipsec_policy_in_the_clear() -> Result<()> {
         let later = relay.pair(family)?;
         for pair in [&pair, &later] {
             assert!(!pair.carries()?, "it left in the clear");
-            pass(&pair.sockets[1], pair.targets[1], &pair.sockets[0], b"no policy covers this way")?;
+            pass(
+                &pair.sockets[1],
+                pair.targets[1],
+                &pair.sockets[0],
+                b"no policy covers this way",
+            )?;
         }
 
         policy(format!("delete src {own} dst {peer} dir out"))?;

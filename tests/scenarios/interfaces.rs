@@ -41,18 +41,28 @@ fn with_and_without_state(test: impl Fn(&str) -> Result<()>) -> Result<()> {
 fn a_tether_is_waited_for_and_used_each_time_that_it_is_plugged_in_or_renamed() -> Result<()> {
     with_and_without_state(|flags| {
         let setup = Basic::with(world(Attach::Auto)?, "", |world, home| {
-            world.device_with("alice", home.sip, flags, |_, cellular| run_all(&cellular.host, "link del cell0"))
+            world.device_with("alice", home.sip, flags, |_, cellular| {
+                run_all(&cellular.host, "link del cell0")
+            })
         })?;
         let alice = &setup.alice;
         let host = &setup.alice.namespace;
-        assert!(alice.agent.output().contains("waiting for cell0 to appear: there is no interface \"cell0\""));
+        assert!(
+            alice
+                .agent
+                .output()
+                .contains("waiting for cell0 to appear: there is no interface \"cell0\"")
+        );
         visit(&setup, &setup.world.internet.connect(host, "cell0")?).context("plugged in")?;
 
         host.run("ip link del cell0")?;
         alice.wait_until_usable(&["wlan0"])?;
         let tether = setup.world.internet.connect(host, "usb0")?.sibling("cell0");
         for old in ["usb0", "spare"] {
-            run_all(host, &format!("link set {old} down; link set {old} name cell0; link set cell0 up"))?;
+            run_all(
+                host,
+                &format!("link set {old} down; link set {old} name cell0; link set cell0 up"),
+            )?;
             host.run("ip route add default via 10.6.0.1 metric 9")?;
             visit(&setup, &tether).with_context(|| format!("renamed from {old}"))?;
             run_all(host, "link set cell0 down; link set cell0 name spare")?;
@@ -68,10 +78,17 @@ fn a_modem_that_turns_to_raw_ip_and_keeps_its_index_is_attached_anew() -> Result
     with_and_without_state(|flags| {
         let setup = Basic::with(world(Attach::Auto)?, "", |world, home| {
             let host = Namespace::new()?;
-            let radios = [world.internet.connect(&host, "wlan0")?, world.internet.connect_raw_ip(&host, "cell0")?];
+            let radios = [
+                world.internet.connect(&host, "wlan0")?,
+                world.internet.connect_raw_ip(&host, "cell0")?,
+            ];
             host.run("ip link set cell0 down")?;
             world.internet.set_link_type(nix::libc::ARPHRD_ETHER)?;
-            world.agent(radios, format!("sip:alice@{}", home.sip).parse()?, &format!("--proxy {} {flags}", home.sip))
+            world.agent(
+                radios,
+                format!("sip:alice@{}", home.sip).parse()?,
+                &format!("--proxy {} {flags}", home.sip),
+            )
         })?;
         setup.world.internet.set_link_type(nix::libc::ARPHRD_NONE)?;
         run_all(&setup.alice.namespace, "link set cell0 up; route add default dev cell0 metric 9")?;
@@ -98,13 +115,16 @@ fn on_one_subnet(world: &World) -> Result<[Port; 2]> {
     cellular.ipv4 = [10, 3, 0, 3].into();
     run_all(
         &world.internet.router,
-        "address flush dev to3; address flush dev to4; link add lan up type bridge mcast_snooping 0; \
-         link set to3 master lan; link set to4 master lan; address add 10.3.0.1/24 dev lan",
+        "address flush dev to3; address flush dev to4; link add lan up type bridge mcast_snooping \
+         0; link set to3 master lan; link set to4 master lan; address add 10.3.0.1/24 dev lan",
     )?;
     let address = format!("address add {}/24 dev cell0", cellular.ipv4);
     run_all(
         &wlan.host,
-        &format!("-4 address flush dev cell0; {address}; route add default via 10.3.0.1 dev cell0 metric 9"),
+        &format!(
+            "-4 address flush dev cell0; {address}; route add default via 10.3.0.1 dev cell0 \
+             metric 9"
+        ),
     )?;
     Ok([wlan, cellular])
 }
@@ -120,7 +140,11 @@ fn one_subnet(flags: &str) -> Result<Basic> {
 fn mislead_router(device: &Device, state: &str) -> Result<()> {
     let address = device.cellular.ipv4;
     let mac = mac_of(&device.wlan)?;
-    device.wlan.router.run(&format!("ip neighbour replace {address} dev lan lladdr {mac} nud {state}")).map(drop)
+    device
+        .wlan
+        .router
+        .run(&format!("ip neighbour replace {address} dev lan lladdr {mac} nud {state}"))
+        .map(drop)
 }
 
 #[test]
@@ -136,7 +160,8 @@ fn two_links_on_one_subnet_each_get_their_own_packets_with_default_arp_settings(
         mislead_router(alice, "reachable")?;
         alice.hand_over(&alice.cellular)?;
         assert!(is_right()?);
-        // In the middle of the call, the router confirms a wrong entry by asking the wrong interface.
+        // In the middle of the call, the router confirms a wrong entry by asking the wrong
+        // interface.
         mislead_router(alice, "probe")?;
         wait_until("the router to be corrected", is_right)?;
         call.wait_for(25)?;

@@ -41,12 +41,21 @@ impl Phones {
         nat.map(SIP_PORT, (nat.address(1), 15_062).into())?;
         let mut caller = Signaller::on(&exchange.near, exchange.near.port.ipv4)?;
         caller.source = nat.address(1);
-        Ok(Self { nat, ends: [caller, Signaller::on(&exchange.far, exchange.far.port.ipv4)?], last_port: 20_000 })
+        Ok(Self {
+            nat,
+            ends: [caller, Signaller::on(&exchange.far, exchange.far.port.ipv4)?],
+            last_port: 20_000,
+        })
     }
 }
 
 /// Gives a socket behind the NAT a port that none has had, on one of its addresses.
-fn remap(nat: &mut PooledNat, last_port: &mut u16, talker: &Talker, address: u8) -> Result<SocketAddr> {
+fn remap(
+    nat: &mut PooledNat,
+    last_port: &mut u16,
+    talker: &Talker,
+    address: u8,
+) -> Result<SocketAddr> {
     *last_port += 2;
     let outside = SocketAddr::new(nat.address(address), *last_port);
     nat.map(talker.address().port(), outside).map(|()| outside)
@@ -57,7 +66,12 @@ fn converse(call: &AudioCall<'_>, caller: &mut Talker, callee: &mut Talker) -> R
     callee.say(call.targets[1], caller).context("to the caller")
 }
 
-fn run_call(exchange: &Exchange, phones: &mut Phones, kind: Kind, described: Described) -> Result<()> {
+fn run_call(
+    exchange: &Exchange,
+    phones: &mut Phones,
+    kind: Kind,
+    described: Described,
+) -> Result<()> {
     let Phones { nat, ends, last_port } = phones;
     let inside = || Talker::on(&exchange.near, exchange.near.port.ipv4, 0);
     let mut phone = inside()?;
@@ -112,7 +126,8 @@ fn run_matrix(signalling: Signalling, attach: Attach) -> Result<()> {
     let mut phones = Phones::new(&exchange)?;
     for kind in [Kind::Cone, Kind::Symmetric, Kind::Pooled] {
         for described in [Described::Private, Described::Stun, Described::Wrong] {
-            run_call(&exchange, &mut phones, kind, described).with_context(|| format!("{kind:?}, {described:?}"))?;
+            run_call(&exchange, &mut phones, kind, described)
+                .with_context(|| format!("{kind:?}, {described:?}"))?;
         }
     }
     Ok(())
@@ -133,7 +148,8 @@ fn a_private_address_in_sdp_is_latched_at_either_end_when_sip_shows_no_nat() -> 
     let _machine = share_machine();
     for variant in BOTH {
         let exchange = Exchange::new(variant, "")?;
-        let [caller, callee] = [&exchange.near, &exchange.far].map(|host| Signaller::on(host, host.port.ipv4));
+        let [caller, callee] =
+            [&exchange.near, &exchange.far].map(|host| Signaller::on(host, host.port.ipv4));
         let ends = [caller?, callee?];
         let mut near = Talker::on(&exchange.near, exchange.near.port.ipv4, 0)?;
         let mut far = Talker::on(&exchange.far, exchange.far.port.ipv4, 0)?;
@@ -157,7 +173,8 @@ fn a_nat_that_picks_its_own_ports_is_latched_when_sdp_has_its_public_address() -
         let callee = Signaller::on(&exchange.far, exchange.far.port.ipv4)?;
         let mut near = Talker::on(&exchange.near, exchange.near.port.ipv4, 0)?;
         let mut far = Talker::on(&exchange.far, exchange.far.port.ipv4, 0)?;
-        let call = exchange.call([&caller, &callee], [(caller.source, 998).into(), far.address()])?;
+        let call =
+            exchange.call([&caller, &callee], [(caller.source, 998).into(), far.address()])?;
         converse(&call, &mut near, &mut far)?;
     }
     Ok(())
@@ -168,7 +185,8 @@ fn a_better_match_wins_and_a_peer_that_needs_no_nat_has_no_neighbours() -> Resul
     let _machine = share_machine();
     for variant in BOTH {
         let exchange = Exchange::new(variant, "")?;
-        let [caller, callee] = [&exchange.near, &exchange.far].map(|host| Signaller::on(host, host.port.ipv4));
+        let [caller, callee] =
+            [&exchange.near, &exchange.far].map(|host| Signaller::on(host, host.port.ipv4));
         let ends = [caller?, callee?];
         exchange.near.namespace.run("ip address add 10.2.0.3/24 dev eth0")?;
         let mut neighbour = Talker::on(&exchange.near, "10.2.0.3".parse()?, 0)?;
@@ -184,7 +202,11 @@ fn a_better_match_wins_and_a_peer_that_needs_no_nat_has_no_neighbours() -> Resul
         let call = exchange.call(ends.each_ref(), [near.address(), far.address()])?;
         let handed_over = exchange.home.stats()?.packets["unconfirmed"];
         exchange.expect_drop("wrong_source", &neighbour.socket, call.targets[0], &intrusion)?;
-        assert_eq!(exchange.home.stats()?.packets["unconfirmed"], handed_over, "the kernel drops it");
+        assert_eq!(
+            exchange.home.stats()?.packets["unconfirmed"],
+            handed_over,
+            "the kernel drops it"
+        );
         far.say(call.targets[1], &near)?;
     }
     Ok(())
@@ -193,7 +215,8 @@ fn a_better_match_wins_and_a_peer_that_needs_no_nat_has_no_neighbours() -> Resul
 #[test]
 fn the_operator_sets_how_far_a_neighbour_may_be_in_each_family() -> Result<()> {
     let _machine = share_machine();
-    let exchange = Exchange::new((Signalling::Ng, Attach::Xdp), "--latch-prefix-v4 30 --latch-prefix-v6 120")?;
+    let exchange =
+        Exchange::new((Signalling::Ng, Attach::Xdp), "--latch-prefix-v4 30 --latch-prefix-v6 120")?;
     let near = &exchange.near;
     let far = &exchange.far;
     let callee = Signaller::on(far, far.port.ipv4)?;
@@ -208,7 +231,8 @@ fn the_operator_sets_how_far_a_neighbour_may_be_in_each_family() -> Result<()> {
         });
         let mut inside = inside?;
         let mut outside = outside?;
-        let mut listener = Talker::on(far, if source.is_ipv4() { far.port.ipv4 } else { far.port.ipv6 }, 0)?;
+        let mut listener =
+            Talker::on(far, if source.is_ipv4() { far.port.ipv4 } else { far.port.ipv6 }, 0)?;
         let caller = Signaller::on(near, source)?;
         let call = exchange.call([&caller, &callee], [private.parse()?, listener.address()])?;
         let intrusion = outside.next_packet();
@@ -223,7 +247,8 @@ fn a_latch_outlives_a_crash_of_the_translator_and_stays_closed_to_strangers() ->
     let _machine = share_machine();
     for variant in BOTH {
         let folder = tempfile::tempdir()?;
-        let mut exchange = Exchange::new(variant, &format!("--state-dir {}", folder.path().display()))?;
+        let mut exchange =
+            Exchange::new(variant, &format!("--state-dir {}", folder.path().display()))?;
         let Phones { mut nat, ends, mut last_port } = Phones::new(&exchange)?;
         let mut phone = Talker::on(&exchange.near, exchange.near.port.ipv4, 0)?;
         let mut stranger = Talker::on(&exchange.near, exchange.near.port.ipv4, 0)?;

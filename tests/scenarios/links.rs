@@ -24,16 +24,21 @@ use crate::{
 };
 
 #[test]
-fn a_call_to_an_ipv4_phone_moves_to_an_ipv6_only_network_and_back_on_the_same_sockets() -> Result<()> {
+fn a_call_to_an_ipv4_phone_moves_to_an_ipv6_only_network_and_back_on_the_same_sockets() -> Result<()>
+{
     let _machine = share_machine();
     for (attach, is_outgoing) in [(Attach::Xdp, true), (Attach::Tc, false)] {
         let also_ipv6 = "[fd00:2::2]:5060";
         let setup = Basic::with(world(attach)?, &format!("--sip {also_ipv6}"), |world, home| {
-            world.device_with("alice", home.sip, &format!("--proxy {also_ipv6}"), |_, cellular| cellular.remove_ipv4())
+            world.device_with("alice", home.sip, &format!("--proxy {also_ipv6}"), |_, cellular| {
+                cellular.remove_ipv4()
+            })
         })?;
         let alice = &setup.alice;
         let call = if is_outgoing { setup.call_out(LOAD)? } else { setup.call_in(LOAD)? };
-        for (to, address) in [(&alice.cellular, alice.cellular.ipv6), (&alice.wlan, alice.wlan.ipv4)] {
+        for (to, address) in
+            [(&alice.cellular, alice.cellular.ipv6), (&alice.wlan, alice.wlan.ipv4)]
+        {
             assert_eq!(alice.hand_over(to)?.address, address);
             call.wait_for(100)?;
         }
@@ -47,25 +52,37 @@ fn a_call_to_an_ipv4_phone_moves_to_an_ipv6_only_network_and_back_on_the_same_so
 }
 
 #[test]
-fn datagrams_of_every_size_pass_a_device_on_ethernet_and_on_raw_ip_in_both_families() -> Result<()> {
+fn datagrams_of_every_size_pass_a_device_on_ethernet_and_on_raw_ip_in_both_families() -> Result<()>
+{
     let _machine = share_machine();
     for ipv6 in [false, true] {
         let mut world = world(Attach::Auto)?;
         world.ipv6 = ipv6;
         let setup = Basic::with(world, "", |world, home| {
             let host = Namespace::new()?;
-            let radios = [world.internet.connect(&host, "wlan0")?, world.internet.connect_raw_ip(&host, "cell0")?];
-            world.agent(radios, format!("sip:alice@{}", home.sip).parse()?, &format!("--proxy {}", home.sip))
+            let radios = [
+                world.internet.connect(&host, "wlan0")?,
+                world.internet.connect_raw_ip(&host, "cell0")?,
+            ];
+            world.agent(
+                radios,
+                format!("sip:alice@{}", home.sip).parse()?,
+                &format!("--proxy {}", home.sip),
+            )
         })?;
         // An application that binds no address gets the internal one by routing.
-        let near = setup.alice.namespace.udp((if ipv6 { IpAddr::from([0u16; 8]) } else { [0u8; 4].into() }, 4000))?;
+        let near = setup
+            .alice
+            .namespace
+            .udp((if ipv6 { IpAddr::from([0u16; 8]) } else { [0u8; 4].into() }, 4000))?;
         let far = setup.far_host.namespace.udp((setup.plain.address(), 5000))?;
         setup.mobile.phone.dial(
             &setup.plain.phone.uri,
             setup.alice.proxy(),
             description(setup.alice.internal, &[audio(4000)])?,
         );
-        let (_, offer) = setup.plain.phone.pick_up(description(setup.plain.address(), &[audio(5000)])?)?;
+        let (_, offer) =
+            setup.plain.phone.pick_up(description(setup.plain.address(), &[audio(5000)])?)?;
         let (_, answer) = setup.mobile.phone.agreed()?;
         let call = setup.call_out(LOAD)?;
         for link in [&setup.alice.cellular, &setup.alice.wlan] {
@@ -92,13 +109,18 @@ fn both_parties_and_the_translator_share_one_bridge() -> Result<()> {
         switch.run("ip link add lan up type bridge")?;
         let hosts = [Namespace::new()?, Namespace::new()?, Namespace::new()?];
         for (host, number) in hosts.iter().zip(1..) {
-            switch
-                .run(&format!("ip link add to{number} up master lan type veth peer name eth0 netns {}", host.path()))?;
+            switch.run(&format!(
+                "ip link add to{number} up master lan type veth peer name eth0 netns {}",
+                host.path()
+            ))?;
             switch.run(&format!("ethtool -K to{number} tx off gro on"))?;
             host.run(&format!("ip address add 10.0.0.{number}/24 dev eth0"))?;
             host.run("ip link set eth0 up")?;
         }
-        let flags = format!("--interface eth0 --address 10.0.0.3 --listen {} --attach {attach}", Home::CONTROL);
+        let flags = format!(
+            "--interface eth0 --address 10.0.0.3 --listen {} --attach {attach}",
+            Home::CONTROL
+        );
         let _translator = world.daemon(&hosts[2], &format!("translator {flags}"))?;
         testbed::wait_until("the bridge to forward", || {
             Ok(switch.run("bridge link")?.matches("forwarding").count() == 3)
@@ -117,37 +139,56 @@ fn both_parties_and_the_translator_share_one_bridge() -> Result<()> {
     Ok(())
 }
 
-/// Puts a frame on the link, towards its host. The first twelve bytes are overwritten with the addresses.
+/// Puts a frame on the link, towards its host. The first twelve bytes are overwritten with the
+/// addresses.
 fn inject(port: &Port, frame: &[u8]) -> Result<()> {
     let link = port.host.run(&format!("ip -brief link show {}", port.name))?;
-    let mac = link.split_whitespace().nth(2).unwrap().split(':').map(|byte| u8::from_str_radix(byte, 16).unwrap());
+    let mac = link
+        .split_whitespace()
+        .nth(2)
+        .unwrap()
+        .split(':')
+        .map(|byte| u8::from_str_radix(byte, 16).unwrap());
     let frame: Vec<u8> = mac.chain([2, 0, 0, 0, 0, 1]).chain(frame[12..].iter().copied()).collect();
     port.router.enter(|| {
         let socket = Socket::new(Domain::PACKET, Type::RAW, None)?;
         let address = nix::ifaddrs::getifaddrs()?
             .filter(|found| found.interface_name == port.peer_name)
             .find_map(|found| found.address?.as_link_addr().copied());
-        nix::sys::socket::sendto(socket.as_raw_fd(), &frame, &address.unwrap(), nix::sys::socket::MsgFlags::empty())?;
+        nix::sys::socket::sendto(
+            socket.as_raw_fd(),
+            &frame,
+            &address.unwrap(),
+            nix::sys::socket::MsgFlags::empty(),
+        )?;
         Ok(())
     })
 }
 
 #[test]
-fn tagged_frames_reversed_fragments_and_datagrams_without_a_checksum_are_translated() -> Result<()> {
+fn tagged_frames_reversed_fragments_and_datagrams_without_a_checksum_are_translated() -> Result<()>
+{
     let _machine = share_machine();
     for attach in [Attach::Xdp, Attach::Tc] {
         let mut relay = Relay::new(attach, "")?;
         let near = relay.socket(0)?;
-        for far in [relay.socket(1)?, relay.peers[1].namespace.udp((relay.peers[1].port.ipv6, 0))?] {
+        for far in [relay.socket(1)?, relay.peers[1].namespace.udp((relay.peers[1].port.ipv6, 0))?]
+        {
             let (_, ports) = relay.bind(&near, &far)?;
-            let (SocketAddr::V4(from), SocketAddr::V4(to)) = (near.local_addr()?, ports[0]) else { panic!("not IPv4") };
+            let (SocketAddr::V4(from), SocketAddr::V4(to)) = (near.local_addr()?, ports[0]) else {
+                panic!("not IPv4")
+            };
             let source = from.ip().octets();
             let target = to.ip().octets();
             let expect = |frames: &[Vec<u8>], payload: &[u8]| {
                 frames.iter().try_for_each(|frame| inject(&relay.host.port, frame))?;
                 let mut received = [0; 4096];
                 let length = far.recv(&mut received)?;
-                assert!(received[..length] == *payload, "{length} bytes arrived for {}", payload.len());
+                assert!(
+                    received[..length] == *payload,
+                    "{length} bytes arrived for {}",
+                    payload.len()
+                );
                 anyhow::Ok(())
             };
             let ethernet = || PacketBuilder::ethernet2([0; 6], [0; 6]);
@@ -159,9 +200,13 @@ fn tagged_frames_reversed_fragments_and_datagrams_without_a_checksum_are_transla
 
             let mut whole = Vec::new();
             let payload = (0..3000).map(|at| (at / 7) as u8).collect::<Vec<_>>();
-            ethernet().ipv4(source, target, 64).udp(from.port(), to.port()).write(&mut whole, &payload)?;
+            ethernet()
+                .ipv4(source, target, 64)
+                .udp(from.port(), to.port())
+                .write(&mut whole, &payload)?;
             let pieces = whole[34..].chunks(1480).enumerate().rev().map(|(at, piece)| {
-                let mut header = Ipv4Header::new(piece.len() as u16, 64, IpNumber::UDP, source, target).unwrap();
+                let mut header =
+                    Ipv4Header::new(piece.len() as u16, 64, IpNumber::UDP, source, target).unwrap();
                 header.identification = to.port();
                 header.dont_fragment = false;
                 header.more_fragments = at < 2;
@@ -173,7 +218,10 @@ fn tagged_frames_reversed_fragments_and_datagrams_without_a_checksum_are_transla
 
             // An IPv6 socket would refuse it as it is.
             let mut unchecked = Vec::new();
-            ethernet().ipv4(source, target, 64).udp(from.port(), to.port()).write(&mut unchecked, b"unchecked")?;
+            ethernet()
+                .ipv4(source, target, 64)
+                .udp(from.port(), to.port())
+                .write(&mut unchecked, b"unchecked")?;
             unchecked[40..42].fill(0);
             expect(&[unchecked], b"unchecked")?;
         }

@@ -34,9 +34,9 @@ const AT_ONCE: Duration = Duration::from_secs(1);
 /// The response repeats the padding.
 fn sip_options(number: usize, padding: usize) -> String {
     format!(
-        "OPTIONS sip:127.0.0.1 SIP/2.0\r\nVia: SIP/2.0/TCP 127.0.0.1;branch=z9hG4bK{number};x=x{}\r\n\
-         From: <sip:a@127.0.0.1>;tag=1\r\nTo: <sip:127.0.0.1>\r\nCall-ID: {number}\r\nCSeq: 1 OPTIONS\r\n\
-         Content-Length: 0\r\n\r\n",
+        "OPTIONS sip:127.0.0.1 SIP/2.0\r\nVia: SIP/2.0/TCP \
+         127.0.0.1;branch=z9hG4bK{number};x=x{}\r\nFrom: <sip:a@127.0.0.1>;tag=1\r\nTo: \
+         <sip:127.0.0.1>\r\nCall-ID: {number}\r\nCSeq: 1 OPTIONS\r\nContent-Length: 0\r\n\r\n",
         "x".repeat(padding)
     )
 }
@@ -60,14 +60,21 @@ fn stalls(listener: Listener) -> Vec<(&'static str, Vec<u8>)> {
         Protocol::Http => stalls.extend([
             ("nothing", Vec::new()),
             ("half a second request", (request.clone() + "GET /").into()),
-            ("half a body", "PUT /v1/users/alice/presence HTTP/1.1\r\nContent-Length: 9\r\n\r\n{".into()),
-            ("half the chunks", "POST /v1/sessions HTTP/1.1\r\nTransfer-Encoding: chunked\r\n\r\n1\r\n{\r\n".into()),
+            (
+                "half a body",
+                "PUT /v1/users/alice/presence HTTP/1.1\r\nContent-Length: 9\r\n\r\n{".into(),
+            ),
+            (
+                "half the chunks",
+                "POST /v1/sessions HTTP/1.1\r\nTransfer-Encoding: chunked\r\n\r\n1\r\n{\r\n".into(),
+            ),
             ("unread answers", request.repeat(5000).into()),
         ]),
         Protocol::Control => stalls.push(("unread answers", request.repeat(2000).into())),
-        Protocol::Sip => {
-            stalls.push(("unread answers", (0..150).flat_map(|n| sip_options(n, 60_000).into_bytes()).collect()))
-        }
+        Protocol::Sip => stalls.push((
+            "unread answers",
+            (0..150).flat_map(|n| sip_options(n, 60_000).into_bytes()).collect(),
+        )),
     }
     stalls
 }
@@ -77,7 +84,8 @@ fn is_open(daemons: &Daemons, stream: &TcpStream) -> Result<bool> {
     let server = stream.peer_addr().map_or(0, |peer| peer.port());
     let client = stream.local_addr()?.port();
     let established = format!("0100007F:{server:04X} 0100007F:{client:04X} 01 ");
-    Ok(fs::read_to_string(format!("/proc/{}/net/tcp", daemons.context.id()))?.contains(&established))
+    Ok(fs::read_to_string(format!("/proc/{}/net/tcp", daemons.context.id()))?
+        .contains(&established))
 }
 
 #[test]
@@ -98,7 +106,11 @@ fn every_listener_ends_a_client_that_stalls_and_keeps_one_that_waits_for_news() 
         for (what, bytes) in stalls(listener) {
             let mut stream = connect(host, listener.port)?;
             SockRef::from(&stream).set_recv_buffer_size(4096)?;
-            nix::sys::socket::setsockopt(&stream, nix::sys::socket::sockopt::SndBufForce, &(16 << 20))?;
+            nix::sys::socket::setsockopt(
+                &stream,
+                nix::sys::socket::sockopt::SndBufForce,
+                &(16 << 20),
+            )?;
             stream.write_all(&bytes)?;
             stalled.push((format!("{} to end a client with {what}", listener.name), stream));
         }
@@ -130,7 +142,9 @@ fn every_listener_refuses_what_is_too_long_without_waiting_for_the_rest() -> Res
                 (format!("{post}Transfer-Encoding: chunked\r\n\r\nfffff\r\n{padding}"), " 413 "),
             ],
             Protocol::Control => vec![(padding.clone(), "at most 65536 bytes")],
-            Protocol::Sip => vec![(sip_options(0, 0).replace("Length: 0", "Length: 300000"), " 513 ")],
+            Protocol::Sip => {
+                vec![(sip_options(0, 0).replace("Length: 0", "Length: 300000"), " 513 ")]
+            }
         };
         for (request, refusal) in cases {
             let mut stream = connect(&daemons.host.namespace, listener.port)?;
@@ -147,7 +161,8 @@ fn ask_at_once(daemons: &Daemons, port: u16, request: &str) -> Result<String> {
     let asked = Instant::now();
     let mut stream = connect(&daemons.host.namespace, port)?;
     let mut answer = [0; 1024];
-    let length = stream.write_all(request.as_bytes()).and_then(|()| stream.read(&mut answer)).unwrap_or(0);
+    let length =
+        stream.write_all(request.as_bytes()).and_then(|()| stream.read(&mut answer)).unwrap_or(0);
     assert!(asked.elapsed() < AT_ONCE, "port {port} took {:?}", asked.elapsed());
     Ok(String::from_utf8_lossy(&answer[..length]).into_owned())
 }
@@ -159,19 +174,29 @@ fn a_full_listener_refuses_at_once_and_its_daemon_still_answers_health_checks() 
     for listener in LISTENERS {
         let Listener { name, port, protocol, health_port, .. } = listener;
         let crowd = daemons.host.namespace.enter(|| {
-            (0..OPEN_FILES + 50).map(|_| Ok(TcpStream::connect(("127.0.0.1", port))?)).collect::<Result<Vec<_>>>()
+            (0..OPEN_FILES + 50)
+                .map(|_| Ok(TcpStream::connect(("127.0.0.1", port))?))
+                .collect::<Result<Vec<_>>>()
         })?;
         let request = ordinary_request(protocol);
-        let is_refusal = |answer: &str| answer.contains("too many connections") || answer.is_empty();
+        let is_refusal =
+            |answer: &str| answer.contains("too many connections") || answer.is_empty();
         let answer = ask_at_once(&daemons, port, &request)?;
-        assert!(is_refusal(&answer) && answer.is_empty() == (protocol == Protocol::Sip), "{name}: {answer}");
+        assert!(
+            is_refusal(&answer) && answer.is_empty() == (protocol == Protocol::Sip),
+            "{name}: {answer}"
+        );
         let health = ask_at_once(&daemons, health_port, "GET /healthz HTTP/1.1\r\n\r\n")?;
         assert!(
-            health.ends_with("ok\n") || health.ends_with("not registered\n") || health.ends_with("usable\n"),
+            health.ends_with("ok\n")
+                || health.ends_with("not registered\n")
+                || health.ends_with("usable\n"),
             "{name}: {health}"
         );
         drop(crowd);
-        wait_until(&format!("{name} to serve again"), || Ok(!is_refusal(&ask_at_once(&daemons, port, &request)?)))?;
+        wait_until(&format!("{name} to serve again"), || {
+            Ok(!is_refusal(&ask_at_once(&daemons, port, &request)?))
+        })?;
     }
     Ok(())
 }
@@ -184,16 +209,27 @@ fn long_answers_that_nobody_reads_take_bounded_memory_and_short_ones_still_pass(
     let mut control = Control::connect(host)?;
     let name = "x".repeat(256);
     let end = LegSpec { subscriber: Some(name.clone()), ..leg("192.0.2.1:4000".parse()?) };
-    let create =
-        Request::Create { protocol: Carrier::Udp, label: name.clone(), a: end.clone(), b: end, lease_ms: None };
+    let create = Request::Create {
+        protocol: Carrier::Udp,
+        label: name.clone(),
+        a: end.clone(),
+        b: end,
+        lease_ms: None,
+    };
     (0..1000).try_for_each(|_| control.ask(&create).map(drop))?;
-    let device = json!({"links": vec![json!({"interface": name, "network": name, "type": name}); 64]}).to_string();
+    let device =
+        json!({"links": vec![json!({"interface": name, "network": name, "type": name}); 64]})
+            .to_string();
     for number in 0..64 {
         request(host, CONTEXT, &format!("PUT /v1/users/alice/devices/{number}"), "", &device)?;
     }
     for (daemon, port, long) in [
         (&daemons.context, CONTEXT, "GET /v1/users/alice HTTP/1.1\r\n\r\n".to_owned()),
-        (&daemons.translator, testbed::Home::CONTROL.port(), "{\"v\":1,\"op\":\"list\"}\n".repeat(64)),
+        (
+            &daemons.translator,
+            testbed::Home::CONTROL.port(),
+            "{\"v\":1,\"op\":\"list\"}\n".repeat(64),
+        ),
     ] {
         let before = daemon.peak_memory()?;
         let mut unread = Vec::new();
@@ -209,5 +245,8 @@ fn long_answers_that_nobody_reads_take_bounded_memory_and_short_ones_still_pass(
         assert_eq!(status(&get(host, CONTEXT, "/v1/users/bob")?), "200");
         assert_eq!(control.stats()?.bindings, 1000);
     }
-    wait_until("room for a listing", || Ok(status(&get(host, CONTEXT, "/v1/users/alice")?) == "200"))
+    wait_until(
+        "room for a listing",
+        || Ok(status(&get(host, CONTEXT, "/v1/users/alice")?) == "200"),
+    )
 }

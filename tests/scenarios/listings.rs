@@ -1,4 +1,5 @@
-//! Listings that are longer than a page, the rules in the API's description, and answers that `trim ctl` gives up on.
+//! Listings that are longer than a page, the rules in the API's description, and answers that
+//! `trim ctl` gives up on.
 
 use std::{
     collections::BTreeSet,
@@ -32,8 +33,9 @@ fn home_and_peer(world: &World) -> Result<(Home, UdpSocket)> {
 
 fn sip_request(method: &str, uri: &str, own: SocketAddr, number: usize) -> String {
     format!(
-        "{method} {uri} SIP/2.0\r\nVia: SIP/2.0/UDP {own};branch=z9hG4bK{number}\r\nFrom: <sip:carol@{own}>;tag=1\r\n\
-         To: <{uri}>\r\nCall-ID: {number}\r\nCSeq: 1 {method}\r\nContact: <sip:{number}@{own}>\r\n\r\n"
+        "{method} {uri} SIP/2.0\r\nVia: SIP/2.0/UDP {own};branch=z9hG4bK{number}\r\nFrom: \
+         <sip:carol@{own}>;tag=1\r\nTo: <{uri}>\r\nCall-ID: {number}\r\nCSeq: 1 \
+         {method}\r\nContact: <sip:{number}@{own}>\r\n\r\n"
     )
 }
 
@@ -51,7 +53,10 @@ fn ctl_lists_all_of_more_than_ten_thousand_calls() -> Result<()> {
     for batch in 0..CALLS / 10 {
         let goal = CALLS.min(ringing.len() + 20);
         for number in (batch * 20..).take(goal - ringing.len()) {
-            peer.send_to(sip_request("INVITE", &format!("sip:dave@{own}"), own, number).as_bytes(), home.sip)?;
+            peer.send_to(
+                sip_request("INVITE", &format!("sip:dave@{own}"), own, number).as_bytes(),
+                home.sip,
+            )?;
         }
         while ringing.len() < goal
             && let Ok(length) = peer.recv(&mut buffer)
@@ -59,7 +64,9 @@ fn ctl_lists_all_of_more_than_ten_thousand_calls() -> Result<()> {
             let (start, headers) = str::from_utf8(&buffer[..length])?.split_once("\r\n").unwrap();
             if start.starts_with("INVITE") {
                 peer.send_to(format!("SIP/2.0 100 Trying\r\n{headers}").as_bytes(), home.sip)?;
-                ringing.extend(headers.lines().find(|line| line.starts_with("Call-ID")).map(str::to_owned));
+                ringing.extend(
+                    headers.lines().find(|line| line.starts_with("Call-ID")).map(str::to_owned),
+                );
             }
         }
     }
@@ -78,7 +85,10 @@ fn a_page_of_calls_with_long_texts_ends_early() -> Result<()> {
     let own = peer.local_addr()?;
     for number in 0..100 {
         let invite = sip_request("INVITE", &format!("sip:dave@{own}"), own, number);
-        peer.send_to(invite.replace("Call-ID: ", &format!("Call-ID: {}", "x".repeat(50_000))).as_bytes(), home.sip)?;
+        peer.send_to(
+            invite.replace("Call-ID: ", &format!("Call-ID: {}", "x".repeat(50_000))).as_bytes(),
+            home.sip,
+        )?;
         wait_until("the call", || Ok(metric(host, AS, "trim_calls")? > number as u64))?;
     }
     let first: Vec<Value> = serde_json::from_str(body(&get(host, AS, "/v1/calls")?))?;
@@ -102,8 +112,14 @@ fn registrations_come_in_pages_and_ctl_says_when_there_are_more() -> Result<()> 
     let mut contacts = Vec::new();
     while let Some(path) = next {
         let response = get(host, AS, &path)?;
-        contacts.extend(serde_json::from_str::<Vec<Contact>>(body(&response))?.into_iter().map(|one| one.contact));
-        next = response.lines().find_map(|line| Some(line.strip_prefix("link: <")?.split_once('>')?.0.to_owned()));
+        contacts.extend(
+            serde_json::from_str::<Vec<Contact>>(body(&response))?
+                .into_iter()
+                .map(|one| one.contact),
+        );
+        next = response
+            .lines()
+            .find_map(|line| Some(line.strip_prefix("link: <")?.split_once('>')?.0.to_owned()));
     }
     assert_eq!((contacts.len(), BTreeSet::from_iter(&contacts).len()), (9, 9));
     for (limit, has_more) in [(8, true), (9, false), (20_000, false)] {
@@ -129,8 +145,12 @@ fn ctl_lists_all_of_more_than_ten_thousand_tokens() -> Result<()> {
         (&stream).write_all(issue.repeat(100).as_bytes())?;
         answers.by_ref().take(100).try_for_each(|answer| answer.map(drop))?;
     }
-    let tokens: Vec<Issued> = world.ctl(&host, &format!("--api 127.0.0.1:{CONTEXT} context tokens"))?;
-    assert_eq!((tokens.len(), BTreeSet::from_iter(tokens.iter().map(|token| &token.id)).len()), (TOKENS, TOKENS));
+    let tokens: Vec<Issued> =
+        world.ctl(&host, &format!("--api 127.0.0.1:{CONTEXT} context tokens"))?;
+    assert_eq!(
+        (tokens.len(), BTreeSet::from_iter(tokens.iter().map(|token| &token.id)).len()),
+        (TOKENS, TOKENS)
+    );
     Ok(())
 }
 
@@ -145,25 +165,41 @@ fn the_description_states_the_limits_and_the_required_bodies_that_the_as_enforce
     for (path, operations) in description["paths"].as_object().unwrap() {
         let parameters = operations["get"]["parameters"].as_array().into_iter().flatten();
         for schema in parameters.filter(|one| one["name"] == "limit").map(|one| &one["schema"]) {
-            let [least, most] = ["minimum", "maximum"].map(|bound| schema[bound].as_i64().expect(bound));
-            for (limit, expected) in [(least - 1, "400"), (least, "200"), (most, "200"), (most + 1, "400")] {
-                assert_eq!(status(&get(host, AS, &format!("{path}?limit={limit}"))?), expected, "{path} {limit}");
+            let [least, most] =
+                ["minimum", "maximum"].map(|bound| schema[bound].as_i64().expect(bound));
+            for (limit, expected) in
+                [(least - 1, "400"), (least, "200"), (most, "200"), (most + 1, "400")]
+            {
+                assert_eq!(
+                    status(&get(host, AS, &format!("{path}?limit={limit}"))?),
+                    expected,
+                    "{path} {limit}"
+                );
             }
             limits += 1;
         }
         if let Some(operation) = operations.get("post") {
             let path = path.replace("{id}", "7").replace("{address}", "127.0.0.1:8462");
             let response = request(host, AS, &format!("POST {path}"), "", "")?;
-            assert_eq!(status(&response) == "400", operation["requestBody"]["required"] == true, "{path}");
+            assert_eq!(
+                status(&response) == "400",
+                operation["requestBody"]["required"] == true,
+                "{path}"
+            );
             assert!(operation["responses"].get(status(&response)).is_some(), "{path}: {response}");
         }
     }
     assert_eq!(limits, 5);
-    let longest = description["components"]["schemas"]["NewBinding"]["properties"]["label"]["maxLength"].as_u64();
+    let longest =
+        description["components"]["schemas"]["NewBinding"]["properties"]["label"]["maxLength"]
+            .as_u64();
     for (further, expected) in [(0, "200"), (1, "400")] {
         let label = "x".repeat(longest.unwrap() as usize + further);
         let new = json!({"protocol": "udp", "a": "192.0.2.1:4000", "b": "192.0.2.2:4000", "label": label});
-        assert_eq!(status(&request(host, AS, "POST /v1/bindings", "", &new.to_string())?), expected);
+        assert_eq!(
+            status(&request(host, AS, "POST /v1/bindings", "", &new.to_string())?),
+            expected
+        );
     }
     Ok(())
 }

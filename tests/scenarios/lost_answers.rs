@@ -1,4 +1,5 @@
-//! A device sends over its old link until it has the answer to its handover, which may take longer than `--grace`.
+//! A device sends over its old link until it has the answer to its handover, which may take longer
+//! than `--grace`.
 
 use anyhow::Result;
 use testbed::{
@@ -15,11 +16,14 @@ const GRACE: &str = "--grace 1s";
 fn hand_over_unanswered(world: &World, device: &Device, call: Call) -> Result<()> {
     let router = &world.internet.router;
     // "SIP/2.0 200". The first of them answers the REGISTER.
-    let answers = format!("ip daddr {} udp sport 5060 @th,64,88 0x5349502f322e3020323030", device.cellular.ipv4);
+    let answers = format!(
+        "ip daddr {} udp sport 5060 @th,64,88 0x5349502f322e3020323030",
+        device.cellular.ipv4
+    );
     router.run(&format!(
-        "nft add table ip loss ; add chain ip loss through {{ type filter hook forward priority 0 ; }} ; \
-         add rule ip loss through {answers} limit rate 1/hour burst 1 packets accept ; \
-         add rule ip loss through {answers} drop"
+        "nft add table ip loss ; add chain ip loss through {{ type filter hook forward priority 0 \
+         ; }} ; add rule ip loss through {answers} limit rate 1/hour burst 1 packets accept ; add \
+         rule ip loss through {answers} drop"
     ))?;
     std::thread::scope(|scope| {
         let handover = scope.spawn(|| device.hand_over(&device.cellular));
@@ -37,8 +41,9 @@ fn hand_over_unanswered(world: &World, device: &Device, call: Call) -> Result<()
 #[test]
 fn the_old_link_stays_valid_at_the_anchor() -> Result<()> {
     let _machine = share_machine();
-    let setup =
-        Basic::with_flags(world(Attach::Auto)?, ["", GRACE], |world, home| world.device("alice", home.sip, ""))?;
+    let setup = Basic::with_flags(world(Attach::Auto)?, ["", GRACE], |world, home| {
+        world.device("alice", home.sip, "")
+    })?;
     hand_over_unanswered(&setup.world, &setup.alice, setup.call_out(LOAD)?)?;
     assert_eq!(setup.home.stats()?.drops["wrong_source"], 0);
     Ok(())

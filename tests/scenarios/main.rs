@@ -85,7 +85,11 @@ fn own_machine() -> RwLockWriteGuard<'static, ()> {
 
 fn trim() -> PathBuf {
     let path = std::env::current_exe().unwrap().ancestors().nth(2).unwrap().join("trim");
-    assert!(path.exists(), "{} is not built; run the tests with `cargo xtask test`", path.display());
+    assert!(
+        path.exists(),
+        "{} is not built; run the tests with `cargo xtask test`",
+        path.display()
+    );
     path
 }
 
@@ -115,16 +119,23 @@ impl Basic {
         Self::with(world(attach)?, "", |world, home| world.device("alice", home.sip, ""))
     }
 
-    fn with(world: World, server_flags: &str, device: impl FnOnce(&World, &Home) -> Result<Device>) -> Result<Self> {
+    fn with(
+        world: World,
+        server_flags: &str,
+        device: impl FnOnce(&World, &Home) -> Result<Device>,
+    ) -> Result<Self> {
         Self::with_flags(world, [server_flags, ""], device)
     }
 
-    /// The translator and the AS keep their state in `folder`/home, and the agent in `folder`/device.
+    /// The translator and the AS keep their state in `folder`/home, and the agent in
+    /// `folder`/device.
     fn stored(attach: Attach, folder: &Path, server_flags: &str) -> Result<Self> {
         let [at_home, on_device] =
             ["home", "device"].map(|name| format!("--state-dir {}", folder.join(name).display()));
         let flags = [&format!("{at_home} {server_flags}"), &*at_home];
-        Self::with_flags(world(attach)?, flags, |world, home| world.device("alice", home.sip, &on_device))
+        Self::with_flags(world(attach)?, flags, |world, home| {
+            world.device("alice", home.sip, &on_device)
+        })
     }
 
     fn with_flags(
@@ -134,7 +145,11 @@ impl Basic {
     ) -> Result<Self> {
         let far_host = world.host()?;
         let far_address = world.address(&far_host.port);
-        let home = world.home(world.host()?, &format!("--trust {far_address} {server_flags}"), translator_flags)?;
+        let home = world.home(
+            world.host()?,
+            &format!("--trust {far_address} {server_flags}"),
+            translator_flags,
+        )?;
         let alice = device(&world, &home)?;
         let mobile = Party::on(&alice)?;
         let plain = Party::new(&far_host.namespace, "carol", far_address)?;
@@ -168,8 +183,10 @@ impl Basic {
 
 /// Far enough apart for packets on a direct path to overtake those on the anchored one.
 fn two_homes(attach: Attach, optimize_after: [&str; 2]) -> Result<TwoHomes> {
-    let flags = optimize_after.map(|after| format!("--optimize-after {after} --optimize-jitter 200ms"));
-    let distances = Distances { to_own_home: 10, to_other_home: 10, between_homes: 10, direct: [0, 0] };
+    let flags =
+        optimize_after.map(|after| format!("--optimize-after {after} --optimize-jitter 200ms"));
+    let distances =
+        Distances { to_own_home: 10, to_other_home: 10, between_homes: 10, direct: [0, 0] };
     TwoHomes::new(world(attach)?, [&flags[0], &flags[1]], distances)
 }
 
@@ -185,7 +202,8 @@ fn forwarded(home: &Home) -> Result<u64> {
     Ok(stats.packets["forwarded_xdp"] + stats.packets["forwarded_tc"])
 }
 
-/// Whether a call's media passes a home's translator, judged by its counters. A few probes always may.
+/// Whether a call's media passes a home's translator, judged by its counters. A few probes always
+/// may.
 fn carries(home: &Home, call: &Call) -> Result<bool> {
     call.wait_for(100)?;
     let before = forwarded(home)?;

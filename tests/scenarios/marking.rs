@@ -22,12 +22,21 @@ const EXPEDITED: u8 = 184;
 const CONGESTED: u8 = 3;
 
 /// The TOS byte with which a datagram arrives that was sent with `tos`.
-fn carry(from: &UdpSocket, through: SocketAddr, to: &UdpSocket, tos: u8, length: usize) -> Result<u8> {
+fn carry(
+    from: &UdpSocket,
+    through: SocketAddr,
+    to: &UdpSocket,
+    tos: u8,
+    length: usize,
+) -> Result<u8> {
     setsockopt(to, sockopt::IpRecvTos, &true)?;
     setsockopt(from, sockopt::Ipv4Tos, &tos.into())?;
     from.send_to(&vec![0; length], through)?;
     let mut control = nix::cmsg_space!(u8);
-    match recvmsg::<()>(to.as_raw_fd(), &mut [], Some(&mut control), MsgFlags::empty())?.cmsgs()?.next() {
+    match recvmsg::<()>(to.as_raw_fd(), &mut [], Some(&mut control), MsgFlags::empty())?
+        .cmsgs()?
+        .next()
+    {
         Some(ControlMessageOwned::Ipv4Tos(tos)) => Ok(tos),
         other => bail!("no TOS in {other:?}"),
     }
@@ -47,7 +56,10 @@ fn the_operators_tos_replaces_the_senders_and_keeps_its_ecn_mark_even_in_fragmen
         let call = exchange.call(ends.each_ref(), [near.local_addr()?, far.local_addr()?])?;
         for length in [172, 3000] {
             for ecn in 0..=CONGESTED {
-                assert_eq!(carry(&near, call.targets[0], &far, 224 | ecn, length)?, EXPEDITED | ecn);
+                assert_eq!(
+                    carry(&near, call.targets[0], &far, 224 | ecn, length)?,
+                    EXPEDITED | ecn
+                );
                 assert_eq!(carry(&far, call.targets[1], &near, ecn, length)?, EXPEDITED | ecn);
             }
         }
@@ -63,8 +75,8 @@ fn a_congestion_mark_on_the_first_fragment_alone_arrives() -> Result<()> {
     let far = relay.socket(1)?;
     let (_, ports) = relay.bind(&near, &far)?;
     relay.world.internet.router.run(&format!(
-        "nft add table ip marks ; add chain ip marks through {{ type filter hook forward priority 0 ; }} ; \
-         add rule ip marks through ip daddr {} ip frag-off & 0x1fff == 0 ip ecn set ce",
+        "nft add table ip marks ; add chain ip marks through {{ type filter hook forward priority \
+         0 ; }} ; add rule ip marks through ip daddr {} ip frag-off & 0x1fff == 0 ip ecn set ce",
         ports[0].ip()
     ))?;
     assert_eq!(carry(&near, ports[0], &far, 2, 3000)?, CONGESTED);
@@ -79,10 +91,15 @@ fn an_offers_tos_holds_until_256_takes_it_back() -> Result<()> {
         let client = Client::connect(&relay.host.namespace)?;
         let near = relay.socket(0)?;
         let far = relay.socket(1)?;
-        for (asked, expected) in [(Some(96), 96), (Some(-1), 96), (None, 96), (Some(256), default)] {
+        for (asked, expected) in [(Some(96), 96), (Some(-1), 96), (None, 96), (Some(256), default)]
+        {
             let keys = Vec::from_iter(asked.map(|tos| ("TOS", ng::Value::Integer(tos))));
             let ports = client.call("c", [near.local_addr()?, far.local_addr()?], &keys)?;
-            assert_eq!(carry(&near, ports[0], &far, 32, 172)?, expected, "TOS={asked:?} with {flags:?}");
+            assert_eq!(
+                carry(&near, ports[0], &far, 32, 172)?,
+                expected,
+                "TOS={asked:?} with {flags:?}"
+            );
         }
     }
     Ok(())

@@ -57,14 +57,17 @@ fn the_as_and_the_agent_count_calls_and_handovers_and_say_why_they_are_unhealthy
     assert_eq!(metric(home, AS, r#"trim_translator_up{translator="127.0.0.1:8462"}"#)?, 0);
     setup.alice.wlan.cut()?;
     setup.alice.cellular.cut()?;
-    wait_until("the agent to miss its links", || health_is(device, AGENT, "503", "no interface is usable\n"))
+    wait_until("the agent to miss its links", || {
+        health_is(device, AGENT, "503", "no interface is usable\n")
+    })
 }
 
 #[test]
 fn a_translator_whose_host_is_gone_keeps_no_page_waiting() -> Result<()> {
     let _machine = own_machine();
     let farm = Farm::new()?;
-    let translators = [farm.translator(farm.world.host()?, "")?, farm.translator(farm.world.host()?, "")?];
+    let translators =
+        [farm.translator(farm.world.host()?, "")?, farm.translator(farm.world.host()?, "")?];
     let server = farm.server(farm.world.host()?, &translators, "")?;
     let host = &server.host.namespace;
     wait_until("both translators", || Ok(farm.bindings(&server)? == [Some(0); 2]))?;
@@ -77,7 +80,9 @@ fn a_translator_whose_host_is_gone_keeps_no_page_waiting() -> Result<()> {
         anyhow::Ok(response)
     };
     let is_down = format!("trim_translator_up{{translator=\"{}\"}} 0", translators[0].address);
-    wait_until("the AS to notice", || Ok(get_at_once("/healthz").and(get_at_once("/metrics"))?.contains(&is_down)))?;
+    wait_until("the AS to notice", || {
+        Ok(get_at_once("/healthz").and(get_at_once("/metrics"))?.contains(&is_down))
+    })?;
     ["/healthz", "/v1/status", "/v1/translators", "/v1/bindings"]
         .into_iter()
         .try_for_each(|path| get_at_once(path).map(drop))

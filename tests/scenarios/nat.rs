@@ -21,7 +21,9 @@ use crate::{Basic, LOAD, share_machine, support::relay::pass, world};
 #[test]
 fn a_device_goes_back_and_forth_with_nat_on_either_network_or_both() -> Result<()> {
     let _machine = share_machine();
-    for (has_nat, is_outgoing) in [([true, false], false), ([false, true], true), ([true, true], false)] {
+    for (has_nat, is_outgoing) in
+        [([true, false], false), ([false, true], true), ([true, true], false)]
+    {
         let setup = Basic::with(world(Attach::Auto)?, "", |world, home| {
             world.device_with("alice", home.sip, "", |wlan, cellular| {
                 [wlan, cellular]
@@ -47,7 +49,8 @@ fn a_device_goes_back_and_forth_with_nat_on_either_network_or_both() -> Result<(
     Ok(())
 }
 
-/// A call with one TCP connection and nothing on it: the device's end, and the far one. Cellular has a NAT.
+/// A call with one TCP connection and nothing on it: the device's end, and the far one. Cellular
+/// has a NAT.
 fn quiet_connection() -> Result<(Basic, [TcpStream; 2])> {
     let setup = Basic::with(world(Attach::Auto)?, "", |world, home| {
         world.device_with("alice", home.sip, "", |_, cellular| cellular.put_behind_nat().map(drop))
@@ -59,7 +62,10 @@ fn quiet_connection() -> Result<(Basic, [TcpStream; 2])> {
     mobile.phone.dial(&plain.phone.uri, alice.proxy(), offer(mobile, 9, "active")?);
     plain.phone.pick_up(offer(plain, 5000, "passive")?)?;
     let server = destination(&mobile.phone.agreed()?.1, 0)?;
-    let ends = [mobile.namespace.enter(|| Ok(TcpStream::connect_timeout(&server, PATIENCE)?))?, listener.accept()?.0];
+    let ends = [
+        mobile.namespace.enter(|| Ok(TcpStream::connect_timeout(&server, PATIENCE)?))?,
+        listener.accept()?.0,
+    ];
     ends.iter().try_for_each(|end| end.set_read_timeout(Some(PATIENCE)))?;
     Ok((setup, ends))
 }
@@ -93,21 +99,29 @@ fn a_nat_is_told_of_data_that_reached_the_device_while_its_uplink_was_held() -> 
     alice.switch_radio(&alice.cellular, Duration::from_millis(400))?;
     near.read_exact(&mut [0; 1000])?;
     say(&near, &far)?;
-    let [mut before, mut after] =
-        captures.map(|capture| capture.finish().into_iter().filter(|packet| packet.protocol == Protocol::Tcp));
+    let [mut before, mut after] = captures.map(|capture| {
+        capture.finish().into_iter().filter(|packet| packet.protocol == Protocol::Tcp)
+    });
     let data = before.find(|packet| packet.payload_len == 1000).context("no data on WLAN")?;
-    let syn_ack = after.find(|packet| packet.head == translator_common::PONG).context("no SYN-ACK")?;
-    assert_eq!(syn_ack.sequence.wrapping_add(1 + syn_ack.payload_len as u32), data.sequence.wrapping_add(1000));
+    let syn_ack =
+        after.find(|packet| packet.head == translator_common::PONG).context("no SYN-ACK")?;
+    assert_eq!(
+        syn_ack.sequence.wrapping_add(1 + syn_ack.payload_len as u32),
+        data.sequence.wrapping_add(1000)
+    );
     Ok(())
 }
 
 #[test]
-fn a_plain_phone_behind_a_port_restricted_nat_changes_its_port_and_hears_the_advertised_one() -> Result<()> {
+fn a_plain_phone_behind_a_port_restricted_nat_changes_its_port_and_hears_the_advertised_one()
+-> Result<()> {
     let _machine = share_machine();
     let world = world(Attach::Auto)?;
     let hosts = [world.host()?, world.host()?];
-    let home = world.home(world.host()?, &format!("--trust {}", hosts[0].port.put_behind_nat()?), "")?;
-    let [caller, callee] = hosts.each_ref().map(|host| Party::new(&host.namespace, "phone", host.port.ipv4).unwrap());
+    let home =
+        world.home(world.host()?, &format!("--trust {}", hosts[0].port.put_behind_nat()?), "")?;
+    let [caller, callee] =
+        hosts.each_ref().map(|host| Party::new(&host.namespace, "phone", host.port.ipv4).unwrap());
     let far = callee.namespace.udp((callee.address(), 5000))?;
     caller.phone.dial(&callee.phone.uri, home.sip, description(caller.address(), &[audio(4000)])?);
     let (_, offer) = callee.phone.pick_up(description(callee.address(), &[audio(5000)])?)?;
@@ -123,18 +137,27 @@ fn a_plain_phone_behind_a_port_restricted_nat_changes_its_port_and_hears_the_adv
 }
 
 #[test]
-fn a_home_network_behind_one_to_one_nat_advertises_its_public_address_even_to_itself() -> Result<()> {
+fn a_home_network_behind_one_to_one_nat_advertises_its_public_address_even_to_itself() -> Result<()>
+{
     let _machine = share_machine();
     let world = world(Attach::Xdp)?;
     let host = world.host()?;
     let private = host.port.ipv4;
     let public = host.port.put_behind_one_to_one_nat()?;
     let advertise = format!("--advertise {private}={public}");
-    let home =
-        world.home(host, &format!("{advertise} --optimize-after never --next-hop sip:{private}:5070"), &advertise)?;
-    // A second AS with the same translator, so that one binding sends to another. This NAT turns nothing round.
-    let flags = format!("--sip {private}:5070 --translator {} --api 127.0.0.1:8463 --trust 10.0.0.0/8", Home::CONTROL);
-    let _second = world.daemon(&home.host.namespace, &format!("as {flags} --optimize-after never"))?;
+    let home = world.home(
+        host,
+        &format!("{advertise} --optimize-after never --next-hop sip:{private}:5070"),
+        &advertise,
+    )?;
+    // A second AS with the same translator, so that one binding sends to another. This NAT turns
+    // nothing round.
+    let flags = format!(
+        "--sip {private}:5070 --translator {} --api 127.0.0.1:8463 --trust 10.0.0.0/8",
+        Home::CONTROL
+    );
+    let _second =
+        world.daemon(&home.host.namespace, &format!("as {flags} --optimize-after never"))?;
 
     let alice = world.device("alice", SocketAddr::new(public, 5060), "")?;
     let far_host = world.host()?;
@@ -145,6 +168,9 @@ fn a_home_network_behind_one_to_one_nat_advertises_its_public_address_even_to_it
     call.wait_for(50)?;
     assert_eq!(home.stats()?.bindings, 4);
     let report = call.finish()?;
-    assert!(report.is_complete() && report.rtp[0].sources.iter().all(|source| source.ip() == public), "{report}");
+    assert!(
+        report.is_complete() && report.rtp[0].sources.iter().all(|source| source.ip() == public),
+        "{report}"
+    );
     Ok(())
 }

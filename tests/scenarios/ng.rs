@@ -35,7 +35,9 @@ pub fn sdp(socket: &UdpSocket, attributes: &str) -> Result<Sdp> {
 }
 
 pub fn at<'a>(reply: &'a Value, path: &str) -> &'a Value {
-    path.split('.').fold(reply, |value, key| value.get(key).unwrap_or_else(|| panic!("no {path} in {reply:?}")))
+    path.split('.').fold(reply, |value, key| {
+        value.get(key).unwrap_or_else(|| panic!("no {path} in {reply:?}"))
+    })
 }
 
 pub fn text(reply: &Value) -> &str {
@@ -43,7 +45,8 @@ pub fn text(reply: &Value) -> &str {
 }
 
 #[test]
-fn kamailio_carries_sipp_calls_with_media_through_it_and_fails_over_from_one_that_is_full() -> Result<()> {
+fn kamailio_carries_sipp_calls_with_media_through_it_and_fails_over_from_one_that_is_full()
+-> Result<()> {
     let _machine = share_machine();
     let world = world(Attach::Auto)?;
     let caller = world.host()?;
@@ -63,8 +66,9 @@ fn kamailio_carries_sipp_calls_with_media_through_it_and_fails_over_from_one_tha
     let kamailio = Kamailio::start(proxy, "media-proxy", &settings)?;
 
     let common = "-m 20 -nostdin -timeout 18s -timeout_error";
-    let _server =
-        callee.namespace.spawn(&format!("sipp -sn uas -rtp_echo -p 5060 -i {} {common}", callee.port.ipv4))?;
+    let _server = callee
+        .namespace
+        .spawn(&format!("sipp -sn uas -rtp_echo -p 5060 -i {} {common}", callee.port.ipv4))?;
     wait_until("SIPp to listen", || callee.namespace.is_listening(5060))?;
     let folder = tempfile::tempdir()?;
     std::fs::write(folder.path().join("audio.pcmu"), [0x55; 8000])?;
@@ -74,7 +78,10 @@ fn kamailio_carries_sipp_calls_with_media_through_it_and_fails_over_from_one_tha
     assert!(Process::spawn(&mut command)?.wait()?.success());
 
     // Each call's 50 packets, there and back, as Kamailio read them from our reply.
-    assert_eq!(kamailio.process.output().matches("RTP: 17200 bytes, 100 packets, 0 errors").count(), 20);
+    assert_eq!(
+        kamailio.process.output().matches("RTP: 17200 bytes, 100 packets, 0 errors").count(),
+        20
+    );
     for host in &relays {
         assert_eq!(Control::connect(&host.namespace)?.stats()?.bindings, 0);
     }
@@ -88,8 +95,10 @@ fn a_repeated_command_gets_the_same_reply_and_each_fault_its_own_words() -> Resu
     assert_eq!(client.exchange(b"0_1 d7:command4:pinge")?, b"0_1 d6:result4:ponge");
     let offer = sdp(&relay.socket(0)?, "")?;
     let body = str::from_utf8(offer.bytes())?;
-    let unsorted =
-        format!("7 d8:supportsl10:load limite3:sdp{}:{body}7:call-id1:c8:from-tag1:a7:command5:offere", body.len());
+    let unsorted = format!(
+        "7 d8:supportsl10:load limite3:sdp{}:{body}7:call-id1:c8:from-tag1:a7:command5:offere",
+        body.len()
+    );
     let reply = client.exchange(unsorted.as_bytes())?;
     client.ask("delete", "c", &[])?;
     (0..5).for_each(|_| assert_eq!(client.exchange(unsorted.as_bytes()).unwrap(), reply));
@@ -103,7 +112,12 @@ fn a_repeated_command_gets_the_same_reply_and_each_fault_its_own_words() -> Resu
         ("offer", &offer, ("flags", list("codec-transcode-PCMA")), "transcoding is not supported"),
         ("offer", &offer, ("record call", "on".into()), "recording is not supported"),
         ("start recording", &offer, ("flags", list("")), "recording is not supported"),
-        ("offer", &offer, ("transport-protocol", "RTP/SAVP".into()), "SRTP conversion is not supported"),
+        (
+            "offer",
+            &offer,
+            ("transport-protocol", "RTP/SAVP".into()),
+            "SRTP conversion is not supported",
+        ),
         ("offer", &offer, ("ICE", "force".into()), "ICE is not supported"),
         ("offer", &offer, ("address family", "IPX".into()), "bad value for address-family"),
         ("answer", &offer, ("to-tag", "b".into()), "Unknown call-id"),
@@ -111,19 +125,37 @@ fn a_repeated_command_gets_the_same_reply_and_each_fault_its_own_words() -> Resu
     ] {
         let reply = client.describe(command, "c", ["a", ""], sdp, &[key])?;
         assert!(
-            *at(&reply, "result") == "error".into() && at(&reply, "error-reason").text().unwrap().starts_with(reason),
+            *at(&reply, "result") == "error".into()
+                && at(&reply, "error-reason").text().unwrap().starts_with(reason),
             "{reply:?}"
         );
     }
-    assert!(client.exchange(b"8 d7:command")?.ends_with(b"not bencode, from byte 10 on6:result5:errore"));
-    assert_eq!((relay.control.stats()?.bindings, at(&client.ask("list", "", &[])?, "calls").items().len()), (0, 0));
+    assert!(
+        client
+            .exchange(b"8 d7:command")?
+            .ends_with(b"not bencode, from byte 10 on6:result5:errore")
+    );
+    assert_eq!(
+        (relay.control.stats()?.bindings, at(&client.ask("list", "", &[])?, "calls").items().len()),
+        (0, 0)
+    );
 
-    let [_, _, third] = ["1", "2", "3"]
-        .map(|call| client.describe("offer", call, ["a", ""], &offer, &[("transport protocol", "RTP/AVP".into())]));
+    let [_, _, third] = ["1", "2", "3"].map(|call| {
+        client.describe(
+            "offer",
+            call,
+            ["a", ""],
+            &offer,
+            &[("transport protocol", "RTP/AVP".into())],
+        )
+    });
     assert_eq!(*at(&third?, "error-reason"), "Parallel session limit reached".into());
     assert_eq!(*at(&client.ask("list", "", &[])?, "calls"), list("1,2"));
     assert_eq!(*at(&client.ask("delete", "3", &[])?, "result"), "ok".into());
-    assert_eq!(*at(&client.ask("delete", "3", &[("flags", list("fatal"))])?, "result"), "error".into());
+    assert_eq!(
+        *at(&client.ask("delete", "3", &[("flags", list("fatal"))])?, "result"),
+        "error".into()
+    );
     Ok(())
 }
 
@@ -138,15 +170,22 @@ fn a_flood_of_commands_turns_new_calls_away_with_a_load_limit() -> Result<()> {
     for call in 0..2000 {
         let mut datagram = format!("{call} ").into_bytes();
         let name = call.to_string();
-        let keys =
-            [("command", "offer"), ("call-id", &name), ("from-tag", "a"), ("sdp", str::from_utf8(offer.bytes())?)];
+        let keys = [
+            ("command", "offer"),
+            ("call-id", &name),
+            ("from-tag", "a"),
+            ("sdp", str::from_utf8(offer.bytes())?),
+        ];
         Value::dictionary(keys.map(|(key, value)| (key, value.into()))).encode(&mut datagram);
         proxy.send_to(&datagram, ng::ADDRESS)?;
     }
     relay.daemon.signal(nix::sys::signal::Signal::SIGCONT)?;
     let mut reply = [0; 2048];
-    let refused = (0..2000)
-        .filter(|_| proxy.recv(&mut reply).is_ok_and(|length| reply[..length].ends_with(b"6:result10:load limite")));
+    let refused = (0..2000).filter(|_| {
+        proxy
+            .recv(&mut reply)
+            .is_ok_and(|length| reply[..length].ends_with(b"6:result10:load limite"))
+    });
     assert!((1..1000).contains(&refused.count()));
     Ok(())
 }
@@ -158,8 +197,12 @@ fn a_strangers_flood_turns_no_call_away() -> Result<()> {
     let proxy = relay.host.namespace.udp(([127, 0, 0, 1], 0))?;
     let stranger = relay.host.namespace.udp((relay.host.port.ipv4, 0))?;
     let description = sdp(&relay.socket(0)?, "")?;
-    let keys =
-        [("command", "offer"), ("call-id", "c"), ("from-tag", "a"), ("sdp", str::from_utf8(description.bytes())?)];
+    let keys = [
+        ("command", "offer"),
+        ("call-id", "c"),
+        ("from-tag", "a"),
+        ("sdp", str::from_utf8(description.bytes())?),
+    ];
     let mut offer = b"1 ".to_vec();
     Value::dictionary(keys.map(|(key, value)| (key, value.into()))).encode(&mut offer);
     relay.daemon.signal(nix::sys::signal::Signal::SIGSTOP)?;
@@ -189,11 +232,15 @@ fn a_late_offer_a_new_offer_from_the_callee_and_hold_keep_the_ports_and_the_coun
             destination(&sdp_of(&client.describe("answer", "c", tags, answer, &[])?)?, 0)?,
         ])
     };
-    let [for_caller, for_callee] = exchange(["callee", "caller"], &sdp(&callee, "")?, &sdp(&caller, "")?)?;
+    let [for_caller, for_callee] =
+        exchange(["callee", "caller"], &sdp(&callee, "")?, &sdp(&caller, "")?)?;
     assert_eq!(pass(&caller, for_caller, &callee, &[1; 100])?, for_callee);
     let on_hold = description([0, 0, 0, 0].into(), &[audio(4000)])?;
     assert!(exchange(["caller", "callee"], &on_hold, &sdp(&callee, "")?)?[0].ip().is_unspecified());
-    assert_eq!(exchange(["caller", "callee"], &sdp(&moved, "")?, &sdp(&callee, "")?)?, [for_callee, for_caller]);
+    assert_eq!(
+        exchange(["caller", "callee"], &sdp(&moved, "")?, &sdp(&callee, "")?)?,
+        [for_callee, for_caller]
+    );
     pass(&callee, for_callee, &moved, &[2; 60])?;
     relay.socket(0)?.send_to(b"stranger", for_callee)?;
     wait_until("the stranger to be counted", || {
@@ -216,10 +263,12 @@ fn the_branches_of_a_fork_stay_apart_and_the_loser_takes_only_its_own_ports() ->
     let caller = relay.socket(0)?;
     let phones = [relay.socket(1)?, relay.socket(1)?];
     let branch = |name: &str| [("via-branch", name.into())];
-    let offers = ["desk", "mobile"]
-        .map(|name| client.describe("offer", "c", ["a", ""], &sdp(&caller, "").unwrap(), &branch(name)).unwrap());
+    let offers = ["desk", "mobile"].map(|name| {
+        client.describe("offer", "c", ["a", ""], &sdp(&caller, "").unwrap(), &branch(name)).unwrap()
+    });
     for ((name, phone), offer) in ["desk", "mobile"].into_iter().zip(&phones).zip(&offers).rev() {
-        let answer = client.describe("answer", "c", ["a", name], &sdp(phone, "")?, &branch(name))?;
+        let answer =
+            client.describe("answer", "c", ["a", name], &sdp(phone, "")?, &branch(name))?;
         assert_eq!(
             pass(&caller, destination(&sdp_of(&answer)?, 0)?, phone, b"early")?,
             destination(&sdp_of(offer)?, 0)?
@@ -230,25 +279,37 @@ fn the_branches_of_a_fork_stay_apart_and_the_loser_takes_only_its_own_ports() ->
         assert_eq!(relay.control.stats()?.bindings, 1);
     }
     pass(&phones[0], destination(&sdp_of(&offers[0])?, 0)?, &caller, b"the winner lives")?;
-    client.ask("delete", "c", &[("from-tag", "desk".into()), ("via-branch", "of the BYE".into())])?;
+    client.ask(
+        "delete",
+        "c",
+        &[("from-tag", "desk".into()), ("via-branch", "of the BYE".into())],
+    )?;
     assert_eq!(relay.control.stats()?.bindings, 0);
     Ok(())
 }
 
 #[test]
-fn direction_family_replace_and_ice_flags_shape_the_description_with_spaces_or_hyphens() -> Result<()> {
+fn direction_family_replace_and_ice_flags_shape_the_description_with_spaces_or_hyphens()
+-> Result<()> {
     let _machine = share_machine();
     let world = world(Attach::Auto)?;
     let host = world.host()?;
     let peers = [world.host()?, world.host()?];
     host.namespace.run("ip address add 10.1.0.3/24 dev eth0")?;
-    let _daemon = world
-        .translator(&host, &format!("--ng {} --address 10.1.0.3 --network priv=10.1.0.2 pub=10.1.0.3", ng::ADDRESS))?;
+    let _daemon = world.translator(
+        &host,
+        &format!("--ng {} --address 10.1.0.3 --network priv=10.1.0.2 pub=10.1.0.3", ng::ADDRESS),
+    )?;
     let client = Client::connect(&host.namespace)?;
     let near = peers[0].namespace.udp((peers[0].port.ipv4, 0))?;
     for (call, key, far, expected) in [
         ("1", ("direction", list("pub,priv")), peers[1].port.ipv4, ["10.1.0.3", "10.1.0.2"]),
-        ("2", ("flags", list("direction=priv,direction=pub")), peers[1].port.ipv4, ["10.1.0.2", "10.1.0.3"]),
+        (
+            "2",
+            ("flags", list("direction=priv,direction=pub")),
+            peers[1].port.ipv4,
+            ["10.1.0.2", "10.1.0.3"],
+        ),
         ("3", ("address family", "IP6".into()), peers[1].port.ipv6, ["10.1.0.2", "fd00:1::2"]),
         ("4", ("address-family", "IP6".into()), peers[1].port.ipv6, ["10.1.0.2", "fd00:1::2"]),
     ] {
@@ -264,9 +325,16 @@ fn direction_family_replace_and_ice_flags_shape_the_description_with_spaces_or_h
     let public = [("media address", "192.0.2.7".into())];
     let ports = client.call("6", [near.local_addr()?, far.local_addr()?], &public)?;
     assert_eq!(ports[1].ip().to_string(), "192.0.2.7");
-    pass(&far, SocketAddr::new(ports[0].ip(), ports[1].port()), &near, b"to the address in the offer")?;
-    let offer = sdp(&near, "c=IN IP4 10.2.0.2\na=ice-ufrag:x\na=candidate:1 1 UDP 1 10.2.0.2 4 typ host")?;
-    for (replace, left) in [("", 2), ("origin", 1), ("origin,session connection", 0), ("origin,session-connection", 0)]
+    pass(
+        &far,
+        SocketAddr::new(ports[0].ip(), ports[1].port()),
+        &near,
+        b"to the address in the offer",
+    )?;
+    let offer =
+        sdp(&near, "c=IN IP4 10.2.0.2\na=ice-ufrag:x\na=candidate:1 1 UDP 1 10.2.0.2 4 typ host")?;
+    for (replace, left) in
+        [("", 2), ("origin", 1), ("origin,session connection", 0), ("origin,session-connection", 0)]
     {
         let reply = client.describe(
             "offer",
@@ -327,7 +395,8 @@ fn rtcp_is_bridged_between_one_port_and_two_and_the_tos_is_set() -> Result<()> {
     for attach in [Attach::Xdp, Attach::Tc] {
         let (relay, client) = relay(attach, "")?;
         let near = relay.socket(0)?;
-        let far = [5000, 5001].map(|port| relay.peers[1].namespace.udp((relay.peers[1].port.ipv4, port)).unwrap());
+        let far = [5000, 5001]
+            .map(|port| relay.peers[1].namespace.udp((relay.peers[1].port.ipv4, port)).unwrap());
         let negotiate = |flags: &str, offered: &str, answered: &str| {
             let offer = client.describe(
                 "offer",
@@ -336,7 +405,10 @@ fn rtcp_is_bridged_between_one_port_and_two_and_the_tos_is_set() -> Result<()> {
                 &sdp(&near, offered)?,
                 &[("rtcp-mux", list(flags)), ("TOS", 184.into())],
             )?;
-            anyhow::Ok([offer, client.describe("answer", "c", ["a", "b"], &sdp(&far[0], answered)?, &[])?])
+            anyhow::Ok([
+                offer,
+                client.describe("answer", "c", ["a", "b"], &sdp(&far[0], answered)?, &[])?,
+            ])
         };
         const MUX: &str = "a=rtcp-mux";
         for (flags, offered, answered, expected) in [
@@ -353,8 +425,8 @@ fn rtcp_is_bridged_between_one_port_and_two_and_the_tos_is_set() -> Result<()> {
                 "{flags}"
             );
         }
-        let [for_far, for_near] =
-            negotiate("demux", MUX, "")?.map(|reply| destination(&sdp_of(&reply).unwrap(), 0).unwrap());
+        let [for_far, for_near] = negotiate("demux", MUX, "")?
+            .map(|reply| destination(&sdp_of(&reply).unwrap(), 0).unwrap());
         let for_rtcp = SocketAddr::new(for_far.ip(), for_far.port() + 1);
         for _ in 0..3 {
             assert_eq!(
@@ -378,13 +450,15 @@ fn rtcp_is_bridged_between_one_port_and_two_and_the_tos_is_set() -> Result<()> {
 }
 
 #[test]
-fn a_silent_call_is_deleted_unless_it_is_on_hold_and_a_delayed_delete_can_be_taken_back() -> Result<()> {
+fn a_silent_call_is_deleted_unless_it_is_on_hold_and_a_delayed_delete_can_be_taken_back()
+-> Result<()> {
     let _machine = share_machine();
     let (relay, client) = relay(Attach::Auto, "--ng-timeout 2s")?;
     let near = relay.socket(0)?;
     let far = relay.socket(1)?;
     let ends = [near.local_addr()?, far.local_addr()?];
-    let ports = ["busy", "deleted", "held", "silent"].map(|call| client.call(call, ends, &[]).unwrap());
+    let ports =
+        ["busy", "deleted", "held", "silent"].map(|call| client.call(call, ends, &[]).unwrap());
     ["deleted", "held"]
         .iter()
         .try_for_each(|call| client.ask("delete", call, &[("delete delay", 1.into())]).map(drop))?;
@@ -393,5 +467,7 @@ fn a_silent_call_is_deleted_unless_it_is_on_hold_and_a_delayed_delete_can_be_tak
         pass(&near, ports[0][0], &far, b"media")?;
         Ok(*at(&client.ask("list", "", &[])?, "calls") == list("busy,held"))
     })?;
-    wait_until("the last talker to go", || Ok(*at(&client.ask("list", "", &[])?, "calls") == list("held")))
+    wait_until("the last talker to go", || {
+        Ok(*at(&client.ask("list", "", &[])?, "calls") == list("held"))
+    })
 }

@@ -13,7 +13,8 @@ use translator_user::Attach;
 use crate::{Basic, LOAD, call_between, carries, share_machine, two_homes, world};
 
 #[test]
-fn media_runs_through_two_then_one_then_no_translator_and_nothing_is_lost_or_reordered() -> Result<()> {
+fn media_runs_through_two_then_one_then_no_translator_and_nothing_is_lost_or_reordered()
+-> Result<()> {
     let _machine = share_machine();
     for (attach, first) in [(Attach::Xdp, 0), (Attach::Tc, 1)] {
         let setup = two_homes(attach, if first == 0 { ["1s", "5s"] } else { ["5s", "1s"] })?;
@@ -44,8 +45,9 @@ fn either_end_and_both_at_once_hand_over_on_a_direct_path() -> Result<()> {
     }
     for round in 0..3 {
         std::thread::scope(|scope| {
-            let moves = [alice, bob]
-                .map(|device| scope.spawn(move || device.hand_over([&device.wlan, &device.cellular][round % 2])));
+            let moves = [alice, bob].map(|device| {
+                scope.spawn(move || device.hand_over([&device.wlan, &device.cellular][round % 2]))
+            });
             moves.into_iter().try_for_each(|thread| thread.join().unwrap().map(drop))
         })?;
         call.wait_for(100)?;
@@ -86,14 +88,13 @@ fn a_fixed_peer_with_only_the_agent_is_reached_directly() -> Result<()> {
 #[test]
 fn two_subscribers_of_one_as_are_optimized_unless_policy_or_nat_forbids_it() -> Result<()> {
     let _machine = share_machine();
-    for (policy, nat, is_direct) in [("", false, true), ("--optimize-after never", false, false), ("", true, false)] {
+    for (policy, nat, is_direct) in
+        [("", false, true), ("--optimize-after never", false, false), ("", true, false)]
+    {
         let setup = Basic::with(world(Attach::Auto)?, policy, |world, home| {
-            world.device_with(
-                "alice",
-                home.sip,
-                "",
-                |wlan, _| if nat { wlan.put_behind_nat().map(drop) } else { Ok(()) },
-            )
+            world.device_with("alice", home.sip, "", |wlan, _| {
+                if nat { wlan.put_behind_nat().map(drop) } else { Ok(()) }
+            })
         })?;
         let bob = setup.world.device("bob", setup.home.sip, "")?;
         let callee = Party::on(&bob)?;

@@ -1,4 +1,5 @@
-//! Unmodified baresip and linphonec register, call, hold and transfer through the AS, behind NAT and behind the agent.
+//! Unmodified baresip and linphonec register, call, hold and transfer through the AS, behind NAT
+//! and behind the agent.
 
 use std::net::SocketAddr;
 
@@ -61,7 +62,8 @@ impl User {
                 (namespace, port.ipv4, sip, None)
             }
             Behind::Agent => {
-                let device = world.agent(world.radios()?, uri.parse()?, &format!("--proxy {sip}"))?;
+                let device =
+                    world.agent(world.radios()?, uri.parse()?, &format!("--proxy {sip}"))?;
                 (device.namespace.clone(), device.internal, device.proxy(), Some(device))
             }
         };
@@ -83,13 +85,20 @@ impl User {
     }
 
     fn talk_with(&self, other: &Self) -> Result<()> {
-        self.phone.hear(other.hertz).with_context(|| format!("{} does not hear {}", self.uri, other.uri))?;
-        other.phone.hear(self.hertz).with_context(|| format!("{} does not hear {}", other.uri, self.uri))
+        self.phone
+            .hear(other.hertz)
+            .with_context(|| format!("{} does not hear {}", self.uri, other.uri))?;
+        other
+            .phone
+            .hear(self.hertz)
+            .with_context(|| format!("{} does not hear {}", other.uri, self.uri))
     }
 
     fn hold(&self, other: &Self) -> Result<()> {
         self.phone.hold()?;
-        wait_until(&format!("{} to hold its call", self.uri), || Ok(self.phone.has_held() && other.phone.was_held()))
+        wait_until(&format!("{} to hold its call", self.uri), || {
+            Ok(self.phone.has_held() && other.phone.was_held())
+        })
     }
 }
 
@@ -99,13 +108,20 @@ impl Site {
         let world = world(Attach::Auto)?;
         let host = world.host()?;
         let translator = world.translator(&host, "")?;
-        let passwords = MemoryFile::new(USERS.map(|(name, _)| format!("{name}:{PASSWORD}\n")).concat())?;
+        let passwords =
+            MemoryFile::new(USERS.map(|(name, _)| format!("{name}:{PASSWORD}\n")).concat())?;
         let sip = SocketAddr::new(host.port.ipv4, 5060);
-        let flags = format!("--translator {} --api {} --users {}", Home::CONTROL, Home::API, passwords.path());
+        let flags = format!(
+            "--translator {} --api {} --users {}",
+            Home::CONTROL,
+            Home::API,
+            passwords.path()
+        );
         let server = world.daemon(&host.namespace, &format!("as --sip {sip} {flags}"))?;
         let users = (0..3).map(|at| User::register(&world, sip, USERS[at], makes[at], places[at]));
         let users = users.collect::<Result<_>>()?;
-        let site = Self { users, world, host, _daemons: [server, translator], _passwords: passwords };
+        let site =
+            Self { users, world, host, _daemons: [server, translator], _passwords: passwords };
         assert_eq!(site.status()?.registrations, 3);
         Ok(site)
     }
@@ -118,7 +134,9 @@ impl Site {
         let calls = || self.users.iter().map(|user| user.phone.calls()).collect::<Vec<_>>();
         wait_until(&format!("the phones to have {at_phones:?} calls"), || Ok(calls() == at_phones))
             .with_context(|| format!("they have {:?}", calls()))?;
-        wait_until(&format!("the AS to have {at_server} calls"), || Ok(self.status()?.calls == at_server))
+        wait_until(&format!("the AS to have {at_server} calls"), || {
+            Ok(self.status()?.calls == at_server)
+        })
     }
 
     /// Alice's calls end by themselves, and Bob and Carol talk until Carol hangs up.
@@ -148,7 +166,8 @@ fn hold_and_blind_transfer(makes: [Make; 3], places: [Behind; 3]) -> Result<()> 
 
 fn attended_transfer(by: Make, places: [Behind; 3]) -> Result<()> {
     let _machine = share_machine();
-    // baresip 1.0 neither sends nor understands Replaces in an INVITE, so it can only be the one who transfers.
+    // baresip 1.0 neither sends nor understands Replaces in an INVITE, so it can only be the one
+    // who transfers.
     let site = Site::new([by, Make::Linphone, Make::Linphone], places)?;
     let [alice, bob, carol] = &site.users[..] else { unreachable!() };
     bob.call(alice)?;

@@ -21,7 +21,14 @@ fn linphone_keeps_port_5060_with_the_flags_that_the_first_page_names() -> Result
     let home = world.home(world.host()?, &format!("--trust {}", far_host.port.ipv4), "")?;
     let alice = world.device("alice", home.sip, FLAGS)?;
     let proxy = (alice.internal, 5070).into();
-    let phone = Linphone::register_from(5060, &alice.namespace, &alice.user.to_string(), "any", proxy, 440)?;
+    let phone = Linphone::register_from(
+        5060,
+        &alice.namespace,
+        &alice.user.to_string(),
+        "any",
+        proxy,
+        440,
+    )?;
     assert!(alice.namespace.is_listening(5060)?);
     let far = Softphone::start(&far_host.namespace, "carol", far_host.port.ipv4, 0)?;
     phone.dial(&far.phone.uri.to_string())?;

@@ -21,15 +21,25 @@ use crate::{
 
 /// The RTP sequence numbers that reached `address`, counted from the first.
 fn sequence(packets: &[Captured], address: IpAddr) -> Vec<u16> {
-    let is_pcmu =
-        |packet: &&Captured| packet.destination.ip() == address && packet.head[0] == 0x80 && packet.head[1] & 0x7f == 0;
-    let numbers: Vec<u16> =
-        packets.iter().filter(is_pcmu).map(|packet| u16::from_be_bytes([packet.head[2], packet.head[3]])).collect();
+    let is_pcmu = |packet: &&Captured| {
+        packet.destination.ip() == address && packet.head[0] == 0x80 && packet.head[1] & 0x7f == 0
+    };
+    let numbers: Vec<u16> = packets
+        .iter()
+        .filter(is_pcmu)
+        .map(|packet| u16::from_be_bytes([packet.head[2], packet.head[3]]))
+        .collect();
     numbers.iter().map(|number| number.wrapping_sub(numbers[0])).collect()
 }
 
-/// A call between two baresips with these account options, through a soft and an announced hard handover.
-fn baresip_call(attach: Attach, is_outgoing: bool, options: &str, on_the_wire: &[&str]) -> Result<()> {
+/// A call between two baresips with these account options, through a soft and an announced hard
+/// handover.
+fn baresip_call(
+    attach: Attach,
+    is_outgoing: bool,
+    options: &str,
+    on_the_wire: &[&str],
+) -> Result<()> {
     let _machine = share_machine();
     let ims = Ims::new(attach, "")?;
     let alice = ims.device("alice", "--reserve-command true")?;
@@ -76,8 +86,12 @@ fn baresip_call(attach: Attach, is_outgoing: bool, options: &str, on_the_wire: &
     phones[1].process.wait_for_output("terminated")?;
     ims.wait_until_freed()?;
     recording.stop()?;
-    let of_any_call =
-        ["sip.Replaces", "sip.Method == PRACK", "sip.Method == MESSAGE", "rtp && udp.checksum.status == 1"];
+    let of_any_call = [
+        "sip.Replaces",
+        "sip.Method == PRACK",
+        "sip.Method == MESSAGE",
+        "rtp && udp.checksum.status == 1",
+    ];
     recording.assert_clean(&[&of_any_call, on_the_wire].concat())
 }
 
@@ -100,8 +114,13 @@ fn baresip_is_called_with_dtls_and_misses_no_packet_of_a_tone() -> Result<()> {
 fn sipp(host: &Namespace, address: IpAddr, scenario: &str, flags: &str) -> Result<Process> {
     let path = in_repository(&format!("tests/sipp/{scenario}.xml"));
     let mut command = host.command("sipp");
-    command.args("-m 1 -nostdin -timeout 18s -timeout_error -trace_err -error_file /dev/stderr -i".split(' '));
-    Process::spawn(command.arg(address.to_string()).arg("-sf").arg(path).args(flags.split_whitespace()))
+    command.args(
+        "-m 1 -nostdin -timeout 18s -timeout_error -trace_err -error_file /dev/stderr -i"
+            .split(' '),
+    );
+    Process::spawn(
+        command.arg(address.to_string()).arg("-sf").arg(path).args(flags.split_whitespace()),
+    )
 }
 
 fn sipp_callee(ims: &Ims, scenario: &str) -> Result<Process> {
@@ -131,14 +150,16 @@ fn the_ims_call_model_forks_and_late_offers_pass_the_agent_and_the_core() -> Res
 }
 
 #[test]
-fn a_device_without_the_agent_hands_over_with_replaces_and_preconditions_and_no_other_user_can() -> Result<()> {
+fn a_device_without_the_agent_hands_over_with_replaces_and_preconditions_and_no_other_user_can()
+-> Result<()> {
     let _machine = share_machine();
     let ims = Ims::new(Attach::Auto, "")?;
     let device = ims.world.host()?;
     let mut callee = sipp_callee(&ims, "quiet-callee")?;
     let [first, second] = ims.proxies.each_ref().map(|proxy| proxy.sip().ip());
     let flags = format!(
-        "-p 5072 -key domain {DOMAIN} -key second_proxy {second} -key core {} -auth_uri {DOMAIN} {first}",
+        "-p 5072 -key domain {DOMAIN} -key second_proxy {second} -key core {} -auth_uri {DOMAIN} \
+         {first}",
         ims.serving.sip()
     );
     assert!(

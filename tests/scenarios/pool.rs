@@ -35,18 +35,30 @@ impl Setup {
             farm.translator(world.host()?, translator_flags[0])?,
             farm.translator(world.host()?, translator_flags[1])?,
         ];
-        let server = farm.server(world.host()?, &translators, "--optimize-after never --translator-patience 1s")?;
-        let devices = [world.device("alice", server.address, "")?, world.device("bob", server.address, "")?];
+        let server = farm.server(
+            world.host()?,
+            &translators,
+            "--optimize-after never --translator-patience 1s",
+        )?;
+        let devices =
+            [world.device("alice", server.address, "")?, world.device("bob", server.address, "")?];
         let phones = [Party::on(&devices[0])?, Party::on(&devices[1])?];
         Ok(Self { farm, translators, server, devices, phones })
     }
 
     fn call(&self) -> Result<Call> {
-        Call::start(&self.phones[0], self.devices[0].proxy(), &self.devices[1].user, &self.phones[1], LOAD)
+        Call::start(
+            &self.phones[0],
+            self.devices[0].proxy(),
+            &self.devices[1].user,
+            &self.phones[1],
+            LOAD,
+        )
     }
 
     fn call_without_media(&self) -> Result<()> {
-        let [offer, answer] = self.phones.each_ref().map(|party| description(party.address(), &[audio(4000)]));
+        let [offer, answer] =
+            self.phones.each_ref().map(|party| description(party.address(), &[audio(4000)]));
         self.phones[0].phone.dial(&self.devices[1].user, self.devices[0].proxy(), offer?);
         self.phones[1].phone.pick_up(answer?)?;
         self.phones[0].phone.agreed().map(drop)
@@ -54,13 +66,17 @@ impl Setup {
 
     /// Which translator has the first call.
     fn anchor(&self) -> Result<usize> {
-        let address = self.farm.ctl::<Vec<CallSummary>>(&self.server, "calls")?[0].streams[0].translator;
+        let address =
+            self.farm.ctl::<Vec<CallSummary>>(&self.server, "calls")?[0].streams[0].translator;
         Ok(self.translators.iter().position(|one| Some(one.address) == address).unwrap())
     }
 
     fn drain(&self, translator: usize, flags: &str) -> Result<()> {
         self.farm
-            .ctl::<Value>(&self.server, &format!("drain {} {flags}", self.translators[translator].address))
+            .ctl::<Value>(
+                &self.server,
+                &format!("drain {} {flags}", self.translators[translator].address),
+            )
             .map(drop)
     }
 
@@ -123,7 +139,9 @@ fn the_calls_of_a_translator_whose_host_dies_go_on_at_another() -> Result<()> {
     assert!(report.is_unnoticed(), "{report}");
 
     setup.translators[old].host.port.restore()?;
-    wait_until("the old bindings to be freed", || Ok(setup.farm.bindings(&setup.server)?[old] == Some(0)))
+    wait_until("the old bindings to be freed", || {
+        Ok(setup.farm.bindings(&setup.server)?[old] == Some(0))
+    })
 }
 
 #[test]
@@ -134,7 +152,11 @@ fn a_plain_peer_is_told_of_the_new_binding_when_a_translator_comes_back_empty() 
     let carol = &setup.plain;
     let near = alice.namespace.udp((alice.internal, 4000))?;
     let far = carol.namespace.udp((carol.address(), 5000))?;
-    setup.mobile.phone.dial(&carol.phone.uri, alice.proxy(), description(alice.internal, &[audio(4000)])?);
+    setup.mobile.phone.dial(
+        &carol.phone.uri,
+        alice.proxy(),
+        description(alice.internal, &[audio(4000)])?,
+    );
     carol.phone.pick_up(description(carol.address(), &[audio(5000)])?)?;
     let target = destination(&setup.mobile.phone.agreed()?.1, 0)?;
     pass(&near, target, &far, b"before")?;

@@ -45,8 +45,15 @@ fn logrotate_loses_no_record_and_doubles_none_however_it_rotates() -> Result<()>
         let config = site.path(&format!("{number}.conf"));
         let file = folder.join("records");
         fs::create_dir(&folder)?;
-        fs::write(&config, format!("{} {{\n{method}\ncompress\nmissingok\nrotate 100\n}}\n", file.display()))?;
-        let rotate = format!("logrotate --force --state {} {}", site.path("status").display(), config.display());
+        fs::write(
+            &config,
+            format!("{} {{\n{method}\ncompress\nmissingok\nrotate 100\n}}\n", file.display()),
+        )?;
+        let rotate = format!(
+            "logrotate --force --state {} {}",
+            site.path("status").display(),
+            config.display()
+        );
         let mut server = site.server(&format!("--call-records {}", file.display()))?;
         let host = &site.host.namespace;
         let is_over = AtomicBool::new(false);
@@ -71,7 +78,8 @@ fn logrotate_loses_no_record_and_doubles_none_however_it_rotates() -> Result<()>
 }
 
 #[test]
-fn a_reader_that_keeps_the_file_open_delays_no_record_and_a_copy_that_will_truncate_it_does() -> Result<()> {
+fn a_reader_that_keeps_the_file_open_delays_no_record_and_a_copy_that_will_truncate_it_does()
+-> Result<()> {
     let _machine = share_machine();
     let site = Site::new()?;
     let server = site.server(&site.stored())?;
@@ -101,11 +109,13 @@ fn overflow(site: &Site, disk: &SmallDisk, flags: &str, calls: usize) -> Result<
 }
 
 #[test]
-fn records_that_a_full_disk_refuses_outlive_the_as_in_its_store_and_reach_the_next_file_whole() -> Result<()> {
+fn records_that_a_full_disk_refuses_outlive_the_as_in_its_store_and_reach_the_next_file_whole()
+-> Result<()> {
     let _machine = share_machine();
     let disk = SmallDisk::mount()?;
     let site = Site::new()?;
-    let mut server = overflow(&site, &disk, &format!("--state-dir {}", site.path("state").display()), 20)?;
+    let mut server =
+        overflow(&site, &disk, &format!("--state-dir {}", site.path("state").display()), 20)?;
     assert!(server.process.stop()?.success());
     server.process.restart()?;
     site.make_calls(&server, 2)?;
@@ -118,7 +128,10 @@ fn records_that_a_full_disk_refuses_outlive_the_as_in_its_store_and_reach_the_ne
     let early = parse_records(&fs::read_to_string(rotated)?)?;
     let late = wait_for_records(&path, 22 - early.len())?;
     assert!(early.len() < 20);
-    assert_eq!(early.iter().chain(&late).map(|record| record.id).collect::<BTreeSet<_>>().len(), 22);
+    assert_eq!(
+        early.iter().chain(&late).map(|record| record.id).collect::<BTreeSet<_>>().len(),
+        22
+    );
 
     server.process.restart()?;
     assert!(server.process.stop()?.success());
@@ -132,14 +145,23 @@ fn an_as_that_can_keep_its_records_nowhere_logs_each_and_fails() -> Result<()> {
     for has_store in [false, true] {
         let disk = SmallDisk::mount()?;
         let site = Site::new()?;
-        let flags = if has_store { format!("--state-dir {}/state", disk.path().display()) } else { String::new() };
+        let flags = if has_store {
+            format!("--state-dir {}/state", disk.path().display())
+        } else {
+            String::new()
+        };
         let mut server = overflow(&site, &disk, &flags, 20)?;
         assert!(!server.process.stop()?.success());
         let log = server.process.output();
-        let logged: String =
-            log.split_inclusive('\n').filter_map(|line| line.split("lost call record: ").nth(1)).collect();
+        let logged: String = log
+            .split_inclusive('\n')
+            .filter_map(|line| line.split("lost call record: ").nth(1))
+            .collect();
         let lost = parse_records(&logged)?.len();
-        assert_eq!(parse_records(&fs::read_to_string(disk.path().join("records"))?)?.len() + lost, 20);
+        assert_eq!(
+            parse_records(&fs::read_to_string(disk.path().join("records"))?)?.len() + lost,
+            20
+        );
         assert!(log.contains(&format!("{lost} of them are lost")), "{log}");
     }
     Ok(())

@@ -25,7 +25,8 @@ fn wait_for_contacts(site: &Site, server: &Server, contacts: &[&str]) -> Result<
     wait_until(&format!("the contacts {contacts:?}"), || Ok(site.contacts(server)? == contacts))
 }
 
-/// `crash` ends Redis after the changes that its older copy lacks, and `recover` brings that copy up in its place.
+/// `crash` ends Redis after the changes that its older copy lacks, and `recover` brings that copy
+/// up in its place.
 fn lose_changes(
     site: &Site,
     save: impl Fn() -> Result<()>,
@@ -33,7 +34,9 @@ fn lose_changes(
     recover: impl FnOnce() -> Result<()>,
 ) -> Result<()> {
     let [first, second] = [member(site, 0)?, member(site, 1)?];
-    ["leaves", "moves", "stays", "wanders"].iter().try_for_each(|user| site.register(&first, user, 7000, 600))?;
+    ["leaves", "moves", "stays", "wanders"]
+        .iter()
+        .try_for_each(|user| site.register(&first, user, 7000, 600))?;
     save()?;
     site.register(&first, "comes", 7000, 600)?;
     site.register(&second, "leaves", 7000, 0)?;
@@ -61,7 +64,12 @@ fn every_change_of_a_registration_outlives_an_older_snapshot_and_an_empty_redis(
         let mut old = start_redis(&site, "")?;
         let mut new = None;
         let save = || redis::ask(&site.host.namespace, command).map(drop);
-        lose_changes(&site, save, || old.kill(), || start_redis(&site, "").map(|redis| new = Some(redis)))?;
+        lose_changes(
+            &site,
+            save,
+            || old.kill(),
+            || start_redis(&site, "").map(|redis| new = Some(redis)),
+        )?;
     }
     Ok(())
 }
@@ -74,10 +82,17 @@ fn every_change_of_a_registration_outlives_a_fail_over_to_a_replica_that_is_behi
     let mut primary = start_redis(&site, "--repl-diskless-sync-delay 0")?;
     let _replica = start_redis(&site, "--port 6380 --replicaof 127.0.0.1 6379")?;
     let fall_behind = || {
-        wait_until("the replica to catch up", || Ok(ask("-p 6380 exists trim:user:wanders")? == "1"))?;
+        wait_until("the replica to catch up", || {
+            Ok(ask("-p 6380 exists trim:user:wanders")? == "1")
+        })?;
         ask("-p 6380 replicaof no one").map(drop)
     };
-    lose_changes(&site, fall_behind, || primary.kill(), || ask("-p 6380 config set port 6379").map(drop))
+    lose_changes(
+        &site,
+        fall_behind,
+        || primary.kill(),
+        || ask("-p 6380 config set port 6379").map(drop),
+    )
 }
 
 #[test]
@@ -91,18 +106,25 @@ fn a_snapshot_from_before_a_take_over_brings_back_no_call() -> Result<()> {
     let session = site.call(&server)?;
     ask("save")?;
     server.process.stop()?;
-    wait_until("the call to be taken over", || Ok(site.ctl::<Status>(&other, "status")?.calls == 1))?;
+    wait_until("the call to be taken over", || {
+        Ok(site.ctl::<Status>(&other, "status")?.calls == 1)
+    })?;
     server.process.restart()?;
     site.hang_up(session)?;
     wait_until("the call to go", || Ok(ask("keys trim:calls:*")?.is_empty()))?;
-    let members = || Ok(site.ctl::<Status>(&other, "status")?.cluster.map_or(0, |cluster| cluster.members.len()));
+    let members = || {
+        Ok(site.ctl::<Status>(&other, "status")?.cluster.map_or(0, |cluster| cluster.members.len()))
+    };
     wait_until("the new member to be known", || members().map(|count| count == 2))?;
 
     old.kill()?;
     let _new = start_redis(&site, "")?;
     wait_until("the old call to go", || Ok(ask("keys trim:calls:*")?.is_empty()))?;
     for server in [&server, &other] {
-        assert_eq!(server.process.output().matches("took 1 calls").count(), usize::from(server.sip == other.sip));
+        assert_eq!(
+            server.process.output().matches("took 1 calls").count(),
+            usize::from(server.sip == other.sip)
+        );
     }
     Ok(())
 }
@@ -116,7 +138,8 @@ fn a_key_lasts_as_long_as_its_registration() -> Result<()> {
     site.register_for_core(&server, "ims", 600_000)?;
     site.register(&server, "brief", 7000, 120)?;
     for (user, seconds) in [("ims", 600_000), ("brief", 120)] {
-        let left: u32 = redis::ask(&site.host.namespace, &format!("ttl trim:user:{user}"))?.parse()?;
+        let left: u32 =
+            redis::ask(&site.host.namespace, &format!("ttl trim:user:{user}"))?.parse()?;
         assert!((seconds - 60..=seconds).contains(&left), "{user} has {left} s");
     }
     Ok(())

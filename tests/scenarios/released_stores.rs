@@ -1,4 +1,5 @@
-//! What the released daemons left in Redis, in the file of call records and in the context server's store.
+//! What the released daemons left in Redis, in the file of call records and in the context server's
+//! store.
 
 use std::{
     fs,
@@ -47,7 +48,9 @@ fn copy_of(name: &str) -> Result<tempfile::TempDir> {
 
 /// A new folder in the one that `TRIM_RECORD_TO` names.
 fn recording_folder(name: &str) -> Result<PathBuf> {
-    let folder = PathBuf::from(std::env::var_os("TRIM_RECORD_TO").context("TRIM_RECORD_TO must name a folder")?);
+    let folder = PathBuf::from(
+        std::env::var_os("TRIM_RECORD_TO").context("TRIM_RECORD_TO must name a folder")?,
+    );
     fs::create_dir(folder.join(name))?;
     Ok(folder.join(name))
 }
@@ -77,13 +80,17 @@ fn assert_includes(new: &Value, old: &Value) {
     assert!(includes(new, old), "the release gave\n{old}\nand now there is\n{new}");
 }
 
-/// Starts a daemon whose time of day starts at `unix_time`, so that what was stored then has not expired.
+/// Starts a daemon whose time of day starts at `unix_time`, so that what was stored then has not
+/// expired.
 fn daemon_at(unix_time: u64, host: &Namespace, program: &Path, arguments: &str) -> Result<Process> {
-    // The `faketime` command would stand between the test and the daemon, so only its library is used.
+    // The `faketime` command would stand between the test and the daemon, so only its library is
+    // used.
     let library = host.run("faketime -m -f +0 printenv LD_PRELOAD")?;
     let mut command = host.command(program);
     command.env("LD_PRELOAD", library.trim()).env("FAKETIME_DONT_FAKE_MONOTONIC", "1");
-    command.env("FAKETIME", format!("{:+}", unix_time as i64 - now()? as i64)).args(arguments.split_whitespace());
+    command
+        .env("FAKETIME", format!("{:+}", unix_time as i64 - now()? as i64))
+        .args(arguments.split_whitespace());
     Process::daemon(command)
 }
 
@@ -112,12 +119,13 @@ impl Site {
         let world = World::new(program, Attach::Tc)?;
         let [host, near, far] = [world.host()?, world.host()?, world.host()?];
         let folder = folder.display();
-        let mut redis = host.namespace.spawn(&format!("redis-server --bind 127.0.0.1 --dir {folder}"))?;
+        let mut redis =
+            host.namespace.spawn(&format!("redis-server --bind 127.0.0.1 --dir {folder}"))?;
         redis.wait_for_output("Ready to accept")?;
         let translator = world.translator(&host, &format!("--state-dir {folder}"))?;
         let flags = format!(
-            "as --sip {0}:5060 --domain {1} --trust {1} {2} --translator {3} --api {4} --store redis://127.0.0.1 \
-             --call-records {folder}/records.jsonl",
+            "as --sip {0}:5060 --domain {1} --trust {1} {2} --translator {3} --api {4} --store \
+             redis://127.0.0.1 --call-records {folder}/records.jsonl",
             host.port.ipv4,
             near.port.ipv4,
             far.port.ipv4,
@@ -156,12 +164,18 @@ impl Site {
         Ok(())
     }
 
-    /// Carol calls the name that Alice has registered. Returns their sessions, and where each sends.
+    /// Carol calls the name that Alice has registered. Returns their sessions, and where each
+    /// sends.
     fn call(&self) -> Result<([SessionId; 2], [SocketAddr; 2])> {
         let [alice, carol] = &self.phones;
         let target = format!("sip:alice@{}", self.sip()).parse()?;
-        carol.phone.dial(&target, self.sip(), description(carol.address(), &[audio(RTP_PORTS[0])])?);
-        let (at_alice, offer) = alice.phone.pick_up(description(alice.address(), &[audio(RTP_PORTS[0])])?)?;
+        carol.phone.dial(
+            &target,
+            self.sip(),
+            description(carol.address(), &[audio(RTP_PORTS[0])])?,
+        );
+        let (at_alice, offer) =
+            alice.phone.pick_up(description(alice.address(), &[audio(RTP_PORTS[0])])?)?;
         let (at_carol, answer) = carol.phone.agreed()?;
         let destinations = [destination(&offer, 0)?, destination(&answer, 0)?];
         self.talk(RTP_PORTS[0], destinations)?;
@@ -207,15 +221,22 @@ fn record_cluster() -> Result<()> {
 
     let (ids, destinations) = site.call()?;
     site.move_alice(ids[0], RTP_PORTS[1])?;
-    let calls =
-        wait_for("the call to settle", || Ok(Some(site.ctl("calls")?).filter(|all| all[0]["settled"] == true)))?;
+    let calls = wait_for("the call to settle", || {
+        Ok(Some(site.ctl("calls")?).filter(|all| all[0]["settled"] == true))
+    })?;
     let mut sessions = Vec::new();
     for (party, id) in [alice, carol].into_iter().zip(ids) {
         let (sender, saved) = mpsc::channel();
         party.phone.act(move |phone, _| drop(sender.send(phone.save(id))));
         sessions.push((id, saved.recv()?.context("the phone has no call")?));
     }
-    let known = Known { unix_time: now()?, sessions, destinations, calls, registrations: site.ctl("registrations")? };
+    let known = Known {
+        unix_time: now()?,
+        sessions,
+        destinations,
+        calls,
+        registrations: site.ctl("registrations")?,
+    };
     // The ACK may wait 250 ms to be stored.
     std::thread::sleep(std::time::Duration::from_secs(1));
     // Redis, whose clock is the real one, would drop the key as it loads the dump.
@@ -230,7 +251,8 @@ fn record_cluster() -> Result<()> {
 }
 
 #[test]
-fn a_call_and_a_registration_in_the_releases_redis_go_on_and_its_call_records_are_continued() -> Result<()> {
+fn a_call_and_a_registration_in_the_releases_redis_go_on_and_its_call_records_are_continued()
+-> Result<()> {
     let _machine = share_machine();
     let folder = copy_of("cluster")?;
     let known: Known = serde_json::from_slice(&fs::read(folder.path().join("known.json"))?)?;
@@ -274,7 +296,8 @@ struct Answered {
 
 fn start_context(program: &Path, folder: &Path, unix_time: u64) -> Result<(Namespace, Process)> {
     let host = Namespace::new()?;
-    let server = daemon_at(unix_time, &host, program, &format!("context --state-dir {}", folder.display()))?;
+    let server =
+        daemon_at(unix_time, &host, program, &format!("context --state-dir {}", folder.display()))?;
     Ok((host, server))
 }
 
@@ -295,7 +318,10 @@ fn record_context() -> Result<()> {
     let mut site = ContextHome::new(World::new(&released_trim(), Attach::Tc)?, &flags)?;
     let (pc, at_pc) = site.device("pc", "--codecs PCMU,opus", |_, _| Ok(()))?;
     let (phone, at_phone) = site.device("phone", "--network cell0=carrier:lte", |_, _| Ok(()))?;
-    pc.ctl::<Value>("context prefer --devices phone,pc --network-types wifi --smallest-screen 5 --utc-offset 60")?;
+    pc.ctl::<Value>(
+        "context prefer --devices phone,pc --network-types wifi --smallest-screen 5 --utc-offset \
+         60",
+    )?;
     pc.ctl::<Value>("context device tv --type tv --codecs opus --screen 55")?;
     site.ctl::<Value>(&site.tokens[0], "network carrier --available 2Mbit --delay 40 --loss 0.25")?;
     site.set_near("pc phone")?;
@@ -317,11 +343,13 @@ fn stored_context(folder: &Path) -> Result<Value> {
 }
 
 #[test]
-fn the_context_that_the_release_stored_during_a_call_is_served_stored_again_and_erased() -> Result<()> {
+fn the_context_that_the_release_stored_during_a_call_is_served_stored_again_and_erased()
+-> Result<()> {
     let _machine = share_machine();
     let world = crate::world(Attach::Tc)?;
     let folder = copy_of("context-in-call")?;
-    let Answered { unix_time, answers } = serde_json::from_slice(&fs::read(folder.path().join("answers.json"))?)?;
+    let Answered { unix_time, answers } =
+        serde_json::from_slice(&fs::read(folder.path().join("answers.json"))?)?;
     let mut stored = stored_context(folder.path())?;
     let (host, mut server) = start_context(&trim(), folder.path(), unix_time)?;
     assert_includes(&context_answers(&world, &host)?, &answers);

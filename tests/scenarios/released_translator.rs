@@ -22,21 +22,30 @@ fn an_as_and_a_translator_of_different_releases_carry_a_call_from_behind_nat() -
         let [home, near, far] = [of_server.host()?, of_server.host()?, of_server.host()?];
         let sip = SocketAddr::new(home.port.ipv4, 5060);
         let _translator = of_translator.translator(&home, "")?;
-        let flags =
-            format!("--translator {} --api {} --trust {}", Home::CONTROL, Home::API, near.port.put_behind_nat()?);
+        let flags = format!(
+            "--translator {} --api {} --trust {}",
+            Home::CONTROL,
+            Home::API,
+            near.port.put_behind_nat()?
+        );
         let server = of_server.daemon(&home.namespace, &format!("as --sip {sip} {flags}"))?;
         let caller = Party::new(&near.namespace, "alice", near.port.ipv4)?;
         let callee = Party::new(&far.namespace, "carol", far.port.ipv4)?;
         let call = Call::start(&caller, sip, &callee.phone.uri, &callee, LOAD)?;
         call.wait_for(50)?;
         let report = call.finish()?;
-        assert!(report.is_unnoticed() && !server.output().contains("translator"), "{report}\n{}", server.output());
+        assert!(
+            report.is_unnoticed() && !server.output().contains("translator"),
+            "{report}\n{}",
+            server.output()
+        );
     }
     Ok(())
 }
 
 #[test]
-fn a_call_that_the_release_latched_over_ng_keeps_its_latch_and_follows_the_next_offer() -> Result<()> {
+fn a_call_that_the_release_latched_over_ng_keeps_its_latch_and_follows_the_next_offer() -> Result<()>
+{
     let _machine = share_machine();
     let world = world(Attach::Tc)?;
     let [host, near, far] = [world.host()?, world.host()?, world.host()?];

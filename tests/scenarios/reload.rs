@@ -17,7 +17,8 @@ use crate::{
     LOAD, share_machine,
     support::{
         configured::{
-            AGENT, CONTEXT, DAEMONS, DiskFile, SERVER, TRANSLATOR, assert_reloads, first_host, reload, write,
+            AGENT, CONTEXT, DAEMONS, DiskFile, SERVER, TRANSLATOR, assert_reloads, first_host,
+            reload, write,
         },
         expect_error,
         http::request,
@@ -36,13 +37,15 @@ fn assert_says(daemon: &Process, parts: &[&str]) {
 }
 
 #[test]
-fn every_daemon_takes_a_new_log_level_refuses_a_bad_file_and_names_what_needs_a_restart() -> Result<()> {
+fn every_daemon_takes_a_new_log_level_refuses_a_bad_file_and_names_what_needs_a_restart()
+-> Result<()> {
     let _machine = share_machine();
     let world = world(Attach::Tc)?;
     let host = first_host(&world)?;
     for daemon in DAEMONS {
         let file = DiskFile::new(daemon.keys)?;
-        let mut process = world.daemon(&host.namespace, &format!("{} --config {}", daemon.name, file.path()))?;
+        let mut process =
+            world.daemon(&host.namespace, &format!("{} --config {}", daemon.name, file.path()))?;
         let with = |more: &str| file.set(format!("{more}\n{}", daemon.keys));
         for (fault, cause) in [
             ("log = 'error'\nlgo = 1", "line 2: unknown key \"lgo\""),
@@ -77,21 +80,28 @@ fn each_api_takes_a_new_token_and_certificate_together_or_not_at_all() -> Result
     let folder = tempfile::tempdir()?;
     let host = first_host(&world)?;
     let [old, new] = [Certificates::new("IP:127.0.0.1")?, Certificates::new("IP:127.0.0.1")?];
-    let install = |name: &str, from: &Certificates| write(folder.path(), name, fs::read(from.path(name))?);
+    let install =
+        |name: &str, from: &Certificates| write(folder.path(), name, fs::read(from.path(name))?);
     for daemon in [SERVER, AGENT, CONTEXT] {
         let port = daemon.api.unwrap();
         let token = write(folder.path(), "token", OLD_TOKEN)?;
         let chain = install("chain.pem", &old)?;
         let key = install("key.pem", &old)?;
-        let secrets = format!("token-file = {token:?}\ntls-certificate = {chain:?}\ntls-key = {key:?}\n");
+        let secrets =
+            format!("token-file = {token:?}\ntls-certificate = {chain:?}\ntls-key = {key:?}\n");
         let file = DiskFile::new(format!("{}{secrets}", daemon.keys))?;
-        let process = world.daemon(&host.namespace, &format!("{} --config {}", daemon.name, file.path()))?;
+        let process =
+            world.daemon(&host.namespace, &format!("{} --config {}", daemon.name, file.path()))?;
         let admits = |token: &str| -> Result<bool> {
             let header = format!("Authorization: Bearer {token}\r\n");
-            Ok(!request(&host.namespace, port, "GET /v1/status", &header, "")?.starts_with("HTTP/1.0 401"))
+            Ok(!request(&host.namespace, port, "GET /v1/status", &header, "")?
+                .starts_with("HTTP/1.0 401"))
         };
         let is_signed_by = |authority: &Certificates| {
-            let flags = format!("-connect 127.0.0.1:{port} -verify_return_error -CAfile {}", authority.path("ca.pem"));
+            let flags = format!(
+                "-connect 127.0.0.1:{port} -verify_return_error -CAfile {}",
+                authority.path("ca.pem")
+            );
             host.namespace.run(&format!("openssl s_client {flags}")).is_ok()
         };
         let has = |token, authority| -> Result<_> { Ok([admits(token)?, is_signed_by(authority)]) };
@@ -121,15 +131,26 @@ fn an_as_reaches_its_translator_again_when_both_have_the_new_secrets() -> Result
     let tokens = [DiskFile::new(OLD_TOKEN)?, DiskFile::new(NEW_TOKEN)?];
     let of_translator = |token: &DiskFile, own: &Certificates| {
         let [chain, key] = ["chain.pem", "key.pem"].map(|name| own.path(name));
-        format!("{}token-file = {:?}\ntls-certificate = {chain:?}\ntls-key = {key:?}", TRANSLATOR.keys, token.path())
+        format!(
+            "{}token-file = {:?}\ntls-certificate = {chain:?}\ntls-key = {key:?}",
+            TRANSLATOR.keys,
+            token.path()
+        )
     };
     let of_server = |token: &DiskFile, peer: &Certificates| {
         let token = token.path();
         let authority = peer.path("ca.pem");
-        format!("{}translator-tls = true\ntranslator-token-file = {token:?}\ntls-ca = {authority:?}", SERVER.keys)
+        format!(
+            "{}translator-tls = true\ntranslator-token-file = {token:?}\ntls-ca = {authority:?}",
+            SERVER.keys
+        )
     };
-    let files = [DiskFile::new(of_translator(&tokens[0], &old))?, DiskFile::new(of_server(&tokens[0], &old))?];
-    let translator = world.daemon(&host.namespace, &format!("translator --config {}", files[0].path()))?;
+    let files = [
+        DiskFile::new(of_translator(&tokens[0], &old))?,
+        DiskFile::new(of_server(&tokens[0], &old))?,
+    ];
+    let translator =
+        world.daemon(&host.namespace, &format!("translator --config {}", files[0].path()))?;
     files[0].set(of_translator(&tokens[1], &new))?;
     assert_reloads(&translator);
 
@@ -149,7 +170,12 @@ fn users_passwords_and_policies_change_during_a_call_that_loses_nothing() -> Res
     let users = DiskFile::new("alice:old")?;
     let password = DiskFile::new("old")?;
     let networks = DiskFile::new("")?;
-    let keys = format!("{}users = {:?}\naccess-networks = {:?}\n", SERVER.keys, users.path(), networks.path());
+    let keys = format!(
+        "{}users = {:?}\naccess-networks = {:?}\n",
+        SERVER.keys,
+        users.path(),
+        networks.path()
+    );
     let file = DiskFile::new(&keys)?;
     let translator = world.translator(&host, "")?;
     let server = world.daemon(&host.namespace, &format!("as --config {}", file.path()))?;
@@ -177,7 +203,10 @@ fn users_passwords_and_policies_change_during_a_call_that_loses_nothing() -> Res
     [&server, &alice.agent, &translator].into_iter().for_each(assert_reloads);
     alice.hand_over(&alice.wlan)?;
 
-    networks.set(format!("[[network]]\nname = 'narrow'\nprefix = '{}/32'\nkbit = 1", alice.cellular.ipv4))?;
+    networks.set(format!(
+        "[[network]]\nname = 'narrow'\nprefix = '{}/32'\nkbit = 1",
+        alice.cellular.ipv4
+    ))?;
     assert_reloads(&server);
     expect_error(alice.hand_over(&alice.cellular), "narrow has 1 kbit/s left");
 
@@ -199,7 +228,10 @@ fn an_agent_that_was_refused_registers_as_soon_as_it_has_the_right_password() ->
     let users = DiskFile::new("alice:right")?;
     let password = DiskFile::new("wrong")?;
     let file = DiskFile::new(SERVER.keys)?;
-    let _server = world.daemon(&host.namespace, &format!("as --config {} --users {}", file.path(), users.path()))?;
+    let _server = world.daemon(
+        &host.namespace,
+        &format!("as --config {} --users {}", file.path(), users.path()),
+    )?;
     let own = DiskFile::new(AGENT.keys.replace("10.1.0.1", "10.1.0.2"))?;
     let flags = format!("ue --config {} --password-file {}", own.path(), password.path());
     let mut agent = world.daemon(&device.namespace, &flags)?;
@@ -207,7 +239,9 @@ fn an_agent_that_was_refused_registers_as_soon_as_it_has_the_right_password() ->
     password.set("right")?;
     assert_reloads(&agent);
     // Its next attempt would be due in 30 s, which is longer than this waits.
-    wait_until("the agent to register", || Ok(world.ctl::<Value>(&device.namespace, "status")?["registered"] == true))
+    wait_until("the agent to register", || {
+        Ok(world.ctl::<Value>(&device.namespace, "status")?["registered"] == true)
+    })
 }
 
 #[test]
@@ -221,7 +255,9 @@ fn a_router_serves_the_users_of_its_new_file() -> Result<()> {
         let command_line = fs::read_to_string(format!("/proc/{}/cmdline", router.id()))?;
         let flags = command_line.split('\0').skip(1).collect::<Vec<_>>().join(" ");
         router.stop()?;
-        *router = roaming.world.daemon(&cell.namespace, &flags.replace(&roaming.users.path(), &users.path()))?;
+        *router = roaming
+            .world
+            .daemon(&cell.namespace, &flags.replace(&roaming.users.path(), &users.path()))?;
     }
     users.set(fs::read(roaming.users.path())?)?;
     roaming.routers.iter().flatten().for_each(assert_reloads);
@@ -236,7 +272,10 @@ fn users_that_came_through_a_pipe_are_not_lost() -> Result<()> {
     let host = first_host(&world)?;
     let file = DiskFile::new(SERVER.keys)?;
     let mut shell: Command = host.namespace.command("bash");
-    shell.args(["-c", r#"exec "$0" as --config "$1" --users <(echo alice:secret)"#]).arg(trim()).arg(file.path());
+    shell
+        .args(["-c", r#"exec "$0" as --config "$1" --users <(echo alice:secret)"#])
+        .arg(trim())
+        .arg(file.path());
     assert_says(&Process::daemon(shell)?, &["the old settings stay", "is a pipe"]);
     Ok(())
 }

@@ -16,7 +16,10 @@ use testbed::{
 use translator_user::Attach;
 use ue_agent::ProgramSession;
 
-use crate::{Basic, LOAD, call_between, carries, own_machine, share_machine, support::relay::pass, trim, world};
+use crate::{
+    Basic, LOAD, call_between, carries, own_machine, share_machine, support::relay::pass, trim,
+    world,
+};
 
 /// Media must flow while they are dead.
 fn crash(call: &Call, daemons: &mut [&mut Process]) -> Result<()> {
@@ -27,7 +30,8 @@ fn crash(call: &Call, daemons: &mut [&mut Process]) -> Result<()> {
 }
 
 #[test]
-fn a_call_loses_nothing_when_any_daemon_is_killed_and_still_hands_over_and_hangs_up() -> Result<()> {
+fn a_call_loses_nothing_when_any_daemon_is_killed_and_still_hands_over_and_hangs_up() -> Result<()>
+{
     let _machine = share_machine();
     for attach in [Attach::Tc, Attach::Xdp] {
         let folder = tempfile::tempdir()?;
@@ -54,7 +58,8 @@ fn a_call_loses_nothing_when_any_daemon_is_killed_and_still_hands_over_and_hangs
         assert_eq!(setup.plain.phone.messages_received(), heard, "the far end noticed");
         let report = setup.hang_up(call)?;
         assert!(report.is_complete(), "{attach:?}\n{report}");
-        let record = wait_for("the record", || Ok(setup.home.ctl::<Vec<CallRecord>>("records")?.pop()))?;
+        let record =
+            wait_for("the record", || Ok(setup.home.ctl::<Vec<CallRecord>>("records")?.pop()))?;
         assert_eq!((record.handover_count, &*record.reason), (4, "the caller hung up"));
         assert!(record.traffic[0].packets >= report.rtp[0].sent, "{record:?}\n{report}");
         // The registrations of the device and of its phone are still there.
@@ -73,20 +78,29 @@ fn an_upgrade_swaps_the_program_without_a_gap_and_reset_removes_it() -> Result<(
         let host = setup.home.host.namespace.clone();
         let mut programs = Vec::new();
         for _ in 0..5 {
-            for daemon in [&mut setup.home.translator, &mut setup.home.server, &mut setup.alice.agent] {
+            for daemon in
+                [&mut setup.home.translator, &mut setup.home.server, &mut setup.alice.agent]
+            {
                 assert!(daemon.stop()?.success());
                 daemon.restart()?;
             }
             setup.alice.wait_until_on(&setup.alice.wlan)?;
             programs.push(attached_programs(&host)?);
         }
-        assert!(programs.windows(2).all(|pair| pair[0].len() == pair[1].len()), "programs pile up: {programs:?}");
-        assert!(programs.windows(2).all(|pair| pair[0].iter().all(|id| !pair[1].contains(id))), "{programs:?}");
+        assert!(
+            programs.windows(2).all(|pair| pair[0].len() == pair[1].len()),
+            "programs pile up: {programs:?}"
+        );
+        assert!(
+            programs.windows(2).all(|pair| pair[0].iter().all(|id| !pair[1].contains(id))),
+            "{programs:?}"
+        );
         assert!(!programs[0].is_empty());
         let report = call.finish()?;
         assert!(report.is_complete_and_in_order(), "{attach:?}\n{report}");
 
-        let reset = format!("{} reset --state-dir {}/home", trim().display(), folder.path().display());
+        let reset =
+            format!("{} reset --state-dir {}/home", trim().display(), folder.path().display());
         crate::support::expect_error(host.run(&reset), "in use");
         setup.home.translator.stop()?;
         setup.home.server.stop()?;
@@ -101,8 +115,11 @@ fn an_upgrade_swaps_the_program_without_a_gap_and_reset_removes_it() -> Result<(
 fn attached_programs(host: &testbed::Namespace) -> Result<Vec<u64>> {
     use aya::programs::{SchedClassifier, TcAttachType};
     // A kernel without TCX has filters in its place.
-    let on_tcx = host.enter(|| Ok(SchedClassifier::query_tcx("eth0", TcAttachType::Ingress).unwrap_or_default().1))?;
-    let filters: Vec<Value> = serde_json::from_str(&host.run("tc -json filter show dev eth0 ingress")?)?;
+    let on_tcx = host.enter(|| {
+        Ok(SchedClassifier::query_tcx("eth0", TcAttachType::Ingress).unwrap_or_default().1)
+    })?;
+    let filters: Vec<Value> =
+        serde_json::from_str(&host.run("tc -json filter show dev eth0 ingress")?)?;
     let on_filters = filters.iter().filter_map(|filter| filter["options"]["prog"]["id"].as_u64());
     let on_tc = on_tcx.iter().map(|program| program.id().into()).chain(on_filters);
     let link: Value = serde_json::from_str(&host.run("ip -json link show eth0")?)?;
@@ -113,8 +130,11 @@ fn attached_programs(host: &testbed::Namespace) -> Result<Vec<u64>> {
 fn an_optimized_call_outlives_its_home_and_returns_to_it_for_a_hard_handover() -> Result<()> {
     let _machine = share_machine();
     let folders = [tempfile::tempdir()?, tempfile::tempdir()?];
-    let flags = folders.each_ref().map(|folder| format!("--state-dir {} --media-timeout 1s", folder.path().display()));
-    let distances = Distances { to_own_home: 5, to_other_home: 5, between_homes: 5, direct: [0, 0] };
+    let flags = folders
+        .each_ref()
+        .map(|folder| format!("--state-dir {} --media-timeout 1s", folder.path().display()));
+    let distances =
+        Distances { to_own_home: 5, to_other_home: 5, between_homes: 5, direct: [0, 0] };
     let mut network = TwoHomes::new(world(Attach::Tc)?, [&flags[0], &flags[1]], distances)?;
     let (call, _phones) = call_between(&network)?;
     network.homes.iter().try_for_each(|home| home.wait_until_optimized(true))?;
@@ -158,7 +178,9 @@ fn a_ringing_call_and_a_program_s_session_are_restored() -> Result<()> {
         setup.alice.proxy(),
         description(setup.alice.internal, &[audio(4000)])?,
     );
-    wait_until("the call to ring", || Ok(setup.home.stats()?.bindings == 1 && setup.home.calls()?.len() == 1))?;
+    wait_until("the call to ring", || {
+        Ok(setup.home.stats()?.bindings == 1 && setup.home.calls()?.len() == 1)
+    })?;
     for daemon in [&mut setup.home.server, &mut setup.alice.agent] {
         daemon.stop()?;
         daemon.restart()?;
@@ -216,15 +238,19 @@ fn only_what_is_held_when_the_translator_dies_is_lost() -> Result<()> {
 #[test]
 fn no_port_leaks_when_either_side_forgets_its_calls() -> Result<()> {
     let _machine = share_machine();
-    let mut setup =
-        Basic::with(world(Attach::Tc)?, "--media-timeout 1s", |world, home| world.device("alice", home.sip, ""))?;
+    let mut setup = Basic::with(world(Attach::Tc)?, "--media-timeout 1s", |world, home| {
+        world.device("alice", home.sip, "")
+    })?;
 
     // Both peers go silent, with no BYE.
     setup.call_out(LOAD)?.finish()?;
     setup.mobile.phone.ended()?;
     setup.plain.phone.ended()?;
     setup.wait_until_freed()?;
-    assert_eq!(wait_for("the record", || Ok(setup.home.ctl::<Vec<CallRecord>>("records")?.pop()))?.reason, "no media");
+    assert_eq!(
+        wait_for("the record", || Ok(setup.home.ctl::<Vec<CallRecord>>("records")?.pop()))?.reason,
+        "no media"
+    );
 
     // An AS with no store leaves its bindings to their leases.
     let call = setup.call_out(LOAD)?;
@@ -251,21 +277,31 @@ fn a_burst_of_calls_is_stored_before_its_callers_hear_of_it() -> Result<()> {
         folder.path().display()
     );
     let mut home = world.home(world.host()?, &flags, "")?;
-    let _answering = callee.namespace.spawn(&format!("sipp -sn uas -nostdin -p 5060 -i {}", callee.port.ipv4))?;
+    let _answering = callee
+        .namespace
+        .spawn(&format!("sipp -sn uas -nostdin -p 5060 -i {}", callee.port.ipv4))?;
     wait_until("SIPp to listen", || callee.namespace.is_listening(5060))?;
     let capture = Capture::start(&caller.port)?;
     let load = format!("-m {CALLS} -l {CALLS} -r 10000 -d 30000 -nr");
-    let _dialling =
-        caller.namespace.spawn(&format!("sipp -sn uac -nostdin -i {} {load} {}", caller.port.ipv4, home.sip))?;
+    let _dialling = caller
+        .namespace
+        .spawn(&format!("sipp -sn uac -nostdin -i {} {load} {}", caller.port.ipv4, home.sip))?;
     wait_until("the INVITEs and some ACKs", || {
-        let counters = caller.namespace.enter(|| Ok(std::fs::read_to_string("/proc/thread-self/net/snmp")?))?;
-        let sent =
-            counters.lines().find_map(|line| line.strip_prefix("Udp: ")?.split(' ').nth(3)?.parse::<usize>().ok());
+        let counters = caller
+            .namespace
+            .enter(|| Ok(std::fs::read_to_string("/proc/thread-self/net/snmp")?))?;
+        let sent = counters
+            .lines()
+            .find_map(|line| line.strip_prefix("Udp: ")?.split(' ').nth(3)?.parse::<usize>().ok());
         Ok(sent > Some(CALLS + 10))
     })?;
     home.server.kill()?;
-    let answered = capture.finish().iter().filter(|packet| packet.head.starts_with(b"ACK ")).count();
+    let answered =
+        capture.finish().iter().filter(|packet| packet.head.starts_with(b"ACK ")).count();
     home.server.restart()?;
-    assert!((10..=home.ctl::<Status>("status")?.calls).contains(&answered), "{answered} were answered");
+    assert!(
+        (10..=home.ctl::<Status>("status")?.calls).contains(&answered),
+        "{answered} were answered"
+    );
     Ok(())
 }

@@ -6,36 +6,41 @@ use translator_user::Attach;
 
 use crate::{Basic, LOAD, share_machine, world};
 
-/// A way to set `cell0` up: its name, arguments of `ip` parted by semicolons, and the address that it must send from.
-/// The router is 10.4.0.1, fd00:4::1 and fe80::1 there, and host 1 of subnet 3 on `wlan0`. The home is in subnet 2.
+/// A way to set `cell0` up: its name, arguments of `ip` parted by semicolons, and the address that
+/// it must send from. The router is 10.4.0.1, fd00:4::1 and fe80::1 there, and host 1 of subnet 3
+/// on `wlan0`. The home is in subnet 2.
 type Form = (&'static str, &'static str, &'static str);
 
 const IPV4_FORMS: [Form; 12] = [
     (
         "the first address is not the routed one",
-        "address add 172.16.0.2/24 dev cell0; address add 10.4.0.2/24 dev cell0; route add default via 10.4.0.1 metric 9",
+        "address add 172.16.0.2/24 dev cell0; address add 10.4.0.2/24 dev cell0; route add \
+         default via 10.4.0.1 metric 9",
         "10.4.0.2",
     ),
     (
         "the route names a secondary address",
-        "address add 10.4.0.2/24 dev cell0; address add 10.4.0.7/24 dev cell0; \
-         route add default via 10.4.0.1 src 10.4.0.7 metric 9",
+        "address add 10.4.0.2/24 dev cell0; address add 10.4.0.7/24 dev cell0; route add default \
+         via 10.4.0.1 src 10.4.0.7 metric 9",
         "10.4.0.7",
     ),
     (
         "several paths",
-        "address add 10.4.0.2/24 dev cell0; route add default metric 1 nexthop via 10.3.0.1 nexthop via 10.4.0.1",
+        "address add 10.4.0.2/24 dev cell0; route add default metric 1 nexthop via 10.3.0.1 \
+         nexthop via 10.4.0.1",
         "10.4.0.2",
     ),
     (
         "a nexthop object",
-        "address add 10.4.0.2/24 dev cell0; nexthop add id 1 via 10.4.0.1 dev cell0; route add default nhid 1 metric 9",
+        "address add 10.4.0.2/24 dev cell0; nexthop add id 1 via 10.4.0.1 dev cell0; route add \
+         default nhid 1 metric 9",
         "10.4.0.2",
     ),
     (
         "a group of nexthop objects",
-        "address add 10.4.0.2/24 dev cell0; nexthop add id 1 via 10.4.0.1 dev cell0; \
-         nexthop add id 2 via 10.3.0.1 dev wlan0; nexthop add id 3 group 2/1; route add default nhid 3 metric 1",
+        "address add 10.4.0.2/24 dev cell0; nexthop add id 1 via 10.4.0.1 dev cell0; nexthop add \
+         id 2 via 10.3.0.1 dev wlan0; nexthop add id 3 group 2/1; route add default nhid 3 metric \
+         1",
         "10.4.0.2",
     ),
     (
@@ -45,30 +50,37 @@ const IPV4_FORMS: [Form; 12] = [
     ),
     (
         "a gateway outside the subnet",
-        "address add 10.4.0.2/32 dev cell0; route add default via 10.4.0.1 dev cell0 onlink metric 9",
+        "address add 10.4.0.2/32 dev cell0; route add default via 10.4.0.1 dev cell0 onlink \
+         metric 9",
         "10.4.0.2",
     ),
     (
         "two halves",
-        "address add 10.4.0.2/24 dev cell0; route add 128.0.0.0/1 via 10.4.0.1; route add 0.0.0.0/1 via 10.4.0.1",
+        "address add 10.4.0.2/24 dev cell0; route add 128.0.0.0/1 via 10.4.0.1; route add \
+         0.0.0.0/1 via 10.4.0.1",
         "10.4.0.2",
     ),
-    ("the home alone", "address add 10.4.0.2/24 dev cell0; route add 10.2.0.2 via 10.4.0.1", "10.4.0.2"),
+    (
+        "the home alone",
+        "address add 10.4.0.2/24 dev cell0; route add 10.2.0.2 via 10.4.0.1",
+        "10.4.0.2",
+    ),
     (
         "a rule for the second address",
-        "address add 10.4.0.2/24 dev cell0; address add 10.4.0.7/24 dev cell0; \
-         route add default via 10.4.0.1 table 7; rule add from 10.4.0.7 lookup 7",
+        "address add 10.4.0.2/24 dev cell0; address add 10.4.0.7/24 dev cell0; route add default \
+         via 10.4.0.1 table 7; rule add from 10.4.0.7 lookup 7",
         "10.4.0.7",
     ),
     (
         "a table that no rule leads to",
-        "address add 10.4.0.2/24 dev cell0; route add default via 10.4.0.1 metric 9; \
-         route add 10.2.0.0/24 via 10.4.0.99 table 7",
+        "address add 10.4.0.2/24 dev cell0; route add default via 10.4.0.1 metric 9; route add \
+         10.2.0.0/24 via 10.4.0.99 table 7",
         "10.4.0.2",
     ),
     (
         "an unnumbered link",
-        "address add 10.4.0.9/32 dev lo; route add default via 10.4.0.1 dev cell0 onlink src 10.4.0.9 metric 9",
+        "address add 10.4.0.9/32 dev lo; route add default via 10.4.0.1 dev cell0 onlink src \
+         10.4.0.9 metric 9",
         "10.4.0.9",
     ),
 ];
@@ -82,30 +94,32 @@ const IPV6_FORMS: [Form; 6] = [
     ),
     (
         "the route names an address",
-        "address add fd00:4::7/64 dev cell0 nodad; address add fd00:4::2/64 dev cell0; \
-         route add default via fd00:4::1 src fd00:4::7 metric 9",
+        "address add fd00:4::7/64 dev cell0 nodad; address add fd00:4::2/64 dev cell0; route add \
+         default via fd00:4::1 src fd00:4::7 metric 9",
         "fd00:4::7",
     ),
     (
         "several paths",
-        "address add fd00:4::2/64 dev cell0; route add default metric 1 nexthop via fd00:3::1 nexthop via fd00:4::1",
+        "address add fd00:4::2/64 dev cell0; route add default metric 1 nexthop via fd00:3::1 \
+         nexthop via fd00:4::1",
         "fd00:4::2",
     ),
     (
         "a nexthop object",
-        "address add fd00:4::2/64 dev cell0; nexthop add id 1 via fe80::1 dev cell0; route add default nhid 1 metric 9",
+        "address add fd00:4::2/64 dev cell0; nexthop add id 1 via fe80::1 dev cell0; route add \
+         default nhid 1 metric 9",
         "fd00:4::2",
     ),
     (
         "a rule for one address",
-        "address add fd00:4::7/64 dev cell0; address add fd00:4::2/64 dev cell0; \
-         route add default via fd00:4::1 table 7; rule add from fd00:4::7 lookup 7",
+        "address add fd00:4::7/64 dev cell0; address add fd00:4::2/64 dev cell0; route add \
+         default via fd00:4::1 table 7; rule add from fd00:4::7 lookup 7",
         "fd00:4::7",
     ),
     (
         "a route for one source",
-        "address add fd00:4::7/64 dev cell0; address add fd00:4::2/64 dev cell0; \
-         route add fd00:2::/64 from fd00:4::7 via fd00:4::1",
+        "address add fd00:4::7/64 dev cell0; address add fd00:4::2/64 dev cell0; route add \
+         fd00:2::/64 from fd00:4::7 via fd00:4::1",
         "fd00:4::7",
     ),
 ];
@@ -125,9 +139,9 @@ fn ip(device: &Device, commands: &str) -> Result<()> {
     let family = if device.internal.is_ipv4() { "-4" } else { "-6" };
     // A group of nexthops has no family.
     let family = |command: &str| if command.contains("group") { "" } else { family };
-    commands
-        .split(';')
-        .try_for_each(|command| device.namespace.run(&format!("ip {} {command}", family(command))).map(drop))
+    commands.split(';').try_for_each(|command| {
+        device.namespace.run(&format!("ip {} {command}", family(command))).map(drop)
+    })
 }
 
 fn wait_until_at(device: &Device, call: &Call, address: &str) -> Result<()> {
@@ -140,7 +154,10 @@ fn wait_until_at(device: &Device, call: &Call, address: &str) -> Result<()> {
 
 fn try_form(device: &Device, call: &Call, commands: &str, source: &str) -> Result<()> {
     device.namespace.run("ip nexthop flush")?;
-    ip(device, "rule flush table 7; route flush metric 1; route flush dev cell0 table all type unicast")?;
+    ip(
+        device,
+        "rule flush table 7; route flush metric 1; route flush dev cell0 table all type unicast",
+    )?;
     ip(device, "address flush dev cell0 scope global")?;
     device.wait_until_usable(&["wlan0"])?;
     ip(device, commands)?;
@@ -186,7 +203,11 @@ fn a_call_follows_a_new_lease_and_a_rule_that_changes_its_gateway() -> Result<()
     alice.wait_until_usable(&["wlan0", "cell0"])?;
     alice.hand_over(&alice.cellular)?;
     wait_until_at(alice, &call, "10.4.1.2")?;
-    ip(alice, "address del 10.4.0.2/24 dev cell0; route add default via 10.4.2.1 dev cell0 onlink table 7")?;
+    ip(
+        alice,
+        "address del 10.4.0.2/24 dev cell0; route add default via 10.4.2.1 dev cell0 onlink table \
+         7",
+    )?;
     call.wait_for(50)?;
     ip(alice, "rule add from 10.4.1.2 lookup 7")?;
     call.wait_for(100)?;
@@ -198,17 +219,24 @@ fn a_call_follows_a_new_lease_and_a_rule_that_changes_its_gateway() -> Result<()
 }
 
 #[test]
-fn a_call_takes_a_temporary_address_and_leaves_a_deprecated_one_but_avoids_a_tentative_one() -> Result<()> {
+fn a_call_takes_a_temporary_address_and_leaves_a_deprecated_one_but_avoids_a_tentative_one()
+-> Result<()> {
     let _machine = share_machine();
     let (setup, call) = in_call(true)?;
     let alice = &setup.alice;
-    ip(alice, "address add fd00:3::7/64 dev wlan0; address change fd00:3::2/64 dev wlan0 preferred_lft 0")?;
+    ip(
+        alice,
+        "address add fd00:3::7/64 dev wlan0; address change fd00:3::2/64 dev wlan0 preferred_lft 0",
+    )?;
     wait_until_at(alice, &call, "fd00:3::7")?;
 
     alice.namespace.sysctl("ipv6/conf/wlan0/use_tempaddr", 2)?;
     ip(alice, "address change fd00:3::7/64 dev wlan0 mngtmpaddr")?;
     let listed = alice.namespace.run("ip -6 -brief address show dev wlan0 temporary")?;
-    let temporary = listed.split([' ', '/']).find(|word| word.starts_with("fd00")).context("no temporary address")?;
+    let temporary = listed
+        .split([' ', '/'])
+        .find(|word| word.starts_with("fd00"))
+        .context("no temporary address")?;
     wait_until_at(alice, &call, temporary)?;
 
     // It is the router's, so it never becomes usable.
@@ -227,7 +255,8 @@ fn a_strict_reverse_path_filter_stays_strict_and_a_crashed_agents_rule_is_remove
     let (mut setup, call) = in_call(false)?;
     let host = setup.alice.namespace.clone();
     host.sysctl("ipv4/conf/all/rp_filter", 1)?;
-    let filters = || host.run("grep -r . /proc/sys/net/ipv4/conf --include rp_filter --exclude-dir trim*");
+    let filters =
+        || host.run("grep -r . /proc/sys/net/ipv4/conf --include rp_filter --exclude-dir trim*");
     let own = || {
         anyhow::Ok(host.run("ip rule")? + &host.run("ip route show table all")?)
             .map(|all| all.matches("proto 116").count())

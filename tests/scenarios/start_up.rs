@@ -40,7 +40,9 @@ fn every_daemon_tells_its_manager_when_it_is_ready_reloads_and_stops() -> Result
     let _machine = share_machine();
     let world = world(Attach::Tc)?;
     let host = first_host(&world)?;
-    let manager = host.namespace.enter(|| Ok(UnixDatagram::bind_addr(&SocketAddr::from_abstract_name("manager")?)?))?;
+    let manager = host
+        .namespace
+        .enter(|| Ok(UnixDatagram::bind_addr(&SocketAddr::from_abstract_name("manager")?)?))?;
     for daemon in DAEMONS {
         let file = DiskFile::new(daemon.keys)?;
         let mut process = Process::spawn(&mut command(&host, daemon, &file, "@manager"))?;
@@ -68,8 +70,9 @@ fn a_daemon_without_its_store_or_its_address_never_says_that_it_is_ready() -> Re
         write(folder.path(), &format!("{store}.db"), "no database ".repeat(1000))?;
     }
     let with_store = DAEMONS.into_iter().filter(|daemon| daemon.name != ROUTER.name);
-    let damaged =
-        with_store.map(|daemon| (daemon, format!("{}state-dir = {:?}", daemon.keys, folder.path()), "damaged"));
+    let damaged = with_store.map(|daemon| {
+        (daemon, format!("{}state-dir = {:?}", daemon.keys, folder.path()), "damaged")
+    });
     let others = [
         (SERVER, format!("{}store = 'redis://127.0.0.1'", SERVER.keys), "Redis"),
         (ROUTER, ROUTER.keys.replace("::2", "::9"), "does not have"),
@@ -95,8 +98,10 @@ fn an_as_on_a_wildcard_takes_calls_on_an_address_that_comes_later() -> Result<()
     let _translator = world.translator(&host, "")?;
     let users = testbed::World::users()?;
     let own = format!("--sip 0.0.0.0:5060 --translator {} --api {}", Home::CONTROL, Home::API);
-    let mut server =
-        world.daemon(&host.namespace, &format!("as {own} --users {} --trust {}", users.path(), far.port.ipv4))?;
+    let mut server = world.daemon(
+        &host.namespace,
+        &format!("as {own} --users {} --trust {}", users.path(), far.port.ipv4),
+    )?;
 
     host.namespace.run("ip address add 10.1.0.77/24 dev eth0")?;
     server.wait_for_output("SIP on 10.1.0.77:5060")?;

@@ -42,11 +42,13 @@ fn agents_and_a_plain_phone_push_and_pull_a_call_and_the_far_end_notices_nothing
         let desk = world.host()?;
         let stored = format!("--state-dir {}", folder.path().display());
         // The desk phone calls itself alice at its own address.
-        let trust = format!("--trust {} {} --domain {1} {stored}", far_host.port.ipv4, desk.port.ipv4);
+        let trust =
+            format!("--trust {} {} --domain {1} {stored}", far_host.port.ipv4, desk.port.ipv4);
         let mut home = world.home(world.host()?, &trust, &stored)?;
         let (pc, at_pc) = with_phone(world.device("alice", home.sip, "--device pc")?)?;
         let behind_nat = |wlan: &testbed::Port, _: &_| wlan.put_behind_nat().map(drop);
-        let (phone, at_phone) = with_phone(world.device_with("alice", home.sip, "--device phone", behind_nat)?)?;
+        let (phone, at_phone) =
+            with_phone(world.device_with("alice", home.sip, "--device phone", behind_nat)?)?;
         let carol = Softphone::start(&far_host.namespace, "carol", far_host.port.ipv4, 0)?;
         expect_error(phone.ctl::<Value>("pull"), "no other device has a call");
         at_pc.dial(&carol.phone.uri, pc.proxy())?;
@@ -58,7 +60,9 @@ fn agents_and_a_plain_phone_push_and_pull_a_call_and_the_far_end_notices_nothing
         pc.ctl::<Value>("push phone")?;
         expect_move(&at_pc, &at_phone, &carol)?;
         phone.hand_over(&phone.cellular)?;
-        wait_until("reports both ways", || Ok([&at_phone, &carol].iter().all(|end| end.log().reports.len() > 3)))?;
+        wait_until("reports both ways", || {
+            Ok([&at_phone, &carol].iter().all(|end| end.log().reports.len() > 3))
+        })?;
         assert_eq!(at_phone.log().reports.last(), Some(&[carol.source, at_phone.source]));
         assert!(carol.log().reports.iter().all(|report| *report == [at_pc.source, carol.source]));
         home.translator.restart()?;
@@ -95,7 +99,10 @@ fn push_and_pull_pass_through_kamailio() -> Result<()> {
     tv.hand_over(&tv.cellular)?;
     pc.ctl::<Value>("pull")?;
     expect_move(&at_tv, &at_pc, &carol)?;
-    assert_eq!((carol.count_lost(&[&at_pc, &at_tv]), carol.phone.messages_received()), (0, signalling));
+    assert_eq!(
+        (carol.count_lost(&[&at_pc, &at_tv]), carol.phone.messages_received()),
+        (0, signalling)
+    );
     carol.check_one_stream()?;
     recording.stop()?;
     assert_eq!(recording.find("_ws.malformed")?, [""; 0]);
@@ -116,16 +123,28 @@ fn a_call_is_pushed_to_an_unmodified_baresip() -> Result<()> {
     let account = format!("<sip:alice@{}>;auth_pass=\"correct horse\"", home.sip);
     let target = Baresip::start(&desk.namespace, desk.port.ipv4, &account, 1000, None)?;
     let carol = format!("sip:carol@{}:5062", far_host.port.ipv4);
-    let far = Baresip::start(&far_host.namespace, far_host.port.ipv4, &format!("<{carol}>;regint=0"), 400, None)?;
+    let far = Baresip::start(
+        &far_host.namespace,
+        far_host.port.ipv4,
+        &format!("<{carol}>;regint=0"),
+        400,
+        None,
+    )?;
     wait_until("baresip to register", || Ok(home.ctl::<Value>("status")?["registrations"] == 2))?;
     at_pc.dial(&carol.parse()?, pc.proxy())?;
     far.listen(200)?;
 
     pc.ctl::<Value>(&format!("push sip:{}:5062", desk.port.ipv4))?;
     for (listener, pitch) in [(&target, 400), (&far, 1000)] {
-        wait_until("the other's tone", || Ok(listener.last_pitch().is_ok_and(|heard| heard.abs_diff(pitch) < 20)))?;
+        wait_until("the other's tone", || {
+            Ok(listener.last_pitch().is_ok_and(|heard| heard.abs_diff(pitch) < 20))
+        })?;
     }
-    assert!(!at_pc.has_call() && !far.process.output().contains("SSRC changed"), "{}", far.process.output());
+    assert!(
+        !at_pc.has_call() && !far.process.output().contains("SSRC changed"),
+        "{}",
+        far.process.output()
+    );
     Ok(())
 }
 
@@ -138,8 +157,15 @@ fn a_call_that_one_baresip_holds_and_another_pulls_has_media_both_ways() -> Resu
     let kitchen = world.host()?;
     let home = world.home(world.host()?, &format!("--trust {}", far_host.port.ipv4), "")?;
     let carol = format!("sip:carol@{}:5062", far_host.port.ipv4);
-    let far = Baresip::start(&far_host.namespace, far_host.port.ipv4, &format!("<{carol}>;regint=0"), 400, None)?;
-    let account = format!("<sip:alice@{0}>;auth_pass=\"correct horse\";outbound=\"sip:{0}\"", home.sip);
+    let far = Baresip::start(
+        &far_host.namespace,
+        far_host.port.ipv4,
+        &format!("<{carol}>;regint=0"),
+        400,
+        None,
+    )?;
+    let account =
+        format!("<sip:alice@{0}>;auth_pass=\"correct horse\";outbound=\"sip:{0}\"", home.sip);
     let mut holder = Baresip::start(&desk.namespace, desk.port.ipv4, &account, 700, Some(&carol))?;
     holder.listen(200)?;
     holder.hold()?;
@@ -159,11 +185,14 @@ fn a_call_that_one_baresip_holds_and_another_pulls_has_media_both_ways() -> Resu
     })?;
 
     let service = format!("sip:trim@{}", home.sip);
-    let mut puller = Baresip::start(&kitchen.namespace, kitchen.port.ipv4, &account, 1000, Some(&service))?;
+    let mut puller =
+        Baresip::start(&kitchen.namespace, kitchen.port.ipv4, &account, 1000, Some(&service))?;
     holder.process.wait_for_output("terminated")?;
     puller.process.wait_for_output("Call established")?;
     puller.resume()?;
-    wait_until("the far end's tone", || Ok(puller.last_pitch().is_ok_and(|heard| heard.abs_diff(400) < 20)))?;
+    wait_until("the far end's tone", || {
+        Ok(puller.last_pitch().is_ok_and(|heard| heard.abs_diff(400) < 20))
+    })?;
     // A baresip that has been put on hold records no more, so the translator tells what it gets.
     let before = forwarded()?[0];
     wait_until("the puller's audio", || Ok(forwarded()?[0] > before + 25))?;

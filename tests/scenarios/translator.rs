@@ -36,7 +36,10 @@ fn the_control_protocol_keeps_its_wire_format() -> Result<()> {
         json!({"v": 1, "id": "x", "created": {"id": id, "addresses": ["10.1.0.2", "fd00:1::2"], "ports": [20000, 20002]}})
     );
     let update = json!({"v": 1, "op": "update", "binding": id, "b": {"remote": {"address": "10.3.0.2", "port": 0}, "source_port": "latch", "hold": true}});
-    assert_eq!(relay.control.exchange(&update.to_string())?, json!({"v": 1, "updated": {"backlog_ms": 0}}));
+    assert_eq!(
+        relay.control.exchange(&update.to_string())?,
+        json!({"v": 1, "updated": {"backlog_ms": 0}})
+    );
     let listed = &relay.control.exchange(r#"{"v":1,"op":"list"}"#)?["bindings"][0];
     assert_eq!(
         (&listed["label"], &listed["a"]["sends_to"], &listed["b"]["spec"]["hold"]),
@@ -50,7 +53,10 @@ fn the_control_protocol_keeps_its_wire_format() -> Result<()> {
         (r#"{"v":2,"op":"stats"}"#, "unsupported_version"),
         (r#"{"v":1,"op":"fly"}"#, "bad_request"),
         (r#"{"v":1,"op":"create","protocol":"udp","a":{"remot":null}}"#, "bad_request"),
-        (r#"{"v":1,"op":"create","protocol":"udp","a":{"remote":{"address":"224.0.0.1","port":2}}}"#, "bad_request"),
+        (
+            r#"{"v":1,"op":"create","protocol":"udp","a":{"remote":{"address":"224.0.0.1","port":2}}}"#,
+            "bad_request",
+        ),
         (r#"{"v":1,"op":"delete","binding":1}"#, "unknown_binding"),
     ] {
         assert_eq!(relay.control.exchange(request)?["error"]["code"], code, "{request}");
@@ -77,7 +83,10 @@ fn a_running_stream_follows_a_change_of_route_at_once() -> Result<()> {
         let (_, ports) = relay.bind(&near, &far)?;
         // The first packets teach the programs the next hop.
         (0..3).try_for_each(|_| pass(&near, ports[0], &far, b"before").map(drop))?;
-        relay.host.namespace.run(&format!("ip route add unreachable {}", far.local_addr()?.ip()))?;
+        relay
+            .host
+            .namespace
+            .run(&format!("ip route add unreachable {}", far.local_addr()?.ip()))?;
         // The daemon had the kernel's report before this request.
         (0..20).try_for_each(|_| relay.control.stats().map(drop))?;
         near.send_to(b"no way", ports[0])?;
@@ -148,7 +157,9 @@ fn a_stray_packet_of_an_earlier_visit_does_not_latch_when_its_address_comes_back
     let ports = anchor.ports.map(|port| SocketAddr::new(relay.host.port.ipv4, port));
     pass(&near, ports[0], &far, b"first")?;
     stray.send_to(b"stray", ports[0])?;
-    wait_until("the stray packet to wait", || Ok(relay.control.stats()?.packets["unconfirmed"] == 1))?;
+    wait_until("the stray packet to wait", || {
+        Ok(relay.control.stats()?.packets["unconfirmed"] == 1)
+    })?;
     relay.control.set_leg_a(anchor.id, elsewhere)?;
     relay.control.set_leg_a(anchor.id, here)?;
     pass(&near, ports[0], &far, b"back")?;
@@ -167,7 +178,10 @@ fn the_hosts_own_traffic_is_untouched_even_inside_the_port_range() -> Result<()>
     assert_eq!(anchor.ports, [10_004, 10_006], "the slot with the service's port is skipped");
     pass(&a, service.local_addr()?, &service, b"for the host")?;
     pass(&a, service.local_addr()?, &service, &[7; 5000])?;
-    assert_eq!(relay.host.namespace.run("cat /proc/sys/net/ipv4/conf/eth0/forwarding")?.trim(), "0");
+    assert_eq!(
+        relay.host.namespace.run("cat /proc/sys/net/ipv4/conf/eth0/forwarding")?.trim(),
+        "0"
+    );
 
     assert!(relay.daemon.stop()?.success());
     let links = relay.host.namespace.run("ip link")?;
@@ -178,7 +192,9 @@ fn the_hosts_own_traffic_is_untouched_even_inside_the_port_range() -> Result<()>
 #[test]
 fn bulk_tcp_and_udp_pass_a_veth_with_default_offloads_under_every_attach_mode() -> Result<()> {
     let _machine = share_machine();
-    for (mode, hook, mtu) in [("auto", Hook::Tc, 1500), ("xdp", Hook::Xdp, 1500), ("xdp", Hook::Xdp, 9000)] {
+    for (mode, hook, mtu) in
+        [("auto", Hook::Tc, 1500), ("xdp", Hook::Xdp, 1500), ("xdp", Hook::Xdp, 9000)]
+    {
         let world = world(Attach::Auto)?;
         let host = world.host()?;
         let peers = [world.host()?, world.host()?];
@@ -189,7 +205,8 @@ fn bulk_tcp_and_udp_pass_a_veth_with_default_offloads_under_every_attach_mode() 
             Home::CONTROL
         );
         let daemon = world.daemon(&host.namespace, &arguments)?;
-        let mut relay = Relay { control: Control::connect(&host.namespace)?, world, host, peers, daemon };
+        let mut relay =
+            Relay { control: Control::connect(&host.namespace)?, world, host, peers, daemon };
         assert_eq!(relay.control.stats()?.interfaces["eth0"], hook);
         assert_eq!(
             relay.daemon.output().contains("ethtool -K"),
@@ -209,8 +226,11 @@ fn bulk_tcp_and_udp_pass_a_veth_with_default_offloads_under_every_attach_mode() 
             ..LegSpec::default()
         };
         let anchor = relay.control.create(Protocol::Tcp, client, leg(listener.local_addr()?))?;
-        let connect =
-            || relay.peers[0].namespace.enter(|| Ok(TcpStream::connect((anchor.addresses[0], anchor.ports[0]))?));
+        let connect = || {
+            relay.peers[0]
+                .namespace
+                .enter(|| Ok(TcpStream::connect((anchor.addresses[0], anchor.ports[0]))?))
+        };
         let transfer = Transfer::start(connect()?, listener.accept()?.0, 1e12)?;
         transfer.wait_for(20_000_000)?;
         assert!(transfer.finish()?.is_intact());
@@ -230,13 +250,19 @@ fn large_datagrams_and_changes_of_family_are_delivered() -> Result<()> {
         let mut relay = Relay::new(attach, "")?;
         let address = |peer: &Host, ipv6| if ipv6 { peer.port.ipv6 } else { peer.port.ipv4 };
         for families in [[false, false], [true, true], [false, true]] {
-            let [a, b] = [0, 1]
-                .map(|peer| relay.peers[peer].namespace.udp((address(&relay.peers[peer], families[peer]), 0)).unwrap());
+            let [a, b] = [0, 1].map(|peer| {
+                relay.peers[peer]
+                    .namespace
+                    .udp((address(&relay.peers[peer], families[peer]), 0))
+                    .unwrap()
+            });
             let (_, ports) = relay.bind(&a, &b)?;
             for size in [1, 1452, 1472, 3000] {
                 for (from, through, to) in [(&a, ports[0], &b), (&b, ports[1], &a)] {
                     let outcome = pass(from, through, to, &vec![size as u8; size]);
-                    outcome.with_context(|| format!("{size} bytes to {through}: {:?}", relay.control.stats()))?;
+                    outcome.with_context(|| {
+                        format!("{size} bytes to {through}: {:?}", relay.control.stats())
+                    })?;
                 }
             }
         }
@@ -252,8 +278,10 @@ fn media_passes_two_bindings_of_one_translator() -> Result<()> {
         let a = relay.socket(0)?;
         let b = relay.socket(1)?;
         let own = |port| SocketAddr::new(relay.host.port.ipv4, port);
-        let second = relay.control.create(Protocol::Udp, LegSpec::default(), leg(b.local_addr()?))?;
-        let first = relay.control.create(Protocol::Udp, leg(a.local_addr()?), leg(own(second.ports[0])))?;
+        let second =
+            relay.control.create(Protocol::Udp, LegSpec::default(), leg(b.local_addr()?))?;
+        let first =
+            relay.control.create(Protocol::Udp, leg(a.local_addr()?), leg(own(second.ports[0])))?;
         relay.control.set_leg_a(second.id, leg(own(first.ports[1])))?;
         pass(&a, own(first.ports[0]), &b, b"there")?;
         pass(&b, own(second.ports[1]), &a, b"and back")?;
@@ -274,13 +302,18 @@ fn held_packets_follow_a_move_to_a_host_never_seen_before_in_order() -> Result<(
         let (anchor, ports) = relay.bind(&old, &far)?;
         relay.control.set_leg_a(anchor.id, LegSpec { hold: true, ..leg(old.local_addr()?) })?;
         let moved = leg(new.local_addr()?);
-        let stream = Stream::start(vec![Path { sender: far, destination: ports[1], receiver: new }], 2000);
+        let stream =
+            Stream::start(vec![Path { sender: far, destination: ports[1], receiver: new }], 2000);
         wait_until("packets to be held", || Ok(relay.control.binding(anchor.id)?.a.held > 200))?;
         relay.control.set_leg_a(anchor.id, moved)?;
         stream.wait_for(1500)?;
         let queued = relay.control.stats()?.packets["queued"];
         stream.wait_for(200)?;
-        assert_eq!(relay.control.stats()?.packets["queued"], queued, "the stream is back in the kernel");
+        assert_eq!(
+            relay.control.stats()?.packets["queued"],
+            queued,
+            "the stream is back in the kernel"
+        );
         let tally = stream.finish()?;
         assert!(tally.is_complete_and_in_order(), "{tally}");
     }
@@ -322,7 +355,10 @@ fn the_grace_of_an_old_source_begins_when_its_move_is_acknowledged() -> Result<(
         json!({"v": 1, "op": "negotiate", "binding": anchor.id, "protocol": "udp", "legs": legs, "signalling": signalling})
             .to_string()
     };
-    assert_eq!(relay.control.exchange(&negotiate(true))?, json!({"v": 1, "updated": {"backlog_ms": 0}}));
+    assert_eq!(
+        relay.control.exchange(&negotiate(true))?,
+        json!({"v": 1, "updated": {"backlog_ms": 0}})
+    );
     pass(&old, ports[0], &far, b"it has no answer yet")?;
     relay.control.exchange(&negotiate(false))?;
     old.send_to(b"now it has", ports[0])?;
@@ -343,7 +379,10 @@ fn a_batch_of_rtp_and_rtcp_from_one_port_is_split_between_two() -> Result<()> {
     setsockopt(&near, sockopt::UdpGsoSegment, &32)?;
     let packets = [0, 201].map(|kind| [&[0x80, kind][..], &[7; 30]].concat());
     for order in [[0, 1], [1, 0]] {
-        near.send_to(&order.map(|at| &packets[at][..]).concat(), (relay.host.port.ipv4, anchor.ports[0]))?;
+        near.send_to(
+            &order.map(|at| &packets[at][..]).concat(),
+            (relay.host.port.ipv4, anchor.ports[0]),
+        )?;
         for (socket, packet) in far.iter().zip(&packets) {
             let mut received = [0; 64];
             let length = socket.recv(&mut received)?;

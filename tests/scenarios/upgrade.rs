@@ -67,7 +67,8 @@ fn expect_move(from: &Softphone, to: &Softphone) -> Result<()> {
     wait_until("the old device's BYE", || Ok(!from.has_call()))
 }
 
-/// Bob's call has RTP and TCP through a NAT. Alice's has been pushed to a phone behind NAT, so it is renumbered too.
+/// Bob's call has RTP and TCP through a NAT. Alice's has been pushed to a phone behind NAT, so it
+/// is renumbered too.
 fn upgrade_during_calls(attach: Attach) -> Result<()> {
     let _machine = share_machine();
     let installed = Installation::of(&released_trim())?;
@@ -95,7 +96,9 @@ fn upgrade_during_calls(attach: Attach) -> Result<()> {
     let signalling = [&dave.phone, &carol.phone].map(|far| far.messages_received());
 
     installed.replace(&trim())?;
-    for daemon in [&mut home.translator, &mut home.server, &mut bob.agent, &mut pc.agent, &mut phone.agent] {
+    for daemon in
+        [&mut home.translator, &mut home.server, &mut bob.agent, &mut pc.agent, &mut phone.agent]
+    {
         upgrade(daemon)?;
         all_flows()?;
     }
@@ -112,7 +115,11 @@ fn upgrade_during_calls(attach: Attach) -> Result<()> {
 
     assert_eq!(carol.count_lost(&[&at_pc, &at_phone]), 0);
     assert_eq!(carol.check_one_stream()?, 0);
-    assert_eq!([&dave.phone, &carol.phone].map(|far| far.messages_received()), signalling, "a far end noticed");
+    assert_eq!(
+        [&dave.phone, &carol.phone].map(|far| far.messages_received()),
+        signalling,
+        "a far end noticed"
+    );
     let session = call.sessions[1];
     let report = call.finish()?;
     assert!(report.is_complete(), "{report}");
@@ -140,7 +147,11 @@ fn work_together(at_home: &Path, on_devices: &Path) -> Result<()> {
         world.device_with("alice", home.sip, "", behind_nat)
     })?;
     let Basic { world, home, alice, .. } = &setup;
-    assert!(runs(&home.server, at_home)? && runs(&home.translator, at_home)? && runs(&alice.agent, on_devices)?);
+    assert!(
+        runs(&home.server, at_home)?
+            && runs(&home.translator, at_home)?
+            && runs(&alice.agent, on_devices)?
+    );
     for start in [Basic::call_out, Basic::call_in] {
         let call = start(&setup, LOAD)?;
         alice.hand_over(&alice.cellular)?;
@@ -151,7 +162,9 @@ fn work_together(at_home: &Path, on_devices: &Path) -> Result<()> {
         let sessions = call.sessions;
         let report = call.finish()?;
         assert!(report.is_complete(), "{report}");
-        setup.mobile.phone.act(move |phone, now| sessions.into_iter().for_each(|session| phone.hang_up(now, session)));
+        setup.mobile.phone.act(move |phone, now| {
+            sessions.into_iter().for_each(|session| phone.hang_up(now, session))
+        });
         setup.mobile.phone.ended()?;
         setup.plain.phone.ended()?;
         setup.wait_until_freed()?;

@@ -27,7 +27,10 @@ fn server(world: &World, host: &Host, users: &MemoryFile, flags: &str) -> Result
     let api = Home::API;
     world.daemon(
         &host.namespace,
-        &format!("as --sip {own}:5060 --translator {control} --api {api} --users {} {flags}", users.path()),
+        &format!(
+            "as --sip {own}:5060 --translator {control} --api {api} --users {} {flags}",
+            users.path()
+        ),
     )
 }
 
@@ -36,15 +39,22 @@ fn a_user_who_is_removed_loses_the_registration_for_good() -> Result<()> {
     let _machine = share_machine();
     let world = world(Attach::Tc)?;
     let folder = tempfile::tempdir()?;
-    for storage in [format!("--state-dir {}", folder.path().display()), "--store redis://127.0.0.1".to_owned()] {
+    for storage in
+        [format!("--state-dir {}", folder.path().display()), "--store redis://127.0.0.1".to_owned()]
+    {
         let host = world.host()?;
         let far = world.host()?;
-        let mut redis =
-            Process::spawn(host.namespace.command("redis-server").args(["--bind", "127.0.0.1", "--save", ""]))?;
+        let mut redis = Process::spawn(host.namespace.command("redis-server").args([
+            "--bind",
+            "127.0.0.1",
+            "--save",
+            "",
+        ]))?;
         redis.wait_for_output("Ready to accept")?;
         let _translator = world.translator(&host, "")?;
         let users = MemoryFile::new(users_file(&["alice", "bob"])?)?;
-        let mut server = server(&world, &host, &users, &format!("{storage} --trust {}", far.port.ipv4))?;
+        let mut server =
+            server(&world, &host, &users, &format!("{storage} --trust {}", far.port.ipv4))?;
         let sip = (host.port.ipv4, 5060).into();
         let [alice, bob] = [world.device("alice", sip, "")?, world.device("bob", sip, "")?];
         let carol = Party::new(&far.namespace, "carol", far.port.ipv4)?;

@@ -32,20 +32,29 @@ fn report(loss: u32) -> Vec<u8> {
 #[test]
 fn a_call_that_turns_to_zrtp_is_not_pushed_and_its_reports_are_not_read() -> Result<()> {
     let _machine = share_machine();
-    let setup = Basic::with(world(Attach::Auto)?, "", |world, home| world.device("alice", home.sip, "--device pc"))?;
+    let setup = Basic::with(world(Attach::Auto)?, "", |world, home| {
+        world.device("alice", home.sip, "--device pc")
+    })?;
     let Basic { world, home, alice, mobile, plain, .. } = &setup;
     let tv = world.device("alice", home.sip, "--device tv")?;
     let _at_tv = Softphone::on(&tv)?;
     let near = mobile.namespace.udp((mobile.address(), 4000))?;
     let far = plain.namespace.udp((plain.address(), 5000))?;
-    mobile.phone.dial(&plain.phone.uri, alice.proxy(), description(mobile.address(), &[audio(4000)])?);
-    let for_far = destination(&plain.phone.pick_up(description(plain.address(), &[audio(5000)])?)?.1, 0)?;
+    mobile.phone.dial(
+        &plain.phone.uri,
+        alice.proxy(),
+        description(mobile.address(), &[audio(4000)])?,
+    );
+    let for_far =
+        destination(&plain.phone.pick_up(description(plain.address(), &[audio(5000)])?)?.1, 0)?;
     let for_near = destination(&mobile.phone.agreed()?.1, 0)?;
     let mut control = Control::connect(&home.host.namespace)?;
     let binding = home.calls()?[0].streams[0].anchor.id;
     let mut is_read = |loss| {
         pass(&far, for_far, &near, &report(loss))?;
-        let Reply::Receptions(news) = control.ask(&Request::Receptions { after: 0 })? else { anyhow::bail!("no list") };
+        let Reply::Receptions(news) = control.ask(&Request::Receptions { after: 0 })? else {
+            anyhow::bail!("no list")
+        };
         Ok(news.iter().any(|entry| entry.reception.loss == loss as f32 / 256.0))
     };
 

@@ -27,7 +27,12 @@ pub fn at(address: &str) -> SocketAddr {
 
 pub fn link(name: &str, own: &str, proxy: &str) -> Link {
     let access = Access { ifindex: 1, address: at(own).ip() };
-    Link { name: name.to_owned(), access, sip: at(own), proxy: Peer::new(Transport::Udp, at(proxy)) }
+    Link {
+        name: name.to_owned(),
+        access,
+        sip: at(own),
+        proxy: Peer::new(Transport::Udp, at(proxy)),
+    }
 }
 
 pub struct Device {
@@ -64,7 +69,12 @@ impl Device {
         let config = config_for("sip:alice@example.org".parse().unwrap());
         let mut agent = Agent::with_options(config, options, [1; 32]);
         agent.set_links(Time::ZERO, links);
-        Self { agent, translator: Translator::new([192, 0, 0, 8].into()), now: Time::ZERO, sent: Vec::new() }
+        Self {
+            agent,
+            translator: Translator::new([192, 0, 0, 8].into()),
+            now: Time::ZERO,
+            sent: Vec::new(),
+        }
     }
 
     fn collect(&mut self) {
@@ -74,7 +84,10 @@ impl Device {
         while let Some(Packet { flow, bytes }) = self.agent.poll_transmit() {
             let text = String::from_utf8_lossy(&bytes).into_owned();
             let to = flow.peer.address().unwrap();
-            self.sent.push((flow, Sent { to, text, headers: Message::parse(bytes).unwrap().headers().clone() }));
+            self.sent.push((
+                flow,
+                Sent { to, text, headers: Message::parse(bytes).unwrap().headers().clone() },
+            ));
         }
     }
 
@@ -84,34 +97,52 @@ impl Device {
         let limit = self.now + Duration::from_secs(400);
         loop {
             self.collect();
-            if let Some(found) =
-                self.sent.iter().position(|(_, sent)| sent.to == at(to) && sent.text.starts_with(start))
+            if let Some(found) = self
+                .sent
+                .iter()
+                .position(|(_, sent)| sent.to == at(to) && sent.text.starts_with(start))
             {
                 return self.sent.drain(..=found).next_back().unwrap();
             }
-            self.now =
-                self.agent.poll_timeout().filter(|next| *next < limit).unwrap_or_else(|| panic!("no {start} to {to}"));
+            self.now = self
+                .agent
+                .poll_timeout()
+                .filter(|next| *next < limit)
+                .unwrap_or_else(|| panic!("no {start} to {to}"));
             self.agent.handle_timeout(self.now);
         }
     }
 
     /// `seen` are the parameters that the proxy adds to the Via.
-    pub fn respond(&mut self, (flow, request): &(Flow, Sent), status: &str, seen: &str, extra: &str, body: &str) {
+    pub fn respond(
+        &mut self,
+        (flow, request): &(Flow, Sent),
+        status: &str,
+        seen: &str,
+        extra: &str,
+        body: &str,
+    ) {
         let copied = [HeaderName::From, HeaderName::CallId, HeaderName::CSeq]
             .map(|name| format!("{name}: {}\n", request.header(name)));
         let via = request.header(HeaderName::Via).replace(";rport", seen);
         let to = request.header(HeaderName::To).replace(";tag=far", "");
         let head = format!(
-            "SIP/2.0 {status}\nVia: {via}\n{}To: {to};tag=far\n{extra}Content-Type: application/sdp\n\n",
+            "SIP/2.0 {status}\nVia: {via}\n{}To: {to};tag=far\n{extra}Content-Type: \
+             application/sdp\n\n",
             copied.concat()
         );
-        self.agent
-            .handle_packet(self.now, Packet { flow: flow.clone(), bytes: (head.replace('\n', "\r\n") + body).into() });
+        self.agent.handle_packet(
+            self.now,
+            Packet { flow: flow.clone(), bytes: (head.replace('\n', "\r\n") + body).into() },
+        );
     }
 
     fn hear_phone(&mut self, phone: &mut Party, method: &str, body: &str) {
         let text = phone.request(method, &format!("{method}{}", phone.cseq), "", body);
-        self.agent.handle_packet(self.now, Packet { flow: Flow::udp(at(INSIDE), at(PHONE)), bytes: text.into() });
+        self.agent.handle_packet(
+            self.now,
+            Packet { flow: Flow::udp(at(INSIDE), at(PHONE)), bytes: text.into() },
+        );
     }
 
     fn seconds(&self) -> u64 {
@@ -168,9 +199,12 @@ fn a_challenged_announcement_keeps_its_call_id_so_that_a_dispatcher_picks_the_sa
 #[test]
 fn the_address_changes_between_183_and_200_and_the_call_completes_on_the_new_one() {
     for next_proxy in PROXIES {
-        let mut device = Device::new(vec![link("wlan0", WLAN, PROXIES[0]), link("cell0", CELLULAR, next_proxy)]);
-        let (core, dialog) =
-            ("Service-Route: <sip:core;lr>\n", "Record-Route: <sip:core;lr>\nContact: <sip:as>;trim\n");
+        let mut device =
+            Device::new(vec![link("wlan0", WLAN, PROXIES[0]), link("cell0", CELLULAR, next_proxy)]);
+        let (core, dialog) = (
+            "Service-Route: <sip:core;lr>\n",
+            "Record-Route: <sip:core;lr>\nContact: <sip:as>;trim\n",
+        );
         let register = device.next(PROXIES[0], "REGISTER");
         device.respond(&register, "200 OK", "", core, "");
         let mut phone = Party::new(PHONE, "alice", "tel:+15551234");
@@ -218,7 +252,8 @@ fn the_registrars_minimum_its_retry_after_and_the_time_of_our_own_contact_are_fo
     let register = device.next(PROXIES[0], "REGISTER");
     assert_eq!((device.seconds(), register.1.header(HeaderName::Expires)), (0, "1800"));
     // This registrar keeps no instance, and lists another device first.
-    let contacts = format!("Contact: <sip:alice@10.9.9.9>;expires=1700, <sip:alice@{WLAN}>;expires=100\n");
+    let contacts =
+        format!("Contact: <sip:alice@10.9.9.9>;expires=1700, <sip:alice@{WLAN}>;expires=100\n");
     device.respond(&register, "200 OK", "", &contacts, "");
     let register = device.next(PROXIES[0], "REGISTER");
     assert_eq!(device.seconds(), 50);
@@ -245,7 +280,15 @@ fn a_proxy_that_gives_503_or_cannot_be_reached_is_left_for_the_next_at_once() {
 #[test]
 fn a_phones_register_that_requires_an_unknown_extension_gets_420() {
     let mut device = Device::new(Vec::new());
-    let text = Party::new(PHONE, "alice", "sip:example.org").request("REGISTER", "1", "Require: sec-agree\n", "");
-    device.agent.handle_packet(device.now, Packet { flow: Flow::udp(at(INSIDE), at(PHONE)), bytes: text.into() });
+    let text = Party::new(PHONE, "alice", "sip:example.org").request(
+        "REGISTER",
+        "1",
+        "Require: sec-agree\n",
+        "",
+    );
+    device.agent.handle_packet(
+        device.now,
+        Packet { flow: Flow::udp(at(INSIDE), at(PHONE)), bytes: text.into() },
+    );
     device.next(PHONE, "SIP/2.0 420").1.has(&["Unsupported: sec-agree"]);
 }

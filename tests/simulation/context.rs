@@ -40,7 +40,8 @@ impl Home {
             sdp: String::new(),
         };
         let registered = vec![name("pc"), name("phone")];
-        let mut home = Self { engine: Engine::new(Pace::default()), now: Time::ZERO, session, registered };
+        let mut home =
+            Self { engine: Engine::new(Pace::default()), now: Time::ZERO, session, registered };
         home.prefer(json!({"mode": mode, "devices": ["tv", "pc", "phone"], "network_types": ["wifi", "cellular"]}));
         for device in ["pc", "tv", "phone"] {
             home.set_interface(device, "wlan0");
@@ -52,15 +53,24 @@ impl Home {
     }
 
     fn prefer(&mut self, preferences: Value) {
-        self.engine.set_preferences(self.now, &name("alice"), from_value(preferences).unwrap()).unwrap();
+        self.engine
+            .set_preferences(self.now, &name("alice"), from_value(preferences).unwrap())
+            .unwrap();
     }
 
     fn describe(&mut self, device: &str, features: Value) {
-        self.engine.set_devices(self.now, &name("alice"), vec![(name(device), from_value(features).unwrap())]).unwrap();
+        self.engine
+            .set_devices(
+                self.now,
+                &name("alice"),
+                vec![(name(device), from_value(features).unwrap())],
+            )
+            .unwrap();
     }
 
     fn set_interface(&mut self, device: &str, interface: &str) {
-        let wifi = json!({"interface": "wlan0", "network": format!("{device}-wifi"), "type": "WiFi"});
+        let wifi =
+            json!({"interface": "wlan0", "network": format!("{device}-wifi"), "type": "WiFi"});
         let cellular = json!({"interface": "cell0", "network": "carrier", "type": "cellular"});
         let links = if device == "phone" { json!([cellular, wifi]) } else { json!([wifi]) };
         self.describe(
@@ -86,7 +96,11 @@ impl Home {
 
     fn report_call(&mut self) {
         let until = Timestamp(self.now + Duration::from_secs(1000 * HOUR));
-        let all = self.registered.iter().map(|device| Registered { device: device.clone(), until }).collect();
+        let all = self
+            .registered
+            .iter()
+            .map(|device| Registered { device: device.clone(), until })
+            .collect();
         self.detect(vec![Fact::Registrations(all), Fact::Session(Box::new(self.session.clone()))]);
     }
 
@@ -189,7 +203,8 @@ fn each_trigger_is_listed_proposed_or_ordered_as_the_mode_says() {
             assert_eq!(triggers.last().unwrap().state, State::Done);
             // The user is asked once for all the steps to one goal.
             let next: Vec<_> = home.wait(0).iter().map(|next| (told(next), next.state)).collect();
-            let pull = (trigger.action == Action::Register).then(|| ("tv: pull the call".to_owned(), State::Ordered));
+            let pull = (trigger.action == Action::Register)
+                .then(|| ("tv: pull the call".to_owned(), State::Ordered));
             assert_eq!(next, Vec::from_iter(pull));
         }
     }
@@ -208,7 +223,10 @@ fn a_rejected_failed_or_ignored_trigger_is_not_repeated_at_once() {
         cause(&mut home);
         let id = home.wait(1)[0].id;
         home.engine.report_failure(home.now, &name("alice"), id, "486 Busy").unwrap();
-        assert_eq!((home.latest().state, home.latest().reason), (State::Failed, "486 Busy".to_owned()));
+        assert_eq!(
+            (home.latest().state, home.latest().reason),
+            (State::Failed, "486 Busy".to_owned())
+        );
         assert!(home.wait(9).is_empty() && (4..10).contains(&home.wait(HOUR).len()));
     }
 }
@@ -222,7 +240,10 @@ fn a_target_must_meet_every_condition_and_the_answer_names_those_that_it_misses(
         "it is near, registered and fit for the call; it is number 3 among the user's devices"
     );
     home.network("phone-wifi", 900);
-    assert_eq!(home.engine.verdicts(home.now, &name("alice"), None)[0].interface, Some(name("cell0")));
+    assert_eq!(
+        home.engine.verdicts(home.now, &name("alice"), None)[0].interface,
+        Some(name("cell0"))
+    );
     home.near(&["phone"]);
     assert_eq!(told(&home.wait(1)[0]), "phone: hand over to cell0");
     home.set_interface("phone", "cell0");
@@ -234,11 +255,15 @@ fn a_target_must_meet_every_condition_and_the_answer_names_those_that_it_misses(
     home.network("carrier", 64);
     assert_eq!(
         home.reasons("phone"),
-        "carrier has 64 kbit/s, and the call needs 1000; phone-wifi has 900 kbit/s, and the call needs 1000"
+        "carrier has 64 kbit/s, and the call needs 1000; phone-wifi has 900 kbit/s, and the call \
+         needs 1000"
     );
     home.describe("phone", json!({"codecs": ["opus"], "screen": 6}));
     home.prefer(json!({"mode": "automatic", "smallest_screen": 7}));
-    assert_eq!(home.reasons("phone"), "it has no screen that is large enough for video; it lacks the codec h264");
+    assert_eq!(
+        home.reasons("phone"),
+        "it has no screen that is large enough for video; it lacks the codec h264"
+    );
     assert!(home.wait(60).is_empty());
     home.session.codecs = Vec::new();
     home.session.has_video = false;
@@ -263,8 +288,13 @@ fn however_wildly_the_detectors_waver_a_call_moves_less_and_less() {
         let mut moves = [0; 2];
         for second in 0..HOUR {
             match rng.random_range(0..6) {
-                0 => home.near(&["pc", "phone", "tv"].into_iter().filter(|_| rng.random()).collect::<Vec<_>>()),
-                1 => home.network(["phone-wifi", "carrier"][rng.random_range(0..2)], rng.random_range(0..3000)),
+                0 => home.near(
+                    &["pc", "phone", "tv"].into_iter().filter(|_| rng.random()).collect::<Vec<_>>(),
+                ),
+                1 => home.network(
+                    ["phone-wifi", "carrier"][rng.random_range(0..2)],
+                    rng.random_range(0..3000),
+                ),
                 2 => home.report_loss(rng.random_range(0.0..0.1)),
                 _ => {}
             }
@@ -311,7 +341,11 @@ fn the_users_own_moves_become_a_habit_for_that_peer_and_time_until_she_erases_it
     let trigger = call(&mut home, "mother", 12).remove(0);
     assert!(told(&trigger) == "phone: pull the call" && trigger.reason.contains("usually"));
     home.obey(&trigger);
-    assert_eq!(home.engine.habits(home.now, &name("alice")), [habit], "its own moves teach it nothing");
+    assert_eq!(
+        home.engine.habits(home.now, &name("alice")),
+        [habit],
+        "its own moves teach it nothing"
+    );
     home.engine.erase_habits(home.now, &name("alice")).unwrap();
     assert!(call(&mut home, "mother", 24).is_empty());
 }

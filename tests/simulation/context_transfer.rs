@@ -42,7 +42,11 @@ fn script() -> Script {
 
 fn ask(script: &mut Script, request: &Message, key: &Key) -> Option<Message> {
     script.wait(1);
-    script.server.handle_mih(script.now, PARTNER.parse().unwrap(), &request.seal(key, script.now.into()));
+    script.server.handle_mih(
+        script.now,
+        PARTNER.parse().unwrap(),
+        &request.seal(key, script.now.into()),
+    );
     script.server.poll_mih().and_then(|(_, bytes)| Sealed::read(&bytes)?.open(key))
 }
 
@@ -71,7 +75,10 @@ fn a_visited_network_gives_a_partner_what_it_has_and_takes_back_what_is_not_used
     assert_eq!(script.server.guest_count(), 2);
     script.wait(1000);
     assert_eq!(
-        (script.server.guest_count(), script.server.b2bua().admission().loads().map(|(_, kbit)| kbit).sum()),
+        (
+            script.server.guest_count(),
+            script.server.b2bua().admission().loads().map(|(_, kbit)| kbit).sum()
+        ),
         (0, 0_u64)
     );
 }
@@ -96,11 +103,21 @@ fn a_home_passes_over_a_silent_partner_and_resumes_only_with_the_context_that_ha
     let mut device = Party::new(CALLER, "alice", &format!("sip:trim@{AS}"));
     script.request(&mut device, "SUBSCRIBE", "Event: trim-mobility\n", "");
     device.enter(&script.expect(CALLER, "200"));
-    let Notice::Ready { node, nonce, .. } = hear(&mut script, &device) else { panic!("it is not ready") };
+    let Notice::Ready { node, nonce, .. } = hear(&mut script, &device) else {
+        panic!("it is not ready")
+    };
     let key = mobility::subscription_key(None, &nonce);
 
-    tell(&mut script, &mut device, &Notice::Moving { address: from, candidates: vec![Mac([7; 6])] }, "200");
-    assert_eq!(hear(&mut script, &device), Notice::Refused { reason: "there is no roaming agreement".to_owned() });
+    tell(
+        &mut script,
+        &mut device,
+        &Notice::Moving { address: from, candidates: vec![Mac([7; 6])] },
+        "200",
+    );
+    assert_eq!(
+        hear(&mut script, &device),
+        Notice::Refused { reason: "there is no roaming agreement".to_owned() }
+    );
     tell(
         &mut script,
         &mut device,
@@ -108,8 +125,15 @@ fn a_home_passes_over_a_silent_partner_and_resumes_only_with_the_context_that_ha
         "200",
     );
     script.wait(1800);
-    assert_eq!(std::iter::from_fn(|| script.server.poll_mih()).filter(|(to, _)| to.to_string() == PARTNER).count(), 3);
-    let Notice::Target { access_point: OWN_POINT, lease, .. } = hear(&mut script, &device) else { panic!("no target") };
+    assert_eq!(
+        std::iter::from_fn(|| script.server.poll_mih())
+            .filter(|(to, _)| to.to_string() == PARTNER)
+            .count(),
+        3
+    );
+    let Notice::Target { access_point: OWN_POINT, lease, .. } = hear(&mut script, &device) else {
+        panic!("no target")
+    };
     let to = lease.address.addr();
 
     tell(&mut script, &mut device, &Notice::Pause { address: from }, "200");
@@ -118,7 +142,9 @@ fn a_home_passes_over_a_silent_partner_and_resumes_only_with_the_context_that_ha
     let resume = |key| Notice::Resume { from, to, proof: Some(mobility::proof(key, to)) };
     tell(&mut script, &mut device, &resume(&key), "403");
     assert_eq!(
-        ask(&mut script, &Message::request(Kind::Commit, &node, "", vec![OWN_POINT]), &key).unwrap().refusal,
+        ask(&mut script, &Message::request(Kind::Commit, &node, "", vec![OWN_POINT]), &key)
+            .unwrap()
+            .refusal,
         None
     );
     tell(&mut script, &mut device, &resume(&Key([0; 32])), "403");

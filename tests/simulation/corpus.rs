@@ -21,13 +21,17 @@ fn read(corpus: &Path, name: &str) -> Vec<u8> {
 }
 
 #[test]
-#[cfg_attr(not(has_sip_corpus), ignore = "SIP_CORPUS does not name the folder with the IETF's test messages")]
+#[cfg_attr(
+    not(has_sip_corpus),
+    ignore = "SIP_CORPUS does not name the folder with the IETF's test messages"
+)]
 fn each_torture_message_is_read_refused_or_answered_as_its_rfc_says() {
     let corpus = std::env::var_os("SIP_CORPUS").unwrap_or_default();
     let corpus = Path::new(&corpus);
     assert!(
         ["rfc4475", "rfc5118"].iter().all(|folder| corpus.join(folder).is_dir()),
-        "SIP_CORPUS must be the full path of a folder with rfc4475/*.dat and rfc5118/*.dat, and is {corpus:?}"
+        "SIP_CORPUS must be the full path of a folder with rfc4475/*.dat and rfc5118/*.dat, and \
+         is {corpus:?}"
     );
     let checked = valid_messages_are_understood(corpus)
         + invalid_messages_are_refused(corpus)
@@ -35,14 +39,17 @@ fn each_torture_message_is_read_refused_or_answered_as_its_rfc_says() {
     assert_eq!(checked, std::fs::read_dir(corpus.join("rfc4475")).unwrap().count());
 
     for entry in std::fs::read_dir(corpus.join("rfc5118")).unwrap().flatten() {
-        let is_bad = ["ipv6-bad.dat", "ipv6-bug-abnf-3-colons.dat"].iter().any(|name| entry.file_name() == *name);
+        let is_bad = ["ipv6-bad.dat", "ipv6-bug-abnf-3-colons.dat"]
+            .iter()
+            .any(|name| entry.file_name() == *name);
         let outcome = parse(&std::fs::read(entry.path()).unwrap());
         assert_eq!(outcome.is_err(), is_bad, "{entry:?}: {:?}", outcome.err());
     }
 }
 
 fn valid_messages_are_understood(corpus: &Path) -> usize {
-    // The target's host or the status, the Via's host, the hosts of From and To, and the CSeq's number.
+    // The target's host or the status, the Via's host, the hosts of From and To, and the CSeq's
+    // number.
     let expected = [
         ("wsinv", "chair-dnrc.example.com 192.0.2.2 example.com chair-dnrc.example.com 9"),
         ("intmeth", "example.com host1.example.com example.com example.com 139122385"),
@@ -70,31 +77,42 @@ fn valid_messages_are_understood(corpus: &Path) -> usize {
         let [from, to] = [from, to].map(|party| party.uri.host().unwrap().to_string());
         assert_eq!(format!("{start} {} {from} {to} {}", via.host, cseq.number), summary, "{name}");
         let ends_a_line = String::from_utf8_lossy(&bytes).contains(&format!("{call_id}\r\n"));
-        assert!(ends_a_line && (call_id.starts_with(name) || name == "mpart01"), "{name}: {call_id}");
+        assert!(
+            ends_a_line && (call_id.starts_with(name) || name == "mpart01"),
+            "{name}: {call_id}"
+        );
     }
     expected.len()
 }
 
 fn invalid_messages_are_refused(corpus: &Path) -> usize {
-    let requests = "badinv01 clerr ncl scalar02 quotbal ltgtruri lwsruri lwsstart trws escruri regbadct badaspec badvers mismatch01 mismatch02";
+    let requests = "badinv01 clerr ncl scalar02 quotbal ltgtruri lwsruri lwsstart trws escruri \
+                    regbadct badaspec badvers mismatch01 mismatch02";
     for name in requests.split(' ') {
         let mut script = Script::new();
         script.send(CALLER, read(corpus, name));
         let sent = script.take_all();
         let status = if name == "badvers" { "SIP/2.0 505" } else { "SIP/2.0 400" };
         assert!(
-            sent.len() == 1 && sent[0].text.starts_with(status) && sent[0].text.contains("Warning: "),
+            sent.len() == 1
+                && sent[0].text.starts_with(status)
+                && sent[0].text.contains("Warning: "),
             "{name}: {sent:#?}"
         );
     }
     let responses = ["scalarlg", "bigcode"];
     let may_be_accepted = ["baddate", "baddn"];
-    responses.iter().for_each(|name| assert!(parse(&read(corpus, name)).is_err(), "{name} was accepted"));
-    may_be_accepted.iter().for_each(|name| assert!(parse(&read(corpus, name)).is_ok(), "{name} was refused"));
+    responses
+        .iter()
+        .for_each(|name| assert!(parse(&read(corpus, name)).is_err(), "{name} was accepted"));
+    may_be_accepted
+        .iter()
+        .for_each(|name| assert!(parse(&read(corpus, name)).is_ok(), "{name} was refused"));
     requests.split(' ').count() + responses.len() + may_be_accepted.len()
 }
 
-/// The AS answers as a registrar or a proxy would. What only an endpoint can judge, it passes on to one.
+/// The AS answers as a registrar or a proxy would. What only an endpoint can judge, it passes on to
+/// one.
 fn the_rest_get_their_answers(corpus: &Path) -> usize {
     let expected: [(&str, &[&str]); 17] = [
         ("insuf", &["SIP/2.0 400"]),

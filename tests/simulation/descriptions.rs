@@ -24,19 +24,26 @@ fn ice_is_taken_out_both_ways_and_new_candidates_are_no_reason_to_tell_the_far_e
     let with_ice = |address: &str, port: u16| {
         let ip = address.split(':').next().unwrap();
         let lines = format!(
-            "a=ice-ufrag:{port}\na=ice-pwd:secret\na=candidate:1 1 UDP 9 {ip} {port} typ host\na=end-of-candidates"
+            "a=ice-ufrag:{port}\na=ice-pwd:secret\na=candidate:1 1 UDP 9 {ip} {port} typ \
+             host\na=end-of-candidates"
         );
         sdp(
             address,
             &format!(
-                "a=ice-options:trickle\nm=audio {port} RTP/AVP 0\n{lines}\na=altc:1 IP6 2001:db8::1 6\na=ptime:20"
+                "a=ice-options:trickle\nm=audio {port} RTP/AVP 0\n{lines}\na=altc:1 IP6 \
+                 2001:db8::1 6\na=ptime:20"
             ),
         )
     };
     let mut script = Script::new();
-    let ([caller, _], seen) = call(&mut script, "", &with_ice(CALLER, 4000), &with_ice(CALLEE, 5000));
+    let ([caller, _], seen) =
+        call(&mut script, "", &with_ice(CALLER, 4000), &with_ice(CALLEE, 5000));
     for message in seen {
-        message.has(&["RTP/AVP 0\r\na=ptime:20\r\n"]).lacks("a=ice").lacks("candidate").lacks("altc");
+        message
+            .has(&["RTP/AVP 0\r\na=ptime:20\r\n"])
+            .lacks("a=ice")
+            .lacks("candidate")
+            .lacks("altc");
     }
     script.request(&mut Party { address: MOVED, ..caller }, "UPDATE", "", &with_ice(MOVED, 4100));
     script.expect(MOVED, "200").lacks("candidate");
@@ -46,18 +53,32 @@ fn ice_is_taken_out_both_ways_and_new_candidates_are_no_reason_to_tell_the_far_e
 #[test]
 fn srtp_keys_and_dtls_roles_pass_and_the_answer_to_a_called_devices_handover_keeps_them() {
     let secure = |port: u16, lines: &str| {
-        format!("m=audio {port} UDP/TLS/RTP/SAVP 0\na=rtcp-mux\na=fingerprint:sha-256 {port}\n{lines}")
+        format!(
+            "m=audio {port} UDP/TLS/RTP/SAVP 0\na=rtcp-mux\na=fingerprint:sha-256 {port}\n{lines}"
+        )
     };
-    let keys = ["a=crypto:1 AES_256_CM_HMAC_SHA1_80 inline:one", "a=crypto:2 AES_CM_128_HMAC_SHA1_80 inline:two"];
+    let keys = [
+        "a=crypto:1 AES_256_CM_HMAC_SHA1_80 inline:one",
+        "a=crypto:2 AES_CM_128_HMAC_SHA1_80 inline:two",
+    ];
     let chosen = "a=crypto:2 AES_CM_128_HMAC_SHA1_80 inline:own";
     let mut script = Script::new();
     let offer = sdp(CALLER, &secure(4000, &format!("a=setup:actpass\n{}", keys.join("\n"))));
-    let ([_, mut callee], [invite, accepted]) =
-        call(&mut script, "", &offer, &sdp(CALLEE, &secure(5000, &format!("a=setup:passive\n{chosen}"))));
+    let ([_, mut callee], [invite, accepted]) = call(
+        &mut script,
+        "",
+        &offer,
+        &sdp(CALLEE, &secure(5000, &format!("a=setup:passive\n{chosen}"))),
+    );
     invite.has(&keys).has(&["a=rtcp-mux", "sha-256 4000", "a=setup:actpass"]);
     accepted.has(&[chosen, "sha-256 5000", "a=setup:passive"]);
 
-    script.request(&mut callee, "UPDATE", "", &sdp("10.2.7.7", &secure(5000, &format!("a=setup:actpass\n{chosen}"))));
+    script.request(
+        &mut callee,
+        "UPDATE",
+        "",
+        &sdp("10.2.7.7", &secure(5000, &format!("a=setup:actpass\n{chosen}"))),
+    );
     script.expect(CALLEE, "200").has(&[keys[1], "sha-256 4000", "a=setup:active"]).lacks(keys[0]);
     script.expect_silence();
 }
@@ -66,7 +87,8 @@ fn srtp_keys_and_dtls_roles_pass_and_the_answer_to_a_called_devices_handover_kee
 fn a_first_offer_with_the_address_zero_gets_nothing_until_it_names_one() {
     let mut script = Script::new();
     let offer = |address| sdp(address, "m=audio 4000 RTP/AVP 0");
-    let ([mut caller, callee], [invite, _]) = call(&mut script, "", &offer("0.0.0.0"), &sdp(CALLEE, ANSWER));
+    let ([mut caller, callee], [invite, _]) =
+        call(&mut script, "", &offer("0.0.0.0"), &sdp(CALLEE, ANSWER));
     invite.has(&["c=IN IP4 0.0.0.0"]);
     assert_eq!(script.bindings(), ["- <-> 10.2.0.1:5000"]);
     script.request(&mut caller, "UPDATE", "", &offer(CALLER));
@@ -78,16 +100,26 @@ fn a_first_offer_with_the_address_zero_gets_nothing_until_it_names_one() {
 #[test]
 fn a_description_may_end_in_no_one_or_two_line_ends_and_be_one_part_of_several() {
     for ending in ["", "\r\n", "\r\n\r\n"] {
-        let offer = sdp(CALLER, "m=audio 4000 RTP/AVP 0\na=rtcp:4001").trim_end().to_owned() + ending;
+        let offer =
+            sdp(CALLER, "m=audio 4000 RTP/AVP 0\na=rtcp:4001").trim_end().to_owned() + ending;
         let mut script = Script::new();
         let (_, [invite, _]) = call(&mut script, "", &offer, &sdp(CALLEE, ANSWER));
-        assert!(invite.text.ends_with(&format!("RTP/AVP 0\r\na=rtcp:10003{ending}")), "{}", invite.text);
+        assert!(
+            invite.text.ends_with(&format!("RTP/AVP 0\r\na=rtcp:10003{ending}")),
+            "{}",
+            invite.text
+        );
 
-        let other = "\r\n--b\r\nContent-Type: application/pidf+xml\r\n\r\n<c>IN IP4 10.1.0.1</c>\r\n--b--\r\n";
+        let other = "\r\n--b\r\nContent-Type: application/pidf+xml\r\n\r\n<c>IN IP4 \
+                     10.1.0.1</c>\r\n--b--\r\n";
         let body = format!("--b\r\nContent-Type: application/sdp\r\n\r\n{offer}{other}");
         let mut script = Script::new();
-        let (_, [invite, _]) =
-            call(&mut script, "Content-Type: multipart/mixed;boundary=b\n", &body, &sdp(CALLEE, ANSWER));
+        let (_, [invite, _]) = call(
+            &mut script,
+            "Content-Type: multipart/mixed;boundary=b\n",
+            &body,
+            &sdp(CALLEE, ANSWER),
+        );
         assert!(invite.text.ends_with(&format!("a=rtcp:10003{ending}{other}")), "{}", invite.text);
         assert_eq!(script.bindings(), ANCHORED);
     }

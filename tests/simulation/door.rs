@@ -38,7 +38,10 @@ pub fn challenged(
 }
 
 fn registering(address: &'static str, user: &str) -> Party {
-    Party { to: format!("<sip:{user}@example.org>"), ..Party::new(address, user, "sip:example.org") }
+    Party {
+        to: format!("<sip:{user}@example.org>"),
+        ..Party::new(address, user, "sip:example.org")
+    }
 }
 
 #[test]
@@ -92,7 +95,10 @@ fn a_registration_draws_calls_until_it_is_removed_or_expires() {
     let mut is_reachable = |script: &mut Script| {
         script.take_all();
         script.request(&mut caller, "MESSAGE", "", "hello");
-        script.take_all().iter().any(|sent| sent.text.starts_with(&format!("MESSAGE sip:{STRANGER}")))
+        script
+            .take_all()
+            .iter()
+            .any(|sent| sent.text.starts_with(&format!("MESSAGE sip:{STRANGER}")))
     };
     let mut alice = registering(STRANGER, "alice");
     challenged(&mut script, &mut alice, "REGISTER", ["mallory", "other"], "", "");
@@ -100,7 +106,14 @@ fn a_registration_draws_calls_until_it_is_removed_or_expires() {
     assert!(!is_reachable(&mut script));
     for (expires, after_ms) in [("Expires: 0\n", 0), ("Expires: 60\n", 60_000)] {
         script.take_all();
-        challenged(&mut script, &mut alice, "REGISTER", ["alice", "secret"], "Expires: 99999\n", "");
+        challenged(
+            &mut script,
+            &mut alice,
+            "REGISTER",
+            ["alice", "secret"],
+            "Expires: 99999\n",
+            "",
+        );
         script.expect(STRANGER, "200").has(&[";expires=3600"]);
         assert!(is_reachable(&mut script));
         challenged(&mut script, &mut alice, "REGISTER", ["alice", "secret"], expires, "");
@@ -111,11 +124,17 @@ fn a_registration_draws_calls_until_it_is_removed_or_expires() {
 
 #[test]
 fn calls_go_by_route_then_registration_then_next_hop() {
-    let mut script = Script::with(|config| config.next_hop = Some("sip:10.9.0.1:5070".parse().unwrap()));
+    let mut script =
+        Script::with(|config| config.next_hop = Some("sip:10.9.0.1:5070".parse().unwrap()));
     script.request(&mut registering(CALLEE, "bob"), "REGISTER", "Path: <sip:10.8.0.1;lr>\n", "");
     script.expect(CALLEE, "200").has(&["Path: <sip:10.8.0.1;lr>"]);
     for (target, extra, to, start) in [
-        ("sip:bob@example.org", "Route: <sip:10.7.0.1;lr>\n", "10.7.0.1:5060", "INVITE sip:bob@example.org"),
+        (
+            "sip:bob@example.org",
+            "Route: <sip:10.7.0.1;lr>\n",
+            "10.7.0.1:5060",
+            "INVITE sip:bob@example.org",
+        ),
         ("sip:bob@10.0.0.1", "", "10.8.0.1:5060", "INVITE sip:10.2.0.1:5060"),
         ("sip:carol@10.6.0.1", "", "10.9.0.1:5070", "INVITE sip:carol@10.6.0.1"),
     ] {
@@ -131,7 +150,8 @@ fn a_stranger_beyond_its_rate_is_refused_and_then_ignored_while_others_are_serve
         let mut party = Party::new(from, "monitor", &format!("sip:{AS}"));
         (0..count).for_each(|_| drop(script.request(&mut party, "OPTIONS", "", "")));
         let answers = script.take_all();
-        ["SIP/2.0 200", "Retry-After: 5"].map(|part| answers.iter().filter(|sent| sent.text.contains(part)).count())
+        ["SIP/2.0 200", "Retry-After: 5"]
+            .map(|part| answers.iter().filter(|sent| sent.text.contains(part)).count())
     };
     assert_eq!(ask(&mut script, STRANGER, 500), [10, 90]);
     assert_eq!(ask(&mut script, "192.0.2.2:5060", 10), [10, 0]);
@@ -144,7 +164,14 @@ fn a_stranger_beyond_its_rate_is_refused_and_then_ignored_while_others_are_serve
 fn guessing_a_password_locks_only_that_user_at_that_source_and_only_for_a_moment() {
     let mut script = Script::new();
     for _ in 0..20 {
-        challenged(&mut script, &mut registering(STRANGER, "alice"), "REGISTER", ["alice", "guess"], "", "");
+        challenged(
+            &mut script,
+            &mut registering(STRANGER, "alice"),
+            "REGISTER",
+            ["alice", "guess"],
+            "",
+            "",
+        );
         script.expect(STRANGER, "403");
     }
     script.request(&mut registering(STRANGER, "alice"), "REGISTER", "", "");

@@ -41,7 +41,9 @@ fn resolve(script: &mut Script, answer: Answer) -> Query {
 }
 
 fn resolved() -> Script {
-    with_next_hop(|script| assert_eq!(resolve(script, by_priority()), Query::new("example.net".into(), None, None)))
+    with_next_hop(|script| {
+        assert_eq!(resolve(script, by_priority()), Query::new("example.net".into(), None, None))
+    })
 }
 
 fn call(script: &mut Script, callee: &str) -> (Party, String) {
@@ -55,7 +57,13 @@ fn server(at: usize, invite: &Sent) -> Party {
 }
 
 fn accept(script: &mut Script, at: usize, invite: &Sent, extra: &str) {
-    script.respond(&server(at, invite), invite, "200 OK", extra, &sdp(SERVERS[at], "m=audio 5000 RTP/AVP 0"));
+    script.respond(
+        &server(at, invite),
+        invite,
+        "200 OK",
+        extra,
+        &sdp(SERVERS[at], "m=audio 5000 RTP/AVP 0"),
+    );
 }
 
 fn take_last(script: &mut Script, to: &str) -> Sent {
@@ -69,12 +77,20 @@ fn after_a_503_and_after_silence_the_next_server_gets_the_request_and_then_its_c
     let first = script.expect(SERVERS[0], "INVITE");
     for _ in 0..2 {
         script.respond(&server(0, &first), &first, "503 Full", "", "");
-        assert_eq!(script.expect(SERVERS[0], "ACK").header(HeaderName::Via), first.header(HeaderName::Via));
+        assert_eq!(
+            script.expect(SERVERS[0], "ACK").header(HeaderName::Via),
+            first.header(HeaderName::Via)
+        );
     }
     let second = script.expect(SERVERS[1], "INVITE");
     script.wait(3900);
     script.expect(CALLER, "100");
-    assert!(script.take_all().iter().all(|repeated| repeated.to == second.to && repeated.text == second.text));
+    assert!(
+        script
+            .take_all()
+            .iter()
+            .all(|repeated| repeated.to == second.to && repeated.text == second.text)
+    );
     script.wait(100);
     let third = script.expect(SERVERS[2], "INVITE");
     let branches = [&first, &second, &third].map(|invite| invite.header(HeaderName::Via));
@@ -115,7 +131,10 @@ fn a_dead_server_is_tried_last_for_a_while_and_a_dialog_keeps_to_the_server_that
     let mut script = resolved();
     let (mut caller, _) = call(&mut script, "bob");
     script.expect(SERVERS[0], "INVITE");
-    script.server.handle_unreachable(script.now, &Flow::udp(AS.parse().unwrap(), SERVERS[0].parse().unwrap()));
+    script.server.handle_unreachable(
+        script.now,
+        &Flow::udp(AS.parse().unwrap(), SERVERS[0].parse().unwrap()),
+    );
     script.collect();
     let invite = script.expect(SERVERS[1], "INVITE");
     accept(&mut script, 1, &invite, "Record-Route: <sip:example.net;lr>\n");
@@ -178,7 +197,9 @@ fn a_cancelled_call_rings_no_further_server() {
     trying.follow_up(CALLER, &sent, "CANCEL");
     for (mut script, allowed) in [(waiting, CALLER), (trying, SERVERS[0])] {
         script.expect_nothing_left();
-        assert!(script.take_all().iter().all(|sent| [CALLER, allowed].contains(&&*sent.to.to_string())));
+        assert!(
+            script.take_all().iter().all(|sent| [CALLER, allowed].contains(&&*sent.to.to_string()))
+        );
     }
 }
 
@@ -203,11 +224,13 @@ fn the_last_answer_serves_while_dns_is_away_but_not_once_the_name_is_gone() {
 
 #[test]
 fn calls_are_shared_by_weight() {
-    let targets = vec![target(1, 30, SERVERS[0]), target(1, 10, SERVERS[1]), target(2, 1000, SERVERS[2])];
+    let targets =
+        vec![target(1, 30, SERVERS[0]), target(1, 10, SERVERS[1]), target(2, 1000, SERVERS[2])];
     let mut script = with_next_hop(|script| drop(resolve(script, Answer::new(targets, TTL))));
     (0..400).for_each(|number| drop(call(&mut script, &number.to_string())));
     let sent = script.take_all();
-    let counts = SERVERS.map(|server| sent.iter().filter(|invite| invite.to == server.parse().unwrap()).count());
+    let counts = SERVERS
+        .map(|server| sent.iter().filter(|invite| invite.to == server.parse().unwrap()).count());
     assert!((260..340).contains(&counts[0]) && counts[0] + counts[1] == 400, "{counts:?}");
 }
 
@@ -220,9 +243,9 @@ fn a_restarted_as_fails_over_and_cancels_where_the_last_one_left_off() {
     let (_, sent) = call(&mut before, "bob");
     let mut script = resolved();
     script.translator = before.translator;
-    before
-        .server
-        .take_changes(before.now + TTL, |_, _, call| script.server.restore_call(script.now, &call.unwrap()).unwrap());
+    before.server.take_changes(before.now + TTL, |_, _, call| {
+        script.server.restore_call(script.now, &call.unwrap()).unwrap()
+    });
     script.wait(4000);
     let invite = take_last(&mut script, SERVERS[1]);
     script.respond(&server(1, &invite), &invite, "100 Trying", "", "");

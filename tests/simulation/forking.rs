@@ -30,7 +30,9 @@ fn ringing(script: &mut Script, address: &'static str) -> (Party, Sent) {
 fn call() -> (Script, Party, String, [(Party, Sent); 2]) {
     let mut script = Script::new();
     let mut caller = Party::new(CALLER, "alice", "sip:bob@example.org");
-    for (address, q) in [(DESK, ";q=1.0"), (MOBILE, ";+sip.instance=\"<urn:x:1>\""), (SPARE, ";q=0.1")] {
+    for (address, q) in
+        [(DESK, ";q=1.0"), (MOBILE, ";+sip.instance=\"<urn:x:1>\""), (SPARE, ";q=0.1")]
+    {
         register(&mut script, address, q);
     }
     script.keep_store();
@@ -45,7 +47,10 @@ fn take_call(script: &mut Script, caller: &mut Party, (phone, invite): &(Party, 
     caller.enter(&script.expect(CALLER, "200"));
     script.request(caller, "ACK", "", "");
     script.expect(phone.address, "ACK");
-    assert_eq!(script.bindings(), [format!("10.1.0.1:4000 <-> {}", phone.address.replace("5060", "4000"))]);
+    assert_eq!(
+        script.bindings(),
+        [format!("10.1.0.1:4000 <-> {}", phone.address.replace("5060", "4000"))]
+    );
 }
 
 #[test]
@@ -73,7 +78,8 @@ fn a_lower_q_rings_when_the_others_have_refused_or_rung_too_long_also_after_a_re
         script.restart();
         script.wait(if have_refused { 0 } else { 20_000 });
         // A restored INVITE is sent again, in case its response came meanwhile.
-        script.drop_sent(|sent| sent.text.starts_with("INVITE") && sent.to != SPARE.parse().unwrap());
+        script
+            .drop_sent(|sent| sent.text.starts_with("INVITE") && sent.to != SPARE.parse().unwrap());
         for (phone, invite) in &phones {
             if have_refused {
                 script.respond(phone, invite, "486 Busy", "", "");
@@ -125,8 +131,11 @@ fn a_cancel_reaches_every_branch_and_an_answer_that_crosses_it_is_hung_up() {
 fn a_ringing_device_that_moves_keeps_its_branch_and_takes_no_other() {
     let (mut script, mut caller, _, [_, (mobile, invite)]) = call();
     let moved = "10.4.9.2:5060";
-    let mut again =
-        Party { to: "<sip:bob@example.org>".into(), cseq: 9, ..Party::new(moved, "bob", "sip:example.org") };
+    let mut again = Party {
+        to: "<sip:bob@example.org>".into(),
+        cseq: 9,
+        ..Party::new(moved, "bob", "sip:example.org")
+    };
     again.contact_params = ";+sip.instance=\"<urn:x:1>\"";
     script.request(&mut again, "REGISTER", "", "");
     assert_eq!(script.take_all().iter().filter(|sent| sent.text.starts_with("INVITE")).count(), 1);

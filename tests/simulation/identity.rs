@@ -21,7 +21,12 @@ pub fn alice_calling(target: &str) -> Party {
 }
 
 /// Answers the INVITE that has gone to `address`, and returns it with the callee.
-pub fn answer_call(script: &mut Script, caller: &mut Party, address: &'static str, extra: &str) -> (Sent, Party) {
+pub fn answer_call(
+    script: &mut Script,
+    caller: &mut Party,
+    address: &'static str,
+    extra: &str,
+) -> (Sent, Party) {
     let invite = script.expect(address, "INVITE");
     let callee = Party { address, ..Party::answering(&invite, "bob") };
     script.respond(&callee, &invite, "200 OK", extra, &sdp(address, ANSWER));
@@ -37,21 +42,38 @@ fn a_digest_is_good_for_its_own_request_uri_only() {
     let mut alice = alice_calling(CALLEE);
     script.request(&mut alice, "INVITE", "", "");
     let challenge = script.expect(STRANGER, "407");
-    for signed in [format!("sip:trim@{AS}"), format!("sip:carol@{CALLEE}"), "sip:example.org".to_owned()] {
-        script.request(&mut alice, "INVITE", &answer(&challenge, "alice", "secret", "INVITE", &signed), "");
+    for signed in
+        [format!("sip:trim@{AS}"), format!("sip:carol@{CALLEE}"), "sip:example.org".to_owned()]
+    {
+        script.request(
+            &mut alice,
+            "INVITE",
+            &answer(&challenge, "alice", "secret", "INVITE", &signed),
+            "",
+        );
         script.expect(STRANGER, "407").has(&["another Request-URI"]);
         script.expect_silence();
     }
-    script.request(&mut alice, "INVITE", &answer(&challenge, "alice", "secret", "INVITE", "sip:b%6Fb@10.2.0.1"), "");
+    script.request(
+        &mut alice,
+        "INVITE",
+        &answer(&challenge, "alice", "secret", "INVITE", "sip:b%6Fb@10.2.0.1"),
+        "",
+    );
     script.expect(CALLEE, "INVITE");
 }
 
 #[test]
 fn an_ims_phones_first_register_and_a_nonce_of_the_senders_own_making_are_challenged() {
     let mut script = Script::new();
-    let mut phone = Party { to: "<sip:alice@example.org>".into(), ..Party::new(STRANGER, "alice", "sip:example.org") };
+    let mut phone = Party {
+        to: "<sip:alice@example.org>".into(),
+        ..Party::new(STRANGER, "alice", "sip:example.org")
+    };
     for nonce in ["", "mine"] {
-        let fields = format!("realm=\"example.org\", nonce=\"{nonce}\", uri=\"sip:example.org\", response=\"\"");
+        let fields = format!(
+            "realm=\"example.org\", nonce=\"{nonce}\", uri=\"sip:example.org\", response=\"\""
+        );
         let first = format!("Authorization: Digest username=\"alice@example.org\", {fields}\n");
         script.request(&mut phone, "REGISTER", &first, "");
         assert_eq!(script.expect(STRANGER, "401").text.contains("stale"), !nonce.is_empty());
@@ -60,13 +82,21 @@ fn an_ims_phones_first_register_and_a_nonce_of_the_senders_own_making_are_challe
 
 #[test]
 fn a_private_identity_reaches_only_trusted_peers() {
-    let extra = "P-Asserted-Identity: <sip:alice@example.org>\nP-Served-User: <sip:alice@example.org>\n";
-    for (hop, privacy) in [(CALLEE, "id"), (OUTSIDE, "id"), (OUTSIDE, "header;critical"), (OUTSIDE, "none")] {
+    let extra =
+        "P-Asserted-Identity: <sip:alice@example.org>\nP-Served-User: <sip:alice@example.org>\n";
+    for (hop, privacy) in
+        [(CALLEE, "id"), (OUTSIDE, "id"), (OUTSIDE, "header;critical"), (OUTSIDE, "none")]
+    {
         let mut script = Script::new();
         let extra = format!("{extra}Privacy: {privacy}\nRoute: <sip:{hop};lr>\n");
         script.request(&mut Party::caller(), "INVITE", &extra, "");
         let invite = script.expect(hop, "INVITE");
-        assert_eq!(invite.text.contains("P-Asserted"), hop == CALLEE || privacy == "none", "{}", invite.text);
+        assert_eq!(
+            invite.text.contains("P-Asserted"),
+            hop == CALLEE || privacy == "none",
+            "{}",
+            invite.text
+        );
         assert_eq!(invite.text.contains("P-Served"), hop == CALLEE, "{}", invite.text);
     }
 }
@@ -75,9 +105,18 @@ fn a_private_identity_reaches_only_trusted_peers() {
 fn a_name_is_trusted_only_as_the_way_back_to_a_trusted_core() {
     let private = "P-Asserted-Identity: <sip:carol@example.org>\nPrivacy: id\n";
     let mut script = Script::new();
-    let mut mallory =
-        Party { to: "<sip:mallory@example.org>".into(), ..Party::new(STRANGER, "mallory", "sip:example.org") };
-    challenged(&mut script, &mut mallory, "REGISTER", ["mallory", "other"], "Path: <sip:hers.example;lr>\n", "");
+    let mut mallory = Party {
+        to: "<sip:mallory@example.org>".into(),
+        ..Party::new(STRANGER, "mallory", "sip:example.org")
+    };
+    challenged(
+        &mut script,
+        &mut mallory,
+        "REGISTER",
+        ["mallory", "other"],
+        "Path: <sip:hers.example;lr>\n",
+        "",
+    );
     for (route, is_trusted) in [("", false), ("Route: <sip:scscf.example;lr>\n", true)] {
         let mut caller = Party::new(CALLER, "carol", "sip:mallory@example.org");
         script.request(&mut caller, "INVITE", &format!("{private}{route}"), "");
@@ -108,7 +147,8 @@ fn a_far_end_cannot_ask_for_this_domains_password() {
         let mut script = Script::new();
         script.request(&mut alice_calling(CALLEE), "INVITE", "", "");
         let ours = script.expect(STRANGER, "407").header(HeaderName::ProxyAuthenticate).to_owned();
-        let challenge = if has_our_nonce { &ours } else { "Digest realm=\"example.org\", nonce=\"1\"" };
+        let challenge =
+            if has_our_nonce { &ours } else { "Digest realm=\"example.org\", nonce=\"1\"" };
         challenged(&mut script, &mut alice_calling(callee), "INVITE", ALICE, "", "");
         let invite = script.expect(callee, "INVITE");
         let far = Party { address: callee, ..Party::answering(&invite, "bob") };
@@ -149,7 +189,12 @@ fn a_stranger_cannot_answer_a_late_offer_in_an_ack() {
     let invite = script.expect(CALLEE, "INVITE");
     script.respond(&Party::answering(&invite, "bob"), &invite, "200 OK", "", &sdp(CALLEE, ANSWER));
     caller.enter(&script.expect(CALLER, "200"));
-    script.request(&mut Party { address: STRANGER, ..caller.clone() }, "ACK", "", &sdp(STRANGER, AUDIO));
+    script.request(
+        &mut Party { address: STRANGER, ..caller.clone() },
+        "ACK",
+        "",
+        &sdp(STRANGER, AUDIO),
+    );
     script.expect_silence();
     script.request(&mut caller, "ACK", "", &sdp(CALLER, AUDIO));
     assert_eq!(script.bindings(), ["10.1.0.1:4000 <-> 10.2.0.1:5000"]);
@@ -171,10 +216,20 @@ fn a_stranger_cannot_cancel_a_call() {
 fn a_trusted_pbx_may_put_another_party_at_another_address_on_its_own_leg() {
     let mut script = Script::new();
     let mut pbx = Party::caller();
-    script.request(&mut pbx, "INVITE", "P-Asserted-Identity: <sip:desk@pbx.example>\n", &sdp(CALLER, AUDIO));
+    script.request(
+        &mut pbx,
+        "INVITE",
+        "P-Asserted-Identity: <sip:desk@pbx.example>\n",
+        &sdp(CALLER, AUDIO),
+    );
     answer_call(&mut script, &mut pbx, CALLEE, "");
     let other = "P-Asserted-Identity: <sip:sales@pbx.example>\n";
-    script.request(&mut Party { address: MOVED, ..pbx.clone() }, "INVITE", other, &sdp(MOVED, AUDIO));
+    script.request(
+        &mut Party { address: MOVED, ..pbx.clone() },
+        "INVITE",
+        other,
+        &sdp(MOVED, AUDIO),
+    );
     script.expect(MOVED, "403");
     script.request(&mut pbx, "INVITE", other, &sdp(MOVED, AUDIO));
     script.expect(CALLER, "200");
@@ -194,7 +249,10 @@ fn refusing_a_stranger_keeps_nothing() {
             let request = script.request(&mut party, method, "", "");
             let first = script.expect(STRANGER, "");
             script.send(STRANGER, request);
-            assert_eq!(script.expect(STRANGER, "").header(HeaderName::To), first.header(HeaderName::To));
+            assert_eq!(
+                script.expect(STRANGER, "").header(HeaderName::To),
+                first.header(HeaderName::To)
+            );
             // Whatever is kept has a timer that ends it.
             assert_eq!(script.server.poll_timeout(), None::<Time>, "{}", first.text);
         }
@@ -211,7 +269,8 @@ const FORGERIES: [&str; 6] = [
     "P-Charging-Vector: icid-value=forged\n",
 ];
 const SECRETS: [&str; 3] = [
-    "Authorization: Digest username=\"alice\", realm=\"example.org\", nonce=\"1\", uri=\"sip:a\", response=\"s3cret\"\n",
+    "Authorization: Digest username=\"alice\", realm=\"example.org\", nonce=\"1\", uri=\"sip:a\", \
+     response=\"s3cret\"\n",
     "Proxy-Authorization: Digest realm=\"example.org\",nonce=\"\",response=\"s3cret\"\n",
     "proxy-authorization:digest RESPONSE=\"s3cret\",\n REALM=example.org\n",
 ];
@@ -244,14 +303,23 @@ impl Storm {
 
     fn checked(&mut self, to: &str, start: &str) -> Sent {
         let sent = self.script.expect(to, start);
-        let is_leaked = |word: &str| sent.text.contains(word) && (word != "hidden" || !is_trusted(to));
-        let leak = ["forged", "s3cret", "response=", "hidden"].into_iter().find(|word| is_leaked(word));
+        let is_leaked =
+            |word: &str| sent.text.contains(word) && (word != "hidden" || !is_trusted(to));
+        let leak =
+            ["forged", "s3cret", "response=", "hidden"].into_iter().find(|word| is_leaked(word));
         assert!(leak.is_none(), "seed {}: {leak:?} reached {to}:\n{}", self.seed, sent.text);
         self.crossed += usize::from(sent.text.contains("hidden"));
         sent
     }
 
-    fn answer(&mut self, sender: &mut Party, receiver: &Party, request: &Sent, status: &str, is_first: bool) {
+    fn answer(
+        &mut self,
+        sender: &mut Party,
+        receiver: &Party,
+        request: &Sent,
+        status: &str,
+        is_first: bool,
+    ) {
         let is_invite = request.text.starts_with("INVITE");
         let is_accepted = is_invite && status == "200";
         if is_invite {
@@ -261,7 +329,13 @@ impl Storm {
         }
         let lines = self.lines(receiver.address, false);
         let body = sdp(receiver.address, AUDIO);
-        self.script.respond(receiver, request, &format!("{status} So"), &lines, if is_accepted { &body } else { "" });
+        self.script.respond(
+            receiver,
+            request,
+            &format!("{status} So"),
+            &lines,
+            if is_accepted { &body } else { "" },
+        );
         let response = self.checked(sender.address, status);
         if is_accepted {
             sender.enter(&response);
@@ -281,21 +355,34 @@ impl Storm {
         let offer = sdp(from, AUDIO);
         if from == STRANGER {
             self.script.request(&mut caller, "INVITE", "", "");
-            lines += &answer(&self.script.expect(from, "407"), "alice", "secret", "INVITE", &caller.target);
+            lines += &answer(
+                &self.script.expect(from, "407"),
+                "alice",
+                "secret",
+                "INVITE",
+                &caller.target,
+            );
         }
         self.script.request(&mut caller, "INVITE", &lines, &offer);
         let invite = self.checked(to, "INVITE");
         let mut callee = Party { address: to, ..Party::answering(&invite, "bob") };
         self.answer(&mut caller, &callee, &invite, "200", true);
         for step in 0..8 {
-            let (sender, receiver) = if self.rng.random() { (&mut caller, &callee) } else { (&mut callee, &caller) };
+            let (sender, receiver) =
+                if self.rng.random() { (&mut caller, &callee) } else { (&mut callee, &caller) };
             let methods = ["INVITE", "UPDATE", "INFO", "MESSAGE", "NOTIFY", "OPTIONS", "PRACK"];
             let method = if step == 7 { "BYE" } else { methods.choose(&mut self.rng).unwrap() };
             let lines = self.lines(sender.address, false);
             let offer = sdp(sender.address, AUDIO);
-            self.script.request(sender, method, &lines, if method == "INVITE" { &offer } else { "" });
+            self.script.request(
+                sender,
+                method,
+                &lines,
+                if method == "INVITE" { &offer } else { "" },
+            );
             let request = self.checked(receiver.address, method);
-            let status = if method == "BYE" { "200" } else { ["200", "488"].choose(&mut self.rng).unwrap() };
+            let status =
+                if method == "BYE" { "200" } else { ["200", "488"].choose(&mut self.rng).unwrap() };
             self.answer(sender, receiver, &request, status, false);
         }
     }
@@ -305,7 +392,8 @@ impl Storm {
 fn no_secret_and_no_unverified_or_private_identity_crosses_in_any_message() {
     let mut crossed = 0;
     for seed in 0..200 {
-        let mut storm = Storm { script: Script::new(), rng: StdRng::seed_from_u64(seed), seed, crossed: 0 };
+        let mut storm =
+            Storm { script: Script::new(), rng: StdRng::seed_from_u64(seed), seed, crossed: 0 };
         storm.run();
         crossed += storm.crossed;
     }

@@ -27,7 +27,9 @@ fn successor(name: &str, cseq: u32) -> Party {
 }
 
 fn conditional(current: &str) -> String {
-    let lines = format!("a=curr:qos local {current}\na=curr:qos remote none\na=des:qos mandatory local sendrecv");
+    let lines = format!(
+        "a=curr:qos local {current}\na=curr:qos remote none\na=des:qos mandatory local sendrecv"
+    );
     sdp(MOVED, &format!("{AUDIO}\n{lines}\na=des:qos optional remote sendrecv"))
 }
 
@@ -58,20 +60,28 @@ fn replaces_moves_the_leg_to_a_new_dialog_and_the_old_one_is_ended_after_the_ack
 fn a_device_that_missed_the_200_may_name_the_old_dialog_again_but_a_late_copy_may_not() {
     let mut script = Script::new();
     let (old, _) = script.establish(false);
-    for (name, cseq, status) in [("second", 10, "200"), ("fourth", 30, "200"), ("third", 20, "500")] {
+    for (name, cseq, status) in [("second", 10, "200"), ("fourth", 30, "200"), ("third", 20, "500")]
+    {
         script.request(&mut successor(name, cseq), "INVITE", &replaces(&old), &sdp(MOVED, AUDIO));
-        let response = script.take_all().into_iter().find(|sent| sent.text.starts_with("SIP/2.0")).unwrap();
+        let response =
+            script.take_all().into_iter().find(|sent| sent.text.starts_with("SIP/2.0")).unwrap();
         response.has(&[&format!("SIP/2.0 {status}")]);
     }
     assert_eq!(script.server.b2bua().calls().next().unwrap().call_ids[0], "fourth");
 }
 
 #[test]
-fn a_handover_by_replaces_with_another_codec_asks_the_far_end_and_a_refusal_leaves_the_old_dialog() {
+fn a_handover_by_replaces_with_another_codec_asks_the_far_end_and_a_refusal_leaves_the_old_dialog()
+{
     let mut script = Script::new();
     let (mut old, callee) = script.establish(false);
     let extra = replaces(&old) + "Trim-Path: own\n";
-    script.request(&mut successor("new", 0), "INVITE", &extra, &sdp(MOVED, "m=audio 4000 RTP/AVP 8"));
+    script.request(
+        &mut successor("new", 0),
+        "INVITE",
+        &extra,
+        &sdp(MOVED, "m=audio 4000 RTP/AVP 8"),
+    );
     let invite = script.expect(CALLEE, "INVITE");
     script.respond(&callee, invite.has(&["tag=bob"]).lacks("eplaces"), "488 No", "", "");
     script.expect(MOVED, "488");
@@ -86,8 +96,11 @@ fn only_the_dialogs_own_user_can_replace_it_or_move_it_from_behind_the_same_core
     let (old, callee) = script.establish(false);
     let offer = sdp(MOVED, AUDIO);
     let mallory = "P-Asserted-Identity: <sip:mallory@example.org>\n";
-    let far_leg =
-        format!("Replaces: {};to-tag={};from-tag=bob\n", callee.call_id, callee.to.split("tag=").nth(1).unwrap());
+    let far_leg = format!(
+        "Replaces: {};to-tag={};from-tag=bob\n",
+        callee.call_id,
+        callee.to.split("tag=").nth(1).unwrap()
+    );
     for (extra, status) in [
         (replaces(&old) + mallory, "403"),
         (far_leg, "403"),
@@ -98,8 +111,11 @@ fn only_the_dialogs_own_user_can_replace_it_or_move_it_from_behind_the_same_core
         script.request(&mut successor("new", 0), "INVITE", &extra, &offer);
         script.expect(MOVED, status);
     }
-    let mut outsider =
-        Party { address: STRANGER, from: "<sip:mallory@example.org>;tag=m".into(), ..successor("new", 0) };
+    let mut outsider = Party {
+        address: STRANGER,
+        from: "<sip:mallory@example.org>;tag=m".into(),
+        ..successor("new", 0)
+    };
     challenged(&mut script, &mut outsider, "INVITE", ["mallory", "other"], &replaces(&old), &offer);
     script.expect(STRANGER, "403");
     for body in [offer.as_str(), ""] {
@@ -120,9 +136,19 @@ fn the_binding_moves_when_an_update_or_a_prack_confirms_the_resources_and_not_be
     for confirming in ["UPDATE", "PRACK"] {
         let mut script = Script::new();
         let mut moved = Party { address: MOVED, ..script.establish(false).0 };
-        script.request(&mut moved, "INVITE", "Supported: 100rel\nRequire: precondition\n", &conditional("none"));
+        script.request(
+            &mut moved,
+            "INVITE",
+            "Supported: 100rel\nRequire: precondition\n",
+            &conditional("none"),
+        );
         let progress = script.expect(MOVED, "183");
-        progress.has(&["Require: 100rel", "m=audio 10000", "a=curr:qos remote none", "a=conf:qos remote sendrecv"]);
+        progress.has(&[
+            "Require: 100rel",
+            "m=audio 10000",
+            "a=curr:qos remote none",
+            "a=conf:qos remote sendrecv",
+        ]);
         script.wait(500);
         assert_eq!(script.expect(MOVED, "183").text, progress.text);
         if confirming == "UPDATE" {
@@ -137,7 +163,10 @@ fn the_binding_moves_when_an_update_or_a_prack_confirms_the_resources_and_not_be
 
         let extra = if confirming == "PRACK" { rack(&progress) } else { String::new() };
         script.request(&mut moved, confirming, &extra, &conditional("sendrecv"));
-        script.expect(MOVED, "200").has(&[confirming, "a=curr:qos remote sendrecv"]).lacks("a=conf");
+        script
+            .expect(MOVED, "200")
+            .has(&[confirming, "a=curr:qos remote sendrecv"])
+            .lacks("a=conf");
         script.expect(MOVED, "200").has(&["2 INVITE", "Content-Length: 0"]);
         assert_eq!(script.bindings(), AFTER);
         script.expect_silence();
@@ -150,7 +179,8 @@ fn a_handover_whose_resources_never_come_leaves_the_call_in_its_old_dialog() {
         let mut script = Script::new();
         let (old, mut callee) = script.establish(false);
         let extra = replaces(&old) + if ending == "421" { "" } else { "Supported: 100rel\n" };
-        let invite = script.request(&mut successor("new", 0), "INVITE", &extra, &conditional("none"));
+        let invite =
+            script.request(&mut successor("new", 0), "INVITE", &extra, &conditional("none"));
         match ending {
             "487" => script.follow_up(MOVED, &invite, "CANCEL"),
             "580" => script.wait(30_000),
@@ -193,23 +223,36 @@ fn a_handover_that_restarts_only_the_devices_session_timer_is_made_up_for_in_tim
 
 #[test]
 fn a_third_party_register_names_a_subscriber_and_its_nat_and_leaves_delivery_to_the_core() {
-    let mut script = Script::with(|config| config.aliases = vec!["as.example.org".parse().unwrap()]);
+    let mut script =
+        Script::with(|config| config.aliases = vec!["as.example.org".parse().unwrap()]);
     let mut core = Party {
         from: format!("<sip:{CORE}>;tag=1"),
         to: "<sip:bob@example.org>".into(),
         ..Party::new(CORE, "", &format!("sip:{AS}"))
     };
-    let own = "REGISTER sip:example.org SIP/2.0\r\nVia: SIP/2.0/UDP 10.2.0.1;received=203.0.113.9\r\nFrom: <sip:bob@example.org>\r\n\
-               To: <sip:bob@example.org>\r\nCall-ID: r\r\nCSeq: 1 REGISTER\r\nContact: <sip:10.2.0.1>\r\n\r\n";
+    let own = "REGISTER sip:example.org SIP/2.0\r\nVia: SIP/2.0/UDP \
+               10.2.0.1;received=203.0.113.9\r\nFrom: <sip:bob@example.org>\r\nTo: \
+               <sip:bob@example.org>\r\nCall-ID: r\r\nCSeq: 1 REGISTER\r\nContact: \
+               <sip:10.2.0.1>\r\n\r\n";
     let body = format!("--b\r\nContent-Type: message/sip\r\n\r\n{own}\r\n--b--");
-    script.request(&mut core, "REGISTER", "Expires: 600000\nContent-Type: multipart/mixed;boundary=b\n", &body);
+    script.request(
+        &mut core,
+        "REGISTER",
+        "Expires: 600000\nContent-Type: multipart/mixed;boundary=b\n",
+        &body,
+    );
     script.expect(CORE, "200").has(&["Expires: 600000"]);
     script.wait(7_200_000);
 
     script.request(&mut Party::new(CALLER, "carol", "sip:bob@example.org"), "MESSAGE", "", "hello");
     script.expect(CORE, "MESSAGE sip:bob@example.org");
     let route = format!("Route: <sip:as.example.org;lr>, <sip:back@{CORE};lr>\n");
-    script.request(&mut Party::new(CORE, "carol", "sip:bob@example.org"), "INVITE", &route, &sdp(CALLER, AUDIO));
+    script.request(
+        &mut Party::new(CORE, "carol", "sip:bob@example.org"),
+        "INVITE",
+        &route,
+        &sdp(CALLER, AUDIO),
+    );
     let invite = script.expect(CORE, "INVITE");
     script.respond(
         &Party::answering(invite.lacks("as.example.org"), "bob"),

@@ -27,7 +27,13 @@ fn each_gets_its_status_with_the_headers_that_match_it_to_its_transaction() {
         let mut script = Script::new();
         script.send(CALLER, text.replacen("z9hG4bK1", "z9hG4bK1;rport", 1));
         let refusal = script.expect(CALLER, status);
-        refusal.has(&["branch=z9hG4bK1", "rport=5060", "received=10.1.0.1", "CSeq: 1 OPTIONS", "Call-ID: alice"]);
+        refusal.has(&[
+            "branch=z9hG4bK1",
+            "rport=5060",
+            "received=10.1.0.1",
+            "CSeq: 1 OPTIONS",
+            "Call-ID: alice",
+        ]);
         refusal.has(&[&format!("To: <sip:bob@{CALLEE}>;tag=")]);
         script.expect_silence();
     }
@@ -36,10 +42,11 @@ fn each_gets_its_status_with_the_headers_that_match_it_to_its_transaction() {
 #[test]
 fn an_ack_and_a_response_get_no_answer() {
     let many = "X-Filler: y\n".repeat(300);
-    let response =
-        request("OPTIONS", &many, "").replace(&format!("OPTIONS sip:bob@{CALLEE} SIP/2.0"), "SIP/2.0 200 OK");
+    let response = request("OPTIONS", &many, "")
+        .replace(&format!("OPTIONS sip:bob@{CALLEE} SIP/2.0"), "SIP/2.0 200 OK");
     let mut script = Script::new();
-    for text in [request("ACK", &many, ""), request("ACK", "", "").trim_end().to_owned(), response] {
+    for text in [request("ACK", &many, ""), request("ACK", "", "").trim_end().to_owned(), response]
+    {
         script.send(CALLER, text);
         script.expect_silence();
     }
@@ -48,8 +55,12 @@ fn an_ack_and_a_response_get_no_answer() {
 #[test]
 fn on_a_stream_a_body_needs_a_content_length() {
     let mut script = Script::new();
-    let text = request("MESSAGE", "Content-Type: text/plain\n", "").replace("Content-Length: 0\r\n", "");
-    let flow = Flow { local: AS.parse().unwrap(), peer: Peer::new(Transport::Tcp, CALLER.parse().unwrap()) };
+    let text =
+        request("MESSAGE", "Content-Type: text/plain\n", "").replace("Content-Length: 0\r\n", "");
+    let flow = Flow {
+        local: AS.parse().unwrap(),
+        peer: Peer::new(Transport::Tcp, CALLER.parse().unwrap()),
+    };
     script.server.handle_packet(script.now, Packet { flow, bytes: text.into() });
     script.collect();
     script.expect(CALLER, "400").has(&["Content-Length is missing"]);

@@ -24,7 +24,13 @@ fn optimized(script: &mut Script) -> (Party, Party) {
     script.expect_silence();
     script.respond(&callee, &first, "200 OK", "", &sdp(CALLEE, ANSWER));
     let second = script.expect(CALLER, "UPDATE");
-    script.respond(&caller, second.has(&["c=IN IP4 10.2.0.1", "m=audio 5000"]), "200 OK", "", &sdp(CALLER, AUDIO));
+    script.respond(
+        &caller,
+        second.has(&["c=IN IP4 10.2.0.1", "m=audio 5000"]),
+        "200 OK",
+        "",
+        &sdp(CALLER, AUDIO),
+    );
     script.expect_silence();
     (caller, callee)
 }
@@ -88,7 +94,13 @@ fn out_of_the_path_the_as_passes_updates_on_and_answers_when_they_have_arrived()
     script.request(&mut Party { address: MOVED, ..caller }, "INVITE", "", &sdp(MOVED, AUDIO));
     let passed = script.expect(CALLEE, "UPDATE");
     script.expect_silence();
-    script.respond(&callee, passed.has(&["c=IN IP4 10.1.9.1"]), "200 OK", "", &sdp("10.2.7.7", ANSWER));
+    script.respond(
+        &callee,
+        passed.has(&["c=IN IP4 10.1.9.1"]),
+        "200 OK",
+        "",
+        &sdp("10.2.7.7", ANSWER),
+    );
     script.expect(MOVED, "200").has(&["c=IN IP4 10.2.7.7"]);
 }
 
@@ -118,10 +130,14 @@ fn policy_decides_when_to_optimize_and_the_terminating_side_adds_a_random_delay(
     script.wait(600_000);
     script.expect_silence();
 
-    let mut script = Script::with(|config| config.policy.optimize_after = Some(Duration::from_secs(5)));
+    let mut script =
+        Script::with(|config| config.policy.optimize_after = Some(Duration::from_secs(5)));
     let mut delays = std::collections::BTreeSet::new();
     for user in ["a", "b", "c", "d"] {
-        let mut caller = Party { contact_params: ";trim", ..Party::new(CALLER, user, &format!("sip:bob@{CALLEE}")) };
+        let mut caller = Party {
+            contact_params: ";trim",
+            ..Party::new(CALLER, user, &format!("sip:bob@{CALLEE}"))
+        };
         script.request(
             &mut caller,
             "INVITE",
@@ -148,7 +164,10 @@ fn policy_decides_when_to_optimize_and_the_terminating_side_adds_a_random_delay(
         let update = script.expect(CALLER, "UPDATE");
         script.respond(&caller, &update, "405 Method Not Allowed", "", "");
     }
-    assert!(delays.len() == 4 && delays.iter().all(|delay| (5000..=6000).contains(delay)), "{delays:?}");
+    assert!(
+        delays.len() == 4 && delays.iter().all(|delay| (5000..=6000).contains(delay)),
+        "{delays:?}"
+    );
     script.wait(600_000);
     script.expect_silence();
     assert_eq!(script.bindings().len(), 4);
@@ -162,7 +181,13 @@ fn buffering_undoes_the_optimization_before_its_200_and_redoes_it_after_the_move
     assert!(script.legs()[0].hold && !script.legs()[1].hold);
     let back = script.expect(CALLEE, "UPDATE");
     script.expect_silence();
-    script.respond(&callee, back.has(&["c=IN IP4 10.0.0.2", "m=audio 10002"]), "200 OK", "", &sdp(CALLEE, ANSWER));
+    script.respond(
+        &callee,
+        back.has(&["c=IN IP4 10.0.0.2", "m=audio 10002"]),
+        "200 OK",
+        "",
+        &sdp(CALLEE, ANSWER),
+    );
     script.expect(CALLER, "200");
     script.wait(3000);
     script.expect_silence();

@@ -32,30 +32,51 @@ impl Translator {
 
     pub fn apply(&mut self, command: MediaCommand) -> MediaReply {
         match command {
-            MediaCommand::Create { .. } if self.is_full => MediaReply::Refused("no free ports".to_owned()),
+            MediaCommand::Create { .. } if self.is_full => {
+                MediaReply::Refused("no free ports".to_owned())
+            }
             MediaCommand::Create { .. } => {
                 let id = BindingId(self.created);
                 self.created += 1;
                 self.bindings.insert(id, Default::default());
-                MediaReply::Created(Anchor { id, addresses: vec![self.address], ports: [port(id, 0), port(id, 1)] })
+                MediaReply::Created(Anchor {
+                    id,
+                    addresses: vec![self.address],
+                    ports: [port(id, 0), port(id, 1)],
+                })
             }
-            MediaCommand::Update { id, .. } if self.forgives && !self.bindings.contains_key(&id) => MediaReply::Gone,
+            MediaCommand::Update { id, .. }
+                if self.forgives && !self.bindings.contains_key(&id) =>
+            {
+                MediaReply::Gone
+            }
             MediaCommand::Update { id, legs, .. } => {
                 *self.bindings.get_mut(&id).expect("an update names a live binding") = *legs;
                 MediaReply::Updated { backlog: Duration::ZERO }
             }
             MediaCommand::Delete { id } => {
-                assert!(self.bindings.remove(&id).is_some() || self.forgives, "a binding is freed once");
+                assert!(
+                    self.bindings.remove(&id).is_some() || self.forgives,
+                    "a binding is freed once"
+                );
                 MediaReply::Deleted(Some(Default::default()))
             }
         }
     }
 
-    /// The new source and the destination of a packet that arrives on `local_port`. No grace is given.
-    pub fn forward(&self, source: SocketAddr, local_port: u16) -> Result<(SocketAddr, SocketAddr), String> {
+    /// The new source and the destination of a packet that arrives on `local_port`. No grace is
+    /// given.
+    pub fn forward(
+        &self,
+        source: SocketAddr,
+        local_port: u16,
+    ) -> Result<(SocketAddr, SocketAddr), String> {
         let id = BindingId(u64::from(local_port - 10_000) / 4);
         let leg = usize::from(local_port % 4 / 2);
-        let legs = self.bindings.get(&id).ok_or(format!("{}: no binding on port {local_port}", self.address))?;
+        let legs = self
+            .bindings
+            .get(&id)
+            .ok_or(format!("{}: no binding on port {local_port}", self.address))?;
         let near = &legs[leg];
         let far = &legs[1 - leg];
         if remote(near) != Some(source) || far.hold {

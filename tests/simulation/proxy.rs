@@ -1,4 +1,5 @@
-//! A P-CSCF that stays in every dialog and keeps no state. Responses go where their requests came from.
+//! A P-CSCF that stays in every dialog and keeps no state. Responses go where their requests came
+//! from.
 
 use std::net::SocketAddr;
 
@@ -27,10 +28,18 @@ pub fn forward(packet: Packet, home: SocketAddr) -> Option<Packet> {
                 remove_first(headers, HeaderName::Route);
             }
             if headers.first::<NameAddr>(HeaderName::To)?.tag().is_none() {
-                let name = if request.method == Method::Register { HeaderName::Path } else { HeaderName::RecordRoute };
+                let name = if request.method == Method::Register {
+                    HeaderName::Path
+                } else {
+                    HeaderName::RecordRoute
+                };
                 headers.push_front(name, own_route);
             }
-            if packet.flow.peer.address() == Some(home) { Peer::of(&request.uri)?.address()? } else { home }
+            if packet.flow.peer.address() == Some(home) {
+                Peer::of(&request.uri)?.address()?
+            } else {
+                home
+            }
         }
         Message::Response(response) => {
             remove_first(&mut response.headers, HeaderName::Via);

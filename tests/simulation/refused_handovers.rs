@@ -1,4 +1,5 @@
-//! An agent with two calls and its AS, and a network between them that refuses or delays what a test names.
+//! An agent with two calls and its AS, and a network between them that refuses or delays what a
+//! test names.
 
 use std::{collections::VecDeque, net::SocketAddr, time::Duration};
 
@@ -66,17 +67,26 @@ fn server(password: &str) -> Server {
 
 fn link(name: &str, own: &str, proxy: &str) -> Link {
     let access = Access { ifindex: 1, address: at(own).ip() };
-    Link { name: name.to_owned(), access, sip: at(own), proxy: Peer::new(Transport::Udp, at(proxy)) }
+    Link {
+        name: name.to_owned(),
+        access,
+        sip: at(own),
+        proxy: Peer::new(Transport::Udp, at(proxy)),
+    }
 }
 
 fn refusal(request: &Request, code: u16) -> Response {
     use HeaderName::{CSeq, CallId, From, To, Via};
-    let copied = request.headers.iter().filter(|header| matches!(header.name(), Some(Via | From | To | CallId | CSeq)));
+    let copied = request
+        .headers
+        .iter()
+        .filter(|header| matches!(header.name(), Some(Via | From | To | CallId | CSeq)));
     Response { headers: copied.cloned().collect(), ..Response::new(Status::new(code).unwrap()) }
 }
 
 impl Network {
-    /// With `has_core`, each link has a proxy of its own, so that a handover takes an INVITE with Replaces.
+    /// With `has_core`, each link has a proxy of its own, so that a handover takes an INVITE with
+    /// Replaces.
     fn new(has_core: bool) -> Self {
         let user: sip_control::syntax::Uri = format!("sip:alice@{HOME}").parse().unwrap();
         let config = crate::agent::config_for(user.clone());
@@ -113,7 +123,9 @@ impl Network {
         }
         self.server.keep_journal();
         self.server.b2bua_mut().journal_all(self.now);
-        self.server.take_changes(self.now, |_, _, call| next.restore_call(self.now, &call.unwrap()).unwrap());
+        self.server.take_changes(self.now, |_, _, call| {
+            next.restore_call(self.now, &call.unwrap()).unwrap()
+        });
         self.server = next;
     }
 
@@ -124,21 +136,32 @@ impl Network {
             CAROL => self.carol.handle_packet(self.now, packet),
             PHONE => self.phone.handle_packet(self.now, packet),
             INSIDE | WLAN | CELLULAR => self.agent.handle_packet(self.now, packet),
-            _ => crate::proxy::forward(packet, at(HOME)).into_iter().for_each(|packet| self.deliver(packet)),
+            _ => crate::proxy::forward(packet, at(HOME))
+                .into_iter()
+                .for_each(|packet| self.deliver(packet)),
         }
     }
 
     fn send_from_agent(&mut self, packet: Packet) {
         let request = match Message::parse(packet.bytes.clone()).unwrap() {
-            Message::Request(request) if request.method != Method::Ack && packet.flow.local != at(INSIDE) => request,
+            Message::Request(request)
+                if request.method != Method::Ack && packet.flow.local != at(INSIDE) =>
+            {
+                request
+            }
             _ => return self.deliver(packet),
         };
         match (self.rule)(packet.flow.local, &request) {
             Fate::Passes => self.deliver(packet),
             Fate::Refused(code) => {
-                self.agent.handle_packet(self.now, Packet { bytes: refusal(&request, code).to_bytes(), ..packet });
+                self.agent.handle_packet(
+                    self.now,
+                    Packet { bytes: refusal(&request, code).to_bytes(), ..packet },
+                );
             }
-            Fate::Late(seconds) => self.late.push_back((self.now + Duration::from_secs(seconds), packet)),
+            Fate::Late(seconds) => {
+                self.late.push_back((self.now + Duration::from_secs(seconds), packet))
+            }
             Fate::Lost => {}
         }
     }
@@ -151,8 +174,11 @@ impl Network {
             self.agent.handle_media_reply(self.now, ticket, self.translator.apply(command));
         } else if let Some(packet) = self.agent.poll_transmit() {
             self.send_from_agent(packet);
-        } else if let Some(packet) =
-            self.server.poll_transmit().or_else(|| self.phone.poll_transmit()).or_else(|| self.carol.poll_transmit())
+        } else if let Some(packet) = self
+            .server
+            .poll_transmit()
+            .or_else(|| self.phone.poll_transmit())
+            .or_else(|| self.carol.poll_transmit())
         {
             self.deliver(packet);
         } else if let Some((_, packet)) = self.late.pop_front_if(|(due, _)| *due <= self.now) {
@@ -160,7 +186,11 @@ impl Network {
         } else if let Some(event) = self.carol.poll_event() {
             match event {
                 Event::Offered { session, .. } => {
-                    self.carol.answer(self.now, session, description(at(CAROL).ip(), &[audio(5000)]).unwrap());
+                    self.carol.answer(
+                        self.now,
+                        session,
+                        description(at(CAROL).ip(), &[audio(5000)]).unwrap(),
+                    );
                 }
                 Event::Agreed { .. } => {}
                 other => panic!("the far end saw {other:?}"),
@@ -174,7 +204,8 @@ impl Network {
         true
     }
 
-    /// Returns the outcome of the last command that has ended. The radio command takes one link down and the other up.
+    /// Returns the outcome of the last command that has ended. The radio command takes one link
+    /// down and the other up.
     fn run_for(&mut self, seconds: u64) -> Option<Result<Outcome, CommandError>> {
         let end = self.now + Duration::from_secs(seconds);
         let mut outcome = None;
@@ -183,13 +214,17 @@ impl Network {
             match self.agent.poll_output() {
                 Some(Output::Done(_, done)) => outcome = Some(done),
                 Some(Output::SwitchRadio { to, .. }) => {
-                    self.agent.set_links(self.now, self.links.iter().filter(|link| link.name == to).cloned().collect());
+                    self.agent.set_links(
+                        self.now,
+                        self.links.iter().filter(|link| link.name == to).cloned().collect(),
+                    );
                     self.agent.radio_switched(self.now, Ok(()));
                 }
                 Some(other) => panic!("{other:?}"),
                 None => {
                     let late = self.late.front().map(|(due, _)| *due);
-                    let next = earliest([self.server.poll_timeout(), self.agent.poll_timeout(), late]);
+                    let next =
+                        earliest([self.server.poll_timeout(), self.agent.poll_timeout(), late]);
                     self.now = next.map_or(end, |next| next.clamp(self.now, end));
                     if next.is_none_or(|next| next > end) {
                         return outcome;
@@ -206,7 +241,8 @@ impl Network {
         self.run_for(seconds).expect("the command to end")
     }
 
-    /// Follows a packet of one call to the far end and back. Returns the address that it left the device from.
+    /// Follows a packet of one call to the far end and back. Returns the address that it left the
+    /// device from.
     #[track_caller]
     fn trace(&self, call: usize) -> SocketAddr {
         let own = SocketAddr::new(at(PHONE).ip(), PORTS[call]);
@@ -256,12 +292,21 @@ fn after_the_password_has_changed_no_kind_of_handover_moves_or_ends_a_call() {
 #[test]
 fn a_register_or_an_invite_may_be_refused_with_any_status() {
     for code in [302, 400, 401, 403, 404, 407, 408, 480, 481, 486, 488, 491, 500, 503, 580, 603] {
-        for (method, has_core) in [(Method::Register, false), (Method::Invite, false), (Method::Invite, true)] {
+        for (method, has_core) in
+            [(Method::Register, false), (Method::Invite, false), (Method::Invite, true)]
+        {
             let mut network = Network::new(has_core);
-            let cause =
-                if method == Method::Invite && code == 491 { "does not answer".into() } else { code.to_string() };
+            let cause = if method == Method::Invite && code == 491 {
+                "does not answer".into()
+            } else {
+                code.to_string()
+            };
             network.rule = Box::new(move |from, request| {
-                if from == at(CELLULAR) && request.method == method { Fate::Refused(code) } else { Fate::Passes }
+                if from == at(CELLULAR) && request.method == method {
+                    Fate::Refused(code)
+                } else {
+                    Fate::Passes
+                }
             });
             network.expect_to_stay(to_cellular(), 40, &cause);
             assert_eq!(network.agent.status().handovers, 0, "after {code}");
@@ -277,9 +322,9 @@ fn a_register_or_an_invite_may_be_refused_with_any_status() {
 fn the_calls_stay_although_the_way_back_is_refused_too() {
     for (code, has_core) in [(403, false), (403, true), (500, false), (503, true)] {
         let mut network = Network::new(has_core);
-        network.rule = Box::new(
-            move |_, request| if request.method == Method::Invite { Fate::Refused(code) } else { Fate::Passes },
-        );
+        network.rule = Box::new(move |_, request| {
+            if request.method == Method::Invite { Fate::Refused(code) } else { Fate::Passes }
+        });
         network.expect_to_stay(to_cellular(), 5, &code.to_string());
     }
 }
@@ -288,7 +333,8 @@ fn the_calls_stay_although_the_way_back_is_refused_too() {
 fn refusing_the_second_call(only_from: Option<&'static str>) -> Rule {
     let mut is_first = true;
     Box::new(move |from, request| {
-        let is_meant = request.method == Method::Invite && only_from.is_none_or(|only| from == at(only));
+        let is_meant =
+            request.method == Method::Invite && only_from.is_none_or(|only| from == at(only));
         if is_meant && !std::mem::take(&mut is_first) { Fate::Refused(403) } else { Fate::Passes }
     })
 }
@@ -338,7 +384,12 @@ fn a_handover_that_is_answered_too_late_or_never_is_taken_back() {
 #[test]
 fn an_announcement_that_is_answered_too_late_holds_nothing() {
     let mut network = Network::new(false);
-    network.rule = Box::new(|_, request| if request.method == Method::Message { Fate::Late(10) } else { Fate::Passes });
+    network.rule =
+        Box::new(
+            |_, request| {
+                if request.method == Method::Message { Fate::Late(10) } else { Fate::Passes }
+            },
+        );
     network.expect_to_stay(announced(), 9, "no answer");
 }
 
@@ -347,7 +398,12 @@ fn a_single_radio_is_switched_back_when_the_new_network_refuses_the_calls() {
     for code in [403, 488, 503] {
         let mut network = Network::new(false);
         network.agent.set_links(network.now, network.links[..1].to_vec());
-        network.rule = Box::new(move |from, _| if from == at(CELLULAR) { Fate::Refused(code) } else { Fate::Passes });
+        network.rule =
+            Box::new(
+                move |from, _| {
+                    if from == at(CELLULAR) { Fate::Refused(code) } else { Fate::Passes }
+                },
+            );
         network.expect_to_stay(announced(), 5, &code.to_string());
     }
 }

@@ -1,4 +1,5 @@
-//! A new device differs from the old one: what is carried over, what is refused, and what the far end is told.
+//! A new device differs from the old one: what is carried over, what is refused, and what the far
+//! end is told.
 
 use std::time::Duration;
 
@@ -20,7 +21,11 @@ struct Pulled {
 /// Media sections with `PORT` in them, for the old device and the far end.
 fn establish(near: &str, far: &str) -> (Script, Party, Party) {
     let mut script = Script::new();
-    let (old, far) = script.establish_with(false, "", [&near.replace("PORT", "4000"), &far.replace("PORT", "5000")]);
+    let (old, far) = script.establish_with(
+        false,
+        "",
+        [&near.replace("PORT", "4000"), &far.replace("PORT", "5000")],
+    );
     (script, old, far)
 }
 
@@ -44,7 +49,13 @@ impl Pulled {
     #[track_caller]
     fn accept(&mut self, media: &str) -> Sent {
         let invite = self.script.expect(CALLEE, "INVITE");
-        self.script.respond(&self.far, &invite, "200 OK", "", &sdp(CALLEE, &media.replace("PORT", "5000")));
+        self.script.respond(
+            &self.far,
+            &invite,
+            "200 OK",
+            "",
+            &sdp(CALLEE, &media.replace("PORT", "5000")),
+        );
         self.script.expect(CALLEE, "ACK");
         invite
     }
@@ -53,7 +64,13 @@ impl Pulled {
     #[track_caller]
     fn accept_at_tv(&mut self, media: &str) -> Sent {
         let invite = self.script.expect(TV, "INVITE");
-        self.script.respond(&self.tv, &invite, "200 OK", "", &of_tv(&media.replace("PORT", "6000")));
+        self.script.respond(
+            &self.tv,
+            &invite,
+            "200 OK",
+            "",
+            &of_tv(&media.replace("PORT", "6000")),
+        );
         self.script.expect(TV, "ACK");
         invite
     }
@@ -71,7 +88,8 @@ fn audio(attributes: &str) -> String {
 }
 
 fn codec(kind: &str, name: &str, parameters: &str) -> String {
-    let fmtp = if parameters.is_empty() { String::new() } else { format!("\na=fmtp:97 {parameters}") };
+    let fmtp =
+        if parameters.is_empty() { String::new() } else { format!("\na=fmtp:97 {parameters}") };
     format!("m={kind} PORT RTP/AVP 97\na=rtpmap:97 {name}{fmtp}")
 }
 
@@ -86,7 +104,10 @@ fn a_pull_ends_the_old_devices_hold_in_each_of_its_forms() {
         let mut pulled = pull_from(establish(&audio(near), &audio(far)), &audio(""));
         pulled.answer.lacks("a=recvonly").lacks("a=inactive");
         let resume = pulled.accept(&audio(""));
-        resume.has(&["o=- 7 2", "m=audio 10002 RTP/AVP 0", "a=sendrecv"]).lacks("0.0.0.0").lacks("a=sendonly");
+        resume
+            .has(&["o=- 7 2", "m=audio 10002 RTP/AVP 0", "a=sendrecv"])
+            .lacks("0.0.0.0")
+            .lacks("a=sendonly");
         pulled.expect_peace();
     }
 }
@@ -94,7 +115,8 @@ fn a_pull_ends_the_old_devices_hold_in_each_of_its_forms() {
 #[test]
 fn a_hold_of_the_whole_session_leaves_no_trace() {
     let of_session = |direction: &str| format!("a={direction}\n{}", audio(""));
-    let mut pulled = pull_from(establish(&of_session("sendonly"), &of_session("recvonly")), &audio(""));
+    let mut pulled =
+        pull_from(establish(&of_session("sendonly"), &of_session("recvonly")), &audio(""));
     pulled.answer.lacks("a=recvonly");
     pulled.accept(&audio("")).lacks("a=sendonly");
     pulled.expect_peace();
@@ -167,15 +189,20 @@ fn a_codec_whose_parameters_cannot_be_reconciled_is_another_codec() {
     ] {
         let call = codec(kind, name, agreed);
         let (mut script, old, _) = establish(&call, &call);
-        script.request(&mut tv(), "INVITE", &replaces(&old), &of_tv(&codec(kind, name, own).replace("PORT", "6000")));
+        script.request(
+            &mut tv(),
+            "INVITE",
+            &replaces(&old),
+            &of_tv(&codec(kind, name, own).replace("PORT", "6000")),
+        );
         script.expect(TV, "488").has(&["no common codec", agreed.split(';').next().unwrap()]);
     }
 }
 
 #[test]
 fn of_several_variants_the_device_gets_the_one_that_fits() {
-    let both = "m=video PORT RTP/AVP 97 98\na=rtpmap:97 H264/90000\na=fmtp:97 profile-level-id=42e01f\n\
-                a=rtpmap:98 H264/90000\na=fmtp:98 profile-level-id=640C28";
+    let both = "m=video PORT RTP/AVP 97 98\na=rtpmap:97 H264/90000\na=fmtp:97 \
+                profile-level-id=42e01f\na=rtpmap:98 H264/90000\na=fmtp:98 profile-level-id=640C28";
     let mut pulled = pull(&codec("video", "H264/90000", "profile-level-id=640c1f"), both);
     pulled.answer.has(&["RTP/AVP 98\r", "a=fmtp:98 profile-level-id=640c1f"]);
     pulled.expect_peace();
@@ -211,7 +238,8 @@ fn a_header_extension_is_carried_over_under_the_same_number_and_removed_under_an
     pulled.answer.has(&["a=extmap:1 urn:level", "a=extmap:2 urn:time"]);
     pulled.expect_peace();
 
-    let mut pulled = pull(&agreed, &audio("a=extmap:1 urn:level\na=extmap:3 urn:time\na=extmap:2 urn:other"));
+    let mut pulled =
+        pull(&agreed, &audio("a=extmap:1 urn:level\na=extmap:3 urn:time\na=extmap:2 urn:other"));
     pulled.answer.has(&["a=extmap:1 urn:level"]).lacks("urn:time");
     pulled.accept(&audio("a=extmap:1 urn:level")).has(&["a=extmap:1 urn:level"]).lacks("urn:time");
     pulled.expect_peace();
@@ -219,9 +247,11 @@ fn a_header_extension_is_carried_over_under_the_same_number_and_removed_under_an
 
 #[test]
 fn redundancy_is_carried_over_only_with_the_numbers_that_its_packets_quote() {
-    let opus = |number: u8| format!("m=audio PORT RTP/AVP {number}\na=rtpmap:{number} opus/48000/2");
+    let opus =
+        |number: u8| format!("m=audio PORT RTP/AVP {number}\na=rtpmap:{number} opus/48000/2");
     let with_red = |number: u8| {
-        opus(number).replacen('\n', " 63\n", 1) + &format!("\na=rtpmap:63 red/48000/2\na=fmtp:63 {number}/{number}")
+        opus(number).replacen('\n', " 63\n", 1)
+            + &format!("\na=rtpmap:63 red/48000/2\na=fmtp:63 {number}/{number}")
     };
     let mut pulled = pull(&with_red(111), &with_red(111));
     pulled.answer.has(&["RTP/AVP 111 63\r", "a=fmtp:63 111/111"]);
@@ -241,14 +271,18 @@ fn a_line_with_retransmissions_keeps_the_devices_own_numbers() {
     let vp8 = |number: u8, ssrc: u8| {
         let rtx = number + 1;
         format!(
-            "m=video PORT RTP/AVP {number} {rtx}\na=rtpmap:{number} VP8/90000\na=rtpmap:{rtx} rtx/90000\n\
-             a=fmtp:{rtx} apt={number}\na=ssrc-group:FID {ssrc} {ssrc}0\na=ssrc:{ssrc} cname:x"
+            "m=video PORT RTP/AVP {number} {rtx}\na=rtpmap:{number} VP8/90000\na=rtpmap:{rtx} \
+             rtx/90000\na=fmtp:{rtx} apt={number}\na=ssrc-group:FID {ssrc} {ssrc}0\na=ssrc:{ssrc} \
+             cname:x"
         )
     };
     let call = || establish(&vp8(96, 1), &vp8(96, 2));
     let mut pulled = pull_from(call(), &vp8(100, 3));
     pulled.answer.has(&["RTP/AVP 100 101\r", "a=fmtp:101 apt=100\r", "FID 2 20"]);
-    pulled.accept(&vp8(96, 2)).has(&["RTP/AVP 96 97\r", "a=fmtp:97 apt=96\r", "FID 3 30"]).lacks("a=ssrc:1");
+    pulled
+        .accept(&vp8(96, 2))
+        .has(&["RTP/AVP 96 97\r", "a=fmtp:97 apt=96\r", "FID 3 30"])
+        .lacks("a=ssrc:1");
     let rtp = pulled.script.legs()[0].rtp.clone().unwrap();
     assert_eq!((rtp.device, rtp.payload_types), (0, vec![[100, 96], [101, 97]]));
     pulled.expect_peace();
@@ -266,7 +300,8 @@ fn a_line_with_retransmissions_keeps_the_devices_own_numbers() {
 
 #[test]
 fn keys_that_the_old_device_did_not_take_are_not_offered_to_the_new_one() {
-    let (mut script, old, _) = establish(&audio(""), &audio("a=crypto:1 AES_CM_128_HMAC_SHA1_80 inline:a2V5"));
+    let (mut script, old, _) =
+        establish(&audio(""), &audio("a=crypto:1 AES_CM_128_HMAC_SHA1_80 inline:a2V5"));
     register_tv(&mut script);
     push(&mut script, &old).0.lacks("a=crypto");
 }

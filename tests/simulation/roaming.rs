@@ -1,4 +1,5 @@
-//! The parts of a proactive handover that keep state: the access router, the trigger, and admission.
+//! The parts of a proactive handover that keep state: the access router, the trigger, and
+//! admission.
 
 use std::{
     net::{IpAddr, Ipv6Addr, SocketAddrV6},
@@ -47,13 +48,19 @@ impl Bench {
             extra_rate,
         };
         let users = "alice:secret\nbob:other".parse().unwrap();
-        let router = Router::new(Config { address: PREFIX.parse().unwrap(), users, neighbours: Vec::new(), buffer });
+        let router = Router::new(Config {
+            address: PREFIX.parse().unwrap(),
+            users,
+            neighbours: Vec::new(),
+            buffer,
+        });
         Self { router, now: Time::ZERO + Duration::from_secs(1_800_000_000), effects: Vec::new() }
     }
 
     fn sealed(&mut self, [user, password]: [&str; 2], message: Message, sequence: u16) -> Vec<u8> {
         self.pass(TICK);
-        Letter { message, sequence, user: user.to_owned(), stamp: self.now.into() }.seal(&key(password), DEVICE)
+        Letter { message, sequence, user: user.to_owned(), stamp: self.now.into() }
+            .seal(&key(password), DEVICE)
     }
 
     fn deliver(&mut self, carrier: Carrier, from: Ipv6Addr, bytes: &[u8]) -> Option<Message> {
@@ -73,7 +80,9 @@ impl Bench {
         let mut response = None;
         while let Some(effect) = self.router.poll_effect() {
             match effect {
-                Effect::Send(carrier, _, bytes) => response = Some(Sealed::read(carrier, &bytes)?.unchecked.message),
+                Effect::Send(carrier, _, bytes) => {
+                    response = Some(Sealed::read(carrier, &bytes)?.unchecked.message)
+                }
                 other => self.effects.push(other),
             }
         }
@@ -83,12 +92,16 @@ impl Bench {
     /// Alice's next address, if she gets a tunnel.
     fn bind(&mut self, sequence: u16) -> Option<Ipv6Addr> {
         let (address, message) = binding(sequence);
-        matches!(self.ask(ALICE, message, sequence)?, Message::Bound { is_accepted: true, .. }).then_some(address)
+        matches!(self.ask(ALICE, message, sequence)?, Message::Bound { is_accepted: true, .. })
+            .then_some(address)
     }
 
     fn hold(&mut self) -> Ipv6Addr {
         let address = self.bind(0).unwrap();
-        assert_eq!(self.ask(ALICE, Message::Hold { address }, 1), Some(Message::Held { is_accepted: true }));
+        assert_eq!(
+            self.ask(ALICE, Message::Hold { address }, 1),
+            Some(Message::Held { is_accepted: true })
+        );
         address
     }
 
@@ -118,13 +131,25 @@ fn binding(sequence: u16) -> (Ipv6Addr, Message) {
 fn a_router_takes_each_request_once_from_its_user_for_that_users_own_address() {
     let mut bench = Bench::new(None);
     let (address, bind) = binding(0);
-    assert_eq!([bench.ask(["alice", "guess"], bind, 0), bench.ask(["nobody", "secret"], bind, 0)], [None; 2]);
-    assert!(matches!(bench.ask(["bob", "other"], bind, 0), Some(Message::Bound { is_accepted: false, .. })));
+    assert_eq!(
+        [bench.ask(["alice", "guess"], bind, 0), bench.ask(["nobody", "secret"], bind, 0)],
+        [None; 2]
+    );
+    assert!(matches!(
+        bench.ask(["bob", "other"], bind, 0),
+        Some(Message::Bound { is_accepted: false, .. })
+    ));
     let bytes = bench.sealed(ALICE, bind, 0);
     assert_eq!((bench.deliver(Carrier::Mobility, address, &bytes), bench.effects.len()), (None, 0));
-    assert!(matches!(bench.deliver(Carrier::Mobility, DEVICE, &bytes), Some(Message::Bound { is_accepted: true, .. })));
+    assert!(matches!(
+        bench.deliver(Carrier::Mobility, DEVICE, &bytes),
+        Some(Message::Bound { is_accepted: true, .. })
+    ));
     assert_eq!(bench.deliver(Carrier::Mobility, DEVICE, &bytes), None);
-    assert_eq!(bench.ask(["bob", "other"], Message::Hold { address }, 1), Some(Message::Held { is_accepted: false }));
+    assert_eq!(
+        bench.ask(["bob", "other"], Message::Hold { address }, 1),
+        Some(Message::Held { is_accepted: false })
+    );
     assert_eq!((1..40).filter_map(|sequence| bench.bind(sequence)).count(), 15);
 }
 
@@ -136,11 +161,17 @@ fn tunnels_and_held_packets_that_nobody_comes_for_expire() {
     (0..10_000).for_each(|number| bench.divert(address, number));
     bench.deliver(Carrier::Icmp, address, &Announcement { address, mac: Mac([9; 6]) }.write());
     bench.pass(Duration::from_secs(29));
-    assert!(bench.router.visitor_count() == 2 && (1..=1 << 20).contains(&bench.router.buffered_bytes()));
+    assert!(
+        bench.router.visitor_count() == 2 && (1..=1 << 20).contains(&bench.router.buffered_bytes())
+    );
     bench.pass(Duration::from_secs(3));
-    let closed = bench.effects.iter().filter(|effect| matches!(effect, Effect::CloseTunnel(_))).count();
+    let closed =
+        bench.effects.iter().filter(|effect| matches!(effect, Effect::CloseTunnel(_))).count();
     assert_eq!((closed, bench.router.visitor_count(), bench.router.buffered_bytes()), (2, 0, 0));
-    assert_eq!((bench.router.counts.lost, bench.delivered().len(), bench.router.poll_timeout()), (10_000, 0, None));
+    assert_eq!(
+        (bench.router.counts.lost, bench.delivered().len(), bench.router.poll_timeout()),
+        (10_000, 0, None)
+    );
 }
 
 #[test]
@@ -177,7 +208,8 @@ fn noise_at_a_cells_edge_moves_no_device_back_and_a_fading_signal_moves_it_once(
         for step in 0..200_u32 {
             let ahead = step.saturating_sub(100) as f32 / 5.0;
             let points = [(Mac([0; 6]), -80.0 - ahead), (Mac([1; 6]), -80.0 + ahead)];
-            let points = points.map(|(point, strength)| (point, strength + rng.random_range(-2.9..2.9)));
+            let points =
+                points.map(|(point, strength)| (point, strength + rng.random_range(-2.9..2.9)));
             let survey = Survey { current: points[cell], others: vec![points[1 - cell]] };
             if !trigger.observe(Time::ZERO + TICK * step * 200, &survey).is_empty() {
                 cell = 1 - cell;
@@ -197,7 +229,8 @@ fn a_strong_signal_one_bad_reading_or_a_resting_candidate_is_no_trigger() {
         let survey = Survey { current: (own, strength), others: vec![(other, -40.0)] };
         trigger.observe(Time::ZERO + Duration::from_secs(second), &survey) == [other]
     };
-    let readings = [(0, -80.0), (29, -80.0), (30, -80.0), (31, -50.0), (32, -60.0), (33, -85.0), (34, -85.0)];
+    let readings =
+        [(0, -80.0), (29, -80.0), (30, -80.0), (31, -50.0), (32, -60.0), (33, -85.0), (34, -85.0)];
     assert_eq!(
         readings.map(|(second, strength)| fires(second, strength)),
         [false, false, true, false, false, false, true]
@@ -213,17 +246,24 @@ fn a_reservation_is_its_owners_until_it_is_freed() {
         codecs: vec!["PCMU".to_owned()],
     };
     let mut admission = Admission::new([policy]);
-    let [first, second, elsewhere] = [[10, 0, 0, 1], [10, 0, 0, 2], [10, 0, 1, 1]].map(IpAddr::from);
+    let [first, second, elsewhere] =
+        [[10, 0, 0, 1], [10, 0, 0, 2], [10, 0, 1, 1]].map(IpAddr::from);
     let call = |codec: &str| Demand { kbit: 80, codecs: vec![codec.to_owned()] };
     admission.reserve(first, 80);
-    assert_eq!([admission.check(first, &call("pcmu")), admission.check(elsewhere, &call("opus"))], [Ok(()), Ok(())]);
+    assert_eq!(
+        [admission.check(first, &call("pcmu")), admission.check(elsewhere, &call("opus"))],
+        [Ok(()), Ok(())]
+    );
     assert_eq!(
         admission.check(second, &call("pcmu")).unwrap_err().to_string(),
         "cafe has 20 kbit/s left, and 80 are needed"
     );
     admission.reserve(first, 0);
     assert_eq!(admission.check(second, &call("pcmu")), Ok(()));
-    assert_eq!(admission.check(second, &call("opus")).unwrap_err().to_string(), "cafe does not allow opus");
+    assert_eq!(
+        admission.check(second, &call("opus")).unwrap_err().to_string(),
+        "cafe does not allow opus"
+    );
 }
 
 #[test]
@@ -244,7 +284,8 @@ fn the_manuals_file_of_networks_is_read_and_each_fault_in_it_is_named_without_th
         ("at least sixteen characters", "sixteen", "a secret is a text of at least 16"),
         ("characters\"", "characters", "line 22"),
     ] {
-        let error = example.replace(right, wrong).parse::<AccessNetworks>().unwrap_err().to_string();
+        let error =
+            example.replace(right, wrong).parse::<AccessNetworks>().unwrap_err().to_string();
         assert!(error.contains(cause) && !error.contains("sixteen"), "{wrong}: {error}");
     }
 }

@@ -55,7 +55,10 @@ pub struct Party {
 
 pub fn sdp(address: &str, media: &str) -> String {
     let ip = address.split(':').next().unwrap();
-    format!("v=0\r\no=- 7 1 IN IP4 {ip}\r\ns=-\r\nc=IN IP4 {ip}\r\nt=0 0\r\n{}\r\n", media.replace('\n', "\r\n"))
+    format!(
+        "v=0\r\no=- 7 1 IN IP4 {ip}\r\ns=-\r\nc=IN IP4 {ip}\r\nt=0 0\r\n{}\r\n",
+        media.replace('\n', "\r\n")
+    )
 }
 
 fn with_body(head: &str, extra: &str, body: &str) -> String {
@@ -70,7 +73,9 @@ impl Sent {
 
     #[track_caller]
     pub fn has(&self, parts: &[&str]) -> &Self {
-        parts.iter().for_each(|part| assert!(self.text.contains(part), "no {part:?} in\n{}", self.text));
+        parts
+            .iter()
+            .for_each(|part| assert!(self.text.contains(part), "no {part:?} in\n{}", self.text));
         self
     }
 
@@ -113,8 +118,9 @@ impl Party {
         self.cseq += u32::from(method != "ACK");
         let Self { address, from, to, call_id, target, cseq, contact_params } = self;
         let head = format!(
-            "{method} {target} SIP/2.0\nVia: SIP/2.0/UDP {address};branch=z9hG4bK{branch}\nFrom: {from}\nTo: {to}\nCall-ID: {call_id}\n\
-             CSeq: {cseq} {method}\nContact: <sip:{address}>{contact_params}\n"
+            "{method} {target} SIP/2.0\nVia: SIP/2.0/UDP {address};branch=z9hG4bK{branch}\nFrom: \
+             {from}\nTo: {to}\nCall-ID: {call_id}\nCSeq: {cseq} {method}\nContact: \
+             <sip:{address}>{contact_params}\n"
         );
         with_body(&head, extra, body)
     }
@@ -164,7 +170,10 @@ impl Script {
     pub fn send(&mut self, from: &str, bytes: impl Into<Vec<u8>>) {
         self.server.handle_packet(
             self.now,
-            Packet { flow: Flow::udp(AS.parse().unwrap(), from.parse().unwrap()), bytes: bytes.into().into() },
+            Packet {
+                flow: Flow::udp(AS.parse().unwrap(), from.parse().unwrap()),
+                bytes: bytes.into().into(),
+            },
         );
         self.collect();
     }
@@ -182,7 +191,8 @@ impl Script {
         });
     }
 
-    /// Stops the AS in good order, and starts one with the default configuration from its stored calls.
+    /// Stops the AS in good order, and starts one with the default configuration from its stored
+    /// calls.
     pub fn restart(&mut self) {
         self.write_store(self.now + Duration::from_secs(60));
         self.server = Self::new().server;
@@ -216,7 +226,14 @@ impl Script {
         self.send(from, head + "\r\n");
     }
 
-    pub fn respond(&mut self, party: &Party, request: &Sent, status: &str, extra: &str, body: &str) {
+    pub fn respond(
+        &mut self,
+        party: &Party,
+        request: &Sent,
+        status: &str,
+        extra: &str,
+        body: &str,
+    ) {
         let copied = [HeaderName::Via, HeaderName::From, HeaderName::CallId, HeaderName::CSeq]
             .map(|name| format!("{name}: {}\n", request.header(name)));
         let head = format!(
@@ -236,7 +253,11 @@ impl Script {
         let sent = at
             .and_then(|at| self.sent.remove(at))
             .unwrap_or_else(|| panic!("no {start} to {to}, but {:#?}", self.sent));
-        assert!(sent.text.trim_start_matches("SIP/2.0 ").starts_with(start), "expected {start}, not\n{}", sent.text);
+        assert!(
+            sent.text.trim_start_matches("SIP/2.0 ").starts_with(start),
+            "expected {start}, not\n{}",
+            sent.text
+        );
         sent
     }
 
@@ -263,7 +284,12 @@ impl Script {
     }
 
     /// `extra` are header lines for the 200.
-    pub fn establish_with(&mut self, trim: bool, extra: &str, [offer, answer]: [&str; 2]) -> (Party, Party) {
+    pub fn establish_with(
+        &mut self,
+        trim: bool,
+        extra: &str,
+        [offer, answer]: [&str; 2],
+    ) -> (Party, Party) {
         let contact_params = if trim { ";+trim" } else { "" };
         let mut caller = Party { contact_params, ..Party::caller() };
         self.request(&mut caller, "INVITE", "", &sdp(CALLER, offer));
@@ -283,7 +309,11 @@ impl Script {
     /// The peers of every binding, as `a <-> b`.
     pub fn bindings(&self) -> Vec<String> {
         let peer = |leg| remote(leg).map_or("-".to_owned(), |peer| peer.to_string());
-        self.translator.bindings.values().map(|[a, b]| format!("{} <-> {}", peer(a), peer(b))).collect()
+        self.translator
+            .bindings
+            .values()
+            .map(|[a, b]| format!("{} <-> {}", peer(a), peer(b)))
+            .collect()
     }
 
     #[track_caller]

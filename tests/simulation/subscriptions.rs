@@ -9,7 +9,8 @@ const ACTIVE: &str = "Event: message-summary\nSubscription-State: active;expires
 
 /// Alice's phone is registered, and her mailbox is at the next hop.
 fn with_mailbox() -> (Script, Party) {
-    let mut script = Script::with(|config| config.next_hop = Some(format!("sip:{CALLEE}").parse().unwrap()));
+    let mut script =
+        Script::with(|config| config.next_hop = Some(format!("sip:{CALLEE}").parse().unwrap()));
     register(&mut script, CALLER, 0);
     (script, Party::new(CALLER, "alice", "sip:alice@example.org"))
 }
@@ -28,7 +29,11 @@ fn register(script: &mut Script, address: &'static str, cseq: u32) {
 fn notify(script: &mut Script, notifier: &mut Party, subscriber: &Party, state: &str) {
     script.request(notifier, "NOTIFY", state, "Messages-Waiting: yes");
     let notify = script.expect(subscriber.address, "NOTIFY");
-    notify.has(&[&format!("Call-ID: {}", subscriber.call_id), "tag=alice", "Messages-Waiting: yes"]);
+    notify.has(&[
+        &format!("Call-ID: {}", subscriber.call_id),
+        "tag=alice",
+        "Messages-Waiting: yes",
+    ]);
     script.respond(subscriber, &notify, "200 OK", "", "");
     script.expect(notifier.address, "200");
 }
@@ -45,7 +50,10 @@ fn a_subscription_to_the_mailbox_is_notified_refreshed_moved_and_ended() {
         }
         script.respond(&mailbox, &subscribe, "200 OK", "Expires: 600\n", "");
         alice.enter(script.expect(CALLER, "200").has(&[&format!("Contact: <sip:trim@{AS}>")]));
-        assert_eq!((script.server.b2bua().call_count(), script.server.b2bua().calls().count()), (0, 0));
+        assert_eq!(
+            (script.server.b2bua().call_count(), script.server.b2bua().calls().count()),
+            (0, 0)
+        );
         for _ in 0..3 {
             script.wait(500_000);
             script.request(&mut alice, "SUBSCRIBE", &format!("{LAMP}Expires: 600\n"), "");
@@ -56,7 +64,12 @@ fn a_subscription_to_the_mailbox_is_notified_refreshed_moved_and_ended() {
         }
         register(&mut script, MOVED, 1);
         alice.address = MOVED;
-        notify(&mut script, &mut mailbox, &alice, &format!("{LAMP}Subscription-State: terminated\n"));
+        notify(
+            &mut script,
+            &mut mailbox,
+            &alice,
+            &format!("{LAMP}Subscription-State: terminated\n"),
+        );
         script.request(&mut mailbox, "NOTIFY", ACTIVE, "");
         script.expect(CALLEE, "481");
         assert_eq!(script.server.b2bua().keys().count(), 0);
@@ -69,7 +82,13 @@ fn a_subscription_that_is_refused_or_left_to_expire_is_forgotten() {
         let (mut script, mut alice) = with_mailbox();
         script.request(&mut alice, "SUBSCRIBE", LAMP, "");
         let subscribe = script.expect(CALLEE, "SUBSCRIBE");
-        script.respond(&Party::answering(&subscribe, "box"), &subscribe, status, "Expires: 60\n", "");
+        script.respond(
+            &Party::answering(&subscribe, "box"),
+            &subscribe,
+            status,
+            "Expires: 60\n",
+            "",
+        );
         script.expect(CALLER, status);
         script.wait(lasts_ms);
         assert_eq!(script.server.b2bua().keys().count(), 0);
@@ -90,7 +109,12 @@ fn what_a_phone_publishes_goes_to_the_next_hop_and_never_back_to_the_phone() {
         script.request(&mut alice, method, LAMP, "");
         script.expect(CALLER, "489");
     }
-    script.request(&mut Party::new(CALLEE, "bob", "sip:alice@example.org"), "SUBSCRIBE", "Event: presence\n", "");
+    script.request(
+        &mut Party::new(CALLEE, "bob", "sip:alice@example.org"),
+        "SUBSCRIBE",
+        "Event: presence\n",
+        "",
+    );
     script.expect(CALLER, "SUBSCRIBE");
 }
 
@@ -112,7 +136,9 @@ fn the_notifys_of_a_transfer_bear_the_refers_own_number_even_after_the_bye() {
     script.request(&mut callee, "BYE", "", "");
     script.take_all();
     for (own, far) in ids {
-        let state = format!("o: refer;id={far}\nSubscription-State: terminated\nContent-Type: message/sipfrag\n");
+        let state = format!(
+            "o: refer;id={far}\nSubscription-State: terminated\nContent-Type: message/sipfrag\n"
+        );
         script.request(&mut callee, "NOTIFY", &state, "SIP/2.0 200 OK\r\n");
         let notify = script.expect(CALLER, "NOTIFY");
         assert_eq!(notify.header(HeaderName::Event), format!("refer;id={own}"));
@@ -127,7 +153,12 @@ fn the_notifys_of_a_transfer_bear_the_refers_own_number_even_after_the_bye() {
 fn a_prack_that_comes_after_the_200_still_names_the_far_legs_invite() {
     let mut script = Script::new();
     let mut caller = Party { cseq: 40, ..Party::caller() };
-    script.request(&mut caller, "INVITE", "Supported: 100rel\n", &sdp(CALLER, "m=audio 4000 RTP/AVP 0"));
+    script.request(
+        &mut caller,
+        "INVITE",
+        "Supported: 100rel\n",
+        &sdp(CALLER, "m=audio 4000 RTP/AVP 0"),
+    );
     let invite = script.expect(CALLEE, "INVITE");
     let callee = Party::answering(&invite, "bob");
     script.respond(&callee, &invite, "180 Ringing", "Require: 100rel\nRSeq: 5\n", "");

@@ -12,7 +12,8 @@ pub const TV: &str = MOVED;
 const AUDIO: &str = "m=audio 6000 RTP/AVP 0";
 const BEFORE: [&str; 1] = ["10.1.0.1:4000 <-> 10.2.0.1:5000"];
 pub const AFTER: [&str; 1] = ["10.1.9.1:6000 <-> 10.2.0.1:5000"];
-const TO_TV: &str = "Refer-To: <sip:alice@example.org;gr=tv>\nReferred-By: <sip:alice@example.org>\n";
+const TO_TV: &str =
+    "Refer-To: <sip:alice@example.org;gr=tv>\nReferred-By: <sip:alice@example.org>\n";
 const SRTP: &str = "RTP/SAVP 0\na=crypto:1 AES_CM_128_HMAC_SHA1_80 inline:a2V5";
 
 pub fn tv() -> Party {
@@ -46,12 +47,24 @@ fn referrer() -> Party {
 pub fn expect_progress(script: &mut Script, status: &str) -> Sent {
     let notify = script.expect(CALLER, "NOTIFY");
     let state = if status.starts_with('1') { "active" } else { "terminated" };
-    notify.has(&["Event: refer", "message/sipfrag", &format!("State: {state}"), &format!("\r\n\r\nSIP/2.0 {status}")]);
-    script.respond(&Party { from: notify.header(HeaderName::To).to_owned(), ..referrer() }, &notify, "200 OK", "", "");
+    notify.has(&[
+        "Event: refer",
+        "message/sipfrag",
+        &format!("State: {state}"),
+        &format!("\r\n\r\nSIP/2.0 {status}"),
+    ]);
+    script.respond(
+        &Party { from: notify.header(HeaderName::To).to_owned(), ..referrer() },
+        &notify,
+        "200 OK",
+        "",
+        "",
+    );
     notify
 }
 
-/// Sends a REFER outside the dialog, and returns the INVITE that it causes with the party that answers it.
+/// Sends a REFER outside the dialog, and returns the INVITE that it causes with the party that
+/// answers it.
 pub fn push(script: &mut Script, old: &Party) -> (Sent, Party) {
     script.request(&mut referrer(), "REFER", &(target(old) + TO_TV), "");
     script.expect(CALLER, "202");
@@ -76,7 +89,9 @@ fn pull(script: &mut Script, old: &Party, media: &str) -> (Sent, Party) {
 
 #[test]
 fn a_pull_moves_the_media_at_the_ack_and_the_far_end_hears_nothing() {
-    for (to_service, offer, answer) in [(false, of_tv(AUDIO), String::new()), (true, String::new(), of_tv(AUDIO))] {
+    for (to_service, offer, answer) in
+        [(false, of_tv(AUDIO), String::new()), (true, String::new(), of_tv(AUDIO))]
+    {
         let mut script = Script::new();
         let (old, mut callee) = script.establish(false);
         let (mut tv, extra) = match to_service {
@@ -104,7 +119,11 @@ fn a_push_rings_the_device_tells_of_its_progress_and_moves_the_media_at_the_answ
     let (old, _) = script.establish(false);
     register_tv(&mut script).has(&["pub-gruu=\"sip:alice@example.org;gr=urn:uuid:1\""]);
     let (invite, mut tv) = push(&mut script, &old);
-    invite.has(&["Referred-By: <sip:alice@example.org>", "From: <sip:bob@", "m=audio 10000 RTP/AVP 0"]);
+    invite.has(&[
+        "Referred-By: <sip:alice@example.org>",
+        "From: <sip:bob@",
+        "m=audio 10000 RTP/AVP 0",
+    ]);
     (0..3).for_each(|_| script.respond(&tv, &invite, "180 Ringing", "", ""));
     expect_progress(&mut script, "180");
     script.expect_silence();
@@ -122,7 +141,8 @@ fn a_push_rings_the_device_tells_of_its_progress_and_moves_the_media_at_the_answ
 
 #[test]
 fn a_refusal_a_time_out_or_another_codec_leaves_the_call_and_gives_the_reason() {
-    for (response, reason) in [("486 Busy Here", "486"), ("180 Ringing", "408"), ("200 OK", "488")] {
+    for (response, reason) in [("486 Busy Here", "486"), ("180 Ringing", "408"), ("200 OK", "488")]
+    {
         let mut script = Script::new();
         let (mut old, _) = script.establish(false);
         register_tv(&mut script);
@@ -137,7 +157,11 @@ fn a_refusal_a_time_out_or_another_codec_leaves_the_call_and_gives_the_reason() 
         let notify = expect_progress(&mut script, reason);
         script.expect(TV, "ACK");
         if reason != "486" {
-            notify.has(&[if reason == "488" { "no common codec: the call uses pcmu" } else { "did not answer" }]);
+            notify.has(&[if reason == "488" {
+                "no common codec: the call uses pcmu"
+            } else {
+                "did not answer"
+            }]);
             script.expect(TV, "BYE");
         }
         script.expect_silence();
@@ -151,13 +175,17 @@ fn a_refusal_a_time_out_or_another_codec_leaves_the_call_and_gives_the_reason() 
 fn a_pull_with_no_common_codec_or_no_ack_leaves_the_call() {
     let mut script = Script::new();
     let (old, _) = script.establish(false);
-    let invite = script.request(&mut tv(), "INVITE", &replaces(&old), &of_tv("m=audio 6000 RTP/AVP 8"));
+    let invite =
+        script.request(&mut tv(), "INVITE", &replaces(&old), &of_tv("m=audio 6000 RTP/AVP 8"));
     script.expect(TV, "488").has(&["no common codec"]);
     script.follow_up(TV, &invite, "ACK");
     script.request(&mut tv(), "INVITE", &replaces(&old), &of_tv(AUDIO));
     script.wait(30_000);
     let sent = script.take_all();
-    assert!(sent.iter().all(|sent| sent.to == TV.parse().unwrap()) && sent.last().unwrap().text.starts_with("BYE"));
+    assert!(
+        sent.iter().all(|sent| sent.to == TV.parse().unwrap())
+            && sent.last().unwrap().text.starts_with("BYE")
+    );
     assert_eq!(script.bindings(), BEFORE);
     assert!(!script.legs()[0].expect_move);
 }
@@ -178,9 +206,11 @@ fn only_the_owner_can_push_and_only_to_a_registered_device_of_hers() {
         script.expect(CALLER, status);
     }
     let mut outsider = Party::new(STRANGER, "mallory", "sip:trim@example.org");
-    for (method, extra, status) in
-        [("REFER", target(&old) + TO_TV, "403"), ("INVITE", replaces(&old), "403"), ("INVITE", String::new(), "404")]
-    {
+    for (method, extra, status) in [
+        ("REFER", target(&old) + TO_TV, "403"),
+        ("INVITE", replaces(&old), "403"),
+        ("INVITE", String::new(), "404"),
+    ] {
         challenged(&mut script, &mut outsider, method, ["mallory", "other"], &extra, "");
         script.expect(STRANGER, status);
     }
@@ -207,7 +237,13 @@ fn a_refer_in_the_dialog_pushes_to_a_contact_and_any_other_target_is_the_far_end
         let invite = script.expect(TV, "INVITE");
         script.expect_silence();
         let tv = Party { address: TV, ..Party::answering(&invite, "tv") };
-        script.respond(&tv, &invite, if is_answered { "200 OK" } else { "486 Busy" }, "", &of_tv(AUDIO));
+        script.respond(
+            &tv,
+            &invite,
+            if is_answered { "200 OK" } else { "486 Busy" },
+            "",
+            &of_tv(AUDIO),
+        );
         script.expect(TV, "ACK");
         if is_answered {
             assert_eq!(script.bindings(), AFTER);
@@ -249,24 +285,32 @@ fn an_optimized_call_is_anchored_first_and_stays_so() {
 #[test]
 fn payload_types_and_rtcp_ports_are_adapted_to_the_new_device() {
     let media = |port: u16, [opus, events]: [u8; 2], more: &str| {
-        let maps =
-            format!("a=rtpmap:{opus} opus/48000/2\na=fmtp:{opus} stereo=1\na=rtpmap:{events} telephone-event/48000");
+        let maps = format!(
+            "a=rtpmap:{opus} opus/48000/2\na=fmtp:{opus} stereo=1\na=rtpmap:{events} \
+             telephone-event/48000"
+        );
         format!("m=audio {port} RTP/AVP {opus} 0 {events}\n{maps}{more}")
     };
     let mut script = Script::new();
     let agreed = [4000, 5000].map(|port| media(port, [96, 101], "\na=rtcp-mux"));
     let (old, _) = script.establish_with(false, "", [&agreed[0], &agreed[1]]);
     let (answer, _) = pull(&mut script, &old, &media(6000, [111, 96], "").replace("opus", "OPUS"));
-    answer.has(&["RTP/AVP 111 96\r", "rtpmap:111 opus", "fmtp:111 stereo", "rtpmap:96 telephone"]).lacks("rtcp-mux");
+    answer
+        .has(&["RTP/AVP 111 96\r", "rtpmap:111 opus", "fmtp:111 stereo", "rtpmap:96 telephone"])
+        .lacks("rtcp-mux");
     let [own, far] = script.legs().each_ref().map(|leg| (leg.rtp.clone().unwrap(), leg.rtcp_mux));
-    assert_eq!((own.0.clock_rate, own.0.payload_types, own.1), (48_000, vec![[111, 96], [96, 101]], false));
+    assert_eq!(
+        (own.0.clock_rate, own.0.payload_types, own.1),
+        (48_000, vec![[111, 96], [96, 101]], false)
+    );
     assert_eq!((far.0.payload_types, far.1), (vec![[96, 111], [101, 96]], true));
 }
 
 #[test]
 fn video_waits_for_a_device_that_takes_it_and_tcp_stays_behind() {
-    let media =
-        |port: u16| format!("m=audio {port} RTP/AVP 0\nm=video {} RTP/AVP 31\nm=message 7 TCP/MSRP *", port + 2);
+    let media = |port: u16| {
+        format!("m=audio {port} RTP/AVP 0\nm=video {} RTP/AVP 31\nm=message 7 TCP/MSRP *", port + 2)
+    };
     let mut script = Script::new();
     let (old, _) = script.establish_with(false, "", [&media(4000), &media(5000)]);
     let (answer, mut tv) = pull(&mut script, &old, AUDIO);
@@ -347,7 +391,12 @@ fn a_transfer_outlives_a_restart_and_ends_with_its_call() {
         let (invite, tv) = push(&mut script, &old);
         script.respond(&tv, &invite, "180 Ringing", "", "");
         expect_progress(&mut script, "180");
-        script.request(&mut callee, "INVITE", "", &sdp(CALLEE, "m=audio 5000 RTP/AVP 0\na=sendonly"));
+        script.request(
+            &mut callee,
+            "INVITE",
+            "",
+            &sdp(CALLEE, "m=audio 5000 RTP/AVP 0\na=sendonly"),
+        );
         script.expect(CALLEE, "491");
 
         let mut stored = None;

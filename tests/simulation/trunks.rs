@@ -46,7 +46,8 @@ fn a_challenged_invite_and_bye_are_retried_in_the_same_dialog_and_make_one_recor
         let first = script.expect(OUTSIDE, "INVITE");
         challenge(&mut script, first.lacks("Authorization"), status, realm);
         script.expect(OUTSIDE, "ACK");
-        let theirs = answer(&script.expect(from, status), "alice", "secret", "INVITE", &alice.target);
+        let theirs =
+            answer(&script.expect(from, status), "alice", "secret", "INVITE", &alice.target);
         assert_eq!((script.bindings().len(), script.server.b2bua().call_count()), (0, 0));
         // A phone has one answer for each realm.
         if from == STRANGER && realm != "example.org" {
@@ -71,7 +72,13 @@ fn a_challenged_invite_and_bye_are_retried_in_the_same_dialog_and_make_one_recor
         let theirs = answer(&script.expect(from, status), "alice", "secret", "BYE", &alice.target);
         script.request(&mut alice, "BYE", &theirs, "");
         let bye = script.expect(OUTSIDE, "BYE");
-        script.respond(&trunk, bye.has(&[theirs.trim_end(), "CSeq: 4 BYE", "tag=bob"]), "200 OK", "", "");
+        script.respond(
+            &trunk,
+            bye.has(&[theirs.trim_end(), "CSeq: 4 BYE", "tag=bob"]),
+            "200 OK",
+            "",
+            "",
+        );
         script.expect(from, "200");
         script.expect_nothing_left();
         assert_eq!(reasons(&mut script), ["the caller hung up"]);
@@ -80,7 +87,9 @@ fn a_challenged_invite_and_bye_are_retried_in_the_same_dialog_and_make_one_recor
 
 fn reasons(script: &mut Script) -> Vec<String> {
     let events = std::iter::from_fn(|| script.server.b2bua_mut().poll_event());
-    let reason = |happening| if let Happening::Ended { record } = happening { Some(record.reason) } else { None };
+    let reason = |happening| {
+        if let Happening::Ended { record } = happening { Some(record.reason) } else { None }
+    };
     events.filter_map(|event| reason(event.happening)).collect()
 }
 
@@ -92,7 +101,8 @@ fn an_answer_to_the_provider_stands_for_ours_only_in_the_very_retry() {
     challenged(&mut script, &mut alice, "INVITE", ALICE, "", "");
     let invite = script.expect(OUTSIDE, "INVITE");
     challenge(&mut script, &invite, "407", "example.org");
-    let theirs = answer(&script.expect(STRANGER, "407"), "alice", "secret", "INVITE", &alice.target);
+    let theirs =
+        answer(&script.expect(STRANGER, "407"), "alice", "secret", "INVITE", &alice.target);
     for (mut other, after_ms) in [
         (Party { address: "192.0.2.2:5060", ..alice.clone() }, 0),
         (Party { target: "sip:2@example.org".into(), ..alice.clone() }, 0),
@@ -145,7 +155,8 @@ fn an_emergency_call_is_served_under_overload_and_beyond_the_most_calls() {
         config.max_calls = 0;
     });
     script.server.set_backlog(std::time::Duration::from_secs(1));
-    for (target, is_served) in [("urn:service:sos", true), ("URN:service:SOS.fire", true), ("urn:service:sosa", false)]
+    for (target, is_served) in
+        [("urn:service:sos", true), ("URN:service:SOS.fire", true), ("urn:service:sosa", false)]
     {
         script.request(&mut Party::new(CALLER, "alice", target), "INVITE", "", &sdp(CALLER, AUDIO));
         let (to, start) = if is_served { (OUTSIDE, "INVITE") } else { (CALLER, "503") };

@@ -21,7 +21,13 @@ fn count_for(script: &mut Script, seconds: u64, packets: u64) {
 fn put_on_hold(script: &mut Script, caller: &mut Party, callee: &Party) {
     script.request(caller, "INVITE", "", &sdp(CALLER, "m=audio 4000 RTP/AVP 0\na=sendonly"));
     let invite = script.expect(CALLEE, "INVITE");
-    script.respond(callee, &invite, "200 OK", "", &sdp(CALLEE, "m=audio 5000 RTP/AVP 0\na=recvonly"));
+    script.respond(
+        callee,
+        &invite,
+        "200 OK",
+        "",
+        &sdp(CALLEE, "m=audio 5000 RTP/AVP 0\na=recvonly"),
+    );
     script.request(caller, "ACK", "", "");
     script.take_all();
 }
@@ -66,13 +72,23 @@ fn a_binding_that_the_translator_has_lost_is_made_anew_and_both_peers_are_told()
     count_for(&mut script, 15, 0);
     let mut told = Vec::new();
     while told.len() < 2 {
-        let offers: Vec<_> = script.take_all().into_iter().filter(|sent| sent.text.starts_with("INVITE")).collect();
+        let offers: Vec<_> =
+            script.take_all().into_iter().filter(|sent| sent.text.starts_with("INVITE")).collect();
         assert!(!offers.is_empty(), "only {told:?} were told");
         for offer in offers {
-            let (party, own, new) =
-                if offer.to == CALLER.parse().unwrap() { (&caller, 4000, 10_004) } else { (&callee, 5000, 10_006) };
+            let (party, own, new) = if offer.to == CALLER.parse().unwrap() {
+                (&caller, 4000, 10_004)
+            } else {
+                (&callee, 5000, 10_006)
+            };
             offer.has(&[&format!("m=audio {new} ")]);
-            script.respond(party, &offer, "200 OK", "", &sdp(party.address, &format!("m=audio {own} RTP/AVP 0")));
+            script.respond(
+                party,
+                &offer,
+                "200 OK",
+                "",
+                &sdp(party.address, &format!("m=audio {own} RTP/AVP 0")),
+            );
             told.push(party.address);
         }
     }

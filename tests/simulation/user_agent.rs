@@ -19,8 +19,15 @@ fn sent_by(agent: &mut UserAgent) -> Option<Sent> {
     Some(Sent { to, text, headers: Message::parse(bytes).unwrap().headers().clone() })
 }
 
-fn ask(agent: &mut UserAgent, party: &mut Party, method: &str, extra: &str, body: &str) -> Option<Sent> {
-    let text = party.request(method, &format!("{method}{}{}", party.cseq, extra.len()), extra, body);
+fn ask(
+    agent: &mut UserAgent,
+    party: &mut Party,
+    method: &str,
+    extra: &str,
+    body: &str,
+) -> Option<Sent> {
+    let text =
+        party.request(method, &format!("{method}{}{}", party.cseq, extra.len()), extra, body);
     let flow = Flow::udp(CALLEE.parse().unwrap(), CALLER.parse().unwrap());
     agent.handle_packet(Time::ZERO, Packet { flow, bytes: text.into() });
     sent_by(agent)
@@ -51,7 +58,13 @@ fn what_it_cannot_do_gets_the_response_that_says_so() {
         (Party::caller(), "INVITE", "Require: 100rel\n", &offer, ["420", "Unsupported: 100rel"]),
         (Party::caller(), "INVITE", "Subject: by another way\n", &offer, ["482", ""]),
         (gone, "OPTIONS", "", "", ["481", ""]),
-        (later, "INVITE", "Content-Type: text/plain\n", "hello", ["415", "Accept: application/sdp"]),
+        (
+            later,
+            "INVITE",
+            "Content-Type: text/plain\n",
+            "hello",
+            ["415", "Accept: application/sdp"],
+        ),
         (caller, "BYE", "", "", ["500", ""]),
     ] {
         ask(&mut agent, &mut party, method, extra, body)
@@ -69,7 +82,9 @@ fn a_re_invite_without_an_offer_is_answered_in_its_own_ack() {
     ask(&mut agent, &mut first, "ACK", "", "");
     assert!(agent.poll_event().is_none());
     ask(&mut agent, &mut caller, "ACK", "", &sdp(MOVED, AUDIO));
-    let Some(Event::Agreed { remote, .. }) = agent.poll_event() else { panic!("the answer was not taken") };
+    let Some(Event::Agreed { remote, .. }) = agent.poll_event() else {
+        panic!("the answer was not taken")
+    };
     assert_eq!(remote.media()[0].address.unwrap().address.to_string(), "10.1.9.1");
 }
 

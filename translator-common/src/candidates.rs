@@ -4,9 +4,9 @@ use crate::Address;
 
 /// The addresses from which a leg's peer may turn out to send: one address and one network.
 ///
-/// The programs hand an unknown sender's packets to the daemon only if they come from there, so that other strangers
-/// cost it nothing. The daemon judges each again, so a value that is read while it changes does no harm.
-/// The default holds no address.
+/// The programs hand an unknown sender's packets to the daemon only if they come from there, so
+/// that other strangers cost it nothing. The daemon judges each again, so a value that is read
+/// while it changes does no harm. The default holds no address.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Candidates {
@@ -28,8 +28,10 @@ impl Candidates {
     /// Whether `source` is one of them.
     #[inline(always)]
     pub fn contains(&self, source: &Address) -> bool {
-        let difference = |word: usize| (source.0[word] ^ self.network.0[word]) & !self.host_mask.0[word];
-        *source == self.address || difference(0) | difference(1) | difference(2) | difference(3) == 0
+        let difference =
+            |word: usize| (source.0[word] ^ self.network.0[word]) & !self.host_mask.0[word];
+        *source == self.address
+            || difference(0) | difference(1) | difference(2) | difference(3) == 0
     }
 }
 
@@ -48,7 +50,8 @@ mod tests {
             ("2001:db8::7", 128, "2001:db8::7", "2001:db8::6"),
         ] {
             let candidates = Candidates::new(ip("198.51.100.1"), ip(network), length);
-            let found = ["198.51.100.1", inside, outside].map(|source| candidates.contains(&ip(source).into()));
+            let found = ["198.51.100.1", inside, outside]
+                .map(|source| candidates.contains(&ip(source).into()));
             assert_eq!(found, [true, true, false], "{network}/{length}");
         }
         assert!(!Candidates::default().contains(&ip("192.0.2.7").into()));

@@ -11,7 +11,8 @@ pub struct Hop {
     pub takes_xdp: bool,
 }
 
-/// The last [`Hop`] found. Any CPU may write it, without a lock: the seal fits only a whole hop of the right age.
+/// The last [`Hop`] found. Any CPU may write it, without a lock: the seal fits only a whole hop of
+/// the right age.
 #[repr(C)]
 #[derive(Debug, Default)]
 pub struct HopCache([Shared<u64>; 3]);

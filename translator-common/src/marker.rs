@@ -19,7 +19,8 @@ pub enum Errand {
     Send = 6,
     /// To be treated as if it came from the wire: reassembled, or passed between two bindings.
     Arrive = 7,
-    /// To the daemon: an ICMP error that names a path's MTU. The detail is the local port of the packet that it quotes.
+    /// To the daemon: an ICMP error that names a path's MTU. The detail is the local port of the
+    /// packet that it quotes.
     PathMtu = 8,
 }
 

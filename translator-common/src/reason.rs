@@ -22,7 +22,8 @@ pub enum Reason {
     Probe,
     /// An ICMP error that names a path's MTU, handed to the daemon.
     PathMtu,
-    /// Any other ICMP error about a binding's packet. The sender must not see it: a handover may be its cause.
+    /// Any other ICMP error about a binding's packet. The sender must not see it: a handover may be
+    /// its cause.
     IcmpError,
     /// Not from the signalled sender.
     WrongSource,

@@ -14,7 +14,8 @@ impl PortPolicy {
     pub const FOLLOW: Self = Self(2);
     /// Any port; replies go to the signalled one.
     pub const ANY: Self = Self(3);
-    /// The latched port. The signalled one latches by itself while there is none; the daemon judges all others.
+    /// The latched port. The signalled one latches by itself while there is none; the daemon judges
+    /// all others.
     pub const JUDGED: Self = Self(4);
 }
 
@@ -152,7 +153,9 @@ impl Route {
     pub fn is_former(&self, port: PortIndex, source: &Endpoint, now: u64) -> bool {
         let [newer, older] = &self.former[port.leg()];
         let matches = |former: &Former| {
-            former.address == source.address && former.ports[port.component()] == source.port && now < former.until
+            former.address == source.address
+                && former.ports[port.component()] == source.port
+                && now < former.until
         };
         matches(newer) || matches(older)
     }
@@ -180,16 +183,23 @@ impl Route {
             return Admission::AcceptAndLatch;
         }
         let now = now();
-        let is_former = |number: u16| self.is_former(port, &Endpoint { port: number, ..*source }, now);
+        let is_former =
+            |number: u16| self.is_former(port, &Endpoint { port: number, ..*source }, now);
         if is_former(source.port) {
-            // A NAT may give a device its old port again. If this packet is only late, the next new port takes over.
-            let is_first = signalled_address && leg.remote_port(port, latch) == 0 && leg.policy != PortPolicy::JUDGED;
+            // A NAT may give a device its old port again. If this packet is only late, the next new
+            // port takes over.
+            let is_first = signalled_address
+                && leg.remote_port(port, latch) == 0
+                && leg.policy != PortPolicy::JUDGED;
             return if is_first { Admission::AcceptAndLatch } else { Admission::Accept };
         }
         let latched = latch.port(leg);
         let may_latch = leg.policy == PortPolicy::FOLLOW
             || leg.policy == PortPolicy::LATCH
-                && (opens || latched == 0 || source.port == leg.ports[port.component()] || is_former(latched));
+                && (opens
+                    || latched == 0
+                    || source.port == leg.ports[port.component()]
+                    || is_former(latched));
         if signalled_address && may_latch { Admission::AcceptAndLatch } else { Admission::Stranger }
     }
 }
@@ -204,7 +214,8 @@ mod tests {
 
     fn route(policy: PortPolicy) -> Route {
         let mut route = Route::default();
-        route.legs[0] = Leg { remote: HERE, ports: [4000, 4001], epoch: 7, policy, ..Leg::default() };
+        route.legs[0] =
+            Leg { remote: HERE, ports: [4000, 4001], epoch: 7, policy, ..Leg::default() };
         route
     }
 
@@ -248,8 +259,14 @@ mod tests {
         route.legs[0].ports = [0, 0];
         route.former[0][0] = Former { address: HERE, ports: [3000, 3001], until: 10 };
         assert_eq!(judge(&route, Latch::default(), HERE, 3000, 0), Admission::AcceptAndLatch);
-        assert_eq!(judge(&route, Latch::new(&route.legs[0], 3000), HERE, 5000, 0), Admission::AcceptAndLatch);
-        assert_eq!(judge(&route, Latch::new(&route.legs[0], 5000), HERE, 3000, 0), Admission::Accept);
+        assert_eq!(
+            judge(&route, Latch::new(&route.legs[0], 3000), HERE, 5000, 0),
+            Admission::AcceptAndLatch
+        );
+        assert_eq!(
+            judge(&route, Latch::new(&route.legs[0], 5000), HERE, 3000, 0),
+            Admission::Accept
+        );
     }
 
     #[test]

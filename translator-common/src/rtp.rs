@@ -108,13 +108,21 @@ impl Renumbering {
     #[inline(always)]
     pub fn apply(&self, header: Header) -> Header {
         let kind = (header.start() >> 16) as u8 & 0x7f;
-        let new_kind = self.payload_types.iter().find(|pair| pair[0] == kind).map_or(kind, |pair| pair[1] & 0x7f);
+        let new_kind = self
+            .payload_types
+            .iter()
+            .find(|pair| pair[0] == kind)
+            .map_or(kind, |pair| pair[1] & 0x7f);
         let start = header.start() & !0x7f_0000 | u32::from(new_kind) << 16;
         if header.source() != self.from {
             return Header([start.to_be(), header.0[1], header.0[2]]);
         }
-        Header([start.to_be(), header.timestamp().wrapping_add(self.timestamp).to_be(), self.to.to_be()])
-            .after(self.sequence)
+        Header([
+            start.to_be(),
+            header.timestamp().wrapping_add(self.timestamp).to_be(),
+            self.to.to_be(),
+        ])
+        .after(self.sequence)
     }
 }
 
@@ -124,7 +132,10 @@ mod tests {
     use proptest::prelude::*;
 
     fn rtp(kind: u8, sequence: u16, timestamp: u32, source: u32) -> Header {
-        Header([0x8000_0000 | u32::from(kind) << 16 | u32::from(sequence), timestamp, source].map(u32::to_be))
+        Header(
+            [0x8000_0000 | u32::from(kind) << 16 | u32::from(sequence), timestamp, source]
+                .map(u32::to_be),
+        )
     }
 
     proptest! {
@@ -143,7 +154,10 @@ mod tests {
 
     #[test]
     fn payload_types_may_swap_and_the_marker_stays() {
-        let swap = Renumbering { payload_types: [[96, 97], [97, 96], [0, 0], [0, 0]], ..Renumbering::default() };
+        let swap = Renumbering {
+            payload_types: [[96, 97], [97, 96], [0, 0], [0, 0]],
+            ..Renumbering::default()
+        };
         for (kind, changed) in [(96, 97), (0x80 | 97, 0x80 | 96), (0, 0), (8, 8)] {
             assert_eq!(swap.apply(rtp(kind, 1, 2, 3)), rtp(changed, 1, 2, 3));
         }

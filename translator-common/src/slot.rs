@@ -41,7 +41,8 @@ impl PortIndex {
     /// The RTP or the RTCP port of the same leg.
     #[inline(always)]
     pub const fn with_component(self, is_rtcp: bool) -> Self {
-        // The verifier of Linux before 6.10 knows no bound of `a | b`, so the compiler must keep the mask after it.
+        // The verifier of Linux before 6.10 knows no bound of `a | b`, so the compiler must keep
+        // the mask after it.
         Self::from_offset(core::hint::black_box(self.0 & 2 | is_rtcp as u32))
     }
 
@@ -97,8 +98,8 @@ pub struct PortState {
     /// Until this time (monotonic, ns) packets queue behind a hold or a backlog.
     /// Its expiry keeps a dead daemon from stopping the stream.
     pub lease: Shared<u64>,
-    /// On a device: TCP's next new sequence number and last acknowledgement number, as they lie in a header.
-    /// TCP has no RTCP port, so there it holds the mark of [`Self::speaks_zrtp`].
+    /// On a device: TCP's next new sequence number and last acknowledgement number, as they lie in
+    /// a header. TCP has no RTCP port, so there it holds the mark of [`Self::speaks_zrtp`].
     pub tcp_numbers: Shared<u64>,
     /// Not 0 while the daemon has no room for more unconfirmed packets.
     pub unconfirmed_full: Shared<u32>,
@@ -106,8 +107,8 @@ pub struct PortState {
 }
 
 impl PortState {
-    /// On an RTP port, the last header that was sent on. On an RTCP port, the last report block's loss, highest
-    /// sequence number and jitter. Both as they lay in the packet.
+    /// On an RTP port, the last header that was sent on. On an RTCP port, the last report block's
+    /// loss, highest sequence number and jitter. Both as they lay in the packet.
     #[inline(always)]
     pub fn last(&self) -> [u32; 3] {
         [self.last[0].get(), self.last[1].get(), self.last[2].get()]

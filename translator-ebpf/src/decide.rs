@@ -1,8 +1,8 @@
 //! The core that every hook shares: find a packet's binding and decide its fate.
 
 use translator_common::{
-    Address, AddressRole, Admission, ECN_BITS, Endpoint, Latch, Leg, PortIndex, PortPolicy, PortState, Reason, Slot,
-    rtp::Renumbering,
+    Address, AddressRole, Admission, ECN_BITS, Endpoint, Latch, Leg, PortIndex, PortPolicy,
+    PortState, Reason, Slot, rtp::Renumbering,
 };
 
 use crate::{
@@ -58,7 +58,8 @@ impl Bound {
     /// The binding that a packet is addressed to.
     #[inline(always)]
     pub fn of(headers: &Headers, entry: Entry) -> Option<Self> {
-        Self::find(&headers.destination.address, headers.destination.port, entry).filter(|bound| bound.carries(headers))
+        Self::find(&headers.destination.address, headers.destination.port, entry)
+            .filter(|bound| bound.carries(headers))
     }
 
     /// Whether the host must first check the packet against its IPsec policies.
@@ -98,18 +99,22 @@ impl Bound {
         }
     }
 
-    /// Whether the near leg is at `address`, and its port is that of the socket on this host that has sent here.
+    /// Whether the near leg is at `address`, and its port is that of the socket on this host that
+    /// has sent here.
     #[inline(always)]
     pub fn sends_to_local_sender(&self, address: &Address) -> bool {
         let noted = self.slot.local_sender(self.port).get();
         let leg = self.near_leg();
-        noted != 0 && leg.remote == *address && noted == leg.remote_port(self.port, self.state().latch.get())
+        noted != 0
+            && leg.remote == *address
+            && noted == leg.remote_port(self.port, self.state().latch.get())
     }
 
     /// Whether the socket on this host with this port has sent to the far leg's ports.
     #[inline(always)]
     pub fn has_far_local_sender(&self, port: u16) -> bool {
-        let noted = |is_rtcp| self.slot.local_sender(self.port.opposite().with_component(is_rtcp)).get();
+        let noted =
+            |is_rtcp| self.slot.local_sender(self.port.opposite().with_component(is_rtcp)).get();
         port == noted(false) || port == noted(true)
     }
 
@@ -147,7 +152,9 @@ impl Bound {
             return Err(Reason::Probe);
         }
         let state = self.state();
-        if state.has_backlog() && maps::now() < state.lease.get() || self.needs_daemon(frame, headers) {
+        if state.has_backlog() && maps::now() < state.lease.get()
+            || self.needs_daemon(frame, headers)
+        {
             return Err(Reason::Queued);
         }
         self.translate(frame, headers, translation)?;
@@ -169,9 +176,13 @@ impl Bound {
         }
         let route = self.slot.route(self.generation);
         let is_candidate = self.is_candidate(headers);
-        match route.admit(self.port, latch, &headers.source, headers.opens_connection(), maps::now) {
-            // A former source, which may be the present one too: a NAT can keep its mapping across a move.
-            Admission::Accept if is_candidate && leg.policy == PortPolicy::JUDGED && latch.port(leg) == 0 => {
+        match route.admit(self.port, latch, &headers.source, headers.opens_connection(), maps::now)
+        {
+            // A former source, which may be the present one too: a NAT can keep its mapping across
+            // a move.
+            Admission::Accept
+                if is_candidate && leg.policy == PortPolicy::JUDGED && latch.port(leg) == 0 =>
+            {
                 Err(Reason::Queued)
             }
             Admission::Accept => Ok(()),
@@ -179,7 +190,10 @@ impl Bound {
                 state.latch.set(Latch::new(leg, headers.source.port));
                 Ok(())
             }
-            Admission::Stranger if (is_candidate || leg.has(Leg::EXPECT_MOVE)) && state.unconfirmed_full.get() == 0 => {
+            Admission::Stranger
+                if (is_candidate || leg.has(Leg::EXPECT_MOVE))
+                    && state.unconfirmed_full.get() == 0 =>
+            {
                 Err(Reason::Unconfirmed)
             }
             Admission::Stranger => {
@@ -192,14 +206,17 @@ impl Bound {
     /// It finds the slot's number again, since keeping that would cost every packet a register.
     #[inline(always)]
     fn is_candidate(&self, headers: &Headers) -> bool {
-        let Some((index, _)) = maps::settings().locate(headers.destination.port) else { return false };
+        let Some((index, _)) = maps::settings().locate(headers.destination.port) else {
+            return false;
+        };
         let Some(lane) = maps::lane(&headers.destination.address) else { return false };
         maps::candidates(lane.first_slot + index)
             .is_some_and(|legs| legs[self.port.leg()].contains(&headers.source.address))
     }
 
-    /// It fills `translation` and does not return one: the compiler would copy the padding of such a `Result` from a
-    /// stack slot that has held a pointer, and the verifier of Linux 6.12 refuses that.
+    /// It fills `translation` and does not return one: the compiler would copy the padding of such
+    /// a `Result` from a stack slot that has held a pointer, and the verifier of Linux 6.12 refuses
+    /// that.
     #[inline(always)]
     pub fn translate(
         &self,
@@ -210,7 +227,8 @@ impl Bound {
         let leg = self.far_leg();
         let mut out = self.port.opposite();
         if (leg.flags | self.near_leg().flags) & Leg::RTCP_MUX != 0 {
-            out = out.with_component(!leg.has(Leg::RTCP_MUX) && headers.is_rtcp(frame, ETHERNET_LEN));
+            out =
+                out.with_component(!leg.has(Leg::RTCP_MUX) && headers.is_rtcp(frame, ETHERNET_LEN));
         }
         if leg.remote.is_none() {
             return Err(Reason::NoPeer);
@@ -238,7 +256,8 @@ impl Bound {
     /// Counts a packet that leaves as `segments` packets on the wire.
     #[inline(always)]
     pub fn count_forwarded(&self, headers: &Headers, segments: u32) {
-        let header_bytes = u32::from(headers.ip_header_len) + u32::from(headers.transport_header_len);
+        let header_bytes =
+            u32::from(headers.ip_header_len) + u32::from(headers.transport_header_len);
         maps::add(&self.state().packets, u64::from(segments));
         maps::add(&self.state().bytes, u64::from(headers.payload_len() + header_bytes * segments));
     }

@@ -23,7 +23,8 @@ pub trait Frame {
     }
 }
 
-/// Frames and all offsets that we use are even. Saying so halves the loads and stores of an unaligned copy.
+/// Frames and all offsets that we use are even. Saying so halves the loads and stores of an
+/// unaligned copy.
 #[repr(C, packed(2))]
 struct Even<T>(T, [u16; 0]);
 
@@ -62,7 +63,10 @@ impl Frame for TcContext {
         let to = value.as_mut_ptr().cast();
         let len = size_of::<T>() as u32;
         // SAFETY: the helper checks the packet's bounds, and fills all of `value` when it succeeds.
-        unsafe { (bpf_skb_load_bytes(self.skb.skb.cast(), offset as u32, to, len) == 0).then(|| value.assume_init()) }
+        unsafe {
+            (bpf_skb_load_bytes(self.skb.skb.cast(), offset as u32, to, len) == 0)
+                .then(|| value.assume_init())
+        }
     }
 
     #[inline(always)]
@@ -78,7 +82,12 @@ impl Frame for TcContext {
 }
 
 #[inline(always)]
-pub fn store<T: Copy>(context: &TcContext, offset: usize, value: &T, flags: u64) -> Result<(), Reason> {
+pub fn store<T: Copy>(
+    context: &TcContext,
+    offset: usize,
+    value: &T,
+    flags: u64,
+) -> Result<(), Reason> {
     let from = core::ptr::from_ref(value).cast();
     let len = size_of::<T>() as u32;
     // SAFETY: `from` points to `len` bytes, and the helper checks the packet's bounds.

@@ -92,10 +92,13 @@ impl Headers {
         (headers.transport_len >= u16::from(headers.transport_header_len)).then_some(headers)
     }
 
-    /// Whether an Ethernet frame is what nearly all media is: UDP over IPv4, with no options and in one piece.
+    /// Whether an Ethernet frame is what nearly all media is: UDP over IPv4, with no options and in
+    /// one piece.
     #[inline(always)]
     pub fn is_plain(frame: &impl Frame) -> bool {
-        let Some([ethertype, start, _, _, fragment, end]) = frame.read::<[u16; 6]>(12) else { return false };
+        let Some([ethertype, start, _, _, fragment, end]) = frame.read::<[u16; 6]>(12) else {
+            return false;
+        };
         let [version_and_length, protocol] = [start.to_ne_bytes()[0], end.to_ne_bytes()[1]];
         ethertype == ETHERTYPE_IPV4
             && version_and_length == 0x45
@@ -103,11 +106,14 @@ impl Headers {
             && protocol == UDP
     }
 
-    /// For a frame that [`Self::is_plain`]. The constants let the compiler make a far shorter copy of its caller.
+    /// For a frame that [`Self::is_plain`]. The constants let the compiler make a far shorter copy
+    /// of its caller.
     #[inline(always)]
     pub fn parse_plain(frame: &impl Frame) -> Option<Self> {
-        let (ip, [source, destination]) = frame.read::<Plain>(ETHERNET_LEN).map(|plain| (plain.ip, plain.ports))?;
-        let mut headers = Self::of_ipv4(Ipv4 { version_and_length: 0x45, fragment: 0, protocol: UDP, ..ip })?;
+        let (ip, [source, destination]) =
+            frame.read::<Plain>(ETHERNET_LEN).map(|plain| (plain.ip, plain.ports))?;
+        let mut headers =
+            Self::of_ipv4(Ipv4 { version_and_length: 0x45, fragment: 0, protocol: UDP, ..ip })?;
         headers.source.port = u16::from_be(source);
         headers.destination.port = u16::from_be(destination);
         (headers.transport_len >= 8).then_some(headers)
@@ -170,7 +176,8 @@ impl Headers {
             piece: Piece::Whole,
         };
         if ip.next_header == IPV6_FRAGMENT_HEADER {
-            let [next_header, _, offset_high, offset_low] = frame.read::<[u8; 4]>(ip_at + size_of::<Ipv6>())?;
+            let [next_header, _, offset_high, offset_low] =
+                frame.read::<[u8; 4]>(ip_at + size_of::<Ipv6>())?;
             headers.protocol = next_header;
             headers.ip_header_len += 8;
             headers.transport_len = headers.transport_len.checked_sub(8)?;
@@ -219,7 +226,8 @@ impl Headers {
         self.protocol == UDP && start & 0xc0e0 == 0x80c0
     }
 
-    /// A TCP probe is a SYN or has sequence and acknowledgement numbers of 0, so user data cannot pass for one.
+    /// A TCP probe is a SYN or has sequence and acknowledgement numbers of 0, so user data cannot
+    /// pass for one.
     #[inline(always)]
     pub fn is_probe(&self, frame: &impl Frame, ip_at: usize) -> bool {
         if self.payload_len() as usize != PING.len() {
@@ -228,7 +236,9 @@ impl Headers {
         let at = self.transport_at(ip_at);
         let payload = match self.protocol {
             UDP => frame.read::<u64>(at + 8),
-            _ if self.is_syn() => frame.read::<u64>(at + usize::from(self.transport_header_len & 0x3c)),
+            _ if self.is_syn() => {
+                frame.read::<u64>(at + usize::from(self.transport_header_len & 0x3c))
+            }
             _ if frame.read::<u64>(at + 4) == Some(0) => frame.read::<u64>(at + 20),
             _ => None,
         };

@@ -32,12 +32,14 @@ impl Report {
             _ => return None,
         };
         let quoted = Headers::parse_ip(frame, icmp_at + ICMP_HEADER_LEN, ethertype)?;
-        if quoted.piece == Piece::LaterFragment || quoted.source.address != outer.destination.address {
+        if quoted.piece == Piece::LaterFragment
+            || quoted.source.address != outer.destination.address
+        {
             return None;
         }
         let local_port = u16::from_be(frame.read(quoted.transport_at(icmp_at + ICMP_HEADER_LEN))?);
-        let bound =
-            Bound::find(&quoted.source.address, local_port, Entry::Wire).filter(|bound| bound.carries(&quoted))?;
+        let bound = Bound::find(&quoted.source.address, local_port, Entry::Wire)
+            .filter(|bound| bound.carries(&quoted))?;
         let is_too_big = is_too_big && bound.near_leg().remote == quoted.destination.address;
         Some(Self { ipv4: outer.ipv4, local_port, is_too_big })
     }

@@ -3,8 +3,9 @@
 use aya_log_ebpf::debug;
 use translator_common::Reason;
 
-/// What `debug!` finds as `core`. It passes a record's size through `black_box`, so that the size is picked at run
-/// time, and Linux 7.3's verifier then spends its whole budget on finding it. Our records' sizes are constants.
+/// What `debug!` finds as `core`. It passes a record's size through `black_box`, so that the size
+/// is picked at run time, and Linux 7.3's verifier then spends its whole budget on finding it. Our
+/// records' sizes are constants.
 mod core {
     pub use ::core::*;
 
@@ -16,7 +17,8 @@ mod core {
     }
 }
 
-/// Logging and translating are separate functions, because both together exceed eBPF's 512 bytes of stack.
+/// Logging and translating are separate functions, because both together exceed eBPF's 512 bytes of
+/// stack.
 #[inline(never)]
 pub fn dropped(reason: Reason) {
     match reason {

@@ -9,7 +9,8 @@ use aya_ebpf::{
     maps::{Array, DevMap, HashMap, PerCpuArray},
 };
 use translator_common::{
-    Address, AddressRole, Candidates, Exit, Lane, MAX_ADDRESSES, MAX_INTERFACES, Reason, Settings, Shared, Slot,
+    Address, AddressRole, Candidates, Exit, Lane, MAX_ADDRESSES, MAX_INTERFACES, Reason, Settings,
+    Shared, Slot,
 };
 
 #[unsafe(no_mangle)]
@@ -45,11 +46,13 @@ static SLOTS: Array<[u64; size_of::<Slot>() / 8]> = Array::with_max_entries(1, B
 #[map]
 static CANDIDATES: Array<[Candidates; 2]> = Array::with_max_entries(1, BPF_F_MMAPABLE);
 
-/// The translator's Ethernet interfaces, with 1 for those that can transmit a frame redirected by XDP.
+/// The translator's Ethernet interfaces, with 1 for those that can transmit a frame redirected by
+/// XDP.
 #[map]
 static EXITS: HashMap<u32, u8> = HashMap::with_max_entries(MAX_INTERFACES, 0);
 
-/// The daemon's answer for a source and a destination that the kernel's helper cannot route. The loader sets the size.
+/// The daemon's answer for a source and a destination that the kernel's helper cannot route. The
+/// loader sets the size.
 #[map]
 static ROUTES: HashMap<[Address; 2], Exit> = HashMap::with_max_entries(1, BPF_F_NO_PREALLOC);
 
@@ -71,7 +74,8 @@ static COUNTERS: PerCpuArray<u64> = PerCpuArray::with_max_entries(Reason::ALL.le
 #[inline(always)]
 pub fn settings() -> &'static Settings {
     let at = &raw const SETTINGS;
-    // SAFETY: both pointers are valid. Volatile, so that the compiler forgets the value, which the loader replaces.
+    // SAFETY: both pointers are valid. Volatile, so that the compiler forgets the value, which the
+    // loader replaces.
     unsafe { &*core::ptr::read_volatile(&raw const at) }
 }
 
@@ -128,14 +132,17 @@ pub fn note_hop_of_xdp(next_hop: &Exit) {
     let _ = HOPS_OF_XDP.insert(next_hop, 0, 0);
 }
 
-/// Keeps the loads before it ahead of those behind it. eBPF has no fence, but an exchange is fully ordered.
+/// Keeps the loads before it ahead of those behind it. eBPF has no fence, but an exchange is fully
+/// ordered.
 #[inline(always)]
 pub fn load_barrier() {
     // SAFETY: the pointer is valid. Volatile, because the loader replaces the value.
     if unsafe { core::ptr::read_volatile(&raw const ORDERS_LOADS) } != 0 {
         let mut word = 0_u64;
         // SAFETY: the word is aligned, and this function's own.
-        unsafe { atomic_xchg::<u64, { AtomicOrdering::SeqCst }>(core::hint::black_box(&raw mut word), 0) };
+        unsafe {
+            atomic_xchg::<u64, { AtomicOrdering::SeqCst }>(core::hint::black_box(&raw mut word), 0)
+        };
     }
     // It is all that keeps the compiler from moving a plain load across.
     core::hint::black_box(());

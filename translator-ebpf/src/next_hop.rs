@@ -45,7 +45,11 @@ pub enum Outcome {
 /// An address as the kernel's structures hold it: IPv4 in the first word.
 #[inline(always)]
 pub fn kernel_form(address: &Address) -> (u8, [u32; 4]) {
-    if address.is_ipv4() { (AF_INET, [address.ipv4_word(), 0, 0, 0]) } else { (AF_INET6, address.0) }
+    if address.is_ipv4() {
+        (AF_INET, [address.ipv4_word(), 0, 0, 0])
+    } else {
+        (AF_INET6, address.0)
+    }
 }
 
 impl Lookup {
@@ -71,7 +75,12 @@ impl Lookup {
 
     /// Takes the daemon's answer if there is one, and else asks the kernel.
     #[inline(always)]
-    pub fn run(&mut self, context: *mut c_void, source: &Address, destination: &Address) -> Outcome {
+    pub fn run(
+        &mut self,
+        context: *mut c_void,
+        source: &Address,
+        destination: &Address,
+    ) -> Outcome {
         match maps::route(source, destination) {
             Some(exit) => self.follow(exit),
             None => self.ask_kernel(context),
@@ -100,15 +109,20 @@ impl Lookup {
     /// The neighbour that a lookup has found.
     #[inline(always)]
     pub fn neighbour(&self) -> Exit {
-        let next_hop =
-            if self.family == AF_INET { Address::from_ipv4_word(self.next_hop[0]) } else { Address(self.next_hop) };
+        let next_hop = if self.family == AF_INET {
+            Address::from_ipv4_word(self.next_hop[0])
+        } else {
+            Address(self.next_hop)
+        };
         Exit { ifindex: self.ifindex, mtu: 0, next_hop }
     }
 
     #[inline(always)]
     fn ask_kernel(&mut self, context: *mut c_void) -> Outcome {
         // SAFETY: `Lookup` has the layout and size that the helper expects.
-        let status = unsafe { bpf_fib_lookup(context, core::ptr::from_mut(self).cast(), size_of::<Self>() as i32, 0) };
+        let status = unsafe {
+            bpf_fib_lookup(context, core::ptr::from_mut(self).cast(), size_of::<Self>() as i32, 0)
+        };
         match status as u32 {
             BPF_FIB_LKUP_RET_SUCCESS => Outcome::Found,
             BPF_FIB_LKUP_RET_NO_NEIGH => Outcome::NoNeighbour,
@@ -140,8 +154,12 @@ impl Way {
     pub fn remember(&self, found: &Lookup) -> Option<Hop> {
         let takes_xdp = maps::takes_xdp_frames(found.ifindex)?;
         // SAFETY: both are twelve bytes of integers.
-        let macs =
-            unsafe { core::mem::transmute::<[[u16; 3]; 2], [u32; 3]>([found.destination_mac, found.source_mac]) };
+        let macs = unsafe {
+            core::mem::transmute::<[[u16; 3]; 2], [u32; 3]>([
+                found.destination_mac,
+                found.source_mac,
+            ])
+        };
         let hop = Hop { macs, ifindex: found.ifindex, mtu: found.length, takes_xdp };
         self.cache.set(self.age, hop);
         Some(hop)

@@ -65,8 +65,14 @@ impl Translation {
         let source = self.source.address.ipv4_word();
         let destination = self.destination.address.ipv4_word();
         let one_hop = u32::from(0x0100_u16.to_be());
-        let change = Sum::ZERO.minus(ip.source).minus(ip.destination).minus(one_hop).plus(source).plus(destination);
-        let [old_class, new_class] = [ip.traffic_class, self.traffic_class].map(|class| u16::from(class).to_be());
+        let change = Sum::ZERO
+            .minus(ip.source)
+            .minus(ip.destination)
+            .minus(one_hop)
+            .plus(source)
+            .plus(destination);
+        let [old_class, new_class] =
+            [ip.traffic_class, self.traffic_class].map(|class| u16::from(class).to_be());
         ip.checksum = change.minus(old_class.into()).plus(new_class.into()).update(ip.checksum);
         ip.traffic_class = self.traffic_class;
         ip.hop_limit -= 1;

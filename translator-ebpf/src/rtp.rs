@@ -8,14 +8,15 @@ use crate::{
     headers::Headers,
 };
 
-/// Where these bits of a port's packet count are 0, the header is noted: that is 8 packets of each 128.
+/// Where these bits of a port's packet count are 0, the header is noted: that is 8 packets of each
+/// 128.
 const UNSAMPLED: u64 = 0x78;
 /// Where the name of a ZRTP message lies in the payload.
 const ZRTP_TYPE_AT: usize = 16;
 
 impl Bound {
-    /// Only single RTP packets are renumbered here, and only once the numbers are known.
-    /// A batch from a leg with RTP and RTCP on one port may hold both, and the daemon gets it in pieces.
+    /// Only single RTP packets are renumbered here, and only once the numbers are known. A batch
+    /// from a leg with RTP and RTCP on one port may hold both, and the daemon gets it in pieces.
     #[inline(always)]
     pub fn needs_daemon(&self, frame: &impl Frame, headers: &Headers) -> bool {
         let near = self.near_leg();
@@ -29,9 +30,15 @@ impl Bound {
         near.has(Leg::SPLICING) || frame.is_batch() || headers.is_rtcp(frame, ETHERNET_LEN)
     }
 
-    /// For a packet that is being sent on, with its payload at `at`. Returns the change to its checksum, if any.
+    /// For a packet that is being sent on, with its payload at `at`. Returns the change to its
+    /// checksum, if any.
     #[inline(always)]
-    pub fn pass_rtp(&self, frame: &impl Frame, at: usize, packet: Passing) -> Result<Option<Sum>, Reason> {
+    pub fn pass_rtp(
+        &self,
+        frame: &impl Frame,
+        at: usize,
+        packet: Passing,
+    ) -> Result<Option<Sum>, Reason> {
         let near = self.near_leg();
         if !near.has(Leg::RTP) {
             self.sample_header(frame, at, packet);
@@ -47,7 +54,8 @@ impl Bound {
             return Ok(None);
         }
         if !near.has(Leg::RENUMBERS) || packet.is_renumbered {
-            let last = if packet.segments > 1 { header.after(packet.segments as u16 - 1) } else { header };
+            let last =
+                if packet.segments > 1 { header.after(packet.segments as u16 - 1) } else { header };
             self.state_of(false).set_last(last.0);
             return Ok(None);
         }
@@ -59,7 +67,8 @@ impl Bound {
         Ok(Some(Sum::ZERO.minus(a).minus(b).minus(c).plus(x).plus(y).plus(z)))
     }
 
-    /// The daemon knows a stream that goes on from a new port by its SSRC, for which a few headers are enough.
+    /// The daemon knows a stream that goes on from a new port by its SSRC, for which a few headers
+    /// are enough.
     #[inline(always)]
     fn sample_header(&self, frame: &impl Frame, at: usize, packet: Passing) {
         if self.state().packets.get() & UNSAMPLED == 0
@@ -72,7 +81,8 @@ impl Bound {
         }
     }
 
-    /// A phone may send Hello and Ping to any peer. All other messages answer one that speaks ZRTP too.
+    /// A phone may send Hello and Ping to any peer. All other messages answer one that speaks ZRTP
+    /// too.
     #[inline(always)]
     fn note_zrtp(&self, frame: &impl Frame, at: usize, header: Header) {
         if !header.is_zrtp() {

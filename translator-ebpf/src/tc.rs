@@ -2,10 +2,12 @@
 //! checksums, segmentation, a change of family, fragments, an unknown neighbour.
 
 use aya_ebpf::{
-    bindings::{__sk_buff, BPF_F_INGRESS, BPF_F_MARK_MANGLED_0, BPF_F_PSEUDO_HDR, BPF_F_RECOMPUTE_CSUM},
+    bindings::{
+        __sk_buff, BPF_F_INGRESS, BPF_F_MARK_MANGLED_0, BPF_F_PSEUDO_HDR, BPF_F_RECOMPUTE_CSUM,
+    },
     helpers::{
-        bpf_clone_redirect, bpf_l4_csum_replace, bpf_redirect, bpf_redirect_neigh, bpf_skb_change_head,
-        bpf_skb_change_proto, bpf_skb_vlan_pop,
+        bpf_clone_redirect, bpf_l4_csum_replace, bpf_redirect, bpf_redirect_neigh,
+        bpf_skb_change_head, bpf_skb_change_proto, bpf_skb_vlan_pop,
     },
     programs::TcContext,
 };
@@ -52,7 +54,12 @@ pub fn icmp_error<const IP_AT: usize>(context: &TcContext) -> Reason {
         Some(Report { is_too_big: false, .. }) => Reason::IcmpError,
         Some(Report { ipv4, local_port, .. }) => make_plain_ethernet(context, IP_AT, ipv4)
             .and_then(|()| {
-                to_daemon(context, Marker { errand: Errand::PathMtu, detail: local_port }, ipv4, Reason::PathMtu)
+                to_daemon(
+                    context,
+                    Marker { errand: Errand::PathMtu, detail: local_port },
+                    ipv4,
+                    Reason::PathMtu,
+                )
             })
             .unwrap_or_else(|reason| reason),
     }
@@ -104,7 +111,12 @@ fn arrive(context: &TcContext, ip_at: usize, entry: Entry) -> Result<Reason, Rea
 }
 
 #[inline(always)]
-fn handle(context: &TcContext, ip_at: usize, headers: Headers, entry: Entry) -> Result<Reason, Reason> {
+fn handle(
+    context: &TcContext,
+    ip_at: usize,
+    headers: Headers,
+    entry: Entry,
+) -> Result<Reason, Reason> {
     if headers.piece == Piece::LaterFragment {
         return copy_fragment(context, ip_at, &headers, entry);
     }
@@ -126,7 +138,9 @@ fn handle(context: &TcContext, ip_at: usize, headers: Headers, entry: Entry) -> 
             maps::add(&bound.state().handed, segments(context, &headers));
             to_daemon(context, Marker::new(Errand::Queue), headers.ipv4, reason)
         }
-        Err(Reason::Probe) => to_daemon(context, Marker::new(Errand::Probe), headers.ipv4, Reason::Probe),
+        Err(Reason::Probe) => {
+            to_daemon(context, Marker::new(Errand::Probe), headers.ipv4, Reason::Probe)
+        }
         outcome => outcome,
     }
 }
@@ -134,10 +148,17 @@ fn handle(context: &TcContext, ip_at: usize, headers: Headers, entry: Entry) -> 
 /// A later fragment has no ports, so it may be the host's or a binding's. Both get it; only the
 /// one that also gets the first fragment can finish the datagram.
 #[inline(always)]
-fn copy_fragment(context: &TcContext, ip_at: usize, headers: &Headers, entry: Entry) -> Result<Reason, Reason> {
-    let ours = maps::lane(&headers.destination.address).is_some_and(|lane| entry.reaches(lane.role));
+fn copy_fragment(
+    context: &TcContext,
+    ip_at: usize,
+    headers: &Headers,
+    entry: Entry,
+) -> Result<Reason, Reason> {
+    let ours =
+        maps::lane(&headers.destination.address).is_some_and(|lane| entry.reaches(lane.role));
     // An application's packet reaches the daemon by just going on.
-    if ours && entry == Entry::Wire && add_missing_link_header(context, ip_at, headers.ipv4).is_ok() {
+    if ours && entry == Entry::Wire && add_missing_link_header(context, ip_at, headers.ipv4).is_ok()
+    {
         // SAFETY: the helper takes the context and integers.
         unsafe { bpf_clone_redirect(context.skb.skb, maps::settings().tap_ifindex, 0) };
     }
@@ -159,8 +180,10 @@ fn release(context: &TcContext) -> Result<Reason, Reason> {
 /// Sends a fragment, a probe or an ICMP error that the daemon built.
 #[inline(always)]
 fn send_finished(context: &TcContext, local_port: u16) -> Result<Reason, Reason> {
-    let headers = Headers::parse_ip(context, ETHERNET_LEN, skb(context).protocol as u16).ok_or(Reason::NotBound)?;
-    let bound = Bound::find(&headers.source.address, local_port, Entry::Daemon).ok_or(Reason::NoPeer)?;
+    let headers = Headers::parse_ip(context, ETHERNET_LEN, skb(context).protocol as u16)
+        .ok_or(Reason::NotBound)?;
+    let bound =
+        Bound::find(&headers.source.address, local_port, Entry::Daemon).ok_or(Reason::NoPeer)?;
     let length = u32::from(headers.ip_header_len) + u32::from(headers.transport_len);
     let source = &headers.source.address;
     let destination = &headers.destination.address;
@@ -196,7 +219,8 @@ fn segments(context: &TcContext, headers: &Headers) -> u32 {
     }
 }
 
-/// Keeps the highest end of a segment, as a NAT drops what acknowledges more than it has been shown.
+/// Keeps the highest end of a segment, as a NAT drops what acknowledges more than it has been
+/// shown.
 #[inline(always)]
 fn note_tcp_numbers(context: &TcContext, headers: &Headers, bound: &Bound) {
     let numbers = u64::from_be(context.read(headers.transport_at(ETHERNET_LEN) + 4).unwrap_or(0));
@@ -226,19 +250,23 @@ fn forward<const IS_RELEASED: bool>(
     let segments = segments(context, headers);
     let transport_at = ETHERNET_LEN + translation.ip_header_len(headers) as usize;
     bound.count_forwarded(headers, segments);
-    let packet = Passing { payload_len: headers.payload_len(), segments, is_renumbered: IS_RELEASED };
+    let packet =
+        Passing { payload_len: headers.payload_len(), segments, is_renumbered: IS_RELEASED };
     if let Some(change) = bound.pass_rtp(context, (transport_at & 0x7e) + 8, packet)? {
         let at = transport_at as u32 + 6;
         let flags = BPF_F_MARK_MANGLED_0.into();
         // SAFETY: the helper takes the context and integers, and checks the packet's bounds.
-        succeeded(unsafe { bpf_l4_csum_replace(context.skb.skb, at, 0, change.fold().into(), flags) })?;
+        succeeded(unsafe {
+            bpf_l4_csum_replace(context.skb.skb, at, 0, change.fold().into(), flags)
+        })?;
     }
 
     let payload_len = match skb(context).gso_size {
         0 => headers.payload_len(),
         size => size.min(headers.payload_len()),
     };
-    let length = translation.ip_header_len(headers) + u32::from(headers.transport_header_len) + payload_len;
+    let length =
+        translation.ip_header_len(headers) + u32::from(headers.transport_header_len) + payload_len;
     send(
         context,
         bound.far_leg(),
@@ -254,7 +282,9 @@ fn forward<const IS_RELEASED: bool>(
 fn change_family(context: &TcContext, headers: &Headers) -> Result<(), Reason> {
     if headers.ipv4 {
         // IPv6 needs the UDP checksum that IPv4 may leave out; the daemon computes it.
-        if headers.protocol == UDP && context.read::<u16>(headers.checksum_at(ETHERNET_LEN)) == Some(0) {
+        if headers.protocol == UDP
+            && context.read::<u16>(headers.checksum_at(ETHERNET_LEN)) == Some(0)
+        {
             return Err(Reason::Queued);
         }
         if usize::from(headers.ip_header_len) != size_of::<Ipv4>() {
@@ -268,7 +298,12 @@ fn change_family(context: &TcContext, headers: &Headers) -> Result<(), Reason> {
 }
 
 #[inline(always)]
-fn rewrite(context: &TcContext, headers: &Headers, translation: &Translation, new_family: bool) -> Result<(), Reason> {
+fn rewrite(
+    context: &TcContext,
+    headers: &Headers,
+    translation: &Translation,
+    new_family: bool,
+) -> Result<(), Reason> {
     // Keeps the sum that a NIC took over the whole packet right.
     let recompute = BPF_F_RECOMPUTE_CSUM.into();
     if !translation.is_ipv4() {
@@ -288,7 +323,9 @@ fn rewrite(context: &TcContext, headers: &Headers, translation: &Translation, ne
     let update_checksum = |from: u32, to: u32, flags: u32| {
         let flags = u64::from(flags | keep_zero);
         // SAFETY: the helper takes the context and integers, and checks the packet's bounds.
-        succeeded(unsafe { bpf_l4_csum_replace(context.skb.skb, checksum_at as u32, from.into(), to.into(), flags) })
+        succeeded(unsafe {
+            bpf_l4_csum_replace(context.skb.skb, checksum_at as u32, from.into(), to.into(), flags)
+        })
     };
     context.write(transport_at, &translation.ports())?;
     update_checksum(0, translation.address_change(headers).fold().into(), BPF_F_PSEUDO_HDR)?;
@@ -315,7 +352,8 @@ struct Neighbour {
     address: [u32; 4],
 }
 
-/// `is_welcome` says whether the packet may go to a socket of this host, should its destination be there.
+/// `is_welcome` says whether the packet may go to a socket of this host, should its destination be
+/// there.
 #[inline(always)]
 fn send(
     context: &TcContext,
@@ -331,7 +369,9 @@ fn send(
         return to_daemon(context, Marker::new(Errand::Send), ipv4, Reason::ForwardedTc);
     }
     let exit = &leg.exit;
-    let too_big = |mtu| to_daemon(context, Marker { errand: Errand::TooBig, detail: mtu }, ipv4, Reason::TooBig);
+    let too_big = |mtu| {
+        to_daemon(context, Marker { errand: Errand::TooBig, detail: mtu }, ipv4, Reason::TooBig)
+    };
     let (ifindex, mut neighbour) = match exit.ifindex {
         _ if exit.is_too_small_for(length) => return too_big(exit.mtu as u16),
         0 => {
@@ -343,20 +383,28 @@ fn send(
             }
             let mut lookup = Lookup::new(source, destination, length);
             match lookup.run(context.skb.skb.cast(), source, destination) {
-                // This packet still takes the kernel's way, which keeps the neighbour's entry fresh.
+                // This packet still takes the kernel's way, which keeps the neighbour's entry
+                // fresh.
                 outcome @ (Outcome::Found | Outcome::NoNeighbour) => {
                     if let Some(way) = way.filter(|_| outcome == Outcome::Found) {
                         way.remember(&lookup);
                     }
-                    (lookup.ifindex, Neighbour { family: lookup.family.into(), address: lookup.next_hop })
+                    (
+                        lookup.ifindex,
+                        Neighbour { family: lookup.family.into(), address: lookup.next_hop },
+                    )
                 }
                 Outcome::TooBig => return too_big(lookup.length),
                 Outcome::Failed if is_welcome() => return Ok(to_local_socket()),
-                Outcome::Failed if maps::lane(destination).is_some() => return to_host(context, Errand::Arrive, ipv4),
+                Outcome::Failed if maps::lane(destination).is_some() => {
+                    return to_host(context, Errand::Arrive, ipv4);
+                }
                 Outcome::Failed => return Err(Reason::NoRoute),
             }
         }
-        ifindex if ifindex == maps::settings().tap_ifindex => return to_host(context, Errand::Deliver, ipv4),
+        ifindex if ifindex == maps::settings().tap_ifindex => {
+            return to_host(context, Errand::Deliver, ipv4);
+        }
         LOOPBACK_IFINDEX => return to_local_translator(context, ipv4),
         ifindex => {
             let (family, address) = kernel_form(&exit.next_hop);
@@ -365,11 +413,14 @@ fn send(
     };
     // The kernel resolves the neighbour, and queues the packet while it does.
     // SAFETY: `Neighbour` has the layout and size that the helper expects.
-    unsafe { bpf_redirect_neigh(ifindex, (&raw mut neighbour).cast(), size_of::<Neighbour>() as i32, 0) };
+    unsafe {
+        bpf_redirect_neigh(ifindex, (&raw mut neighbour).cast(), size_of::<Neighbour>() as i32, 0)
+    };
     Ok(Reason::ForwardedTc)
 }
 
-/// With no neighbour named, the kernel routes the packet as one of the host's own, whose source may be local.
+/// With no neighbour named, the kernel routes the packet as one of the host's own, whose source may
+/// be local.
 #[inline(always)]
 fn to_local_socket() -> Reason {
     // SAFETY: the helper takes a null pointer with a length of 0.
@@ -377,7 +428,8 @@ fn to_local_socket() -> Reason {
     Reason::ForwardedTc
 }
 
-/// The frame's destination is not the interface's, so the stack drops it unless a translator's program takes it.
+/// The frame's destination is not the interface's, so the stack drops it unless a translator's
+/// program takes it.
 #[inline(always)]
 fn to_local_translator(context: &TcContext, ipv4: bool) -> Result<Reason, Reason> {
     context.write(0, &Marker::new(Errand::Arrive).ethernet_header(ipv4))?;
@@ -392,7 +444,12 @@ fn to_host(context: &TcContext, errand: Errand, ipv4: bool) -> Result<Reason, Re
 }
 
 #[inline(always)]
-fn to_daemon(context: &TcContext, marker: Marker, ipv4: bool, reason: Reason) -> Result<Reason, Reason> {
+fn to_daemon(
+    context: &TcContext,
+    marker: Marker,
+    ipv4: bool,
+    reason: Reason,
+) -> Result<Reason, Reason> {
     through_tap(context, marker, ipv4, 0).map(|()| reason)
 }
 

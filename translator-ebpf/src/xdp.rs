@@ -26,7 +26,8 @@ pub fn translate<const ON_VETH: bool>(context: &XdpContext, turns_back: &mut boo
 
 #[inline(never)]
 fn translate_plain<const ON_VETH: bool>(context: &XdpContext, turns_back: &mut bool) -> Reason {
-    try_translate(context, Headers::parse_plain(context), ON_VETH, turns_back).unwrap_or_else(|reason| reason)
+    try_translate(context, Headers::parse_plain(context), ON_VETH, turns_back)
+        .unwrap_or_else(|reason| reason)
 }
 
 #[inline(never)]
@@ -59,7 +60,8 @@ fn try_translate(
     match bound.decide(context, &headers, false, &mut translation) {
         Ok(()) => {
             let hop = next_hop(context, &headers, &bound, &translation).ok_or(Reason::LeftToTc)?;
-            // Every driver can send back from the queue that has received. A veth can only if it takes redirects too.
+            // Every driver can send back from the queue that has received. A veth can only if it
+            // takes redirects too.
             let is_way_in = !on_veth && hop.ifindex == context.ingress_ifindex() as u32;
             if !is_way_in && !hop.takes_xdp {
                 return Err(Reason::LeftToTc);
@@ -96,7 +98,12 @@ fn pseudo_header_sum(headers: &Headers) -> u16 {
 
 /// `None` for a packet that only TC can send.
 #[inline(always)]
-fn next_hop(context: &XdpContext, headers: &Headers, bound: &Bound, translation: &Translation) -> Option<Hop> {
+fn next_hop(
+    context: &XdpContext,
+    headers: &Headers,
+    bound: &Bound,
+    translation: &Translation,
+) -> Option<Hop> {
     let leg = bound.far_leg();
     let length = u32::from(headers.ip_header_len) + u32::from(headers.transport_len);
     if translation.is_ipv4() != headers.ipv4
@@ -136,7 +143,8 @@ fn rewrite(
     }
     let old_ports = port_word(&headers.source, &headers.destination);
     let change = translation.address_change(headers).minus(old_ports).plus(translation.ports());
-    let checksum = if headers.protocol == UDP { change.update_udp(checksum) } else { change.update(checksum) };
+    let checksum =
+        if headers.protocol == UDP { change.update_udp(checksum) } else { change.update(checksum) };
     context.write(headers.transport_at(ETHERNET_LEN), &translation.ports())?;
     context.write(headers.checksum_at(ETHERNET_LEN), &checksum)?;
     let packet = Passing { payload_len: headers.payload_len(), segments: 1, is_renumbered: false };

@@ -64,7 +64,8 @@ impl<K: Ord + Copy> Usage<K> {
     }
 }
 
-/// When space runs out, UDP displaces TCP, which will send again, and a small holder displaces the largest.
+/// When space runs out, UDP displaces TCP, which will send again, and a small holder displaces the
+/// largest.
 pub struct Buffer<K> {
     total_limit: usize,
     owner_limit: usize,
@@ -106,15 +107,20 @@ impl<K: Ord + Copy + Hash> Buffer<K> {
         self.queues.get(&key).into_iter().flat_map(|queue| queue.packets.iter().rev())
     }
 
-    /// Adds a packet. Returns the queue of each packet that was dropped for it, or `key` itself if it found no room.
+    /// Adds a packet. Returns the queue of each packet that was dropped for it, or `key` itself if
+    /// it found no room.
     pub fn push(&mut self, key: K, owner: &Owner, protocol: Protocol, packet: Waiting) -> Vec<K> {
-        let (owner, protocol) =
-            self.queues.get(&key).map_or((owner.clone(), protocol), |q| (q.owner.clone(), q.protocol));
+        let (owner, protocol) = self
+            .queues
+            .get(&key)
+            .map_or((owner.clone(), protocol), |q| (q.owner.clone(), q.protocol));
         let mut dropped = Vec::new();
         loop {
             let own: usize = self.usage.iter().map(|usage| usage.of(&owner)).sum();
             let victim = if own + packet.cost() > self.owner_limit {
-                self.usage[Protocol::Tcp as usize].largest_queue(&owner).filter(|_| protocol == Protocol::Udp)
+                self.usage[Protocol::Tcp as usize]
+                    .largest_queue(&owner)
+                    .filter(|_| protocol == Protocol::Udp)
             } else if self.total + packet.cost() > self.total_limit {
                 self.victim_among_all(&owner, protocol, packet.cost())
             } else {
@@ -126,8 +132,12 @@ impl<K: Ord + Copy + Hash> Buffer<K> {
                 None => return dropped,
             };
         }
-        let queue =
-            self.queues.entry(key).or_insert_with(|| Queue { owner, protocol, packets: VecDeque::new(), cost: 0 });
+        let queue = self.queues.entry(key).or_insert_with(|| Queue {
+            owner,
+            protocol,
+            packets: VecDeque::new(),
+            cost: 0,
+        });
         let before = queue.cost;
         queue.cost += packet.cost();
         self.total += packet.cost();
@@ -139,10 +149,15 @@ impl<K: Ord + Copy + Hash> Buffer<K> {
 
     fn victim_among_all(&self, owner: &Owner, protocol: Protocol, cost: usize) -> Option<K> {
         let largest_above = |usage: &Usage<K>, floor: usize| {
-            usage.owners.last().filter(|(held, _)| *held > floor).and_then(|(_, largest)| usage.largest_queue(largest))
+            usage
+                .owners
+                .last()
+                .filter(|(held, _)| *held > floor)
+                .and_then(|(_, largest)| usage.largest_queue(largest))
         };
         let same_kind = &self.usage[protocol as usize];
-        let any_tcp = largest_above(&self.usage[Protocol::Tcp as usize], 0).filter(|_| protocol == Protocol::Udp);
+        let any_tcp = largest_above(&self.usage[Protocol::Tcp as usize], 0)
+            .filter(|_| protocol == Protocol::Udp);
         any_tcp.or_else(|| largest_above(same_kind, same_kind.of(owner) + cost))
     }
 
@@ -160,7 +175,11 @@ impl<K: Ord + Copy + Hash> Buffer<K> {
         dropped
     }
 
-    fn change(&mut self, key: K, take: fn(&mut VecDeque<Waiting>) -> Option<Waiting>) -> Option<Waiting> {
+    fn change(
+        &mut self,
+        key: K,
+        take: fn(&mut VecDeque<Waiting>) -> Option<Waiting>,
+    ) -> Option<Waiting> {
         let queue = self.queues.get_mut(&key)?;
         let packet = take(&mut queue.packets)?;
         let before = queue.cost;
@@ -188,7 +207,11 @@ impl Pacer {
     const LONGEST_STEP: Duration = Duration::from_millis(20);
 
     pub fn new(now: Time, extra_bits_per_second: u64) -> Self {
-        Self { bytes_per_second: (extra_bits_per_second as f64 / 8.0).max(1.0), credit: 0.0, updated: now }
+        Self {
+            bytes_per_second: (extra_bits_per_second as f64 / 8.0).max(1.0),
+            credit: 0.0,
+            updated: now,
+        }
     }
 
     pub fn note_arrival(&mut self, bytes: usize) {
@@ -197,7 +220,8 @@ impl Pacer {
 
     /// Takes the credit for a packet, or says when to ask again.
     pub fn take(&mut self, now: Time, bytes: usize) -> Result<(), Time> {
-        self.credit += (now - self.updated).min(Self::LONGEST_STEP).as_secs_f64() * self.bytes_per_second;
+        self.credit +=
+            (now - self.updated).min(Self::LONGEST_STEP).as_secs_f64() * self.bytes_per_second;
         self.updated = now;
         if self.credit < 0.0 {
             return Err(now + self.time_for(-self.credit + 1.0).min(Self::LONGEST_STEP / 2));
@@ -219,7 +243,13 @@ mod tests {
 
     const COST: usize = 1000;
 
-    fn push(buffer: &mut Buffer<u8>, key: u8, owner: &str, protocol: Protocol, count: usize) -> usize {
+    fn push(
+        buffer: &mut Buffer<u8>,
+        key: u8,
+        owner: &str,
+        protocol: Protocol,
+        count: usize,
+    ) -> usize {
         let packet = || Waiting { since: Time::ZERO, bytes: vec![0; COST - OVERHEAD].into() };
         (0..count).map(|_| buffer.push(key, &owner.into(), protocol, packet()).len()).sum()
     }
@@ -228,7 +258,8 @@ mod tests {
     fn a_subscriber_cannot_exceed_its_allowance() {
         let mut buffer = Buffer::new(100 * COST, 10 * COST);
         assert_eq!(
-            push(&mut buffer, 1, "alice", Protocol::Udp, 8) + push(&mut buffer, 2, "alice", Protocol::Udp, 8),
+            push(&mut buffer, 1, "alice", Protocol::Udp, 8)
+                + push(&mut buffer, 2, "alice", Protocol::Udp, 8),
             6
         );
         assert_eq!(push(&mut buffer, 3, "bob", Protocol::Udp, 10), 0);

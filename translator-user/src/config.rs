@@ -14,7 +14,8 @@ pub enum Attach {
 
 #[derive(Clone, Debug)]
 pub enum Mode {
-    /// In the network, between two remote parties. The n-th IPv4 and the n-th IPv6 address share their ports.
+    /// In the network, between two remote parties. The n-th IPv4 and the n-th IPv6 address share
+    /// their ports.
     Anchor {
         addresses: Vec<IpAddr>,
         /// What peers are told in place of an address, behind one-to-one NAT.
@@ -36,7 +37,8 @@ pub struct BufferLimits {
     pub total_bytes: usize,
     pub subscriber_bytes: usize,
     pub longest_hold: Duration,
-    /// How much faster than it arrives a stream is released, in bits per second; `None` is as fast as possible.
+    /// How much faster than it arrives a stream is released, in bits per second; `None` is as fast
+    /// as possible.
     pub extra_rate: Option<u64>,
 }
 
@@ -74,7 +76,15 @@ impl Config {
     pub fn new(mode: Mode, interfaces: Vec<String>) -> Self {
         let ports = Self::DEFAULT_PORTS;
         let grace = Self::DEFAULT_GRACE;
-        Self { mode, interfaces, attach: Attach::Auto, ports, grace, buffer: BufferLimits::default(), state_dir: None }
+        Self {
+            mode,
+            interfaces,
+            attach: Attach::Auto,
+            ports,
+            grace,
+            buffer: BufferLimits::default(),
+            state_dir: None,
+        }
     }
 }
 
@@ -82,10 +92,11 @@ impl Config {
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub struct Options {
-    /// The TOS byte or traffic class of a leg that has none of its own. With none, each packet keeps its own.
+    /// The TOS byte or traffic class of a leg that has none of its own. With none, each packet
+    /// keeps its own.
     pub tos: Option<u8>,
-    /// A peer behind a NAT with several addresses may send from any IPv4 address that shares so many bits with the
-    /// source of its SIP.
+    /// A peer behind a NAT with several addresses may send from any IPv4 address that shares so
+    /// many bits with the source of its SIP.
     pub latch_prefix_v4: u8,
     /// The same for IPv6.
     pub latch_prefix_v6: u8,
@@ -97,5 +108,6 @@ impl Default for Options {
     }
 }
 
-/// On a device: the tunnel to its next router. It may be among the interfaces while it does not exist.
+/// On a device: the tunnel to its next router. It may be among the interfaces while it does not
+/// exist.
 pub const TUNNEL_INTERFACE: &str = "trim-next";

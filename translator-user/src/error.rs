@@ -9,7 +9,10 @@ pub enum Error {
     OldKernel(String),
     #[error("there is no interface {name:?}; choose from: {known}")]
     UnknownInterface { name: String, known: String },
-    #[error("{0} is not an address of this host; add it with `ip address add`, or choose one from `ip address`")]
+    #[error(
+        "{0} is not an address of this host; add it with `ip address add`, or choose one from `ip \
+         address`"
+    )]
     ForeignAddress(IpAddr),
     #[error("cannot listen on {address}: {}", sip_control::transport::explain(.cause))]
     Listen { address: SocketAddr, cause: std::io::Error },
@@ -17,7 +20,10 @@ pub enum Error {
     Unguarded(SocketAddr),
     #[error(transparent)]
     Store(#[from] state_store::Error),
-    #[error("cannot make a TAP device ({0}); load the tun module, or pass /dev/net/tun to the container")]
+    #[error(
+        "cannot make a TAP device ({0}); load the tun module, or pass /dev/net/tun to the \
+         container"
+    )]
     Tap(std::io::Error),
     #[error("cannot run native XDP on {interface}: {cause}; use --attach tc")]
     Xdp { interface: String, cause: String },

@@ -42,8 +42,8 @@ pub struct Link {
     /// Up, with a carrier.
     pub is_running: bool,
     pub mtu: u32,
-    /// Those that can be used now, the preferred ones first. When routes are read too, the last may be another
-    /// interface's that a route through this one names as its source.
+    /// Those that can be used now, the preferred ones first. When routes are read too, the last may
+    /// be another interface's that a route through this one names as its source.
     pub addresses: Vec<IpAddr>,
 }
 
@@ -67,12 +67,16 @@ impl Network {
         self.links.iter().find(|link| link.name == name)
     }
 
-    /// The neighbour that takes packets for `destination` when they must leave by this interface, judged by the
-    /// plain routes alone. [`Routing`] has the kernel's own answer.
+    /// The neighbour that takes packets for `destination` when they must leave by this interface,
+    /// judged by the plain routes alone. [`Routing`] has the kernel's own answer.
     pub fn next_hop(&self, ifindex: u32, destination: IpAddr) -> Option<IpAddr> {
-        let routes =
-            self.routes.iter().filter(|route| route.ifindex == ifindex && route.destination.contains(&destination));
-        let best = routes.max_by_key(|route| (route.destination.prefix_len(), std::cmp::Reverse(route.metric)))?;
+        let routes = self
+            .routes
+            .iter()
+            .filter(|route| route.ifindex == ifindex && route.destination.contains(&destination));
+        let best = routes.max_by_key(|route| {
+            (route.destination.prefix_len(), std::cmp::Reverse(route.metric))
+        })?;
         Some(best.gateway.unwrap_or(destination))
     }
 
@@ -85,8 +89,8 @@ impl Network {
         read(&connect()?, true).await.doing("read the host's routes")
     }
 
-    /// Reads the network now, and again whenever it changes. With routes, a change of what [`Routing`] answers is
-    /// announced too, although the network may read the same.
+    /// Reads the network now, and again whenever it changes. With routes, a change of what
+    /// [`Routing`] answers is announced too, although the network may read the same.
     pub(crate) async fn watch(with_routes: bool) -> Result<watch::Receiver<Arc<Self>>, Error> {
         Self::watch_groups(RTMGRP_LINK, with_routes).await
     }
@@ -96,14 +100,23 @@ impl Network {
         Self::watch_groups(RTMGRP_LINK | RTMGRP_IPV4_IFADDR | RTMGRP_IPV6_IFADDR, false).await
     }
 
-    async fn watch_groups(groups: u32, with_routes: bool) -> Result<watch::Receiver<Arc<Self>>, Error> {
+    async fn watch_groups(
+        groups: u32,
+        with_routes: bool,
+    ) -> Result<watch::Receiver<Arc<Self>>, Error> {
         let (mut listener, _, mut changes) = rtnetlink::new_connection().doing("open netlink")?;
-        listener.socket_mut().socket_mut().bind(&SocketAddr::new(0, groups)).doing("watch netlink")?;
-        let mut routing = with_routes.then(RoutingChanges::watch_routes).transpose().doing("watch netlink")?;
+        listener
+            .socket_mut()
+            .socket_mut()
+            .bind(&SocketAddr::new(0, groups))
+            .doing("watch netlink")?;
+        let mut routing =
+            with_routes.then(RoutingChanges::watch_routes).transpose().doing("watch netlink")?;
         tokio::spawn(listener);
         let netlink = connect()?;
-        let (sender, receiver) =
-            watch::channel(Arc::new(read(&netlink, with_routes).await.doing("read the host's interfaces")?));
+        let (sender, receiver) = watch::channel(Arc::new(
+            read(&netlink, with_routes).await.doing("read the host's interfaces")?,
+        ));
         tokio::spawn(async move {
             loop {
                 let is_rerouted = tokio::select! {
@@ -133,7 +146,8 @@ pub(crate) fn connect() -> Result<rtnetlink::Handle, Error> {
 
 async fn read(netlink: &rtnetlink::Handle, with_routes: bool) -> Result<Network, rtnetlink::Error> {
     let mut links: Vec<Link> = netlink.link().get().execute().map_ok(link).try_collect().await?;
-    let mut addresses: Vec<AddressMessage> = netlink.address().get().execute().try_collect().await?;
+    let mut addresses: Vec<AddressMessage> =
+        netlink.address().get().execute().try_collect().await?;
     addresses.sort_by_key(|message| message.header.flags.contains(AddressHeaderFlags::Deprecated));
     for message in &addresses {
         if let Some(link) = links.iter_mut().find(|link| link.index == message.header.index) {
@@ -142,8 +156,12 @@ async fn read(netlink: &rtnetlink::Handle, with_routes: bool) -> Result<Network,
     }
     let mut routes = Vec::new();
     if with_routes {
-        let all: Vec<_> =
-            netlink.route().get(RouteMessageBuilder::<IpAddr>::new().build()).execute().try_collect().await?;
+        let all: Vec<_> = netlink
+            .route()
+            .get(RouteMessageBuilder::<IpAddr>::new().build())
+            .execute()
+            .try_collect()
+            .await?;
         routes = all.iter().filter_map(route).collect();
         all.iter().for_each(|route| lend_source(&mut links, route));
     }
@@ -156,7 +174,10 @@ fn link(message: LinkMessage) -> Link {
         index: header.index,
         name: String::new(),
         kind: LinkKind::Hardware,
-        has_ethernet_header: matches!(header.link_layer_type, LinkLayerType::Ether | LinkLayerType::Loopback),
+        has_ethernet_header: matches!(
+            header.link_layer_type,
+            LinkLayerType::Ether | LinkLayerType::Loopback
+        ),
         is_running: header.flags.contains(LinkFlags::Up | LinkFlags::LowerUp | LinkFlags::Running),
         mtu: 1500,
         addresses: Vec::new(),
@@ -168,7 +189,9 @@ fn link(message: LinkMessage) -> Link {
             LinkAttribute::LinkInfo(infos) if infos.contains(&LinkInfo::Kind(InfoKind::Veth)) => {
                 link.kind = LinkKind::Veth
             }
-            LinkAttribute::LinkInfo(infos) if infos.iter().any(|info| matches!(info, LinkInfo::Kind(_))) => {
+            LinkAttribute::LinkInfo(infos)
+                if infos.iter().any(|info| matches!(info, LinkInfo::Kind(_))) =>
+            {
                 link.kind = LinkKind::OtherVirtual;
             }
             _ => {}
@@ -178,14 +201,20 @@ fn link(message: LinkMessage) -> Link {
 }
 
 fn usable_address(message: &AddressMessage) -> Option<IpAddr> {
-    let unfinished = message.header.flags.intersects(AddressHeaderFlags::Tentative | AddressHeaderFlags::Dadfailed);
+    let unfinished = message
+        .header
+        .flags
+        .intersects(AddressHeaderFlags::Tentative | AddressHeaderFlags::Dadfailed);
     // On a point-to-point link `Address` is the peer's, and `Local` ours.
     let candidates = message.attributes.iter().filter_map(|attribute| match attribute {
         AddressAttribute::Local(address) => Some((0, *address)),
         AddressAttribute::Address(address) => Some((1, *address)),
         _ => None,
     });
-    candidates.min().map(|(_, address)| address).filter(|_| !unfinished && message.header.scope != AddressScope::Link)
+    candidates
+        .min()
+        .map(|(_, address)| address)
+        .filter(|_| !unfinished && message.header.scope != AddressScope::Link)
 }
 
 pub(crate) fn ip_address(address: &RouteAddress) -> Option<IpAddr> {
@@ -196,7 +225,8 @@ pub(crate) fn ip_address(address: &RouteAddress) -> Option<IpAddr> {
     }
 }
 
-/// An unnumbered link sends from an address that its route names, which is often on the loopback interface.
+/// An unnumbered link sends from an address that its route names, which is often on the loopback
+/// interface.
 fn lend_source(links: &mut [Link], route: &RouteMessage) {
     let mut source = None;
     let mut exits = Vec::new();
@@ -204,14 +234,19 @@ fn lend_source(links: &mut [Link], route: &RouteMessage) {
         match attribute {
             RouteAttribute::PrefSource(address) => source = ip_address(address),
             RouteAttribute::Oif(index) => exits.push(*index),
-            RouteAttribute::MultiPath(hops) => exits.extend(hops.iter().map(|hop| hop.interface_index)),
+            RouteAttribute::MultiPath(hops) => {
+                exits.extend(hops.iter().map(|hop| hop.interface_index))
+            }
             _ => {}
         }
     }
     let Some(source) = source.filter(|_| route.header.kind == RouteType::Unicast) else { return };
     let mut owners = links.iter().filter(|link| link.addresses.contains(&source)).peekable();
     if owners.peek().is_some() && owners.all(|owner| !exits.contains(&owner.index)) {
-        links.iter_mut().filter(|link| exits.contains(&link.index)).for_each(|link| link.addresses.push(source));
+        links
+            .iter_mut()
+            .filter(|link| exits.contains(&link.index))
+            .for_each(|link| link.addresses.push(source));
     }
 }
 

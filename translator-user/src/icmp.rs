@@ -3,8 +3,8 @@
 use std::net::{IpAddr, SocketAddr};
 
 use etherparse::{
-    Icmpv4Type, Icmpv6Type, IpNumber, IpSlice, Ipv4Header, Ipv6Header, PacketBuilder, SlicedPacket, TransportSlice,
-    icmpv4::DestUnreachableHeader::FragmentationNeeded,
+    Icmpv4Type, Icmpv6Type, IpNumber, IpSlice, Ipv4Header, Ipv6Header, PacketBuilder, SlicedPacket,
+    TransportSlice, icmpv4::DestUnreachableHeader::FragmentationNeeded,
 };
 
 const HOP_LIMIT: u8 = 64;
@@ -20,7 +20,9 @@ pub fn reported_mtu(packet: &[u8]) -> Option<(IpAddr, u16)> {
     let address = IpSlice::from_slice(packet).ok()?.destination_addr();
     let mtu = match SlicedPacket::from_ip(packet).ok()?.transport? {
         TransportSlice::Icmpv4(icmp) => match icmp.icmp_type() {
-            Icmpv4Type::DestinationUnreachable(FragmentationNeeded { next_hop_mtu }) => next_hop_mtu,
+            Icmpv4Type::DestinationUnreachable(FragmentationNeeded { next_hop_mtu }) => {
+                next_hop_mtu
+            }
             _ => return None,
         },
         TransportSlice::Icmpv6(icmp) => match icmp.icmp_type() {
@@ -32,25 +34,39 @@ pub fn reported_mtu(packet: &[u8]) -> Option<(IpAddr, u16)> {
     Some((address, mtu.max(least_mtu(address))))
 }
 
-/// The error that tells `sender` of the MTU that its TCP segment to `own` exceeded, once it was `translated`.
-pub fn too_big(translated: &[u8], mtu: u16, sender: SocketAddr, own: SocketAddr) -> Option<Vec<u8>> {
+/// The error that tells `sender` of the MTU that its TCP segment to `own` exceeded, once it was
+/// `translated`.
+pub fn too_big(
+    translated: &[u8],
+    mtu: u16,
+    sender: SocketAddr,
+    own: SocketAddr,
+) -> Option<Vec<u8>> {
     let ip = IpSlice::from_slice(translated).ok()?;
     let segment = ip.payload().payload;
     let length = u16::try_from(segment.len()).ok()?;
     let sequence = segment.get(4..8)?;
     let ports = [sender.port().to_be_bytes(), own.port().to_be_bytes()].concat();
-    let header_len = |address: IpAddr| if address.is_ipv4() { Ipv4Header::MIN_LEN_U16 } else { Ipv6Header::LEN as u16 };
-    let mtu = mtu.checked_sub(header_len(ip.destination_addr()))?.saturating_add(header_len(sender.ip()));
+    let header_len = |address: IpAddr| {
+        if address.is_ipv4() { Ipv4Header::MIN_LEN_U16 } else { Ipv6Header::LEN as u16 }
+    };
+    let mtu =
+        mtu.checked_sub(header_len(ip.destination_addr()))?.saturating_add(header_len(sender.ip()));
     let mtu = mtu.max(least_mtu(sender.ip()));
 
     let mut report = Vec::new();
     match (sender.ip(), own.ip()) {
         (IpAddr::V4(sender), IpAddr::V4(own)) => {
-            let mut header = Ipv4Header::new(length, HOP_LIMIT, IpNumber::TCP, sender.octets(), own.octets()).ok()?;
+            let mut header =
+                Ipv4Header::new(length, HOP_LIMIT, IpNumber::TCP, sender.octets(), own.octets())
+                    .ok()?;
             header.header_checksum = header.calc_header_checksum();
-            let kind = Icmpv4Type::DestinationUnreachable(FragmentationNeeded { next_hop_mtu: mtu });
+            let kind =
+                Icmpv4Type::DestinationUnreachable(FragmentationNeeded { next_hop_mtu: mtu });
             let quote = [&header.to_bytes()[..], &ports, sequence].concat();
-            PacketBuilder::ipv4(own.octets(), sender.octets(), HOP_LIMIT).icmpv4(kind).write(&mut report, &quote)
+            PacketBuilder::ipv4(own.octets(), sender.octets(), HOP_LIMIT)
+                .icmpv4(kind)
+                .write(&mut report, &quote)
         }
         (IpAddr::V6(sender), IpAddr::V6(own)) => {
             let source = sender.octets();
@@ -66,7 +82,9 @@ pub fn too_big(translated: &[u8], mtu: u16, sender: SocketAddr, own: SocketAddr)
             };
             let kind = Icmpv6Type::PacketTooBig { mtu: mtu.into() };
             let quote = [&header.to_bytes()[..], &ports, sequence].concat();
-            PacketBuilder::ipv6(destination, source, HOP_LIMIT).icmpv6(kind).write(&mut report, &quote)
+            PacketBuilder::ipv6(destination, source, HOP_LIMIT)
+                .icmpv6(kind)
+                .write(&mut report, &quote)
         }
         _ => return None,
     }

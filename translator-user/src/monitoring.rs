@@ -9,7 +9,9 @@ use axum::{
 };
 use prometheus_client::{
     encoding::text::encode,
-    metrics::{counter::ConstCounter, counter::Counter, family::Family, gauge::ConstGauge, gauge::Gauge},
+    metrics::{
+        counter::ConstCounter, counter::Counter, family::Family, gauge::ConstGauge, gauge::Gauge,
+    },
     registry::Registry,
 };
 
@@ -27,7 +29,10 @@ type Labels = Vec<(&'static str, String)>;
 
 /// Names may come from another process, and the encoder does not escape them.
 fn label_value(text: &str) -> String {
-    text.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n").replace(char::is_control, "\u{fffd}")
+    text.replace('\\', "\\\\")
+        .replace('"', "\\\"")
+        .replace('\n', "\\n")
+        .replace(char::is_control, "\u{fffd}")
 }
 
 /// A daemon's state at one moment.
@@ -43,29 +48,41 @@ impl Default for Reading {
 }
 
 impl Reading {
-    /// Starts from the daemon's translators, each with the name for its `translator` label and `None` if it is silent.
+    /// Starts from the daemon's translators, each with the name for its `translator` label and
+    /// `None` if it is silent.
     pub fn of_translators(translators: &[(String, Option<Stats>)]) -> Self {
-        let [up, bindings, capacity, buffered] = std::array::from_fn(|_| Family::<Labels, Gauge>::default());
+        let [up, bindings, capacity, buffered] =
+            std::array::from_fn(|_| Family::<Labels, Gauge>::default());
         let [packets, drops] = std::array::from_fn(|_| Family::<Labels, Counter>::default());
         for (name, stats) in translators {
             let labels = vec![("translator", label_value(name))];
             up.get_or_create(&labels).set(stats.is_some().into());
             let Some(stats) = stats else { continue };
-            for (gauge, value) in
-                [(&bindings, stats.bindings), (&capacity, stats.capacity), (&buffered, stats.buffered_bytes)]
-            {
+            for (gauge, value) in [
+                (&bindings, stats.bindings),
+                (&capacity, stats.capacity),
+                (&buffered, stats.buffered_bytes),
+            ] {
                 gauge.get_or_create(&labels).set(value.try_into().unwrap_or(i64::MAX));
             }
-            for (counter, label, counts) in [(&packets, "way", &stats.packets), (&drops, "reason", &stats.drops)] {
+            for (counter, label, counts) in
+                [(&packets, "way", &stats.packets), (&drops, "reason", &stats.drops)]
+            {
                 for (name, count) in counts {
-                    counter.get_or_create(&[&labels[..], &[(label, label_value(name))]].concat()).inc_by(*count);
+                    counter
+                        .get_or_create(&[&labels[..], &[(label, label_value(name))]].concat())
+                        .inc_by(*count);
                 }
             }
         }
         let mut registry = Self::default().registry;
         registry.register("translator_up", "Whether the translator answers", up);
         registry.register("bindings", "Bindings in use", bindings);
-        registry.register("binding_capacity", "Bindings that the addresses and ports have room for", capacity);
+        registry.register(
+            "binding_capacity",
+            "Bindings that the addresses and ports have room for",
+            capacity,
+        );
         registry.register("buffered_bytes", "Media that is being held", buffered);
         registry.register("packets", "Packets that went on, by the way that they took", packets);
         registry.register("drops", "Packets that were lost, by reason", drops);
@@ -80,7 +97,11 @@ impl Reading {
     }
 
     pub fn gauge(mut self, name: &str, help: &str, value: usize) -> Self {
-        self.registry.register(name, help, ConstGauge::new(i64::try_from(value).unwrap_or(i64::MAX)));
+        self.registry.register(
+            name,
+            help,
+            ConstGauge::new(i64::try_from(value).unwrap_or(i64::MAX)),
+        );
         self
     }
 
@@ -102,7 +123,13 @@ where
 {
     let read = move || {
         let reading = tokio::time::timeout(PATIENCE, read());
-        async { reading.await.ok().flatten().ok_or((StatusCode::SERVICE_UNAVAILABLE, "the daemon does not answer\n")) }
+        async {
+            reading
+                .await
+                .ok()
+                .flatten()
+                .ok_or((StatusCode::SERVICE_UNAVAILABLE, "the daemon does not answer\n"))
+        }
     };
     let for_health = read.clone();
     let metrics = move || async move {
@@ -115,7 +142,9 @@ where
     let health = move || async move {
         for_health().await.map(|reading| match reading.fault {
             None => (StatusCode::OK, "ok\n".to_owned()),
-            Some(fault) => (StatusCode::SERVICE_UNAVAILABLE, fault.replace(char::is_control, " ") + "\n"),
+            Some(fault) => {
+                (StatusCode::SERVICE_UNAVAILABLE, fault.replace(char::is_control, " ") + "\n")
+            }
         })
     };
     Router::new().route("/metrics", get(metrics)).route("/healthz", get(health))
@@ -146,7 +175,11 @@ mod tests {
     #[test]
     fn a_name_stays_inside_its_label() {
         let mut text = String::new();
-        encode(&mut text, &Reading::of_translators(&[("a\"} 1\nb\\\r".to_owned(), None)]).registry).unwrap();
-        assert!(text.contains("trim_translator_up{translator=\"a\\\"} 1\\nb\\\\\u{fffd}\"} 0\n"), "{text}");
+        encode(&mut text, &Reading::of_translators(&[("a\"} 1\nb\\\r".to_owned(), None)]).registry)
+            .unwrap();
+        assert!(
+            text.contains("trim_translator_up{translator=\"a\\\"} 1\\nb\\\\\u{fffd}\"} 0\n"),
+            "{text}"
+        );
     }
 }

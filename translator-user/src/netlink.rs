@@ -1,9 +1,12 @@
-//! Netlink requests that wait for their answer. The kernel has it ready when the request's `send` returns.
+//! Netlink requests that wait for their answer. The kernel has it ready when the request's `send`
+//! returns.
 
 use std::io;
 
 use rtnetlink::{
-    packet_core::{NLM_F_REQUEST, NLMSG_DONE, NLMSG_ERROR, NetlinkBuffer, NetlinkMessage, NetlinkPayload},
+    packet_core::{
+        NLM_F_REQUEST, NLMSG_DONE, NLMSG_ERROR, NetlinkBuffer, NetlinkMessage, NetlinkPayload,
+    },
     packet_route::RouteNetlinkMessage,
     sys::{Socket, protocols::NETLINK_ROUTE},
 };
@@ -24,7 +27,8 @@ impl Netlink {
         Socket::new(protocol).map(Self)
     }
 
-    /// Sends one request, and returns the messages of its answer with their headers. An acknowledgement has none.
+    /// Sends one request, and returns the messages of its answer with their headers. An
+    /// acknowledgement has none.
     pub fn exchange(&self, request: &[u8]) -> io::Result<Vec<Vec<u8>>> {
         self.0.send(request, 0)?;
         let mut messages = Vec::new();
@@ -35,8 +39,13 @@ impl Netlink {
             while !rest.is_empty() {
                 let message = NetlinkBuffer::new_checked(rest).map_err(io::Error::other)?;
                 if [NLMSG_DONE, NLMSG_ERROR].contains(&message.message_type()) {
-                    let code = message.payload().first_chunk().copied().map_or(0, i32::from_ne_bytes);
-                    return if code < 0 { Err(io::Error::from_raw_os_error(-code)) } else { Ok(messages) };
+                    let code =
+                        message.payload().first_chunk().copied().map_or(0, i32::from_ne_bytes);
+                    return if code < 0 {
+                        Err(io::Error::from_raw_os_error(-code))
+                    } else {
+                        Ok(messages)
+                    };
                 }
                 let length = message.length() as usize;
                 messages.push(rest[..length].to_vec());
@@ -48,8 +57,13 @@ impl Netlink {
         }
     }
 
-    /// A request that changes something needs `NLM_F_ACK`. A message of the answer that cannot be read is `None`.
-    pub fn request(&self, message: RouteNetlinkMessage, flags: u16) -> io::Result<Vec<Option<RouteNetlinkMessage>>> {
+    /// A request that changes something needs `NLM_F_ACK`. A message of the answer that cannot be
+    /// read is `None`.
+    pub fn request(
+        &self,
+        message: RouteNetlinkMessage,
+        flags: u16,
+    ) -> io::Result<Vec<Option<RouteNetlinkMessage>>> {
         let mut request = NetlinkMessage::from(message);
         request.header.flags = NLM_F_REQUEST | flags;
         request.finalize();

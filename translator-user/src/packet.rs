@@ -6,8 +6,9 @@ use std::{
 };
 
 use etherparse::{
-    IpEcn, IpFragOffset, IpHeaders, IpNumber, IpSlice, Ipv4Header, Ipv6FragmentHeader, Ipv6Header, NetSlice,
-    PacketBuilder, PacketBuilderStep, SlicedPacket, TcpHeader, TcpOptionElement, TransportSlice,
+    IpEcn, IpFragOffset, IpHeaders, IpNumber, IpSlice, Ipv4Header, Ipv6FragmentHeader, Ipv6Header,
+    NetSlice, PacketBuilder, PacketBuilderStep, SlicedPacket, TcpHeader, TcpOptionElement,
+    TransportSlice,
 };
 use sip_control::media::Protocol;
 use translator_common::{PING, PONG, checksum::Sum, rtp::Header};
@@ -56,8 +57,12 @@ impl Summary {
     pub fn of(packet: &[u8]) -> Option<Self> {
         let sliced = SlicedPacket::from_ip(packet).ok()?;
         let (source, destination): (IpAddr, IpAddr) = match &sliced.net? {
-            NetSlice::Ipv4(ip) => (ip.header().source_addr().into(), ip.header().destination_addr().into()),
-            NetSlice::Ipv6(ip) => (ip.header().source_addr().into(), ip.header().destination_addr().into()),
+            NetSlice::Ipv4(ip) => {
+                (ip.header().source_addr().into(), ip.header().destination_addr().into())
+            }
+            NetSlice::Ipv6(ip) => {
+                (ip.header().source_addr().into(), ip.header().destination_addr().into())
+            }
             NetSlice::Arp(_) => return None,
         };
         let mut syn_numbers = None;
@@ -71,13 +76,20 @@ impl Summary {
                 let acknowledgment = tcp.acknowledgment_number();
                 syn_numbers = tcp.syn().then_some(TcpNumbers { sequence, acknowledgment });
                 acknowledged = tcp.ack().then_some(acknowledgment);
-                let payload = if tcp.syn() || sequence | acknowledgment == 0 { tcp.payload() } else { &[] };
-                (Protocol::Tcp, [tcp.source_port(), tcp.destination_port()], tcp.syn() && !tcp.ack(), payload)
+                let payload =
+                    if tcp.syn() || sequence | acknowledgment == 0 { tcp.payload() } else { &[] };
+                (
+                    Protocol::Tcp,
+                    [tcp.source_port(), tcp.destination_port()],
+                    tcp.syn() && !tcp.ack(),
+                    payload,
+                )
             }
             _ => return None,
         };
-        let probe =
-            [(PING, ProbeKind::Ping), (PONG, ProbeKind::Pong)].into_iter().find(|(bytes, _)| bytes == probe_payload);
+        let probe = [(PING, ProbeKind::Ping), (PONG, ProbeKind::Pong)]
+            .into_iter()
+            .find(|(bytes, _)| bytes == probe_payload);
         Some(Self {
             protocol,
             source: SocketAddr::new(source, ports[0]),
@@ -92,21 +104,36 @@ impl Summary {
 
 fn between(source: SocketAddr, destination: SocketAddr) -> Option<PacketBuilderStep<IpHeaders>> {
     match (source.ip(), destination.ip()) {
-        (IpAddr::V4(from), IpAddr::V4(to)) => Some(PacketBuilder::ipv4(from.octets(), to.octets(), HOP_LIMIT)),
-        (IpAddr::V6(from), IpAddr::V6(to)) => Some(PacketBuilder::ipv6(from.octets(), to.octets(), HOP_LIMIT)),
+        (IpAddr::V4(from), IpAddr::V4(to)) => {
+            Some(PacketBuilder::ipv4(from.octets(), to.octets(), HOP_LIMIT))
+        }
+        (IpAddr::V6(from), IpAddr::V6(to)) => {
+            Some(PacketBuilder::ipv6(from.octets(), to.octets(), HOP_LIMIT))
+        }
         _ => None,
     }
 }
 
 /// A segment that ends just where the sender's `next` numbers go on.
-pub fn reopening(step: Reopening, next: TcpNumbers, source: SocketAddr, destination: SocketAddr) -> Option<Vec<u8>> {
+pub fn reopening(
+    step: Reopening,
+    next: TcpNumbers,
+    source: SocketAddr,
+    destination: SocketAddr,
+) -> Option<Vec<u8>> {
     let (back, payload) = match step {
         Reopening::Syn => (SYN_PROBE_LEN, &PING[..]),
         Reopening::SynAck => (SYN_PROBE_LEN, &PONG[..]),
         Reopening::KeepAlive => (1, &[][..]),
     };
-    let mut header = TcpHeader::new(source.port(), destination.port(), next.sequence.wrapping_sub(back), u16::MAX);
-    // In the SYN this field has no meaning to TCP, and tells the other translator which number to answer with.
+    let mut header = TcpHeader::new(
+        source.port(),
+        destination.port(),
+        next.sequence.wrapping_sub(back),
+        u16::MAX,
+    );
+    // In the SYN this field has no meaning to TCP, and tells the other translator which number to
+    // answer with.
     header.acknowledgment_number = next.acknowledgment;
     header.syn = !payload.is_empty();
     header.ack = !matches!(step, Reopening::Syn);
@@ -120,13 +147,21 @@ pub fn reopening(step: Reopening, next: TcpNumbers, source: SocketAddr, destinat
 }
 
 /// A probe in the stream's own protocol, so that it meets the same firewall rules.
-pub fn probe(kind: ProbeKind, protocol: Protocol, source: SocketAddr, destination: SocketAddr) -> Option<Vec<u8>> {
+pub fn probe(
+    kind: ProbeKind,
+    protocol: Protocol,
+    source: SocketAddr,
+    destination: SocketAddr,
+) -> Option<Vec<u8>> {
     let ip = between(source, destination)?;
     let payload = if kind == ProbeKind::Ping { PING } else { PONG };
     let mut packet = Vec::new();
     match protocol {
         Protocol::Udp => ip.udp(source.port(), destination.port()).write(&mut packet, &payload),
-        Protocol::Tcp => ip.tcp(source.port(), destination.port(), 0, u16::MAX).ack(0).write(&mut packet, &payload),
+        Protocol::Tcp => ip
+            .tcp(source.port(), destination.port(), 0, u16::MAX)
+            .ack(0)
+            .write(&mut packet, &payload),
     }
     .ok()?;
     Some(packet)
@@ -134,13 +169,17 @@ pub fn probe(kind: ProbeKind, protocol: Protocol, source: SocketAddr, destinatio
 
 /// Computes the checksum of an IPv4 UDP packet that has none, for its passage to IPv6.
 pub fn fill_udp_checksum(packet: &mut [u8]) {
-    let Ok(SlicedPacket { net: Some(NetSlice::Ipv4(ip)), transport: Some(TransportSlice::Udp(udp)), .. }) =
-        SlicedPacket::from_ip(packet)
+    let Ok(SlicedPacket {
+        net: Some(NetSlice::Ipv4(ip)),
+        transport: Some(TransportSlice::Udp(udp)),
+        ..
+    }) = SlicedPacket::from_ip(packet)
     else {
         return;
     };
     if udp.checksum() == 0
-        && let Ok(checksum) = udp.to_header().calc_checksum_ipv4(&ip.header().to_header(), udp.payload())
+        && let Ok(checksum) =
+            udp.to_header().calc_checksum_ipv4(&ip.header().to_header(), udp.payload())
     {
         let at = ip.header().slice().len() + 6;
         packet[at..at + 2].copy_from_slice(&checksum.to_be_bytes());
@@ -149,7 +188,9 @@ pub fn fill_udp_checksum(packet: &mut [u8]) {
 
 /// Where the payload of a UDP packet lies.
 pub fn udp_payload(packet: &[u8]) -> Option<Range<usize>> {
-    let Some(TransportSlice::Udp(udp)) = SlicedPacket::from_ip(packet).ok()?.transport else { return None };
+    let Some(TransportSlice::Udp(udp)) = SlicedPacket::from_ip(packet).ok()?.transport else {
+        return None;
+    };
     let start = udp.payload().as_ptr().addr() - packet.as_ptr().addr();
     Some(start..start + udp.payload().len())
 }
@@ -166,7 +207,12 @@ pub fn rtp_header(packet: &[u8]) -> Option<Header> {
 pub fn edit_udp(packet: &mut [u8], payload: Range<usize>, change: impl FnOnce(&mut [u8])) {
     let (headers, payload) = packet[..payload.end].split_at_mut(payload.start);
     let sum = |payload: &[u8]| {
-        payload.as_chunks().0.iter().fold(Sum::ZERO, |sum, word| sum.plus(u32::from_ne_bytes(*word))).fold()
+        payload
+            .as_chunks()
+            .0
+            .iter()
+            .fold(Sum::ZERO, |sum, word| sum.plus(u32::from_ne_bytes(*word)))
+            .fold()
     };
     let before = sum(payload);
     change(payload);
@@ -195,7 +241,12 @@ fn rebuild(
     let offset = IpFragOffset::try_new(piece.map_or(0, |piece| piece.offset / 8) as u16).ok()?;
     let mut headers = match like {
         IpSlice::Ipv4(ip) => {
-            let mut header = Ipv4Header { options: Default::default(), protocol, ecn, ..ip.header().to_header() };
+            let mut header = Ipv4Header {
+                options: Default::default(),
+                protocol,
+                ecn,
+                ..ip.header().to_header()
+            };
             header.identification = piece.map_or(header.identification, |piece| piece.id as u16);
             header.fragment_offset = offset;
             header.more_fragments = piece.is_some_and(|piece| piece.more);
@@ -203,7 +254,8 @@ fn rebuild(
             IpHeaders::Ipv4(header, Default::default())
         }
         IpSlice::Ipv6(ip) => {
-            let fragment = piece.map(|piece| Ipv6FragmentHeader::new(protocol, offset, piece.more, piece.id));
+            let fragment =
+                piece.map(|piece| Ipv6FragmentHeader::new(protocol, offset, piece.more, piece.id));
             let mut header = ip.header().to_header();
             header.set_ecn(ecn);
             IpHeaders::Ipv6(header, etherparse::Ipv6Extensions { fragment, ..Default::default() })
@@ -218,7 +270,12 @@ fn rebuild(
 }
 
 /// A whole packet with the headers of `fragment`, but for its ECN field.
-pub fn reassembled(fragment: &IpSlice<'_>, protocol: IpNumber, payload: &[u8], ecn: IpEcn) -> Option<Vec<u8>> {
+pub fn reassembled(
+    fragment: &IpSlice<'_>,
+    protocol: IpNumber,
+    payload: &[u8],
+    ecn: IpEcn,
+) -> Option<Vec<u8>> {
     rebuild(fragment, protocol, payload, None, ecn)
 }
 
@@ -230,15 +287,22 @@ pub fn ecn(packet: &IpSlice<'_>) -> IpEcn {
     }
 }
 
-/// Cuts a packet to fit `mtu`. The translator is the packet's source now, so it may, in either family.
+/// Cuts a packet to fit `mtu`. The translator is the packet's source now, so it may, in either
+/// family.
 pub fn fragment(packet: &[u8], mtu: usize, id: u32) -> Option<Vec<Vec<u8>>> {
     let ip = IpSlice::from_slice(packet).ok()?;
-    let header_len = if ip.ipv4().is_some() { Ipv4Header::MIN_LEN } else { Ipv6Header::LEN + Ipv6FragmentHeader::LEN };
+    let header_len = if ip.ipv4().is_some() {
+        Ipv4Header::MIN_LEN
+    } else {
+        Ipv6Header::LEN + Ipv6FragmentHeader::LEN
+    };
     let room = Some(mtu.checked_sub(header_len)? / 8 * 8).filter(|room| *room >= 24)?;
     let payload = ip.payload();
     let pieces = payload.payload.chunks(room).zip((0..).step_by(room));
     let piece = |offset| Some(Piece { id, offset, more: offset + room < payload.payload.len() });
-    pieces.map(|(bytes, offset)| rebuild(&ip, payload.ip_number, bytes, piece(offset), ecn(&ip))).collect()
+    pieces
+        .map(|(bytes, offset)| rebuild(&ip, payload.ip_number, bytes, piece(offset), ecn(&ip)))
+        .collect()
 }
 
 pub fn is_fragment(packet: &[u8]) -> bool {

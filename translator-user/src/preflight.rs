@@ -16,9 +16,11 @@ const OLDEST_KERNEL: [u32; 2] = [6, 1];
 
 /// Returns the kernel's release.
 pub fn kernel() -> Result<String, Error> {
-    let release =
-        nix::sys::utsname::uname().map(|name| name.release().to_string_lossy().into_owned()).unwrap_or_default();
-    let mut numbers = release.split(|c: char| !c.is_ascii_digit()).map(|number| number.parse().unwrap_or(0));
+    let release = nix::sys::utsname::uname()
+        .map(|name| name.release().to_string_lossy().into_owned())
+        .unwrap_or_default();
+    let mut numbers =
+        release.split(|c: char| !c.is_ascii_digit()).map(|number| number.parse().unwrap_or(0));
     let version = [numbers.next().unwrap_or(0), numbers.next().unwrap_or(0)];
     if version >= OLDEST_KERNEL { Ok(release) } else { Err(Error::OldKernel(release)) }
 }
@@ -54,7 +56,8 @@ pub fn router_privileges() -> Result<(), Error> {
 
 /// Whether `--attach xdp` would be tried on a link.
 pub fn native_xdp(link: &Link) -> Result<(), Error> {
-    let refusal = |cause: &str| Err(Error::Xdp { interface: link.name.clone(), cause: cause.to_owned() });
+    let refusal =
+        |cause: &str| Err(Error::Xdp { interface: link.name.clone(), cause: cause.to_owned() });
     why_not_xdp(link, Attach::Xdp).map_or(Ok(()), refusal)
 }
 
@@ -78,7 +81,8 @@ pub fn programs() -> Result<(), Error> {
 
 /// A link's state, and the hook that `--attach auto` would try on it.
 pub fn describe(link: &Link) -> String {
-    let hook = why_not_xdp(link, Attach::Auto).map_or("native XDP".to_owned(), |cause| format!("TC ({cause})"));
+    let hook = why_not_xdp(link, Attach::Auto)
+        .map_or("native XDP".to_owned(), |cause| format!("TC ({cause})"));
     format!("{}, MTU {}, {hook}", if link.is_running { "up" } else { "down" }, link.mtu)
 }
 
@@ -92,7 +96,8 @@ pub fn interface<'a>(network: &'a Network, name: &str) -> Result<&'a Link, Error
 
 pub fn address(address: IpAddr) -> Result<(), Error> {
     let can_bind = UdpSocket::bind((address, 0)).is_ok();
-    let is_in_vrf = || Queries::open().is_ok_and(|queries| !queries.vrfs_of(&[address], &[]).is_empty());
+    let is_in_vrf =
+        || Queries::open().is_ok_and(|queries| !queries.vrfs_of(&[address], &[]).is_empty());
     let is_ours = !address.is_unspecified() && !address.is_multicast() && (can_bind || is_in_vrf());
     if is_ours { Ok(()) } else { Err(Error::ForeignAddress(address)) }
 }

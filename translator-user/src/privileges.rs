@@ -1,4 +1,5 @@
-//! Gives up the capabilities that only starting needs. Linux keeps them per thread, and a new thread inherits them.
+//! Gives up the capabilities that only starting needs. Linux keeps them per thread, and a new
+//! thread inherits them.
 
 pub use rustix::thread::CapabilitySet;
 use rustix::thread::{CapabilitySets, capabilities, set_capabilities};
@@ -8,7 +9,10 @@ pub fn keep_only(kept: CapabilitySet) {
     let lowered = capabilities(None).and_then(|had| {
         let effective = had.effective & kept;
         let permitted = had.permitted & kept;
-        set_capabilities(None, CapabilitySets { effective, permitted, inheritable: CapabilitySet::empty() })
+        set_capabilities(
+            None,
+            CapabilitySets { effective, permitted, inheritable: CapabilitySet::empty() },
+        )
     });
     if let Err(error) = lowered {
         tracing::warn!("cannot give up capabilities: {error}");

@@ -26,12 +26,18 @@ impl DatagramId {
     fn of(fragment: &IpSlice<'_>) -> Option<Self> {
         let identification = match fragment {
             IpSlice::Ipv4(ip) => ip.header().identification().into(),
-            IpSlice::Ipv6(ip) => ip.extensions().clone().into_iter().find_map(|extension| match extension {
-                Ipv6ExtensionSlice::Fragment(header) => Some(header.identification()),
-                _ => None,
-            })?,
+            IpSlice::Ipv6(ip) => {
+                ip.extensions().clone().into_iter().find_map(|extension| match extension {
+                    Ipv6ExtensionSlice::Fragment(header) => Some(header.identification()),
+                    _ => None,
+                })?
+            }
         };
-        Some(Self { source: fragment.source_addr(), destination: fragment.destination_addr(), identification })
+        Some(Self {
+            source: fragment.source_addr(),
+            destination: fragment.destination_addr(),
+            identification,
+        })
     }
 }
 
@@ -44,7 +50,8 @@ struct Marks {
 }
 
 impl Marks {
-    /// RFC 3168, section 5.3. `None` if the datagram must be dropped, since it can neither lose its mark nor bear one.
+    /// RFC 3168, section 5.3. `None` if the datagram must be dropped, since it can neither lose its
+    /// mark nor bear one.
     fn merged(&self, last: IpEcn) -> Option<IpEcn> {
         match (self.is_congested, self.lacks_ecn) {
             (true, true) => None,
@@ -70,7 +77,8 @@ impl Reassembly {
         self.fragments_seen += 1;
         let seen = self.fragments_seen;
         if now >= self.next_sweep || seen.is_multiple_of(64) {
-            let is_fresh = |(at, serial): &Age| now - *at < FRAGMENT_LIFETIME && seen - serial < MAX_FRAGMENTS;
+            let is_fresh =
+                |(at, serial): &Age| now - *at < FRAGMENT_LIFETIME && seen - serial < MAX_FRAGMENTS;
             pool.retain(is_fresh);
             self.marks.retain(|_, marks| is_fresh(&marks.age));
             self.next_sweep = now + FRAGMENT_LIFETIME / 4;
@@ -83,9 +91,12 @@ impl Reassembly {
         marks.lacks_ecn |= ecn == IpEcn::NotEct;
         marks.age = (now, seen);
 
-        let whole = pool.process_sliced_packet(&SlicedPacket::from_ip(fragment).ok()?, (now, seen), ()).ok()??;
+        let whole = pool
+            .process_sliced_packet(&SlicedPacket::from_ip(fragment).ok()?, (now, seen), ())
+            .ok()??;
         let ecn = self.marks.remove(&id).and_then(|marks| marks.merged(ecn));
-        let packet = ecn.and_then(|ecn| packet::reassembled(&ip, whole.ip_number, &whole.payload, ecn));
+        let packet =
+            ecn.and_then(|ecn| packet::reassembled(&ip, whole.ip_number, &whole.payload, ecn));
         pool.return_buf(whole);
         packet
     }
@@ -100,21 +111,29 @@ mod tests {
 
     #[test]
     fn fragments_fit_and_reassemble_in_either_order() {
-        for builder in [PacketBuilder::ipv4([1; 4], [2; 4], 9), PacketBuilder::ipv6([1; 16], [2; 16], 9)] {
+        for builder in
+            [PacketBuilder::ipv4([1; 4], [2; 4], 9), PacketBuilder::ipv6([1; 16], [2; 16], 9)]
+        {
             let mut packet = Vec::new();
             let payload = (0..3000).map(|at| at as u8).collect::<Vec<_>>();
             builder.udp(1, 2).write(&mut packet, &payload).unwrap();
             let mut pieces = fragment(&packet, 1280, 7).unwrap();
-            assert!(pieces.len() == 3 && pieces.iter().all(|piece| piece.len() <= 1280 && is_fragment(piece)));
+            assert!(
+                pieces.len() == 3
+                    && pieces.iter().all(|piece| piece.len() <= 1280 && is_fragment(piece))
+            );
             for _ in 0..2 {
                 let mut reassembly = Reassembly::default();
-                let whole: Vec<_> = pieces.iter().filter_map(|piece| reassembly.add(Time::ZERO, piece)).collect();
+                let whole: Vec<_> =
+                    pieces.iter().filter_map(|piece| reassembly.add(Time::ZERO, piece)).collect();
                 assert!(whole.len() == 1 && whole[0].ends_with(&packet[packet.len() - 3008..]));
                 pieces.reverse();
             }
             let mut reassembly = Reassembly::default();
-            let arrivals =
-                pieces.iter().zip([0, 0, 3]).map(|(piece, at)| (Time::ZERO + Duration::from_secs(at), piece));
+            let arrivals = pieces
+                .iter()
+                .zip([0, 0, 3])
+                .map(|(piece, at)| (Time::ZERO + Duration::from_secs(at), piece));
             assert_eq!(
                 arrivals.filter_map(|(now, piece)| reassembly.add(now, piece)).count(),
                 0,
@@ -131,7 +150,8 @@ mod tests {
             etherparse::IpHeaders::Ipv4(header, Default::default())
         };
         let ipv6 = |ecn: IpEcn| {
-            let header = etherparse::Ipv6Header { traffic_class: ecn.value(), ..Default::default() };
+            let header =
+                etherparse::Ipv6Header { traffic_class: ecn.value(), ..Default::default() };
             etherparse::IpHeaders::Ipv6(header, Default::default())
         };
         for (marks, expected) in [
@@ -147,7 +167,10 @@ mod tests {
                 let mut whole = None;
                 for (at, mark) in marks.into_iter().enumerate() {
                     let mut packet = Vec::new();
-                    PacketBuilder::ip(headers(mark)).udp(1, 2).write(&mut packet, &[7; 3000]).unwrap();
+                    PacketBuilder::ip(headers(mark))
+                        .udp(1, 2)
+                        .write(&mut packet, &[7; 3000])
+                        .unwrap();
                     whole = reassembly.add(Time::ZERO, &fragment(&packet, 1280, 7).unwrap()[at]);
                 }
                 let found = whole.map(|whole| packet::ecn(&IpSlice::from_slice(&whole).unwrap()));

@@ -27,9 +27,14 @@ impl RoutingChanges {
         Self::watch_routes_and(&[libc::RTNLGRP_LINK, libc::RTNLGRP_NEIGH])
     }
 
-    /// Whatever may change a packet's route, its source address, or the verdict of the reverse-path filter.
+    /// Whatever may change a packet's route, its source address, or the verdict of the reverse-path
+    /// filter.
     pub fn watch_routes() -> io::Result<Self> {
-        Self::watch_routes_and(&[libc::RTNLGRP_IPV4_IFADDR, libc::RTNLGRP_IPV6_IFADDR, libc::RTNLGRP_IPV4_NETCONF])
+        Self::watch_routes_and(&[
+            libc::RTNLGRP_IPV4_IFADDR,
+            libc::RTNLGRP_IPV6_IFADDR,
+            libc::RTNLGRP_IPV4_NETCONF,
+        ])
     }
 
     fn watch_routes_and(groups: &[u32]) -> io::Result<Self> {
@@ -38,8 +43,12 @@ impl RoutingChanges {
 
     /// Whatever may move an address to another VRF, or switch an interface's forwarding.
     pub fn watch_interfaces() -> io::Result<Self> {
-        let groups =
-            [libc::RTNLGRP_LINK, libc::RTNLGRP_IPV4_IFADDR, libc::RTNLGRP_IPV6_IFADDR, libc::RTNLGRP_IPV4_NETCONF];
+        let groups = [
+            libc::RTNLGRP_LINK,
+            libc::RTNLGRP_IPV4_IFADDR,
+            libc::RTNLGRP_IPV6_IFADDR,
+            libc::RTNLGRP_IPV4_NETCONF,
+        ];
         Self::join(NETLINK_ROUTE, &groups)
     }
 

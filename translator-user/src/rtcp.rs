@@ -1,6 +1,7 @@
 //! Changes RTCP to fit the renumbered RTP that it reports on (RFC 8079, section 3.2).
 //!
-//! Only whole words change, and no packet changes its length. What is not understood passes with its sender's SSRC.
+//! Only whole words change, and no packet changes its length. What is not understood passes with
+//! its sender's SSRC.
 
 use translator_common::rtp::Renumbering;
 
@@ -92,8 +93,12 @@ fn from(words: &mut [Word], start: usize) -> &mut [Word] {
     words.get_mut(start..).unwrap_or_default()
 }
 
-/// Items that follow each other, and whose length in words `length` reads from their start. One cut short ends them.
-fn items(mut rest: &mut [Word], length: impl Fn(&[Word]) -> Option<usize>) -> impl Iterator<Item = &mut [Word]> {
+/// Items that follow each other, and whose length in words `length` reads from their start. One cut
+/// short ends them.
+fn items(
+    mut rest: &mut [Word],
+    length: impl Fn(&[Word]) -> Option<usize>,
+) -> impl Iterator<Item = &mut [Word]> {
     std::iter::from_fn(move || {
         let words = length(rest)?;
         let (item, more) = std::mem::take(&mut rest).split_at_mut_checked(words)?;
@@ -117,8 +122,9 @@ fn chunk_length(words: &[Word]) -> Option<usize> {
     Some(at / 4 + 1)
 }
 
-/// `sender` is the renumbering of the leg that sent the compound packet, and `receiver` that of the other.
-/// `continue_counts` gives what a renumbered sender's report must say in place of its own counts.
+/// `sender` is the renumbering of the leg that sent the compound packet, and `receiver` that of the
+/// other. `continue_counts` gives what a renumbered sender's report must say in place of its own
+/// counts.
 pub fn translate(
     compound: &mut [u8],
     sender: &Renumbering,
@@ -129,9 +135,15 @@ pub fn translate(
     for packet in items(compound.as_chunks_mut().0, length_in_header) {
         let [first, kind, ..] = packet[0];
         let has_padding = first & 0x20 != 0;
-        let padding = packet.last().filter(|_| has_padding).map_or(0, |last| usize::from(last[3]) / 4);
+        let padding =
+            packet.last().filter(|_| has_padding).map_or(0, |last| usize::from(last[3]) / 4);
         let length = packet.len().saturating_sub(padding);
-        translation.packet(kind, usize::from(first & 0x1f), &mut packet[..length], &mut continue_counts);
+        translation.packet(
+            kind,
+            usize::from(first & 0x1f),
+            &mut packet[..length],
+            &mut continue_counts,
+        );
     }
 }
 
@@ -144,14 +156,18 @@ impl Translation<'_> {
     /// Translates an SSRC of the packet's sender. `None` if that is not renumbered.
     fn own(&self, ssrc: Option<&mut Word>) -> Option<Shift> {
         let Renumbering { from, to, sequence, timestamp, .. } = *self.sender;
-        (from | to != 0 && exchange(ssrc, from, to)).then_some(Shift { sequence: sequence.into(), timestamp })
+        (from | to != 0 && exchange(ssrc, from, to))
+            .then_some(Shift { sequence: sequence.into(), timestamp })
     }
 
     /// Translates an SSRC that the packet is about, which may be of either end.
     fn subject(&self, mut ssrc: Option<&mut Word>) -> Shift {
         let Renumbering { from, to, sequence, timestamp, .. } = *self.receiver;
         if from | to != 0 && exchange(ssrc.as_deref_mut(), to, from) {
-            return Shift { sequence: u32::from(sequence).wrapping_neg(), timestamp: timestamp.wrapping_neg() };
+            return Shift {
+                sequence: u32::from(sequence).wrapping_neg(),
+                timestamp: timestamp.wrapping_neg(),
+            };
         }
         self.own(ssrc).unwrap_or_default()
     }
@@ -164,8 +180,11 @@ impl Translation<'_> {
     /// Feedback names a payload type, in a word's second byte, as its sender gets it.
     fn payload_type(&self, word: Option<&mut Word>) {
         let Some([_, byte, ..]) = word else { return };
-        if let Some([sent, _]) =
-            self.receiver.payload_types.iter().find(|[sent, got]| *got == *byte & 0x7f && sent != got)
+        if let Some([sent, _]) = self
+            .receiver
+            .payload_types
+            .iter()
+            .find(|[sent, got]| *got == *byte & 0x7f && sent != got)
         {
             *byte = *byte & 0x80 | sent;
         }
@@ -185,10 +204,14 @@ impl Translation<'_> {
         };
         match kind {
             SENDER_REPORT => {
-                if let Some((shift, [timestamp, packets, octets, ..])) = own.map(|shift| (shift, from(packet, 4))) {
+                if let Some((shift, [timestamp, packets, octets, ..])) =
+                    own.map(|shift| (shift, from(packet, 4)))
+                {
                     edit(Some(timestamp), |timestamp| timestamp.wrapping_add(shift.timestamp));
-                    let own =
-                        SenderCounts { packets: u32::from_be_bytes(*packets), octets: u32::from_be_bytes(*octets) };
+                    let own = SenderCounts {
+                        packets: u32::from_be_bytes(*packets),
+                        octets: u32::from_be_bytes(*octets),
+                    };
                     let counts = continue_counts(own);
                     *packets = counts.packets.to_be_bytes();
                     *octets = counts.octets.to_be_bytes();
@@ -197,9 +220,13 @@ impl Translation<'_> {
             }
             RECEIVER_REPORT => self.report_blocks(from(packet, 2), count),
             SOURCE_DESCRIPTION => {
-                items(from(packet, 1), chunk_length).take(count).for_each(|chunk| _ = self.own(chunk.first_mut()));
+                items(from(packet, 1), chunk_length)
+                    .take(count)
+                    .for_each(|chunk| _ = self.own(chunk.first_mut()));
             }
-            GOODBYE => from(packet, 1).iter_mut().take(count).for_each(|ssrc| _ = self.own(Some(ssrc))),
+            GOODBYE => {
+                from(packet, 1).iter_mut().take(count).for_each(|ssrc| _ = self.own(Some(ssrc)))
+            }
             TRANSPORT_FEEDBACK if count == CONGESTION => self.congestion_feedback(from(packet, 2)),
             TRANSPORT_FEEDBACK => {
                 let shift = self.subject(packet.get_mut(2));
@@ -209,9 +236,11 @@ impl Translation<'_> {
                 self.subject(packet.get_mut(2));
                 self.payload_feedback(count, from(packet, 3));
             }
-            EXTENDED_REPORT => items(from(packet, 2), length_in_header).for_each(|block| self.extended_block(block)),
+            EXTENDED_REPORT => items(from(packet, 2), length_in_header)
+                .for_each(|block| self.extended_block(block)),
             RECEIVER_SUMMARY => self.receiver_summary(packet),
-            // A port mapping response, and a token verification failure, name the client (RFC 6284).
+            // A port mapping response, and a token verification failure, name the client (RFC
+            // 6284).
             TOKEN if count == 2 || count == 4 => _ = self.subject(packet.get_mut(2)),
             _ => {}
         }
@@ -241,7 +270,8 @@ impl Translation<'_> {
         }
     }
 
-    /// Each stream has its SSRC, a first sequence number, and so many reports of 16 bits. A timestamp ends the packet.
+    /// Each stream has its SSRC, a first sequence number, and so many reports of 16 bits. A
+    /// timestamp ends the packet.
     fn congestion_feedback(&self, streams: &mut [Word]) {
         for stream in items(streams, |stream| Some(2 + lower_half(stream.get(1)?).div_ceil(2))) {
             self.subject(stream.first_mut()).upper_half(stream.get_mut(1));
@@ -254,15 +284,19 @@ impl Translation<'_> {
             (FIR | TSTR | TSTN, entries) => self.subjects(entries, 2),
             (PSLEI, entries) => self.subjects(entries, 1),
             (VBCM | LRR, entries) => {
-                let length =
-                    |entry: &[Word]| Some(if kind == LRR { 3 } else { 2 + lower_half(entry.get(1)?).div_ceil(4) });
+                let length = |entry: &[Word]| {
+                    Some(if kind == LRR { 3 } else { 2 + lower_half(entry.get(1)?).div_ceil(4) })
+                };
                 for entry in items(entries, length) {
                     self.subject(entry.first_mut());
                     self.payload_type(entry.get_mut(1));
                 }
             }
             (APPLICATION, [name, [count, ..], sources @ ..]) if name == b"REMB" => {
-                sources.iter_mut().take(usize::from(*count)).for_each(|ssrc| _ = self.subject(Some(ssrc)));
+                sources
+                    .iter_mut()
+                    .take(usize::from(*count))
+                    .for_each(|ssrc| _ = self.subject(Some(ssrc)));
             }
             _ => {}
         }
@@ -272,7 +306,9 @@ impl Translation<'_> {
     fn extended_block(&self, block: &mut [Word]) {
         match block[0][0] {
             // Run lengths, receipt times and summaries of a range of packets.
-            1..=3 | 6 | 10 | 19 | 22 | 25 | 32 | 33 => self.subject(block.get_mut(1)).range(block.get_mut(2)),
+            1..=3 | 6 | 10 | 19 | 22 | 25 | 32 | 33 => {
+                self.subject(block.get_mut(1)).range(block.get_mut(2))
+            }
             // Delay since the last receiver report.
             5 => self.subjects(from(block, 1), 3),
             // RFC 5093's block has a range, and no SSRC.
@@ -293,7 +329,9 @@ impl Translation<'_> {
                 shift.extended(block.get_mut(4));
             }
             // Metrics of one stream.
-            7 | 11 | 15..=18 | 20 | 21 | 23 | 24 | 26..=31 | 34 | 35 => _ = self.subject(block.get_mut(1)),
+            7 | 11 | 15..=18 | 20 | 21 | 23 | 24 | 26..=31 | 34 | 35 => {
+                _ = self.subject(block.get_mut(1))
+            }
             _ => {}
         }
     }
@@ -302,7 +340,8 @@ impl Translation<'_> {
     fn receiver_summary(&self, packet: &mut [Word]) {
         const COLLISIONS: u8 = 8;
         self.subject(packet.get_mut(2));
-        let length = |report: &[Word]| Some(usize::from(report.first()?[1])).filter(|words| *words > 0);
+        let length =
+            |report: &[Word]| Some(usize::from(report.first()?[1])).filter(|words| *words > 0);
         for report in items(from(packet, 5), length).filter(|report| report[0][0] == COLLISIONS) {
             self.subjects(from(report, 1), 1);
         }
@@ -379,7 +418,11 @@ mod tests {
             packet(7, PAYLOAD_FEEDBACK, &[FAR, 0, ssrc, typed | 5, 9, 9, ssrc, typed]),
             packet(8, PAYLOAD_FEEDBACK, &[FAR, 0, 6, ssrc]),
             packet(10, PAYLOAD_FEEDBACK, &[FAR, 0, ssrc, typed, 9]),
-            packet(15, PAYLOAD_FEEDBACK, &[FAR, 0, u32::from_be_bytes(*b"REMB"), 0x0200_0009, 6, ssrc]),
+            packet(
+                15,
+                PAYLOAD_FEEDBACK,
+                &[FAR, 0, u32::from_be_bytes(*b"REMB"), 0x0200_0009, 6, ssrc],
+            ),
             packet(15, PAYLOAD_FEEDBACK, &[FAR, 0, u32::from_be_bytes(*b"else"), 0x0100_0009, 9]),
             packet(0, EXTENDED_REPORT, &extended_report.concat()),
             packet(0, RECEIVER_SUMMARY, &[FAR, ssrc, 9, 9, 0x0c02_0000, 9, 0x0802_0000, ssrc]),
@@ -393,9 +436,16 @@ mod tests {
             let given = about(9, reported, 96, 1500);
             let expected = about(7, sent, 97, 500);
             for (given, expected) in given.iter().zip(&expected) {
-                assert_eq!(translated(given, &Renumbering::default(), &MOVED), *expected, "{given:08x?}");
+                assert_eq!(
+                    translated(given, &Renumbering::default(), &MOVED),
+                    *expected,
+                    "{given:08x?}"
+                );
             }
-            assert_eq!(translated(&given.concat(), &Renumbering::default(), &MOVED), expected.concat());
+            assert_eq!(
+                translated(&given.concat(), &Renumbering::default(), &MOVED),
+                expected.concat()
+            );
         }
     }
 
@@ -413,13 +463,22 @@ mod tests {
             .concat()
         };
         let own = compound(7, 50, [3, 480], 0xfffe);
-        assert_eq!(translated(&own, &MOVED, &Renumbering::default()), compound(9, 1050, [103, 16_480], 0x1_0008));
+        assert_eq!(
+            translated(&own, &MOVED, &Renumbering::default()),
+            compound(9, 1050, [103, 16_480], 0x1_0008)
+        );
     }
 
     #[test]
     fn padding_and_what_is_cut_short_or_overstates_its_blocks_stay_as_they_are() {
         let padded_nack = [0xa1cd_0003, FAR, 6, 4];
-        for words in [&[0x81c9_0007, 7][..], &[0x9fc8_0000], &[0x9fc9_0002, 5, 9], &[0x81cd_0000], &padded_nack] {
+        for words in [
+            &[0x81c9_0007, 7][..],
+            &[0x9fc8_0000],
+            &[0x9fc9_0002, 5, 9],
+            &[0x81cd_0000],
+            &padded_nack,
+        ] {
             assert_eq!(translated(words, &MOVED, &MOVED), words);
         }
         assert_eq!(translated(&[0xa1cd_0003, FAR, 9, 4], &MOVED, &MOVED), [0xa1cd_0003, FAR, 7, 4]);

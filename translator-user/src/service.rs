@@ -1,5 +1,5 @@
-//! Runs the engine on a thread of its own, so that waiting packets never wait for SIP.
-//! Its own protocols are served there too, since waking a second thread costs more than a request does.
+//! Runs the engine on a thread of its own, so that waiting packets never wait for SIP. Its own
+//! protocols are served there too, since waking a second thread costs more than a request does.
 
 use std::{
     os::fd::AsRawFd,
@@ -38,7 +38,8 @@ const MAX_UNANSWERED: usize = 4096;
 const BINDINGS_STORE: &str = "translator";
 const NG_STORE: &str = "ng";
 
-/// A running translator. Without a state directory, dropping it detaches the programs and removes its TAP device.
+/// A running translator. Without a state directory, dropping it detaches the programs and removes
+/// its TAP device.
 pub struct Translator {
     pub handle: Handle,
     /// The host's network, each time after the translator has adapted to it.
@@ -82,14 +83,18 @@ impl Translator {
         let (network_sender, network) = watch::channel(Arc::default());
         let (silent_sender, silent_paths) = mpsc::channel(SILENT_QUEUE);
         let (stop, stopped) = oneshot::channel();
-        let channels = Channels { jobs, network: network_sender, silent_paths: silent_sender, stop: stopped };
+        let channels =
+            Channels { jobs, network: network_sender, silent_paths: silent_sender, stop: stopped };
         let (started_sender, started) = std::sync::mpsc::channel();
-        let runtime = runtime::Builder::new_current_thread().enable_all().build().doing("start a runtime")?;
+        let runtime =
+            runtime::Builder::new_current_thread().enable_all().build().doing("start a runtime")?;
         let spawner = runtime.handle().clone();
         let thread = std::thread::Builder::new().name("translator".into()).spawn(move || {
-            // SAFETY: the call takes only integers. On Linux it affects this thread alone, and needs CAP_SYS_NICE.
+            // SAFETY: the call takes only integers. On Linux it affects this thread alone, and
+            // needs CAP_SYS_NICE.
             unsafe { libc::setpriority(libc::PRIO_PROCESS, 0, NICENESS) };
-            let outcome = runtime.block_on(run(config, options, channels, || drop(started_sender.send(Ok(())))));
+            let outcome = runtime
+                .block_on(run(config, options, channels, || drop(started_sender.send(Ok(())))));
             let _ = started_sender.send(outcome);
         });
         let translator = Self {
@@ -109,7 +114,11 @@ impl Translator {
         self.serve_control_behind(Gate::default(), listener)
     }
 
-    pub fn serve_control_behind(&self, gate: Gate, listener: std::net::TcpListener) -> Result<(), Error> {
+    pub fn serve_control_behind(
+        &self,
+        gate: Gate,
+        listener: std::net::TcpListener,
+    ) -> Result<(), Error> {
         let _on_own_thread = self.runtime.enter();
         let listener = listener.try_into().doing("serve the control protocol")?;
         tokio::spawn(control::serve_behind(gate, listener, self.handle.clone()));
@@ -146,8 +155,8 @@ impl Drop for Translator {
     }
 }
 
-/// Removes the programs, the TAP device and the bindings that a translator with this state directory has left.
-/// Returns whether there was anything.
+/// Removes the programs, the TAP device and the bindings that a translator with this state
+/// directory has left. Returns whether there was anything.
 ///
 /// # Errors
 ///
@@ -170,10 +179,20 @@ fn leave_kernel(network: &Network, tap: &str) -> Result<bool, Error> {
     device.set_lasting(false).map(|()| true)
 }
 
-/// A first start that fails leaves nothing in the kernel. A later one leaves what carries the calls.
-async fn start_engine(config: Config, options: Options, network: Arc<Network>) -> Result<(Engine, Logger), Error> {
-    let store = config.state_dir.as_deref().map(|folder| Store::open(folder, BINDINGS_STORE)).transpose()?;
-    let new_tap = config.state_dir.as_deref().map(Tap::name_for).filter(|name| network.link(name).is_none());
+/// A first start that fails leaves nothing in the kernel. A later one leaves what carries the
+/// calls.
+async fn start_engine(
+    config: Config,
+    options: Options,
+    network: Arc<Network>,
+) -> Result<(Engine, Logger), Error> {
+    let store = config
+        .state_dir
+        .as_deref()
+        .map(|folder| Store::open(folder, BINDINGS_STORE))
+        .transpose()?;
+    let new_tap =
+        config.state_dir.as_deref().map(Tap::name_for).filter(|name| network.link(name).is_none());
     let started = Engine::start(config, options, store, network).await;
     if let Some(tap) = new_tap.filter(|_| started.is_err()) {
         leave_kernel(&Network::read().await?, &tap)?;
@@ -181,7 +200,12 @@ async fn start_engine(config: Config, options: Options, network: Arc<Network>) -
     started
 }
 
-async fn run(config: Config, options: Options, mut channels: Channels, on_started: impl FnOnce()) -> Result<(), Error> {
+async fn run(
+    config: Config,
+    options: Options,
+    mut channels: Channels,
+    on_started: impl FnOnce(),
+) -> Result<(), Error> {
     let mut changes = Network::watch(matches!(config.mode, Mode::Device { .. })).await?;
     let mut routing = RoutingChanges::watch().doing("watch netlink")?;
     let mut interfaces = RoutingChanges::watch_interfaces().doing("watch netlink")?;
@@ -190,9 +214,11 @@ async fn run(config: Config, options: Options, mut channels: Channels, on_starte
     let (mut engine, logger) = start_engine(config, options, network.clone()).await?;
     channels.network.send_replace(network);
     // SAFETY: `engine` keeps the descriptor open, and is dropped after `tap`.
-    let tap = unsafe { AsyncFd::register_with_interest(engine.tap.as_raw_fd(), Interest::READABLE) };
+    let tap =
+        unsafe { AsyncFd::register_with_interest(engine.tap.as_raw_fd(), Interest::READABLE) };
     // SAFETY: as for `tap`.
-    let sockets = unsafe { AsyncFd::register_with_interest(engine.sockets_descriptor(), Interest::READABLE) };
+    let sockets =
+        unsafe { AsyncFd::register_with_interest(engine.sockets_descriptor(), Interest::READABLE) };
     let sockets = sockets.doing("watch sockets")?;
     // SAFETY: the logger owns its descriptor, and is never replaced.
     let logger = unsafe { AsyncFd::register_with_interest(logger, Interest::READABLE) };

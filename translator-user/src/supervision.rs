@@ -18,7 +18,8 @@ impl<S> Default for Supervisor<S> {
 }
 
 impl<S> Supervisor<S> {
-    /// `ready` fires once the daemon serves. It applies each of `reloads` in the step in which it receives it.
+    /// `ready` fires once the daemon serves. It applies each of `reloads` in the step in which it
+    /// receives it.
     pub fn new(ready: oneshot::Sender<()>, reloads: mpsc::Receiver<S>) -> Self {
         Self { ready: Some(ready), reloads: Some(reloads) }
     }

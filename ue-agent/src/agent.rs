@@ -19,8 +19,8 @@ use sip_control::{
 };
 
 use crate::{
-    Command, CommandError, Link, Outcome, Output, ProgramSession, Ticket, api, handover::Manager, programs::Programs,
-    saving::Settings, subscription::Subscription, transfers::Transfers,
+    Command, CommandError, Link, Outcome, Output, ProgramSession, Ticket, api, handover::Manager,
+    programs::Programs, saving::Settings, subscription::Subscription, transfers::Transfers,
 };
 
 /// Most calls of one device. Its translator's ports end sooner unless their range is widened.
@@ -53,8 +53,8 @@ pub struct Config {
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct Options {
-    /// The digest realms that the password answers. With none, they are the registrar's, and those that are named
-    /// like the user's domain or a proxy.
+    /// The digest realms that the password answers. With none, they are the registrar's, and those
+    /// that are named like the user's domain or a proxy.
     pub realms: Vec<String>,
     /// Where phones reach the agent on the internal address. With none, it is 5060.
     pub internal_port: Option<u16>,
@@ -96,18 +96,24 @@ impl Agent {
     /// As [`Self::new`], with further settings.
     pub fn with_options(config: Config, options: Options, seed: [u8; 32]) -> Self {
         let mut rng = StdRng::from_seed(seed);
-        let inside =
-            options.internal_port.map_or(config.inside(), |port| SocketAddr::new(config.internal_address, port));
+        let inside = options
+            .internal_port
+            .map_or(config.inside(), |port| SocketAddr::new(config.internal_address, port));
         let name = config.auth_name.clone().unwrap_or_else(|| config.user.identity().user);
         let contact_user = config.user.user().map(str::to_owned);
-        let b2bua =
-            b2bua::Config { role: Role::Device, contact_user, max_calls: MAX_CALLS, round_trip: Duration::ZERO };
-        let credentials = config.password.clone().map(|password| match Credentials::new(name, password) {
-            any if options.realms.is_empty() => {
-                any.for_home(config.user.host().map(Host::to_string).unwrap_or_default())
-            }
-            any => any.for_realms(options.realms),
-        });
+        let b2bua = b2bua::Config {
+            role: Role::Device,
+            contact_user,
+            max_calls: MAX_CALLS,
+            round_trip: Duration::ZERO,
+        };
+        let credentials =
+            config.password.clone().map(|password| match Credentials::new(name, password) {
+                any if options.realms.is_empty() => {
+                    any.for_home(config.user.host().map(Host::to_string).unwrap_or_default())
+                }
+                any => any.for_realms(options.realms),
+            });
         let mut b2bua = B2bua::new(b2bua, credentials, rng.random());
         b2bua.set_trust_boundary(TrustBoundary::around(config.trust.clone()));
         Self {
@@ -140,12 +146,20 @@ impl Agent {
     }
 
     pub fn poll_output(&mut self) -> Option<Output> {
-        let queues = [&mut self.manager.outputs, &mut self.transfers.outputs, &mut self.subscription.outputs];
+        let queues = [
+            &mut self.manager.outputs,
+            &mut self.transfers.outputs,
+            &mut self.subscription.outputs,
+        ];
         queues.into_iter().find_map(VecDeque::pop_front)
     }
 
     pub fn poll_timeout(&self) -> Option<Time> {
-        let of_sip = [self.b2bua.poll_timeout(), self.programs.user_agent.poll_timeout(), self.phones.poll_timeout()];
+        let of_sip = [
+            self.b2bua.poll_timeout(),
+            self.programs.user_agent.poll_timeout(),
+            self.phones.poll_timeout(),
+        ];
         earliest(of_sip.into_iter().chain([
             self.manager.poll_timeout(),
             self.transfers.poll_timeout(),
@@ -206,12 +220,20 @@ impl Agent {
         self.last_ticket += 1;
         let ticket = Ticket(self.last_ticket);
         let outcome = match command {
-            Command::Call(_, service) | Command::Accept(service) if matches!(service.listen, Some(0 | 9)) => {
+            Command::Call(_, service) | Command::Accept(service)
+                if matches!(service.listen, Some(0 | 9)) =>
+            {
                 Err(CommandError::BadPort)
             }
-            Command::Handover(interface) => self.manager.hand_over(ticket, interface).map(|()| None),
-            Command::Announce(target) => self.manager.announce(now, &mut self.b2bua, ticket, target).map(|()| None),
-            Command::Call(target, service) => self.programs.call(now, ticket, target, service).map(|()| None),
+            Command::Handover(interface) => {
+                self.manager.hand_over(ticket, interface).map(|()| None)
+            }
+            Command::Announce(target) => {
+                self.manager.announce(now, &mut self.b2bua, ticket, target).map(|()| None)
+            }
+            Command::Call(target, service) => {
+                self.programs.call(now, ticket, target, service).map(|()| None)
+            }
             Command::Accept(service) => {
                 self.programs.accept(service.protocol, Some(service));
                 Ok(Some(Outcome::Done))
@@ -231,17 +253,24 @@ impl Agent {
                 self.manager.depart(now, &mut self.b2bua);
                 Ok(Some(Outcome::Done))
             }
-            Command::Arrive(arrival) => self.manager.arrive(now, &mut self.b2bua, ticket, arrival).map(|()| None),
-            Command::Tell(notice) => (self.manager.current().ok_or(CommandError::NoNetwork)).and_then(|link| {
-                self.subscription.tell(now, &mut self.b2bua, ticket, notice, link.flow()).map(|()| None)
-            }),
+            Command::Arrive(arrival) => {
+                self.manager.arrive(now, &mut self.b2bua, ticket, arrival).map(|()| None)
+            }
+            Command::Tell(notice) => (self.manager.current().ok_or(CommandError::NoNetwork))
+                .and_then(|link| {
+                    self.subscription
+                        .tell(now, &mut self.b2bua, ticket, notice, link.flow())
+                        .map(|()| None)
+                }),
             Command::Register => self.manager.register(now, ticket).map(|()| None),
             Command::StandBy => {
                 self.manager.stand_by(now, &mut self.b2bua);
                 Ok(Some(Outcome::Done))
             }
         };
-        self.manager.outputs.extend(outcome.transpose().map(|outcome| Output::Done(ticket, outcome)));
+        self.manager
+            .outputs
+            .extend(outcome.transpose().map(|outcome| Output::Done(ticket, outcome)));
         self.settle(now);
         ticket
     }
@@ -264,7 +293,8 @@ impl Agent {
 
     pub fn status(&self) -> api::Status {
         let current = self.manager.current();
-        let mut usable: Vec<String> = self.manager.links().iter().map(|link| link.name.clone()).collect();
+        let mut usable: Vec<String> =
+            self.manager.links().iter().map(|link| link.name.clone()).collect();
         usable.dedup();
         api::Status {
             user: self.config.user.to_string(),
@@ -301,8 +331,15 @@ impl Agent {
     }
 
     pub(crate) fn update_trust_boundary(&mut self) {
-        let networks = self.proxies.iter().filter_map(Host::ip).map(IpNet::from).chain(self.config.trust.clone());
-        self.b2bua.set_trust_boundary(TrustBoundary::around(networks.collect()).with_providers(self.proxies.clone()));
+        let networks = self
+            .proxies
+            .iter()
+            .filter_map(Host::ip)
+            .map(IpNet::from)
+            .chain(self.config.trust.clone());
+        self.b2bua.set_trust_boundary(
+            TrustBoundary::around(networks.collect()).with_providers(self.proxies.clone()),
+        );
     }
 
     /// Passes messages between the parts until none has anything left to say.
@@ -311,7 +348,9 @@ impl Agent {
         loop {
             self.manager.advance(now, &mut self.b2bua);
             self.subscription.advance(now, &mut self.b2bua, &mut self.manager);
-            if let Some(link) = self.manager.current().filter(|link| self.last_link.as_ref() != Some(link)) {
+            if let Some(link) =
+                self.manager.current().filter(|link| self.last_link.as_ref() != Some(link))
+            {
                 self.last_link = Some(link.clone());
             }
             self.trust_proxies();

@@ -29,7 +29,9 @@ use translator_user::{
     monitoring::{self, Reading},
 };
 
-use crate::{Agent, Command, CommandError, Outcome, ProgramSession, Service, Which, context::Context};
+use crate::{
+    Agent, Command, CommandError, Outcome, ProgramSession, Service, Which, context::Context,
+};
 
 pub const DEFAULT_ADDRESS: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 8460);
 const USERS: &str = "/v1/users/";
@@ -117,10 +119,16 @@ fn body<T>(parsed: Result<Json<T>, JsonRejection>) -> Answer<T> {
 }
 
 /// A text that goes into a SIP header must stay one value there. `separators` would start another.
-fn check_header_text(name: &str, text: &str, separators: &[char]) -> Result<(), (StatusCode, Json<Problem>)> {
+fn check_header_text(
+    name: &str,
+    text: &str,
+    separators: &[char],
+) -> Result<(), (StatusCode, Json<Problem>)> {
     let cause = match text.chars().find(|c| c.is_control() || separators.contains(c)) {
         Some(c) => format!("{name} cannot hold {c:?}"),
-        None if text.len() > MAX_HEADER_TEXT_LEN => format!("{name} may have up to {MAX_HEADER_TEXT_LEN} bytes"),
+        None if text.len() > MAX_HEADER_TEXT_LEN => {
+            format!("{name} may have up to {MAX_HEADER_TEXT_LEN} bytes")
+        }
         None => return Ok(()),
     };
     Err(problem(StatusCode::BAD_REQUEST, cause))
@@ -153,22 +161,28 @@ impl Api {
 
     async fn submit<T>(&self, job: Job, receiver: oneshot::Receiver<T>) -> Answer<T> {
         let _ = self.jobs.send(job).await;
-        receiver.await.map(Json).map_err(|_| problem(StatusCode::SERVICE_UNAVAILABLE, "the agent is stopping"))
+        receiver
+            .await
+            .map(Json)
+            .map_err(|_| problem(StatusCode::SERVICE_UNAVAILABLE, "the agent is stopping"))
     }
 
     async fn read<T: Send + 'static>(&self, read: fn(&Agent) -> T) -> Answer<T> {
         let (sender, receiver) = oneshot::channel();
-        self.submit(Job::Read(Box::new(move |agent| drop(sender.send(read(agent))))), receiver).await
+        self.submit(Job::Read(Box::new(move |agent| drop(sender.send(read(agent))))), receiver)
+            .await
     }
 
     async fn command(&self, command: Command) -> Answer<Outcome> {
         let (sender, receiver) = oneshot::channel();
-        self.submit(Job::Command(command, sender), receiver).await?.0.map(Json).map_err(|error| match error {
-            CommandError::UnknownInterface { .. } | CommandError::UnknownSession(_) | CommandError::NoCall => {
-                problem(StatusCode::NOT_FOUND, error)
+        self.submit(Job::Command(command, sender), receiver).await?.0.map(Json).map_err(|error| {
+            match error {
+                CommandError::UnknownInterface { .. }
+                | CommandError::UnknownSession(_)
+                | CommandError::NoCall => problem(StatusCode::NOT_FOUND, error),
+                CommandError::BadPort => problem(StatusCode::BAD_REQUEST, error),
+                _ => problem(StatusCode::CONFLICT, error),
             }
-            CommandError::BadPort => problem(StatusCode::BAD_REQUEST, error),
-            _ => problem(StatusCode::CONFLICT, error),
         })
     }
 }
@@ -205,15 +219,27 @@ async fn sessions(State(api): State<Api>) -> Answer<Vec<ProgramSession>> {
     api.read(Agent::sessions).await
 }
 
-async fn handover(State(api): State<Api>, request: Result<Json<HandoverRequest>, JsonRejection>) -> Answer<Outcome> {
+async fn handover(
+    State(api): State<Api>,
+    request: Result<Json<HandoverRequest>, JsonRejection>,
+) -> Answer<Outcome> {
     match body(request)?.0 {
-        HandoverRequest { interface, hard: true } => api.command(Command::Announce(interface)).await,
-        HandoverRequest { interface: Some(interface), .. } => api.command(Command::Handover(interface)).await,
-        HandoverRequest { .. } => Err(problem(StatusCode::BAD_REQUEST, "a soft handover needs an interface")),
+        HandoverRequest { interface, hard: true } => {
+            api.command(Command::Announce(interface)).await
+        }
+        HandoverRequest { interface: Some(interface), .. } => {
+            api.command(Command::Handover(interface)).await
+        }
+        HandoverRequest { .. } => {
+            Err(problem(StatusCode::BAD_REQUEST, "a soft handover needs an interface"))
+        }
     }
 }
 
-async fn call(State(api): State<Api>, request: Result<Json<CallRequest>, JsonRejection>) -> Answer<Outcome> {
+async fn call(
+    State(api): State<Api>,
+    request: Result<Json<CallRequest>, JsonRejection>,
+) -> Answer<Outcome> {
     let CallRequest { uri, service } = body(request)?.0;
     check_header_text("uri", uri.as_str(), &[])?;
     api.command(Command::Call(uri, service)).await
@@ -223,7 +249,10 @@ async fn hang_up(State(api): State<Api>, Path(id): Path<SessionId>) -> Answer<Ou
     api.command(Command::HangUp(id)).await
 }
 
-async fn accept(State(api): State<Api>, service: Result<Json<Service>, JsonRejection>) -> Answer<Outcome> {
+async fn accept(
+    State(api): State<Api>,
+    service: Result<Json<Service>, JsonRejection>,
+) -> Answer<Outcome> {
     api.command(Command::Accept(body(service)?.0)).await
 }
 
@@ -231,13 +260,19 @@ async fn stop_accepting(State(api): State<Api>, Path(protocol): Path<Protocol>) 
     api.command(Command::StopAccepting(protocol)).await
 }
 
-async fn push(State(api): State<Api>, request: Result<Json<PushRequest>, JsonRejection>) -> Answer<Outcome> {
+async fn push(
+    State(api): State<Api>,
+    request: Result<Json<PushRequest>, JsonRejection>,
+) -> Answer<Outcome> {
     let PushRequest { to, call } = body(request)?.0;
     check_header_text("to", &to, &[])?;
     api.command(Command::Push { call: call.map_or(Which::Latest, Which::Call), to }).await
 }
 
-async fn pull(State(api): State<Api>, request: Result<Json<PullRequest>, JsonRejection>) -> Answer<Outcome> {
+async fn pull(
+    State(api): State<Api>,
+    request: Result<Json<PullRequest>, JsonRejection>,
+) -> Answer<Outcome> {
     let PullRequest { dialog } = body(request)?.0;
     if let Some(DialogId { call_id, local_tag, remote_tag }) = &dialog {
         check_header_text("call_id", call_id, &[' ', ';', ','])?;
@@ -257,21 +292,34 @@ async fn stand_by(State(api): State<Api>) -> Answer<Outcome> {
 }
 
 /// The context server's API for this device's user, who is written as `~`.
-async fn ask_context(State(api): State<Api>, method: Method, uri: http::Uri, body: Bytes) -> Answer<Box<RawValue>> {
-    let context = api.context.ok_or_else(|| problem(StatusCode::NOT_FOUND, "this agent has no --context"))?;
+async fn ask_context(
+    State(api): State<Api>,
+    method: Method,
+    uri: http::Uri,
+    body: Bytes,
+) -> Answer<Box<RawValue>> {
+    let context =
+        api.context.ok_or_else(|| problem(StatusCode::NOT_FOUND, "this agent has no --context"))?;
     let path = uri.path().strip_prefix(USERS).unwrap_or_default();
     let segments: Result<Vec<_>, _> =
         path.split('/').map(|segment| percent_decode_str(segment).decode_utf8()).collect();
-    let segments = segments.map_err(|_| problem(StatusCode::BAD_REQUEST, "the path must be UTF-8"))?;
+    let segments =
+        segments.map_err(|_| problem(StatusCode::BAD_REQUEST, "the path must be UTF-8"))?;
     let segments: Vec<&str> = segments.iter().map(AsRef::as_ref).collect();
     let ["~", rest @ ..] = &segments[..] else {
-        return Err(problem(StatusCode::FORBIDDEN, "an agent serves its own user; leave out --user"));
+        return Err(problem(
+            StatusCode::FORBIDDEN,
+            "an agent serves its own user; leave out --user",
+        ));
     };
     match context.forward(method, rest, body).await {
-        Ok(answer) => {
-            serde_json::from_slice(&answer).map(Json).map_err(|error| problem(StatusCode::BAD_GATEWAY, error))
-        }
+        Ok(answer) => serde_json::from_slice(&answer)
+            .map(Json)
+            .map_err(|error| problem(StatusCode::BAD_GATEWAY, error)),
         Err(client::Error::Refused(status, cause)) => Err(problem(status, cause)),
-        Err(error) => Err(problem(StatusCode::BAD_GATEWAY, format_args!("no answer from the context server: {error}"))),
+        Err(error) => Err(problem(
+            StatusCode::BAD_GATEWAY,
+            format_args!("no answer from the context server: {error}"),
+        )),
     }
 }

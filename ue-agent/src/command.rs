@@ -3,7 +3,9 @@
 use std::net::IpAddr;
 
 use serde::Serialize;
-use sip_control::{dialog::DialogId, media::Protocol, mobility::Notice, syntax::Uri, user_agent::SessionId};
+use sip_control::{
+    dialog::DialogId, media::Protocol, mobility::Notice, syntax::Uri, user_agent::SessionId,
+};
 
 use crate::{Arrival, HandoverReport, ProgramSession, Service, Which};
 
@@ -22,7 +24,8 @@ pub enum Command {
         call: Which,
         to: String,
     },
-    /// The dialog is named as the other device knows it. With none, the user's latest call is meant.
+    /// The dialog is named as the other device knows it. With none, the user's latest call is
+    /// meant.
     Pull(Option<DialogId>),
     Register,
     /// Stays unregistered until [`Self::Register`].
@@ -99,7 +102,8 @@ pub enum Output {
         from: String,
         to: String,
     },
-    /// The network knows of the sessions: get resources for them, then call [`Agent::resources_reserved`].
+    /// The network knows of the sessions: get resources for them, then call
+    /// [`Agent::resources_reserved`].
     Reserve {
         interface: String,
         address: IpAddr,

@@ -44,7 +44,8 @@ impl FromStr for AccessNetwork {
     fn from_str(text: &str) -> Result<Self, BadAccessNetwork> {
         let name = |text: &str| text.parse().map_err(|_| BadAccessNetwork);
         let (interface, rest) = text.split_once('=').ok_or(BadAccessNetwork)?;
-        let (network, kind) = rest.split_once(':').map_or((rest, None), |(network, kind)| (network, Some(kind)));
+        let (network, kind) =
+            rest.split_once(':').map_or((rest, None), |(network, kind)| (network, Some(kind)));
         let network = Some(name(network)?);
         let kind = kind.map(name).transpose()?;
         Ok(Self(model::Link { interface: name(interface)?, network, kind, condition: None }))
@@ -53,7 +54,13 @@ impl FromStr for AccessNetwork {
 
 /// By the names that Linux and modem drivers give.
 fn usual_type(interface: &str) -> Option<Name> {
-    let types = [("wl", "wifi"), ("ww", "cellular"), ("cell", "cellular"), ("rmnet", "cellular"), ("e", "ethernet")];
+    let types = [
+        ("wl", "wifi"),
+        ("ww", "cellular"),
+        ("cell", "cellular"),
+        ("rmnet", "cellular"),
+        ("e", "ethernet"),
+    ];
     types.iter().find(|(start, _)| interface.starts_with(start))?.1.parse().ok()
 }
 
@@ -68,18 +75,37 @@ pub(crate) struct Situation {
 impl ContextConfig {
     pub(crate) fn situation(&self, agent: &Agent) -> Situation {
         let link = |interface: Name| {
-            let named = self.networks.iter().map(|named| &named.0).find(|named| named.interface == interface);
-            let kind = named.and_then(|named| named.kind.clone()).or_else(|| usual_type(&interface));
-            model::Link { network: named.and_then(|named| named.network.clone()), kind, interface, condition: None }
+            let named = self
+                .networks
+                .iter()
+                .map(|named| &named.0)
+                .find(|named| named.interface == interface);
+            let kind =
+                named.and_then(|named| named.kind.clone()).or_else(|| usual_type(&interface));
+            model::Link {
+                network: named.and_then(|named| named.network.clone()),
+                kind,
+                interface,
+                condition: None,
+            }
         };
-        let real = agent.manager.links().iter().filter(|link| link.name != translator_user::TUNNEL_INTERFACE);
+        let real = agent
+            .manager
+            .links()
+            .iter()
+            .filter(|link| link.name != translator_user::TUNNEL_INTERFACE);
         let mut usable: Vec<Name> = real.filter_map(|link| link.name.parse().ok()).collect();
         usable.dedup();
         let current = agent.manager.current();
         let interface = current.and_then(|link| link.name.parse().ok());
         Situation {
-            features: Features { links: usable.into_iter().map(link).collect(), interface, ..self.features.clone() },
-            origin: current.map(|link| Origin { interface: link.name.clone(), address: link.access.address }),
+            features: Features {
+                links: usable.into_iter().map(link).collect(),
+                interface,
+                ..self.features.clone()
+            },
+            origin: current
+                .map(|link| Origin { interface: link.name.clone(), address: link.access.address }),
             callee: Callee::of(agent),
         }
     }
@@ -106,29 +132,54 @@ pub(crate) struct Context {
 }
 
 impl Context {
-    pub fn new(client: Client, user: &str, device: &str, situation: watch::Receiver<Situation>) -> Self {
+    pub fn new(
+        client: Client,
+        user: &str,
+        device: &str,
+        situation: watch::Receiver<Situation>,
+    ) -> Self {
         let user = format!("/v1/users/~{}", escaped(user));
         let forwarding = Arc::new(Semaphore::new(MAX_FORWARDED));
-        Self { client, device: format!("{user}/devices/{}", escaped(device)), user, situation, forwarding }
+        Self {
+            client,
+            device: format!("{user}/devices/{}", escaped(device)),
+            user,
+            situation,
+            forwarding,
+        }
     }
 
-    /// Passes a request on to the path with these `segments` in the user's context. The device `~` is this one.
-    pub async fn forward(&self, method: Method, segments: &[&str], body: Bytes) -> Result<Bytes, Error> {
+    /// Passes a request on to the path with these `segments` in the user's context. The device `~`
+    /// is this one.
+    pub async fn forward(
+        &self,
+        method: Method,
+        segments: &[&str],
+        body: Bytes,
+    ) -> Result<Bytes, Error> {
         let refusal = |status, cause: &str| Error::Refused(status, cause.to_owned());
         let (start, rest) = match segments {
             // It would end the subscription that the device's agent has.
-            ["devices", _, "triggers"] => return Err(refusal(StatusCode::FORBIDDEN, "only an agent subscribes")),
+            ["devices", _, "triggers"] => {
+                return Err(refusal(StatusCode::FORBIDDEN, "only an agent subscribes"));
+            }
             ["devices", "~", rest @ ..] => (&self.device, rest),
             rest => (&self.user, rest),
         };
-        let path = rest.iter().fold(start.clone(), |path, segment| format!("{path}/{}", escaped(segment)));
-        let _place = (self.forwarding.try_acquire())
-            .map_err(|_| refusal(StatusCode::SERVICE_UNAVAILABLE, "too many requests wait for the context server"))?;
+        let path =
+            rest.iter().fold(start.clone(), |path, segment| format!("{path}/{}", escaped(segment)));
+        let _place = (self.forwarding.try_acquire()).map_err(|_| {
+            refusal(
+                StatusCode::SERVICE_UNAVAILABLE,
+                "too many requests wait for the context server",
+            )
+        })?;
         let origin = self.situation.borrow().origin.clone();
         self.client.connect(origin.as_ref()).await?.exchange(method, &path, body).await
     }
 
-    /// A connection belongs to its link, so after each handover the device tells of itself and subscribes anew.
+    /// A connection belongs to its link, so after each handover the device tells of itself and
+    /// subscribes anew.
     pub async fn follow(mut self, jobs: mpsc::Sender<Job>) {
         let mut orders = JoinSet::new();
         let mut last_order = None;
@@ -144,7 +195,9 @@ impl Context {
                 connection.send(Method::PUT, &link.device, &situation.features).await?;
                 let path = format!("{}/triggers?has_phone={has_phone}", link.device);
                 let mut triggers = connection.subscribe(&path).await?;
-                failing_since.take().inspect(|_| tracing::info!("the context server answers again"));
+                failing_since
+                    .take()
+                    .inspect(|_| tracing::info!("the context server answers again"));
                 loop {
                     let trigger = triggers.next().await?;
                     let Trigger { id, action, reason, state, .. } = &trigger;
@@ -171,7 +224,9 @@ impl Context {
                 Instant::now()
             });
             // At random, so that not all devices come back at once.
-            let wait = (since.elapsed() / 2).clamp(RETRY[0], RETRY[1]).mul_f64(rand::random_range(0.5..1.0));
+            let wait = (since.elapsed() / 2)
+                .clamp(RETRY[0], RETRY[1])
+                .mul_f64(rand::random_range(0.5..1.0));
             let _ = timeout(wait, self.situation.changed()).await;
         }
     }
@@ -179,7 +234,9 @@ impl Context {
     /// The server sees a success by itself, through its detectors.
     async fn carry_out(self, trigger: Trigger, jobs: mpsc::Sender<Job>) {
         let command = match trigger.action {
-            Action::Push { dialog, to } => Command::Push { call: Which::Dialog(dialog), to: to.to_string() },
+            Action::Push { dialog, to } => {
+                Command::Push { call: Which::Dialog(dialog), to: to.to_string() }
+            }
             Action::Pull { dialog } => Command::Pull(Some(dialog)),
             Action::Handover { interface } => Command::Handover(interface.to_string()),
             Action::Register => Command::Register,
@@ -188,8 +245,15 @@ impl Context {
         let _ = jobs.send(Job::Command(command, reply)).await;
         if let Ok(Err(error)) = outcome.await {
             tracing::warn!(id = trigger.id, "the trigger failed: {error}");
-            let failure = serde_json::to_vec(&Failure { reason: error.to_string() }).unwrap_or_default();
-            let _ = self.forward(Method::POST, &["triggers", &trigger.id.to_string(), "fail"], failure.into()).await;
+            let failure =
+                serde_json::to_vec(&Failure { reason: error.to_string() }).unwrap_or_default();
+            let _ = self
+                .forward(
+                    Method::POST,
+                    &["triggers", &trigger.id.to_string(), "fail"],
+                    failure.into(),
+                )
+                .await;
         }
     }
 }

@@ -98,7 +98,9 @@ impl DaemonConfig {
     ///
     /// When an interface has no proxy, or a proxy or the radio names one that is not listed.
     pub fn check(&self) -> Result<(), Error> {
-        if let Some(radio) = self.roaming.as_ref().filter(|radio| !self.agent.interfaces.contains(&radio.interface)) {
+        if let Some(radio) =
+            self.roaming.as_ref().filter(|radio| !self.agent.interfaces.contains(&radio.interface))
+        {
             return Err(Error::StrayRadio(radio.interface.clone()));
         }
         let interfaces = &self.agent.interfaces;
@@ -106,9 +108,13 @@ impl DaemonConfig {
         if let Some(stray) = named.find(|name| !interfaces.contains(name)) {
             return Err(Error::StrayProxy(stray.clone()));
         }
-        let is_served =
-            |name: &&String| self.proxies.iter().any(|proxy| proxy.interface.as_ref().is_none_or(|own| own == *name));
-        interfaces.iter().find(|name| !is_served(name)).map_or(Ok(()), |name| Err(Error::NoProxy(name.clone())))
+        let is_served = |name: &&String| {
+            self.proxies.iter().any(|proxy| proxy.interface.as_ref().is_none_or(|own| own == *name))
+        };
+        interfaces
+            .iter()
+            .find(|name| !is_served(name))
+            .map_or(Ok(()), |name| Err(Error::NoProxy(name.clone())))
     }
 }
 
@@ -139,7 +145,8 @@ fn restore(folder: &Path, agent: &mut Agent) -> Result<(Store, Clock), Error> {
 
 /// A crash may have left some of calls that were not stored yet.
 async fn free_unused_bindings(translator: &Handle, agent: &Agent) {
-    let (used, mut after): (HashSet<_>, _) = (agent.b2bua.bindings().map(|(_, id)| id).collect(), None);
+    let (used, mut after): (HashSet<_>, _) =
+        (agent.b2bua.bindings().map(|(_, id)| id).collect(), None);
     while let Ok(Reply::Bindings(page)) = translator.call(Request::List { after }).await
         && let Some(last) = page.last()
     {
@@ -155,17 +162,23 @@ fn save(agent: &mut Agent, store: &mut Store, horizon: Time) {
     store.commit();
 }
 
-/// Runs the agent until `stop`. Without a state directory it then ends its calls, and leaves the host as it found it.
+/// Runs the agent until `stop`. Without a state directory it then ends its calls, and leaves the
+/// host as it found it.
 pub async fn run(config: DaemonConfig, stop: impl Future<Output = ()>) -> Result<(), Error> {
     run_with(config, Options::default(), stop).await
 }
 
 /// As [`run`], with further settings.
-pub async fn run_with(config: DaemonConfig, options: Options, stop: impl Future<Output = ()>) -> Result<(), Error> {
+pub async fn run_with(
+    config: DaemonConfig,
+    options: Options,
+    stop: impl Future<Output = ()>,
+) -> Result<(), Error> {
     run_supervised(config, options, Supervisor::default(), stop).await
 }
 
-/// As [`run_with`]. It tells `supervisor` when it is ready, and gives that one's settings to [`Agent::reload`].
+/// As [`run_with`]. It tells `supervisor` when it is ready, and gives that one's settings to
+/// [`Agent::reload`].
 pub async fn run_supervised(
     mut config: DaemonConfig,
     options: Options,
@@ -178,14 +191,19 @@ pub async fn run_supervised(
     let mut agent = Agent::with_options(config.agent.clone(), options, rand::random());
     agent.b2bua.report_events();
     let state_dir = config.translator.state_dir.as_deref();
-    let (mut store, clock) = state_dir.map(|folder| restore(folder, &mut agent)).transpose()?.unzip();
+    let (mut store, clock) =
+        state_dir.map(|folder| restore(folder, &mut agent)).transpose()?.unzip();
     let clock = clock.unwrap_or_else(Clock::since_epoch);
     agent.b2bua.set_wall_clock(clock.wall_clock());
     let mut translator = Translator::start(config.translator)?;
-    let mut links = Links::open(&config.agent, config.transport, config.sip_port)
-        .map_err(|error| translator_user::Error::Kernel { action: "open netlink", cause: error.to_string() })?;
+    let mut links =
+        Links::open(&config.agent, config.transport, config.sip_port).map_err(|error| {
+            translator_user::Error::Kernel { action: "open netlink", cause: error.to_string() }
+        })?;
     // Hooks get what the agent was started with.
-    let has_radio_hook = roaming.as_ref().is_some_and(|(roaming, _)| matches!(roaming.control, RadioControl::Hook(_)));
+    let has_radio_hook = roaming
+        .as_ref()
+        .is_some_and(|(roaming, _)| matches!(roaming.control, RadioControl::Hook(_)));
     if config.radio_command.is_none() && config.reserve_command.is_none() && !has_radio_hook {
         let raw = if roaming.is_some() { CapabilitySet::NET_RAW } else { CapabilitySet::empty() };
         privileges::keep_only(CapabilitySet::NET_ADMIN | CapabilitySet::NET_BIND_SERVICE | raw);
@@ -200,14 +218,22 @@ pub async fn run_supervised(
     let (usable, failure) = links.update(&network, &proxies, &mut sockets).await;
     failure.map_or(Ok(()), Err)?;
     if usable.is_empty() && !has_names {
-        tracing::warn!("no interface has a carrier, an address and a route to its proxy; waiting for one");
+        tracing::warn!(
+            "no interface has a carrier, an address and a route to its proxy; waiting for one"
+        );
     }
     let (jobs, mut asked) = mpsc::channel(64);
     let (fault, store_fault) = watch::channel(None);
     let (situation, watched) = watch::channel(Situation::default());
-    let context = (config.context.as_ref().zip(config.agent.device.as_ref())).map(|(context, device)| {
-        Context::new(context.client.clone(), &config.agent.user.identity().user, device, watched)
-    });
+    let context =
+        (config.context.as_ref().zip(config.agent.device.as_ref())).map(|(context, device)| {
+            Context::new(
+                context.client.clone(),
+                &config.agent.user.identity().user,
+                device,
+                watched,
+            )
+        });
     // They end with this function.
     let mut tasks = JoinSet::new();
     context.clone().map(|context| tasks.spawn(context.follow(jobs.clone())));
@@ -220,7 +246,11 @@ pub async fn run_supervised(
         tasks.spawn(roaming::run(roaming, host, jobs.clone(), assign, store.is_some()));
     }
     let pages = Api { jobs, translator: translator.handle.clone(), store_fault, context }.router();
-    tasks.spawn(gate::serve_http(api_listener, config.gate.with_body_limit(Api::body_limit), pages));
+    tasks.spawn(gate::serve_http(
+        api_listener,
+        config.gate.with_body_limit(Api::body_limit),
+        pages,
+    ));
     tracing::info!("ready: SIP on {}, API on {}", agent.inside, config.api);
     supervisor.report_ready();
 
@@ -234,7 +264,9 @@ pub async fn run_supervised(
     loop {
         let (deletions, others): (Vec<_>, Vec<_>) = std::iter::from_fn(|| agent.poll_media())
             .partition(|(_, command)| matches!(command, MediaCommand::Delete { .. }));
-        others.into_iter().for_each(|(ticket, command)| media.send(&translator.handle, ticket, command));
+        others
+            .into_iter()
+            .for_each(|(ticket, command)| media.send(&translator.handle, ticket, command));
         while let Some(event) = agent.b2bua.poll_event() {
             event.log();
         }
@@ -243,7 +275,9 @@ pub async fn run_supervised(
             fault.send_replace(store.fault().map(str::to_owned));
         }
         // A stored call must never name a binding that has been freed.
-        deletions.into_iter().for_each(|(ticket, command)| media.send(&translator.handle, ticket, command));
+        deletions
+            .into_iter()
+            .for_each(|(ticket, command)| media.send(&translator.handle, ticket, command));
         while let Some(packet) = agent.poll_transmit() {
             links.prepare_to_send(&packet.flow);
             sockets.send(packet);
@@ -261,15 +295,17 @@ pub async fn run_supervised(
                 Output::SwitchRadio { from, to } => {
                     drop(radio.spawn(run_hook(config.radio_command.clone(), [from, to])))
                 }
-                Output::Reserve { interface, address } => {
-                    drop(reservation.spawn(run_hook(config.reserve_command.clone(), [interface, address.to_string()])))
-                }
+                Output::Reserve { interface, address } => drop(reservation.spawn(run_hook(
+                    config.reserve_command.clone(),
+                    [interface, address.to_string()],
+                ))),
             }
         }
         if stop_by.is_some_and(|deadline| clock.now() >= deadline || agent.is_quiet()) {
             return Ok(());
         }
-        let retry_at = store.as_ref().and_then(Store::fault).map(|_| clock.now() + state_store::RETRY);
+        let retry_at =
+            store.as_ref().and_then(Store::fault).map(|_| clock.now() + state_store::RETRY);
         tokio::select! {
             event = sockets.next() => match event {
                 Event::Received(packet) => agent.handle_packet(clock.now(), packet),

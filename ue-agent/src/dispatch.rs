@@ -27,7 +27,8 @@ impl Agent {
                 self.answer_notify(now, id, response);
             }
             Incoming::Request(id, notify)
-                if notify.message.method == Method::notify() && notify.envelope.to.tag().is_some() =>
+                if notify.message.method == Method::notify()
+                    && notify.envelope.to.tag().is_some() =>
             {
                 let response = self.transfers.handle_notify(&notify);
                 self.answer_notify(now, id, response);
@@ -36,8 +37,11 @@ impl Agent {
             Incoming::Held(_) => {}
             Incoming::Request(id, request) => {
                 let is_local = request.flow.local == self.inside;
-                let outcome =
-                    if is_local { self.handle_local(now, id, request) } else { self.handle_remote(now, id, request) };
+                let outcome = if is_local {
+                    self.handle_local(now, id, request)
+                } else {
+                    self.handle_remote(now, id, request)
+                };
                 match outcome {
                     Err(response) if is_local => self.b2bua.respond(now, id, response),
                     Err(response) => self.b2bua.respond_and_forget(now, id, response),
@@ -61,15 +65,27 @@ impl Agent {
     }
 
     /// A request from a phone on this device. `Err` is the response to send now.
-    fn handle_local(&mut self, now: Time, id: ServerId, mut request: Inbound<Request>) -> Result<(), Response> {
+    fn handle_local(
+        &mut self,
+        now: Time,
+        id: ServerId,
+        mut request: Inbound<Request>,
+    ) -> Result<(), Response> {
         let Inbound { message, envelope, flow } = &mut request;
-        if !flow.peer.host.ip().is_some_and(|source| source == self.config.internal_address || source.is_loopback()) {
+        if !flow
+            .peer
+            .host
+            .ip()
+            .is_some_and(|source| source == self.config.internal_address || source.is_loopback())
+        {
             return Err(Response::refusal(Status::FORBIDDEN, "send from the internal address"));
         }
         if message.method == Method::Register {
-            let unknown: Vec<&str> = message.headers.list(HeaderName::Require).filter(|tag| *tag != "path").collect();
+            let unknown: Vec<&str> =
+                message.headers.list(HeaderName::Require).filter(|tag| *tag != "path").collect();
             if !unknown.is_empty() {
-                return Err(Response::new(Status::BAD_EXTENSION).with(HeaderName::Unsupported, unknown.join(", ")));
+                return Err(Response::new(Status::BAD_EXTENSION)
+                    .with(HeaderName::Unsupported, unknown.join(", ")));
             }
             return Err(self.phones.register(now, &self.config.user.identity(), &request).0);
         }
@@ -77,14 +93,21 @@ impl Agent {
             return Err(Response::new(Status::OK).with(HeaderName::Allow, ALLOWED_METHODS));
         }
         // Just after a start, a phone's repeated INVITE comes before the registration is done.
-        let link = (self.last_link.as_ref().or(self.manager.links().first()))
-            .ok_or_else(|| Response::refusal(Status::SERVICE_UNAVAILABLE, CommandError::NoNetwork))?;
+        let link = (self.last_link.as_ref().or(self.manager.links().first())).ok_or_else(|| {
+            Response::refusal(Status::SERVICE_UNAVAILABLE, CommandError::NoNetwork)
+        })?;
         if message.uri.is_secure() && link.proxy.transport != Transport::Tls {
-            return Err(Response::refusal(Status::TEMPORARILY_UNAVAILABLE, "sips: needs the agent's --transport tls"));
+            return Err(Response::refusal(
+                Status::TEMPORARILY_UNAVAILABLE,
+                "sips: needs the agent's --transport tls",
+            ));
         }
-        // A phone that knows only the agent dials names in the user's domain, and calls its own mailbox by its own name.
+        // A phone that knows only the agent dials names in the user's domain, and calls its own
+        // mailbox by its own name.
         let outside = |uri: &Uri| match self.names_agent(uri) {
-            true if uri.identity() == envelope.from.uri.identity() && !uri.is_anonymous() => self.config.user.clone(),
+            true if uri.identity() == envelope.from.uri.identity() && !uri.is_anonymous() => {
+                self.config.user.clone()
+            }
             true => uri.moved_to(&self.config.user),
             false => uri.clone(),
         };
@@ -120,55 +143,89 @@ impl Agent {
         }
     }
 
-    pub(crate) fn push(&mut self, now: Time, ticket: Ticket, call: Which, to: &str) -> Result<(), CommandError> {
+    pub(crate) fn push(
+        &mut self,
+        now: Time,
+        ticket: Ticket,
+        call: Which,
+        to: &str,
+    ) -> Result<(), CommandError> {
         self.transfers.check_room()?;
         let call = call.dialog(&self.b2bua)?;
         let flow = self.manager.current().ok_or(CommandError::NoNetwork)?.flow();
-        let to =
-            to.parse::<Uri>().ok().filter(|uri| uri.host().is_some()).unwrap_or_else(|| self.config.user.of_device(to));
+        let to = to
+            .parse::<Uri>()
+            .ok()
+            .filter(|uri| uri.host().is_some())
+            .unwrap_or_else(|| self.config.user.of_device(to));
         let dialog = self.manager.dialog_with_service(&flow);
         self.transfers.push(now, &mut self.b2bua, Push { ticket, dialog, flow, call, to });
         Ok(())
     }
 
-    pub(crate) fn pull(&mut self, now: Time, ticket: Ticket, dialog: Option<&DialogId>) -> Result<(), CommandError> {
+    pub(crate) fn pull(
+        &mut self,
+        now: Time,
+        ticket: Ticket,
+        dialog: Option<&DialogId>,
+    ) -> Result<(), CommandError> {
         self.transfers.check_room()?;
         let link = self.manager.current().ok_or(CommandError::NoNetwork)?;
         let service = self.manager.service();
-        let setup = self.outward(link, self.config.user.clone().into(), service.clone().into(), service);
-        let taker = self.phone().unwrap_or_else(|| (self.config.user.clone(), self.programs.inward_flow()));
+        let setup =
+            self.outward(link, self.config.user.clone().into(), service.clone().into(), service);
+        let taker =
+            self.phone().unwrap_or_else(|| (self.config.user.clone(), self.programs.inward_flow()));
         self.transfers.pulls.push((self.b2bua.pull(now, setup, taker, dialog), ticket));
         Ok(())
     }
 
     /// A request from the network. `Err` is the response to send now.
-    fn handle_remote(&mut self, now: Time, id: ServerId, mut request: Inbound<Request>) -> Result<(), Response> {
+    fn handle_remote(
+        &mut self,
+        now: Time,
+        id: ServerId,
+        mut request: Inbound<Request>,
+    ) -> Result<(), Response> {
         let message = &request.message;
         let source = &request.flow.peer.host;
-        let is_trusted = source.ip().is_some_and(|ip| self.config.trust.iter().any(|network| network.contains(&ip)));
+        let is_trusted = source
+            .ip()
+            .is_some_and(|ip| self.config.trust.iter().any(|network| network.contains(&ip)));
         let mut links = self.manager.links().iter();
-        let arrival = links.find(|link| link.sip == request.flow.local && link.proxy.host == *source).cloned();
+        let arrival = links
+            .find(|link| link.sip == request.flow.local && link.proxy.host == *source)
+            .cloned();
         let through_proxy = self.manager.links().iter().any(|link| link.proxy.host == *source);
         if !is_trusted && !through_proxy {
             return Err(Response::refusal(Status::FORBIDDEN, "only the proxy may call"));
         }
         match message.method {
-            Method::Options => return Err(Response::new(Status::OK).with(HeaderName::Allow, ALLOWED_METHODS)),
+            Method::Options => {
+                return Err(Response::new(Status::OK).with(HeaderName::Allow, ALLOWED_METHODS));
+            }
             Method::Register => {
-                return Err(Response::new(Status::METHOD_NOT_ALLOWED).with(HeaderName::Allow, ALLOWED_METHODS));
+                return Err(Response::new(Status::METHOD_NOT_ALLOWED)
+                    .with(HeaderName::Allow, ALLOWED_METHODS));
             }
             _ => {}
         }
         let phone = self.phone();
         let offer = SdpBody::find(&message.headers, &message.body).ok().flatten();
-        let (target, flow) = if offer.is_some_and(|offer| self.programs.taker(&offer.sdp, phone.is_some()).is_some()) {
+        let (target, flow) = if offer
+            .is_some_and(|offer| self.programs.taker(&offer.sdp, phone.is_some()).is_some())
+        {
             (self.config.user.clone(), self.programs.inward_flow())
         } else {
             phone.ok_or_else(|| {
-                Response::refusal(Status::TEMPORARILY_UNAVAILABLE, "no phone or program on the device takes this call")
+                Response::refusal(
+                    Status::TEMPORARILY_UNAVAILABLE,
+                    "no phone or program on the device takes this call",
+                )
             })?
         };
-        // It may have come over a link that is being left or taken up; the call belongs to the one in use.
+        // It may have come over a link that is being left or taken up; the call belongs to the one
+        // in use.
         let link = self
             .last_link
             .as_ref()
@@ -203,10 +260,9 @@ impl Agent {
             .into_iter()
             .find_map(|phone| Some((phone.contact.uri.clone(), phone.route()?)));
         let configured = || {
-            self.config
-                .phone
-                .clone()
-                .and_then(|uri| Some((uri.clone(), Flow { local: self.inside, peer: Peer::of(&uri)? })))
+            self.config.phone.clone().and_then(|uri| {
+                Some((uri.clone(), Flow { local: self.inside, peer: Peer::of(&uri)? }))
+            })
         };
         registered.or_else(configured)
     }

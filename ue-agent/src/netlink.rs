@@ -1,9 +1,13 @@
-//! Reads and changes the host's routes, rules and addresses. Each call blocks for microseconds only, so `Drop` can use it.
+//! Reads and changes the host's routes, rules and addresses. Each call blocks for microseconds
+//! only, so `Drop` can use it.
 
 use std::{io, net::IpAddr};
 
 use rtnetlink::{
-    packet_core::{NLM_F_ACK, NLM_F_CREATE, NLM_F_DUMP, NLM_F_EXCL, NLM_F_REQUEST, NetlinkMessage, NetlinkPayload},
+    packet_core::{
+        NLM_F_ACK, NLM_F_CREATE, NLM_F_DUMP, NLM_F_EXCL, NLM_F_REQUEST, NetlinkMessage,
+        NetlinkPayload,
+    },
     packet_route::{
         AddressFamily, RouteNetlinkMessage,
         route::{RouteAddress, RouteAttribute, RouteMessage, RouteProtocol},
@@ -26,10 +30,14 @@ pub fn request(message: RouteNetlinkMessage, flags: u16) -> io::Result<Vec<Route
     loop {
         let (datagram, _) = socket.recv_from_full()?;
         let mut rest = &datagram[..];
-        while let Some(length) = rest.first_chunk().map(|length| u32::from_ne_bytes(*length).max(1) as usize) {
+        while let Some(length) =
+            rest.first_chunk().map(|length| u32::from_ne_bytes(*length).max(1) as usize)
+        {
             match NetlinkMessage::deserialize(rest).map(|reply| reply.payload) {
                 Ok(NetlinkPayload::InnerMessage(reply)) => replies.push(reply),
-                Ok(NetlinkPayload::Error(error)) if error.code.is_some() => return Err(error.to_io()),
+                Ok(NetlinkPayload::Error(error)) if error.code.is_some() => {
+                    return Err(error.to_io());
+                }
                 Ok(NetlinkPayload::Error(_) | NetlinkPayload::Done(_)) => return Ok(replies),
                 // What we cannot read is not of our making.
                 _ => {}

@@ -1,4 +1,5 @@
-//! Whether anything on this device would take a call. A phone that is killed leaves its registration behind.
+//! Whether anything on this device would take a call. A phone that is killed leaves its
+//! registration behind.
 
 use std::{fs, net::IpAddr};
 
@@ -47,7 +48,8 @@ impl Callee {
             return Self::Other;
         }
         let Some((contact, flow)) = agent.phone() else { return Self::Nobody };
-        let is_local = |address: IpAddr| address == agent.config.internal_address || address.is_loopback();
+        let is_local =
+            |address: IpAddr| address == agent.config.internal_address || address.is_loopback();
         if !flow.peer.host.ip().is_some_and(is_local) {
             return Self::Other;
         }

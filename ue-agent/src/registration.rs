@@ -37,13 +37,21 @@ pub struct Registration {
     mapping: Option<Mapping>,
 }
 
-fn standalone(user: &Uri, to: Uri, target: Uri, route: Vec<NameAddr>, rng: &mut impl Rng) -> Dialog {
-    let from = NameAddr::from(user.clone()).with_param("tag", &format!("{:016x}", rng.random::<u64>()));
+fn standalone(
+    user: &Uri,
+    to: Uri,
+    target: Uri,
+    route: Vec<NameAddr>,
+    rng: &mut impl Rng,
+) -> Dialog {
+    let from =
+        NameAddr::from(user.clone()).with_param("tag", &format!("{:016x}", rng.random::<u64>()));
     Dialog::outgoing(format!("{:032x}", rng.random::<u128>()), from, to.into(), target, route)
 }
 
 fn in_domain_of(user: &Uri, name: Option<&str>) -> Uri {
-    user.host().map_or_else(|| user.clone(), |host| Uri::sip(name, host, user.port(), Transport::Udp))
+    user.host()
+        .map_or_else(|| user.clone(), |host| Uri::sip(name, host, user.port(), Transport::Udp))
 }
 
 fn proxy_uri(flow: &Flow) -> Uri {
@@ -54,7 +62,14 @@ impl Registration {
     /// `instance` tells this device from the user's others, and must survive a restart.
     pub fn new(user: Uri, instance: u128, device: Option<String>, rng: &mut impl Rng) -> Self {
         let hex = format!("{instance:032x}");
-        let uuid = format!("{}-{}-8{}-8{}-{}", &hex[..8], &hex[8..12], &hex[13..16], &hex[17..20], &hex[20..]);
+        let uuid = format!(
+            "{}-{}-8{}-8{}-{}",
+            &hex[..8],
+            &hex[8..12],
+            &hex[13..16],
+            &hex[17..20],
+            &hex[20..]
+        );
         let sequence = standalone(&user, user.clone(), in_domain_of(&user, None), Vec::new(), rng);
         Self {
             user,
@@ -76,9 +91,13 @@ impl Registration {
         self.request(flow, Duration::ZERO)
     }
 
-    /// Whether the response asks for a longer registration, as the next one then is (RFC 3261 section 10.2.8).
+    /// Whether the response asks for a longer registration, as the next one then is (RFC 3261
+    /// section 10.2.8).
     pub fn learn_minimum(&mut self, response: &Response) -> bool {
-        let asked = response.headers.get_other("Min-Expires").filter(|_| response.status.code() == INTERVAL_TOO_BRIEF);
+        let asked = response
+            .headers
+            .get_other("Min-Expires")
+            .filter(|_| response.status.code() == INTERVAL_TOO_BRIEF);
         let seconds = asked.and_then(|seconds| seconds.parse::<u32>().ok()).unwrap_or(0);
         let minimum = Duration::from_secs(seconds.into());
         let is_longer = minimum > self.expiry;
@@ -89,9 +108,14 @@ impl Registration {
     fn request(&mut self, flow: &Flow, expiry: Duration) -> Request {
         let uri = self.contact.insert(flow.contact_uri(self.user.user()));
         let contact = NameAddr::from(uri.clone()).with_param("+sip.instance", &self.instance);
-        let contact =
-            self.device.iter().fold(contact, |contact, name| contact.with_param(DEVICE_PARAMETER, &quote(name)));
-        let request = self.sequence.request(Method::Register).with(HeaderName::Contact, contact.with_param("trim", ""));
+        let contact = self
+            .device
+            .iter()
+            .fold(contact, |contact, name| contact.with_param(DEVICE_PARAMETER, &quote(name)));
+        let request = self
+            .sequence
+            .request(Method::Register)
+            .with(HeaderName::Contact, contact.with_param("trim", ""));
         request.with(HeaderName::Expires, expiry.as_secs()).with(HeaderName::Supported, "path")
     }
 
@@ -100,12 +124,16 @@ impl Registration {
         let headers = &response.headers;
         self.service_route = headers.addresses(HeaderName::ServiceRoute).unwrap_or_default();
         let contacts = headers.addresses(HeaderName::Contact).unwrap_or_default();
-        let by_uri =
-            contacts.iter().find(|listed| self.contact.as_ref().is_some_and(|own| own.is_equivalent(&listed.uri)));
-        let by_instance = contacts.iter().find(|listed| listed.params.get("+sip.instance") == Some(&self.instance));
+        let by_uri = contacts
+            .iter()
+            .find(|listed| self.contact.as_ref().is_some_and(|own| own.is_equivalent(&listed.uri)));
+        let by_instance = contacts
+            .iter()
+            .find(|listed| listed.params.get("+sip.instance") == Some(&self.instance));
         // A proxy may have rewritten our contact, and then any of them may be ours.
         let candidates = by_uri.or(by_instance).map_or(&contacts[..], std::slice::from_ref);
-        let listed = candidates.iter().filter_map(|own| own.params.get("expires")?.parse().ok()).min();
+        let listed =
+            candidates.iter().filter_map(|own| own.params.get("expires")?.parse().ok()).min();
         let granted = listed.or_else(|| headers.get(HeaderName::Expires)?.parse().ok());
         let half = granted.map_or(self.expiry, Duration::from_secs).min(self.expiry) / 2;
         half.max(Duration::from_secs(1))
@@ -113,7 +141,10 @@ impl Registration {
 
     /// Takes any response from the proxy. Returns whether it sees us elsewhere than before.
     pub fn note_mapping(&mut self, response: &Response) -> bool {
-        let port = response.headers.first::<Via>(HeaderName::Via).and_then(|via| via.params.get("rport")?.parse().ok());
+        let port = response
+            .headers
+            .first::<Via>(HeaderName::Via)
+            .and_then(|via| via.params.get("rport")?.parse().ok());
         let mapping = Nat::of_sender(&response.headers).map(|nat| Mapping { nat, port });
         std::mem::replace(&mut self.mapping, mapping) != self.mapping
     }
@@ -126,14 +157,17 @@ impl Registration {
         self.mapping.as_ref().map(|mapping| mapping.nat).filter(|nat| nat.private == address)
     }
 
-    /// A request that the proxy answers itself. Unlike a bare line end, it shows whether the NAT has changed.
+    /// A request that the proxy answers itself. Unlike a bare line end, it shows whether the NAT
+    /// has changed.
     pub fn keep_alive(&self, flow: &Flow, rng: &mut impl Rng) -> Request {
-        standalone(&self.user, proxy_uri(flow), proxy_uri(flow), Vec::new(), rng).request(Method::Options)
+        standalone(&self.user, proxy_uri(flow), proxy_uri(flow), Vec::new(), rng)
+            .request(Method::Options)
     }
 
     /// The Route set of a new request that leaves by `flow`.
     pub fn route(&self, flow: &Flow) -> Vec<NameAddr> {
-        let proxy = (!self.service_route.is_empty()).then(|| proxy_uri(flow).as_loose_route().into());
+        let proxy =
+            (!self.service_route.is_empty()).then(|| proxy_uri(flow).as_loose_route().into());
         proxy.into_iter().chain(self.service_route.iter().cloned()).collect()
     }
 
@@ -148,7 +182,11 @@ impl Registration {
     /// Asks the home network to buffer what is sent to `address`.
     pub fn announcement(&self, dialog: &mut Dialog, address: IpAddr) -> Request {
         let request = dialog.request(Method::Message);
-        Announcement { event: Event::Handover, address, register_cseq: Some(self.sequence.local_seq()) }
-            .attach_to(request)
+        Announcement {
+            event: Event::Handover,
+            address,
+            register_cseq: Some(self.sequence.local_seq()),
+        }
+        .attach_to(request)
     }
 }

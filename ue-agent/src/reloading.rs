@@ -5,7 +5,8 @@ use sip_control::time::Time;
 use crate::{Agent, Config};
 
 impl Agent {
-    /// Takes `trust` and `phone` from `new`, and its `password` if the agent has one already. Calls go on.
+    /// Takes `trust` and `phone` from `new`, and its `password` if the agent has one already. Calls
+    /// go on.
     pub fn reload(&mut self, now: Time, new: Config) {
         self.config.phone = new.phone;
         self.config.trust = new.trust;

@@ -1,4 +1,5 @@
-//! The subscription to the home network's context transfer, and the NOTIFYs that pass both ways in it.
+//! The subscription to the home network's context transfer, and the NOTIFYs that pass both ways in
+//! it.
 
 use std::{
     collections::VecDeque,
@@ -82,14 +83,25 @@ impl Subscription {
             b2bua.abandon(open.id);
             self.fail(now, open, &Response::new(Status::REQUEST_TIMEOUT));
         }
-        let Some(link) = manager.current().filter(|_| manager.is_at_rest() && self.open.is_none()).cloned() else {
+        let Some(link) =
+            manager.current().filter(|_| manager.is_at_rest() && self.open.is_none()).cloned()
+        else {
             return;
         };
         if self.renew_at.take_if(|at| *at <= now).is_some() {
             self.dialog.get_or_insert_with(|| manager.dialog_with_service(&link.flow()));
             self.send(now, b2bua, None, None, link.flow(), 0);
-        } else if self.membership.is_some() && self.address.replace(link.access.address) != Some(link.access.address) {
-            self.send(now, b2bua, Some(Notice::Stable { address: link.access.address }), None, link.flow(), 0);
+        } else if self.membership.is_some()
+            && self.address.replace(link.access.address) != Some(link.access.address)
+        {
+            self.send(
+                now,
+                b2bua,
+                Some(Notice::Stable { address: link.access.address }),
+                None,
+                link.flow(),
+                0,
+            );
         }
     }
 
@@ -102,11 +114,14 @@ impl Subscription {
         notice: Notice,
         flow: Flow,
     ) -> Result<(), CommandError> {
-        self.membership.as_ref().ok_or_else(|| CommandError::NotPrepared("there is no subscription".to_owned()))?;
+        self.membership
+            .as_ref()
+            .ok_or_else(|| CommandError::NotPrepared("there is no subscription".to_owned()))?;
         if let Some(earlier) = self.open.take() {
             b2bua.abandon(earlier.id);
             self.renew_at.get_or_insert(now + RETRY[0]);
-            self.outputs.extend(earlier.ticket.map(|ticket| Output::Done(ticket, Err(CommandError::Busy))));
+            self.outputs
+                .extend(earlier.ticket.map(|ticket| Output::Done(ticket, Err(CommandError::Busy))));
         }
         self.send(now, b2bua, Some(notice), Some(ticket), flow, 0);
         Ok(())
@@ -127,7 +142,8 @@ impl Subscription {
             None => (dialog.request(Method::subscribe()).with(HeaderName::Event, mobility::EVENT))
                 .with(HeaderName::Expires, EXPIRY.as_secs()),
         };
-        let request = request.with(HeaderName::Contact, NameAddr::from(flow.contact_uri(dialog.local.uri.user())));
+        let request = request
+            .with(HeaderName::Contact, NameAddr::from(flow.contact_uri(dialog.local.uri.user())));
         let id = b2bua.request(now, request, flow.clone());
         self.open = Some(Open { id, notice, ticket, flow, attempts, deadline: now + PATIENCE });
     }
@@ -135,16 +151,26 @@ impl Subscription {
     fn fail(&mut self, now: Time, open: Open, response: &Response) {
         let error = CommandError::NotPrepared(response.describe());
         self.outputs.extend(open.ticket.map(|ticket| Output::Done(ticket, Err(error))));
-        if open.notice.is_none() || matches!(response.status, Status::DOES_NOT_EXIST | Status::REQUEST_TIMEOUT) {
+        if open.notice.is_none()
+            || matches!(response.status, Status::DOES_NOT_EXIST | Status::REQUEST_TIMEOUT)
+        {
             let was_running = self.membership.take().is_some();
-            let is_lacking = matches!(response.status, Status::BAD_EVENT | Status::METHOD_NOT_ALLOWED);
+            let is_lacking =
+                matches!(response.status, Status::BAD_EVENT | Status::METHOD_NOT_ALLOWED);
             self.dialog = None;
             self.address = None;
-            self.renew_at = Some(if was_running { now } else { now + RETRY[usize::from(is_lacking)] });
+            self.renew_at =
+                Some(if was_running { now } else { now + RETRY[usize::from(is_lacking)] });
         }
     }
 
-    pub fn handle_response(&mut self, now: Time, b2bua: &mut B2bua, id: ClientId, response: &Response) {
+    pub fn handle_response(
+        &mut self,
+        now: Time,
+        b2bua: &mut B2bua,
+        id: ClientId,
+        response: &Response,
+    ) {
         let Some(open) = self.open.take_if(|open| open.id == id) else { return };
         if open.attempts < Credentials::MAX_ATTEMPTS && b2bua.learn_challenge(response) {
             return self.send(now, b2bua, open.notice, open.ticket, open.flow, open.attempts + 1);
@@ -155,11 +181,14 @@ impl Subscription {
                 if dialog.remote.tag().is_none() {
                     dialog.establish_by(&response.headers);
                 }
-                let granted = response.headers.first(HeaderName::Expires).map_or(EXPIRY, Duration::from_secs);
+                let granted =
+                    response.headers.first(HeaderName::Expires).map_or(EXPIRY, Duration::from_secs);
                 self.renew_at = Some(now + (granted.min(EXPIRY) / 2).max(RETRY[0]));
             }
             (Some(Notice::Moving { .. }), _) => self.open = Some(open),
-            _ => self.outputs.extend(open.ticket.map(|ticket| Output::Done(ticket, Ok(Outcome::Done)))),
+            _ => self
+                .outputs
+                .extend(open.ticket.map(|ticket| Output::Done(ticket, Ok(Outcome::Done)))),
         }
     }
 
@@ -170,13 +199,19 @@ impl Subscription {
         }
         match Notice::of(&notify.message) {
             Ok(Notice::Ready { node, server, nonce, uses_password }) => {
-                let key = mobility::subscription_key(self.password.as_ref().filter(|_| uses_password), &nonce);
+                let key = mobility::subscription_key(
+                    self.password.as_ref().filter(|_| uses_password),
+                    &nonce,
+                );
                 self.membership = Some(Membership { node, server, key });
             }
             Ok(notice @ (Notice::Target { .. } | Notice::Refused { .. })) => {
-                let asked = self.open.take_if(|open| matches!(open.notice, Some(Notice::Moving { .. })));
+                let asked =
+                    self.open.take_if(|open| matches!(open.notice, Some(Notice::Moving { .. })));
                 self.outputs.extend(
-                    asked.and_then(|open| open.ticket).map(|ticket| Output::Done(ticket, Ok(Outcome::Told(notice)))),
+                    asked
+                        .and_then(|open| open.ticket)
+                        .map(|ticket| Output::Done(ticket, Ok(Outcome::Told(notice)))),
                 );
             }
             Ok(_) => {}

@@ -78,7 +78,9 @@ impl Push {
 
 impl Transfers {
     pub fn check_room(&self) -> Result<(), CommandError> {
-        (self.pushes.len() + self.pulls.len() < MAX_OPEN).then_some(()).ok_or(CommandError::TooManySessions)
+        (self.pushes.len() + self.pulls.len() < MAX_OPEN)
+            .then_some(())
+            .ok_or(CommandError::TooManySessions)
     }
 
     pub fn push(&mut self, now: Time, b2bua: &mut B2bua, mut push: Push) {
@@ -88,15 +90,26 @@ impl Transfers {
 
     fn finish(&mut self, ticket: Ticket, response: &Response) {
         let outcome = response.status.is_success().then_some(Outcome::Done);
-        self.outputs.push_back(Output::Done(ticket, outcome.ok_or_else(|| CommandError::Stays(response.describe()))));
+        self.outputs.push_back(Output::Done(
+            ticket,
+            outcome.ok_or_else(|| CommandError::Stays(response.describe())),
+        ));
     }
 
-    pub fn handle_response(&mut self, now: Time, b2bua: &mut B2bua, id: ClientId, response: &Response) {
+    pub fn handle_response(
+        &mut self,
+        now: Time,
+        b2bua: &mut B2bua,
+        id: ClientId,
+        response: &Response,
+    ) {
         if let Some(at) = self.pulls.iter().position(|(own, _)| *own == id) {
             let (_, ticket) = self.pulls.remove(at);
             return self.finish(ticket, response);
         }
-        let Some(at) = self.pushes.iter().position(|open| open.refer == id && !response.status.is_success()) else {
+        let Some(at) =
+            self.pushes.iter().position(|open| open.refer == id && !response.status.is_success())
+        else {
             return;
         };
         let open = &mut self.pushes[at];
@@ -111,7 +124,9 @@ impl Transfers {
 
     /// Returns the response to a NOTIFY that is in no call.
     pub fn handle_notify(&mut self, notify: &Inbound<Request>) -> Response {
-        let Some(at) = self.pushes.iter().position(|open| open.push.dialog.call_id == notify.envelope.call_id) else {
+        let Some(at) =
+            self.pushes.iter().position(|open| open.push.dialog.call_id == notify.envelope.call_id)
+        else {
             return Response::new(Status::DOES_NOT_EXIST);
         };
         if notify.message.headers.has_content_type(PROGRESS_TYPE)

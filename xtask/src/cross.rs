@@ -52,12 +52,18 @@ impl Architecture {
         match self {
             Self::Amd64 => [
                 Tool { file: "x86_64-linux-gnu-gcc", package: "gcc-x86-64-linux-gnu" },
-                Tool { file: "/usr/x86_64-linux-gnu/include/stdio.h", package: "libc6-dev-amd64-cross" },
+                Tool {
+                    file: "/usr/x86_64-linux-gnu/include/stdio.h",
+                    package: "libc6-dev-amd64-cross",
+                },
                 Tool { file: "qemu-x86_64", package: "qemu-user" },
             ],
             Self::Arm64 => [
                 Tool { file: "aarch64-linux-gnu-gcc", package: "gcc-aarch64-linux-gnu" },
-                Tool { file: "/usr/aarch64-linux-gnu/include/stdio.h", package: "libc6-dev-arm64-cross" },
+                Tool {
+                    file: "/usr/aarch64-linux-gnu/include/stdio.h",
+                    package: "libc6-dev-arm64-cross",
+                },
                 Tool { file: "qemu-aarch64", package: "qemu-user" },
             ],
         }
@@ -65,7 +71,8 @@ impl Architecture {
 
     fn install_standard_library(self) -> Result<()> {
         let target = self.rust_target();
-        let folder = output(Command::new("rustc").args(["--print", "target-libdir", "--target", &target]));
+        let folder =
+            output(Command::new("rustc").args(["--print", "target-libdir", "--target", &target]));
         if folder.is_some_and(|folder| Path::new(&folder).exists()) {
             return Ok(());
         }
@@ -81,9 +88,14 @@ impl Architecture {
         let is_release = profile == Profile::Release;
         let linker = format!("CARGO_TARGET_{}_LINKER", target.to_uppercase().replace('-', "_"));
         let mut build = cargo();
-        build.args(["build", "--package", "trim", "--target", &target]).args(is_release.then_some("--release"));
+        build
+            .args(["build", "--package", "trim", "--target", &target])
+            .args(is_release.then_some("--release"));
         run(build.env(linker, self.tool("gcc")))?;
-        Ok(target_folder()?.join(target).join(if is_release { "release" } else { "debug" }).join("trim"))
+        Ok(target_folder()?
+            .join(target)
+            .join(if is_release { "release" } else { "debug" })
+            .join("trim"))
     }
 
     /// A command that runs `program` under qemu-user, with the C library of the cross compiler.

@@ -11,8 +11,9 @@ use crate::{
 };
 
 const COVERAGE: &str = "-Cpasses=sancov-module -Cllvm-args=-sanitizer-coverage-level=4 \
-    -Cllvm-args=-sanitizer-coverage-inline-8bit-counters -Cllvm-args=-sanitizer-coverage-pc-table \
-    -Cllvm-args=-sanitizer-coverage-trace-compares";
+                        -Cllvm-args=-sanitizer-coverage-inline-8bit-counters \
+                        -Cllvm-args=-sanitizer-coverage-pc-table \
+                        -Cllvm-args=-sanitizer-coverage-trace-compares";
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -24,8 +25,10 @@ pub struct Arguments {
 
 pub fn run(Arguments { target, seconds }: &Arguments) -> Result<()> {
     install(&[Tool::CPP, Tool::IP])?;
-    // Naming the host as the target keeps the flags from build scripts. This profile checks for overflow.
-    let host = output(Command::new("rustc").args(["--print", "host-tuple"])).context("rustc does not run")?;
+    // Naming the host as the target keeps the flags from build scripts. This profile checks for
+    // overflow.
+    let host = output(Command::new("rustc").args(["--print", "host-tuple"]))
+        .context("rustc does not run")?;
     host::run(cargo().env("RUSTFLAGS", COVERAGE).args([
         "build",
         "-p",
@@ -36,9 +39,18 @@ pub fn run(Arguments { target, seconds }: &Arguments) -> Result<()> {
     ]))?;
     let corpus = target_folder()?.join("fuzz").join(target);
     fs::create_dir_all(&corpus)?;
-    let mut command = if ["control", "ng"].contains(&target.as_str()) { as_root("env")? } else { Command::new("env") };
-    command.arg(format!("TRIM_FUZZ_TARGET={target}")).arg(target_folder()?.join(host).join("debug/trim-fuzz"));
+    let mut command = if ["control", "ng"].contains(&target.as_str()) {
+        as_root("env")?
+    } else {
+        Command::new("env")
+    };
+    command
+        .arg(format!("TRIM_FUZZ_TARGET={target}"))
+        .arg(target_folder()?.join(host).join("debug/trim-fuzz"));
     command.arg(&corpus).arg(workspace().join("fuzz/seeds").join(target));
-    command.args([format!("-max_total_time={seconds}"), format!("-artifact_prefix={}-", corpus.display())]);
+    command.args([
+        format!("-max_total_time={seconds}"),
+        format!("-artifact_prefix={}-", corpus.display()),
+    ]);
     become_program(command.args(["-timeout=10", "-max_len=8192", "-print_final_stats=1"]))
 }

@@ -76,13 +76,15 @@ pub fn as_root(program: impl AsRef<OsStr>) -> Result<Command> {
     if is_root() {
         return Ok(Command::new(program));
     }
-    let mut sudo = Command::new(find("sudo").context("this needs root and there is no sudo; run it as root")?);
+    let mut sudo =
+        Command::new(find("sudo").context("this needs root and there is no sudo; run it as root")?);
     sudo.arg(program);
     Ok(sudo)
 }
 
 pub fn install(tools: &[Tool]) -> Result<()> {
-    let missing: Vec<&str> = tools.iter().filter(|tool| find(tool.file).is_none()).map(|tool| tool.package).collect();
+    let missing: Vec<&str> =
+        tools.iter().filter(|tool| find(tool.file).is_none()).map(|tool| tool.package).collect();
     if missing.is_empty() {
         return Ok(());
     }
@@ -91,14 +93,27 @@ pub fn install(tools: &[Tool]) -> Result<()> {
     }
     eprintln!("xtask: installing {}", missing.join(" "));
     run(as_root("apt-get")?.args(["update", "-qq"]))?;
-    let apt = ["DEBIAN_FRONTEND=noninteractive", "apt-get", "install", "-y", "-qq", "--no-install-recommends"];
-    let services: Vec<&str> = SERVICES.into_iter().filter(|service| missing.contains(service)).collect();
+    let apt = [
+        "DEBIAN_FRONTEND=noninteractive",
+        "apt-get",
+        "install",
+        "-y",
+        "-qq",
+        "--no-install-recommends",
+    ];
+    let services: Vec<&str> =
+        SERVICES.into_iter().filter(|service| missing.contains(service)).collect();
     let needs_policy = !services.is_empty() && !Path::new(START_POLICY).exists();
     // The trap takes the policy away again however the installation ends.
     let guard = format!(
         r#"trap 'rm -f {START_POLICY}' EXIT; trap exit INT TERM HUP; printf '#!/bin/sh\nexit 101\n' >{START_POLICY}; chmod +x {START_POLICY}; env "$@""#
     );
     let mut command = as_root(if needs_policy { "sh" } else { "env" })?;
-    run(command.args(needs_policy.then_some(["-c", &guard, "sh"]).into_iter().flatten()).args(apt).args(missing))?;
-    services.iter().try_for_each(|service| run(as_root("/usr/sbin/update-rc.d")?.args([service, "disable"])))
+    run(command
+        .args(needs_policy.then_some(["-c", &guard, "sh"]).into_iter().flatten())
+        .args(apt)
+        .args(missing))?;
+    services
+        .iter()
+        .try_for_each(|service| run(as_root("/usr/sbin/update-rc.d")?.args([service, "disable"])))
 }

@@ -23,7 +23,10 @@ use clap::Parser;
 use host::{Tool, as_root, install, run};
 
 #[derive(Parser)]
-#[command(bin_name = "cargo xtask", about = "Builds, shows, tests and measures trim. Uses sudo where root is needed.")]
+#[command(
+    bin_name = "cargo xtask",
+    about = "Builds, shows, tests and measures trim. Uses sudo where root is needed."
+)]
 enum Task {
     /// Move a call and a TCP transfer between networks, in namespaces
     Demo(Rest),
@@ -77,7 +80,9 @@ fn perform(task: Task) -> Result<()> {
     match task {
         Task::Demo(rest) => {
             install(&[Tool::IP])?;
-            become_program(as_root(build("trim", Profile::Debug)?)?.arg("demo").args(rest.arguments))
+            become_program(
+                as_root(build("trim", Profile::Debug)?)?.arg("demo").args(rest.arguments),
+            )
         }
         Task::Test(rest) => test(&rest.arguments),
         Task::BuildEbpf => ebpf::build(),
@@ -93,9 +98,13 @@ fn perform(task: Task) -> Result<()> {
         Task::Run(rest) => {
             let trim = build("trim", Profile::Release)?;
             let needs_root = rest.arguments.first().is_some_and(|name| {
-                ["translator", "ue", "access-router", "demo", "doctor", "reset"].iter().any(|n| name == n)
+                ["translator", "ue", "access-router", "demo", "doctor", "reset"]
+                    .iter()
+                    .any(|n| name == n)
             });
-            become_program(if needs_root { as_root(trim)? } else { Command::new(trim) }.args(rest.arguments))
+            become_program(
+                if needs_root { as_root(trim)? } else { Command::new(trim) }.args(rest.arguments),
+            )
         }
         Task::Experiment(rest) => lab("experiment", &rest.arguments),
         Task::Bench(rest) => lab("bench", &rest.arguments),
@@ -112,9 +121,12 @@ fn workspace() -> &'static Path {
 fn cargo() -> Command {
     let mut command = Command::new(env::var_os("CARGO").unwrap_or_else(|| "cargo".into()));
     command.current_dir(workspace());
-    // `cargo run` has set these for xtask. The build script of ring watches them, so a plain cargo would rebuild it.
+    // `cargo run` has set these for xtask. The build script of ring watches them, so a plain cargo
+    // would rebuild it.
     for (name, _) in env::vars_os() {
-        if name.to_str().is_some_and(|name| name.starts_with("CARGO_PKG_") || name.starts_with("CARGO_MANIFEST_")) {
+        if name.to_str().is_some_and(|name| {
+            name.starts_with("CARGO_PKG_") || name.starts_with("CARGO_MANIFEST_")
+        }) {
             command.env_remove(name);
         }
     }
@@ -131,12 +143,18 @@ enum Profile {
 /// every task resolves the same features, and so shares what is compiled.
 fn build(binary: &str, profile: Profile) -> Result<PathBuf> {
     let is_release = profile == Profile::Release;
-    run(cargo().args(["build", "--workspace", "--bin", binary]).args(is_release.then_some("--release")))?;
+    run(cargo()
+        .args(["build", "--workspace", "--bin", binary])
+        .args(is_release.then_some("--release")))?;
     Ok(target_folder()?.join(if is_release { "release" } else { "debug" }).join(binary))
 }
 
 fn target_folder() -> Result<PathBuf> {
-    env::current_exe()?.ancestors().nth(2).map(PathBuf::from).context("cannot find the target directory")
+    env::current_exe()?
+        .ancestors()
+        .nth(2)
+        .map(PathBuf::from)
+        .context("cannot find the target directory")
 }
 
 /// Replaces this process, so that Ctrl-C and the exit status are the program's own.
@@ -184,8 +202,18 @@ fn lint() -> Result<()> {
     install(&[Tool::CPP])?;
     run(cargo().args(["fmt", "--all", "--check"]))?;
     run(cargo().args(["fmt", "--check", "--manifest-path", "translator-ebpf/Cargo.toml"]))?;
-    run(cargo().args(["clippy", "--workspace", "--all-targets", "--all-features", "--", "-D", "warnings"]))?;
-    run(cargo().args(["doc", "--package", "sip-control", "--no-deps"]).env("RUSTDOCFLAGS", "-D warnings"))?;
+    run(cargo().args([
+        "clippy",
+        "--workspace",
+        "--all-targets",
+        "--all-features",
+        "--",
+        "-D",
+        "warnings",
+    ]))?;
+    run(cargo()
+        .args(["doc", "--package", "sip-control", "--no-deps"])
+        .env("RUSTDOCFLAGS", "-D warnings"))?;
     ebpf::clippy()
 }
 

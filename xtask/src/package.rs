@@ -27,7 +27,8 @@ pub struct Arguments {
     /// Package the unoptimized build, and leave `cargo install` out of the check
     #[arg(long)]
     quick: bool,
-    /// Build for this architecture. For another than the host's, the check only starts the program under qemu-user
+    /// Build for this architecture. For another than the host's, the check only starts the program
+    /// under qemu-user
     #[arg(long, value_enum)]
     arch: Option<Architecture>,
 }
@@ -47,7 +48,10 @@ impl Program {
     }
 
     fn command(&self) -> Command {
-        self.foreign.map_or_else(|| Command::new(&self.path), |architecture| architecture.emulate(&self.path))
+        self.foreign.map_or_else(
+            || Command::new(&self.path),
+            |architecture| architecture.emulate(&self.path),
+        )
     }
 
     fn tool(&self, name: &str) -> String {
@@ -63,7 +67,8 @@ impl Program {
 
     /// The oldest C library that has all its symbols, such as 2.34.
     fn oldest_libc(&self) -> Result<String> {
-        let headers = read_from(self.tool("objdump"), &["--private-headers", &self.path.to_string_lossy()])?;
+        let headers =
+            read_from(self.tool("objdump"), &["--private-headers", &self.path.to_string_lossy()])?;
         let versions = headers.split_whitespace().filter_map(|word| word.strip_prefix("GLIBC_2."));
         let newest = versions.filter_map(|rest| rest.split('.').next()?.parse::<u32>().ok()).max();
         Ok(format!("2.{}", newest.context("the program names no version of the C library")?))
@@ -72,7 +77,8 @@ impl Program {
 
 fn read_from(program: impl AsRef<Path>, arguments: &[&str]) -> Result<String> {
     let program = program.as_ref();
-    output(Command::new(program).args(arguments)).with_context(|| format!("{} failed", program.display()))
+    output(Command::new(program).args(arguments))
+        .with_context(|| format!("{} failed", program.display()))
 }
 
 fn write(path: &Path, content: impl AsRef<[u8]>, mode: u32) -> Result<()> {
@@ -84,7 +90,11 @@ fn write(path: &Path, content: impl AsRef<[u8]>, mode: u32) -> Result<()> {
 /// A file or a folder.
 fn copy(from: &Path, to: &Path) -> Result<()> {
     if !from.is_dir() {
-        return write(to, fs::read(from).with_context(|| format!("cannot read {}", from.display()))?, 0o644);
+        return write(
+            to,
+            fs::read(from).with_context(|| format!("cannot read {}", from.display()))?,
+            0o644,
+        );
     }
     fs::read_dir(from)?.try_for_each(|entry| {
         let entry = entry?;
@@ -100,14 +110,23 @@ fn lay_out(trim: &Program, prefix: &Path, etc: &Path) -> Result<()> {
     let copy = |name: &str, to: &Path| copy(&trim.checkout.join(name), to);
     copy("packaging/systemd", &prefix.join("lib/systemd/system"))?;
     // The first release has neither.
-    for (name, to) in [("packaging/network", "lib/systemd/network"), ("packaging/udev", "lib/udev/rules.d")] {
+    for (name, to) in
+        [("packaging/network", "lib/systemd/network"), ("packaging/udev", "lib/udev/rules.d")]
+    {
         if trim.checkout.join(name).exists() {
             copy(name, &prefix.join(to))?;
         }
     }
     copy("packaging/sysusers.conf", &prefix.join("lib/sysusers.d/trim.conf"))?;
     copy("packaging/etc", &etc.join("trim"))?;
-    for name in ["README.md", "LICENSE-MIT", "LICENSE-APACHE", "translator-ebpf/LICENSE-GPL-2.0", "docs", "examples"] {
+    for name in [
+        "README.md",
+        "LICENSE-MIT",
+        "LICENSE-APACHE",
+        "translator-ebpf/LICENSE-GPL-2.0",
+        "docs",
+        "examples",
+    ] {
         copy(name, &prefix.join("share/doc/trim").join(name))?;
     }
     copy("LICENSE-MIT", &prefix.join("share/doc/trim/copyright"))?;
@@ -117,7 +136,8 @@ fn lay_out(trim: &Program, prefix: &Path, etc: &Path) -> Result<()> {
         ("fish", "fish/vendor_completions.d/trim.fish"),
     ];
     for (shell, path) in completions {
-        let script = output(trim.command().args(["completions", shell])).context("`trim completions` failed")?;
+        let script = output(trim.command().args(["completions", shell]))
+            .context("`trim completions` failed")?;
         write(&prefix.join("share").join(path), script + "\n", 0o644)?;
     }
     let pages = prefix.join("share/man/man1");
@@ -148,13 +168,19 @@ fn debian_package(trim: &Program, folder: &Path, compression: &str) -> Result<Pa
         .replace("@KILOBYTES@", size.split_whitespace().next().unwrap_or("0"));
     let own = root.join("DEBIAN");
     write(&own.join("control"), control, 0o644)?;
-    write(&own.join("conffiles"), DAEMONS.map(|name| format!("/etc/trim/{name}.toml\n")).concat(), 0o644)?;
+    write(
+        &own.join("conffiles"),
+        DAEMONS.map(|name| format!("/etc/trim/{name}.toml\n")).concat(),
+        0o644,
+    )?;
     for script in ["postinst", "prerm", "postrm"] {
         write(&own.join(script), source(script)?, 0o755)?;
     }
     run(Command::new("chmod").arg("755").args([&root, &own]))?;
     let package = folder.join(format!("trim_{VERSION}_{architecture}.deb"));
-    run(Command::new("dpkg-deb").args(["--root-owner-group", "-Z", compression, "--build"]).args([&root, &package]))?;
+    run(Command::new("dpkg-deb")
+        .args(["--root-owner-group", "-Z", compression, "--build"])
+        .args([&root, &package]))?;
     Ok(fs::remove_dir_all(root).map(|()| package)?)
 }
 
@@ -165,7 +191,12 @@ fn tarball(trim: &Program, folder: &Path) -> Result<PathBuf> {
     let archive = folder.join(format!("{name}.tar.gz"));
     lay_out(trim, &root, &root.join("etc"))?;
     let mut tar = Command::new("tar");
-    run(tar.args(["--owner=0", "--group=0", "--sort=name", "-czf"]).arg(&archive).arg("-C").arg(folder).arg(name))?;
+    run(tar
+        .args(["--owner=0", "--group=0", "--sort=name", "-czf"])
+        .arg(&archive)
+        .arg("-C")
+        .arg(folder)
+        .arg(name))?;
     Ok(fs::remove_dir_all(root).map(|()| archive)?)
 }
 
@@ -175,22 +206,38 @@ fn run_demo(trim: &Path) -> Result<()> {
     run(as_root("unshare")?.args(["--mount", "sh", "-c", script, "sh"]).args([workspace(), trim]))
 }
 
-/// qemu-user passes no eBPF on to the kernel, so a foreign program only reads the packaged configuration.
+/// qemu-user passes no eBPF on to the kernel, so a foreign program only reads the packaged
+/// configuration.
 fn try_out(trim: &Path, foreign: Option<Architecture>, scratch: &Path) -> Result<()> {
     let Some(architecture) = foreign else { return run_demo(trim) };
-    run(architecture.emulate(trim).args(["doctor", "--files", "--config"]).arg(scratch.join("etc/trim/as.toml")))
+    run(architecture
+        .emulate(trim)
+        .args(["doctor", "--files", "--config"])
+        .arg(scratch.join("etc/trim/as.toml")))
 }
 
-fn check(made: &[PathBuf; 2], foreign: Option<Architecture>, with_cargo: bool, scratch: &Path) -> Result<()> {
+fn check(
+    made: &[PathBuf; 2],
+    foreign: Option<Architecture>,
+    with_cargo: bool,
+    scratch: &Path,
+) -> Result<()> {
     let [package, archive] = made;
     run(Command::new("dpkg-deb").arg("--extract").arg(package).arg(scratch))?;
     try_out(&scratch.join("usr/bin/trim"), foreign, scratch)?;
-    run(Command::new("tar").args(["--strip-components=1", "-xf"]).arg(archive).arg("-C").arg(scratch))?;
+    run(Command::new("tar")
+        .args(["--strip-components=1", "-xf"])
+        .arg(archive)
+        .arg("-C")
+        .arg(scratch))?;
     try_out(&scratch.join("bin/trim"), foreign, scratch)?;
     if with_cargo {
         let root = scratch.join("cargo");
         let url = format!("file://{}", workspace().display());
-        run(cargo().current_dir(scratch).args(["install", "--git", &url, "trim", "--root"]).arg(&root))?;
+        run(cargo()
+            .current_dir(scratch)
+            .args(["install", "--git", &url, "trim", "--root"])
+            .arg(&root))?;
         run_demo(&root.join("bin/trim"))?;
     }
     Ok(())
@@ -199,7 +246,8 @@ fn check(made: &[PathBuf; 2], foreign: Option<Architecture>, with_cargo: bool, s
 /// Packages today's debug build and the released program, where the guest's tests look for them.
 pub fn make_for_guest() -> Result<()> {
     install(&[Tool::DPKG, Tool::STRIP])?;
-    let released = Program { checkout: release::sources()?, ..Program::native(release::build_program()?) };
+    let released =
+        Program { checkout: release::sources()?, ..Program::native(release::build_program()?) };
     let today = Program::native(build("trim", Profile::Debug)?);
     let folder = empty_folder(target_folder()?.join("guest-packages"))?;
     // Unpacking would take an emulated processor longer than the rest of a test.
@@ -216,7 +264,10 @@ pub fn make(arguments: &Arguments) -> Result<()> {
         None => Program::native(build("trim", profile)?),
     };
     let folder = target_folder()?.join("package");
-    let made = [debian_package(&trim, &folder, if arguments.quick { "gzip" } else { "xz" })?, tarball(&trim, &folder)?];
+    let made = [
+        debian_package(&trim, &folder, if arguments.quick { "gzip" } else { "xz" })?,
+        tarball(&trim, &folder)?,
+    ];
     if arguments.check {
         let scratch = PathBuf::from(read_from("mktemp", &["-d"])?);
         let outcome = check(&made, foreign, !arguments.quick && foreign.is_none(), &scratch);

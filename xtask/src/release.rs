@@ -29,7 +29,8 @@ const LIBRARIES: [&str; 8] = [
 ];
 /// It reads the JSON of rustdoc 1.95.
 const CHECKER_VERSION: &str = "0.51.0";
-/// Only rustdoc may see `RUSTC_BOOTSTRAP`: build scripts watch it, and all dependencies would be compiled anew.
+/// Only rustdoc may see `RUSTC_BOOTSTRAP`: build scripts watch it, and all dependencies would be
+/// compiled anew.
 const RUSTDOC: &str = r#"#!/bin/sh
 RUSTC_BOOTSTRAP=1 exec rustdoc "$@" -Zunstable-options --output-format=json --document-hidden-items --cap-lints=allow
 "#;
@@ -59,13 +60,18 @@ pub fn sources() -> Result<PathBuf> {
     }
     install(&[Tool::GIT])?;
     ensure!(
-        output(Command::new("git").current_dir(workspace()).args(["cat-file", "-e", COMMIT])).is_some(),
-        "the released commit {} is not in this checkout's history; in a shallow clone, run `git fetch --unshallow`",
+        output(Command::new("git").current_dir(workspace()).args(["cat-file", "-e", COMMIT]))
+            .is_some(),
+        "the released commit {} is not in this checkout's history; in a shallow clone, run `git \
+         fetch --unshallow`",
         &COMMIT[..7]
     );
     let archive = sources.with_extension("tar");
     let partial = sources.with_extension("partial");
-    run(Command::new("git").current_dir(workspace()).args(["archive", COMMIT, "--output"]).arg(&archive))?;
+    run(Command::new("git")
+        .current_dir(workspace())
+        .args(["archive", COMMIT, "--output"])
+        .arg(&archive))?;
     fs::create_dir_all(&partial)?;
     run(Command::new("tar").arg("-xf").arg(&archive).arg("-C").arg(&partial))?;
     fs::remove_file(archive)?;
@@ -76,13 +82,18 @@ pub fn sources() -> Result<PathBuf> {
 /// Cargo in the release's sources, sharing the dependencies that are compiled already.
 fn released_cargo(subcommand: &str) -> Result<Command> {
     let mut command = cargo();
-    command.current_dir(sources()?).args([subcommand, "--locked", "--target-dir"]).arg(target_folder()?);
-    // Cargo would take the crates of the two trees for the same. It keeps those of each wrapper apart.
+    command
+        .current_dir(sources()?)
+        .args([subcommand, "--locked", "--target-dir"])
+        .arg(target_folder()?);
+    // Cargo would take the crates of the two trees for the same. It keeps those of each wrapper
+    // apart.
     command.env("RUSTC_WORKSPACE_WRAPPER", script("rustc-wrapper", RUSTC_WRAPPER)?);
     Ok(command)
 }
 
-/// Builds the released `trim` unless it is there. It overwrites `target/debug/trim`, so build that afterwards.
+/// Builds the released `trim` unless it is there. It overwrites `target/debug/trim`, so build that
+/// afterwards.
 pub fn build_program() -> Result<PathBuf> {
     let program = folder()?.join("trim");
     if !program.exists() {
@@ -97,11 +108,14 @@ pub fn build_program() -> Result<PathBuf> {
 /// Has a `cargo doc` describe each library as JSON, in `into`.
 fn describe(cargo_doc: &mut Command, into: &Path) -> Result<()> {
     let rustdoc = script("rustdoc", RUSTDOC)?;
-    run(cargo_doc.args(["--workspace", "--lib", "--no-deps", "--document-private-items"]).env("RUSTDOC", rustdoc))?;
+    run(cargo_doc
+        .args(["--workspace", "--lib", "--no-deps", "--document-private-items"])
+        .env("RUSTDOC", rustdoc))?;
     fs::create_dir_all(into)?;
     for library in LIBRARIES {
         let written = description(&target_folder()?.join("doc"), library);
-        fs::rename(written, description(into, library)).with_context(|| format!("there is no library {library}"))?;
+        fs::rename(written, description(into, library))
+            .with_context(|| format!("there is no library {library}"))?;
     }
     Ok(())
 }
@@ -117,7 +131,14 @@ fn checker() -> Result<PathBuf> {
     if !is_installed {
         // Optimizing it would take far longer than it ever runs here.
         let mut install = cargo();
-        install.args(["install", "cargo-semver-checks", "--debug", "--locked", "--version", CHECKER_VERSION]);
+        install.args([
+            "install",
+            "cargo-semver-checks",
+            "--debug",
+            "--locked",
+            "--version",
+            CHECKER_VERSION,
+        ]);
         install.args(["--config", r#"profile.dev.package."*".opt-level=0"#]);
         run(install.env("CARGO_PROFILE_DEV_DEBUG", "0"))?;
     }
@@ -126,7 +147,8 @@ fn checker() -> Result<PathBuf> {
 
 /// Fails if a program that was written against the release's libraries could stop compiling.
 pub fn check_api() -> Result<()> {
-    let version = output(Command::new("rustdoc").arg("--version")).context("rustdoc does not run")?;
+    let version =
+        output(Command::new("rustdoc").arg("--version")).context("rustdoc does not run")?;
     let released = folder()?.join(version.replace(|letter: char| !letter.is_alphanumeric(), "-"));
     if !LIBRARIES.iter().all(|library| description(&released, library).exists()) {
         describe(&mut released_cargo("doc")?, &released)?;
@@ -146,6 +168,11 @@ pub fn check_api() -> Result<()> {
             broken.push(library);
         }
     }
-    ensure!(broken.is_empty(), "not compatible with the release {}: {}", &COMMIT[..7], broken.join(", "));
+    ensure!(
+        broken.is_empty(),
+        "not compatible with the release {}: {}",
+        &COMMIT[..7],
+        broken.join(", ")
+    );
     Ok(())
 }

@@ -13,8 +13,8 @@ use sip_control::{
 use translator_user::control::{BindingInfo, Drain, MAX_LABEL_LEN, MAX_LIST_LEN, Reply, Request};
 
 use super::{
-    Api, Binding, BindingPage, Failure, Legs, Move, NewBinding, Nothing, Outcome, paging::bad_cursor, patterns,
-    unfit_reply,
+    Api, Binding, BindingPage, Failure, Legs, Move, NewBinding, Nothing, Outcome,
+    paging::bad_cursor, patterns, unfit_reply,
 };
 
 #[derive(Deserialize, JsonSchema)]
@@ -40,12 +40,18 @@ pub struct Filter {
 
 /// Where a listing stopped.
 fn parse_cursor(text: &str) -> Outcome<(SocketAddr, BindingId)> {
-    let cursor = text.split_once('/').and_then(|(at, id)| Some((at.parse().ok()?, BindingId(id.parse().ok()?))));
+    let cursor = text
+        .split_once('/')
+        .and_then(|(at, id)| Some((at.parse().ok()?, BindingId(id.parse().ok()?))));
     cursor.ok_or_else(bad_cursor)
 }
 
 impl Api {
-    pub(super) async fn read_binding(&self, translator: SocketAddr, binding: BindingId) -> Outcome<BindingInfo> {
+    pub(super) async fn read_binding(
+        &self,
+        translator: SocketAddr,
+        binding: BindingId,
+    ) -> Outcome<BindingInfo> {
         let reply = self.call(translator, Request::Get { binding }).await?;
         if let Reply::Binding(info) = reply { Ok(*info) } else { Err(unfit_reply()) }
     }
@@ -62,7 +68,9 @@ impl Api {
             let mut owners: HashMap<_, _> =
                 found.iter().map(|(at, info)| ((Some(*at), info.anchor.id), None)).collect();
             for (ticket, id) in node.server.b2bua.bindings() {
-                owners.entry((ticket.translator, id)).and_modify(|owner| *owner = Some(ticket.call));
+                owners
+                    .entry((ticket.translator, id))
+                    .and_modify(|owner| *owner = Some(ticket.call));
             }
             let binding = |(translator, info): (_, BindingInfo)| Binding {
                 translator,
@@ -81,7 +89,9 @@ impl Api {
             match outcome {
                 Ok(binding) => found.push(binding),
                 Err(Failure(StatusCode::NOT_FOUND, _)) => {}
-                Err(failure) if translator.is_some() || self.translators.len() == 1 => return Err(failure),
+                Err(failure) if translator.is_some() || self.translators.len() == 1 => {
+                    return Err(failure);
+                }
                 // It might have the binding that is meant.
                 Err(Failure(status, cause)) => {
                     return Err(Failure(status, cause + "; or name the binding's translator"));
@@ -89,10 +99,15 @@ impl Api {
             }
         }
         if found.len() > 1 {
-            return Err(Failure::new(StatusCode::CONFLICT, "several translators have such a binding; name one"));
+            return Err(Failure::new(
+                StatusCode::CONFLICT,
+                "several translators have such a binding; name one",
+            ));
         }
         let binding = self.with_sessions(found).await?.pop();
-        binding.ok_or_else(|| Failure::new(StatusCode::NOT_FOUND, format_args!("there is no binding {id}")))
+        binding.ok_or_else(|| {
+            Failure::new(StatusCode::NOT_FOUND, format_args!("there is no binding {id}"))
+        })
     }
 
     /// `order` is for a session's binding, and `change` for the legs of a static one.
@@ -114,12 +129,18 @@ impl Api {
             self.call(translator, Request::Update { binding: id, protocol: None, a, b }).await?;
             tracing::info!(%translator, binding = %id, ?order, "the operator changed a static binding");
         }
-        Ok(Binding { translator, session: binding.session, info: self.read_binding(translator, id).await? })
+        Ok(Binding {
+            translator,
+            session: binding.session,
+            info: self.read_binding(translator, id).await?,
+        })
     }
 
     async fn set_hold(&self, which: Which, leg: Option<Side>, hold: bool) -> Outcome<Binding> {
         let order = if hold { Order::Hold(leg) } else { Order::Release(leg) };
-        let change = |side, old| if leg.is_none_or(|leg| leg == side) { LegSpec { hold, ..old } } else { old };
+        let change = |side, old| {
+            if leg.is_none_or(|leg| leg == side) { LegSpec { hold, ..old } } else { old }
+        };
         self.change_binding(which, order, change).await
     }
 }
@@ -141,12 +162,16 @@ pub async fn list(api: Api, filter: Filter, _: Nothing) -> Outcome<BindingPage> 
     let mut unreachable = Vec::new();
     let mut next = None;
     let candidates = api.candidates(filter.translator)?.into_iter();
-    for translator in candidates.skip_while(|address| cursor.is_some_and(|(at, _)| at != *address)) {
+    for translator in candidates.skip_while(|address| cursor.is_some_and(|(at, _)| at != *address))
+    {
         let after = cursor.filter(|(at, _)| *at == translator).map(|(_, id)| id);
         let is_up = api.translator_status(translator).await.stats.is_some();
-        let reply = if is_up { api.call(translator, Request::List { after }).await.ok() } else { None };
+        let reply =
+            if is_up { api.call(translator, Request::List { after }).await.ok() } else { None };
         match reply {
-            Some(Reply::Bindings(bindings)) => found.extend(bindings.into_iter().map(|info| (translator, info))),
+            Some(Reply::Bindings(bindings)) => {
+                found.extend(bindings.into_iter().map(|info| (translator, info)))
+            }
             _ => unreachable.push(translator),
         }
         if found.len() >= MAX_LIST_LEN {
@@ -168,15 +193,22 @@ pub async fn create(api: Api, _: Nothing, new: NewBinding) -> Outcome<Binding> {
     let translator = match new.translator {
         Some(named) => named,
         None => {
-            let answering =
-                api.translator_statuses().await.into_iter().filter_map(|one| Some((one.address, one.stats?)));
-            let least = answering.min_by_key(|(_, stats)| (stats.drain != Drain::Off, stats.load(0)));
+            let answering = api
+                .translator_statuses()
+                .await
+                .into_iter()
+                .filter_map(|one| Some((one.address, one.stats?)));
+            let least =
+                answering.min_by_key(|(_, stats)| (stats.drain != Drain::Off, stats.load(0)));
             least.ok_or_else(|| Failure::new(StatusCode::BAD_GATEWAY, "no translator answers"))?.0
         }
     };
     let [a, b] = [new.a, new.b].map(|endpoint| endpoint.replacing(LegSpec::default()));
-    let request = Request::Create { protocol: new.protocol, label: new.label, a, b, lease_ms: None };
-    let Reply::Created(anchor) = api.call(translator, request).await? else { return Err(unfit_reply()) };
+    let request =
+        Request::Create { protocol: new.protocol, label: new.label, a, b, lease_ms: None };
+    let Reply::Created(anchor) = api.call(translator, request).await? else {
+        return Err(unfit_reply());
+    };
     tracing::info!(%translator, binding = %anchor.id, "the operator created a static binding");
     Ok(Binding { translator, session: None, info: api.read_binding(translator, anchor.id).await? })
 }
@@ -193,7 +225,8 @@ pub async fn delete(api: Api, which: Which, _: Nothing) -> Outcome<Nothing> {
 
 pub async fn relocate(api: Api, which: Which, Move { leg, to }: Move) -> Outcome<Binding> {
     let order = Order::Move { binding: which.id, leg, to: to.media_address() };
-    api.change_binding(which, order, |side, old| if side == leg { to.replacing(old) } else { old }).await
+    api.change_binding(which, order, |side, old| if side == leg { to.replacing(old) } else { old })
+        .await
 }
 
 pub async fn hold(api: Api, which: Which, Legs { leg }: Legs) -> Outcome<Binding> {

@@ -33,20 +33,30 @@ pub struct Filter {
 
 impl Filter {
     fn admits(&self, id: CallKey, call_ids: &[String]) -> bool {
-        self.session.as_ref().is_none_or(|wanted| wanted.parse() == Ok(id) || call_ids.contains(wanted))
+        self.session
+            .as_ref()
+            .is_none_or(|wanted| wanted.parse() == Ok(id) || call_ids.contains(wanted))
     }
 }
 
 pub async fn handovers(api: Api, filter: Filter, _: Nothing) -> Outcome<Vec<HandoverEntry>> {
     let limit = checked_limit(filter.limit)?;
-    let is_wanted = move |entry: &&HandoverEntry| filter.admits(entry.session, std::slice::from_ref(&entry.call_id));
-    api.ask_for_listing(move |node| node.ledger.handovers.iter().filter(is_wanted).take(limit).cloned().collect()).await
+    let is_wanted = move |entry: &&HandoverEntry| {
+        filter.admits(entry.session, std::slice::from_ref(&entry.call_id))
+    };
+    api.ask_for_listing(move |node| {
+        node.ledger.handovers.iter().filter(is_wanted).take(limit).cloned().collect()
+    })
+    .await
 }
 
 pub async fn records(api: Api, filter: Filter, _: Nothing) -> Outcome<Vec<CallRecord>> {
     let limit = checked_limit(filter.limit)?;
     let is_wanted = move |record: &&CallRecord| filter.admits(record.id, &record.call_ids);
-    api.ask_for_listing(move |node| node.ledger.records.iter().filter(is_wanted).take(limit).cloned().collect()).await
+    api.ask_for_listing(move |node| {
+        node.ledger.records.iter().filter(is_wanted).take(limit).cloned().collect()
+    })
+    .await
 }
 
 pub async fn events(State(api): State<Api>) -> Outcome<Response> {
@@ -54,7 +64,9 @@ pub async fn events(State(api): State<Api>) -> Outcome<Response> {
     let lines = stream::unfold(events, |mut events| async {
         let line = match tokio::time::timeout(KEEP_ALIVE, events.recv()).await {
             Ok(Ok(event)) => serde_json::to_string(&*event).ok()?,
-            Ok(Err(RecvError::Lagged(count))) => json!({"event": "missed", "count": count}).to_string(),
+            Ok(Err(RecvError::Lagged(count))) => {
+                json!({"event": "missed", "count": count}).to_string()
+            }
             Ok(Err(RecvError::Closed)) => return None,
             Err(_) => String::new(),
         };

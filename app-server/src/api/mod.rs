@@ -39,7 +39,8 @@ pub(crate) type Query = Box<dyn FnOnce(&mut Node) + Send>;
 pub(crate) struct Api {
     queries: mpsc::Sender<Query>,
     translators: Arc<[(SocketAddr, Handle)]>,
-    /// Listings are made one at a time, so that they neither pile up in memory nor keep SIP and health checks waiting.
+    /// Listings are made one at a time, so that they neither pile up in memory nor keep SIP and
+    /// health checks waiting.
     listing: Arc<Mutex<()>>,
 }
 
@@ -51,21 +52,46 @@ fn table() -> Table {
         .add(GET, "/v1/status", "Counts, translators and the store", status::get)
         .add(GET, "/v1/calls", "List sessions, as a plain array", sessions::calls)
         .add(GET, "/v1/sessions", "List sessions", sessions::list)
-        .add(GET, "/v1/sessions/{id}", "A session with its bindings, counters and handovers", sessions::get)
+        .add(
+            GET,
+            "/v1/sessions/{id}",
+            "A session with its bindings, counters and handovers",
+            sessions::get,
+        )
         .add(DELETE, "/v1/sessions/{id}", "End a session", sessions::end)
         .add(POST, "/v1/sessions/{id}/hold", "Buffer a session's media", sessions::hold)
         .add(POST, "/v1/sessions/{id}/release", "Send on what is buffered", sessions::release)
-        .add(POST, "/v1/sessions/{id}/optimize", "Take the translator out of the path", sessions::optimize)
-        .add(POST, "/v1/sessions/{id}/anchor", "Take the translator into the path, and keep it there", sessions::anchor)
+        .add(
+            POST,
+            "/v1/sessions/{id}/optimize",
+            "Take the translator out of the path",
+            sessions::optimize,
+        )
+        .add(
+            POST,
+            "/v1/sessions/{id}/anchor",
+            "Take the translator into the path, and keep it there",
+            sessions::anchor,
+        )
         .add(GET, "/v1/bindings", "List the bindings of all translators", bindings::list)
         .add(POST, "/v1/bindings", "Create a static binding", bindings::create)
         .add(GET, "/v1/bindings/{id}", "A binding with its counters", bindings::get)
         .add(DELETE, "/v1/bindings/{id}", "Delete a static binding", bindings::delete)
         .add(POST, "/v1/bindings/{id}/move", "Send a leg's media elsewhere", bindings::relocate)
-        .add(POST, "/v1/bindings/{id}/hold", "Buffer a binding's media, with all its session's", bindings::hold)
+        .add(
+            POST,
+            "/v1/bindings/{id}/hold",
+            "Buffer a binding's media, with all its session's",
+            bindings::hold,
+        )
         .add(POST, "/v1/bindings/{id}/release", "Send on what is buffered", bindings::release)
         .add(GET, "/v1/translators", "The translators and their counters", status::translators)
-        .add(POST, "/v1/translators/{address}/drain", "Start or stop draining a translator", status::drain)
+        .add(
+            POST,
+            "/v1/translators/{address}/drain",
+            "Start or stop draining a translator",
+            status::drain,
+        )
         .add(GET, "/v1/registrations", "Registered contacts", status::registrations)
         .add(GET, "/v1/handovers", "The latest handovers, newest first", history::handovers)
         .add(GET, "/v1/records", "The latest finished calls, newest first", history::records)
@@ -88,10 +114,15 @@ impl Api {
         table().into_router().with_state(self).merge(monitoring)
     }
 
-    async fn ask<T: Send + 'static>(&self, query: impl FnOnce(&mut Node) -> T + Send + 'static) -> Outcome<T> {
+    async fn ask<T: Send + 'static>(
+        &self,
+        query: impl FnOnce(&mut Node) -> T + Send + 'static,
+    ) -> Outcome<T> {
         let (sender, receiver) = oneshot::channel();
         let _ = self.queries.send(Box::new(move |node| drop(sender.send(query(node))))).await;
-        receiver.await.map_err(|_| Failure::new(StatusCode::SERVICE_UNAVAILABLE, "the AS is stopping"))
+        receiver
+            .await
+            .map_err(|_| Failure::new(StatusCode::SERVICE_UNAVAILABLE, "the AS is stopping"))
     }
 
     async fn ask_for_listing<T: Send + 'static>(
@@ -103,8 +134,14 @@ impl Api {
     }
 
     fn translator(&self, address: SocketAddr) -> Outcome<&Handle> {
-        let found = self.translators.iter().find(|(known, _)| *known == address).map(|(_, handle)| handle);
-        found.ok_or_else(|| Failure::new(StatusCode::NOT_FOUND, format_args!("{address} is no translator of this AS")))
+        let found =
+            self.translators.iter().find(|(known, _)| *known == address).map(|(_, handle)| handle);
+        found.ok_or_else(|| {
+            Failure::new(
+                StatusCode::NOT_FOUND,
+                format_args!("{address} is no translator of this AS"),
+            )
+        })
     }
 
     async fn call(&self, translator: SocketAddr, request: Request) -> Outcome<Reply> {

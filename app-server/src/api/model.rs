@@ -92,12 +92,13 @@ pub struct NewBinding {
 
 /// An address and port, such as 192.0.2.1:4000. Port 0 is learnt from the first packet.
 ///
-/// The translator must have an address of its family. It cannot be an unspecified, multicast, broadcast or link-local
-/// address, nor a loopback address unless the translator's own is one.
+/// The translator must have an address of its family. It cannot be an unspecified, multicast,
+/// broadcast or link-local address, nor a loopback address unless the translator's own is one.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(transparent)]
 pub struct Endpoint(
-    #[schemars(extend("pattern" = patterns::socket_address(), "not" = {"pattern": patterns::NO_PEER}))] pub SocketAddr,
+    #[schemars(extend("pattern" = patterns::socket_address(), "not" = {"pattern": patterns::NO_PEER}))]
+    pub SocketAddr,
 );
 
 impl Endpoint {

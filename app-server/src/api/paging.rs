@@ -12,7 +12,8 @@ use translator_user::gate::link_to_next;
 use super::{Failure, MAX_LISTED, Outcome, table::Answer};
 
 const DEFAULT_LISTED: usize = 1000;
-/// A page ends early when it has so many bytes of peers' texts, each of which may be as long as a SIP message.
+/// A page ends early when it has so many bytes of peers' texts, each of which may be as long as a
+/// SIP message.
 const MAX_TEXT_LEN: usize = 4 << 20;
 
 /// A page that is sent as a plain array. Its `Link` header leads to the next one.
@@ -42,7 +43,11 @@ pub fn bad_cursor() -> Failure {
 }
 
 /// Takes a page off `entries`. `text_len` gives the length of what peers wrote in one.
-pub fn take_page<T>(entries: &mut impl Iterator<Item = T>, limit: usize, text_len: impl Fn(&T) -> usize) -> Vec<T> {
+pub fn take_page<T>(
+    entries: &mut impl Iterator<Item = T>,
+    limit: usize,
+    text_len: impl Fn(&T) -> usize,
+) -> Vec<T> {
     let mut page = Vec::new();
     let mut length = 0;
     while page.len() < limit
@@ -55,8 +60,13 @@ pub fn take_page<T>(entries: &mut impl Iterator<Item = T>, limit: usize, text_le
     page
 }
 
-/// The `count` entries with the lowest keys, in order. It does not sort the rest, since SIP waits meanwhile.
-pub fn lowest<T, K: Ord>(entries: impl Iterator<Item = T>, count: usize, key: impl Fn(&T) -> K) -> Vec<T> {
+/// The `count` entries with the lowest keys, in order. It does not sort the rest, since SIP waits
+/// meanwhile.
+pub fn lowest<T, K: Ord>(
+    entries: impl Iterator<Item = T>,
+    count: usize,
+    key: impl Fn(&T) -> K,
+) -> Vec<T> {
     let mut entries: Vec<T> = entries.collect();
     if entries.len() > count {
         entries.select_nth_unstable_by_key(count, &key);

@@ -10,7 +10,8 @@ use sip_control::b2bua::{CallKey, CallSummary, Order, OrderError};
 use tokio::time::Instant;
 
 use super::{
-    Api, Binding, Failure, Legs, MAX_LISTED, Nothing, Outcome, Page, Session, SessionPage, checked_limit,
+    Api, Binding, Failure, Legs, MAX_LISTED, Nothing, Outcome, Page, Session, SessionPage,
+    checked_limit,
     paging::{lowest, take_page},
     patterns,
 };
@@ -77,7 +78,10 @@ impl Api {
     async fn give(&self, key: CallKey, order: Order) -> Outcome<()> {
         let given = self.ask(move |node| {
             if !node.may_act() {
-                return Err(Failure::new(StatusCode::SERVICE_UNAVAILABLE, "another AS may be taking this one's calls"));
+                return Err(Failure::new(
+                    StatusCode::SERVICE_UNAVAILABLE,
+                    "another AS may be taking this one's calls",
+                ));
             }
             let call_id = node.server.b2bua.call(key).map(|call| call.call_ids[0].clone());
             node.server.b2bua.order(node.clock.now(), key, order)?;
@@ -101,7 +105,8 @@ impl Api {
                 return Ok(summary);
             }
             if Instant::now() >= deadline {
-                let cause = "the order stands, but a peer or the translator has not followed it yet";
+                let cause =
+                    "the order stands, but a peer or the translator has not followed it yet";
                 return Err(Failure::new(StatusCode::GATEWAY_TIMEOUT, cause));
             }
             tokio::time::sleep(SETTLE_POLL).await;
@@ -109,9 +114,16 @@ impl Api {
     }
 
     async fn with_bindings(&self, summary: CallSummary) -> Session {
-        let streams = summary.streams.iter().filter_map(|stream| Some((stream.translator?, stream.anchor.id)));
+        let streams = summary
+            .streams
+            .iter()
+            .filter_map(|stream| Some((stream.translator?, stream.anchor.id)));
         let read = |(translator, id)| async move {
-            Some(Binding { translator, session: Some(summary.id), info: self.read_binding(translator, id).await.ok()? })
+            Some(Binding {
+                translator,
+                session: Some(summary.id),
+                info: self.read_binding(translator, id).await.ok()?,
+            })
         };
         let bindings = join_all(streams.map(read)).await.into_iter().flatten().collect();
         Session { summary, bindings }
@@ -123,8 +135,14 @@ impl Api {
     }
 }
 
-pub async fn calls(api: Api, WhichCalls { after, limit }: WhichCalls, _: Nothing) -> Outcome<Page<CallSummary>> {
-    let page = list(api, Filter { user: None, after, limit: limit.or(Some(MAX_LISTED)) }, Nothing {}).await?;
+pub async fn calls(
+    api: Api,
+    WhichCalls { after, limit }: WhichCalls,
+    _: Nothing,
+) -> Outcome<Page<CallSummary>> {
+    let page =
+        list(api, Filter { user: None, after, limit: limit.or(Some(MAX_LISTED)) }, Nothing {})
+            .await?;
     Ok(Page { entries: page.sessions, next: page.next.map(|key| key.to_string()) })
 }
 
@@ -135,7 +153,9 @@ pub async fn list(api: Api, filter: Filter, _: Nothing) -> Outcome<SessionPage> 
         let is_later = |key: &CallKey| Some(*key) > filter.after;
         let keys = match &filter.user {
             // A call between two devices of the user stands twice.
-            Some(user) => Vec::from_iter(BTreeSet::from_iter(b2bua.keys_of_user(user).filter(is_later))),
+            Some(user) => {
+                Vec::from_iter(BTreeSet::from_iter(b2bua.keys_of_user(user).filter(is_later)))
+            }
             None => lowest(b2bua.keys().filter(is_later), limit + 1, |key| *key),
         };
         let mut keys = keys.into_iter();

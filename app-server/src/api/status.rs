@@ -13,13 +13,15 @@ use translator_user::{
 };
 
 use super::{
-    Api, Contact, DrainOrder, MAX_LISTED, Nothing, Outcome, Page, Status, TranslatorStatus, checked_limit,
+    Api, Contact, DrainOrder, MAX_LISTED, Nothing, Outcome, Page, Status, TranslatorStatus,
+    checked_limit,
     paging::{bad_cursor, lowest, take_page},
     patterns,
 };
 use crate::node::Node;
 
-/// How long a translator may take to give its figures, before what the pool's last poll found stands in.
+/// How long a translator may take to give its figures, before what the pool's last poll found
+/// stands in.
 const STATS_TIMEOUT: Duration = Duration::from_millis(100);
 
 #[derive(Deserialize, JsonSchema)]
@@ -79,7 +81,11 @@ pub async fn translators(api: Api, _: Nothing, _: Nothing) -> Outcome<Vec<Transl
 }
 
 /// The translator keeps the mode, so every AS follows it.
-pub async fn drain(api: Api, which: WhichTranslator, DrainOrder { mode }: DrainOrder) -> Outcome<TranslatorStatus> {
+pub async fn drain(
+    api: Api,
+    which: WhichTranslator,
+    DrainOrder { mode }: DrainOrder,
+) -> Outcome<TranslatorStatus> {
     api.call(which.address, Request::Drain { mode }).await?;
     tracing::info!("the operator set draining of the translator at {} to {mode:?}", which.address);
     api.ask(move |node| node.pool.note_drain(which.address, mode)).await?;
@@ -119,16 +125,32 @@ fn contacts(node: &Node, which: &WhichContacts) -> Outcome<Page<Contact>> {
         None => {
             let all = registrar.by_user().map(|(user, _)| user.as_str());
             // The first may have no contact left to show, and the last shows that there are more.
-            lowest(all.filter(|user| after.as_ref().is_none_or(|after| *user >= after.user)), limit + 2, |user| *user)
+            lowest(
+                all.filter(|user| after.as_ref().is_none_or(|after| *user >= after.user)),
+                limit + 2,
+                |user| *user,
+            )
         }
     };
     let placed = users.into_iter().flat_map(|user| {
-        registrar.of_user(user).enumerate().map(move |(position, entry)| (Place { user, position }, entry))
+        registrar
+            .of_user(user)
+            .enumerate()
+            .map(move |(position, entry)| (Place { user, position }, entry))
     });
     let mut later = placed.filter(|(place, _)| Some(place) > after.as_ref());
-    let page = take_page(&mut later, limit, |(place, entry)| place.user.len() + entry.contact.uri.as_str().len());
-    let next = later.next().and(page.last()).map(|(last, _)| format!("{}:{}", last.position, last.user));
-    Ok(Page { entries: page.into_iter().map(|(_, entry)| contact(entry, node.clock.wall_clock())).collect(), next })
+    let page = take_page(&mut later, limit, |(place, entry)| {
+        place.user.len() + entry.contact.uri.as_str().len()
+    });
+    let next =
+        later.next().and(page.last()).map(|(last, _)| format!("{}:{}", last.position, last.user));
+    Ok(Page {
+        entries: page
+            .into_iter()
+            .map(|(_, entry)| contact(entry, node.clock.wall_clock()))
+            .collect(),
+        next,
+    })
 }
 
 pub async fn registrations(api: Api, which: WhichContacts, _: Nothing) -> Outcome<Page<Contact>> {
@@ -137,7 +159,8 @@ pub async fn registrations(api: Api, which: WhichContacts, _: Nothing) -> Outcom
 
 pub async fn reading(api: Api) -> Option<Reading> {
     let status = get(api.clone(), Nothing {}, Nothing {}).await.ok()?;
-    let translators: Vec<_> = status.translators.into_iter().map(|one| (one.address.to_string(), one.stats)).collect();
+    let translators: Vec<_> =
+        status.translators.into_iter().map(|one| (one.address.to_string(), one.stats)).collect();
     let reading = api.ask(move |node| {
         let counts = node.ledger.counts;
         let file = node.ledger.file.as_ref();
@@ -147,15 +170,35 @@ pub async fn reading(api: Api) -> Option<Reading> {
             .store(status.store_fault.as_deref().or(records_fault))
             .gauge("calls", "Calls that ring or are up", status.calls)
             .gauge("registrations", "Registered contacts", status.registrations)
-            .gauge("guests", "Addresses that are leased for context transfer", node.server.guest_count())
-            .gauge("cluster_members", "ASs with a lease in Redis", status.cluster.map_or(0, |own| own.members.len()))
+            .gauge(
+                "guests",
+                "Addresses that are leased for context transfer",
+                node.server.guest_count(),
+            )
+            .gauge(
+                "cluster_members",
+                "ASs with a lease in Redis",
+                status.cluster.map_or(0, |own| own.members.len()),
+            )
             .counter("calls_established", "Calls that were answered", counts.established)
             .counter("calls_ended", "Calls that have ended, answered or not", counts.ended)
             .counter("handovers", "Handovers, counted for each call", counts.handovers)
             .counter("reanchorings", "Media lines that got a new binding", counts.reanchored)
-            .counter("overload_refusals", "New calls that got 503 because of overload", node.server.calls_turned_away())
-            .counter("rate_refusals", "Messages beyond their source's rate", node.server.throttle.refusals)
-            .counter("call_records_dropped", "Records that the file never got", file.map_or(0, |file| file.dropped))
+            .counter(
+                "overload_refusals",
+                "New calls that got 503 because of overload",
+                node.server.calls_turned_away(),
+            )
+            .counter(
+                "rate_refusals",
+                "Messages beyond their source's rate",
+                node.server.throttle.refusals,
+            )
+            .counter(
+                "call_records_dropped",
+                "Records that the file never got",
+                file.map_or(0, |file| file.dropped),
+            )
     });
     reading.await.ok()
 }

@@ -1,4 +1,5 @@
-//! One list of operations gives both the routes and their OpenAPI description, so that the two cannot differ.
+//! One list of operations gives both the routes and their OpenAPI description, so that the two
+//! cannot differ.
 
 use axum::{
     Json, Router,
@@ -21,7 +22,11 @@ const JSON: &str = "application/json";
 const FAILURES: [(&str, &str); 11] = [
     ("400", "A parameter or the body breaks a rule, or is not known"),
     ("401", "The token is missing or wrong"),
-    ("403", "The AS has no token, and the request comes from a browser or from a user outside its --local-group"),
+    (
+        "403",
+        "The AS has no token, and the request comes from a browser or from a user outside its \
+         --local-group",
+    ),
     ("404", "There is no such session, binding or translator"),
     ("408", "The body did not arrive in time"),
     ("409", "The state of the session, the binding or the translator does not allow it"),
@@ -75,7 +80,8 @@ pub struct Table {
 }
 
 fn parameters<P: DeserializeOwned>(path: &RawPathParams, query: Option<&str>) -> Outcome<P> {
-    let of_path = serde_urlencoded::to_string(path.iter().collect::<Vec<_>>()).map_err(Failure::bad_request)?;
+    let of_path = serde_urlencoded::to_string(path.iter().collect::<Vec<_>>())
+        .map_err(Failure::bad_request)?;
     serde_urlencoded::from_str(&format!("{of_path}&{}", query.unwrap_or_default()))
         .map_err(|error| Failure::bad_request(format_args!("bad parameter: {error}")))
 }
@@ -95,12 +101,19 @@ fn body<B: DeserializeOwned>(bytes: &[u8]) -> Outcome<B> {
 
 impl Table {
     pub fn new() -> Self {
-        let settings = SchemaSettings::draft2020_12().with(|own| own.definitions_path = "/components/schemas".into());
+        let settings = SchemaSettings::draft2020_12()
+            .with(|own| own.definitions_path = "/components/schemas".into());
         Self { router: Router::new(), paths: json!({}), schemas: settings.into_generator() }
     }
 
     /// `P` takes the parameters of the path and the query, and `B` the body.
-    pub fn add<P, B, R, F>(mut self, method: Method, path: &str, summary: &str, handler: fn(Api, P, B) -> F) -> Self
+    pub fn add<P, B, R, F>(
+        mut self,
+        method: Method,
+        path: &str,
+        summary: &str,
+        handler: fn(Api, P, B) -> F,
+    ) -> Self
     where
         P: DeserializeOwned + JsonSchema + Send + 'static,
         B: DeserializeOwned + JsonSchema + Send + 'static,
@@ -122,8 +135,18 @@ impl Table {
     }
 
     /// A response without end, with an `R` on each line.
-    pub fn add_stream<R: JsonSchema>(mut self, path: &str, summary: &str, serve: MethodRouter<Api>) -> Self {
-        self.describe::<Nothing, Nothing, R>(&Method::GET, path, summary, super::history::JSON_LINES);
+    pub fn add_stream<R: JsonSchema>(
+        mut self,
+        path: &str,
+        summary: &str,
+        serve: MethodRouter<Api>,
+    ) -> Self {
+        self.describe::<Nothing, Nothing, R>(
+            &Method::GET,
+            path,
+            summary,
+            super::history::JSON_LINES,
+        );
         Self { router: self.router.route(path, serve), ..self }
     }
 
@@ -152,7 +175,8 @@ impl Table {
             },
         });
         for (status, _) in FAILURES {
-            operation["responses"][status] = json!({"$ref": format!("#/components/responses/{status}")});
+            operation["responses"][status] =
+                json!({"$ref": format!("#/components/responses/{status}")});
         }
         if B::schema_id() != Nothing::schema_id() {
             let content = json!({JSON: {"schema": self.schemas.subschema_for::<B>()}});
@@ -165,11 +189,13 @@ impl Table {
 
     pub fn description(&self) -> Value {
         let rules = format!(
-            "A request may have only the parameters that its operation lists, each once. A body is JSON of at most \
-             {MAX_BODY_LEN} bytes. A request's head, and then its body, must each arrive within 10 s."
+            "A request may have only the parameters that its operation lists, each once. A body \
+             is JSON of at most {MAX_BODY_LEN} bytes. A request's head, and then its body, must \
+             each arrive within 10 s."
         );
         let problem = json!({JSON: {"schema": {"$ref": format!("#/components/schemas/{}", Problem::schema_name())}}});
-        let failures = FAILURES.map(|(status, cause)| (status, json!({"description": cause, "content": problem})));
+        let failures = FAILURES
+            .map(|(status, cause)| (status, json!({"description": cause, "content": problem})));
         json!({
             "openapi": "3.1.0",
             "info": {
@@ -189,8 +215,11 @@ impl Table {
 
     pub fn into_router(self) -> Router<Api> {
         let description = Json(self.description());
-        let lost =
-            |status| move || async move { Failure::new(status, "an AS has no such operation; see /v1/openapi.json") };
+        let lost = |status| {
+            move || async move {
+                Failure::new(status, "an AS has no such operation; see /v1/openapi.json")
+            }
+        };
         (self.router.route("/v1/openapi.json", get(|| async { description })))
             .fallback(lost(StatusCode::NOT_FOUND))
             .method_not_allowed_fallback(lost(StatusCode::METHOD_NOT_ALLOWED))

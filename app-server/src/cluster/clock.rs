@@ -1,4 +1,5 @@
-//! The time that a cluster's deadlines count in. It began as the time of day, and has not followed the steps of that.
+//! The time that a cluster's deadlines count in. It began as the time of day, and has not followed
+//! the steps of that.
 
 use redis::{RedisResult, pipe};
 use sip_control::time::{Clock, Time};
@@ -8,7 +9,8 @@ use super::{RedisAddress, session::connection_config};
 /// Two clocks that differ by less, in milliseconds, have not been stepped.
 const AGREEMENT: i64 = 1000;
 
-/// The time since the last beat, as this host and Redis see it. One that has been stepped says too much, or less than 0.
+/// The time since the last beat, as this host and Redis see it. One that has been stepped says too
+/// much, or less than 0.
 fn elapsed(by_host: i64, by_redis: i64) -> i64 {
     if by_host.abs_diff(by_redis) < AGREEMENT as u64 {
         return by_host;
@@ -17,12 +19,18 @@ fn elapsed(by_host: i64, by_redis: i64) -> i64 {
 }
 
 async fn read(address: &RedisAddress) -> RedisResult<Clock> {
-    let mut connection = address.client()?.get_multiplexed_async_connection_with_config(&connection_config()).await?;
+    let mut connection = address
+        .client()?
+        .get_multiplexed_async_connection_with_config(&connection_config())
+        .await?;
     let mut query = pipe();
     query.cmd("HMGET").arg(&["trim:clock", "time", "lead", "seconds", "microseconds"]).cmd("TIME");
-    let (beat, (seconds, microseconds)): (Vec<Option<i64>>, (i64, i64)) = query.query_async(&mut connection).await?;
+    let (beat, (seconds, microseconds)): (Vec<Option<i64>>, (i64, i64)) =
+        query.query_async(&mut connection).await?;
     let own = Clock::since_epoch();
-    let [Some(time), Some(lead), Some(beat_seconds), Some(beat_microseconds)] = beat[..] else { return Ok(own) };
+    let [Some(time), Some(lead), Some(beat_seconds), Some(beat_microseconds)] = beat[..] else {
+        return Ok(own);
+    };
     let by_host = (own.now() - Time::ZERO).as_millis() as i64 - lead - time;
     let by_redis = (seconds - beat_seconds) * 1000 + (microseconds - beat_microseconds) / 1000;
     Ok(Clock::starting_at(Time::ZERO.shifted(time + elapsed(by_host, by_redis))))

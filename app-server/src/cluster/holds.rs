@@ -1,4 +1,5 @@
-//! A device's calls may be at several ASs, so its buffering request goes to all, and is answered when all have held.
+//! A device's calls may be at several ASs, so its buffering request goes to all, and is answered
+//! when all have held.
 
 use std::{net::IpAddr, time::Duration};
 
@@ -22,13 +23,23 @@ impl Cluster {
         server.handle_incoming(now);
         while let Some(step) = server.shared_holds.as_mut().and_then(|steps| steps.pop_front()) {
             match step {
-                SharedHold::Wanted { id, .. } if self.session.is_none() => server.b2bua.hold_in_place(now, id),
+                SharedHold::Wanted { id, .. } if self.session.is_none() => {
+                    server.b2bua.hold_in_place(now, id)
+                }
                 SharedHold::Wanted { id, subscriber, address } => {
-                    let message = Message::Hold { from: self.membership.name.clone(), id, subscriber, address };
+                    let message = Message::Hold {
+                        from: self.membership.name.clone(),
+                        id,
+                        subscriber,
+                        address,
+                    };
                     self.awaited.insert(id, Awaited::default());
                     self.hold_deadlines.set(id, Some(now + PATIENCE));
                     self.spawn(|session, reporter| async move {
-                        session.tell(None, &message).await.map(|count| reporter.send(Report::HoldTold(id, count)))
+                        session
+                            .tell(None, &message)
+                            .await
+                            .map(|count| reporter.send(Report::HoldTold(id, count)))
                     });
                 }
                 SharedHold::InPlace(own) => {
@@ -56,7 +67,13 @@ impl Cluster {
     }
 
     /// Takes the number of listeners, or else one answer.
-    pub(super) fn count_hold(&mut self, now: Time, id: ServerId, listeners: Option<i64>, server: &mut Server) {
+    pub(super) fn count_hold(
+        &mut self,
+        now: Time,
+        id: ServerId,
+        listeners: Option<i64>,
+        server: &mut Server,
+    ) {
         let Some(awaited) = self.awaited.get_mut(&id) else { return };
         awaited.listeners = awaited.listeners.or(listeners);
         awaited.answers += i64::from(listeners.is_none());

@@ -116,7 +116,13 @@ impl Reporter {
 }
 
 /// Renews the lease and the presence, and connects to Redis as often as it takes.
-pub async fn keep_up(address: RedisAddress, name: String, witnesses: Vec<Handle>, clock: Clock, reporter: Reporter) {
+pub async fn keep_up(
+    address: RedisAddress,
+    name: String,
+    witnesses: Vec<Handle>,
+    clock: Clock,
+    reporter: Reporter,
+) {
     let mut session = None::<Session>;
     let mut number = 0;
     let mut beats = tokio::time::interval(BEAT);
@@ -131,8 +137,10 @@ pub async fn keep_up(address: RedisAddress, name: String, witnesses: Vec<Handle>
             number += 1;
             let client = address.client()?;
             let ear = reporter.clone();
-            let (new, is_new) =
-                Session::join(&client, &name, number, move |message| ear.send(Report::Heard(message))).await?;
+            let (new, is_new) = Session::join(&client, &name, number, move |message| {
+                ear.send(Report::Heard(message))
+            })
+            .await?;
             reporter.send(Report::Joined { session: new.clone(), is_new });
             session.insert(new).beat(clock).await
         };
@@ -141,10 +149,16 @@ pub async fn keep_up(address: RedisAddress, name: String, witnesses: Vec<Handle>
 
         let asked = clock.now();
         let ask = |witness: &Handle| {
-            tokio::time::timeout(WITNESS_PATIENCE, witness.call(Request::Presence { name: name.clone() }))
+            tokio::time::timeout(
+                WITNESS_PATIENCE,
+                witness.call(Request::Presence { name: name.clone() }),
+            )
         };
         let replies = join_all(witnesses.iter().map(ask)).await.into_iter();
-        let testimony = replies.map(|reply| if let Ok(Ok(Reply::Present(names))) = reply { Some(names) } else { None });
+        let testimony =
+            replies.map(
+                |reply| if let Ok(Ok(Reply::Present(names))) = reply { Some(names) } else { None },
+            );
         reporter.send(Report::Testimony { asked, testimony: testimony.collect() });
     }
 }

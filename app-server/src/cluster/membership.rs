@@ -1,7 +1,8 @@
 //! When an AS may act on its calls, and when it may take another's.
 //!
-//! An AS holds a lease in Redis, and shows itself to the translators. It stops acting before either would run out, and
-//! is replaced only when both have. So one that has merely lost Redis keeps its calls.
+//! An AS holds a lease in Redis, and shows itself to the translators. It stops acting before either
+//! would run out, and is replaced only when both have. So one that has merely lost Redis keeps its
+//! calls.
 
 use std::{
     collections::{BTreeMap, VecDeque},
@@ -13,7 +14,8 @@ use translator_user::control::PRESENCE;
 
 pub const BEAT: Duration = Duration::from_millis(500);
 pub const LEASE: Duration = Duration::from_secs(3);
-/// Counted from when it asked, and shorter than the lease and the presence, whose clocks are others'.
+/// Counted from when it asked, and shorter than the lease and the presence, whose clocks are
+/// others'.
 const AUTHORITY: Duration = Duration::from_millis(2500);
 /// After Redis has been away, every AS needs a round to renew its lease.
 const ABSENT_ROUNDS: u32 = 2;
@@ -46,7 +48,8 @@ pub struct Membership {
     answering_since: Time,
     /// Of the last roll over the present connection.
     names: Vec<String>,
-    /// Those that have left the roll, as an AS does when all its calls have been taken. Oldest first.
+    /// Those that have left the roll, as an AS does when all its calls have been taken. Oldest
+    /// first.
     gone: VecDeque<String>,
 }
 
@@ -75,7 +78,11 @@ impl Membership {
     }
 
     pub fn alive(&self) -> impl Iterator<Item = &String> {
-        self.roll.iter().flatten().filter(|(_, standing)| **standing == Standing::Alive).map(|(name, _)| name)
+        self.roll
+            .iter()
+            .flatten()
+            .filter(|(_, standing)| **standing == Standing::Alive)
+            .map(|(name, _)| name)
     }
 
     /// The first half of a round. With a roll, Redis has renewed our lease.
@@ -96,10 +103,18 @@ impl Membership {
         self.gone.iter().cloned().collect()
     }
 
-    /// The second half, asked after the first was answered. Returns an AS whose calls we should take.
-    pub fn note_testimony(&mut self, now: Time, asked: Time, testimony: &Testimony) -> Option<String> {
+    /// The second half, asked after the first was answered. Returns an AS whose calls we should
+    /// take.
+    pub fn note_testimony(
+        &mut self,
+        now: Time,
+        asked: Time,
+        testimony: &Testimony,
+    ) -> Option<String> {
         // After a lapse somebody may have replaced us, and only Redis knows.
-        if self.may_act(now) && testimony.iter().flatten().any(|present| present.contains(&self.name)) {
+        if self.may_act(now)
+            && testimony.iter().flatten().any(|present| present.contains(&self.name))
+        {
             self.acts_until = self.acts_until.max(asked + AUTHORITY);
         }
         let answering: Vec<bool> = testimony.iter().map(Option::is_some).collect();
@@ -107,22 +122,37 @@ impl Membership {
             self.answering = answering;
             self.answering_since = now;
         }
-        // A translator that has just come has seen nobody yet, and on one that has just gone somebody may still rely.
-        let is_reliable = self.answering.contains(&true) && asked - self.answering_since >= PRESENCE;
-        let is_seen = |name: &String| testimony.iter().flatten().any(|present| present.contains(name));
-        let absent = self.roll.iter().flatten().filter(|(_, standing)| **standing == Standing::Absent);
-        self.absences = absent.map(|(name, _)| (name.clone(), self.absences.get(name).unwrap_or(&0) + 1)).collect();
+        // A translator that has just come has seen nobody yet, and on one that has just gone
+        // somebody may still rely.
+        let is_reliable =
+            self.answering.contains(&true) && asked - self.answering_since >= PRESENCE;
+        let is_seen =
+            |name: &String| testimony.iter().flatten().any(|present| present.contains(name));
+        let absent =
+            self.roll.iter().flatten().filter(|(_, standing)| **standing == Standing::Absent);
+        self.absences = absent
+            .map(|(name, _)| (name.clone(), self.absences.get(name).unwrap_or(&0) + 1))
+            .collect();
         let is_gone = |(name, standing): &(&String, &Standing)| match standing {
             Standing::Alive => false,
-            Standing::Absent => self.absences[*name] >= ABSENT_ROUNDS && is_reliable && !is_seen(name),
+            Standing::Absent => {
+                self.absences[*name] >= ABSENT_ROUNDS && is_reliable && !is_seen(name)
+            }
             Standing::Deposed => true,
         };
-        // Peers know a call by its AS's address, so an AS that has restarted there is the best heir.
+        // Peers know a call by its AS's address, so an AS that has restarted there is the best
+        // heir.
         let is_ours_to_take = |name: &&String| {
             address_of(name) == address_of(&self.name)
                 || !self.alive().any(|other| address_of(other) == address_of(name))
         };
-        self.roll.iter().flatten().filter(is_gone).map(|(name, _)| name).find(is_ours_to_take).cloned()
+        self.roll
+            .iter()
+            .flatten()
+            .filter(is_gone)
+            .map(|(name, _)| name)
+            .find(is_ours_to_take)
+            .cloned()
     }
 }
 
@@ -178,25 +208,36 @@ mod tests {
             for node in self.nodes.iter_mut().filter(|node| node.due <= now) {
                 let name = node.membership.name.clone();
                 node.phase = match std::mem::replace(&mut node.phase, Phase::Beat) {
-                    Phase::Beat if !node.has_redis || self.deposed.contains(&name) => Phase::Heard(now, None),
+                    Phase::Beat if !node.has_redis || self.deposed.contains(&name) => {
+                        Phase::Heard(now, None)
+                    }
                     Phase::Beat => {
                         self.leases.insert(name, now + LEASE);
-                        let standing = |ends: Time| if now < ends { Standing::Alive } else { Standing::Absent };
-                        let roll = self.leases.iter().map(|(name, ends)| (name.clone(), standing(*ends)));
+                        let standing = |ends: Time| {
+                            if now < ends { Standing::Alive } else { Standing::Absent }
+                        };
+                        let roll =
+                            self.leases.iter().map(|(name, ends)| (name.clone(), standing(*ends)));
                         Phase::Heard(now, Some(roll.collect()))
                     }
                     Phase::Heard(asked, roll) => {
                         node.membership.note_beat(asked, roll);
                         self.heard.extend(node.has_translator.then_some((name, now)));
                         self.heard.retain(|_, at| now - *at < PRESENCE);
-                        Phase::Testified(now, vec![node.has_translator.then(|| self.heard.keys().cloned().collect())])
+                        Phase::Testified(
+                            now,
+                            vec![node.has_translator.then(|| self.heard.keys().cloned().collect())],
+                        )
                     }
                     Phase::Testified(asked, testimony) => {
                         node.due = now + (BEAT - STEP * 3);
-                        node.membership.note_testimony(now, asked, &testimony).map_or(Phase::Beat, Phase::Take)
+                        node.membership
+                            .note_testimony(now, asked, &testimony)
+                            .map_or(Phase::Beat, Phase::Take)
                     }
                     Phase::Take(gone) => {
-                        if node.has_redis && self.leases.get(&gone).is_some_and(|ends| *ends <= now) {
+                        if node.has_redis && self.leases.get(&gone).is_some_and(|ends| *ends <= now)
+                        {
                             self.leases.remove(&gone);
                             self.deposed.push(gone);
                         }
@@ -230,7 +271,9 @@ mod tests {
                     _ => {}
                 }
                 world.step();
-                for node in world.nodes.iter().filter(|node| world.deposed.contains(&node.membership.name)) {
+                for node in
+                    world.nodes.iter().filter(|node| world.deposed.contains(&node.membership.name))
+                {
                     assert!(!node.membership.may_act(world.now), "seed {seed}, at {:?}", world.now);
                 }
             }
@@ -250,6 +293,9 @@ mod tests {
         }
         world.nodes[0].due = world.now + Duration::from_secs(3600);
         world.run_for(5);
-        assert_eq!((world.acting(), &world.deposed[..]), (vec![false, true, true], &["as0/0".to_owned()][..]));
+        assert_eq!(
+            (world.acting(), &world.deposed[..]),
+            (vec![false, true, true], &["as0/0".to_owned()][..])
+        );
     }
 }

@@ -1,4 +1,5 @@
-//! Several ASs that share their state in Redis. Each call has one owner, and passes to another when that one is gone.
+//! Several ASs that share their state in Redis. Each call has one owner, and passes to another when
+//! that one is gone.
 
 mod clock;
 mod holds;
@@ -140,8 +141,9 @@ impl Cluster {
         let number = session.number;
         let reporter = self.reporter.clone();
         let work = work(session, reporter.clone());
-        self.tasks
-            .spawn(async move { work.await.unwrap_or_else(|error| reporter.send(Report::Failed(number, error))) });
+        self.tasks.spawn(async move {
+            work.await.unwrap_or_else(|error| reporter.send(Report::Failed(number, error)))
+        });
     }
 
     fn is_current(&self, number: u64) -> bool {
@@ -161,7 +163,9 @@ impl Cluster {
         }
         let mut batch = Batch { users: self.users.take_batch(now, server), ..Batch::default() };
         batch.calls.extend(self.stale.drain(..).map(|key| (key, None)));
-        server.b2bua.take_changes(horizon, |key, call| _ = batch.calls.insert(key, call.map(Record::of)));
+        server
+            .b2bua
+            .take_changes(horizon, |key, call| _ = batch.calls.insert(key, call.map(Record::of)));
         if !batch.calls.is_empty() || !batch.users.is_empty() {
             self.is_writing = true;
             self.spawn(|session, reporter| async move {
@@ -172,7 +176,8 @@ impl Cluster {
 
     /// Whether waiting would get more into Redis.
     pub fn has_more_to_write(&self, server: &Server) -> bool {
-        self.session.is_some() && (self.is_writing || server.b2bua.has_changes() || self.users.has_unsaved())
+        self.session.is_some()
+            && (self.is_writing || server.b2bua.has_changes() || self.users.has_unsaved())
     }
 
     pub async fn leave(mut self) {
@@ -182,7 +187,9 @@ impl Cluster {
             None => false,
         };
         if !has_left {
-            tracing::warn!("Redis is away, so the other ASs get our calls late, and as they were when it went");
+            tracing::warn!(
+                "Redis is away, so the other ASs get our calls late, and as they were when it went"
+            );
         }
     }
 
@@ -190,7 +197,9 @@ impl Cluster {
         match report {
             Report::Joined { session, is_new } => self.start_session(now, session, is_new, server),
             _ if report.is_of_replacement() => {
-                tracing::error!("another AS has replaced this one, which gives up its calls and joins anew");
+                tracing::error!(
+                    "another AS has replaced this one, which gives up its calls and joins anew"
+                );
                 server.forget_calls();
                 *self = Self { has_synchronized: true, ..Self::join(self.config.clone(), server) };
             }
@@ -214,8 +223,12 @@ impl Cluster {
             Report::Written(number) if self.is_current(number) => self.is_writing = false,
             Report::Adopting(keys) => self.in_doubt = keys,
             Report::Adopted(calls) => self.restore(now, calls, server),
-            Report::AdoptionOver if self.activity == Activity::Adopting => self.activity = Activity::Idle,
-            Report::OwnKeys(keys) => self.stale.extend(keys.into_iter().filter(|key| !server.b2bua.has_call(*key))),
+            Report::AdoptionOver if self.activity == Activity::Adopting => {
+                self.activity = Activity::Idle
+            }
+            Report::OwnKeys(keys) => {
+                self.stale.extend(keys.into_iter().filter(|key| !server.b2bua.has_call(*key)))
+            }
             Report::Users(users) => self.users.read(now, users, server),
             Report::Synchronized(number) if self.is_current(number) => {
                 self.users.finish_reading(now, std::mem::take(&mut self.has_lost_data), server);

@@ -20,8 +20,8 @@ use std::{
 };
 
 use redis::{
-    AsyncConnectionConfig, Client, Cmd, FromRedisValue, Msg, PushInfo, RedisError, RedisResult, Script,
-    ScriptInvocation, aio::MultiplexedConnection, cmd,
+    AsyncConnectionConfig, Client, Cmd, FromRedisValue, Msg, PushInfo, RedisError, RedisResult,
+    Script, ScriptInvocation, aio::MultiplexedConnection, cmd,
 };
 use sip_control::{
     b2bua::CallKey,
@@ -146,7 +146,9 @@ static LEAVE: LazyLock<Script> = LazyLock::new(|| {
 });
 
 pub fn connection_config() -> AsyncConnectionConfig {
-    AsyncConnectionConfig::new().set_connection_timeout(Some(PATIENCE)).set_response_timeout(Some(PATIENCE))
+    AsyncConnectionConfig::new()
+        .set_connection_timeout(Some(PATIENCE))
+        .set_response_timeout(Some(PATIENCE))
 }
 
 pub fn is_deposed(error: &RedisError) -> bool {
@@ -185,7 +187,10 @@ fn bytes(record: Option<&Record>) -> &[u8] {
 }
 
 fn calls_of(records: impl IntoIterator<Item = (String, Vec<u8>)>) -> Calls {
-    records.into_iter().filter_map(|(key, record)| Some((key.parse().ok()?, Record(record)))).collect()
+    records
+        .into_iter()
+        .filter_map(|(key, record)| Some((key.parse().ok()?, Record(record))))
+        .collect()
 }
 
 impl Session {
@@ -197,7 +202,9 @@ impl Session {
         hear: impl Fn(Message) + Send + Sync + 'static,
     ) -> RedisResult<(Self, bool)> {
         let listen = move |push: PushInfo| {
-            match Msg::from_push_info(push).map(|message| Record(message.get_payload_bytes().to_vec()).read()) {
+            match Msg::from_push_info(push)
+                .map(|message| Record(message.get_payload_bytes().to_vec()).read())
+            {
                 Some(Ok(message)) => hear(message),
                 Some(Err(error)) => tracing::warn!("cannot read another AS's message: {error}"),
                 None => {}
@@ -209,7 +216,8 @@ impl Session {
             connection: client.get_multiplexed_async_connection_with_config(&config).await?,
             name: name.into(),
             number,
-            channels: format!("trim:{}:", client.get_connection_info().redis_settings().db()).into(),
+            channels: format!("trim:{}:", client.get_connection_info().redis_settings().db())
+                .into(),
             is_broken: Arc::default(),
         };
         for channel in [session.channel(None), session.channel(Some(name))] {
@@ -234,24 +242,34 @@ impl Session {
     }
 
     async fn invoke<T: FromRedisValue>(&self, script: &ScriptInvocation<'_>) -> RedisResult<T> {
-        script.invoke_async(&mut self.connection.clone()).await.inspect_err(|_| self.is_broken.store(true, Relaxed))
+        script
+            .invoke_async(&mut self.connection.clone())
+            .await
+            .inspect_err(|_| self.is_broken.store(true, Relaxed))
     }
 
     async fn query<T: FromRedisValue>(&self, command: &Cmd) -> RedisResult<T> {
-        command.query_async(&mut self.connection.clone()).await.inspect_err(|_| self.is_broken.store(true, Relaxed))
+        command
+            .query_async(&mut self.connection.clone())
+            .await
+            .inspect_err(|_| self.is_broken.store(true, Relaxed))
     }
 
     /// Renews the lease, and tells the time to ASs that start.
     pub async fn beat(&self, clock: Clock) -> RedisResult<Roll> {
         let mut script = self.prepare(&BEAT);
         script.arg(LEASE.as_millis() as u64).arg((clock.now() - Time::ZERO).as_millis() as u64);
-        let roll: Vec<(String, bool, bool)> = self.invoke(script.arg(clock.wall_clock().lead_ms())).await?;
+        let roll: Vec<(String, bool, bool)> =
+            self.invoke(script.arg(clock.wall_clock().lead_ms())).await?;
         let standing = |is_alive, is_deposed| match (is_alive, is_deposed) {
             (_, true) => Standing::Deposed,
             (true, _) => Standing::Alive,
             _ => Standing::Absent,
         };
-        Ok(roll.into_iter().map(|(name, is_alive, is_deposed)| (name, standing(is_alive, is_deposed))).collect())
+        Ok(roll
+            .into_iter()
+            .map(|(name, is_alive, is_deposed)| (name, standing(is_alive, is_deposed)))
+            .collect())
     }
 
     /// Every AS hears of the users, this one too.
@@ -264,7 +282,12 @@ impl Session {
         for Write { entry: Entry { user, record, version }, lifetime } in &batch.users {
             let from = self.name.to_string();
             let copy = record.clone().map(|record| record.0.into());
-            let news = Record::of(&Message::User { from, user: user.clone(), record: copy, version: *version });
+            let news = Record::of(&Message::User {
+                from,
+                user: user.clone(),
+                record: copy,
+                version: *version,
+            });
             let seconds = (lifetime.as_millis().div_ceil(1000) as u64).max(1);
             script.arg(user).arg(version).arg(bytes(record.as_ref())).arg(seconds).arg(news.0);
         }
@@ -275,7 +298,8 @@ impl Session {
         self.query(cmd("HRANDFIELD").arg(format!("trim:calls:{name}")).arg(BATCH)).await
     }
 
-    /// Deposes an AS unless it has a lease, and makes those of the calls ours that no other AS has taken.
+    /// Deposes an AS unless it has a lease, and makes those of the calls ours that no other AS has
+    /// taken.
     pub async fn adopt(&self, gone: &str, keys: &[String]) -> RedisResult<Calls> {
         self.invoke::<Vec<_>>(self.prepare(&ADOPT).arg(gone).arg(keys)).await.map(calls_of)
     }
@@ -283,15 +307,19 @@ impl Session {
     pub async fn own_calls(&self, keys: &[String]) -> RedisResult<Calls> {
         let records: Vec<Option<Vec<u8>>> =
             self.query(cmd("HMGET").arg(format!("trim:calls:{}", self.name)).arg(keys)).await?;
-        Ok(calls_of(keys.iter().zip(records).filter_map(|(key, record)| Some((key.clone(), record?)))))
+        Ok(calls_of(
+            keys.iter().zip(records).filter_map(|(key, record)| Some((key.clone(), record?))),
+        ))
     }
 
     pub async fn own_keys(&self) -> RedisResult<Vec<CallKey>> {
-        let keys: Vec<String> = self.query(cmd("HKEYS").arg(format!("trim:calls:{}", self.name))).await?;
+        let keys: Vec<String> =
+            self.query(cmd("HKEYS").arg(format!("trim:calls:{}", self.name))).await?;
         Ok(keys.iter().filter_map(|key| key.parse().ok()).collect())
     }
 
-    /// Removes ASs that have been replaced and have no calls left, in case an older snapshot has brought them back.
+    /// Removes ASs that have been replaced and have no calls left, in case an older snapshot has
+    /// brought them back.
     pub async fn forget(&self, names: &[String]) -> RedisResult<()> {
         self.invoke(self.prepare(&FORGET).arg(names)).await
     }
@@ -302,11 +330,15 @@ impl Session {
         loop {
             let keys: Vec<String>;
             (cursor, keys) = self
-                .query::<(u64, _)>(cmd("SCAN").arg(cursor).arg("MATCH").arg("trim:*").arg("COUNT").arg(BATCH))
+                .query::<(u64, _)>(
+                    cmd("SCAN").arg(cursor).arg("MATCH").arg("trim:*").arg("COUNT").arg(BATCH),
+                )
                 .await?;
             let users: Vec<&str> = keys
                 .iter()
-                .filter_map(|key| key.strip_prefix(USER_PREFIX).or(key.strip_prefix(VERSION_PREFIX)))
+                .filter_map(|key| {
+                    key.strip_prefix(USER_PREFIX).or(key.strip_prefix(VERSION_PREFIX))
+                })
                 .collect();
             if !users.is_empty() {
                 take(self.entries_of(&users).await?);
@@ -318,8 +350,11 @@ impl Session {
     }
 
     async fn entries_of(&self, users: &[&str]) -> RedisResult<Vec<Entry>> {
-        let keys = users.iter().flat_map(|user| [USER_PREFIX, VERSION_PREFIX].map(|prefix| format!("{prefix}{user}")));
-        let values: Vec<Option<Vec<u8>>> = self.query(cmd("MGET").arg(keys.collect::<Vec<_>>())).await?;
+        let keys = users
+            .iter()
+            .flat_map(|user| [USER_PREFIX, VERSION_PREFIX].map(|prefix| format!("{prefix}{user}")));
+        let values: Vec<Option<Vec<u8>>> =
+            self.query(cmd("MGET").arg(keys.collect::<Vec<_>>())).await?;
         let number = |text: &Vec<u8>| str::from_utf8(text).ok()?.parse::<Version>().ok();
         let entry = |(user, [record, version]): (&&str, &[Option<Vec<u8>>; 2])| Entry {
             user: (*user).to_owned(),

@@ -1,4 +1,5 @@
-//! Requests that reach one AS and belong to another's call. The owner gets them through Redis, and answers itself.
+//! Requests that reach one AS and belong to another's call. The owner gets them through Redis, and
+//! answers itself.
 
 use std::time::Duration;
 
@@ -43,30 +44,45 @@ impl Cluster {
     }
 
     fn route_stray(&mut self, now: Time, stray: Stray, server: &mut Server) {
-        if server.b2bua.has_call(stray.key) || self.ended.iter().any(|ended| ended.contains(&stray.key)) {
+        if server.b2bua.has_call(stray.key)
+            || self.ended.iter().any(|ended| ended.contains(&stray.key))
+        {
             return server.handle_admitted(now, stray.packet);
         }
         if self.session.is_none() {
-            // A 481 would end a call that another AS may have. An ACK gets no answer, and may be for a refusal of ours.
+            // A 481 would end a call that another AS may have. An ACK gets no answer, and may be
+            // for a refusal of ours.
             if stray.packet.bytes.starts_with(b"ACK ") {
                 server.handle_admitted(now, stray.packet);
             }
         } else if self.tasks.len() + self.strays.len() < MAX_STRAYS {
             self.spawn(|session, reporter| async move {
-                let outcome = session.forward(stray.key, &Message::Stray(stray.packet.clone())).await;
+                let outcome =
+                    session.forward(stray.key, &Message::Stray(stray.packet.clone())).await;
                 outcome.map(|outcome| reporter.send(Report::Forwarded(stray, outcome)))
             });
         }
     }
 
-    pub(super) fn handle_forwarded(&mut self, now: Time, stray: Stray, outcome: Forwarded, server: &mut Server) {
+    pub(super) fn handle_forwarded(
+        &mut self,
+        now: Time,
+        stray: Stray,
+        outcome: Forwarded,
+        server: &mut Server,
+    ) {
         match outcome {
             Forwarded::ToOwner => {}
             Forwarded::OwnerAway if now - stray.since >= ORPHAN_PATIENCE => {}
-            Forwarded::NoOwner if now - stray.since >= UNKNOWN_PATIENCE || stray.packet.bytes.starts_with(b"ACK ") => {
+            Forwarded::NoOwner
+                if now - stray.since >= UNKNOWN_PATIENCE
+                    || stray.packet.bytes.starts_with(b"ACK ") =>
+            {
                 server.handle_admitted(now, stray.packet);
             }
-            Forwarded::OwnerAway | Forwarded::NoOwner => self.strays.push_back((now + RETRY, stray)),
+            Forwarded::OwnerAway | Forwarded::NoOwner => {
+                self.strays.push_back((now + RETRY, stray))
+            }
         }
     }
 

@@ -1,6 +1,8 @@
-//! Every AS has all registrations. Each change of a user has a version, and the highest wins, here and in Redis.
+//! Every AS has all registrations. Each change of a user has a version, and the highest wins, here
+//! and in Redis.
 //!
-//! So an AS that finds Redis behind writes what it knows again, and undoes no later change by another.
+//! So an AS that finds Redis behind writes what it knows again, and undoes no later change by
+//! another.
 
 use std::{
     collections::{BTreeSet, HashMap, HashSet},
@@ -63,7 +65,8 @@ impl Users {
         // Each AS sees an expiry by itself.
         server.registrar.take_changes(|user, _, cause| {
             if cause == Change::Registered {
-                self.versions.insert(user.to_owned(), milliseconds(now).max(self.version_of(user) + 1));
+                self.versions
+                    .insert(user.to_owned(), milliseconds(now).max(self.version_of(user) + 1));
                 self.unsaved.insert(user.to_owned());
             }
         });
@@ -71,7 +74,9 @@ impl Users {
         if is_full || now >= self.prune_at {
             self.prune_at = now + PRUNING_INTERVAL;
             let oldest = milliseconds(now).saturating_sub(VERSION_LIFETIME.as_millis() as Version);
-            let is_in_use = |user: &str| self.unsaved.contains(user) || server.registrar.of_user(user).next().is_some();
+            let is_in_use = |user: &str| {
+                self.unsaved.contains(user) || server.registrar.of_user(user).next().is_some()
+            };
             self.versions.retain(|user, version| *version >= oldest && !is_full || is_in_use(user));
         }
     }
@@ -81,11 +86,13 @@ impl Users {
     }
 
     pub fn take_batch(&mut self, now: Time, server: &Server) -> Vec<Write> {
-        let users: Vec<String> = std::iter::from_fn(|| self.unsaved.pop_first()).take(BATCH).collect();
+        let users: Vec<String> =
+            std::iter::from_fn(|| self.unsaved.pop_first()).take(BATCH).collect();
         let write = |user: String| {
             let mut contacts: Vec<_> = server.registrar.of_user(&user).collect();
             contacts.reverse();
-            let lifetime = contacts.iter().map(|contact| contact.expires - now).max().unwrap_or_default();
+            let lifetime =
+                contacts.iter().map(|contact| contact.expires - now).max().unwrap_or_default();
             let record = (!contacts.is_empty()).then(|| Record::of(&contacts));
             Write { entry: Entry { version: self.version_of(&user), user, record }, lifetime }
         };
@@ -133,7 +140,8 @@ impl Users {
         }
     }
 
-    /// Redis has lost the users that it knows nothing of. Only the first release removes one without a trace.
+    /// Redis has lost the users that it knows nothing of. Only the first release removes one
+    /// without a trace.
     pub fn finish_reading(&mut self, now: Time, has_lost_data: bool, server: &mut Server) {
         self.note_changes(now, server);
         let Some(seen) = self.seen.take() else { return };

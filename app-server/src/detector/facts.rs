@@ -44,7 +44,11 @@ pub struct Facts {
 }
 
 fn name_of(identity: &Identity) -> Option<Name> {
-    identity.host.as_ref().map_or(identity.user.parse(), |host| format!("{}@{host}", identity.user).parse()).ok()
+    identity
+        .host
+        .as_ref()
+        .map_or(identity.user.parse(), |host| format!("{}@{host}", identity.user).parse())
+        .ok()
 }
 
 fn describe(id: Name, party: Party<'_>, device: Option<Name>) -> Session {
@@ -57,7 +61,10 @@ fn describe(id: Name, party: Party<'_>, device: Option<Name>) -> Session {
         has_video |= kind == "video";
         sdp += &format!("m={kind} 9 {formats}\r\n");
         for format in agreement.far.formats(line).iter().take(8) {
-            sdp += &format!("a=rtpmap:{} {}/{}\r\n", format.payload_type, format.name, format.clock_rate);
+            sdp += &format!(
+                "a=rtpmap:{} {}/{}\r\n",
+                format.payload_type, format.name, format.clock_rate
+            );
         }
     }
     Session {
@@ -83,7 +90,11 @@ impl Facts {
         !self.due_calls.is_empty() || !self.due_users.is_empty()
     }
 
-    pub fn gather(&mut self, server: &mut Server, receptions: &[(SocketAddr, LegReception)]) -> Vec<Detection> {
+    pub fn gather(
+        &mut self,
+        server: &mut Server,
+        receptions: &[(SocketAddr, LegReception)],
+    ) -> Vec<Detection> {
         self.due_calls.extend(server.b2bua.take_touched());
         self.due_users.extend(server.registrar.take_touched());
         if !std::mem::replace(&mut self.has_begun, true) {
@@ -91,24 +102,35 @@ impl Facts {
             self.due_users.extend(server.registrar.by_user().map(|(user, _)| user.clone()));
         }
         let mut news = Vec::new();
-        for user in std::iter::from_fn(|| self.due_users.pop_first()).take(BATCH).collect::<Vec<_>>() {
+        for user in
+            std::iter::from_fn(|| self.due_users.pop_first()).take(BATCH).collect::<Vec<_>>()
+        {
             // A call may have begun before its device registered.
             self.due_calls.extend(server.b2bua.keys_of_user(&user));
             self.look_at_user(server, user, &mut news);
         }
-        for key in std::iter::from_fn(|| self.due_calls.pop_first()).take(BATCH).collect::<Vec<_>>() {
+        for key in std::iter::from_fn(|| self.due_calls.pop_first()).take(BATCH).collect::<Vec<_>>()
+        {
             self.look_at_call(server, key, &mut news);
         }
         for (translator, LegReception { binding, leg, reception, .. }) in receptions {
-            let Some(call) = self.call_of.get(&(Some(*translator), *binding)).and_then(|key| self.calls.get(key))
+            let Some(call) = self
+                .call_of
+                .get(&(Some(*translator), *binding))
+                .and_then(|key| self.calls.get(key))
             else {
                 continue;
             };
-            for (side, told) in
-                Side::BOTH.into_iter().zip(&call.legs).filter_map(|(side, told)| Some((side, told.as_ref()?)))
+            for (side, told) in Side::BOTH
+                .into_iter()
+                .zip(&call.legs)
+                .filter_map(|(side, told)| Some((side, told.as_ref()?)))
             {
-                let fact =
-                    Fact::Quality { session: told.session.id.clone(), is_uplink: side != *leg, reception: *reception };
+                let fact = Fact::Quality {
+                    session: told.session.id.clone(),
+                    is_uplink: side != *leg,
+                    reception: *reception,
+                };
                 news.push(Detection { user: told.user.clone(), fact });
             }
         }
@@ -117,7 +139,8 @@ impl Facts {
 
     fn look_at_user(&mut self, server: &Server, user: String, news: &mut Vec<Detection>) {
         let identities = server.registrar.of_user(&user).map(|known| known.identity.clone());
-        let foreign: BTreeSet<Identity> = identities.filter(|identity| identity.host.is_some()).collect();
+        let foreign: BTreeSet<Identity> =
+            identities.filter(|identity| identity.host.is_some()).collect();
         let mut all = self.foreign.remove(&user).unwrap_or_default();
         all.extend(foreign.iter().cloned().chain([Identity { user: user.clone(), host: None }]));
         self.foreign.extend((!foreign.is_empty()).then_some((user, foreign)));
@@ -142,10 +165,13 @@ impl Facts {
             let now = server.b2bua.party(key, side).and_then(|party| {
                 let subscriber = party.owner.clone()?.subscriber;
                 let serial = party.device;
-                let registered = server.registrations_of(&subscriber).find(|known| is_on(&party, known));
+                let registered =
+                    server.registrations_of(&subscriber).find(|known| is_on(&party, known));
                 // During a handover, the registration moves before the call does.
-                let last =
-                    before.as_ref().filter(|told| told.serial == serial).and_then(|told| told.session.device.clone());
+                let last = before
+                    .as_ref()
+                    .filter(|told| told.serial == serial)
+                    .and_then(|told| told.session.device.clone());
                 let device = registered.and_then(|known| known.device().parse().ok()).or(last);
                 call.bindings.clone_from(&party.bindings);
                 let mut session = describe(format!("{key}{side}").parse().ok()?, party, device);
@@ -155,7 +181,10 @@ impl Facts {
             match (before, &now) {
                 (Some(before), Some(now)) if before.session == now.session => {}
                 (_, Some(Told { user, session, .. })) => {
-                    news.push(Detection { user: user.clone(), fact: Fact::Session(Box::new(session.clone())) });
+                    news.push(Detection {
+                        user: user.clone(),
+                        fact: Fact::Session(Box::new(session.clone())),
+                    });
                 }
                 (Some(Told { user, session, .. }), None) => {
                     news.push(Detection { user, fact: Fact::Ended(session.id) })

@@ -56,8 +56,13 @@ pub(crate) struct Detector {
 }
 
 impl Detector {
-    pub fn new(client: Client, queries: mpsc::Sender<Query>, translators: Vec<(SocketAddr, Handle)>) -> Self {
-        let translators = translators.into_iter().map(|(address, handle)| (address, handle, 0)).collect();
+    pub fn new(
+        client: Client,
+        queries: mpsc::Sender<Query>,
+        translators: Vec<(SocketAddr, Handle)>,
+    ) -> Self {
+        let translators =
+            translators.into_iter().map(|(address, handle)| (address, handle, 0)).collect();
         Self { client, queries, translators, has_failed: false }
     }
 
@@ -69,11 +74,15 @@ impl Detector {
             };
             let Some(error) = error else { return };
             if !std::mem::replace(&mut self.has_failed, true) {
-                tracing::warn!("cannot tell the context server at {}: {error}; calls go on", self.client.address);
+                tracing::warn!(
+                    "cannot tell the context server at {}: {error}; calls go on",
+                    self.client.address
+                );
             }
             // What is touched meanwhile must not pile up, and all will be told anyway.
-            let forget: Query =
-                Box::new(|node| drop((node.server.b2bua.take_touched(), node.server.registrar.take_touched())));
+            let forget: Query = Box::new(|node| {
+                drop((node.server.b2bua.take_touched(), node.server.registrar.take_touched()))
+            });
             let _ = self.queries.send(forget).await;
             sleep(RETRY).await;
         }
@@ -81,7 +90,11 @@ impl Detector {
 
     async fn receptions(&mut self) -> Vec<(SocketAddr, LegReception)> {
         let polls = self.translators.iter_mut().map(async |(address, handle, after)| {
-            let reply = timeout(PERIOD * PERIODS_PER_POLL, handle.call(Request::Receptions { after: *after })).await;
+            let reply = timeout(
+                PERIOD * PERIODS_PER_POLL,
+                handle.call(Request::Receptions { after: *after }),
+            )
+            .await;
             let Ok(Ok(Reply::Receptions(news))) = reply else { return Vec::new() };
             *after = news.last().map_or(*after, |last| last.serial);
             news.into_iter().map(|entry| (*address, entry)).collect()
@@ -95,7 +108,8 @@ impl Detector {
         let mut facts = Facts::default();
         let mut told_at = None::<Instant>;
         for period in (0..PERIODS_PER_POLL).cycle() {
-            let receptions = if period == 0 && !facts.is_empty() { self.receptions().await } else { Vec::new() };
+            let receptions =
+                if period == 0 && !facts.is_empty() { self.receptions().await } else { Vec::new() };
             let (sender, receiver) = oneshot::channel();
             let query: Query = Box::new(move |node| {
                 let news = facts.gather(&mut node.server, &receptions);
@@ -107,7 +121,13 @@ impl Detector {
             if !news.is_empty() || told_at.is_none_or(|at| at.elapsed() >= HEARTBEAT) {
                 let is_first = told_at.replace(Instant::now()).is_none();
                 for news in split(news) {
-                    connection.send(Method::POST, "/v1/detections", &Detections { source, is_first, news }).await?;
+                    connection
+                        .send(
+                            Method::POST,
+                            "/v1/detections",
+                            &Detections { source, is_first, news },
+                        )
+                        .await?;
                 }
                 if std::mem::take(&mut self.has_failed) {
                     tracing::info!("the context server at {} answers again", self.client.address);
@@ -135,9 +155,16 @@ mod tests {
         };
         let news = || (0..12_000).map(ended).collect::<Vec<_>>();
         let reports = split(news());
-        assert!(reports.iter().all(|report| serde_json::to_vec(report).unwrap().len() < REPORT_LEN + 10_000));
+        assert!(
+            reports
+                .iter()
+                .all(|report| serde_json::to_vec(report).unwrap().len() < REPORT_LEN + 10_000)
+        );
         let joined: Vec<_> = reports.into_iter().flatten().collect();
-        assert_eq!(serde_json::to_string(&joined).unwrap(), serde_json::to_string(&news()).unwrap());
+        assert_eq!(
+            serde_json::to_string(&joined).unwrap(),
+            serde_json::to_string(&news()).unwrap()
+        );
         assert_eq!(split(Vec::new()).len(), 1);
     }
 }

@@ -1,4 +1,5 @@
-//! The target network's part: it judges a device's calls, sets resources and an address aside, and frees them.
+//! The target network's part: it judges a device's calls, sets resources and an address aside, and
+//! frees them.
 
 use std::{
     net::{IpAddr, Ipv4Addr, Ipv6Addr},
@@ -35,8 +36,13 @@ pub(super) struct Guest {
 /// The pool's address with this number, counted round.
 fn nth(pool: IpNet, number: u128) -> IpAddr {
     match pool {
-        IpNet::V4(pool) => Ipv4Addr::from(pool.network().to_bits() | number as u32 & pool.hostmask().to_bits()).into(),
-        IpNet::V6(pool) => Ipv6Addr::from(pool.network().to_bits() | number & pool.hostmask().to_bits()).into(),
+        IpNet::V4(pool) => {
+            Ipv4Addr::from(pool.network().to_bits() | number as u32 & pool.hostmask().to_bits())
+                .into()
+        }
+        IpNet::V6(pool) => {
+            Ipv6Addr::from(pool.network().to_bits() | number & pool.hostmask().to_bits()).into()
+        }
     }
 }
 
@@ -46,7 +52,12 @@ impl Server {
     }
 
     fn address_of(&self, node: &str, network: &Network) -> Option<IpAddr> {
-        self.roaming.addresses.get(node)?.iter().copied().find(|address| network.prefix.contains(address))
+        self.roaming
+            .addresses
+            .get(node)?
+            .iter()
+            .copied()
+            .find(|address| network.prefix.contains(address))
     }
 
     fn guest(&self, node: &str, point: Option<&Mac>) -> Option<&Guest> {
@@ -54,7 +65,10 @@ impl Server {
     }
 
     pub(super) fn key_of_guest(&self, claim: &Message) -> Option<Key> {
-        self.guest(&claim.source, claim.points.first()).filter(|_| claim.kind == Kind::Complete)?.key.clone()
+        self.guest(&claim.source, claim.points.first())
+            .filter(|_| claim.kind == Kind::Complete)?
+            .key
+            .clone()
     }
 
     /// At random, so that an address rests long before it is given again.
@@ -67,12 +81,16 @@ impl Server {
                 && !reserved.contains(address)
                 && network.gateway != Some(*address)
         };
-        let size = 1_u128.checked_shl((pool.max_prefix_len() - pool.prefix_len()).into()).unwrap_or(u128::MAX);
+        let size = 1_u128
+            .checked_shl((pool.max_prefix_len() - pool.prefix_len()).into())
+            .unwrap_or(u128::MAX);
         (0..size.min(MAX_PROBES)).map(|step| nth(pool, start.wrapping_add(step))).find(is_free)
     }
 
     pub(super) fn serve_network(&mut self, now: Time, home: Partner, request: &Message) -> Message {
-        let Some(node) = request.node.as_deref() else { return request.refused("no device is named") };
+        let Some(node) = request.node.as_deref() else {
+            return request.refused("no device is named");
+        };
         let Some(network) = self.own_network(request.points.first()).cloned() else {
             if request.kind == Kind::NetworkComplete {
                 self.note_arrival_from(now, home, node);
@@ -88,14 +106,18 @@ impl Server {
             known.inspect(|address| self.dismiss(*address));
             return request.response();
         }
-        let has_room = self.roaming.addresses.get(node).is_none_or(|own| own.len() < MAX_ADDRESSES_OF_NODE);
-        let Some(address) = known.or_else(|| self.free_address(&network).filter(|_| has_room)) else {
+        let has_room =
+            self.roaming.addresses.get(node).is_none_or(|own| own.len() < MAX_ADDRESSES_OF_NODE);
+        let Some(address) = known.or_else(|| self.free_address(&network).filter(|_| has_room))
+        else {
             return request.refused(format_args!("{} has no free address", network.name));
         };
         let demand = request.demand.clone().unwrap_or_default();
         match self.b2bua.admission().check(address, &demand) {
             // A device that is here keeps its address, whatever its calls have become.
-            Err(refusal) if known.is_none() || request.kind == Kind::NetworkQuery => request.refused(refusal),
+            Err(refusal) if known.is_none() || request.kind == Kind::NetworkQuery => {
+                request.refused(refusal)
+            }
             _ if request.kind == Kind::NetworkQuery => request.response(),
             _ => self.admit_guest(now, home, request, &network, address, &demand),
         }
@@ -120,7 +142,8 @@ impl Server {
         roaming.timers.set(Timer::Guest(address), Some(now + lifetime));
         self.b2bua.admission_mut().reserve(address, demand.kbit);
         if request.key.is_some() && network.proxy.is_some() {
-            return request.refused(format_args!("the proxy of {} takes no security context", network.name));
+            return request
+                .refused(format_args!("the proxy of {} takes no security context", network.name));
         }
         guest.key = request.key.clone().or(guest.key.take());
         let lease = IpNet::new(address, network.prefix.prefix_len()).ok().zip(network.gateway);
@@ -132,7 +155,9 @@ impl Server {
 
     /// A guest says that it has arrived, which its home must hear.
     pub(super) fn greet(&mut self, now: Time, complete: &Message) -> Message {
-        let Some(home) = self.guest(&complete.source, complete.points.first()).map(|guest| guest.home) else {
+        let Some(home) =
+            self.guest(&complete.source, complete.points.first()).map(|guest| guest.home)
+        else {
             return complete.refused("nothing is reserved here");
         };
         let arrived = Message {

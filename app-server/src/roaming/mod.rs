@@ -1,4 +1,5 @@
-//! Proactive context transfer. An AS prepares its own subscribers' moves, and hosts devices in the networks that it serves.
+//! Proactive context transfer. An AS prepares its own subscribers' moves, and hosts devices in the
+//! networks that it serves.
 //!
 //! A network of its own is asked by the same messages as another AS's, without the wire.
 
@@ -27,7 +28,8 @@ use subscriptions::Subscription;
 use crate::Server;
 
 /// The waits for another AS's response.
-const WAITS: [Duration; 3] = [Duration::from_millis(300), Duration::from_millis(600), Duration::from_millis(900)];
+const WAITS: [Duration; 3] =
+    [Duration::from_millis(300), Duration::from_millis(600), Duration::from_millis(900)];
 /// As many as a transaction's twelve bits tell apart.
 const MAX_ASKED: u16 = 4096;
 
@@ -67,7 +69,8 @@ pub(crate) struct Roaming {
 
 impl Roaming {
     pub fn new(rng: StdRng) -> Self {
-        let (subscriptions, guests, addresses, asked, last_stamp, replays, timers, outbox) = Default::default();
+        let (subscriptions, guests, addresses, asked, last_stamp, replays, timers, outbox) =
+            Default::default();
         Self {
             rng,
             subscriptions,
@@ -93,7 +96,8 @@ impl Roaming {
 
     fn send(&mut self, now: Time, to: SocketAddr, message: &Message, key: &Key) {
         let stamp = Stamp::from(self.wall_clock.timestamp(now).0);
-        // No two are the same, however close together they are sent. One that is a second behind shows a step.
+        // No two are the same, however close together they are sent. One that is a second behind
+        // shows a step.
         let is_taken = self.last_stamp.0.wrapping_sub(stamp.0) < 1 << 32;
         self.last_stamp = if is_taken { Stamp(self.last_stamp.0.wrapping_add(1)) } else { stamp };
         self.outbox.push_back((to, message.seal(key, self.last_stamp)));
@@ -115,13 +119,17 @@ impl Server {
     pub fn handle_mih(&mut self, now: Time, from: SocketAddr, bytes: &[u8]) {
         let Some(sealed) = Sealed::read(bytes) else { return };
         let claim = sealed.unchecked();
-        let partner = self.config.networks.agreement(&claim.source).filter(|_| claim.kind.is_between_networks());
+        let partner = self
+            .config
+            .networks
+            .agreement(&claim.source)
+            .filter(|_| claim.kind.is_between_networks());
         let key = match partner {
             Some(at) => Some(self.config.networks.agreements[at].key.clone()),
             None if claim.kind.is_between_networks() || claim.is_response => None,
-            None => self
-                .key_of_guest(claim)
-                .or_else(|| self.roaming.subscriptions.get(&claim.source).map(|known| known.key.clone())),
+            None => self.key_of_guest(claim).or_else(|| {
+                self.roaming.subscriptions.get(&claim.source).map(|known| known.key.clone())
+            }),
         };
         let opened = key.and_then(|key| Some((sealed.open(&key)?, key)));
         let time_of_day = self.roaming.wall_clock.timestamp(now).0;
@@ -131,7 +139,9 @@ impl Server {
             return tracing::debug!(%from, "dropped an 802.21 message: its key or its time is wrong");
         };
         let response = match partner {
-            Some(at) if message.is_response => return self.handle_partners_response(now, at, &message),
+            Some(at) if message.is_response => {
+                return self.handle_partners_response(now, at, &message);
+            }
             Some(_) => Some(self.serve_network(now, partner, &message)),
             None => self.serve_device(now, from, &message),
         };
@@ -147,7 +157,12 @@ impl Server {
         let roaming = &mut self.roaming;
         let mut numbers = (1..=MAX_ASKED).map(|step| (roaming.last_transaction + step) % MAX_ASKED);
         let Some(transaction) = numbers.find(|number| !roaming.asked.contains_key(number)) else {
-            return self.conclude(now, purpose, &request, &request.refused("too many handovers are being prepared"));
+            return self.conclude(
+                now,
+                purpose,
+                &request,
+                &request.refused("too many handovers are being prepared"),
+            );
         };
         let name = &self.config.networks.agreements[partner].name;
         request.transaction = transaction;
@@ -165,7 +180,8 @@ impl Server {
                 agreement.name,
                 agreement.address
             );
-            let silence = asked.request.refused(format_args!("the AS of {} does not answer", agreement.name));
+            let silence =
+                asked.request.refused(format_args!("the AS of {} does not answer", agreement.name));
             return self.conclude(now, asked.purpose, &asked.request, &silence);
         };
         asked.attempts += 1;
@@ -175,7 +191,8 @@ impl Server {
     }
 
     fn handle_partners_response(&mut self, now: Time, partner: usize, response: &Message) {
-        let is_answered = |asked: &Asked| asked.partner == partner && asked.request.kind == response.kind;
+        let is_answered =
+            |asked: &Asked| asked.partner == partner && asked.request.kind == response.kind;
         if self.roaming.asked.get(&response.transaction).is_some_and(is_answered)
             && let Some(asked) = self.roaming.asked.remove(&response.transaction)
         {
@@ -190,9 +207,12 @@ impl Server {
                 Timer::Subscription(node) => self.end_subscription(now, &node),
                 Timer::Upkeep(node) => self.keep_up(now, &node),
                 Timer::Guest(address) => self.dismiss(address),
-                Timer::Asked(number) => {
-                    self.roaming.asked.remove(&number).into_iter().for_each(|asked| self.repeat(now, asked))
-                }
+                Timer::Asked(number) => self
+                    .roaming
+                    .asked
+                    .remove(&number)
+                    .into_iter()
+                    .for_each(|asked| self.repeat(now, asked)),
             }
         }
     }

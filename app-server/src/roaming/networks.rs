@@ -67,7 +67,8 @@ pub(crate) struct Agreement {
 }
 
 fn key<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<Key, D::Error> {
-    let secret = String::deserialize(deserializer).ok().filter(|secret| secret.len() >= SHORTEST_SECRET);
+    let secret =
+        String::deserialize(deserializer).ok().filter(|secret| secret.len() >= SHORTEST_SECRET);
     let too_short = || serde::de::Error::custom("a secret is a text of at least 16 characters");
     secret.map(|secret| Key::of(&secret.as_str().into())).ok_or_else(too_short)
 }
@@ -92,7 +93,9 @@ impl FromStr for AccessNetworks {
 
     fn from_str(text: &str) -> Result<Self, BadNetworks> {
         let all: Self = toml::from_str(text).map_err(|error| {
-            let line = error.span().map_or(1, |span| text.bytes().take(span.start).filter(|c| *c == b'\n').count() + 1);
+            let line = error.span().map_or(1, |span| {
+                text.bytes().take(span.start).filter(|c| *c == b'\n').count() + 1
+            });
             BadNetworks::Syntax(line, error.message().replace('\n', "; "))
         })?;
         if all.networks.len() > MAX_NETWORKS {
@@ -120,14 +123,19 @@ impl FromStr for AccessNetworks {
 impl AccessNetworks {
     fn fault_of(&self, network: &Network, earlier: &[Network]) -> Option<&'static str> {
         let Network { prefix, pool, gateway, agreement, .. } = network;
-        let overlaps = |other: &Network| other.prefix.contains(prefix) || prefix.contains(&other.prefix);
-        let shares_point =
-            |other: &Network| other.access_points.iter().any(|point| network.access_points.contains(point));
+        let overlaps =
+            |other: &Network| other.prefix.contains(prefix) || prefix.contains(&other.prefix);
+        let shares_point = |other: &Network| {
+            other.access_points.iter().any(|point| network.access_points.contains(point))
+        };
         let faults = [
             (earlier.iter().any(|other| other.name == network.name), "its name stands twice"),
             (earlier.iter().any(overlaps), "its prefix overlaps another's"),
             (earlier.iter().any(shares_point), "one of its access points is another network's too"),
-            (agreement.as_ref().is_some_and(|name| self.agreement(name).is_none()), "it names no [[agreement]]"),
+            (
+                agreement.as_ref().is_some_and(|name| self.agreement(name).is_none()),
+                "it names no [[agreement]]",
+            ),
             (
                 agreement.is_some() && (pool.is_some() || network.proxy.is_some()),
                 "pool and proxy are for the AS that serves it",
@@ -146,7 +154,8 @@ impl AccessNetworks {
         self.agreements.iter().position(|agreement| agreement.name == name && !agreement.has_ended)
     }
 
-    /// Guests and open requests know an agreement by its place in the list, so each keeps its place.
+    /// Guests and open requests know an agreement by its place in the list, so each keeps its
+    /// place.
     pub(crate) fn replace_with(&mut self, new: Self) {
         self.networks = new.networks;
         self.preferences = new.preferences;
@@ -162,18 +171,29 @@ impl AccessNetworks {
     /// The network of an access point, if a context can be transferred there.
     pub(crate) fn at(&self, point: Mac) -> Option<&Network> {
         let has_it = |network: &&Network| network.access_points.contains(&point);
-        self.networks.iter().find(has_it).filter(|network| network.agreement.is_some() || network.pool.is_some())
+        self.networks
+            .iter()
+            .find(has_it)
+            .filter(|network| network.agreement.is_some() || network.pool.is_some())
     }
 
     /// The lower, the better.
     pub(crate) fn rank(&self, user: &str, network: &Network) -> usize {
         let is_meant = |word: &String| network.words().any(|own| own == word);
-        self.preferences.get(user).and_then(|words| words.iter().position(is_meant)).unwrap_or(usize::MAX)
+        self.preferences
+            .get(user)
+            .and_then(|words| words.iter().position(is_meant))
+            .unwrap_or(usize::MAX)
     }
 
     pub(crate) fn policies(&self) -> impl Iterator<Item = Policy> {
         let networks = self.networks.iter().cloned();
-        networks.map(|Network { name, prefix, kbit, codecs, .. }| Policy { name, prefix, kbit, codecs })
+        networks.map(|Network { name, prefix, kbit, codecs, .. }| Policy {
+            name,
+            prefix,
+            kbit,
+            codecs,
+        })
     }
 }
 
@@ -182,7 +202,11 @@ mod tests {
     use super::*;
 
     fn agreements(names: &[&str]) -> AccessNetworks {
-        let entry = |name| format!("[[agreement]]\nname='{name}'\naddress='192.0.2.1:4551'\nsecret='{name:x<16}'\n");
+        let entry = |name| {
+            format!(
+                "[[agreement]]\nname='{name}'\naddress='192.0.2.1:4551'\nsecret='{name:x<16}'\n"
+            )
+        };
         names.iter().map(entry).collect::<String>().parse().unwrap()
     }
 

@@ -45,7 +45,8 @@ impl Subscription {
     fn follow(&mut self, request: &Request) {
         self.dialog.refresh_target(&request.message.headers);
         self.flow = request.flow.clone();
-        self.address = self.dialog.remote_target.host().and_then(|host| host.ip()).unwrap_or(self.address);
+        self.address =
+            self.dialog.remote_target.host().and_then(|host| host.ip()).unwrap_or(self.address);
         self.is_direct = self.dialog.route_set.is_empty()
             && comes_from_contact(request, &self.dialog.remote_target)
             && Nat::of_sender(&request.message.headers).is_none();
@@ -66,7 +67,12 @@ impl Subscription {
 
 impl Server {
     /// A SUBSCRIBE or NOTIFY of the mobility package. `Err` is the response to send now.
-    pub(crate) fn handle_mobility(&mut self, now: Time, id: ServerId, mut request: Request) -> Result<(), Response> {
+    pub(crate) fn handle_mobility(
+        &mut self,
+        now: Time,
+        id: ServerId,
+        mut request: Request,
+    ) -> Result<(), Response> {
         // The calls of a device in a cluster may be at other ASs.
         if self.config.mih.is_none() || self.shared_holds.is_some() {
             return Err(Response::refusal(Status::BAD_EVENT, "this AS transfers no context"));
@@ -81,12 +87,19 @@ impl Server {
             };
         };
         let notice = (!is_subscribe).then(|| Notice::of(&request.message)).transpose()?;
-        let known = self.roaming.subscriptions.get(&node).filter(|known| known.dialog.matches(&request.envelope));
+        let known = self
+            .roaming
+            .subscriptions
+            .get(&node)
+            .filter(|known| known.dialog.matches(&request.envelope));
         let known = known.ok_or_else(|| Response::new(Status::DOES_NOT_EXIST))?;
         let identity = known.identity.clone();
         let is_proved = notice.as_ref().is_some_and(|notice| known.is_proved_by(notice, &request));
         if !is_proved && self.authenticate(now, &mut request)?.identity != identity {
-            return Err(Response::refusal(Status::FORBIDDEN, "this subscription is another user's"));
+            return Err(Response::refusal(
+                Status::FORBIDDEN,
+                "this subscription is another user's",
+            ));
         }
         let Some(subscription) = self.roaming.subscriptions.get_mut(&node) else { return Ok(()) };
         if !subscription.dialog.accept_sequence(request.envelope.cseq.number) {
@@ -116,18 +129,37 @@ impl Server {
             Some(Notice::Resume { .. }) => {
                 return Err(Response::refusal(Status::FORBIDDEN, "no context is there; register"));
             }
-            Some(_) => return Err(Response::refusal(Status::BAD_REQUEST, "only the AS sends this notice")),
+            Some(_) => {
+                return Err(Response::refusal(
+                    Status::BAD_REQUEST,
+                    "only the AS sends this notice",
+                ));
+            }
         }
         Err(Response::new(Status::OK))
     }
 
-    fn subscribe(&mut self, now: Time, id: ServerId, request: &Request, identity: Identity) -> Result<(), Response> {
-        let server = self.config.mih.filter(|_| self.roaming.subscriptions.len() < MAX_SUBSCRIPTIONS);
-        let server = server.ok_or_else(|| Response::refusal(Status::SERVICE_UNAVAILABLE, "too many subscriptions"))?;
+    fn subscribe(
+        &mut self,
+        now: Time,
+        id: ServerId,
+        request: &Request,
+        identity: Identity,
+    ) -> Result<(), Response> {
+        let server =
+            self.config.mih.filter(|_| self.roaming.subscriptions.len() < MAX_SUBSCRIPTIONS);
+        let server = server.ok_or_else(|| {
+            Response::refusal(Status::SERVICE_UNAVAILABLE, "too many subscriptions")
+        })?;
         // The dash keeps it from looking like a call's tag.
-        let [node, nonce] = ["m-", ""].map(|start| format!("{start}{:032x}", self.roaming.rng.random::<u128>()));
+        let [node, nonce] =
+            ["m-", ""].map(|start| format!("{start}{:032x}", self.roaming.rng.random::<u128>()));
         // Behind a core, the password is the core's to know.
-        let password = self.authenticator.users().password(&identity.user).filter(|_| !self.is_trusted(request));
+        let password = self
+            .authenticator
+            .users()
+            .password(&identity.user)
+            .filter(|_| !self.is_trusted(request));
         let key = mobility::subscription_key(password, &nonce);
         let uses_password = password.is_some();
         let dialog = Dialog::incoming(request, &node);
@@ -136,36 +168,58 @@ impl Server {
         let stay = None;
         let next = None;
         let query = None;
-        let mut subscription =
-            Subscription { identity, dialog, flow, is_direct: false, key, address, stay, next, query };
+        let mut subscription = Subscription {
+            identity,
+            dialog,
+            flow,
+            is_direct: false,
+            key,
+            address,
+            stay,
+            next,
+            query,
+        };
         subscription.follow(request);
         self.roaming.subscriptions.insert(node.clone(), subscription);
         let response = self.renew(now, &node, request);
         self.b2bua.respond_as(now, id, response, &node);
-        self.notify(now, &node, &Notice::Ready { node: node.clone(), server, nonce, uses_password });
+        self.notify(
+            now,
+            &node,
+            &Notice::Ready { node: node.clone(), server, nonce, uses_password },
+        );
         Ok(())
     }
 
     fn renew(&mut self, now: Time, node: &str, subscribe: &Request) -> Response {
-        let asked =
-            subscribe.message.headers.first(HeaderName::Expires).map_or(EXPIRY, Duration::from_secs).min(EXPIRY);
+        let asked = subscribe
+            .message
+            .headers
+            .first(HeaderName::Expires)
+            .map_or(EXPIRY, Duration::from_secs)
+            .min(EXPIRY);
         self.roaming.timers.set(Timer::Subscription(node.to_owned()), Some(now + asked));
         let response = Response::new(Status::OK).with(HeaderName::Expires, asked.as_secs());
         let contact = self.roaming.subscriptions.get(node).map(Subscription::contact);
-        contact.into_iter().fold(response, |response, contact| response.with(HeaderName::Contact, contact))
+        contact
+            .into_iter()
+            .fold(response, |response, contact| response.with(HeaderName::Contact, contact))
     }
 
     pub(super) fn notify(&mut self, now: Time, node: &str, notice: &Notice) {
         if let Some(subscription) = self.roaming.subscriptions.get_mut(node) {
-            let notify =
-                subscription.dialog.request(Method::notify()).with(HeaderName::Contact, subscription.contact());
+            let notify = subscription
+                .dialog
+                .request(Method::notify())
+                .with(HeaderName::Contact, subscription.contact());
             self.b2bua.request(now, notice.attach_to(notify), subscription.flow.clone());
         }
     }
 
     pub(super) fn end_subscription(&mut self, now: Time, node: &str) {
         self.roaming.timers.set(Timer::Upkeep(node.to_owned()), None);
-        let stay = self.roaming.subscriptions.remove(node).and_then(|subscription| subscription.stay);
+        let stay =
+            self.roaming.subscriptions.remove(node).and_then(|subscription| subscription.stay);
         stay.inspect(|stay| self.give_up(now, node, stay));
     }
 }

@@ -59,7 +59,9 @@ impl Events {
             let mut line = Vec::new();
             match self.0.by_ref().take(MAX_EVENT_LEN as u64 + 1).read_until(b'\n', &mut line) {
                 Ok(0) => return Ok(None),
-                Ok(length) if length > MAX_EVENT_LEN => bail!("an event has more than {MAX_EVENT_LEN} bytes"),
+                Ok(length) if length > MAX_EVENT_LEN => {
+                    bail!("an event has more than {MAX_EVENT_LEN} bytes")
+                }
                 Ok(_) if line.trim_ascii().is_empty() => {}
                 Ok(_) => return Ok(Some(line)),
                 Err(error) if error.kind() == ErrorKind::UnexpectedEof => return Ok(None),
@@ -111,7 +113,8 @@ fn tls(authorities: Option<&Path>) -> Result<TlsConfig> {
     };
     ensure!(!roots.is_empty(), "no authority is known; give a PEM file with --tls-ca");
     let roots: Vec<_> = roots.iter().map(|root| Certificate::from_der(root).to_owned()).collect();
-    let builder = TlsConfig::builder().unversioned_rustls_crypto_provider(sip_control::transport::tls_provider());
+    let builder = TlsConfig::builder()
+        .unversioned_rustls_crypto_provider(sip_control::transport::tls_provider());
     Ok(builder.root_certs(RootCerts::new_with_certs(&roots)).build())
 }
 
@@ -135,28 +138,38 @@ impl Client {
         })
     }
 
-    fn send(&self, method: Method, page: &Page, body: String, patience: Option<Duration>) -> Result<Response<Body>> {
+    fn send(
+        &self,
+        method: Method,
+        page: &Page,
+        body: String,
+        patience: Option<Duration>,
+    ) -> Result<Response<Body>> {
         let Self { api, scheme, .. } = self;
-        let mut request = Request::builder().method(&method).uri(format!("{scheme}://{api}/v1/{}", page.0));
+        let mut request =
+            Request::builder().method(&method).uri(format!("{scheme}://{api}/v1/{}", page.0));
         if let Some(token) = &self.token {
             request = request.header(header::AUTHORIZATION, format!("Bearer {}", token.reveal()));
         }
         let request = request.header(header::CONTENT_TYPE, "application/json").body(body)?;
         let request = self.agent.configure_request(request).timeout_global(patience);
         let request = request.timeout_per_read(patience.or(Some(SILENCE_TIMEOUT))).build();
-        let mut response = self.agent.run(request).map_err(|error| match explain_handshake(&error) {
-            Some(cause) => anyhow!("no TLS with {api}: {cause}"),
-            None => anyhow!(
-                "no answer from {api} ({error}); start `trim ue`, `trim as` or `trim context`, or check --api and --tls"
-            ),
-        })?;
+        let mut response =
+            self.agent.run(request).map_err(|error| match explain_handshake(&error) {
+                Some(cause) => anyhow!("no TLS with {api}: {cause}"),
+                None => anyhow!(
+                    "no answer from {api} ({error}); start `trim ue`, `trim as` or `trim \
+                     context`, or check --api and --tls"
+                ),
+            })?;
         if response.status().is_success() {
             return Ok(response);
         }
         match response.body_mut().read_json::<Problem>() {
             Ok(problem) => bail!(problem.error),
             Err(_) => bail!(
-                "{api} answered {}; this command needs the API of `trim as`, `trim ue` or `trim context`",
+                "{api} answered {}; this command needs the API of `trim as`, `trim ue` or `trim \
+                 context`",
                 response.status()
             ),
         }
@@ -167,7 +180,8 @@ impl Client {
         let mut response = self.send(method, page, body, Some(timeout))?;
         let bytes = response.body_mut().with_config().limit(MAX_ANSWER_LEN).read_to_vec();
         let bytes = bytes.with_context(|| format!("cannot read the answer of {}", self.api))?;
-        let body = serde_json::from_slice(&bytes).with_context(|| format!("{} is not a trim API", self.api))?;
+        let body = serde_json::from_slice(&bytes)
+            .with_context(|| format!("{} is not a trim API", self.api))?;
         Ok(Answer { body, length: bytes.len(), next: Page::linked_by(&response) })
     }
 
@@ -191,7 +205,8 @@ impl Client {
         self.ask(Method::DELETE, page, String::new())
     }
 
-    /// Gives `take` each page of a listing, for as long as it wants more. Returns whether any page is left.
+    /// Gives `take` each page of a listing, for as long as it wants more. Returns whether any page
+    /// is left.
     fn walk(&self, first: &Page, mut take: impl FnMut(Value) -> bool) -> Result<bool> {
         let mut page = first.clone();
         let mut seen = HashSet::new();
@@ -199,7 +214,11 @@ impl Client {
         loop {
             let answer = self.exchange(Method::GET, &page, String::new())?;
             length += answer.length + page.0.len();
-            ensure!(length <= MAX_LISTING_LEN && seen.insert(page), "the listing of {} does not end", self.api);
+            ensure!(
+                length <= MAX_LISTING_LEN && seen.insert(page),
+                "the listing of {} does not end",
+                self.api
+            );
             let after = answer.body.get("next").and_then(Value::as_str);
             let next = after.map(|after| first.clone().with("after", Some(after))).or(answer.next);
             let wants_more = take(answer.body);
@@ -223,10 +242,11 @@ impl Client {
     /// Up to `limit` entries of a listing that is a plain array.
     pub fn get_first(&self, page: &Page, limit: usize) -> Result<Listing> {
         let mut all = Value::Null;
-        let has_pages = self.walk(&page.clone().with("limit", Some(limit.min(MAX_LISTED))), |more| {
-            join(&mut all, more);
-            all.as_array().is_some_and(|entries| entries.len() < limit)
-        })?;
+        let has_pages =
+            self.walk(&page.clone().with("limit", Some(limit.min(MAX_LISTED))), |more| {
+                join(&mut all, more);
+                all.as_array().is_some_and(|entries| entries.len() < limit)
+            })?;
         let Value::Array(mut entries) = all else { bail!("{} has sent no list", self.api) };
         let has_more = has_pages || entries.len() > limit;
         entries.truncate(limit);

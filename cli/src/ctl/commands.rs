@@ -69,7 +69,8 @@ pub enum AgentAction {
         #[arg(long)]
         hard: bool,
     },
-    /// Agent: hold all media, and return when it is safe to drop the link. The next link to appear is used
+    /// Agent: hold all media, and return when it is safe to drop the link. The next link to appear
+    /// is used
     Announce,
     /// Agent: move a call to another of the user's devices
     Push {
@@ -280,7 +281,9 @@ impl ServiceArguments {
 }
 
 fn authority(text: &str) -> Result<String, &'static str> {
-    let parsed =
-        text.parse::<ureq::http::uri::Authority>().ok().filter(|host| host.port().is_some() && !text.contains('@'));
+    let parsed = text
+        .parse::<ureq::http::uri::Authority>()
+        .ok()
+        .filter(|host| host.port().is_some() && !text.contains('@'));
     parsed.map(|_| text.to_owned()).ok_or("write a host and a port, such as 127.0.0.1:8460")
 }

@@ -3,7 +3,9 @@
 use anyhow::{Context, Result};
 use app_server::api::Nothing;
 use clap::{Args, Subcommand, ValueEnum};
-use context_server::model::{Condition, Features, Grant, Issued, Mode, Name, Preferences, Presence, UserContext};
+use context_server::model::{
+    Condition, Features, Grant, Issued, Mode, Name, Preferences, Presence, UserContext,
+};
 use serde_json::from_value;
 use sip_control::dialog::DialogId;
 
@@ -147,19 +149,30 @@ impl Ctl {
     pub(super) fn dialog_of(&self, session: &str) -> Result<DialogId> {
         let context: UserContext = from_value(self.client.get(&Page::at(&["users", "~"]))?)?;
         let found = context.sessions.into_iter().find(|known| *known.session.id == *session);
-        Ok(found.context("there is no such session; see `trim ctl context pullable`")?.session.dialog)
+        Ok(found
+            .context("there is no such session; see `trim ctl context pullable`")?
+            .session
+            .dialog)
     }
 
-    pub(super) fn tell_context(&self, ContextCommand { user, action }: ContextCommand) -> Result<()> {
+    pub(super) fn tell_context(
+        &self,
+        ContextCommand { user, action }: ContextCommand,
+    ) -> Result<()> {
         let client = &self.client;
-        let page = |rest: &[&str]| Page::at(&[&["users", user.as_deref().unwrap_or("~")], rest].concat());
+        let page =
+            |rest: &[&str]| Page::at(&[&["users", user.as_deref().unwrap_or("~")], rest].concat());
         let answer = |id: Option<u64>, verb: &str| {
             let id = id.map_or("open".to_owned(), |id| id.to_string());
-            self.print(client.post(&page(&["triggers", &id, verb]), Nothing {})?, |one| listings::triggers(vec![one]))
+            self.print(client.post(&page(&["triggers", &id, verb]), Nothing {})?, |one| {
+                listings::triggers(vec![one])
+            })
         };
         let done = match action {
             Action::Show => return self.print(client.get(&page(&[]))?, listings::context),
-            Action::Targets => return self.print(client.get(&page(&["targets"]))?, listings::verdicts),
+            Action::Targets => {
+                return self.print(client.get(&page(&["targets"]))?, listings::verdicts);
+            }
             Action::Pullable { device } => {
                 let page = page(&["devices", device.as_deref().unwrap_or("~"), "pullable"]);
                 return self.print(client.get(&page)?, listings::verdicts);
@@ -167,32 +180,53 @@ impl Ctl {
             Action::Prefer(wishes) => {
                 let page = page(&["preferences"]);
                 let show = |new| listings::preferences(&new);
-                return self.print(client.put(&page, wishes.over(from_value(client.get(&page)?)?))?, show);
+                return self
+                    .print(client.put(&page, wishes.over(from_value(client.get(&page)?)?))?, show);
             }
-            Action::Triggers => return self.print(client.get(&page(&["triggers"]))?, listings::triggers),
+            Action::Triggers => {
+                return self.print(client.get(&page(&["triggers"]))?, listings::triggers);
+            }
             Action::Accept { id } => return answer(id, "accept"),
             Action::Reject { id } => return answer(id, "reject"),
-            Action::Habits { erase: false } => return self.print(client.get(&page(&["habits"]))?, listings::habits),
-            Action::Networks => return self.print(client.get(&Page::at(&["networks"]))?, listings::networks),
+            Action::Habits { erase: false } => {
+                return self.print(client.get(&page(&["habits"]))?, listings::habits);
+            }
+            Action::Networks => {
+                return self.print(client.get(&Page::at(&["networks"]))?, listings::networks);
+            }
             Action::Tokens => {
-                return self.print(client.get_all(&Page::at(&["tokens"]).with("user", user))?, listings::tokens);
+                return self.print(
+                    client.get_all(&Page::at(&["tokens"]).with("user", user))?,
+                    listings::tokens,
+                );
             }
             Action::Token { .. } => {
                 let issued = client.post(&Page::at(&["tokens"]), Grant { user })?;
-                return self.print(issued, |issued: Issued| printable(&issued.token.unwrap_or_default()) + "\n");
+                return self.print(issued, |issued: Issued| {
+                    printable(&issued.token.unwrap_or_default()) + "\n"
+                });
             }
-            Action::Near { devices } => client.put(&page(&["presence"]), Presence { near: devices }),
+            Action::Near { devices } => {
+                client.put(&page(&["presence"]), Presence { near: devices })
+            }
             Action::Device { name, remove: true, .. } => client.delete(&page(&["devices", &name])),
-            Action::Device { name, kind, codecs, screen, .. } => {
-                client.put(&page(&["devices", &name]), Features { kind, codecs, screen, ..Features::default() })
-            }
+            Action::Device { name, kind, codecs, screen, .. } => client.put(
+                &page(&["devices", &name]),
+                Features { kind, codecs, screen, ..Features::default() },
+            ),
             Action::Habits { erase: true } => client.delete(&page(&["habits"])),
             Action::Erase => client.delete(&page(&[])),
-            Action::Network { name, remove: true, .. } => client.delete(&Page::at(&["networks", &name])),
+            Action::Network { name, remove: true, .. } => {
+                client.delete(&Page::at(&["networks", &name]))
+            }
             Action::Network { name, available, delay, loss, .. } => {
-                let available_kbit =
-                    available.and_then(|rate| rate.0).map(|bits| (bits / 1000).try_into().unwrap_or(u32::MAX));
-                client.put(&Page::at(&["networks", &name]), Condition { available_kbit, delay_ms: delay, loss })
+                let available_kbit = available
+                    .and_then(|rate| rate.0)
+                    .map(|bits| (bits / 1000).try_into().unwrap_or(u32::MAX));
+                client.put(
+                    &Page::at(&["networks", &name]),
+                    Condition { available_kbit, delay_ms: delay, loss },
+                )
             }
             Action::Revoke { id } => client.delete(&Page::at(&["tokens", &id])),
         };

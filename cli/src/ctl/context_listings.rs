@@ -1,7 +1,8 @@
 //! What the context server tells, for people.
 
 use context_server::model::{
-    DeviceContext, Habit, Issued, Name, Network, Preferences, SessionContext, Trigger, UserContext, Verdict,
+    DeviceContext, Habit, Issued, Name, Network, Preferences, SessionContext, Trigger, UserContext,
+    Verdict,
 };
 use serde::Serialize;
 use sip_control::media::Reception;
@@ -13,7 +14,10 @@ use super::{
 
 /// As the API spells it.
 fn word(value: impl Serialize) -> String {
-    serde_json::to_value(value).ok().and_then(|value| value.as_str().map(str::to_owned)).unwrap_or_default()
+    serde_json::to_value(value)
+        .ok()
+        .and_then(|value| value.as_str().map(str::to_owned))
+        .unwrap_or_default()
 }
 
 fn yes_or_no(holds: bool) -> String {
@@ -25,10 +29,17 @@ fn names(names: &[Name]) -> String {
 }
 
 pub fn preferences(preferences: &Preferences) -> String {
-    let Preferences { mode, devices, network_types, smallest_screen, utc_offset_minutes, never_learn } = preferences;
+    let Preferences {
+        mode,
+        devices,
+        network_types,
+        smallest_screen,
+        utc_offset_minutes,
+        never_learn,
+    } = preferences;
     format!(
-        "mode             {}\ndevices          {}\nnetwork types    {}\nsmallest screen  {smallest_screen}\n\
-         UTC offset       {utc_offset_minutes} minutes\nlearns           {}\n",
+        "mode             {}\ndevices          {}\nnetwork types    {}\nsmallest screen  \
+         {smallest_screen}\nUTC offset       {utc_offset_minutes} minutes\nlearns           {}\n",
         word(mode),
         names(devices),
         names(network_types),
@@ -44,7 +55,9 @@ pub fn context(context: UserContext) -> String {
         let interface = or_dash(features.interface);
         [name.to_string(), kind, screen, interface, near, registered, subscribed]
     };
-    let loss = |reception: Option<Reception>| or_dash(reception.map(|heard| format!("{:.0}%", heard.loss * 100.0)));
+    let loss = |reception: Option<Reception>| {
+        or_dash(reception.map(|heard| format!("{:.0}%", heard.loss * 100.0)))
+    };
     let session = |SessionContext { session, downlink, uplink }| {
         let id = session.id.to_string();
         let codecs = names(&session.codecs);
@@ -53,8 +66,14 @@ pub fn context(context: UserContext) -> String {
     };
     [
         preferences(&context.preferences),
-        table("DEVICE TYPE SCREEN ON NEAR REGISTERED SUBSCRIBED", context.devices.into_iter().map(device)),
-        table("SESSION PEER DEVICE CODECS KBIT/S LOSS-DOWN LOSS-UP", context.sessions.into_iter().map(session)),
+        table(
+            "DEVICE TYPE SCREEN ON NEAR REGISTERED SUBSCRIBED",
+            context.devices.into_iter().map(device),
+        ),
+        table(
+            "SESSION PEER DEVICE CODECS KBIT/S LOSS-DOWN LOSS-UP",
+            context.sessions.into_iter().map(session),
+        ),
     ]
     .join("\n")
 }
@@ -89,12 +108,19 @@ pub fn habits(habits: Vec<Habit>) -> String {
 
 pub fn networks(networks: Vec<Network>) -> String {
     let row = |Network { name, condition }| {
-        [name.to_string(), or_dash(condition.available_kbit), or_dash(condition.delay_ms), or_dash(condition.loss)]
+        [
+            name.to_string(),
+            or_dash(condition.available_kbit),
+            or_dash(condition.delay_ms),
+            or_dash(condition.loss),
+        ]
     };
     table("NETWORK KBIT/S DELAY-MS LOSS", networks.into_iter().map(row))
 }
 
 pub fn tokens(tokens: Vec<Issued>) -> String {
-    let row = |Issued { id, user, .. }| [id, user.map_or("(detector)".to_owned(), |user| user.to_string())];
+    let row = |Issued { id, user, .. }| {
+        [id, user.map_or("(detector)".to_owned(), |user| user.to_string())]
+    };
     table("ID USER", tokens.into_iter().map(row))
 }

@@ -2,7 +2,9 @@
 
 use std::net::SocketAddr;
 
-use app_server::api::{Binding, BindingPage, Contact, HandoverEntry, Session, SessionPage, TranslatorStatus};
+use app_server::api::{
+    Binding, BindingPage, Contact, HandoverEntry, Session, SessionPage, TranslatorStatus,
+};
 use serde_json::Value;
 use sip_control::b2bua::{CallEvent, CallRecord, Handover, Happening, Side};
 use translator_user::control::{Drain, LegInfo};
@@ -16,19 +18,32 @@ pub fn sessions(page: SessionPage) -> String {
     let rows = page.sessions.into_iter().map(|call| {
         let id = call.id.to_string();
         let state = state(&call).to_owned();
-        [id, state, call.caller, call.callee, call.started.to_string(), call.handover_count.to_string()]
+        [
+            id,
+            state,
+            call.caller,
+            call.callee,
+            call.started.to_string(),
+            call.handover_count.to_string(),
+        ]
     });
     table("SESSION STATE CALLER CALLEE STARTED HANDOVERS", rows)
 }
 
 fn handover_cells(handover: &Handover) -> [String; 5] {
     let Handover { at, leg, from, to, held_ms } = handover;
-    [at.to_string(), leg.to_string(), or_dash(*from), or_dash(*to), or_dash(held_ms.map(|time| format!("{time} ms")))]
+    [
+        at.to_string(),
+        leg.to_string(),
+        or_dash(*from),
+        or_dash(*to),
+        or_dash(held_ms.map(|time| format!("{time} ms"))),
+    ]
 }
 
 pub fn session(Session { summary: call, bindings }: Session) -> String {
-    let [caller, callee, a, b] =
-        [&call.caller, &call.callee, &call.call_ids[0], &call.call_ids[1]].map(|text| printable(text));
+    let [caller, callee, a, b] = [&call.caller, &call.callee, &call.call_ids[0], &call.call_ids[1]]
+        .map(|text| printable(text));
     let mut text = format!(
         "session    {}\nstate      {}\nstarted    {}\nleg a      {caller}, Call-ID {a}\nleg b      {callee}, Call-ID {b}\n\n",
         call.id,
@@ -37,7 +52,10 @@ pub fn session(Session { summary: call, bindings }: Session) -> String {
     );
     text += &binding_table(&bindings);
     if !call.handovers.is_empty() {
-        text += &format!("\n{}", table("HANDOVER LEG FROM TO HELD", call.handovers.iter().map(handover_cells)));
+        text += &format!(
+            "\n{}",
+            table("HANDOVER LEG FROM TO HELD", call.handovers.iter().map(handover_cells))
+        );
     }
     text
 }
@@ -49,7 +67,11 @@ fn leg_cells(binding: &Binding, side: Side, leg: &LegInfo) -> [String; 12] {
         (None, Some(_)) => format!("call {}", info.label),
         (None, None) => format!("static {}", info.label),
     };
-    let own = leg.address.and_then(|peer| info.anchor.address_for(peer)).or(info.anchor.addresses.first().copied());
+    let own = leg.address.and_then(|peer| info.anchor.address_for(peer)).or(info
+        .anchor
+        .addresses
+        .first()
+        .copied());
     let traffic = leg.traffic();
     [
         info.anchor.id.to_string(),
@@ -68,9 +90,13 @@ fn leg_cells(binding: &Binding, side: Side, leg: &LegInfo) -> [String; 12] {
 }
 
 fn binding_table(bindings: &[Binding]) -> String {
-    let rows =
-        bindings.iter().flat_map(|one| [leg_cells(one, Side::A, &one.info.a), leg_cells(one, Side::B, &one.info.b)]);
-    table("BINDING TRANSLATOR OWNER PROTOCOL LEG PEER SENDS-TO PACKETS BYTES HELD LOST REFUSED", rows)
+    let rows = bindings.iter().flat_map(|one| {
+        [leg_cells(one, Side::A, &one.info.a), leg_cells(one, Side::B, &one.info.b)]
+    });
+    table(
+        "BINDING TRANSLATOR OWNER PROTOCOL LEG PEER SENDS-TO PACKETS BYTES HELD LOST REFUSED",
+        rows,
+    )
 }
 
 pub fn binding(binding: Binding) -> String {
@@ -78,8 +104,10 @@ pub fn binding(binding: Binding) -> String {
 }
 
 pub fn bindings(page: BindingPage) -> String {
-    let missing =
-        page.unreachable.iter().map(|address| format!("{address} does not answer, so its bindings are missing\n"));
+    let missing = page
+        .unreachable
+        .iter()
+        .map(|address| format!("{address} does not answer, so its bindings are missing\n"));
     binding_table(&page.bindings) + &missing.collect::<String>()
 }
 
@@ -100,14 +128,17 @@ pub fn translators(translators: Vec<TranslatorStatus>) -> String {
                 stats.drops.values().sum(),
             ]
         });
-        let [bindings, capacity, held, packets, drops] = std::array::from_fn(|at| or_dash(counts.map(|all| all[at])));
+        let [bindings, capacity, held, packets, drops] =
+            std::array::from_fn(|at| or_dash(counts.map(|all| all[at])));
         [address.to_string(), state.to_owned(), bindings, capacity, held, packets, drops]
     });
     table("TRANSLATOR STATE BINDINGS CAPACITY HELD-BYTES PACKETS DROPPED", rows)
 }
 
 pub fn registrations(contacts: Vec<Contact>) -> String {
-    let rows = contacts.into_iter().map(|one| [one.user, one.contact, one.source, one.expires.to_string()]);
+    let rows = contacts
+        .into_iter()
+        .map(|one| [one.user, one.contact, one.source, one.expires.to_string()]);
     table("USER CONTACT SOURCE EXPIRES", rows)
 }
 
@@ -121,21 +152,35 @@ pub fn handovers(entries: Vec<HandoverEntry>) -> String {
 
 pub fn records(records: Vec<CallRecord>) -> String {
     let rows = records.into_iter().map(|record| {
-        let length = record.answered.map(|answered| format!("{:.1} s", (record.ended.0 - answered.0).as_secs_f64()));
+        let length = record
+            .answered
+            .map(|answered| format!("{:.1} s", (record.ended.0 - answered.0).as_secs_f64()));
         let [a, b] = record.traffic;
         let unsure = if record.traffic_is_complete { "" } else { "+" };
-        let [packets, lost] = [a.packets + b.packets, a.lost + b.lost].map(|count| format!("{count}{unsure}"));
+        let [packets, lost] =
+            [a.packets + b.packets, a.lost + b.lost].map(|count| format!("{count}{unsure}"));
         let ended = record.ended.to_string();
         let id = record.id.to_string();
         let handovers = record.handover_count.to_string();
-        [ended, id, record.caller, record.callee, or_dash(length), handovers, packets, lost, record.reason]
+        [
+            ended,
+            id,
+            record.caller,
+            record.callee,
+            or_dash(length),
+            handovers,
+            packets,
+            lost,
+            record.reason,
+        ]
     });
     table("ENDED SESSION CALLER CALLEE LENGTH HANDOVERS PACKETS LOST REASON", rows)
 }
 
 /// One that this release does not know is shown as it came.
 pub fn event(event: Value) -> String {
-    let Ok(CallEvent { time, session, happening, .. }) = serde_json::from_value(event.clone()) else {
+    let Ok(CallEvent { time, session, happening, .. }) = serde_json::from_value(event.clone())
+    else {
         return printable(&event.to_string()) + "\n";
     };
     let news = match happening {
@@ -147,7 +192,9 @@ pub fn event(event: Value) -> String {
         Happening::Released { leg } => format!("released for leg {leg}"),
         Happening::Optimized => "optimized".to_owned(),
         Happening::Anchored => "anchored".to_owned(),
-        Happening::Moved { leg, to } => format!("moved leg {leg} to {}", SocketAddr::new(to.address, to.port)),
+        Happening::Moved { leg, to } => {
+            format!("moved leg {leg} to {}", SocketAddr::new(to.address, to.port))
+        }
         Happening::Reanchored { translator } => format!("re-anchored on {}", or_dash(translator)),
         Happening::Transferred { leg, to } => format!("leg {leg} moved to the device at {to}"),
         Happening::TransferFailed { leg, reason } => format!("leg {leg} stays: {reason}"),

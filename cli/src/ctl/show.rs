@@ -10,14 +10,21 @@ use ue_agent::{ProgramSession, Service, api};
 use super::table::printable;
 
 fn service(service: &Service) -> String {
-    service
-        .listen
-        .map_or_else(|| format!("{} client", service.protocol), |port| format!("{} on port {port}", service.protocol))
+    service.listen.map_or_else(
+        || format!("{} client", service.protocol),
+        |port| format!("{} on port {port}", service.protocol),
+    )
 }
 
 pub fn session(session: &ProgramSession) -> String {
-    let remote = session.remote.map_or_else(|| "ringing".to_owned(), |remote| format!("peer at {remote}"));
-    format!("session {} with {}: {}, {remote}\n", session.id.0, printable(&session.peer), service(&session.service))
+    let remote =
+        session.remote.map_or_else(|| "ringing".to_owned(), |remote| format!("peer at {remote}"));
+    format!(
+        "session {} with {}: {}, {remote}\n",
+        session.id.0,
+        printable(&session.peer),
+        service(&session.service)
+    )
 }
 
 pub fn state(call: &CallSummary) -> &'static str {
@@ -33,7 +40,9 @@ pub fn call(call: &CallSummary) -> String {
     let state = state(call);
     let streams = call.streams.iter().map(|stream| {
         let [a, b] = stream.remotes.map(|remote| {
-            remote.map_or("-".to_owned(), |remote| SocketAddr::new(remote.address, remote.port).to_string())
+            remote.map_or("-".to_owned(), |remote| {
+                SocketAddr::new(remote.address, remote.port).to_string()
+            })
         });
         format!("  {} {a} <-> {b}, binding {}\n", stream.protocol, stream.anchor.id)
     });
@@ -55,7 +64,12 @@ pub fn listed(items: impl IntoIterator<Item = String>) -> String {
 fn counters(stats: Option<&Stats>) -> String {
     let Some(stats) = stats else { return "  does not answer\n".to_owned() };
     let [packets, drops] = [&stats.packets, &stats.drops].map(|counters| {
-        listed(counters.iter().filter(|(_, count)| **count > 0).map(|(name, count)| format!("{name} {count}")))
+        listed(
+            counters
+                .iter()
+                .filter(|(_, count)| **count > 0)
+                .map(|(name, count)| format!("{name} {count}")),
+        )
     });
     format!(
         "  bindings     {} of {}\n  held         {} bytes\n  packets      {packets}\n  dropped      {drops}\n",
@@ -65,8 +79,11 @@ fn counters(stats: Option<&Stats>) -> String {
 
 pub fn agent_status(status: &api::Status) -> Result<String> {
     let mut text = String::new();
-    let place =
-        status.interface.as_ref().zip(status.address).map(|(interface, address)| format!("{interface} as {address}"));
+    let place = status
+        .interface
+        .as_ref()
+        .zip(status.address)
+        .map(|(interface, address)| format!("{interface} as {address}"));
     writeln!(
         text,
         "user           {} ({}registered)",
@@ -90,7 +107,8 @@ fn store_fault(fault: Option<&str>) -> String {
 }
 
 pub fn server_status(status: &app_server::api::Status) -> Result<String> {
-    let mut text = format!("calls          {}\nregistrations  {}\n", status.calls, status.registrations);
+    let mut text =
+        format!("calls          {}\nregistrations  {}\n", status.calls, status.registrations);
     text += &store_fault(status.store_fault.as_deref());
     if let Some(cluster) = &status.cluster {
         writeln!(
@@ -102,7 +120,12 @@ pub fn server_status(status: &app_server::api::Status) -> Result<String> {
         writeln!(text, "cluster        {}", listed(cluster.members.clone()))?;
     }
     for translator in &status.translators {
-        write!(text, "translator     {}\n{}", translator.address, counters(translator.stats.as_ref()))?;
+        write!(
+            text,
+            "translator     {}\n{}",
+            translator.address,
+            counters(translator.stats.as_ref())
+        )?;
     }
     Ok(text)
 }

@@ -1,4 +1,5 @@
-//! The single checks of a host, and the report that they go into. Each gives what it found, or why it failed.
+//! The single checks of a host, and the report that they go into. Each gives what it found, or why
+//! it failed.
 
 use std::{
     fmt::Display,
@@ -53,9 +54,14 @@ impl Report {
             return;
         }
         let has_kernel = self.add(preflight::kernel().map(|release| format!("Linux {release}")));
-        if self.add(preflight::privileges().map(|()| "privileges for eBPF and networking".to_owned())) && has_kernel {
+        if self
+            .add(preflight::privileges().map(|()| "privileges for eBPF and networking".to_owned()))
+            && has_kernel
+        {
             self.add(tap());
-            self.add(preflight::programs().map(|()| "the kernel accepts the eBPF programs".to_owned()));
+            self.add(
+                preflight::programs().map(|()| "the kernel accepts the eBPF programs".to_owned()),
+            );
         }
     }
 }
@@ -89,17 +95,21 @@ pub fn future_port(address: SocketAddr) -> Result<String, Error> {
         socket.set_freebind_v4(true)?;
         socket.bind(&address.into())
     };
-    bind().map(|()| format!("port {address} is free")).map_err(|cause| Error::Listen { address, cause })
+    bind()
+        .map(|()| format!("port {address} is free"))
+        .map_err(|cause| Error::Listen { address, cause })
 }
 
 pub fn interface(network: &Network, name: &str) -> Result<String, Error> {
-    preflight::interface(network, name).map(|link| format!("interface {name}: {}", preflight::describe(link)))
+    preflight::interface(network, name)
+        .map(|link| format!("interface {name}: {}", preflight::describe(link)))
 }
 
 fn writable_folder(path: &Path) -> Result<()> {
     let path = if path.as_os_str().is_empty() { Path::new(".") } else { path };
     ensure!(path.is_dir(), "{} is no folder", path.display());
-    access(path, AccessFlags::W_OK | AccessFlags::X_OK).with_context(|| format!("cannot write in {}", path.display()))
+    access(path, AccessFlags::W_OK | AccessFlags::X_OK)
+        .with_context(|| format!("cannot write in {}", path.display()))
 }
 
 /// The daemon makes the folder, and those above it.
@@ -128,7 +138,11 @@ pub fn program(path: &Path) -> Result<String> {
         1 => std::env::split_paths(&folders).any(|folder| can_run(&folder.join(path))),
         _ => can_run(path),
     };
-    ensure!(is_found, "{} is no program that can be run; check its path and its mode", path.display());
+    ensure!(
+        is_found,
+        "{} is no program that can be run; check its path and its mode",
+        path.display()
+    );
     Ok(format!("program {}", path.display()))
 }
 
@@ -148,7 +162,8 @@ pub fn redis(address: &RedisAddress) -> Result<String> {
         };
         let mut outcome = Err(anyhow::anyhow!("the name has no address"));
         for server in (host.trim_matches(['[', ']']), port.parse()?).to_socket_addrs()? {
-            outcome = outcome.or_else(|_| Ok(TcpStream::connect_timeout(&server, CONNECT_TIMEOUT).map(drop)?));
+            outcome = outcome
+                .or_else(|_| Ok(TcpStream::connect_timeout(&server, CONNECT_TIMEOUT).map(drop)?));
         }
         outcome
     };

@@ -51,24 +51,32 @@ fn read_as(user: &User, daemon: DaemonName, path: &Path) -> Result<()> {
         setfsuid(user.uid);
         read(daemon, path)
     };
-    std::thread::scope(|scope| scope.spawn(read_with_its_rights).join()).map_err(|_| anyhow!("the check failed"))?
+    std::thread::scope(|scope| scope.spawn(read_with_its_rights).join())
+        .map_err(|_| anyhow!("the check failed"))?
 }
 
 /// Returns the file's settings, also if it lacks some, unless one of them cannot be read.
 pub fn check_files(report: &mut Report, daemon: DaemonName, path: &Path) -> Option<Settings> {
     let name = daemon.as_str();
-    let outcome = read(daemon, path).map_err(|error| format!("trim {name}: {}", in_one_line(&error)));
-    let is_readable = report.add(outcome.map(|()| format!("trim {name}: {} and the files it names", path.display())));
+    let outcome =
+        read(daemon, path).map_err(|error| format!("trim {name}: {}", in_one_line(&error)));
+    let is_readable = report
+        .add(outcome.map(|()| format!("trim {name}: {} and the files it names", path.display())));
     let is_packaged = std::path::absolute(path).is_ok_and(|path| path.starts_with(PACKAGED_FOLDER));
     if is_readable
         && is_packaged
         && geteuid().is_root()
         && let Ok(Some(user)) = User::from_name(PACKAGED_USER)
     {
-        let outcome = read_as(&user, daemon, path).map(|()| format!("the user {PACKAGED_USER} can read them"));
-        report.add_optional(outcome, "the unit runs as the user trim; give the file the group trim and the mode 640");
+        let outcome = read_as(&user, daemon, path)
+            .map(|()| format!("the user {PACKAGED_USER} can read them"));
+        report.add_optional(
+            outcome,
+            "the unit runs as the user trim; give the file the group trim and the mode 640",
+        );
     }
-    let lenient = Cli::command().mut_subcommand(name, |command| command.mut_args(|flag| flag.required(false)));
+    let lenient = Cli::command()
+        .mut_subcommand(name, |command| command.mut_args(|flag| flag.required(false)));
     parse(lenient, daemon, path).ok().map(|given| Settings::of(&given))
 }
 
@@ -83,11 +91,18 @@ pub fn check_host(report: &mut Report, daemon: DaemonName, settings: &Settings, 
         || access::token(None, access::TOKEN_VARIABLE).is_ok_and(|token| token.is_some());
     for address in ["listen", "api"].into_iter().flat_map(|flag| settings.get::<SocketAddr>(flag)) {
         let is_guarded = has_token || address.ip().to_canonical().is_loopback();
-        report.add(if is_guarded { checks::port(address, Protocol::Tcp) } else { Err(Error::Unguarded(address)) });
+        report.add(if is_guarded {
+            checks::port(address, Protocol::Tcp)
+        } else {
+            Err(Error::Unguarded(address))
+        });
     }
-    for (flag, protocol) in
-        [("sip", Protocol::Both), ("metrics", Protocol::Tcp), ("ng", Protocol::Udp), ("mih", Protocol::Udp)]
-    {
+    for (flag, protocol) in [
+        ("sip", Protocol::Both),
+        ("metrics", Protocol::Tcp),
+        ("ng", Protocol::Udp),
+        ("mih", Protocol::Udp),
+    ] {
         for address in settings.get(flag) {
             report.add(checks::port(address, protocol));
         }
@@ -134,7 +149,11 @@ fn agent(report: &mut Report, settings: &Settings, network: &Network) {
             report.add(checks::port(SocketAddr::new(*address, port), Protocol::Both));
         }
     }
-    for address in settings.get::<IpAddr>("internal-address").into_iter().zip(settings.get::<u16>("internal-port")) {
+    for address in settings
+        .get::<IpAddr>("internal-address")
+        .into_iter()
+        .zip(settings.get::<u16>("internal-port"))
+    {
         report.add(checks::future_port(address.into()));
     }
     for flag in ["radio-command", "reserve-command", "roam-command"] {
@@ -151,8 +170,12 @@ fn router(report: &mut Report, settings: &Settings, network: &Network) {
     if report.add(preflight::router_privileges().map(|()| "privileges for networking".to_owned())) {
         report.add(checks::tap());
     }
-    for (name, address) in settings.get::<String>("interface").into_iter().zip(settings.get("address")) {
+    for (name, address) in
+        settings.get::<String>("interface").into_iter().zip(settings.get("address"))
+    {
         let link = access_router::check_link(network, &name, address);
-        report.add(link.map(|_| format!("interface {name} has {address}, and the host forwards IPv6")));
+        report.add(
+            link.map(|_| format!("interface {name} has {address}, and the host forwards IPv6")),
+        );
     }
 }

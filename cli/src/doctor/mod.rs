@@ -25,7 +25,11 @@ pub fn run(arguments: &DoctorArguments, config: Option<&Path>) -> Result<bool> {
     };
     ensure!(!arguments.files || !daemons.is_empty(), "--files needs a daemon's file as --config");
     let mut report = Report::default();
-    let network = if arguments.files { Network::default() } else { block_on(async { Ok(Network::read().await?) })? };
+    let network = if arguments.files {
+        Network::default()
+    } else {
+        block_on(async { Ok(Network::read().await?) })?
+    };
     if daemons.is_empty() {
         report.ebpf();
     }

@@ -47,7 +47,11 @@ impl Daemon for TranslatorArguments {
 
     fn reload(_: Self::Setup) {}
 
-    async fn run(setup: Self::Setup, supervisor: Supervisor<()>, stop: impl Future<Output = ()>) -> Result<()> {
+    async fn run(
+        setup: Self::Setup,
+        supervisor: Supervisor<()>,
+        stop: impl Future<Output = ()>,
+    ) -> Result<()> {
         setup.run(supervisor, stop).await
     }
 }
@@ -65,7 +69,10 @@ impl Daemon for AsArguments {
         Secrets::of_gate(&setup.gate)
             .with_tls(&setup.tls)
             .with_token("translator-token-file", setup.pool.credentials.token.as_ref())
-            .with_token("context-token-file", setup.context.as_ref().and_then(|client| client.token.as_ref()))
+            .with_token(
+                "context-token-file",
+                setup.context.as_ref().and_then(|client| client.token.as_ref()),
+            )
     }
 
     fn reload(setup: Self::Setup) -> Self::Reload {
@@ -93,7 +100,10 @@ impl Daemon for UeArguments {
     fn secrets(AgentSetup { config, .. }: &Self::Setup) -> Secrets {
         Secrets::of_gate(&config.gate)
             .with_tls(&config.tls)
-            .with_token("context-token-file", config.context.as_ref().and_then(|link| link.client.token.as_ref()))
+            .with_token(
+                "context-token-file",
+                config.context.as_ref().and_then(|link| link.client.token.as_ref()),
+            )
             .with_password(config.agent.password.is_some())
     }
 

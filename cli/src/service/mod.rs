@@ -1,4 +1,5 @@
-//! Runs a daemon as a service: SIGHUP reloads it, SIGTERM and SIGINT stop it, and systemd hears how it stands.
+//! Runs a daemon as a service: SIGHUP reloads it, SIGTERM and SIGINT stop it, and systemd hears how
+//! it stands.
 
 mod daemon;
 mod notify;
@@ -57,7 +58,11 @@ fn stop_signal() -> Result<impl Future<Output = ()>> {
     })
 }
 
-async fn supervise<D: Daemon>(is_ready: oneshot::Receiver<()>, mut hangups: Signal, reloader: Reloader<D>) {
+async fn supervise<D: Daemon>(
+    is_ready: oneshot::Receiver<()>,
+    mut hangups: Signal,
+    reloader: Reloader<D>,
+) {
     if is_ready.await.is_err() {
         return;
     }
@@ -70,12 +75,16 @@ async fn supervise<D: Daemon>(is_ready: oneshot::Receiver<()>, mut hangups: Sign
                 "reloaded".to_owned()
             }
             Ok(pending) => {
-                let status = format!("reloaded, but these need a restart: {}", Vec::from_iter(pending).join(", "));
+                let status = format!(
+                    "reloaded, but these need a restart: {}",
+                    Vec::from_iter(pending).join(", ")
+                );
                 tracing::warn!("{status}");
                 status
             }
             Err(error) => {
-                let status = format!("cannot reload, so the old settings stay: {}", in_one_line(&error));
+                let status =
+                    format!("cannot reload, so the old settings stay: {}", in_one_line(&error));
                 tracing::error!("{status}");
                 status
             }

@@ -1,4 +1,5 @@
-//! Tells systemd how a daemon stands, as sd_notify(3) describes. Without `NOTIFY_SOCKET` nobody is told.
+//! Tells systemd how a daemon stands, as sd_notify(3) describes. Without `NOTIFY_SOCKET` nobody is
+//! told.
 
 use std::{
     ffi::OsStr,
@@ -22,7 +23,8 @@ const MAX_STATUS_CHARS: usize = 900;
 
 /// `status` is the line that `systemctl status` shows.
 pub fn ready(status: &str) {
-    let status: String = status.chars().filter(|c| !c.is_control()).take(MAX_STATUS_CHARS).collect();
+    let status: String =
+        status.chars().filter(|c| !c.is_control()).take(MAX_STATUS_CHARS).collect();
     send(&format!("READY=1\nSTATUS={status}\n"));
 }
 
@@ -36,7 +38,9 @@ pub fn stopping() {
 }
 
 fn send(message: &str) {
-    let Some(socket) = std::env::var_os("NOTIFY_SOCKET").filter(|socket| !socket.is_empty()) else { return };
+    let Some(socket) = std::env::var_os("NOTIFY_SOCKET").filter(|socket| !socket.is_empty()) else {
+        return;
+    };
     if let Err(error) = send_to(&socket, message) {
         tracing::warn!("cannot reach the service manager at {}: {error}", socket.display());
     }

@@ -18,8 +18,15 @@ use crate::{
 };
 
 /// The flags that a reload applies in every daemon that has them.
-const ALWAYS_RELOADED: [&str; 7] =
-    ["log", "token-file", "translator-token-file", "context-token-file", "tls-certificate", "tls-key", "tls-ca"];
+const ALWAYS_RELOADED: [&str; 7] = [
+    "log",
+    "token-file",
+    "translator-token-file",
+    "context-token-file",
+    "tls-certificate",
+    "tls-key",
+    "tls-ca",
+];
 /// Only the start reads this file, so its content counts as the setting.
 const READ_ONCE: &str = "store-password-file";
 
@@ -62,7 +69,10 @@ fn explain_denial(error: anyhow::Error) -> anyhow::Error {
     if !cause.contains(&io::Error::from(Errno::EACCES).to_string()) {
         return error;
     }
-    anyhow!("{cause}; the modes of the file and its folders must admit the daemon's user, even if that is root")
+    anyhow!(
+        "{cause}; the modes of the file and its folders must admit the daemon's user, even if \
+         that is root"
+    )
 }
 
 fn comparable(given: &ArgMatches) -> Settings {
@@ -83,23 +93,33 @@ pub struct Reloader<D: Daemon> {
 
 impl<D: Daemon> Reloader<D> {
     /// Also returns the daemon's end.
-    pub fn new(given: &ArgMatches, setup: &D::Setup, log: Log) -> (Self, mpsc::Receiver<D::Reload>) {
+    pub fn new(
+        given: &ArgMatches,
+        setup: &D::Setup,
+        log: Log,
+    ) -> (Self, mpsc::Receiver<D::Reload>) {
         let (daemon, reloads) = mpsc::channel(1);
         (Self { at_start: comparable(given), secrets: D::secrets(setup), log, daemon }, reloads)
     }
 
     /// Returns the flags whose change needs a restart. After an error nothing has changed.
     pub async fn reload(&self) -> Result<BTreeSet<String>> {
-        // A million users take seconds to read. The thread is not the runtime's, which would wait for it at the end.
+        // A million users take seconds to read. The thread is not the runtime's, which would wait
+        // for it at the end.
         let (sender, read) = oneshot::channel();
         let files = self.at_start.files().to_vec();
-        std::thread::Builder::new().spawn(move || drop(sender.send(Configuration::<D>::read_again(&files))))?;
+        std::thread::Builder::new()
+            .spawn(move || drop(sender.send(Configuration::<D>::read_again(&files))))?;
         let new = read.await?.map_err(explain_denial)?;
 
         self.log.set_filter(new.filter)?;
         let mut pending = self.at_start.differences(&new.settings);
-        pending.retain(|flag| !ALWAYS_RELOADED.contains(&flag.as_str()) && !D::RELOADED.contains(&flag.as_str()));
-        pending.extend(self.secrets.replace_with(&D::secrets(&new.setup)).into_iter().map(str::to_owned));
+        pending.retain(|flag| {
+            !ALWAYS_RELOADED.contains(&flag.as_str()) && !D::RELOADED.contains(&flag.as_str())
+        });
+        pending.extend(
+            self.secrets.replace_with(&D::secrets(&new.setup)).into_iter().map(str::to_owned),
+        );
         let stopped = || anyhow!("the daemon is stopping");
         self.daemon.send(D::reload(new.setup)).await.map_err(|_| stopped())?;
         // There is room again when the daemon has taken it.

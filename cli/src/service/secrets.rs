@@ -1,4 +1,5 @@
-//! The tokens and certificates of a running daemon. These are clones, which change together with their originals.
+//! The tokens and certificates of a running daemon. These are clones, which change together with
+//! their originals.
 
 use sip_control::transport::Tls;
 use translator_user::gate::{Gate, Token};
@@ -30,7 +31,8 @@ impl Secrets {
         Self { has_password, ..self }
     }
 
-    /// Returns the flags of those that have come or gone. They decide who may connect and how, and so need a restart.
+    /// Returns the flags of those that have come or gone. They decide who may connect and how, and
+    /// so need a restart.
     pub fn replace_with(&self, new: &Self) -> Vec<&'static str> {
         let mut unchanged = Vec::new();
         for ((flag, own), (_, new)) in self.tokens.iter().zip(&new.tokens) {

@@ -84,10 +84,16 @@ impl FromRequestParts<Arc<Shared>> for Caller {
     type Rejection = Refusal;
 
     async fn from_request_parts(parts: &mut Parts, shared: &Arc<Shared>) -> Outcome<Self> {
-        let path = RawPathParams::from_request_parts(parts, shared).await.map_err(Refusal::bad_request)?;
-        let user = path.iter().find(|(key, _)| *key == "user").map(|(_, user)| user.to_owned()).unwrap_or_default();
+        let path =
+            RawPathParams::from_request_parts(parts, shared).await.map_err(Refusal::bad_request)?;
+        let user = path
+            .iter()
+            .find(|(key, _)| *key == "user")
+            .map(|(_, user)| user.to_owned())
+            .unwrap_or_default();
         let grant_of = |Guest(token): &Guest| shared.lock().tokens.grant_of(token).cloned();
-        let grant = parts.extensions.get().map(|guest| grant_of(guest).ok_or_else(Refusal::revoked));
+        let grant =
+            parts.extensions.get().map(|guest| grant_of(guest).ok_or_else(Refusal::revoked));
         Ok(Self {
             shared: shared.clone(),
             grant: grant.transpose()?,
@@ -100,19 +106,26 @@ impl FromRequestParts<Arc<Shared>> for Caller {
 
 impl Caller {
     pub fn as_operator(&self) -> Outcome<()> {
-        self.grant.is_none().then_some(()).ok_or(Refusal::forbidden("this needs the operator's token"))
+        self.grant
+            .is_none()
+            .then_some(())
+            .ok_or(Refusal::forbidden("this needs the operator's token"))
     }
 
     pub fn as_detector(&self) -> Outcome<()> {
         let is_users = self.grant.as_ref().is_some_and(|grant| grant.user.is_some());
-        (!is_users).then_some(()).ok_or(Refusal::forbidden("a user's token serves only for that user's context"))
+        (!is_users)
+            .then_some(())
+            .ok_or(Refusal::forbidden("a user's token serves only for that user's context"))
     }
 
     /// `~` is the token's user. A name may follow it, for a token that has none.
     pub fn named_user(&self) -> Outcome<Name> {
         let own = self.grant.as_ref().and_then(|grant| grant.user.clone());
         match self.user.strip_prefix('~') {
-            Some(other) => own.or(other.parse().ok()).ok_or(Refusal::bad_request("this token is no user's; name one")),
+            Some(other) => own
+                .or(other.parse().ok())
+                .ok_or(Refusal::bad_request("this token is no user's; name one")),
             None => self.user.parse().map_err(Refusal::bad_request),
         }
     }
@@ -121,7 +134,9 @@ impl Caller {
     pub fn user(&self) -> Outcome<Name> {
         let user = self.named_user()?;
         match &self.grant {
-            Some(Grant { user: None }) => Err(Refusal::forbidden("a detector's token serves only to report")),
+            Some(Grant { user: None }) => {
+                Err(Refusal::forbidden("a detector's token serves only to report"))
+            }
             Some(Grant { user: Some(own) }) if *own != user => self.as_detector().map(|()| user),
             _ => Ok(user),
         }
@@ -132,7 +147,10 @@ impl Caller {
         Ok(read(&self.shared.lock().engine, self.shared.clock.now(), &user))
     }
 
-    pub fn change<T>(&self, change: impl FnOnce(&mut Engine, Time, &Name) -> Result<T, Fault>) -> Outcome<T> {
+    pub fn change<T>(
+        &self,
+        change: impl FnOnce(&mut Engine, Time, &Name) -> Result<T, Fault>,
+    ) -> Outcome<T> {
         let user = self.user()?;
         self.store(|core, now| change(&mut core.engine, now, &user))
     }
@@ -146,7 +164,10 @@ impl Caller {
     }
 
     /// As [`Self::change`], for one that no loss of power may undo.
-    pub fn erase(&self, erase: impl FnOnce(&mut Engine, Time, &Name) -> Result<(), Fault>) -> Outcome<()> {
+    pub fn erase(
+        &self,
+        erase: impl FnOnce(&mut Engine, Time, &Name) -> Result<(), Fault>,
+    ) -> Outcome<()> {
         let user = self.user()?;
         self.store(|core, now| {
             core.store.iter_mut().for_each(state_store::Store::sync_next_commit);
@@ -165,7 +186,11 @@ impl Caller {
     }
 
     pub fn reply(&self, value: impl Serialize) -> Outcome<Response> {
-        Ok(if self.wants_xml { xml::respond(xml::write(&value)) } else { Json(value).into_response() })
+        Ok(if self.wants_xml {
+            xml::respond(xml::write(&value))
+        } else {
+            Json(value).into_response()
+        })
     }
 }
 
@@ -178,8 +203,14 @@ impl<T: DeserializeOwned, S: Sync + Send> FromRequest<S> for Body<T> {
     async fn from_request(request: Request, state: &S) -> Outcome<Self> {
         let is_xml = is_xml(request.headers());
         let bytes = Bytes::from_request(request, state).await;
-        let bytes = bytes.map_err(|rejection| Refusal(rejection.status(), rejection.body_text()))?;
+        let bytes =
+            bytes.map_err(|rejection| Refusal(rejection.status(), rejection.body_text()))?;
         let text = text(&bytes)?;
-        if is_xml { xml::read(text) } else { serde_json::from_str(text).map_err(Refusal::bad_request) }.map(Self)
+        if is_xml {
+            xml::read(text)
+        } else {
+            serde_json::from_str(text).map_err(Refusal::bad_request)
+        }
+        .map(Self)
     }
 }

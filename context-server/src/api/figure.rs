@@ -26,7 +26,8 @@ struct Named {
     name: Name,
 }
 
-/// The figure has no codecs, screen or interfaces. Sessions are the AS's to tell, and are only written.
+/// The figure has no codecs, screen or interfaces. Sessions are the AS's to tell, and are only
+/// written.
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "PascalCase")]
 struct Terminal {
@@ -105,11 +106,14 @@ impl From<&Link> for NetworkInformation {
             interface: Some(link.interface.clone()),
             network_name: link.network.as_ref().unwrap_or(&link.interface).clone(),
             network_type: link.kind.clone(),
-            network_condition: link.condition.map(|Condition { available_kbit, delay_ms, loss }| NetworkCondition {
-                available_bandwidth: available_kbit.map(|kbit| Bandwidth { average: Some(kbit), minimum: None }),
-                delay: delay_ms.map(|delay| Delay { one_way: Some(delay), two_way: None }),
-                error: loss.map(|loss| Loss { rate: Some(loss) }),
-            }),
+            network_condition: link.condition.map(
+                |Condition { available_kbit, delay_ms, loss }| NetworkCondition {
+                    available_bandwidth: available_kbit
+                        .map(|kbit| Bandwidth { average: Some(kbit), minimum: None }),
+                    delay: delay_ms.map(|delay| Delay { one_way: Some(delay), two_way: None }),
+                    error: loss.map(|loss| Loss { rate: Some(loss) }),
+                },
+            ),
         }
     }
 }
@@ -117,7 +121,10 @@ impl From<&Link> for NetworkInformation {
 impl From<&Session> for VideoSession {
     fn from(Session { dialog, user_uri, peer_uri, sdp, .. }: &Session) -> Self {
         Self {
-            session_id: writable(&format!("{};{};{}", dialog.call_id, dialog.local_tag, dialog.remote_tag)),
+            session_id: writable(&format!(
+                "{};{};{}",
+                dialog.call_id, dialog.local_tag, dialog.remote_tag
+            )),
             sip_uri_a: writable(user_uri),
             sip_uri_b: writable(peer_uri),
             sdp_description: writable(sdp),
@@ -133,26 +140,37 @@ pub fn write(context: &UserContext) -> Outcome<String> {
             terminal_type: features.kind.clone().map(|name| Named { name }),
             codec: features.codecs.clone(),
             screen_size: features.screen,
-            video_session: sessions.filter(|session| session.device.as_ref() == Some(name)).map(Into::into).collect(),
+            video_session: sessions
+                .filter(|session| session.device.as_ref() == Some(name))
+                .map(Into::into)
+                .collect(),
             network_information: features.links.iter().map(Into::into).collect(),
         }
     };
     let user_identifier = Named { name: context.user.clone() };
-    let document = Document { user_identifier, terminal_information: context.devices.iter().map(terminal).collect() };
+    let document = Document {
+        user_identifier,
+        terminal_information: context.devices.iter().map(terminal).collect(),
+    };
     quick_xml::se::to_string(&document).map(|text| writable(&text)).map_err(Refusal::bad_request)
 }
 
 impl NetworkInformation {
     fn add_to(self, links: &mut Vec<Link>) {
-        let on_network = links.iter().find(|link| link.network.as_ref() == Some(&self.network_name));
+        let on_network =
+            links.iter().find(|link| link.network.as_ref() == Some(&self.network_name));
         let interface = self.interface.or(on_network.map(|link| link.interface.clone()));
         let interface = interface.unwrap_or_else(|| self.network_name.clone());
         let old = links.extract_if(.., |link| link.interface == interface).next();
         let condition =
-            self.network_condition.map(|NetworkCondition { available_bandwidth, delay, error }| Condition {
-                available_kbit: available_bandwidth.and_then(|bandwidth| bandwidth.average.or(bandwidth.minimum)),
-                delay_ms: delay.and_then(|delay| delay.one_way.or(delay.two_way.map(|both| both / 2))),
-                loss: error.and_then(|error| error.rate),
+            self.network_condition.map(|NetworkCondition { available_bandwidth, delay, error }| {
+                Condition {
+                    available_kbit: available_bandwidth
+                        .and_then(|bandwidth| bandwidth.average.or(bandwidth.minimum)),
+                    delay_ms: delay
+                        .and_then(|delay| delay.one_way.or(delay.two_way.map(|both| both / 2))),
+                    loss: error.and_then(|error| error.rate),
+                }
             });
         let kind = self.network_type.or(old.and_then(|old| old.kind));
         links.push(Link { interface, network: Some(self.network_name), kind, condition });
@@ -162,11 +180,16 @@ impl NetworkInformation {
 impl Document {
     pub fn check_user(&self, user: &Name) -> Outcome<()> {
         let is_same = self.user_identifier.name == *user;
-        is_same.then_some(()).ok_or_else(|| Refusal::bad_request(format_args!("UserIdentifier must be {user}")))
+        is_same
+            .then_some(())
+            .ok_or_else(|| Refusal::bad_request(format_args!("UserIdentifier must be {user}")))
     }
 
     /// What it leaves out stays as it is `known`.
-    pub fn devices<'a>(self, known: impl Fn(&Name) -> Option<&'a Features>) -> Result<Vec<(Name, Features)>, Fault> {
+    pub fn devices<'a>(
+        self,
+        known: impl Fn(&Name) -> Option<&'a Features>,
+    ) -> Result<Vec<(Name, Features)>, Fault> {
         // Before the merge, since each mention of a device copies all that is known of it.
         check_length("devices", &self.terminal_information)?;
         for terminal in &self.terminal_information {
@@ -179,7 +202,10 @@ impl Document {
             if !terminal.codec.is_empty() {
                 features.codecs = terminal.codec;
             }
-            terminal.network_information.into_iter().for_each(|network| network.add_to(&mut features.links));
+            terminal
+                .network_information
+                .into_iter()
+                .for_each(|network| network.add_to(&mut features.links));
             (terminal.id, features)
         };
         Ok(self.terminal_information.into_iter().map(merged).collect())

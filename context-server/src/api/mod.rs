@@ -52,8 +52,9 @@ struct WhichTokens {
 
 /// Only a detector's report in JSON may be long.
 pub fn body_limit(shared: &Shared, request: &Parts) -> usize {
-    let is_of_user =
-        |Guest(token): &Guest| shared.lock().tokens.grant_of(token).is_none_or(|grant| grant.user.is_some());
+    let is_of_user = |Guest(token): &Guest| {
+        shared.lock().tokens.grant_of(token).is_none_or(|grant| grant.user.is_some())
+    };
     let is_report = request.uri.path() == DETECTIONS
         && !caller::is_xml(&request.headers)
         && !request.extensions.get().is_some_and(is_of_user);
@@ -68,12 +69,18 @@ pub fn router(shared: Arc<Shared>) -> Router {
         .route("/v1/users/{user}/presence", put(set_presence))
         .route("/v1/users/{user}/targets", get(targets))
         .route("/v1/users/{user}/habits", get(habits).delete(erase_habits))
-        .route("/v1/users/{user}/devices/{device}", get(device).put(set_device).delete(remove_device))
+        .route(
+            "/v1/users/{user}/devices/{device}",
+            get(device).put(set_device).delete(remove_device),
+        )
         .route("/v1/users/{user}/devices/{device}/pullable", get(pullable))
         .route("/v1/users/{user}/devices/{device}/triggers", get(subscription::subscribe))
         .route("/v1/users/{user}/triggers", get(triggers))
         .route("/v1/users/{user}/triggers/{id}/accept", post(|caller, id| answer(caller, id, true)))
-        .route("/v1/users/{user}/triggers/{id}/reject", post(|caller, id| answer(caller, id, false)))
+        .route(
+            "/v1/users/{user}/triggers/{id}/reject",
+            post(|caller, id| answer(caller, id, false)),
+        )
         .route("/v1/users/{user}/triggers/{id}/fail", post(fail))
         .route("/v1/networks", get(networks))
         .route("/v1/networks/{name}", put(set_network).delete(remove_network))
@@ -96,7 +103,11 @@ fn reading(shared: &Shared) -> Reading {
 
 async fn context(caller: Caller) -> Outcome<Response> {
     let context = caller.read(|engine, now, user| engine.context(now, user))?;
-    if caller.wants_xml { Ok(xml::respond(figure::write(&context)?)) } else { caller.reply(context) }
+    if caller.wants_xml {
+        Ok(xml::respond(figure::write(&context)?))
+    } else {
+        caller.reply(context)
+    }
 }
 
 async fn import(caller: Caller, Body(document): Body<figure::Document>) -> Outcome<Response> {
@@ -158,7 +169,10 @@ async fn set_device(
     caller.reply(Nothing {})
 }
 
-async fn remove_device(caller: Caller, Path(OfDevice { device }): Path<OfDevice>) -> Outcome<Response> {
+async fn remove_device(
+    caller: Caller,
+    Path(OfDevice { device }): Path<OfDevice>,
+) -> Outcome<Response> {
     caller.change(|engine, now, user| engine.remove_device(now, user, &device))?;
     caller.reply(Nothing {})
 }
@@ -171,7 +185,11 @@ fn trigger_id(id: &str) -> Outcome<u64> {
     id.parse().map_err(|_| Refusal::bad_request("a trigger's id is a number"))
 }
 
-async fn answer(caller: Caller, Path(OfTrigger { id }): Path<OfTrigger>, accepts: bool) -> Outcome<Response> {
+async fn answer(
+    caller: Caller,
+    Path(OfTrigger { id }): Path<OfTrigger>,
+    accepts: bool,
+) -> Outcome<Response> {
     let id = (id != "open").then(|| trigger_id(&id)).transpose()?;
     caller.reply(caller.change(|engine, now, user| engine.answer(now, user, id, accepts))?)
 }
@@ -198,7 +216,11 @@ fn change_network(caller: &Caller, name: &Name, condition: Option<Condition>) ->
     caller.reply(Nothing {})
 }
 
-async fn set_network(caller: Caller, Path(name): Path<Name>, Body(condition): Body<Condition>) -> Outcome<Response> {
+async fn set_network(
+    caller: Caller,
+    Path(name): Path<Name>,
+    Body(condition): Body<Condition>,
+) -> Outcome<Response> {
     change_network(&caller, &name, Some(condition))
 }
 

@@ -11,7 +11,8 @@ use serde_json::value::RawValue;
 use super::caller::{Outcome, Refusal};
 use crate::model::{Detection, Detections};
 
-/// An AS of today sends far less. One of the first release sends this much with about 150,000 calls.
+/// An AS of today sends far less. One of the first release sends this much with about 150,000
+/// calls.
 pub const MAX_REPORT_LEN: usize = 8 << 20;
 const MAX_DETECTIONS: usize = 60_000;
 /// A session whose texts and codecs are all as long as they may be is shorter.
@@ -41,7 +42,9 @@ impl<'de> Visitor<'de> for Entries {
         let mut entries = Vec::new();
         while let Some(entry) = list.next_element()? {
             if entries.len() == MAX_DETECTIONS {
-                return Err(de::Error::custom(format_args!("a report may have at most {MAX_DETECTIONS} detections")));
+                return Err(de::Error::custom(format_args!(
+                    "a report may have at most {MAX_DETECTIONS} detections"
+                )));
             }
             entries.push(entry);
         }
@@ -54,7 +57,8 @@ fn entries<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<&'de RawVal
 }
 
 fn parse(entry: &RawValue) -> Outcome<Detection> {
-    serde_json::from_str(entry.get()).map_err(|error| Refusal::bad_request(format_args!("bad detection: {error}")))
+    serde_json::from_str(entry.get())
+        .map_err(|error| Refusal::bad_request(format_args!("bad detection: {error}")))
 }
 
 impl<'a> Report<'a> {

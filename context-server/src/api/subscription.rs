@@ -23,7 +23,8 @@ use crate::{
     model::{Name, Trigger},
 };
 
-/// A user has one open trigger, so a device that is further behind has missed nothing that still counts.
+/// A user has one open trigger, so a device that is further behind has missed nothing that still
+/// counts.
 const QUEUE_LEN: usize = 16;
 
 #[derive(Deserialize)]
@@ -71,14 +72,16 @@ pub async fn subscribe(
         core.subscribers.insert(key.clone(), queue);
         core.engine.set_has_phone(now, &key.0, &key.1, terms.has_phone.unwrap_or(true))
     })?;
-    let lines =
-        stream::unfold(Subscription { shared: caller.shared, key, triggers }, move |mut subscription| async move {
+    let lines = stream::unfold(
+        Subscription { shared: caller.shared, key, triggers },
+        move |mut subscription| async move {
             let line = match tokio::time::timeout(KEEP_ALIVE, subscription.triggers.recv()).await {
                 Ok(trigger) if wants_xml => xml::write(&trigger?),
                 Ok(trigger) => serde_json::to_string(&trigger?).ok()?,
                 Err(_) => String::new(),
             };
             Some((Ok::<_, Infallible>(line + "\n"), subscription))
-        });
+        },
+    );
     Ok((headers, Body::from_stream(lines)).into_response())
 }

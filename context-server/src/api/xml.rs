@@ -22,7 +22,10 @@ pub fn read<T: DeserializeOwned>(text: &str) -> Outcome<T> {
 /// XML has no way to write most control characters.
 pub fn writable(text: &str) -> String {
     text.replace(
-        |c: char| c.is_control() && !c.is_ascii_whitespace() || matches!(c, '\u{c}' | '\u{fffe}' | '\u{ffff}'),
+        |c: char| {
+            c.is_control() && !c.is_ascii_whitespace()
+                || matches!(c, '\u{c}' | '\u{fffe}' | '\u{ffff}')
+        },
         "\u{fffd}",
     )
 }
@@ -32,7 +35,9 @@ fn element(name: &str, value: &Value) -> String {
         Value::Null => return String::new(),
         Value::Array(items) => return items.iter().map(|item| element(name, item)).collect(),
         Value::Object(fields) => fields.iter().map(|(name, field)| element(name, field)).collect(),
-        Value::String(text) => quick_xml::escape::escape(writable(text)).replace('\n', "&#10;").replace('\r', "&#13;"),
+        Value::String(text) => {
+            quick_xml::escape::escape(writable(text)).replace('\n', "&#10;").replace('\r', "&#13;")
+        }
         other => other.to_string(),
     };
     format!("<{name}>{content}</{name}>")
@@ -41,7 +46,10 @@ fn element(name: &str, value: &Value) -> String {
 /// On one line. The entries of a list at the top are `item`s.
 pub fn write(value: &impl Serialize) -> String {
     // By way of text, so that a float keeps its short form.
-    match serde_json::to_string(value).and_then(|text| serde_json::from_str(&text)).unwrap_or_default() {
+    match serde_json::to_string(value)
+        .and_then(|text| serde_json::from_str(&text))
+        .unwrap_or_default()
+    {
         list @ Value::Array(_) => format!("<context>{}</context>", element("item", &list)),
         value => element("context", &value),
     }

@@ -24,7 +24,8 @@ pub struct Habits(VecDeque<Move>);
 
 impl Preferences {
     pub(super) fn part_of_day(&self, Timestamp(now): Timestamp) -> PartOfDay {
-        let minutes = ((now - Time::ZERO).as_secs() / 60 % 1440) as i32 + i32::from(self.utc_offset_minutes);
+        let minutes =
+            ((now - Time::ZERO).as_secs() / 60 % 1440) as i32 + i32::from(self.utc_offset_minutes);
         [PartOfDay::Night, PartOfDay::Morning, PartOfDay::Afternoon, PartOfDay::Evening]
             [minutes.rem_euclid(1440) as usize / 360]
     }
@@ -43,9 +44,11 @@ impl Habits {
     /// The one that most such moves went to, if they are enough.
     pub fn device(&self, peer_uri: &str, part_of_day: PartOfDay) -> Option<&Name> {
         let majority = |peer: Option<&str>, enough: usize| {
-            let is_alike =
-                |past: &&Move| past.part_of_day == part_of_day && peer.is_none_or(|uri| uri == past.peer_uri);
-            let devices: Vec<&Name> = self.0.iter().filter(is_alike).map(|past| &past.device).collect();
+            let is_alike = |past: &&Move| {
+                past.part_of_day == part_of_day && peer.is_none_or(|uri| uri == past.peer_uri)
+            };
+            let devices: Vec<&Name> =
+                self.0.iter().filter(is_alike).map(|past| &past.device).collect();
             devices.iter().copied().find(|device| {
                 let count = devices.iter().filter(|other| *other == device).count();
                 count >= enough && count * 2 > devices.len()
@@ -56,16 +59,19 @@ impl Habits {
 
     pub fn list(&self) -> Vec<Habit> {
         let mut counts = BTreeMap::new();
-        self.0
-            .iter()
-            .for_each(|past| *counts.entry((&past.peer_uri, past.part_of_day, &past.device)).or_default() += 1);
-        let habit = |((peer_uri, part_of_day, device), count): ((&String, PartOfDay, &Name), usize)| Habit {
-            peer_uri: peer_uri.clone(),
-            part_of_day,
-            device: device.clone(),
-            count,
-            is_in_force: self.device(peer_uri, part_of_day) == Some(device),
-        };
+        self.0.iter().for_each(|past| {
+            *counts.entry((&past.peer_uri, past.part_of_day, &past.device)).or_default() += 1
+        });
+        let habit =
+            |((peer_uri, part_of_day, device), count): ((&String, PartOfDay, &Name), usize)| {
+                Habit {
+                    peer_uri: peer_uri.clone(),
+                    part_of_day,
+                    device: device.clone(),
+                    count,
+                    is_in_force: self.device(peer_uri, part_of_day) == Some(device),
+                }
+            };
         counts.into_iter().map(habit).collect()
     }
 }

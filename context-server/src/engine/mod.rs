@@ -30,7 +30,8 @@ type Networks = BTreeMap<Name, Condition>;
 pub struct Pace {
     /// How long the cause of a trigger must last.
     pub settle: Duration,
-    /// How long a call keeps off a device that it has left. For a link it is six times that, and both double each time.
+    /// How long a call keeps off a device that it has left. For a link it is six times that, and
+    /// both double each time.
     pub dwell: Duration,
 }
 
@@ -95,7 +96,10 @@ fn check_condition(condition: Condition) -> Result<(), Fault> {
 }
 
 fn check_screen(inches: f32) -> Result<(), Fault> {
-    (0.0..=1000.0).contains(&inches).then_some(()).ok_or(Fault::OutOfRange("a screen is from 0 to 1000 inches"))
+    (0.0..=1000.0)
+        .contains(&inches)
+        .then_some(())
+        .ok_or(Fault::OutOfRange("a screen is from 0 to 1000 inches"))
 }
 
 impl Engine {
@@ -114,7 +118,8 @@ impl Engine {
         self.users.len()
     }
 
-    /// For habits, triggers and the expiry of registrations. Until then, the time that it is given is that of the day.
+    /// For habits, triggers and the expiry of registrations. Until then, the time that it is given
+    /// is that of the day.
     pub fn set_wall_clock(&mut self, wall_clock: WallClock) {
         self.wall_clock = wall_clock;
     }
@@ -135,7 +140,10 @@ impl Engine {
     pub fn handle_timeout(&mut self, now: Time) {
         while let Some(source) = self.sources.pop_due(now) {
             self.known_sources.remove(&source);
-            let affected = self.talking.iter().filter(|name| self.users[*name].sources().any(|own| own == source));
+            let affected = self
+                .talking
+                .iter()
+                .filter(|name| self.users[*name].sources().any(|own| own == source));
             for name in affected.cloned().collect::<Vec<_>>() {
                 let _ = self.store(now, &name, |user, _| user.forget_source(source));
             }
@@ -146,19 +154,31 @@ impl Engine {
     }
 
     /// Changes a user, who need not be known yet, and takes whatever step follows.
-    fn edit<T>(&mut self, now: Time, name: &Name, change: impl FnOnce(&mut User, Scene<'_>) -> T) -> Result<T, Fault> {
+    fn edit<T>(
+        &mut self,
+        now: Time,
+        name: &Name,
+        change: impl FnOnce(&mut User, Scene<'_>) -> T,
+    ) -> Result<T, Fault> {
         if self.users.len() >= MAX_USERS && !self.users.contains_key(name) {
             return Err(Fault::TooMany("users", MAX_USERS));
         }
-        let scene = Scene { now, wall_clock: self.wall_clock, pace: self.pace, networks: &self.networks };
+        let scene =
+            Scene { now, wall_clock: self.wall_clock, pace: self.pace, networks: &self.networks };
         let outcome = change(self.users.entry(name.clone()).or_default(), scene);
         self.evaluate(now, name);
         Ok(outcome)
     }
 
     /// As [`Self::edit`], for a change that the store must have.
-    fn store<T>(&mut self, now: Time, name: &Name, change: impl FnOnce(&mut User, Scene<'_>) -> T) -> Result<T, Fault> {
-        self.edit(now, name, change).inspect(|_| _ = self.changed.insert((Kind::Context, name.clone())))
+    fn store<T>(
+        &mut self,
+        now: Time,
+        name: &Name,
+        change: impl FnOnce(&mut User, Scene<'_>) -> T,
+    ) -> Result<T, Fault> {
+        self.edit(now, name, change)
+            .inspect(|_| _ = self.changed.insert((Kind::Context, name.clone())))
     }
 
     fn evaluate(&mut self, now: Time, name: &Name) {
@@ -180,7 +200,8 @@ impl Engine {
     }
 
     fn read<T>(&self, now: Time, name: &Name, read: impl FnOnce(&User, Scene<'_>) -> T) -> T {
-        let scene = Scene { now, wall_clock: self.wall_clock, pace: self.pace, networks: &self.networks };
+        let scene =
+            Scene { now, wall_clock: self.wall_clock, pace: self.pace, networks: &self.networks };
         read(self.users.get(name).unwrap_or(&User::default()), scene)
     }
 
@@ -188,7 +209,8 @@ impl Engine {
         self.read(now, name, |user, scene| user.context(name, scene))
     }
 
-    /// Where could the user's calls go? The best come first. With `device`: what could that one pull?
+    /// Where could the user's calls go? The best come first. With `device`: what could that one
+    /// pull?
     pub fn verdicts(&self, now: Time, name: &Name, device: Option<&Name>) -> Vec<Verdict> {
         self.read(now, name, |user, scene| user.verdicts(scene, device))
     }
@@ -211,8 +233,14 @@ impl Engine {
         self.store(now, name, |user, _| user.erase())
     }
 
-    pub fn set_preferences(&mut self, now: Time, name: &Name, preferences: Preferences) -> Result<(), Fault> {
-        check_length("devices", &preferences.devices).and(check_length("network types", &preferences.network_types))?;
+    pub fn set_preferences(
+        &mut self,
+        now: Time,
+        name: &Name,
+        preferences: Preferences,
+    ) -> Result<(), Fault> {
+        check_length("devices", &preferences.devices)
+            .and(check_length("network types", &preferences.network_types))?;
         check_screen(preferences.smallest_screen)?;
         if preferences.utc_offset_minutes.unsigned_abs() > 15 * 60 {
             return Err(Fault::OutOfRange("the offset from UTC is at most 900 minutes"));
@@ -220,17 +248,31 @@ impl Engine {
         self.store(now, name, |user, _| user.preferences = preferences)
     }
 
-    pub fn set_presence(&mut self, now: Time, name: &Name, presence: Presence) -> Result<(), Fault> {
+    pub fn set_presence(
+        &mut self,
+        now: Time,
+        name: &Name,
+        presence: Presence,
+    ) -> Result<(), Fault> {
         check_length("devices", &presence.near)?;
         self.store(now, name, |user, _| user.set_near(presence.near.into_iter().collect()))
     }
 
     /// Sets all of them, or none.
-    pub fn set_devices(&mut self, now: Time, name: &Name, devices: Vec<(Name, Features)>) -> Result<(), Fault> {
+    pub fn set_devices(
+        &mut self,
+        now: Time,
+        name: &Name,
+        devices: Vec<(Name, Features)>,
+    ) -> Result<(), Fault> {
         for (_, features) in &devices {
             check_length("codecs", &features.codecs).and(check_length("links", &features.links))?;
             features.screen.map_or(Ok(()), check_screen)?;
-            features.links.iter().filter_map(|link| link.condition).try_for_each(check_condition)?;
+            features
+                .links
+                .iter()
+                .filter_map(|link| link.condition)
+                .try_for_each(check_condition)?;
         }
         self.store(now, name, |user, scene| user.set_devices(scene, devices))?
     }
@@ -240,16 +282,31 @@ impl Engine {
     }
 
     pub fn remove_device(&mut self, now: Time, name: &Name, device: &Name) -> Result<(), Fault> {
-        self.store(now, name, |user, _| user.remove_device(device))?.map(drop).ok_or(Fault::Unknown("device"))
+        self.store(now, name, |user, _| user.remove_device(device))?
+            .map(drop)
+            .ok_or(Fault::Unknown("device"))
     }
 
     /// A device that subscribes is sent the trigger that waits for it.
-    pub fn set_subscribed(&mut self, now: Time, name: &Name, device: &Name, is_subscribed: bool) -> Result<(), Fault> {
+    pub fn set_subscribed(
+        &mut self,
+        now: Time,
+        name: &Name,
+        device: &Name,
+        is_subscribed: bool,
+    ) -> Result<(), Fault> {
         self.edit(now, name, |user, _| user.set_subscribed(device, is_subscribed))?
     }
 
-    /// No call is sent to a device whose agent says that it has no phone. That holds until it says otherwise.
-    pub fn set_has_phone(&mut self, now: Time, name: &Name, device: &Name, has_phone: bool) -> Result<(), Fault> {
+    /// No call is sent to a device whose agent says that it has no phone. That holds until it says
+    /// otherwise.
+    pub fn set_has_phone(
+        &mut self,
+        now: Time,
+        name: &Name,
+        device: &Name,
+        has_phone: bool,
+    ) -> Result<(), Fault> {
         if self.read(now, name, |user, _| user.has_phone(device)) == has_phone {
             return Ok(());
         }
@@ -257,23 +314,45 @@ impl Engine {
     }
 
     /// With no `id`, the open trigger is meant.
-    pub fn answer(&mut self, now: Time, name: &Name, id: Option<u64>, accepts: bool) -> Result<Trigger, Fault> {
+    pub fn answer(
+        &mut self,
+        now: Time,
+        name: &Name,
+        id: Option<u64>,
+        accepts: bool,
+    ) -> Result<Trigger, Fault> {
         self.edit(now, name, |user, scene| user.steering.answer(scene, id, accepts))?
     }
 
-    pub fn report_failure(&mut self, now: Time, name: &Name, id: u64, reason: &str) -> Result<(), Fault> {
+    pub fn report_failure(
+        &mut self,
+        now: Time,
+        name: &Name,
+        id: u64,
+        reason: &str,
+    ) -> Result<(), Fault> {
         self.edit(now, name, |user, scene| user.steering.fail(scene, id, reason))?
     }
 
     pub fn networks(&self) -> Vec<Network> {
-        self.networks.iter().map(|(name, condition)| Network { name: name.clone(), condition: *condition }).collect()
+        self.networks
+            .iter()
+            .map(|(name, condition)| Network { name: name.clone(), condition: *condition })
+            .collect()
     }
 
     /// `None` forgets it.
-    pub fn set_network(&mut self, now: Time, network: &Name, condition: Option<Condition>) -> Result<(), Fault> {
+    pub fn set_network(
+        &mut self,
+        now: Time,
+        network: &Name,
+        condition: Option<Condition>,
+    ) -> Result<(), Fault> {
         condition.map_or(Ok(()), check_condition)?;
         match condition {
-            Some(_) if self.networks.len() >= MAX_NETWORKS && !self.networks.contains_key(network) => {
+            Some(_)
+                if self.networks.len() >= MAX_NETWORKS && !self.networks.contains_key(network) =>
+            {
                 return Err(Fault::TooMany("networks", MAX_NETWORKS));
             }
             Some(condition) => _ = self.networks.insert(network.clone(), condition),
@@ -286,17 +365,27 @@ impl Engine {
     }
 
     /// What is beyond a limit is left out, so that one user cannot stop the news of all.
-    pub fn detect(&mut self, now: Time, Detections { source, is_first, news }: Detections) -> Result<(), Fault> {
+    pub fn detect(
+        &mut self,
+        now: Time,
+        Detections { source, is_first, news }: Detections,
+    ) -> Result<(), Fault> {
         match self.known_sources.contains(&source) {
             false if !is_first => return Err(Fault::UnknownSource),
-            false if self.known_sources.len() >= MAX_SOURCES => return Err(Fault::TooMany("sources", MAX_SOURCES)),
+            false if self.known_sources.len() >= MAX_SOURCES => {
+                return Err(Fault::TooMany("sources", MAX_SOURCES));
+            }
             _ => _ = self.known_sources.insert(source),
         }
         self.sources.set(source, Some(now + SOURCE_PATIENCE));
         for Detection { user: name, fact } in news {
             let is_passing = matches!(fact, Fact::Quality { .. });
             let change = |user: &mut User, scene: Scene<'_>| user.detect(scene, source, fact);
-            let outcome = if is_passing { self.edit(now, &name, change) } else { self.store(now, &name, change) };
+            let outcome = if is_passing {
+                self.edit(now, &name, change)
+            } else {
+                self.store(now, &name, change)
+            };
             if let Err(fault) = outcome.flatten() {
                 tracing::debug!(user = %name, "a detection is left out: {fault}");
             }
@@ -316,7 +405,13 @@ impl Engine {
     }
 
     /// Stored sessions go unless their AS soon tells of them again.
-    pub fn restore(&mut self, now: Time, kind: Kind, name: &str, record: &Record) -> Result<(), BadRecord> {
+    pub fn restore(
+        &mut self,
+        now: Time,
+        kind: Kind,
+        name: &str,
+        record: &Record,
+    ) -> Result<(), BadRecord> {
         let name: Name = name.parse().map_err(|_| BadRecord::Checksum)?;
         if kind == Kind::Network {
             self.networks.insert(name, record.read()?);

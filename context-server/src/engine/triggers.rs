@@ -1,4 +1,5 @@
-//! A trigger's life, from a cause that has lasted to an effect that detectors have seen. A user has one at a time.
+//! A trigger's life, from a cause that has lasted to an effect that detectors have seen. A user has
+//! one at a time.
 
 use std::{
     collections::{BTreeMap, VecDeque},
@@ -52,7 +53,9 @@ pub struct Steering {
 
 impl Steering {
     fn open(&self) -> Option<&Trigger> {
-        self.triggers.front().filter(|last| matches!(last.state, State::Suggested | State::Proposed | State::Ordered))
+        self.triggers.front().filter(|last| {
+            matches!(last.state, State::Suggested | State::Proposed | State::Ordered)
+        })
     }
 
     fn set_state(&mut self, state: State) {
@@ -80,7 +83,10 @@ impl Steering {
 
     /// Whether a call's move to `device` is our doing, and whether the user agreed to that.
     pub fn has_ordered(&self, session: &Name, device: &Name) -> (bool, bool) {
-        let is_goal = self.goal.as_ref().is_some_and(|goal| goal.session == *session && goal.place.device == *device);
+        let is_goal = self
+            .goal
+            .as_ref()
+            .is_some_and(|goal| goal.session == *session && goal.place.device == *device);
         let is_ours = is_goal && self.open().is_some_and(|open| open.state == State::Ordered);
         (is_ours, is_ours && self.is_accepted)
     }
@@ -89,8 +95,15 @@ impl Steering {
         self.must_deliver |= self.open().is_some_and(|open| open.device == *device);
     }
 
-    pub fn answer(&mut self, scene: Scene<'_>, id: Option<u64>, accepts: bool) -> Result<Trigger, Fault> {
-        let waiting = self.open().filter(|open| id.is_none_or(|id| id == open.id) && open.state != State::Ordered);
+    pub fn answer(
+        &mut self,
+        scene: Scene<'_>,
+        id: Option<u64>,
+        accepts: bool,
+    ) -> Result<Trigger, Fault> {
+        let waiting = self
+            .open()
+            .filter(|open| id.is_none_or(|id| id == open.id) && open.state != State::Ordered);
         let mut trigger = waiting.ok_or(Fault::NotOpen)?.clone();
         trigger.state = if accepts { State::Ordered } else { State::Rejected };
         trigger.at = scene.time_of_day();
@@ -105,9 +118,12 @@ impl Steering {
     }
 
     pub fn fail(&mut self, scene: Scene<'_>, id: u64, reason: &str) -> Result<(), Fault> {
-        self.open().filter(|open| open.id == id && open.state == State::Ordered).ok_or(Fault::NotOpen)?;
+        self.open()
+            .filter(|open| open.id == id && open.state == State::Ordered)
+            .ok_or(Fault::NotOpen)?;
         self.set_state(State::Failed);
-        self.triggers[0].reason = reason[..reason.floor_char_boundary(MAX_NAME_LEN)].replace(char::is_control, " ");
+        self.triggers[0].reason =
+            reason[..reason.floor_char_boundary(MAX_NAME_LEN)].replace(char::is_control, " ");
         self.goal.take().into_iter().for_each(|goal| self.shun(scene, goal.place));
         Ok(())
     }
@@ -122,27 +138,35 @@ impl User {
     pub fn next_timeout(&self, now: Time) -> Option<Time> {
         let Steering { settling, shunned, .. } = &self.steering;
         let order = self.steering.open().map(|_| self.steering.since + ORDER_PATIENCE);
-        let ends = shunned.values().map(|shunned| Some(shunned.until)).filter(|_| !self.sessions.is_empty());
+        let ends = shunned
+            .values()
+            .map(|shunned| Some(shunned.until))
+            .filter(|_| !self.sessions.is_empty());
         let all = ends.chain([order, settling.as_ref().map(|(_, at)| *at)]);
         earliest(all.map(|at| at.filter(|at| *at > now)))
     }
 
     fn has_taken_effect(&self, now: Time, trigger: &Trigger) -> bool {
-        let has_call =
-            |device| self.sessions.get(&trigger.session).and_then(|own| own.session.device.as_ref()) == Some(device);
+        let has_call = |device| {
+            self.sessions.get(&trigger.session).and_then(|own| own.session.device.as_ref())
+                == Some(device)
+        };
         match &trigger.action {
             Action::Push { to, .. } => has_call(to),
             Action::Pull { .. } => has_call(&trigger.device),
-            Action::Handover { interface } => {
-                self.devices.get(&trigger.device).is_some_and(|features| features.interface.as_ref() == Some(interface))
-            }
+            Action::Handover { interface } => self
+                .devices
+                .get(&trigger.device)
+                .is_some_and(|features| features.interface.as_ref() == Some(interface)),
             Action::Register => self.is_registered(now, &trigger.device),
         }
     }
 
     fn state_for(&self, goal: &Goal) -> State {
         match self.preferences.mode {
-            _ if self.steering.is_accepted && self.steering.goal.as_ref() == Some(goal) => State::Ordered,
+            _ if self.steering.is_accepted && self.steering.goal.as_ref() == Some(goal) => {
+                State::Ordered
+            }
             Mode::Manual => State::Suggested,
             Mode::SemiAutomatic => State::Proposed,
             Mode::Automatic => State::Ordered,
@@ -154,34 +178,47 @@ impl User {
         let now = scene.now;
         match self.steering.open() {
             Some(open) if self.has_taken_effect(now, open) => self.steering.set_state(State::Done),
-            Some(open) if !self.sessions.contains_key(&open.session) => self.steering.set_state(State::Lapsed),
-            Some(open) if open.state == State::Ordered && now < self.steering.since + ORDER_PATIENCE => return,
-            Some(&Trigger { id, state: State::Ordered, .. }) => _ = self.steering.fail(scene, id, "it had no effect"),
+            Some(open) if !self.sessions.contains_key(&open.session) => {
+                self.steering.set_state(State::Lapsed)
+            }
+            Some(open)
+                if open.state == State::Ordered && now < self.steering.since + ORDER_PATIENCE =>
+            {
+                return;
+            }
+            Some(&Trigger { id, state: State::Ordered, .. }) => {
+                _ = self.steering.fail(scene, id, "it had no effect")
+            }
             _ => {}
         }
         let step = self.plan(scene);
         if let Some(open) = self.steering.open() {
             let is_same = |step: &Step| {
-                (&step.device, &step.action, self.state_for(&step.goal)) == (&open.device, &open.action, open.state)
+                (&step.device, &step.action, self.state_for(&step.goal))
+                    == (&open.device, &open.action, open.state)
             };
             if step.as_ref().is_some_and(is_same) {
                 return;
             }
             self.steering.set_state(State::Lapsed);
         }
-        let goes_on = step.as_ref().is_some_and(|step| self.steering.goal.as_ref() == Some(&step.goal));
+        let goes_on =
+            step.as_ref().is_some_and(|step| self.steering.goal.as_ref() == Some(&step.goal));
         if !goes_on {
             self.steering.goal = None;
             self.steering.is_accepted = false;
         }
         let settling = self.steering.settling.take();
         let Some(Step { goal, device, action, reason }) = step else { return };
-        let due = settling.filter(|(known, _)| *known == goal).map_or(now + scene.pace.settle, |(_, due)| due);
+        let due = settling
+            .filter(|(known, _)| *known == goal)
+            .map_or(now + scene.pace.settle, |(_, due)| due);
         if !goes_on && now < due {
             self.steering.settling = Some((goal, due));
             return;
         }
-        // From the clock, so that no device takes a trigger after a restart for one that it has had.
+        // From the clock, so that no device takes a trigger after a restart for one that it has
+        // had.
         *last_id = (*last_id + 1).max((now - Time::ZERO).as_millis() as u64);
         let session = goal.session.clone();
         let state = self.state_for(&goal);

@@ -34,7 +34,9 @@ pub struct Tracked {
 
 impl Tracked {
     pub fn quality(&self, now: Time) -> [Option<Reception>; 2] {
-        self.quality.map(|heard| heard.filter(|(_, at)| now - *at < QUALITY_LIFETIME).map(|(reception, _)| reception))
+        self.quality.map(|heard| {
+            heard.filter(|(_, at)| now - *at < QUALITY_LIFETIME).map(|(reception, _)| reception)
+        })
     }
 
     /// The first report after a move still covers the time before it.
@@ -77,7 +79,8 @@ impl User {
     }
 
     pub fn erase(&mut self) {
-        (self.preferences, self.devices, self.near, self.habits, self.steering) = Default::default();
+        (self.preferences, self.devices, self.near, self.habits, self.steering) =
+            Default::default();
         self.without_phone.retain(|device| self.subscribed.contains(device));
     }
 
@@ -108,7 +111,8 @@ impl User {
             self.without_phone.insert(device.clone());
         }
         // Both of these are bounded.
-        self.without_phone.retain(|device| self.devices.contains_key(device) || self.subscribed.contains(device));
+        self.without_phone
+            .retain(|device| self.devices.contains_key(device) || self.subscribed.contains(device));
     }
 
     pub fn remove_device(&mut self, device: &Name) -> Option<Features> {
@@ -119,14 +123,22 @@ impl User {
     }
 
     pub fn is_on(&self, network: &Name) -> bool {
-        self.devices.values().flat_map(|device| &device.links).any(|link| link.network.as_ref() == Some(network))
+        self.devices
+            .values()
+            .flat_map(|device| &device.links)
+            .any(|link| link.network.as_ref() == Some(network))
     }
 
     /// Every device that anyone has named.
     pub fn device_names(&self) -> BTreeSet<&Name> {
         let registered = self.registered.iter().map(|known| &known.device);
         let in_use = self.sessions.values().filter_map(|tracked| tracked.session.device.as_ref());
-        self.devices.keys().chain(registered).chain(in_use).chain(self.near.iter().flatten()).collect()
+        self.devices
+            .keys()
+            .chain(registered)
+            .chain(in_use)
+            .chain(self.near.iter().flatten())
+            .collect()
     }
 
     pub fn set_near(&mut self, near: BTreeSet<Name>) {
@@ -136,14 +148,22 @@ impl User {
         }
     }
 
-    pub fn set_devices(&mut self, scene: Scene<'_>, devices: Vec<(Name, Features)>) -> Result<(), Fault> {
-        let names: BTreeSet<&Name> = devices.iter().map(|(name, _)| name).chain(self.devices.keys()).collect();
+    pub fn set_devices(
+        &mut self,
+        scene: Scene<'_>,
+        devices: Vec<(Name, Features)>,
+    ) -> Result<(), Fault> {
+        let names: BTreeSet<&Name> =
+            devices.iter().map(|(name, _)| name).chain(self.devices.keys()).collect();
         check_length("devices", &Vec::from_iter(names))?;
         for (name, features) in devices {
             let now_on = features.interface.clone();
             let left = self.devices.insert(name.clone(), features).and_then(|old| old.interface);
             if let Some(left) = left.filter(|left| Some(left) != now_on.as_ref()) {
-                let moved = self.sessions.values_mut().filter(|tracked| tracked.session.device.as_ref() == Some(&name));
+                let moved = self
+                    .sessions
+                    .values_mut()
+                    .filter(|tracked| tracked.session.device.as_ref() == Some(&name));
                 moved.for_each(|tracked| tracked.note_move(scene));
                 self.steering.shun(scene, Place { device: name, interface: Some(left) });
             }
@@ -174,7 +194,10 @@ impl User {
                 self.registered = all;
             }
             Fact::Quality { session, is_uplink, reception } => {
-                if let Some(tracked) = self.sessions.get_mut(&session).filter(|tracked| tracked.deaf_until <= scene.now)
+                if let Some(tracked) = self
+                    .sessions
+                    .get_mut(&session)
+                    .filter(|tracked| tracked.deaf_until <= scene.now)
                 {
                     tracked.quality[usize::from(is_uplink)] = Some((reception, scene.now));
                 }
@@ -183,10 +206,16 @@ impl User {
         Ok(())
     }
 
-    fn set_session(&mut self, scene: Scene<'_>, source: u64, session: Session) -> Result<(), Fault> {
+    fn set_session(
+        &mut self,
+        scene: Scene<'_>,
+        source: u64,
+        session: Session,
+    ) -> Result<(), Fault> {
         check_length("codecs", &session.codecs)?;
         let Session { dialog, user_uri, peer_uri, sdp, .. } = &session;
-        let texts = [&dialog.call_id, &dialog.local_tag, &dialog.remote_tag, user_uri, peer_uri, sdp];
+        let texts =
+            [&dialog.call_id, &dialog.local_tag, &dialog.remote_tag, user_uri, peer_uri, sdp];
         if texts.iter().any(|text| text.len() > MAX_TEXT_LEN) {
             return Err(Fault::TooMany("bytes in a session's text", MAX_TEXT_LEN));
         }
@@ -195,13 +224,21 @@ impl User {
             if is_full {
                 return Err(Fault::TooMany("sessions", MAX_ENTRIES));
             }
-            let tracked = Tracked { session, source, is_pinned: false, quality: [None; 2], deaf_until: Time::ZERO };
+            let tracked = Tracked {
+                session,
+                source,
+                is_pinned: false,
+                quality: [None; 2],
+                deaf_until: Time::ZERO,
+            };
             self.sessions.insert(tracked.session.id.clone(), tracked);
             return Ok(());
         };
         let old = std::mem::replace(&mut tracked.session, session);
         tracked.source = source;
-        let Some((from, to)) = old.device.zip(tracked.session.device.clone()).filter(|(from, to)| from != to) else {
+        let Some((from, to)) =
+            old.device.zip(tracked.session.device.clone()).filter(|(from, to)| from != to)
+        else {
             return Ok(());
         };
         tracked.note_move(scene);

@@ -27,11 +27,13 @@ use super::{
 };
 use crate::trim;
 
-/// Each way, over all calls. A full 50 for each of 10,000 calls would take more cores than the AS does.
+/// Each way, over all calls. A full 50 for each of 10,000 calls would take more cores than the AS
+/// does.
 const PACKETS_A_SECOND: f64 = 20_000.0;
 const MEDIA_PORT: u16 = 4000;
 
-/// Calls from one phone with two addresses to another. Each address has one socket for all its media.
+/// Calls from one phone with two addresses to another. Each address has one socket for all its
+/// media.
 struct Crowd {
     mobile: Phone,
     fixed: Phone,
@@ -70,7 +72,8 @@ impl Crowd {
             [&radios[0], &radios[1], &fixed_host.port].map(|port| SocketAddr::new(port.ipv4, 5060));
         let mobile = Phone::start_with(&radios[0].host, "mobile", here, &[there])?;
         let fixed = Phone::start(&fixed_host.namespace, "fixed", far_sip)?;
-        let [offer, answer] = [here, far_sip].map(|own| description(own.ip(), &[audio(MEDIA_PORT)]));
+        let [offer, answer] =
+            [here, far_sip].map(|own| description(own.ip(), &[audio(MEDIA_PORT)]));
         let offer = offer?;
         let answer = answer?;
         let call = |_| {
@@ -94,16 +97,21 @@ impl Crowd {
         })
     }
 
-    /// Moves every call, with media flowing. Returns the time until the last was answered, and the packets lost.
+    /// Moves every call, with media flowing. Returns the time until the last was answered, and the
+    /// packets lost.
     fn hand_over(&mut self) -> Result<(Duration, usize)> {
         let from = self.at;
         let to = 1 - self.at;
         let address = self.sockets[to].local_addr()?.ip();
-        let flow = Flow { local: SocketAddr::new(address, 5060), peer: Peer::new(Transport::Udp, self.home.sip) };
+        let flow = Flow {
+            local: SocketAddr::new(address, 5060),
+            peer: Peer::new(Transport::Udp, self.home.sip),
+        };
         let offer = description(address, &[audio(MEDIA_PORT)])?;
         let heard = self.fixed.messages_received();
         let sessions: Vec<SessionId> = self.calls.iter().map(|call| call.0).collect();
-        let moved: HashMap<SessionId, AtomicBool> = sessions.iter().map(|id| (*id, AtomicBool::new(false))).collect();
+        let moved: HashMap<SessionId, AtomicBool> =
+            sessions.iter().map(|id| (*id, AtomicBool::new(false))).collect();
         let calls = &self.calls;
         let sockets = &self.sockets;
         let is_done = AtomicBool::new(false);
@@ -112,10 +120,13 @@ impl Crowd {
             let media = scope.spawn(|| talk(calls, sockets, socket_of, |_| is_done.load(Relaxed)));
             let start = Instant::now();
             self.mobile.act(move |agent, now| {
-                sessions.into_iter().for_each(|session| agent.update(now, session, offer.clone(), Some(flow.clone())));
+                sessions.into_iter().for_each(|session| {
+                    agent.update(now, session, offer.clone(), Some(flow.clone()))
+                });
             });
-            let answers =
-                calls.iter().try_for_each(|_| self.mobile.agreed().map(|(id, _)| moved[&id].store(true, Relaxed)));
+            let answers = calls.iter().try_for_each(|_| {
+                self.mobile.agreed().map(|(id, _)| moved[&id].store(true, Relaxed))
+            });
             let time = start.elapsed();
             is_done.store(true, Relaxed);
             answers
@@ -126,11 +137,18 @@ impl Crowd {
         ensure!(after.received[from] == 0, "media still goes to the old address");
         ensure!(self.fixed.messages_received() == heard, "the far end saw a handover");
         self.at = to;
-        Ok((time, [during, after].iter().map(|count| count.sent - count.received.iter().sum::<usize>()).sum()))
+        Ok((
+            time,
+            [during, after]
+                .iter()
+                .map(|count| count.sent - count.received.iter().sum::<usize>())
+                .sum(),
+        ))
     }
 }
 
-/// Gives the calls turns at a packet each way, until `is_done` with the number of turns, and waits for the packets.
+/// Gives the calls turns at a packet each way, until `is_done` with the number of turns, and waits
+/// for the packets.
 fn talk(
     calls: &[(SessionId, [SocketAddr; 2])],
     sockets: &[UdpSocket; 3],
@@ -144,7 +162,9 @@ fn talk(
     while !is_done(count.sent / 2)
         || count.received.iter().sum::<usize>() < count.sent && last_sent.elapsed().as_secs() < 1
     {
-        while !is_done(count.sent / 2) && count.sent / 2 < (start.elapsed().as_secs_f64() * PACKETS_A_SECOND) as usize {
+        while !is_done(count.sent / 2)
+            && count.sent / 2 < (start.elapsed().as_secs_f64() * PACKETS_A_SECOND) as usize
+        {
             let (session, [up, down]) = calls[count.sent / 2 % calls.len()];
             sockets[socket_of(session)].send_to(&packet, up)?;
             sockets[2].send_to(&packet, down)?;

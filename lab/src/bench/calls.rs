@@ -12,7 +12,8 @@ use super::{
 
 const SHORT: Duration = Duration::from_millis(100);
 
-/// Each sample reaches back to the end of the one before, so that work left to timers is counted too.
+/// Each sample reaches back to the end of the one before, so that work left to timers is counted
+/// too.
 pub fn cost(bench: &Bench) -> Result<()> {
     const CALLS: u32 = 4000;
     let start = |stack| {
@@ -21,13 +22,17 @@ pub fn cost(bench: &Bench) -> Result<()> {
     };
     let stacks = [Stack::KamailioWithRtpengine, Stack::KamailioWithTrim, Stack::Trim];
     let mut systems = stacks.into_iter().map(start).collect::<Result<Vec<_>>>()?;
-    let rows = bench.interleave(&mut systems, bench.long_runs(), |(stack, counted, exchange)| {
-        if let failures @ 1.. = exchange.dial(CALLS, 400, SHORT)?.failures()? {
-            println!("{}: {failures} of {CALLS} calls failed", stack.name());
-        }
-        let before = std::mem::replace(counted, exchange.cpu_time()?);
-        Ok(vec![(stack.name().to_owned(), (*counted - before).as_secs_f64() * 1e3 / f64::from(CALLS))])
-    })?;
+    let rows =
+        bench.interleave(&mut systems, bench.long_runs(), |(stack, counted, exchange)| {
+            if let failures @ 1.. = exchange.dial(CALLS, 400, SHORT)?.failures()? {
+                println!("{}: {failures} of {CALLS} calls failed", stack.name());
+            }
+            let before = std::mem::replace(counted, exchange.cpu_time()?);
+            Ok(vec![(
+                stack.name().to_owned(),
+                (*counted - before).as_secs_f64() * 1e3 / f64::from(CALLS),
+            )])
+        })?;
     bench.report("call-cost", "SIPp at 400 calls a second", "ms of CPU for each call", &rows)
 }
 
@@ -41,9 +46,15 @@ pub fn rate(bench: &Bench) -> Result<()> {
         failures += exchange.dial(CALLS, 3000, SHORT)?.failures()?;
         let busy = (exchange.cpu_time()? - before).div_duration_f64(start.elapsed());
         let rate = f64::from(CALLS) / (start.elapsed() - SHORT).as_secs_f64();
-        Ok(vec![("calls a second, reached".to_owned(), rate), ("% of a core".to_owned(), busy * 100.0)])
+        Ok(vec![
+            ("calls a second, reached".to_owned(), rate),
+            ("% of a core".to_owned(), busy * 100.0),
+        ])
     })?;
-    println!("\nSIPp at 3,000 calls a second: {failures} of {} calls failed", CALLS as usize * (bench.long_runs() + 1));
+    println!(
+        "\nSIPp at 3,000 calls a second: {failures} of {} calls failed",
+        CALLS as usize * (bench.long_runs() + 1)
+    );
     rows.iter().for_each(Row::print);
     Ok(())
 }
@@ -52,7 +63,8 @@ pub fn memory(bench: &Bench) -> Result<()> {
     const AT_ONCE: u32 = 50_000;
     let exchange = Exchange::new(Stack::Trim, false)?;
     let home = exchange.home()?;
-    let resident = || anyhow::Ok([home.server.memory()?, home.translator.memory()?].map(|bytes| bytes as f64));
+    let resident =
+        || anyhow::Ok([home.server.memory()?, home.translator.memory()?].map(|bytes| bytes as f64));
     let idle = resident()?;
     let dialling = exchange.dial(AT_ONCE, 2500, Duration::from_secs(30))?;
     let start = Instant::now();
@@ -63,10 +75,14 @@ pub fn memory(bench: &Bench) -> Result<()> {
     let loaded = resident()?;
     dialling.succeed()?;
     let [server, translator] = [0, 1].map(|at| (loaded[at] - idle[at]) / f64::from(AT_ONCE) / 1e3);
-    println!("\nWith 50,000 calls up, each takes {server:.1} KB in the AS and {translator:.1} KB in the translator");
+    println!(
+        "\nWith 50,000 calls up, each takes {server:.1} KB in the AS and {translator:.1} KB in \
+         the translator"
+    );
     drop(exchange);
 
-    // A transaction outlives its call by 32 s, so the first wave only brings the AS to its steady state.
+    // A transaction outlives its call by 32 s, so the first wave only brings the AS to its steady
+    // state.
     let exchange = Exchange::new(Stack::Trim, false)?;
     let mut rows = Vec::new();
     for wave in 1..=8 {

@@ -84,7 +84,8 @@ impl Bench {
         self.runs.div_ceil(5)
     }
 
-    /// Measures each system once unrecorded, and then in turns. `measure` returns a sample for each of the system's rows.
+    /// Measures each system once unrecorded, and then in turns. `measure` returns a sample for each
+    /// of the system's rows.
     fn interleave<S>(
         &self,
         systems: &mut [S],
@@ -93,31 +94,42 @@ impl Bench {
     ) -> Result<Vec<Row>> {
         let mut rows = Vec::new();
         for system in &mut *systems {
-            rows.extend(measure(system)?.into_iter().map(|(name, _)| Row { name, samples: Vec::new() }));
+            rows.extend(
+                measure(system)?.into_iter().map(|(name, _)| Row { name, samples: Vec::new() }),
+            );
         }
         let progress = Progress::new("round", runs)?;
         for _ in 0..runs {
             let samples = systems.iter_mut().map(&mut measure).collect::<Result<Vec<_>>>()?;
-            rows.iter_mut().zip(samples.concat()).for_each(|(row, (_, sample))| row.samples.push(sample));
+            rows.iter_mut()
+                .zip(samples.concat())
+                .for_each(|(row, (_, sample))| row.samples.push(sample));
             progress.step();
         }
         Ok(rows)
     }
 
-    /// Prints and plots the rows. Each is compared with the first within every round, which cancels a slow spell.
+    /// Prints and plots the rows. Each is compared with the first within every round, which cancels
+    /// a slow spell.
     fn report(&self, file: &str, title: &str, unit: &str, rows: &[Row]) -> Result<()> {
         println!("\n{title}\n  {unit:<34}  median   quartiles   to the first");
         let mut bars = Vec::new();
         for row in rows {
-            let quartiles @ [low, median, high] = [0.25, 0.5, 0.75].map(|fraction| quantile(&row.samples, fraction));
-            let ratios: Vec<f64> = row.samples.iter().zip(&rows[0].samples).map(|(own, first)| own / first).collect();
+            let quartiles @ [low, median, high] =
+                [0.25, 0.5, 0.75].map(|fraction| quantile(&row.samples, fraction));
+            let ratios: Vec<f64> =
+                row.samples.iter().zip(&rows[0].samples).map(|(own, first)| own / first).collect();
             println!(
                 "  {:<34}{median:>8.2}   {:<11} {:>6.2}",
                 row.name,
                 format!("{low:.2}-{high:.2}"),
                 quantile(&ratios, 0.5)
             );
-            bars.push(Bar { name: row.name.clone(), quartiles, is_ours: row.name.contains("trim") });
+            bars.push(Bar {
+                name: row.name.clone(),
+                quartiles,
+                is_ours: row.name.contains("trim"),
+            });
         }
         self.folder.write(&format!("{file}.svg"), |path| draw_bars(path, title, unit, &bars))
     }

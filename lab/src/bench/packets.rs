@@ -1,4 +1,5 @@
-//! What a packet costs. One pinned thread sends, and the relay works on the same core, so elapsed time is the whole cost.
+//! What a packet costs. One pinned thread sends, and the relay works on the same core, so elapsed
+//! time is the whole cost.
 
 use std::{
     io::{Read, Write},
@@ -47,10 +48,14 @@ struct Traffic {
 
 impl Traffic {
     fn new(rig: &mut Rig, senders: usize, calls: usize, port: u16) -> Result<Self> {
-        let senders: Vec<UdpSocket> =
-            (0..senders).map(|_| rig.from.namespace.udp((rig.from.port.ipv4, 0))).collect::<Result<_>>()?;
-        let calls =
-            senders.iter().cycle().take(calls).map(|sender| rig.call(Protocol::Udp, sender.local_addr()?, port));
+        let senders: Vec<UdpSocket> = (0..senders)
+            .map(|_| rig.from.namespace.udp((rig.from.port.ipv4, 0)))
+            .collect::<Result<_>>()?;
+        let calls = senders
+            .iter()
+            .cycle()
+            .take(calls)
+            .map(|sender| rig.call(Protocol::Udp, sender.local_addr()?, port));
         let calls = calls.collect::<Result<Vec<_>>>()?;
         let receiver = rig.to.namespace.udp((rig.to.port.ipv4, port))?;
         enlarge_buffer(&receiver)?;
@@ -58,14 +63,22 @@ impl Traffic {
         if senders.len() == calls.len() {
             senders.iter().zip(&calls).try_for_each(|(sender, call)| sender.connect(call))?;
         }
-        Ok(Self { senders, calls, segments: 1, receiver: Receiver::Socket(receiver), sent: 0, delivered: 0 })
+        Ok(Self {
+            senders,
+            calls,
+            segments: 1,
+            receiver: Receiver::Socket(receiver),
+            sent: 0,
+            delivered: 0,
+        })
     }
 
     /// Sends so many packets, and waits for them.
     fn batch(&mut self, packets: usize, buffer: &mut [[u8; PACKET_LEN]]) -> Result<()> {
         for _ in 0..packets / self.segments {
             let turn = self.sent / self.segments;
-            for (packet, number) in buffer.iter_mut().zip(turn / self.calls.len() * self.segments..).take(self.segments)
+            for (packet, number) in
+                buffer.iter_mut().zip(turn / self.calls.len() * self.segments..).take(self.segments)
             {
                 packet[..4].copy_from_slice(&(0x8000_0000 | number as u32 & 0xffff).to_be_bytes());
             }
@@ -79,7 +92,8 @@ impl Traffic {
         }
         match &self.receiver {
             Receiver::Socket(socket) => {
-                self.delivered += (0..packets).take_while(|_| socket.recv(&mut buffer[0]).is_ok()).count()
+                self.delivered +=
+                    (0..packets).take_while(|_| socket.recv(&mut buffer[0]).is_ok()).count()
             }
             Receiver::Sink(sink) => {
                 let goal = self.delivered + packets;
@@ -145,12 +159,24 @@ fn costs(bench: &Bench, cases: impl IntoIterator<Item = Result<Case>>) -> Result
 
 pub fn sockets(bench: &Bench) -> Result<()> {
     let systems = [System::Routing, System::Nftables, System::Rtpengine, System::Trim(Tc)];
-    let rows = costs(bench, systems.into_iter().map(|system| Case::new(system, false, 1000, 1000)))?;
-    bench.report("sockets", "Ordinary sockets, default offloads, 1,000 calls, one core", COST, &rows)
+    let rows =
+        costs(bench, systems.into_iter().map(|system| Case::new(system, false, 1000, 1000)))?;
+    bench.report(
+        "sockets",
+        "Ordinary sockets, default offloads, 1,000 calls, one core",
+        COST,
+        &rows,
+    )
 }
 
 pub fn xdp(bench: &Bench) -> Result<()> {
-    let systems = [System::BareRedirect, System::SenderAlone, System::Nftables, System::Rtpengine, System::Trim(Xdp)];
+    let systems = [
+        System::BareRedirect,
+        System::SenderAlone,
+        System::Nftables,
+        System::Rtpengine,
+        System::Trim(Xdp),
+    ];
     let case = |system| {
         let mut case = Case::new(system, true, 1, 1)?;
         setsockopt(&case.traffic.senders[0], UdpGsoSegment, &(PACKET_LEN as i32))?;
@@ -161,7 +187,8 @@ pub fn xdp(bench: &Bench) -> Result<()> {
     let rows = costs(bench, systems.into_iter().map(case))?;
     let own_share = |row: usize| rows[row].median() - rows[1].median();
     println!(
-        "\nLess the sender's share, trim takes {:.2} µs: nftables {:.1} times that, rtpengine {:.1} times",
+        "\nLess the sender's share, trim takes {:.2} µs: nftables {:.1} times that, rtpengine \
+         {:.1} times",
         own_share(4),
         own_share(2) / own_share(4),
         own_share(3) / own_share(4)
@@ -169,7 +196,8 @@ pub fn xdp(bench: &Bench) -> Result<()> {
     bench.report("xdp", "GSO sender, XDP counting sink, one call, one core", COST, &rows)
 }
 
-/// One sender and the sink, so that nothing but the translator's own tables grows and little else dilutes it.
+/// One sender and the sink, so that nothing but the translator's own tables grows and little else
+/// dilutes it.
 pub fn scale(bench: &Bench) -> Result<()> {
     for hook in [Xdp, Tc] {
         let case = |calls| {
@@ -178,7 +206,10 @@ pub fn scale(bench: &Bench) -> Result<()> {
             case.traffic.calls = case.traffic.calls.repeat(2);
             case.traffic.calls[..calls].shuffle(&mut StdRng::seed_from_u64(1));
             case.traffic.receiver = Receiver::Sink(case.rig.sink()?);
-            Ok(Case { name: format!("{}, {calls} calls", case.name).replace(" 1 calls", " one call"), ..case })
+            Ok(Case {
+                name: format!("{}, {calls} calls", case.name).replace(" 1 calls", " one call"),
+                ..case
+            })
         };
         let rows = costs(bench, [1, 50_000].into_iter().map(case))?;
         bench.report(
@@ -193,8 +224,12 @@ pub fn scale(bench: &Bench) -> Result<()> {
 
 pub fn latency(bench: &Bench) -> Result<()> {
     pin(cores()?[0])?;
-    let systems = [System::Routing, System::Nftables, System::Rtpengine, System::Trim(Tc), System::Trim(Xdp)];
-    let mut cases = systems.into_iter().map(|system| Case::new(system, true, 1, 1)).collect::<Result<Vec<_>>>()?;
+    let systems =
+        [System::Routing, System::Nftables, System::Rtpengine, System::Trim(Tc), System::Trim(Xdp)];
+    let mut cases = systems
+        .into_iter()
+        .map(|system| Case::new(system, true, 1, 1))
+        .collect::<Result<Vec<_>>>()?;
     let rows = bench.interleave(&mut cases, bench.runs, |case| {
         let one = |_| {
             // Rtpengine stops reading a socket that it never finds empty.
@@ -244,16 +279,27 @@ pub fn throughput(bench: &Bench) -> Result<()> {
     let cores = cores()?;
     let connect = |(system, for_xdp)| {
         let mut rig = Rig::new(system, for_xdp, 1)?;
-        let listener = rig.to.namespace.enter(|| Ok(TcpListener::bind(("0.0.0.0", RECEIVER_PORT))?))?;
-        let through = rig.call(Protocol::Tcp, SocketAddr::new(rig.from.port.ipv4, 0), RECEIVER_PORT)?;
+        let listener =
+            rig.to.namespace.enter(|| Ok(TcpListener::bind(("0.0.0.0", RECEIVER_PORT))?))?;
+        let through =
+            rig.call(Protocol::Tcp, SocketAddr::new(rig.from.port.ipv4, 0), RECEIVER_PORT)?;
         let name = format!("{}{}", system.name(), if for_xdp { ", no offloads" } else { "" });
-        anyhow::Ok((name, [rig.from.namespace.enter(|| Ok(TcpStream::connect(through)?))?, listener.accept()?.0], rig))
+        anyhow::Ok((
+            name,
+            [rig.from.namespace.enter(|| Ok(TcpStream::connect(through)?))?, listener.accept()?.0],
+            rig,
+        ))
     };
-    let plan =
-        [(System::Routing, false), (System::Trim(Tc), false), (System::Routing, true), (System::Trim(Xdp), true)];
+    let plan = [
+        (System::Routing, false),
+        (System::Trim(Tc), false),
+        (System::Routing, true),
+        (System::Trim(Xdp), true),
+    ];
     let mut connections = plan.into_iter().map(connect).collect::<Result<Vec<_>>>()?;
-    let rows = bench
-        .interleave(&mut connections, bench.runs, |(name, ends, _)| Ok(vec![(name.clone(), bulk_round(ends)?)]))?;
+    let rows = bench.interleave(&mut connections, bench.runs, |(name, ends, _)| {
+        Ok(vec![(name.clone(), bulk_round(ends)?)])
+    })?;
     connections.iter_mut().try_for_each(|(_, _, rig)| rig.check_hook())?;
     bench.report("tcp", "One TCP connection", "Gbit/s", &rows)?;
 
@@ -261,9 +307,14 @@ pub fn throughput(bench: &Bench) -> Result<()> {
         let mut case = Case::new(system, false, 500, 500)?;
         anyhow::Ok((Traffic::new(&mut case.rig, 500, 500, RECEIVER_PORT + 2)?, case))
     };
-    let mut pairs = [System::Routing, System::Trim(Tc)].into_iter().map(two_senders).collect::<Result<Vec<_>>>()?;
+    let mut pairs = [System::Routing, System::Trim(Tc)]
+        .into_iter()
+        .map(two_senders)
+        .collect::<Result<Vec<_>>>()?;
     let rows = bench.interleave(&mut pairs, bench.runs, |(second, first)| {
-        let rate = |traffic: &mut Traffic, core| pin(core).and_then(|()| traffic.round()).map(|cost| 1e3 / cost);
+        let rate = |traffic: &mut Traffic, core| {
+            pin(core).and_then(|()| traffic.round()).map(|cost| 1e3 / cost)
+        };
         let alone = rate(&mut first.traffic, cores[0])?;
         let together = std::thread::scope(|scope| {
             let other = scope.spawn(|| rate(second, cores[cores.len() - 1]));
@@ -272,7 +323,15 @@ pub fn throughput(bench: &Bench) -> Result<()> {
                     + other.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?,
             )
         })?;
-        Ok(vec![(format!("{}, one core", first.name), alone), (format!("{}, two cores", first.name), together)])
+        Ok(vec![
+            (format!("{}, one core", first.name), alone),
+            (format!("{}, two cores", first.name), together),
+        ])
     })?;
-    bench.report("cores", "Ordinary sockets, 500 calls on each core", "thousand packets a second", &rows)
+    bench.report(
+        "cores",
+        "Ordinary sockets, 500 calls on each core",
+        "thousand packets a second",
+        &rows,
+    )
 }

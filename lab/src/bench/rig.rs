@@ -63,7 +63,8 @@ pub fn pin(core: usize) -> Result<()> {
 
 /// In user space, with one worker, on the default ports of trim.
 pub fn rtpengine(host: &Namespace, address: IpAddr) -> Result<Process> {
-    let flags = "--config-file=none --foreground --log-stderr --log-level=3 --table=-1 --num-threads=1 --timeout=3600";
+    let flags = "--config-file=none --foreground --log-stderr --log-level=3 --table=-1 \
+                 --num-threads=1 --timeout=3600";
     let process = host.spawn(&format!(
         "rtpengine {flags} --port-min=10000 --port-max=32767 --interface={address} --listen-ng={}",
         ng::ADDRESS
@@ -88,7 +89,8 @@ pub struct Rig {
 }
 
 impl Rig {
-    /// Native XDP on a veth needs finished checksums and a peer that polls, which `for_xdp` gives every system alike.
+    /// Native XDP on a veth needs finished checksums and a peer that polls, which `for_xdp` gives
+    /// every system alike.
     pub fn new(system: System, for_xdp: bool, calls: usize) -> Result<Self> {
         let world = World::new(&trim()?, Attach::Auto)?;
         let from = world.host()?;
@@ -101,39 +103,63 @@ impl Rig {
         let far = &to.port.peer_name;
         let relay = match system {
             System::SenderAlone | System::Routing => Relay::Kernel,
-            System::BareRedirect => Relay::Redirect { _program: Yardstick::redirect(router, near, far)? },
+            System::BareRedirect => {
+                Relay::Redirect { _program: Yardstick::redirect(router, near, far)? }
+            }
             System::Nftables => {
                 router.run("nft add table ip relay")?;
-                router.run("nft add chain ip relay in { type nat hook prerouting priority -100 ; }")?;
-                router.run("nft add chain ip relay out { type nat hook postrouting priority 100 ; }")?;
-                router.run(&format!("nft add rule ip relay in ip daddr {RELAY} dnat to {}", to.port.ipv4))?;
+                router.run(
+                    "nft add chain ip relay in { type nat hook prerouting priority -100 ; }",
+                )?;
+                router.run(
+                    "nft add chain ip relay out { type nat hook postrouting priority 100 ; }",
+                )?;
+                router.run(&format!(
+                    "nft add rule ip relay in ip daddr {RELAY} dnat to {}",
+                    to.port.ipv4
+                ))?;
                 router.run(&format!("nft add rule ip relay out oifname {far} snat to {RELAY}"))?;
                 Relay::Kernel
             }
-            System::Rtpengine => {
-                Relay::Rtpengine { _process: rtpengine(router, RELAY.into())?, client: ng::Client::connect(router)? }
-            }
+            System::Rtpengine => Relay::Rtpengine {
+                _process: rtpengine(router, RELAY.into())?,
+                client: ng::Client::connect(router)?,
+            },
             System::Trim(attach) => {
-                let more: Vec<String> =
-                    (1..calls.div_ceil(CALLS_PER_ADDRESS)).map(|number| format!("10.1.0.{}", 100 + number)).collect();
-                more.iter()
-                    .try_for_each(|address| router.run(&format!("ip address add {address}/24 dev {near}")).map(drop))?;
-                let flags =
-                    format!("--interface {near} {far} --listen {} --attach {attach:?}", Home::CONTROL).to_lowercase();
-                let _process =
-                    world.daemon(router, &format!("translator {flags} --address {RELAY} {}", more.join(" ")))?;
+                let more: Vec<String> = (1..calls.div_ceil(CALLS_PER_ADDRESS))
+                    .map(|number| format!("10.1.0.{}", 100 + number))
+                    .collect();
+                more.iter().try_for_each(|address| {
+                    router.run(&format!("ip address add {address}/24 dev {near}")).map(drop)
+                })?;
+                let flags = format!(
+                    "--interface {near} {far} --listen {} --attach {attach:?}",
+                    Home::CONTROL
+                )
+                .to_lowercase();
+                let _process = world.daemon(
+                    router,
+                    &format!("translator {flags} --address {RELAY} {}", more.join(" ")),
+                )?;
                 Relay::Trim { control: Control::connect(router)?, _process }
             }
         };
         Ok(Self { system, from, to, relay, world })
     }
 
-    /// Sets up a call from `sender` to this port of the other host, and returns where to send. A TCP sender has port 0.
-    pub fn call(&mut self, protocol: Protocol, sender: SocketAddr, port: u16) -> Result<SocketAddr> {
+    /// Sets up a call from `sender` to this port of the other host, and returns where to send. A
+    /// TCP sender has port 0.
+    pub fn call(
+        &mut self,
+        protocol: Protocol,
+        sender: SocketAddr,
+        port: u16,
+    ) -> Result<SocketAddr> {
         let receiver = SocketAddr::new(self.to.port.ipv4, port);
         Ok(match &mut self.relay {
             Relay::Trim { control, .. } => {
-                let source_port = if sender.port() == 0 { SourcePort::Latch } else { SourcePort::Exact };
+                let source_port =
+                    if sender.port() == 0 { SourcePort::Latch } else { SourcePort::Exact };
                 let near = LegSpec {
                     remote: Some(MediaAddress::new(sender.ip(), sender.port())),
                     source_port,
@@ -144,7 +170,9 @@ impl Rig {
                 let anchor = control.create(protocol, near, leg(receiver))?;
                 SocketAddr::new(anchor.addresses[0], anchor.ports[0])
             }
-            Relay::Rtpengine { client, .. } => client.call(&sender.to_string(), [sender, receiver], &[])?[0],
+            Relay::Rtpengine { client, .. } => {
+                client.call(&sender.to_string(), [sender, receiver], &[])?[0]
+            }
             _ if self.system == System::Nftables => SocketAddr::new(RELAY.into(), port),
             _ => receiver,
         })
@@ -153,7 +181,9 @@ impl Rig {
     /// A sink where this system's packets end.
     pub fn sink(&self) -> Result<Yardstick> {
         match self.system {
-            System::SenderAlone => Yardstick::sink(&self.world.internet.router, &self.from.port.peer_name),
+            System::SenderAlone => {
+                Yardstick::sink(&self.world.internet.router, &self.from.port.peer_name)
+            }
             _ => Yardstick::sink(&self.to.namespace, &self.to.port.name),
         }
     }
@@ -163,8 +193,13 @@ impl Rig {
         let Relay::Trim { control, .. } = &mut self.relay else { return Ok(()) };
         let packets = control.stats()?.packets;
         let [xdp, tc] = [packets["forwarded_xdp"], packets["forwarded_tc"]];
-        let (named, other) = if self.system == System::Trim(Attach::Xdp) { (xdp, tc) } else { (tc, xdp) };
-        ensure!(named > other * 100, "{} forwarded {xdp} packets in XDP and {tc} in TC", self.system.name());
+        let (named, other) =
+            if self.system == System::Trim(Attach::Xdp) { (xdp, tc) } else { (tc, xdp) };
+        ensure!(
+            named > other * 100,
+            "{} forwarded {xdp} packets in XDP and {tc} in TC",
+            self.system.name()
+        );
         Ok(())
     }
 }

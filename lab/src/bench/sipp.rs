@@ -44,7 +44,8 @@ pub struct Exchange {
     _hosts: (Host, World, TempDir),
 }
 
-/// Starts a translator with room for 60,000 calls, and an AS that takes every host at its word. Both keep state.
+/// Starts a translator with room for 60,000 calls, and an AS that takes every host at its word.
+/// Both keep state.
 pub fn large_home(world: &World, state: &TempDir, server_flags: &str) -> Result<Home> {
     let host = world.host()?;
     let IpAddr::V4(own) = host.port.ipv4 else { anyhow::bail!("the host has no IPv4 address") };
@@ -83,19 +84,30 @@ impl Exchange {
         } else {
             let host = world.host()?;
             let relay = match stack {
-                Stack::KamailioWithTrim => world.translator(&host, &format!("--ng {}", ng::ADDRESS))?,
+                Stack::KamailioWithTrim => {
+                    world.translator(&host, &format!("--ng {}", ng::ADDRESS))?
+                }
                 _ => rtpengine(&host.namespace, host.port.ipv4)?,
             };
-            Servers::Proxy { kamailio: Kamailio::start(host, "media-proxy", &[("NEXT_HOP", next_hop)])?, relay }
+            Servers::Proxy {
+                kamailio: Kamailio::start(host, "media-proxy", &[("NEXT_HOP", next_hop)])?,
+                relay,
+            }
         };
         move_to(cores[cores.len() - 1])?;
-        let _callee = callee.namespace.spawn(&format!("sipp -sn uas -p 5060 -i {} {COMMON}", callee.port.ipv4))?;
+        let _callee = callee
+            .namespace
+            .spawn(&format!("sipp -sn uas -p 5060 -i {} {COMMON}", callee.port.ipv4))?;
         wait_until("SIPp to listen", || callee.namespace.is_listening(5060))?;
         Ok(Self { servers, _callee, caller, _hosts: (callee, world, state) })
     }
 
     pub fn home(&self) -> Result<&Home> {
-        if let Servers::Home(home) = &self.servers { Ok(home) } else { anyhow::bail!("this stack has no AS") }
+        if let Servers::Home(home) = &self.servers {
+            Ok(home)
+        } else {
+            anyhow::bail!("this stack has no AS")
+        }
     }
 
     /// Of the SIP server and the relay together.
@@ -116,10 +128,10 @@ impl Exchange {
         let milliseconds = length.as_millis();
         let limit = u64::from(calls / rate) + length.as_secs() + 60;
         let load = format!("-m {calls} -l {calls} -r {rate} -d {milliseconds} -timeout {limit}s");
-        let process = self
-            .caller
-            .namespace
-            .spawn(&format!("sipp -sn uac -i {} {COMMON} {load} {server}", self.caller.port.ipv4))?;
+        let process = self.caller.namespace.spawn(&format!(
+            "sipp -sn uac -i {} {COMMON} {load} {server}",
+            self.caller.port.ipv4
+        ))?;
         Ok(Dialling { process, calls })
     }
 }
@@ -137,8 +149,9 @@ impl Dialling {
         }
         let output = self.process.output();
         let line = output.lines().rfind(|line| line.contains("Successful call"));
-        let total =
-            line.and_then(|line| line.split_whitespace().last()).with_context(|| format!("SIPp said: {output}"))?;
+        let total = line
+            .and_then(|line| line.split_whitespace().last())
+            .with_context(|| format!("SIPp said: {output}"))?;
         let failures = self.calls - total.parse::<u32>()?;
         if failures > 0 {
             // Its table of messages shows at which one they failed.

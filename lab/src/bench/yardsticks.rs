@@ -27,8 +27,10 @@ impl Yardstick {
     fn attach(host: &Namespace, name: &str, interface: &str, way_out: &str) -> Result<Self> {
         host.enter(|| {
             let way_out = nix::net::if_::if_nametoindex(way_out)?;
-            let mut ebpf = EbpfLoader::new().override_global("WAY_OUT", &way_out, true).load(OBJECT)?;
-            let program: &mut Xdp = ebpf.program_mut(name).context("the object lacks a program")?.try_into()?;
+            let mut ebpf =
+                EbpfLoader::new().override_global("WAY_OUT", &way_out, true).load(OBJECT)?;
+            let program: &mut Xdp =
+                ebpf.program_mut(name).context("the object lacks a program")?.try_into()?;
             program.load()?;
             program.attach(interface, XdpMode::Driver)?;
             Ok(Self(ebpf))
@@ -36,7 +38,8 @@ impl Yardstick {
     }
 
     pub fn counted(&self) -> Result<u64> {
-        let counter: PerCpuArray<_, u64> = self.0.map("COUNTED").context("the object lacks its map")?.try_into()?;
+        let counter: PerCpuArray<_, u64> =
+            self.0.map("COUNTED").context("the object lacks its map")?.try_into()?;
         Ok(counter.get(&0, 0)?.iter().sum())
     }
 }

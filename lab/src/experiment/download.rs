@@ -47,12 +47,21 @@ pub struct Outcome {
 
 impl Download {
     /// The flags say how much the client sends, and how the server receives it.
-    pub fn start(network: &TwoHomes, protocol: Protocol, client_flags: &str, server_flags: &str) -> Result<Self> {
+    pub fn start(
+        network: &TwoHomes,
+        protocol: Protocol,
+        client_flags: &str,
+        server_flags: &str,
+    ) -> Result<Self> {
         let [alice, bob] = &network.devices;
         let kind = if protocol == Protocol::Udp { "-u -l 1200" } else { "" };
-        let mut server =
-            alice.namespace.spawn(&format!("iperf -s {kind} -B {} -p {PORT} -y C {server_flags}", alice.internal))?;
-        wait_until("iperf to listen", || Ok(server.has_ended()? || alice.namespace.is_listening(PORT)?))?;
+        let mut server = alice.namespace.spawn(&format!(
+            "iperf -s {kind} -B {} -p {PORT} -y C {server_flags}",
+            alice.internal
+        ))?;
+        wait_until("iperf to listen", || {
+            Ok(server.has_ended()? || alice.namespace.is_listening(PORT)?)
+        })?;
         let captures = [Capture::start(&alice.wlan)?, Capture::start(&alice.cellular)?];
         bob.ctl::<Value>(&format!("accept {protocol}"))?;
         alice.ctl::<Value>(&format!("call {} {protocol} --listen {PORT}", bob.user))?;
@@ -60,8 +69,11 @@ impl Download {
         let remote = wait_for("the session", || {
             Ok(bob.ctl::<Vec<ProgramSession>>("sessions")?.pop().and_then(|session| session.remote))
         })?;
-        let client =
-            bob.namespace.spawn(&format!("iperf -c {} -p {} {kind} {client_flags}", remote.ip(), remote.port()))?;
+        let client = bob.namespace.spawn(&format!(
+            "iperf -c {} -p {} {kind} {client_flags}",
+            remote.ip(),
+            remote.port()
+        ))?;
         Ok(Self { client, server, captures, protocol, started })
     }
 
@@ -93,18 +105,25 @@ impl Download {
 
         let links = self.captures.into_iter().zip([false, true]);
         let mut packets: Vec<_> = links
-            .flat_map(|(capture, on_cellular)| capture.finish().into_iter().map(move |packet| (packet, on_cellular)))
+            .flat_map(|(capture, on_cellular)| {
+                capture.finish().into_iter().map(move |packet| (packet, on_cellular))
+            })
             .collect();
         let is_sip = |port| port == sip_control::flow::DEFAULT_PORT;
         packets.retain(|(packet, _)| {
-            packet.protocol == self.protocol && packet.payload_len > LONGEST_NON_DATA && !is_sip(packet.source.port())
+            packet.protocol == self.protocol
+                && packet.payload_len > LONGEST_NON_DATA
+                && !is_sip(packet.source.port())
         });
         packets.sort_by_key(|(packet, _)| packet.at);
         let first = packets.first().context("no data arrived")?.0.clone();
-        // iperf's closing datagram has a negative number, and its server's report travels the other way.
-        let is_data =
-            |packet: &Captured| packet.destination.port() == first.destination.port() && packet.head[0] < 0x80;
-        let arrivals = packets.iter().filter(|(packet, _)| self.protocol == Protocol::Tcp || is_data(packet));
+        // iperf's closing datagram has a negative number, and its server's report travels the other
+        // way.
+        let is_data = |packet: &Captured| {
+            packet.destination.port() == first.destination.port() && packet.head[0] < 0x80
+        };
+        let arrivals =
+            packets.iter().filter(|(packet, _)| self.protocol == Protocol::Tcp || is_data(packet));
         let arrivals = arrivals.map(|(packet, on_cellular)| Arrival {
             seconds: (packet.at - first.at).as_secs_f64(),
             source: packet.source.ip(),

@@ -13,7 +13,8 @@ use clap::ValueEnum;
 
 use crate::{Progress, output::Folder, plot};
 
-/// Independent networks that run at once. Each carries a few Mbit/s, so they do not disturb each other.
+/// Independent networks that run at once. Each carries a few Mbit/s, so they do not disturb each
+/// other.
 const PARALLEL: usize = 8;
 
 #[derive(clap::Args)]
@@ -69,8 +70,13 @@ pub fn run(arguments: &Arguments) -> Result<bool> {
         Name::FastHandover => ("fast-handover", fast_handover::run(runs(3))?),
     };
     findings.figures.iter().for_each(|line| println!("{line}"));
-    findings.claims.iter().for_each(|(claim, held)| println!("{}  {claim}", if *held { "holds" } else { "FAILS" }));
-    folder.write(&format!("{name}.csv"), |path| Ok(fs::write(path, findings.data.join("\n") + "\n")?))?;
+    findings
+        .claims
+        .iter()
+        .for_each(|(claim, held)| println!("{}  {claim}", if *held { "holds" } else { "FAILS" }));
+    folder.write(&format!("{name}.csv"), |path| {
+        Ok(fs::write(path, findings.data.join("\n") + "\n")?)
+    })?;
     for (name, plot) in &findings.plots {
         folder.write(&format!("{name}.svg"), |path| match plot {
             Plot::Panels(panels) => plot::draw(path, panels),
@@ -81,17 +87,24 @@ pub fn run(arguments: &Arguments) -> Result<bool> {
 }
 
 /// Measures each case `runs` times. The results are by case, then by run.
-fn repeat<C: Sync, R: Send>(cases: &[C], runs: usize, measure: impl Fn(&C) -> Result<R> + Sync) -> Result<Vec<Vec<R>>> {
+fn repeat<C: Sync, R: Send>(
+    cases: &[C],
+    runs: usize,
+    measure: impl Fn(&C) -> Result<R> + Sync,
+) -> Result<Vec<Vec<R>>> {
     let jobs: Vec<usize> = (0..runs).flat_map(|_| 0..cases.len()).collect();
     let (progress, mut results): (_, Vec<Vec<R>>) =
         (Progress::new("measurement", jobs.len())?, cases.iter().map(|_| Vec::new()).collect());
     for batch in jobs.chunks(PARALLEL) {
         std::thread::scope(|scope| {
             let measure = &measure;
-            let threads: Vec<_> =
-                batch.iter().map(|&case| (case, scope.spawn(move || measure(&cases[case])))).collect();
+            let threads: Vec<_> = batch
+                .iter()
+                .map(|&case| (case, scope.spawn(move || measure(&cases[case]))))
+                .collect();
             threads.into_iter().try_for_each(|(case, thread)| {
-                results[case].push(thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?);
+                results[case]
+                    .push(thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?);
                 progress.step();
                 anyhow::Ok(())
             })

@@ -19,7 +19,8 @@ use crate::{
 };
 
 /// A round trip of 30 ms on the anchored path.
-const DISTANCES: Distances = Distances { to_own_home: 5, to_other_home: 5, between_homes: 5, direct: [5, 5] };
+const DISTANCES: Distances =
+    Distances { to_own_home: 5, to_other_home: 5, between_homes: 5, direct: [5, 5] };
 const FILE_LEN: u64 = 2_000_000;
 const OUTAGES_MS: [u64; 3] = [400, 1000, 3000];
 
@@ -45,7 +46,11 @@ fn measure(
     start: Duration,
     outage: Duration,
 ) -> Result<Outcome> {
-    let network = TwoHomes::new(World::new(&trim()?, Attach::Auto)?, ["--optimize-after never"; 2], DISTANCES)?;
+    let network = TwoHomes::new(
+        World::new(&trim()?, Attach::Auto)?,
+        ["--optimize-after never"; 2],
+        DISTANCES,
+    )?;
     let [alice, bob] = &network.devices;
     [&alice.wlan, &alice.cellular]
         .iter()
@@ -69,8 +74,9 @@ fn measure(
 }
 
 pub fn buffering(runs: usize) -> Result<Findings> {
-    let cases =
-        [Protocol::Udp, Protocol::Tcp].map(|protocol| Treatment::BOTH.map(|treatment| (protocol, treatment))).concat();
+    let cases = [Protocol::Udp, Protocol::Tcp]
+        .map(|protocol| Treatment::BOTH.map(|treatment| (protocol, treatment)))
+        .concat();
     let results = repeat(&cases, runs, |&(protocol, treatment)| {
         let amount = if protocol == Protocol::Udp { "-t 9 -b 1000000" } else { "-n 1000000" };
         measure(protocol, amount, treatment, Duration::from_secs(4), Duration::from_secs(1))
@@ -81,77 +87,114 @@ pub fn buffering(runs: usize) -> Result<Findings> {
             .iter()
             .enumerate()
             .flat_map(|(run, outcome)| outcome.arrivals.iter().map(move |arrival| (run, arrival)));
-        data.extend(
-            arrivals
-                .map(|(run, at)| format!("{protocol},{},{run},{:.6},{}", treatment.name(), at.seconds, at.position)),
-        );
+        data.extend(arrivals.map(|(run, at)| {
+            format!("{protocol},{},{run},{:.6},{}", treatment.name(), at.seconds, at.position)
+        }));
     }
-    let of = |case: usize, figure: fn(&Outcome) -> f64| results[case].iter().map(figure).collect::<Vec<_>>();
+    let of = |case: usize, figure: fn(&Outcome) -> f64| {
+        results[case].iter().map(figure).collect::<Vec<_>>()
+    };
     let lost = |case| of(case, |outcome| outcome.lost_datagrams as f64);
     let time = |case| of(case, Outcome::duration);
     let panel = |title, y_label, first_case: usize, scale: f64| {
         let series = (first_case..first_case + 2).map(|case| {
-            let around_outage =
-                results[case][0].arrivals.iter().filter(|arrival| (3.0..7.5).contains(&arrival.seconds));
-            let points = around_outage.map(|arrival| (arrival.seconds, f64::from(arrival.position) * scale)).collect();
+            let around_outage = results[case][0]
+                .arrivals
+                .iter()
+                .filter(|arrival| (3.0..7.5).contains(&arrival.seconds));
+            let points = around_outage
+                .map(|arrival| (arrival.seconds, f64::from(arrival.position) * scale))
+                .collect();
             Series { name: cases[case].1.name().to_owned(), points, style: Style::Dots }
         });
         Plot::Panels(vec![Panel { title, x_label: "seconds", y_label, series: series.collect() }])
     };
     let figures = cases.iter().enumerate().map(|(case, (protocol, treatment))| {
-        let (figure, unit) =
-            if *protocol == Protocol::Udp { (lost(case), "datagrams lost") } else { (time(case), "s for 1 MB") };
+        let (figure, unit) = if *protocol == Protocol::Udp {
+            (lost(case), "datagrams lost")
+        } else {
+            (time(case), "s for 1 MB")
+        };
         format!("{protocol} {:<11} {} {unit}", treatment.name(), summary(&figure))
     });
     Ok(Findings {
         data,
         plots: vec![
             ("buffering-udp", panel("UDP through an outage of 1 s", "datagram number", 0, 1.0)),
-            ("buffering-tcp", panel("TCP through an outage of 1 s", "sequence number, kB", 2, 1e-3)),
+            (
+                "buffering-tcp",
+                panel("TCP through an outage of 1 s", "sequence number, kB", 2, 1e-3),
+            ),
         ],
         figures: figures.collect(),
         claims: vec![
-            ("without buffering, UDP loses the outage's datagrams".to_owned(), lost(0).iter().all(|lost| *lost > 90.0)),
-            ("with buffering, UDP loses nothing".to_owned(), lost(1).iter().all(|lost| *lost == 0.0)),
+            (
+                "without buffering, UDP loses the outage's datagrams".to_owned(),
+                lost(0).iter().all(|lost| *lost > 90.0),
+            ),
+            (
+                "with buffering, UDP loses nothing".to_owned(),
+                lost(1).iter().all(|lost| *lost == 0.0),
+            ),
             ("with buffering, TCP finishes sooner".to_owned(), mean(&time(3)) < mean(&time(2))),
         ],
     })
 }
 
 pub fn transfer_time(runs: usize) -> Result<Findings> {
-    let with_outage = OUTAGES_MS.iter().flat_map(|outage| Treatment::BOTH.map(|treatment| (*outage, treatment)));
-    let cases: Vec<(u64, Treatment)> = [(0, Treatment::Buffering)].into_iter().chain(with_outage).collect();
+    let with_outage =
+        OUTAGES_MS.iter().flat_map(|outage| Treatment::BOTH.map(|treatment| (*outage, treatment)));
+    let cases: Vec<(u64, Treatment)> =
+        [(0, Treatment::Buffering)].into_iter().chain(with_outage).collect();
     let results = repeat(&cases, runs, |&(outage, treatment)| {
         let start = Duration::from_millis(rand::random_range(1000..15_000));
-        Ok((start, measure(Protocol::Tcp, &format!("-n {FILE_LEN}"), treatment, start, Duration::from_millis(outage))?))
+        Ok((
+            start,
+            measure(
+                Protocol::Tcp,
+                &format!("-n {FILE_LEN}"),
+                treatment,
+                start,
+                Duration::from_millis(outage),
+            )?,
+        ))
     })?;
     let mut data = vec!["outage_ms,treatment,outage_start_s,transfer_s".to_owned()];
     for ((outage, treatment), runs) in cases.iter().zip(&results) {
         let name = if *outage == 0 { "none" } else { treatment.name() };
-        data.extend(
-            runs.iter().map(|(start, outcome)| {
-                format!("{outage},{name},{:.3},{:.3}", start.as_secs_f64(), outcome.duration())
-            }),
-        );
+        data.extend(runs.iter().map(|(start, outcome)| {
+            format!("{outage},{name},{:.3},{:.3}", start.as_secs_f64(), outcome.duration())
+        }));
     }
     let times = |outage: u64, treatment: Treatment| -> Vec<f64> {
-        let matching =
-            cases.iter().zip(&results).filter(|(case, _)| case.0 == outage && (outage == 0 || case.1 == treatment));
+        let matching = cases
+            .iter()
+            .zip(&results)
+            .filter(|(case, _)| case.0 == outage && (outage == 0 || case.1 == treatment));
         matching.flat_map(|(_, runs)| runs).map(|(_, outcome)| outcome.duration()).collect()
     };
     let lengths = || [0].into_iter().chain(OUTAGES_MS);
     let series = Treatment::BOTH.map(|treatment| Series {
         name: treatment.name().to_owned(),
-        points: lengths().map(|outage| (outage as f64 / 1e3, mean(&times(outage, treatment)))).collect(),
-        style: Style::Intervals(lengths().map(|outage| confidence(&times(outage, treatment)).unwrap_or(0.0)).collect()),
+        points: lengths()
+            .map(|outage| (outage as f64 / 1e3, mean(&times(outage, treatment))))
+            .collect(),
+        style: Style::Intervals(
+            lengths().map(|outage| confidence(&times(outage, treatment)).unwrap_or(0.0)).collect(),
+        ),
     });
     let figure = |outage| {
-        let [discarding, buffering] = Treatment::BOTH.map(|treatment| summary(&times(outage, treatment)));
+        let [discarding, buffering] =
+            Treatment::BOTH.map(|treatment| summary(&times(outage, treatment)));
         format!("outage {outage:>4} ms: discarding {discarding} s, buffering {buffering} s")
     };
     let saves_time = OUTAGES_MS.map(|outage| {
-        let [discarding, buffering] = Treatment::BOTH.map(|treatment| mean(&times(outage, treatment)));
-        (format!("with an outage of {outage} ms, buffering shortens the transfer"), buffering < discarding)
+        let [discarding, buffering] =
+            Treatment::BOTH.map(|treatment| mean(&times(outage, treatment)));
+        (
+            format!("with an outage of {outage} ms, buffering shortens the transfer"),
+            buffering < discarding,
+        )
     });
     let is_whole = results.iter().flatten().all(|(_, outcome)| outcome.bytes >= FILE_LEN);
     let panel = Panel {
@@ -164,6 +207,9 @@ pub fn transfer_time(runs: usize) -> Result<Findings> {
         data,
         plots: vec![("transfer-time", Plot::Panels(vec![panel]))],
         figures: lengths().map(figure).collect(),
-        claims: [("every transfer completes".to_owned(), is_whole)].into_iter().chain(saves_time).collect(),
+        claims: [("every transfer completes".to_owned(), is_whole)]
+            .into_iter()
+            .chain(saves_time)
+            .collect(),
     })
 }

@@ -18,9 +18,14 @@ use crate::{
     trim,
 };
 
-const DISTANCES: Distances = Distances { to_own_home: 10, to_other_home: 15, between_homes: 20, direct: [5, 15] };
-const NAMES: [&str; 4] =
-    ["A: both translators, 80 ms", "B: one translator, 50 ms", "C: direct, 10 ms", "D: direct after handover, 30 ms"];
+const DISTANCES: Distances =
+    Distances { to_own_home: 10, to_other_home: 15, between_homes: 20, direct: [5, 15] };
+const NAMES: [&str; 4] = [
+    "A: both translators, 80 ms",
+    "B: one translator, 50 ms",
+    "C: direct, 10 ms",
+    "D: direct after handover, 30 ms",
+];
 const STEP: Duration = Duration::from_secs(5);
 const BIN_SECONDS: f64 = 0.25;
 
@@ -33,20 +38,32 @@ struct Run {
 }
 
 fn measure(protocol: Protocol) -> Result<Run> {
-    let after = |steps: u32| format!("--optimize-after {}s --optimize-jitter 0s", (STEP * steps).as_secs());
-    let network = TwoHomes::new(World::new(&trim()?, Attach::Auto)?, [&after(1), &after(2)], DISTANCES)?;
+    let after =
+        |steps: u32| format!("--optimize-after {}s --optimize-jitter 0s", (STEP * steps).as_secs());
+    let network =
+        TwoHomes::new(World::new(&trim()?, Attach::Auto)?, [&after(1), &after(2)], DISTANCES)?;
     let alice = &network.devices[0];
     [&alice.wlan, &alice.cellular]
         .iter()
         .try_for_each(|link| link.limit_downlink(10_000, Duration::from_millis(100)))?;
     // A fixed window makes TCP's rate follow the round trip, as a competing flow does in the paper.
-    let (rate, window) = if protocol == Protocol::Udp { ("-b 1000000", "") } else { ("", "-w 16K") };
-    let download = Download::start(&network, protocol, &format!("-t {} {rate}", (STEP * 4).as_secs()), window)?;
+    let (rate, window) =
+        if protocol == Protocol::Udp { ("-b 1000000", "") } else { ("", "-w 16K") };
+    let download = Download::start(
+        &network,
+        protocol,
+        &format!("-t {} {rate}", (STEP * 4).as_secs()),
+        window,
+    )?;
     download.at(STEP * 3);
     alice.hand_over(&alice.cellular)?;
     let outcome = download.finish()?;
 
-    let on_the_wire = outcome.arrivals.iter().map(|arrival| u64::from(arrival.position) + arrival.bytes as u64).max();
+    let on_the_wire = outcome
+        .arrivals
+        .iter()
+        .map(|arrival| u64::from(arrival.position) + arrival.bytes as u64)
+        .max();
     let mut run = Run {
         paths: Default::default(),
         lost_datagrams: outcome.lost_datagrams,
@@ -60,7 +77,10 @@ fn measure(protocol: Protocol) -> Result<Run> {
 }
 
 fn megabits(arrivals: &[Arrival]) -> f64 {
-    let seconds = arrivals.last().zip(arrivals.first()).map_or(f64::NAN, |(last, first)| last.seconds - first.seconds);
+    let seconds = arrivals
+        .last()
+        .zip(arrivals.first())
+        .map_or(f64::NAN, |(last, first)| last.seconds - first.seconds);
     arrivals.iter().map(|arrival| arrival.bytes as f64).sum::<f64>() * 8.0 / 1e6 / seconds
 }
 
@@ -82,10 +102,13 @@ fn panel(
 fn throughput(arrivals: &[Arrival]) -> Vec<(f64, f64)> {
     let Some((first, last)) = arrivals.first().zip(arrivals.last()) else { return Vec::new() };
     let bin = |arrival: &Arrival| ((arrival.seconds - first.seconds) / BIN_SECONDS).floor();
-    let bins = arrivals.chunk_by(|a, b| bin(a) == bin(b)).filter(|chunk| bin(&chunk[0]) < bin(last)).map(|chunk| {
-        let bits = chunk.iter().map(|arrival| arrival.bytes as f64 * 8.0).sum::<f64>();
-        (first.seconds + (bin(&chunk[0]) + 0.5) * BIN_SECONDS, bits / 1e6 / BIN_SECONDS)
-    });
+    let bins = arrivals
+        .chunk_by(|a, b| bin(a) == bin(b))
+        .filter(|chunk| bin(&chunk[0]) < bin(last))
+        .map(|chunk| {
+            let bits = chunk.iter().map(|arrival| arrival.bytes as f64 * 8.0).sum::<f64>();
+            (first.seconds + (bin(&chunk[0]) + 0.5) * BIN_SECONDS, bits / 1e6 / BIN_SECONDS)
+        });
     [(first.seconds, 0.0)].into_iter().chain(bins).chain([(last.seconds, 0.0)]).collect()
 }
 
@@ -97,30 +120,39 @@ pub fn run(runs: usize) -> Result<Findings> {
     let mut data = vec!["protocol,run,path,seconds,bytes,position".to_owned()];
     for (protocol, runs) in protocols.iter().zip(&results) {
         for (number, run) in runs.iter().enumerate() {
-            let arrivals = run
-                .paths
-                .iter()
-                .zip('A'..)
-                .flat_map(|(arrivals, path)| arrivals.iter().map(move |arrival| (path, arrival)));
+            let arrivals =
+                run.paths.iter().zip('A'..).flat_map(|(arrivals, path)| {
+                    arrivals.iter().map(move |arrival| (path, arrival))
+                });
             data.extend(arrivals.map(|(path, at)| {
                 format!("{protocol},{number},{path},{:.6},{},{}", at.seconds, at.bytes, at.position)
             }));
         }
     }
-    let rates =
-        |runs: &[Run], path: usize| summary(&runs.iter().map(|run| megabits(&run.paths[path])).collect::<Vec<_>>());
-    let in_turn =
-        |run: &Run| run.paths.iter().all(|path| path.len() > 100) && run.paths.is_sorted_by_key(|path| path[0].seconds);
+    let rates = |runs: &[Run], path: usize| {
+        summary(&runs.iter().map(|run| megabits(&run.paths[path])).collect::<Vec<_>>())
+    };
+    let in_turn = |run: &Run| {
+        run.paths.iter().all(|path| path.len() > 100)
+            && run.paths.is_sorted_by_key(|path| path[0].seconds)
+    };
     let rises = |run: &Run| {
-        megabits(&run.paths[0]) < megabits(&run.paths[1]) && megabits(&run.paths[1]) < megabits(&run.paths[2])
+        megabits(&run.paths[0]) < megabits(&run.paths[1])
+            && megabits(&run.paths[1]) < megabits(&run.paths[2])
     };
     let sequence = |arrivals: &[Arrival]| {
-        arrivals.iter().map(|arrival| (arrival.seconds, f64::from(arrival.position) / 1e6)).collect()
+        arrivals
+            .iter()
+            .map(|arrival| (arrival.seconds, f64::from(arrival.position) / 1e6))
+            .collect()
     };
     Ok(Findings {
         data,
         plots: vec![
-            ("paths-udp", Plot::Panels(vec![panel("UDP at 1 Mbit/s", "Mbit/s", &udp[0], throughput)])),
+            (
+                "paths-udp",
+                Plot::Panels(vec![panel("UDP at 1 Mbit/s", "Mbit/s", &udp[0], throughput)]),
+            ),
             (
                 "paths-tcp",
                 Plot::Panels(vec![
@@ -131,13 +163,24 @@ pub fn run(runs: usize) -> Result<Findings> {
         ],
         figures: (0..4)
             .map(|path| {
-                format!("path {:<32} UDP {} Mbit/s, TCP {} Mbit/s", NAMES[path], rates(udp, path), rates(tcp, path))
+                format!(
+                    "path {:<32} UDP {} Mbit/s, TCP {} Mbit/s",
+                    NAMES[path],
+                    rates(udp, path),
+                    rates(tcp, path)
+                )
             })
             .collect(),
         claims: vec![
-            ("every download takes paths A, B, C and D in turn".to_owned(), udp.iter().chain(tcp).all(in_turn)),
+            (
+                "every download takes paths A, B, C and D in turn".to_owned(),
+                udp.iter().chain(tcp).all(in_turn),
+            ),
             ("UDP loses nothing".to_owned(), udp.iter().all(|run| run.lost_datagrams == 0)),
-            ("one TCP connection carries every byte".to_owned(), tcp.iter().all(|run| run.is_whole)),
+            (
+                "one TCP connection carries every byte".to_owned(),
+                tcp.iter().all(|run| run.is_whole),
+            ),
             ("each optimization makes TCP faster".to_owned(), tcp.iter().all(rises)),
         ],
     })

@@ -32,7 +32,10 @@ fn outside(address: IpAddr, nat: Option<Nat>) -> IpAddr {
 
 impl Leg {
     fn access_address(&self) -> Option<IpAddr> {
-        Some(outside(self.media_host().filter(|_| self.subscriber.is_some())?, self.description.as_ref()?.nat))
+        Some(outside(
+            self.media_host().filter(|_| self.subscriber.is_some())?,
+            self.description.as_ref()?.nat,
+        ))
     }
 }
 
@@ -52,10 +55,21 @@ impl Call {
     }
 
     /// Judges an offer that changes only addresses. A call may always stay in its network.
-    pub fn check_admission(&self, cx: &Context<'_>, side: Side, offer: &Sdp) -> Result<(), Response> {
+    pub fn check_admission(
+        &self,
+        cx: &Context<'_>,
+        side: Side,
+        offer: &Sdp,
+    ) -> Result<(), Response> {
         let leg = self.leg(side);
-        let wanted = offer.media().iter().find_map(|media| media.address).map(|media| outside(media.address, leg.nat));
-        let Some(((now, wanted), agreement)) = leg.access_address().zip(wanted).zip(self.agreement(side)) else {
+        let wanted = offer
+            .media()
+            .iter()
+            .find_map(|media| media.address)
+            .map(|media| outside(media.address, leg.nat));
+        let Some(((now, wanted), agreement)) =
+            leg.access_address().zip(wanted).zip(self.agreement(side))
+        else {
             return Ok(());
         };
         if cx.admission.position(now) == cx.admission.position(wanted) {

@@ -16,7 +16,8 @@ use crate::{
     syntax::NameAddr,
 };
 
-/// The state of a user's dialogs (RFC 4235), and the list of those to invite to a conference (RFC 5366).
+/// The state of a user's dialogs (RFC 4235), and the list of those to invite to a conference (RFC
+/// 5366).
 const XML_TYPES: [&str; 2] = ["application/dialog-info+xml", "application/resource-lists+xml"];
 
 /// The new value of an XML attribute.
@@ -46,29 +47,45 @@ fn changed(element: &BytesStart<'_>, changes: &[Change]) -> Option<BytesStart<'s
 }
 
 impl B2bua {
-    pub(super) fn map_body(&self, headers: &Headers, body: &[u8], crossing: &Crossing<'_>) -> Option<Bytes> {
+    pub(super) fn map_body(
+        &self,
+        headers: &Headers,
+        body: &[u8],
+        crossing: &Crossing<'_>,
+    ) -> Option<Bytes> {
         if headers.has_content_type(PROGRESS_TYPE) {
             return self.map_fragment(body, crossing);
         }
-        XML_TYPES.iter().any(|kind| headers.has_content_type(kind)).then(|| self.map_xml(body, crossing))?
+        XML_TYPES
+            .iter()
+            .any(|kind| headers.has_content_type(kind))
+            .then(|| self.map_xml(body, crossing))?
     }
 
     /// A transferee may quote the whole response that it got from the target.
     fn map_fragment(&self, body: &[u8], crossing: &Crossing<'_>) -> Option<Bytes> {
-        let Ok(Message::Response(mut quoted)) = Message::parse([body, b"\r\n\r\n"].concat().into()) else {
+        let Ok(Message::Response(mut quoted)) = Message::parse([body, b"\r\n\r\n"].concat().into())
+        else {
             return None;
         };
         let headers = &mut quoted.headers;
-        let (to, from): (NameAddr, NameAddr) = (headers.first(HeaderName::To)?, headers.first(HeaderName::From)?);
+        let (to, from): (NameAddr, NameAddr) =
+            (headers.first(HeaderName::To)?, headers.first(HeaderName::From)?);
         let call_id = headers.get(HeaderName::CallId)?.to_owned();
-        let id = DialogId { call_id, local_tag: to.tag()?.to_owned(), remote_tag: from.tag()?.to_owned() };
+        let id = DialogId {
+            call_id,
+            local_tag: to.tag()?.to_owned(),
+            remote_tag: from.tag()?.to_owned(),
+        };
         let id = self.leg_of_sender(&id, crossing)?.other().peers_view()?;
         headers.set(HeaderName::CallId, &id.call_id);
         headers.set(HeaderName::To, to.with_param("tag", &id.local_tag));
         headers.set(HeaderName::From, from.with_param("tag", &id.remote_tag));
         // These tell only of the transferee's own leg, and so does a description.
         use HeaderName::{CSeq, Contact, ContentType, RecordRoute, Via};
-        [Via, CSeq, Contact, RecordRoute, ContentType].into_iter().for_each(|name| headers.remove(name));
+        [Via, CSeq, Contact, RecordRoute, ContentType]
+            .into_iter()
+            .for_each(|name| headers.remove(name));
         Some(Response { body: Bytes::new(), ..quoted }.to_bytes())
     }
 
@@ -84,7 +101,8 @@ impl B2bua {
                 Event::Eof => break,
                 _ => continue,
             };
-            let changes = self.map_dialog(&element, crossing).or_else(|| self.map_entry(&element, crossing));
+            let changes =
+                self.map_dialog(&element, crossing).or_else(|| self.map_entry(&element, crossing));
             if let Some(element) = changes.and_then(|changes| changed(&element, &changes)) {
                 mapped.extend_from_slice(body.get(copied..start)?);
                 mapped.extend_from_slice(format!("<{}{close}", &*element).as_bytes());
@@ -107,7 +125,10 @@ impl B2bua {
         let named = self.leg_of_sender(&id, crossing)?;
         // What a PBX tells a third party comes back to that PBX, which knows only its own names.
         let is_for_far_end = named.call.leg(named.side.other()).flow.peer == *crossing.receiver;
-        if named.call.leg(named.side).subscriber.is_none() && !named.call.is_on_device() && !is_for_far_end {
+        if named.call.leg(named.side).subscriber.is_none()
+            && !named.call.is_on_device()
+            && !is_for_far_end
+        {
             return None;
         }
         let id = named.other().peers_view()?;
@@ -123,7 +144,11 @@ mod tests {
     #[test]
     fn a_peers_tag_leaves_the_xml_well_formed() {
         let element = BytesStart::new("dialog").with_attributes([("local-tag", "a")]);
-        let mapped = changed(&element, &[Change { name: "local-tag", value: "\"<\u{1}\u{ffff}".to_owned() }]).unwrap();
+        let mapped = changed(
+            &element,
+            &[Change { name: "local-tag", value: "\"<\u{1}\u{ffff}".to_owned() }],
+        )
+        .unwrap();
         assert_eq!(&*mapped, "dialog local-tag=\"&quot;&lt;\u{fffd}\u{fffd}\"");
     }
 }

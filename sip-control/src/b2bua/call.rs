@@ -73,12 +73,14 @@ pub(super) enum Input {
 }
 
 impl Input {
-    /// Whether the transaction has sent a 200 or an ACK by itself, so that the peer will not repeat this.
+    /// Whether the transaction has sent a 200 or an ACK by itself, so that the peer will not repeat
+    /// this.
     pub fn is_confirmed_by_transaction(&self) -> bool {
         match self {
             Self::Cancelled(_) => true,
             Self::Response { response, .. } => {
-                response.message.status.is_failure() && response.envelope.cseq.method == Method::Invite
+                response.message.status.is_failure()
+                    && response.envelope.cseq.method == Method::Invite
             }
             _ => false,
         }
@@ -109,12 +111,17 @@ pub(super) enum Action {
 
 impl Action {
     /// The receiver and the headers of the message that it sends.
-    pub fn message<'a>(&'a mut self, transactions: &'a Transactions<Owner>) -> Option<(&'a Peer, &'a mut Headers)> {
+    pub fn message<'a>(
+        &'a mut self,
+        transactions: &'a Transactions<Owner>,
+    ) -> Option<(&'a Peer, &'a mut Headers)> {
         match self {
             Self::Request(_, request, flow) | Self::Acknowledge(_, request, flow) => {
                 Some((&flow.peer, &mut request.headers))
             }
-            Self::Respond(id, response, _) => Some((&transactions.reply_flow_of(*id)?.peer, &mut response.headers)),
+            Self::Respond(id, response, _) => {
+                Some((&transactions.reply_flow_of(*id)?.peer, &mut response.headers))
+            }
             _ => None,
         }
     }
@@ -171,7 +178,8 @@ pub(super) struct Call {
     /// A binding has been replaced, so that even a plain peer may have something to learn.
     pub was_reanchored: bool,
     pub retiring: Vec<Retiring>,
-    /// For each leg. After a restart, a repetition of that request must not be refused: it has taken effect.
+    /// For each leg. After a restart, a repetition of that request must not be refused: it has
+    /// taken effect.
     pub last_accepted: [Option<ServerId>; 2],
     /// The INVITE whose ACK may have to be repeated after a restart.
     pub last_acknowledged: Option<ClientId>,
@@ -229,7 +237,11 @@ impl Call {
         config: &Config,
         rng: &mut StdRng,
     ) -> Self {
-        let mut caller = Leg::new(Dialog::incoming(request, &key.tag(0)), request.flow.clone(), setup.caller.clone());
+        let mut caller = Leg::new(
+            Dialog::incoming(request, &key.tag(0)),
+            request.flow.clone(),
+            setup.caller.clone(),
+        );
         caller.note_contact(&request.message.headers);
         caller.note_asserted(&request.message.headers);
         if matches!(config.role, Role::Anchor(_)) {
@@ -244,7 +256,13 @@ impl Call {
         call
     }
 
-    pub fn with_caller(key: CallKey, caller: Leg, setup: CallSetup, history: History, rng: &mut StdRng) -> Self {
+    pub fn with_caller(
+        key: CallKey,
+        caller: Leg,
+        setup: CallSetup,
+        history: History,
+        rng: &mut StdRng,
+    ) -> Self {
         let call_id = format!("{:032x}", rng.random::<u128>());
         let from = setup.from.with_param("tag", &key.tag(0));
         let dialog = Dialog::outgoing(call_id, from, setup.to, setup.target, setup.route);
@@ -252,12 +270,17 @@ impl Call {
         callee.keeps_flow = setup.keeps_flow;
         callee.nat = setup.callee_nat;
 
-        let mut legs = if setup.caller_side == Side::A { [caller, callee] } else { [callee, caller] };
+        let mut legs =
+            if setup.caller_side == Side::A { [caller, callee] } else { [callee, caller] };
         let next_hop = legs[1].flow.peer.clone();
         legs[1].radio = setup.attachment.map(|attachment| Radio {
             // A proxy that connects to us does so from any port.
             dialog_proxy: setup.through_proxy.then(|| {
-                if attachment.flow.peer.host == next_hop.host { attachment.flow.peer.clone() } else { next_hop }
+                if attachment.flow.peer.host == next_hop.host {
+                    attachment.flow.peer.clone()
+                } else {
+                    next_hop
+                }
             }),
             sending: attachment.access,
             announced: attachment,
@@ -351,7 +374,8 @@ impl Call {
             && self.leg(self.caller.other()).dialog.is_opened_by(request)
     }
 
-    /// The callee has answered and hung up, and its 2xx is late. Taken later, that would start a call with nobody.
+    /// The callee has answered and hung up, and its 2xx is late. Taken later, that would start a
+    /// call with nobody.
     fn is_bye_before_answer(&self, request: &Envelope) -> bool {
         self.state == State::Early
             && request.cseq.method == Method::Bye
@@ -359,15 +383,25 @@ impl Call {
     }
 
     pub fn fork_of(&self, request: &Envelope) -> Option<usize> {
-        self.forks.iter().position(|fork| fork.caller.matches(request) || fork.callee.matches(request))
+        self.forks
+            .iter()
+            .position(|fork| fork.caller.matches(request) || fork.callee.matches(request))
     }
 
     pub fn handle(&mut self, cx: &mut Context<'_>, input: Input) {
         match input {
-            Input::Request { side, id, .. } if self.inbox.len() + self.postponed.len() >= MAX_PENDING => {
-                self.respond(side, id, Response::refusal(Status::SERVICE_UNAVAILABLE, "too many open requests"));
+            Input::Request { side, id, .. }
+                if self.inbox.len() + self.postponed.len() >= MAX_PENDING =>
+            {
+                self.respond(
+                    side,
+                    id,
+                    Response::refusal(Status::SERVICE_UNAVAILABLE, "too many open requests"),
+                );
             }
-            input @ Input::Request { side: Side::A, .. } if self.awaits_successor() => self.postponed.push(input),
+            input @ Input::Request { side: Side::A, .. } if self.awaits_successor() => {
+                self.postponed.push(input)
+            }
             Input::Ack { .. } if self.inbox.len() >= MAX_PENDING => {}
             Input::Response { response, .. }
                 if self.inbox.len() >= MAX_PENDING && !response.message.status.is_final() => {}
@@ -388,19 +422,22 @@ impl Call {
                 return self.inbox.push_front(input);
             }
             let body = match self.allocation_failure.take() {
-                Some(cause) => {
-                    Err(Response::refusal(Status::SERVICE_UNAVAILABLE, cause).with(HeaderName::RetryAfter, 5))
-                }
+                Some(cause) => Err(Response::refusal(Status::SERVICE_UNAVAILABLE, cause)
+                    .with(HeaderName::RetryAfter, 5)),
                 None => body.map_err(|error| Response::refusal(Status::NOT_ACCEPTABLE_HERE, error)),
             };
             match input {
                 input if self.is_for_transfer(&input) => self.handle_for_transfer(cx, input, body),
-                Input::Request { side, id, request } => self.handle_request(cx, side, id, *request, body),
+                Input::Request { side, id, request } => {
+                    self.handle_request(cx, side, id, *request, body)
+                }
                 Input::Ack { side, ack } => self.handle_ack(cx, side, *ack, body),
                 Input::Cancelled(id) => self.handle_cancel(id),
                 Input::Unacknowledged(id) => self.handle_missing_ack(id),
                 Input::Response { id, response } => self.handle_response(cx, id, response, body),
-                Input::Failed(id, status) => self.handle_failure(cx, id, Response::new(status), None),
+                Input::Failed(id, status) => {
+                    self.handle_failure(cx, id, Response::new(status), None)
+                }
             }
         }
     }
@@ -432,17 +469,26 @@ impl Call {
         self.report(cx);
     }
 
-    /// Signalling waits for the translator, so that no peer acts on a binding that is not there yet.
+    /// Signalling waits for the translator, so that no peer acts on a binding that is not there
+    /// yet.
     pub fn take_actions(&mut self, now: Time) -> Vec<Action> {
-        let is_stalled = self.state == State::Confirmed && self.stall_ends().is_some_and(|at| now < at);
-        if self.media_replies_due == 0 && !is_stalled { std::mem::take(&mut self.outbox) } else { Vec::new() }
+        let is_stalled =
+            self.state == State::Confirmed && self.stall_ends().is_some_and(|at| now < at);
+        if self.media_replies_due == 0 && !is_stalled {
+            std::mem::take(&mut self.outbox)
+        } else {
+            Vec::new()
+        }
     }
 
-    /// After the call has ended: an INVITE that still waits for the translator must not make a phone ring.
+    /// After the call has ended: an INVITE that still waits for the translator must not make a
+    /// phone ring.
     pub fn withdraw_unsent_invite(&mut self) {
         self.outbox.retain(|action| {
             let Action::Request(id, ..) = action else { return true };
-            let is_first = |sent: &Sent| sent.id == *id && matches!(sent.cause, Cause::Obsolete { starts_call: true });
+            let is_first = |sent: &Sent| {
+                sent.id == *id && matches!(sent.cause, Cause::Obsolete { starts_call: true })
+            };
             self.sent.iter().position(is_first).map(|at| self.sent.remove(at)).is_none()
         });
     }
@@ -454,22 +500,36 @@ impl Call {
             Role::Device => None,
         };
         let of_legs = self.legs.iter().flat_map(|leg| {
-            let answers = [leg.deferred.as_ref().map(|d| d.deadline), leg.reservation.as_ref().map(|r| r.deadline)];
+            let answers = [
+                leg.deferred.as_ref().map(|d| d.deadline),
+                leg.reservation.as_ref().map(|r| r.deadline),
+            ];
             answers.into_iter().chain([leg.retry_at, hold_ends(leg), leg.paused_until])
         });
-        let own = [self.optimize_at, self.media_retry_at, self.session_timer.and_then(|timer| timer.refresh_at)];
-        let own = own.into_iter().chain(self.transfer.iter().flat_map(|transfer| transfer.deadlines()));
+        let own = [
+            self.optimize_at,
+            self.media_retry_at,
+            self.session_timer.and_then(|timer| timer.refresh_at),
+        ];
+        let own =
+            own.into_iter().chain(self.transfer.iter().flat_map(|transfer| transfer.deadlines()));
         let of_hangup = self.hangup.as_ref().map(|hangup| hangup.deadline());
         let of_forking = self.forking.as_ref().and_then(|forking| forking.next_rank_at());
-        let own = own.chain([self.retry_until(), of_hangup, of_forking, self.subscriptions.until()]);
+        let own =
+            own.chain([self.retry_until(), of_hangup, of_forking, self.subscriptions.until()]);
         let of_holds = self.hold_requests.iter().map(|(_, deadline)| Some(*deadline));
-        let of_media = self.retiring.iter().map(|old| Some(old.at)).chain([self.stall_ends(), self.history.due_at()]);
+        let of_media = self
+            .retiring
+            .iter()
+            .map(|old| Some(old.at))
+            .chain([self.stall_ends(), self.history.due_at()]);
         of_legs.chain(of_holds).chain(own).chain(of_media).flatten().filter(|at| *at > now).min()
     }
 
     pub fn is_kept_without_session(&self) -> bool {
         let awaits_bye = self.hangup.as_ref().is_some_and(|hangup| hangup.awaits_retry());
-        self.state == State::Ended && (self.awaits_retry() || awaits_bye || self.subscriptions.until().is_some())
+        self.state == State::Ended
+            && (self.awaits_retry() || awaits_bye || self.subscriptions.until().is_some())
     }
 
     pub fn is_finished(&self) -> bool {
@@ -503,13 +563,25 @@ impl Call {
 
     pub fn contact(&self, cx: &Context<'_>, side: Side) -> NameAddr {
         let contact = self.leg(side).plain_contact(cx);
-        if self.is_on_device() && side == Side::A { contact } else { contact.with_param("trim", "") }
+        if self.is_on_device() && side == Side::A {
+            contact
+        } else {
+            contact.with_param("trim", "")
+        }
     }
 
     /// Sends a request that the leg's dialog has just numbered.
-    pub fn send(&mut self, cx: &mut Context<'_>, side: Side, mut request: Request, cause: Cause, attempts: u8) {
+    pub fn send(
+        &mut self,
+        cx: &mut Context<'_>,
+        side: Side,
+        mut request: Request,
+        cause: Cause,
+        attempts: u8,
+    ) {
         // A caller that came by itself is not the home network.
-        let is_direct = self.leg(side).radio.as_ref().is_some_and(|radio| radio.dialog_proxy.is_none());
+        let is_direct =
+            self.leg(side).radio.as_ref().is_some_and(|radio| radio.dialog_proxy.is_none());
         let credentials = cx.credentials.as_mut().filter(|_| side == Side::B && !is_direct);
         let copy = credentials.is_some().then(|| request.clone());
         // Within a dialog nobody has asked yet, so nobody would take the answer out.
@@ -528,7 +600,15 @@ impl Call {
                 self.leg_mut(side).relayed_invite = Some(seq);
             }
         }
-        self.sent.push(Sent { id, side, seq, method: request.method.clone(), copy, attempts, cause });
+        self.sent.push(Sent {
+            id,
+            side,
+            seq,
+            method: request.method.clone(),
+            copy,
+            attempts,
+            cause,
+        });
         self.act(Action::Request(id, request, flow));
     }
 }

@@ -1,4 +1,5 @@
-//! The bindings that a call has given up. They are stored with it until the translator has freed them.
+//! The bindings that a call has given up. They are stored with it until the translator has freed
+//! them.
 
 use std::net::SocketAddr;
 
@@ -27,7 +28,12 @@ impl Deletions {
 }
 
 impl Call {
-    pub fn delete_binding(&mut self, cx: &mut Context<'_>, translator: Option<SocketAddr>, id: BindingId) {
+    pub fn delete_binding(
+        &mut self,
+        cx: &mut Context<'_>,
+        translator: Option<SocketAddr>,
+        id: BindingId,
+    ) {
         let deletion = Deletion { translator, id };
         self.history.expect_traffic();
         self.deletions.0.push(deletion);
@@ -41,7 +47,9 @@ impl Call {
     }
 
     pub fn note_deletion(&mut self, translator: Option<SocketAddr>, traffic: Option<[Traffic; 2]>) {
-        if let Some(at) = self.deletions.0.iter().position(|deletion| deletion.translator == translator) {
+        if let Some(at) =
+            self.deletions.0.iter().position(|deletion| deletion.translator == translator)
+        {
             self.deletions.0.remove(at);
         }
         self.history.add_traffic(traffic);

@@ -31,7 +31,8 @@ impl B2bua {
         self.step_all(now, |call, _| call.move_to(attachment));
     }
 
-    /// On a device: ends [`Self::suspend`] at a place that the home network knows of, so that no offer is needed.
+    /// On a device: ends [`Self::suspend`] at a place that the home network knows of, so that no
+    /// offer is needed.
     pub fn resume_at(&mut self, now: Time, attachment: &Attachment) {
         self.step_all(now, |call, _| call.resume_at(attachment));
     }
@@ -41,8 +42,14 @@ impl B2bua {
         self.refusal.take()
     }
 
-    /// On a device: what is still under way from an address that has gone can only try from `current`.
-    pub fn leave_addresses(&mut self, now: Time, is_gone: impl Fn(SocketAddr) -> bool, current: SocketAddr) {
+    /// On a device: what is still under way from an address that has gone can only try from
+    /// `current`.
+    pub fn leave_addresses(
+        &mut self,
+        now: Time,
+        is_gone: impl Fn(SocketAddr) -> bool,
+        current: SocketAddr,
+    ) {
         self.step_all(now, |call, _| {
             let flow = &mut call.leg_mut(Side::B).flow;
             if is_gone(flow.local) && flow.local.is_ipv4() == current.is_ipv4() {
@@ -52,12 +59,15 @@ impl B2bua {
         });
     }
 
-    /// On a device: whether calls wait for resources. If so, reserve them and call [`Self::confirm_resources`].
+    /// On a device: whether calls wait for resources. If so, reserve them and call
+    /// [`Self::confirm_resources`].
     pub fn request_resources(&mut self) -> bool {
         let mut wanted = false;
         for key in &self.unsettled {
-            wanted |=
-                self.calls.get_mut(key).is_some_and(|call| call.advance_reservation(Stage::Wanted, Stage::Requested));
+            wanted |= self
+                .calls
+                .get_mut(key)
+                .is_some_and(|call| call.advance_reservation(Stage::Wanted, Stage::Requested));
         }
         wanted
     }
@@ -67,9 +77,11 @@ impl B2bua {
         self.step_all(now, Call::confirm_resources);
     }
 
-    /// On a device: asks for the anchor back, because the direct path of this binding carries nothing.
+    /// On a device: asks for the anchor back, because the direct path of this binding carries
+    /// nothing.
     pub fn report_silent_path(&mut self, now: Time, binding: BindingId) {
-        if let Some(key) = self.calls.values().find(|call| call.uses(binding)).map(|call| call.key) {
+        if let Some(key) = self.calls.values().find(|call| call.uses(binding)).map(|call| call.key)
+        {
             self.step(now, key, |call, _| call.want_anchor());
         }
     }
@@ -103,7 +115,9 @@ impl Call {
         let leg = self.leg_mut(Side::B);
         if has_proxy && !must_replace {
             leg.flow = attachment.flow.clone();
-        } else if (was_away || !has_proxy) && leg.flow.local.is_ipv4() == attachment.flow.local.is_ipv4() {
+        } else if (was_away || !has_proxy)
+            && leg.flow.local.is_ipv4() == attachment.flow.local.is_ipv4()
+        {
             // What is under way belongs to the old peer, and can only try to reach it from here.
             leg.flow.local = attachment.flow.local;
         }
@@ -124,11 +138,13 @@ impl Call {
         }
     }
 
-    /// A dialog's route set never changes, so one that leads through another proxy than ours needs a successor.
+    /// A dialog's route set never changes, so one that leads through another proxy than ours needs
+    /// a successor.
     pub fn must_replace(&self) -> bool {
         let leg = self.leg(Side::B);
         let Some(radio) = &leg.radio else { return false };
-        let has_left_proxy = radio.dialog_proxy.as_ref().is_some_and(|proxy| *proxy != radio.announced.flow.peer);
+        let has_left_proxy =
+            radio.dialog_proxy.as_ref().is_some_and(|proxy| *proxy != radio.announced.flow.peer);
         leg.replacing.is_some() || has_left_proxy && !leg.dialog.route_set.is_empty()
     }
 
@@ -137,7 +153,8 @@ impl Call {
         self.state == State::Confirmed && self.must_replace() && !self.is_negotiating()
     }
 
-    /// Sends the INVITE that names the present access network: in the dialog, or in one that replaces it.
+    /// Sends the INVITE that names the present access network: in the dialog, or in one that
+    /// replaces it.
     pub fn offer_handover(&mut self, cx: &mut Context<'_>) {
         let must_replace = self.must_replace();
         let tag = self.key.tag(0);
@@ -147,7 +164,8 @@ impl Call {
         let reserves = reserves && (radio.sending != access || leg.held_since.is_some());
         if must_replace {
             let call_id = format!("{:032x}", cx.rng.random::<u128>());
-            let successor = leg.dialog.successor(call_id, NameAddr::from(user).with_param("tag", &tag), route);
+            let successor =
+                leg.dialog.successor(call_id, NameAddr::from(user).with_param("tag", &tag), route);
             leg.begin_replacement(successor, None);
             leg.flow = flow;
         }
@@ -158,14 +176,22 @@ impl Call {
                 .with(HeaderName::Require, "replaces");
         }
         if reserves {
-            let invite = invite.with(HeaderName::Supported, "100rel").with(HeaderName::Require, "precondition");
-            self.send_offer(cx, Side::B, invite, Purpose::ConditionalOffer { has_resources: false });
+            let invite = invite
+                .with(HeaderName::Supported, "100rel")
+                .with(HeaderName::Require, "precondition");
+            self.send_offer(
+                cx,
+                Side::B,
+                invite,
+                Purpose::ConditionalOffer { has_resources: false },
+            );
         } else {
             self.send_offer(cx, Side::B, invite, Purpose::Offer);
         }
     }
 
-    /// Proxies would go on sending NOTIFY to the old address. This reason makes the phone subscribe anew at once.
+    /// Proxies would go on sending NOTIFY to the old address. This reason makes the phone subscribe
+    /// anew at once.
     pub fn deactivate_moved_subscription(&mut self, cx: &mut Context<'_>) {
         let leg = self.leg(Side::B);
         let has_moved = leg.radio.as_ref().is_some_and(|radio| radio.must_offer && !radio.away);

@@ -25,10 +25,12 @@ impl B2bua {
         }
         let (key, input) = match event {
             Event::Request(id, request) => return self.handle_request(now, id, request),
-            Event::Ack(ack) => match self.dialog_of(&ack).filter(|leg| self.may_acknowledge(&ack, *leg)) {
-                Some((key, side)) => (key, Input::Ack { side, ack: Box::new(ack) }),
-                None => return,
-            },
+            Event::Ack(ack) => {
+                match self.dialog_of(&ack).filter(|leg| self.may_acknowledge(&ack, *leg)) {
+                    Some((key, side)) => (key, Input::Ack { side, ack: Box::new(ack) }),
+                    None => return,
+                }
+            }
             Event::Cancelled(id, Some(Owner::Call(key))) => {
                 let reason = self.transactions.take_cancel_reason(id);
                 self.calls.entry(key).and_modify(|call| call.cancel_reason = reason);
@@ -38,7 +40,9 @@ impl B2bua {
             Event::Response(id, Owner::Call(key), response) if self.calls.contains_key(&key) => {
                 (key, Input::Response { id, response: Box::new(response) })
             }
-            Event::Response(id, Owner::Call(_), response) => return self.refuse_answer(now, id, &response),
+            Event::Response(id, Owner::Call(_), response) => {
+                return self.refuse_answer(now, id, &response);
+            }
             Event::Failed(id, Owner::Call(key), status) => (key, Input::Failed(id, status)),
             Event::Response(id, Owner::Program, response) if response.message.status.is_final() => {
                 return self.incoming.push_back(Incoming::Response(id, response.message));
@@ -46,7 +50,10 @@ impl B2bua {
             Event::Failed(id, Owner::Program, status) => {
                 return self.incoming.push_back(Incoming::Response(id, Response::new(status)));
             }
-            Event::Cancelled(..) | Event::Unacknowledged(..) | Event::Response(..) | Event::Failed(..) => return,
+            Event::Cancelled(..)
+            | Event::Unacknowledged(..)
+            | Event::Response(..)
+            | Event::Failed(..) => return,
         };
         self.step(now, key, |call, cx| {
             if input.is_confirmed_by_transaction() {
@@ -60,7 +67,11 @@ impl B2bua {
     fn refuse_answer(&mut self, now: Time, id: ClientId, response: &Inbound<Response>) {
         if response.message.status.is_success() && response.envelope.cseq.method == Method::Invite {
             let mut dialog = Dialog::of_response(response);
-            self.transactions.acknowledge(id, dialog.ack(response.envelope.cseq.number), response.flow.clone());
+            self.transactions.acknowledge(
+                id,
+                dialog.ack(response.envelope.cseq.number),
+                response.flow.clone(),
+            );
             let id = ClientId::random(&mut self.rng);
             let bye = dialog.request(Method::Bye);
             self.transactions.request(now, id, Owner::Nobody, bye, response.flow.clone());
@@ -74,7 +85,12 @@ impl B2bua {
     }
 
     /// Changes a call, lets it react, and carries out what it then wants.
-    pub(super) fn step(&mut self, now: Time, key: CallKey, change: impl FnOnce(&mut Call, &mut Context<'_>)) {
+    pub(super) fn step(
+        &mut self,
+        now: Time,
+        key: CallKey,
+        change: impl FnOnce(&mut Call, &mut Context<'_>),
+    ) {
         let Some(call) = self.calls.get_mut(&key) else { return };
         let mut cx = Context {
             now,
@@ -90,12 +106,16 @@ impl B2bua {
         change(call, &mut cx);
         call.advance(&mut cx);
         call.count_in(&mut self.admission);
-        if let Some(cause) = call.leg_mut(Side::B).radio.as_mut().and_then(|radio| radio.refusal.take()) {
+        if let Some(cause) =
+            call.leg_mut(Side::B).radio.as_mut().and_then(|radio| radio.refusal.take())
+        {
             self.refusal.get_or_insert(cause);
         }
         self.touched.iter_mut().for_each(|touched| _ = touched.insert(key));
         let mut actions = call.take_actions(now);
-        for (receiver, headers) in actions.iter_mut().filter_map(|action| action.message(&self.transactions)) {
+        for (receiver, headers) in
+            actions.iter_mut().filter_map(|action| action.message(&self.transactions))
+        {
             call.trust.screen_outgoing(&self.boundary, receiver, headers);
         }
         self.journal.iter_mut().for_each(|journal| journal.note_step(now, call, &actions));
@@ -133,7 +153,11 @@ impl B2bua {
         let call = self.calls.remove(&key)?;
         self.retries.remove(&call);
         for subscriber in call.subscribers() {
-            if self.by_subscriber.get_mut(subscriber).is_some_and(|keys| keys.remove(&key) && keys.is_empty()) {
+            if self
+                .by_subscriber
+                .get_mut(subscriber)
+                .is_some_and(|keys| keys.remove(&key) && keys.is_empty())
+            {
                 self.by_subscriber.remove(subscriber);
             }
         }
@@ -143,18 +167,24 @@ impl B2bua {
     fn perform(&mut self, now: Time, key: CallKey, action: Action) {
         let transactions = &mut self.transactions;
         match action {
-            Action::Request(id, request, flow) => transactions.request(now, id, Owner::Call(key), request, flow),
+            Action::Request(id, request, flow) => {
+                transactions.request(now, id, Owner::Call(key), request, flow)
+            }
             Action::Acknowledge(id, ack, flow) => transactions.acknowledge(id, ack, flow),
             Action::Cancel(id) => transactions.cancel(now, id),
             Action::CancelWith(id, reason) => transactions.cancel_with(now, id, reason),
             Action::Abandon(id) => transactions.abandon(id),
             Action::Respond(id, response, tag) => transactions.respond_as(now, id, response, &tag),
             Action::Confirm(id) => transactions.confirm(id),
-            Action::RepeatProvisional(id, repeats) => transactions.repeat_provisional(now, id, repeats),
+            Action::RepeatProvisional(id, repeats) => {
+                transactions.repeat_provisional(now, id, repeats)
+            }
             Action::RerouteClient(id, flow) => transactions.reroute_client(now, id, &flow),
             Action::RerouteServer(id, flow) => transactions.reroute_server(id, &flow),
             Action::RefuseAnswer(id, response) => self.refuse_answer(now, id, &response),
-            Action::Conclude(id, response) => self.incoming.push_back(Incoming::Response(id, response)),
+            Action::Conclude(id, response) => {
+                self.incoming.push_back(Incoming::Response(id, response))
+            }
             Action::HoldInPlace(id) => self.hold_in_place(now, id),
         }
     }

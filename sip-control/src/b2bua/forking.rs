@@ -1,7 +1,8 @@
-//! Rings several contacts for one request (RFC 3261 sections 16.6 and 16.7): those of one rank at once, and the next
-//! rank when all of them have failed.
+//! Rings several contacts for one request (RFC 3261 sections 16.6 and 16.7): those of one rank at
+//! once, and the next rank when all of them have failed.
 //!
-//! Each branch is a transaction of its own. To the rest of the call they look like the forks of a proxy further on.
+//! Each branch is a transaction of its own. To the rest of the call they look like the forks of a
+//! proxy further on.
 
 use std::{collections::VecDeque, time::Duration};
 
@@ -50,7 +51,8 @@ pub(super) struct Forking {
     next_rank_at: Option<Time>,
 }
 
-/// Lower is better: a global refusal, then the lowest class, and in it one that the caller can act on.
+/// Lower is better: a global refusal, then the lowest class, and in it one that the caller can act
+/// on.
 fn rank_of(status: Status) -> (u16, u8) {
     let class = status.code() / 100 % 6;
     match status.code() {
@@ -65,7 +67,13 @@ impl Forking {
     pub fn new(ranks: Vec<Vec<Destination>>) -> Option<Self> {
         let waiting: VecDeque<_> = ranks.into_iter().filter(|rank| !rank.is_empty()).collect();
         let has_any = !waiting.is_empty();
-        has_any.then(|| Self { waiting, branches: Vec::new(), template: None, best_refusal: None, next_rank_at: None })
+        has_any.then(|| Self {
+            waiting,
+            branches: Vec::new(),
+            template: None,
+            best_refusal: None,
+            next_rank_at: None,
+        })
     }
 
     pub fn next_rank_at(&self) -> Option<Time> {
@@ -92,19 +100,27 @@ impl Forking {
             has_moved
         };
         self.waiting.iter_mut().flatten().for_each(|destination| _ = follow(destination));
-        let moved = self.branches.iter_mut().filter_map(|branch| follow(&mut branch.destination).then_some(branch.id));
+        let moved = self
+            .branches
+            .iter_mut()
+            .filter_map(|branch| follow(&mut branch.destination).then_some(branch.id));
         moved.map(|id| Action::RerouteClient(id, relocation.to.clone())).collect()
     }
 
     fn note_refusal(&mut self, response: Response) {
-        if self.best_refusal.as_ref().is_none_or(|best| rank_of(response.status) < rank_of(best.status)) {
+        if self
+            .best_refusal
+            .as_ref()
+            .is_none_or(|best| rank_of(response.status) < rank_of(best.status))
+        {
             self.best_refusal = Some(response);
         }
     }
 }
 
 impl Call {
-    /// Sends the call's first request, which the callee's dialog has just numbered, to the first rank.
+    /// Sends the call's first request, which the callee's dialog has just numbered, to the first
+    /// rank.
     pub fn fork(&mut self, cx: &mut Context<'_>, request: Request, cause: Cause) {
         let seq = self.leg(self.caller.other()).dialog.local_seq();
         if let Some(forking) = &mut self.forking {
@@ -126,7 +142,15 @@ impl Call {
             let side = self.caller.other();
             let request = self.request_for(cx, request, &destination);
             let method = request.method.clone();
-            self.sent.push(Sent { id, side, seq: *seq, method, copy: None, attempts: 0, cause: cause.clone() });
+            self.sent.push(Sent {
+                id,
+                side,
+                seq: *seq,
+                method,
+                copy: None,
+                attempts: 0,
+                cause: cause.clone(),
+            });
             self.act(Action::Request(id, request, destination.flow.clone()));
             forking.branches.push(Branch { id, destination, tag: None });
         }
@@ -134,8 +158,14 @@ impl Call {
         has_rung
     }
 
-    /// Our Contact and media addresses must be of the family and transport that lead to this destination.
-    fn request_for(&mut self, cx: &Context<'_>, template: &Request, destination: &Destination) -> Request {
+    /// Our Contact and media addresses must be of the family and transport that lead to this
+    /// destination.
+    fn request_for(
+        &mut self,
+        cx: &Context<'_>,
+        template: &Request,
+        destination: &Destination,
+    ) -> Request {
         let side = self.caller.other();
         let own_flow = std::mem::replace(&mut self.leg_mut(side).flow, destination.flow.clone());
         let mut request = template.clone();
@@ -175,7 +205,8 @@ impl Call {
     pub fn follow_branch_of_dialog(&mut self) {
         let tag = self.leg(self.caller.other()).dialog.remote.tag();
         let mut branches = self.forking.iter().flat_map(|forking| &forking.branches);
-        if let Some(destination) = branches.find(|branch| branch.tag.as_deref() == tag).map(|it| it.destination.clone())
+        if let Some(destination) =
+            branches.find(|branch| branch.tag.as_deref() == tag).map(|it| it.destination.clone())
         {
             self.lead_to(&destination);
         }
@@ -184,7 +215,8 @@ impl Call {
     /// A 2xx that crosses the CANCEL then belongs to no request of ours, and is hung up.
     fn cancel_branches(&mut self, reason: Option<&str>) {
         let Some(forking) = &self.forking else { return };
-        let reason: Headers = reason.map(|reason| Header::extension("Reason", reason)).into_iter().collect();
+        let reason: Headers =
+            reason.map(|reason| Header::extension("Reason", reason)).into_iter().collect();
         for sent in self.sent.extract_if(.., |sent| forking.has(sent.id)).collect::<Vec<_>>() {
             self.act(Action::CancelWith(sent.id, reason.clone()));
         }
@@ -197,7 +229,8 @@ impl Call {
         self.forking = None;
     }
 
-    /// Takes a refusal of the first request. Returns the one for the caller, once no branch is left.
+    /// Takes a refusal of the first request. Returns the one for the caller, once no branch is
+    /// left.
     pub fn settle_refusal(&mut self, cx: &mut Context<'_>, response: Response) -> Option<Response> {
         let Some(forking) = &mut self.forking else { return Some(response) };
         let is_global = response.status.code() >= 600;
@@ -211,7 +244,11 @@ impl Call {
     }
 
     pub fn advance_forking(&mut self, cx: &mut Context<'_>) {
-        let is_due = self.forking.as_ref().and_then(|forking| forking.next_rank_at).is_some_and(|at| at <= cx.now);
+        let is_due = self
+            .forking
+            .as_ref()
+            .and_then(|forking| forking.next_rank_at)
+            .is_some_and(|at| at <= cx.now);
         // A response that waits for its media ports may be the answer.
         if is_due && self.state == State::Early && !self.has_waiting_inputs() {
             self.cancel_branches(None);

@@ -1,5 +1,5 @@
-//! A peer's BYE. It ends the call at once, but its response waits where the far end may challenge it: only the sender
-//! has the password, and a trunk keeps its call until it has had the answer.
+//! A peer's BYE. It ends the call at once, but its response waits where the far end may challenge
+//! it: only the sender has the password, and a trunk keeps its call until it has had the answer.
 
 use std::time::Duration;
 
@@ -58,14 +58,23 @@ fn is_challenge(status: Status) -> bool {
 }
 
 impl Call {
-    pub fn handle_bye(&mut self, cx: &Context<'_>, side: Side, id: ServerId, bye: &Inbound<Request>) {
+    pub fn handle_bye(
+        &mut self,
+        cx: &Context<'_>,
+        side: Side,
+        id: ServerId,
+        bye: &Inbound<Request>,
+    ) {
         // Many phones hang up as soon as their REFER is accepted.
         if let Some(transfer) = self.transfer.as_mut().filter(|transfer| transfer.side == side) {
             transfer.is_deserted = true;
             return self.respond(side, id, Response::new(Status::OK));
         }
         let far = side.other();
-        let is_retry = self.hangup.as_ref().is_some_and(|earlier| earlier.sender == side && earlier.awaits_retry());
+        let is_retry = self
+            .hangup
+            .as_ref()
+            .is_some_and(|earlier| earlier.sender == side && earlier.awaits_retry());
         let is_passed_on = is_retry || self.state == State::Confirmed;
         // Subscribers and a device's applications are phones, which challenge nobody.
         let is_phone = self.leg(far).subscriber.is_some() || self.is_on_device() && far == Side::A;
@@ -82,16 +91,21 @@ impl Call {
             self.hangup = Some(Box::new(Hangup { sender: side, body, stage, deadline }));
         }
         // Whoever hangs up has seen our 2xx, or never will.
-        for waiting in self.unacknowledged.extract_if(.., |waiting| waiting.side == side).collect::<Vec<_>>() {
+        for waiting in
+            self.unacknowledged.extract_if(.., |waiting| waiting.side == side).collect::<Vec<_>>()
+        {
             self.act(Action::Confirm(waiting.server));
         }
     }
 
     /// Answers the BYE that was passed to `far`, if that is still to be done.
     fn answer_bye(&mut self, now: Time, far: Side, response: Response) -> bool {
-        let Some(hangup) = self.hangup.as_mut().filter(|hangup| hangup.sender != far) else { return false };
+        let Some(hangup) = self.hangup.as_mut().filter(|hangup| hangup.sender != far) else {
+            return false;
+        };
         let Some(id) = hangup.unanswered() else { return false };
-        hangup.stage = if is_challenge(response.status) { Stage::Challenged } else { Stage::Answered };
+        hangup.stage =
+            if is_challenge(response.status) { Stage::Challenged } else { Stage::Answered };
         hangup.deadline = now + TIMEOUT;
         self.respond(far.other(), id, response);
         true
@@ -103,11 +117,21 @@ impl Call {
     }
 
     /// Any refusal but a challenge leaves nothing for the sender to do.
-    pub fn bye_refused(&mut self, cx: &Context<'_>, far: Side, response: Response, sender: Option<&Peer>) {
+    pub fn bye_refused(
+        &mut self,
+        cx: &Context<'_>,
+        far: Side,
+        response: Response,
+        sender: Option<&Peer>,
+    ) {
         let was_challenge = is_challenge(response.status);
         let refusal = self.pass_refusal(cx, far, response, sender);
         let is_answerable = is_challenge(refusal.status);
-        let is_told = self.answer_bye(cx.now, far, if is_answerable { refusal } else { Response::new(Status::OK) });
+        let is_told = self.answer_bye(
+            cx.now,
+            far,
+            if is_answerable { refusal } else { Response::new(Status::OK) },
+        );
         if was_challenge && !(is_answerable && is_told) {
             tracing::warn!(
                 call_id = self.call_id(),
@@ -117,7 +141,9 @@ impl Call {
     }
 
     pub fn expire_hangup(&mut self, now: Time) {
-        let Some(hangup) = self.hangup.as_mut().filter(|hangup| hangup.deadline <= now) else { return };
+        let Some(hangup) = self.hangup.as_mut().filter(|hangup| hangup.deadline <= now) else {
+            return;
+        };
         if let Stage::Unanswered(id) = std::mem::replace(&mut hangup.stage, Stage::Answered) {
             let sender = hangup.sender;
             self.respond(sender, id, Response::new(Status::OK));

@@ -26,7 +26,9 @@ impl PathHint {
         let (kind, params) = value.split_at(value.find(';').unwrap_or(value.len()));
         let settle = Params::parse(params).ok().and_then(|params| number(params.get("settle")?));
         Some(match kind.trim() {
-            "direct" => Self::Direct { settle: settle.map(|ms| Duration::from_millis(ms).min(MAX_SETTLE)) },
+            "direct" => {
+                Self::Direct { settle: settle.map(|ms| Duration::from_millis(ms).min(MAX_SETTLE)) }
+            }
             "want-anchor" => Self::WantAnchor,
             _ => Self::Own,
         })
@@ -38,7 +40,9 @@ impl fmt::Display for PathHint {
         match self {
             Self::Own => f.write_str("own"),
             Self::Direct { settle: None } => f.write_str("direct"),
-            Self::Direct { settle: Some(settle) } => write!(f, "direct;settle={}", settle.as_millis()),
+            Self::Direct { settle: Some(settle) } => {
+                write!(f, "direct;settle={}", settle.as_millis())
+            }
             Self::WantAnchor => f.write_str("want-anchor"),
         }
     }

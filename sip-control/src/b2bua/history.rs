@@ -1,4 +1,5 @@
-//! What a call tells of itself: events as they happen, a summary while it lasts, and a record at its end.
+//! What a call tells of itself: events as they happen, a summary while it lasts, and a record at
+//! its end.
 
 use std::{
     net::{IpAddr, SocketAddr},
@@ -116,22 +117,35 @@ impl CallEvent {
         let call_id = self.call_id.as_str();
         let session = display(self.session);
         match &self.happening {
-            Happening::Established { caller, callee } => debug!(call_id, session, caller, callee, "call established"),
-            Happening::Ended { record } => debug!(call_id, session, reason = record.reason, "call ended"),
+            Happening::Established { caller, callee } => {
+                debug!(call_id, session, caller, callee, "call established")
+            }
+            Happening::Ended { record } => {
+                debug!(call_id, session, reason = record.reason, "call ended")
+            }
             Happening::Handover(Handover { leg, from, to, held_ms, .. }) => {
                 info!(call_id, session, %leg, from = from.map(display), to = to.map(display), held_ms, "handover");
             }
             Happening::Held { leg } => info!(call_id, session, %leg, "media held"),
             Happening::Released { leg } => info!(call_id, session, %leg, "media released"),
-            Happening::Transferred { leg, to } => info!(call_id, session, %leg, to, "moved to another device"),
-            Happening::TransferFailed { leg, reason } => info!(call_id, session, %leg, reason, "transfer failed"),
+            Happening::Transferred { leg, to } => {
+                info!(call_id, session, %leg, to, "moved to another device")
+            }
+            Happening::TransferFailed { leg, reason } => {
+                info!(call_id, session, %leg, reason, "transfer failed")
+            }
             Happening::Optimized => info!(call_id, session, "route optimized"),
             Happening::Anchored => info!(call_id, session, "anchored again"),
             Happening::Moved { leg, to } => {
                 info!(call_id, session, %leg, to = %SocketAddr::new(to.address, to.port), "moved by the operator");
             }
             Happening::Reanchored { translator } => {
-                info!(call_id, session, translator = translator.map(display), "given a new binding");
+                info!(
+                    call_id,
+                    session,
+                    translator = translator.map(display),
+                    "given a new binding"
+                );
             }
         }
     }
@@ -189,7 +203,9 @@ impl History {
 
     /// When the record is given at the latest.
     pub fn due_at(&self) -> Option<Time> {
-        self.ended.filter(|_| self.owes_record).map(|ended| ended.max(self.resumed) + COUNTER_PATIENCE)
+        self.ended
+            .filter(|_| self.owes_record)
+            .map(|ended| ended.max(self.resumed) + COUNTER_PATIENCE)
     }
 
     fn handovers_by(&self, wall_clock: WallClock) -> Vec<Handover> {
@@ -203,7 +219,10 @@ impl History {
     pub fn add_traffic(&mut self, traffic: Option<[Traffic; 2]>) {
         self.counters_due = self.counters_due.saturating_sub(1);
         self.counters_missed |= traffic.is_none();
-        self.traffic.iter_mut().zip(traffic.unwrap_or_default()).for_each(|(sum, more)| *sum += more);
+        self.traffic
+            .iter_mut()
+            .zip(traffic.unwrap_or_default())
+            .for_each(|(sum, more)| *sum += more);
     }
 }
 
@@ -212,13 +231,21 @@ impl Call {
         if let Some(events) = &mut cx.events {
             let call_id = self.call_id().to_owned();
             let time = cx.wall_clock.timestamp(cx.now);
-            events.push_back(CallEvent { time, session: self.key, call_id, happening: happening() });
+            events.push_back(CallEvent {
+                time,
+                session: self.key,
+                call_id,
+                happening: happening(),
+            });
         }
     }
 
     pub fn parties(&self) -> (String, String) {
         let dialog = &self.leg(self.caller).dialog;
-        self.history.parties.clone().unwrap_or_else(|| (dialog.remote.uri.to_string(), dialog.local.uri.to_string()))
+        self.history
+            .parties
+            .clone()
+            .unwrap_or_else(|| (dialog.remote.uri.to_string(), dialog.local.uri.to_string()))
     }
 
     fn call_ids(&self) -> [String; 2] {
@@ -233,7 +260,13 @@ impl Call {
         });
     }
 
-    pub fn note_handover(&mut self, cx: &mut Context<'_>, leg: Side, from: Option<IpAddr>, held_since: Option<Time>) {
+    pub fn note_handover(
+        &mut self,
+        cx: &mut Context<'_>,
+        leg: Side,
+        from: Option<IpAddr>,
+        held_since: Option<Time>,
+    ) {
         let to = self.leg(leg).media_host();
         let held_ms = held_since.map(|since| (cx.now - since).as_millis() as u64);
         let handover = Handover { at: Timestamp(cx.now), leg, from, to, held_ms };
@@ -253,7 +286,9 @@ impl Call {
         for leg in Side::BOTH {
             let is_held = self.leg(leg).is_held();
             if std::mem::replace(&mut self.history.was_held[leg as usize], is_held) != is_held {
-                self.emit(cx, || if is_held { Happening::Held { leg } } else { Happening::Released { leg } });
+                self.emit(cx, || {
+                    if is_held { Happening::Held { leg } } else { Happening::Released { leg } }
+                });
             }
         }
         let is_direct = self.path == Path::Direct;

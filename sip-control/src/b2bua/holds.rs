@@ -1,4 +1,5 @@
-//! Buffering requests. One is answered when every call that it affects is safe, here and at other ASs.
+//! Buffering requests. One is answered when every call that it affects is safe, here and at other
+//! ASs.
 
 use std::net::IpAddr;
 
@@ -35,7 +36,8 @@ impl B2bua {
         self.hold_in_place(now, id);
     }
 
-    /// As [`Self::hold`], for a request that another AS has. [`Incoming::Held`] follows with the returned id.
+    /// As [`Self::hold`], for a request that another AS has. [`Incoming::Held`] follows with the
+    /// returned id.
     pub fn hold_for_peer(&mut self, now: Time, subscriber: &Identity, address: IpAddr) -> ServerId {
         let id = self.transactions.unused_server_id();
         self.peer_holds.insert(id);

@@ -1,4 +1,5 @@
-//! On a device: a phone that knows only the agent writes the internal address into its URIs, which means nothing outside.
+//! On a device: a phone that knows only the agent writes the internal address into its URIs, which
+//! means nothing outside.
 
 use std::net::SocketAddr;
 
@@ -38,7 +39,9 @@ fn authority_at(text: &str, start: usize, end: usize) -> Option<Authority<'_>> {
     if after.trim_start_matches('.').starts_with(|c: char| c.is_ascii_alphanumeric() || c == '-') {
         return None;
     }
-    let digits = after.strip_prefix(':').map(|rest| rest.split(|c: char| !c.is_ascii_digit()).next().unwrap_or(""));
+    let digits = after
+        .strip_prefix(':')
+        .map(|rest| rest.split(|c: char| !c.is_ascii_digit()).next().unwrap_or(""));
     let port = digits.and_then(|digits| digits.parse().ok());
     let end = end + digits.filter(|_| port.is_some()).map_or(0, |digits| digits.len() + 1);
     let (scheme, user) = match text[..start].strip_suffix('@') {
@@ -65,7 +68,12 @@ impl Call {
         let outside = self.leg(Side::B);
         let home = &outside.radio.as_ref().filter(|_| from == Side::A)?.announced.user;
         let user = if self.trust.is_private(Side::A) { &outside.dialog.local.uri } else { home };
-        Some(InternalAddress { agent: inside.flow.local, phone: &inside.dialog.remote.uri, user, home })
+        Some(InternalAddress {
+            agent: inside.flow.local,
+            phone: &inside.dialog.remote.uri,
+            user,
+            home,
+        })
     }
 
     /// A body from the leg `from`, with all but its SDP as the other leg must see it.
@@ -78,20 +86,27 @@ impl Call {
 impl InternalAddress<'_> {
     /// What people have written stays as it is.
     pub fn map_headers(&self, headers: &mut Headers) {
-        for header in headers.iter_mut().filter(|header| !header.is_named("Subject") && !header.is_named("s")) {
-            let names_sender = header.name() == Some(HeaderName::ReferredBy) || header.is_named("P-Preferred-Identity");
+        for header in
+            headers.iter_mut().filter(|header| !header.is_named("Subject") && !header.is_named("s"))
+        {
+            let names_sender = header.name() == Some(HeaderName::ReferredBy)
+                || header.is_named("P-Preferred-Identity");
             if let Some(value) = self.map(header.value(), names_sender) {
                 header.set_value(value);
             }
         }
     }
 
-    /// Maps the kinds of body that a program writes: fragments of SIP, XML, and the state of a mailbox.
+    /// Maps the kinds of body that a program writes: fragments of SIP, XML, and the state of a
+    /// mailbox.
     fn map_body(&self, headers: &Headers, body: &[u8]) -> Option<Bytes> {
-        let kind = headers.get(HeaderName::ContentType).and_then(|kind| kind.split(';').next()).unwrap_or_default();
+        let kind = headers
+            .get(HeaderName::ContentType)
+            .and_then(|kind| kind.split(';').next())
+            .unwrap_or_default();
         let kind = kind.trim().to_ascii_lowercase();
-        let is_structured =
-            kind.ends_with("+xml") || matches!(kind.as_str(), "message/sipfrag" | "application/simple-message-summary");
+        let is_structured = kind.ends_with("+xml")
+            || matches!(kind.as_str(), "message/sipfrag" | "application/simple-message-summary");
         self.map(str::from_utf8(body).ok().filter(|_| is_structured)?, false).map(Bytes::from)
     }
 
@@ -101,13 +116,16 @@ impl InternalAddress<'_> {
         let mut mapped = String::new();
         let mut copied = 0;
         for (at, _) in text.match_indices(&written) {
-            let Some(found) = authority_at(text, at, at + written.len()).filter(|found| found.start >= copied) else {
+            let Some(found) =
+                authority_at(text, at, at + written.len()).filter(|found| found.start >= copied)
+            else {
                 continue;
             };
             let is_phone = names_sender
                 || found.port.is_some_and(|port| port != self.agent.port())
                 || self.phone.host() == Some(&host) && found.user == self.phone.user();
-            let (user, place) = if is_phone { (self.user.user(), self.user) } else { (found.user, self.home) };
+            let (user, place) =
+                if is_phone { (self.user.user(), self.user) } else { (found.user, self.home) };
             mapped += &text[copied..found.start];
             mapped.extend(user.map(|user| format!("{user}@")));
             mapped += &place.host()?.to_string();
@@ -126,22 +144,31 @@ mod tests {
         let agent: SocketAddr = agent.parse().unwrap();
         let phone = format!("sip:phone@{agent}").parse().unwrap();
         let user = "sip:alice@example.org".parse().unwrap();
-        InternalAddress { agent, phone: &phone, user: &user, home: &user }.map(text, false).unwrap_or(text.to_owned())
+        InternalAddress { agent, phone: &phone, user: &user, home: &user }
+            .map(text, false)
+            .unwrap_or(text.to_owned())
     }
 
     #[test]
     fn uris_are_mapped_and_whatever_only_looks_like_the_address_is_not() {
         for (written, outside) in [
             ("<sip:bob@10.255.0.1;user=phone>", "<sip:bob@example.org;user=phone>"),
-            ("\"Bö\" <SIPS:bob@10.255.0.1:5060>, sip:10.255.0.1", "\"Bö\" <SIPS:bob@example.org>, sip:example.org"),
+            (
+                "\"Bö\" <SIPS:bob@10.255.0.1:5060>, sip:10.255.0.1",
+                "\"Bö\" <SIPS:bob@example.org>, sip:example.org",
+            ),
             ("entity='pres:phone@10.255.0.1'", "entity='pres:alice@example.org'"),
             ("<sip:0x55d0@10.255.0.1:5062>", "<sip:alice@example.org>"),
         ] {
             assert_eq!(mapped("10.255.0.1:5060", written), outside);
         }
-        for kept in
-            ["sip:bob@10.255.0.12", "sip:bob@110.255.0.1", "sip:10.255.0.1.example", "id@10.255.0.1", "ö10.255.0.1"]
-        {
+        for kept in [
+            "sip:bob@10.255.0.12",
+            "sip:bob@110.255.0.1",
+            "sip:10.255.0.1.example",
+            "id@10.255.0.1",
+            "ö10.255.0.1",
+        ] {
             assert_eq!(mapped("10.255.0.1:5060", kept), kept);
         }
         assert_eq!(mapped("[fd00::1]:5060", "<sip:bob@[fd00::1]:5060>"), "<sip:bob@example.org>");

@@ -1,7 +1,8 @@
 //! Calls as data for a store, and which of them must be written when.
 //!
-//! A call is stored before any of its messages leaves and before any of its bindings is freed. [`Saving::can_wait`]
-//! names the few messages that need not wait, because a call that is restored from before them gets to send them again.
+//! A call is stored before any of its messages leaves and before any of its bindings is freed.
+//! [`Saving::can_wait`] names the few messages that need not wait, because a call that is restored
+//! from before them gets to send them again.
 
 use std::{collections::VecDeque, net::SocketAddr, time::Duration};
 
@@ -18,7 +19,8 @@ use crate::{
     transaction::{ClientId, Saved, ServerId, Transactions},
 };
 
-/// What can wait is written at the next multiple of this but one, so that many calls share a commit.
+/// What can wait is written at the next multiple of this but one, so that many calls share a
+/// commit.
 const INTERVAL: Duration = Duration::from_millis(125);
 /// Most calls that are written in one go although nothing waits for them.
 const BATCH: usize = 1000;
@@ -30,7 +32,8 @@ pub(super) struct Saving {
     is_urgent: bool,
     /// After the last step.
     was_established: bool,
-    /// The transactions that have spoken since it was last stored. A crash may come before their messages leave.
+    /// The transactions that have spoken since it was last stored. A crash may come before their
+    /// messages leave.
     clients: Vec<ClientId>,
     servers: Vec<ServerId>,
     /// The INVITEs whose 2xx the store has as passed on and not yet acknowledged.
@@ -51,10 +54,14 @@ impl Saving {
             Action::Acknowledge(id, ..) => self.relayed_answers.contains(id),
             // We repeat our request, and the far end repeats its response.
             Action::Respond(_, response, _) if !response.status.is_final() => {
-                response.body.is_empty() && response.headers.get(HeaderName::RSeq).is_none() && call.forks.is_empty()
+                response.body.is_empty()
+                    && response.headers.get(HeaderName::RSeq).is_none()
+                    && call.forks.is_empty()
             }
             Action::Respond(_, response, _) => {
-                response.status.is_success() && call.state == State::Ended && !call.is_kept_without_session()
+                response.status.is_success()
+                    && call.state == State::Ended
+                    && !call.is_kept_without_session()
             }
             _ => false,
         }
@@ -62,7 +69,10 @@ impl Saving {
 
     fn note_speaker(&mut self, action: &Action) {
         match action {
-            Action::Request(id, ..) | Action::Acknowledge(id, ..) | Action::Cancel(id) | Action::CancelWith(id, _) => {
+            Action::Request(id, ..)
+            | Action::Acknowledge(id, ..)
+            | Action::Cancel(id)
+            | Action::CancelWith(id, _) => {
                 self.clients.push(*id);
             }
             Action::Respond(id, ..) => self.servers.push(*id),
@@ -95,7 +105,10 @@ pub struct SavedCall {
 }
 
 /// An unwanted answer is refused again when it is repeated.
-pub(super) fn plain_actions<S: Serializer>(actions: &[Action], serializer: S) -> Result<S::Ok, S::Error> {
+pub(super) fn plain_actions<S: Serializer>(
+    actions: &[Action],
+    serializer: S,
+) -> Result<S::Ok, S::Error> {
     actions
         .iter()
         .filter(|action| !matches!(action, Action::RefuseAnswer(..)))
@@ -144,7 +157,8 @@ fn soon(now: Time) -> Time {
 }
 
 impl B2bua {
-    /// From now on, what [`Self::take_changes`] gives must be stored before messages are sent or bindings are deleted.
+    /// From now on, what [`Self::take_changes`] gives must be stored before messages are sent or
+    /// bindings are deleted.
     pub fn keep_journal(&mut self) {
         self.journal.get_or_insert_default();
     }
@@ -173,19 +187,29 @@ impl B2bua {
 
     /// Whether [`Self::take_changes`] has more to give, now or later.
     pub fn has_changes(&self) -> bool {
-        let has_urgent = |journal: &Journal| !journal.urgent.is_empty() || !journal.finished.is_empty();
-        self.journal.as_ref().is_some_and(|journal| has_urgent(journal) || journal.poll_timeout().is_some())
+        let has_urgent =
+            |journal: &Journal| !journal.urgent.is_empty() || !journal.finished.is_empty();
+        self.journal
+            .as_ref()
+            .is_some_and(|journal| has_urgent(journal) || journal.poll_timeout().is_some())
     }
 
     /// Passes on each call that is due to be stored, and `None` for one that has gone.
-    pub fn take_changes(&mut self, now: Time, mut take: impl FnMut(CallKey, Option<&Snapshot<'_>>)) {
+    pub fn take_changes(
+        &mut self,
+        now: Time,
+        mut take: impl FnMut(CallKey, Option<&Snapshot<'_>>),
+    ) {
         let Some(journal) = &mut self.journal else { return };
-        let due = std::iter::from_fn(|| journal.later.pop_front_if(|(at, _)| *at <= now)).take(BATCH);
+        let due =
+            std::iter::from_fn(|| journal.later.pop_front_if(|(at, _)| *at <= now)).take(BATCH);
         let mut has_written = !journal.finished.is_empty();
         for key in journal.urgent.drain(..).chain(due.map(|(_, key)| key)) {
             let Some(call) = self.calls.get_mut(&key) else { continue };
-            // Inputs that wait for the translator are not stored, and their senders still repeat them.
-            let is_whole = call.state != State::New && (call.saving.is_urgent || !call.has_waiting_inputs());
+            // Inputs that wait for the translator are not stored, and their senders still repeat
+            // them.
+            let is_whole =
+                call.state != State::New && (call.saving.is_urgent || !call.has_waiting_inputs());
             if std::mem::take(&mut call.saving.is_changed) && is_whole {
                 has_written = true;
                 take(key, Some(&call.snapshot(&mut self.transactions)));
@@ -230,7 +254,8 @@ impl B2bua {
         self.insert_call(call);
         self.step(now, key, |call, cx| {
             call.repeat_deletions(cx);
-            lost.into_iter().for_each(|id| call.handle(cx, Input::Failed(id, Status::SERVER_ERROR)));
+            lost.into_iter()
+                .for_each(|id| call.handle(cx, Input::Failed(id, Status::SERVER_ERROR)));
         });
         self.calls.entry(key).and_modify(|call| call.saving.is_changed = call.saving.is_urgent);
     }
@@ -241,7 +266,11 @@ impl Call {
         Saving {
             is_stored: true,
             was_established: self.state == State::Confirmed,
-            relayed_answers: self.unacknowledged.iter().filter_map(|waiting| Some(waiting.relayed?.0)).collect(),
+            relayed_answers: self
+                .unacknowledged
+                .iter()
+                .filter_map(|waiting| Some(waiting.relayed?.0))
+                .collect(),
             ..Saving::default()
         }
     }
@@ -255,10 +284,20 @@ impl Call {
     /// Those that it still has a use for.
     fn transactions(&self) -> (Vec<ClientId>, Vec<ServerId>) {
         let answered = self.unacknowledged.iter().filter_map(|waiting| Some(waiting.relayed?.0));
-        let (inviting, invited) = self.transfer.as_ref().map(|transfer| transfer.transactions()).unwrap_or_default();
-        let others = [self.last_acknowledged, inviting, self.pulling.and_then(|pulling| Some(pulling.answered?.0))];
-        let mut clients: Vec<ClientId> =
-            self.sent.iter().map(|sent| sent.id).chain(answered).chain(others.into_iter().flatten()).collect();
+        let (inviting, invited) =
+            self.transfer.as_ref().map(|transfer| transfer.transactions()).unwrap_or_default();
+        let others = [
+            self.last_acknowledged,
+            inviting,
+            self.pulling.and_then(|pulling| Some(pulling.answered?.0)),
+        ];
+        let mut clients: Vec<ClientId> = self
+            .sent
+            .iter()
+            .map(|sent| sent.id)
+            .chain(answered)
+            .chain(others.into_iter().flatten())
+            .collect();
         for id in &self.saving.clients {
             if !clients.contains(id) {
                 clients.push(*id);
@@ -269,7 +308,10 @@ impl Call {
             _ => None,
         });
         let owed = self.legs.iter().flat_map(|leg| {
-            [leg.deferred.as_ref().map(|offer| offer.server), leg.reservation.as_ref().map(|offer| offer.server)]
+            [
+                leg.deferred.as_ref().map(|offer| offer.server),
+                leg.reservation.as_ref().map(|offer| offer.server),
+            ]
         });
         let unsent = self.outbox.iter().filter_map(|action| match action {
             Action::Respond(id, ..) => Some(*id),

@@ -27,13 +27,16 @@ impl CallKey {
         choices.get(self.0.checked_rem(choices.len() as u64)? as usize)
     }
 
-    /// The call that a request is in, replaces or targets, if the tag that it names could be a B2BUA's.
+    /// The call that a request is in, replaces or targets, if the tag that it names could be a
+    /// B2BUA's.
     pub fn named_by(message: &Bytes) -> Option<Self> {
         let Ok(Message::Request(request)) = Message::parse(message.clone()) else { return None };
         match request.headers.first::<NameAddr>(HeaderName::To)?.tag() {
             Some(tag) => Self::of_tag(tag),
             None => match DialogId::targeted_by(&request.headers) {
-                Some(target) => Self::of_tag(&target.local_tag).or(Self::of_tag(&target.remote_tag)),
+                Some(target) => {
+                    Self::of_tag(&target.local_tag).or(Self::of_tag(&target.remote_tag))
+                }
                 None => Self::of_tag(&DialogId::replaced_by(&request.headers)?.local_tag),
             },
         }

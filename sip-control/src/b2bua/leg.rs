@@ -4,8 +4,8 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Attachment, LegOwner, call::Context, replacement::Replacing, reservation::Reservation, steering::Redirection,
-    target_refresh::FormerTarget,
+    Attachment, LegOwner, call::Context, replacement::Replacing, reservation::Reservation,
+    steering::Redirection, target_refresh::FormerTarget,
 };
 use crate::{
     dialog::{Dialog, DialogId, comes_from_contact},
@@ -53,15 +53,22 @@ impl Description {
     }
 
     pub fn leave_out_idle(&self, addresses: &mut Addresses) {
-        addresses.iter_mut().enumerate().filter(|(line, _)| self.is_idle(*line)).for_each(|(_, idle)| *idle = None);
+        addresses
+            .iter_mut()
+            .enumerate()
+            .filter(|(line, _)| self.is_idle(*line))
+            .for_each(|(_, idle)| *idle = None);
     }
 
     /// Whether the far end need not hear of `offer`. `c=0.0.0.0` is a hold, and no address.
     pub fn differs_only_in_addresses(&self, offer: &Sdp) -> bool {
-        let state = |address: Option<MediaAddress>| address.map(|media| media.address.is_unspecified());
-        let protocols = |sdp: &Sdp| sdp.media().iter().map(|media| media.protocol).collect::<Vec<_>>();
+        let state =
+            |address: Option<MediaAddress>| address.map(|media| media.address.is_unspecified());
+        let protocols =
+            |sdp: &Sdp| sdp.media().iter().map(|media| media.protocol).collect::<Vec<_>>();
         let own = self.own_sdp();
-        let in_use = (0..own.media().len()).map(|line| self.address(line).filter(|_| !self.is_idle(line)));
+        let in_use =
+            (0..own.media().len()).map(|line| self.address(line).filter(|_| !self.is_idle(line)));
         in_use.map(state).eq(offer.addresses().into_iter().map(state))
             && protocols(own) == protocols(offer)
             && own.same_but_for_addresses(offer)
@@ -141,7 +148,8 @@ pub(super) struct Leg {
     pub reservation: Option<Box<Reservation>>,
     /// The RAck that acknowledges our own last reliable response.
     pub own_rack: Option<String>,
-    /// The CSeq of the last INVITE that was passed to this leg. A PRACK for it may come after its 2xx.
+    /// The CSeq of the last INVITE that was passed to this leg. A PRACK for it may come after its
+    /// 2xx.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub relayed_invite: Option<u32>,
     pub replacing: Option<Box<Replacing>>,
@@ -238,15 +246,29 @@ impl Leg {
     pub fn plain_contact(&self, cx: &Context<'_>) -> NameAddr {
         let uri = self.flow.contact_uri(cx.config.contact_user.as_deref());
         // RFC 3261 sections 8.1.1.8 and 12.1.1.
-        let next_hop = self.dialog.route_set.first().map_or(&self.dialog.remote_target, |route| &route.uri);
-        let is_secure = (self.is_secure || next_hop.is_secure()) && self.flow.peer.transport == Transport::Tls;
+        let next_hop =
+            self.dialog.route_set.first().map_or(&self.dialog.remote_target, |route| &route.uri);
+        let is_secure =
+            (self.is_secure || next_hop.is_secure()) && self.flow.peer.transport == Transport::Tls;
         let mut contact = NameAddr::from(if is_secure { uri.secured() } else { uri });
-        contact.params = self.relayed_contact.as_ref().map(|theirs| theirs.params.clone()).unwrap_or_default();
-        for own in ["trim", "+trim", Nat::PARAMETER, "+sip.instance", "reg-id", "expires", "pub-gruu", "temp-gruu"] {
+        contact.params =
+            self.relayed_contact.as_ref().map(|theirs| theirs.params.clone()).unwrap_or_default();
+        for own in [
+            "trim",
+            "+trim",
+            Nat::PARAMETER,
+            "+sip.instance",
+            "reg-id",
+            "expires",
+            "pub-gruu",
+            "temp-gruu",
+        ] {
             contact.params.remove(own);
         }
         let nat = self.radio.as_ref().and_then(|radio| radio.announced.nat);
-        nat.filter(|nat| nat.private == self.flow.local.ip()).iter().fold(contact, |own, nat| nat.declare_in(own))
+        nat.filter(|nat| nat.private == self.flow.local.ip())
+            .iter()
+            .fold(contact, |own, nat| nat.declare_in(own))
     }
 
     pub fn owner(&self) -> Option<LegOwner> {
@@ -264,11 +286,13 @@ impl Leg {
     /// Whether the request would send the leg's signalling or media elsewhere.
     pub fn is_moved_by(&self, request: &Request) -> bool {
         let contact = request.headers.first::<NameAddr>(HeaderName::Contact);
-        let is_elsewhere =
-            |body: SdpBody| self.description.as_ref().is_none_or(|now| now.addresses != body.sdp.addresses());
+        let is_elsewhere = |body: SdpBody| {
+            self.description.as_ref().is_none_or(|now| now.addresses != body.sdp.addresses())
+        };
         contact.is_some_and(|contact| contact.uri != self.dialog.remote_target)
             || request.body.is_empty() && request.method == Method::Invite
-            || SdpBody::find(&request.headers, &request.body).is_ok_and(|body| body.is_some_and(is_elsewhere))
+            || SdpBody::find(&request.headers, &request.body)
+                .is_ok_and(|body| body.is_some_and(is_elsewhere))
     }
 
     /// Learns where the peer is from a request that it sent.
@@ -277,12 +301,14 @@ impl Leg {
         let headers = &request.message.headers;
         let contact = request.message.headers.first(HeaderName::Contact);
         self.nat = Nat::of_sender(headers).or_else(|| Nat::declared_in(&contact?));
-        self.keeps_flow = self.dialog.route_set.is_empty() && comes_from_contact(request, &self.dialog.remote_target);
+        self.keeps_flow = self.dialog.route_set.is_empty()
+            && comes_from_contact(request, &self.dialog.remote_target);
         self.flow = request.flow.clone();
         self.follow_dialog();
     }
 
-    /// A name, or a host with several addresses, shows only in a response where its requests will come from.
+    /// A name, or a host with several addresses, shows only in a response where its requests will
+    /// come from.
     pub fn note_responder(&mut self, responder: &Peer) {
         if self.source.host != responder.host {
             self.source = responder.clone();
@@ -298,7 +324,11 @@ impl Leg {
     /// `content` as this leg's peer must see it. The version goes up exactly when the text changes.
     pub fn render(&mut self, content: &Sdp, addresses: &Addresses, purpose: Purpose<'_>) -> Bytes {
         let (origin, last) = self.last_sent.get_or_insert_with(|| {
-            let mut usable = addresses.iter().flatten().map(|media| media.address).filter(|ip| !ip.is_unspecified());
+            let mut usable = addresses
+                .iter()
+                .flatten()
+                .map(|media| media.address)
+                .filter(|ip| !ip.is_unspecified());
             let origin = Origin::adopt(content, usable.next().unwrap_or(self.flow.local.ip()));
             let text = content.rewrite(addresses, &origin, purpose);
             (origin, text)

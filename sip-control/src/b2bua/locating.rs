@@ -8,8 +8,9 @@ use crate::{
 };
 
 impl B2bua {
-    /// From now on, a request to a name tries that name's servers in turn (RFC 3263), and [`Self::poll_query`] must
-    /// be called after every input. `next_hop` is where requests are sent that do not name it.
+    /// From now on, a request to a name tries that name's servers in turn (RFC 3263), and
+    /// [`Self::poll_query`] must be called after every input. `next_hop` is where requests are sent
+    /// that do not name it.
     pub fn locate_servers(&mut self, next_hop: Option<Uri>) {
         self.transactions.locate_servers(next_hop);
     }

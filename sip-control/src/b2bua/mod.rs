@@ -69,7 +69,9 @@ use references::Crossing;
 pub use references::DialogHolder;
 pub use referral::{Destination, PROGRESS_TYPE};
 use retry::Retries;
-pub use setup::{Attachment, CallSetup, CallSummary, Config, LegOwner, MediaTicket, Policy, Role, StreamSummary};
+pub use setup::{
+    Attachment, CallSetup, CallSummary, Config, LegOwner, MediaTicket, Policy, Role, StreamSummary,
+};
 pub use steering::{Order, OrderError};
 use trust::CallTrust;
 pub use trust::TrustBoundary;
@@ -88,8 +90,8 @@ use crate::{
 };
 
 /// The methods that a B2BUA takes or passes on, for an Allow header.
-pub const ALLOWED_METHODS: &str =
-    "INVITE, ACK, CANCEL, BYE, OPTIONS, REGISTER, UPDATE, PRACK, INFO, MESSAGE, REFER, NOTIFY, SUBSCRIBE, PUBLISH";
+pub const ALLOWED_METHODS: &str = "INVITE, ACK, CANCEL, BYE, OPTIONS, REGISTER, UPDATE, PRACK, \
+                                   INFO, MESSAGE, REFER, NOTIFY, SUBSCRIBE, PUBLISH";
 
 /// So many emergency calls are taken beyond the most calls.
 const EMERGENCY_RESERVE: usize = 1000;
@@ -99,9 +101,9 @@ const EMERGENCY_RESERVE: usize = 1000;
 pub enum Incoming {
     /// A request outside any dialog: answer it, or pass it to [`B2bua::start_call`].
     Request(ServerId, Inbound<Request>),
-    /// A request on a subscriber's leg that comes from a source that the leg has not used, or names its sender and
-    /// could move or end the leg, or is a REFER. Pass it to [`B2bua::continue_call`] if it is the owner's, or else
-    /// answer it.
+    /// A request on a subscriber's leg that comes from a source that the leg has not used, or names
+    /// its sender and could move or end the leg, or is a REFER. Pass it to [`B2bua::continue_call`]
+    /// if it is the owner's, or else answer it.
     Move { id: ServerId, request: Inbound<Request>, owner: LegOwner, is_new_source: bool },
     /// The final response to [`B2bua::request`] or [`B2bua::pull`], real or made up for a failure.
     Response(ClientId, Response),
@@ -174,7 +176,9 @@ impl B2bua {
 
     /// Says whom it trusts, and whose credentials it guards. Until then it trusts everyone.
     pub fn set_trust_boundary(&mut self, boundary: TrustBoundary) {
-        self.credentials.iter_mut().for_each(|credentials| credentials.note_proxies(boundary.providers()));
+        self.credentials
+            .iter_mut()
+            .for_each(|credentials| credentials.note_proxies(boundary.providers()));
         self.boundary = boundary;
     }
 
@@ -195,7 +199,8 @@ impl B2bua {
         &self.boundary
     }
 
-    /// For the times of day in events, summaries and records. Until then they are the moments that it is given.
+    /// For the times of day in events, summaries and records. Until then they are the moments that
+    /// it is given.
     pub fn set_wall_clock(&mut self, wall_clock: WallClock) {
         self.wall_clock = wall_clock;
     }
@@ -295,14 +300,23 @@ impl B2bua {
         self.credentials.as_mut().is_some_and(|credentials| credentials.learn(response))
     }
 
-    /// Passes an accepted request on. An INVITE starts a call; anything else ends with its response.
-    pub fn start_call(&mut self, now: Time, id: ServerId, request: Inbound<Request>, setup: CallSetup) {
+    /// Passes an accepted request on. An INVITE starts a call; anything else ends with its
+    /// response.
+    pub fn start_call(
+        &mut self,
+        now: Time,
+        id: ServerId,
+        request: Inbound<Request>,
+        setup: CallSetup,
+    ) {
         self.fork_call(now, id, request, setup, Vec::new());
     }
 
-    /// As [`Self::start_call`], to several of the callee's devices in the place of the one in `setup`.
+    /// As [`Self::start_call`], to several of the callee's devices in the place of the one in
+    /// `setup`.
     ///
-    /// Those of one rank ring at once. The next rank follows when they have refused, or rung for 20 s.
+    /// Those of one rank ring at once. The next rank follows when they have refused, or rung for 20
+    /// s.
     pub fn fork_call(
         &mut self,
         now: Time,
@@ -316,20 +330,32 @@ impl B2bua {
             let busy = Response::refusal(Status::SERVICE_UNAVAILABLE, "too many calls");
             return self.respond(now, id, busy.with(HeaderName::RetryAfter, 5));
         }
-        if request.message.method == Method::subscribe() && self.sessionless.len() >= self.config.max_calls {
+        if request.message.method == Method::subscribe()
+            && self.sessionless.len() >= self.config.max_calls
+        {
             let busy = Response::refusal(Status::SERVICE_UNAVAILABLE, "too many subscriptions");
             return self.respond(now, id, busy.with(HeaderName::RetryAfter, 5));
         }
         if request.message.method == Method::refer() {
-            let refusal = Response::refusal(Status::METHOD_NOT_ALLOWED, "a REFER must be in the call's dialog");
+            let refusal = Response::refusal(
+                Status::METHOD_NOT_ALLOWED,
+                "a REFER must be in the call's dialog",
+            );
             return self.respond(now, id, refusal.with(HeaderName::Allow, ALLOWED_METHODS));
         }
-        let crossing =
-            Crossing { subscriber: setup.caller.as_ref(), sender: &request.flow.peer, receiver: &setup.flow.peer };
+        let crossing = Crossing {
+            subscriber: setup.caller.as_ref(),
+            sender: &request.flow.peer,
+            receiver: &setup.flow.peer,
+        };
         self.map_references(&mut request.message, &crossing);
         let trust = CallTrust::new(&self.boundary, setup.caller_side, &request, &setup.flow.peer);
-        let refused = self.call_retried_by(&request).map(|call| call.key).and_then(|key| self.detach_call(key));
-        let key = refused.as_ref().map_or_else(|| CallKey::random(&mut self.rng), |refused| refused.key);
+        let refused = self
+            .call_retried_by(&request)
+            .map(|call| call.key)
+            .and_then(|key| self.detach_call(key));
+        let key =
+            refused.as_ref().map_or_else(|| CallKey::random(&mut self.rng), |refused| refused.key);
         let mut call = Call::new(now, key, &request, setup, &self.config, &mut self.rng);
         call.trust = trust;
         call.forking = Forking::new(ranks).map(Box::new);
@@ -349,10 +375,19 @@ impl B2bua {
     /// The response that the INVITE earns whoever sent it.
     pub fn owner_of_replaced(&self, invite: &Inbound<Request>) -> Result<LegOwner, Response> {
         if DialogId::replaced_by(&invite.message.headers).is_none() {
-            return Err(Response::refusal(Status::BAD_REQUEST, "Replaces must stand once, with to-tag and from-tag"));
+            return Err(Response::refusal(
+                Status::BAD_REQUEST,
+                "Replaces must stand once, with to-tag and from-tag",
+            ));
         }
-        let (key, side) = self.dialog_of(invite).ok_or_else(|| Response::new(Status::DOES_NOT_EXIST))?;
-        if invite.message.headers.get(HeaderName::Replaces).is_some_and(|value| value.contains(";early-only")) {
+        let (key, side) =
+            self.dialog_of(invite).ok_or_else(|| Response::new(Status::DOES_NOT_EXIST))?;
+        if invite
+            .message
+            .headers
+            .get(HeaderName::Replaces)
+            .is_some_and(|value| value.contains(";early-only"))
+        {
             return Err(Response::new(Status::BUSY_HERE));
         }
         self.calls[&key]
@@ -364,18 +399,32 @@ impl B2bua {
     /// Gives a request to the call whose dialog it is in, or replaces.
     pub fn continue_call(&mut self, now: Time, id: ServerId, mut request: Inbound<Request>) {
         let Some((key, side)) = self.dialog_of(&request) else {
-            let call = request.envelope.to.tag().and_then(CallKey::of_tag).and_then(|key| self.calls.get(&key));
+            let call = request
+                .envelope
+                .to
+                .tag()
+                .and_then(CallKey::of_tag)
+                .and_then(|key| self.calls.get(&key));
             let response = call.and_then(|call| call.response_between_dialogs(&request));
-            return self.respond_and_forget(now, id, response.unwrap_or_else(|| Response::new(Status::DOES_NOT_EXIST)));
+            return self.respond_and_forget(
+                now,
+                id,
+                response.unwrap_or_else(|| Response::new(Status::DOES_NOT_EXIST)),
+            );
         };
         // An INVITE that replaces this leg's dialog ends here.
         if let Some(call) = self.calls.get(&key).filter(|_| request.envelope.to.tag().is_some()) {
             let subscriber = call.leg(side).subscriber.as_ref();
             let receiver = &call.leg(side.other()).flow.peer;
-            self.map_references(&mut request.message, &Crossing { subscriber, sender: &request.flow.peer, receiver });
+            self.map_references(
+                &mut request.message,
+                &Crossing { subscriber, sender: &request.flow.peer, receiver },
+            );
         }
         self.claim(id, key);
-        self.step(now, key, |call, cx| call.handle(cx, Input::Request { side, id, request: Box::new(request) }));
+        self.step(now, key, |call, cx| {
+            call.handle(cx, Input::Request { side, id, request: Box::new(request) })
+        });
     }
 
     /// Sends what is bound for a subscriber's old flow over the new one.
@@ -422,13 +471,19 @@ impl B2bua {
     /// The calls of the subscribers with this user name, in any domain.
     pub fn keys_of_user(&self, user: &str) -> impl Iterator<Item = CallKey> {
         let first = Identity { user: user.to_owned(), host: None };
-        let named = self.by_subscriber.range(first..).take_while(move |(subscriber, _)| subscriber.user == user);
+        let named = self
+            .by_subscriber
+            .range(first..)
+            .take_while(move |(subscriber, _)| subscriber.user == user);
         named.flat_map(|(_, keys)| keys).copied()
     }
 
     /// The call that has this Call-ID on either leg.
     pub fn find_call_id(&self, call_id: &str) -> Option<CallKey> {
-        self.calls.values().find(|call| call.legs.iter().any(|leg| leg.dialog.call_id == call_id)).map(|call| call.key)
+        self.calls
+            .values()
+            .find(|call| call.legs.iter().any(|leg| leg.dialog.call_id == call_id))
+            .map(|call| call.key)
     }
 
     fn calls_of(&self, subscriber: &Identity) -> Vec<CallKey> {
@@ -440,8 +495,8 @@ impl B2bua {
             let key = CallKey::of_tag(tag)?;
             return Some((key, self.calls.get(&key)?.side_of(&request.envelope)?));
         }
-        let replaced =
-            DialogId::replaced_by(&request.message.headers).filter(|_| request.message.method == Method::Invite)?;
+        let replaced = DialogId::replaced_by(&request.message.headers)
+            .filter(|_| request.message.method == Method::Invite)?;
         let key = CallKey::of_tag(&replaced.local_tag)?;
         Some((key, self.calls.get(&key)?.side_replaced_by(&replaced)?))
     }

@@ -1,4 +1,5 @@
-//! Offers that change only addresses: handover, route optimization, the return to the anchor, and holding.
+//! Offers that change only addresses: handover, route optimization, the return to the anchor, and
+//! holding.
 
 use std::{net::IpAddr, time::Duration};
 
@@ -22,7 +23,8 @@ use crate::{
     transaction::{Inbound, ServerId},
 };
 
-/// How long an answer, or a buffering request, waits for the other leg. It covers one round of glare.
+/// How long an answer, or a buffering request, waits for the other leg. It covers one round of
+/// glare.
 const PATIENCE: Duration = Duration::from_secs(5);
 pub(super) const MAX_FAILED_OFFERS: u8 = 5;
 /// How often a handover is repeated after a 491 without RFC 3311's long wait.
@@ -71,7 +73,9 @@ impl Call {
         has_session
             && match &leg.radio {
                 Some(radio) => radio.must_offer || self.must_replace() || differs(),
-                None => (leg.supports_trim || self.was_reanchored) && !self.is_on_device() && differs(),
+                None => {
+                    (leg.supports_trim || self.was_reanchored) && !self.is_on_device() && differs()
+                }
             }
     }
 
@@ -107,7 +111,9 @@ impl Call {
             self.path = Path::Direct;
         }
         self.give_up_answers(side, is_invite, &Response::new(Status::REQUEST_TERMINATED));
-        for earlier in self.unacknowledged.extract_if(.., |waiting| waiting.side == side).collect::<Vec<_>>() {
+        for earlier in
+            self.unacknowledged.extract_if(.., |waiting| waiting.side == side).collect::<Vec<_>>()
+        {
             self.act(Action::Confirm(earlier.server));
         }
         if !offer.has_its_resources() {
@@ -128,7 +134,10 @@ impl Call {
         self.resume_far_side(cx, side);
         let held_since = self.leg_mut(side).held_since.take();
         if hint == Some(PathHint::WantAnchor) {
-            tracing::info!(call_id = self.call_id(), "the direct path carries nothing: back to the anchor");
+            tracing::info!(
+                call_id = self.call_id(),
+                "the direct path carries nothing: back to the anchor"
+            );
             self.path = Path::Anchored;
             self.optimize_at = None;
         } else if held_since.is_some() || moved && is_handover {
@@ -150,13 +159,16 @@ impl Call {
         self.count_description(side);
         let leg = self.leg_mut(side);
         leg.seen_version = sdp.version();
-        if is_handover && leg.radio.as_ref().map_or(leg.nat, |radio| radio.announced.nat).is_some() {
+        if is_handover && leg.radio.as_ref().map_or(leg.nat, |radio| radio.announced.nat).is_some()
+        {
             leg.moves = leg.moves.wrapping_add(1);
         }
         if let Some(radio) = &mut leg.radio {
             radio.direct = matches!(hint, Some(PathHint::Direct { .. }));
             radio.settle = match hint {
-                Some(PathHint::Direct { settle: Some(beyond) }) => beyond + cx.config.round_trip / 2 + SETTLE_MARGIN,
+                Some(PathHint::Direct { settle: Some(beyond) }) => {
+                    beyond + cx.config.round_trip / 2 + SETTLE_MARGIN
+                }
                 _ => Duration::ZERO,
             };
         }
@@ -176,11 +188,15 @@ impl Call {
         has_moved
     }
 
-    /// Refuses the peer's offer that waits for our answer, and with `invite_too` the INVITE that waits for resources.
+    /// Refuses the peer's offer that waits for our answer, and with `invite_too` the INVITE that
+    /// waits for resources.
     pub fn give_up_answers(&mut self, side: Side, invite_too: bool, refusal: &Response) {
         let leg = self.leg_mut(side);
-        let reserving = leg.reservation.take_if(|_| invite_too).map(|reservation| reservation.server);
-        for server in leg.deferred.take().map(|deferred| deferred.server).into_iter().chain(reserving) {
+        let reserving =
+            leg.reservation.take_if(|_| invite_too).map(|reservation| reservation.server);
+        for server in
+            leg.deferred.take().map(|deferred| deferred.server).into_iter().chain(reserving)
+        {
             self.respond(side, server, refusal.clone());
         }
     }
@@ -188,7 +204,9 @@ impl Call {
     /// Whether there was an offer to give up. The peer may or may not have taken it.
     pub fn abandon_offer(&mut self, side: Side) -> bool {
         let mut abandoned = Vec::new();
-        for sent in self.sent.iter_mut().filter(|sent| sent.side == side && sent.cause.is_own_offer()) {
+        for sent in
+            self.sent.iter_mut().filter(|sent| sent.side == side && sent.cause.is_own_offer())
+        {
             sent.cause = Cause::Obsolete { starts_call: false };
             abandoned.push(sent.id);
         }
@@ -202,14 +220,20 @@ impl Call {
     /// Brings both peers up to date.
     pub fn reconcile(&mut self, cx: &mut Context<'_>) {
         if let Some(policy) = cx.policy() {
-            if self.legs.iter().any(|leg| leg.held_since.is_some_and(|since| cx.now >= since + policy.longest_hold)) {
+            if self.legs.iter().any(|leg| {
+                leg.held_since.is_some_and(|since| cx.now >= since + policy.longest_hold)
+            }) {
                 tracing::info!(call_id = self.call_id(), "the device did not come back");
                 return self.end("held too long");
             }
             self.choose_path(cx.now);
         }
         self.expire_reservations(cx.now);
-        if self.leg(Side::B).radio.as_ref().is_some_and(|radio| radio.must_offer && !radio.wants_anchor && !radio.away)
+        if self
+            .leg(Side::B)
+            .radio
+            .as_ref()
+            .is_some_and(|radio| radio.must_offer && !radio.wants_anchor && !radio.away)
         {
             self.abandon_exchanges(Side::B);
         }
@@ -217,7 +241,9 @@ impl Call {
         for side in [Side::A, Side::B, Side::A] {
             let far = side.other();
             let must_wait = self.is_catching_up(far) && self.leg(far).deferred.is_none();
-            if let Some(deferred) = self.leg_mut(side).deferred.take_if(|d| !must_wait || cx.now >= d.deadline) {
+            if let Some(deferred) =
+                self.leg_mut(side).deferred.take_if(|d| !must_wait || cx.now >= d.deadline)
+            {
                 self.answer(cx, side, &deferred);
             }
         }
@@ -230,7 +256,8 @@ impl Call {
                 self.offer_handover(cx);
             } else {
                 // A plain peer need not know UPDATE.
-                let method = if self.leg(side).supports_trim { Method::Update } else { Method::Invite };
+                let method =
+                    if self.leg(side).supports_trim { Method::Update } else { Method::Invite };
                 let mut request = self.leg_mut(side).dialog.request(method);
                 self.keep_session_timer(side, &mut request);
                 self.send_offer(cx, side, request, Purpose::Offer);
@@ -260,30 +287,49 @@ impl Call {
             && Side::BOTH.iter().all(|&s| self.may_offer(s))
         {
             // The far side goes first: if it refuses, our own subscriber has seen nothing.
-            let far = if self.leg(self.caller).subscriber.is_some() { self.caller.other() } else { self.caller };
+            let far = if self.leg(self.caller).subscriber.is_some() {
+                self.caller.other()
+            } else {
+                self.caller
+            };
             self.path = Path::Trying(far);
             self.optimize_at = None;
         }
     }
 
     pub fn can_be_direct(&self) -> bool {
-        let is_reachable = |media: MediaAddress| !media.address.is_unspecified() && media.port != DISCARD_PORT;
-        let lines_fit = (0..self.streams.len()).all(|line| match self.legs.each_ref().map(|leg| leg.address(line)) {
-            [Some(a), Some(b)] => is_reachable(a) && is_reachable(b) && a.address.is_ipv4() == b.address.is_ipv4(),
-            _ => true,
+        let is_reachable =
+            |media: MediaAddress| !media.address.is_unspecified() && media.port != DISCARD_PORT;
+        let lines_fit = (0..self.streams.len()).all(|line| {
+            match self.legs.each_ref().map(|leg| leg.address(line)) {
+                [Some(a), Some(b)] => {
+                    is_reachable(a) && is_reachable(b) && a.address.is_ipv4() == b.address.is_ipv4()
+                }
+                _ => true,
+            }
         });
-        let is_open = |leg: &Leg| leg.supports_trim && leg.nat.is_none() && !leg.is_held() && !leg.is_redirected();
+        let is_open = |leg: &Leg| {
+            leg.supports_trim && leg.nat.is_none() && !leg.is_held() && !leg.is_redirected()
+        };
         // Only the translator makes another device's stream go on from the old one's.
         let needs_anchor = self.stays_anchored || self.was_transferred || self.transfer.is_some();
-        lines_fit && !needs_anchor && self.legs.iter().all(is_open) && self.streams.iter().any(Option::is_some)
+        lines_fit
+            && !needs_anchor
+            && self.legs.iter().all(is_open)
+            && self.streams.iter().any(Option::is_some)
     }
 
     pub fn plan_optimization(&mut self, cx: &mut Context<'_>) {
         let Some(policy) = cx.policy().filter(|_| self.path == Path::Anchored) else { return };
         let is_terminating = self.leg(self.caller).subscriber.is_none();
-        let jitter = if is_terminating { policy.optimize_jitter.mul_f64(cx.rng.random()) } else { Duration::ZERO };
+        let jitter = if is_terminating {
+            policy.optimize_jitter.mul_f64(cx.rng.random())
+        } else {
+            Duration::ZERO
+        };
         let possible = self.legs.iter().all(|leg| leg.supports_trim);
-        self.optimize_at = policy.optimize_after.filter(|_| possible).map(|after| cx.now + after + jitter);
+        self.optimize_at =
+            policy.optimize_after.filter(|_| possible).map(|after| cx.now + after + jitter);
     }
 
     /// Packets on a direct path would overtake those that are still being released.
@@ -304,7 +350,11 @@ impl Call {
     /// A response of our own to an offer, still without the answer.
     pub fn own_response(&mut self, cx: &Context<'_>, side: Side, status: Status) -> Response {
         let response = Response::new(status).with(HeaderName::Contact, self.contact(cx, side));
-        if self.leg(side).supports_trim { response.with(HeaderName::TrimPath, self.hint_for(side)) } else { response }
+        if self.leg(side).supports_trim {
+            response.with(HeaderName::TrimPath, self.hint_for(side))
+        } else {
+            response
+        }
     }
 
     fn answer(&mut self, cx: &Context<'_>, side: Side, deferred: &Deferred) {
@@ -315,7 +365,12 @@ impl Call {
         self.respond(side, deferred.server, response.with_body(CONTENT_TYPE, answer));
         self.leg_mut(side).retry_at = None;
         if let Some(seq) = deferred.invite_seq {
-            self.unacknowledged.push(Unacknowledged { side, server: deferred.server, seq, relayed: None });
+            self.unacknowledged.push(Unacknowledged {
+                side,
+                server: deferred.server,
+                seq,
+                relayed: None,
+            });
         }
         self.complete_reservation(cx, side);
     }
@@ -325,7 +380,13 @@ impl Call {
     }
 
     /// Tells the peer where it should send, in a request that the leg's dialog has just numbered.
-    pub fn send_offer(&mut self, cx: &mut Context<'_>, side: Side, request: Request, purpose: Purpose<'_>) {
+    pub fn send_offer(
+        &mut self,
+        cx: &mut Context<'_>,
+        side: Side,
+        request: Request,
+        purpose: Purpose<'_>,
+    ) {
         let addresses = self.addresses_for(side);
         let request = request
             .with(HeaderName::Contact, self.contact(cx, side))
@@ -344,9 +405,19 @@ impl Call {
         body: Body,
     ) {
         let Ok(Some(answer)) = body else {
-            return self.offer_failed(cx, side, &Response::refusal(Status::BAD_GATEWAY, "no usable answer"));
+            return self.offer_failed(
+                cx,
+                side,
+                &Response::refusal(Status::BAD_GATEWAY, "no usable answer"),
+            );
         };
-        self.take_addresses(cx, side, &answer.sdp, PathHint::of(&response.headers), self.is_on_device());
+        self.take_addresses(
+            cx,
+            side,
+            &answer.sdp,
+            PathHint::of(&response.headers),
+            self.is_on_device(),
+        );
         let leg = self.leg_mut(side);
         leg.told = Some(addresses);
         leg.failed_offers = 0;
@@ -369,13 +440,15 @@ impl Call {
     pub fn offer_failed(&mut self, cx: &mut Context<'_>, side: Side, response: &Response) {
         let status = response.status;
         let is_glare = status == Status::REQUEST_PENDING;
-        let retry_at = cx.now + if is_glare { self.glare_backoff(cx, side) } else { FAILURE_BACKOFF };
+        let retry_at =
+            cx.now + if is_glare { self.glare_backoff(cx, side) } else { FAILURE_BACKOFF };
         let was_optimizing = self.path == Path::Trying(side);
         // A handover with preconditions has two requests, and fails with either.
         self.abandon_offer(side);
         let leg = self.leg_mut(side);
         let radio = leg.radio.as_mut().filter(|_| !is_glare);
-        let had_preconditions = radio.is_some_and(|radio| std::mem::take(&mut radio.announced.reserves));
+        let had_preconditions =
+            radio.is_some_and(|radio| std::mem::take(&mut radio.announced.reserves));
         if status == Status::REQUEST_TIMEOUT {
             leg.told = None;
         }
@@ -386,7 +459,9 @@ impl Call {
         }
         let leg = self.leg_mut(side);
         let may_be_early = leg.radio.as_ref().is_some_and(|radio| radio.answer_in_doubt);
-        if status == Status::DOES_NOT_EXIST && !may_be_early || leg.failed_offers >= MAX_FAILED_OFFERS {
+        if status == Status::DOES_NOT_EXIST && !may_be_early
+            || leg.failed_offers >= MAX_FAILED_OFFERS
+        {
             tracing::warn!(
                 call_id = self.call_id(),
                 response = response.describe(),
@@ -401,7 +476,8 @@ impl Call {
         }
     }
 
-    /// RFC 3311 section 5.3, except for a handover, which gains nothing by waiting: the AS lets it win.
+    /// RFC 3311 section 5.3, except for a handover, which gains nothing by waiting: the AS lets it
+    /// win.
     fn glare_backoff(&self, cx: &mut Context<'_>, side: Side) -> Duration {
         let leg = self.leg(side);
         let centiseconds = match side == self.caller.other() {
@@ -412,12 +488,22 @@ impl Call {
         Duration::from_millis(10 * cx.rng.random_range(centiseconds))
     }
 
-    pub fn hold(&mut self, cx: &mut Context<'_>, request: ServerId, subscriber: &Identity, address: IpAddr) {
+    pub fn hold(
+        &mut self,
+        cx: &mut Context<'_>,
+        request: ServerId,
+        subscriber: &Identity,
+        address: IpAddr,
+    ) {
         let mut holds = false;
         for leg in self.legs.iter_mut().filter(|leg| leg.subscriber.as_ref() == Some(subscriber)) {
-            let mut media = leg.description.iter().flat_map(|description| description.addresses.iter().flatten());
+            let mut media = leg
+                .description
+                .iter()
+                .flat_map(|description| description.addresses.iter().flatten());
             let nat = leg.description.as_ref().and_then(|description| description.nat);
-            let is_there = media.any(|media| media.address == address) || nat.is_some_and(|nat| nat.public == address);
+            let is_there = media.any(|media| media.address == address)
+                || nat.is_some_and(|nat| nat.public == address);
             if is_there && self.state == State::Confirmed {
                 leg.held_since.get_or_insert(cx.now);
                 holds = true;
@@ -445,10 +531,12 @@ impl Call {
             return;
         }
         let is_pausing = self.sent.iter().any(|sent| matches!(sent.cause, Cause::Pause));
-        let is_safe =
-            self.state != State::Confirmed || !is_pausing && !Side::BOTH.iter().any(|&side| self.is_catching_up(side));
-        for (id, _) in
-            self.hold_requests.extract_if(.., |(_, deadline)| is_safe || now >= *deadline).collect::<Vec<_>>()
+        let is_safe = self.state != State::Confirmed
+            || !is_pausing && !Side::BOTH.iter().any(|&side| self.is_catching_up(side));
+        for (id, _) in self
+            .hold_requests
+            .extract_if(.., |(_, deadline)| is_safe || now >= *deadline)
+            .collect::<Vec<_>>()
         {
             self.act(Action::HoldInPlace(id));
         }

@@ -1,6 +1,8 @@
-//! A handover that the network has prepared: media pauses and resumes by NOTIFY, with no offer from the device.
+//! A handover that the network has prepared: media pauses and resumes by NOTIFY, with no offer from
+//! the device.
 //!
-//! The first B2BUA that has the media on its way buffers it. On an optimized route, that is the correspondent's agent.
+//! The first B2BUA that has the media on its way buffers it. On an optimized route, that is the
+//! correspondent's agent.
 
 use std::{net::IpAddr, time::Duration};
 
@@ -28,8 +30,16 @@ impl B2bua {
         self.hold_with(now, id, subscriber, |call, cx| call.pause(cx, id, subscriber, address));
     }
 
-    /// Sends what `subscriber` received at `from` to the same ports at `to`, and its signalling over `flow`.
-    pub fn resume(&mut self, now: Time, subscriber: &Identity, [from, to]: [IpAddr; 2], flow: &Flow, contact: &Uri) {
+    /// Sends what `subscriber` received at `from` to the same ports at `to`, and its signalling
+    /// over `flow`.
+    pub fn resume(
+        &mut self,
+        now: Time,
+        subscriber: &Identity,
+        [from, to]: [IpAddr; 2],
+        flow: &Flow,
+        contact: &Uri,
+    ) {
         for key in self.calls_of(subscriber) {
             self.step(now, key, |call, cx| {
                 let Some(side) = call.side_at(subscriber, from) else { return };
@@ -51,14 +61,19 @@ impl B2bua {
 
 impl Leg {
     fn readdress(&mut self, from: IpAddr, to: IpAddr) {
-        let all = self.description.iter_mut().flat_map(|description| description.addresses.iter_mut().flatten());
+        let all = self
+            .description
+            .iter_mut()
+            .flat_map(|description| description.addresses.iter_mut().flatten());
         all.filter(|media| media.address == from).for_each(|media| media.address = to);
     }
 }
 
 impl Call {
     fn side_at(&self, subscriber: &Identity, address: IpAddr) -> Option<Side> {
-        let is_there = |leg: &Leg| leg.subscriber.as_ref() == Some(subscriber) && leg.media_host() == Some(address);
+        let is_there = |leg: &Leg| {
+            leg.subscriber.as_ref() == Some(subscriber) && leg.media_host() == Some(address)
+        };
         Side::BOTH.into_iter().find(|&side| self.state != State::Ended && is_there(self.leg(side)))
     }
 
@@ -67,8 +82,17 @@ impl Call {
         self.send(cx, side.other(), notice.attach_to(notify), cause, 0);
     }
 
-    fn pause(&mut self, cx: &mut Context<'_>, id: ServerId, subscriber: &Identity, address: IpAddr) {
-        match self.side_at(subscriber, address).filter(|_| self.path == Path::Direct && self.is_settled()) {
+    fn pause(
+        &mut self,
+        cx: &mut Context<'_>,
+        id: ServerId,
+        subscriber: &Identity,
+        address: IpAddr,
+    ) {
+        match self
+            .side_at(subscriber, address)
+            .filter(|_| self.path == Path::Direct && self.is_settled())
+        {
             Some(side) if self.leg(side).paused_beyond.is_none() => {
                 self.leg_mut(side).paused_beyond = Some(address);
                 self.tell_far_side(cx, side, &Notice::Pause { address }, Cause::Pause);
@@ -88,12 +112,15 @@ impl Call {
 
     /// After the leg's addresses have been brought up to date, in whatever way.
     pub fn resume_far_side(&mut self, cx: &mut Context<'_>, side: Side) {
-        if let Some((from, to)) = self.leg_mut(side).paused_beyond.take().zip(self.leg(side).media_host()) {
+        if let Some((from, to)) =
+            self.leg_mut(side).paused_beyond.take().zip(self.leg(side).media_host())
+        {
             self.tell_far_side(cx, side, &Notice::Resume { from, to, proof: None }, Cause::Notice);
         }
     }
 
-    /// Takes a pause or a resume from the trim peer on `side`. False for a request that is to be passed on.
+    /// Takes a pause or a resume from the trim peer on `side`. False for a request that is to be
+    /// passed on.
     pub fn takes_notice(
         &mut self,
         cx: &Context<'_>,
@@ -115,13 +142,20 @@ impl Call {
                 true
             }
             // A subscriber's own move must pass admission, and show whose it is.
-            Notice::Resume { from, to, .. } if leg.subscriber.is_none() && from.is_ipv4() == to.is_ipv4() => {
+            Notice::Resume { from, to, .. }
+                if leg.subscriber.is_none() && from.is_ipv4() == to.is_ipv4() =>
+            {
                 let leg = self.leg_mut(side);
                 leg.readdress(from, to);
                 leg.radio.iter_mut().for_each(|radio| radio.settle = Duration::ZERO);
                 leg.paused_until.take().is_some() || self.path != Path::Direct
             }
-            _ => return Err(Response::refusal(Status::BAD_REQUEST, "this notice has no place in a call")),
+            _ => {
+                return Err(Response::refusal(
+                    Status::BAD_REQUEST,
+                    "this notice has no place in a call",
+                ));
+            }
         };
         if is_ours {
             self.respond(side, id, Response::new(Status::OK));

@@ -1,4 +1,5 @@
-//! What a translator needs to know of a leg beyond its description, and what only the translator can see of it.
+//! What a translator needs to know of a leg beyond its description, and what only the translator
+//! can see of it.
 
 use std::{
     collections::HashSet,
@@ -39,9 +40,12 @@ impl B2bua {
     pub fn note_encrypted(&mut self, now: Time, translator: SocketAddr, bindings: &[BindingId]) {
         let named: HashSet<_> = bindings.iter().collect();
         let is_news = |stream: &Stream| {
-            !stream.carries_zrtp && stream.translator == Some(translator) && named.contains(&stream.anchor.id)
+            !stream.carries_zrtp
+                && stream.translator == Some(translator)
+                && named.contains(&stream.anchor.id)
         };
-        let affected = self.calls.values().filter(|call| call.streams.iter().flatten().any(is_news));
+        let affected =
+            self.calls.values().filter(|call| call.streams.iter().flatten().any(is_news));
         for key in affected.map(|call| call.key).collect::<Vec<_>>() {
             self.step(now, key, |call, _| {
                 for stream in call.streams.iter_mut().flatten().filter(|stream| is_news(stream)) {
@@ -70,7 +74,8 @@ impl Call {
         let nat = leg.description.as_ref().and_then(|description| description.nat);
         // An agent knows of its NAT, and an operator's order is meant exactly.
         let is_exact = leg.supports_trim && nat.is_none() || leg.redirection(line).is_some();
-        let owes_ack = leg.owes_answer() || self.unacknowledged.iter().any(|waiting| waiting.side == side);
+        let owes_ack =
+            leg.owes_answer() || self.unacknowledged.iter().any(|waiting| waiting.side == side);
         let unacknowledged = owes_ack && stream.negotiation.renegotiated;
         match leg.address(line).filter(|_| !is_exact) {
             None => LegSignalling { unacknowledged, ..LegSignalling::default() },

@@ -1,7 +1,7 @@
 //! On a device: fetches a call from another of the user's devices.
 //!
-//! The AS answers an INVITE without an offer with the call's description. The phone here rings with that, and its
-//! answer goes into the ACK.
+//! The AS answers an INVITE without an offer with the call's description. The phone here rings with
+//! that, and its answer goes into the ACK.
 
 use rand::Rng;
 use serde::{Deserialize, Serialize};
@@ -33,18 +33,36 @@ pub(super) struct Pulling {
 }
 
 impl B2bua {
-    /// On a device: takes over `dialog`, as the other device knows it, or with none the user's latest call.
+    /// On a device: takes over `dialog`, as the other device knows it, or with none the user's
+    /// latest call.
     ///
-    /// `setup` leads to the AS, and `phone` to what must ring. The outcome is an [`super::Incoming::Response`].
-    pub fn pull(&mut self, now: Time, setup: CallSetup, phone: (Uri, Flow), dialog: Option<&DialogId>) -> ClientId {
+    /// `setup` leads to the AS, and `phone` to what must ring. The outcome is an
+    /// [`super::Incoming::Response`].
+    pub fn pull(
+        &mut self,
+        now: Time,
+        setup: CallSetup,
+        phone: (Uri, Flow),
+        dialog: Option<&DialogId>,
+    ) -> ClientId {
         let key = CallKey::random(&mut self.rng);
         let ticket = ClientId::random(&mut self.rng);
         let call_id = format!("{:032x}", self.rng.random::<u128>());
         let user = NameAddr::from(setup.from.uri.clone());
-        let inside =
-            Dialog::outgoing(call_id, setup.to.clone().with_param("tag", &key.tag(0)), user, phone.0, Vec::new());
-        let mut call =
-            Call::with_caller(key, Leg::new(inside, phone.1, None), setup, History::new(now, true), &mut self.rng);
+        let inside = Dialog::outgoing(
+            call_id,
+            setup.to.clone().with_param("tag", &key.tag(0)),
+            user,
+            phone.0,
+            Vec::new(),
+        );
+        let mut call = Call::with_caller(
+            key,
+            Leg::new(inside, phone.1, None),
+            setup,
+            History::new(now, true),
+            &mut self.rng,
+        );
         call.state = State::Early;
         call.pulling = Some(Pulling { ticket, answered: None });
         let is_full = self.call_count() >= self.config.max_calls;
@@ -56,7 +74,9 @@ impl B2bua {
             let mut invite = call.leg_mut(Side::B).dialog.request(Method::Invite);
             invite.headers.push(HeaderName::Contact, call.contact(cx, Side::B));
             if let Some(dialog) = dialog {
-                invite = invite.with(HeaderName::Replaces, dialog.as_replaces()).with(HeaderName::Require, "replaces");
+                invite = invite
+                    .with(HeaderName::Replaces, dialog.as_replaces())
+                    .with(HeaderName::Require, "replaces");
             }
             call.send(cx, Side::B, invite, Cause::Pull, 0);
         });
@@ -65,7 +85,13 @@ impl B2bua {
 }
 
 impl Call {
-    pub fn pull_answered(&mut self, cx: &mut Context<'_>, sent: &Sent, response: &Inbound<Response>, body: Body) {
+    pub fn pull_answered(
+        &mut self,
+        cx: &mut Context<'_>,
+        sent: &Sent,
+        response: &Inbound<Response>,
+        body: Body,
+    ) {
         let leg = self.leg_mut(sent.side);
         leg.dialog.establish(response);
         leg.note_contact(&response.message.headers);
@@ -89,7 +115,13 @@ impl Call {
         if sent.side == Side::B {
             let invite = self.leg_mut(Side::A).dialog.request(Method::Invite);
             let invite = invite.with(HeaderName::Contact, self.contact(cx, Side::A));
-            return self.send(cx, Side::A, invite.with_body(CONTENT_TYPE, description), Cause::Pull, 0);
+            return self.send(
+                cx,
+                Side::A,
+                invite.with_body(CONTENT_TYPE, description),
+                Cause::Pull,
+                0,
+            );
         }
         let network = self.leg(Side::B);
         let ack = network.dialog.ack(of_network.1).with_body(CONTENT_TYPE, description);

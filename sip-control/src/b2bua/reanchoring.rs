@@ -1,4 +1,5 @@
-//! Gives a media line a new binding when its translator has lost the old one, has died, or is being drained.
+//! Gives a media line a new binding when its translator has lost the old one, has died, or is being
+//! drained.
 //!
 //! Both peers then get an offer, as they do whenever what they should know has changed.
 
@@ -52,12 +53,25 @@ pub(super) struct Retiring {
 }
 
 impl B2bua {
-    /// Asks for new bindings for up to `most` calls on a translator. Returns how many calls that was.
+    /// Asks for new bindings for up to `most` calls on a translator. Returns how many calls that
+    /// was.
     ///
     /// A plain peer's TCP connection would not survive, so its line stays.
-    pub fn leave_translator(&mut self, now: Time, translator: SocketAddr, is_alive: bool, most: usize) -> usize {
+    pub fn leave_translator(
+        &mut self,
+        now: Time,
+        translator: SocketAddr,
+        is_alive: bool,
+        most: usize,
+    ) -> usize {
         let leaves = |call: &Call| call.lines_that_can_leave(translator, is_alive).next().is_some();
-        let keys: Vec<_> = self.calls.values().filter(|call| leaves(call)).map(|call| call.key).take(most).collect();
+        let keys: Vec<_> = self
+            .calls
+            .values()
+            .filter(|call| leaves(call))
+            .map(|call| call.key)
+            .take(most)
+            .collect();
         for &key in &keys {
             self.step(now, key, |call, _| {
                 for line in call.lines_that_can_leave(translator, is_alive).collect::<Vec<_>>() {
@@ -68,10 +82,12 @@ impl B2bua {
         keys.len()
     }
 
-    /// Tells a translator all its bindings again, after a restart in which it may have lost a change.
+    /// Tells a translator all its bindings again, after a restart in which it may have lost a
+    /// change.
     pub fn resend_bindings(&mut self, now: Time, translator: SocketAddr) {
         let is_there = |stream: &Stream| stream.translator == Some(translator);
-        let affected = self.calls.values().filter(|call| call.streams.iter().flatten().any(is_there));
+        let affected =
+            self.calls.values().filter(|call| call.streams.iter().flatten().any(is_there));
         for key in affected.map(|call| call.key).collect::<Vec<_>>() {
             self.step(now, key, |call, _| {
                 let streams = call.streams.iter_mut().flatten();
@@ -82,14 +98,21 @@ impl B2bua {
 }
 
 impl Call {
-    fn lines_that_can_leave(&self, translator: SocketAddr, is_alive: bool) -> impl Iterator<Item = usize> {
+    fn lines_that_can_leave(
+        &self,
+        translator: SocketAddr,
+        is_alive: bool,
+    ) -> impl Iterator<Item = usize> {
         // What a live translator holds would be lost, and early media would stop until the answer.
-        let must_wait = is_alive && (self.state != State::Confirmed || self.legs.iter().any(Leg::is_held));
+        let must_wait =
+            is_alive && (self.state != State::Confirmed || self.legs.iter().any(Leg::is_held));
         let can_leave = move |stream: &Stream| {
             (stream.translator, stream.standing) == (Some(translator), Standing::Bound)
-                && (stream.protocol == Protocol::Udp || self.legs.iter().all(|leg| leg.supports_trim))
+                && (stream.protocol == Protocol::Udp
+                    || self.legs.iter().all(|leg| leg.supports_trim))
         };
-        (0..self.streams.len()).filter(move |line| !must_wait && self.stream(*line).is_some_and(can_leave))
+        (0..self.streams.len())
+            .filter(move |line| !must_wait && self.stream(*line).is_some_and(can_leave))
     }
 
     fn set_standing(&mut self, line: usize, standing: Standing) {
@@ -123,7 +146,8 @@ impl Call {
             if let Some(stream) = &mut self.streams[line]
                 && matches!(stream.standing, Standing::Leaving | Standing::Lost)
             {
-                stream.standing = Standing::Replacing { is_lost: stream.standing == Standing::Lost };
+                stream.standing =
+                    Standing::Replacing { is_lost: stream.standing == Standing::Lost };
                 let protocol = stream.protocol;
                 self.create_binding(cx, line, protocol);
             }
@@ -131,7 +155,11 @@ impl Call {
     }
 
     pub fn retire(&mut self, cx: &mut Context<'_>, old: &Stream, translator: Option<SocketAddr>) {
-        self.retiring.push(Retiring { translator: old.translator, id: old.anchor.id, at: cx.now + RETIREMENT[1] });
+        self.retiring.push(Retiring {
+            translator: old.translator,
+            id: old.anchor.id,
+            at: cx.now + RETIREMENT[1],
+        });
         self.was_reanchored = true;
         self.stalled_since = None;
         self.silence = Default::default();
@@ -139,7 +167,10 @@ impl Call {
     }
 
     pub fn replacement_failed(&mut self, now: Time, line: usize) {
-        if self.stream(line).is_some_and(|stream| stream.standing == Standing::Replacing { is_lost: true }) {
+        if self
+            .stream(line)
+            .is_some_and(|stream| stream.standing == Standing::Replacing { is_lost: true })
+        {
             self.set_standing(line, Standing::Lost);
             self.retry_media(now);
         } else {

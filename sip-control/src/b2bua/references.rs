@@ -1,4 +1,5 @@
-//! Messages that name another dialog. Each leg has a dialog of its own, so the name is put in the other leg's terms.
+//! Messages that name another dialog. Each leg has a dialog of its own, so the name is put in the
+//! other leg's terms.
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 
@@ -15,7 +16,8 @@ use crate::{
 };
 
 /// What a header's value in a URI cannot hold (RFC 3261 section 25.1).
-const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'!').remove(b'~');
+const ESCAPED: &AsciiSet =
+    &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'!').remove(b'~');
 
 /// The parameters that hold the two tags of a dialog.
 #[derive(Clone, Copy)]
@@ -85,7 +87,10 @@ impl Named<'_> {
 
 impl B2bua {
     fn leg_named(&self, id: &DialogId) -> Option<Named<'_>> {
-        let call = self.calls.get(&CallKey::of_tag(&id.local_tag)?).filter(|call| call.state != State::Ended)?;
+        let call = self
+            .calls
+            .get(&CallKey::of_tag(&id.local_tag)?)
+            .filter(|call| call.state != State::Ended)?;
         let side = Side::BOTH.into_iter().find(|&side| call.leg(side).goes_by(id))?;
         Some(Named { call, side })
     }
@@ -95,26 +100,41 @@ impl B2bua {
         let leg = named.call.leg(named.side);
         match &leg.subscriber {
             // A PBX speaks for all on its lines, and a proxy for strangers too.
-            Some(owner) => subscriber == Some(owner) || leg.source == *sender && leg.dialog.route_set.is_empty(),
-            None => named.call.is_on_device() || leg.source.host == sender.host || self.boundary.trusts_peer(sender),
+            Some(owner) => {
+                subscriber == Some(owner)
+                    || leg.source == *sender && leg.dialog.route_set.is_empty()
+            }
+            None => {
+                named.call.is_on_device()
+                    || leg.source.host == sender.host
+                    || self.boundary.trusts_peer(sender)
+            }
         }
     }
 
-    pub(super) fn leg_of_sender(&self, id: &DialogId, crossing: &Crossing<'_>) -> Option<Named<'_>> {
-        self.leg_named(id).filter(|named| self.is_party(*named, crossing.subscriber, crossing.sender))
+    pub(super) fn leg_of_sender(
+        &self,
+        id: &DialogId,
+        crossing: &Crossing<'_>,
+    ) -> Option<Named<'_>> {
+        self.leg_named(id)
+            .filter(|named| self.is_party(*named, crossing.subscriber, crossing.sender))
     }
 
-    /// Who holds the dialog that an INVITE's Replaces or Join names, if that is one of our peers and not we ourselves.
+    /// Who holds the dialog that an INVITE's Replaces or Join names, if that is one of our peers
+    /// and not we ourselves.
     ///
-    /// That is so when a transfer's target is behind us. Either the REFER has passed here and was mapped, or a trunk
-    /// names its own leg of the call.
+    /// That is so when a transfer's target is behind us. Either the REFER has passed here and was
+    /// mapped, or a trunk names its own leg of the call.
     pub fn holder_of_named(&self, invite: &Inbound<Request>) -> Option<DialogHolder> {
         let headers = &invite.message.headers;
-        let header = headers.iter().find(|header| header.is_named("Replaces") || header.is_named("Join"))?;
+        let header =
+            headers.iter().find(|header| header.is_named("Replaces") || header.is_named("Join"))?;
         let (call_id, params) = split_params(header.value())?;
         let id = Tags::TO_FROM.read(call_id, &params)?;
         let is_transfer = |named: &Named<'_>| {
-            let has_cause = headers.get(HeaderName::ReferredBy).is_some() || named.call.state == State::Early;
+            let has_cause =
+                headers.get(HeaderName::ReferredBy).is_some() || named.call.state == State::Early;
             named.call.leg(named.side).subscriber.is_none()
                 && (has_cause || header.is_named("Join"))
                 && self.is_party(*named, None, &invite.flow.peer)
@@ -138,15 +158,16 @@ impl B2bua {
             let mapped = match header.name() {
                 Some(HeaderName::ReferTo) => self.map_refer_to(header, crossing),
                 Some(HeaderName::Event) => self.map_event(header.value(), crossing),
-                None | Some(HeaderName::Replaces | HeaderName::TargetDialog) => {
-                    self.map_header(header.written_name(), header.value(), crossing).map(|(_, value)| value)
-                }
+                None | Some(HeaderName::Replaces | HeaderName::TargetDialog) => self
+                    .map_header(header.written_name(), header.value(), crossing)
+                    .map(|(_, value)| value),
                 Some(_) => None,
             };
             mapped.into_iter().for_each(|value| header.set_value(value));
         }
-        request.body =
-            map_parts(&request.headers, &request.body, |headers, body| self.map_body(headers, body, crossing));
+        request.body = map_parts(&request.headers, &request.body, |headers, body| {
+            self.map_body(headers, body, crossing)
+        });
     }
 
     /// Returns the leg that was named, and the new parameters with the new Call-ID.
@@ -157,10 +178,9 @@ impl B2bua {
         spellings: &[Tags],
         crossing: &Crossing<'_>,
     ) -> Option<(Named<'_>, String)> {
-        let (at, tags, named) = spellings
-            .iter()
-            .enumerate()
-            .find_map(|(at, tags)| Some((at, tags, self.leg_of_sender(&tags.read(call_id, params)?, crossing)?)))?;
+        let (at, tags, named) = spellings.iter().enumerate().find_map(|(at, tags)| {
+            Some((at, tags, self.leg_of_sender(&tags.read(call_id, params)?, crossing)?))
+        })?;
         // Behind a core a message passes us twice, and a lenient reading would map it back.
         if at > 0 && !named.call.leg(named.side).dialog.route_set.is_empty() {
             return None;
@@ -170,11 +190,20 @@ impl B2bua {
         Some((named, id.call_id))
     }
 
-    fn map_header(&self, name: &str, value: &str, crossing: &Crossing<'_>) -> Option<(Named<'_>, String)> {
+    fn map_header(
+        &self,
+        name: &str,
+        value: &str,
+        crossing: &Crossing<'_>,
+    ) -> Option<(Named<'_>, String)> {
         let spellings: &[Tags] = match name {
-            _ if name.eq_ignore_ascii_case("Replaces") || name.eq_ignore_ascii_case("Join") => &[Tags::TO_FROM],
+            _ if name.eq_ignore_ascii_case("Replaces") || name.eq_ignore_ascii_case("Join") => {
+                &[Tags::TO_FROM]
+            }
             // Senders disagree on whose tag is the local one.
-            _ if name.eq_ignore_ascii_case("Target-Dialog") => &[Tags::LOCAL_REMOTE, Tags::REMOTE_LOCAL],
+            _ if name.eq_ignore_ascii_case("Target-Dialog") => {
+                &[Tags::LOCAL_REMOTE, Tags::REMOTE_LOCAL]
+            }
             _ => return None,
         };
         let (call_id, mut params) = split_params(value)?;
@@ -186,8 +215,11 @@ impl B2bua {
     fn map_event(&self, value: &str, crossing: &Crossing<'_>) -> Option<String> {
         let (package, mut params) = split_params(value)?;
         let call_id = unquote(params.get("call-id")?);
-        let spellings =
-            if params.has("to-tag") { &[Tags::TO_FROM][..] } else { &[Tags::LOCAL_REMOTE, Tags::REMOTE_LOCAL] };
+        let spellings = if params.has("to-tag") {
+            &[Tags::TO_FROM][..]
+        } else {
+            &[Tags::LOCAL_REMOTE, Tags::REMOTE_LOCAL]
+        };
         let (_, call_id) = self.map_params(&call_id, &mut params, spellings, crossing)?;
         params.set("call-id", &if is_token(&call_id) { call_id } else { quote(&call_id) });
         Some(format!("{package}{params}"))
@@ -205,7 +237,8 @@ impl B2bua {
         let mut found = None;
         let mut map = |pair: &str| {
             let (name, value) = pair.split_once('=')?;
-            let (named, value) = self.map_header(name, &percent_decode_str(value).decode_utf8().ok()?, crossing)?;
+            let (named, value) =
+                self.map_header(name, &percent_decode_str(value).decode_utf8().ok()?, crossing)?;
             found = Some(named);
             Some(format!("{name}={}", utf8_percent_encode(&value, ESCAPED)))
         };
@@ -215,13 +248,18 @@ impl B2bua {
         format!("{base}?{}", embedded.join("&")).parse().ok()
     }
 
-    /// A phone names a transfer's target by the Contact that it was given, which is ours. This is whom it means.
+    /// A phone names a transfer's target by the Contact that it was given, which is ours. This is
+    /// whom it means.
     fn party_behind<'a>(&self, uri: &Uri, named: Named<'a>) -> Option<&'a Uri> {
         let own = Host::Ip(named.call.leg(named.side).flow.local.ip());
         let far = &named.call.leg(named.side.other()).dialog;
         match &far.remote.uri {
-            _ if uri.host() != Some(&own) || uri.user() != self.config.contact_user.as_deref() => None,
-            party if party.host().is_some() && !party.is_anonymous() && !party.has_headers() => Some(party),
+            _ if uri.host() != Some(&own) || uri.user() != self.config.contact_user.as_deref() => {
+                None
+            }
+            party if party.host().is_some() && !party.is_anonymous() && !party.has_headers() => {
+                Some(party)
+            }
             // The AS finds the party by the dialog.
             _ => named.call.is_on_device().then_some(&far.remote_target),
         }

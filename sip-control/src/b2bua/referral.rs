@@ -1,4 +1,5 @@
-//! The REFER that pushes a call to another device, and the NOTIFYs that tell how it goes (RFC 3515, RFC 4538).
+//! The REFER that pushes a call to another device, and the NOTIFYs that tell how it goes (RFC 3515,
+//! RFC 4538).
 
 use rand::Rng;
 use serde::{Deserialize, Serialize};
@@ -60,7 +61,8 @@ impl B2bua {
         })
     }
 
-    /// Answers the REFER `id`, and moves the leg that it refers to. Its sender must be the leg's owner.
+    /// Answers the REFER `id`, and moves the leg that it refers to. Its sender must be the leg's
+    /// owner.
     pub fn push(&mut self, now: Time, id: ServerId, refer: &Inbound<Request>, to: Destination) {
         let Some((key, side)) = self.leg_referred_to(refer) else {
             return self.respond(now, id, Response::new(Status::DOES_NOT_EXIST));
@@ -96,19 +98,27 @@ impl Call {
             own.follow_sender(refer);
             Box::new(own)
         });
-        let mut accepted =
-            Response::new(Status::ACCEPTED).with(HeaderName::Contact, own.as_deref().unwrap_or(old).plain_contact(cx));
-        let is_unwanted = headers.get(HeaderName::ReferSub).is_some_and(|wish| wish.eq_ignore_ascii_case("false"));
+        let mut accepted = Response::new(Status::ACCEPTED)
+            .with(HeaderName::Contact, own.as_deref().unwrap_or(old).plain_contact(cx));
+        let is_unwanted = headers
+            .get(HeaderName::ReferSub)
+            .is_some_and(|wish| wish.eq_ignore_ascii_case("false"));
         if is_unwanted {
             accepted.headers.push(HeaderName::ReferSub, "false");
         }
-        let referrer = (!is_unwanted).then_some(Referrer { own, id: envelope.cseq.number, last_told: None });
+        let referrer =
+            (!is_unwanted).then_some(Referrer { own, id: envelope.cseq.number, last_told: None });
 
         let call_id = format!("{:032x}", cx.rng.random::<u128>());
         let user = NameAddr::from(old.dialog.remote.uri.clone());
-        let referred_by = headers.get(HeaderName::ReferredBy).map_or_else(|| user.to_string(), str::to_owned);
+        let referred_by =
+            headers.get(HeaderName::ReferredBy).map_or_else(|| user.to_string(), str::to_owned);
         let far_party = self.leg(side.other()).dialog.remote.clone().with_param("tag", &tag);
-        let mut successor = Leg::new(Dialog::outgoing(call_id, far_party, user, to.target, to.route), to.flow, None);
+        let mut successor = Leg::new(
+            Dialog::outgoing(call_id, far_party, user, to.target, to.route),
+            to.flow,
+            None,
+        );
         successor.keeps_flow = to.keeps_flow;
         successor.nat = to.nat;
 
@@ -124,14 +134,23 @@ impl Call {
     }
 
     /// Only a rising status is told, so that a device cannot make us send without end.
-    pub fn report_progress(&mut self, cx: &mut Context<'_>, transfer: &mut Transfer, response: &Response) {
+    pub fn report_progress(
+        &mut self,
+        cx: &mut Context<'_>,
+        transfer: &mut Transfer,
+        response: &Response,
+    ) {
         let Some(Referrer { own, id, last_told }) = &mut transfer.referrer else { return };
         if Some(response.status) <= *last_told || own.is_none() && transfer.is_deserted {
             return;
         }
         *last_told = Some(response.status);
         let leg = own.as_deref_mut().unwrap_or(&mut self.legs[transfer.side as usize]);
-        let state = if response.status.is_final() { "terminated;reason=noresource" } else { "active;expires=60" };
+        let state = if response.status.is_final() {
+            "terminated;reason=noresource"
+        } else {
+            "active;expires=60"
+        };
         let headers = response.headers.named(HeaderName::Warning).take(1).cloned().collect();
         let fragment = Response { headers, body: Default::default(), ..response.clone() };
         let notify = (leg.dialog.request(Method::notify()))

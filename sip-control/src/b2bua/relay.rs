@@ -23,11 +23,14 @@ impl Input {
     /// The SDP that takes part in offer and answer.
     pub fn sdp(&self) -> Result<Option<SdpBody>, SdpError> {
         match self {
-            Self::Request { request, .. } | Self::Ack { ack: request, .. } if request.message.method.negotiates() => {
+            Self::Request { request, .. } | Self::Ack { ack: request, .. }
+                if request.message.method.negotiates() =>
+            {
                 SdpBody::find(&request.message.headers, &request.message.body)
             }
             Self::Response { response, .. }
-                if response.envelope.cseq.method.negotiates() && !response.message.status.is_failure() =>
+                if response.envelope.cseq.method.negotiates()
+                    && !response.message.status.is_failure() =>
             {
                 SdpBody::find(&response.message.headers, &response.message.body)
             }
@@ -40,9 +43,22 @@ impl Call {
     /// The headers from the leg `from` that mean something to the far end, and that it may have.
     pub fn pass_on(&mut self, cx: &Context<'_>, from: Side, original: &Headers) -> Headers {
         use HeaderName::*;
-        let of_one_leg =
-            [Via, From, To, CallId, CSeq, Contact, Route, RecordRoute, MaxForwards, ContentLength, TrimPath];
-        let end_to_end = original.iter().filter(|header| header.name().is_none_or(|name| !of_one_leg.contains(&name)));
+        let of_one_leg = [
+            Via,
+            From,
+            To,
+            CallId,
+            CSeq,
+            Contact,
+            Route,
+            RecordRoute,
+            MaxForwards,
+            ContentLength,
+            TrimPath,
+        ];
+        let end_to_end = original
+            .iter()
+            .filter(|header| header.name().is_none_or(|name| !of_one_leg.contains(&name)));
         let mut headers = end_to_end.cloned().collect();
         self.trust.screen_crossing(cx.boundary, cx.credentials.as_deref(), from, &mut headers);
         self.internal_address(from).inspect(|internal| internal.map_headers(&mut headers));
@@ -88,10 +104,14 @@ impl Call {
             }
             State::Ended => return Err(Response::new(Status::DOES_NOT_EXIST)),
             State::New => {}
-            _ if request.envelope.to.tag().is_none() && self.is_pull(side, &request.message, &body) => {
+            _ if request.envelope.to.tag().is_none()
+                && self.is_pull(side, &request.message, &body) =>
+            {
                 return self.begin_pull(cx, side, id, &request, body?.map(|body| body.sdp));
             }
-            _ if request.envelope.to.tag().is_none() => self.enter_successor(side, id, &mut request)?,
+            _ if request.envelope.to.tag().is_none() => {
+                self.enter_successor(side, id, &mut request)?
+            }
             State::Early | State::Confirmed => self.enter_dialog(side, id, &request)?,
         }
         if self.takes_notice(cx, side, id, &request.message)? {
@@ -105,17 +125,27 @@ impl Call {
             return self.accept_address_update(cx, side, id, &request, &body.sdp);
         }
         if is_own_prack {
-            return Err(Response::new(if body.is_none() { Status::OK } else { Status::NOT_ACCEPTABLE_HERE }));
+            return Err(Response::new(if body.is_none() {
+                Status::OK
+            } else {
+                Status::NOT_ACCEPTABLE_HERE
+            }));
         }
         let negotiates = method == Method::Invite || method == Method::Update && body.is_some();
-        let is_busy = self.is_updating_addresses() || self.transfer.is_some() || self.pulling.is_some();
+        let is_busy =
+            self.is_updating_addresses() || self.transfer.is_some() || self.pulling.is_some();
         if negotiates && (is_busy || method == Method::Invite && self.is_negotiating()) {
             return Err(Response::new(Status::REQUEST_PENDING));
         }
         self.relay_request(cx, side, id, request, body)
     }
 
-    fn enter_dialog(&mut self, side: Side, id: ServerId, request: &Inbound<Request>) -> Result<(), Response> {
+    fn enter_dialog(
+        &mut self,
+        side: Side,
+        id: ServerId,
+        request: &Inbound<Request>,
+    ) -> Result<(), Response> {
         if let Some(fork) = self.fork_of(&request.envelope) {
             self.switch_to_fork(fork);
         }
@@ -123,7 +153,8 @@ impl Call {
             self.leg_mut(side).dialog.establish_by_notify(request);
         }
         let follows_sender = !self.is_on_device();
-        let refreshes_target = request.message.method.refreshes_target() || self.subscriptions.is_whole_dialog();
+        let refreshes_target =
+            request.message.method.refreshes_target() || self.subscriptions.is_whole_dialog();
         let leg = self.leg_mut(side);
         if !leg.dialog.accept_sequence(request.envelope.cseq.number) {
             return Err(Response::refusal(Status::SERVER_ERROR, "a later request came first"));
@@ -211,14 +242,21 @@ impl Call {
     fn renumber_rack(&self, to: Side, headers: &mut Headers) {
         let open = self.sent.iter().find(|sent| sent.side == to && sent.method == Method::Invite);
         let invite = open.map(|invite| invite.seq).or(self.leg(to).relayed_invite);
-        let response_number = headers.get(HeaderName::RAck).and_then(|rack| rack.split_whitespace().next());
+        let response_number =
+            headers.get(HeaderName::RAck).and_then(|rack| rack.split_whitespace().next());
         if let Some((invite, response_number)) = invite.zip(response_number) {
             headers.set(HeaderName::RAck, format!("{response_number} {invite} INVITE"));
         }
     }
 
     /// Takes a description from one leg, and gives the body that the other must see.
-    pub fn relay_body(&mut self, from: Side, body: Option<SdpBody>, headers: &Headers, original: &Bytes) -> Bytes {
+    pub fn relay_body(
+        &mut self,
+        from: Side,
+        body: Option<SdpBody>,
+        headers: &Headers,
+        original: &Bytes,
+    ) -> Bytes {
         let Some(body) = body else { return self.pass_body(from, headers, original) };
         self.note_description(from, &body.sdp);
         let told = body.replaced(&self.tell(from.other(), Purpose::Relay));
@@ -231,7 +269,9 @@ impl Call {
     }
 
     pub fn handle_ack(&mut self, cx: &Context<'_>, side: Side, ack: Inbound<Request>, body: Body) {
-        let is_awaited = |waiting: &Unacknowledged| waiting.side == side && waiting.seq == ack.envelope.cseq.number;
+        let is_awaited = |waiting: &Unacknowledged| {
+            waiting.side == side && waiting.seq == ack.envelope.cseq.number
+        };
         let Some(at) = self.unacknowledged.iter().position(is_awaited) else { return };
         let Ok(body) = body else {
             self.end("the ACK's SDP is unusable");
@@ -254,6 +294,7 @@ impl Call {
 
     /// Whether an offer and answer are under way between the two ends.
     pub fn is_negotiating(&self) -> bool {
-        self.sent.iter().any(Sent::negotiates) || self.unacknowledged.iter().any(|waiting| waiting.relayed.is_some())
+        self.sent.iter().any(Sent::negotiates)
+            || self.unacknowledged.iter().any(|waiting| waiting.relayed.is_some())
     }
 }

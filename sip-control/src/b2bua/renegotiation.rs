@@ -1,8 +1,9 @@
 //! After a transfer: tells the far end what the new device does otherwise than the old one.
 //!
-//! That is a hold which ends, or a codec mode, repair format or header extension that the device lacks. The far end
-//! gets a re-INVITE with the old device's description, changed only in that. If its answer is not what the device has
-//! been led to expect, the device gets a re-INVITE in turn. A refusal of either leaves the call up.
+//! That is a hold which ends, or a codec mode, repair format or header extension that the device
+//! lacks. The far end gets a re-INVITE with the old device's description, changed only in that. If
+//! its answer is not what the device has been led to expect, the device gets a re-INVITE in turn. A
+//! refusal of either leaves the call up.
 
 use std::time::Duration;
 
@@ -44,7 +45,9 @@ impl Call {
             let addresses = self.addresses_for(to);
             let body = self.leg_mut(to).render(&content, &addresses, Purpose::Offer);
             let invite = self.leg_mut(to).dialog.request(Method::Invite);
-            let mut invite = invite.with(HeaderName::Contact, self.contact(cx, to)).with_body(CONTENT_TYPE, body);
+            let mut invite = invite
+                .with(HeaderName::Contact, self.contact(cx, to))
+                .with_body(CONTENT_TYPE, body);
             self.keep_session_timer(to, &mut invite);
             self.send(cx, to, invite, Cause::Renegotiation { moved, addresses }, 0);
         }
@@ -79,11 +82,21 @@ impl Call {
         self.close_renegotiation(from, moved);
     }
 
-    pub fn renegotiation_failed(&mut self, cx: &mut Context<'_>, from: Side, moved: Side, response: &Response) {
+    pub fn renegotiation_failed(
+        &mut self,
+        cx: &mut Context<'_>,
+        from: Side,
+        moved: Side,
+        response: &Response,
+    ) {
         if matches!(response.status, Status::REQUEST_PENDING | Status::DOES_NOT_EXIST) {
             return self.offer_failed(cx, from, response);
         }
-        tracing::warn!(call_id = self.call_id(), response = response.describe(), "an offer after a transfer failed");
+        tracing::warn!(
+            call_id = self.call_id(),
+            response = response.describe(),
+            "an offer after a transfer failed"
+        );
         self.close_renegotiation(from, moved);
     }
 

@@ -1,6 +1,7 @@
 //! A leg that goes on in a new dialog (RFC 3891), as when a device changes its proxy.
 //!
-//! Both ends switch to the new dialog at once, and treat its INVITE as a re-INVITE. The AS switches back if that fails.
+//! Both ends switch to the new dialog at once, and treat its INVITE as a re-INVITE. The AS switches
+//! back if that fails.
 
 use serde::{Deserialize, Serialize};
 
@@ -39,11 +40,17 @@ pub(super) struct Retired {
 
 impl Call {
     pub fn flows_mut(&mut self) -> impl Iterator<Item = &mut Flow> {
-        let of_legs =
-            self.legs.iter_mut().flat_map(|leg| [Some(&mut leg.flow), leg.replacing.as_mut().map(|old| &mut old.flow)]);
+        let of_legs = self
+            .legs
+            .iter_mut()
+            .flat_map(|leg| [Some(&mut leg.flow), leg.replacing.as_mut().map(|old| &mut old.flow)]);
         let of_transfer = self.transfer.iter_mut().flat_map(|transfer| transfer.flows_mut());
         let of_branches = self.forking.iter_mut().flat_map(|forking| forking.flows_mut());
-        of_legs.flatten().chain(self.retired.iter_mut().map(|old| &mut old.flow)).chain(of_transfer).chain(of_branches)
+        of_legs
+            .flatten()
+            .chain(self.retired.iter_mut().map(|old| &mut old.flow))
+            .chain(of_transfer)
+            .chain(of_branches)
     }
 }
 
@@ -57,7 +64,8 @@ impl Leg {
             let keeps_flow = self.keeps_flow;
             let source = self.source.clone();
             let nat = self.nat;
-            self.replacing = Some(Box::new(Replacing { server, dialog, flow, keeps_flow, source, nat, former }));
+            self.replacing =
+                Some(Box::new(Replacing { server, dialog, flow, keeps_flow, source, nat, former }));
         }
     }
 
@@ -75,7 +83,9 @@ impl Leg {
     /// Takes a positive response to an INVITE, which may be the one that starts our new dialog.
     pub fn follow_replacement(&mut self, response: &Inbound<Response>) {
         let is_ours = self.replacing.is_some() && response.envelope.call_id == self.dialog.call_id;
-        let Some(radio) = self.radio.as_mut().filter(|_| is_ours && response.envelope.to.tag().is_some()) else {
+        let Some(radio) =
+            self.radio.as_mut().filter(|_| is_ours && response.envelope.to.tag().is_some())
+        else {
             return;
         };
         self.dialog.establish(response);
@@ -93,18 +103,21 @@ impl Leg {
 
 impl Call {
     pub fn side_replaced_by(&self, id: &DialogId) -> Option<Side> {
-        Side::BOTH.into_iter().find(|&side| self.state == State::Confirmed && self.leg(side).goes_by(id))
+        Side::BOTH
+            .into_iter()
+            .find(|&side| self.state == State::Confirmed && self.leg(side).goes_by(id))
     }
 
-    /// Moves a leg to the dialog of an INVITE with Replaces, and takes the traces of that out of the INVITE.
+    /// Moves a leg to the dialog of an INVITE with Replaces, and takes the traces of that out of
+    /// the INVITE.
     pub fn enter_successor(
         &mut self,
         side: Side,
         server: ServerId,
         request: &mut Inbound<Request>,
     ) -> Result<(), Response> {
-        let named =
-            DialogId::replaced_by(&request.message.headers).filter(|id| self.side_replaced_by(id) == Some(side));
+        let named = DialogId::replaced_by(&request.message.headers)
+            .filter(|id| self.side_replaced_by(id) == Some(side));
         let named = named.ok_or_else(|| Response::new(Status::DOES_NOT_EXIST))?;
         let leg = self.leg(side);
         if named != leg.dialog.id() && !leg.dialog.expects(request.envelope.cseq.number) {
@@ -127,7 +140,10 @@ impl Call {
         [HeaderName::Replaces, HeaderName::Require, HeaderName::PServedUser]
             .into_iter()
             .for_each(|name| headers.remove(name));
-        required.iter().filter(|tag| *tag != "replaces").for_each(|tag| headers.push(HeaderName::Require, tag));
+        required
+            .iter()
+            .filter(|tag| *tag != "replaces")
+            .for_each(|tag| headers.push(HeaderName::Require, tag));
         Ok(())
     }
 
@@ -144,10 +160,12 @@ impl Call {
         }
     }
 
-    /// The BYE waits for the ACK, which shows that the peer has the new dialog, or for the next replacement.
+    /// The BYE waits for the ACK, which shows that the peer has the new dialog, or for the next
+    /// replacement.
     pub fn end_retired_dialogs(&mut self, cx: &mut Context<'_>) {
         while let Some(oldest) = self.retired.first()
-            && (self.retired.len() > 1 || self.unacknowledged.iter().all(|waiting| waiting.side != oldest.side))
+            && (self.retired.len() > 1
+                || self.unacknowledged.iter().all(|waiting| waiting.side != oldest.side))
         {
             let Retired { mut dialog, flow, .. } = self.retired.remove(0);
             self.act(Action::Request(ClientId::random(cx.rng), dialog.request(Method::Bye), flow));
@@ -163,7 +181,8 @@ impl Call {
             _ if !is_former && self.legs.iter().all(|leg| leg.replacing.is_none()) => None,
             method if method.refreshes_target() => Some(Response::new(Status::REQUEST_PENDING)),
             _ => Some(
-                Response::refusal(Status::SERVER_ERROR, "the dialog is being replaced").with(HeaderName::RetryAfter, 1),
+                Response::refusal(Status::SERVER_ERROR, "the dialog is being replaced")
+                    .with(HeaderName::RetryAfter, 1),
             ),
         }
     }

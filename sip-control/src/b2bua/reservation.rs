@@ -1,4 +1,5 @@
-//! A handover with QoS preconditions (RFC 3312): media moves only once the device has resources for it.
+//! A handover with QoS preconditions (RFC 3312): media moves only once the device has resources for
+//! it.
 //!
 //! The INVITE is answered in a reliable 183, and changes nothing. The UPDATE or PRACK that confirms
 //! the resources is the handover, and the INVITE's 200 follows its answer.
@@ -54,7 +55,9 @@ impl Call {
     ) -> Result<(), Response> {
         let is_invite = request.message.method == Method::Invite;
         if is_invite && !request.message.headers.supports("100rel") {
-            return Err(Response::new(Status::EXTENSION_REQUIRED).with(HeaderName::Require, "100rel"));
+            return Err(
+                Response::new(Status::EXTENSION_REQUIRED).with(HeaderName::Require, "100rel")
+            );
         }
         let addresses = self.addresses_toward(side, Some(&offer.addresses()));
         let agreed = self.agreed_with(side, offer);
@@ -76,16 +79,19 @@ impl Call {
         let headers = self.refresh_locally(side, &request.message);
         let leg = self.leg_mut(side);
         leg.own_rack = Some(format!("{rseq} {seq} INVITE"));
-        leg.reservation = Some(Box::new(Reservation { server, seq, headers, deadline: cx.now + PATIENCE }));
+        leg.reservation =
+            Some(Box::new(Reservation { server, seq, headers, deadline: cx.now + PATIENCE }));
         Ok(())
     }
 
     /// Whether the request is the PRACK for our own 183, which is then not repeated any more.
     pub fn takes_prack(&mut self, side: Side, request: &Request) -> bool {
         let leg = self.leg(side);
-        let rack = request.headers.get(HeaderName::RAck).filter(|_| request.method == Method::Prack);
-        let is_ours =
-            rack.zip(leg.own_rack.as_ref()).is_some_and(|(rack, own)| rack.split_whitespace().eq(own.split(' ')));
+        let rack =
+            request.headers.get(HeaderName::RAck).filter(|_| request.method == Method::Prack);
+        let is_ours = rack
+            .zip(leg.own_rack.as_ref())
+            .is_some_and(|(rack, own)| rack.split_whitespace().eq(own.split(' ')));
         if let Some(reservation) = leg.reservation.as_ref().filter(|_| is_ours) {
             self.act(Action::RepeatProvisional(reservation.server, false));
         }
@@ -98,17 +104,22 @@ impl Call {
         self.respond(
             side,
             server,
-            Response { headers, ..Response::new(Status::OK) }.with(HeaderName::Contact, self.contact(cx, side)),
+            Response { headers, ..Response::new(Status::OK) }
+                .with(HeaderName::Contact, self.contact(cx, side)),
         );
         self.unacknowledged.push(Unacknowledged { side, server, seq, relayed: None });
     }
 
     pub fn expire_reservations(&mut self, now: Time) {
-        self.end_reservations(Status::PRECONDITION_FAILURE, |reservation| now >= reservation.deadline);
+        self.end_reservations(Status::PRECONDITION_FAILURE, |reservation| {
+            now >= reservation.deadline
+        });
     }
 
     pub fn cancel_reservation(&mut self, invite: ServerId) {
-        self.end_reservations(Status::REQUEST_TERMINATED, |reservation| reservation.server == invite);
+        self.end_reservations(Status::REQUEST_TERMINATED, |reservation| {
+            reservation.server == invite
+        });
     }
 
     /// One that has been confirmed has moved the media, and only waits for the far side.
@@ -121,10 +132,15 @@ impl Call {
         }
     }
 
-    /// On a device: acknowledges a reliable response to its handover, after which the resources are due.
+    /// On a device: acknowledges a reliable response to its handover, after which the resources are
+    /// due.
     pub fn handle_progress(&mut self, cx: &mut Context<'_>, id: ClientId, response: &Response) {
-        let Some(rseq) = response.headers.get(HeaderName::RSeq).and_then(number::<u32>) else { return };
-        let Some(sent) = self.sent.iter_mut().find(|sent| sent.id == id && sent.method == Method::Invite) else {
+        let Some(rseq) = response.headers.get(HeaderName::RSeq).and_then(number::<u32>) else {
+            return;
+        };
+        let Some(sent) =
+            self.sent.iter_mut().find(|sent| sent.id == id && sent.method == Method::Invite)
+        else {
             return;
         };
         match &mut sent.cause {
@@ -149,14 +165,20 @@ impl Call {
 
     pub fn confirm_resources(&mut self, cx: &mut Context<'_>) {
         if self.advance_reservation(Stage::Requested, Stage::Confirmed) {
-            let update = self.leg_mut(Side::B).dialog.request(Method::Update).with(HeaderName::Require, "precondition");
+            let update = self
+                .leg_mut(Side::B)
+                .dialog
+                .request(Method::Update)
+                .with(HeaderName::Require, "precondition");
             self.send_offer(cx, Side::B, update, Purpose::ConditionalOffer { has_resources: true });
         }
     }
 
     /// The INVITE was accepted. If that came before our confirmation, the peer has no use for one.
     pub fn reservation_accepted(&mut self, stage: Stage) {
-        if let Some(radio) = self.leg_mut(Side::B).radio.as_mut().filter(|_| stage != Stage::Confirmed) {
+        if let Some(radio) =
+            self.leg_mut(Side::B).radio.as_mut().filter(|_| stage != Stage::Confirmed)
+        {
             radio.announced.reserves = false;
         }
     }

@@ -45,7 +45,9 @@ impl Call {
                 self.handle_progress(cx, id, &response.message);
             }
             _ if !status.is_final() => {}
-            Cause::Notice if sent.method == Method::Bye => self.bye_accepted(cx, sent.side, &response.message),
+            Cause::Notice if sent.method == Method::Bye => {
+                self.bye_accepted(cx, sent.side, &response.message)
+            }
             // It crossed our CANCEL. The call ends it itself, so that the BYE follows a handover.
             Cause::Obsolete { starts_call: true } if sent.method == Method::Invite => {
                 self.follow_branch(id, response.envelope.to.tag());
@@ -61,11 +63,25 @@ impl Call {
                 }
                 match cause {
                     Cause::Offer { addresses, sent_at } => {
-                        self.offer_accepted(cx, sent.side, addresses, cx.now - sent_at, &response.message, body);
+                        self.offer_accepted(
+                            cx,
+                            sent.side,
+                            addresses,
+                            cx.now - sent_at,
+                            &response.message,
+                            body,
+                        );
                     }
                     Cause::Reserving { stage, .. } => self.reservation_accepted(stage),
                     Cause::Renegotiation { moved, addresses } => {
-                        self.renegotiation_accepted(cx, sent.side, moved, addresses, &response.message, body);
+                        self.renegotiation_accepted(
+                            cx,
+                            sent.side,
+                            moved,
+                            addresses,
+                            &response.message,
+                            body,
+                        );
                     }
                     _ => {}
                 }
@@ -82,11 +98,21 @@ impl Call {
         } else if self.state == State::Ended {
             self.act(Action::RefuseAnswer(id, Box::new(response.clone())));
         } else {
-            self.act(Action::Acknowledge(id, Dialog::of_response(response).ack(seq), response.flow.clone()));
+            self.act(Action::Acknowledge(
+                id,
+                Dialog::of_response(response).ack(seq),
+                response.flow.clone(),
+            ));
         }
     }
 
-    fn relay_response(&mut self, cx: &mut Context<'_>, sent: Sent, response: &Inbound<Response>, body: Body) {
+    fn relay_response(
+        &mut self,
+        cx: &mut Context<'_>,
+        sent: Sent,
+        response: &Inbound<Response>,
+        body: Body,
+    ) {
         let Cause::Relay { server, seq, starts_call, .. } = sent.cause else { return };
         let from = sent.side;
         let to = sent.side.other();
@@ -96,7 +122,8 @@ impl Call {
             return;
         }
         self.follow_branch(sent.id, response.envelope.to.tag());
-        let makes_dialog = starts_call && self.subscriptions.is_whole_dialog() && message.status.is_final();
+        let makes_dialog =
+            starts_call && self.subscriptions.is_whole_dialog() && message.status.is_final();
         if makes_dialog && self.leg(from).dialog.remote.tag().is_none() {
             self.leg_mut(from).dialog.establish(response);
             self.leg_mut(from).follow_dialog();
@@ -130,7 +157,12 @@ impl Call {
         self.respond(to, server, relayed);
 
         if message.status.is_final() && is_invite {
-            self.unacknowledged.push(Unacknowledged { side: to, server, seq, relayed: Some((sent.id, sent.seq)) });
+            self.unacknowledged.push(Unacknowledged {
+                side: to,
+                server,
+                seq,
+                relayed: Some((sent.id, sent.seq)),
+            });
         }
         if message.status.is_final() && starts_call {
             self.forks = Vec::new();
@@ -156,7 +188,11 @@ impl Call {
                     return false;
                 }
                 let twin = self.leg(self.caller).dialog.fork(&self.key.tag(self.forks.len() + 1));
-                self.forks.push(Fork { caller: twin, callee: self.leg(callee).dialog.clone(), description: None });
+                self.forks.push(Fork {
+                    caller: twin,
+                    callee: self.leg(callee).dialog.clone(),
+                    description: None,
+                });
             }
             self.switch_to_fork(known.unwrap_or(self.forks.len() - 1));
         }
@@ -178,7 +214,13 @@ impl Call {
     }
 
     /// A request of ours was refused by `sender`, or with none has failed on its way.
-    pub fn handle_failure(&mut self, cx: &mut Context<'_>, id: ClientId, response: Response, sender: Option<&Peer>) {
+    pub fn handle_failure(
+        &mut self,
+        cx: &mut Context<'_>,
+        id: ClientId,
+        response: Response,
+        sender: Option<&Peer>,
+    ) {
         let Some(at) = self.sent.iter().position(|sent| sent.id == id) else { return };
         let sent = self.sent.remove(at);
         if let Some(mut request) = sent.copy
@@ -193,11 +235,19 @@ impl Call {
         match sent.cause {
             Cause::Relay { server, seq, starts_call, undo } => {
                 let refusal = self.pass_refusal(cx, sent.side, response, sender);
-                let Some(refusal) = (if starts_call { self.settle_refusal(cx, refusal) } else { Some(refusal) }) else {
+                let Some(refusal) =
+                    (if starts_call { self.settle_refusal(cx, refusal) } else { Some(refusal) })
+                else {
                     return;
                 };
                 let status = refusal.status;
-                self.subscriptions.pass_response(cx.now, sent.side.other(), seq, &sent.method, &refusal);
+                self.subscriptions.pass_response(
+                    cx.now,
+                    sent.side.other(),
+                    seq,
+                    &sent.method,
+                    &refusal,
+                );
                 if let Some(first) = self.first_request.as_mut().filter(|_| starts_call) {
                     first.note_refusal(cx.now, status);
                 }
@@ -209,13 +259,19 @@ impl Call {
                     self.undo(sent.side, *undo);
                 }
             }
-            Cause::Offer { .. } | Cause::Reserving { .. } => self.offer_failed(cx, sent.side, &response),
+            Cause::Offer { .. } | Cause::Reserving { .. } => {
+                self.offer_failed(cx, sent.side, &response)
+            }
             Cause::Pull => self.pull_failed(response),
-            Cause::Renegotiation { moved, .. } => self.renegotiation_failed(cx, sent.side, moved, &response),
+            Cause::Renegotiation { moved, .. } => {
+                self.renegotiation_failed(cx, sent.side, moved, &response)
+            }
             Cause::Pause => self.pause_failed(cx.now, sent.side.other()),
             Cause::Refresh => self.refresh_failed(cx.now, response.status),
             Cause::Ping => self.ping_failed(response.status),
-            Cause::Notice if sent.method == Method::Bye => self.bye_refused(cx, sent.side, response, sender),
+            Cause::Notice if sent.method == Method::Bye => {
+                self.bye_refused(cx, sent.side, response, sender)
+            }
             Cause::Obsolete { .. } | Cause::Notice => {}
         }
     }
@@ -231,9 +287,12 @@ impl Call {
         let Some(sender) = sender else { return response };
         // It would tell our peers that we ourselves are out of service (RFC 3261 section 16.7).
         if response.status == Status::SERVICE_UNAVAILABLE && !self.is_on_device() {
-            let reasons = response.headers.iter().filter(|header| header.is_named("Reason")).cloned();
-            let mut failure =
-                Response::refusal(Status::SERVER_ERROR, format!("the next hop said {}", response.describe()));
+            let reasons =
+                response.headers.iter().filter(|header| header.is_named("Reason")).cloned();
+            let mut failure = Response::refusal(
+                Status::SERVER_ERROR,
+                format!("the next hop said {}", response.describe()),
+            );
             failure.headers.extend(reasons);
             return failure;
         }
@@ -243,6 +302,11 @@ impl Call {
         self.internal_address(from).inspect(|internal| internal.map_headers(&mut contacts));
         headers.extend(contacts);
         let body = self.pass_body(from, &response.headers, &response.body);
-        self.trust.screen_challenges(cx.boundary, from, sender, Response { headers, body, ..response })
+        self.trust.screen_challenges(
+            cx.boundary,
+            from,
+            sender,
+            Response { headers, body, ..response },
+        )
     }
 }

@@ -1,7 +1,8 @@
-//! A first request that the far end wants again, with credentials or other terms (RFC 3261 section 8.1.3.5).
+//! A first request that the far end wants again, with credentials or other terms (RFC 3261 section
+//! 8.1.3.5).
 //!
-//! The far end knows the retry by its Call-ID, tag and CSeq. So the refused call is kept for a while, and the retry
-//! takes its place.
+//! The far end knows the retry by its Call-ID, tag and CSeq. So the refused call is kept for a
+//! while, and the retry takes its place.
 
 use std::collections::HashMap;
 
@@ -67,7 +68,10 @@ impl Retries {
     }
 
     fn find(&self, request: &Inbound<Request>) -> Option<CallKey> {
-        let key = || RetryKey { call_id: request.envelope.call_id.clone(), uri: request.message.uri.to_string() };
+        let key = || RetryKey {
+            call_id: request.envelope.call_id.clone(),
+            uri: request.message.uri.to_string(),
+        };
         (!self.0.is_empty()).then(|| self.0.get(&key()).copied())?
     }
 }
@@ -86,9 +90,12 @@ impl B2bua {
 
     /// The subscriber who sends this request again, to answer a provider that shares our realm.
     ///
-    /// A phone has one answer for each realm. So the proof that it gave a moment ago must stand for this request too.
+    /// A phone has one answer for each realm. So the proof that it gave a moment ago must stand for
+    /// this request too.
     pub fn subscriber_retrying(&self, request: &Inbound<Request>) -> Option<&Identity> {
-        let call = self.call_retried_by(request).filter(|call| call.trust.is_answered_by(&request.message.headers))?;
+        let call = self
+            .call_retried_by(request)
+            .filter(|call| call.trust.is_answered_by(&request.message.headers))?;
         call.leg(call.caller).subscriber.as_ref()
     }
 }
@@ -103,7 +110,9 @@ impl Call {
     }
 
     pub fn stop_awaiting_retry(&mut self, now: Time) {
-        self.first_request.iter_mut().for_each(|first| _ = first.retry_until.take_if(|until| *until <= now));
+        self.first_request
+            .iter_mut()
+            .for_each(|first| _ = first.retry_until.take_if(|until| *until <= now));
     }
 
     /// For a new call that has the key of `refused`.

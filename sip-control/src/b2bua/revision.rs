@@ -1,4 +1,5 @@
-//! Numbers the places of a peer, so that a call from a store that is behind cannot take its media back to an old one.
+//! Numbers the places of a peer, so that a call from a store that is behind cannot take its media
+//! back to an old one.
 
 use serde::{Deserialize, Serialize};
 

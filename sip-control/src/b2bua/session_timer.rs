@@ -1,4 +1,5 @@
-//! Session timers (RFC 4028). They run end to end, but an offer that we answer ourselves restarts only its sender's.
+//! Session timers (RFC 4028). They run end to end, but an offer that we answer ourselves restarts
+//! only its sender's.
 
 use std::time::Duration;
 
@@ -37,9 +38,18 @@ impl SessionTimer {
     pub fn of(response: &Headers, requester: Side, now: Time) -> Option<Self> {
         let value = response.get(HeaderName::SessionExpires)?;
         let (seconds, params) = value.split_at(value.find(';').unwrap_or(value.len()));
-        let by_server = Params::parse(params).ok()?.get("refresher").is_some_and(|who| who.eq_ignore_ascii_case("uas"));
+        let by_server = Params::parse(params)
+            .ok()?
+            .get("refresher")
+            .is_some_and(|who| who.eq_ignore_ascii_case("uas"));
         let refresher = if by_server { requester.other() } else { requester };
-        Some(Self { seconds: number(seconds.trim())?, refresher, refreshed_at: now, refresh_at: None, is_ours: false })
+        Some(Self {
+            seconds: number(seconds.trim())?,
+            refresher,
+            refreshed_at: now,
+            refresh_at: None,
+            is_ours: false,
+        })
     }
 
     fn half(self) -> Duration {
@@ -58,10 +68,16 @@ impl Call {
     /// The headers with which our own 200 keeps the sender's timer as it was agreed.
     pub fn refresh_locally(&mut self, side: Side, request: &Request) -> Headers {
         let mut headers = Headers::default();
-        let has_timer = request.headers.supports("timer") || request.headers.get(HeaderName::SessionExpires).is_some();
-        if let Some(timer) = self.session_timer.as_mut().filter(|_| has_timer && request.method.refreshes_target()) {
+        let has_timer = request.headers.supports("timer")
+            || request.headers.get(HeaderName::SessionExpires).is_some();
+        if let Some(timer) =
+            self.session_timer.as_mut().filter(|_| has_timer && request.method.refreshes_target())
+        {
             let refresher = if timer.refresher == side { "uac" } else { "uas" };
-            headers.push(HeaderName::SessionExpires, format_args!("{};refresher={refresher}", timer.seconds));
+            headers.push(
+                HeaderName::SessionExpires,
+                format_args!("{};refresher={refresher}", timer.seconds),
+            );
             headers.push(HeaderName::Require, "timer");
             if timer.refresher == side {
                 timer.refresh_at = Some(timer.refreshed_at + timer.half());
@@ -75,13 +91,18 @@ impl Call {
         if let Some(timer) = self.session_timer.filter(|_| request.method == Method::Invite) {
             let refresher = if timer.refresher == side { "uas" } else { "uac" };
             request.headers.push(HeaderName::Supported, "timer");
-            request.headers.push(HeaderName::SessionExpires, format_args!("{};refresher={refresher}", timer.seconds));
+            request.headers.push(
+                HeaderName::SessionExpires,
+                format_args!("{};refresher={refresher}", timer.seconds),
+            );
         }
     }
 
     /// Sends the refresh that the far side would have had by now.
     pub fn refresh_far_side(&mut self, cx: &mut Context<'_>) {
-        let Some(timer) = self.session_timer.filter(|timer| timer.refresh_at.is_some_and(|at| at <= cx.now)) else {
+        let Some(timer) =
+            self.session_timer.filter(|timer| timer.refresh_at.is_some_and(|at| at <= cx.now))
+        else {
             return;
         };
         let far = timer.refresher.other();
@@ -102,7 +123,9 @@ impl Call {
     pub fn refresh_failed(&mut self, now: Time, status: Status) {
         match (status, &mut self.session_timer) {
             (Status::REQUEST_PENDING, Some(timer)) => timer.refresh_at = Some(now + GLARE_RETRY),
-            (Status::DOES_NOT_EXIST | Status::REQUEST_TIMEOUT, _) => self.end("the session could not be refreshed"),
+            (Status::DOES_NOT_EXIST | Status::REQUEST_TIMEOUT, _) => {
+                self.end("the session could not be refreshed")
+            }
             _ => {}
         }
     }

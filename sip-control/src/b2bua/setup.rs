@@ -100,7 +100,8 @@ pub struct LegOwner {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct MediaTicket {
     pub call: CallKey,
-    /// Which of a pool has the binding. For `Create` the program chooses, and says so in the reply's ticket.
+    /// Which of a pool has the binding. For `Create` the program chooses, and says so in the
+    /// reply's ticket.
     pub translator: Option<SocketAddr>,
     pub(super) stream: usize,
 }

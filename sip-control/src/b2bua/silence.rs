@@ -39,7 +39,10 @@ impl B2bua {
         self.calls.values().flat_map(|call| {
             call.streams.iter().enumerate().filter_map(|(line, stream)| {
                 let stream = stream.as_ref()?;
-                Some((MediaTicket { call: call.key, translator: stream.translator, stream: line }, stream.anchor.id))
+                Some((
+                    MediaTicket { call: call.key, translator: stream.translator, stream: line },
+                    stream.anchor.id,
+                ))
             })
         })
     }
@@ -62,7 +65,9 @@ impl B2bua {
                     call.ping(cx);
                 }
             }),
-            Some(Verdict::Reachable) => self.step(now, ticket.call, |call, _| call.media_retry_at = None),
+            Some(Verdict::Reachable) => {
+                self.step(now, ticket.call, |call, _| call.media_retry_at = None)
+            }
             Some(Verdict::Dead) => self.step(now, ticket.call, |call, _| call.end("no media")),
             Some(Verdict::Doubtful) => self.step(now, ticket.call, Call::ping),
             None => {}
@@ -79,7 +84,8 @@ impl Call {
         packets: Option<u64>,
         timeout: Option<Duration>,
     ) -> Option<Verdict> {
-        let stream = self.streams.get_mut(line)?.as_mut().filter(|stream| stream.anchor.id == id)?;
+        let stream =
+            self.streams.get_mut(line)?.as_mut().filter(|stream| stream.anchor.id == id)?;
         if packets.is_none() && stream.standing == Standing::Bound {
             return Some(Verdict::Lost);
         }
@@ -95,7 +101,8 @@ impl Call {
             return (now - since.max(self.silence.excused_at) >= timeout).then_some(Verdict::Dead);
         }
         self.silence.excused_at = now;
-        (self.state == State::Confirmed && now - since >= timeout * TIMEOUTS_PER_PING).then_some(Verdict::Doubtful)
+        (self.state == State::Confirmed && now - since >= timeout * TIMEOUTS_PER_PING)
+            .then_some(Verdict::Doubtful)
     }
 
     /// Only RTP is sent without pause, and only while both ends want it.
@@ -104,20 +111,23 @@ impl Call {
             let sdp = &leg.description.as_ref()?.sdp;
             let media = sdp.media().get(line)?;
             let (_, formats) = sdp.kinds_and_formats().nth(line)?;
-            let is_open =
-                !leg.address(line)?.address.is_unspecified() && media.direction.sends && media.direction.receives;
+            let is_open = !leg.address(line)?.address.is_unspecified()
+                && media.direction.sends
+                && media.direction.receives;
             Some(is_open && media.protocol == Protocol::Udp && formats.contains("RTP/"))
         };
         self.state == State::Confirmed
             && self.path == Path::Anchored
             && !self.legs.iter().any(Leg::is_held)
-            && (0..self.streams.len()).any(|line| self.legs.iter().all(|leg| sends(leg, line) == Some(true)))
+            && (0..self.streams.len())
+                .any(|line| self.legs.iter().all(|leg| sends(leg, line) == Some(true)))
     }
 
     fn ping(&mut self, cx: &mut Context<'_>) {
         self.silence.since = Some(cx.now);
         for side in Side::BOTH {
-            let is_asked = self.sent.iter().any(|sent| sent.side == side && matches!(sent.cause, Cause::Ping));
+            let is_asked =
+                self.sent.iter().any(|sent| sent.side == side && matches!(sent.cause, Cause::Ping));
             if !is_asked && !self.leg(side).is_away() {
                 let options = self.leg_mut(side).dialog.request(Method::Options);
                 self.send(cx, side, options, Cause::Ping, 0);

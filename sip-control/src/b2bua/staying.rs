@@ -28,7 +28,8 @@ impl Fallback {
         self.former = None;
     }
 
-    /// The place to return to after a refusal at `refused`, if that is another one and still carries the media.
+    /// The place to return to after a refusal at `refused`, if that is another one and still
+    /// carries the media.
     fn way_back(&self, refused: &Attachment, sending: Access) -> Option<Attachment> {
         let former = self.former.as_deref().filter(|former| former.access == sending)?;
         let is_elsewhere = former.access != refused.access || former.flow.peer != refused.flow.peer;
@@ -37,19 +38,26 @@ impl Fallback {
 }
 
 impl B2bua {
-    /// On a device: names the access networks that work. A call whose handover is refused stays on its own if that
-    /// is among them, and otherwise ends. It applies to the calls that exist, so give it with each [`Self::move_to`].
+    /// On a device: names the access networks that work. A call whose handover is refused stays on
+    /// its own if that is among them, and otherwise ends. It applies to the calls that exist, so
+    /// give it with each [`Self::move_to`].
     pub fn note_usable(&mut self, usable: &[Access]) {
-        for radio in self.calls.values_mut().filter_map(|call| call.leg_mut(Side::B).radio.as_mut()) {
+        for radio in self.calls.values_mut().filter_map(|call| call.leg_mut(Side::B).radio.as_mut())
+        {
             usable.clone_into(&mut radio.fallback.usable);
         }
     }
 }
 
 impl Call {
-    /// Takes the failure of a device's offer, other than a 491. Returns whether the call stays where it is;
-    /// otherwise the offer is made again, or the call ends.
-    pub fn stays_after(&mut self, failure: &Response, had_preconditions: bool, retry_at: Time) -> bool {
+    /// Takes the failure of a device's offer, other than a 491. Returns whether the call stays
+    /// where it is; otherwise the offer is made again, or the call ends.
+    pub fn stays_after(
+        &mut self,
+        failure: &Response,
+        had_preconditions: bool,
+        retry_at: Time,
+    ) -> bool {
         let leg = self.leg_mut(Side::B);
         let Some(radio) = &mut leg.radio else { return false };
         let is_last_try = leg.failed_offers >= MAX_FAILED_OFFERS;
@@ -65,7 +73,8 @@ impl Call {
         // A response that stands for silence has no headers.
         let is_answered = failure.headers.get(HeaderName::Via).is_some();
         let cause = if is_answered { failure.describe() } else { "no answer".to_owned() };
-        let is_in_place = radio.announced.access == radio.sending && radio.fallback.usable.contains(&radio.sending);
+        let is_in_place = radio.announced.access == radio.sending
+            && radio.fallback.usable.contains(&radio.sending);
         let is_denied = matches!(failure.status.code(), 401 | 403 | 407);
         let has_dialog = is_answered && failure.status != Status::DOES_NOT_EXIST;
         let stays = match radio.fallback.way_back(&radio.announced, radio.sending) {
@@ -85,7 +94,8 @@ impl Call {
         stays
     }
 
-    /// An offer from the old place follows, since the peer may hold the media, or have noted the new Contact.
+    /// An offer from the old place follows, since the peer may hold the media, or have noted the
+    /// new Contact.
     fn turn_back(&mut self, former: &Attachment, is_answered: bool, retry_at: Time) {
         let leg = self.leg_mut(Side::B);
         // Only then is it certain that the peer has taken none of the new dialogs.
@@ -98,7 +108,8 @@ impl Call {
         leg.radio.iter_mut().for_each(|radio| radio.fallback.note_arrival());
     }
 
-    /// The offer named the addresses that are in use, so the session goes on without it (RFC 3261 section 14.1).
+    /// The offer named the addresses that are in use, so the session goes on without it (RFC 3261
+    /// section 14.1).
     fn stop_offering(&mut self) {
         let addresses = self.addresses_for(Side::B);
         let leg = self.leg_mut(Side::B);

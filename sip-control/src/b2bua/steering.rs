@@ -1,4 +1,5 @@
-//! An operator's orders. Each changes the call, and its bindings and peers follow as they do any change.
+//! An operator's orders. Each changes the call, and its bindings and peers follow as they do any
+//! change.
 
 use std::time::Duration;
 
@@ -37,7 +38,10 @@ pub enum OrderError {
     Unknown,
     #[error("the session still rings")]
     Ringing,
-    #[error("the session cannot be optimized: both ends must run trim, with no NAT, hold or moved binding")]
+    #[error(
+        "the session cannot be optimized: both ends must run trim, with no NAT, hold or moved \
+         binding"
+    )]
     NotOptimizable,
     #[error("media cannot go there: it is {0}")]
     BadAddress(&'static str),
@@ -53,7 +57,8 @@ pub(super) struct Redirection {
 
 impl Leg {
     pub fn redirection(&self, line: usize) -> Option<MediaAddress> {
-        let is_in_force = |known: &&Redirection| known.line == line && self.address(line) == Some(known.from);
+        let is_in_force =
+            |known: &&Redirection| known.line == line && self.address(line) == Some(known.from);
         self.redirections.iter().find(is_in_force).map(|known| known.to)
     }
 
@@ -78,15 +83,19 @@ impl B2bua {
 
 impl Call {
     fn obey(&mut self, cx: &mut Context<'_>, order: Order) -> Result<(), OrderError> {
-        let sides = |leg: Option<Side>| Side::BOTH.into_iter().filter(move |side| leg.is_none_or(|leg| leg == *side));
+        let sides = |leg: Option<Side>| {
+            Side::BOTH.into_iter().filter(move |side| leg.is_none_or(|leg| leg == *side))
+        };
         match order {
             _ if self.state == State::Ended => return Err(OrderError::Unknown),
             Order::End => self.end("ended by the operator"),
             _ if self.state != State::Confirmed => return Err(OrderError::Ringing),
             Order::Hold(leg) => {
                 // It ends before the translator would drop what it holds.
-                let until = cx.now + cx.policy().map_or(Duration::ZERO, |policy| policy.longest_hold * 9 / 10);
-                sides(leg).for_each(|side| _ = self.leg_mut(side).paused_until.get_or_insert(until));
+                let until = cx.now
+                    + cx.policy().map_or(Duration::ZERO, |policy| policy.longest_hold * 9 / 10);
+                sides(leg)
+                    .for_each(|side| _ = self.leg_mut(side).paused_until.get_or_insert(until));
             }
             Order::Release(leg) => {
                 for side in sides(leg) {
@@ -119,14 +128,17 @@ impl Call {
         side: Side,
         to: MediaAddress,
     ) -> Result<(), OrderError> {
-        let line = (0..self.streams.len()).find(|line| self.stream(*line).is_some_and(|stream| stream.anchor.id == id));
-        let (line, from) =
-            line.and_then(|line| Some((line, self.leg(side).address(line)?))).ok_or(OrderError::Unknown)?;
-        let unfit =
-            forbidden_kind(to.address)
-                .or((to.port == 0).then_some("port 0"))
-                .or((to.address.to_canonical().is_ipv4() != from.address.is_ipv4())
-                    .then_some("of the other address family"));
+        let line = (0..self.streams.len())
+            .find(|line| self.stream(*line).is_some_and(|stream| stream.anchor.id == id));
+        let (line, from) = line
+            .and_then(|line| Some((line, self.leg(side).address(line)?)))
+            .ok_or(OrderError::Unknown)?;
+        let unfit = forbidden_kind(to.address).or((to.port == 0).then_some("port 0")).or((to
+            .address
+            .to_canonical()
+            .is_ipv4()
+            != from.address.is_ipv4())
+        .then_some("of the other address family"));
         unfit.map_or(Ok(()), |kind| Err(OrderError::BadAddress(kind)))?;
         let redirections = &mut self.leg_mut(side).redirections;
         redirections.retain(|known| known.line != line);
@@ -140,8 +152,9 @@ impl Call {
     pub fn expire_orders(&mut self, cx: &mut Context<'_>) {
         for side in Side::BOTH {
             let Leg { redirections, description, paused_until, .. } = self.leg_mut(side);
-            redirections
-                .retain(|known| description.as_ref().and_then(|now| now.address(known.line)) == Some(known.from));
+            redirections.retain(|known| {
+                description.as_ref().and_then(|now| now.address(known.line)) == Some(known.from)
+            });
             if paused_until.take_if(|until| *until <= cx.now).is_some() {
                 self.plan_optimization(cx);
             }

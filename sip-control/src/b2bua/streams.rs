@@ -17,8 +17,8 @@ use super::{
 };
 use crate::{
     media::{
-        Anchor, BindingId, LegSignalling, LegSpec, MediaAddress, MediaCommand, MediaReply, Negotiation, Probe,
-        Protocol, Rtp, SourcePort, forbidden_kind,
+        Anchor, BindingId, LegSignalling, LegSpec, MediaAddress, MediaCommand, MediaReply,
+        Negotiation, Probe, Protocol, Rtp, SourcePort, forbidden_kind,
     },
     message::{Response, Status},
     sdp::{Adapter, Purpose, Sdp, Setup},
@@ -28,7 +28,8 @@ use crate::{
 /// The port of a party that will connect from one that it does not know yet (RFC 4145).
 pub(super) const DISCARD_PORT: u16 = 9;
 /// The wait before a translator is asked again grows from the first to the second.
-pub(super) const TRANSLATOR_RETRY: [Duration; 2] = [Duration::from_millis(250), Duration::from_secs(30)];
+pub(super) const TRANSLATOR_RETRY: [Duration; 2] =
+    [Duration::from_millis(250), Duration::from_secs(30)];
 /// How long signalling waits for a translator that does not answer. It covers a restart.
 const STALL_PATIENCE: Duration = Duration::from_secs(5);
 
@@ -82,7 +83,10 @@ impl Call {
         let ticket = MediaTicket { call: self.key, stream: line, translator: None };
         self.command(
             cx,
-            MediaRequest::new(ticket, MediaCommand::Create { label: self.call_id().to_owned(), protocol }),
+            MediaRequest::new(
+                ticket,
+                MediaCommand::Create { label: self.call_id().to_owned(), protocol },
+            ),
         );
     }
 
@@ -92,7 +96,8 @@ impl Call {
 
     pub fn retry_media(&mut self, now: Time) {
         let stalled_for = now - *self.stalled_since.get_or_insert(now);
-        self.media_retry_at = Some(now + stalled_for.clamp(TRANSLATOR_RETRY[0], TRANSLATOR_RETRY[1]));
+        self.media_retry_at =
+            Some(now + stalled_for.clamp(TRANSLATOR_RETRY[0], TRANSLATOR_RETRY[1]));
     }
 
     /// Whether a description can be handled now. If not, the missing bindings have been asked for.
@@ -101,8 +106,9 @@ impl Call {
             return true;
         }
         let lines = sdp.media().iter().enumerate();
-        let missing: Vec<_> =
-            lines.filter(|(line, media)| media.address.is_some() && self.stream(*line).is_none()).collect();
+        let missing: Vec<_> = lines
+            .filter(|(line, media)| media.address.is_some() && self.stream(*line).is_none())
+            .collect();
         // Otherwise the reply to an earlier update could be taken for the reply to this.
         if self.media_replies_due == 0 {
             for (line, media) in &missing {
@@ -113,7 +119,12 @@ impl Call {
         missing.is_empty()
     }
 
-    pub fn handle_media_reply(&mut self, cx: &mut Context<'_>, ticket: MediaTicket, reply: MediaReply) {
+    pub fn handle_media_reply(
+        &mut self,
+        cx: &mut Context<'_>,
+        ticket: MediaTicket,
+        reply: MediaReply,
+    ) {
         if let MediaReply::Deleted(traffic) = reply {
             return self.note_deletion(ticket.translator, traffic);
         }
@@ -141,18 +152,26 @@ impl Call {
                     self.retire(cx, &old, translator);
                 }
             }
-            (_, Some(stream)) if stream.standing.is_being_replaced() => self.replacement_failed(cx.now, line),
+            (_, Some(stream)) if stream.standing.is_being_replaced() => {
+                self.replacement_failed(cx.now, line)
+            }
             (MediaReply::Updated { backlog }, _) => {
                 self.stalled_since.take_if(|_| self.media_retry_at.is_none());
                 self.postpone_optimization(cx.now, backlog);
             }
             (MediaReply::Gone, Some(_)) => self.lose_binding(line),
-            (MediaReply::Refused(cause), _) if was_allocating => self.allocation_failure = Some(cause),
+            (MediaReply::Refused(cause), _) if was_allocating => {
+                self.allocation_failure = Some(cause)
+            }
             (MediaReply::Unreachable, _) if was_allocating => {
                 self.allocation_failure = Some("the media translator does not answer".to_owned());
             }
             (MediaReply::Refused(cause), Some(_)) => {
-                tracing::warn!(call_id = self.call_id(), cause, "the translator refused a change, so the call ends");
+                tracing::warn!(
+                    call_id = self.call_id(),
+                    cause,
+                    "the translator refused a change, so the call ends"
+                );
                 self.end_with("no binding", &Response::refusal(Status::NOT_ACCEPTABLE_HERE, cause));
                 self.withdraw_unsent_invite();
             }
@@ -200,8 +219,15 @@ impl Call {
             }
             self.free_stream(cx, line);
             for leg in &mut self.legs {
-                let known = [leg.description.as_mut().map(|description| &mut description.addresses), leg.told.as_mut()];
-                known.into_iter().flatten().filter_map(|addresses| addresses.get_mut(line)).for_each(|at| *at = None);
+                let known = [
+                    leg.description.as_mut().map(|description| &mut description.addresses),
+                    leg.told.as_mut(),
+                ];
+                known
+                    .into_iter()
+                    .flatten()
+                    .filter_map(|addresses| addresses.get_mut(line))
+                    .for_each(|at| *at = None);
             }
         }
     }
@@ -213,16 +239,23 @@ impl Call {
     /// Where the peer on `side` should send each media line.
     pub fn addresses_for(&self, side: Side) -> Addresses {
         let own = self.leg(side).description.as_ref();
-        let mut addresses = self.addresses_toward(side, own.map(|description| &description.addresses));
+        let mut addresses =
+            self.addresses_toward(side, own.map(|description| &description.addresses));
         own.iter().for_each(|own| own.leave_out_idle(&mut addresses));
         addresses
     }
 
     /// As [`Self::addresses_for`], for a peer that receives at `near`.
     pub fn addresses_toward(&self, side: Side, near: Option<&Addresses>) -> Addresses {
-        let far = self.leg(side.other()).description.iter().flat_map(|description| &description.addresses);
+        let far = self
+            .leg(side.other())
+            .description
+            .iter()
+            .flat_map(|description| &description.addresses);
         let near = |line: usize| *near?.get(line)?;
-        far.enumerate().map(|(line, far)| self.address_for(side, line, near(line), (*far)?)).collect()
+        far.enumerate()
+            .map(|(line, far)| self.address_for(side, line, near(line), (*far)?))
+            .collect()
     }
 
     fn address_for(
@@ -253,12 +286,16 @@ impl Call {
     pub fn render(&mut self, side: Side, addresses: &Addresses, purpose: Purpose<'_>) -> Bytes {
         let [own, far] = [side, side.other()].map(|side| self.leg(side).description.as_ref());
         let content = far.map(|far| match own {
-            Some(Description { guest: Some(guest), .. }) if !matches!(purpose, Purpose::Relay) => guest.view.clone(),
+            Some(Description { guest: Some(guest), .. }) if !matches!(purpose, Purpose::Relay) => {
+                guest.view.clone()
+            }
             // The two ends have never agreed on the number of media lines.
             Some(own) if self.was_transferred => far.sdp.in_shape_of(own.own_sdp()),
             _ => far.sdp.clone(),
         });
-        content.map(|content| self.leg_mut(side).render(&content, addresses, purpose)).unwrap_or_default()
+        content
+            .map(|content| self.leg_mut(side).render(&content, addresses, purpose))
+            .unwrap_or_default()
     }
 
     /// As [`Self::render`], for a description that takes effect as it is sent.
@@ -274,12 +311,16 @@ impl Call {
     }
 
     pub fn update_bindings(&mut self, cx: &mut Context<'_>) {
-        // Out of the path, the binding stays as it was, for the packets that are still on their way to it.
+        // Out of the path, the binding stays as it was, for the packets that are still on their way
+        // to it.
         if self.path == Path::Direct || self.media_retry_at.is_some() {
             return;
         }
         for line in 0..self.streams.len() {
-            let Some(stream) = self.stream(line).filter(|stream| stream.standing.takes_updates()) else { continue };
+            let Some(stream) = self.stream(line).filter(|stream| stream.standing.takes_updates())
+            else {
+                continue;
+            };
             let mut wanted = Update {
                 protocol: stream.protocol,
                 legs: Side::BOTH.map(|side| self.leg_spec(side, line)),
@@ -287,12 +328,18 @@ impl Call {
             };
             let mut revisions = stream.revisions;
             if !self.is_on_device() {
-                (0..2).for_each(|leg| revisions[leg].stamp(&wanted.legs[leg], &mut wanted.signalling[leg]));
+                (0..2).for_each(|leg| {
+                    revisions[leg].stamp(&wanted.legs[leg], &mut wanted.signalling[leg])
+                });
             }
-            if stream.applied.as_deref() != Some(&wanted) && !self.can_wait(line, stream, &wanted.legs) {
-                let ticket = MediaTicket { call: self.key, stream: line, translator: stream.translator };
+            if stream.applied.as_deref() != Some(&wanted)
+                && !self.can_wait(line, stream, &wanted.legs)
+            {
+                let ticket =
+                    MediaTicket { call: self.key, stream: line, translator: stream.translator };
                 let legs = Box::new(wanted.legs.clone());
-                let command = MediaCommand::Update { id: stream.anchor.id, protocol: wanted.protocol, legs };
+                let command =
+                    MediaCommand::Update { id: stream.anchor.id, protocol: wanted.protocol, legs };
                 self.command(cx, MediaRequest { ticket, command, signalling: wanted.signalling });
                 if let Some(stream) = &mut self.streams[line] {
                     stream.applied = Some(Box::new(wanted));
@@ -302,15 +349,21 @@ impl Call {
         }
     }
 
-    /// A new binding keeps what outruns the answer, so an offer alone needs no trip to the translator,
-    /// unless that might refuse it.
+    /// A new binding keeps what outruns the answer, so an offer alone needs no trip to the
+    /// translator, unless that might refuse it.
     fn can_wait(&self, line: usize, stream: &Stream, legs: &[LegSpec; 2]) -> bool {
-        let is_unanswered = self.state != State::Confirmed && self.legs.iter().any(|leg| leg.address(line).is_none());
+        let is_unanswered = self.state != State::Confirmed
+            && self.legs.iter().any(|leg| leg.address(line).is_none());
         let is_fit = |remote: MediaAddress| {
             forbidden_kind(remote.address).is_none()
-                && stream.anchor.addresses.iter().any(|own| own.is_ipv4() == remote.address.is_ipv4())
+                && stream
+                    .anchor
+                    .addresses
+                    .iter()
+                    .any(|own| own.is_ipv4() == remote.address.is_ipv4())
         };
-        let is_plain = |leg: &LegSpec| !leg.hold && leg.access.is_none() && leg.remote.is_none_or(is_fit);
+        let is_plain =
+            |leg: &LegSpec| !leg.hold && leg.access.is_none() && leg.remote.is_none_or(is_fit);
         legs.iter().all(|leg| leg.remote.is_none())
             || stream.applied.is_none() && is_unanswered && legs.iter().all(is_plain)
     }
@@ -337,8 +390,13 @@ impl Call {
             spec.access = Some(radio.sending);
             spec.settle_ms = radio.settle.as_millis() as u32;
         }
-        let media = leg.description.as_ref().filter(|own| !own.is_idle(line)).and_then(|own| own.sdp.media().get(line));
-        let Some((mut remote, media)) = leg.address(line).filter(|remote| !remote.address.is_unspecified()).zip(media)
+        let media = leg
+            .description
+            .as_ref()
+            .filter(|own| !own.is_idle(line))
+            .and_then(|own| own.sdp.media().get(line));
+        let Some((mut remote, media)) =
+            leg.address(line).filter(|remote| !remote.address.is_unspecified()).zip(media)
         else {
             return spec;
         };
@@ -348,7 +406,8 @@ impl Call {
         }
         let is_application = self.is_on_device() && side == Side::A;
         if is_application {
-            // A phone may name any address of the host, but routing gives its packets the internal one.
+            // A phone may name any address of the host, but routing gives its packets the internal
+            // one.
             remote.address = leg.flow.local.ip();
         }
         spec.source_port = match media.protocol {
@@ -363,7 +422,8 @@ impl Call {
         }
         let nat = leg.description.as_ref().and_then(|description| description.nat);
         if let Some(nat) = nat.filter(|nat| nat.private == remote.address) {
-            // An agent opens its NAT with a probe. A plain phone may only listen, so its port is worth a try.
+            // An agent opens its NAT with a probe. A plain phone may only listen, so its port is
+            // worth a try.
             remote = if leg.supports_trim {
                 MediaAddress::new(nat.public, 0)
             } else {
@@ -382,7 +442,8 @@ impl Call {
         let media = |side: Side| self.leg(side).description.as_ref()?.sdp.media().get(line);
         let offer = media(self.caller)?;
         let answer = media(self.caller.other())?;
-        let is_encrypted = offer.is_encrypted && answer.is_encrypted || self.stream(line)?.carries_zrtp;
+        let is_encrypted =
+            offer.is_encrypted && answer.is_encrypted || self.stream(line)?.carries_zrtp;
         if self.is_on_device() || is_encrypted || answer.protocol != Protocol::Udp {
             return None;
         }
@@ -396,19 +457,25 @@ impl Call {
         // Between two guests, both changes apply in turn.
         let first = own.map_or(&[][..], |own| &own.to_far);
         let second = far.map_or(&[][..], |far| &far.to_guest);
-        let changed = |pairs: &[[u8; 2]], kind| pairs.iter().find(|pair| pair[0] == kind).map_or(kind, |pair| pair[1]);
+        let changed = |pairs: &[[u8; 2]], kind| {
+            pairs.iter().find(|pair| pair[0] == kind).map_or(kind, |pair| pair[1])
+        };
         let kinds = first.iter().chain(second).map(|pair| pair[0]);
         Some(Rtp {
             clock_rate: own.or(far).and_then(|adapter| adapter.clock_rate).or(answer.clock_rate)?,
             device: if is_unspliced { 0 } else { self.leg(side).device },
-            payload_types: kinds.map(|kind| [kind, changed(second, changed(first, kind))]).take(4).collect(),
+            payload_types: kinds
+                .map(|kind| [kind, changed(second, changed(first, kind))])
+                .take(4)
+                .collect(),
         })
     }
 
     pub fn stream_summaries(&self) -> Vec<StreamSummary> {
         let summary = |(line, stream): (usize, &Option<Stream>)| {
             let Stream { anchor, protocol, translator, .. } = stream.clone()?;
-            let remotes = self.legs.each_ref().map(|leg| leg.redirection(line).or(leg.address(line)));
+            let remotes =
+                self.legs.each_ref().map(|leg| leg.redirection(line).or(leg.address(line)));
             Some(StreamSummary { protocol, anchor, translator, remotes })
         };
         self.streams.iter().enumerate().filter_map(summary).collect()

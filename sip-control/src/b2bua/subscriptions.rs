@@ -1,6 +1,8 @@
-//! The subscriptions that pass through a dialog (RFC 6665), those that a REFER makes among them (RFC 3515).
+//! The subscriptions that pass through a dialog (RFC 6665), those that a REFER makes among them
+//! (RFC 3515).
 //!
-//! They keep the dialog alive without a session, and a REFER's is named by a CSeq, which differs between the legs.
+//! They keep the dialog alive without a session, and a REFER's is named by a CSeq, which differs
+//! between the legs.
 
 use std::time::Duration;
 
@@ -59,7 +61,8 @@ impl Subscription {
     fn is_named_by(&self, from: Side, event: &Tagged<'_>) -> bool {
         let own = if from == self.subscriber { &self.id } else { &self.far_id };
         let id = event.params.get("id");
-        self.package.eq_ignore_ascii_case(event.name) && (id == own.as_deref() || id.is_none() && self.package == REFER)
+        self.package.eq_ignore_ascii_case(event.name)
+            && (id == own.as_deref() || id.is_none() && self.package == REFER)
     }
 }
 
@@ -88,7 +91,8 @@ impl Subscriptions {
         self.list.iter().map(|known| known.until).max()
     }
 
-    /// For a dialog without a session. What was made in a call outlasts it only as long as a transfer may need.
+    /// For a dialog without a session. What was made in a call outlasts it only as long as a
+    /// transfer may need.
     pub fn expire(&mut self, now: Time) {
         self.list.retain(|known| known.until > now);
         for known in self.list.iter_mut().filter(|_| !self.is_whole_dialog) {
@@ -96,10 +100,15 @@ impl Subscriptions {
         }
     }
 
-    /// Ends the subscription that has made the dialog, if it is `subscriber`'s. Returns its Event header.
+    /// Ends the subscription that has made the dialog, if it is `subscriber`'s. Returns its Event
+    /// header.
     pub fn end_of(&mut self, subscriber: Side) -> Option<String> {
-        let first = self.list.first().filter(|first| self.is_whole_dialog && first.subscriber == subscriber)?;
-        let event = first.id.iter().fold(first.package.clone(), |package, id| format!("{package};id={id}"));
+        let first = self
+            .list
+            .first()
+            .filter(|first| self.is_whole_dialog && first.subscriber == subscriber)?;
+        let event =
+            first.id.iter().fold(first.package.clone(), |package, id| format!("{package};id={id}"));
         self.list.clear();
         Some(event)
     }
@@ -117,18 +126,22 @@ impl Subscriptions {
         });
     }
 
-    /// Takes note of a request that crosses from the leg `from`, where its CSeq was `seq`, and renumbers its Event.
+    /// Takes note of a request that crosses from the leg `from`, where its CSeq was `seq`, and
+    /// renumbers its Event.
     pub fn pass_request(&mut self, now: Time, from: Side, seq: u32, request: &mut Request) {
         if request.method == Method::refer() {
             return self.add(now, from, REFER, Some(seq.to_string()), seq);
         }
-        let Some(mut event) = Tagged::of(&request.headers, HeaderName::Event).filter(|_| request.method.is_of_events())
+        let Some(mut event) = Tagged::of(&request.headers, HeaderName::Event)
+            .filter(|_| request.method.is_of_events())
         else {
             return;
         };
         let is_subscribe = request.method == Method::subscribe();
         let subscriber = if is_subscribe { from } else { from.other() };
-        let is_meant = |known: &&mut Subscription| known.subscriber == subscriber && known.is_named_by(from, &event);
+        let is_meant = |known: &&mut Subscription| {
+            known.subscriber == subscriber && known.is_named_by(from, &event)
+        };
         let Some(known) = self.list.iter_mut().rfind(is_meant) else {
             if is_subscribe {
                 self.add(now, from, event.name, event.params.get("id").map(str::to_owned), seq);
@@ -139,13 +152,18 @@ impl Subscriptions {
             known.seq = seq;
         } else if let Some(state) = Tagged::of(&request.headers, HeaderName::SubscriptionState) {
             known.is_terminated = state.name.eq_ignore_ascii_case("terminated");
-            let expiry = if known.is_terminated { Some(0) } else { state.params.get("expires").and_then(number) };
+            let expiry = if known.is_terminated {
+                Some(0)
+            } else {
+                state.params.get("expires").and_then(number)
+            };
             if let Some(seconds) = expiry {
                 known.last_for(now, Duration::from_secs(seconds));
             }
         }
         let id = if is_subscribe { &known.far_id } else { &known.id };
-        if let Some(id) = id.as_ref().filter(|_| known.id != known.far_id && event.params.has("id")) {
+        if let Some(id) = id.as_ref().filter(|_| known.id != known.far_id && event.params.has("id"))
+        {
             event.params.set("id", id);
             let value = format!("{}{}", event.name, event.params);
             request.headers.set(HeaderName::Event, value);
@@ -154,26 +172,47 @@ impl Subscriptions {
 
     /// The REFER that had the CSeq `seq` on the leg `from` leaves with `far_seq`.
     pub fn number_refer(&mut self, from: Side, seq: u32, far_seq: u32) {
-        for known in self.list.iter_mut().filter(|known| known.subscriber == from && known.seq == seq) {
+        for known in
+            self.list.iter_mut().filter(|known| known.subscriber == from && known.seq == seq)
+        {
             known.far_id = Some(far_seq.to_string());
         }
     }
 
     /// Takes the final response to a request that had the CSeq `seq` on the leg `from`.
-    pub fn pass_response(&mut self, now: Time, from: Side, seq: u32, method: &Method, response: &Response) {
+    pub fn pass_response(
+        &mut self,
+        now: Time,
+        from: Side,
+        seq: u32,
+        method: &Method,
+        response: &Response,
+    ) {
         let status = response.status;
         if *method == Method::notify() {
             let is_over = |known: &Subscription| {
-                known.is_terminated && status.is_success() || self.is_whole_dialog && status == Status::DOES_NOT_EXIST
+                known.is_terminated && status.is_success()
+                    || self.is_whole_dialog && status == Status::DOES_NOT_EXIST
             };
             return self.list.retain(|known| known.subscriber == from || !is_over(known));
         }
-        let Some(at) = self.list.iter().position(|known| known.subscriber == from && known.seq == seq) else { return };
-        let is_declined = response.headers.get(HeaderName::ReferSub).is_some_and(|is| is.eq_ignore_ascii_case("false"));
+        let Some(at) =
+            self.list.iter().position(|known| known.subscriber == from && known.seq == seq)
+        else {
+            return;
+        };
+        let is_declined = response
+            .headers
+            .get(HeaderName::ReferSub)
+            .is_some_and(|is| is.eq_ignore_ascii_case("false"));
         // A refresh that fails leaves the subscription as it was.
-        if *method == Method::refer() && (status.is_failure() || is_declined) || status == Status::DOES_NOT_EXIST {
+        if *method == Method::refer() && (status.is_failure() || is_declined)
+            || status == Status::DOES_NOT_EXIST
+        {
             self.list.remove(at);
-        } else if let Some(seconds) = response.headers.first(HeaderName::Expires).filter(|_| status.is_success()) {
+        } else if let Some(seconds) =
+            response.headers.first(HeaderName::Expires).filter(|_| status.is_success())
+        {
             self.list[at].last_for(now, Duration::from_secs(seconds));
         }
     }

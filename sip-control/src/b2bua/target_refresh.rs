@@ -1,4 +1,5 @@
-//! A request that names a new Contact moves its leg's signalling, but only if it is accepted (RFC 6141 section 4).
+//! A request that names a new Contact moves its leg's signalling, but only if it is accepted (RFC
+//! 6141 section 4).
 
 use super::leg::Leg;
 use crate::{
@@ -34,10 +35,16 @@ impl Leg {
         });
     }
 
-    /// Follows each response of ours. After 491 the peer asks again, and our own request should reach it meanwhile.
+    /// Follows each response of ours. After 491 the peer asks again, and our own request should
+    /// reach it meanwhile.
     pub fn conclude_target_refresh(&mut self, request: ServerId, status: Status) {
-        let former = self.former_target.take_if(|former| former.request == request && status.is_final());
-        let Some(former) = former.filter(|_| status.is_failure() && status != Status::REQUEST_PENDING) else { return };
+        let former =
+            self.former_target.take_if(|former| former.request == request && status.is_final());
+        let Some(former) =
+            former.filter(|_| status.is_failure() && status != Status::REQUEST_PENDING)
+        else {
+            return;
+        };
         // A REGISTER may have moved the flow meanwhile, and that stands.
         if former.target != self.dialog.remote_target {
             self.dialog.remote_target = former.target;

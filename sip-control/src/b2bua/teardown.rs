@@ -13,20 +13,26 @@ use crate::{
 impl Call {
     pub fn handle_cancel(&mut self, id: ServerId) {
         let relayed = self.sent.iter().find_map(|sent| match sent.cause {
-            Cause::Relay { server, starts_call, .. } if server == id => Some((sent.id, starts_call)),
+            Cause::Relay { server, starts_call, .. } if server == id => {
+                Some((sent.id, starts_call))
+            }
             _ => None,
         });
         match relayed {
             Some((_, true)) => self.end("cancelled"),
             // Only the far end knows whether a re-INVITE has taken effect.
-            Some((client, false)) => self.act(Action::CancelWith(client, self.cancel_reason.clone())),
+            Some((client, false)) => {
+                self.act(Action::CancelWith(client, self.cancel_reason.clone()))
+            }
             None => self.cancel_reservation(id),
         }
         self.cancel_reason = Headers::default();
     }
 
     pub fn handle_missing_ack(&mut self, id: ServerId) {
-        let Some(at) = self.unacknowledged.iter().position(|waiting| waiting.server == id) else { return };
+        let Some(at) = self.unacknowledged.iter().position(|waiting| waiting.server == id) else {
+            return;
+        };
         // A device that lost its link before it could acknowledge a handover may yet come back.
         if self.unacknowledged[at].relayed.is_some() {
             self.end("no ACK");
@@ -66,12 +72,17 @@ impl Call {
             !(is_of_subscription && matches!(sent.cause, Cause::Relay { starts_call: false, .. }))
         };
         for mut sent in self.sent.extract_if(.., is_of_session).collect::<Vec<_>>() {
-            let starts_call = matches!(sent.cause, Cause::Relay { starts_call: true, .. } | Cause::Pull);
+            let starts_call =
+                matches!(sent.cause, Cause::Relay { starts_call: true, .. } | Cause::Pull);
             if let Cause::Relay { server, .. } = sent.cause {
                 self.respond(sent.side.other(), server, to_open_requests.clone());
             }
             let reason = self.cancel_reason.clone();
-            self.act(if starts_call { Action::CancelWith(sent.id, reason) } else { Action::Abandon(sent.id) });
+            self.act(if starts_call {
+                Action::CancelWith(sent.id, reason)
+            } else {
+                Action::Abandon(sent.id)
+            });
             sent.cause = Cause::Obsolete { starts_call };
             self.sent.push(sent);
         }
@@ -105,7 +116,8 @@ impl Call {
             {
                 let mut bye = self.leg_mut(side).dialog.request(Method::Bye);
                 bye.headers.extend(headers);
-                bye.body = self.hangup.as_ref().map(|hangup| hangup.body_for(side)).unwrap_or_default();
+                bye.body =
+                    self.hangup.as_ref().map(|hangup| hangup.body_for(side)).unwrap_or_default();
                 self.send(cx, side, bye, Cause::Notice, 0);
             }
         }

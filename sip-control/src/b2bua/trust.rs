@@ -1,7 +1,8 @@
-//! Decides which identities and which credentials may cross from one leg to the other (RFC 3325, RFC 3261 section 22).
+//! Decides which identities and which credentials may cross from one leg to the other (RFC 3325,
+//! RFC 3261 section 22).
 //!
-//! Every message passes here as it arrives, as it crosses and as it leaves. Nothing else in the B2BUA adds or removes
-//! one of these headers.
+//! Every message passes here as it arrives, as it crosses and as it leaves. Nothing else in the
+//! B2BUA adds or removes one of these headers.
 
 use std::net::IpAddr;
 
@@ -34,7 +35,8 @@ const INTERNAL: [&str; 8] = [
     "P-Visited-Network-ID",
 ];
 /// A device tells these to its own network, and to nobody beyond it.
-const CONFIDENTIAL: [&str; 3] = [PREFERRED_IDENTITY, "P-Access-Network-Info", "Cellular-Network-Info"];
+const CONFIDENTIAL: [&str; 3] =
+    [PREFERRED_IDENTITY, "P-Access-Network-Info", "Cellular-Network-Info"];
 /// Most nonces of a provider that one call remembers.
 const MAX_NONCES: usize = 4;
 
@@ -48,13 +50,16 @@ fn privacy_values(headers: &Headers) -> impl Iterator<Item = &str> {
 }
 
 fn asks_for_privacy(headers: &Headers) -> bool {
-    privacy_values(headers).any(|value| ["id", "header", "user"].iter().any(|kind| value.eq_ignore_ascii_case(kind)))
+    privacy_values(headers)
+        .any(|value| ["id", "header", "user"].iter().any(|kind| value.eq_ignore_ascii_case(kind)))
 }
 
 /// Remote-Party-ID carries its own wish for privacy.
 fn is_restricted(header: &Header) -> bool {
-    let wish = |party: NameAddr| party.params.get("privacy").map(|wish| !wish.eq_ignore_ascii_case("off"));
-    header.is_named(REMOTE_PARTY_ID) && header.value().parse().map_or(Some(true), wish).unwrap_or(false)
+    let wish =
+        |party: NameAddr| party.params.get("privacy").map(|wish| !wish.eq_ignore_ascii_case("off"));
+    header.is_named(REMOTE_PARTY_ID)
+        && header.value().parse().map_or(Some(true), wish).unwrap_or(false)
 }
 
 #[derive(Clone, Debug)]
@@ -82,7 +87,10 @@ impl TrustBoundary {
 
     /// Keeps the credentials that are meant for `authenticator` from leaving.
     pub fn guarding(self, authenticator: &Authenticator) -> Self {
-        let realm = HomeRealm { name: authenticator.realm().to_owned(), key: authenticator.nonce_key().clone() };
+        let realm = HomeRealm {
+            name: authenticator.realm().to_owned(),
+            key: authenticator.nonce_key().clone(),
+        };
         Self { realm: Some(realm), ..self }
     }
 
@@ -97,7 +105,9 @@ impl TrustBoundary {
 
     /// Whether the peer at this address is taken at its word.
     pub fn trusts(&self, address: IpAddr) -> bool {
-        self.networks.as_ref().is_none_or(|networks| networks.iter().any(|network| network.contains(&address)))
+        self.networks
+            .as_ref()
+            .is_none_or(|networks| networks.iter().any(|network| network.contains(&address)))
     }
 
     /// A name proves nothing: whoever owns it can point it anywhere.
@@ -112,7 +122,9 @@ impl TrustBoundary {
         }
         // With no realm, the one who checks that wish is still to come.
         let is_wish = |header: &Header| self.realm.is_some() && header.is_named(PREFERRED_IDENTITY);
-        headers.retain(|header| !is_among(header, &ASSERTIONS) && !is_among(header, &INTERNAL) && !is_wish(header));
+        headers.retain(|header| {
+            !is_among(header, &ASSERTIONS) && !is_among(header, &INTERNAL) && !is_wish(header)
+        });
     }
 
     /// Writes the identity that a sender has proved into its request.
@@ -120,7 +132,8 @@ impl TrustBoundary {
         headers.set(HeaderName::PAssertedIdentity, NameAddr::from(proved));
     }
 
-    /// Tells the network who sends a request whose From is anonymous, and asks it to tell nobody else.
+    /// Tells the network who sends a request whose From is anonymous, and asks it to tell nobody
+    /// else.
     pub fn confide(headers: &mut Headers, user: Uri) {
         headers.retain(|header| !header.is_named(PREFERRED_IDENTITY));
         headers.extend([Header::extension(PREFERRED_IDENTITY, NameAddr::from(user))]);
@@ -143,7 +156,9 @@ impl TrustBoundary {
 
 /// Unless the sender has said what it wants.
 fn ask_for_privacy(headers: &mut Headers) {
-    if asks_for_privacy(headers) || privacy_values(headers).any(|value| value.eq_ignore_ascii_case("none")) {
+    if asks_for_privacy(headers)
+        || privacy_values(headers).any(|value| value.eq_ignore_ascii_case("none"))
+    {
         return;
     }
     let values = ["id"].into_iter().chain(privacy_values(headers)).collect::<Vec<_>>().join(";");
@@ -165,11 +180,17 @@ pub(super) struct CallTrust {
 }
 
 impl CallTrust {
-    pub fn new(boundary: &TrustBoundary, caller: Side, request: &Inbound<Request>, callee: &Peer) -> Self {
+    pub fn new(
+        boundary: &TrustBoundary,
+        caller: Side,
+        request: &Inbound<Request>,
+        callee: &Peer,
+    ) -> Self {
         let mut trust = Self::default();
         if boundary.trusts_peer(&request.flow.peer) {
             let route = request.message.headers.addresses(HeaderName::Route).unwrap_or_default();
-            let way_back = route.iter().filter_map(|hop| hop.uri.host()).find(|host| **host == callee.host);
+            let way_back =
+                route.iter().filter_map(|hop| hop.uri.host()).find(|host| **host == callee.host);
             let named = [Some(&request.envelope.via.host), way_back].into_iter().flatten();
             trust.trusted_names = named.filter(|host| host.ip().is_none()).cloned().collect();
         }
@@ -196,12 +217,17 @@ impl CallTrust {
         self.provider_nonces = earlier.provider_nonces;
     }
 
-    /// Whether a request answers a provider's challenge in our own realm, and so can hardly answer ours too.
+    /// Whether a request answers a provider's challenge in our own realm, and so can hardly answer
+    /// ours too.
     pub fn is_answered_by(&self, request: &Headers) -> bool {
-        request.iter().filter_map(Scope::of_answer).any(|scope| self.provider_nonces.contains(&scope.nonce))
+        request
+            .iter()
+            .filter_map(Scope::of_answer)
+            .any(|scope| self.provider_nonces.contains(&scope.nonce))
     }
 
-    /// As headers cross from the leg `from`: keeps our own credentials back, and a wish for privacy in force.
+    /// As headers cross from the leg `from`: keeps our own credentials back, and a wish for privacy
+    /// in force.
     pub fn screen_crossing(
         &mut self,
         boundary: &TrustBoundary,
@@ -211,7 +237,8 @@ impl CallTrust {
     ) {
         let is_secret = |scope: Scope| {
             let is_providers = self.provider_nonces.contains(&scope.nonce);
-            boundary.is_home_realm(&scope) && !is_providers || own.is_some_and(|own| own.is_for(&scope.realm))
+            boundary.is_home_realm(&scope) && !is_providers
+                || own.is_some_and(|own| own.is_for(&scope.realm))
         };
         headers.retain(|header| !Scope::of_answer(header).is_some_and(is_secret));
         let is_private = &mut self.is_private[from as usize];
@@ -221,8 +248,9 @@ impl CallTrust {
         }
     }
 
-    /// As a refusal crosses from `challenger`, on the leg `from`. A phone answers any challenge that names our realm,
-    /// so only a provider or a trusted peer may make one, and never with a nonce of ours.
+    /// As a refusal crosses from `challenger`, on the leg `from`. A phone answers any challenge
+    /// that names our realm, so only a provider or a trusted peer may make one, and never with a
+    /// nonce of ours.
     pub fn screen_challenges(
         &mut self,
         boundary: &TrustBoundary,
@@ -231,12 +259,18 @@ impl CallTrust {
         mut response: Response,
     ) -> Response {
         let may_ask = self.is_provider[from as usize] || self.trusts(boundary, challenger);
-        let is_forged = |scope: Scope| boundary.is_home_realm(&scope) && (!may_ask || boundary.has_issued(&scope));
-        let had_challenge = response.headers.iter().any(|header| Scope::of_challenge(header).is_some());
+        let is_forged = |scope: Scope| {
+            boundary.is_home_realm(&scope) && (!may_ask || boundary.has_issued(&scope))
+        };
+        let had_challenge =
+            response.headers.iter().any(|header| Scope::of_challenge(header).is_some());
         response.headers.retain(|header| !Scope::of_challenge(header).is_some_and(is_forged));
         let left: Vec<Scope> = response.headers.iter().filter_map(Scope::of_challenge).collect();
         if had_challenge && left.is_empty() {
-            return Response::refusal(Status::FORBIDDEN, "the far end asked for this domain's password");
+            return Response::refusal(
+                Status::FORBIDDEN,
+                "the far end asked for this domain's password",
+            );
         }
         for scope in left.into_iter().filter(|scope| boundary.is_home_realm(scope)) {
             self.provider_nonces.retain(|known| *known != scope.nonce);
@@ -247,12 +281,20 @@ impl CallTrust {
     }
 
     /// As a message leaves: removes what its receiver may not know.
-    pub fn screen_outgoing(&self, boundary: &TrustBoundary, receiver: &Peer, headers: &mut Headers) {
+    pub fn screen_outgoing(
+        &self,
+        boundary: &TrustBoundary,
+        receiver: &Peer,
+        headers: &mut Headers,
+    ) {
         if self.trusts(boundary, receiver) {
             return;
         }
         let is_private = asks_for_privacy(headers);
-        let is_hidden = |header: &Header| is_private && is_among(header, &ASSERTIONS) || is_restricted(header);
-        headers.retain(|header| !is_among(header, &INTERNAL) && !is_among(header, &CONFIDENTIAL) && !is_hidden(header));
+        let is_hidden =
+            |header: &Header| is_private && is_among(header, &ASSERTIONS) || is_restricted(header);
+        headers.retain(|header| {
+            !is_among(header, &INTERNAL) && !is_among(header, &CONFIDENTIAL) && !is_hidden(header)
+        });
     }
 }

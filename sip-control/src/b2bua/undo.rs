@@ -13,15 +13,20 @@ use crate::{
 impl Call {
     /// Gives up what waits for the peer on `side`, because a device on that leg has moved.
     ///
-    /// Proxies send a response to where its request came from, so these exchanges may never end. If the two ends
-    /// now disagree on the session, the handover's offer differs in more than addresses, and goes end to end.
+    /// Proxies send a response to where its request came from, so these exchanges may never end. If
+    /// the two ends now disagree on the session, the handover's offer differs in more than
+    /// addresses, and goes end to end.
     pub fn abandon_exchanges(&mut self, side: Side) {
         if self.leg(side).dialog.route_set.is_empty() || self.state != State::Confirmed {
             return;
         }
-        let is_stuck = |waiting: &mut Unacknowledged| waiting.side == side && waiting.relayed.is_some();
+        let is_stuck =
+            |waiting: &mut Unacknowledged| waiting.side == side && waiting.relayed.is_some();
         for waiting in self.unacknowledged.extract_if(.., is_stuck).collect::<Vec<_>>() {
-            waiting.relayed.into_iter().for_each(|(id, seq)| self.acknowledge(side.other(), id, seq));
+            waiting
+                .relayed
+                .into_iter()
+                .for_each(|(id, seq)| self.acknowledge(side.other(), id, seq));
             match &mut self.leg_mut(side).radio {
                 // Our 200 goes on being repeated, since the AS may not have it yet.
                 Some(radio) => radio.answer_in_doubt = true,
@@ -55,7 +60,8 @@ impl Call {
     pub fn prepare_undo_of_answer(&mut self, id: ClientId, from: Side) {
         let of_offer = self.undo_for(from.other());
         let of_answer = self.undo_for(from);
-        if let Some(Cause::Relay { undo, .. }) = self.sent.iter_mut().find(|sent| sent.id == id).map(|it| &mut it.cause)
+        if let Some(Cause::Relay { undo, .. }) =
+            self.sent.iter_mut().find(|sent| sent.id == id).map(|it| &mut it.cause)
         {
             undo.get_or_insert(of_offer).answer.get_or_insert(of_answer);
         }

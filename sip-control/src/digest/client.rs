@@ -47,7 +47,9 @@ impl Realms {
             Self::Listed(realms) => realms.iter().any(|own| own.eq_ignore_ascii_case(realm)),
             Self::Home { domain, registrars, proxies } => {
                 let is_proxys = realm.parse().is_ok_and(|host| proxies.contains(&host));
-                domain.eq_ignore_ascii_case(realm) || registrars.as_deref() == Some(realm) || is_proxys
+                domain.eq_ignore_ascii_case(realm)
+                    || registrars.as_deref() == Some(realm)
+                    || is_proxys
             }
         }
     }
@@ -93,11 +95,15 @@ impl Credentials {
 
     /// Takes the challenge of a 401 or 407. False when there is none that we can answer.
     pub fn learn(&mut self, response: &Response) -> bool {
-        let Some(challenger) = Challenger::ALL.into_iter().find(|who| who.status() == response.status) else {
+        let Some(challenger) =
+            Challenger::ALL.into_iter().find(|who| who.status() == response.status)
+        else {
             return false;
         };
-        let is_registrars =
-            response.headers.first::<CSeq>(HeaderName::CSeq).is_some_and(|cseq| cseq.method == Method::Register);
+        let is_registrars = response
+            .headers
+            .first::<CSeq>(HeaderName::CSeq)
+            .is_some_and(|cseq| cseq.method == Method::Register);
         let offered = response.headers.named(challenger.question()).filter_map(|header| {
             let fields = Fields::parse(header.value())?;
             Some(Challenge {
@@ -106,14 +112,19 @@ impl Credentials {
                 realm: fields.get("realm")?,
                 nonce: fields.get("nonce")?,
                 opaque: fields.get("opaque"),
-                counted: fields.get("qop").is_some_and(|qop| qop.split(',').any(|option| option.trim() == "auth")),
+                counted: fields
+                    .get("qop")
+                    .is_some_and(|qop| qop.split(',').any(|option| option.trim() == "auth")),
                 is_registrars,
                 uses: 0,
             })
         });
         let names_realm = is_registrars && matches!(self.realms, Realms::Home { .. });
-        let answerable = offered.filter(|challenge| names_realm || self.realms.has(&challenge.realm));
-        let Some(challenge) = answerable.max_by_key(|challenge| challenge.algorithm == Algorithm::Sha256) else {
+        let answerable =
+            offered.filter(|challenge| names_realm || self.realms.has(&challenge.realm));
+        let Some(challenge) =
+            answerable.max_by_key(|challenge| challenge.algorithm == Algorithm::Sha256)
+        else {
             return false;
         };
         if let Realms::Home { registrars, .. } = &mut self.realms
@@ -121,7 +132,9 @@ impl Credentials {
         {
             *registrars = Some(challenge.realm.clone());
         }
-        let is_same = |known: &&mut Challenge| known.challenger == challenger && known.nonce == challenge.nonce;
+        let is_same = |known: &&mut Challenge| {
+            known.challenger == challenger && known.nonce == challenge.nonce
+        };
         if let Some(known) = self.challenges.iter_mut().find(is_same) {
             known.is_registrars &= is_registrars;
         } else {
@@ -134,8 +147,11 @@ impl Credentials {
     /// Adds the answer to the last challenge of each kind.
     pub fn authorize(&mut self, request: &mut Request, rng: &mut impl Rng) {
         // A core would pass an answer that it did not ask for on to the far end.
-        let passes_core = request.method != Method::Register && request.headers.get(HeaderName::Route).is_some();
-        for challenge in self.challenges.iter_mut().filter(|challenge| !(challenge.is_registrars && passes_core)) {
+        let passes_core =
+            request.method != Method::Register && request.headers.get(HeaderName::Route).is_some();
+        for challenge in
+            self.challenges.iter_mut().filter(|challenge| !(challenge.is_registrars && passes_core))
+        {
             challenge.uses = challenge.uses.wrapping_add(1);
             let count = format!("{:08x}", challenge.uses);
             let cnonce = format!("{:016x}", rng.random::<u64>());
@@ -166,7 +182,9 @@ impl Credentials {
             }
             let name = challenge.challenger.answer();
             let is_for_realm = |scope: Scope| scope.realm == challenge.realm;
-            request.headers.retain(|old| old.name() != Some(name) || !Scope::of_answer(old).is_some_and(is_for_realm));
+            request.headers.retain(|old| {
+                old.name() != Some(name) || !Scope::of_answer(old).is_some_and(is_for_realm)
+            });
             request.headers.push(name, value);
         }
     }

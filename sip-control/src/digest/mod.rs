@@ -69,15 +69,27 @@ impl Challenger {
     const ALL: [Self; 2] = [Self::Server, Self::Proxy];
 
     fn status(self) -> Status {
-        if self == Self::Server { Status::UNAUTHORIZED } else { Status::PROXY_AUTHENTICATION_REQUIRED }
+        if self == Self::Server {
+            Status::UNAUTHORIZED
+        } else {
+            Status::PROXY_AUTHENTICATION_REQUIRED
+        }
     }
 
     fn question(self) -> HeaderName {
-        if self == Self::Server { HeaderName::WwwAuthenticate } else { HeaderName::ProxyAuthenticate }
+        if self == Self::Server {
+            HeaderName::WwwAuthenticate
+        } else {
+            HeaderName::ProxyAuthenticate
+        }
     }
 
     fn answer(self) -> HeaderName {
-        if self == Self::Server { HeaderName::Authorization } else { HeaderName::ProxyAuthorization }
+        if self == Self::Server {
+            HeaderName::Authorization
+        } else {
+            HeaderName::ProxyAuthorization
+        }
     }
 }
 
@@ -90,17 +102,25 @@ pub(crate) struct Scope {
 impl Scope {
     /// Of a WWW-Authenticate or Proxy-Authenticate header.
     pub fn of_challenge(header: &Header) -> Option<Self> {
-        Challenger::ALL.iter().any(|who| header.name() == Some(who.question())).then(|| Self::of(header))
+        Challenger::ALL
+            .iter()
+            .any(|who| header.name() == Some(who.question()))
+            .then(|| Self::of(header))
     }
 
     /// Of an Authorization or Proxy-Authorization header.
     pub fn of_answer(header: &Header) -> Option<Self> {
-        Challenger::ALL.iter().any(|who| header.name() == Some(who.answer())).then(|| Self::of(header))
+        Challenger::ALL
+            .iter()
+            .any(|who| header.name() == Some(who.answer()))
+            .then(|| Self::of(header))
     }
 
     /// What a header of another scheme or a malformed one lacks is empty.
     fn of(header: &Header) -> Self {
-        let field = |name| Fields::parse(header.value()).and_then(|fields| fields.get(name)).unwrap_or_default();
+        let field = |name| {
+            Fields::parse(header.value()).and_then(|fields| fields.get(name)).unwrap_or_default()
+        };
         Self { realm: field("realm"), nonce: field("nonce") }
     }
 }
@@ -116,12 +136,16 @@ impl<'a> Fields<'a> {
 
     fn get(&self, wanted: &str) -> Option<String> {
         let mut fields = split_unquoted(self.0, b',').filter_map(|field| field.split_once('='));
-        fields.find(|(name, _)| name.trim().eq_ignore_ascii_case(wanted)).map(|(_, value)| unquote(value.trim()))
+        fields
+            .find(|(name, _)| name.trim().eq_ignore_ascii_case(wanted))
+            .map(|(_, value)| unquote(value.trim()))
     }
 
     fn algorithm(&self) -> Option<Algorithm> {
         let name = self.get("algorithm").unwrap_or_else(|| "MD5".to_owned());
-        [Algorithm::Md5, Algorithm::Sha256].into_iter().find(|known| known.name().eq_ignore_ascii_case(&name))
+        [Algorithm::Md5, Algorithm::Sha256]
+            .into_iter()
+            .find(|known| known.name().eq_ignore_ascii_case(&name))
     }
 }
 
@@ -143,7 +167,9 @@ impl Proof<'_> {
         let secret = self.algorithm.hash(&[self.username, self.realm, &self.password.0]);
         let request = self.algorithm.hash(&[self.method.as_str(), self.uri]);
         match self.counted {
-            Some((count, cnonce)) => self.algorithm.hash(&[&secret, self.nonce, count, cnonce, "auth", &request]),
+            Some((count, cnonce)) => {
+                self.algorithm.hash(&[&secret, self.nonce, count, cnonce, "auth", &request])
+            }
             None => self.algorithm.hash(&[&secret, self.nonce, &request]),
         }
     }
@@ -169,6 +195,9 @@ mod tests {
             .response()
         };
         assert_eq!(response(Algorithm::Md5), "8ca523f5e9506fed4657c9700eebdbec");
-        assert_eq!(response(Algorithm::Sha256), "753927fa0e85d155564e2e272a28d1802ca10daf4496794697cf8db5856cb6c1");
+        assert_eq!(
+            response(Algorithm::Sha256),
+            "753927fa0e85d155564e2e272a28d1802ca10daf4496794697cf8db5856cb6c1"
+        );
     }
 }

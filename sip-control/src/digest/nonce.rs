@@ -25,7 +25,8 @@ impl NonceKey {
 
     pub(super) fn encode(&self, nonce: Nonce) -> String {
         let plain = format!("{:08x}{:012x}", nonce.issued_s, nonce.serial);
-        let signature = Hmac::<Sha256>::new(&self.0.into()).chain_update(&plain).finalize().into_bytes();
+        let signature =
+            Hmac::<Sha256>::new(&self.0.into()).chain_update(&plain).finalize().into_bytes();
         plain + &hex::encode(&signature[..12])
     }
 

@@ -42,7 +42,8 @@ enum Failure {
     Wrong,
 }
 
-/// Challenges requests and checks their answers. A challenge costs no memory, and no answer counts twice.
+/// Challenges requests and checks their answers. A challenge costs no memory, and no answer counts
+/// twice.
 pub struct Authenticator {
     realm: String,
     users: Users,
@@ -67,7 +68,8 @@ impl Authenticator {
         }
     }
 
-    /// Names the server's addresses and aliases. A digest may be made for one of them in the Request-URI's place.
+    /// Names the server's addresses and aliases. A digest may be made for one of them in the
+    /// Request-URI's place.
     pub fn known_as(mut self, hosts: impl IntoIterator<Item = Host>) -> Self {
         self.own_hosts.extend(hosts);
         self
@@ -96,7 +98,8 @@ impl Authenticator {
         if self.users.is_empty() {
             return Err(Response::refusal(Status::FORBIDDEN, "this address is not trusted"));
         }
-        let asked_by = if request.method == Method::Register { Challenger::Server } else { Challenger::Proxy };
+        let asked_by =
+            if request.method == Method::Register { Challenger::Server } else { Challenger::Proxy };
         let Some(fields) = self.answer_in(request) else {
             return Err(self.challenge(now, request, asked_by, false));
         };
@@ -107,7 +110,9 @@ impl Authenticator {
                 let cause = "399 trim \"the digest is for another Request-URI\"";
                 Err(self.challenge(now, request, asked_by, false).with(HeaderName::Warning, cause))
             }
-            Err(Failure::Wrong) => Err(Response::refusal(Status::FORBIDDEN, "wrong user or password")),
+            Err(Failure::Wrong) => {
+                Err(Response::refusal(Status::FORBIDDEN, "wrong user or password"))
+            }
         }
     }
 
@@ -130,10 +135,12 @@ impl Authenticator {
         &self.key
     }
 
-    /// An answer to the other kind of challenge is as good, and saves a round trip. A request may also carry one
-    /// for a provider that shares our realm. An IMS phone's first has no nonce: it only names the user.
+    /// An answer to the other kind of challenge is as good, and saves a round trip. A request may
+    /// also carry one for a provider that shares our realm. An IMS phone's first has no nonce: it
+    /// only names the user.
     fn answer_in<'a>(&self, request: &'a Request) -> Option<Fields<'a>> {
-        let answers = request.headers.iter().filter_map(|header| Some((header, Scope::of_answer(header)?)));
+        let answers =
+            request.headers.iter().filter_map(|header| Some((header, Scope::of_answer(header)?)));
         let own = answers.filter(|(_, scope)| scope.realm == self.realm && !scope.nonce.is_empty());
         let (latest, _) = own.max_by_key(|(_, scope)| self.key.decode(&scope.nonce))?;
         Fields::parse(latest.value())
@@ -146,13 +153,22 @@ impl Authenticator {
         }
         let Ok(signed) = signed.parse::<Uri>() else { return false };
         let port = |uri: &Uri| Peer::of(uri).map(|peer| peer.port);
-        let is_same = signed.identity() == request.uri.identity() && port(&signed) == port(&request.uri);
-        let names_server =
-            |host: &Host| self.own_hosts.contains(host) && (host.ip().is_some() || request.method == Method::Register);
+        let is_same =
+            signed.identity() == request.uri.identity() && port(&signed) == port(&request.uri);
+        let names_server = |host: &Host| {
+            self.own_hosts.contains(host)
+                && (host.ip().is_some() || request.method == Method::Register)
+        };
         is_same || signed.user().is_none() && signed.host().is_some_and(names_server)
     }
 
-    fn check(&mut self, now: Time, fields: &Fields<'_>, request: &Request, user: &str) -> Result<(), Failure> {
+    fn check(
+        &mut self,
+        now: Time,
+        fields: &Fields<'_>,
+        request: &Request,
+        user: &str,
+    ) -> Result<(), Failure> {
         let field = |name| fields.get(name).ok_or(Failure::Wrong);
         let username = field("username")?;
         let nonce = field("nonce")?;
@@ -160,11 +176,14 @@ impl Authenticator {
         if !self.covers(&uri, request) {
             return Err(Failure::OtherUri);
         }
-        // Before the password, or a nonce of the sender's own making would let it guess without a challenge.
+        // Before the password, or a nonce of the sender's own making would let it guess without a
+        // challenge.
         let issued = self.key.decode(&nonce).ok_or(Failure::Stale)?;
         let counted = fields.get("nc").zip(fields.get("cnonce"));
         // An IMS private identity is the user with a domain.
-        let claims_user = username.strip_prefix(user).is_some_and(|rest| rest.is_empty() || rest.starts_with('@'));
+        let claims_user = username
+            .strip_prefix(user)
+            .is_some_and(|rest| rest.is_empty() || rest.starts_with('@'));
         let password = self.users.password(user).filter(|_| claims_user).ok_or(Failure::Wrong)?;
         let expected = Proof {
             algorithm: fields.algorithm().ok_or(Failure::Wrong)?,
@@ -176,13 +195,24 @@ impl Authenticator {
             nonce: &nonce,
             counted: counted.as_ref().map(|(count, cnonce)| (count.as_str(), cnonce.as_str())),
         };
-        if !bool::from(expected.response().as_bytes().ct_eq(field("response")?.to_ascii_lowercase().as_bytes())) {
+        if !bool::from(
+            expected
+                .response()
+                .as_bytes()
+                .ct_eq(field("response")?.to_ascii_lowercase().as_bytes()),
+        ) {
             return Err(Failure::Wrong);
         }
-        let count = counted.map_or(Ok(1), |(count, _)| u32::from_str_radix(&count, 16)).map_err(|_| Failure::Wrong)?;
+        let count = counted
+            .map_or(Ok(1), |(count, _)| u32::from_str_radix(&count, 16))
+            .map_err(|_| Failure::Wrong)?;
         self.forget_old_nonces(now);
         let fresh = issued > self.forgotten && !is_expired(issued, now);
-        if fresh && self.used.entry(issued).or_default().record(count) { Ok(()) } else { Err(Failure::Stale) }
+        if fresh && self.used.entry(issued).or_default().record(count) {
+            Ok(())
+        } else {
+            Err(Failure::Stale)
+        }
     }
 
     fn forget_old_nonces(&mut self, now: Time) {
@@ -194,20 +224,34 @@ impl Authenticator {
         }
     }
 
-    fn challenge(&mut self, now: Time, request: &Request, asked_by: Challenger, stale: bool) -> Response {
+    fn challenge(
+        &mut self,
+        now: Time,
+        request: &Request,
+        asked_by: Challenger,
+        stale: bool,
+    ) -> Response {
         self.serial += 1;
-        let nonce = self.key.encode(Nonce { issued_s: (now - Time::ZERO).as_secs(), serial: self.serial });
+        let nonce =
+            self.key.encode(Nonce { issued_s: (now - Time::ZERO).as_secs(), serial: self.serial });
         let stale = if stale { ", stale=true" } else { "" };
         // MD5 comes first because many phones read only the first challenge.
         let mut algorithms = vec![Algorithm::Md5, Algorithm::Sha256];
         // It gives up at a challenge that it does not know, even beside one that it does.
-        if request.headers.get(HeaderName::UserAgent).is_some_and(|name| name.starts_with("baresip")) {
+        if request
+            .headers
+            .get(HeaderName::UserAgent)
+            .is_some_and(|name| name.starts_with("baresip"))
+        {
             algorithms.truncate(1);
         }
         algorithms.into_iter().fold(Response::new(asked_by.status()), |response, algorithm| {
             let realm = quote(&self.realm);
             let algorithm = algorithm.name();
-            let value = format!("Digest realm={realm}, nonce=\"{nonce}\", qop=\"auth\", algorithm={algorithm}{stale}");
+            let value = format!(
+                "Digest realm={realm}, nonce=\"{nonce}\", qop=\"auth\", \
+                 algorithm={algorithm}{stale}"
+            );
             response.with(asked_by.question(), value)
         })
     }

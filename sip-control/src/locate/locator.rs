@@ -17,7 +17,8 @@ const MAX_LOOKUPS: usize = 128;
 /// Most messages that wait for one look-up.
 const MAX_WAITING: usize = 1024;
 const MAX_FAILURES: usize = 1024;
-/// The servers of at least so many of the latest calls are remembered, and at most of twice as many.
+/// The servers of at least so many of the latest calls are remembered, and at most of twice as
+/// many.
 const REMEMBERED_CALLS: usize = 100_000;
 const SHORTEST_LIFETIME: Duration = Duration::from_secs(1);
 const LONGEST_LIFETIME: Duration = Duration::from_secs(300);
@@ -78,13 +79,21 @@ impl<W> Locator<W> {
         self.answers.get(query).map(|kept| &kept.answer)
     }
 
-    /// The servers of one address family, in the order that this call tries them. `None` when DNS must be asked.
+    /// The servers of one address family, in the order that this call tries them. `None` when DNS
+    /// must be asked.
     ///
     /// One call always gets the same order, with the server that has answered it before in front.
-    pub fn servers(&self, now: Time, query: &Query, call_id: &str, is_ipv4: bool) -> Option<Vec<Peer>> {
+    pub fn servers(
+        &self,
+        now: Time,
+        query: &Query,
+        call_id: &str,
+        is_ipv4: bool,
+    ) -> Option<Vec<Peer>> {
         let kept = self.answers.get(query).filter(|kept| now < kept.until)?;
         let mut servers = kept.answer.servers(&mut StdRng::seed_from_u64(hash(call_id)));
-        servers.retain(|server| server.host.ip().is_some_and(|address| address.is_ipv4() == is_ipv4));
+        servers
+            .retain(|server| server.host.ip().is_some_and(|address| address.is_ipv4() == is_ipv4));
         let own = self.server_of(call_id).map(|known| &known.server);
         servers.sort_by_cached_key(|server| {
             let named = NamedServer { name: query.name.clone(), server: server.clone() };
@@ -116,7 +125,9 @@ impl<W> Locator<W> {
         let earlier = self.answers.remove(&query).map(|kept| kept.answer);
         if answer.targets.is_empty() {
             lifetime = EMPTY_LIFETIME;
-            if self.next_hop.as_ref() == Some(&query) && earlier.as_ref().is_none_or(|old| !old.targets.is_empty()) {
+            if self.next_hop.as_ref() == Some(&query)
+                && earlier.as_ref().is_none_or(|old| !old.targets.is_empty())
+            {
                 tracing::warn!("DNS gives no server for the next hop {query}");
             }
         }
@@ -125,8 +136,11 @@ impl<W> Locator<W> {
             lifetime = FAILURE_MEMORY;
         }
         if self.answers.len() >= MAX_ANSWERS {
-            let others = self.answers.iter().filter(|(known, _)| Some(*known) != self.next_hop.as_ref());
-            if let Some(oldest) = others.min_by_key(|(_, kept)| kept.until).map(|(known, _)| known.clone()) {
+            let others =
+                self.answers.iter().filter(|(known, _)| Some(*known) != self.next_hop.as_ref());
+            if let Some(oldest) =
+                others.min_by_key(|(_, kept)| kept.until).map(|(known, _)| known.clone())
+            {
                 self.answers.remove(&oldest);
             }
         }
@@ -142,7 +156,11 @@ impl<W> Locator<W> {
         }
         if self.failed_until.len() < MAX_FAILURES {
             let named = NamedServer { name: query.name.clone(), server: server.clone() };
-            if self.failed_until.insert(named, now + FAILURE_MEMORY).is_none_or(|until| until <= now) {
+            if self
+                .failed_until
+                .insert(named, now + FAILURE_MEMORY)
+                .is_none_or(|until| until <= now)
+            {
                 tracing::warn!("{server}, a server of {query}, does not answer");
             }
         }
@@ -153,7 +171,10 @@ impl<W> Locator<W> {
         if self.calls.len() >= REMEMBERED_CALLS {
             self.older_calls = std::mem::take(&mut self.calls);
         }
-        self.calls.insert(hash(call_id), NamedServer { name: query.name.clone(), server: server.clone() });
+        self.calls.insert(
+            hash(call_id),
+            NamedServer { name: query.name.clone(), server: server.clone() },
+        );
     }
 
     /// The name under which this call has found `server`.
@@ -177,21 +198,34 @@ mod tests {
     }
 
     fn answer() -> Answer {
-        Answer::new(vec![Target::new(0, 0, Transport::Udp, vec![([192, 0, 2, 1], 5060).into()])], LONGEST_LIFETIME)
+        Answer::new(
+            vec![Target::new(0, 0, Transport::Udp, vec![([192, 0, 2, 1], 5060).into()])],
+            LONGEST_LIFETIME,
+        )
     }
 
     #[test]
     fn other_names_fill_the_tables_only_to_their_limits_and_never_displace_the_next_hop() {
         let mut locator = Locator::new(Some(query(0)));
         locator.learn(Time::ZERO, query(0), answer());
-        assert_eq!((1..1000).filter(|number| locator.wait_for(&query(*number), ())).count(), MAX_LOOKUPS);
+        assert_eq!(
+            (1..1000).filter(|number| locator.wait_for(&query(*number), ())).count(),
+            MAX_LOOKUPS
+        );
         assert_eq!((0..5000).filter(|_| locator.wait_for(&query(0), ())).count(), MAX_WAITING);
         for number in 1..2 * MAX_ANSWERS {
             let now = Time::ZERO + Duration::from_millis(number as u64);
             locator.learn(now, query(number), answer());
-            locator.note_failure(now, &query(number), &Peer::new(Transport::Udp, ([192, 0, 2, 1], 5060).into()));
+            locator.note_failure(
+                now,
+                &query(number),
+                &Peer::new(Transport::Udp, ([192, 0, 2, 1], 5060).into()),
+            );
         }
-        assert_eq!((locator.answers.len(), locator.failed_until.len()), (MAX_ANSWERS, MAX_FAILURES));
+        assert_eq!(
+            (locator.answers.len(), locator.failed_until.len()),
+            (MAX_ANSWERS, MAX_FAILURES)
+        );
         assert!(locator.last_answer(&query(0)).is_some());
     }
 }

@@ -1,6 +1,8 @@
-//! Locating the servers of a name (RFC 3263): what to ask DNS, and the order in which its answer is tried.
+//! Locating the servers of a name (RFC 3263): what to ask DNS, and the order in which its answer is
+//! tried.
 //!
-//! [`transport::look_up`](crate::transport::look_up) asks. The transaction layer keeps the answers, and fails over.
+//! [`transport::look_up`](crate::transport::look_up) asks. The transaction layer keeps the answers,
+//! and fails over.
 
 mod locator;
 
@@ -17,8 +19,9 @@ use crate::{
 
 /// Most servers that are tried for one request.
 pub const MAX_SERVERS: usize = 8;
-/// The parameter of our own Via that names the host for which DNS gave the request's destination. It tells the
-/// transport that the address is a listening one, and which name a certificate there must have (RFC 5922).
+/// The parameter of our own Via that names the host for which DNS gave the request's destination.
+/// It tells the transport that the address is a listening one, and which name a certificate there
+/// must have (RFC 5922).
 pub(crate) const HOST_PARAMETER: &str = "trim-host";
 
 /// A name, with what its URI says of port and transport. DNS decides what that leaves open.
@@ -70,7 +73,12 @@ pub struct Target {
 
 impl Target {
     /// A target from its parts.
-    pub fn new(priority: u32, weight: u16, transport: Transport, addresses: Vec<SocketAddr>) -> Self {
+    pub fn new(
+        priority: u32,
+        weight: u16,
+        transport: Transport,
+        addresses: Vec<SocketAddr>,
+    ) -> Self {
         Self { priority, weight, transport, addresses }
     }
 }
@@ -100,12 +108,16 @@ impl Answer {
         let mut targets: Vec<&Target> = self.targets.iter().collect();
         // Name servers rotate their records, and the same random numbers must give the same order.
         targets.sort_by_key(|target| target.addresses.iter().min());
-        // The least of exponentially distributed waits falls on each record in proportion to its weight.
-        let mut wait = |weight: u16| (-rng.random::<f64>().ln() / (f64::from(weight) + 0.01) * 1e9) as u64;
+        // The least of exponentially distributed waits falls on each record in proportion to its
+        // weight.
+        let mut wait =
+            |weight: u16| (-rng.random::<f64>().ln() / (f64::from(weight) + 0.01) * 1e9) as u64;
         targets.sort_by_cached_key(|target| (target.priority, wait(target.weight)));
         let mut servers = Vec::new();
         for target in targets {
-            for server in target.addresses.iter().map(|address| Peer::new(target.transport, *address)) {
+            for server in
+                target.addresses.iter().map(|address| Peer::new(target.transport, *address))
+            {
                 if !servers.contains(&server) {
                     servers.push(server);
                 }
@@ -114,7 +126,8 @@ impl Answer {
         servers
     }
 
-    /// Whether `earlier` is the better guess, because this one lacks something that a failed name server may have.
+    /// Whether `earlier` is the better guess, because this one lacks something that a failed name
+    /// server may have.
     pub fn is_poorer_than(&self, earlier: &Self) -> bool {
         let has_lost = self.targets.is_empty() || earlier.has_services && !self.has_services;
         !self.is_complete && has_lost && !earlier.targets.is_empty()

@@ -40,7 +40,8 @@ impl Envelope {
     /// Checks the mandatory headers, and those that routing depends on.
     pub fn of(message: &Message) -> Result<Self, ParseError> {
         let headers = message.headers();
-        let via = headers.list(HeaderName::Via).next().ok_or(ParseError::Missing(HeaderName::Via))?;
+        let via =
+            headers.list(HeaderName::Via).next().ok_or(ParseError::Missing(HeaderName::Via))?;
         let envelope = Self {
             via: via.parse().map_err(|error| ParseError::Header(HeaderName::Via, error))?,
             from: parse_single(headers, HeaderName::From)?,
@@ -48,7 +49,9 @@ impl Envelope {
             call_id: single(headers, HeaderName::CallId)?.to_owned(),
             cseq: parse_single(headers, HeaderName::CSeq)?,
         };
-        if envelope.call_id.is_empty() || envelope.call_id.contains(|c: char| c.is_control() || c == ' ') {
+        if envelope.call_id.is_empty()
+            || envelope.call_id.contains(|c: char| c.is_control() || c == ' ')
+        {
             return Err(ParseError::Header(HeaderName::CallId, SyntaxError("it must be one word")));
         }
         for name in [HeaderName::Route, HeaderName::RecordRoute] {
@@ -56,13 +59,21 @@ impl Envelope {
         }
         if let Message::Request(request) = message {
             if envelope.cseq.method != request.method {
-                return Err(ParseError::Header(HeaderName::CSeq, SyntaxError("its method is not the request's")));
+                return Err(ParseError::Header(
+                    HeaderName::CSeq,
+                    SyntaxError("its method is not the request's"),
+                ));
             }
-            if headers.get(HeaderName::MaxForwards).is_some_and(|hops| number::<u8>(hops).is_none()) {
-                return Err(ParseError::Header(HeaderName::MaxForwards, SyntaxError("not a number up to 255")));
+            if headers.get(HeaderName::MaxForwards).is_some_and(|hops| number::<u8>(hops).is_none())
+            {
+                return Err(ParseError::Header(
+                    HeaderName::MaxForwards,
+                    SyntaxError("not a number up to 255"),
+                ));
             }
             for contact in headers.list(HeaderName::Contact).filter(|contact| *contact != "*") {
-                NameAddr::from_str(contact).map_err(|error| ParseError::Header(HeaderName::Contact, error))?;
+                NameAddr::from_str(contact)
+                    .map_err(|error| ParseError::Header(HeaderName::Contact, error))?;
             }
         }
         Ok(envelope)
@@ -75,6 +86,9 @@ fn single(headers: &Headers, name: HeaderName) -> Result<&str, ParseError> {
     if lines.next().is_some() { Err(ParseError::Repeated(name)) } else { Ok(first.value()) }
 }
 
-fn parse_single<T: FromStr<Err = SyntaxError>>(headers: &Headers, name: HeaderName) -> Result<T, ParseError> {
+fn parse_single<T: FromStr<Err = SyntaxError>>(
+    headers: &Headers,
+    name: HeaderName,
+) -> Result<T, ParseError> {
     single(headers, name)?.parse().map_err(|error| ParseError::Header(name, error))
 }

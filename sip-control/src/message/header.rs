@@ -117,7 +117,12 @@ impl Header {
     /// A header that [`HeaderName`] lacks. `name` must be a token.
     pub(crate) fn extension(name: &str, value: impl fmt::Display) -> Self {
         let line = format!("{name}: {value}").replace(['\r', '\n'], " ");
-        Self { name: HeaderName::recognize(name), line: line.into(), colon: name.len(), decoded: None }
+        Self {
+            name: HeaderName::recognize(name),
+            line: line.into(),
+            colon: name.len(),
+            decoded: None,
+        }
     }
 
     /// The name as it was written.
@@ -127,7 +132,9 @@ impl Header {
 
     /// Whether it has this name, in its long form.
     pub fn is_named(&self, name: &str) -> bool {
-        self.name.map_or_else(|| self.written_name(), |known| known.as_str()).eq_ignore_ascii_case(name)
+        self.name
+            .map_or_else(|| self.written_name(), |known| known.as_str())
+            .eq_ignore_ascii_case(name)
     }
 
     pub(crate) fn set_value(&mut self, value: impl fmt::Display) {
@@ -140,7 +147,11 @@ impl Header {
     }
 
     pub fn value(&self) -> &str {
-        trim(self.decoded.as_deref().unwrap_or_else(|| str::from_utf8(&self.line[self.colon + 1..]).unwrap_or("")))
+        trim(
+            self.decoded
+                .as_deref()
+                .unwrap_or_else(|| str::from_utf8(&self.line[self.colon + 1..]).unwrap_or("")),
+        )
     }
 }
 
@@ -148,13 +159,21 @@ impl TryFrom<Bytes> for Header {
     type Error = SyntaxError;
 
     fn try_from(line: Bytes) -> Result<Self, SyntaxError> {
-        let colon = line.iter().position(|&byte| byte == b':').ok_or(SyntaxError("a header line has no colon"))?;
+        let colon = line
+            .iter()
+            .position(|&byte| byte == b':')
+            .ok_or(SyntaxError("a header line has no colon"))?;
         let name = str::from_utf8(&line[..colon]).map(|name| name.trim_end_matches([' ', '\t']));
         let name = name.ok().filter(|name| is_token(name)).ok_or(SyntaxError("bad header name"))?;
         let value = &line[colon + 1..];
         let decoded = match str::from_utf8(value) {
             Ok(text) if !has_line_break(text) => None,
-            _ => Some(String::from_utf8_lossy(value).replace("\r\n", "").replace('\n', "").into_boxed_str()),
+            _ => Some(
+                String::from_utf8_lossy(value)
+                    .replace("\r\n", "")
+                    .replace('\n', "")
+                    .into_boxed_str(),
+            ),
         };
         // A lenient next hop would take a lone CR for the end of the line.
         if decoded.as_ref().is_some_and(|text| text.contains('\r')) {
@@ -199,8 +218,9 @@ impl Headers {
 
     /// As [`Self::get`], for a header that [`HeaderName`] does not have.
     pub fn get_other(&self, name: &str) -> Option<&str> {
-        let is_named =
-            |header: &&Header| header.line[..header.colon].trim_ascii().eq_ignore_ascii_case(name.as_bytes());
+        let is_named = |header: &&Header| {
+            header.line[..header.colon].trim_ascii().eq_ignore_ascii_case(name.as_bytes())
+        };
         self.iter().find(is_named).map(Header::value)
     }
 
@@ -250,7 +270,10 @@ impl Headers {
     /// Replaces the first item of a list, and keeps the others.
     pub fn replace_first(&mut self, name: HeaderName, value: impl fmt::Display) {
         if let Some(header) = self.0.iter_mut().find(|header| header.name == Some(name)) {
-            let rest: String = split_unquoted(header.value(), b',').skip(1).flat_map(|item| [", ", item]).collect();
+            let rest: String = split_unquoted(header.value(), b',')
+                .skip(1)
+                .flat_map(|item| [", ", item])
+                .collect();
             *header = Header::new(name, format_args!("{value}{rest}"));
         }
     }

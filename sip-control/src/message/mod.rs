@@ -26,7 +26,8 @@ pub struct Request {
     pub body: Bytes,
 }
 
-/// A response. One handed to a server transaction lacks the headers that are copied from the request.
+/// A response. One handed to a server transaction lacks the headers that are copied from the
+/// request.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Response {
     pub status: Status,
@@ -70,7 +71,8 @@ impl Response {
 
     /// A refusal that names its cause in a Warning header.
     pub fn refusal(status: Status, cause: impl std::fmt::Display) -> Self {
-        Self::new(status).with(HeaderName::Warning, format!("399 trim {}", quote(&cause.to_string())))
+        Self::new(status)
+            .with(HeaderName::Warning, format!("399 trim {}", quote(&cause.to_string())))
     }
 
     pub fn with(mut self, name: HeaderName, value: impl std::fmt::Display) -> Self {
@@ -85,9 +87,12 @@ impl Response {
 
     /// The status, reason and any warning, safe to show on one line.
     pub fn describe(&self) -> String {
-        let warning = self.headers.get(HeaderName::Warning).and_then(|warning| warning.splitn(3, ' ').nth(2));
-        let cause = warning.map(|text| format!(": {}", crate::syntax::unquote(text))).unwrap_or_default();
-        format!("{} {}{cause}", self.status, String::from_utf8_lossy(&self.reason)).replace(char::is_control, " ")
+        let warning =
+            self.headers.get(HeaderName::Warning).and_then(|warning| warning.splitn(3, ' ').nth(2));
+        let cause =
+            warning.map(|text| format!(": {}", crate::syntax::unquote(text))).unwrap_or_default();
+        format!("{} {}{cause}", self.status, String::from_utf8_lossy(&self.reason))
+            .replace(char::is_control, " ")
     }
 
     pub fn to_bytes(&self) -> Bytes {
@@ -114,7 +119,9 @@ impl Message {
 
 fn serialize(start: &[&[u8]], headers: &Headers, body: &[u8]) -> Bytes {
     let lines = headers.iter().map(|header| header.line().len() + 2);
-    let mut out = Vec::with_capacity(start.iter().map(|part| part.len()).chain(lines).sum::<usize>() + body.len() + 32);
+    let mut out = Vec::with_capacity(
+        start.iter().map(|part| part.len()).chain(lines).sum::<usize>() + body.len() + 32,
+    );
     start.iter().for_each(|part| out.extend_from_slice(part));
     let mut has_length = false;
     for header in headers.iter() {

@@ -26,7 +26,9 @@ impl Part {
         let after = &body[self.content.end..];
         let Some(line) = &self.length_line else { return [before, content, after].concat().into() };
         let length = format!("Content-Length: {}", content.len());
-        [&before[..line.start], length.as_bytes(), &before[line.end..], content, after].concat().into()
+        [&before[..line.start], length.as_bytes(), &before[line.end..], content, after]
+            .concat()
+            .into()
     }
 }
 
@@ -46,12 +48,16 @@ pub(crate) fn parts(headers: &Headers, body: &Bytes) -> Vec<Part> {
     let mut at = 0;
     let mut previous_end = 0;
     for whole in body.split_inclusive(|&byte| byte == b'\n') {
-        let line = whole.strip_suffix(b"\n").map_or(whole, |line| line.strip_suffix(b"\r").unwrap_or(line));
+        let line = whole
+            .strip_suffix(b"\n")
+            .map_or(whole, |line| line.strip_suffix(b"\r").unwrap_or(line));
         let place = at..at + line.len();
         at += whole.len();
         if line.starts_with(delimiter.as_bytes()) {
             let next = Part { headers: Headers::default(), content: 0..0, length_line: None };
-            if let Some(mut part) = open.replace(next).filter(|_| std::mem::take(&mut is_in_content)) {
+            if let Some(mut part) =
+                open.replace(next).filter(|_| std::mem::take(&mut is_in_content))
+            {
                 // The line end before a delimiter belongs to the delimiter.
                 part.content.end = previous_end.max(part.content.start);
                 parts.push(part);
@@ -73,13 +79,18 @@ pub(crate) fn parts(headers: &Headers, body: &Bytes) -> Vec<Part> {
 }
 
 /// Applies `map` to the body, or to each of its parts. What it gives `None` for stays.
-pub(crate) fn map_parts(headers: &Headers, body: &Bytes, map: impl Fn(&Headers, &[u8]) -> Option<Bytes>) -> Bytes {
+pub(crate) fn map_parts(
+    headers: &Headers,
+    body: &Bytes,
+    map: impl Fn(&Headers, &[u8]) -> Option<Bytes>,
+) -> Bytes {
     let parts = parts(headers, body);
     if parts.is_empty() {
         return map(headers, body).unwrap_or_else(|| body.clone());
     }
     // From the end, so that the places of the others hold.
     parts.iter().take(MAX_MAPPED_PARTS).rev().fold(body.clone(), |body, part| {
-        map(&part.headers, &body[part.content.clone()]).map_or(body.clone(), |content| part.replaced(&body, &content))
+        map(&part.headers, &body[part.content.clone()])
+            .map_or(body.clone(), |content| part.replaced(&body, &content))
     })
 }

@@ -82,7 +82,8 @@ fn split_head(bytes: &Bytes) -> Head {
     Head { start_line, headers, fault, len }
 }
 
-/// The Request-URI, if it is a request, and the headers of a message of our own. No limit applies to those.
+/// The Request-URI, if it is a request, and the headers of a message of our own. No limit applies
+/// to those.
 pub(crate) fn read_head(bytes: &Bytes) -> (Option<Uri>, Headers) {
     let head = split_head(bytes);
     (request_line(&head.start_line).ok().map(|request| request.uri), head.headers)
@@ -90,7 +91,8 @@ pub(crate) fn read_head(bytes: &Bytes) -> (Option<Uri>, Headers) {
 
 /// Where the empty line that ends a message's headers begins, with the line end before it.
 pub(crate) fn find_empty_line(stream: &[u8]) -> Option<usize> {
-    (0..stream.len()).find(|&at| stream[at..].starts_with(b"\n\r\n") || stream[at..].starts_with(b"\n\n"))
+    (0..stream.len())
+        .find(|&at| stream[at..].starts_with(b"\n\r\n") || stream[at..].starts_with(b"\n\n"))
 }
 
 fn content_length(headers: &Headers) -> Result<Option<usize>, ParseError> {
@@ -114,7 +116,10 @@ pub fn frame_len(stream: &[u8]) -> Result<Option<usize>, ParseError> {
     };
     let head = Bytes::copy_from_slice(&stream[..stream.len().min(end + 3)]);
     let head = split_head(&head);
-    let len = head.len.ok_or(ParseError::Unterminated)?.saturating_add(content_length(&head.headers)?.unwrap_or(0));
+    let len = head
+        .len
+        .ok_or(ParseError::Unterminated)?
+        .saturating_add(content_length(&head.headers)?.unwrap_or(0));
     if len > MAX_MESSAGE_LEN { Err(ParseError::TooLarge) } else { Ok(Some(len)) }
 }
 
@@ -130,7 +135,12 @@ impl Message {
         let Head { start_line, headers, .. } = head;
         if start_line.get(..4).is_some_and(|start| start.eq_ignore_ascii_case(b"SIP/")) {
             let (status, reason) = status_line(&start_line).map_err(unanswerable)?;
-            return Ok(Self::Response(Response { status, reason, headers, body: body.map_err(unanswerable)? }));
+            return Ok(Self::Response(Response {
+                status,
+                reason,
+                headers,
+                body: body.map_err(unanswerable)?,
+            }));
         }
         let request = match body {
             Err(ParseError::TooLarge) => Err(ParseError::TooLarge),
@@ -138,9 +148,10 @@ impl Message {
         };
         match request {
             Ok((request, body)) => Ok(Self::Request(Request { headers, body, ..request })),
-            Err(error) => {
-                Err(Rejected { error, request_headers: (!start_line.starts_with(b"ACK ")).then_some(headers) })
-            }
+            Err(error) => Err(Rejected {
+                error,
+                request_headers: (!start_line.starts_with(b"ACK ")).then_some(headers),
+            }),
         }
     }
 }
@@ -159,7 +170,10 @@ impl Head {
             None => Ok(rest),
             Some(length) if length <= rest.len() => Ok(rest.slice(..length)),
             Some(length) if length > MAX_MESSAGE_LEN - head_len => Err(ParseError::TooLarge),
-            Some(_) => Err(ParseError::Header(HeaderName::ContentLength, SyntaxError("longer than the body"))),
+            Some(_) => Err(ParseError::Header(
+                HeaderName::ContentLength,
+                SyntaxError("longer than the body"),
+            )),
         }
     }
 }
@@ -169,7 +183,9 @@ fn check_version(version: &[u8]) -> Result<(), ParseError> {
 }
 
 fn request_line(line: &[u8]) -> Result<Request, ParseError> {
-    let malformed = || ParseError::StartLine(SyntaxError("it must read METHOD URI SIP/2.0, with single spaces"));
+    let malformed = || {
+        ParseError::StartLine(SyntaxError("it must read METHOD URI SIP/2.0, with single spaces"))
+    };
     let parts: Vec<&str> = str::from_utf8(line).map_err(|_| malformed())?.splitn(4, ' ').collect();
     let [method, uri, version] = parts[..] else {
         return Err(malformed());
@@ -185,8 +201,12 @@ fn request_line(line: &[u8]) -> Result<Request, ParseError> {
 fn status_line(line: &Bytes) -> Result<(Status, Bytes), ParseError> {
     let mut parts = line.splitn(3, |&byte| byte == b' ');
     check_version(parts.next().unwrap_or_default())?;
-    let code = parts.next().filter(|code| code.len() == 3).and_then(|code| number(str::from_utf8(code).ok()?));
-    let status = code.and_then(Status::new).ok_or(ParseError::StartLine(SyntaxError("bad status code")))?;
+    let code = parts
+        .next()
+        .filter(|code| code.len() == 3)
+        .and_then(|code| number(str::from_utf8(code).ok()?));
+    let status =
+        code.and_then(Status::new).ok_or(ParseError::StartLine(SyntaxError("bad status code")))?;
     let reason = parts.next().unwrap_or_default();
     if reason.contains(&b'\r') {
         return Err(ParseError::StartLine(SyntaxError("the reason holds a carriage return")));

@@ -58,7 +58,10 @@ impl Registration {
         if self.is_direct {
             return Some(self.flow.clone());
         }
-        Some(Flow { local: self.flow.local, peer: Peer::of(&self.path.first().unwrap_or(&self.contact).uri)? })
+        Some(Flow {
+            local: self.flow.local,
+            peer: Peer::of(&self.path.first().unwrap_or(&self.contact).uri)?,
+        })
     }
 
     /// The contact's `q` parameter.
@@ -73,15 +76,22 @@ impl Registration {
 
     /// The name that the device gives itself, or else its instance, or else its contact's address.
     pub fn device(&self) -> String {
-        let named = self.contact.params.get(DEVICE_PARAMETER).map(|name| name.trim_matches('"')).or(self.instance());
-        let address = || Peer::of(&self.contact.uri).map(|peer| format!("{}:{}", peer.host, peer.port));
+        let named = self
+            .contact
+            .params
+            .get(DEVICE_PARAMETER)
+            .map(|name| name.trim_matches('"'))
+            .or(self.instance());
+        let address =
+            || Peer::of(&self.contact.uri).map(|peer| format!("{}:{}", peer.host, peer.port));
         named.map(str::to_owned).or_else(address).unwrap_or_else(|| self.contact.uri.to_string())
     }
 
     /// Whether the `gr` parameter of a GRUU (RFC 5627) means this device.
     pub fn has_name(&self, name: &str) -> bool {
         let name = unescape(name);
-        self.device() == name || self.instance().is_some_and(|instance| instance.eq_ignore_ascii_case(&name))
+        self.device() == name
+            || self.instance().is_some_and(|instance| instance.eq_ignore_ascii_case(&name))
     }
 
     /// Whether `contact` leads to the same address and port as this one's.
@@ -135,7 +145,8 @@ impl Registrar {
         }
     }
 
-    /// The user names that may have changed since this was last called. The first call starts the watch.
+    /// The user names that may have changed since this was last called. The first call starts the
+    /// watch.
     pub fn take_touched(&mut self) -> BTreeSet<String> {
         std::mem::take(self.touched.get_or_insert_with(|| self.users.keys().cloned().collect()))
     }
@@ -164,19 +175,29 @@ impl Registrar {
     ) -> (Response, Option<Relocation>) {
         let mut entries = self.users.get(&identity.user).cloned().unwrap_or_default();
         if entries.is_empty() && self.users.len() >= MAX_USERS {
-            return (Response::refusal(Status::SERVICE_UNAVAILABLE, "too many registrations"), None);
+            return (
+                Response::refusal(Status::SERVICE_UNAVAILABLE, "too many registrations"),
+                None,
+            );
         }
         let relocation = match update::apply(&mut entries, now, identity, request) {
             Ok(relocation) => relocation,
             Err(refusal) => return (refusal, None),
         };
         let mut response = Response::new(Status::OK);
-        for entry in entries.iter().filter(|entry| entry.identity == *identity && entry.expires > now) {
+        for entry in
+            entries.iter().filter(|entry| entry.identity == *identity && entry.expires > now)
+        {
             // Rounded up, because 0 would say that the contact is gone.
             let left = (entry.expires - now).as_millis().div_ceil(1000).to_string();
             let mut contact = entry.contact.clone().with_param("expires", &left);
-            if let Some(instance) = entry.instance().filter(|_| request.message.headers.supports("gruu")) {
-                contact.params.set("pub-gruu", &format!("\"{}\"", request.envelope.to.uri.of_device(instance)));
+            if let Some(instance) =
+                entry.instance().filter(|_| request.message.headers.supports("gruu"))
+            {
+                contact.params.set(
+                    "pub-gruu",
+                    &format!("\"{}\"", request.envelope.to.uri.of_device(instance)),
+                );
             }
             response.headers.push(HeaderName::Contact, contact);
         }
@@ -186,10 +207,19 @@ impl Registrar {
     }
 
     /// Moves the device that registered from `from`, without a REGISTER.
-    pub fn relocate(&mut self, now: Time, identity: &Identity, from: IpAddr, flow: &Flow, contact: &Uri) {
+    pub fn relocate(
+        &mut self,
+        now: Time,
+        identity: &Identity,
+        from: IpAddr,
+        flow: &Flow,
+        contact: &Uri,
+    ) {
         let mut entries = self.users.get(&identity.user).cloned().unwrap_or_default();
         let is_there = |known: &&mut Registration| {
-            known.identity == *identity && known.is_direct && known.flow.peer.host.ip() == Some(from)
+            known.identity == *identity
+                && known.is_direct
+                && known.flow.peer.host.ip() == Some(from)
         };
         if let Some(known) = entries.iter_mut().rfind(is_there) {
             known.flow = flow.clone();
@@ -203,14 +233,16 @@ impl Registrar {
         self.users.get(user).into_iter().flatten().rev()
     }
 
-    /// As [`Self::of_user`], in the order that calls try them: by falling q, and newest first within one q.
+    /// As [`Self::of_user`], in the order that calls try them: by falling q, and newest first
+    /// within one q.
     pub fn targets(&self, user: &str) -> Vec<&Registration> {
         let mut targets: Vec<_> = self.of_user(user).collect();
         targets.sort_by_key(|target| Reverse(target.q()));
         targets
     }
 
-    /// Removes the registrations under a user name that `keep` refuses, and returns how many they were.
+    /// Removes the registrations under a user name that `keep` refuses, and returns how many they
+    /// were.
     pub fn retain(&mut self, user: &str, keep: impl Fn(&Registration) -> bool) -> usize {
         let removed = self.of_user(user).filter(|entry| !keep(entry)).count();
         if removed > 0 {

@@ -16,6 +16,8 @@ impl FromStr for QValue {
 
     fn from_str(text: &str) -> Result<Self, SyntaxError> {
         let value = text.parse::<f32>().ok().filter(|value| (0.0..=1.0).contains(value));
-        value.map(|value| Self((value * 1000.0).round() as u16)).ok_or(SyntaxError("q must be a number from 0 to 1"))
+        value
+            .map(|value| Self((value * 1000.0).round() as u16))
+            .ok_or(SyntaxError("q must be a number from 0 to 1"))
     }
 }

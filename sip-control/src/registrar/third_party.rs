@@ -19,20 +19,28 @@ pub fn is_third_party(request: &Inbound<Request>) -> bool {
     let from = &request.envelope.from.uri;
     let contact = request.message.headers.first::<NameAddr>(HeaderName::Contact);
     from.identity() != request.envelope.to.uri.identity()
-        && contact.is_some_and(|contact| from.user().is_none() || contact.uri.identity() == from.identity())
+        && contact.is_some_and(|contact| {
+            from.user().is_none() || contact.uri.identity() == from.identity()
+        })
 }
 
 /// The device's own REGISTER, which a core may enclose alone or as one part of several.
 fn enclosed(request: &Request) -> Option<(Message, Envelope)> {
     let starts_line = |at: usize| at == 0 || request.body[at - 1] == b'\n';
-    let start = (0..request.body.len()).find(|&at| starts_line(at) && request.body[at..].starts_with(b"REGISTER "))?;
+    let start = (0..request.body.len())
+        .find(|&at| starts_line(at) && request.body[at..].starts_with(b"REGISTER "))?;
     let message = Message::parse(request.body.slice(start..)).ok()?;
     Envelope::of(&message).ok().map(|envelope| (message, envelope))
 }
 
 impl Registrar {
     /// Applies a REGISTER from a trusted core, for which [`is_third_party`] holds.
-    pub fn register_third_party(&mut self, now: Time, identity: &Identity, request: &Inbound<Request>) -> Response {
+    pub fn register_third_party(
+        &mut self,
+        now: Time,
+        identity: &Identity,
+        request: &Inbound<Request>,
+    ) -> Response {
         let headers = &request.message.headers;
         let Some(core) = headers.first::<NameAddr>(HeaderName::Contact) else {
             return Response::refusal(Status::BAD_REQUEST, "Contact is missing");
@@ -41,10 +49,12 @@ impl Registrar {
         if entries.is_empty() && self.users.len() >= MAX_USERS {
             return Response::refusal(Status::SERVICE_UNAVAILABLE, "too many registrations");
         }
-        let seconds = core.params.get("expires").or(headers.get(HeaderName::Expires)).and_then(number);
+        let seconds =
+            core.params.get("expires").or(headers.get(HeaderName::Expires)).and_then(number);
         let lifetime = seconds.map_or(super::MAX_EXPIRY, Duration::from_secs).min(MAX_EXPIRY);
         let own = enclosed(&request.message);
-        let device = own.as_ref().and_then(|(own, _)| own.headers().first::<NameAddr>(HeaderName::Contact));
+        let device =
+            own.as_ref().and_then(|(own, _)| own.headers().first::<NameAddr>(HeaderName::Contact));
         let envelope = own.as_ref().map_or(&request.envelope, |(_, envelope)| envelope);
         let response = Response::new(Status::OK).with(HeaderName::Expires, lifetime.as_secs());
 
@@ -53,8 +63,9 @@ impl Registrar {
                 && old.core.is_some()
                 && device.as_ref().is_none_or(|device| old.is_same_device(device))
         };
-        if entries.iter().any(|old| is_meant(old) && old.call_id == envelope.call_id && old.cseq > envelope.cseq.number)
-        {
+        if entries.iter().any(|old| {
+            is_meant(old) && old.call_id == envelope.call_id && old.cseq > envelope.cseq.number
+        }) {
             return response;
         }
         entries.retain(|old| !is_meant(old));
@@ -65,8 +76,10 @@ impl Registrar {
             is_direct: false,
             nat: own.as_ref().and_then(|(own, _)| Nat::of_sender(own.headers())),
             core: Some(core.uri.clone()),
-            path_from_core: (own.as_ref().and_then(|(own, _)| own.headers().addresses(HeaderName::Path).ok()))
-                .unwrap_or_default(),
+            path_from_core: (own
+                .as_ref()
+                .and_then(|(own, _)| own.headers().addresses(HeaderName::Path).ok()))
+            .unwrap_or_default(),
             contact: device.unwrap_or(core),
             expires: now + lifetime,
             call_id: envelope.call_id.clone(),

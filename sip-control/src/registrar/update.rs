@@ -20,7 +20,8 @@ fn lifetime(seconds: Option<&str>) -> Duration {
     seconds.and_then(number).map_or(MAX_EXPIRY, Duration::from_secs).min(MAX_EXPIRY)
 }
 
-/// A request with the same number may only renew: it is a retransmission that has outlived its transaction.
+/// A request with the same number may only renew: it is a retransmission that has outlived its
+/// transaction.
 fn check_order(old: &Registration, request: &Envelope, only_renews: bool) -> Result<(), Response> {
     let is_late = old.cseq > request.cseq.number || old.cseq == request.cseq.number && !only_renews;
     if old.call_id == request.call_id && is_late {
@@ -35,7 +36,9 @@ fn remove_all(
     request: &Inbound<Request>,
 ) -> Result<(), Response> {
     let headers = &request.message.headers;
-    if headers.list(HeaderName::Contact).count() > 1 || !lifetime(headers.get(HeaderName::Expires)).is_zero() {
+    if headers.list(HeaderName::Contact).count() > 1
+        || !lifetime(headers.get(HeaderName::Expires)).is_zero()
+    {
         return Err(malformed("Contact: * needs Expires: 0, and no other contact"));
     }
     for old in entries.iter().filter(|old| old.identity == *identity) {
@@ -53,7 +56,8 @@ fn requested(request: &Request) -> Result<Vec<(NameAddr, Duration)>, Response> {
     }
     let with_lifetime = |contact: NameAddr| {
         contact.params.get("q").map(str::parse::<QValue>).transpose().map_err(malformed)?;
-        let lifetime = lifetime(contact.params.get("expires").or(request.headers.get(HeaderName::Expires)));
+        let lifetime =
+            lifetime(contact.params.get("expires").or(request.headers.get(HeaderName::Expires)));
         Ok((contact, lifetime))
     };
     contacts.into_iter().map(with_lifetime).collect()
@@ -73,7 +77,9 @@ pub(super) fn apply(
     let path = message.headers.addresses(HeaderName::Path).map_err(malformed)?;
     let contacts = requested(message)?;
     let is_renewed = |old: &Registration| {
-        contacts.iter().any(|(contact, lifetime)| contact.uri == old.contact.uri && !lifetime.is_zero())
+        contacts
+            .iter()
+            .any(|(contact, lifetime)| contact.uri == old.contact.uri && !lifetime.is_zero())
     };
     let is_named = |old: &Registration| {
         old.identity == *identity && contacts.iter().any(|(contact, _)| old.is_same_device(contact))
@@ -81,7 +87,8 @@ pub(super) fn apply(
     for old in entries.iter().filter(|old| is_named(old)) {
         check_order(old, envelope, is_renewed(old))?;
     }
-    // All go before any is added: a phone that has moved removes its old contact under the instance of the new one.
+    // All go before any is added: a phone that has moved removes its old contact under the instance
+    // of the new one.
     let replaced: Vec<Registration> = entries.extract_if(.., |old| is_named(old)).collect();
     let nat = Nat::of_sender(&message.headers);
     let mut relocation = None;

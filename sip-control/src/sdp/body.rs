@@ -22,7 +22,8 @@ impl SdpBody {
     pub fn find(headers: &Headers, body: &Bytes) -> Result<Option<Self>, SdpError> {
         let is_whole = headers.has_content_type(CONTENT_TYPE) && !body.is_empty();
         let is_sdp = |part: &Part| part.headers.has_content_type(CONTENT_TYPE);
-        let part = if is_whole { None } else { multipart::parts(headers, body).into_iter().find(is_sdp) };
+        let part =
+            if is_whole { None } else { multipart::parts(headers, body).into_iter().find(is_sdp) };
         let text = match &part {
             Some(part) => &body[part.content.clone()],
             None if is_whole => body,
@@ -35,6 +36,8 @@ impl SdpBody {
 
     /// The whole body with `sdp` in place of the old description.
     pub fn replaced(&self, sdp: &[u8]) -> Bytes {
-        self.part.as_ref().map_or_else(|| Bytes::copy_from_slice(sdp), |part| part.replaced(&self.body, sdp))
+        self.part
+            .as_ref()
+            .map_or_else(|| Bytes::copy_from_slice(sdp), |part| part.replaced(&self.body, sdp))
     }
 }

@@ -1,7 +1,8 @@
 //! Fits another device into a running session, without a word to the far end if that can be.
 //!
-//! The far end goes on sending what it agreed with the old device. So the new one must take those codecs, and gets
-//! a description with only them. What it does otherwise within those codecs makes a proposal for the far end.
+//! The far end goes on sending what it agreed with the old device. So the new one must take those
+//! codecs, and gets a description with only them. What it does otherwise within those codecs makes
+//! a proposal for the far end.
 
 use serde::{Deserialize, Serialize};
 
@@ -108,13 +109,19 @@ impl Guest {
 
     /// The far end has taken or refused the proposal, and `far` is its description now.
     pub(crate) fn settle(&mut self, far: &Sdp, has_other_addresses: bool) {
-        let direction = |line: usize| Some(far.media.get(line).filter(|_| self.line(line).is_some())?.direction);
-        let section = |line| Some(Tailoring { direction: Some(direction(line)?), ..Tailoring::default() });
+        let direction = |line: usize| {
+            Some(far.media.get(line).filter(|_| self.line(line).is_some())?.direction)
+        };
+        let section =
+            |line| Some(Tailoring { direction: Some(direction(line)?), ..Tailoring::default() });
         let sections: Vec<_> = (0..self.view.media.len()).map(section).collect();
         let view = self.view.tailored(&self.view, &sections);
-        let differs = self.view.media.iter().zip(&self.sdp.media).enumerate().any(|(line, (told, own))| {
-            direction(line).is_some_and(|now| now.towards(own.direction) != told.direction.towards(own.direction))
-        });
+        let differs =
+            self.view.media.iter().zip(&self.sdp.media).enumerate().any(|(line, (told, own))| {
+                direction(line).is_some_and(|now| {
+                    now.towards(own.direction) != told.direction.towards(own.direction)
+                })
+            });
         self.is_misinformed = differs || has_other_addresses;
         self.proposal = None;
         if let Some(view) = view {
@@ -130,7 +137,8 @@ impl Agreement<'_> {
     }
 
     pub fn is_encrypted(&self) -> bool {
-        self.active().any(|line| self.far.media[line].is_encrypted && self.near.media[line].is_encrypted)
+        self.active()
+            .any(|line| self.far.media[line].is_encrypted && self.near.media[line].is_encrypted)
     }
 
     pub(super) fn is_multiplexed(&self, line: usize) -> bool {
@@ -152,19 +160,27 @@ impl Agreement<'_> {
     pub fn kbit(&self) -> u32 {
         let of_line = |line: usize| {
             let kind = self.far.kinds_and_formats().nth(line)?.0;
-            let usual = USUAL_KBIT.into_iter().find(|(known, _)| *known == kind).map(|(_, kbit)| kbit);
+            let usual =
+                USUAL_KBIT.into_iter().find(|(known, _)| *known == kind).map(|(_, kbit)| kbit);
             self.near.bandwidth(line).max(self.far.bandwidth(line)).or(usual)
         };
         self.active().filter_map(of_line).fold(0, u32::saturating_add)
     }
 
     pub fn demand(&self) -> Demand {
-        Demand { kbit: self.kbit(), codecs: self.active().flat_map(|line| self.codecs(line)).collect() }
+        Demand {
+            kbit: self.kbit(),
+            codecs: self.active().flat_map(|line| self.codecs(line)).collect(),
+        }
     }
 
-    /// The far end's description with the media lines of `shape`, and those that are not shown disabled.
+    /// The far end's description with the media lines of `shape`, and those that are not shown
+    /// disabled.
     fn view(&self, shape: &Sdp, shown: &[Option<Tailoring<'_>>]) -> Result<Sdp, Unfit> {
-        self.far.tailored(shape, shown).filter(|_| shown.iter().any(Option::is_some)).ok_or(Unfit::Nothing)
+        self.far
+            .tailored(shape, shown)
+            .filter(|_| shown.iter().any(Option::is_some))
+            .ok_or(Unfit::Nothing)
     }
 
     /// What to offer a device that should take the near end's place.
@@ -181,7 +197,8 @@ impl Agreement<'_> {
         self.view(self.far, &shown)
     }
 
-    /// Takes a device's offer, or its answer to [`Self::offer`]. It must take all audio, and may leave the rest.
+    /// Takes a device's offer, or its answer to [`Self::offer`]. It must take all audio, and may
+    /// leave the rest.
     ///
     /// # Errors
     ///
@@ -204,23 +221,32 @@ impl Agreement<'_> {
             fits.push(fitted);
         }
         let needs_proposal = fits.iter().flatten().any(|fit| fit.needs_proposal);
-        let unspliced =
-            (0..fits.len()).filter(|&line| fits[line].as_ref().is_some_and(|fit| fit.is_unspliced)).collect();
+        let unspliced = (0..fits.len())
+            .filter(|&line| fits[line].as_ref().is_some_and(|fit| fit.is_unspliced))
+            .collect();
         let lines = fits.iter().map(|fit| Some(fit.as_ref()?.adapter.clone())).collect();
         // A line that the device leaves stays as the far end knows it.
         let (shown, proposed): (Vec<_>, Vec<_>) = (fits.into_iter())
-            .map(|fit| fit.map_or((None, Some(Tailoring::default())), |fit| (Some(fit.view), Some(fit.proposal))))
+            .map(|fit| {
+                fit.map_or((None, Some(Tailoring::default())), |fit| {
+                    (Some(fit.view), Some(fit.proposal))
+                })
+            })
             .unzip();
-        let view = self.view(if is_offer { &sdp } else { self.far }, &shown).map_err(|none| fault.unwrap_or(none))?;
+        let view = self
+            .view(if is_offer { &sdp } else { self.far }, &shown)
+            .map_err(|none| fault.unwrap_or(none))?;
         let proposal = needs_proposal.then(|| self.near.tailored(self.near, &proposed)).flatten();
         Ok(Guest { sdp, view, lines, unspliced, proposal, is_misinformed: false })
     }
 }
 
 impl Sdp {
-    /// The same with as many media lines as `peer` has, as far as disabled ones can make up the difference.
+    /// The same with as many media lines as `peer` has, as far as disabled ones can make up the
+    /// difference.
     pub fn in_shape_of(&self, peer: &Self) -> Self {
-        let needed = self.media.iter().rposition(|media| media.address.is_some()).map_or(0, |last| last + 1);
+        let needed =
+            self.media.iter().rposition(|media| media.address.is_some()).map_or(0, |last| last + 1);
         let count = needed.max(peer.media.len());
         if count == self.media.len() {
             return self.clone();
@@ -233,14 +259,20 @@ impl Sdp {
                 push(&mut text, line.bytes);
             }
         }
-        peer.kinds_and_formats().skip(self.media.len()).for_each(|missing| push_disabled(&mut text, missing));
+        peer.kinds_and_formats()
+            .skip(self.media.len())
+            .for_each(|missing| push_disabled(&mut text, missing));
         Self::parse(text).unwrap_or_else(|_| self.clone())
     }
 
     /// Whether both are descriptions of one party's session, by their `o=` lines.
     pub fn has_origin_of(&self, other: &Self) -> bool {
         fn name(sdp: &Sdp) -> impl Iterator<Item = &str> {
-            lines(&sdp.text).find_map(|line| line.after("o=")).unwrap_or_default().split_ascii_whitespace().take(2)
+            lines(&sdp.text)
+                .find_map(|line| line.after("o="))
+                .unwrap_or_default()
+                .split_ascii_whitespace()
+                .take(2)
         }
         name(self).eq(name(other))
     }

@@ -28,9 +28,11 @@ pub struct Format {
 }
 
 impl Format {
-    /// Whether it is the same codec, under whatever number, with parameters that two ends can agree on.
+    /// Whether it is the same codec, under whatever number, with parameters that two ends can agree
+    /// on.
     pub fn is_like(&self, other: &Self) -> bool {
-        self.is_named_like(other) && self.parameters.settled_with(&self.name, &other.parameters).is_some()
+        self.is_named_like(other)
+            && self.parameters.settled_with(&self.name, &other.parameters).is_some()
     }
 
     pub(super) fn is_named_like(&self, other: &Self) -> bool {
@@ -41,7 +43,8 @@ impl Format {
 
     /// Whether it only goes along with a codec, as key presses and repair packets do.
     pub fn is_auxiliary(&self) -> bool {
-        ["telephone-event", "cn", "red"].contains(&self.name.as_str()) || self.quotes_sequence_numbers()
+        ["telephone-event", "cn", "red"].contains(&self.name.as_str())
+            || self.quotes_sequence_numbers()
     }
 
     /// Whether its packets name those that they repair, so that the stream cannot be renumbered.
@@ -91,11 +94,21 @@ impl Sdp {
             let mapped = attribute("a=rtpmap:", payload_type);
             let (name, clock_rate) = mapped.and_then(encoding).or(static_encoding(payload_type))?;
             let channels = mapped.and_then(|value| number(value.split('/').nth(2)?)).unwrap_or(1);
-            let parameters = Parameters::new(attribute("a=fmtp:", payload_type).unwrap_or_default());
-            Some(Format { payload_type, name: name.to_ascii_lowercase(), clock_rate, channels, parameters })
+            let parameters =
+                Parameters::new(attribute("a=fmtp:", payload_type).unwrap_or_default());
+            Some(Format {
+                payload_type,
+                name: name.to_ascii_lowercase(),
+                clock_rate,
+                channels,
+                parameters,
+            })
         };
-        let listed =
-            self.kinds_and_formats().nth(line).map(|(_, formats)| formats).filter(|list| list.contains("RTP/"));
+        let listed = self
+            .kinds_and_formats()
+            .nth(line)
+            .map(|(_, formats)| formats)
+            .filter(|list| list.contains("RTP/"));
         let numbers = listed.unwrap_or_default().split_ascii_whitespace().filter_map(number::<u8>);
         numbers.filter(|payload_type| *payload_type < 128).take(128).filter_map(format).collect()
     }
@@ -103,7 +116,8 @@ impl Sdp {
     /// What `b=AS` or `b=TIAS` gives for a media line, in kbit/s.
     pub fn bandwidth(&self, line: usize) -> Option<u32> {
         self.section(line).find_map(|line| {
-            let bits = || number::<u32>(line.after("b=TIAS:")?.trim()).map(|bits| bits.div_ceil(1000));
+            let bits =
+                || number::<u32>(line.after("b=TIAS:")?.trim()).map(|bits| bits.div_ceil(1000));
             line.after("b=AS:").and_then(|kilobits| number(kilobits.trim())).or_else(bits)
         })
     }

@@ -32,16 +32,24 @@ pub(super) struct LineFit<'a> {
     pub is_unspliced: bool,
 }
 
-/// `format` among another end's. Ends that have agreed against a codec's rules still mean it by its number.
+/// `format` among another end's. Ends that have agreed against a codec's rules still mean it by its
+/// number.
 fn counterpart<'a>(format: &Format, others: &'a [Format]) -> Option<&'a Format> {
     let has_same_number = |other: &Format| other.payload_type == format.payload_type;
-    let like = others.iter().filter(|other| other.is_like(format)).min_by_key(|other| !has_same_number(other));
-    like.or_else(|| others.iter().find(|other| other.is_named_like(format) && has_same_number(other)))
+    let like = others
+        .iter()
+        .filter(|other| other.is_like(format))
+        .min_by_key(|other| !has_same_number(other));
+    like.or_else(|| {
+        others.iter().find(|other| other.is_named_like(format) && has_same_number(other))
+    })
 }
 
 /// The terms that hold between two ends, as the first describes them.
 fn terms(own: &Format, other: &Format) -> Parameters {
-    own.parameters.settled_with(&own.name, &other.parameters).unwrap_or_else(|| own.parameters.clone())
+    own.parameters
+        .settled_with(&own.name, &other.parameters)
+        .unwrap_or_else(|| own.parameters.clone())
 }
 
 fn kept(format: &Format, written_as: u8, parameters: Parameters) -> Kept {
@@ -52,7 +60,8 @@ fn kept(format: &Format, written_as: u8, parameters: Parameters) -> Kept {
 impl Shared {
     /// What the far end may send.
     fn near_terms(&self) -> Parameters {
-        let is_asymmetric = self.near.parameters.allows_asymmetry() && self.far.parameters.allows_asymmetry();
+        let is_asymmetric =
+            self.near.parameters.allows_asymmetry() && self.far.parameters.allows_asymmetry();
         if is_asymmetric { self.near.parameters.clone() } else { terms(&self.near, &self.far) }
     }
 
@@ -97,18 +106,25 @@ impl FormatFit {
     fn add(&mut self, shared: &Shared, offered: &[Format], is_offer: bool) -> bool {
         let Shared { near, far } = shared;
         let far_terms = terms(far, near);
-        let repeated = far.retransmitted_type().and_then(|far| self.taken.iter().find(|pair| pair[0] == far));
+        let repeated =
+            far.retransmitted_type().and_then(|far| self.taken.iter().find(|pair| pair[0] == far));
         let fitting = offered.iter().filter(|own| own.is_named_like(far));
-        let fitting = fitting.filter(|own| own.retransmitted_type() == repeated.map(|pair| pair[1]));
-        let fitting = fitting.filter_map(|own| Some((own, far_terms.settled_with(&own.name, &own.parameters)?)));
-        let best =
-            fitting.min_by_key(|(own, _)| (shared.narrowed_for(own).is_some(), own.payload_type != far.payload_type));
-        let Some((own, mut parameters)) = best.filter(|_| shared.builds_on(&self.view)) else { return false };
+        let fitting =
+            fitting.filter(|own| own.retransmitted_type() == repeated.map(|pair| pair[1]));
+        let fitting = fitting
+            .filter_map(|own| Some((own, far_terms.settled_with(&own.name, &own.parameters)?)));
+        let best = fitting.min_by_key(|(own, _)| {
+            (shared.narrowed_for(own).is_some(), own.payload_type != far.payload_type)
+        });
+        let Some((own, mut parameters)) = best.filter(|_| shared.builds_on(&self.view)) else {
+            return false;
+        };
 
         // An answer keeps the offer's numbers.
         let sent = if is_offer { own.payload_type } else { far.payload_type };
         let to_far = (sent != far.payload_type).then_some([sent, far.payload_type]);
-        let to_guest = (near.payload_type != own.payload_type).then_some([near.payload_type, own.payload_type]);
+        let to_guest = (near.payload_type != own.payload_type)
+            .then_some([near.payload_type, own.payload_type]);
         let changes = (self.adapter.to_far.len() + usize::from(to_far.is_some()))
             .max(self.adapter.to_guest.len() + usize::from(to_guest.is_some()));
         if changes > MAX_CHANGED_TYPES || changes > 0 && shared.quotes_payload_types() {
@@ -120,7 +136,11 @@ impl FormatFit {
         let narrowed = shared.narrowed_for(own);
         self.needs_proposal |= narrowed.is_some();
         self.has_repair_stream |= far.quotes_sequence_numbers();
-        self.proposal.push(kept(near, near.payload_type, narrowed.unwrap_or_else(|| near.parameters.clone())));
+        self.proposal.push(kept(
+            near,
+            near.payload_type,
+            narrowed.unwrap_or_else(|| near.parameters.clone()),
+        ));
         self.view.push(kept(far, sent, parameters));
         self.taken.push([far.payload_type, own.payload_type]);
         self.adapter.clock_rate.get_or_insert(far.clock_rate);
@@ -129,45 +149,66 @@ impl FormatFit {
         true
     }
 
-    /// A device may do without key presses and comfort noise, but the far end must stop sending repair packets.
+    /// A device may do without key presses and comfort noise, but the far end must stop sending
+    /// repair packets.
     fn leave_out(&mut self, shared: &Shared) {
         if shared.is_repair() {
             self.needs_proposal = true;
         } else {
-            self.proposal.push(kept(&shared.near, shared.near.payload_type, shared.near.parameters.clone()));
+            self.proposal.push(kept(
+                &shared.near,
+                shared.near.payload_type,
+                shared.near.parameters.clone(),
+            ));
         }
     }
 }
 
 impl<'a> Agreement<'a> {
-    /// Each end's first choice, since the far end may send either, and then what goes along with those.
+    /// Each end's first choice, since the far end may send either, and then what goes along with
+    /// those.
     pub(super) fn in_use(&self, line: usize) -> Vec<Shared> {
         let near = self.near.formats(line);
         let far = self.far.formats(line);
-        let of_near = |own: &Format| Some(Shared { near: own.clone(), far: counterpart(own, &far)?.clone() });
-        let of_far = |own: &Format| Some(Shared { near: counterpart(own, &near)?.clone(), far: own.clone() });
+        let of_near =
+            |own: &Format| Some(Shared { near: own.clone(), far: counterpart(own, &far)?.clone() });
+        let of_far = |own: &Format| {
+            Some(Shared { near: counterpart(own, &near)?.clone(), far: own.clone() })
+        };
         let is_codec = |format: &&Format| !format.is_auxiliary();
-        let firsts = [near.iter().filter(is_codec).find_map(of_near), far.iter().filter(is_codec).find_map(of_far)];
+        let firsts = [
+            near.iter().filter(is_codec).find_map(of_near),
+            far.iter().filter(is_codec).find_map(of_far),
+        ];
         let mut used: Vec<Shared> = firsts.into_iter().flatten().collect();
         used.dedup_by(|one, other| {
-            one.near.payload_type == other.near.payload_type || one.far.payload_type == other.far.payload_type
+            one.near.payload_type == other.near.payload_type
+                || one.far.payload_type == other.far.payload_type
         });
         let clock_rate = used.first().map(|format| format.far.clock_rate);
-        for name in ["telephone-event", "cn", "red", "ulpfec", "parityfec", "flexfec", "flexfec-03"] {
+        for name in ["telephone-event", "cn", "red", "ulpfec", "parityfec", "flexfec", "flexfec-03"]
+        {
             let shared = far.iter().filter(|format| format.name == name).filter_map(of_far);
             used.extend(shared.min_by_key(|shared| Some(shared.far.clock_rate) != clock_rate));
         }
         let repeating = |formats: &[Format], repeated: &Format| {
-            formats.iter().find(|format| format.retransmitted_type() == Some(repeated.payload_type)).cloned()
+            formats
+                .iter()
+                .find(|format| format.retransmitted_type() == Some(repeated.payload_type))
+                .cloned()
         };
         let retransmission = |shared: &Shared| {
-            Some(Shared { near: repeating(&near, &shared.near)?, far: repeating(&far, &shared.far)? })
+            Some(Shared {
+                near: repeating(&near, &shared.near)?,
+                far: repeating(&far, &shared.far)?,
+            })
         };
         used.extend(used.iter().filter_map(retransmission).collect::<Vec<_>>());
         used
     }
 
-    /// Whether a line has retransmissions or FEC, whose packets name the sequence numbers of others.
+    /// Whether a line has retransmissions or FEC, whose packets name the sequence numbers of
+    /// others.
     pub(crate) fn has_repair_stream(&self, line: usize) -> bool {
         self.in_use(line).iter().any(|shared| shared.far.quotes_sequence_numbers())
     }
@@ -180,10 +221,12 @@ impl<'a> Agreement<'a> {
         extensions
     }
 
-    /// Whether the near end has put the line on hold. The next device could not resume it, so the move does.
+    /// Whether the near end has put the line on hold. The next device could not resume it, so the
+    /// move does.
     fn is_held_by_near_end(&self, line: usize) -> bool {
         let media = &self.near.media[line];
-        !media.direction.receives || media.address.is_some_and(|media| media.address.is_unspecified())
+        !media.direction.receives
+            || media.address.is_some_and(|media| media.address.is_unspecified())
     }
 
     /// How the far end's media line is offered to a device.
@@ -191,7 +234,11 @@ impl<'a> Agreement<'a> {
         let mut formats = Vec::new();
         for shared in self.in_use(line) {
             if shared.builds_on(&formats) {
-                formats.push(kept(&shared.far, shared.far.payload_type, terms(&shared.far, &shared.near)));
+                formats.push(kept(
+                    &shared.far,
+                    shared.far.payload_type,
+                    terms(&shared.far, &shared.near),
+                ));
             }
         }
         Tailoring {
@@ -204,15 +251,26 @@ impl<'a> Agreement<'a> {
         }
     }
 
-    pub(super) fn fit_line(&self, line: usize, guest: &'a Sdp, is_offer: bool) -> Result<LineFit<'a>, Unfit> {
-        let [own, theirs] = [guest, self.far].map(|sdp| sdp.kinds_and_formats().nth(line).unwrap_or_default());
-        let media = guest.media.get(line).filter(|media| media.address.is_some() && own.0 == theirs.0);
+    pub(super) fn fit_line(
+        &self,
+        line: usize,
+        guest: &'a Sdp,
+        is_offer: bool,
+    ) -> Result<LineFit<'a>, Unfit> {
+        let [own, theirs] =
+            [guest, self.far].map(|sdp| sdp.kinds_and_formats().nth(line).unwrap_or_default());
+        let media =
+            guest.media.get(line).filter(|media| media.address.is_some() && own.0 == theirs.0);
         let media = media.ok_or(Unfit::NoAudio(line + 1))?;
         let used = self.in_use(line);
         if used.is_empty() && own != theirs {
             return Err(Unfit::Codec(theirs.1.to_owned()));
         }
-        let offered = if guest.transport(line).starts_with("RTP/AVP") { guest.formats(line) } else { Vec::new() };
+        let offered = if guest.transport(line).starts_with("RTP/AVP") {
+            guest.formats(line)
+        } else {
+            Vec::new()
+        };
         let mut formats = FormatFit::default();
         for shared in &used {
             match formats.add(shared, &offered, is_offer) {
@@ -238,8 +296,12 @@ impl<'a> Agreement<'a> {
                 ..Tailoring::default()
             },
             needs_proposal: formats.needs_proposal,
-            adapter: Adapter { splits_rtcp: self.is_multiplexed(line) && !is_multiplexed, ..formats.adapter },
-            // Even for a device without a repair stream: the old one's last packet may have been of that.
+            adapter: Adapter {
+                splits_rtcp: self.is_multiplexed(line) && !is_multiplexed,
+                ..formats.adapter
+            },
+            // Even for a device without a repair stream: the old one's last packet may have been of
+            // that.
             is_unspliced: used.iter().any(|shared| shared.far.quotes_sequence_numbers()),
         };
         if fit.is_unspliced && !self.near.sources(line).is_empty() {
@@ -251,11 +313,13 @@ impl<'a> Agreement<'a> {
         Ok(fit)
     }
 
-    /// No translator renumbers header extensions, and a session may not (RFC 8285, 7). So one that differs is removed.
+    /// No translator renumbers header extensions, and a session may not (RFC 8285, 7). So one that
+    /// differs is removed.
     fn fit_extensions(&self, line: usize, guest: &Sdp, fit: &mut LineFit<'a>) {
         let numberings = [self.near, self.far, guest].map(|sdp| sdp.extensions(line));
         let is_carried = |extension: &Extension<'_>| {
-            let is_same = |other: &Extension<'_>| other.id == extension.id && other.uri == extension.uri;
+            let is_same =
+                |other: &Extension<'_>| other.id == extension.id && other.uri == extension.uri;
             numberings.iter().all(|numbering| numbering.iter().any(is_same))
                 && (extension.uri != MID_EXTENSION || guest.mid(line) == self.near.mid(line))
         };
@@ -271,7 +335,9 @@ impl<'a> Agreement<'a> {
         let near = &self.near.media[line];
         let far = &self.far.media[line];
         let own = &guest.media[line];
-        let host = |media: &super::Media| media.address.map(|media| media.address).filter(|ip| !ip.is_unspecified());
+        let host = |media: &super::Media| {
+            media.address.map(|media| media.address).filter(|ip| !ip.is_unspecified())
+        };
         let differs = if self.is_held_by_near_end(line) {
             fit.view.direction = Some(BOTH_WAYS);
             fit.proposal.connection = host(own).filter(|_| host(near).is_none());
@@ -287,9 +353,10 @@ impl<'a> Agreement<'a> {
 /// For a refusal: the codecs in use, with the parameters that a device may differ in.
 fn describe_codecs(used: &[Shared]) -> String {
     let codecs = used.iter().filter(|shared| !shared.far.is_auxiliary());
-    let described = codecs.map(|shared| match terms(&shared.far, &shared.near).deciding(&shared.far.name) {
-        deciding if deciding.is_empty() => shared.far.name.clone(),
-        deciding => format!("{} ({deciding})", shared.far.name),
-    });
+    let described =
+        codecs.map(|shared| match terms(&shared.far, &shared.near).deciding(&shared.far.name) {
+            deciding if deciding.is_empty() => shared.far.name.clone(),
+            deciding => format!("{} ({deciding})", shared.far.name),
+        });
     described.collect::<Vec<_>>().join(" and ")
 }

@@ -1,4 +1,5 @@
-//! Session descriptions. Addresses and ports are spliced and ICE is left out; every other byte stays.
+//! Session descriptions. Addresses and ports are spliced and ICE is left out; every other byte
+//! stays.
 
 mod body;
 mod fitting;
@@ -122,9 +123,16 @@ impl<'a> Line<'a> {
         prefixes.iter().any(|prefix| self.bytes.starts_with(prefix.as_bytes()))
     }
 
-    /// Whether it offers a way around the connection address: ICE (RFC 8839) or an alternate one (RFC 6947).
+    /// Whether it offers a way around the connection address: ICE (RFC 8839) or an alternate one
+    /// (RFC 6947).
     fn is_bypass(&self) -> bool {
-        self.starts_with_any(&["a=candidate:", "a=ice-", "a=remote-candidates:", "a=end-of-candidates", "a=altc:"])
+        self.starts_with_any(&[
+            "a=candidate:",
+            "a=ice-",
+            "a=remote-candidates:",
+            "a=end-of-candidates",
+            "a=altc:",
+        ])
     }
 
     fn is_precondition(&self) -> bool {
@@ -134,7 +142,8 @@ impl<'a> Line<'a> {
 
 fn lines(text: &[u8]) -> impl Iterator<Item = Line<'_>> {
     text.split_inclusive(|&byte| byte == b'\n').map(|line| {
-        let length = line.iter().rposition(|byte| !b"\r\n".contains(byte)).map_or(0, |last| last + 1);
+        let length =
+            line.iter().rposition(|byte| !b"\r\n".contains(byte)).map_or(0, |last| last + 1);
         Line { bytes: &line[..length], end: &line[length..] }
     })
 }
@@ -158,9 +167,11 @@ struct Section {
 impl Section {
     fn from_media_line(value: &str) -> Result<Self, &'static str> {
         let mut fields = value.split_ascii_whitespace().skip(1);
-        let port = fields.next().and_then(number).ok_or("the port must be one number up to 65535")?;
+        let port =
+            fields.next().and_then(number).ok_or("the port must be one number up to 65535")?;
         let transport = fields.next().ok_or("the transport is missing")?;
-        let is_tcp = transport.split('/').next().is_some_and(|name| name.eq_ignore_ascii_case("tcp"));
+        let is_tcp =
+            transport.split('/').next().is_some_and(|name| name.eq_ignore_ascii_case("tcp"));
         let first_format = fields.next().and_then(number).filter(|_| transport.contains("RTP/"));
         Ok(Self {
             protocol: Some(if is_tcp { Protocol::Tcp } else { Protocol::Udp }),
@@ -174,12 +185,16 @@ impl Section {
 
     fn read(&mut self, line: Line<'_>) -> Result<(), &'static str> {
         if let Some(value) = line.after("c=") {
-            let address = value.split_ascii_whitespace().nth(2).map(|text| text.trim_matches(['[', ']']));
-            let address = address.and_then(|text| text.parse::<IpAddr>().ok()).map(|ip| ip.to_canonical());
+            let address =
+                value.split_ascii_whitespace().nth(2).map(|text| text.trim_matches(['[', ']']));
+            let address =
+                address.and_then(|text| text.parse::<IpAddr>().ok()).map(|ip| ip.to_canonical());
             let unicast = address.filter(|ip| !ip.is_multicast());
             self.connection = Some(unicast.ok_or("the connection must be a unicast IP address")?);
         } else if let Some(value) = line.after("a=rtcp:") {
-            self.rtcp_port = Some(value.split_ascii_whitespace().next().and_then(number).ok_or("bad RTCP port")?);
+            self.rtcp_port = Some(
+                value.split_ascii_whitespace().next().and_then(number).ok_or("bad RTCP port")?,
+            );
         } else if let Some(value) = line.after("a=setup:") {
             self.setup = Some(match value.trim() {
                 "active" => Setup::Active,
@@ -215,7 +230,10 @@ impl Section {
             protocol: self.protocol.unwrap_or(Protocol::Udp),
             address,
             setup: self.setup.or(session.setup),
-            direction: self.direction.or(session.direction).unwrap_or(Direction { sends: true, receives: true }),
+            direction: self
+                .direction
+                .or(session.direction)
+                .unwrap_or(Direction { sends: true, receives: true }),
             is_multiplexed: self.is_multiplexed,
             is_encrypted: self.is_encrypted || session.is_encrypted,
             clock_rate: self.clock_rate,
@@ -237,7 +255,10 @@ impl Sdp {
         for (index, line) in lines(&text).enumerate() {
             let fault = |cause| SdpError::Line(index + 1, cause);
             if line.bytes.starts_with(b"o=") {
-                let field = String::from_utf8_lossy(line.bytes).split_ascii_whitespace().nth(2).and_then(number);
+                let field = String::from_utf8_lossy(line.bytes)
+                    .split_ascii_whitespace()
+                    .nth(2)
+                    .and_then(number);
                 version = Some(field.unwrap_or(0));
             } else if let Some(value) = line.after("m=") {
                 if sections.len() == MAX_MEDIA_LINES {
@@ -248,8 +269,15 @@ impl Sdp {
                 sections.last_mut().unwrap_or(&mut session).read(line).map_err(fault)?;
             }
         }
-        let media = sections.into_iter().zip(1..).map(|(section, number)| section.into_media(&session, number));
-        Ok(Self { version: version.ok_or(SdpError::NotSdp)?, media: media.collect::<Result<_, _>>()?, text })
+        let media = sections
+            .into_iter()
+            .zip(1..)
+            .map(|(section, number)| section.into_media(&session, number));
+        Ok(Self {
+            version: version.ok_or(SdpError::NotSdp)?,
+            media: media.collect::<Result<_, _>>()?,
+            text,
+        })
     }
 
     pub fn bytes(&self) -> &Bytes {

@@ -1,4 +1,5 @@
-//! The `a=fmtp` parameters that decide whether two ends can use a codec together, and on what terms.
+//! The `a=fmtp` parameters that decide whether two ends can use a codec together, and on what
+//! terms.
 
 use crate::syntax::number;
 
@@ -153,13 +154,15 @@ impl Parameters {
     fn effective(&self, name: &str, rule: Rule) -> String {
         // AMR has these three only in octet-aligned packets.
         let is_on = |option| self.get(option).is_some_and(|value| value != "0");
-        if name == "octet-align" && ["crc", "robust-sorting", "interleaving"].into_iter().any(is_on) {
+        if name == "octet-align" && ["crc", "robust-sorting", "interleaving"].into_iter().any(is_on)
+        {
             return "1".to_owned();
         }
         self.get(name).unwrap_or_else(|| rule.default().to_owned())
     }
 
-    /// These parameters, cut down to what holds with an end that has `other`. `None` if the two cannot agree.
+    /// These parameters, cut down to what holds with an end that has `other`. `None` if the two
+    /// cannot agree.
     pub fn settled_with(&self, codec: &str, other: &Self) -> Option<Self> {
         let mut settled = self.clone();
         for &(name, rule) in rules(codec) {
@@ -174,9 +177,12 @@ impl Parameters {
 
     /// Those that the codec has rules for, as far as they are plain text.
     pub fn deciding(&self, codec: &str) -> String {
-        let is_plain =
-            |value: &String| value.len() <= 32 && value.chars().all(|c| c.is_ascii_alphanumeric() || ",.-".contains(c));
-        let given = |name: &str| self.get(name).filter(is_plain).map(|value| format!("{name}={value}"));
+        let is_plain = |value: &String| {
+            value.len() <= 32
+                && value.chars().all(|c| c.is_ascii_alphanumeric() || ",.-".contains(c))
+        };
+        let given =
+            |name: &str| self.get(name).filter(is_plain).map(|value| format!("{name}={value}"));
         rules(codec).iter().filter_map(|(name, _)| given(name)).collect::<Vec<_>>().join(" ")
     }
 
@@ -196,8 +202,18 @@ mod tests {
             ("h264", "profile-level-id=640c1f", "profile-level-id=42e01f", None),
             ("h264", "profile-level-id=640c1f", "profile-level-id=64001f", None),
             ("h264", "profile-level-id=42801f", "profile-level-id=42e01f", None),
-            ("h264", "profile-level-id=42E01F", "profile-level-id=4d801f", Some("profile-level-id=42E01F")),
-            ("h264", "profile-level-id=42e01f; x=1", "Profile-Level-Id=42c00d", Some("x=1;profile-level-id=42e00d")),
+            (
+                "h264",
+                "profile-level-id=42E01F",
+                "profile-level-id=4d801f",
+                Some("profile-level-id=42E01F"),
+            ),
+            (
+                "h264",
+                "profile-level-id=42e01f; x=1",
+                "Profile-Level-Id=42c00d",
+                Some("x=1;profile-level-id=42e00d"),
+            ),
             ("h264", "", "profile-level-id=42801f;packetization-mode=0", Some("")),
             ("h264", "", "packetization-mode=1", None),
             ("h264", "profile-level-id=4\u{e9}01f", "", None),
@@ -223,7 +239,11 @@ mod tests {
             let [own, other] = [own, other].map(Parameters::new);
             let settled = own.settled_with(codec, &other);
             assert_eq!(settled.as_ref().map(Parameters::text), expected, "{own:?} and {other:?}");
-            assert_eq!(other.settled_with(codec, &own).is_some(), expected.is_some(), "{other:?} and {own:?}");
+            assert_eq!(
+                other.settled_with(codec, &own).is_some(),
+                expected.is_some(),
+                "{other:?} and {own:?}"
+            );
         }
     }
 }

@@ -39,8 +39,10 @@ impl Segment {
     }
 
     fn answer(&self, name: &str) -> impl Iterator<Item = String> + use<> {
-        let strength = if self.mandatory == Direction::default() { "optional" } else { "mandatory" };
-        let desired = if strength == "optional" { self.desired } else { self.mandatory }.mirrored_tag();
+        let strength =
+            if self.mandatory == Direction::default() { "optional" } else { "mandatory" };
+        let desired =
+            if strength == "optional" { self.desired } else { self.mandatory }.mirrored_tag();
         let status = [
             format!("a=curr:qos {name} {}", self.current.mirrored_tag()),
             format!("a=des:qos {strength} {name} {desired}"),
@@ -52,7 +54,8 @@ impl Segment {
 impl Preconditions {
     /// A line that cannot be read sets no condition.
     pub fn read(&mut self, line: Line<'_>) {
-        let fields: Vec<&str> = line.after("a=").unwrap_or_default().split_ascii_whitespace().take(5).collect();
+        let fields: Vec<&str> =
+            line.after("a=").unwrap_or_default().split_ascii_whitespace().take(5).collect();
         let (strength, name, tag) = match fields[..] {
             ["curr:qos", name, tag] => (None, name, tag),
             ["des:qos", strength, name, tag] => (Some(strength), name, tag),
@@ -63,8 +66,10 @@ impl Preconditions {
             "local" => self.local.get_or_insert_default(),
             _ => return,
         };
-        let direction =
-            Direction { sends: matches!(tag, "send" | "sendrecv"), receives: matches!(tag, "recv" | "sendrecv") };
+        let direction = Direction {
+            sends: matches!(tag, "send" | "sendrecv"),
+            receives: matches!(tag, "recv" | "sendrecv"),
+        };
         match strength {
             None => segment.current = direction,
             Some("mandatory") => segment.mandatory = segment.mandatory.with(direction),
@@ -78,9 +83,12 @@ impl Preconditions {
 
     /// The lines that answer these. They ask for a confirmation of what is missing.
     pub fn answer(&self) -> Vec<String> {
-        let own = ["a=curr:qos local sendrecv", "a=des:qos mandatory local sendrecv"].map(String::from);
-        let segmented =
-            self.local.into_iter().flat_map(|theirs| own.clone().into_iter().chain(theirs.answer("remote")));
+        let own =
+            ["a=curr:qos local sendrecv", "a=des:qos mandatory local sendrecv"].map(String::from);
+        let segmented = self
+            .local
+            .into_iter()
+            .flat_map(|theirs| own.clone().into_iter().chain(theirs.answer("remote")));
         segmented.chain(self.end_to_end.iter().flat_map(|whole| whole.answer("e2e"))).collect()
     }
 

@@ -19,7 +19,8 @@ impl Origin {
     pub fn adopt(sdp: &Sdp, address: IpAddr) -> Self {
         let line = lines(&sdp.text).find_map(|line| line.after("o=")).unwrap_or_default();
         let mut fields = line.split_ascii_whitespace();
-        let user_and_session = format!("{} {}", fields.next().unwrap_or("-"), fields.next().unwrap_or("0"));
+        let user_and_session =
+            format!("{} {}", fields.next().unwrap_or("-"), fields.next().unwrap_or("0"));
         // Leaves room to count up.
         Self { user_and_session, version: sdp.version.min(1 << 62), address }
     }
@@ -46,7 +47,8 @@ pub enum Purpose<'a> {
     Offer,
     /// It is our own offer, which holds only once we have resources for it.
     ConditionalOffer { has_resources: bool },
-    /// It is our own answer, in a running session. `agreed` is the offerer's description that is in force.
+    /// It is our own answer, in a running session. `agreed` is the offerer's description that is in
+    /// force.
     Answer { offer: &'a Sdp, agreed: &'a Sdp },
 }
 
@@ -100,17 +102,27 @@ impl Writer<'_> {
             self.added_line(format!("c={}", connection(address)));
         }
         if !next_is(&["i=", "c=", "b=", "k=", "a="]) {
-            let direction = section.direction.take().map(|direction| format!("a={}", direction.name()));
-            direction.into_iter().chain(section.attributes.drain(..)).for_each(|line| self.added_line(line));
+            let direction =
+                section.direction.take().map(|direction| format!("a={}", direction.name()));
+            direction
+                .into_iter()
+                .chain(section.attributes.drain(..))
+                .for_each(|line| self.added_line(line));
         }
     }
 }
 
 impl Sdp {
     /// The text with each media line pointed at its target; `None` disables the line.
-    pub fn rewrite(&self, targets: &[Option<MediaAddress>], origin: &Origin, purpose: Purpose<'_>) -> Bytes {
+    pub fn rewrite(
+        &self,
+        targets: &[Option<MediaAddress>],
+        origin: &Origin,
+        purpose: Purpose<'_>,
+    ) -> Bytes {
         let target = |index: usize| targets.get(index).copied().flatten();
-        let inheriting = (0..self.media.len()).filter(|&index| !self.media[index].has_own_connection);
+        let inheriting =
+            (0..self.media.len()).filter(|&index| !self.media[index].has_own_connection);
         let first_target = inheriting.chain(0..self.media.len()).find_map(target);
         let session_address = first_target.map_or(origin.address, |target| target.address);
 
@@ -137,9 +149,14 @@ impl Sdp {
                     connection: target
                         .map(|t| t.address)
                         .filter(|a| !media.has_own_connection && *a != session_address),
-                    direction: offered.and_then(|offered| narrowed(media.direction, offered.direction)),
-                    attributes: target.map(|_| purpose.attributes(index, media)).unwrap_or_default(),
-                    rtcp_shares_port: media.address.is_some_and(|own| own.rtcp_port == Some(own.port))
+                    direction: offered
+                        .and_then(|offered| narrowed(media.direction, offered.direction)),
+                    attributes: target
+                        .map(|_| purpose.attributes(index, media))
+                        .unwrap_or_default(),
+                    rtcp_shares_port: media
+                        .address
+                        .is_some_and(|own| own.rtcp_port == Some(own.port))
                         && purpose.multiplexes(index) != Some(false),
                 });
                 let (before, after) = around_port(value);
@@ -147,14 +164,25 @@ impl Sdp {
             } else if current.is_none() && purpose.keeps(line, self) {
                 None
             } else if line.bytes.starts_with(b"o=") {
-                Some(format!("o={} {} {}", origin.user_and_session, origin.version, connection(origin.address)))
+                Some(format!(
+                    "o={} {} {}",
+                    origin.user_and_session,
+                    origin.version,
+                    connection(origin.address)
+                ))
             } else if line.after("c=").is_some() {
                 let target = current.as_ref().and_then(|section| section.target);
-                Some(format!("c={}", connection(target.map_or(session_address, |target| target.address))))
+                Some(format!(
+                    "c={}",
+                    connection(target.map_or(session_address, |target| target.address))
+                ))
             } else if let Some(value) = line.after("a=rtcp:") {
                 current.as_ref().and_then(|section| section.rtcp_line(value))
             } else if line.direction().is_some() {
-                current.as_mut().and_then(|section| section.direction.take()).map(|new| format!("a={}", new.name()))
+                current
+                    .as_mut()
+                    .and_then(|section| section.direction.take())
+                    .map(|new| format!("a={}", new.name()))
             } else {
                 purpose.setup_line(line, index)
             };
@@ -187,28 +215,41 @@ impl<'a> Purpose<'a> {
     }
 
     fn multiplexes(self, index: usize) -> Option<bool> {
-        if let Self::Proxy(proxying) = self { proxying.multiplexed.get(index).copied() } else { None }
+        if let Self::Proxy(proxying) = self {
+            proxying.multiplexed.get(index).copied()
+        } else {
+            None
+        }
     }
 
     /// Whether a session-level line that we would replace must stay.
     fn keeps(self, line: Line<'_>, sdp: &Sdp) -> bool {
         let Self::Proxy(proxying) = self else { return false };
-        let is_unused = || sdp.media.iter().all(|media| media.has_own_connection || media.address.is_none());
+        let is_unused =
+            || sdp.media.iter().all(|media| media.has_own_connection || media.address.is_none());
         line.bytes.starts_with(b"o=") && !proxying.replaces_origin
             || line.bytes.starts_with(b"c=") && !proxying.replaces_session_connection && is_unused()
     }
 
     fn attributes(self, index: usize, media: &Media) -> Vec<String> {
         match self {
-            _ if self.multiplexes(index) == Some(true) && !media.is_multiplexed => vec!["a=rtcp-mux".to_owned()],
+            _ if self.multiplexes(index) == Some(true) && !media.is_multiplexed => {
+                vec!["a=rtcp-mux".to_owned()]
+            }
             Self::ConditionalOffer { has_resources } => Preconditions::offer(has_resources),
-            _ => self.offered(index).map(|offered| offered.preconditions.answer()).unwrap_or_default(),
+            _ => self
+                .offered(index)
+                .map(|offered| offered.preconditions.answer())
+                .unwrap_or_default(),
         }
     }
 
-    /// Our own descriptions are made from one that may be an old offer, with its conditions and its choice of keys.
+    /// Our own descriptions are made from one that may be an old offer, with its conditions and its
+    /// choice of keys.
     fn leaves_out(self, line: Line<'_>, index: usize) -> bool {
-        let key_tag = |line: Line<'_>| Some(line.after("a=crypto:")?.split_ascii_whitespace().next()?.to_owned());
+        let key_tag = |line: Line<'_>| {
+            Some(line.after("a=crypto:")?.split_ascii_whitespace().next()?.to_owned())
+        };
         match (self, key_tag(line)) {
             (Self::Relay | Self::Proxy(_), _) => {
                 self.multiplexes(index) == Some(false) && line.starts_with_any(&["a=rtcp-mux"])
@@ -220,14 +261,19 @@ impl<'a> Purpose<'a> {
         }
     }
 
-    /// Our own descriptions keep the connection that is there, and an answer must pick the role that it had.
+    /// Our own descriptions keep the connection that is there, and an answer must pick the role
+    /// that it had.
     fn setup_line(self, line: Line<'_>, index: usize) -> Option<String> {
         if !matches!(self, Self::Relay | Self::Proxy(_)) && line.after("a=connection:").is_some() {
             return Some("a=connection:existing".to_owned());
         }
         let Self::Answer { offer, agreed } = self else { return None };
         let mut roles = [offer, agreed].into_iter().filter_map(|sdp| sdp.media.get(index)?.setup);
-        let role = if roles.find(|role| *role != Setup::Either) == Some(Setup::Passive) { "active" } else { "passive" };
+        let role = if roles.find(|role| *role != Setup::Either) == Some(Setup::Passive) {
+            "active"
+        } else {
+            "passive"
+        };
         line.after("a=setup:actpass").map(|_| format!("a=setup:{role}"))
     }
 }

@@ -1,6 +1,8 @@
 //! Writes one end's description anew, with only what another device shares with it.
 
-use super::{Direction, Line, Sdp, formats::about, lines, parameters::Parameters, rewrite::around_port};
+use super::{
+    Direction, Line, Sdp, formats::about, lines, parameters::Parameters, rewrite::around_port,
+};
 use crate::syntax::number;
 
 /// The attributes that name a payload type.
@@ -56,7 +58,8 @@ impl Tailoring<'_> {
     /// With `direction` in place of the section's own, if one is given.
     fn write(&self, text: &mut Vec<u8>, sdp: &Sdp, index: usize, direction: Option<Direction>) {
         let is_replaced = |line: &Line<'_>| direction.is_some() && line.direction().is_some();
-        for line in sdp.section(index).filter(|line| !self.leaves_out(*line) && !is_replaced(line)) {
+        for line in sdp.section(index).filter(|line| !self.leaves_out(*line) && !is_replaced(line))
+        {
             self.write_line(text, line, sdp.transport(index));
         }
         for kept in self.formats.iter().flatten() {
@@ -86,15 +89,26 @@ impl Tailoring<'_> {
     }
 
     fn write_line(&self, text: &mut Vec<u8>, line: Line<'_>, own_transport: &str) {
-        let of_format = OF_FORMAT.into_iter().find_map(|prefix| Some((prefix, about(line, prefix)?)));
+        let of_format =
+            OF_FORMAT.into_iter().find_map(|prefix| Some((prefix, about(line, prefix)?)));
         match (&self.formats, line.after("m="), of_format) {
             (Some(formats), Some(value), _) => {
-                let list: String = formats.iter().map(|kept| format!(" {}", kept.written_as)).collect();
-                push(text, format!("m={}9 {}{list}", around_port(value).0, self.transport.unwrap_or(own_transport)));
+                let list: String =
+                    formats.iter().map(|kept| format!(" {}", kept.written_as)).collect();
+                push(
+                    text,
+                    format!(
+                        "m={}9 {}{list}",
+                        around_port(value).0,
+                        self.transport.unwrap_or(own_transport)
+                    ),
+                );
             }
             (Some(formats), _, Some((prefix, (payload_type, rest)))) => {
                 let kept = formats.iter().find(|kept| kept.payload_type == payload_type);
-                if let Some(kept) = kept.filter(|kept| prefix != "a=fmtp:" || kept.parameters.is_none()) {
+                if let Some(kept) =
+                    kept.filter(|kept| prefix != "a=fmtp:" || kept.parameters.is_none())
+                {
                     push(text, format!("{prefix}{} {rest}", kept.written_as));
                 }
             }
@@ -123,17 +137,25 @@ impl Sdp {
 
     /// The header extensions of a media line, with those that it has from the session.
     pub(super) fn extensions(&self, line: usize) -> Vec<Extension<'_>> {
-        let values = self.session_lines().chain(self.section(line)).filter_map(|line| line.after(EXTMAP));
+        let values =
+            self.session_lines().chain(self.section(line)).filter_map(|line| line.after(EXTMAP));
         let extensions = values.filter_map(|value| {
             let mut words = value.split_ascii_whitespace();
-            Some(Extension { id: number(words.next()?.split('/').next()?)?, uri: words.next()?, value })
+            Some(Extension {
+                id: number(words.next()?.split('/').next()?)?,
+                uri: words.next()?,
+                value,
+            })
         });
         extensions.take(MAX_EXTENSIONS).collect()
     }
 
     /// The `a=ssrc` and `a=ssrc-group` lines of a media section.
     pub(super) fn sources(&self, line: usize) -> Vec<&[u8]> {
-        self.section(line).filter(|line| line.starts_with_any(&["a=ssrc"])).map(|line| line.bytes).collect()
+        self.section(line)
+            .filter(|line| line.starts_with_any(&["a=ssrc"]))
+            .map(|line| line.bytes)
+            .collect()
     }
 
     pub(super) fn mid(&self, line: usize) -> Option<&str> {
@@ -141,16 +163,29 @@ impl Sdp {
     }
 
     /// This description with the media lines of `shape`. Those that have no tailoring are disabled.
-    pub(super) fn tailored(&self, shape: &Self, sections: &[Option<Tailoring<'_>>]) -> Option<Self> {
+    pub(super) fn tailored(
+        &self,
+        shape: &Self,
+        sections: &[Option<Tailoring<'_>>],
+    ) -> Option<Self> {
         let mut text = Vec::new();
         // Not every phone lets a media line's direction overrule the session's.
-        let changes_direction = sections.iter().flatten().any(|tailoring| tailoring.direction.is_some());
-        let is_left_out = |line: &Line<'_>| is_never_copied(*line) || changes_direction && line.direction().is_some();
-        self.session_lines().filter(|line| !is_left_out(line)).for_each(|line| push(&mut text, line.bytes));
+        let changes_direction =
+            sections.iter().flatten().any(|tailoring| tailoring.direction.is_some());
+        let is_left_out = |line: &Line<'_>| {
+            is_never_copied(*line) || changes_direction && line.direction().is_some()
+        };
+        self.session_lines()
+            .filter(|line| !is_left_out(line))
+            .for_each(|line| push(&mut text, line.bytes));
         for (index, kind_and_formats) in shape.kinds_and_formats().enumerate() {
             match sections.get(index).and_then(Option::as_ref) {
                 Some(tailoring) => {
-                    let own = self.media.get(index).map(|media| media.direction).filter(|_| changes_direction);
+                    let own = self
+                        .media
+                        .get(index)
+                        .map(|media| media.direction)
+                        .filter(|_| changes_direction);
                     tailoring.write(&mut text, self, index, tailoring.direction.or(own));
                 }
                 None => push_disabled(&mut text, kind_and_formats),

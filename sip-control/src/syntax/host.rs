@@ -25,7 +25,8 @@ impl Host {
         match text[after_address..].find(':').map(|colon| text.split_at(after_address + colon)) {
             None => Ok((trim(text).parse()?, None)),
             Some((host, port)) => {
-                let port = number(trim(&port[1..])).ok_or(SyntaxError("the port is not a number up to 65535"))?;
+                let port = number(trim(&port[1..]))
+                    .ok_or(SyntaxError("the port is not a number up to 65535"))?;
                 Ok((trim(host).parse()?, Some(port)))
             }
         }
@@ -38,14 +39,20 @@ impl FromStr for Host {
     fn from_str(text: &str) -> Result<Self, SyntaxError> {
         if let Some(inner) = text.strip_prefix('[') {
             let address = inner.strip_suffix(']').and_then(|inner| inner.parse().ok());
-            return address.map(|v6| Self::Ip(IpAddr::V6(v6).to_canonical())).ok_or(SyntaxError("bad IPv6 address"));
+            return address
+                .map(|v6| Self::Ip(IpAddr::V6(v6).to_canonical()))
+                .ok_or(SyntaxError("bad IPv6 address"));
         }
         if let Ok(v4) = text.parse() {
             return Ok(Self::Ip(IpAddr::V4(v4)));
         }
         let is_name = (1..=255).contains(&text.len())
             && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._".contains(&byte));
-        if is_name { Ok(Self::Name(text.to_ascii_lowercase().into())) } else { Err(SyntaxError("bad host name")) }
+        if is_name {
+            Ok(Self::Name(text.to_ascii_lowercase().into()))
+        } else {
+            Err(SyntaxError("bad host name"))
+        }
     }
 }
 

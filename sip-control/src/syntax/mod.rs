@@ -19,7 +19,8 @@ pub use via::Via;
 pub struct SyntaxError(pub &'static str);
 
 pub(crate) fn is_token(text: &str) -> bool {
-    !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-.!%*_+`'~".contains(&byte))
+    !text.is_empty()
+        && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-.!%*_+`'~".contains(&byte))
 }
 
 pub(crate) fn trim(text: &str) -> &str {
@@ -69,7 +70,9 @@ pub fn quote(text: &str) -> String {
         match c {
             // RFC 3261 lets every other character stand after a backslash.
             '\r' | '\n' => quoted.push(' '),
-            _ if matches!(c, '\\' | '"') || c.is_ascii_control() && c != '\t' => quoted.extend(['\\', c]),
+            _ if matches!(c, '\\' | '"') || c.is_ascii_control() && c != '\t' => {
+                quoted.extend(['\\', c])
+            }
             _ => quoted.push(c),
         }
     }
@@ -82,7 +85,10 @@ pub fn unquote(text: &str) -> String {
         return text.to_owned();
     };
     let mut characters = inner.chars();
-    std::iter::from_fn(|| characters.next().and_then(|c| if c == '\\' { characters.next() } else { Some(c) })).collect()
+    std::iter::from_fn(|| {
+        characters.next().and_then(|c| if c == '\\' { characters.next() } else { Some(c) })
+    })
+    .collect()
 }
 
 /// Serialises a type through its `Display` and `FromStr`.

@@ -48,8 +48,14 @@ impl FromStr for NameAddr {
             }
             return Ok(Self { display: String::new(), uri, params: Params::parse(params)? });
         };
-        let (uri, params) = text[open + 1..].split_once('>').ok_or(SyntaxError("an angle bracket is not closed"))?;
-        Ok(Self { display: trim(&text[..open]).to_owned(), uri: uri.parse()?, params: Params::parse(params)? })
+        let (uri, params) = text[open + 1..]
+            .split_once('>')
+            .ok_or(SyntaxError("an angle bracket is not closed"))?;
+        Ok(Self {
+            display: trim(&text[..open]).to_owned(),
+            uri: uri.parse()?,
+            params: Params::parse(params)?,
+        })
     }
 }
 

@@ -10,8 +10,8 @@ impl Params {
     /// Parses header parameters. `text` is empty or starts with `;`.
     pub fn parse(text: &str) -> Result<Self, SyntaxError> {
         let params = Self(trim(text).to_owned());
-        let well_formed =
-            params.0.is_empty() || params.0.starts_with(';') && params.items().all(|item| is_token(split(item).0));
+        let well_formed = params.0.is_empty()
+            || params.0.starts_with(';') && params.items().all(|item| is_token(split(item).0));
         if well_formed { Ok(params) } else { Err(SyntaxError("bad parameter")) }
     }
 

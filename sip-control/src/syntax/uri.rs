@@ -38,22 +38,34 @@ impl Uri {
         if transport != Transport::Udp {
             text += &format!(";transport={}", transport.name().to_ascii_lowercase());
         }
-        Self { user, host: Some(host.clone()), port, params: params_at..text.len(), text: text.into() }
+        Self {
+            user,
+            host: Some(host.clone()),
+            port,
+            params: params_at..text.len(),
+            text: text.into(),
+        }
     }
 
     /// The same user at the host and port of `other`.
     pub fn at_host_of(&self, other: &Self) -> Self {
-        other.host().map_or_else(|| self.clone(), |host| Self::sip(self.user(), host, other.port(), Transport::Udp))
+        other.host().map_or_else(
+            || self.clone(),
+            |host| Self::sip(self.user(), host, other.port(), Transport::Udp),
+        )
     }
 
-    /// As [`Self::at_host_of`], with its own scheme and parameters, but for the transport that led to the old host.
+    /// As [`Self::at_host_of`], with its own scheme and parameters, but for the transport that led
+    /// to the old host.
     pub fn moved_to(&self, other: &Self) -> Self {
         let moved = self.at_host_of(other);
         let mut params = self.params();
         params.remove("transport");
         let authority = moved.text.split_once(':').map_or("", |(_, authority)| authority);
-        let kept =
-            self.host().and(other.host()).and_then(|_| format!("{}:{authority}{params}", self.scheme()).parse().ok());
+        let kept = self
+            .host()
+            .and(other.host())
+            .and_then(|_| format!("{}:{authority}{params}", self.scheme()).parse().ok());
         kept.unwrap_or(moved)
     }
 
@@ -101,10 +113,16 @@ impl Uri {
     /// The GRUU (RFC 5627) of one of this user's devices.
     pub fn of_device(&self, name: &str) -> Self {
         let escape = |byte: u8| match byte {
-            _ if byte.is_ascii_alphanumeric() || b"-_.:[]".contains(&byte) => char::from(byte).to_string(),
+            _ if byte.is_ascii_alphanumeric() || b"-_.:[]".contains(&byte) => {
+                char::from(byte).to_string()
+            }
             _ => format!("%{byte:02X}"),
         };
-        let text = format!("{};gr={}", &self.text[..self.params.start], name.bytes().map(escape).collect::<String>());
+        let text = format!(
+            "{};gr={}",
+            &self.text[..self.params.start],
+            name.bytes().map(escape).collect::<String>()
+        );
         Self { params: self.params.start..text.len(), text: text.into(), ..self.clone() }
     }
 
@@ -130,7 +148,8 @@ impl Uri {
         self.params.end < self.text.len()
     }
 
-    /// Whether the two mean the same by RFC 3261 section 19.1.4. Other schemes than SIP's must be equal as text.
+    /// Whether the two mean the same by RFC 3261 section 19.1.4. Other schemes than SIP's must be
+    /// equal as text.
     pub fn is_equivalent(&self, other: &Self) -> bool {
         const NEVER_IMPLIED: [&str; 5] = ["transport", "user", "ttl", "method", "maddr"];
         if self.host.is_none() || self.text == other.text {
@@ -139,7 +158,9 @@ impl Uri {
         let own = self.params();
         let theirs = other.params();
         let is_same = |name: &str, value: &str| {
-            theirs.get(name).is_none_or(|their| unescape(their).eq_ignore_ascii_case(&unescape(value)))
+            theirs
+                .get(name)
+                .is_none_or(|their| unescape(their).eq_ignore_ascii_case(&unescape(value)))
         };
         self.is_secure() == other.is_secure()
             && self.identity() == other.identity()
@@ -179,10 +200,18 @@ impl FromStr for Uri {
             return Err(no_scheme);
         }
         let start = scheme.len() + 1;
-        let end_of = |from: usize, stops: &[char]| text[from..].find(stops).map_or(text.len(), |at| from + at);
+        let end_of = |from: usize, stops: &[char]| {
+            text[from..].find(stops).map_or(text.len(), |at| from + at)
+        };
         if !scheme.eq_ignore_ascii_case("sip") && !scheme.eq_ignore_ascii_case("sips") {
             let end = end_of(start, &[';']);
-            return Ok(Self { text: text.into(), user: start..end, host: None, port: None, params: end..text.len() });
+            return Ok(Self {
+                text: text.into(),
+                user: start..end,
+                host: None,
+                port: None,
+                params: end..text.len(),
+            });
         }
         let (user, host_at) = match rest.find('@') {
             Some(at) => (start..end_of(start, &[':', '@']), start + at + 1),
@@ -190,7 +219,13 @@ impl FromStr for Uri {
         };
         let host_end = end_of(host_at, &[';', '?']);
         let (host, port) = Host::parse_with_port(&text[host_at..host_end])?;
-        Ok(Self { text: text.into(), user, host: Some(host), port, params: host_end..end_of(host_end, &['?']) })
+        Ok(Self {
+            text: text.into(),
+            user,
+            host: Some(host),
+            port,
+            params: host_end..end_of(host_end, &['?']),
+        })
     }
 }
 
@@ -205,8 +240,10 @@ pub(crate) fn unescape(text: &str) -> String {
     let mut rest = text.as_bytes();
     while let [first, tail @ ..] = rest {
         let mut decoded = [0];
-        let is_escape =
-            *first == b'%' && tail.get(..2).is_some_and(|digits| hex::decode_to_slice(digits, &mut decoded).is_ok());
+        let is_escape = *first == b'%'
+            && tail
+                .get(..2)
+                .is_some_and(|digits| hex::decode_to_slice(digits, &mut decoded).is_ok());
         bytes.push(if is_escape { decoded[0] } else { *first });
         rest = if is_escape { &tail[2..] } else { tail };
     }

@@ -30,7 +30,9 @@ impl FromStr for Via {
         let malformed = SyntaxError("a Via must read SIP/2.0/transport host");
         let (hop, params) = text.split_at(text.find(';').unwrap_or(text.len()));
         let mut parts = hop.splitn(3, '/').map(trim);
-        let (Some(protocol), Some(version), Some(rest)) = (parts.next(), parts.next(), parts.next()) else {
+        let (Some(protocol), Some(version), Some(rest)) =
+            (parts.next(), parts.next(), parts.next())
+        else {
             return Err(malformed);
         };
         let (transport, sent_by) = rest.split_once([' ', '\t']).ok_or(malformed.clone())?;

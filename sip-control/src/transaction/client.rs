@@ -3,7 +3,9 @@ use std::time::Duration;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::{Backoff, ClientId, Event, Inbound, T2, TIMEOUT, TimerKey, Transactions, failover::Search};
+use super::{
+    Backoff, ClientId, Event, Inbound, T2, TIMEOUT, TimerKey, Transactions, failover::Search,
+};
 use crate::{
     flow::{Flow, Packet},
     message::{HeaderName, Headers, Method, Request, Response, Status, read_head},
@@ -82,9 +84,17 @@ impl<O> Client<O> {
         }
     }
 
-    /// Begins the exchange with one server. What is too long for a datagram is not sent, and fails at once.
-    pub fn send(&mut self, now: Time, request: Bytes, flow: Flow, patience: Duration) -> Option<Packet> {
-        let packet = fits(&request, &flow).then(|| Packet { flow: flow.clone(), bytes: request.clone() });
+    /// Begins the exchange with one server. What is too long for a datagram is not sent, and fails
+    /// at once.
+    pub fn send(
+        &mut self,
+        now: Time,
+        request: Bytes,
+        flow: Flow,
+        patience: Duration,
+    ) -> Option<Packet> {
+        let packet =
+            fits(&request, &flow).then(|| Packet { flow: flow.clone(), bytes: request.clone() });
         self.deadline = if packet.is_some() { now + patience } else { now };
         self.resend = (!flow.peer.transport.is_reliable()).then(|| Backoff::start(now));
         self.state = State::Waiting { request, proceeding: false, cancel: Cancel::No };
@@ -97,7 +107,8 @@ impl<O> Client<O> {
         self.deadline = deadline;
     }
 
-    /// The exchange with the present server, as one that only ends what that server may still begin.
+    /// The exchange with the present server, as one that only ends what that server may still
+    /// begin.
     pub fn left_behind(&self, now: Time) -> Self {
         let mut state = self.state.clone();
         if let State::Waiting { cancel, .. } = &mut state {
@@ -123,7 +134,8 @@ impl<O> Client<O> {
         matches!(self.state, State::Waiting { .. })
     }
 
-    /// Its response may have come while nobody listened, and a proxy then repeats it only when asked again.
+    /// Its response may have come while nobody listened, and a proxy then repeats it only when
+    /// asked again.
     pub fn resume(&mut self, now: Time) {
         if self.is_waiting() {
             // The time that a server has before the next is tried has passed while nobody listened.
@@ -144,9 +156,9 @@ fn companion(invite: &Bytes, method: Method, response: Option<&Headers>, extra: 
     let (Some(uri), headers) = read_head(invite) else { return Bytes::new() };
     let mut request = Request { headers, ..Request::new(method.clone(), uri) };
     use HeaderName::{CSeq, CallId, From, MaxForwards, Route, To, Via};
-    request
-        .headers
-        .retain(|header| matches!(header.name(), Some(Via | From | To | CallId | CSeq | Route | MaxForwards)));
+    request.headers.retain(|header| {
+        matches!(header.name(), Some(Via | From | To | CallId | CSeq | Route | MaxForwards))
+    });
     let number = request.headers.first::<crate::message::CSeq>(CSeq).map_or(0, |cseq| cseq.number);
     request.headers.set(CSeq, format_args!("{number} {method}"));
     if let Some(to) = response.and_then(|headers| headers.get(To)) {
@@ -183,10 +195,15 @@ impl<O: Clone> Transactions<O> {
     }
 
     pub(super) fn send_ack(&mut self, id: ClientId, ack: &Request, flow: Flow) {
-        let to = ack.headers.get(HeaderName::To).and_then(|to| to.parse::<crate::syntax::NameAddr>().ok());
+        let to = ack
+            .headers
+            .get(HeaderName::To)
+            .and_then(|to| to.parse::<crate::syntax::NameAddr>().ok());
         let packet = Packet { flow, bytes: ack.to_bytes() };
-        if let Some(Client { state: State::Accepted(answers), .. }) = self.clients.get_mut(&id).map(Box::as_mut)
-            && let Some(answer) = answers.iter_mut().find(|a| a.tag.as_deref() == to.as_ref().and_then(|to| to.tag()))
+        if let Some(Client { state: State::Accepted(answers), .. }) =
+            self.clients.get_mut(&id).map(Box::as_mut)
+            && let Some(answer) =
+                answers.iter_mut().find(|a| a.tag.as_deref() == to.as_ref().and_then(|to| to.tag()))
         {
             answer.ack = Some(packet.clone());
         }
@@ -201,19 +218,25 @@ impl<O: Clone> Transactions<O> {
 
     /// Cancels an INVITE, as soon as that is allowed.
     pub fn cancel(&mut self, now: Time, id: ClientId) {
-        let Some(client) = self.clients.get_mut(&id).filter(|client| client.is_invite) else { return };
-        let State::Waiting { request, proceeding, cancel: cancel @ (Cancel::No | Cancel::Wanted) } = &mut client.state
+        let Some(client) = self.clients.get_mut(&id).filter(|client| client.is_invite) else {
+            return;
+        };
+        let State::Waiting { request, proceeding, cancel: cancel @ (Cancel::No | Cancel::Wanted) } =
+            &mut client.state
         else {
             return;
         };
         *cancel = if *proceeding { Cancel::Sent } else { Cancel::Wanted };
-        // A server that is not left for another gets the whole time to answer, and so to be cancelled.
+        // A server that is not left for another gets the whole time to answer, and so to be
+        // cancelled.
         if *proceeding || client.search.is_some() {
             client.deadline = now + TIMEOUT;
         }
         if *proceeding {
-            let request = companion(request, Method::Cancel, None, std::mem::take(&mut client.cancel_reason));
-            let cancel = Client { attempt: client.attempt, ..Client::new(None, false, client.flow.clone()) };
+            let request =
+                companion(request, Method::Cancel, None, std::mem::take(&mut client.cancel_reason));
+            let cancel =
+                Client { attempt: client.attempt, ..Client::new(None, false, client.flow.clone()) };
             self.start(now, id.of_cancel(), cancel, request);
         }
         self.schedule_client(id);
@@ -231,7 +254,10 @@ impl<O: Clone> Transactions<O> {
     /// Continues a transaction over another flow, because one of its ends has moved.
     pub fn reroute_client(&mut self, now: Time, id: ClientId, flow: &Flow) {
         for id in [id, id.of_cancel()] {
-            let Some(client) = self.clients.get_mut(&id).filter(|client| client.flow != *flow) else { continue };
+            let Some(client) = self.clients.get_mut(&id).filter(|client| client.flow != *flow)
+            else {
+                continue;
+            };
             // Its server is known, and the name says nothing new.
             if client.is_unlocated() || self.locating.is_some() && flow.peer.address().is_none() {
                 continue;
@@ -253,11 +279,14 @@ impl<O: Clone> Transactions<O> {
             return Vec::new();
         }
         let ids = self.unheard_on(flow);
-        let failed = |id| Some(Event::Failed(id, self.remove_client(id)?.owner?, Status::SERVICE_UNAVAILABLE));
+        let failed = |id| {
+            Some(Event::Failed(id, self.remove_client(id)?.owner?, Status::SERVICE_UNAVAILABLE))
+        };
         ids.into_iter().filter_map(failed).collect()
     }
 
-    /// Gives the requests that the transport could not deliver over `flow` to the next server of their name.
+    /// Gives the requests that the transport could not deliver over `flow` to the next server of
+    /// their name.
     pub fn try_other_servers(&mut self, now: Time, flow: &Flow) {
         for id in self.movable_clients(flow).unwrap_or_else(|| self.unheard_on(flow)) {
             self.leave_server(now, id);
@@ -272,9 +301,14 @@ impl<O: Clone> Transactions<O> {
             .collect()
     }
 
-    pub(super) fn handle_response(&mut self, now: Time, response: Inbound<Response>) -> Option<Event<O>> {
+    pub(super) fn handle_response(
+        &mut self,
+        now: Time,
+        response: Inbound<Response>,
+    ) -> Option<Event<O>> {
         let (mut id, attempt) = ClientId::of_response(&response.envelope)?;
-        let is_of_present_server = self.clients.get(&id).is_some_and(|client| client.attempt == attempt);
+        let is_of_present_server =
+            self.clients.get(&id).is_some_and(|client| client.attempt == attempt);
         if !is_of_present_server || self.leaves_after(now, id, &response) {
             id = id.of_attempt(attempt);
         }
@@ -310,17 +344,25 @@ impl<O: Clone> Transactions<O> {
                 if status.is_success() {
                     client.state = State::Accepted(vec![answer]);
                 } else {
-                    let ack = companion(request, Method::Ack, Some(&response.message.headers), Headers::default());
+                    let ack = companion(
+                        request,
+                        Method::Ack,
+                        Some(&response.message.headers),
+                        Headers::default(),
+                    );
                     self.outbox.push_back(Packet { flow: client.flow.clone(), bytes: ack.clone() });
                     client.state = State::Refused { ack };
                 }
             }
             State::Accepted(answers) if status.is_success() => {
                 if let Some(known) = answers.iter().find(|known| known.tag == answer.tag) {
-                    // One end may have moved since the ACK was made, so it also goes back the way that the repeat came.
+                    // One end may have moved since the ACK was made, so it also goes back the way
+                    // that the repeat came.
                     let retraced = known.ack.iter().filter(|ack| ack.flow != response.flow);
-                    self.outbox
-                        .extend(retraced.map(|ack| Packet { flow: response.flow.clone(), bytes: ack.bytes.clone() }));
+                    self.outbox.extend(retraced.map(|ack| Packet {
+                        flow: response.flow.clone(),
+                        bytes: ack.bytes.clone(),
+                    }));
                     self.outbox.extend(known.ack.clone());
                     return None;
                 }
@@ -336,7 +378,8 @@ impl<O: Clone> Transactions<O> {
             State::Accepted(_) | State::Refused { .. } => return None,
         }
         self.schedule_client(id);
-        if owner.is_none() && status.is_success() && response.envelope.cseq.method == Method::Invite {
+        if owner.is_none() && status.is_success() && response.envelope.cseq.method == Method::Invite
+        {
             self.end_late_answer(now, id, &response);
         }
         Some(Event::Response(id, owner?, response))
@@ -347,7 +390,11 @@ impl<O: Clone> Transactions<O> {
         let is_due = now >= client.deadline;
         if client.is_unlocated() {
             if is_due {
-                return Some(Event::Failed(id, self.remove_client(id)?.owner?, Status::SERVICE_UNAVAILABLE));
+                return Some(Event::Failed(
+                    id,
+                    self.remove_client(id)?.owner?,
+                    Status::SERVICE_UNAVAILABLE,
+                ));
             }
             // It has been restored, and the look-up that it waited for was another process's.
             self.locate(now, id);
@@ -370,8 +417,11 @@ impl<O: Clone> Transactions<O> {
                 None
             }
             State::Waiting { request, .. } => {
-                let status =
-                    if fits(request, &client.flow) { Status::REQUEST_TIMEOUT } else { Status::MESSAGE_TOO_LARGE };
+                let status = if fits(request, &client.flow) {
+                    Status::REQUEST_TIMEOUT
+                } else {
+                    Status::MESSAGE_TOO_LARGE
+                };
                 Some(Event::Failed(id, self.remove_client(id)?.owner?, status))
             }
             State::Accepted(_) | State::Refused { .. } => self.remove_client(id).and(None),
@@ -385,7 +435,10 @@ impl<O: Clone> Transactions<O> {
     }
 
     pub(super) fn schedule_client(&mut self, id: ClientId) {
-        let next = |client: &Client<O>| earliest([Some(client.deadline), client.resend.map(|resend| resend.at)]);
-        self.timers.set(TimerKey::Client(id), self.clients.get(&id).and_then(|client| next(client)));
+        let next = |client: &Client<O>| {
+            earliest([Some(client.deadline), client.resend.map(|resend| resend.at)])
+        };
+        self.timers
+            .set(TimerKey::Client(id), self.clients.get(&id).and_then(|client| next(client)));
     }
 }

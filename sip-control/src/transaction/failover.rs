@@ -1,6 +1,8 @@
-//! Requests to a host name: each goes to one of the name's servers, and on to the next if that fails (RFC 3263).
+//! Requests to a host name: each goes to one of the name's servers, and on to the next if that
+//! fails (RFC 3263).
 //!
-//! A transaction's flow is that of its present server, so its retransmissions, CANCEL and ACK all go there.
+//! A transaction's flow is that of its present server, so its retransmissions, CANCEL and ACK all
+//! go there.
 
 use std::{collections::BTreeSet, time::Duration};
 
@@ -16,7 +18,8 @@ use crate::{
     time::Time,
 };
 
-/// How long a server may be silent when there is another to try. An INVITE gets 100 Trying after 200 ms.
+/// How long a server may be silent when there is another to try. An INVITE gets 100 Trying after
+/// 200 ms.
 const INVITE_SILENCE: Duration = Duration::from_secs(4);
 /// Other requests get that only after T2 (RFC 4320).
 const OTHER_SILENCE: Duration = Duration::from_secs(8);
@@ -51,7 +54,9 @@ fn call_id(request: &Request) -> &str {
 /// When DNS has chosen another transport than the URI implied, our Contact asks for the same.
 fn follow_transport(request: &mut Request, flow: &Flow) {
     let Some(mut contact) = request.headers.first::<NameAddr>(HeaderName::Contact) else { return };
-    let Some(own) = Peer::of(&contact.uri).filter(|own| own.address() == Some(flow.local)) else { return };
+    let Some(own) = Peer::of(&contact.uri).filter(|own| own.address() == Some(flow.local)) else {
+        return;
+    };
     if own.transport != flow.peer.transport && !contact.uri.is_secure() {
         contact.uri = flow.contact_uri(contact.uri.user());
         request.headers.replace_first(HeaderName::Contact, contact);
@@ -59,13 +64,17 @@ fn follow_transport(request: &mut Request, flow: &Flow) {
 }
 
 impl Locating {
-    /// A flow has a port and a transport even where its URI has none, so the query comes from that URI.
+    /// A flow has a port and a transport even where its URI has none, so the query comes from that
+    /// URI.
     fn query(&self, request: &Request, peer: &Peer) -> Option<Query> {
         let Host::Name(name) = &peer.host else { return None };
         let route = request.headers.first::<NameAddr>(HeaderName::Route).map(|route| route.uri);
         let mut uris = route.iter().chain(&self.next_hop).chain([&request.uri]);
         let query = uris.find(|uri| Peer::of(uri).as_ref() == Some(peer)).and_then(Query::of);
-        Some(query.unwrap_or_else(|| Query::new(name.clone(), Some(peer.port), Some(peer.transport))))
+        Some(
+            query
+                .unwrap_or_else(|| Query::new(name.clone(), Some(peer.port), Some(peer.transport))),
+        )
     }
 }
 
@@ -81,13 +90,14 @@ impl<O> Client<O> {
 }
 
 impl<O: Clone> Transactions<O> {
-    /// From now on it finds the servers of a host name itself, instead of leaving the name to the transport.
-    /// Call [`Self::poll_query`] after every input.
+    /// From now on it finds the servers of a host name itself, instead of leaving the name to the
+    /// transport. Call [`Self::poll_query`] after every input.
     ///
     /// `next_hop` is where requests are sent that do not name it.
     pub fn locate_servers(&mut self, next_hop: Option<Uri>) {
         let locator = Locator::new(next_hop.as_ref().and_then(Query::of));
-        let locating = Locating { locator, next_hop, may_fail_over: BTreeSet::new(), heard_at: Time::ZERO };
+        let locating =
+            Locating { locator, next_hop, may_fail_over: BTreeSet::new(), heard_at: Time::ZERO };
         self.locating = Some(Box::new(locating));
     }
 
@@ -96,7 +106,8 @@ impl<O: Clone> Transactions<O> {
         self.locating.as_mut()?.locator.poll_query()
     }
 
-    /// Sends what has waited for this answer. If it has no server, those requests fail at the next timeout.
+    /// Sends what has waited for this answer. If it has no server, those requests fail at the next
+    /// timeout.
     pub fn handle_answer(&mut self, now: Time, query: Query, answer: Answer) {
         let Some(locating) = &mut self.locating else { return };
         locating.heard_at = now;
@@ -131,14 +142,23 @@ impl<O: Clone> Transactions<O> {
 
     /// Sends a request to the first server of its name, or has it wait for DNS.
     pub(super) fn locate(&mut self, now: Time, id: ClientId) {
-        let Some(client) = self.clients.get_mut(&id).filter(|client| client.is_unlocated()) else { return };
+        let Some(client) = self.clients.get_mut(&id).filter(|client| client.is_unlocated()) else {
+            return;
+        };
         let is_cancelled = client.is_cancelled();
         let Some(search) = &mut client.search else { return };
-        let servers = self.locating.as_mut().filter(|_| !is_cancelled).map_or(Some(Vec::new()), |locating| {
-            let known =
-                locating.locator.servers(now, &search.query, call_id(&search.request), client.flow.local.is_ipv4());
-            known.or_else(|| (!locating.locator.wait_for(&search.query, Waiter::Request(id))).then(Vec::new))
-        });
+        let servers =
+            self.locating.as_mut().filter(|_| !is_cancelled).map_or(Some(Vec::new()), |locating| {
+                let known = locating.locator.servers(
+                    now,
+                    &search.query,
+                    call_id(&search.request),
+                    client.flow.local.is_ipv4(),
+                );
+                known.or_else(|| {
+                    (!locating.locator.wait_for(&search.query, Waiter::Request(id))).then(Vec::new)
+                })
+            });
         match servers {
             None => client.wait_until(now + TIMEOUT),
             Some(servers) if servers.is_empty() => client.wait_until(now),
@@ -154,7 +174,8 @@ impl<O: Clone> Transactions<O> {
     pub(super) fn locate_ack(&mut self, id: ClientId, ack: &Request, flow: Flow) -> Option<Flow> {
         let Some(locating) = &mut self.locating else { return Some(flow) };
         let Some(query) = locating.query(ack, &flow.peer) else { return Some(flow) };
-        let Some(servers) = locating.locator.servers(locating.heard_at, &query, call_id(ack), flow.local.is_ipv4())
+        let Some(servers) =
+            locating.locator.servers(locating.heard_at, &query, call_id(ack), flow.local.is_ipv4())
         else {
             locating.locator.wait_for(&query, Waiter::Ack { id, ack: Box::new(ack.clone()), flow });
             return None;
@@ -168,7 +189,9 @@ impl<O: Clone> Transactions<O> {
     }
 
     fn try_next_server(&mut self, now: Time, id: ClientId) {
-        let Some(client) = self.clients.get_mut(&id).filter(|client| client.has_untried()) else { return };
+        let Some(client) = self.clients.get_mut(&id).filter(|client| client.has_untried()) else {
+            return;
+        };
         let Some(search) = &mut client.search else { return };
         let flow = Flow { local: client.flow.local, peer: search.untried.remove(0) };
         let mut request = search.request.clone();
@@ -187,12 +210,15 @@ impl<O: Clone> Transactions<O> {
         self.schedule_client(id);
     }
 
-    /// Gives a request to the next server, in a transaction of its own. False when there is none, or no more need.
+    /// Gives a request to the next server, in a transaction of its own. False when there is none,
+    /// or no more need.
     ///
-    /// The last server's transaction goes on without an owner, so that whatever it still begins is ended.
+    /// The last server's transaction goes on without an owner, so that whatever it still begins is
+    /// ended.
     fn fail_over(&mut self, now: Time, id: ClientId) -> bool {
         self.stop_watching(id);
-        let is_wanted = |client: &&mut Box<Client<O>>| client.has_untried() && !client.is_cancelled();
+        let is_wanted =
+            |client: &&mut Box<Client<O>>| client.has_untried() && !client.is_cancelled();
         let Some(client) = self.clients.get_mut(&id).filter(is_wanted) else { return false };
         let left_id = id.of_attempt(client.attempt);
         let left = client.left_behind(now);
@@ -205,7 +231,9 @@ impl<O: Clone> Transactions<O> {
 
     /// The present server is silent, or cannot be reached. Returns whether another is tried.
     pub(super) fn leave_server(&mut self, now: Time, id: ClientId) -> bool {
-        let Some(client) = self.clients.get(&id).filter(|client| client.is_unheard()) else { return false };
+        let Some(client) = self.clients.get(&id).filter(|client| client.is_unheard()) else {
+            return false;
+        };
         if let Some((locating, search)) = self.locating.as_mut().zip(client.search.as_ref()) {
             locating.locator.note_failure(now, &search.query, &client.flow.peer);
         }
@@ -213,7 +241,12 @@ impl<O: Clone> Transactions<O> {
     }
 
     /// Takes a response of the present server. Returns whether that is left for the next one.
-    pub(super) fn leaves_after(&mut self, now: Time, id: ClientId, response: &Inbound<Response>) -> bool {
+    pub(super) fn leaves_after(
+        &mut self,
+        now: Time,
+        id: ClientId,
+        response: &Inbound<Response>,
+    ) -> bool {
         let Some(locating) = &mut self.locating else { return false };
         locating.heard_at = now;
         let Some(client) = self.clients.get(&id) else { return false };
@@ -227,12 +260,19 @@ impl<O: Clone> Transactions<O> {
     }
 
     /// A server that was left has accepted the INVITE after all.
-    pub(super) fn end_late_answer(&mut self, now: Time, id: ClientId, response: &Inbound<Response>) {
+    pub(super) fn end_late_answer(
+        &mut self,
+        now: Time,
+        id: ClientId,
+        response: &Inbound<Response>,
+    ) {
         let mut dialog = Dialog::of_response(response);
         let Some(flow) = self.clients.get(&id).map(|client| client.flow.clone()) else { return };
         let name = response.envelope.via.params.get(HOST_PARAMETER);
-        let via =
-            |id: ClientId| id.via(0, &flow) + &name.map(|name| format!(";{HOST_PARAMETER}={name}")).unwrap_or_default();
+        let via = |id: ClientId| {
+            id.via(0, &flow)
+                + &name.map(|name| format!(";{HOST_PARAMETER}={name}")).unwrap_or_default()
+        };
         let mut ack = dialog.ack(response.envelope.cseq.number);
         ack.headers.push_front(HeaderName::Via, via(id.of_ack()));
         let bye_id = id.of_bye(response.envelope.to.tag());
@@ -248,7 +288,8 @@ impl<O: Clone> Transactions<O> {
     pub(super) fn movable_clients(&self, flow: &Flow) -> Option<Vec<ClientId>> {
         let is_datagram = !flow.peer.transport.is_reliable() && flow.peer.address().is_some();
         let locating = self.locating.as_ref().filter(|_| is_datagram)?;
-        let is_there = |id: &ClientId| self.clients.get(id).is_some_and(|client| client.flow == *flow);
+        let is_there =
+            |id: &ClientId| self.clients.get(id).is_some_and(|client| client.flow == *flow);
         Some(locating.may_fail_over.iter().copied().filter(is_there).collect())
     }
 

@@ -23,7 +23,10 @@ use server::{Server, ServerKey};
 
 use crate::{
     flow::{Flow, Packet},
-    message::{Envelope, HeaderName, Headers, Message, Method, ParseError, Rejected, Request, Response, Status},
+    message::{
+        Envelope, HeaderName, Headers, Message, Method, ParseError, Rejected, Request, Response,
+        Status,
+    },
     time::{Time, Timers},
 };
 
@@ -59,7 +62,8 @@ impl ClientId {
         Self(!self.0)
     }
 
-    /// Where the transaction with a server that has been left is kept. Its CANCEL still differs in the lowest bit.
+    /// Where the transaction with a server that has been left is kept. Its CANCEL still differs in
+    /// the lowest bit.
     fn of_attempt(self, attempt: u8) -> Self {
         Self(self.0 ^ ((u64::from(attempt) + 1) << 1))
     }
@@ -76,13 +80,19 @@ impl ClientId {
         let branch = envelope.via.branch()?.strip_prefix(BRANCH_PREFIX)?;
         let (id, attempt) = branch.split_once('.').unwrap_or((branch, "0"));
         let id = Self(u64::from_str_radix(id, 16).ok()?);
-        Some((if envelope.cseq.method == Method::Cancel { id.of_cancel() } else { id }, attempt.parse().ok()?))
+        Some((
+            if envelope.cseq.method == Method::Cancel { id.of_cancel() } else { id },
+            attempt.parse().ok()?,
+        ))
     }
 
     fn via(self, attempt: u8, flow: &Flow) -> String {
         let transport = flow.peer.transport.name();
         let suffix = if attempt == 0 { String::new() } else { format!(".{attempt}") };
-        format!("SIP/2.0/{transport} {};branch={BRANCH_PREFIX}{:016x}{suffix};rport", flow.local, self.0)
+        format!(
+            "SIP/2.0/{transport} {};branch={BRANCH_PREFIX}{:016x}{suffix};rport",
+            flow.local, self.0
+        )
     }
 }
 
@@ -109,7 +119,8 @@ pub enum Event<O> {
     /// A 2xx was never confirmed.
     Unacknowledged(ServerId, Option<O>),
     Response(ClientId, O, Inbound<Response>),
-    /// No final response will come: 408 for silence, 503 for a transport error, 513 for too long a datagram.
+    /// No final response will come: 408 for silence, 503 for a transport error, 513 for too long a
+    /// datagram.
     Failed(ClientId, O, Status),
 }
 
@@ -137,10 +148,12 @@ impl Backoff {
     }
 }
 
-/// On a stream, only Content-Length tells a request's body from the next message (RFC 3261 section 18.3).
+/// On a stream, only Content-Length tells a request's body from the next message (RFC 3261 section
+/// 18.3).
 fn check_framing(message: &Message, flow: &Flow) -> Result<(), ParseError> {
     let has = |name| message.headers().get(name).is_some();
-    let is_streamed_request = flow.peer.transport.is_reliable() && matches!(message, Message::Request(_));
+    let is_streamed_request =
+        flow.peer.transport.is_reliable() && matches!(message, Message::Request(_));
     if is_streamed_request && has(HeaderName::ContentType) && !has(HeaderName::ContentLength) {
         return Err(ParseError::Missing(HeaderName::ContentLength));
     }
@@ -195,10 +208,14 @@ impl<O: Clone> Transactions<O> {
         }
         let message = match Message::parse(bytes) {
             Ok(message) => message,
-            Err(Rejected { error, request_headers }) => return self.reject(&flow, &error, request_headers),
+            Err(Rejected { error, request_headers }) => {
+                return self.reject(&flow, &error, request_headers);
+            }
         };
         match (check_framing(&message, &flow).and_then(|()| Envelope::of(&message)), message) {
-            (Ok(envelope), Message::Request(message)) => self.handle_request(now, Inbound { message, envelope, flow }),
+            (Ok(envelope), Message::Request(message)) => {
+                self.handle_request(now, Inbound { message, envelope, flow })
+            }
             (Ok(envelope), Message::Response(message)) => {
                 self.handle_response(now, Inbound { message, envelope, flow })
             }
@@ -223,16 +240,24 @@ impl<O: Clone> Transactions<O> {
         None
     }
 
-    fn reject(&mut self, flow: &Flow, error: &ParseError, request_headers: Option<Headers>) -> Option<Event<O>> {
+    fn reject(
+        &mut self,
+        flow: &Flow,
+        error: &ParseError,
+        request_headers: Option<Headers>,
+    ) -> Option<Event<O>> {
         tracing::debug!(peer = %flow.peer, %error, "malformed message");
-        let mut headers = request_headers.filter(|headers| headers.get(HeaderName::Via).is_some())?;
+        let mut headers =
+            request_headers.filter(|headers| headers.get(HeaderName::Via).is_some())?;
         let mut reply_flow = flow.clone();
         if let Some(mut via) = headers.first(HeaderName::Via) {
             reply_flow = server::reply_flow(&via, flow);
             server::note_source(&mut via, &mut headers, &flow.peer);
         }
-        // No state is kept, so each copy of the request must get the same tag (RFC 3261 section 8.2.7).
-        let refusal = server::complete(Response::refusal(error.status(), error), &headers, Some("refused"));
+        // No state is kept, so each copy of the request must get the same tag (RFC 3261 section
+        // 8.2.7).
+        let refusal =
+            server::complete(Response::refusal(error.status(), error), &headers, Some("refused"));
         self.transmit(&reply_flow, &refusal.to_bytes());
         None
     }

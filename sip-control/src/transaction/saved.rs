@@ -49,8 +49,13 @@ impl<O: Clone> Transactions<O> {
         }
         let clients = clients.iter().flat_map(|id| [*id, id.of_cancel()]);
         Saved {
-            clients: clients.filter_map(|id| Some((id, Client::clone(self.clients.get(&id)?)))).collect(),
-            servers: servers.iter().filter_map(|id| Some((*id, Server::clone(self.servers.get(id)?)))).collect(),
+            clients: clients
+                .filter_map(|id| Some((id, Client::clone(self.clients.get(&id)?))))
+                .collect(),
+            servers: servers
+                .iter()
+                .filter_map(|id| Some((*id, Server::clone(self.servers.get(id)?))))
+                .collect(),
         }
     }
 

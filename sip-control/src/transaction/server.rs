@@ -3,7 +3,9 @@ use std::{hash::BuildHasher, sync::Arc, time::Duration};
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::{Backoff, Event, Inbound, MAX_SERVER_TRANSACTIONS, ServerId, T2, TIMEOUT, TimerKey, Transactions};
+use super::{
+    Backoff, Event, Inbound, MAX_SERVER_TRANSACTIONS, ServerId, T2, TIMEOUT, TimerKey, Transactions,
+};
 use crate::{
     flow::{DEFAULT_PORT, Flow, Packet, Peer},
     message::{Envelope, Header, HeaderName, Headers, Method, Request, Response, Status},
@@ -31,7 +33,10 @@ impl ServerKey {
         let Envelope { via, call_id, cseq, .. } = envelope;
         let branch = via.branch().unwrap_or_default();
         let port = via.port.unwrap_or(DEFAULT_PORT);
-        Self { request: format!("{branch} {} {port} {call_id} {}", via.host, cseq.number).into(), method }
+        Self {
+            request: format!("{branch} {} {port} {call_id} {}", via.host, cseq.number).into(),
+            method,
+        }
     }
 }
 
@@ -65,8 +70,11 @@ pub(super) struct Server<O> {
 impl<O> Server<O> {
     /// Whether its request came from this host, or its sender has moved there since.
     fn is_from(&self, host: &Host) -> bool {
-        let via =
-            if let State::Unanswered(request) = &self.state { request.first::<Via>(HeaderName::Via) } else { None };
+        let via = if let State::Unanswered(request) = &self.state {
+            request.first::<Via>(HeaderName::Via)
+        } else {
+            None
+        };
         // Once it is answered, a CANCEL changes nothing.
         self.flow.peer.host == *host || via.is_none_or(|via| source_of(&via) == *host)
     }
@@ -106,11 +114,15 @@ fn is_repeated_in_responses(header: &Header) -> bool {
 
 /// Puts the request's identifying headers in front of the response's own.
 pub(super) fn complete(mut response: Response, request: &Headers, tag: Option<&str>) -> Response {
-    let is_register = request.get(HeaderName::CSeq).is_some_and(|cseq| cseq.ends_with(Method::Register.as_str()));
-    let keeps_route = response.status > Status::TRYING && !response.status.is_failure() && !is_register;
+    let is_register =
+        request.get(HeaderName::CSeq).is_some_and(|cseq| cseq.ends_with(Method::Register.as_str()));
+    let keeps_route =
+        response.status > Status::TRYING && !response.status.is_failure() && !is_register;
     let repeated = request.iter().filter(|header| is_repeated_in_responses(header));
-    let mut headers: Headers =
-        repeated.filter(|h| keeps_route || h.name() != Some(HeaderName::RecordRoute)).cloned().collect();
+    let mut headers: Headers = repeated
+        .filter(|h| keeps_route || h.name() != Some(HeaderName::RecordRoute))
+        .cloned()
+        .collect();
     if let Some((tag, to)) = tag.zip(request.get(HeaderName::To))
         && to.parse::<NameAddr>().is_ok_and(|to| to.tag().is_none())
     {
@@ -131,7 +143,10 @@ impl<O: Clone> Transactions<O> {
 
     /// After [`Event::Cancelled`]: why (RFC 3326).
     pub(crate) fn take_cancel_reason(&mut self, id: ServerId) -> Headers {
-        self.servers.get_mut(&id).map(|server| std::mem::take(&mut server.cancel_reason)).unwrap_or_default()
+        self.servers
+            .get_mut(&id)
+            .map(|server| std::mem::take(&mut server.cancel_reason))
+            .unwrap_or_default()
     }
 
     /// Where the responses to a request go.
@@ -147,7 +162,10 @@ impl<O: Clone> Transactions<O> {
     /// Answers once and keeps nothing, so that a flood takes no memory.
     pub fn respond_and_forget(&mut self, now: Time, id: ServerId, response: Response) {
         // A repeated request must get the same tag (RFC 3261 section 8.2.7).
-        let tag = self.servers.get(&id).map_or(0, |server| self.server_ids.hasher().hash_one(&server.key) >> 8);
+        let tag = self
+            .servers
+            .get(&id)
+            .map_or(0, |server| self.server_ids.hasher().hash_one(&server.key) >> 8);
         self.respond_as(now, id, response, &format!("{tag:x}"));
         if let Some(server) = self.servers.remove(&id) {
             self.server_ids.remove(&server.key);
@@ -155,12 +173,14 @@ impl<O: Clone> Transactions<O> {
         }
     }
 
-    /// Answers a request, with `tag` as the To tag unless it has one. A second final response is ignored.
+    /// Answers a request, with `tag` as the To tag unless it has one. A second final response is
+    /// ignored.
     pub fn respond_as(&mut self, now: Time, id: ServerId, response: Response, tag: &str) {
         let Some(server) = self.servers.get_mut(&id) else { return };
         let State::Unanswered(request) = &server.state else { return };
         let status = response.status;
-        let bytes = complete(response, request, (status != Status::TRYING).then_some(tag)).to_bytes();
+        let bytes =
+            complete(response, request, (status != Status::TRYING).then_some(tag)).to_bytes();
         self.outbox.push_back(Packet { flow: server.flow.clone(), bytes: bytes.clone() });
         server.last_response = Some(bytes);
         server.resend = None;
@@ -168,16 +188,21 @@ impl<O: Clone> Transactions<O> {
             let is_invite = server.key.method == Method::Invite;
             let reliable = server.flow.peer.transport.is_reliable();
             // A 2xx is repeated over every transport, because a later hop may be UDP.
-            server.resend = (is_invite && (status.is_success() || !reliable)).then(|| Backoff::start(now));
-            server.state = if is_invite && status.is_success() { State::Accepted } else { State::Completed };
+            server.resend =
+                (is_invite && (status.is_success() || !reliable)).then(|| Backoff::start(now));
+            server.state =
+                if is_invite && status.is_success() { State::Accepted } else { State::Completed };
             server.deadline = now + TIMEOUT;
         }
         self.schedule_server(id);
     }
 
-    /// Starts or stops repeating the last provisional response, as one that is sent reliably needs (RFC 3262).
+    /// Starts or stops repeating the last provisional response, as one that is sent reliably needs
+    /// (RFC 3262).
     pub fn repeat_provisional(&mut self, now: Time, id: ServerId, repeats: bool) {
-        if let Some(server) = self.servers.get_mut(&id).filter(|server| matches!(server.state, State::Unanswered(_))) {
+        if let Some(server) =
+            self.servers.get_mut(&id).filter(|server| matches!(server.state, State::Unanswered(_)))
+        {
             server.resend = repeats.then(|| Backoff::start(now));
             self.schedule_server(id);
         }
@@ -185,7 +210,9 @@ impl<O: Clone> Transactions<O> {
 
     /// Stops repeating a 2xx: its ACK has come.
     pub fn confirm(&mut self, id: ServerId) {
-        if let Some(server) = self.servers.get_mut(&id).filter(|server| matches!(server.state, State::Accepted)) {
+        if let Some(server) =
+            self.servers.get_mut(&id).filter(|server| matches!(server.state, State::Accepted))
+        {
             server.resend = None;
             server.last_response = None;
             self.schedule_server(id);
@@ -196,21 +223,29 @@ impl<O: Clone> Transactions<O> {
     pub fn reroute_server(&mut self, id: ServerId, flow: &Flow) {
         if let Some(server) = self.servers.get_mut(&id).filter(|server| server.flow != *flow) {
             server.flow = flow.clone();
-            self.outbox.extend(server.last_response.clone().map(|bytes| Packet { flow: flow.clone(), bytes }));
+            self.outbox.extend(
+                server.last_response.clone().map(|bytes| Packet { flow: flow.clone(), bytes }),
+            );
         }
     }
 
-    pub(super) fn handle_request(&mut self, now: Time, mut request: Inbound<Request>) -> Option<Event<O>> {
+    pub(super) fn handle_request(
+        &mut self,
+        now: Time,
+        mut request: Inbound<Request>,
+    ) -> Option<Event<O>> {
         let reply_flow = reply_flow(&request.envelope.via, &request.flow);
         note_source(&mut request.envelope.via, &mut request.message.headers, &request.flow.peer);
         request.flow = reply_flow;
         let method = request.message.method.clone();
-        let invite = || self.server_ids.get(&ServerKey::new(&request.envelope, Method::Invite)).copied();
+        let invite =
+            || self.server_ids.get(&ServerKey::new(&request.envelope, Method::Invite)).copied();
         if method == Method::Ack {
             return self.handle_ack(invite(), request);
         }
         let cancelled = (method == Method::Cancel).then(invite);
-        // A CANCEL cannot be challenged, so it must come from where its INVITE did (RFC 3261 section 22.1).
+        // A CANCEL cannot be challenged, so it must come from where its INVITE did (RFC 3261
+        // section 22.1).
         if cancelled
             .flatten()
             .and_then(|id| self.servers.get(&id))
@@ -221,19 +256,29 @@ impl<O: Clone> Transactions<O> {
 
         let key = ServerKey::new(&request.envelope, method);
         if let Some(server) = self.server_ids.get(&key).and_then(|id| self.servers.get_mut(id)) {
-            // A sender whose connection broke repeats its request on the next one, and waits for the rest there.
+            // A sender whose connection broke repeats its request on the next one, and waits for
+            // the rest there.
             let old = &server.flow.peer;
             let new = &request.flow.peer;
-            if old.transport.is_reliable() && old.transport == new.transport && old.host == new.host {
+            if old.transport.is_reliable() && old.transport == new.transport && old.host == new.host
+            {
                 server.flow = request.flow.clone();
             }
-            self.outbox.extend(server.last_response.clone().map(|bytes| Packet { flow: request.flow, bytes }));
+            self.outbox.extend(
+                server.last_response.clone().map(|bytes| Packet { flow: request.flow, bytes }),
+            );
             return None;
         }
         let is_new_call = key.method == Method::Invite && request.envelope.to.tag().is_none();
-        if self.servers.len() >= MAX_SERVER_TRANSACTIONS - if is_new_call { KEPT_FOR_RUNNING_CALLS } else { 0 } {
+        if self.servers.len()
+            >= MAX_SERVER_TRANSACTIONS - if is_new_call { KEPT_FOR_RUNNING_CALLS } else { 0 }
+        {
             let busy = Response::refusal(Status::SERVICE_UNAVAILABLE, "too many transactions");
-            let busy = complete(busy.with(HeaderName::RetryAfter, 5), &request.message.headers, Some("busy"));
+            let busy = complete(
+                busy.with(HeaderName::RetryAfter, 5),
+                &request.message.headers,
+                Some("busy"),
+            );
             self.transmit(&request.flow, &busy.to_bytes());
             return None;
         }
@@ -247,18 +292,25 @@ impl<O: Clone> Transactions<O> {
             Some(Some(invite)) => {
                 self.respond(now, id, Response::new(Status::OK));
                 let server = self.servers.get_mut(&invite)?;
-                server.cancel_reason =
-                    request.message.headers.into_iter().filter(|line| line.is_named("Reason")).collect();
-                matches!(server.state, State::Unanswered(_)).then_some(Event::Cancelled(invite, server.owner.clone()))
+                server.cancel_reason = request
+                    .message
+                    .headers
+                    .into_iter()
+                    .filter(|line| line.is_named("Reason"))
+                    .collect();
+                matches!(server.state, State::Unanswered(_))
+                    .then_some(Event::Cancelled(invite, server.owner.clone()))
             }
         }
     }
 
     fn add_server(&mut self, now: Time, key: ServerKey, request: &Inbound<Request>) -> ServerId {
         let id = self.unused_server_id();
-        let headers = request.message.headers.iter().filter(|header| is_repeated_in_responses(header));
+        let headers =
+            request.message.headers.iter().filter(|header| is_repeated_in_responses(header));
         let server = Server {
-            resend: (key.method == Method::Invite).then_some(Backoff { at: now + TRYING_DELAY, interval: T2 }),
+            resend: (key.method == Method::Invite)
+                .then_some(Backoff { at: now + TRYING_DELAY, interval: T2 }),
             key: key.clone(),
             owner: None,
             flow: request.flow.clone(),
@@ -275,13 +327,15 @@ impl<O: Clone> Transactions<O> {
     }
 
     fn handle_ack(&mut self, invite: Option<ServerId>, ack: Inbound<Request>) -> Option<Event<O>> {
-        let Some((id, server)) = invite.and_then(|id| Some((id, self.servers.get_mut(&id)?))) else {
+        let Some((id, server)) = invite.and_then(|id| Some((id, self.servers.get_mut(&id)?)))
+        else {
             return Some(Event::Ack(ack));
         };
         match server.state {
             State::Accepted => return Some(Event::Ack(ack)),
             State::Unanswered(_) => {}
-            // It stays until its deadline, so that a delayed copy of the INVITE is not taken for a new one.
+            // It stays until its deadline, so that a delayed copy of the INVITE is not taken for a
+            // new one.
             State::Completed => server.resend = None,
         }
         self.schedule_server(id);
@@ -312,7 +366,10 @@ impl<O: Clone> Transactions<O> {
     }
 
     pub(super) fn schedule_server(&mut self, id: ServerId) {
-        let next = |server: &Server<O>| earliest([Some(server.deadline), server.resend.map(|resend| resend.at)]);
-        self.timers.set(TimerKey::Server(id), self.servers.get(&id).and_then(|server| next(server)));
+        let next = |server: &Server<O>| {
+            earliest([Some(server.deadline), server.resend.map(|resend| resend.at)])
+        };
+        self.timers
+            .set(TimerKey::Server(id), self.servers.get(&id).and_then(|server| next(server)));
     }
 }

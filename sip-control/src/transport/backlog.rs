@@ -23,7 +23,12 @@ impl Backlog {
 
     /// For a message of which the kernel says how long it has waited.
     pub fn at_most(self, waited: Duration) -> Self {
-        Self { since: Instant::now().checked_sub(waited).map_or(self.since, |arrival| arrival.max(self.since)), ..self }
+        Self {
+            since: Instant::now()
+                .checked_sub(waited)
+                .map_or(self.since, |arrival| arrival.max(self.since)),
+            ..self
+        }
     }
 
     /// Runs a read, and notes whether it had to wait. Cancel safe if the read is.

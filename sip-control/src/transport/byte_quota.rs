@@ -46,7 +46,8 @@ impl ByteQuota {
 }
 
 impl ByteShare {
-    /// Counts further bytes, and returns whether both limits had any room before. So one message of any size passes.
+    /// Counts further bytes, and returns whether both limits had any room before. So one message of
+    /// any size passes.
     #[must_use]
     pub fn grow(&mut self, bytes: usize) -> bool {
         let usage = &mut *self.quota.usage();

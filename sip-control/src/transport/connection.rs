@@ -18,8 +18,8 @@ use tokio::{
 };
 
 use super::{
-    Backlog, ByteQuota, ByteShare, Event, Internal, MAX_CONNECTIONS_PER_SOURCE, Quota, Share, Tls, bound_socket,
-    deliver,
+    Backlog, ByteQuota, ByteShare, Event, Internal, MAX_CONNECTIONS_PER_SOURCE, Quota, Share, Tls,
+    bound_socket, deliver,
     framing::{Frame, Framer},
     resolve,
 };
@@ -37,7 +37,8 @@ const FIRST_MESSAGE_LIMIT: Duration = TIMEOUT;
 const IDLE_LIMIT: Duration = Duration::from_secs(2 * 3600);
 /// How long a connection that must close waits for the response that says why.
 const LAST_WORD: Duration = Duration::from_secs(1);
-/// How much it reads on meanwhile. Closing with bytes unread resets the connection, which may destroy that response.
+/// How much it reads on meanwhile. Closing with bytes unread resets the connection, which may
+/// destroy that response.
 const MAX_DISCARDED: u64 = 1 << 18;
 /// Most requests that are sent again because their connection ended before anything came back.
 const MAX_UNCONFIRMED: usize = 16;
@@ -118,11 +119,28 @@ pub(super) fn take_slot(slots: &Arc<Semaphore>) -> Option<OwnedSemaphorePermit> 
 }
 
 impl Dialling {
-    pub async fn run(self, flow: Flow, queue: mpsc::Receiver<Outgoing>, events: mpsc::Sender<Internal>) {
-        match timeout(STALL_LIMIT, self.connect(&flow)).await.unwrap_or_else(|late| Err(late.into())) {
-            Ok(stream) => run(Accepted { stream, _permit: self.permit, _share: self.share }, flow, queue, events).await,
+    pub async fn run(
+        self,
+        flow: Flow,
+        queue: mpsc::Receiver<Outgoing>,
+        events: mpsc::Sender<Internal>,
+    ) {
+        match timeout(STALL_LIMIT, self.connect(&flow))
+            .await
+            .unwrap_or_else(|late| Err(late.into()))
+        {
+            Ok(stream) => {
+                run(
+                    Accepted { stream, _permit: self.permit, _share: self.share },
+                    flow,
+                    queue,
+                    events,
+                )
+                .await
+            }
             Err(error) => {
-                // A refused certificate is a fault of the configuration, which its owner must hear of.
+                // A refused certificate is a fault of the configuration, which its owner must hear
+                // of.
                 if error.kind() == io::ErrorKind::InvalidData {
                     tracing::warn!("no TLS with {} as {}: {error}", flow.peer, self.name);
                 } else {
@@ -135,8 +153,10 @@ impl Dialling {
     }
 
     async fn connect(&self, flow: &Flow) -> io::Result<Box<dyn Stream>> {
-        let socket = bound_socket(SocketAddr::new(self.from, 0), Type::STREAM, self.device.as_deref())?;
-        let stream = TcpSocket::from_std_stream(socket.into()).connect(resolve(flow).await?).await?;
+        let socket =
+            bound_socket(SocketAddr::new(self.from, 0), Type::STREAM, self.device.as_deref())?;
+        let stream =
+            TcpSocket::from_std_stream(socket.into()).connect(resolve(flow).await?).await?;
         stream.set_nodelay(true)?;
         Ok(match flow.peer.transport {
             Transport::Tls => Box::new(self.tls.connect(&self.name, stream).await?),
@@ -173,7 +193,9 @@ pub(super) async fn accept(
             match greet(stream, &tls).await {
                 Ok((transport, stream)) => {
                     let flow = Flow { local, peer: Peer::new(transport, from) };
-                    let _ = events.send(Internal::Accepted(flow, Accepted { stream, _permit, _share })).await;
+                    let _ = events
+                        .send(Internal::Accepted(flow, Accepted { stream, _permit, _share }))
+                        .await;
                 }
                 Err(error) => tracing::debug!(peer = %from, %error, "connection refused"),
             }
@@ -186,7 +208,9 @@ async fn greet(stream: TcpStream, tls: &Tls) -> io::Result<(Transport, Box<dyn S
     let mut first = [0];
     timeout(FIRST_MESSAGE_LIMIT, stream.peek(&mut first)).await??;
     Ok(match first {
-        [TLS_HANDSHAKE] => (Transport::Tls, Box::new(timeout(STALL_LIMIT, tls.accept(stream)).await??)),
+        [TLS_HANDSHAKE] => {
+            (Transport::Tls, Box::new(timeout(STALL_LIMIT, tls.accept(stream)).await??))
+        }
         _ => (Transport::Tcp, Box::new(stream)),
     })
 }
@@ -198,13 +222,15 @@ pub(super) async fn run(
     events: mpsc::Sender<Internal>,
 ) {
     let stream = &mut connection.stream;
-    let mut conversation = Conversation { stream, flow: &flow, queue, events: &events, unconfirmed: Vec::new() };
+    let mut conversation =
+        Conversation { stream, flow: &flow, queue, events: &events, unconfirmed: Vec::new() };
     if let Err(error) = conversation.run().await {
         tracing::debug!(peer = %flow.peer, %error, "connection closed");
     }
     let left = conversation.unconfirmed.into_iter().chain(close(conversation.queue));
-    let (lost, returned): (Vec<_>, Vec<_>) =
-        left.filter(|outgoing| outgoing.since.elapsed() < TIMEOUT).partition(|outgoing| outgoing.is_second_try);
+    let (lost, returned): (Vec<_>, Vec<_>) = left
+        .filter(|outgoing| outgoing.since.elapsed() < TIMEOUT)
+        .partition(|outgoing| outgoing.is_second_try);
     drop(connection);
     let _ = events.send(Internal::Event(Event::Closed(flow))).await;
     report_lost(lost, &events).await;
@@ -246,7 +272,9 @@ impl Conversation<'_> {
                 Ok(Ok(0)) => return Ok(()),
                 Ok(Ok(_)) => self.unconfirmed.clear(),
                 Ok(Err(error)) => return Err(error),
-                Err(late) => return self.refuse(framer.rest(), backlog).await.and(Err(late.into())),
+                Err(late) => {
+                    return self.refuse(framer.rest(), backlog).await.and(Err(late.into()));
+                }
             }
             while let Some(frame) = framer.next().transpose() {
                 match frame {
@@ -256,7 +284,12 @@ impl Conversation<'_> {
                         has_spoken = true;
                         message_due = None;
                     }
-                    Err(error) => return self.refuse(framer.rest(), backlog).await.and(Err(io::Error::other(error))),
+                    Err(error) => {
+                        return self
+                            .refuse(framer.rest(), backlog)
+                            .await
+                            .and(Err(io::Error::other(error)));
+                    }
                 }
             }
             if has_spoken {
@@ -270,7 +303,9 @@ impl Conversation<'_> {
 
     async fn send(&mut self, outgoing: Outgoing) -> io::Result<()> {
         let written = write(self.stream, &outgoing.packet.bytes).await;
-        if written.is_err() || outgoing.expects_response() && self.unconfirmed.len() < MAX_UNCONFIRMED {
+        if written.is_err()
+            || outgoing.expects_response() && self.unconfirmed.len() < MAX_UNCONFIRMED
+        {
             self.unconfirmed.push(outgoing);
         }
         written
@@ -283,7 +318,9 @@ impl Conversation<'_> {
         }
         deliver(self.events, self.flow.clone(), message, backlog).await;
         let (reader, mut writer) = tokio::io::split(&mut *self.stream);
-        let discard = async { tokio::io::copy(&mut reader.take(MAX_DISCARDED), &mut tokio::io::sink()).await };
+        let discard = async {
+            tokio::io::copy(&mut reader.take(MAX_DISCARDED), &mut tokio::io::sink()).await
+        };
         let answer = async {
             while let Some(outgoing) = self.queue.recv().await {
                 write(&mut writer, &outgoing.packet.bytes).await?;

@@ -1,4 +1,5 @@
-//! A UDP socket: its datagrams with how long each waited, and the ICMP errors for those that it has sent.
+//! A UDP socket: its datagrams with how long each waited, and the ICMP errors for those that it has
+//! sent.
 
 use std::{
     io::{self, IoSliceMut},
@@ -29,7 +30,10 @@ struct Datagram {
 }
 
 fn socket_address(address: SockaddrStorage) -> Option<SocketAddr> {
-    address.as_sockaddr_in().map(|v4| SocketAddr::from(*v4)).or(address.as_sockaddr_in6().map(|v6| (*v6).into()))
+    address
+        .as_sockaddr_in()
+        .map(|v4| SocketAddr::from(*v4))
+        .or(address.as_sockaddr_in6().map(|v6| (*v6).into()))
 }
 
 pub(super) fn is_unreachable(error: &io::Error) -> bool {
@@ -44,9 +48,15 @@ pub(super) fn send(socket: &UdpSocket, bytes: &[u8], to: SocketAddr) -> io::Resu
     send().or_else(|_| send()).or_else(|_| send())
 }
 
-/// Takes one entry of the socket's error queue, and returns its destination if that cannot be reached.
+/// Takes one entry of the socket's error queue, and returns its destination if that cannot be
+/// reached.
 fn receive_error(socket: &UdpSocket, control: &mut [u8]) -> io::Result<Option<SocketAddr>> {
-    let message = recvmsg::<SockaddrStorage>(socket.as_raw_fd(), &mut [], Some(control), MsgFlags::MSG_ERRQUEUE)?;
+    let message = recvmsg::<SockaddrStorage>(
+        socket.as_raw_fd(),
+        &mut [],
+        Some(control),
+        MsgFlags::MSG_ERRQUEUE,
+    )?;
     let is_fatal = message.cmsgs().into_iter().flatten().any(|note| match note {
         ControlMessageOwned::Ipv4RecvErr(error, _) | ControlMessageOwned::Ipv6RecvErr(error, _) => {
             is_unreachable(&io::Error::from_raw_os_error(error.ee_errno as i32))
@@ -56,13 +66,19 @@ fn receive_error(socket: &UdpSocket, control: &mut [u8]) -> io::Result<Option<So
     Ok(message.address.and_then(socket_address).filter(|_| is_fatal))
 }
 
-pub(super) async fn read_errors(socket: Arc<UdpSocket>, local: SocketAddr, events: mpsc::Sender<Internal>) {
+pub(super) async fn read_errors(
+    socket: Arc<UdpSocket>,
+    local: SocketAddr,
+    events: mpsc::Sender<Internal>,
+) {
     // One of them is for the other family. Without them, a dead server is found by its silence.
     let _ = setsockopt(&*socket, sockopt::Ipv4RecvErr, &true);
     let _ = setsockopt(&*socket, sockopt::Ipv6RecvErr, &true);
     let mut control = vec![0; 256];
     loop {
-        if let Ok(Some(to)) = socket.async_io(Interest::ERROR, || receive_error(&socket, &mut control)).await {
+        if let Ok(Some(to)) =
+            socket.async_io(Interest::ERROR, || receive_error(&socket, &mut control)).await
+        {
             let _ = events.try_send(Internal::Event(Event::Unreachable(Flow::udp(local, to))));
         }
     }
@@ -70,7 +86,12 @@ pub(super) async fn read_errors(socket: Arc<UdpSocket>, local: SocketAddr, event
 
 fn receive(socket: &UdpSocket, buffer: &mut [u8], control: &mut [u8]) -> io::Result<Datagram> {
     let mut parts = [IoSliceMut::new(buffer)];
-    let message = recvmsg::<SockaddrStorage>(socket.as_raw_fd(), &mut parts, Some(control), MsgFlags::empty())?;
+    let message = recvmsg::<SockaddrStorage>(
+        socket.as_raw_fd(),
+        &mut parts,
+        Some(control),
+        MsgFlags::empty(),
+    )?;
     let from = message.address.and_then(socket_address).ok_or(io::ErrorKind::InvalidData)?;
     let mut datagram = Datagram { length: message.bytes, from, waited: None, dropped: 0 };
     for note in message.cmsgs().into_iter().flatten() {
@@ -85,7 +106,11 @@ fn receive(socket: &UdpSocket, buffer: &mut [u8], control: &mut [u8]) -> io::Res
     Ok(datagram)
 }
 
-pub(super) async fn read(socket: Arc<UdpSocket>, local: SocketAddr, events: mpsc::Sender<Internal>) {
+pub(super) async fn read(
+    socket: Arc<UdpSocket>,
+    local: SocketAddr,
+    events: mpsc::Sender<Internal>,
+) {
     // Without these, the time since the socket was empty stands in for the wait.
     let _ = setsockopt(&*socket, sockopt::ReceiveTimestampns, &true);
     let _ = setsockopt(&*socket, sockopt::RxqOvfl, &1);
@@ -95,12 +120,15 @@ pub(super) async fn read(socket: Arc<UdpSocket>, local: SocketAddr, events: mpsc
     let mut dropped = 0;
     let mut overflowed_at = None;
     loop {
-        let read = socket.async_io(Interest::READABLE, || receive(&socket, &mut buffer, &mut control));
+        let read =
+            socket.async_io(Interest::READABLE, || receive(&socket, &mut buffer, &mut control));
         let Ok(datagram) = backlog.watch(read).await else { continue };
         if std::mem::replace(&mut dropped, datagram.dropped) != datagram.dropped {
             overflowed_at = Some(Instant::now());
         }
-        let waited = datagram.waited.filter(|_| overflowed_at.is_none_or(|at| at.elapsed() > OVERFLOW_MEMORY));
+        let waited = datagram
+            .waited
+            .filter(|_| overflowed_at.is_none_or(|at| at.elapsed() > OVERFLOW_MEMORY));
         let behind = waited.map_or(backlog, |waited| backlog.at_most(waited));
         deliver(&events, Flow::udp(local, datagram.from), &buffer[..datagram.length], behind).await;
     }

@@ -1,6 +1,7 @@
 //! Where to connect for a message whose flow has no connection.
 //!
-//! A flow that the peer began ends at a source port, where nobody listens. The message says where the peer does.
+//! A flow that the peer began ends at a source port, where nobody listens. The message says where
+//! the peer does.
 
 use std::net::{IpAddr, SocketAddr};
 
@@ -35,7 +36,9 @@ pub(super) fn required_name(packet: &Packet) -> Option<Host> {
 pub(super) fn of(packet: &Packet, proxies: Option<&[Peer]>) -> Destination {
     let peer = &packet.flow.peer;
     let as_it_is = Destination::Peer(peer.clone(), required_name(packet));
-    let Some(source) = peer.host.ip().filter(|_| proxies.is_none_or(|proxies| !proxies.contains(peer))) else {
+    let Some(source) =
+        peer.host.ip().filter(|_| proxies.is_none_or(|proxies| !proxies.contains(peer)))
+    else {
         return as_it_is;
     };
     let elsewhere = match read_head(&packet.bytes) {
@@ -59,15 +62,19 @@ fn sent_by(response: &Headers, transport: Transport, source: IpAddr) -> Option<D
     Some(Destination::Peer(Peer::new(transport, address), name))
 }
 
-/// The transport stays: TLS must not be given up, and whoever listens for UDP also does for TCP (section 18.2.1).
+/// The transport stays: TLS must not be given up, and whoever listens for UDP also does for TCP
+/// (section 18.2.1).
 fn contact(uri: &Uri, transport: Transport, source: IpAddr) -> Option<Destination> {
     match uri.host()? {
         Host::Name(name) if name.ends_with(".invalid") => None,
-        Host::Name(name) => Some(Destination::Named(Query::new(name.clone(), uri.port(), Some(transport)))),
+        Host::Name(name) => {
+            Some(Destination::Named(Query::new(name.clone(), uri.port(), Some(transport))))
+        }
         Host::Ip(named) => {
             // Behind NAT, the address would be that of some other host in our own network.
             let is_local = is_private(*named) || named.is_loopback() && !source.is_loopback();
-            let address = if is_local || named.is_ipv4() != source.is_ipv4() { source } else { *named };
+            let address =
+                if is_local || named.is_ipv4() != source.is_ipv4() { source } else { *named };
             let address = SocketAddr::new(address, uri.port().unwrap_or(transport.default_port()));
             Some(Destination::Peer(Peer::new(transport, address), None))
         }
@@ -79,7 +86,9 @@ fn is_private(address: IpAddr) -> bool {
         || match address {
             // The last two are those of carriers' NATs (RFC 6598) and of 464XLAT (RFC 7335).
             IpAddr::V4(v4) => {
-                v4.is_private() || v4.is_link_local() || matches!(v4.octets(), [100, 64..128, ..] | [192, 0, 0, _])
+                v4.is_private()
+                    || v4.is_link_local()
+                    || matches!(v4.octets(), [100, 64..128, ..] | [192, 0, 0, _])
             }
             IpAddr::V6(v6) => v6.is_unique_local() || v6.is_unicast_link_local(),
         }
@@ -109,20 +118,39 @@ mod tests {
             ("BYE sip:a@198.51.100.7;transport=tcp SIP/2.0", "198.51.100.7:5061", None),
             ("BYE sip:a@192.168.1.5:5071 SIP/2.0", "203.0.113.9:5071", None),
             ("BYE sip:a@127.0.0.1:5071 SIP/2.0", "203.0.113.9:5071", None),
-            ("BYE sip:a@198.51.100.7 SIP/2.0\nRoute: <sip:203.0.113.9:7;lr>", "203.0.113.9:7", None),
+            (
+                "BYE sip:a@198.51.100.7 SIP/2.0\nRoute: <sip:203.0.113.9:7;lr>",
+                "203.0.113.9:7",
+                None,
+            ),
             ("BYE sip:a@x.invalid SIP/2.0", SOURCE, None),
-            ("BYE sip:a@198.51.100.7 SIP/2.0\nVia: SIP/2.0/TLS h;trim-host=pbx.example.org", SOURCE, name()),
-            ("SIP/2.0 200 OK\nVia: SIP/2.0/TLS 192.168.1.5:5071;rport=40000", "203.0.113.9:5071", None),
+            (
+                "BYE sip:a@198.51.100.7 SIP/2.0\nVia: SIP/2.0/TLS h;trim-host=pbx.example.org",
+                SOURCE,
+                name(),
+            ),
+            (
+                "SIP/2.0 200 OK\nVia: SIP/2.0/TLS 192.168.1.5:5071;rport=40000",
+                "203.0.113.9:5071",
+                None,
+            ),
             ("SIP/2.0 200 OK\nVia: SIP/2.0/TLS pbx.example.org", "203.0.113.9:5061", name()),
         ] {
-            assert_eq!(destination(head, Some(&[])), Destination::Peer(peer(address), name), "{head}");
+            assert_eq!(
+                destination(head, Some(&[])),
+                Destination::Peer(peer(address), name),
+                "{head}"
+            );
         }
     }
 
     #[test]
     fn an_outbound_proxy_is_never_passed_by() {
         for proxies in [None, Some(&[peer(SOURCE)][..])] {
-            assert_eq!(destination("BYE sip:a@198.51.100.7 SIP/2.0", proxies), Destination::Peer(peer(SOURCE), None));
+            assert_eq!(
+                destination("BYE sip:a@198.51.100.7 SIP/2.0", proxies),
+                Destination::Peer(peer(SOURCE), None)
+            );
         }
     }
 }

@@ -30,7 +30,8 @@ impl Framer {
         &mut self.buffer
     }
 
-    /// As much of an unfinished message as the parser needs to name its fault. Empty between messages.
+    /// As much of an unfinished message as the parser needs to name its fault. Empty between
+    /// messages.
     pub fn rest(&self) -> &[u8] {
         self.buffer[..self.buffer.len().min(MAX_MESSAGE_LEN + 1)].trim_ascii_start()
     }
@@ -48,12 +49,16 @@ impl Framer {
             self.buffer.advance(1);
         }
         if self.length.is_none() {
-            if self.buffer.len() > MAX_MESSAGE_LEN || find_empty_line(&self.buffer[self.searched..]).is_some() {
+            if self.buffer.len() > MAX_MESSAGE_LEN
+                || find_empty_line(&self.buffer[self.searched..]).is_some()
+            {
                 self.length = frame_len(&self.buffer)?;
             }
             self.searched = self.buffer.len().saturating_sub("\n\r".len());
         }
-        let Some(length) = self.length.take_if(|length| *length <= self.buffer.len()) else { return Ok(None) };
+        let Some(length) = self.length.take_if(|length| *length <= self.buffer.len()) else {
+            return Ok(None);
+        };
         self.searched = 0;
         Ok(Some(Frame::Message(self.buffer.split_to(length))))
     }
@@ -75,7 +80,10 @@ mod tests {
                 framer.buffer().extend_from_slice(chunk);
                 frames.extend(std::iter::from_fn(|| framer.next().unwrap()));
             }
-            assert_eq!(frames, [Frame::Message(first.into()), Frame::Ping, Frame::Message(second.as_str().into())]);
+            assert_eq!(
+                frames,
+                [Frame::Message(first.into()), Frame::Ping, Frame::Message(second.as_str().into())]
+            );
             assert!(framer.rest().is_empty());
         }
     }

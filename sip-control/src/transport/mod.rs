@@ -75,11 +75,15 @@ pub struct ListenError {
 /// Why a socket could not be bound, with the cure.
 pub fn explain(error: &io::Error) -> String {
     match error.kind() {
-        io::ErrorKind::AddrInUse => {
-            "the port is taken; stop the program that holds it (see `ss -tulpn`) or choose another".into()
+        io::ErrorKind::AddrInUse => "the port is taken; stop the program that holds it (see `ss \
+                                     -tulpn`) or choose another"
+            .into(),
+        io::ErrorKind::AddrNotAvailable => {
+            "this host has no such address; choose one from `ip address`".into()
         }
-        io::ErrorKind::AddrNotAvailable => "this host has no such address; choose one from `ip address`".into(),
-        io::ErrorKind::PermissionDenied => "permission denied; run as root, or choose a port above 1023".into(),
+        io::ErrorKind::PermissionDenied => {
+            "permission denied; run as root, or choose a port above 1023".into()
+        }
         _ => error.to_string(),
     }
 }
@@ -110,13 +114,16 @@ struct Listener {
     other_devices: HashMap<u32, JoinSet<()>>,
 }
 
-/// Any number of listening addresses. Each takes UDP and TCP, and TLS too if there is a certificate.
+/// Any number of listening addresses. Each takes UDP and TCP, and TLS too if there is a
+/// certificate.
 pub struct Sockets {
     listeners: HashMap<SocketAddr, Listener>,
     tls: Tls,
-    /// The name that a peer's certificate must have, where the peer is given by an address that the name resolved to.
+    /// The name that a peer's certificate must have, where the peer is given by an address that the
+    /// name resolved to.
     pub peer_names: HashMap<SocketAddr, Host>,
-    /// The public address that stands for a local one in flows, behind one-to-one NAT. Set it before listening.
+    /// The public address that stands for a local one in flows, behind one-to-one NAT. Set it
+    /// before listening.
     pub advertised: HashMap<IpAddr, IpAddr>,
     /// `None` while any peer may be one.
     outbound_proxies: Option<Vec<Peer>>,
@@ -167,19 +174,26 @@ impl Sockets {
         }
     }
 
-    /// Names the peers that get requests which do not name them. From now on, a request for any other peer whose
-    /// connection has closed goes where its Route or Request-URI says, and not to that connection's source port.
+    /// Names the peers that get requests which do not name them. From now on, a request for any
+    /// other peer whose connection has closed goes where its Route or Request-URI says, and not to
+    /// that connection's source port.
     pub fn set_outbound_proxies(&mut self, proxies: Vec<Peer>) {
         self.outbound_proxies = Some(proxies);
     }
 
-    /// Has a datagram that meets a closed port or no route reported as [`Event::Unreachable`]. Call it before listening.
+    /// Has a datagram that meets a closed port or no route reported as [`Event::Unreachable`]. Call
+    /// it before listening.
     pub fn report_icmp(&mut self) {
         self.reports_icmp = true;
     }
 
-    /// Listens on one address, and only on `device` if given. Returns the address that its flows have.
-    pub fn listen(&mut self, address: SocketAddr, device: Option<&str>) -> Result<SocketAddr, ListenError> {
+    /// Listens on one address, and only on `device` if given. Returns the address that its flows
+    /// have.
+    pub fn listen(
+        &mut self,
+        address: SocketAddr,
+        device: Option<&str>,
+    ) -> Result<SocketAddr, ListenError> {
         let open = || {
             let udp = bound_socket(address, Type::DGRAM, device)?;
             // Only a privileged process may exceed the system's limit; any other gets that limit.
@@ -192,7 +206,10 @@ impl Sockets {
             Ok((bound, udp, TcpListener::from_std(tcp.into())?))
         };
         let (bound, udp, tcp) = open().map_err(|source| ListenError { address, source })?;
-        let local = self.advertised.get(&bound.ip()).map_or(bound, |public| SocketAddr::new(*public, bound.port()));
+        let local = self
+            .advertised
+            .get(&bound.ip())
+            .map_or(bound, |public| SocketAddr::new(*public, bound.port()));
         let mut tasks = JoinSet::new();
         tasks.spawn(datagrams::read(udp.clone(), local, self.sender.clone()));
         if self.reports_icmp {
@@ -208,13 +225,20 @@ impl Sockets {
         let device = device.map(str::to_owned);
         self.listeners.insert(
             local,
-            Listener { udp, bound, device, connections: Connections::default(), tasks, other_devices: HashMap::new() },
+            Listener {
+                udp,
+                bound,
+                device,
+                connections: Connections::default(),
+                tasks,
+                other_devices: HashMap::new(),
+            },
         );
         Ok(local)
     }
 
-    /// Has a listener that is bound to a device also take the datagrams that arrive on these interfaces, and on no
-    /// others. It still sends by its own.
+    /// Has a listener that is bound to a device also take the datagrams that arrive on these
+    /// interfaces, and on no others. It still sends by its own.
     pub fn receive_also_on(
         &mut self,
         local: SocketAddr,
@@ -225,14 +249,18 @@ impl Sockets {
         let mut before = std::mem::take(&mut listener.other_devices);
         let start_reader = |ifindex: u32| {
             let name = nix::net::if_::if_indextoname(ifindex)?;
-            let udp = UdpSocket::from_std(bound_socket(address, Type::DGRAM, Some(&name.to_string_lossy()))?.into())?;
+            let udp = UdpSocket::from_std(
+                bound_socket(address, Type::DGRAM, Some(&name.to_string_lossy()))?.into(),
+            )?;
             let mut reader = JoinSet::new();
             reader.spawn(datagrams::read(Arc::new(udp), local, self.sender.clone()));
             Ok(reader)
         };
         for ifindex in ifindexes {
             let reader = before.remove(&ifindex).map_or_else(|| start_reader(ifindex), Ok);
-            listener.other_devices.insert(ifindex, reader.map_err(|source| ListenError { address, source })?);
+            listener
+                .other_devices
+                .insert(ifindex, reader.map_err(|source| ListenError { address, source })?);
         }
         Ok(())
     }
@@ -264,10 +292,18 @@ impl Sockets {
             }
             (Transport::Udp, None) => {
                 if let Ok(permit) = self.lookup_slots.clone().try_acquire_owned() {
-                    listener.tasks.spawn(send_by_name(listener.udp.clone(), flow, bytes, self.sender.clone(), permit));
+                    listener.tasks.spawn(send_by_name(
+                        listener.udp.clone(),
+                        flow,
+                        bytes,
+                        self.sender.clone(),
+                        permit,
+                    ));
                 }
             }
-            (Transport::Tcp | Transport::Tls, _) => self.send_on_stream(Outgoing::new(Packet { flow, bytes })),
+            (Transport::Tcp | Transport::Tls, _) => {
+                self.send_on_stream(Outgoing::new(Packet { flow, bytes }))
+            }
         }
     }
 
@@ -288,14 +324,17 @@ impl Sockets {
                 Some(Internal::Accepted(flow, accepted)) => self.serve(flow, accepted),
                 Some(Internal::NotConnected(flow)) => self.forget_if_closed(&flow),
                 Some(Internal::Returned(outgoing)) => self.send_on_stream(outgoing),
-                Some(Internal::Located { peer, name, outgoing }) => self.send_to(peer, Some(name), outgoing),
+                Some(Internal::Located { peer, name, outgoing }) => {
+                    self.send_to(peer, Some(name), outgoing)
+                }
                 // `self` holds a sender, so the channel stays open.
                 None => std::future::pending().await,
             }
         }
     }
 
-    /// How long the last packet waited. Over TCP, and after an overflow: how long its socket has not been empty.
+    /// How long the last packet waited. Over TCP, and after an overflow: how long its socket has
+    /// not been empty.
     pub fn backlog(&self) -> Duration {
         self.backlog.age()
     }
@@ -312,7 +351,9 @@ async fn resolve(flow: &Flow) -> io::Result<SocketAddr> {
         Host::Ip(address) => Ok(SocketAddr::new(*address, flow.peer.port)),
         Host::Name(name) => {
             let mut found = tokio::net::lookup_host((&**name, flow.peer.port)).await?;
-            found.find(|address| address.is_ipv4() == flow.local.is_ipv4()).ok_or(io::ErrorKind::NotFound.into())
+            found
+                .find(|address| address.is_ipv4() == flow.local.is_ipv4())
+                .ok_or(io::ErrorKind::NotFound.into())
         }
     }
 }
@@ -332,5 +373,7 @@ async fn send_by_name(
 
 async fn deliver(events: &mpsc::Sender<Internal>, flow: Flow, bytes: &[u8], backlog: Backlog) {
     tracing::trace!(peer = %flow.peer, sip = ?trace::without_secrets(bytes), "received");
-    let _ = events.send(Internal::Received(Packet { flow, bytes: Bytes::copy_from_slice(bytes) }, backlog)).await;
+    let _ = events
+        .send(Internal::Received(Packet { flow, bytes: Bytes::copy_from_slice(bytes) }, backlog))
+        .await;
 }

@@ -8,9 +8,13 @@ use nix::sys::resource::{Resource, getrlimit};
 
 use crate::rate::source_of;
 
-/// How many descriptors this process may have. Listeners share them out, so that one cannot starve another.
+/// How many descriptors this process may have. Listeners share them out, so that one cannot starve
+/// another.
 pub fn open_file_limit() -> usize {
-    getrlimit(Resource::RLIMIT_NOFILE).ok().and_then(|(soft, _)| soft.try_into().ok()).unwrap_or(usize::MAX)
+    getrlimit(Resource::RLIMIT_NOFILE)
+        .ok()
+        .and_then(|(soft, _)| soft.try_into().ok())
+        .unwrap_or(usize::MAX)
 }
 
 /// Keeps one source from taking all of a listener's connections.

@@ -29,7 +29,8 @@ use crate::{
 /// For one try, and for one question. SIP cannot wait as long as `resolv.conf` allows.
 const TRY_TIMEOUT: Duration = Duration::from_secs(2);
 const QUESTION_TIMEOUT: Duration = Duration::from_secs(4);
-/// Most NAPTR records that are followed, SRV records for all of them, and addresses of one family for each of those.
+/// Most NAPTR records that are followed, SRV records for all of them, and addresses of one family
+/// for each of those.
 const MAX_SERVICES: usize = 4;
 const MAX_TARGETS: usize = 16;
 const MAX_ADDRESSES: usize = 8;
@@ -65,7 +66,8 @@ pub async fn look_up(query: &Query) -> Answer {
     });
     let resolver = resolver.inspect_err(|error| tracing::debug!(%error, "no name server")).ok();
     let lookup = Lookup { has_failed: resolver.is_none().into(), resolver, ttl: u32::MAX.into() };
-    let records = if query.port.is_none() { lookup.service_records(query).await } else { Vec::new() };
+    let records =
+        if query.port.is_none() { lookup.service_records(query).await } else { Vec::new() };
     let mut targets = if records.is_empty() {
         vec![lookup.host(query).await]
     } else {
@@ -103,7 +105,10 @@ impl Service {
             b"SIPS+D2T" => Transport::Tls,
             _ => return None,
         };
-        record.flags.eq_ignore_ascii_case(b"s").then(|| Self { name: record.replacement.clone(), transport })
+        record
+            .flags
+            .eq_ignore_ascii_case(b"s")
+            .then(|| Self { name: record.replacement.clone(), transport })
     }
 }
 
@@ -133,7 +138,10 @@ impl Lookup {
         let Some((resolver, name)) = self.resolver.as_ref().zip(name) else { return Vec::new() };
         let cause = match timeout(QUESTION_TIMEOUT, resolver.lookup(name.clone(), kind)).await {
             Ok(Ok(found)) => {
-                found.answers().iter().for_each(|record| _ = self.ttl.fetch_min(record.ttl, Relaxed));
+                found
+                    .answers()
+                    .iter()
+                    .for_each(|record| _ = self.ttl.fetch_min(record.ttl, Relaxed));
                 return found.answers().iter().map(|record| record.data.clone()).collect();
             }
             Ok(Err(error)) if error.is_no_records_found() => return Vec::new(),
@@ -145,11 +153,16 @@ impl Lookup {
         Vec::new()
     }
 
-    /// The usual names are asked together with NAPTR, so that a name server that is away costs one timeout.
+    /// The usual names are asked together with NAPTR, so that a name server that is away costs one
+    /// timeout.
     async fn service_records(&self, query: &Query) -> Vec<ServiceRecord> {
-        let transports =
-            query.transport.map_or(vec![Transport::Udp, Transport::Tcp, Transport::Tls], |only| vec![only]);
-        let usual = transports.into_iter().filter_map(|transport| Service::usual(&query.name, transport)).collect();
+        let transports = query
+            .transport
+            .map_or(vec![Transport::Udp, Transport::Tcp, Transport::Tls], |only| vec![only]);
+        let usual = transports
+            .into_iter()
+            .filter_map(|transport| Service::usual(&query.name, transport))
+            .collect();
         let by_naptr = async {
             let domain = absolute(&query.name).filter(|_| query.transport.is_none());
             self.records_of(self.services_of(domain).await).await
@@ -160,15 +173,19 @@ impl Lookup {
 
     async fn services_of(&self, domain: Option<Name>) -> Vec<Service> {
         let found = self.ask(domain, RecordType::NAPTR).await;
-        let mut records: Vec<&NAPTR> =
-            found.iter().filter_map(|data| if let RData::NAPTR(record) = data { Some(record) } else { None }).collect();
+        let mut records: Vec<&NAPTR> = found
+            .iter()
+            .filter_map(|data| if let RData::NAPTR(record) = data { Some(record) } else { None })
+            .collect();
         records.sort_by_key(|record| (record.order, record.preference));
         records.into_iter().filter_map(Service::named_by).take(MAX_SERVICES).collect()
     }
 
     async fn records_of(&self, services: Vec<Service>) -> Vec<ServiceRecord> {
-        let found =
-            join_all(services.iter().map(|service| self.ask(Some(service.name.clone()), RecordType::SRV))).await;
+        let found = join_all(
+            services.iter().map(|service| self.ask(Some(service.name.clone()), RecordType::SRV)),
+        )
+        .await;
         let mut records = Vec::new();
         for ((service, found), place) in services.iter().zip(found).zip(0u32..) {
             for data in found {
@@ -186,7 +203,8 @@ impl Lookup {
     async fn target(&self, record: &ServiceRecord) -> Target {
         let SRV { target, port, weight, .. } = &record.srv;
         // The target "." says that the domain has no such service.
-        let addresses = self.addresses(Some(target.clone()).filter(|name| !name.is_root()), *port).await;
+        let addresses =
+            self.addresses(Some(target.clone()).filter(|name| !name.is_root()), *port).await;
         Target::new(record.priority, *weight, record.transport, addresses)
     }
 
@@ -202,9 +220,15 @@ impl Lookup {
     }
 
     async fn addresses(&self, name: Option<Name>, port: u16) -> Vec<SocketAddr> {
-        let (v6, v4) = tokio::join!(self.ask(name.clone(), RecordType::AAAA), self.ask(name, RecordType::A));
-        let of_family = |found: Vec<RData>| found.into_iter().filter_map(|data| data.ip_addr()).take(MAX_ADDRESSES);
-        of_family(v6).chain(of_family(v4)).map(|address: IpAddr| SocketAddr::new(address, port)).collect()
+        let (v6, v4) =
+            tokio::join!(self.ask(name.clone(), RecordType::AAAA), self.ask(name, RecordType::A));
+        let of_family = |found: Vec<RData>| {
+            found.into_iter().filter_map(|data| data.ip_addr()).take(MAX_ADDRESSES)
+        };
+        of_family(v6)
+            .chain(of_family(v4))
+            .map(|address: IpAddr| SocketAddr::new(address, port))
+            .collect()
     }
 }
 
@@ -212,8 +236,11 @@ impl Lookup {
 async fn ask_system(name: String, port: u16) -> Vec<SocketAddr> {
     // Not the runtime's blocking pool, which a stopping daemon would have to wait for.
     let (reply, found) = oneshot::channel();
-    let ask =
-        move || reply.send((name, port).to_socket_addrs().into_iter().flatten().take(2 * MAX_ADDRESSES).collect());
+    let ask = move || {
+        reply.send(
+            (name, port).to_socket_addrs().into_iter().flatten().take(2 * MAX_ADDRESSES).collect(),
+        )
+    };
     let _ = std::thread::Builder::new().spawn(ask);
     found.await.unwrap_or_default()
 }

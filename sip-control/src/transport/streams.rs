@@ -35,7 +35,9 @@ pub(super) struct Connections(HashMap<Peer, Vec<Writer>>);
 impl Connections {
     /// With a name, only a connection that is verified for it will do.
     fn find(&self, peer: &Peer, name: Option<&Host>) -> Option<mpsc::Sender<Outgoing>> {
-        let fits = |writer: &&Writer| !writer.queue.is_closed() && (name.is_none() || writer.name.as_ref() == name);
+        let fits = |writer: &&Writer| {
+            !writer.queue.is_closed() && (name.is_none() || writer.name.as_ref() == name)
+        };
         self.0.get(peer)?.iter().find(fits).map(|writer| writer.queue.clone())
     }
 
@@ -58,8 +60,9 @@ impl Sockets {
     pub(super) fn send_on_stream(&mut self, outgoing: Outgoing) {
         let flow = &outgoing.packet.flow;
         let Some(listener) = self.listeners.get(&flow.local) else { return };
-        if let Some(queue) =
-            listener.connections.find(&flow.peer, destination::required_name(&outgoing.packet).as_ref())
+        if let Some(queue) = listener
+            .connections
+            .find(&flow.peer, destination::required_name(&outgoing.packet).as_ref())
         {
             return self.enqueue(Some(queue), outgoing);
         }
@@ -72,11 +75,15 @@ impl Sockets {
     pub(super) fn send_to(&mut self, peer: Peer, name: Option<Host>, outgoing: Outgoing) {
         let flow = Flow { local: outgoing.packet.flow.local, peer };
         let configured = flow.peer.address().and_then(|address| self.peer_names.get(&address));
-        let name = name.or_else(|| configured.cloned()).filter(|_| flow.peer.transport == Transport::Tls);
-        let find = |sockets: &Self| sockets.listeners.get(&flow.local)?.connections.find(&flow.peer, name.as_ref());
+        let name =
+            name.or_else(|| configured.cloned()).filter(|_| flow.peer.transport == Transport::Tls);
+        let find = |sockets: &Self| {
+            sockets.listeners.get(&flow.local)?.connections.find(&flow.peer, name.as_ref())
+        };
         if find(self).is_none() {
             // These connections are made at a peer's word, so they count against it.
-            let source = outgoing.packet.flow.peer.host.ip().filter(|_| flow != outgoing.packet.flow);
+            let source =
+                outgoing.packet.flow.peer.host.ip().filter(|_| flow != outgoing.packet.flow);
             match source.map(|source| self.redials.take(source)) {
                 Some(None) => {}
                 share => self.dial(flow.clone(), name.clone(), share.flatten()),
@@ -87,7 +94,9 @@ impl Sockets {
 
     /// Of a name's servers it takes the one that the peer spoke from, or else always the same.
     fn send_to_name(&mut self, query: Query, outgoing: Outgoing) {
-        let Ok(permit) = self.lookup_slots.clone().try_acquire_owned() else { return self.enqueue(None, outgoing) };
+        let Ok(permit) = self.lookup_slots.clone().try_acquire_owned() else {
+            return self.enqueue(None, outgoing);
+        };
         let Some(listener) = self.listeners.get_mut(&outgoing.packet.flow.local) else { return };
         let events = self.sender.clone();
         listener.tasks.spawn(async move {
@@ -95,17 +104,25 @@ impl Sockets {
             let servers = look_up(&query).await.servers(&mut StdRng::seed_from_u64(0));
             drop(permit);
             let is_of_family = |address: SocketAddr| address.is_ipv4() == local.is_ipv4();
-            let reachable = servers.into_iter().filter(|server| server.address().is_some_and(is_of_family));
-            let at_source = Peer { port: query.port.unwrap_or(old.transport.default_port()), ..old.clone() };
+            let reachable =
+                servers.into_iter().filter(|server| server.address().is_some_and(is_of_family));
+            let at_source =
+                Peer { port: query.port.unwrap_or(old.transport.default_port()), ..old.clone() };
             let peer = reachable.min_by_key(|server| server.host != old.host).unwrap_or(at_source);
-            let _ = events.send(Internal::Located { peer, name: Host::Name(query.name), outgoing }).await;
+            let _ = events
+                .send(Internal::Located { peer, name: Host::Name(query.name), outgoing })
+                .await;
         });
     }
 
     fn enqueue(&self, queue: Option<mpsc::Sender<Outgoing>>, mut outgoing: Outgoing) {
         let has_room = outgoing.count_in(&self.unwritten);
-        let refused = match queue.filter(|queue| has_room || WRITE_QUEUE - queue.capacity() < ASSURED_QUEUE) {
-            Some(queue) => queue.try_send(outgoing).err().map(mpsc::error::TrySendError::into_inner),
+        let refused = match queue
+            .filter(|queue| has_room || WRITE_QUEUE - queue.capacity() < ASSURED_QUEUE)
+        {
+            Some(queue) => {
+                queue.try_send(outgoing).err().map(mpsc::error::TrySendError::into_inner)
+            }
             None => Some(outgoing),
         };
         if let Some(refused) = refused {

@@ -36,19 +36,26 @@ fn fault<E: ToString>(path: &Path, wanted: &'static str) -> impl Fn(E) -> TlsErr
 
 pub(super) fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, TlsError> {
     const WANTED: &str = "certificates in PEM";
-    let found: Vec<_> = CertificateDer::pem_file_iter(path).and_then(Iterator::collect).map_err(fault(path, WANTED))?;
+    let found: Vec<_> = CertificateDer::pem_file_iter(path)
+        .and_then(Iterator::collect)
+        .map_err(fault(path, WANTED))?;
     if found.is_empty() { Err(fault(path, WANTED)("none found")) } else { Ok(found) }
 }
 
 /// The cryptography behind all of trim's TLS.
-#[allow(deprecated, reason = "ring lacks only post-quantum key exchange, and the other provider is a large C build")]
+#[allow(
+    deprecated,
+    reason = "ring lacks only post-quantum key exchange, and the other provider is a large C build"
+)]
 pub fn provider() -> Arc<CryptoProvider> {
     ring::default_provider().into()
 }
 
 fn connector(roots: RootCertStore) -> TlsConnector {
-    let builder = ClientConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
-    Arc::new(builder.expect(HAS_DEFAULTS).with_root_certificates(roots).with_no_client_auth()).into()
+    let builder =
+        ClientConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
+    Arc::new(builder.expect(HAS_DEFAULTS).with_root_certificates(roots).with_no_client_auth())
+        .into()
 }
 
 /// By default it accepts no TLS, and trusts the system's authorities when it connects.
@@ -69,8 +76,10 @@ impl Tls {
         const WANTED: &str = "the certificate's private key in PEM, unencrypted";
         let chain = certificates(chain)?;
         let secret = PrivateKeyDer::from_pem_file(key).map_err(fault(key, WANTED))?;
-        let builder = ServerConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
-        let config = builder.expect(HAS_DEFAULTS).with_no_client_auth().with_single_cert(chain, secret);
+        let builder =
+            ServerConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
+        let config =
+            builder.expect(HAS_DEFAULTS).with_no_client_auth().with_single_cert(chain, secret);
         let acceptor = TlsAcceptor::from(Arc::new(config.map_err(fault(key, WANTED))?));
         Ok(Self { acceptor: Some(Arc::new(acceptor.into())), ..self })
     }
@@ -79,7 +88,9 @@ impl Tls {
     pub fn trusting(self, authorities: &Path) -> Result<Self, TlsError> {
         let mut roots = RootCertStore::empty();
         for certificate in certificates(authorities)? {
-            roots.add(certificate).map_err(fault(authorities, "the certificates of authorities"))?;
+            roots
+                .add(certificate)
+                .map_err(fault(authorities, "the certificates of authorities"))?;
         }
         Ok(Self { connector: Arc::new(Some(connector(roots)).into()), ..self })
     }
@@ -104,7 +115,11 @@ impl Tls {
         acceptor.ok_or_else(|| io::Error::other("TLS needs a certificate"))?.accept(stream).await
     }
 
-    pub async fn connect(&self, name: &Host, stream: TcpStream) -> io::Result<client::TlsStream<TcpStream>> {
+    pub async fn connect(
+        &self,
+        name: &Host,
+        stream: TcpStream,
+    ) -> io::Result<client::TlsStream<TcpStream>> {
         let name = match name {
             Host::Ip(address) => ServerName::from(*address),
             Host::Name(name) => ServerName::try_from(name.to_string()).map_err(io::Error::other)?,

@@ -42,7 +42,9 @@ impl Air {
     pub fn start(device: File, cells: Vec<File>, delay: Duration) -> Arc<Self> {
         let air = Arc::new(Self { device, cells, delay, link: Mutex::default() });
         let wanted = Arc::downgrade(&air);
-        std::thread::spawn(move || std::iter::from_fn(|| Weak::upgrade(&wanted)).for_each(|air| air.carry()));
+        std::thread::spawn(move || {
+            std::iter::from_fn(|| Weak::upgrade(&wanted)).for_each(|air| air.carry())
+        });
         air
     }
 
@@ -66,7 +68,9 @@ impl Air {
         for (at, mut end) in ends() {
             let is_uplink = at == self.cells.len();
             while let Ok(length) = end.read(&mut buffer) {
-                if link.cell.is_some_and(|cell| is_uplink || cell == at) && link.in_flight.len() < MAX_IN_FLIGHT {
+                if link.cell.is_some_and(|cell| is_uplink || cell == at)
+                    && link.in_flight.len() < MAX_IN_FLIGHT
+                {
                     link.in_flight.push_back(Frame {
                         due: Instant::now() + self.delay,
                         is_uplink,
@@ -81,9 +85,13 @@ impl Air {
             let mut end = if frame.is_uplink { &self.cells[cell] } else { &self.device };
             let _ = end.write(&frame.bytes);
         }
-        let wait = link.in_flight.front().map_or(IDLE, |frame| frame.due.saturating_duration_since(Instant::now()));
+        let wait = link
+            .in_flight
+            .front()
+            .map_or(IDLE, |frame| frame.due.saturating_duration_since(Instant::now()));
         drop(link);
-        let mut watched: Vec<_> = ends().map(|(_, end)| PollFd::new(end.as_fd(), PollFlags::POLLIN)).collect();
+        let mut watched: Vec<_> =
+            ends().map(|(_, end)| PollFd::new(end.as_fd(), PollFlags::POLLIN)).collect();
         let _ = ppoll(&mut watched, Some(wait.into()), None);
     }
 }

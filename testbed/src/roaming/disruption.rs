@@ -11,7 +11,8 @@ use crate::{
     wait_until,
 };
 
-/// So many packets are watched after a move: the tunnel closes and the late registration comes within them.
+/// So many packets are watched after a move: the tunnel closes and the late registration comes
+/// within them.
 const AFTERMATH: u32 = 2500;
 /// So many of the last packets give the usual delay, and may still be overtaken.
 const TAIL: usize = 200;
@@ -38,12 +39,17 @@ impl Disruption {
     fn of(heard: &[Heard]) -> Option<Self> {
         let first = heard.first()?;
         let tail = heard.get(heard.len().checked_sub(TAIL)?..)?;
-        let (silence, resumed) = heard.windows(2).zip(1..).map(|(pair, at)| (pair[1].at - pair[0].at, at)).max()?;
+        let (silence, resumed) =
+            heard.windows(2).zip(1..).map(|(pair, at)| (pair[1].at - pair[0].at, at)).max()?;
         let numbers: BTreeSet<u32> = heard.iter().map(|packet| packet.number).collect();
-        let lateness = |packet: &Heard| (packet.at - first.at).as_secs_f64() - (SPACING * packet.number).as_secs_f64();
+        let lateness = |packet: &Heard| {
+            (packet.at - first.at).as_secs_f64() - (SPACING * packet.number).as_secs_f64()
+        };
         let usual = quantile(&tail.iter().map(lateness).collect::<Vec<_>>(), 0.5);
-        let in_time = heard[resumed..].iter().find(|packet| lateness(packet) < usual + CAUGHT_UP)?;
-        let lost = (first.number..tail[0].number).filter(|number| !numbers.contains(number)).count();
+        let in_time =
+            heard[resumed..].iter().find(|packet| lateness(packet) < usual + CAUGHT_UP)?;
+        let lost =
+            (first.number..tail[0].number).filter(|number| !numbers.contains(number)).count();
         Some(Self { silence, lost, recovery: in_time.at - heard[resumed].at })
     }
 }
@@ -73,11 +79,13 @@ impl Conversation {
         let starts = phones.map(|phone| phone.log().heard.len());
         let outcome = action()?;
         let goals = [&self.far, &self.near].map(|sender| sender.log().sent + AFTERMATH);
-        let has_heard =
-            |(phone, goal): (&&Softphone, u32)| phone.log().heard.last().is_some_and(|last| last.number >= goal);
+        let has_heard = |(phone, goal): (&&Softphone, u32)| {
+            phone.log().heard.last().is_some_and(|last| last.number >= goal)
+        };
         wait_until("media after the move", || Ok(phones.iter().zip(goals).all(has_heard)))?;
-        let [down, up] =
-            [0, 1].map(|at| Disruption::of(&phones[at].log().heard[starts[at]..]).context("too few packets"));
+        let [down, up] = [0, 1].map(|at| {
+            Disruption::of(&phones[at].log().heard[starts[at]..]).context("too few packets")
+        });
         Ok((outcome, [down?, up?]))
     }
 }

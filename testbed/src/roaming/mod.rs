@@ -1,4 +1,5 @@
-//! A device with one radio among three access networks. Its home AS serves the first, and a visited AS the others.
+//! A device with one radio among three access networks. Its home AS serves the first, and a visited
+//! AS the others.
 
 mod air;
 mod disruption;
@@ -20,7 +21,9 @@ use sip_control::{mih, mobility::Mac};
 use tempfile::TempDir;
 use ue_agent::api::Status;
 
-use crate::{Home, Host, MemoryFile, Namespace, Process, World, tun::open_tap, wait_for, wait_until};
+use crate::{
+    Home, Host, MemoryFile, Namespace, Process, World, tun::open_tap, wait_for, wait_until,
+};
 
 pub const CELLS: usize = 3;
 pub const ROUTER_METRICS_PORT: u16 = 8464;
@@ -45,9 +48,10 @@ impl Cell {
 
     pub fn address(self, is_ipv6: bool, host: u8) -> IpNet {
         match is_ipv6 {
-            true => {
-                IpNet::new_assert(Ipv6Addr::new(0xfd00, 0x100 + self.0 as u16, 0, 0, 0, 0, 0, host.into()).into(), 64)
-            }
+            true => IpNet::new_assert(
+                Ipv6Addr::new(0xfd00, 0x100 + self.0 as u16, 0, 0, 0, 0, 0, host.into()).into(),
+                64,
+            ),
             false => IpNet::new_assert(Ipv4Addr::new(10, 100 + self.0 as u8, 0, host).into(), 24),
         }
     }
@@ -109,22 +113,31 @@ pub struct Roaming {
 
 impl Plan {
     /// The file for `--access-networks` of the home AS, or of the visited one.
-    fn networks(&self, is_ipv6: bool, is_home: bool, [home, visited]: [IpAddr; 2]) -> Result<MemoryFile> {
+    fn networks(
+        &self,
+        is_ipv6: bool,
+        is_home: bool,
+        [home, visited]: [IpAddr; 2],
+    ) -> Result<MemoryFile> {
         let partner = SocketAddr::new(if is_home { visited } else { home }, mih::DEFAULT_PORT);
-        let mut text =
-            format!("[[agreement]]\nname = 'friends'\naddress = '{partner}'\nsecret = 'a secret of the testbed'\n");
+        let mut text = format!(
+            "[[agreement]]\nname = 'friends'\naddress = '{partner}'\nsecret = 'a secret of the \
+             testbed'\n"
+        );
         for (at, policy) in self.policies.iter().enumerate() {
             let gateway = Cell(at).address(is_ipv6, 1);
             let point = Cell(at).access_point();
             text += &format!(
-                "[[network]]\nname = 'cell{at}'\nprefix = '{}'\naccess-points = ['{point}']\n{policy}\n",
+                "[[network]]\nname = 'cell{at}'\nprefix = '{}'\naccess-points = \
+                 ['{point}']\n{policy}\n",
                 gateway.trunc()
             );
             if is_home != (at == 0) {
                 text += "agreement = 'friends'\n";
                 continue;
             }
-            let pool = IpNet::new(Cell(at).address(is_ipv6, 128).addr(), gateway.max_prefix_len() - 6)?;
+            let pool =
+                IpNet::new(Cell(at).address(is_ipv6, 128).addr(), gateway.max_prefix_len() - 6)?;
             text += &format!("pool = '{pool}'\ngateway = '{}'\n", gateway.addr());
             if self.names_proxy && !is_home {
                 text += &format!("proxy = '{}'\n", SocketAddr::new(home, 5060));
@@ -133,12 +146,27 @@ impl Plan {
         MemoryFile::new(format!("{text}[preferences]\n{}\n", self.preferences))
     }
 
-    fn start_router(&self, world: &World, cell: Cell, host: &Host, users: &MemoryFile) -> Result<Process> {
+    fn start_router(
+        &self,
+        world: &World,
+        cell: Cell,
+        host: &Host,
+        users: &MemoryFile,
+    ) -> Result<Process> {
         let others = (0..CELLS).filter(|other| self.routers[*other] && *other != cell.0).map(Cell);
         let neighbour = |other: Cell| {
-            format!(" --neighbour {}={}@{}", other.access_point(), other.address(true, 1), other.router_mac())
+            format!(
+                " --neighbour {}={}@{}",
+                other.access_point(),
+                other.address(true, 1),
+                other.router_mac()
+            )
         };
-        let own = format!("--interface radio0 --address {} --users {}", cell.address(true, 1), users.path());
+        let own = format!(
+            "--interface radio0 --address {} --users {}",
+            cell.address(true, 1),
+            users.path()
+        );
         let neighbours: String = others.map(neighbour).collect();
         world.daemon(
             &host.namespace,
@@ -160,15 +188,25 @@ impl Roaming {
             let host = world.host()?;
             let gateway = cell.address(world.ipv6, 1);
             taps.push(open_tap(&host.namespace, "radio0")?);
-            host.namespace.sysctl(if world.ipv6 { "ipv6/conf/all/forwarding" } else { "ipv4/ip_forward" }, 1)?;
-            host.namespace.run(&format!("ip link set radio0 address {} txqueuelen 10000 up", cell.router_mac()))?;
+            host.namespace.sysctl(
+                if world.ipv6 { "ipv6/conf/all/forwarding" } else { "ipv4/ip_forward" },
+                1,
+            )?;
+            host.namespace.run(&format!(
+                "ip link set radio0 address {} txqueuelen 10000 up",
+                cell.router_mac()
+            ))?;
             host.namespace.run(&format!("ip address add {gateway} dev radio0"))?;
             world.internet.router.run(&format!(
                 "ip route add {} via {}",
                 gateway.trunc(),
                 world.address(&host.port)
             ))?;
-            routers.push(plan.routers[cell.0].then(|| plan.start_router(&world, cell, &host, &users)).transpose()?);
+            routers.push(
+                plan.routers[cell.0]
+                    .then(|| plan.start_router(&world, cell, &host, &users))
+                    .transpose()?,
+            );
             cells.push(host);
         }
         let air = Air::start(open_tap(&namespace, INTERFACE)?, taps, plan.delay);
@@ -196,18 +234,28 @@ impl Roaming {
         let abroad = world.host()?;
         let far_host = world.host()?;
         let addresses = [&at_home, &abroad].map(|host| world.address(&host.port));
-        let files = [plan.networks(world.ipv6, true, addresses)?, plan.networks(world.ipv6, false, addresses)?];
+        let files = [
+            plan.networks(world.ipv6, true, addresses)?,
+            plan.networks(world.ipv6, false, addresses)?,
+        ];
         let flags = |at: usize| {
-            let mih =
-                plan.transfers_context.then(|| format!("--mih {}", SocketAddr::new(addresses[at], mih::DEFAULT_PORT)));
+            let mih = plan
+                .transfers_context
+                .then(|| format!("--mih {}", SocketAddr::new(addresses[at], mih::DEFAULT_PORT)));
             format!("--access-networks {} {}", files[at].path(), mih.unwrap_or_default())
         };
         let home = world.home(
             at_home,
-            &format!("--trust {} {} {}", world.address(&far_host.port), flags(0), plan.server_flags),
+            &format!(
+                "--trust {} {} {}",
+                world.address(&far_host.port),
+                flags(0),
+                plan.server_flags
+            ),
             "",
         )?;
-        let visited = plan.transfers_context.then(|| world.home(abroad, &flags(1), "")).transpose()?;
+        let visited =
+            plan.transfers_context.then(|| world.home(abroad, &flags(1), "")).transpose()?;
 
         let internal = world.internal_address();
         let sip = home.sip;
@@ -215,8 +263,12 @@ impl Roaming {
             Some(program) => format!("--roam-command {program}"),
             None => format!("--supplicant {}", socket.display()),
         };
-        let own = format!("--user sip:alice@{sip} --proxy {sip} --interface {INTERFACE} --internal-address {internal}");
-        let agent = world.daemon(&namespace, &format!("ue {own} {control} {}", plan.agent_flags))?;
+        let own = format!(
+            "--user sip:alice@{sip} --proxy {sip} --interface {INTERFACE} --internal-address \
+             {internal}"
+        );
+        let agent =
+            world.daemon(&namespace, &format!("ue {own} {control} {}", plan.agent_flags))?;
         let roaming = Self {
             agent,
             namespace,
@@ -239,7 +291,9 @@ impl Roaming {
     }
 
     pub fn wait_until_settled(&self) -> Result<()> {
-        wait_until("the agent to settle", || self.status().map(|status| status.settled && status.registered))
+        wait_until("the agent to settle", || {
+            self.status().map(|status| status.settled && status.registered)
+        })
     }
 
     /// Where a phone on the device finds its outbound proxy.
@@ -257,7 +311,9 @@ impl Roaming {
     /// As [`Self::fade`], and waits for the move. Returns the method, as the agent's log names it.
     pub fn walk(&self, towards: &[usize]) -> Result<String> {
         let methods = || -> Vec<String> {
-            let method = |line: &str| Some(line.split_once("roamed to ")?.1.split_once(" by ")?.1.to_owned());
+            let method = |line: &str| {
+                Some(line.split_once("roamed to ")?.1.split_once(" by ")?.1.to_owned())
+            };
             self.agent.output().lines().filter_map(method).collect()
         };
         let earlier = methods().len();

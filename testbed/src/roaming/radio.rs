@@ -1,4 +1,5 @@
-//! A device's single radio with its network manager, and a stand-in for wpa_supplicant's control socket.
+//! A device's single radio with its network manager, and a stand-in for wpa_supplicant's control
+//! socket.
 
 use std::{
     os::unix::net::{SocketAddr, UnixDatagram},
@@ -64,7 +65,9 @@ impl Radio {
         let radio = self.clone();
         thread::spawn(move || {
             thread::sleep(radio.air.delay * 4);
-            radio.configure(cell).inspect_err(|error| eprintln!("the radio has no address: {error}"))
+            radio
+                .configure(cell)
+                .inspect_err(|error| eprintln!("the radio has no address: {error}"))
         });
         Ok(())
     }
@@ -77,12 +80,21 @@ impl Radio {
             let (ifindex, _) = host.find_link(INTERFACE).await?;
             host.add_address(ifindex, own).await?;
             let destination = IpNet::new_assert(own.addr(), 0).trunc();
-            Ok(host.set_route(Route { destination, gateway: Some(gateway.addr()), ifindex, metric: METRIC }).await?)
+            Ok(host
+                .set_route(Route {
+                    destination,
+                    gateway: Some(gateway.addr()),
+                    ifindex,
+                    metric: METRIC,
+                })
+                .await?)
         };
         if self.cell() != Some(cell) || !self.state().has_dhcp[cell] {
             return Ok(());
         }
-        self.namespace.enter(|| tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(work))
+        self.namespace.enter(|| {
+            tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(work)
+        })
     }
 
     /// Answers at `path` for as long as the radio lives.
@@ -101,17 +113,26 @@ impl Radio {
         Ok(())
     }
 
-    fn answer(self: &Arc<Self>, socket: &UnixDatagram, client: &SocketAddr, command: &str) -> Result<()> {
+    fn answer(
+        self: &Arc<Self>,
+        socket: &UnixDatagram,
+        client: &SocketAddr,
+        command: &str,
+    ) -> Result<()> {
         let own = self.cell().context("it is switching")?;
         let strengths = self.state().strengths;
-        let target = (0..CELLS).find(|cell| command == format!("ROAM {}", Cell(*cell).access_point()));
+        let target =
+            (0..CELLS).find(|cell| command == format!("ROAM {}", Cell(*cell).access_point()));
         let line = |cell| {
             let point = Cell(cell).access_point();
             let frequency = Cell(cell).frequency();
             format!("{point}\t{frequency}\t{}\t[WPA2-PSK-CCMP][ESS]\tcampus\n", strengths[cell])
         };
         let connected = |cell| {
-            format!("<3>CTRL-EVENT-CONNECTED - Connection to {} completed [id=0 id_str=]", Cell(cell).access_point())
+            format!(
+                "<3>CTRL-EVENT-CONNECTED - Connection to {} completed [id=0 id_str=]",
+                Cell(cell).access_point()
+            )
         };
         let reply = match (command, target) {
             ("STATUS", _) => {
@@ -119,7 +140,9 @@ impl Radio {
                 let frequency = Cell(own).frequency();
                 format!("bssid={point}\nfreq={frequency}\nssid=campus\nid=0\nwpa_state=COMPLETED\n")
             }
-            ("SIGNAL_POLL", _) => format!("RSSI={}\nLINKSPEED=54\nNOISE=9999\nFREQUENCY=5180\n", strengths[own]),
+            ("SIGNAL_POLL", _) => {
+                format!("RSSI={}\nLINKSPEED=54\nNOISE=9999\nFREQUENCY=5180\n", strengths[own])
+            }
             ("SCAN_RESULTS", _) => {
                 let stranger = "02:00:5e:00:53:ff\t2412\t-30\t[ESS]\tanother network\n";
                 format!(

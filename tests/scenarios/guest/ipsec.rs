@@ -17,7 +17,9 @@ fn require_esp(ends: [(&Namespace, IpAddr); 2], mode: &str) -> Result<()> {
         for (at, direction) in [(from, "out"), (to, "in")] {
             let esp = format!("{between} proto esp spi 0x100{from} mode {mode}");
             ends[at].0.run(&format!("ip xfrm state add {esp} aead rfc4106(gcm(aes)) {KEY} 128"))?;
-            ends[at].0.run(&format!("ip xfrm policy add {between} proto 17 dir {direction} tmpl {esp}"))?;
+            ends[at].0.run(&format!(
+                "ip xfrm policy add {between} proto 17 dir {direction} tmpl {esp}"
+            ))?;
         }
     }
     Ok(())
@@ -33,14 +35,17 @@ fn the_host_encrypts_and_decrypts_the_media_of_a_leg_that_a_policy_covers() -> R
         for family in [Family::V4, Family::V6] {
             let running = relay.pair(family)?;
             require_esp([&host, &peer].map(|port| (&port.host, family.address(port))), mode)?;
-            wait_until("the policy to apply", || host.host.is_listening(running.targets[1].port()))?;
+            wait_until("the policy to apply", || {
+                host.host.is_listening(running.targets[1].port())
+            })?;
             for pair in [running, relay.pair(family)?] {
                 (0..20).try_for_each(|number| pair.check_with(&[number; 172]))?;
                 pair.check_with(&[1; 3000])?;
             }
         }
         for side in [&host.host, &peer.host] {
-            let counters = side.enter(|| Ok(std::fs::read_to_string("/proc/thread-self/net/xfrm_stat")?))?;
+            let counters =
+                side.enter(|| Ok(std::fs::read_to_string("/proc/thread-self/net/xfrm_stat")?))?;
             assert!(counters.lines().all(|line| line.ends_with("\t0")), "{mode}: {counters}");
             side.run("ip xfrm policy flush")?;
             side.run("ip xfrm state flush")?;

@@ -7,7 +7,8 @@ mod restarts;
 mod systemd;
 mod wifi;
 
-/// These tests load modules, move the machine's NICs and install packages, so they run nowhere else.
+/// These tests load modules, move the machine's NICs and install packages, so they run nowhere
+/// else.
 fn require_guest() {
     assert!(testbed::is_in_guest(), "this test changes the machine; run `cargo xtask guest test`");
 }

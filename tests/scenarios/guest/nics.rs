@@ -14,7 +14,8 @@ use crate::{
 
 const FAMILIES: [Family; 2] = [Family::V4, Family::V6];
 
-/// Moves one of the guest's NICs, which QEMU numbers by their MACs. An even one has a cable to the next.
+/// Moves one of the guest's NICs, which QEMU numbers by their MACs. An even one has a cable to the
+/// next.
 fn take_nic(number: u8, to: &Namespace, name: &str) -> Result<()> {
     let ip = |arguments: &[&str]| std::process::Command::new("ip").args(arguments).output();
     let mac = format!("52:54:00:12:34:{:02x}", 0x56 + number);
@@ -24,15 +25,23 @@ fn take_nic(number: u8, to: &Namespace, name: &str) -> Result<()> {
         let nic = links.iter().find(|link| link["address"] == *mac || link["permaddr"] == *mac);
         Ok(nic.and_then(|nic| nic["ifname"].as_str()).map(str::to_owned))
     })?;
-    assert!(ip(&["link", "set", &present_name, "netns", &to.path(), "name", name])?.status.success());
+    assert!(
+        ip(&["link", "set", &present_name, "netns", &to.path(), "name", name])?.status.success()
+    );
     Ok(())
 }
 
-/// A host whose link `eth0` is made by `make_link`, from the host, the router and the name of the router's end.
-fn host_with(world: &World, make_link: impl FnOnce(&Namespace, &Namespace, &str) -> Result<()>) -> Result<Host> {
+/// A host whose link `eth0` is made by `make_link`, from the host, the router and the name of the
+/// router's end.
+fn host_with(
+    world: &World,
+    make_link: impl FnOnce(&Namespace, &Namespace, &str) -> Result<()>,
+) -> Result<Host> {
     let namespace = Namespace::new()?;
     let router = &world.internet.router;
-    let port = world.internet.connect_by(&namespace, "eth0", |far_end| make_link(&namespace, router, far_end))?;
+    let port = world
+        .internet
+        .connect_by(&namespace, "eth0", |far_end| make_link(&namespace, router, far_end))?;
     Ok(Host { namespace, port })
 }
 
@@ -48,8 +57,12 @@ fn run_all(namespace: &Namespace, lines: &[&str]) -> Result<()> {
 /// The sum of the driver's counters whose names end so.
 fn driver_counter(host: &Namespace, name: &str) -> Result<u64> {
     let counters = host.run("ethtool -S eth0")?;
-    let received = counters.lines().filter_map(|line| line.trim().strip_prefix("rx")?.split_once(": "));
-    Ok(received.filter(|(key, _)| key.ends_with(name)).filter_map(|(_, count)| count.parse::<u64>().ok()).sum())
+    let received =
+        counters.lines().filter_map(|line| line.trim().strip_prefix("rx")?.split_once(": "));
+    Ok(received
+        .filter(|(key, _)| key.ends_with(name))
+        .filter_map(|(_, count)| count.parse::<u64>().ok())
+        .sum())
 }
 
 #[test]
@@ -57,14 +70,16 @@ fn driver_counter(host: &Namespace, name: &str) -> Result<u64> {
 fn native_xdp_sends_back_by_the_nic_that_received_and_can_hold() -> Result<()> {
     require_guest();
     let world = world(Attach::Auto)?;
-    let host = host_with(&world, |host, router, far_end| cable(0, [(host, "eth0"), (router, far_end)]))?;
+    let host =
+        host_with(&world, |host, router, far_end| cable(0, [(host, "eth0"), (router, far_end)]))?;
     let mut relay = Relay::on(world, host, "")?;
     assert_eq!(relay.control.stats()?.interfaces["eth0"], Hook::Xdp);
     let host = relay.host.namespace.clone();
     for family in FAMILIES {
         let pair = relay.pair(family)?;
         relay.wait_for_xdp(&pair)?;
-        let [sent_back, redirected] = [driver_counter(&host, "xdp_tx")?, driver_counter(&host, "xdp_redirects")?];
+        let [sent_back, redirected] =
+            [driver_counter(&host, "xdp_tx")?, driver_counter(&host, "xdp_redirects")?];
         (0..50).try_for_each(|number| pair.check_with(&[number; 172]))?;
         assert!(driver_counter(&host, "xdp_tx")? >= sent_back + 100);
         assert_eq!(driver_counter(&host, "xdp_redirects")?, redirected);
@@ -85,13 +100,18 @@ fn native_xdp_sends_back_by_the_nic_that_received_and_can_hold() -> Result<()> {
 fn tc_sends_to_another_nic_that_has_fewer_queues_than_there_are_cpus() -> Result<()> {
     require_guest();
     let world = world(Attach::Auto)?;
-    let host = host_with(&world, |host, router, far_end| cable(0, [(host, "eth0"), (router, far_end)]))?;
+    let host =
+        host_with(&world, |host, router, far_end| cable(0, [(host, "eth0"), (router, far_end)]))?;
     let namespace = host.namespace.clone();
     let router = world.internet.router.clone();
-    let second =
-        world.internet.connect_by(&namespace, "eth1", |end| cable(1, [(&namespace, "eth1"), (&router, end)]))?;
+    let second = world
+        .internet
+        .connect_by(&namespace, "eth1", |end| cable(1, [(&namespace, "eth1"), (&router, end)]))?;
     let mut relay = Relay::on(world, host, "--interface eth1")?;
-    namespace.run(&format!("ip route add {} via 10.2.0.1 dev {}", relay.peers[1].port.ipv4, second.name))?;
+    namespace.run(&format!(
+        "ip route add {} via 10.2.0.1 dev {}",
+        relay.peers[1].port.ipv4, second.name
+    ))?;
     let pair = relay.pair(Family::V4)?;
     pair.check()?;
     let before = relay.control.stats()?.packets;
@@ -157,12 +177,17 @@ fn media_of_an_address_in_a_vrf_takes_that_vrf_s_routes() -> Result<()> {
         run_all(host, &["link add media type vrf table 7", "link set media up"])
     })?;
     let namespace = host.namespace.clone();
-    // Joining takes the link's routes away. The main table gets others, which lead to the peers too.
+    // Joining takes the link's routes away. The main table gets others, which lead to the peers
+    // too.
     run_all(&namespace, &["link set eth0 master media"])?;
-    run_all(&namespace, &["route add default via 10.1.0.1 vrf media", "route add default via fd00:1::1 vrf media"])?;
+    run_all(
+        &namespace,
+        &["route add default via 10.1.0.1 vrf media", "route add default via fd00:1::1 vrf media"],
+    )?;
     // Without these, the kernel goes on to the main table.
     for family in ["-4", "-6"] {
-        namespace.run(&format!("ip {family} route add unreachable default metric 9000 vrf media"))?;
+        namespace
+            .run(&format!("ip {family} route add unreachable default metric 9000 vrf media"))?;
     }
     world.internet.connect(&namespace, "management")?;
     let mut relay = Relay::on(world, host, "")?;
@@ -174,7 +199,9 @@ fn media_of_an_address_in_a_vrf_takes_that_vrf_s_routes() -> Result<()> {
 
         namespace.run(&format!("ip {option} route del default dev eth0 vrf media"))?;
         let dropped = relay.control.stats()?.drops["no_route"];
-        wait_until("the route to end", || Ok(!pair.carries()? && relay.control.stats()?.drops["no_route"] > dropped))?;
+        wait_until("the route to end", || {
+            Ok(!pair.carries()? && relay.control.stats()?.drops["no_route"] > dropped)
+        })?;
     }
     Ok(())
 }

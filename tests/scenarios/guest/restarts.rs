@@ -50,9 +50,14 @@ fn the_host_s_own_filters_and_their_qdisc_stay() -> Result<()> {
     let host = world.host()?;
     let namespace = host.namespace.clone();
     namespace.run("tc qdisc add dev eth0 clsact")?;
-    namespace.run("tc filter add dev eth0 ingress prio 1 protocol ip flower ip_proto sctp action drop")?;
-    let listing =
-        || Ok::<_, anyhow::Error>(namespace.run("tc qdisc")? + &namespace.run("tc filter show dev eth0 ingress")?);
+    namespace.run(
+        "tc filter add dev eth0 ingress prio 1 protocol ip flower ip_proto sctp action drop",
+    )?;
+    let listing = || {
+        Ok::<_, anyhow::Error>(
+            namespace.run("tc qdisc")? + &namespace.run("tc filter show dev eth0 ingress")?,
+        )
+    };
     let before = listing()?;
     let mut relay = Relay::on(world, host, "")?;
     relay.pair(Family::V4)?.check()?;

@@ -10,7 +10,8 @@ use nix::sys::signal::Signal;
 use tempfile::NamedTempFile;
 use testbed::{Host, Process, World, wait_for};
 
-/// A daemon's subcommand, the least that its file must have on the first host of a world, and the port of its API.
+/// A daemon's subcommand, the least that its file must have on the first host of a world, and the
+/// port of its API.
 #[derive(Clone, Copy)]
 pub struct Daemon {
     pub name: &'static str,
@@ -30,10 +31,12 @@ pub const SERVER: Daemon = Daemon {
 };
 pub const AGENT: Daemon = Daemon {
     name: "ue",
-    keys: "user = 'sip:alice@example.org'\nproxy = '10.1.0.1'\ninterface = 'eth0'\ninternal-address = '10.255.0.1'\n",
+    keys: "user = 'sip:alice@example.org'\nproxy = '10.1.0.1'\ninterface = \
+           'eth0'\ninternal-address = '10.255.0.1'\n",
     api: Some(8460),
 };
-pub const CONTEXT: Daemon = Daemon { name: "context", keys: "listen = '127.0.0.1:8463'\n", api: Some(8463) };
+pub const CONTEXT: Daemon =
+    Daemon { name: "context", keys: "listen = '127.0.0.1:8463'\n", api: Some(8463) };
 pub const ROUTER: Daemon = Daemon {
     name: "access-router",
     keys: "interface = 'eth0'\naddress = 'fd00:1::2/64'\nusers = '/dev/null'\n",
@@ -48,7 +51,8 @@ pub fn first_host(world: &World) -> Result<Host> {
     Ok(host)
 }
 
-/// For what a daemon reads again. Without its capabilities it cannot open a [`testbed::MemoryFile`].
+/// For what a daemon reads again. Without its capabilities it cannot open a
+/// [`testbed::MemoryFile`].
 pub struct DiskFile(NamedTempFile);
 
 impl DiskFile {

@@ -1,4 +1,5 @@
-//! One audio call, set up through the AS or over `ng`, so that a scenario can hold both to the same result.
+//! One audio call, set up through the AS or over `ng`, so that a scenario can hold both to the same
+//! result.
 
 use std::{
     cell::Cell,
@@ -27,7 +28,8 @@ pub enum Signalling {
 }
 
 /// Each with another hook, since neither depends on the other.
-pub const BOTH: [(Signalling, Attach); 2] = [(Signalling::As, Attach::Xdp), (Signalling::Ng, Attach::Tc)];
+pub const BOTH: [(Signalling, Attach); 2] =
+    [(Signalling::As, Attach::Xdp), (Signalling::Ng, Attach::Tc)];
 
 /// A home network that trusts everybody and serves `ng` too, and two hosts.
 pub struct Exchange {
@@ -58,7 +60,10 @@ pub struct AudioCall<'a> {
 
 impl Signaller {
     pub fn on(host: &Host, address: IpAddr) -> Result<Self> {
-        Ok(Self { phone: Phone::start(&host.namespace, "phone", (address, SIP_PORT).into())?, source: address })
+        Ok(Self {
+            phone: Phone::start(&host.namespace, "phone", (address, SIP_PORT).into())?,
+            source: address,
+        })
     }
 }
 
@@ -71,19 +76,37 @@ impl Exchange {
         let world = world(attach)?;
         let flags = format!("--ng {} {translator_flags}", ng::ADDRESS);
         let home = world.home(world.host()?, "--trust 0.0.0.0/0", &flags)?;
-        Ok(Self { near: world.host()?, far: world.host()?, home, signalling, calls: Cell::new(0), _world: world })
+        Ok(Self {
+            near: world.host()?,
+            far: world.host()?,
+            home,
+            signalling,
+            calls: Cell::new(0),
+            _world: world,
+        })
     }
 
     /// The caller's and the callee's SDP name `described`.
-    pub fn call<'a>(&'a self, ends: [&'a Signaller; 2], described: [SocketAddr; 2]) -> Result<AudioCall<'a>> {
+    pub fn call<'a>(
+        &'a self,
+        ends: [&'a Signaller; 2],
+        described: [SocketAddr; 2],
+    ) -> Result<AudioCall<'a>> {
         let id = self.calls.replace(self.calls.get() + 1).to_string();
-        let mut call = AudioCall { exchange: self, ends, described, id, session: None, targets: described };
+        let mut call =
+            AudioCall { exchange: self, ends, described, id, session: None, targets: described };
         call.offer("")?;
         Ok(call)
     }
 
     /// Sends one packet, and waits until the translator has dropped it for `reason`.
-    pub fn expect_drop(&self, reason: &str, from: &UdpSocket, to: SocketAddr, payload: &[u8]) -> Result<()> {
+    pub fn expect_drop(
+        &self,
+        reason: &str,
+        from: &UdpSocket,
+        to: SocketAddr,
+        payload: &[u8],
+    ) -> Result<()> {
         let before = self.home.stats()?.drops[reason];
         from.send_to(payload, to)?;
         wait_until(reason, || Ok(self.home.stats()?.drops[reason] > before))
@@ -119,7 +142,8 @@ impl AudioCall<'_> {
 
     fn over_ng(&self, offer: &Sdp, answer: &Sdp) -> Result<[Sdp; 2]> {
         let client = Client::connect(&self.exchange.home.host.namespace)?;
-        let source = |end: usize| [("received-from", list(&format!("IP,{}", self.ends[end].source)))];
+        let source =
+            |end: usize| [("received-from", list(&format!("IP,{}", self.ends[end].source)))];
         Ok([
             sdp_of(&client.describe("offer", &self.id, ["a", ""], offer, &source(0))?)?,
             sdp_of(&client.describe("answer", &self.id, ["a", "b"], answer, &source(1))?)?,
@@ -136,7 +160,11 @@ pub struct Talker {
 
 impl Talker {
     pub fn on(host: &Host, address: IpAddr, port: u16) -> Result<Self> {
-        Ok(Self { socket: host.namespace.udp((address, port))?, ssrc: rand::random(), sequence: 65_530 })
+        Ok(Self {
+            socket: host.namespace.udp((address, port))?,
+            ssrc: rand::random(),
+            sequence: 65_530,
+        })
     }
 
     pub fn address(&self) -> SocketAddr {
@@ -149,13 +177,22 @@ impl Talker {
 
     pub fn next_packet(&mut self) -> Vec<u8> {
         self.sequence = self.sequence.wrapping_add(1);
-        [&[0x80, 0][..], &self.sequence.to_be_bytes(), &[0; 4], &self.ssrc.to_be_bytes(), &[0xff; 160]].concat()
+        [
+            &[0x80, 0][..],
+            &self.sequence.to_be_bytes(),
+            &[0; 4],
+            &self.ssrc.to_be_bytes(),
+            &[0xff; 160],
+        ]
+        .concat()
     }
 
     /// Sends one packet, which must be the next that `listener` gets.
     pub fn say(&mut self, through: SocketAddr, listener: &Self) -> Result<()> {
         let packet = self.next_packet();
-        super::relay::pass(&self.socket, through, &listener.socket, &packet).map(drop).context("a packet is lost")
+        super::relay::pass(&self.socket, through, &listener.socket, &packet)
+            .map(drop)
+            .context("a packet is lost")
     }
 
     /// Sends until `listener` hears the stream, and then takes all that is on its way there.

@@ -35,7 +35,10 @@ impl Farm {
     pub fn translator(&self, host: Host, flags: &str) -> Result<Machine> {
         let address = SocketAddr::new(host.port.ipv4, 8462);
         let token = self.token.path();
-        let own = format!("--interface eth0 --address {} --listen {address} --token-file {token}", address.ip());
+        let own = format!(
+            "--interface eth0 --address {} --listen {address} --token-file {token}",
+            address.ip()
+        );
         Ok(Machine {
             process: self.world.daemon(&host.namespace, &format!("translator {own} {flags}"))?,
             host,
@@ -50,10 +53,15 @@ impl Farm {
         let token = self.token.path();
         let users = self.users.path();
         let own = format!(
-            "--sip {address} --api {} --users {users} --translator {pool} --translator-token-file {token}",
+            "--sip {address} --api {} --users {users} --translator {pool} --translator-token-file \
+             {token}",
             Home::API
         );
-        Ok(Machine { process: self.world.daemon(&host.namespace, &format!("as {own} {flags}"))?, host, address })
+        Ok(Machine {
+            process: self.world.daemon(&host.namespace, &format!("as {own} {flags}"))?,
+            host,
+            address,
+        })
     }
 
     pub fn ctl<T: DeserializeOwned>(&self, server: &Machine, arguments: &str) -> Result<T> {
@@ -66,6 +74,11 @@ impl Farm {
 
     /// For each translator; `None` if it does not answer.
     pub fn bindings(&self, server: &Machine) -> Result<Vec<Option<u64>>> {
-        Ok(self.status(server)?.translators.into_iter().map(|one| Some(one.stats?.bindings)).collect())
+        Ok(self
+            .status(server)?
+            .translators
+            .into_iter()
+            .map(|one| Some(one.stats?.bindings))
+            .collect())
     }
 }

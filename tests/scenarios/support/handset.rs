@@ -18,7 +18,8 @@ const BLOCK: usize = 400;
 /// Half a second, which is more than a phone buffers or makes up for a loss.
 const BLOCKS_TO_HEAR: usize = 10;
 
-/// A phone that answers by itself, plays a tone, and records what it hears. An order returns once it is given.
+/// A phone that answers by itself, plays a tone, and records what it hears. An order returns once
+/// it is given.
 pub trait Handset {
     fn dial(&self, uri: &str) -> Result<()>;
     fn hold(&self) -> Result<()>;
@@ -44,12 +45,14 @@ pub trait Handset {
 
     /// Waits until it has heard this tone anew.
     fn hear(&self, hertz: u32) -> Result<()> {
-        let lengths = self.recordings()?.into_iter().map(|path| (path.clone(), samples(&path).len()));
+        let lengths =
+            self.recordings()?.into_iter().map(|path| (path.clone(), samples(&path).len()));
         let heard_before: BTreeMap<PathBuf, usize> = lengths.collect();
         wait_until(&format!("a tone of {hertz} Hz"), || {
             let blocks = |path: &PathBuf| {
                 let samples = samples(path);
-                let new = samples.get(heard_before.get(path).copied().unwrap_or(0)..).unwrap_or(&samples);
+                let new =
+                    samples.get(heard_before.get(path).copied().unwrap_or(0)..).unwrap_or(&samples);
                 new.chunks_exact(BLOCK).filter(|block| is_tone(block, hertz)).count()
             };
             // Reading the files as often as other conditions are polled would take a core.
@@ -66,23 +69,45 @@ fn phase(hertz: u32, sample: u32) -> f64 {
 /// A WAV file with two minutes of it.
 pub fn tone(hertz: u32) -> Vec<u8> {
     let sample = |at: u32| (phase(hertz, at).sin() * 8000.0) as i16;
-    let samples: Vec<u8> = (0..SAMPLE_RATE).flat_map(|at| sample(at).to_le_bytes()).collect::<Vec<_>>().repeat(120);
+    let samples: Vec<u8> =
+        (0..SAMPLE_RATE).flat_map(|at| sample(at).to_le_bytes()).collect::<Vec<_>>().repeat(120);
     let length = samples.len() as u32;
     // One channel of 16-bit PCM.
-    let format = [16, 0x1_0001, SAMPLE_RATE, SAMPLE_RATE * 2, 0x10_0002].map(u32::to_le_bytes).concat();
-    [b"RIFF", &(length + 36).to_le_bytes()[..], b"WAVEfmt ", &format, b"data", &length.to_le_bytes(), &samples].concat()
+    let format =
+        [16, 0x1_0001, SAMPLE_RATE, SAMPLE_RATE * 2, 0x10_0002].map(u32::to_le_bytes).concat();
+    [
+        b"RIFF",
+        &(length + 36).to_le_bytes()[..],
+        b"WAVEfmt ",
+        &format,
+        b"data",
+        &length.to_le_bytes(),
+        &samples,
+    ]
+    .concat()
 }
 
 /// Those that a recording has so far.
 pub fn samples(recording: &Path) -> Vec<i16> {
     let bytes = fs::read(recording).unwrap_or_default();
-    bytes.get(WAV_HEADER_LEN..).unwrap_or_default().as_chunks().0.iter().copied().map(i16::from_le_bytes).collect()
+    bytes
+        .get(WAV_HEADER_LEN..)
+        .unwrap_or_default()
+        .as_chunks()
+        .0
+        .iter()
+        .copied()
+        .map(i16::from_le_bytes)
+        .collect()
 }
 
 /// Whether it is loud, and most of its energy is at that frequency.
 fn is_tone(block: &[i16], hertz: u32) -> bool {
     let correlation = |wave: fn(f64) -> f64| {
-        (0..).zip(block).map(|(at, sample)| f64::from(*sample) * wave(phase(hertz, at))).sum::<f64>()
+        (0..)
+            .zip(block)
+            .map(|(at, sample)| f64::from(*sample) * wave(phase(hertz, at)))
+            .sum::<f64>()
     };
     let length = block.len() as f64;
     let power_there = 2.0 * (correlation(f64::sin).hypot(correlation(f64::cos)) / length).powi(2);

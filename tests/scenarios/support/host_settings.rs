@@ -28,8 +28,12 @@ pub fn settings(host: &Namespace) -> Result<BTreeSet<String>> {
     let mut lines = BTreeSet::new();
     for listing in LISTINGS {
         // Lifetimes run down.
-        let steady =
-            |line: &str| line.split_whitespace().filter(|word| !word.ends_with("sec")).collect::<Vec<_>>().join(" ");
+        let steady = |line: &str| {
+            line.split_whitespace()
+                .filter(|word| !word.ends_with("sec"))
+                .collect::<Vec<_>>()
+                .join(" ")
+        };
         lines.extend(host.run(listing)?.lines().map(steady));
     }
     for family in ["ipv4", "ipv6"] {
@@ -65,6 +69,9 @@ pub fn advertise_router(port: &Port) -> Result<()> {
     wait_until("the advertised route", || {
         // It fails until the router has its link-local address.
         let _ = socket.send_to(&ADVERTISEMENT, &all_nodes.into());
-        Ok(port.host.run(&format!("ip -6 route show default dev {}", port.name))?.contains("proto ra"))
+        Ok(port
+            .host
+            .run(&format!("ip -6 route show default dev {}", port.name))?
+            .contains("proto ra"))
     })
 }

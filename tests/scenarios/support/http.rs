@@ -36,9 +36,18 @@ pub fn body(response: &str) -> &str {
 }
 
 /// `head` is the method and the path, and `headers` are whole lines. Returns the whole response.
-pub fn request(host: &Namespace, port: u16, head: &str, headers: &str, body: &str) -> Result<String> {
+pub fn request(
+    host: &Namespace,
+    port: u16,
+    head: &str,
+    headers: &str,
+    body: &str,
+) -> Result<String> {
     let mut stream = connect(host, port)?;
-    stream.write_all(format!("{head} HTTP/1.0\r\n{headers}Content-Length: {}\r\n\r\n{body}", body.len()).as_bytes())?;
+    stream.write_all(
+        format!("{head} HTTP/1.0\r\n{headers}Content-Length: {}\r\n\r\n{body}", body.len())
+            .as_bytes(),
+    )?;
     rest(stream)
 }
 
@@ -54,5 +63,6 @@ pub fn metric(host: &Namespace, port: u16, name: &str) -> Result<u64> {
 }
 
 pub fn health_is(host: &Namespace, port: u16, status: &str, text: &str) -> Result<bool> {
-    get(host, port, "/healthz").map(|response| response.split(' ').nth(1) == Some(status) && response.ends_with(text))
+    get(host, port, "/healthz")
+        .map(|response| response.split(' ').nth(1) == Some(status) && response.ends_with(text))
 }

@@ -47,8 +47,15 @@ impl Ims {
             ("KEY", certificates.path("key.pem")),
         ];
         Ok(Self {
-            home: world.home(home, &format!("--domain {DOMAIN} --trust {} {server_flags}", serving.port.ipv4), "")?,
-            proxies: [Kamailio::start(first, "p-cscf", &of_proxy)?, Kamailio::start(second, "p-cscf", &of_proxy)?],
+            home: world.home(
+                home,
+                &format!("--domain {DOMAIN} --trust {} {server_flags}", serving.port.ipv4),
+                "",
+            )?,
+            proxies: [
+                Kamailio::start(first, "p-cscf", &of_proxy)?,
+                Kamailio::start(second, "p-cscf", &of_proxy)?,
+            ],
             serving: Kamailio::start(serving, "s-cscf", &of_serving)?,
             outside,
             certificates,
@@ -58,7 +65,11 @@ impl Ims {
 
     /// A device with a P-CSCF for each of its networks.
     pub fn device(&self, user: &str, flags: &str) -> Result<Device> {
-        let proxies = format!("--proxy wlan0={} cell0={} {flags}", self.proxies[0].sip(), self.proxies[1].sip());
+        let proxies = format!(
+            "--proxy wlan0={} cell0={} {flags}",
+            self.proxies[0].sip(),
+            self.proxies[1].sip()
+        );
         self.agent(self.world.radios()?, user, &proxies)
     }
 
@@ -68,7 +79,8 @@ impl Ims {
         Ok(device)
     }
 
-    /// A call between a phone on the device and one outside. Returns the phones as caller and callee.
+    /// A call between a phone on the device and one outside. Returns the phones as caller and
+    /// callee.
     pub fn call(&self, device: &Device, is_outgoing: bool) -> Result<(Call, [Party; 2])> {
         let mobile = Party::on(device)?;
         let plain = Party::new(&self.outside.namespace, "carol", self.outside.port.ipv4)?;
@@ -81,7 +93,13 @@ impl Ims {
 
     /// Records all traffic from now on, with the checksums that a wire would carry.
     pub fn record(&self, device: &Device) -> Result<Recording> {
-        let hosts = [&self.proxies[0].host, &self.proxies[1].host, &self.serving.host, &self.home.host, &self.outside];
+        let hosts = [
+            &self.proxies[0].host,
+            &self.proxies[1].host,
+            &self.serving.host,
+            &self.home.host,
+            &self.outside,
+        ];
         hosts
             .map(|host| &host.port)
             .into_iter()
@@ -97,6 +115,8 @@ impl Ims {
     }
 
     pub fn wait_until_freed(&self) -> Result<()> {
-        wait_until("all calls to end", || Ok(self.home.stats()?.bindings == 0 && self.home.calls()?.is_empty()))
+        wait_until("all calls to end", || {
+            Ok(self.home.stats()?.bindings == 0 && self.home.calls()?.is_empty())
+        })
     }
 }

@@ -21,7 +21,13 @@ pub struct Linphone {
 
 impl Linphone {
     /// Returns when it has registered `uri` through its outbound proxy.
-    pub fn register(host: &Namespace, uri: &str, password: &str, proxy: SocketAddr, hertz: u32) -> Result<Self> {
+    pub fn register(
+        host: &Namespace,
+        uri: &str,
+        password: &str,
+        proxy: SocketAddr,
+        hertz: u32,
+    ) -> Result<Self> {
         Self::register_from(5062, host, uri, password, proxy, hertz)
     }
 
@@ -37,9 +43,9 @@ impl Linphone {
         let folder = tempfile::tempdir()?;
         let user = uri.trim_start_matches("sip:").split('@').next().unwrap_or_default();
         let config = format!(
-            "[sip]\nsip_port={port}\nsip_tcp_port=0\nsip_tls_port=0\ndefault_proxy=0\n\
-             [proxy_0]\nreg_proxy=<sip:{proxy}>\nreg_route=<sip:{proxy};lr>\nreg_identity={uri}\nreg_sendregister=1\n\
-             [auth_info_0]\nusername={user}\npasswd={password}\n"
+            "[sip]\nsip_port={port}\nsip_tcp_port=0\nsip_tls_port=0\ndefault_proxy=0\n[proxy_0]\\
+             nreg_proxy=<sip:{proxy}>\nreg_route=<sip:{proxy};lr>\nreg_identity={uri}\\
+             nreg_sendregister=1\n[auth_info_0]\nusername={user}\npasswd={password}\n"
         );
         fs::write(folder.path().join("config"), config)?;
         fs::write(folder.path().join("tone.wav"), tone(hertz))?;
@@ -47,7 +53,11 @@ impl Linphone {
         fs::create_dir_all(folder.path().join(".local/share/linphone"))?;
         let (input, keyboard) = std::io::pipe()?;
         let mut command = host.command("linphonec");
-        command.args(["-a", "-c", "config"]).current_dir(&folder).env("HOME", folder.path()).stdin(input);
+        command
+            .args(["-a", "-c", "config"])
+            .current_dir(&folder)
+            .env("HOME", folder.path())
+            .stdin(input);
         let mut phone = Self { process: Process::spawn(&mut command)?, keyboard, folder };
         // Without Opus and Speex it takes G.711, which keeps a tone as it is.
         phone.order("soundcard use files\nplay tone.wav\nrecord heard.wav")?;

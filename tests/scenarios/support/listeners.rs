@@ -72,29 +72,43 @@ impl Daemons {
         let users = World::users()?;
         let start = |arguments: String| {
             let mut command = host.namespace.command("prlimit");
-            command.arg(format!("--nofile={OPEN_FILES}")).arg(trim()).args(arguments.split_whitespace());
+            command
+                .arg(format!("--nofile={OPEN_FILES}"))
+                .arg(trim())
+                .args(arguments.split_whitespace());
             Process::daemon(command)
         };
         let tls = certificates.serving();
         let own = host.port.ipv4;
         let control = Home::CONTROL;
         let translator = start(format!(
-            "translator --interface eth0 --address {own} --listen {control} --metrics 127.0.0.1:{TRANSLATOR_METRICS} \
-             {tls}"
+            "translator --interface eth0 --address {own} --listen {control} --metrics \
+             127.0.0.1:{TRANSLATOR_METRICS} {tls}"
         ))?;
         let context = start(format!("context {tls}"))?;
         let others = [
-            start(format!("as --sip 127.0.0.1:{SIP} --translator {control} --api {} {tls}", Home::API))?,
             start(format!(
-                "ue --user sip:alice@{own} --proxy {own}:9 --interface eth0 --internal-address 10.255.0.1 \
-                 --ports 40000-40099 {tls}"
+                "as --sip 127.0.0.1:{SIP} --translator {control} --api {} {tls}",
+                Home::API
             ))?,
             start(format!(
-                "access-router --interface eth0 --address {}/64 --users {} --metrics 127.0.0.1:{ROUTER_METRICS}",
+                "ue --user sip:alice@{own} --proxy {own}:9 --interface eth0 --internal-address \
+                 10.255.0.1 --ports 40000-40099 {tls}"
+            ))?,
+            start(format!(
+                "access-router --interface eth0 --address {}/64 --users {} --metrics \
+                 127.0.0.1:{ROUTER_METRICS}",
                 host.port.ipv6,
                 users.path()
             ))?,
         ];
-        Ok(Self { host, translator, context, _others: others, _files: (certificates, users), _world: world })
+        Ok(Self {
+            host,
+            translator,
+            context,
+            _others: others,
+            _files: (certificates, users),
+            _world: world,
+        })
     }
 }

@@ -31,15 +31,19 @@ impl Certificates {
     pub fn new(names: &str) -> Result<Self> {
         let certificates = Self(tempfile::tempdir()?);
         certificates.request("-subj /CN=ca -keyout ca.key -out ca.pem")?;
-        let signed =
-            format!("-CA ca.pem -CAkey ca.key -addext basicConstraints=CA:false -addext subjectAltName={names}");
+        let signed = format!(
+            "-CA ca.pem -CAkey ca.key -addext basicConstraints=CA:false -addext \
+             subjectAltName={names}"
+        );
         certificates.request(&format!("-subj /CN=sip -keyout key.pem -out chain.pem {signed}"))?;
         Ok(certificates)
     }
 
     /// Replaces files by `openssl req -x509` with these further arguments.
     pub fn request(&self, arguments: &str) -> Result<()> {
-        self.openssl(&format!("req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2 {arguments}"))
+        self.openssl(&format!(
+            "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2 {arguments}"
+        ))
     }
 
     /// Runs it in the folder of the files.

@@ -10,7 +10,10 @@ pub const FLAG: &str = "--store redis://127.0.0.1";
 /// It writes a snapshot only when it is told to.
 pub fn start(host: &Namespace, folder: &Path, flags: &str) -> Result<Process> {
     let mut command = host.command("redis-server");
-    command.args(["--bind", "127.0.0.1", "--save", "", "--dir"]).arg(folder).args(flags.split_whitespace());
+    command
+        .args(["--bind", "127.0.0.1", "--save", "", "--dir"])
+        .arg(folder)
+        .args(flags.split_whitespace());
     let mut redis = Process::spawn(&mut command)?;
     redis.wait_for_output("Ready to accept")?;
     Ok(redis)

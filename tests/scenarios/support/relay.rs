@@ -62,7 +62,8 @@ impl Pair {
     pub fn check_with(&self, payload: &[u8]) -> Result<()> {
         for (from, to) in [(0, 1), (1, 0)] {
             self.sockets[from].send_to(payload, self.targets[from])?;
-            let source = receive(&self.sockets[to], payload).with_context(|| format!("nothing from peer {from}"))?;
+            let source = receive(&self.sockets[to], payload)
+                .with_context(|| format!("nothing from peer {from}"))?;
             assert_eq!(source, self.targets[to]);
         }
         Ok(())
@@ -118,14 +119,16 @@ impl Relay {
     pub fn bind(&mut self, a: &UdpSocket, b: &UdpSocket) -> Result<(Anchor, [SocketAddr; 2])> {
         let ends = [a.local_addr()?, b.local_addr()?];
         let anchor = self.control.create(Protocol::Udp, leg(ends[0]), leg(ends[1]))?;
-        let ports =
-            [0, 1].map(|side| SocketAddr::new(anchor.address_for(ends[side].ip()).unwrap(), anchor.ports[side]));
+        let ports = [0, 1].map(|side| {
+            SocketAddr::new(anchor.address_for(ends[side].ip()).unwrap(), anchor.ports[side])
+        });
         Ok((anchor, ports))
     }
 
     /// A new binding between a new socket of each peer.
     pub fn pair(&mut self, family: Family) -> Result<Pair> {
-        let [a, b] = self.peers.each_ref().map(|peer| peer.namespace.udp((family.address(&peer.port), 0)));
+        let [a, b] =
+            self.peers.each_ref().map(|peer| peer.namespace.udp((family.address(&peer.port), 0)));
         let sockets = [a?, b?];
         let (anchor, targets) = self.bind(&sockets[0], &sockets[1])?;
         Ok(Pair { binding: anchor.id, sockets, targets })
@@ -146,7 +149,12 @@ impl Relay {
 }
 
 /// Sends a datagram, and checks that it is the next to arrive. Returns its source.
-pub fn pass(from: &UdpSocket, through: SocketAddr, to: &UdpSocket, payload: &[u8]) -> Result<SocketAddr> {
+pub fn pass(
+    from: &UdpSocket,
+    through: SocketAddr,
+    to: &UdpSocket,
+    payload: &[u8],
+) -> Result<SocketAddr> {
     from.send_to(payload, through)?;
     receive(to, payload)
 }

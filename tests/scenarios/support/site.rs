@@ -1,4 +1,5 @@
-//! An AS that trusts everybody, its translator, and two plain phones. For what the AS keeps, and not for media.
+//! An AS that trusts everybody, its translator, and two plain phones. For what the AS keeps, and
+//! not for media.
 
 use std::{
     cell::Cell,
@@ -66,7 +67,11 @@ impl Site {
 
     /// The flags for a state directory and a file of call records in the site's folder.
     pub fn stored(&self) -> String {
-        format!("--state-dir {} --call-records {}", self.path("state").display(), self.path("records").display())
+        format!(
+            "--state-dir {} --call-records {}",
+            self.path("state").display(),
+            self.path("records").display()
+        )
     }
 
     pub fn server(&self, flags: &str) -> Result<Server> {
@@ -78,7 +83,9 @@ impl Site {
         let sip = SocketAddr::new(self.host.port.ipv4, 5060 + 10 * number);
         let api = API_PORT + 10 * number;
         let own = format!("as --sip {sip} --api 127.0.0.1:{api} --translator {}", Home::CONTROL);
-        command.args(format!("{own} --domain example.org --trust 0.0.0.0/0 {flags}").split_whitespace());
+        command.args(
+            format!("{own} --domain example.org --trust 0.0.0.0/0 {flags}").split_whitespace(),
+        );
         Ok(Server { process: Process::daemon(command)?, sip, api })
     }
 
@@ -106,7 +113,8 @@ impl Site {
 
     /// Registers a contact at this port of the far host. With 0 seconds it removes it.
     pub fn register(&self, server: &Server, user: &str, port: u16, seconds: u32) -> Result<()> {
-        let contact = format!("<sip:{user}@{}:{port}>;+sip.instance=\"<urn:uuid:1>\"", self.far.port.ipv4);
+        let contact =
+            format!("<sip:{user}@{}:{port}>;+sip.instance=\"<urn:uuid:1>\"", self.far.port.ipv4);
         self.send_register(server, &format!("sip:{user}@example.org"), user, &contact, seconds)
     }
 
@@ -116,18 +124,30 @@ impl Site {
         self.send_register(server, &core, user, &format!("<{core}>"), seconds)
     }
 
-    fn send_register(&self, server: &Server, from: &str, user: &str, contact: &str, seconds: u32) -> Result<()> {
+    fn send_register(
+        &self,
+        server: &Server,
+        from: &str,
+        user: &str,
+        contact: &str,
+        seconds: u32,
+    ) -> Result<()> {
         let cseq = self.cseq.replace(self.cseq.get() + 1) + 1;
         let request = format!(
-            "REGISTER sip:example.org SIP/2.0\r\nVia: SIP/2.0/UDP {};branch=z9hG4bK{cseq}\r\nFrom: <{from}>;tag=1\r\n\
-             To: <sip:{user}@example.org>\r\nCall-ID: {user}\r\nCSeq: {cseq} REGISTER\r\nContact: {contact}\r\n\
-             Expires: {seconds}\r\nContent-Length: 0\r\n\r\n",
+            "REGISTER sip:example.org SIP/2.0\r\nVia: SIP/2.0/UDP \
+             {};branch=z9hG4bK{cseq}\r\nFrom: <{from}>;tag=1\r\nTo: \
+             <sip:{user}@example.org>\r\nCall-ID: {user}\r\nCSeq: {cseq} REGISTER\r\nContact: \
+             {contact}\r\nExpires: {seconds}\r\nContent-Length: 0\r\n\r\n",
             self.registrant.local_addr()?
         );
         self.registrant.send_to(request.as_bytes(), server.sip)?;
         let mut reply = [0; 2048];
         let length = self.registrant.recv(&mut reply)?;
-        ensure!(reply.starts_with(b"SIP/2.0 200"), "not registered: {}", String::from_utf8_lossy(&reply[..length]));
+        ensure!(
+            reply.starts_with(b"SIP/2.0 200"),
+            "not registered: {}",
+            String::from_utf8_lossy(&reply[..length])
+        );
         Ok(())
     }
 
@@ -135,7 +155,8 @@ impl Site {
     pub fn contacts(&self, server: &Server) -> Result<Vec<String>> {
         let listed: Vec<app_server::api::Contact> = self.ctl(server, "registrations")?;
         let host = format!("@{}", self.far.port.ipv4);
-        let mut contacts: Vec<_> = listed.iter().map(|it| it.contact.replace("sip:", "").replace(&host, "")).collect();
+        let mut contacts: Vec<_> =
+            listed.iter().map(|it| it.contact.replace("sip:", "").replace(&host, "")).collect();
         contacts.sort();
         Ok(contacts)
     }

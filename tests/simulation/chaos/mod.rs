@@ -1,4 +1,5 @@
-//! Two devices and two ASs, a network that loses, repeats and reorders SIP, and users who do things at random.
+//! Two devices and two ASs, a network that loses, repeats and reorders SIP, and users who do things
+//! at random.
 
 mod side;
 
@@ -23,7 +24,11 @@ use ue_agent::{Command, Output};
 
 /// Both ends of call `number` receive on this port, which is how the check pairs them.
 fn sdp(number: u16, variant: u8) -> Sdp {
-    description(INTERNAL.into(), &[format!("m=audio {number} RTP/AVP 0\na=label:{number}\na=ptime:{variant}")]).unwrap()
+    description(
+        INTERNAL.into(),
+        &[format!("m=audio {number} RTP/AVP 0\na=label:{number}\na=ptime:{variant}")],
+    )
+    .unwrap()
 }
 
 fn number_of(sdp: &Sdp) -> u16 {
@@ -87,7 +92,8 @@ impl Simulation<'_> {
                 String::from_utf8_lossy(&packet.bytes)
             );
         }
-        let copies = if self.is_stormy { [0, 1, 1, 1, 1, 1, 1, 2][self.rng.random_range(0..8)] } else { 1 };
+        let copies =
+            if self.is_stormy { [0, 1, 1, 1, 1, 1, 1, 2][self.rng.random_range(0..8)] } else { 1 };
         for _ in 0..copies {
             let longest = if self.is_stormy && self.rng.random_bool(0.15) { 900 } else { 40 };
             let flow = packet.flow.reversed().unwrap();
@@ -112,12 +118,16 @@ impl Simulation<'_> {
                 self.transmit(packet);
             } else if let Some(packet) = side.agent.poll_transmit() {
                 if packet.flow.peer.address() == Some(phone_address()) {
-                    side.phone.handle_packet(now, Packet { flow: packet.flow.reversed().unwrap(), ..packet });
+                    side.phone.handle_packet(
+                        now,
+                        Packet { flow: packet.flow.reversed().unwrap(), ..packet },
+                    );
                 } else if side.has_address(packet.flow.local.ip()) {
                     self.transmit(packet);
                 }
             } else if let Some(packet) = side.phone.poll_transmit() {
-                side.agent.handle_packet(now, Packet { flow: packet.flow.reversed().unwrap(), ..packet });
+                side.agent
+                    .handle_packet(now, Packet { flow: packet.flow.reversed().unwrap(), ..packet });
             } else if let Some(output) = side.agent.poll_output() {
                 if let Output::SwitchRadio { to, .. } = output {
                     self.coverage.holds += 1;
@@ -144,7 +154,11 @@ impl Simulation<'_> {
             }
             user_agent::Event::Agreed { session, remote } => {
                 let seen = (number_of(&remote), destination(&remote, 0).unwrap());
-                assert_eq!(*side.sessions.entry(session).or_insert(seen), seen, "a phone must never see its peer move");
+                assert_eq!(
+                    *side.sessions.entry(session).or_insert(seen),
+                    seen,
+                    "a phone must never see its peer move"
+                );
                 if side.dialled.contains(&session) {
                     self.established.insert(seen.0);
                 }
@@ -162,24 +176,39 @@ impl Simulation<'_> {
         let index = self.rng.random_range(0..2);
         let link = self.rng.random_range(0..2);
         let side = &mut self.sides[index];
-        let session = side.sessions.iter().map(|(session, (number, _))| (*session, *number)).choose(&mut self.rng);
+        let session = side
+            .sessions
+            .iter()
+            .map(|(session, (number, _))| (*session, *number))
+            .choose(&mut self.rng);
         match (self.rng.random_range(0..20), session) {
             (0..=3, _) => {
                 self.calls_made += 1;
-                let target = format!("sip:{}@{}", NAMES[1 - index], home_address(1 - index)).parse().unwrap();
+                let target = format!("sip:{}@{}", NAMES[1 - index], home_address(1 - index))
+                    .parse()
+                    .unwrap();
                 let flow = Flow::udp(phone_address(), (INTERNAL, 5060).into());
-                side.dialled.insert(side.phone.call(now, target, flow, sdp(4000 + 2 * self.calls_made, 20)));
+                side.dialled.insert(side.phone.call(
+                    now,
+                    target,
+                    flow,
+                    sdp(4000 + 2 * self.calls_made, 20),
+                ));
             }
             (4, Some((session, number))) => {
                 self.hung_up.insert(number);
                 side.phone.hang_up(now, session);
             }
             (5, _) => {
-                if let Some(&ringing) = side.dialled.iter().find(|session| !side.sessions.contains_key(session)) {
+                if let Some(&ringing) =
+                    side.dialled.iter().find(|session| !side.sessions.contains_key(session))
+                {
                     side.phone.hang_up(now, ringing);
                 }
             }
-            (6..=7, Some((session, number))) => side.phone.update(now, session, sdp(number, self.rng.random()), None),
+            (6..=7, Some((session, number))) => {
+                side.phone.update(now, session, sdp(number, self.rng.random()), None)
+            }
             (8, _) => side
                 .translator
                 .bindings
@@ -187,11 +216,15 @@ impl Simulation<'_> {
                 .choose(&mut self.rng)
                 .into_iter()
                 .for_each(|id| side.agent.report_silent_path(now, *id)),
-            (9..=11, _) => _ = side.agent.command(now, Command::Handover(INTERFACES[link].to_owned())),
+            (9..=11, _) => {
+                _ = side.agent.command(now, Command::Handover(INTERFACES[link].to_owned()))
+            }
             (12..=13, _) => self.sides.iter_mut().for_each(|side| {
                 side.agent.command(now, Command::Handover(INTERFACES[link].to_owned()));
             }),
-            (14..=16, _) => _ = side.agent.command(now, Command::Announce(Some(INTERFACES[link].to_owned()))),
+            (14..=16, _) => {
+                _ = side.agent.command(now, Command::Announce(Some(INTERFACES[link].to_owned())))
+            }
             _ => {
                 side.set_link(now, link, None);
                 self.after(0..3000, Event::LinkUp(index, link));
@@ -199,7 +232,8 @@ impl Simulation<'_> {
         }
     }
 
-    /// Kills an AS or an agent, and starts it from its store. What its translator was about to say is lost.
+    /// Kills an AS or an agent, and starts it from its store. What its translator was about to say
+    /// is lost.
     fn crash(&mut self) {
         let index = self.rng.random_range(0..2);
         self.coverage.crashes += 1;
@@ -208,10 +242,13 @@ impl Simulation<'_> {
             println!("{:?} crash of {} {index}", self.now, if is_server { "AS" } else { "agent" });
         }
         if is_server {
-            self.events.retain(|_, event| !matches!(event, Event::HomeMedia(side, ..) if *side == index));
+            self.events
+                .retain(|_, event| !matches!(event, Event::HomeMedia(side, ..) if *side == index));
             self.sides[index].restart_server(self.now, self.rng.random());
         } else {
-            self.events.retain(|_, event| !matches!(event, Event::DeviceMedia(side, ..) if *side == index));
+            self.events.retain(
+                |_, event| !matches!(event, Event::DeviceMedia(side, ..) if *side == index),
+            );
             self.sides[index].restart_agent(self.now, self.rng.random());
         }
     }
@@ -219,11 +256,15 @@ impl Simulation<'_> {
     fn handle(&mut self, event: Event) {
         let now = self.now;
         match event {
-            Event::Network(packet) if matches!(packet.flow.local.ip(), IpAddr::V4(ip) if ip.octets()[1] == 101) => {
+            Event::Network(packet) if matches!(packet.flow.local.ip(), IpAddr::V4(ip) if ip.octets()[1] == 101) =>
+            {
                 let side = usize::from(self.sides[1].proxies.contains(&packet.flow.local));
                 // Each message meets its faults once, on its way here.
                 if let Some(packet) = crate::proxy::forward(packet, home_address(side)) {
-                    self.after(1..5, Event::Network(Packet { flow: packet.flow.reversed().unwrap(), ..packet }));
+                    self.after(
+                        1..5,
+                        Event::Network(Packet { flow: packet.flow.reversed().unwrap(), ..packet }),
+                    );
                 }
             }
             Event::Network(packet) => {
@@ -235,8 +276,12 @@ impl Simulation<'_> {
                     }
                 }
             }
-            Event::HomeMedia(side, ticket, reply) => self.sides[side].server.handle_media_reply(now, ticket, reply),
-            Event::DeviceMedia(side, ticket, reply) => self.sides[side].agent.handle_media_reply(now, ticket, reply),
+            Event::HomeMedia(side, ticket, reply) => {
+                self.sides[side].server.handle_media_reply(now, ticket, reply)
+            }
+            Event::DeviceMedia(side, ticket, reply) => {
+                self.sides[side].agent.handle_media_reply(now, ticket, reply)
+            }
             // Often the same address as before.
             Event::LinkUp(side, link) => self.sides[side].set_link(
                 now,
@@ -245,10 +290,13 @@ impl Simulation<'_> {
             ),
             Event::RadioSwitched(side) => self.sides[side].agent.radio_switched(now, Ok(())),
             Event::Reserved(side) => {
-                let outcome = if self.rng.random_bool(0.9) { Ok(()) } else { Err("refused".to_owned()) };
+                let outcome =
+                    if self.rng.random_bool(0.9) { Ok(()) } else { Err("refused".to_owned()) };
                 self.sides[side].agent.resources_reserved(now, outcome);
             }
-            Event::Answer(side, session, number) => self.sides[side].phone.answer(now, session, sdp(number, 20)),
+            Event::Answer(side, session, number) => {
+                self.sides[side].phone.answer(now, session, sdp(number, 20))
+            }
             Event::Act if self.is_stormy => {
                 self.act();
                 self.after(0..1500, Event::Act);
@@ -265,12 +313,11 @@ impl Simulation<'_> {
         let end = self.now + Duration::from_secs(seconds);
         for _ in 0..1_000_000 {
             (0..2).for_each(|side| self.drain(side));
-            let timers = self
-                .sides
-                .iter()
-                .flat_map(|side| [side.server.poll_timeout(), side.agent.poll_timeout(), side.phone.poll_timeout()]);
-            let next =
-                earliest(timers.chain([self.events.keys().next().map(|(at, _)| *at)])).filter(|next| *next <= end);
+            let timers = self.sides.iter().flat_map(|side| {
+                [side.server.poll_timeout(), side.agent.poll_timeout(), side.phone.poll_timeout()]
+            });
+            let next = earliest(timers.chain([self.events.keys().next().map(|(at, _)| *at)]))
+                .filter(|next| *next <= end);
             self.now = next.unwrap_or(end).max(self.now);
             if next.is_none() {
                 return;
@@ -292,7 +339,8 @@ impl Simulation<'_> {
     /// Follows a packet from one phone to the other. Returns how many home translators it passed.
     fn trace(&self, from: usize, number: u16, sent_to: SocketAddr) -> Result<usize, String> {
         let application = SocketAddr::from((INTERNAL, number));
-        let (mut source, mut destination) = self.sides[from].translator.forward(application, sent_to.port())?;
+        let (mut source, mut destination) =
+            self.sides[from].translator.forward(application, sent_to.port())?;
         if !self.sides[from].has_address(source.ip()) {
             return Err(format!("sent from the dead address {source}"));
         }
@@ -300,7 +348,11 @@ impl Simulation<'_> {
             let far = &self.sides[1 - from];
             if far.has_address(destination.ip()) {
                 let (_, delivered) = far.translator.forward(source, destination.port())?;
-                return if delivered == application { Ok(passed) } else { Err(format!("delivered to {delivered}")) };
+                return if delivered == application {
+                    Ok(passed)
+                } else {
+                    Err(format!("delivered to {delivered}"))
+                };
             }
             let home = self.sides.iter().find(|side| side.anchor.address == destination.ip());
             (source, destination) = home
@@ -312,13 +364,17 @@ impl Simulation<'_> {
     }
 
     fn check_calls(&mut self) -> Result<(), String> {
-        let calls = self.sides.each_ref().map(|side| side.sessions.values().copied().collect::<BTreeMap<_, _>>());
+        let calls = self
+            .sides
+            .each_ref()
+            .map(|side| side.sessions.values().copied().collect::<BTreeMap<_, _>>());
         if !calls[0].keys().eq(calls[1].keys()) {
             return Err(format!("the phones disagree: {calls:?}"));
         }
         for &number in calls[0].keys() {
             let [there, back] = [0, 1].map(|from| {
-                self.trace(from, number, calls[from][&number]).map_err(|fault| format!("call {number}: {fault}"))
+                self.trace(from, number, calls[from][&number])
+                    .map_err(|fault| format!("call {number}: {fault}"))
             });
             let passed = there?;
             if passed != back? {
@@ -328,7 +384,8 @@ impl Simulation<'_> {
             self.coverage.calls_checked += 1;
         }
         let expected = self.established.difference(&self.hung_up);
-        self.coverage.calls_dropped += expected.filter(|number| !calls[0].contains_key(number)).count() as u32;
+        self.coverage.calls_dropped +=
+            expected.filter(|number| !calls[0].contains_key(number)).count() as u32;
         self.check_leaks(calls[0].len())
     }
 
@@ -355,7 +412,11 @@ struct Variant {
     has_crashes: bool,
 }
 
-fn run(seed: u64, Variant { has_core, has_crashes }: Variant, coverage: &mut Coverage) -> Result<(), String> {
+fn run(
+    seed: u64,
+    Variant { has_core, has_crashes }: Variant,
+    coverage: &mut Coverage,
+) -> Result<(), String> {
     let mut rng = StdRng::seed_from_u64(seed);
     let sides = [0, 1].map(|side| Side::new(side, has_core, &mut rng));
     let (events, hung_up, established) = Default::default();
@@ -375,7 +436,9 @@ fn run(seed: u64, Variant { has_core, has_crashes }: Variant, coverage: &mut Cov
         world.sides.iter_mut().for_each(Side::keep_journals);
         world.after(1001..5000, Event::Crash);
     }
-    [(0, 0), (0, 1), (1, 0), (1, 1)].into_iter().for_each(|(side, link)| world.handle(Event::LinkUp(side, link)));
+    [(0, 0), (0, 1), (1, 0), (1, 1)]
+        .into_iter()
+        .for_each(|(side, link)| world.handle(Event::LinkUp(side, link)));
     world.run_for(1);
     world.is_stormy = true;
     world.handle(Event::Act);
@@ -397,15 +460,27 @@ fn run(seed: u64, Variant { has_core, has_crashes }: Variant, coverage: &mut Cov
 fn run_seeds(variant: Variant) {
     let setting = |name| std::env::var(name).ok().map(|number| number.parse::<u64>().unwrap());
     let mut coverage = Coverage::default();
-    let seeds = setting("TRIM_SEED").map_or(0..setting("TRIM_SEEDS").unwrap_or(500), |seed| seed..seed + 1);
+    let seeds =
+        setting("TRIM_SEED").map_or(0..setting("TRIM_SEEDS").unwrap_or(500), |seed| seed..seed + 1);
     let faults: Vec<String> = seeds
-        .filter_map(|seed| run(seed, variant, &mut coverage).err().map(|fault| format!("seed {seed}: {fault}")))
+        .filter_map(|seed| {
+            run(seed, variant, &mut coverage).err().map(|fault| format!("seed {seed}: {fault}"))
+        })
         .collect();
     println!("{coverage:?}");
-    assert!(faults.is_empty(), "{} runs failed:\n{}", faults.len(), faults[..faults.len().min(10)].join("\n"));
+    assert!(
+        faults.is_empty(),
+        "{} runs failed:\n{}",
+        faults.len(),
+        faults[..faults.len().min(10)].join("\n")
+    );
     if setting("TRIM_SEED").is_none() {
         assert!(
-            coverage.by_translators_in_path.iter().chain([&coverage.glares, &coverage.holds]).all(|count| *count > 100),
+            coverage
+                .by_translators_in_path
+                .iter()
+                .chain([&coverage.glares, &coverage.holds])
+                .all(|count| *count > 100),
             "{coverage:?}"
         );
         assert!(

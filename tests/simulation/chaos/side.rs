@@ -60,8 +60,9 @@ pub struct Side {
 
 impl Side {
     pub fn new(side: usize, has_core: bool, rng: &mut StdRng) -> Self {
-        let optimize_after = [Some(0), Some(0), Some(rng.random_range(0..5000)), None][rng.random_range(0..4)]
-            .map(Duration::from_millis);
+        let optimize_after = [Some(0), Some(0), Some(rng.random_range(0..5000)), None]
+            [rng.random_range(0..4)]
+        .map(Duration::from_millis);
         let server = app_server::Config {
             users: format!("{}:secret", NAMES[side]).parse().unwrap(),
             trust: vec![home_address(1 - side).ip().into(), "10.101.0.0/16".parse().unwrap()],
@@ -72,7 +73,8 @@ impl Side {
             },
             ..app_server::Config::new(vec![home_address(side)])
         };
-        let user: sip_control::syntax::Uri = format!("sip:{}@{}", NAMES[side], home_address(side)).parse().unwrap();
+        let user: sip_control::syntax::Uri =
+            format!("sip:{}@{}", NAMES[side], home_address(side)).parse().unwrap();
         let agent = ue_agent::Config {
             user: user.clone(),
             password: Some("secret".into()),
@@ -90,7 +92,8 @@ impl Side {
             configs: (server.clone(), agent.clone()),
             stores: Default::default(),
             leased_below: 0,
-            proxies: [0, 1].map(|link| if has_core { proxy_address(side, link) } else { home_address(side) }),
+            proxies: [0, 1]
+                .map(|link| if has_core { proxy_address(side, link) } else { home_address(side) }),
             server: Server::new(server, rng.random()),
             anchor: Translator::new([10, 100, side as u8, 2].into()),
             agent: Agent::new(agent, rng.random()),
@@ -161,7 +164,9 @@ impl Side {
     pub fn restart_agent(&mut self, now: Time, seed: [u8; 32]) {
         self.agent = Agent::new(self.configs.1.clone(), seed);
         self.agent.keep_journal();
-        self.stores[1].iter().for_each(|((kind, name), record)| self.agent.restore(now, *kind, name, record).unwrap());
+        self.stores[1].iter().for_each(|((kind, name), record)| {
+            self.agent.restore(now, *kind, name, record).unwrap()
+        });
         let used: Vec<_> = self.agent.b2bua().bindings().map(|(_, id)| id).collect();
         self.translator.bindings.retain(|id, _| used.contains(id));
         self.show_links(now);

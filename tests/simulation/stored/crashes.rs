@@ -10,7 +10,10 @@ use sip_control::b2bua::CallRecord;
 use super::{
     check_media, hang_up_and_check,
     phone::{Noticed, Ringing},
-    procedures::{ANCHORED, Outcome, PROCEDURES, Procedure, call_bob, call_carol, dial_carol, nothing, procedure},
+    procedures::{
+        ANCHORED, Outcome, PROCEDURES, Procedure, call_bob, call_carol, dial_carol, nothing,
+        procedure,
+    },
     world::{ALICE_URI, BOB, CAROL, HOMES, PC, TV, World},
 };
 
@@ -27,8 +30,18 @@ fn dial_alice(world: &mut World) {
 
 /// Beside those that the release has stored.
 const FURTHER: &[Procedure] = &[
-    procedure("declined call", |w| w.phone(CAROL).ringing = Ringing::Declining, dial_carol, Outcome::Ended),
-    procedure("declined incoming call", |w| w.phone(PC).ringing = Ringing::Declining, dial_alice, Outcome::Ended),
+    procedure(
+        "declined call",
+        |w| w.phone(CAROL).ringing = Ringing::Declining,
+        dial_carol,
+        Outcome::Ended,
+    ),
+    procedure(
+        "declined incoming call",
+        |w| w.phone(PC).ringing = Ringing::Declining,
+        dial_alice,
+        Outcome::Ended,
+    ),
     procedure(
         "call to two devices",
         |w| {
@@ -62,7 +75,13 @@ fn facts(records: &[CallRecord]) -> Vec<String> {
     let of_record = |record: &CallRecord| {
         let CallRecord { reason, traffic_is_complete, handover_count, .. } = record;
         let answered = record.answered.is_some();
-        (record.id, format!("{reason}, {handover_count} handovers, answered {answered}, counted {traffic_is_complete}"))
+        (
+            record.id,
+            format!(
+                "{reason}, {handover_count} handovers, answered {answered}, counted \
+                 {traffic_is_complete}"
+            ),
+        )
     };
     let mut all: Vec<_> = records.iter().map(of_record).collect();
     all.dedup();
@@ -97,7 +116,8 @@ fn check(procedure: &Procedure, crash: Crash, expected: &Ending) -> Result<(), S
     let mut world = run(procedure, Some(crash));
     let step = world.crash.clone().ok_or("the run does not repeat")?;
     let mut ending = finish(procedure, &mut world);
-    // Whoever gave the daemon an order has had no answer, and gives it again if it has had no effect.
+    // Whoever gave the daemon an order has had no answer, and gives it again if it has had no
+    // effect.
     if ending.as_ref() != Ok(expected) && world.commanded.contains(&crash.node) {
         world = run(procedure, Some(crash));
         if world.nodes[HOMES[0]].b2bua().call_count() == 1 {
@@ -108,7 +128,9 @@ fn check(procedure: &Procedure, crash: Crash, expected: &Ending) -> Result<(), S
     }
     match ending {
         Ok(ending) if ending == *expected => Ok(()),
-        Ok(ending) if ending.noticed == expected.noticed => Err(format!("after {step}: {:?}", ending.records)),
+        Ok(ending) if ending.noticed == expected.noticed => {
+            Err(format!("after {step}: {:?}", ending.records))
+        }
         Ok(ending) => Err(format!("after {step}: {:?}", ending.noticed)),
         Err(fault) => Err(format!("after {step}: {fault}")),
     }
@@ -124,8 +146,11 @@ fn crash_everywhere(nodes: &[usize], downtime: Duration) {
         }
         let mut world = run(procedure, None);
         let steps: Vec<u32> = world.nodes.iter().map(|node| node.life.steps).collect();
-        let expected = finish(procedure, &mut world).unwrap_or_else(|fault| panic!("{}: {fault}", procedure.name));
-        for (node, step) in nodes.iter().flat_map(|&node| (1..=steps[node]).map(move |step| (node, step))) {
+        let expected = finish(procedure, &mut world)
+            .unwrap_or_else(|fault| panic!("{}: {fault}", procedure.name));
+        for (node, step) in
+            nodes.iter().flat_map(|&node| (1..=steps[node]).map(move |step| (node, step)))
+        {
             let name = format!("{},{node},{step}", procedure.name);
             if only.as_ref().is_none_or(|only| *only == name) {
                 only.iter().for_each(|_| println!("=== with the crash"));
@@ -137,7 +162,12 @@ fn crash_everywhere(nodes: &[usize], downtime: Duration) {
     }
     println!("{crashes} crashes");
     assert!(crashes > 500 || only.is_some(), "only {crashes} crashes");
-    assert!(faults.is_empty(), "{} of {crashes} crashes do harm:\n{}", faults.len(), faults.join("\n"));
+    assert!(
+        faults.is_empty(),
+        "{} of {crashes} crashes do harm:\n{}",
+        faults.len(),
+        faults.join("\n")
+    );
 }
 
 #[test]
@@ -169,7 +199,7 @@ fn a_call_costs_the_as_few_commits() {
         world.run_for(5);
         world.nodes[HOMES[0]].commits - before
     };
-    let commits =
-        [dial_carol, super::procedures::hand_over, |w: &mut World| w.phone(PC).hang_up()].map(&mut commits_of);
+    let commits = [dial_carol, super::procedures::hand_over, |w: &mut World| w.phone(PC).hang_up()]
+        .map(&mut commits_of);
     assert_eq!(commits, [4, 3, 2], "for the set-up, a handover and the end");
 }

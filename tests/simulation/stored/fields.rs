@@ -35,17 +35,27 @@ fn collect(path: String, value: Value, found: &mut BTreeMap<String, Value>) {
 /// The paths whose values in `old` are missing in `new`, or differ there.
 pub fn lost(old: &Record, new: &Record) -> Vec<String> {
     let new = fields(new);
-    fields(old).into_iter().filter(|(path, value)| new.get(path) != Some(value)).map(|(path, _)| path).collect()
+    fields(old)
+        .into_iter()
+        .filter(|(path, value)| new.get(path) != Some(value))
+        .map(|(path, _)| path)
+        .collect()
 }
 
-/// Reads a `T`, and fails on a field that `T` would pass over, as it does one that has been renamed.
+/// Reads a `T`, and fails on a field that `T` would pass over, as it does one that has been
+/// renamed.
 pub struct Whole<T>(pub T);
 
 impl<'de, T: Deserialize<'de>> Deserialize<'de> for Whole<T> {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let mut ignored = Vec::new();
-        let value = serde_ignored::deserialize(deserializer, |path| ignored.push(path.to_string()))?;
-        if ignored.is_empty() { Ok(Self(value)) } else { Err(D::Error::custom(format!("nothing reads {ignored:?}"))) }
+        let value =
+            serde_ignored::deserialize(deserializer, |path| ignored.push(path.to_string()))?;
+        if ignored.is_empty() {
+            Ok(Self(value))
+        } else {
+            Err(D::Error::custom(format!("nothing reads {ignored:?}")))
+        }
     }
 }
 
@@ -58,5 +68,8 @@ fn a_renamed_option_reads_without_an_error_and_both_checks_notice_it() {
     let old = Record::of(&[serde_json::json!({"held_since": 7})]);
     let read: Vec<Renamed> = old.read().unwrap();
     assert_eq!(lost(&old, &Record::of(&read)), ["/0/held_since"]);
-    assert!(old.read::<Whole<Vec<Renamed>>>().is_err_and(|error| error.to_string().contains("0.held_since")));
+    assert!(
+        old.read::<Whole<Vec<Renamed>>>()
+            .is_err_and(|error| error.to_string().contains("0.held_since"))
+    );
 }

@@ -1,4 +1,5 @@
-//! Calls that the released ASs and agents stored in the middle of each procedure, with their peers beside them.
+//! Calls that the released ASs and agents stored in the middle of each procedure, with their peers
+//! beside them.
 
 mod crashes;
 mod fields;
@@ -26,9 +27,13 @@ type Recording = BTreeMap<String, Vec<Moment>>;
 
 /// Fails with every fault that `check` finds in the release's moments.
 fn check_moments(check: impl Fn(&Moment, Outcome) -> Result<(), String>) {
-    let file = std::fs::read(concat!(env!("CARGO_MANIFEST_DIR"), "/stored/format-1/calls.lzma")).unwrap();
+    let file =
+        std::fs::read(concat!(env!("CARGO_MANIFEST_DIR"), "/stored/format-1/calls.lzma")).unwrap();
     let mut record = Record(Vec::new());
-    LzmaReader::new_mem_limit(&file[..], u32::MAX, None).unwrap().read_to_end(&mut record.0).unwrap();
+    LzmaReader::new_mem_limit(&file[..], u32::MAX, None)
+        .unwrap()
+        .read_to_end(&mut record.0)
+        .unwrap();
     let recording: Recording = record.read().unwrap();
     assert_eq!(recording.len(), PROCEDURES.len());
     let mut faults = Vec::new();
@@ -36,7 +41,8 @@ fn check_moments(check: impl Fn(&Moment, Outcome) -> Result<(), String>) {
         assert!(!recording[procedure.name].is_empty(), "nothing of {:?} is stored", procedure.name);
         for (index, moment) in recording[procedure.name].iter().enumerate() {
             let fault = check(moment, procedure.outcome).err();
-            faults.extend(fault.map(|fault| format!("{}, moment {index}: {fault}", procedure.name)));
+            faults
+                .extend(fault.map(|fault| format!("{}, moment {index}: {fault}", procedure.name)));
         }
     }
     assert!(faults.is_empty(), "{}", faults.join("\n"));
@@ -54,7 +60,9 @@ fn check_media(world: &World, outcome: Outcome) -> Result<(), String> {
     if let Outcome::Talking([near, far], translators) = outcome {
         let passed = [world.trace(near, far)?, world.trace(far, near)?];
         if passed != [translators; 2] {
-            return Err(format!("the media passes {passed:?} home translators, and should pass {translators}"));
+            return Err(format!(
+                "the media passes {passed:?} home translators, and should pass {translators}"
+            ));
         }
     }
     Ok(())
@@ -69,7 +77,10 @@ fn hang_up_and_check(world: &mut World, outcome: Outcome) -> Result<(), String> 
     for phone in &world.around.phones {
         let open: Vec<_> = phone.open_transactions().collect();
         if phone.has_call() || !open.is_empty() {
-            return Err(format!("the phone at {} still has its call, or waits for {open:?}", phone.address()));
+            return Err(format!(
+                "the phone at {} still has its call, or waits for {open:?}",
+                phone.address()
+            ));
         }
     }
     world.run_for(40);
@@ -77,7 +88,9 @@ fn hang_up_and_check(world: &mut World, outcome: Outcome) -> Result<(), String> 
         let stored = node.records.keys().filter(|(kind, _)| *kind == Kind::Call).count();
         let left = [node.b2bua().call_count(), stored, node.translator.bindings.len()];
         if left != [0; 3] {
-            return Err(format!("node {index} is left with {left:?} calls, stored calls and bindings"));
+            return Err(format!(
+                "node {index} is left with {left:?} calls, stored calls and bindings"
+            ));
         }
     }
     Ok(())
@@ -95,7 +108,8 @@ fn every_stored_field_is_read() {
             if kind == Kind::Call {
                 record.read::<Whole<SavedCall>>().map_err(|error| error.to_string())?;
             } else if kind == Kind::User {
-                let Whole::<Vec<Registration>>(entries) = record.read().map_err(|error| error.to_string())?;
+                let Whole::<Vec<Registration>>(entries) =
+                    record.read().map_err(|error| error.to_string())?;
                 assert_eq!(lost(&record, &Record::of(&entries)), [""; 0]);
             }
         }
@@ -119,10 +133,13 @@ fn stored_again(now: Time, role: Role, record: &Record) -> Option<Record> {
 fn a_restored_call_is_stored_again_with_every_value_that_it_had() {
     check_moments(|moment, _| {
         // A call that waits for its translator moves on as it is restored.
-        for (index, node) in moment.nodes.iter().enumerate().filter(|(_, node)| !node.awaits_translator) {
+        for (index, node) in
+            moment.nodes.iter().enumerate().filter(|(_, node)| !node.awaits_translator)
+        {
             let role = if index <= BOB { Role::Device } else { Role::Anchor(Policy::default()) };
             for (_, _, record) in node.records().filter(|(kind, ..)| *kind == Kind::Call) {
-                let again = stored_again(moment.around.now, role, &record).ok_or("the call has gone")?;
+                let again =
+                    stored_again(moment.around.now, role, &record).ok_or("the call has gone")?;
                 let mut lost = lost(&record, &again);
                 // An open request is repeated at once.
                 lost.retain(|path| !path.contains("/resend/"));

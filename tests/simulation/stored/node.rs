@@ -152,7 +152,9 @@ impl Node {
 
     /// Passes on the translator's next reply. False if there is none.
     pub fn hear_translator(&mut self, now: Time) -> bool {
-        let Some((mut ticket, reply)) = self.replies.pop_front().filter(|_| !self.is_dead()) else { return false };
+        let Some((mut ticket, reply)) = self.replies.pop_front().filter(|_| !self.is_dead()) else {
+            return false;
+        };
         self.has_input = true;
         match &mut self.daemon {
             Daemon::Server(server) => {
@@ -164,7 +166,8 @@ impl Node {
         true
     }
 
-    /// Carries out what the daemon wants, and returns the messages that left before it died, if it did.
+    /// Carries out what the daemon wants, and returns the messages that left before it died, if it
+    /// did.
     pub fn flush(&mut self, now: Time) -> Vec<Packet> {
         let mut sent = Vec::new();
         if !self.is_dead() {
@@ -192,8 +195,9 @@ impl Node {
         if std::mem::take(&mut self.has_input) {
             self.life.step(|| "an input".to_owned())?;
         }
-        let (deletions, others): (Vec<_>, _) =
-            commands.into_iter().partition(|(_, command)| matches!(command, MediaCommand::Delete { .. }));
+        let (deletions, others): (Vec<_>, _) = commands
+            .into_iter()
+            .partition(|(_, command)| matches!(command, MediaCommand::Delete { .. }));
         self.command(others)?;
         for event in events {
             if let Happening::Ended { record } = event.happening {
@@ -288,7 +292,8 @@ impl Node {
         }
         // A binding whose creation the call never heard of is left to its lease.
         let used: Vec<BindingId> = self.b2bua().bindings().map(|(_, id)| id).collect();
-        self.translator.bindings = stored.bindings.iter().filter(|(id, _)| used.contains(id)).cloned().collect();
+        self.translator.bindings =
+            stored.bindings.iter().filter(|(id, _)| used.contains(id)).cloned().collect();
         self.translator.created = stored.bindings_created;
     }
 }

@@ -20,7 +20,8 @@ use testbed::phone::{description, destination};
 
 const RTP_PORT: u16 = 4000;
 const RINGING_TIME: Duration = Duration::from_secs(2);
-const PRECONDITIONS: &str = "a=curr:qos local sendrecv\na=curr:qos remote none\na=des:qos mandatory local sendrecv";
+const PRECONDITIONS: &str =
+    "a=curr:qos local sendrecv\na=curr:qos remote none\na=des:qos mandatory local sendrecv";
 
 /// What a phone sends before it answers.
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
@@ -94,7 +95,13 @@ fn parse(packet: &Packet) -> (Message, Envelope) {
 
 impl Call {
     fn new(dialog: Dialog) -> Self {
-        Self { dialog, is_established: false, sends_to: None, unanswered: None, answers_in_ack: false }
+        Self {
+            dialog,
+            is_established: false,
+            sends_to: None,
+            unanswered: None,
+            answers_in_ack: false,
+        }
     }
 
     fn note_description(&mut self, body: &[u8]) {
@@ -165,7 +172,9 @@ impl Phone {
     }
 
     pub fn cancel(&mut self) {
-        let (Message::Request(mut request), envelope) = parse(self.repeated.values().next().unwrap()) else {
+        let (Message::Request(mut request), envelope) =
+            parse(self.repeated.values().next().unwrap())
+        else {
             panic!("no INVITE is open")
         };
         request.method = Method::Cancel;
@@ -174,9 +183,15 @@ impl Phone {
     }
 
     /// Sends a request in the call's dialog.
-    pub fn request(&mut self, method: Method, headers: &[(HeaderName, &str)], has_description: bool) {
+    pub fn request(
+        &mut self,
+        method: Method,
+        headers: &[(HeaderName, &str)],
+        has_description: bool,
+    ) {
         let request = self.call.as_mut().unwrap().dialog.request(method);
-        let request = headers.iter().fold(request, |request, (name, value)| request.with(*name, value));
+        let request =
+            headers.iter().fold(request, |request, (name, value)| request.with(*name, value));
         self.send(request, has_description);
     }
 
@@ -229,7 +244,9 @@ impl Phone {
             (Message::Request(message), envelope) => {
                 self.handle_request(now, packet, &Inbound { message, envelope, flow });
             }
-            (Message::Response(message), envelope) => self.handle_response(&Inbound { message, envelope, flow }),
+            (Message::Response(message), envelope) => {
+                self.handle_response(&Inbound { message, envelope, flow })
+            }
         }
     }
 
@@ -240,9 +257,15 @@ impl Phone {
     fn respond(&mut self, to: &Packet, tag: &str, mut response: Response) {
         let (request, envelope) = parse(to);
         for name in [HeaderName::Via, HeaderName::From, HeaderName::CallId, HeaderName::CSeq] {
-            request.headers().named(name).for_each(|header| response.headers.push(name, header.value()));
+            request
+                .headers()
+                .named(name)
+                .for_each(|header| response.headers.push(name, header.value()));
         }
-        response.headers.push(HeaderName::To, envelope.to.clone().with_param("tag", envelope.to.tag().unwrap_or(tag)));
+        response.headers.push(
+            HeaderName::To,
+            envelope.to.clone().with_param("tag", envelope.to.tag().unwrap_or(tag)),
+        );
         response.headers.push(HeaderName::Contact, self.contact());
         if let Some(timer) = request.headers().get(HeaderName::SessionExpires) {
             response.headers.push(HeaderName::SessionExpires, timer);
@@ -259,7 +282,8 @@ impl Phone {
     fn ring(&mut self, now: Time, packet: &Packet, invite: &Inbound<Request>) {
         let mut call = Call::new(Dialog::incoming(invite, "callee"));
         call.note_description(&invite.message.body);
-        let ringing_time = if matches!(self.ringing, Ringing::Unattended) { Duration::MAX } else { RINGING_TIME };
+        let ringing_time =
+            if matches!(self.ringing, Ringing::Unattended) { Duration::MAX } else { RINGING_TIME };
         call.unanswered = Some((packet.clone(), now + ringing_time));
         self.call = Some(call);
         self.noticed.rings += 1;
@@ -274,7 +298,10 @@ impl Phone {
             }
             Ringing::Reliable => {
                 PRECONDITIONS.clone_into(&mut self.attributes);
-                let reliable = self.described(progress).with(HeaderName::Require, "100rel").with(HeaderName::RSeq, 1);
+                let reliable = self
+                    .described(progress)
+                    .with(HeaderName::Require, "100rel")
+                    .with(HeaderName::RSeq, 1);
                 self.respond(packet, "callee", reliable);
             }
         }
@@ -296,7 +323,8 @@ impl Phone {
             self.acknowledged.insert(key(envelope, &Method::Invite));
         }
         let is_named = |call: &&mut Call| {
-            call.dialog.matches(envelope) || *method == Method::Cancel && call.dialog.call_id == envelope.call_id
+            call.dialog.matches(envelope)
+                || *method == Method::Cancel && call.dialog.call_id == envelope.call_id
         };
         let Some(call) = self.call.as_mut().filter(is_named) else {
             self.noticed.late_offers += u32::from(method.refreshes_target());
@@ -322,8 +350,13 @@ impl Phone {
         self.respond(packet, "callee", response);
         if method.as_str() == "REFER" {
             let notify = self.call.as_mut().unwrap().dialog.request(Method::notify());
-            let notify = notify.with(HeaderName::Event, "refer").with(HeaderName::SubscriptionState, "terminated");
-            self.send(notify.with_body("message/sipfrag", "SIP/2.0 486 Busy Here\r\n".into()), false);
+            let notify = notify
+                .with(HeaderName::Event, "refer")
+                .with(HeaderName::SubscriptionState, "terminated");
+            self.send(
+                notify.with_body("message/sipfrag", "SIP/2.0 486 Busy Here\r\n".into()),
+                false,
+            );
         }
     }
 
@@ -334,15 +367,23 @@ impl Phone {
         if *method == Method::Invite && !status.is_final() {
             self.proceeding.insert(key(envelope, method));
         }
-        let request = if status.is_final() { self.repeated.remove(&key(envelope, method)) } else { None };
-        if let Some(invite) = request.as_ref().filter(|_| *method == Method::Invite && status.is_failure()) {
+        let request =
+            if status.is_final() { self.repeated.remove(&key(envelope, method)) } else { None };
+        if let Some(invite) =
+            request.as_ref().filter(|_| *method == Method::Invite && status.is_failure())
+        {
             self.call.take_if(|call| !call.is_established);
             return self.acknowledge_refusal(invite, envelope);
         }
-        let Some(call) = self.call.as_mut().filter(|call| call.dialog.call_id == envelope.call_id) else { return };
+        let Some(call) = self.call.as_mut().filter(|call| call.dialog.call_id == envelope.call_id)
+        else {
+            return;
+        };
         call.note_description(body);
-        let is_reliable = headers.get(HeaderName::RSeq).is_some() && call.dialog.remote.tag().is_none();
-        if *method == Method::Invite && !call.is_established && (status.is_success() || is_reliable) {
+        let is_reliable =
+            headers.get(HeaderName::RSeq).is_some() && call.dialog.remote.tag().is_none();
+        if *method == Method::Invite && !call.is_established && (status.is_success() || is_reliable)
+        {
             call.dialog.establish(response);
         }
         if *method == Method::Invite && status.is_success() {
@@ -359,7 +400,9 @@ impl Phone {
     }
 
     fn acknowledge_refusal(&mut self, invite: &Packet, refusal: &Envelope) {
-        let (Message::Request(mut ack), _) = parse(invite) else { panic!("an INVITE is a request") };
+        let (Message::Request(mut ack), _) = parse(invite) else {
+            panic!("an INVITE is a request")
+        };
         ack.method = Method::Ack;
         ack.headers.set(HeaderName::CSeq, format!("{} ACK", refusal.cseq.number));
         ack.headers.set(HeaderName::To, &refusal.to);

@@ -12,7 +12,9 @@ use ue_agent::{Command, Which};
 use super::{
     node::control_address,
     phone::Ringing,
-    world::{ALICE_URI, BOB, BOB_URI, CAROL, CAROL_URI, DESK, Event, INTERFACES, Network, PC, TV, World},
+    world::{
+        ALICE_URI, BOB, BOB_URI, CAROL, CAROL_URI, DESK, Event, INTERFACES, Network, PC, TV, World,
+    },
 };
 
 #[derive(Clone, Copy)]
@@ -100,7 +102,10 @@ fn pause(world: &mut World) {
 
 fn redirect_and_hang_up(world: &mut World) {
     let binding = world.home().bindings().next().unwrap().1;
-    order(world, Order::Move { binding, leg: Side::B, to: MediaAddress::new([10, 2, 9, 9].into(), 6000) });
+    order(
+        world,
+        Order::Move { binding, leg: Side::B, to: MediaAddress::new([10, 2, 9, 9].into(), 6000) },
+    );
     world.phone(CAROL).hang_up();
 }
 
@@ -117,7 +122,12 @@ pub const PROCEDURES: &[Procedure] = &[
     procedure("outgoing call", nothing, dial_carol, ANCHORED),
     Procedure {
         network: Network::Nat,
-        ..procedure("incoming call behind NAT", nothing, |w| w.phone(CAROL).dial(ALICE_URI, &[], true), ANCHORED)
+        ..procedure(
+            "incoming call behind NAT",
+            nothing,
+            |w| w.phone(CAROL).dial(ALICE_URI, &[], true),
+            ANCHORED,
+        )
     },
     procedure("late offer", nothing, |w| w.phone(PC).dial(CAROL_URI, &[], false), ANCHORED),
     procedure("forked call", |w| w.phone(CAROL).ringing = Ringing::Forked, dial_carol, ANCHORED),
@@ -137,17 +147,39 @@ pub const PROCEDURES: &[Procedure] = &[
         |w| w.phone(PC).cancel(),
         Outcome::Ended,
     ),
-    procedure("hold by re-INVITE", call_carol, |w| w.phone(PC).offer(Method::Invite, "a=sendonly"), ANCHORED),
-    procedure("UPDATE", call_carol, |w| w.phone(CAROL).offer(Method::Update, "a=ptime:30"), ANCHORED),
+    procedure(
+        "hold by re-INVITE",
+        call_carol,
+        |w| w.phone(PC).offer(Method::Invite, "a=sendonly"),
+        ANCHORED,
+    ),
+    procedure(
+        "UPDATE",
+        call_carol,
+        |w| w.phone(CAROL).offer(Method::Update, "a=ptime:30"),
+        ANCHORED,
+    ),
     procedure(
         "REFER to the far end",
         call_carol,
-        |w| w.phone(PC).request(Method::refer(), &[(HeaderName::ReferTo, "<sip:dave@10.2.7.7>")], false),
+        |w| {
+            w.phone(PC).request(
+                Method::refer(),
+                &[(HeaderName::ReferTo, "<sip:dave@10.2.7.7>")],
+                false,
+            )
+        },
         ANCHORED,
     ),
     procedure("soft handover", call_carol, hand_over, ANCHORED),
-    Procedure { network: Network::Nat, ..procedure("handover behind NAT", call_carol, hand_over, ANCHORED) },
-    Procedure { network: Network::Core, ..procedure("handover by Replaces", call_carol, hand_over, ANCHORED) },
+    Procedure {
+        network: Network::Nat,
+        ..procedure("handover behind NAT", call_carol, hand_over, ANCHORED)
+    },
+    Procedure {
+        network: Network::Core,
+        ..procedure("handover by Replaces", call_carol, hand_over, ANCHORED)
+    },
     Procedure {
         network: Network::Reserving,
         ..procedure("handover with preconditions", call_carol, hand_over, ANCHORED)
@@ -220,7 +252,12 @@ pub const PROCEDURES: &[Procedure] = &[
         AT_TV,
     ),
     procedure("operator's hold", call_carol, |w| order(w, Order::Hold(None)), ANCHORED),
-    procedure("operator's anchoring", call_bob, |w| order(w, Order::Anchor), Outcome::Talking([PC, BOB], 1)),
+    procedure(
+        "operator's anchoring",
+        call_bob,
+        |w| order(w, Order::Anchor),
+        Outcome::Talking([PC, BOB], 1),
+    ),
     procedure("operator's move", call_carol, redirect_and_hang_up, Outcome::Ended),
     procedure(
         "change of translator",

@@ -1,4 +1,5 @@
-//! Runs each procedure, and stores the world whenever a call shows a field or a state for the first time in it.
+//! Runs each procedure, and stores the world whenever a call shows a field or a state for the first
+//! time in it.
 
 use std::{collections::BTreeSet, fs::File, io::Write, path::Path, time::Duration};
 
@@ -21,7 +22,9 @@ fn features(world: &World) -> BTreeSet<String> {
     for (index, node) in world.nodes.iter().enumerate() {
         let calls = node.records.iter().filter(|((kind, _), _)| *kind == Kind::Call);
         for (path, value) in calls.flat_map(|(_, record)| fields(record)) {
-            let is_state = ["/state", "/path", "/stage", "/method", "/cause"].iter().any(|name| path.ends_with(name));
+            let is_state = ["/state", "/path", "/stage", "/method", "/cause"]
+                .iter()
+                .any(|name| path.ends_with(name));
             let state = if is_state || value.is_bool() { value.to_string() } else { String::new() };
             if path.starts_with("/call/") {
                 features.insert(format!("{index} {} {state}", path.replace(char::is_numeric, "")));
@@ -49,7 +52,9 @@ fn moments(procedure: &Procedure, seed: u64) -> Vec<Moment> {
                     seen.extend(features);
                     moments.push(moment);
                 }
-                Err(fault) => println!("{}: left out {:?}: {fault}", procedure.name, world.around.now),
+                Err(fault) => {
+                    println!("{}: left out {:?}: {fault}", procedure.name, world.around.now)
+                }
             }
         }
         if !world.step(end) {
@@ -69,7 +74,9 @@ fn record_calls() {
         println!("{}: {} moments", procedure.name, moments.len());
         recording.insert(procedure.name.to_owned(), moments);
     }
-    let mut file = LzmaWriter::new_use_header(File::create_new(path).unwrap(), &LzmaOptions::default(), None).unwrap();
+    let mut file =
+        LzmaWriter::new_use_header(File::create_new(path).unwrap(), &LzmaOptions::default(), None)
+            .unwrap();
     file.write_all(&Record::of(&recording).0).unwrap();
     file.finish().unwrap();
 }

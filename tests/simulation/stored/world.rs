@@ -1,4 +1,5 @@
-//! Two home networks, three devices and five phones, which can be stored at any moment and go on from there.
+//! Two home networks, three devices and five phones, which can be stored at any moment and go on
+//! from there.
 
 use std::{
     net::{IpAddr, SocketAddr},
@@ -140,7 +141,10 @@ fn device_node(device: usize, network: Network, seed: [u8; 32]) -> Node {
         instance: device as u128,
         device: Some(["pc", "tv", "mobile"][device].to_owned()),
     };
-    Node::new(Daemon::Agent(Box::new(Agent::new(config, seed))), Translator::new([192, 0, 0, 8].into()))
+    Node::new(
+        Daemon::Agent(Box::new(Agent::new(config, seed))),
+        Translator::new([192, 0, 0, 8].into()),
+    )
 }
 
 fn home_node(home: usize, seed: [u8; 32]) -> Node {
@@ -157,7 +161,11 @@ impl World {
     /// The PC and Bob's device have registered. The TV is off.
     pub fn new(network: Network, seed: u64) -> Self {
         let on_device = |device, user| {
-            Phone::new(user, (internal_address(device), 5062).into(), (internal_address(device), 5060).into())
+            Phone::new(
+                user,
+                (internal_address(device), 5062).into(),
+                (internal_address(device), 5060).into(),
+            )
         };
         let phones = vec![
             on_device(PC, ALICE_URI),
@@ -168,7 +176,8 @@ impl World {
         ];
         let links_up = [[true; 2], [false; 2], [true; 2]];
         let events = vec![(Time::ZERO, Event::Tick)];
-        let mut world = Self::within(Surroundings { now: Time::ZERO, phones, network, links_up, events }, seed);
+        let mut world =
+            Self::within(Surroundings { now: Time::ZERO, phones, network, links_up, events }, seed);
         world.show_links(PC);
         world.show_links(BOB);
         world.run_for(2);
@@ -177,7 +186,9 @@ impl World {
 
     fn within(around: Surroundings, seed: u64) -> Self {
         let mut rng = StdRng::seed_from_u64(seed);
-        let mut nodes = Vec::from([PC, TV, BOB].map(|device| device_node(device, around.network, rng.random())));
+        let mut nodes = Vec::from(
+            [PC, TV, BOB].map(|device| device_node(device, around.network, rng.random())),
+        );
         nodes.extend([0, 1].map(|home| home_node(home, rng.random())));
         Self { around, nodes, downtime: Duration::ZERO, crash: None, commanded: Vec::new(), rng }
     }
@@ -189,19 +200,27 @@ impl World {
     /// The daemons have read their stores, and the agents have not yet seen their links.
     pub fn open(moment: &Moment) -> Self {
         let mut world = Self::within(moment.around.clone(), u64::MAX);
-        world.nodes.iter_mut().zip(&moment.nodes).for_each(|(node, stored)| node.restore(moment.around.now, stored));
+        world
+            .nodes
+            .iter_mut()
+            .zip(&moment.nodes)
+            .for_each(|(node, stored)| node.restore(moment.around.now, stored));
         world
     }
 
     pub fn agent(&mut self, device: usize) -> &mut Agent {
-        let Daemon::Agent(agent) = &mut self.nodes[device].daemon else { panic!("node {device} is no device") };
+        let Daemon::Agent(agent) = &mut self.nodes[device].daemon else {
+            panic!("node {device} is no device")
+        };
         agent
     }
 
     /// That of Alice's AS.
     pub fn home(&mut self) -> &mut B2bua {
         self.commanded.push(HOMES[0]);
-        let Daemon::Server(server) = &mut self.nodes[HOMES[0]].daemon else { panic!("a home has an AS") };
+        let Daemon::Server(server) = &mut self.nodes[HOMES[0]].daemon else {
+            panic!("a home has an AS")
+        };
         server.b2bua_mut()
     }
 
@@ -232,7 +251,10 @@ impl World {
     }
 
     fn links(&self, device: usize) -> Vec<Link> {
-        (0..2).filter(|link| self.around.links_up[device][*link]).map(|link| self.link(device, link)).collect()
+        (0..2)
+            .filter(|link| self.around.links_up[device][*link])
+            .map(|link| self.link(device, link))
+            .collect()
     }
 
     pub fn show_links(&mut self, device: usize) {
@@ -243,7 +265,8 @@ impl World {
 
     fn device_at(&self, address: IpAddr) -> Option<usize> {
         [PC, TV, BOB].into_iter().find(|&device| {
-            address == internal_address(device) || self.links(device).iter().any(|link| link.sip.ip() == address)
+            address == internal_address(device)
+                || self.links(device).iter().any(|link| link.sip.ip() == address)
         })
     }
 
@@ -255,9 +278,15 @@ impl World {
 
     fn transmit(&mut self, packet: Packet) {
         if *SHOWS_SIP {
-            println!("{:?} {:?}\n{}", self.around.now, packet.flow, String::from_utf8_lossy(&packet.bytes));
+            println!(
+                "{:?} {:?}\n{}",
+                self.around.now,
+                packet.flow,
+                String::from_utf8_lossy(&packet.bytes)
+            );
         }
-        let flow = Flow::udp(private(packet.flow.peer.address().unwrap()), public(packet.flow.local));
+        let flow =
+            Flow::udp(private(packet.flow.peer.address().unwrap()), public(packet.flow.local));
         // One delay for all keeps the messages in order.
         self.after(Duration::from_millis(10), Event::Arrival(Packet { flow, ..packet }));
     }
@@ -271,7 +300,8 @@ impl World {
             }
         }
         let now = self.around.now;
-        let mut packets: Vec<Packet> = self.nodes.iter_mut().flat_map(|node| node.flush(now)).collect();
+        let mut packets: Vec<Packet> =
+            self.nodes.iter_mut().flat_map(|node| node.flush(now)).collect();
         self.around.phones.iter_mut().for_each(|phone| packets.append(&mut phone.outbox));
         packets.into_iter().for_each(|packet| self.transmit(packet));
         if self.crash.is_none()
@@ -285,7 +315,10 @@ impl World {
     fn restart(&mut self, node: usize) {
         let seed = self.rng.random();
         let home = HOMES.iter().position(|home| *home == node);
-        let fresh = home.map_or_else(|| device_node(node, self.around.network, seed), |home| home_node(home, seed));
+        let fresh = home.map_or_else(
+            || device_node(node, self.around.network, seed),
+            |home| home_node(home, seed),
+        );
         self.nodes[node].restart(self.around.now, fresh);
         if home.is_none() {
             self.show_links(node);
@@ -355,7 +388,8 @@ impl World {
         let now = self.around.now;
         if !self.nodes.iter_mut().any(|node| node.hear_translator(now)) {
             let event_at = self.around.events[0].0;
-            let next = earliest(self.nodes.iter().map(Node::poll_timeout)).map_or(event_at, |at| at.min(event_at));
+            let next = earliest(self.nodes.iter().map(Node::poll_timeout))
+                .map_or(event_at, |at| at.min(event_at));
             if next > end {
                 return false;
             }
@@ -373,7 +407,11 @@ impl World {
 
     pub fn run_for(&mut self, seconds: u64) {
         let end = self.around.now + Duration::from_secs(seconds);
-        assert!((0..100_000).any(|_| !self.step(end)), "time stands still at {:?}", self.around.now);
+        assert!(
+            (0..100_000).any(|_| !self.step(end)),
+            "time stands still at {:?}",
+            self.around.now
+        );
     }
 
     /// A home translator once it has learnt the ports of the devices behind NAT.
@@ -383,7 +421,8 @@ impl World {
         let remotes = latched.bindings.values_mut().flatten().filter_map(|leg| leg.remote.as_mut());
         for remote in remotes.filter(|remote| remote.port == 0) {
             let device = self.device_at(private((remote.address, 0).into()).ip());
-            let binding = device.and_then(|device| self.nodes[device].translator.bindings.keys().next());
+            let binding =
+                device.and_then(|device| self.nodes[device].translator.bindings.keys().next());
             remote.port = binding.map_or(0, |id| port(*id, Side::B as usize));
         }
         latched
@@ -395,21 +434,31 @@ impl World {
         let mut source = phones[from].media_address();
         let mut destination = phones[from].sends_to().ok_or(format!("phone {from} has no call"))?;
         if from <= BOB {
-            (source, destination) = self.nodes[from].translator.forward(source, destination.port())?;
+            (source, destination) =
+                self.nodes[from].translator.forward(source, destination.port())?;
             self.device_at(source.ip()).ok_or(format!("sent from the dead address {source}"))?;
             source = public(source);
         }
         let mut passed = 0;
         let translator_at = |address| {
-            HOMES.iter().map(|home| &self.nodes[*home].translator).find(|translator| translator.address == address)
+            HOMES
+                .iter()
+                .map(|home| &self.nodes[*home].translator)
+                .find(|translator| translator.address == address)
         };
-        while let Some(translator) = translator_at(destination.ip()).filter(|_| passed < HOMES.len()) {
+        while let Some(translator) =
+            translator_at(destination.ip()).filter(|_| passed < HOMES.len())
+        {
             (source, destination) = self.latched(translator).forward(source, destination.port())?;
             passed += 1;
         }
         if let Some(device) = self.device_at(private(destination).ip()) {
             destination = self.nodes[device].translator.forward(source, destination.port())?.1;
         }
-        if destination == phones[to].media_address() { Ok(passed) } else { Err(format!("delivered to {destination}")) }
+        if destination == phones[to].media_address() {
+            Ok(passed)
+        } else {
+            Err(format!("delivered to {destination}"))
+        }
     }
 }

@@ -22,12 +22,17 @@ fn is_udp(context: &XdpContext) -> bool {
     let start = context.data();
     // SAFETY: the first condition checks the bounds of both reads.
     start + 24 <= context.data_end()
-        && unsafe { *((start + 12) as *const u16) == 0x0800_u16.to_be() && *((start + 23) as *const u8) == 17 }
+        && unsafe {
+            *((start + 12) as *const u16) == 0x0800_u16.to_be()
+                && *((start + 23) as *const u8) == 17
+        }
 }
 
 #[xdp]
 fn sink(context: XdpContext) -> u32 {
-    let Some(counter) = COUNTED.get_ptr_mut(0).filter(|_| is_udp(&context)) else { return XDP_PASS };
+    let Some(counter) = COUNTED.get_ptr_mut(0).filter(|_| is_udp(&context)) else {
+        return XDP_PASS;
+    };
     // SAFETY: the counter is this CPU's own.
     unsafe { *counter += 1 };
     XDP_DROP
@@ -38,7 +43,8 @@ fn redirect(context: XdpContext) -> u32 {
     if !is_udp(&context) {
         return XDP_PASS;
     }
-    // SAFETY: a static is valid to read, and the helper takes only integers. Volatile, because the loader sets it.
+    // SAFETY: a static is valid to read, and the helper takes only integers. Volatile, because the
+    // loader sets it.
     unsafe { bpf_redirect(core::ptr::read_volatile(&raw const WAY_OUT), 0) as u32 }
 }
 

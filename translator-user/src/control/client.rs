@@ -19,7 +19,8 @@ use crate::gate::{Stream, Token};
 
 /// For a connection, and for the next reply. Well within a SIP transaction.
 const PATIENCE: Duration = Duration::from_secs(3);
-/// Nobody waits for a delete, so it may wait this long for company. That saves both processes a wake-up.
+/// Nobody waits for a delete, so it may wait this long for company. That saves both processes a
+/// wake-up.
 const LINGER: Duration = Duration::from_millis(20);
 const RETRY: Duration = Duration::from_secs(1);
 /// A full reply to `list` fits.
@@ -36,7 +37,8 @@ pub struct Credentials {
 
 struct Connection {
     stream: Box<dyn Stream>,
-    /// Asked anew for each connection, since the translator may have been replaced by another release.
+    /// Asked anew for each connection, since the translator may have been replaced by another
+    /// release.
     features: Vec<String>,
 }
 
@@ -59,8 +61,14 @@ async fn connect(address: SocketAddr, credentials: &Credentials) -> io::Result<C
     Ok(Connection { stream: lines.into_inner(), features })
 }
 
-async fn ask(lines: &mut Framed<Box<dyn Stream>, LinesCodec>, request: ExtendedRequest) -> io::Result<ExtendedReply> {
-    lines.send(String::from_utf8_lossy(&encode(None, &request)).trim_end()).await.map_err(io::Error::other)?;
+async fn ask(
+    lines: &mut Framed<Box<dyn Stream>, LinesCodec>,
+    request: ExtendedRequest,
+) -> io::Result<ExtendedReply> {
+    lines
+        .send(String::from_utf8_lossy(&encode(None, &request)).trim_end())
+        .await
+        .map_err(io::Error::other)?;
     read_reply(lines.next().await)
 }
 
@@ -74,7 +82,9 @@ fn encode_for(features: &[String], job: &Job) -> Vec<u8> {
 fn read_reply(line: Option<Result<String, LinesCodecError>>) -> io::Result<ExtendedReply> {
     let line = line.ok_or(io::ErrorKind::UnexpectedEof)?.map_err(io::Error::other)?;
     match decode(&line).1 {
-        Ok(ExtendedReply::Basic(Reply::Error(refusal))) if refusal.code == ErrorCode::Unauthorized => {
+        Ok(ExtendedReply::Basic(Reply::Error(refusal)))
+            if refusal.code == ErrorCode::Unauthorized =>
+        {
             Err(io::Error::other(refusal))
         }
         Ok(reply) => Ok(reply),
@@ -83,7 +93,11 @@ fn read_reply(line: Option<Result<String, LinesCodecError>>) -> io::Result<Exten
     }
 }
 
-pub(super) async fn run(address: SocketAddr, credentials: Credentials, mut jobs: mpsc::Receiver<Job>) {
+pub(super) async fn run(
+    address: SocketAddr,
+    credentials: Credentials,
+    mut jobs: mpsc::Receiver<Job>,
+) {
     let mut open: VecDeque<Job> = VecDeque::new();
     let mut was_reachable = true;
     loop {

@@ -30,7 +30,8 @@ pub enum ExtendedRequest {
         /// For leg A and leg B.
         signalling: [LegSignalling; 2],
     },
-    /// Asks for the bindings that are said to carry RTP in the clear, and whose ends have turned to ZRTP.
+    /// Asks for the bindings that are said to carry RTP in the clear, and whose ends have turned to
+    /// ZRTP.
     Encrypted {},
     /// One that every translator knows.
     #[serde(untagged, skip_deserializing)]
@@ -68,7 +69,12 @@ impl ExtendedRequest {
                 serde_json::from_value::<Request>(fields).map(Self::from)
             }
         };
-        (id, fields.and_then(|fields| read(fields).map_err(|error| ErrorCode::BadRequest.because(error))))
+        (
+            id,
+            fields.and_then(|fields| {
+                read(fields).map_err(|error| ErrorCode::BadRequest.because(error))
+            }),
+        )
     }
 
     pub(super) fn basic(&self) -> Option<&Request> {

@@ -33,7 +33,11 @@ impl Job {
             ExtendedReply::Basic(Reply::Error(refusal)) => Err(Failure::Refused(refusal)),
             reply => Ok(reply),
         };
-        self.callback.take().into_iter().zip([outcome]).for_each(|(callback, outcome)| callback(outcome));
+        self.callback
+            .take()
+            .into_iter()
+            .zip([outcome])
+            .for_each(|(callback, outcome)| callback(outcome));
     }
 }
 
@@ -45,7 +49,8 @@ impl Drop for Job {
     }
 }
 
-/// A way to one translator, in this process or another. Requests are carried out in the order given.
+/// A way to one translator, in this process or another. Requests are carried out in the order
+/// given.
 #[derive(Clone)]
 pub struct Handle(mpsc::Sender<Job>);
 
@@ -66,7 +71,11 @@ impl Handle {
         handle
     }
 
-    pub fn submit(&self, request: Request, callback: impl FnOnce(Result<Reply, Failure>) + Send + 'static) {
+    pub fn submit(
+        &self,
+        request: Request,
+        callback: impl FnOnce(Result<Reply, Failure>) + Send + 'static,
+    ) {
         self.submit_extended(request.into(), |outcome| {
             callback(outcome.and_then(|reply| reply.into_basic().map_err(Failure::Refused)));
         });

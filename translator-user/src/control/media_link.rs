@@ -47,8 +47,12 @@ pub fn carry_out_with(
             Ok(Reply::Updated { backlog_ms }) => {
                 MediaReply::Updated { backlog: Duration::from_millis(backlog_ms.min(3_600_000)) }
             }
-            Ok(_) => MediaReply::Refused("the translator's reply does not fit the request".to_owned()),
-            Err(Failure::Refused(refusal)) if refusal.code == ErrorCode::UnknownBinding => MediaReply::Gone,
+            Ok(_) => {
+                MediaReply::Refused("the translator's reply does not fit the request".to_owned())
+            }
+            Err(Failure::Refused(refusal)) if refusal.code == ErrorCode::UnknownBinding => {
+                MediaReply::Gone
+            }
             Err(Failure::Refused(refusal)) => MediaReply::Refused(refusal.message),
             Err(Failure::Unreachable) => MediaReply::Unreachable,
         });

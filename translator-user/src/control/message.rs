@@ -35,7 +35,8 @@ pub enum Request {
         a: LegSpec,
         #[serde(default)]
         b: LegSpec,
-        /// The binding is freed when it has had neither a renewal nor a packet for this long. With none, it stays.
+        /// The binding is freed when it has had neither a renewal nor a packet for this long. With
+        /// none, it stays.
         #[serde(default, skip_serializing_if = "Option::is_none")]
         lease_ms: Option<u32>,
     },
@@ -231,20 +232,34 @@ struct Envelope<'a, T> {
 }
 
 pub(super) fn encode<T: Serialize>(id: Option<&Value>, content: &T) -> Vec<u8> {
-    let mut line = serde_json::to_vec(&Envelope { v: VERSION, id, content }).expect("messages have only string keys");
+    let mut line = serde_json::to_vec(&Envelope { v: VERSION, id, content })
+        .expect("messages have only string keys");
     line.push(b'\n');
     line
 }
 
 /// Returns the sender's `id` even when the rest is wrong.
-pub(super) fn decode<T: serde::de::DeserializeOwned>(line: &str) -> (Option<Value>, Result<T, Refusal>) {
+pub(super) fn decode<T: serde::de::DeserializeOwned>(
+    line: &str,
+) -> (Option<Value>, Result<T, Refusal>) {
     let mut fields: Map<String, Value> = match serde_json::from_str(line) {
         Ok(fields) => fields,
-        Err(error) => return (None, Err(ErrorCode::BadRequest.because(format_args!("not a JSON object: {error}")))),
+        Err(error) => {
+            return (
+                None,
+                Err(ErrorCode::BadRequest.because(format_args!("not a JSON object: {error}"))),
+            );
+        }
     };
     let id = fields.remove("id");
     if fields.remove("v").and_then(|version| version.as_u64()) != Some(VERSION) {
-        return (id, Err(ErrorCode::UnsupportedVersion.because(format_args!("\"v\" must be {VERSION}"))));
+        return (
+            id,
+            Err(ErrorCode::UnsupportedVersion.because(format_args!("\"v\" must be {VERSION}"))),
+        );
     }
-    (id, serde_json::from_value(fields.into()).map_err(|error| ErrorCode::BadRequest.because(error)))
+    (
+        id,
+        serde_json::from_value(fields.into()).map_err(|error| ErrorCode::BadRequest.because(error)),
+    )
 }

@@ -14,8 +14,8 @@ pub(crate) use handle::Job;
 pub use handle::{Failure, Handle};
 pub use media_link::{MediaLink, carry_out, carry_out_with};
 pub use message::{
-    BindingInfo, Drain, ErrorCode, LegInfo, LegReception, MAX_LABEL_LEN, MAX_LINE_LEN, MAX_LIST_LEN, MAX_RECEPTIONS,
-    MAX_RENEWED, PRESENCE, Refusal, Reply, Request, Stats, VERSION,
+    BindingInfo, Drain, ErrorCode, LegInfo, LegReception, MAX_LABEL_LEN, MAX_LINE_LEN,
+    MAX_LIST_LEN, MAX_RECEPTIONS, MAX_RENEWED, PRESENCE, Refusal, Reply, Request, Stats, VERSION,
 };
 pub use server::{listen, serve, serve_behind};
 

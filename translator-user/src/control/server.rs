@@ -15,7 +15,8 @@ use tokio::{
 use tokio_util::codec::{Decoder, LinesCodec};
 
 use super::{
-    ErrorCode, ExtendedReply, ExtendedRequest, Failure, Handle, MAX_LINE_LEN, Refusal, Reply, Request, message::encode,
+    ErrorCode, ExtendedReply, ExtendedRequest, Failure, Handle, MAX_LINE_LEN, Refusal, Reply,
+    Request, message::encode,
 };
 use crate::{
     Error,
@@ -37,7 +38,12 @@ pub async fn serve(listener: TcpListener, translator: Handle) {
 }
 
 pub async fn serve_behind(gate: Gate, listener: TcpListener, translator: Handle) {
-    let server = Arc::new(Server { gate: gate.clone(), translator, quota: byte_quota(), listing: Mutex::new(()) });
+    let server = Arc::new(Server {
+        gate: gate.clone(),
+        translator,
+        quota: byte_quota(),
+        listing: Mutex::new(()),
+    });
     accept_all(listener, &gate, move |connection| async move {
         let mut conversation = Conversation::new(server, connection);
         match conversation.run().await {
@@ -52,7 +58,8 @@ struct Server {
     gate: Gate,
     translator: Handle,
     quota: ByteQuota,
-    /// Long replies are made one at a time, so that they neither pile up nor keep held packets waiting.
+    /// Long replies are made one at a time, so that they neither pile up nor keep held packets
+    /// waiting.
     listing: Mutex<()>,
 }
 
@@ -67,7 +74,10 @@ impl Question {
     fn is_listing(&self) -> bool {
         self.request.as_ref().is_ok_and(|request| {
             matches!(request, ExtendedRequest::Encrypted {})
-                || matches!(request.basic(), Some(Request::List { .. } | Request::Receptions { .. }))
+                || matches!(
+                    request.basic(),
+                    Some(Request::List { .. } | Request::Receptions { .. })
+                )
         })
     }
 
@@ -82,7 +92,10 @@ impl Question {
                 }),
                 Err(refusal) => Err(refusal),
             };
-            encode(self.id.as_ref(), &outcome.unwrap_or_else(|refusal| ExtendedReply::Basic(Reply::Error(refusal))))
+            encode(
+                self.id.as_ref(),
+                &outcome.unwrap_or_else(|refusal| ExtendedReply::Basic(Reply::Error(refusal))),
+            )
         }
     }
 }
@@ -127,7 +140,9 @@ impl Conversation {
         };
         if let Err(denial) = verdict {
             // This is the code on which clients give up the connection, and log the cause.
-            return self.write(&encode(None, &Reply::Error(ErrorCode::Unauthorized.because(denial)))).await;
+            return self
+                .write(&encode(None, &Reply::Error(ErrorCode::Unauthorized.because(denial))))
+                .await;
         }
         while !self.is_over {
             let mut replies = Vec::new();
@@ -186,7 +201,8 @@ impl Conversation {
         let mut share = self.server.quota.share(self.connection.client().peer.ip());
         if reply.len() > SMALL_LEN && !share.grow(reply.len()) {
             drop(share);
-            reply = encode(id.as_ref(), &Reply::Error(ErrorCode::Other.because(Denial::TooManyBytes)));
+            reply =
+                encode(id.as_ref(), &Reply::Error(ErrorCode::Other.because(Denial::TooManyBytes)));
         }
         self.write(&reply).await
     }
@@ -201,7 +217,10 @@ impl Conversation {
             let Ok(line) = line.transpose()? else {
                 self.is_over = true;
                 let cause = format!("a request must be UTF-8 of at most {MAX_LINE_LEN} bytes");
-                return Some(Question { id: None, request: Err(ErrorCode::BadRequest.because(cause)) });
+                return Some(Question {
+                    id: None,
+                    request: Err(ErrorCode::BadRequest.because(cause)),
+                });
             };
             let question = (!line.trim().is_empty()).then(|| self.admit(&line));
             if self.is_admitted {

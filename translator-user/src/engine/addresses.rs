@@ -31,21 +31,30 @@ impl Addresses {
                     if lanes.iter().flatten().any(|known| *known == address) {
                         return Err(Error::Config(format!("the address {address} is given twice")));
                     }
-                    match lanes.iter_mut().find(|lane| lane.iter().all(|other| kind(other) != kind(&address))) {
+                    match lanes
+                        .iter_mut()
+                        .find(|lane| lane.iter().all(|other| kind(other) != kind(&address)))
+                    {
                         Some(lane) => lane.push(address),
                         None => lanes.push(vec![address]),
                     }
                 }
-                // Any binding may have to serve either family, so no lane may lack one that another has.
+                // Any binding may have to serve either family, so no lane may lack one that another
+                // has.
                 if lanes.iter().any(|lane| lane.len() != lanes[0].len()) {
                     return Err(Error::Config(
-                        "give each family, and each --network, as many addresses as the others".into(),
+                        "give each family, and each --network, as many addresses as the others"
+                            .into(),
                     ));
                 }
                 lanes
             }
         };
-        let advertised = if let Mode::Anchor { advertised, .. } = mode { advertised.clone() } else { HashMap::new() };
+        let advertised = if let Mode::Anchor { advertised, .. } = mode {
+            advertised.clone()
+        } else {
+            HashMap::new()
+        };
         Ok(Self {
             lanes,
             advertised,
@@ -71,17 +80,27 @@ impl Addresses {
     }
 
     pub fn advertised_for(&self, slot: u32) -> Vec<IpAddr> {
-        self.of_slot(slot).iter().map(|local| *self.advertised.get(local).unwrap_or(local)).collect()
+        self.of_slot(slot)
+            .iter()
+            .map(|local| *self.advertised.get(local).unwrap_or(local))
+            .collect()
     }
 
-    /// Where to send for `peer`. A NAT need not turn round what one of our bindings sends to another.
+    /// Where to send for `peer`. A NAT need not turn round what one of our bindings sends to
+    /// another.
     pub fn without_nat(&self, peer: IpAddr) -> IpAddr {
-        self.advertised.iter().find(|(_, public)| **public == peer).map_or(peer, |(local, _)| *local)
+        self.advertised
+            .iter()
+            .find(|(_, public)| **public == peer)
+            .map_or(peer, |(local, _)| *local)
     }
 
     /// A device's addresses in its access networks.
     pub fn of_access(&self) -> impl Iterator<Item = IpAddr> {
-        self.installed.iter().filter(|(_, lane)| lane.role == AddressRole::Outside).map(|(address, _)| *address)
+        self.installed
+            .iter()
+            .filter(|(_, lane)| lane.role == AddressRole::Outside)
+            .map(|(address, _)| *address)
     }
 
     pub fn first_slot(&self, address: IpAddr) -> Option<u32> {
@@ -89,17 +108,21 @@ impl Addresses {
     }
 
     /// Brings the kernel's map up to date. A device receives on every address of its access links.
-    pub fn sync<'a>(&mut self, programs: &mut Programs, links: impl Iterator<Item = &'a Link>) -> Result<(), Error> {
+    pub fn sync<'a>(
+        &mut self,
+        programs: &mut Programs,
+        links: impl Iterator<Item = &'a Link>,
+    ) -> Result<(), Error> {
         let role = if self.on_device { AddressRole::Inside } else { AddressRole::Anchor };
         let first_slots = (0..).step_by(self.slots_per_lane as usize);
-        let own = self
-            .lanes
-            .iter()
-            .zip(first_slots)
-            .flat_map(|(lane, first_slot)| lane.iter().map(move |a| (*a, Lane { first_slot, role })));
+        let own = self.lanes.iter().zip(first_slots).flat_map(|(lane, first_slot)| {
+            lane.iter().map(move |a| (*a, Lane { first_slot, role }))
+        });
         let access = links.filter(|_| self.on_device).flat_map(|link| &link.addresses);
-        let access = access.map(|address| (*address, Lane { first_slot: 0, role: AddressRole::Outside }));
-        let wanted: HashMap<IpAddr, Lane> = own.chain(access).take(MAX_ADDRESSES as usize).collect();
+        let access =
+            access.map(|address| (*address, Lane { first_slot: 0, role: AddressRole::Outside }));
+        let wanted: HashMap<IpAddr, Lane> =
+            own.chain(access).take(MAX_ADDRESSES as usize).collect();
         for (gone, _) in self.installed.extract_if(|address, _| !wanted.contains_key(address)) {
             programs.remove_address(gone)?;
         }

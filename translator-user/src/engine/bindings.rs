@@ -6,17 +6,21 @@ use std::{
 };
 
 use sip_control::{
-    media::{Anchor, BindingId, Learn, LegSignalling, LegSpec, Probe, Protocol, SourcePort, Traffic, forbidden_kind},
+    media::{
+        Anchor, BindingId, Learn, LegSignalling, LegSpec, Probe, Protocol, SourcePort, Traffic,
+        forbidden_kind,
+    },
     time::Time,
 };
 use socket2::{Domain, Socket, Type};
 use translator_common::{
-    Exit, Former, LOOPBACK_IFINDEX, Latch, Leg, PortIndex, PortPolicy, Route, TCP, UDP, rtp::MAX_PAYLOAD_TYPES,
+    Exit, Former, LOOPBACK_IFINDEX, Latch, Leg, PortIndex, PortPolicy, Route, TCP, UDP,
+    rtp::MAX_PAYLOAD_TYPES,
 };
 
 use super::{
-    Engine, Port, Timer, leases::Lease, nanoseconds, now, probes::Probing, queues::Queueing, receptions::Heard,
-    report::Loss, saving::Urgency, stream_history::StreamHistory,
+    Engine, Port, Timer, leases::Lease, nanoseconds, now, probes::Probing, queues::Queueing,
+    receptions::Heard, report::Loss, saving::Urgency, stream_history::StreamHistory,
 };
 use crate::{
     Mode,
@@ -67,7 +71,8 @@ pub struct LegState {
     pub signalling: LegSignalling,
     pub latching: Latching,
     pub owner: Owner,
-    /// Nothing is sent to the leg before this time: the end of a hold at the latest, or of a settling.
+    /// Nothing is sent to the leg before this time: the end of a hold at the latest, or of a
+    /// settling.
     pub paused_until: Option<Time>,
     pub path_mtu: Option<u16>,
     /// When the other leg's TCP sender was last told to send less at once.
@@ -85,15 +90,18 @@ pub(super) fn clip(text: &str) -> &str {
 
 impl Engine {
     pub(super) fn find(&self, id: BindingId) -> Result<u32, Refusal> {
-        self.slot_of
-            .get(&id)
-            .copied()
-            .ok_or_else(|| ErrorCode::UnknownBinding.because(format_args!("there is no binding {id}")))
+        self.slot_of.get(&id).copied().ok_or_else(|| {
+            ErrorCode::UnknownBinding.because(format_args!("there is no binding {id}"))
+        })
     }
 
     pub(super) fn anchor(&self, slot: u32) -> Anchor {
         let ports = [0, 1].map(|leg| self.local_port(Port { slot, index: PortIndex::new(leg, 0) }));
-        Anchor { id: self.bindings[&slot].id, addresses: self.addresses.advertised_for(slot), ports }
+        Anchor {
+            id: self.bindings[&slot].id,
+            addresses: self.addresses.advertised_for(slot),
+            ports,
+        }
     }
 
     pub(super) fn create(
@@ -112,7 +120,8 @@ impl Engine {
             .ok_or_else(|| ErrorCode::OutOfPorts.because("the translator has no free ports"))?;
         self.last_id += 1;
         let id = BindingId(self.last_id);
-        // The maker of a leased binding looks after it, and until it has a peer nothing is lost with it.
+        // The maker of a leased binding looks after it, and until it has a peer nothing is lost
+        // with it.
         let is_bare = lease_ms.is_some() && orders.iter().all(|order| order.spec.remote.is_none());
         self.install(id, slot, protocol, label, orders, lease_ms);
         self.save(id, if is_bare { Urgency::Soon } else { Urgency::BeforeReply });
@@ -158,7 +167,15 @@ impl Engine {
         });
         self.bindings.insert(
             slot,
-            Binding { id, label: clip(label).to_owned(), protocol, legs, ports, probing: Probing::default(), lease },
+            Binding {
+                id,
+                label: clip(label).to_owned(),
+                protocol,
+                legs,
+                ports,
+                probing: Probing::default(),
+                lease,
+            },
         );
         self.slot_of.insert(id, slot);
         self.apply(slot, protocol, orders);
@@ -167,13 +184,21 @@ impl Engine {
     /// Skips slots with a port that a program on this host has open.
     fn take_free_slot(&mut self, protocol: Protocol) -> Option<u32> {
         let kind = if protocol == Protocol::Udp { Type::DGRAM } else { Type::STREAM };
-        let bind = |address: SocketAddr| Socket::new(Domain::for_address(address), kind, None)?.bind(&address.into());
-        let is_taken = |address| bind(address).is_err_and(|error| error.kind() == std::io::ErrorKind::AddrInUse);
+        let bind = |address: SocketAddr| {
+            Socket::new(Domain::for_address(address), kind, None)?.bind(&address.into())
+        };
+        let is_taken = |address| {
+            bind(address).is_err_and(|error| error.kind() == std::io::ErrorKind::AddrInUse)
+        };
         // One socket shows that a port is free on every address of both families.
         let is_free_everywhere = |port: u16| {
             let socket = Socket::new(Domain::IPV6, kind, None);
             let any = SocketAddr::from((Ipv6Addr::UNSPECIFIED, port));
-            socket.and_then(|socket| socket.set_only_v6(false).and_then(|()| socket.bind(&any.into()))).is_ok()
+            socket
+                .and_then(|socket| {
+                    socket.set_only_v6(false).and_then(|()| socket.bind(&any.into()))
+                })
+                .is_ok()
         };
         for _ in 0..self.free_slots.len() {
             let slot = self.free_slots.pop_front()?;
@@ -182,8 +207,10 @@ impl Engine {
                 Mode::Device { .. } => self.addresses.of_access().collect(),
             };
             let ports = PortIndex::ALL.map(|index| self.local_port(Port { slot, index }));
-            let is_free =
-                |port| is_free_everywhere(port) || !addresses.iter().any(|&own| is_taken(SocketAddr::new(own, port)));
+            let is_free = |port| {
+                is_free_everywhere(port)
+                    || !addresses.iter().any(|&own| is_taken(SocketAddr::new(own, port)))
+            };
             if ports.into_iter().all(is_free) {
                 return Some(slot);
             }
@@ -200,11 +227,13 @@ impl Engine {
     ) -> Result<Reply, Refusal> {
         let slot = self.find(id)?;
         let binding = &self.bindings[&slot];
-        let as_before = |leg: &LegState| LegOrder { spec: leg.spec.clone(), signalling: leg.signalling };
+        let as_before =
+            |leg: &LegState| LegOrder { spec: leg.spec.clone(), signalling: leg.signalling };
         let settle = |order: Option<LegOrder>, leg: &LegState| match order {
-            Some(order) if order.is_older_than(leg) => {
-                LegOrder { spec: LegSpec { hold: order.spec.hold, ..leg.spec.clone() }, signalling: leg.signalling }
-            }
+            Some(order) if order.is_older_than(leg) => LegOrder {
+                spec: LegSpec { hold: order.spec.hold, ..leg.spec.clone() },
+                signalling: leg.signalling,
+            },
             order => order.unwrap_or_else(|| as_before(leg)),
         };
         let [a, b] = orders;
@@ -212,7 +241,8 @@ impl Engine {
         self.check(&orders)?;
         let protocol = protocol.unwrap_or(binding.protocol);
         let pairs = || binding.legs.iter().zip(&orders);
-        let is_urgent = protocol != binding.protocol || pairs().any(|(leg, order)| leg.spec != order.spec);
+        let is_urgent =
+            protocol != binding.protocol || pairs().any(|(leg, order)| leg.spec != order.spec);
         let is_news = pairs().any(|(leg, order)| leg.signalling != order.signalling);
         self.apply(slot, protocol, orders);
         if is_urgent || is_news {
@@ -227,7 +257,8 @@ impl Engine {
         }
         let slot = self.find(id)?;
         let BindingInfo { a, b, lease_ms, .. } = self.describe(slot);
-        let traffic = [a, b].map(|leg| Traffic { lost: leg.held_dropped + leg.held, ..leg.traffic() });
+        let traffic =
+            [a, b].map(|leg| Traffic { lost: leg.held_dropped + leg.held, ..leg.traffic() });
         self.publish(slot, Route::default());
         let now = now();
         for port in PortIndex::ALL.map(|index| Port { slot, index }) {
@@ -253,42 +284,57 @@ impl Engine {
     fn check(&self, orders: &[LegOrder; 2]) -> Result<(), Refusal> {
         for LegOrder { spec, .. } in orders {
             let pairs = spec.rtp.as_ref().map_or(&[][..], |rtp| &rtp.payload_types);
-            if pairs.len() > MAX_PAYLOAD_TYPES || pairs.as_flattened().iter().any(|kind| *kind > 127) {
-                return Err(ErrorCode::BadRequest.because("payload_types takes up to 4 pairs of numbers below 128"));
+            if pairs.len() > MAX_PAYLOAD_TYPES
+                || pairs.as_flattened().iter().any(|kind| *kind > 127)
+            {
+                return Err(ErrorCode::BadRequest
+                    .because("payload_types takes up to 4 pairs of numbers below 128"));
             }
             let Some(remote) = spec.remote else { continue };
-            // A translator on loopback is somebody's trial of the signalling, and its peers are there too.
-            let is_trial = remote.address.is_loopback() && self.addresses.of_slot(0)[0].is_loopback();
+            // A translator on loopback is somebody's trial of the signalling, and its peers are
+            // there too.
+            let is_trial =
+                remote.address.is_loopback() && self.addresses.of_slot(0)[0].is_loopback();
             if let Some(kind) = forbidden_kind(remote.address).filter(|_| !is_trial) {
-                return Err(ErrorCode::BadRequest.because(format_args!("{} is {kind}", remote.address)));
+                return Err(
+                    ErrorCode::BadRequest.because(format_args!("{} is {kind}", remote.address))
+                );
             }
             if remote.port == 0 && matches!(spec.source_port, SourcePort::Exact | SourcePort::Any) {
-                return Err(ErrorCode::BadRequest.because("port 0 needs the source_port \"latch\" or \"follow\""));
+                return Err(ErrorCode::BadRequest
+                    .because("port 0 needs the source_port \"latch\" or \"follow\""));
             }
             if self.local_address(0, spec).is_none() {
-                let message = format_args!("the translator has no address of the family of {}", remote.address);
+                let message = format_args!(
+                    "the translator has no address of the family of {}",
+                    remote.address
+                );
                 return Err(ErrorCode::UnsupportedFamily.because(message));
             }
         }
         Ok(())
     }
 
-    /// Two translators on one address cannot see each other's bindings, and so would take the same ports.
+    /// Two translators on one address cannot see each other's bindings, and so would take the same
+    /// ports.
     fn warn_of_shared_ports(&self, spec: &LegSpec) {
         if let Some(remote) = spec.remote.filter(|_| spec.access.is_some())
             && self.addresses.first_slot(remote.address).is_some()
             && self.settings.locate(remote.port).is_some()
         {
             tracing::warn!(
-                "the peer's port {} is on this host and within this agent's --ports; give it a range of its own",
+                "the peer's port {} is on this host and within this agent's --ports; give it a \
+                 range of its own",
                 remote.port
             );
         }
     }
 
     fn local_address(&self, slot: u32, spec: &LegSpec) -> Option<IpAddr> {
-        let candidates =
-            spec.access.as_ref().map_or(self.addresses.of_slot(slot), |access| std::slice::from_ref(&access.address));
+        let candidates = spec
+            .access
+            .as_ref()
+            .map_or(self.addresses.of_slot(slot), |access| std::slice::from_ref(&access.address));
         let remote = spec.remote?.address.to_canonical();
         let wanted = spec.local.map(|local| self.addresses.without_nat(local));
         candidates
@@ -302,7 +348,11 @@ impl Engine {
         let path_mtu = path_mtu.map_or(0, u32::from);
         let Some((access, remote)) = spec.access.zip(spec.remote) else {
             let on_device = matches!(self.config.mode, Mode::Device { .. });
-            return Exit { ifindex: if on_device { self.tap.ifindex } else { 0 }, mtu: path_mtu, ..Exit::default() };
+            return Exit {
+                ifindex: if on_device { self.tap.ifindex } else { 0 },
+                mtu: path_mtu,
+                ..Exit::default()
+            };
         };
         // No link leads to a translator on this host.
         if self.network.links.iter().any(|link| link.addresses.contains(&remote.address)) {
@@ -326,7 +376,8 @@ impl Engine {
 
     pub(super) fn refresh_exits_of(&mut self, slot: u32) {
         let mut route = *self.slots.route(slot);
-        let exits = self.bindings[&slot].legs.each_ref().map(|leg| self.exit(&leg.spec, leg.path_mtu));
+        let exits =
+            self.bindings[&slot].legs.each_ref().map(|leg| self.exit(&leg.spec, leg.path_mtu));
         if exits != route.legs.map(|leg| leg.exit) {
             [route.legs[0].exit, route.legs[1].exit] = exits;
             self.publish(slot, route);
@@ -336,7 +387,8 @@ impl Engine {
     /// Moves a leg to the source of a packet, if its spec allows that.
     pub(super) fn learn_address(&mut self, port: Port, source: IpAddr) {
         let spec = &self.bindings[&port.slot].legs[port.index.leg()].spec;
-        let is_allowed = spec.learn.is_some_and(|learn| learn == Learn::Anywhere || learn == Learn::At(source));
+        let is_allowed =
+            spec.learn.is_some_and(|learn| learn == Learn::Anywhere || learn == Learn::At(source));
         if !is_allowed
             || forbidden_kind(source).is_some()
             || spec.remote.is_none_or(|remote| remote.address.is_ipv4() != source.is_ipv4())
@@ -356,7 +408,8 @@ impl Engine {
     pub(super) fn remote_ports(&self, slot: u32, leg: usize) -> [u16; 2] {
         [0, 1].map(|component| {
             let index = PortIndex::new(leg, component);
-            self.slots.route(slot).legs[leg].remote_port(index, self.slots.port(slot, index).latch.get())
+            self.slots.route(slot).legs[leg]
+                .remote_port(index, self.slots.port(slot, index).latch.get())
         })
     }
 
@@ -380,12 +433,25 @@ impl Engine {
             if moved || old.access != spec.access {
                 self.forget_path_mtu(slot, leg);
             }
-            self.expect_sender(now, Port { slot, index: PortIndex::new(leg, 0) }, protocol, &spec, &signalling);
+            self.expect_sender(
+                now,
+                Port { slot, index: PortIndex::new(leg, 0) },
+                protocol,
+                &spec,
+                &signalling,
+            );
             self.edit_route(now, slot, &mut route, leg, &spec, moved);
-            self.extend_grace(now, &mut route.former[leg], &self.bindings[&slot].legs[leg], &spec, &signalling);
+            self.extend_grace(
+                now,
+                &mut route.former[leg],
+                &self.bindings[&slot].legs[leg],
+                &spec,
+                &signalling,
+            );
             self.follow_rtp(now, slot, &mut route, leg, &spec);
-            // A device back from an outage has nothing on its way from former sources. Taking them for
-            // strangers again keeps the order when one of them becomes the direct path once more.
+            // A device back from an outage has nothing on its way from former sources. Taking them
+            // for strangers again keeps the order when one of them becomes the direct path once
+            // more.
             if old.hold && !spec.hold && spec.access.is_some() {
                 route.former[leg] = Default::default();
             }
@@ -403,11 +469,16 @@ impl Engine {
                 (true, false) => None,
                 _ => state.paused_until,
             };
-            if let Some(subscriber) = spec.subscriber.as_deref().filter(|_| old.subscriber != spec.subscriber) {
+            if let Some(subscriber) =
+                spec.subscriber.as_deref().filter(|_| old.subscriber != spec.subscriber)
+            {
                 state.owner = clip(subscriber).into();
             }
             state.signalling = signalling;
-            state.spec = LegSpec { subscriber: spec.subscriber.as_deref().map(|name| clip(name).to_owned()), ..spec };
+            state.spec = LegSpec {
+                subscriber: spec.subscriber.as_deref().map(|name| clip(name).to_owned()),
+                ..spec
+            };
             if old.hold && !state.spec.hold {
                 self.start_release(now, slot, leg);
             }
@@ -420,7 +491,11 @@ impl Engine {
         self.publish(slot, route);
         for port in ports {
             let leg = port.index.leg();
-            self.recheck_unconfirmed(now, port, Some(remotes[leg]).filter(|old| *old != route.legs[leg].remote));
+            self.recheck_unconfirmed(
+                now,
+                port,
+                Some(remotes[leg]).filter(|old| *old != route.legs[leg].remote),
+            );
             self.service(now, port);
         }
         if path_changed {
@@ -428,7 +503,8 @@ impl Engine {
         }
     }
 
-    /// A peer sends from its old place until it has the answer to its move, so the grace begins when it has said so.
+    /// A peer sends from its old place until it has the answer to its move, so the grace begins
+    /// when it has said so.
     fn extend_grace(
         &self,
         now: Time,
@@ -439,8 +515,8 @@ impl Engine {
     ) {
         let grace_ends = now + self.config.grace;
         // On a direct path that answer is another dialog's, so we never hear of its ACK.
-        let has_moved_unseen =
-            is_move(&old.spec, spec) && [&old.spec, spec].iter().all(|leg| leg.probe == Some(Probe::Watch));
+        let has_moved_unseen = is_move(&old.spec, spec)
+            && [&old.spec, spec].iter().all(|leg| leg.probe == Some(Probe::Watch));
         let is_valid = |former: &&mut Former| former.until >= nanoseconds(now);
         for former in formers.iter_mut().filter(is_valid) {
             if signalling.unacknowledged || has_moved_unseen {
@@ -451,7 +527,15 @@ impl Engine {
         }
     }
 
-    fn edit_route(&self, now: Time, slot: u32, route: &mut Route, index: usize, spec: &LegSpec, moved: bool) {
+    fn edit_route(
+        &self,
+        now: Time,
+        slot: u32,
+        route: &mut Route,
+        index: usize,
+        spec: &LegSpec,
+        moved: bool,
+    ) {
         let old = route.legs[index];
         let old_ports = self.remote_ports(slot, index);
         let is_latching = self.is_latching(slot, index);
@@ -465,7 +549,8 @@ impl Engine {
                 SourcePort::Follow => PortPolicy::FOLLOW,
                 SourcePort::Any => PortPolicy::ANY,
             },
-            flags: (u8::from(spec.expect_move || spec.learn.is_some() && !is_latching) * Leg::EXPECT_MOVE)
+            flags: (u8::from(spec.expect_move || spec.learn.is_some() && !is_latching)
+                * Leg::EXPECT_MOVE)
                 | (u8::from(spec.rtcp_mux) * Leg::RTCP_MUX)
                 | (u8::from(tos.is_some()) * Leg::SETS_CLASS),
             traffic_class: tos.unwrap_or(0),
@@ -473,18 +558,25 @@ impl Engine {
             ..old
         };
         if moved {
-            leg.remote =
-                spec.remote.map(|remote| self.addresses.without_nat(remote.address).into()).unwrap_or_default();
+            leg.remote = spec
+                .remote
+                .map(|remote| self.addresses.without_nat(remote.address).into())
+                .unwrap_or_default();
             leg.ports = spec.remote.map_or([0; 2], |remote| remote.ports());
             leg.epoch = old.epoch.wrapping_add(1);
-            // A TCP client that moves keeps its connection, and so its port, unless a NAT chooses it.
-            let keeps_port = spec.remote.is_some() && spec.serial == self.bindings[&slot].legs[index].spec.serial;
+            // A TCP client that moves keeps its connection, and so its port, unless a NAT chooses
+            // it.
+            let keeps_port = spec.remote.is_some()
+                && spec.serial == self.bindings[&slot].legs[index].spec.serial;
             if route.protocol == TCP && leg.ports[0] == 0 && keeps_port {
                 leg.ports = old_ports;
             }
             if !old.remote.is_none() {
-                let former =
-                    Former { address: old.remote, ports: old_ports, until: nanoseconds(now + self.config.grace) };
+                let former = Former {
+                    address: old.remote,
+                    ports: old_ports,
+                    until: nanoseconds(now + self.config.grace),
+                };
                 route.former[index] = [former, route.former[index][0]];
             }
         }

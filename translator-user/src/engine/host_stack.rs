@@ -20,7 +20,8 @@ use crate::{
 /// For changes that the kernel does not report, such as a redirect.
 const ROUTE_REFRESH: Duration = Duration::from_secs(10);
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);
-/// The pause after reading the policies, for each. It keeps a busy IPsec gateway's changes from taking the thread.
+/// The pause after reading the policies, for each. It keeps a busy IPsec gateway's changes from
+/// taking the thread.
 const PAUSE_PER_POLICY: Duration = Duration::from_micros(50);
 
 pub(super) struct HostStack {
@@ -58,7 +59,8 @@ impl Engine {
             if is_protected && route.protocol != UDP && !old.legs[leg].has(Leg::THROUGH_HOST) {
                 let peer = IpAddr::from(route.legs[leg].remote);
                 tracing::warn!(
-                    "TCP media with {peer} is dropped: an IPsec policy covers it, and trim carries only UDP"
+                    "TCP media with {peer} is dropped: an IPsec policy covers it, and trim \
+                     carries only UDP"
                 );
             }
             route.legs[leg].flags &= !Leg::THROUGH_HOST;
@@ -78,7 +80,13 @@ impl Engine {
     }
 
     fn republish(&mut self, is_affected: impl Fn(&Self, u32) -> bool) {
-        for slot in self.slot_of.values().copied().filter(|slot| is_affected(self, *slot)).collect::<Vec<_>>() {
+        for slot in self
+            .slot_of
+            .values()
+            .copied()
+            .filter(|slot| is_affected(self, *slot))
+            .collect::<Vec<_>>()
+        {
             self.publish(slot, *self.slots.route(slot));
         }
     }
@@ -95,11 +103,13 @@ impl Engine {
             protocol: route.protocol,
             ends: Ends { local: leg.local.into(), remote: leg.remote.into() },
             local_ports: ports.map(|index| self.local_port(Port { slot, index })),
-            remote_ports: ports.map(|port| leg.remote_port(port, self.slots.port(slot, port).latch.get())),
+            remote_ports: ports
+                .map(|port| leg.remote_port(port, self.slots.port(slot, port).latch.get())),
         })
     }
 
-    /// A socket would let a description reach the host's own services, so a peer on this host is never protected.
+    /// A socket would let a description reach the host's own services, so a peer on this host is
+    /// never protected.
     fn is_protected(&self, slot: u32, route: &Route, leg: usize) -> bool {
         let HostStack { policies, routes, .. } = &self.host_stack;
         !policies.is_empty()
@@ -123,7 +133,8 @@ impl Engine {
                 interface: self.host_stack.routes.vrf_of(address),
                 carries_media: false,
             };
-            let carrier = (leg.has(Leg::THROUGH_HOST) && protocol == Protocol::Udp).then(|| IpAddr::from(leg.local));
+            let carrier = (leg.has(Leg::THROUGH_HOST) && protocol == Protocol::Udp)
+                .then(|| IpAddr::from(leg.local));
             sockets.extend(carrier.map(spec).map(|spec| SocketSpec {
                 interface: spec.interface.or((leg.exit.ifindex != 0).then_some(leg.exit.ifindex)),
                 carries_media: true,
@@ -134,10 +145,15 @@ impl Engine {
             }
             match self.config.mode {
                 Mode::Anchor { .. } => {
-                    let others = self.addresses.of_slot(slot).iter().filter(|address| Some(**address) != carrier);
+                    let others = self
+                        .addresses
+                        .of_slot(slot)
+                        .iter()
+                        .filter(|address| Some(**address) != carrier);
                     sockets.extend(others.copied().map(spec));
                 }
-                // Leg B has its ports on whatever addresses the device gets, and leg A on none of the host's.
+                // Leg B has its ports on whatever addresses the device gets, and leg A on none of
+                // the host's.
                 Mode::Device { .. } if index.leg() == 1 && carrier.is_none() => {
                     sockets.push(spec(Ipv6Addr::UNSPECIFIED.into()));
                 }
@@ -149,8 +165,9 @@ impl Engine {
 
     /// Takes a translated packet of a leg that an IPsec policy covers.
     pub(super) fn send_through_host(&mut self, packet: &[u8]) {
-        let send =
-            |datagram: Datagram<'_>| self.host_stack.sockets.send(self.port_at(datagram.source)?.slot, datagram).ok();
+        let send = |datagram: Datagram<'_>| {
+            self.host_stack.sockets.send(self.port_at(datagram.source)?.slot, datagram).ok()
+        };
         if Datagram::of(packet).and_then(send).is_none() {
             self.count_loss(Loss::Ipsec, 1);
         }
@@ -166,7 +183,8 @@ impl Engine {
         let mut buffer = self.take_read_buffer();
         let mut lost = 0;
         let is_drained = self.host_stack.sockets.receive(&mut buffer, |datagram| {
-            let pass_on = |packet: Vec<u8>| self.tap.write(Marker::new(Errand::Arrive), &packet).ok();
+            let pass_on =
+                |packet: Vec<u8>| self.tap.write(Marker::new(Errand::Arrive), &packet).ok();
             lost += u64::from(datagram.to_packet().and_then(pass_on).is_none());
         });
         self.read_buffer = Some(buffer);
@@ -234,7 +252,8 @@ impl Engine {
         let changed = policies.difference(&self.host_stack.policies);
         self.host_stack.policies = policies;
         self.republish(|engine, slot| {
-            let mut flows = (0..2).filter_map(|leg| engine.flow(slot, engine.slots.route(slot), leg));
+            let mut flows =
+                (0..2).filter_map(|leg| engine.flow(slot, engine.slots.route(slot), leg));
             flows.any(|flow| changed.concern(&flow))
         });
     }

@@ -8,13 +8,15 @@ use translator_common::{Leg, PortIndex};
 use super::{Engine, Port, report::Loss};
 use crate::{Mode, kernel::Slots};
 
-/// How often the counts are compared. A packet that is on its way at that moment makes one comparison too high.
+/// How often the counts are compared. A packet that is on its way at that moment makes one
+/// comparison too high.
 const COMPARISONS: usize = 4;
 /// Enough reads to empty the TAP device's queue.
 const MAX_READS: usize = 1024;
 
 impl Engine {
-    /// The programs had every move at once, also those that a full disk kept from the store. True if there was one.
+    /// The programs had every move at once, also those that a full disk kept from the store. True
+    /// if there was one.
     pub(super) fn follow_programs(
         &self,
         old: &Slots,
@@ -27,9 +29,15 @@ impl Engine {
             return false;
         }
         let mut has_moved = false;
-        for ((spec, signalling), running) in legs.iter_mut().zip(signalling).zip(old.route(slot).legs) {
+        for ((spec, signalling), running) in
+            legs.iter_mut().zip(signalling).zip(old.route(slot).legs)
+        {
             let may_have_learnt = signalling.described.is_some() || spec.learn.is_some();
-            let Some(stored) = spec.remote.filter(|_| !may_have_learnt && !running.remote.is_none()) else { continue };
+            let Some(stored) =
+                spec.remote.filter(|_| !may_have_learnt && !running.remote.is_none())
+            else {
+                continue;
+            };
             let address = IpAddr::from(running.remote);
             if address != self.addresses.without_nat(stored.address) {
                 spec.remote = Some(MediaAddress::new(address, running.ports[0]));
@@ -53,7 +61,8 @@ impl Engine {
         for leg in 0..2 {
             let was = before.legs[leg];
             let is = &mut route.legs[leg];
-            let may_have_learnt = self.is_latching(slot, leg) || self.bindings[&slot].legs[leg].spec.learn.is_some();
+            let may_have_learnt =
+                self.is_latching(slot, leg) || self.bindings[&slot].legs[leg].spec.learn.is_some();
             let is_same_peer = was.remote == is.remote || may_have_learnt;
             if is_same_peer {
                 is.remote = was.remote;
@@ -80,8 +89,9 @@ impl Engine {
         self.publish(slot, route);
     }
 
-    /// Counts the packets that the old programs handed to a daemon, and that neither it nor this one has passed on.
-    /// Those programs must have stopped, and the TAP device must not have been read yet.
+    /// Counts the packets that the old programs handed to a daemon, and that neither it nor this
+    /// one has passed on. Those programs must have stopped, and the TAP device must not have been
+    /// read yet.
     pub(super) fn count_lost_in_restart(&mut self, old: &Slots) {
         let slots = self.slot_of.values().copied().filter(|slot| *slot < old.count());
         let ports = slots.flat_map(|slot| PortIndex::ALL.map(|index| Port { slot, index }));
@@ -89,7 +99,8 @@ impl Engine {
             let was = old.port(port.slot, port.index);
             // A hold keeps the count one behind.
             let is_held = self.bindings[&port.slot].legs[port.index.opposite().leg()].spec.hold;
-            let waiting = was.handed.get().wrapping_sub(was.done.get()).cast_signed() - i32::from(is_held);
+            let waiting =
+                was.handed.get().wrapping_sub(was.done.get()).cast_signed() - i32::from(is_held);
             Some((port, u32::try_from(waiting).ok().filter(|waiting| *waiting > 0)?))
         };
         let waiting: HashMap<Port, u32> = ports.filter_map(waiting_at).collect();
@@ -99,11 +110,13 @@ impl Engine {
         for _ in 0..COMPARISONS {
             let _ = (0..MAX_READS).any(|_| self.read_tap());
             for (port, lost) in &mut lost {
-                let handed = waiting[port].saturating_add(self.slots.port(port.slot, port.index).handed.get());
+                let handed = waiting[port]
+                    .saturating_add(self.slots.port(port.slot, port.index).handed.get());
                 *lost = handed.saturating_sub(self.arrivals[port]).min(*lost);
             }
         }
         self.arrivals = HashMap::new();
-        lost.into_iter().for_each(|(port, lost)| self.count_held_loss(port, Loss::Restart, lost.into()));
+        lost.into_iter()
+            .for_each(|(port, lost)| self.count_held_loss(port, Loss::Restart, lost.into()));
     }
 }

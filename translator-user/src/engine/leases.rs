@@ -62,7 +62,8 @@ impl Engine {
 
     fn start_lease_anew(&mut self, now: Time, slot: u32) -> u64 {
         let packets = self.packets(slot);
-        if let Some(lease) = self.bindings.get_mut(&slot).and_then(|binding| binding.lease.as_mut()) {
+        if let Some(lease) = self.bindings.get_mut(&slot).and_then(|binding| binding.lease.as_mut())
+        {
             *lease = Lease::new(now, lease.milliseconds, packets);
         }
         packets
@@ -71,13 +72,19 @@ impl Engine {
     pub(super) fn renew(&mut self, bindings: &[BindingId]) -> Reply {
         let now = now();
         Reply::Renewed(
-            bindings.iter().map(|id| self.find(*id).ok().map(|slot| self.start_lease_anew(now, slot))).collect(),
+            bindings
+                .iter()
+                .map(|id| self.find(*id).ok().map(|slot| self.start_lease_anew(now, slot)))
+                .collect(),
         )
     }
 
     pub(super) fn check_leases(&mut self, now: Time) {
         let ended = self.bindings.iter().filter_map(|(slot, binding)| {
-            binding.lease.filter(|lease| lease.ends <= now).map(|lease| (*slot, binding.id, lease.packets))
+            binding
+                .lease
+                .filter(|lease| lease.ends <= now)
+                .map(|lease| (*slot, binding.id, lease.packets))
         });
         for (slot, id, packets) in ended.collect::<Vec<_>>() {
             if self.start_lease_anew(now, slot) == packets {

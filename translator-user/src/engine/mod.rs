@@ -33,7 +33,9 @@ use sip_control::{
     time::{Time, Timers, earliest},
 };
 use state_store::Store;
-use translator_common::{Address, Errand, MAX_INTERFACES, Marker, PORTS_PER_SLOT, PortIndex, Settings};
+use translator_common::{
+    Address, Errand, MAX_INTERFACES, Marker, PORTS_PER_SLOT, PortIndex, Settings,
+};
 
 use crate::{
     Config, Error, Mode, Options,
@@ -51,7 +53,8 @@ use crate::{
 const DEVICE_MSS: u16 = 1220;
 /// Frames read in one go, so that control requests get their turn.
 const READ_BATCH: usize = 1024;
-/// Timers run and packets released in one go. It is less than a read, because the TAP device's queue is the smaller one.
+/// Timers run and packets released in one go. It is less than a read, because the TAP device's
+/// queue is the smaller one.
 const TIMER_BATCH: usize = 256;
 const ETHERNET_LEN: usize = 14;
 /// Most bytes from unconfirmed senders: in all, and for one binding.
@@ -117,7 +120,8 @@ pub struct Engine {
     fragment_id: u32,
     losses: BTreeMap<Loss, u64>,
     timers: Timers<Timer>,
-    /// Shortest first: each queue that empties gives its stream back to the kernel, which leaves more time for the rest.
+    /// Shortest first: each queue that empties gives its stream back to the kernel, which leaves
+    /// more time for the rest.
     due_queues: BTreeSet<(usize, Port)>,
     /// Watched bindings whose probes go unanswered.
     pub silent: Vec<BindingId>,
@@ -152,13 +156,19 @@ impl Engine {
         }
         // RTP wants even ports.
         let first_port = u32::from(*config.ports.start()).max(1).next_multiple_of(2);
-        let slots_per_lane = (u32::from(*config.ports.end()) + 1).saturating_sub(first_port) / PORTS_PER_SLOT;
+        let slots_per_lane =
+            (u32::from(*config.ports.end()) + 1).saturating_sub(first_port) / PORTS_PER_SLOT;
         if slots_per_lane == 0 {
-            return Err(Error::Config("the port range must hold at least four ports, from an even one".into()));
+            return Err(Error::Config(
+                "the port range must hold at least four ports, from an even one".into(),
+            ));
         }
         let addresses = Addresses::new(&config.mode, slots_per_lane)?;
 
-        let tap = config.state_dir.as_deref().map_or_else(Tap::create, |folder| Tap::open(&Tap::name_for(folder)))?;
+        let tap = config
+            .state_dir
+            .as_deref()
+            .map_or_else(Tap::create, |folder| Tap::open(&Tap::name_for(folder)))?;
         let settings = Settings {
             tap_ifindex: tap.ifindex,
             first_port,
@@ -168,7 +178,8 @@ impl Engine {
             first_anchor: if on_device { Address::NONE } else { addresses.of_slot(0)[0].into() },
         };
         let unused = unused_programs(config.attach, on_device);
-        let (mut programs, slots, logger) = Programs::load_without(&unused, settings, addresses.slot_count())?;
+        let (mut programs, slots, logger) =
+            Programs::load_without(&unused, settings, addresses.slot_count())?;
         tap.configure(&config.mode, &network).await?;
         if store.is_some() {
             programs.predecessor = Some(Predecessor::find(&network, &tap.name)?);
@@ -217,7 +228,10 @@ impl Engine {
 
     /// The programs are attached only once their maps are whole.
     fn take_over(&mut self, network: Arc<Network>, on_device: bool) -> Result<(), Error> {
-        self.addresses.sync(&mut self.programs, self.config.interfaces.iter().filter_map(|name| network.link(name)))?;
+        self.addresses.sync(
+            &mut self.programs,
+            self.config.interfaces.iter().filter_map(|name| network.link(name)),
+        )?;
         let old_slots = self.restore()?;
         self.programs.attach_tap(&self.tap, on_device)?;
         self.programs.attach_loopback(&network.links)?;
@@ -236,7 +250,8 @@ impl Engine {
     pub fn set_network(&mut self, network: Arc<Network>) -> Result<(), Error> {
         self.network = network.clone();
         self.routing.forget();
-        let links: Vec<_> = self.config.interfaces.iter().filter_map(|name| network.link(name)).collect();
+        let links: Vec<_> =
+            self.config.interfaces.iter().filter_map(|name| network.link(name)).collect();
         let mut outcome = self.addresses.sync(&mut self.programs, links.iter().copied());
         self.programs.detach_all_but(&links);
         // One that has gone again must not keep the others waiting.
@@ -249,13 +264,21 @@ impl Engine {
 
     pub fn handle_request(&mut self, request: &ExtendedRequest) -> ExtendedReply {
         match request {
-            ExtendedRequest::Features {} => ExtendedReply::Features(FEATURES.map(str::to_owned).to_vec()),
+            ExtendedRequest::Features {} => {
+                ExtendedReply::Features(FEATURES.map(str::to_owned).to_vec())
+            }
             ExtendedRequest::Negotiate { binding, protocol, legs, signalling } => {
-                let orders = [0, 1].map(|leg| Some(LegOrder { spec: legs[leg].clone(), signalling: signalling[leg] }));
-                ExtendedReply::Basic(self.update(*binding, Some(*protocol), orders).unwrap_or_else(Reply::Error))
+                let orders = [0, 1].map(|leg| {
+                    Some(LegOrder { spec: legs[leg].clone(), signalling: signalling[leg] })
+                });
+                ExtendedReply::Basic(
+                    self.update(*binding, Some(*protocol), orders).unwrap_or_else(Reply::Error),
+                )
             }
             ExtendedRequest::Encrypted {} => ExtendedReply::Encrypted(self.encrypted()),
-            ExtendedRequest::Basic(request) => ExtendedReply::Basic(self.handle_basic_request(request)),
+            ExtendedRequest::Basic(request) => {
+                ExtendedReply::Basic(self.handle_basic_request(request))
+            }
         }
     }
 
@@ -268,7 +291,9 @@ impl Engine {
                 self.update(*binding, *protocol, [a, b].map(|leg| leg.as_ref().map(LegOrder::from)))
             }
             Request::Delete { binding } => self.delete(*binding),
-            Request::Get { binding } => self.find(*binding).map(|slot| Reply::Binding(Box::new(self.describe(slot)))),
+            Request::Get { binding } => {
+                self.find(*binding).map(|slot| Reply::Binding(Box::new(self.describe(slot))))
+            }
             Request::List { after } => Ok(self.list(*after)),
             Request::Stats {} => Ok(Reply::Stats(self.stats())),
             Request::Renew { bindings } => Ok(self.renew(bindings)),
@@ -285,7 +310,8 @@ impl Engine {
     }
 
     pub fn poll_timeout(&self) -> Option<Time> {
-        let next = earliest([self.timers.next(), self.must_commit.then(|| now() + CHECKPOINT_POLL)]);
+        let next =
+            earliest([self.timers.next(), self.must_commit.then(|| now() + CHECKPOINT_POLL)]);
         if self.due_queues.is_empty() { next } else { Some(Time::ZERO) }
     }
 
@@ -334,8 +360,8 @@ impl Engine {
     /// Takes frames from the programs. False when more may be waiting.
     pub fn read_tap(&mut self) -> bool {
         let mut buffer = self.take_read_buffer();
-        let drained =
-            (0..READ_BATCH).any(|_| self.tap.read(&mut buffer).map(|frame| self.handle_frame(frame)).is_none());
+        let drained = (0..READ_BATCH)
+            .any(|_| self.tap.read(&mut buffer).map(|frame| self.handle_frame(frame)).is_none());
         self.read_buffer = Some(buffer);
         self.tap_is_drained = drained;
         drained
@@ -360,9 +386,13 @@ impl Engine {
             return;
         };
         match marker {
-            Some(Marker { errand: Errand::Queue, .. }) => self.handle_queued(now(), &summary, packet),
+            Some(Marker { errand: Errand::Queue, .. }) => {
+                self.handle_queued(now(), &summary, packet)
+            }
             Some(Marker { errand: Errand::Probe, .. }) => self.handle_probe(now(), &summary),
-            Some(Marker { errand: Errand::TooBig, detail: mtu }) => self.handle_too_big(now(), &summary, packet, mtu),
+            Some(Marker { errand: Errand::TooBig, detail: mtu }) => {
+                self.handle_too_big(now(), &summary, packet, mtu)
+            }
             _ => self.count_loss(Loss::NoSession, 1),
         }
     }

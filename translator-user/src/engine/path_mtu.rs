@@ -1,7 +1,8 @@
 //! Packets that are too big for a leg's path.
 //!
-//! The translator is the source of what it sends, so routers report to it. It keeps their MTU for the leg and
-//! fragments from then on. A TCP sender is also told, so that its connection returns to the kernel's path.
+//! The translator is the source of what it sends, so routers report to it. It keeps their MTU for
+//! the leg and fragments from then on. A TCP sender is also told, so that its connection returns to
+//! the kernel's path.
 
 use std::{net::SocketAddr, time::Duration};
 
@@ -22,7 +23,9 @@ impl Engine {
     /// Takes an ICMP error that the programs have matched with the peer of `local_port`.
     pub(super) fn handle_too_big_report(&mut self, now: Time, report: &[u8], local_port: u16) {
         let Some((address, mtu)) = icmp::reported_mtu(report) else { return };
-        let Some(Port { slot, index }) = self.port_at(SocketAddr::new(address, local_port)) else { return };
+        let Some(Port { slot, index }) = self.port_at(SocketAddr::new(address, local_port)) else {
+            return;
+        };
         let leg = self.bindings.get_mut(&slot).map(|binding| &mut binding.legs[index.leg()]);
         if let Some(leg) = leg.filter(|leg| leg.path_mtu.is_none_or(|known| mtu < known)) {
             leg.path_mtu = Some(mtu);
@@ -32,7 +35,12 @@ impl Engine {
     }
 
     pub(super) fn forget_path_mtu(&mut self, slot: u32, leg: usize) {
-        if self.bindings.get_mut(&slot).and_then(|binding| binding.legs[leg].path_mtu.take()).is_some() {
+        if self
+            .bindings
+            .get_mut(&slot)
+            .and_then(|binding| binding.legs[leg].path_mtu.take())
+            .is_some()
+        {
             self.timers.set(Timer::PathMtu(slot, leg), None);
         }
     }
@@ -62,10 +70,15 @@ impl Engine {
         *warned_at = Some(now);
         let near = Port { index: out.index.opposite(), ..out };
         let leg = self.slots.route(near.slot).legs[near.index.leg()];
-        let sender =
-            SocketAddr::new(leg.remote.into(), self.remote_ports(near.slot, near.index.leg())[near.index.component()]);
+        let sender = SocketAddr::new(
+            leg.remote.into(),
+            self.remote_ports(near.slot, near.index.leg())[near.index.component()],
+        );
         let own = SocketAddr::new(leg.local.into(), self.local_port(near));
-        self.inject(Marker { errand: Errand::Send, detail: own.port() }, &icmp::too_big(packet, mtu, sender, own)?);
+        self.inject(
+            Marker { errand: Errand::Send, detail: own.port() },
+            &icmp::too_big(packet, mtu, sender, own)?,
+        );
         Some(())
     }
 }

@@ -1,4 +1,5 @@
-//! Probes from a device to the next translator. They open a NAT, and show whether a direct path works.
+//! Probes from a device to the next translator. They open a NAT, and show whether a direct path
+//! works.
 
 use std::{net::SocketAddr, time::Duration};
 
@@ -31,7 +32,11 @@ fn interval(probe: Probe) -> Duration {
 
 impl Engine {
     fn probed_leg(&self, slot: u32) -> Option<(usize, Probe)> {
-        self.bindings[&slot].legs.iter().enumerate().find_map(|(leg, state)| Some((leg, state.spec.probe?)))
+        self.bindings[&slot]
+            .legs
+            .iter()
+            .enumerate()
+            .find_map(|(leg, state)| Some((leg, state.spec.probe?)))
     }
 
     pub(super) fn restart_probes(&mut self, now: Time, slot: u32) {
@@ -55,11 +60,13 @@ impl Engine {
             self.set_unanswered(slot, 0);
             return self.timers.set(Timer::Probe(slot), Some(now + interval(probe)));
         }
-        // A stateful path takes only segments that fit the connection, and no answer comes to a keep-alive.
+        // A stateful path takes only segments that fit the connection, and no answer comes to a
+        // keep-alive.
         let in_connection = probe == Probe::KeepAlive && protocol == Protocol::Tcp;
         let is_answered = !in_connection || is_reopening;
         self.set_unanswered(slot, unanswered + u8::from(is_answered));
-        self.timers.set(Timer::Probe(slot), Some(now + if is_answered { RETRY } else { interval(probe) }));
+        self.timers
+            .set(Timer::Probe(slot), Some(now + if is_answered { RETRY } else { interval(probe) }));
 
         let ends = self.slots.route(slot).legs[leg];
         let remote_ports = self.remote_ports(slot, leg);
@@ -75,12 +82,23 @@ impl Engine {
             if !in_connection {
                 self.send_probe(ProbeKind::Ping, protocol, from, to);
             } else if let Some(next) = self.tcp_numbers(slot, leg) {
-                self.send_segment(if is_reopening { Reopening::Syn } else { Reopening::KeepAlive }, next, from, to);
+                self.send_segment(
+                    if is_reopening { Reopening::Syn } else { Reopening::KeepAlive },
+                    next,
+                    from,
+                    to,
+                );
             }
         }
     }
 
-    fn send_probe(&mut self, kind: ProbeKind, protocol: Protocol, from: SocketAddr, to: SocketAddr) {
+    fn send_probe(
+        &mut self,
+        kind: ProbeKind,
+        protocol: Protocol,
+        from: SocketAddr,
+        to: SocketAddr,
+    ) {
         if let Some(packet) = packet::probe(kind, protocol, from, to) {
             self.inject(Marker { errand: Errand::Send, detail: from.port() }, &packet);
         }
@@ -100,8 +118,11 @@ impl Engine {
 
     pub(super) fn note_answer(&mut self, now: Time, port: Port, probe: &Summary) {
         // An answer from where the peer used to be says nothing of the new path.
-        let is_current = self.slots.route(port.slot).legs[port.index.leg()].remote == probe.source.ip().into();
-        if let Some((_, kind)) = self.probed_leg(port.slot).filter(|(leg, _)| is_current && *leg == port.index.leg()) {
+        let is_current =
+            self.slots.route(port.slot).legs[port.index.leg()].remote == probe.source.ip().into();
+        if let Some((_, kind)) =
+            self.probed_leg(port.slot).filter(|(leg, _)| is_current && *leg == port.index.leg())
+        {
             self.set_unanswered(port.slot, 0);
             self.timers.set(Timer::Probe(port.slot), Some(now + interval(kind)));
         }

@@ -19,15 +19,17 @@ use crate::{
 /// How long the programs go on handing packets over after the daemon last asked for that. It bounds
 /// the damage of a stalled daemon.
 const LEASE: Duration = Duration::from_secs(1);
-/// After its queue has emptied, a stream may take this long to catch up with the packets that are on
-/// their way to the daemon. One so fast that it never does goes back to the kernel, at the price of order.
+/// After its queue has emptied, a stream may take this long to catch up with the packets that are
+/// on their way to the daemon. One so fast that it never does goes back to the kernel, at the price
+/// of order.
 const CATCH_UP_UDP: Duration = Duration::from_secs(10);
 /// How long a packet waits for its sender to be signalled, or for its receiver's port to be learnt.
 const SIGNALLING_WAIT: Duration = Duration::from_secs(2);
 const LATCH_POLL: Duration = Duration::from_millis(5);
 /// A packet that was handed over this long ago and has not come, never will.
 const HANDOVER_WAIT: Duration = Duration::from_millis(500);
-/// After refusing so many packets on a port, the daemon has the programs drop strangers there for a while.
+/// After refusing so many packets on a port, the daemon has the programs drop strangers there for a
+/// while.
 const REFUSAL_BURST: u32 = 256;
 const REFUSAL_PAUSE: Duration = Duration::from_millis(250);
 /// Packets released from one queue before others get their turn.
@@ -67,7 +69,8 @@ fn is_ahead(a: u32, b: u32) -> bool {
 
 impl Engine {
     fn queueing(&mut self, port: Port) -> &mut Queueing {
-        let binding = self.bindings.get_mut(&port.slot).expect("a `Port` is made only for a live binding");
+        let binding =
+            self.bindings.get_mut(&port.slot).expect("a `Port` is made only for a live binding");
         &mut binding.ports[port.index.offset()]
     }
 
@@ -98,7 +101,8 @@ impl Engine {
         self.report_progress(port);
     }
 
-    /// Makes the packets of a sender that is about to be latched queue behind those that the daemon has.
+    /// Makes the packets of a sender that is about to be latched queue behind those that the daemon
+    /// has.
     pub(super) fn keep_order(&mut self, now: Time, port: Port) {
         self.queueing(port).backlog_at = now;
         self.extend_lease(self.paused_until(port).unwrap_or(now), port);
@@ -107,7 +111,8 @@ impl Engine {
     pub(super) fn start_release(&mut self, now: Time, slot: u32, leg: usize) {
         for component in [0, 1] {
             let pacer = self.config.buffer.extra_rate.map(|rate| Pacer::new(now, rate));
-            self.queueing(Port { slot, index: PortIndex::new(leg, component).opposite() }).pacer = pacer;
+            self.queueing(Port { slot, index: PortIndex::new(leg, component).opposite() }).pacer =
+                pacer;
         }
     }
 
@@ -141,7 +146,8 @@ impl Engine {
             self.recheck_unconfirmed(now, port, None);
         }
         self.sort(now, port, summary, packet, verdict);
-        // Nothing is released here: a stream returns to the kernel only while reading keeps up with the TAP device.
+        // Nothing is released here: a stream returns to the kernel only while reading keeps up with
+        // the TAP device.
         if has_timer {
             // Among many queues, its turn may come late.
             self.extend_lease(self.paused_until(port).unwrap_or(now), port);
@@ -162,7 +168,9 @@ impl Engine {
         let state = self.slots.port(port.slot, port.index);
         let near = &route.legs[port.index.leg()];
         let source = Endpoint { address: summary.source.ip().into(), port: summary.source.port() };
-        match route.admit(port.index, state.latch.get(), &source, summary.opens_connection, || nanoseconds(now)) {
+        match route.admit(port.index, state.latch.get(), &source, summary.opens_connection, || {
+            nanoseconds(now)
+        }) {
             Admission::Accept => Verdict::Pass,
             Admission::AcceptAndLatch => {
                 state.latch.set(Latch::new(near, source.port));
@@ -172,7 +180,14 @@ impl Engine {
         }
     }
 
-    fn sort(&mut self, now: Time, port: Port, summary: &Summary, mut packet: Waiting, verdict: Verdict) {
+    fn sort(
+        &mut self,
+        now: Time,
+        port: Port,
+        summary: &Summary,
+        mut packet: Waiting,
+        verdict: Verdict,
+    ) {
         let expects_move = self.slots.route(port.slot).legs[port.index.leg()].has(Leg::EXPECT_MOVE);
         match verdict {
             Verdict::Latch | Verdict::Pass => {}
@@ -229,7 +244,9 @@ impl Engine {
         for packet in std::iter::from_fn(|| self.unconfirmed.pop(port)).collect::<Vec<_>>() {
             match Summary::of(&packet.bytes) {
                 // It was a stranger there, and would take the latch if the leg came back.
-                Some(summary) if left == Some(summary.source.ip().into()) => self.count_refused(port, 1),
+                Some(summary) if left == Some(summary.source.ip().into()) => {
+                    self.count_refused(port, 1)
+                }
                 Some(summary) => {
                     let verdict = self.judge(now, port, &summary, &packet);
                     self.sort(now, port, &summary, packet, verdict);
@@ -250,8 +267,10 @@ impl Engine {
         let expired = self.unconfirmed.drop_older(port, now, SIGNALLING_WAIT);
         self.count_refused(port, expired);
         self.slots.port(port.slot, port.index).unconfirmed_full.set(0);
-        self.timers
-            .set(Timer::Unconfirmed(port), self.unconfirmed.front(port).map(|oldest| oldest.since + SIGNALLING_WAIT));
+        self.timers.set(
+            Timer::Unconfirmed(port),
+            self.unconfirmed.front(port).map(|oldest| oldest.since + SIGNALLING_WAIT),
+        );
     }
 
     /// Sends what may leave now, and sets the time of the next look.
@@ -261,7 +280,9 @@ impl Engine {
         let far = self.slots.route(port.slot).legs[out.leg()];
         let next = if let Some(until) = self.paused_until(port) {
             Some(until)
-        } else if !far.remote.is_none() && self.remote_ports(port.slot, out.leg())[out.component()] == 0 {
+        } else if !far.remote.is_none()
+            && self.remote_ports(port.slot, out.leg())[out.component()] == 0
+        {
             let expired = self.held.drop_older(port, now, SIGNALLING_WAIT);
             self.count_held_loss(port, Loss::PortUnknown, expired);
             self.held.front(port).map(|_| now + LATCH_POLL)
@@ -274,7 +295,8 @@ impl Engine {
         } else if now < self.queueing(port).backlog_at + CATCH_UP_UDP
             && self.bindings[&port.slot].protocol == Protocol::Udp
         {
-            // TCP gets only the lease: it speeds up until the daemon is its bottleneck, and it repairs order itself.
+            // TCP gets only the lease: it speeds up until the daemon is its bottleneck, and it
+            // repairs order itself.
             self.extend_lease(now, port);
         }
         self.report_progress(port);
@@ -284,7 +306,10 @@ impl Engine {
 
     fn end_pause(&mut self, now: Time, port: Port) {
         let leg = port.index.opposite().leg();
-        let Some(state) = self.bindings.get_mut(&port.slot).map(|binding| &mut binding.legs[leg]) else { return };
+        let Some(state) = self.bindings.get_mut(&port.slot).map(|binding| &mut binding.legs[leg])
+        else {
+            return;
+        };
         if state.paused_until.take_if(|until| *until <= now).is_some() && state.spec.hold {
             for component in [0, 1] {
                 let port = Port { index: PortIndex::new(leg, component).opposite(), ..port };
@@ -301,7 +326,9 @@ impl Engine {
                 self.queueing(port).pacer = None;
                 return None;
             };
-            if let Some(Err(later)) = self.queueing(port).pacer.as_mut().map(|pacer| pacer.take(now, length)) {
+            if let Some(Err(later)) =
+                self.queueing(port).pacer.as_mut().map(|pacer| pacer.take(now, length))
+            {
                 return Some(later);
             }
             let mut packet = self.held.pop(port)?;
@@ -313,13 +340,15 @@ impl Engine {
         Some(now)
     }
 
-    /// The TAP device drops frames when its queue is full, and the counts must not stay apart for that.
+    /// The TAP device drops frames when its queue is full, and the counts must not stay apart for
+    /// that.
     fn look_for_missing(&mut self, now: Time, port: Port) -> Option<Time> {
         let handed = self.slots.port(port.slot, port.index).handed.get();
         let queueing = self.queueing(port);
         let (count, deadline) = queueing.missing_up_to.unwrap_or((handed, now + HANDOVER_WAIT));
         if !is_ahead(count, queueing.received) {
-            queueing.missing_up_to = is_ahead(handed, queueing.received).then_some((handed, now + HANDOVER_WAIT));
+            queueing.missing_up_to =
+                is_ahead(handed, queueing.received).then_some((handed, now + HANDOVER_WAIT));
             return queueing.missing_up_to.map(|(_, deadline)| deadline);
         }
         if now < deadline || !self.tap_is_drained {

@@ -1,7 +1,8 @@
 //! Carries a running TCP connection into a network whose NAT or firewall has not seen it begin.
 //!
-//! Such a box drops a connection with no handshake, and one whose numbers have moved on since it last saw them.
-//! So the two translators play a handshake with the connection's present numbers, which neither end sees.
+//! Such a box drops a connection with no handshake, and one whose numbers have moved on since it
+//! last saw them. So the two translators play a handshake with the connection's present numbers,
+//! which neither end sees.
 
 use std::{net::SocketAddr, time::Duration};
 
@@ -20,9 +21,16 @@ impl Engine {
         let port = Port { slot, index: PortIndex::new(leg, 0).opposite() };
         let sent = u64::from_be(self.slots.port(slot, port.index).tcp_numbers.get());
         // Data may have come since the uplink was held, and only a held segment tells how much.
-        let held = self.held.newest_first(port).next().and_then(|newest| Summary::of(&newest.bytes)?.acknowledged);
-        Some(TcpNumbers { sequence: (sent >> 32) as u32, acknowledgment: held.unwrap_or(sent as u32) })
-            .filter(|_| sent as u32 != 0)
+        let held = self
+            .held
+            .newest_first(port)
+            .next()
+            .and_then(|newest| Summary::of(&newest.bytes)?.acknowledged);
+        Some(TcpNumbers {
+            sequence: (sent >> 32) as u32,
+            acknowledgment: held.unwrap_or(sent as u32),
+        })
+        .filter(|_| sent as u32 != 0)
     }
 
     /// Before a new path takes effect: segments that went ahead of the handshake would be lost.
@@ -35,19 +43,35 @@ impl Engine {
         }
     }
 
-    pub(super) fn send_segment(&mut self, step: Reopening, next: TcpNumbers, from: SocketAddr, to: SocketAddr) {
+    pub(super) fn send_segment(
+        &mut self,
+        step: Reopening,
+        next: TcpNumbers,
+        from: SocketAddr,
+        to: SocketAddr,
+    ) {
         if let Some(packet) = packet::reopening(step, next, from, to) {
             self.inject(Marker { errand: Errand::Send, detail: from.port() }, &packet);
         }
     }
 
-    pub(super) fn handle_reopening(&mut self, now: Time, port: Port, syn: &Summary, theirs: TcpNumbers) {
-        let next =
-            TcpNumbers { sequence: theirs.acknowledgment, acknowledgment: theirs.sequence.wrapping_add(SYN_PROBE_LEN) };
+    pub(super) fn handle_reopening(
+        &mut self,
+        now: Time,
+        port: Port,
+        syn: &Summary,
+        theirs: TcpNumbers,
+    ) {
+        let next = TcpNumbers {
+            sequence: theirs.acknowledgment,
+            acknowledgment: theirs.sequence.wrapping_add(SYN_PROBE_LEN),
+        };
         if syn.opens_connection {
             return self.send_segment(Reopening::SynAck, next, syn.destination, syn.source);
         }
-        let Some(binding) = self.bindings.get_mut(&port.slot).filter(|binding| binding.probing.is_reopening) else {
+        let Some(binding) =
+            self.bindings.get_mut(&port.slot).filter(|binding| binding.probing.is_reopening)
+        else {
             return;
         };
         binding.probing.is_reopening = false;

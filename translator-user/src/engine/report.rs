@@ -48,14 +48,16 @@ impl Engine {
 
     pub(super) fn count_held_loss(&mut self, port: Port, loss: Loss, packets: u64) {
         self.count_loss(loss, packets);
-        self.bindings
-            .entry(port.slot)
-            .and_modify(|binding| binding.legs[port.index.opposite().leg()].held_dropped += packets);
+        self.bindings.entry(port.slot).and_modify(|binding| {
+            binding.legs[port.index.opposite().leg()].held_dropped += packets
+        });
     }
 
     pub(super) fn count_refused(&mut self, port: Port, packets: u64) {
         self.count_loss(Loss::WrongSource, packets);
-        self.bindings.entry(port.slot).and_modify(|binding| binding.legs[port.index.leg()].refused += packets);
+        self.bindings
+            .entry(port.slot)
+            .and_modify(|binding| binding.legs[port.index.leg()].refused += packets);
     }
 
     pub(super) fn describe(&self, slot: u32) -> BindingInfo {
@@ -70,8 +72,12 @@ impl Engine {
                 sends_to: self.remote_ports(slot, leg),
                 packets: ports.map(|port| port.packets.get()),
                 bytes: ports.map(|port| port.bytes.get()),
-                refused: state.refused + ports.iter().map(|port| u64::from(port.refused.get())).sum::<u64>(),
-                held: indexes.iter().map(|index| self.held.len(Port { slot, index: index.opposite() }) as u64).sum(),
+                refused: state.refused
+                    + ports.iter().map(|port| u64::from(port.refused.get())).sum::<u64>(),
+                held: indexes
+                    .iter()
+                    .map(|index| self.held.len(Port { slot, index: index.opposite() }) as u64)
+                    .sum(),
                 held_dropped: state.held_dropped,
             }
         });
@@ -87,7 +93,8 @@ impl Engine {
     }
 
     pub(super) fn list(&self, after: Option<BindingId>) -> Reply {
-        let slots = self.slot_of.range((after.map_or(Unbounded, Excluded), Unbounded)).take(MAX_LIST_LEN);
+        let slots =
+            self.slot_of.range((after.map_or(Unbounded, Excluded), Unbounded)).take(MAX_LIST_LEN);
         Reply::Bindings(slots.map(|(_, slot)| self.describe(*slot)).collect())
     }
 
@@ -95,7 +102,8 @@ impl Engine {
         let mut packets = BTreeMap::new();
         let mut drops = BTreeMap::<String, u64>::new();
         for reason in Reason::ALL {
-            let counters = if reason.verdict() == Verdict::Drop { &mut drops } else { &mut packets };
+            let counters =
+                if reason.verdict() == Verdict::Drop { &mut drops } else { &mut packets };
             counters.insert(reason.name().to_owned(), self.programs.counter(reason));
         }
         for (loss, name) in Loss::NAMES {

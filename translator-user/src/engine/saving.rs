@@ -107,7 +107,8 @@ impl Engine {
         self.timers.set(Timer::Commit, store.has_pending().then(|| now() + RETRY));
     }
 
-    /// Fills the slots, before the programs that read them are attached. Returns those of the old programs.
+    /// Fills the slots, before the programs that read them are attached. Returns those of the old
+    /// programs.
     pub(super) fn restore(&mut self) -> Result<Option<Slots>, Error> {
         let Some(store) = &self.store else { return Ok(None) };
         let mut settings = SavedSettings::default();
@@ -116,29 +117,38 @@ impl Engine {
         store.load(Kind::Binding, |_, saved| bindings.push(saved))?;
         let predecessor = self.programs.predecessor.as_ref();
         let is_running = predecessor.is_some_and(Predecessor::is_running);
-        let old = predecessor.filter(|_| settings.slot_layout == Slots::LAYOUT).and_then(Predecessor::slots);
+        let old = predecessor
+            .filter(|_| settings.slot_layout == Slots::LAYOUT)
+            .and_then(Predecessor::slots);
         self.drain = settings.drain;
-        for SavedBinding { id, slot, place, label, protocol, mut legs, mut signalling, lease_ms } in bindings {
+        for SavedBinding { id, slot, place, label, protocol, mut legs, mut signalling, lease_ms } in
+            bindings
+        {
             self.last_id = self.last_id.max(id.0);
             let fits = slot < self.addresses.slot_count()
                 && self.addresses.of_slot(slot).contains(&place.ip())
                 && self.first_port(slot) == place.port()
                 && !self.bindings.contains_key(&slot);
             if fits {
-                let has_moved =
-                    old.as_ref().is_some_and(|old| self.follow_programs(old, slot, &mut legs, &mut signalling));
-                let orders = [0, 1].map(|leg| LegOrder { spec: legs[leg].clone(), signalling: signalling[leg] });
+                let has_moved = old
+                    .as_ref()
+                    .is_some_and(|old| self.follow_programs(old, slot, &mut legs, &mut signalling));
+                let orders = [0, 1]
+                    .map(|leg| LegOrder { spec: legs[leg].clone(), signalling: signalling[leg] });
                 self.install(id, slot, protocol, &label, orders, lease_ms);
                 if has_moved {
                     self.save(id, Urgency::BeforeReply);
                 }
             } else if is_running {
                 return Err(Error::Config(format!(
-                    "a running binding is on {place}, and these addresses and ports move it; start with the former \
-                     ones and drain, or give up the calls with `trim reset`"
+                    "a running binding is on {place}, and these addresses and ports move it; \
+                     start with the former ones and drain, or give up the calls with `trim reset`"
                 )));
             } else {
-                tracing::warn!(call_id = label, "binding {id} is dropped: the addresses or ports have changed");
+                tracing::warn!(
+                    call_id = label,
+                    "binding {id} is dropped: the addresses or ports have changed"
+                );
                 self.save(id, Urgency::BeforeReply);
             }
         }
@@ -147,7 +157,10 @@ impl Engine {
             let slots = self.slot_of.values().copied().filter(|slot| *slot < old.count());
             slots.collect::<Vec<_>>().into_iter().for_each(|slot| self.inherit(old, slot));
         }
-        self.bindings.values_mut().flat_map(|binding| &mut binding.legs).for_each(|leg| leg.latching.settle());
+        self.bindings
+            .values_mut()
+            .flat_map(|binding| &mut binding.legs)
+            .for_each(|leg| leg.latching.settle());
         if !self.bindings.is_empty() {
             tracing::info!("restored {} bindings", self.bindings.len());
         }

@@ -1,4 +1,5 @@
-//! Joins the latching rule to the slots: tells it what the programs have seen, and carries out its verdicts.
+//! Joins the latching rule to the slots: tells it what the programs have seen, and carries out its
+//! verdicts.
 
 use std::net::SocketAddr;
 
@@ -25,7 +26,8 @@ fn position_of(packet: &[u8]) -> Option<Position> {
 
 impl Engine {
     fn latching(&mut self, port: Port) -> &mut Latching {
-        let binding = self.bindings.get_mut(&port.slot).expect("a `Port` is made only for a live binding");
+        let binding =
+            self.bindings.get_mut(&port.slot).expect("a `Port` is made only for a live binding");
         &mut binding.legs[port.index.leg()].latching
     }
 
@@ -34,14 +36,25 @@ impl Engine {
         self.bindings[&slot].legs[leg].latching.expectation().is_some()
     }
 
-    fn expectation(&self, protocol: Protocol, spec: &LegSpec, signalling: &LegSignalling) -> Option<Expectation> {
+    fn expectation(
+        &self,
+        protocol: Protocol,
+        spec: &LegSpec,
+        signalling: &LegSignalling,
+    ) -> Option<Expectation> {
         // A TCP server sends nothing first.
-        let remote = spec.remote.filter(|_| protocol == Protocol::Udp || spec.source_port == SourcePort::Latch)?;
+        let remote = spec
+            .remote
+            .filter(|_| protocol == Protocol::Udp || spec.source_port == SourcePort::Latch)?;
         let without_nat = |address| self.addresses.without_nat(address);
         let mut signalling = *signalling;
         signalling.described = signalling.described.map(without_nat);
         signalling.sip_source = signalling.sip_source.map(without_nat);
-        Expectation::new(MediaAddress { address: without_nat(remote.address), ..remote }, &signalling, &self.options)
+        Expectation::new(
+            MediaAddress { address: without_nat(remote.address), ..remote },
+            &signalling,
+            &self.options,
+        )
     }
 
     /// Call it before the leg's route changes.
@@ -61,7 +74,8 @@ impl Engine {
             }
         }
         let expectation = self.expectation(protocol, spec, signalling);
-        let candidates = expectation.map(|expectation| expectation.candidates()).unwrap_or_default();
+        let candidates =
+            expectation.map(|expectation| expectation.candidates()).unwrap_or_default();
         self.programs.set_candidates(rtp.slot, rtp.index.leg(), candidates);
         self.observe(now, rtp);
         self.latching(rtp).expect(now, expectation, signalling.negotiation, has_moved);
@@ -78,7 +92,9 @@ impl Engine {
                 .map(|number| SocketAddr::new(leg.remote.into(), number));
             let observation = Observation {
                 latched,
-                is_former: latched.is_some_and(|source| route.is_former(index, &endpoint(source), nanoseconds(now))),
+                is_former: latched.is_some_and(|source| {
+                    route.is_former(index, &endpoint(source), nanoseconds(now))
+                }),
                 packets: state.packets.get(),
                 position: self.noted_position(Port { index, ..port }),
             };
@@ -103,8 +119,8 @@ impl Engine {
         Position::of(header)
     }
 
-    /// Judges a packet on a leg that [`Self::is_latching`], and latches its source if that is the verdict.
-    /// `None` leaves it to the leg's port policy.
+    /// Judges a packet on a leg that [`Self::is_latching`], and latches its source if that is the
+    /// verdict. `None` leaves it to the leg's port policy.
     pub(super) fn judge_sender(
         &mut self,
         now: Time,
@@ -119,9 +135,14 @@ impl Engine {
         let leg = route.legs[port.index.leg()];
         let latch = self.slots.port(port.slot, port.index).latch.get();
         let is_former = route.is_former(port.index, &endpoint(source), nanoseconds(now));
-        let is_signalled = leg.remote == source.ip().into() && leg.remote_port(port.index, latch) == source.port();
+        let is_signalled =
+            leg.remote == source.ip().into() && leg.remote_port(port.index, latch) == source.port();
         if summary.protocol == Protocol::Tcp {
-            if latch.port(&leg) == 0 && !is_own && !is_former && self.latching(port).admits_client(source) {
+            if latch.port(&leg) == 0
+                && !is_own
+                && !is_former
+                && self.latching(port).admits_client(source)
+            {
                 self.set_remote_address(port, source);
             }
             return None;
@@ -137,7 +158,13 @@ impl Engine {
         if is_own && !is_former && !self.is_named(port, source) {
             return Some(Verdict::Refuse);
         }
-        let arrival = Arrival { source, at: packet.since, position, is_probe: summary.probe.is_some(), is_former };
+        let arrival = Arrival {
+            source,
+            at: packet.since,
+            position,
+            is_probe: summary.probe.is_some(),
+            is_former,
+        };
         let verdict = self.latching(port).judge(now, port.index.component(), &arrival);
         if verdict == Verdict::Latch {
             self.keep_order(now, port);
@@ -150,7 +177,8 @@ impl Engine {
     /// Whether signalling names `source`, as far as it knows the port.
     fn is_named(&mut self, port: Port, source: SocketAddr) -> bool {
         self.latching(port).expectation().map(Expectation::remote).is_some_and(|remote| {
-            remote.address == source.ip() && [0, source.port()].contains(&remote.ports()[port.index.component()])
+            remote.address == source.ip()
+                && [0, source.port()].contains(&remote.ports()[port.index.component()])
         })
     }
 

@@ -1,6 +1,7 @@
 //! Joins a new device's RTP to what the far side has had from the last one.
 //!
-//! The programs renumber RTP by themselves once the numbers are known. Whatever passes the daemon is renumbered here.
+//! The programs renumber RTP by themselves once the numbers are known. Whatever passes the daemon
+//! is renumbered here.
 
 use std::{collections::BTreeSet, time::Duration};
 
@@ -22,9 +23,11 @@ use crate::{
     rtcp::{self, SenderCounts},
 };
 
-/// The step of the timestamp at a joint is a whole number of these, the usual length of an audio packet.
+/// The step of the timestamp at a joint is a whole number of these, the usual length of an audio
+/// packet.
 const FRAME: Duration = Duration::from_millis(20);
-/// The programs note a stream's last header, but not its time. So the daemon looks at so many bindings, this often.
+/// The programs note a stream's last header, but not its time. So the daemon looks at so many
+/// bindings, this often.
 const SAMPLED_AT_ONCE: usize = 256;
 const SAMPLING_INTERVAL: Duration = Duration::from_millis(40);
 /// IP, UDP and RTP headers, by address family.
@@ -54,15 +57,26 @@ fn header_of(payload: &[u8]) -> Option<Header> {
 fn set_renumbering(route: &mut Route, leg: usize, renumbering: Renumbering) {
     route.renumbering[leg] = renumbering;
     let flags = &mut route.legs[leg].flags;
-    *flags = *flags & !Leg::RENUMBERS | (u8::from(renumbering != Renumbering::default()) * Leg::RENUMBERS);
+    *flags = *flags & !Leg::RENUMBERS
+        | (u8::from(renumbering != Renumbering::default()) * Leg::RENUMBERS);
 }
 
 impl Engine {
     /// Sets a leg's RTP flags in `route`, which is about to replace the slot's.
-    pub(super) fn follow_rtp(&mut self, now: Time, slot: u32, route: &mut Route, leg: usize, spec: &LegSpec) {
+    pub(super) fn follow_rtp(
+        &mut self,
+        now: Time,
+        slot: u32,
+        route: &mut Route,
+        leg: usize,
+        spec: &LegSpec,
+    ) {
         let was_splicing = self.slots.route(slot).legs[leg].has(Leg::SPLICING);
-        let Some(state) = self.bindings.get(&slot).map(|binding| &binding.legs[leg]) else { return };
-        let Some(rtp) = spec.rtp.as_ref().filter(|_| route.protocol == translator_common::UDP) else {
+        let Some(state) = self.bindings.get(&slot).map(|binding| &binding.legs[leg]) else {
+            return;
+        };
+        let Some(rtp) = spec.rtp.as_ref().filter(|_| route.protocol == translator_common::UDP)
+        else {
             return set_renumbering(route, leg, Renumbering::default());
         };
         let is_new_device = state.spec.rtp.as_ref().is_some_and(|old| old.device != rtp.device);
@@ -70,8 +84,10 @@ impl Engine {
             self.timers.set(Timer::Sampling, Some(now + SAMPLING_INTERVAL));
         }
         self.sampling.slots.insert(slot);
-        route.legs[leg].flags |= Leg::RTP | (u8::from(is_new_device || was_splicing) * Leg::SPLICING);
-        let payload_types = std::array::from_fn(|at| rtp.payload_types.get(at).copied().unwrap_or_default());
+        route.legs[leg].flags |=
+            Leg::RTP | (u8::from(is_new_device || was_splicing) * Leg::SPLICING);
+        let payload_types =
+            std::array::from_fn(|at| rtp.payload_types.get(at).copied().unwrap_or_default());
         set_renumbering(route, leg, Renumbering { payload_types, ..route.renumbering[leg] });
     }
 
@@ -82,7 +98,10 @@ impl Engine {
                 self.sampling.slots.remove(&slot);
             }
         }
-        self.timers.set(Timer::Sampling, (!self.sampling.slots.is_empty()).then_some(now + SAMPLING_INTERVAL));
+        self.timers.set(
+            Timer::Sampling,
+            (!self.sampling.slots.is_empty()).then_some(now + SAMPLING_INTERVAL),
+        );
     }
 
     /// Brings a leg's history up to date, if it sends RTP.
@@ -103,11 +122,20 @@ impl Engine {
         let is_ipv4 = self.slots.route(port.slot).legs[port.index.leg()].remote.is_ipv4();
         let packets = state.packets.get() + self.held.len(port) as u64;
         let headers = packets * if is_ipv4 { HEADERS_LEN_V4 } else { HEADERS_LEN_V6 };
-        Forwarded { packets, octets: (state.bytes.get() + self.held.bytes(port) as u64).saturating_sub(headers) }
+        Forwarded {
+            packets,
+            octets: (state.bytes.get() + self.held.bytes(port) as u64).saturating_sub(headers),
+        }
     }
 
     /// Takes a packet whose sender has been admitted. False when the far side must not have it.
-    pub(super) fn renumber(&mut self, now: Time, port: Port, summary: &Summary, packet: &mut [u8]) -> bool {
+    pub(super) fn renumber(
+        &mut self,
+        now: Time,
+        port: Port,
+        summary: &Summary,
+        packet: &mut [u8],
+    ) -> bool {
         let route = self.slots.route(port.slot);
         let leg = port.index.leg();
         let is_affected = route.legs.iter().any(|leg| leg.has(Leg::RENUMBERS | Leg::SPLICING));
@@ -134,9 +162,12 @@ impl Engine {
         let far = self.slots.route(port.slot).renumbering[1 - leg];
         packet::edit_udp(packet, payload, |payload| {
             if header.is_rtcp() {
-                rtcp::translate(payload, &own, &far, |counts| self.continue_counts(now, port, counts));
+                rtcp::translate(payload, &own, &far, |counts| {
+                    self.continue_counts(now, port, counts)
+                });
             } else if header.is_rtp() {
-                payload[..Header::LEN].copy_from_slice(own.apply(header).0.map(u32::to_ne_bytes).as_flattened());
+                payload[..Header::LEN]
+                    .copy_from_slice(own.apply(header).0.map(u32::to_ne_bytes).as_flattened());
             }
         });
         true
@@ -152,35 +183,55 @@ impl Engine {
     fn last_header(&self, port: Port) -> Header {
         let port = Port { index: PortIndex::new(port.index.leg(), 0), ..port };
         let waiting = self.held.newest_first(port).filter_map(|packet| {
-            header_of(&packet.bytes[packet::udp_payload(&packet.bytes)?]).filter(|header| header.is_rtp())
+            header_of(&packet.bytes[packet::udp_payload(&packet.bytes)?])
+                .filter(|header| header.is_rtp())
         });
-        waiting.chain([Header(self.slots.port(port.slot, port.index).last())]).next().unwrap_or_default()
+        waiting
+            .chain([Header(self.slots.port(port.slot, port.index).last())])
+            .next()
+            .unwrap_or_default()
     }
 
-    /// A device that is back within the grace time may have its old port, and then differs only by its SSRC.
+    /// A device that is back within the grace time may have its old port, and then differs only by
+    /// its SSRC.
     fn is_from_new_device(&self, now: Time, port: Port, summary: &Summary, header: Header) -> bool {
         let route = self.slots.route(port.slot);
         let leg = port.index.leg();
         let source = Endpoint { address: summary.source.ip().into(), port: summary.source.port() };
         let is_signalled = source.address == route.legs[leg].remote
             && source.port == self.remote_ports(port.slot, leg)[port.index.component()];
-        let is_old_stream = route.renumbering[leg].apply(header).source() == self.last_header(port).source();
-        is_signalled && !(route.is_former(port.index, &source, nanoseconds(now)) && (is_old_stream || header.is_rtcp()))
+        let is_old_stream =
+            route.renumbering[leg].apply(header).source() == self.last_header(port).source();
+        is_signalled
+            && !(route.is_former(port.index, &source, nanoseconds(now))
+                && (is_old_stream || header.is_rtcp()))
     }
 
-    /// `first` is `None` for one more packet of the old device. Returns the renumbering for the packet.
-    fn splice(&mut self, now: Time, port: Port, last: Header, first: Option<Header>) -> Renumbering {
+    /// `first` is `None` for one more packet of the old device. Returns the renumbering for the
+    /// packet.
+    fn splice(
+        &mut self,
+        now: Time,
+        port: Port,
+        last: Header,
+        first: Option<Header>,
+    ) -> Renumbering {
         let mut route = *self.slots.route(port.slot);
         let leg = port.index.leg();
         let old = route.renumbering[leg];
-        let pause = self.sample(now, port.slot, leg).map_or(Duration::ZERO, |history| history.silence(now));
-        let Some(state) = self.bindings.get_mut(&port.slot).map(|binding| &mut binding.legs[leg]) else { return old };
+        let pause =
+            self.sample(now, port.slot, leg).map_or(Duration::ZERO, |history| history.silence(now));
+        let Some(state) = self.bindings.get_mut(&port.slot).map(|binding| &mut binding.legs[leg])
+        else {
+            return old;
+        };
         let Some(first) = first else { return old };
         let frames = pause.div_duration_f64(FRAME).round().max(1.0);
         let clock_rate = state.spec.rtp.as_ref().map_or(0, |rtp| rtp.clock_rate);
         let ticks = (frames * FRAME.as_secs_f64() * f64::from(clock_rate)).round() as u64 as u32;
         // The same stream from a new place needs no joint.
-        let is_next = (1..=100).contains(&old.apply(first).sequence().wrapping_sub(last.sequence()));
+        let is_next =
+            (1..=100).contains(&old.apply(first).sequence().wrapping_sub(last.sequence()));
         let goes_on = old.apply(first).source() == last.source() && is_next;
         let new = if last.is_rtp() && !goes_on { old.joining(last, first, ticks) } else { old };
         if new != old {

@@ -1,4 +1,5 @@
-//! How far a leg's RTP stream has come, as the far side knows it, so that another device's can go on from there.
+//! How far a leg's RTP stream has come, as the far side knows it, so that another device's can go
+//! on from there.
 
 use std::time::Duration;
 
@@ -9,7 +10,8 @@ use crate::rtcp::SenderCounts;
 
 /// A sender's clock may be slower than ours by one part in so many.
 const DRIFT: u32 = 1000;
-/// A sequence number that lies no further back is a late packet, and not nearly a whole cycle ahead.
+/// A sequence number that lies no further back is a late packet, and not nearly a whole cycle
+/// ahead.
 const MAX_MISORDER: u16 = 100;
 
 /// What a translator has counted on an RTP port.
@@ -44,7 +46,8 @@ impl StreamHistory {
         if !last.is_rtp() || self.latest.is_some_and(|latest| latest.header == last) {
             return;
         }
-        let Some(before) = self.latest.filter(|latest| latest.header.source() == last.source()) else {
+        let Some(before) = self.latest.filter(|latest| latest.header.source() == last.source())
+        else {
             self.packets_sent = self.packets_sent.max(forwarded);
             self.latest = Some(Latest { header: last, passed_at: now });
             return;
@@ -55,7 +58,12 @@ impl StreamHistory {
             _ => self.packets_sent + u64::from(steps),
         };
         // It has passed since the look before, and its timestamp tells when.
-        let ticks = last.timestamp().wrapping_sub(before.header.timestamp()).cast_signed().max(0).unsigned_abs();
+        let ticks = last
+            .timestamp()
+            .wrapping_sub(before.header.timestamp())
+            .cast_signed()
+            .max(0)
+            .unsigned_abs();
         let later = Duration::from_secs(ticks.into()) / clock_rate.max(1);
         let passed_at = (before.passed_at + later + later / DRIFT).clamp(looked_before, now);
         self.latest = Some(Latest { header: last, passed_at });
@@ -73,10 +81,12 @@ impl StreamHistory {
 
     /// The counts of a device's sender report, as those of the whole stream.
     ///
-    /// The offset is found from the device's first report and not at the joint, so a restarted translator finds it too.
+    /// The offset is found from the device's first report and not at the joint, so a restarted
+    /// translator finds it too.
     pub fn continue_counts(&mut self, own: SenderCounts, forwarded: Forwarded) -> SenderCounts {
         let packets = self.packets_sent.max(forwarded.packets);
-        let octets = u128::from(forwarded.octets) * u128::from(packets) / u128::from(forwarded.packets.max(1));
+        let octets = u128::from(forwarded.octets) * u128::from(packets)
+            / u128::from(forwarded.packets.max(1));
         let earlier = self.earlier_counts.get_or_insert(SenderCounts {
             packets: (packets as u32).wrapping_sub(own.packets),
             octets: (octets as u32).wrapping_sub(own.octets),
@@ -99,7 +109,10 @@ mod tests {
     /// The packet of a stream that has one each 20 ms, with numbers that wrap early.
     fn packet(number: u32) -> Header {
         let sequence = (number as u16).wrapping_sub(10);
-        Header([0x8000_0000 | u32::from(sequence), (number * 160).wrapping_sub(999), 7].map(u32::to_be))
+        Header(
+            [0x8000_0000 | u32::from(sequence), (number * 160).wrapping_sub(999), 7]
+                .map(u32::to_be),
+        )
     }
 
     #[test]
@@ -112,9 +125,12 @@ mod tests {
     }
 
     #[test]
-    fn timestamps_that_leap_or_stand_still_cannot_move_a_packet_out_of_the_time_between_two_looks() {
+    fn timestamps_that_leap_or_stand_still_cannot_move_a_packet_out_of_the_time_between_two_looks()
+    {
         for (timestamp, silence) in [(0x7000_0000, 0), (0, 40), (0xf000_0000, 40)] {
-            let header = |sequence: u32, timestamp| Header([0x8000_0000 | sequence, timestamp, 7].map(u32::to_be));
+            let header = |sequence: u32, timestamp| {
+                Header([0x8000_0000 | sequence, timestamp, 7].map(u32::to_be))
+            };
             let mut history = StreamHistory::default();
             [0, 5000].into_iter().for_each(|now| history.observe(at(now), header(1, 0), 1, 8000));
             history.observe(at(5040), header(2, timestamp), 2, 8000);

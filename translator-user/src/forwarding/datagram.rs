@@ -20,15 +20,20 @@ impl<'a> Datagram<'a> {
     pub fn of(packet: &'a [u8]) -> Option<Self> {
         let Summary { source, destination, .. } = Summary::of(packet)?;
         let payload = &packet[packet::udp_payload(packet)?];
-        let (traffic_class, hop_limit) =
-            if source.is_ipv4() { (packet[1], packet[8]) } else { (packet[0] << 4 | packet[1] >> 4, packet[7]) };
+        let (traffic_class, hop_limit) = if source.is_ipv4() {
+            (packet[1], packet[8])
+        } else {
+            (packet[0] << 4 | packet[1] >> 4, packet[7])
+        };
         Some(Self { source, destination, traffic_class, hop_limit, payload })
     }
 
     pub fn to_packet(self) -> Option<Vec<u8>> {
         let ip = match (self.source.ip(), self.destination.ip()) {
             (IpAddr::V4(from), IpAddr::V4(to)) => {
-                let mut header = Ipv4Header::new(0, self.hop_limit, IpNumber::UDP, from.octets(), to.octets()).ok()?;
+                let mut header =
+                    Ipv4Header::new(0, self.hop_limit, IpNumber::UDP, from.octets(), to.octets())
+                        .ok()?;
                 header.dscp = (self.traffic_class >> 2).try_into().ok()?;
                 header.ecn = (self.traffic_class & 0b11).try_into().ok()?;
                 IpHeaders::Ipv4(header, Default::default())
@@ -46,7 +51,10 @@ impl<'a> Datagram<'a> {
             _ => return None,
         };
         let mut packet = Vec::new();
-        PacketBuilder::ip(ip).udp(self.source.port(), self.destination.port()).write(&mut packet, self.payload).ok()?;
+        PacketBuilder::ip(ip)
+            .udp(self.source.port(), self.destination.port())
+            .write(&mut packet, self.payload)
+            .ok()?;
         Some(packet)
     }
 }

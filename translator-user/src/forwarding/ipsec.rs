@@ -1,4 +1,5 @@
-//! The host's IPsec policies, as far as they concern media. The eBPF programs would send and receive past them.
+//! The host's IPsec policies, as far as they concern media. The eBPF programs would send and
+//! receive past them.
 
 use std::{
     collections::BTreeSet,
@@ -51,7 +52,8 @@ struct Selector {
     port_mask: u16,
 }
 
-/// Policies sort as the kernel tries them. Among equals, one that does not bypass IPsec comes first.
+/// Policies sort as the kernel tries them. Among equals, one that does not bypass IPsec comes
+/// first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 struct Policy {
     priority: u32,
@@ -83,7 +85,10 @@ impl Policy {
         let selector = |address_at: usize, port_at: usize, length_at: usize| {
             let address: IpAddr = match i32::from(u16::from_ne_bytes(bytes(40))) {
                 libc::AF_INET => Ipv4Addr::from(word(address_at).to_ne_bytes()).into(),
-                libc::AF_INET6 => Ipv6Addr::from(std::array::from_fn::<u8, 16, _>(|at| info[address_at + at])).into(),
+                libc::AF_INET6 => {
+                    Ipv6Addr::from(std::array::from_fn::<u8, 16, _>(|at| info[address_at + at]))
+                        .into()
+                }
                 _ => return None,
             };
             Some(Selector {
@@ -104,12 +109,15 @@ impl Policy {
             match attribute.kind() {
                 XFRMA_TMPL => is_bypass = false,
                 // It belongs to a VTI or an XFRM interface, to which the routes lead.
-                XFRMA_MARK | XFRMA_IF_ID if attribute.value().first_chunk() != Some(&[0; 4]) => return None,
+                XFRMA_MARK | XFRMA_IF_ID if attribute.value().first_chunk() != Some(&[0; 4]) => {
+                    return None;
+                }
                 _ => {}
             }
         }
         let is_for_one_interface = word(48) != 0;
-        let policy = Self { priority: word(152), is_bypass, direction, protocol: info[44], local, remote };
+        let policy =
+            Self { priority: word(152), is_bypass, direction, protocol: info[44], local, remote };
         (!(is_bypass && is_for_one_interface)).then_some(policy)
     }
 
@@ -121,8 +129,11 @@ impl Policy {
 
     /// A port that is not known yet may turn out to need IPsec.
     fn has_ports(&self, local: u16, remote: u16) -> bool {
-        let has_remote =
-            if remote == 0 { !self.is_bypass || self.remote.port_mask == 0 } else { self.remote.has_port(remote) };
+        let has_remote = if remote == 0 {
+            !self.is_bypass || self.remote.port_mask == 0
+        } else {
+            self.remote.has_port(remote)
+        };
         has_remote && self.local.has_port(local)
     }
 }
@@ -131,18 +142,24 @@ impl Policy {
 pub struct Policies(BTreeSet<Policy>);
 
 impl Policies {
-    /// Those that can apply to `ports`, and how many the host has in all. A kernel without IPsec has none.
+    /// Those that can apply to `ports`, and how many the host has in all. A kernel without IPsec
+    /// has none.
     pub fn read(ports: &RangeInclusive<u16>) -> io::Result<(Self, usize)> {
         let netlink = match Netlink::open(NETLINK_XFRM) {
-            Err(error) if error.raw_os_error() == Some(libc::EPROTONOSUPPORT) => return Ok(Default::default()),
+            Err(error) if error.raw_os_error() == Some(libc::EPROTONOSUPPORT) => {
+                return Ok(Default::default());
+            }
             opened => opened?,
         };
         let flags = NLM_F_REQUEST | NLM_F_DUMP;
         let length = (HEADER_LEN as u32).to_ne_bytes();
-        let request = [&length[..], &XFRM_MSG_GETPOLICY.to_ne_bytes(), &flags.to_ne_bytes(), &[0; 8]];
+        let request =
+            [&length[..], &XFRM_MSG_GETPOLICY.to_ne_bytes(), &flags.to_ne_bytes(), &[0; 8]];
         let messages = netlink.exchange(&request.concat())?;
         let all = messages.iter().filter_map(|message| Policy::parse(message.get(HEADER_LEN..)?));
-        let can_apply = |one: &Policy| [0, UDP, TCP].contains(&one.protocol) && one.local.has_any_port_of(ports);
+        let can_apply = |one: &Policy| {
+            [0, UDP, TCP].contains(&one.protocol) && one.local.has_any_port_of(ports)
+        };
         Ok((Self(all.filter(can_apply).collect()), messages.len()))
     }
 
@@ -162,12 +179,17 @@ impl Policies {
 
     /// Whether the host encrypts or blocks some of the flow's packets, in either direction.
     pub fn protect(&self, flow: &Flow) -> bool {
-        let candidates: Vec<&Policy> = self.0.iter().filter(|policy| policy.has_ends_of(flow)).collect();
+        let candidates: Vec<&Policy> =
+            self.0.iter().filter(|policy| policy.has_ends_of(flow)).collect();
         let is_protected = |direction, local, remote| {
-            let first = candidates.iter().find(|one| one.direction == direction && one.has_ports(local, remote));
+            let first = candidates
+                .iter()
+                .find(|one| one.direction == direction && one.has_ports(local, remote));
             first.is_some_and(|policy| !policy.is_bypass)
         };
         let mut ports = flow.local_ports.into_iter().zip(flow.remote_ports);
-        ports.any(|(local, remote)| [Direction::In, Direction::Out].iter().any(|way| is_protected(*way, local, remote)))
+        ports.any(|(local, remote)| {
+            [Direction::In, Direction::Out].iter().any(|way| is_protected(*way, local, remote))
+        })
     }
 }

@@ -1,4 +1,5 @@
-//! What forwarding needs of the host beside the eBPF programs. None of it changes a setting of the host.
+//! What forwarding needs of the host beside the eBPF programs. None of it changes a setting of the
+//! host.
 
 mod datagram;
 mod ipsec;

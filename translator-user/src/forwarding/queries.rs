@@ -8,7 +8,9 @@ use rtnetlink::{
     packet_route::{
         AddressFamily, RouteNetlinkMessage,
         link::{InfoKind, LinkAttribute, LinkExtentMask, LinkInfo, LinkMessage},
-        neighbour::{NeighbourAddress, NeighbourAttribute, NeighbourFlags, NeighbourMessage, NeighbourState},
+        neighbour::{
+            NeighbourAddress, NeighbourAttribute, NeighbourFlags, NeighbourMessage, NeighbourState,
+        },
         route::{RouteAttribute, RouteMessage, RouteMetric, RouteType, RouteVia},
     },
 };
@@ -51,7 +53,10 @@ fn neighbour_message(hop: NextHop) -> NeighbourMessage {
 }
 
 fn ip_of(socket: &SockaddrStorage) -> Option<IpAddr> {
-    socket.as_sockaddr_in().map(|v4| v4.ip().into()).or_else(|| Some(socket.as_sockaddr_in6()?.ip().into()))
+    socket
+        .as_sockaddr_in()
+        .map(|v4| v4.ip().into())
+        .or_else(|| Some(socket.as_sockaddr_in6()?.ip().into()))
 }
 
 impl Queries {
@@ -68,12 +73,16 @@ impl Queries {
         question.attributes.push(RouteAttribute::Source(source.into()));
         question.attributes.push(RouteAttribute::Destination(destination.into()));
         question.attributes.extend(vrf.map(RouteAttribute::Oif));
-        let Some(RouteNetlinkMessage::NewRoute(route)) = self.0.get(RouteNetlinkMessage::GetRoute(question)) else {
+        let Some(RouteNetlinkMessage::NewRoute(route)) =
+            self.0.get(RouteNetlinkMessage::GetRoute(question))
+        else {
             return Routed::Nowhere;
         };
         match route.header.kind {
             RouteType::Unicast => {}
-            RouteType::Local | RouteType::Anycast | RouteType::Broadcast => return Routed::ToThisHost,
+            RouteType::Local | RouteType::Anycast | RouteType::Broadcast => {
+                return Routed::ToThisHost;
+            }
             _ => return Routed::Nowhere,
         }
         let mut next_hop = NextHop { ifindex: 0, address: destination };
@@ -81,10 +90,16 @@ impl Queries {
         for attribute in &route.attributes {
             match attribute {
                 RouteAttribute::Oif(ifindex) => next_hop.ifindex = *ifindex,
-                RouteAttribute::Gateway(gateway) => next_hop.address = ip_address(gateway).unwrap_or(destination),
-                RouteAttribute::Via(RouteVia::Inet6(gateway)) => next_hop.address = (*gateway).into(),
+                RouteAttribute::Gateway(gateway) => {
+                    next_hop.address = ip_address(gateway).unwrap_or(destination)
+                }
+                RouteAttribute::Via(RouteVia::Inet6(gateway)) => {
+                    next_hop.address = (*gateway).into()
+                }
                 RouteAttribute::Metrics(metrics) => {
-                    let as_mtu = |metric: &_| if let RouteMetric::Mtu(mtu) = metric { Some(*mtu) } else { None };
+                    let as_mtu = |metric: &_| {
+                        if let RouteMetric::Mtu(mtu) = metric { Some(*mtu) } else { None }
+                    };
                     mtu = metrics.iter().find_map(as_mtu);
                 }
                 // The programs cannot add such a route's MPLS or SRv6 header.
@@ -99,7 +114,9 @@ impl Queries {
         let mut question = LinkMessage::default();
         question.header.index = ifindex;
         question.attributes.push(LinkAttribute::ExtMask(vec![LinkExtentMask::SkipStats]));
-        let RouteNetlinkMessage::NewLink(link) = self.0.get(RouteNetlinkMessage::GetLink(question))? else {
+        let RouteNetlinkMessage::NewLink(link) =
+            self.0.get(RouteNetlinkMessage::GetLink(question))?
+        else {
             return None;
         };
         let mut facts = LinkFacts::default();
@@ -108,21 +125,27 @@ impl Queries {
                 LinkAttribute::Mtu(mtu) => facts.mtu = mtu,
                 LinkAttribute::Address(address) => facts.mac = address.try_into().ok(),
                 LinkAttribute::Controller(master) => facts.master = Some(master),
-                LinkAttribute::LinkInfo(infos) => facts.is_vrf = infos.contains(&LinkInfo::Kind(InfoKind::Vrf)),
+                LinkAttribute::LinkInfo(infos) => {
+                    facts.is_vrf = infos.contains(&LinkInfo::Kind(InfoKind::Vrf))
+                }
                 _ => {}
             }
         }
         Some(facts)
     }
 
-    /// The index of the VRF of each of the host's `addresses` that is in one. Where several interfaces have an
-    /// address, one of `preferred` counts.
+    /// The index of the VRF of each of the host's `addresses` that is in one. Where several
+    /// interfaces have an address, one of `preferred` counts.
     pub fn vrfs_of(&self, addresses: &[IpAddr], preferred: &[String]) -> HashMap<IpAddr, u32> {
         let holders: Vec<_> = getifaddrs().into_iter().flatten().collect();
         let mut vrf_of_holder = HashMap::new();
         let in_vrf = |address: &IpAddr| {
-            let holders = holders.iter().filter(|entry| entry.address.as_ref().and_then(ip_of) == Some(*address));
-            let name = &holders.min_by_key(|entry| !preferred.contains(&entry.interface_name))?.interface_name;
+            let holders = holders
+                .iter()
+                .filter(|entry| entry.address.as_ref().and_then(ip_of) == Some(*address));
+            let name = &holders
+                .min_by_key(|entry| !preferred.contains(&entry.interface_name))?
+                .interface_name;
             Some((*address, (*vrf_of_holder.entry(name).or_insert_with(|| self.vrf_of(name)))?))
         };
         addresses.iter().filter_map(in_vrf).collect()
@@ -152,13 +175,19 @@ impl Queries {
         })
     }
 
-    /// Has the kernel probe a neighbour that it has not heard from lately, as a packet of its own would.
+    /// Has the kernel probe a neighbour that it has not heard from lately, as a packet of its own
+    /// would.
     pub fn probe_if_stale(&self, hop: NextHop) {
         // On a permanent entry, this request would end the permanence.
-        if self.neighbour(hop).is_some_and(|neighbour| neighbour.header.state == NeighbourState::Stale) {
+        if self
+            .neighbour(hop)
+            .is_some_and(|neighbour| neighbour.header.state == NeighbourState::Stale)
+        {
             let mut message = neighbour_message(hop);
             message.header.flags = NeighbourFlags::Use;
-            if let Err(error) = self.0.request(RouteNetlinkMessage::NewNeighbour(message), NLM_F_ACK) {
+            if let Err(error) =
+                self.0.request(RouteNetlinkMessage::NewNeighbour(message), NLM_F_ACK)
+            {
                 tracing::debug!("cannot probe the neighbour {}: {error}", hop.address);
             }
         }

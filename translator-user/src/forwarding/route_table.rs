@@ -1,8 +1,9 @@
 //! The routes that the eBPF programs cannot look up by themselves.
 //!
-//! Their helper works only for an interface that forwards, and only in that interface's VRF. Letting any interface
-//! forward IPv6 makes the kernel drop the host's default routes from router advertisements. So for IPv6, and for an
-//! address in a VRF, the daemon asks the kernel and tells the programs.
+//! Their helper works only for an interface that forwards, and only in that interface's VRF.
+//! Letting any interface forward IPv6 makes the kernel drop the host's default routes from router
+//! advertisements. So for IPv6, and for an address in a VRF, the daemon asks the kernel and tells
+//! the programs.
 
 use std::{
     collections::{HashMap, HashSet},
@@ -17,7 +18,8 @@ use crate::kernel::{Ends, HopMaps, NextHop};
 
 /// Routes looked up in one go, so that packets and requests get their turn.
 const BATCH: usize = 128;
-/// The pause after a refresh, for each route. It keeps a router's stream of changes from taking the thread.
+/// The pause after a refresh, for each route. It keeps a router's stream of changes from taking the
+/// thread.
 const PAUSE_PER_ROUTE: Duration = Duration::from_micros(100);
 
 #[derive(Default)]
@@ -47,9 +49,13 @@ pub struct RouteTable {
 /// Former addresses count too, since a probe from there is answered.
 fn ends_of(route: &Route) -> impl Iterator<Item = Ends> {
     route.legs.iter().zip(&route.former).flat_map(|(leg, formers)| {
-        let is_reachable = |remote: &Address| !remote.is_none() && remote.is_ipv4() == leg.local.is_ipv4();
-        let remotes = [leg.remote, formers[0].address, formers[1].address].into_iter().filter(is_reachable);
-        remotes.filter(|_| !leg.local.is_none()).map(|remote| Ends { local: leg.local.into(), remote: remote.into() })
+        let is_reachable =
+            |remote: &Address| !remote.is_none() && remote.is_ipv4() == leg.local.is_ipv4();
+        let remotes =
+            [leg.remote, formers[0].address, formers[1].address].into_iter().filter(is_reachable);
+        remotes
+            .filter(|_| !leg.local.is_none())
+            .map(|remote| Ends { local: leg.local.into(), remote: remote.into() })
     })
 }
 
@@ -106,11 +112,13 @@ impl RouteTable {
 
     /// Begins to look all routes up again, and returns how long to pause afterwards.
     pub fn start_refresh(&mut self) -> Duration {
-        let matters = |(ends, entry): &(&Ends, &Entry)| entry.exit.is_some() || self.needs_lookup(ends.local);
+        let matters =
+            |(ends, entry): &(&Ends, &Entry)| entry.exit.is_some() || self.needs_lookup(ends.local);
         self.unchecked = self.entries.iter().filter(matters).map(|(ends, _)| *ends).collect();
         self.checked_hops.clear();
         self.checked_links.clear();
-        PAUSE_PER_ROUTE * self.unchecked.len() as u32 + PAUSE_PER_ROUTE * (self.entries.len() / BATCH) as u32
+        PAUSE_PER_ROUTE * self.unchecked.len() as u32
+            + PAUSE_PER_ROUTE * (self.entries.len() / BATCH) as u32
     }
 
     pub fn is_refreshing(&self) -> bool {
@@ -145,7 +153,9 @@ impl RouteTable {
         if !self.needs_lookup(ends.local) {
             return self.set_exit(ends, None);
         }
-        let Routed::Out { next_hop, mtu } = self.queries.route(ends.local, ends.remote, self.vrf_of(ends.local)) else {
+        let Routed::Out { next_hop, mtu } =
+            self.queries.route(ends.local, ends.remote, self.vrf_of(ends.local))
+        else {
             return self.set_exit(ends, Some(Exit::default()));
         };
         let read_link = || self.queries.link(next_hop.ifindex).unwrap_or_default();
@@ -172,7 +182,9 @@ impl RouteTable {
     }
 
     fn set_exit(&mut self, ends: Ends, exit: Option<Exit>) -> bool {
-        let Some(entry) = self.entries.get_mut(&ends).filter(|entry| entry.exit != exit) else { return false };
+        let Some(entry) = self.entries.get_mut(&ends).filter(|entry| entry.exit != exit) else {
+            return false;
+        };
         match self.maps.set_route(ends, exit) {
             Ok(()) => {
                 entry.exit = exit;

@@ -1,5 +1,6 @@
-//! Sockets on the ports of bindings. A binding has them only for one of two reasons: to keep the kernel from giving
-//! its ports to the host's own sockets, or to carry a leg through the host's IPsec.
+//! Sockets on the ports of bindings. A binding has them only for one of two reasons: to keep the
+//! kernel from giving its ports to the host's own sockets, or to carry a leg through the host's
+//! IPsec.
 
 use std::{
     collections::HashMap,
@@ -14,7 +15,10 @@ use std::{
 use nix::sys::{
     epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout},
     resource::{Resource, getrlimit, setrlimit},
-    socket::{ControlMessage, ControlMessageOwned, MsgFlags, SockaddrStorage, recvmsg, sendmsg, setsockopt, sockopt},
+    socket::{
+        ControlMessage, ControlMessageOwned, MsgFlags, SockaddrStorage, recvmsg, sendmsg,
+        setsockopt, sockopt,
+    },
 };
 use sip_control::media::Protocol;
 use socket2::{Domain, Socket, Type};
@@ -61,7 +65,11 @@ fn read_ephemeral_ports() -> Option<RangeInclusive<u16>> {
 /// Raises the process's limit as far as it may.
 fn descriptor_budget() -> io::Result<u64> {
     let (soft, hard) = getrlimit(Resource::RLIMIT_NOFILE)?;
-    let limit = if soft < hard && setrlimit(Resource::RLIMIT_NOFILE, hard, hard).is_ok() { hard } else { soft };
+    let limit = if soft < hard && setrlimit(Resource::RLIMIT_NOFILE, hard, hard).is_ok() {
+        hard
+    } else {
+        soft
+    };
     Ok(limit - SPARED_DESCRIPTORS.min(limit / 2))
 }
 
@@ -70,7 +78,10 @@ fn bind(spec: SocketSpec) -> io::Result<Socket> {
     let is_everywhere = spec.address.ip() == Ipv6Addr::UNSPECIFIED;
     let socket = match Socket::new(Domain::for_address(spec.address), kind.nonblocking(), None) {
         Err(error) if is_everywhere && error.raw_os_error() == Some(libc::EAFNOSUPPORT) => {
-            return bind(SocketSpec { address: (Ipv4Addr::UNSPECIFIED, spec.address.port()).into(), ..spec });
+            return bind(SocketSpec {
+                address: (Ipv4Addr::UNSPECIFIED, spec.address.port()).into(),
+                ..spec
+            });
         }
         opened => opened?,
     };
@@ -98,13 +109,23 @@ impl Bound {
         let mut control = nix::cmsg_space!(i32, i32);
         let mut slices = [IoSliceMut::new(buffer)];
         let descriptor = self.socket.as_raw_fd();
-        let message =
-            recvmsg::<SockaddrStorage>(descriptor, &mut slices, Some(&mut control), MsgFlags::empty()).ok()?;
+        let message = recvmsg::<SockaddrStorage>(
+            descriptor,
+            &mut slices,
+            Some(&mut control),
+            MsgFlags::empty(),
+        )
+        .ok()?;
         let sender = message.address?;
         let source = sender.as_sockaddr_in().map(|v4| SocketAddr::from(*v4));
         let source = source.or_else(|| Some(SocketAddr::from(*sender.as_sockaddr_in6()?)))?;
-        let mut datagram =
-            Datagram { source, destination: self.spec.address, traffic_class: 0, hop_limit: u8::MAX, payload: &[] };
+        let mut datagram = Datagram {
+            source,
+            destination: self.spec.address,
+            traffic_class: 0,
+            hop_limit: u8::MAX,
+            payload: &[],
+        };
         for detail in message.cmsgs().ok()? {
             match detail {
                 ControlMessageOwned::Ipv4Tos(class) => datagram.traffic_class = class,
@@ -153,7 +174,9 @@ impl BindingSockets {
             }
             match self.open(slot, *spec) {
                 Ok(socket) => sockets.push(Bound { spec: *spec, socket }),
-                Err(error) if self.has_warned => tracing::debug!("cannot open a socket on {}: {error}", spec.address),
+                Err(error) if self.has_warned => {
+                    tracing::debug!("cannot open a socket on {}: {error}", spec.address)
+                }
                 Err(error) => {
                     tracing::warn!("cannot open a socket on {}: {error}", spec.address);
                     self.has_warned = true;
@@ -167,7 +190,9 @@ impl BindingSockets {
 
     fn open(&mut self, slot: u32, spec: SocketSpec) -> io::Result<Socket> {
         if self.count >= descriptor_budget()? {
-            return Err(io::Error::other("too many open files; raise the limit, which is LimitNOFILE for a service"));
+            return Err(io::Error::other(
+                "too many open files; raise the limit, which is LimitNOFILE for a service",
+            ));
         }
         let socket = bind(spec)?;
         if spec.carries_media {
@@ -179,7 +204,10 @@ impl BindingSockets {
     }
 
     fn carrier(&self, slot: u32, port: u16) -> Option<&Bound> {
-        self.by_slot.get(&slot)?.iter().find(|bound| bound.spec.carries_media && bound.spec.address.port() == port)
+        self.by_slot
+            .get(&slot)?
+            .iter()
+            .find(|bound| bound.spec.carries_media && bound.spec.address.port() == port)
     }
 
     /// Sends from the slot's socket at the datagram's source.
@@ -194,7 +222,13 @@ impl BindingSockets {
         };
         let destination = SockaddrStorage::from(datagram.destination);
         let payload = [IoSlice::new(datagram.payload)];
-        sendmsg(bound.socket.as_raw_fd(), &payload, &details, MsgFlags::empty(), Some(&destination))?;
+        sendmsg(
+            bound.socket.as_raw_fd(),
+            &payload,
+            &details,
+            MsgFlags::empty(),
+            Some(&destination),
+        )?;
         Ok(())
     }
 
@@ -203,7 +237,9 @@ impl BindingSockets {
         let mut events = [EpollEvent::empty(); BATCH];
         let count = self.readable.wait(&mut events, EpollTimeout::ZERO).unwrap_or(0);
         for event in &events[..count] {
-            let Some(bound) = self.carrier((event.data() >> 16) as u32, event.data() as u16) else { continue };
+            let Some(bound) = self.carrier((event.data() >> 16) as u32, event.data() as u16) else {
+                continue;
+            };
             for _ in 0..BATCH {
                 let Some(datagram) = bound.receive(buffer) else { break };
                 take(datagram);

@@ -26,7 +26,8 @@ use super::{
 const TLS_HANDSHAKE: u8 = 22;
 /// A peer that acknowledges nothing for this long has gone.
 const PEER_TIMEOUT: Duration = Duration::from_secs(60);
-/// What the kernel keeps unsent. It would take megabytes, which also hide how fast the client reads.
+/// What the kernel keeps unsent. It would take megabytes, which also hide how fast the client
+/// reads.
 const MAX_UNSENT: u32 = 128 << 10;
 /// How long a closing connection reads on.
 const LINGER: Duration = Duration::from_secs(2);
@@ -72,7 +73,9 @@ impl Connection {
     pub(super) async fn open(stream: TcpStream, client: Client, tls: &Tls) -> io::Result<Self> {
         let socket = SockRef::from(&stream);
         socket.set_tcp_nodelay(true)?;
-        socket.set_tcp_keepalive(&TcpKeepalive::new().with_time(PEER_TIMEOUT / 2).with_interval(PEER_TIMEOUT / 6))?;
+        socket.set_tcp_keepalive(
+            &TcpKeepalive::new().with_time(PEER_TIMEOUT / 2).with_interval(PEER_TIMEOUT / 6),
+        )?;
         socket.set_tcp_user_timeout(Some(PEER_TIMEOUT))?;
         socket.set_tcp_notsent_lowat(MAX_UNSENT)?;
         let mut is_plain = !tls.is_serving();
@@ -81,7 +84,8 @@ impl Connection {
             stream.peek(&mut first).await?;
             is_plain = first != [TLS_HANDSHAKE];
         }
-        let stream: Box<dyn OverTcp> = if is_plain { Box::new(stream) } else { Box::new(tls.accept(stream).await?) };
+        let stream: Box<dyn OverTcp> =
+            if is_plain { Box::new(stream) } else { Box::new(tls.accept(stream).await?) };
         Ok(Self { stream, client, write_deadline: None })
     }
 
@@ -89,7 +93,8 @@ impl Connection {
         self.client
     }
 
-    /// Closing with bytes unread resets the connection, which may destroy the refusal that the client has yet to read.
+    /// Closing with bytes unread resets the connection, which may destroy the refusal that the
+    /// client has yet to read.
     pub async fn close(mut self) {
         let discard = async {
             self.shutdown().await?;
@@ -107,7 +112,11 @@ impl Connection {
         })
     }
 
-    fn note_write(&mut self, cx: &mut Context<'_>, outcome: Poll<io::Result<usize>>) -> Poll<io::Result<usize>> {
+    fn note_write(
+        &mut self,
+        cx: &mut Context<'_>,
+        outcome: Poll<io::Result<usize>>,
+    ) -> Poll<io::Result<usize>> {
         if let (Poll::Ready(Ok(written)), Some(deadline)) = (&outcome, &mut self.write_deadline) {
             let earned = Duration::from_secs_f64(*written as f64 / SLOWEST_READ as f64);
             let later = (deadline.deadline() + earned).min(Instant::now() + CLIENT_TIMEOUT);
@@ -118,13 +127,21 @@ impl Connection {
 }
 
 impl AsyncRead for Connection {
-    fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
         Pin::new(&mut self.stream).poll_read(cx, buffer)
     }
 }
 
 impl AsyncWrite for Connection {
-    fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
         let outcome = Pin::new(&mut self.stream).poll_write(cx, bytes);
         self.note_write(cx, outcome)
     }

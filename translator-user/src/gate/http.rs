@@ -64,7 +64,9 @@ impl IntoResponse for Refusal {
         let status = match self {
             Self::Denied(Denial::WrongToken) => StatusCode::UNAUTHORIZED,
             Self::Denied(Denial::TooOften) => StatusCode::TOO_MANY_REQUESTS,
-            Self::Denied(Denial::TooManyConnections | Denial::TooManyBytes) => StatusCode::SERVICE_UNAVAILABLE,
+            Self::Denied(Denial::TooManyConnections | Denial::TooManyBytes) => {
+                StatusCode::SERVICE_UNAVAILABLE
+            }
             Self::Denied(Denial::WrongUser(_)) | Self::WebPage => StatusCode::FORBIDDEN,
             Self::BodyTooLong(_) => StatusCode::PAYLOAD_TOO_LARGE,
             Self::BodyLate => StatusCode::REQUEST_TIMEOUT,
@@ -73,7 +75,9 @@ impl IntoResponse for Refusal {
         };
         let advice = match status {
             StatusCode::UNAUTHORIZED => Some([(header::WWW_AUTHENTICATE, "Bearer")]),
-            StatusCode::TOO_MANY_REQUESTS | StatusCode::SERVICE_UNAVAILABLE => Some([(header::RETRY_AFTER, "5")]),
+            StatusCode::TOO_MANY_REQUESTS | StatusCode::SERVICE_UNAVAILABLE => {
+                Some([(header::RETRY_AFTER, "5")])
+            }
             _ => None,
         };
         closing((status, advice, Json(Problem { error: self.to_string() })).into_response())
@@ -125,11 +129,14 @@ fn bearer(headers: &HeaderMap) -> Option<&str> {
 async fn as_problem(response: Response) -> Result<Response, Refusal> {
     let status = response.status();
     let kind = response.headers().get(header::CONTENT_TYPE);
-    if !(status.is_client_error() && kind.is_some_and(|kind| kind.as_bytes().starts_with(b"text/plain"))) {
+    if !(status.is_client_error()
+        && kind.is_some_and(|kind| kind.as_bytes().starts_with(b"text/plain")))
+    {
         return Ok(response);
     }
     let text = to_bytes(response.into_body(), usize::MAX).await.map_err(Refusal::AnswerBroken)?;
-    Ok((status, Json(Problem { error: String::from_utf8_lossy(&text).into_owned() })).into_response())
+    Ok((status, Json(Problem { error: String::from_utf8_lossy(&text).into_owned() }))
+        .into_response())
 }
 
 impl Server {
@@ -147,7 +154,9 @@ impl Server {
             .writev(true)
             .serve_connection(TokioIo::new(&mut connection), service);
         match served.await {
-            Err(error) if !error.is_parse() => tracing::debug!(peer = %client.peer, ?error, "connection closed"),
+            Err(error) if !error.is_parse() => {
+                tracing::debug!(peer = %client.peer, ?error, "connection closed")
+            }
             _ => connection.close().await,
         }
     }
@@ -157,7 +166,11 @@ impl Server {
         response
     }
 
-    async fn answer(&self, client: Client, request: Request<Incoming>) -> Result<Response, Refusal> {
+    async fn answer(
+        &self,
+        client: Client,
+        request: Request<Incoming>,
+    ) -> Result<Response, Refusal> {
         let (mut head, body) = request.into_parts();
         if OPEN_PAGES.contains(&head.uri.path()) {
             self.gate.check_monitor(client.peer.ip())?;
@@ -167,7 +180,9 @@ impl Server {
         if let Some(guest) = &guest {
             head.extensions.insert(guest.clone());
         }
-        let body = timeout(CLIENT_TIMEOUT, self.read(client, &head, body)).await.map_err(|_| Refusal::BodyLate)??;
+        let body = timeout(CLIENT_TIMEOUT, self.read(client, &head, body))
+            .await
+            .map_err(|_| Refusal::BodyLate)??;
         // The token may have been revoked or replaced while the body was on its way.
         let is_still_valid = match guest {
             Some(Guest(token)) => (self.gate.is_guest)(&token),
@@ -185,7 +200,8 @@ impl Server {
         if client.is_excess {
             return Err(Denial::TooManyConnections.into());
         }
-        // A guest's token is too long to guess, and its owner may share an address with someone who tries.
+        // A guest's token is too long to guess, and its owner may share an address with someone who
+        // tries.
         let guest = bearer(headers).filter(|token| (self.gate.is_guest)(token));
         if guest.is_none() {
             self.gate.check(client.peer.ip(), bearer(headers))?;
@@ -197,7 +213,12 @@ impl Server {
         Ok(guest.map(|token| Guest(token.to_owned())))
     }
 
-    async fn read(&self, client: Client, head: &Parts, mut body: Incoming) -> Result<Body, Refusal> {
+    async fn read(
+        &self,
+        client: Client,
+        head: &Parts,
+        mut body: Incoming,
+    ) -> Result<Body, Refusal> {
         let limit = (self.gate.body_limit)(head);
         if body.size_hint().lower() > limit as u64 {
             return Err(Refusal::BodyTooLong(limit));
@@ -218,8 +239,14 @@ impl Server {
         Ok(Counted { bytes: bytes.into(), _share: share }.into())
     }
 
-    /// A long answer that finds no room is given up, if the client can safely ask again. A stream needs no room.
-    async fn count(&self, client: Client, response: Response, may_repeat: bool) -> Result<Response, Refusal> {
+    /// A long answer that finds no room is given up, if the client can safely ask again. A stream
+    /// needs no room.
+    async fn count(
+        &self,
+        client: Client,
+        response: Response,
+        may_repeat: bool,
+    ) -> Result<Response, Refusal> {
         if response.body().size_hint().exact().is_none_or(|length| length <= SMALL_LEN as u64) {
             return Ok(response);
         }

@@ -13,7 +13,8 @@ pub(super) const MAX_EXCESS: usize = 128;
 /// How long one of them may take to send its request.
 pub(super) const EXCESS_TIMEOUT: Duration = Duration::from_secs(1);
 
-/// For each of a TLS handshake, a request's head, its body, a line of the control protocol, and a pause in reading.
+/// For each of a TLS handshake, a request's head, its body, a line of the control protocol, and a
+/// pause in reading.
 pub(crate) const CLIENT_TIMEOUT: Duration = Duration::from_secs(10);
 /// In bytes a second. A client that reads more slowly uses up [`CLIENT_TIMEOUT`].
 pub(super) const SLOWEST_READ: usize = 64 << 10;
@@ -22,7 +23,8 @@ pub(super) const SLOWEST_READ: usize = 64 << 10;
 pub(super) const MAX_HEAD_LEN: usize = 32 << 10;
 /// Of an HTTP request's body, unless the API sets another limit.
 pub const MAX_BODY_LEN: usize = 64 << 10;
-/// A body or an answer of up to this length needs no room in the [`byte_quota`], so ordinary requests always pass.
+/// A body or an answer of up to this length needs no room in the [`byte_quota`], so ordinary
+/// requests always pass.
 pub(crate) const SMALL_LEN: usize = 16 << 10;
 
 /// For the bodies and answers that are on their way at one port.

@@ -38,7 +38,8 @@ impl Client {
 struct Places {
     all: Arc<Semaphore>,
     by_source: Quota,
-    /// Local users who may not get in count as one source, so that they cannot crowd out root and the daemons.
+    /// Local users who may not get in count as one source, so that they cannot crowd out root and
+    /// the daemons.
     of_other_users: Quota,
 }
 
@@ -52,7 +53,11 @@ impl Places {
         }
     }
 
-    fn take(&mut self, source: IpAddr, is_other_user: bool) -> Option<(Share, OwnedSemaphorePermit)> {
+    fn take(
+        &mut self,
+        source: IpAddr,
+        is_other_user: bool,
+    ) -> Option<(Share, OwnedSemaphorePermit)> {
         let share = if is_other_user {
             self.of_other_users.take(Ipv4Addr::LOCALHOST.into())
         } else {
@@ -62,7 +67,8 @@ impl Places {
     }
 }
 
-/// The connections past the limit, oldest first. A new one always gets in, since it may be a health check.
+/// The connections past the limit, oldest first. A new one always gets in, since it may be a health
+/// check.
 struct Excess {
     capacity: usize,
     tasks: VecDeque<(IpAddr, AbortHandle)>,
@@ -106,9 +112,11 @@ pub(crate) async fn accept_all<F>(
             }
         };
         while tasks.try_join_next().is_some() {}
-        let owner = gate.local_group.as_ref().map(|_| local_user::owner(peer, stream.local_addr()?));
-        let is_other_user =
-            owner.as_ref().is_some_and(|owner| !matches!(owner, Ok(uid) if local_user::is_privileged(*uid)));
+        let owner =
+            gate.local_group.as_ref().map(|_| local_user::owner(peer, stream.local_addr()?));
+        let is_other_user = owner
+            .as_ref()
+            .is_some_and(|owner| !matches!(owner, Ok(uid) if local_user::is_privileged(*uid)));
         let place = places.take(peer.ip(), is_other_user);
         let client = Client { peer, user: owner.and_then(Result::ok), is_excess: place.is_none() };
         let tls = gate.tls.clone();

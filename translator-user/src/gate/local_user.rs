@@ -53,13 +53,21 @@ fn request(own: SocketAddr, remote: SocketAddr) -> Vec<u8> {
 }
 
 fn field<const N: usize>(message: &[u8], at: usize) -> io::Result<[u8; N]> {
-    message.get(at..).and_then(<[u8]>::first_chunk).copied().ok_or(io::ErrorKind::InvalidData.into())
+    message
+        .get(at..)
+        .and_then(<[u8]>::first_chunk)
+        .copied()
+        .ok_or(io::ErrorKind::InvalidData.into())
 }
 
 /// The user who opened the TCP socket that has the address `own` and is connected to `remote`.
 pub(super) fn owner(own: SocketAddr, remote: SocketAddr) -> io::Result<Uid> {
-    let netlink =
-        socket(AddressFamily::Netlink, SockType::Datagram, SockFlag::SOCK_CLOEXEC, SockProtocol::NetlinkSockDiag)?;
+    let netlink = socket(
+        AddressFamily::Netlink,
+        SockType::Datagram,
+        SockFlag::SOCK_CLOEXEC,
+        SockProtocol::NetlinkSockDiag,
+    )?;
     send(netlink.as_raw_fd(), &request(own, remote), MsgFlags::empty())?;
     let mut reply = [0; 512];
     // The kernel has answered by the time that `send` returns.
@@ -68,7 +76,8 @@ pub(super) fn owner(own: SocketAddr, remote: SocketAddr) -> io::Result<Uid> {
     if u16::from_ne_bytes(field(reply, 4)?) != SOCK_DIAG_BY_FAMILY {
         return Err(io::Error::from_raw_os_error(-i32::from_ne_bytes(field(reply, HEADER_LEN)?)));
     }
-    // A socket that has been closed shows as root's, and for one that has gone the kernel gives a listener on its port.
+    // A socket that has been closed shows as root's, and for one that has gone the kernel gives a
+    // listener on its port.
     let is_open = field(reply, HEADER_LEN + INODE_AT)? != [0; 4];
     let is_same = field(reply, HEADER_LEN + REMOTE_PORT_AT)? == remote.port().to_be_bytes();
     if !(is_open && is_same) {
@@ -84,7 +93,9 @@ pub(super) fn is_privileged(uid: Uid) -> bool {
 
 /// It may block, since the user database may be on another host.
 pub(super) fn is_member(uid: Uid, group: &str) -> io::Result<bool> {
-    let Some((user, group)) = User::from_uid(uid)?.zip(Group::from_name(group)?) else { return Ok(false) };
+    let Some((user, group)) = User::from_uid(uid)?.zip(Group::from_name(group)?) else {
+        return Ok(false);
+    };
     Ok(getgrouplist(&CString::new(user.name)?, user.gid)?.contains(&group.gid))
 }
 

@@ -55,7 +55,8 @@ pub struct Gate {
     tls: Tls,
     clock: Clock,
     strangers: Arc<Mutex<RateLimit>>,
-    /// Apart from `strangers`, so that wrong tokens and health checks from one address do not lock each other out.
+    /// Apart from `strangers`, so that wrong tokens and health checks from one address do not lock
+    /// each other out.
     monitors: Arc<Mutex<RateLimit>>,
     is_guest: Arc<dyn Fn(&str) -> bool + Send + Sync>,
     local_group: Option<Arc<str>>,
@@ -86,17 +87,20 @@ impl Gate {
         }
     }
 
-    /// Without a token, it then serves only root, this process's own user, and the members of this group.
+    /// Without a token, it then serves only root, this process's own user, and the members of this
+    /// group.
     pub fn with_local_group(self, group: &str) -> Self {
         Self { local_group: self.token.is_none().then(|| group.into()), ..self }
     }
 
-    /// `limit` gives the most bytes that the body of an admitted request may have, in place of [`MAX_BODY_LEN`].
+    /// `limit` gives the most bytes that the body of an admitted request may have, in place of
+    /// [`MAX_BODY_LEN`].
     pub fn with_body_limit(self, limit: impl Fn(&Parts) -> usize + Send + Sync + 'static) -> Self {
         Self { body_limit: Arc::new(limit), ..self }
     }
 
-    /// Also admits other tokens, whose requests then carry a [`Guest`]. The limits are in all and for one source.
+    /// Also admits other tokens, whose requests then carry a [`Guest`]. The limits are in all and
+    /// for one source.
     pub fn with_guests(
         self,
         is_guest: impl Fn(&str) -> bool + Send + Sync + 'static,
@@ -113,7 +117,9 @@ impl Gate {
             return Err(Error::Unguarded(address));
         }
         if !self.tls.is_serving() && !is_local(address.ip()) {
-            tracing::warn!("without a certificate, the token for {address} crosses the network as plain text");
+            tracing::warn!(
+                "without a certificate, the token for {address} crosses the network as plain text"
+            );
         }
         let listener = crate::control::listen(address).await?;
         if let Some(group) = &self.local_group {
@@ -139,10 +145,13 @@ impl Gate {
     /// Where there is no token, any offer is right.
     fn is_right(&self, offered: Option<&str>) -> bool {
         let Some(token) = &self.token else { return true };
-        offered.is_some_and(|offered| Sha256::digest(offered).ct_eq(&Sha256::digest(token.reveal())).into())
+        offered.is_some_and(|offered| {
+            Sha256::digest(offered).ct_eq(&Sha256::digest(token.reveal())).into()
+        })
     }
 
-    /// A source that has guessed too often is refused whatever it offers, so that it learns nothing.
+    /// A source that has guessed too often is refused whatever it offers, so that it learns
+    /// nothing.
     pub(crate) fn check(&self, source: IpAddr, offered: Option<&str>) -> Result<(), Denial> {
         if !self.has_token() {
             return Ok(());
@@ -160,7 +169,10 @@ impl Gate {
         let is_allowed = match client.user {
             Some(uid) if local_user::is_privileged(uid) => true,
             Some(uid) => {
-                matches!(tokio::task::spawn_blocking(move || local_user::is_member(uid, &group)).await, Ok(Ok(true)))
+                matches!(
+                    tokio::task::spawn_blocking(move || local_user::is_member(uid, &group)).await,
+                    Ok(Ok(true))
+                )
             }
             None => false,
         };
@@ -181,16 +193,20 @@ impl Gate {
 /// Finds at the start what would otherwise refuse everybody.
 fn check_local_group(group: &str, listener: &TcpListener) -> Result<(), Error> {
     let owner = listener.local_addr().and_then(|own| {
-        let nowhere: IpAddr = if own.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
+        let nowhere: IpAddr =
+            if own.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
         local_user::owner(own, SocketAddr::new(nowhere, 0))
     });
     if let Err(error) = owner {
         return Err(Error::Config(format!(
-            "--local-group needs the kernel's tcp_diag ({error}); load that module, or give --token-file"
+            "--local-group needs the kernel's tcp_diag ({error}); load that module, or give \
+             --token-file"
         )));
     }
     if !matches!(Group::from_name(group), Ok(Some(_))) {
-        tracing::warn!("there is no group {group:?}, so only root and the daemon's own user are served");
+        tracing::warn!(
+            "there is no group {group:?}, so only root and the daemon's own user are served"
+        );
     }
     Ok(())
 }

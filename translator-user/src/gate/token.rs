@@ -25,14 +25,17 @@ impl Version {
 }
 
 #[derive(Debug, thiserror::Error)]
-#[error("a token is 16 to 1024 ASCII characters without spaces; make one with `openssl rand -hex 32`")]
+#[error(
+    "a token is 16 to 1024 ASCII characters without spaces; make one with `openssl rand -hex 32`"
+)]
 pub struct BadToken;
 
 impl FromStr for Token {
     type Err = BadToken;
 
     fn from_str(text: &str) -> Result<Self, BadToken> {
-        let is_fit = (16..=1024).contains(&text.len()) && text.bytes().all(|byte| byte.is_ascii_graphic());
+        let is_fit =
+            (16..=1024).contains(&text.len()) && text.bytes().all(|byte| byte.is_ascii_graphic());
         is_fit.then(|| Self::unchecked(text.to_owned())).ok_or(BadToken)
     }
 }
@@ -94,7 +97,8 @@ mod tests {
 
     #[test]
     fn clones_follow_a_replacement_and_a_token_is_plain_text_on_the_wire() {
-        let [first, second, third] = ["a", "b", "c"].map(|letter| letter.repeat(16).parse::<Token>().unwrap());
+        let [first, second, third] =
+            ["a", "b", "c"].map(|letter| letter.repeat(16).parse::<Token>().unwrap());
         let in_use = first.clone();
         first.replace_with(&second);
         first.replace_with(&third);

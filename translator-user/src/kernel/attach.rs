@@ -43,14 +43,20 @@ pub(super) struct Attachment {
 pub(crate) fn why_not_xdp(link: &Link, wanted: Attach) -> Option<&'static str> {
     match wanted {
         Attach::Tc => Some("as configured"),
-        Attach::Auto if link.kind != LinkKind::Hardware => Some("XDP would cost a virtual interface its offloads"),
+        Attach::Auto if link.kind != LinkKind::Hardware => {
+            Some("XDP would cost a virtual interface its offloads")
+        }
         _ if link.has_ethernet_header && XdpFeatures::of(link.index).can_redirect() => None,
         _ => Some("its driver has no XDP with redirection"),
     }
 }
 
 pub(crate) fn unused_programs(wanted: Attach, on_device: bool) -> Vec<&'static str> {
-    let needs = [("tc_application", on_device), ("xdp_nic", wanted != Attach::Tc), ("xdp_veth", wanted == Attach::Xdp)];
+    let needs = [
+        ("tc_application", on_device),
+        ("xdp_nic", wanted != Attach::Tc),
+        ("xdp_veth", wanted == Attach::Xdp),
+    ];
     needs.into_iter().filter(|(_, is_needed)| !is_needed).map(|(name, _)| name).collect()
 }
 
@@ -65,7 +71,8 @@ fn xdp_program(link: &Link) -> &'static str {
 impl Programs {
     pub fn attach_tap(&mut self, tap: &Tap, for_applications: bool) -> Result<(), Error> {
         if !tc::has_tcx() {
-            filters::remove_all(None).doing("remove the filters of a translator that was killed")?;
+            filters::remove_all(None)
+                .doing("remove the filters of a translator that was killed")?;
         }
         self.attach_tc("tc_daemon", &tap.name, tap.ifindex, Direction::Ingress)?;
         if for_applications {
@@ -76,7 +83,9 @@ impl Programs {
 
     /// For peers on this host.
     pub(crate) fn attach_loopback(&mut self, links: &[Link]) -> Result<(), Error> {
-        let Some(link) = links.iter().find(|link| link.index == LOOPBACK_IFINDEX) else { return Ok(()) };
+        let Some(link) = links.iter().find(|link| link.index == LOOPBACK_IFINDEX) else {
+            return Ok(());
+        };
         self.attach_tc("tc_loopback", &link.name, link.index, Direction::Ingress).map(drop)
     }
 
@@ -91,12 +100,19 @@ impl Programs {
         let program = self.classifier(name)?.fd().doing(ACTION)?.try_clone().doing(ACTION)?;
         let tap = self.tap_ifindex;
         match &mut self.predecessor {
-            Some(predecessor) => predecessor.attach_tc(ifindex, direction, &program, tap).map(|()| None).doing(ACTION),
+            Some(predecessor) => predecessor
+                .attach_tc(ifindex, direction, &program, tap)
+                .map(|()| None)
+                .doing(ACTION),
             None if !tc::has_tcx() => {
                 self.filter_guard.get_or_insert_with(|| FilterGuard { tap });
-                tc::attach(ifindex, direction, &program, Position::Last, tap).map(|()| None).doing(ACTION)
+                tc::attach(ifindex, direction, &program, Position::Last, tap)
+                    .map(|()| None)
+                    .doing(ACTION)
             }
-            None => self.classifier(name)?.attach(interface, direction.into()).map(Some).doing(ACTION),
+            None => {
+                self.classifier(name)?.attach(interface, direction.into()).map(Some).doing(ACTION)
+            }
         }
     }
 
@@ -109,12 +125,16 @@ impl Programs {
         let mut tc_link = None;
         // The loopback interface always has its own.
         if link.index != LOOPBACK_IFINDEX {
-            tc_link = self.attach_tc(tc_program(link), &link.name, link.index, Direction::Ingress)?;
+            tc_link =
+                self.attach_tc(tc_program(link), &link.name, link.index, Direction::Ingress)?;
         }
-        let xdp = why_not_xdp(link, wanted).map_or_else(|| self.attach_xdp(link), |cause| Err(cause.to_owned()));
+        let xdp = why_not_xdp(link, wanted)
+            .map_or_else(|| self.attach_xdp(link), |cause| Err(cause.to_owned()));
         let (hook, xdp_link, why) = match xdp {
             Ok(id) => (Hook::Xdp, id, "native XDP".to_owned()),
-            Err(cause) if wanted == Attach::Xdp => return Err(Error::Xdp { interface: link.name.clone(), cause }),
+            Err(cause) if wanted == Attach::Xdp => {
+                return Err(Error::Xdp { interface: link.name.clone(), cause });
+            }
             Err(cause) => (Hook::Tc, None, format!("TC ({cause})")),
         };
         // Only a choice that we made is news.
@@ -140,11 +160,13 @@ impl Programs {
         Ok(())
     }
 
-    /// Leaves the interfaces that are gone or renamed, and those that need another program, as a modem does that has
-    /// turned to raw IP.
+    /// Leaves the interfaces that are gone or renamed, and those that need another program, as a
+    /// modem does that has turned to raw IP.
     pub(crate) fn detach_all_but(&mut self, links: &[&Link]) {
         let fits = |known: &Attachment| {
-            links.iter().any(|link| link.index == known.ifindex && tc_program(link) == known.tc_program)
+            links
+                .iter()
+                .any(|link| link.index == known.ifindex && tc_program(link) == known.tc_program)
         };
         for gone in self.attachments.extract_if(.., |known| !fits(known)).collect::<Vec<_>>() {
             // A link without Ethernet headers was never entered.
@@ -163,25 +185,36 @@ impl Programs {
             let program = self.xdp(gone.xdp_program)?;
             match gone.xdp_link {
                 Some(id) => program.detach(id).doing(ACTION)?,
-                None => lasting::detach_xdp(gone.ifindex, program.fd().doing(ACTION)?).doing(ACTION)?,
+                None => {
+                    lasting::detach_xdp(gone.ifindex, program.fd().doing(ACTION)?).doing(ACTION)?
+                }
             }
         }
         let program = self.classifier(gone.tc_program)?;
         match gone.tc_link {
             Some(id) => program.detach(id).doing(ACTION),
-            None => tc::detach(gone.ifindex, Direction::Ingress, program.fd().doing(ACTION)?).doing(ACTION),
+            None => tc::detach(gone.ifindex, Direction::Ingress, program.fd().doing(ACTION)?)
+                .doing(ACTION),
         }
     }
 
     fn attach_xdp(&mut self, link: &Link) -> Result<Option<XdpLinkId>, String> {
-        let refused =
-            |error: &dyn std::error::Error| format!("the driver refused, at MTU {}: {}", link.mtu, root_cause(error));
+        let refused = |error: &dyn std::error::Error| {
+            format!("the driver refused, at MTU {}: {}", link.mtu, root_cause(error))
+        };
         let is_lasting = self.predecessor.is_some();
         let program = self.xdp(xdp_program(link)).map_err(|error| error.to_string())?;
         if !is_lasting {
-            return program.attach(&link.name, XdpMode::Driver).map(Some).map_err(|error| refused(&error));
+            return program
+                .attach(&link.name, XdpMode::Driver)
+                .map(Some)
+                .map_err(|error| refused(&error));
         }
-        let program = program.fd().map_err(|error| refused(&error))?.try_clone().map_err(|error| refused(&error))?;
+        let program = program
+            .fd()
+            .map_err(|error| refused(&error))?
+            .try_clone()
+            .map_err(|error| refused(&error))?;
         self.predecessor
             .iter()
             .try_for_each(|old| old.attach_xdp(link.index, &program))
@@ -198,7 +231,8 @@ impl Programs {
         for at in 0..self.attachments.len() {
             let Attachment { name, ifindex, is_xdp_exit, is_veth, .. } = &mut self.attachments[at];
             let ifindex = *ifindex;
-            let usable = XdpFeatures::of(ifindex).can_transmit() && (*is_veth || has_queue_for_each_cpu(ifindex));
+            let usable = XdpFeatures::of(ifindex).can_transmit()
+                && (*is_veth || has_queue_for_each_cpu(ifindex));
             if is_xdp_exit.replace(usable) == Some(usable) {
                 continue;
             }
@@ -209,8 +243,9 @@ impl Programs {
                 );
             } else if !usable && has_several {
                 tracing::info!(
-                    "TC sends what comes from another interface and leaves by {name}; XDP needs Linux 6.3, a driver \
-                     that takes redirects, and a queue for each CPU (`ethtool -L`)"
+                    "TC sends what comes from another interface and leaves by {name}; XDP needs \
+                     Linux 6.3, a driver that takes redirects, and a queue for each CPU (`ethtool \
+                     -L`)"
                 );
             }
             if self.exits.get(&ifindex, 0).is_ok() {

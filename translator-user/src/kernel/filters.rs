@@ -1,8 +1,9 @@
 //! TC programs as filters of a `clsact` qdisc, for kernels without TCX.
 //!
-//! A filter belongs to no process, so its name says whose it is: `trim:7` belongs to the translator whose TAP device
-//! has the index 7, and `trim:7:clsact` adds that the qdisc is trim's too. The program of a filter whose TAP device
-//! has gone passes everything, and the next translator removes it.
+//! A filter belongs to no process, so its name says whose it is: `trim:7` belongs to the translator
+//! whose TAP device has the index 7, and `trim:7:clsact` adds that the qdisc is trim's too. The
+//! program of a filter whose TAP device has gone passes everything, and the next translator removes
+//! it.
 
 use std::{
     fmt, fs, io,
@@ -12,7 +13,10 @@ use std::{
 use aya::programs::ProgramFd;
 use nix::net::if_::if_nameindex;
 use rtnetlink::{
-    packet_core::{DefaultNla, NLM_F_ACK, NLM_F_CREATE, NLM_F_DUMP, NLM_F_EXCL, NLM_F_REPLACE, Nla, NlasIterator},
+    packet_core::{
+        DefaultNla, NLM_F_ACK, NLM_F_CREATE, NLM_F_DUMP, NLM_F_EXCL, NLM_F_REPLACE, Nla,
+        NlasIterator,
+    },
     packet_route::{
         RouteNetlinkMessage,
         tc::{TcAttribute, TcHandle, TcMessage, TcOption},
@@ -27,7 +31,8 @@ const TCA_BPF_NAME: u16 = 7;
 const TCA_BPF_FLAGS: u16 = 8;
 const TCA_BPF_ID: u16 = 11;
 const TCA_BPF_FLAG_ACT_DIRECT: u32 = 1;
-/// A priority holds filters of one kind and protocol, so the host's own may have taken the first ones.
+/// A priority holds filters of one kind and protocol, so the host's own may have taken the first
+/// ones.
 const LAST_PRIORITY: u32 = 256;
 const DIRECTIONS: [Direction; 2] = [Direction::Ingress, Direction::Egress];
 
@@ -61,7 +66,8 @@ struct Filter {
 
 impl Filter {
     fn of(mut message: TcMessage) -> Option<Self> {
-        let attributes = std::mem::replace(&mut message.attributes, vec![TcAttribute::Kind("bpf".into())]);
+        let attributes =
+            std::mem::replace(&mut message.attributes, vec![TcAttribute::Kind("bpf".into())]);
         if !attributes.contains(&message.attributes[0]) {
             return None;
         }
@@ -72,7 +78,9 @@ impl Filter {
         })?;
         let mut bytes = vec![0; options.value_len()];
         options.emit_value(&mut bytes);
-        let option = |kind| NlasIterator::new(&bytes[..]).map_while(Result::ok).find(|option| option.kind() == kind);
+        let option = |kind| {
+            NlasIterator::new(&bytes[..]).map_while(Result::ok).find(|option| option.kind() == kind)
+        };
         Some(Self {
             name: Name::parse(str::from_utf8(option(TCA_BPF_NAME)?.value()).ok()?)?,
             program_id: u32::from_ne_bytes(option(TCA_BPF_ID)?.value().try_into().ok()?),
@@ -106,7 +114,10 @@ impl Filters {
     /// It runs before the others of its priority.
     pub fn add(&self, direction: Direction, program: &ProgramFd, tap: u32) -> io::Result<()> {
         let creation = NLM_F_ACK | NLM_F_CREATE | NLM_F_EXCL;
-        let owns_qdisc = match self.netlink.request(RouteNetlinkMessage::NewQueueDiscipline(self.qdisc()), creation) {
+        let owns_qdisc = match self
+            .netlink
+            .request(RouteNetlinkMessage::NewQueueDiscipline(self.qdisc()), creation)
+        {
             Ok(_) => true,
             Err(error) if error.raw_os_error() == Some(libc::EEXIST) => {
                 self.all_ours()?.iter().any(|filter| filter.name.owns_qdisc)
@@ -125,7 +136,12 @@ impl Filters {
         outcome
     }
 
-    pub fn replace(&self, direction: Direction, old: &ProgramFd, new: &ProgramFd) -> io::Result<()> {
+    pub fn replace(
+        &self,
+        direction: Direction,
+        old: &ProgramFd,
+        new: &ProgramFd,
+    ) -> io::Result<()> {
         let filter = self.find(direction, old)?;
         self.set(filter.place, new, filter.name, NLM_F_ACK | NLM_F_REPLACE)
     }
@@ -144,13 +160,18 @@ impl Filters {
 
     fn hook(&self, direction: Direction) -> TcMessage {
         let mut message = TcMessage::with_index(self.ifindex.cast_signed());
-        let minor = if direction == Direction::Ingress { TcHandle::MIN_INGRESS } else { TcHandle::MIN_EGRESS };
+        let minor = if direction == Direction::Ingress {
+            TcHandle::MIN_INGRESS
+        } else {
+            TcHandle::MIN_EGRESS
+        };
         message.header.parent = TcHandle { major: u16::MAX, minor };
         message
     }
 
     fn list(&self, direction: Direction) -> io::Result<Vec<Option<RouteNetlinkMessage>>> {
-        self.netlink.request(RouteNetlinkMessage::GetTrafficFilter(self.hook(direction)), NLM_F_DUMP)
+        self.netlink
+            .request(RouteNetlinkMessage::GetTrafficFilter(self.hook(direction)), NLM_F_DUMP)
     }
 
     fn ours(&self, direction: Direction) -> io::Result<Vec<Filter>> {
@@ -168,10 +189,19 @@ impl Filters {
 
     fn find(&self, direction: Direction, program: &ProgramFd) -> io::Result<Filter> {
         let id = id_of(program)?;
-        self.ours(direction)?.into_iter().find(|filter| filter.program_id == id).ok_or(io::ErrorKind::NotFound.into())
+        self.ours(direction)?
+            .into_iter()
+            .find(|filter| filter.program_id == id)
+            .ok_or(io::ErrorKind::NotFound.into())
     }
 
-    fn set(&self, mut place: TcMessage, program: &ProgramFd, name: Name, flags: u16) -> io::Result<()> {
+    fn set(
+        &self,
+        mut place: TcMessage,
+        program: &ProgramFd,
+        name: Name,
+        flags: u16,
+    ) -> io::Result<()> {
         let option = |kind, value: &[u8]| TcOption::Other(DefaultNla::new(kind, value.to_vec()));
         let options = vec![
             option(TCA_BPF_FD, &program.as_fd().as_raw_fd().to_ne_bytes()),
@@ -187,7 +217,8 @@ impl Filters {
         self.netlink.request(RouteNetlinkMessage::DelTrafficFilter(filter.place), NLM_F_ACK)?;
         let is_unused = |direction| self.list(direction).is_ok_and(|filters| filters.is_empty());
         if filter.name.owns_qdisc && DIRECTIONS.into_iter().all(is_unused) {
-            self.netlink.request(RouteNetlinkMessage::DelQueueDiscipline(self.qdisc()), NLM_F_ACK)?;
+            self.netlink
+                .request(RouteNetlinkMessage::DelQueueDiscipline(self.qdisc()), NLM_F_ACK)?;
         }
         Ok(())
     }

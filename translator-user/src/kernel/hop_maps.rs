@@ -60,11 +60,14 @@ impl HopMaps {
         })
     }
 
-    /// With `None` the programs look the route up themselves. An exit without an interface says that there is none.
+    /// With `None` the programs look the route up themselves. An exit without an interface says
+    /// that there is none.
     pub fn set_route(&mut self, ends: Ends, exit: Option<Exit>) -> Result<(), Error> {
         let key = Plain([ends.local.into(), ends.remote.into()]);
         match exit {
-            Some(exit) => self.routes.insert(key, Plain(exit), 0).doing("add to the eBPF map of routes"),
+            Some(exit) => {
+                self.routes.insert(key, Plain(exit), 0).doing("add to the eBPF map of routes")
+            }
             None => self.routes.remove(&key).doing("remove from the eBPF map of routes"),
         }
     }
@@ -81,8 +84,11 @@ impl HopMaps {
 
     /// The next hops that XDP has looked up since the last call.
     pub fn take_hops_of_xdp(&mut self) -> Vec<NextHop> {
-        let keys: Vec<Plain<Exit>> = self.hops_of_xdp.keys().map_while(Result::ok).take(BATCH).collect();
+        let keys: Vec<Plain<Exit>> =
+            self.hops_of_xdp.keys().map_while(Result::ok).take(BATCH).collect();
         let taken = keys.into_iter().filter(|key| self.hops_of_xdp.remove(key).is_ok());
-        taken.map(|Plain(exit)| NextHop { ifindex: exit.ifindex, address: exit.next_hop.into() }).collect()
+        taken
+            .map(|Plain(exit)| NextHop { ifindex: exit.ifindex, address: exit.next_hop.into() })
+            .collect()
     }
 }

@@ -1,7 +1,8 @@
 //! Attachments that outlive this process, and those that an earlier one left.
 //!
-//! They are made without links, so the interface holds the program and the program its maps. Pins would need a
-//! bpffs mount, which ends with the mount namespace of a service or of `ip netns exec`.
+//! They are made without links, so the interface holds the program and the program its maps. Pins
+//! would need a bpffs mount, which ends with the mount namespace of a service or of
+//! `ip netns exec`.
 
 use std::{
     io,
@@ -31,11 +32,19 @@ const XDP_FLAGS_DRV_MODE: u32 = 1 << 2;
 const XDP_FLAGS_REPLACE: u32 = 1 << 4;
 
 /// Exchanges an interface's XDP program in one step, if `old` is what it has now.
-fn swap_xdp(ifindex: u32, old: Option<BorrowedFd<'_>>, new: Option<BorrowedFd<'_>>) -> io::Result<()> {
-    let number = |program: Option<BorrowedFd<'_>>| program.map_or(-1, |program| program.as_raw_fd());
+fn swap_xdp(
+    ifindex: u32,
+    old: Option<BorrowedFd<'_>>,
+    new: Option<BorrowedFd<'_>>,
+) -> io::Result<()> {
+    let number =
+        |program: Option<BorrowedFd<'_>>| program.map_or(-1, |program| program.as_raw_fd());
     let flags = LinkXdp::Flags(XDP_FLAGS_DRV_MODE | XDP_FLAGS_REPLACE);
-    let xdp =
-        LinkAttribute::Xdp(vec![LinkXdp::Fd(number(new)), flags, LinkXdp::ExpectedFd(number(old).cast_unsigned())]);
+    let xdp = LinkAttribute::Xdp(vec![
+        LinkXdp::Fd(number(new)),
+        flags,
+        LinkXdp::ExpectedFd(number(old).cast_unsigned()),
+    ]);
     let link = LinkUnspec::new_with_index(ifindex).append_extra_attribute(xdp).build();
     Netlink::route()?.request(RouteNetlinkMessage::SetLink(link), NLM_F_ACK).map(drop)
 }
@@ -86,8 +95,13 @@ impl Predecessor {
                 }
             }
         }
-        let is_xdp = |program: &ProgramInfo| program.name().starts_with(b"xdp_") && is_ours(program);
-        found.xdp = loaded_programs().flatten().filter(is_xdp).filter_map(|program| program.fd().ok()).collect();
+        let is_xdp =
+            |program: &ProgramInfo| program.name().starts_with(b"xdp_") && is_ours(program);
+        found.xdp = loaded_programs()
+            .flatten()
+            .filter(is_xdp)
+            .filter_map(|program| program.fd().ok())
+            .collect();
         Ok(Self { arrays, ..found })
     }
 
@@ -98,8 +112,10 @@ impl Predecessor {
     /// `None` too if its slots have another size than ours.
     pub fn slots(&self) -> Option<Slots> {
         let array = MapData::from_id(*self.arrays.first()?).ok()?;
-        let info =
-            array.info().ok().filter(|info| info.value_size() as usize == size_of::<translator_common::Slot>())?;
+        let info = array
+            .info()
+            .ok()
+            .filter(|info| info.value_size() as usize == size_of::<translator_common::Slot>())?;
         Slots::map(&array, info.max_entries()).ok()
     }
 
@@ -112,7 +128,10 @@ impl Predecessor {
         tap: u32,
     ) -> io::Result<()> {
         let is_tap = ifindex == self.tap_ifindex;
-        let at = self.tc.iter().position(|old| !is_tap && (old.ifindex, old.direction) == (ifindex, direction));
+        let at = self
+            .tc
+            .iter()
+            .position(|old| !is_tap && (old.ifindex, old.direction) == (ifindex, direction));
         let position = match at {
             Some(at) => Position::InPlaceOf(&self.tc[at].program),
             None if is_tap => Position::First,
@@ -136,7 +155,9 @@ impl Predecessor {
             // It fails where the interface has another program or none, which is as it should be.
             left.xdp.iter().for_each(|old| drop(detach_xdp(ifindex, old)));
         }
-        left.tc.sort_by_key(|old| (old.ifindex == left.tap_ifindex, old.direction == Direction::Ingress));
+        left.tc.sort_by_key(|old| {
+            (old.ifindex == left.tap_ifindex, old.direction == Direction::Ingress)
+        });
         left.tc.iter().try_for_each(|Attached { ifindex, direction, program }| {
             tc::detach(*ifindex, *direction, program).doing("detach an old program")
         })

@@ -29,7 +29,8 @@ use translator_common::{Address, Candidates, LOOPBACK_IFINDEX, Lane, Reason, Set
 
 use crate::{Error, error::Doing};
 
-static OBJECT: &[u8] = aya::include_bytes_aligned!("../../../translator-ebpf/prebuilt/translator.bpf.o");
+static OBJECT: &[u8] =
+    aya::include_bytes_aligned!("../../../translator-ebpf/prebuilt/translator.bpf.o");
 
 #[repr(transparent)]
 #[derive(Clone, Copy)]
@@ -87,7 +88,8 @@ fn take_map(ebpf: &mut Ebpf, name: &str) -> Result<Map, Error> {
 }
 
 impl Programs {
-    /// Loads the object with room for `slot_count` bindings, and runs every program through the verifier.
+    /// Loads the object with room for `slot_count` bindings, and runs every program through the
+    /// verifier.
     pub fn load(settings: Settings, slot_count: u32) -> Result<(Self, Slots, Logger), Error> {
         Self::load_without(&[], settings, slot_count)
     }
@@ -126,7 +128,9 @@ impl Programs {
         }
         if checks_tap != 0 {
             let mut devices = DevMap::try_from(take_map(&mut ebpf, "TAP")?).doing("open a map")?;
-            devices.set(0, settings.0.tap_ifindex, None, 0).doing("name the TAP device to the eBPF programs")?;
+            devices
+                .set(0, settings.0.tap_ifindex, None, 0)
+                .doing("name the TAP device to the eBPF programs")?;
         }
         let logger = EbpfLogger::init(&mut ebpf).doing("read the eBPF log")?;
         let Map::Array(slots) = take_map(&mut ebpf, "SLOTS")? else {
@@ -139,7 +143,9 @@ impl Programs {
             candidates: CandidateTable::map(&candidates, slot_count)?,
             lanes: take_map(&mut ebpf, "LANES")?.try_into().doing("open a map")?,
             exits: take_map(&mut ebpf, "EXITS")?.try_into().doing("open a map")?,
-            routing_changes: take_map(&mut ebpf, "ROUTING_CHANGES")?.try_into().doing("open a map")?,
+            routing_changes: take_map(&mut ebpf, "ROUTING_CHANGES")?
+                .try_into()
+                .doing("open a map")?,
             counters: take_map(&mut ebpf, "COUNTERS")?.try_into().doing("open a map")?,
             attachments: Vec::new(),
             tap_ifindex: settings.0.tap_ifindex,
@@ -156,15 +162,23 @@ impl Programs {
     }
 
     pub fn xdp(&mut self, name: &str) -> Result<&mut Xdp, Error> {
-        self.ebpf.program_mut(name).and_then(|program| program.try_into().ok()).ok_or_else(|| missing(name))
+        self.ebpf
+            .program_mut(name)
+            .and_then(|program| program.try_into().ok())
+            .ok_or_else(|| missing(name))
     }
 
     pub fn classifier(&mut self, name: &str) -> Result<&mut SchedClassifier, Error> {
-        self.ebpf.program_mut(name).and_then(|program| program.try_into().ok()).ok_or_else(|| missing(name))
+        self.ebpf
+            .program_mut(name)
+            .and_then(|program| program.try_into().ok())
+            .ok_or_else(|| missing(name))
     }
 
     pub fn add_address(&mut self, address: IpAddr, lane: Lane) -> Result<(), Error> {
-        self.lanes.insert(Plain(address.into()), Plain(lane), 0).doing("add an address to the eBPF map")
+        self.lanes
+            .insert(Plain(address.into()), Plain(lane), 0)
+            .doing("add an address to the eBPF map")
     }
 
     pub fn remove_address(&mut self, address: IpAddr) -> Result<(), Error> {
@@ -176,7 +190,8 @@ impl Programs {
         self.candidates.set(slot, leg, candidates);
     }
 
-    /// Names an Ethernet interface that packets may leave by. If it takes no XDP frames, TC sends them.
+    /// Names an Ethernet interface that packets may leave by. If it takes no XDP frames, TC sends
+    /// them.
     pub fn set_exit(&mut self, ifindex: u32, takes_xdp: bool) -> Result<(), Error> {
         self.exits.insert(ifindex, u8::from(takes_xdp), 0).doing("change the eBPF map of exits")?;
         self.forget_next_hops()
@@ -199,11 +214,13 @@ impl Programs {
 mod tests {
     use super::*;
 
-    /// No test on x86 can see their effect, and a compiler may drop an exchange whose result nobody reads.
+    /// No test on x86 can see their effect, and a compiler may drop an exchange whose result nobody
+    /// reads.
     #[test]
     fn the_object_has_two_barriers_for_each_copy_of_the_core() {
         const COPIES_OF_THE_CORE: usize = 9;
-        let is_exchange = |instruction: &&[u8; 8]| matches!(instruction, [0xdb, _, 0, 0, 0xe1, 0, 0, 0]);
+        let is_exchange =
+            |instruction: &&[u8; 8]| matches!(instruction, [0xdb, _, 0, 0, 0xe1, 0, 0, 0]);
         assert!(OBJECT.as_chunks().0.iter().filter(is_exchange).count() >= 2 * COPIES_OF_THE_CORE);
     }
 }

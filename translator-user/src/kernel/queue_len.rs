@@ -15,7 +15,8 @@ const SHORTEST: u32 = 1000;
 pub(super) async fn lengthen(ifindex: u32) -> Result<(), Error> {
     let netlink = host::connect()?;
     let set = |length| {
-        let link = LinkUnspec::new_with_index(ifindex).append_extra_attribute(LinkAttribute::TxQueueLen(length));
+        let link = LinkUnspec::new_with_index(ifindex)
+            .append_extra_attribute(LinkAttribute::TxQueueLen(length));
         let request = netlink.link().set(link.build());
         async move {
             request.execute().await.map_err(|error| match error {
@@ -31,11 +32,15 @@ pub(super) async fn lengthen(ifindex: u32) -> Result<(), Error> {
     Ok(())
 }
 
-async fn longest_allowed<F: Future<Output = io::Result<()>>>(set: impl Fn(u32) -> F) -> io::Result<u32> {
+async fn longest_allowed<F: Future<Output = io::Result<()>>>(
+    set: impl Fn(u32) -> F,
+) -> io::Result<u32> {
     let mut length = WANTED;
     loop {
         match set(length).await {
-            Err(error) if error.raw_os_error() == Some(libc::ERANGE) && length / 2 >= SHORTEST => length /= 2,
+            Err(error) if error.raw_os_error() == Some(libc::ERANGE) && length / 2 >= SHORTEST => {
+                length /= 2
+            }
             outcome => return outcome.map(|()| length),
         }
     }
@@ -50,7 +55,9 @@ mod tests {
     use super::*;
 
     fn refusing_above(cap: u32, errno: i32) -> Result<u32, Option<i32>> {
-        let set = |length| ready(if length > cap { Err(io::Error::from_raw_os_error(errno)) } else { Ok(()) });
+        let set = |length| {
+            ready(if length > cap { Err(io::Error::from_raw_os_error(errno)) } else { Ok(()) })
+        };
         longest_allowed(set).now_or_never().unwrap().map_err(|error| error.raw_os_error())
     }
 

@@ -24,7 +24,9 @@ impl Slots {
     }
 
     pub(super) fn map(array: &MapData, count: u32) -> Result<Self, Error> {
-        let memory = MmapOptions::new().len(count as usize * size_of::<Slot>()).map_raw(array.fd().as_fd().as_raw_fd());
+        let memory = MmapOptions::new()
+            .len(count as usize * size_of::<Slot>())
+            .map_raw(array.fd().as_fd().as_raw_fd());
         Ok(Self { memory: memory.doing("map the bindings into memory")?, count })
     }
 
@@ -68,8 +70,12 @@ impl CandidateTable {
 
     pub fn set(&mut self, slot: u32, leg: usize, candidates: Candidates) {
         let index = slot as usize * 2 + leg;
-        assert!(leg < 2 && index < self.0.len() / size_of::<Candidates>(), "slot {slot} is out of range");
-        // SAFETY: the mapping is page aligned, the index lies within it, and the programs only read it.
+        assert!(
+            leg < 2 && index < self.0.len() / size_of::<Candidates>(),
+            "slot {slot} is out of range"
+        );
+        // SAFETY: the mapping is page aligned, the index lies within it, and the programs only read
+        // it.
         unsafe { self.0.as_mut_ptr().cast::<Candidates>().add(index).write_volatile(candidates) };
     }
 }

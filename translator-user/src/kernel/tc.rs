@@ -1,4 +1,5 @@
-//! Attaches TC programs without a link: to TCX, or as [filters](super::filters) where the kernel lacks that.
+//! Attaches TC programs without a link: to TCX, or as [filters](super::filters) where the kernel
+//! lacks that.
 
 use std::{
     io,
@@ -52,7 +53,9 @@ struct Attaching {
 
 fn bpf(command: libc::c_long, attributes: &Attaching) -> io::Result<()> {
     // SAFETY: the kernel reads as many bytes as it is told, and checks the descriptors in them.
-    let status = unsafe { libc::syscall(libc::SYS_bpf, command, &raw const *attributes, size_of::<Attaching>()) };
+    let status = unsafe {
+        libc::syscall(libc::SYS_bpf, command, &raw const *attributes, size_of::<Attaching>())
+    };
     if status < 0 { Err(io::Error::last_os_error()) } else { Ok(()) }
 }
 
@@ -64,14 +67,16 @@ pub(super) fn has_tcx() -> bool {
 /// Needs `CAP_SYS_ADMIN`.
 pub(super) fn programs(link: &Link, direction: Direction) -> io::Result<Vec<ProgramInfo>> {
     if has_tcx() {
-        let (_, programs) = SchedClassifier::query_tcx(&link.name, direction.into()).map_err(io::Error::other)?;
+        let (_, programs) =
+            SchedClassifier::query_tcx(&link.name, direction.into()).map_err(io::Error::other)?;
         return Ok(programs);
     }
     let ids = Filters::open(link.index)?.program_ids(direction)?;
     if ids.is_empty() {
         return Ok(Vec::new());
     }
-    let mut programs: Vec<ProgramInfo> = loaded_programs().flatten().filter(|one| ids.contains(&one.id())).collect();
+    let mut programs: Vec<ProgramInfo> =
+        loaded_programs().flatten().filter(|one| ids.contains(&one.id())).collect();
     programs.sort_by_key(|program| ids.iter().position(|id| *id == program.id()));
     Ok(programs)
 }
@@ -97,7 +102,10 @@ pub(super) fn attach(
         Position::InPlaceOf(old) => (BPF_F_REPLACE, old.as_fd().as_raw_fd()),
     };
     let program = program.as_fd().as_raw_fd();
-    bpf(BPF_PROG_ATTACH, &Attaching { ifindex, program, direction: direction as u32, flags, replaced })
+    bpf(
+        BPF_PROG_ATTACH,
+        &Attaching { ifindex, program, direction: direction as u32, flags, replaced },
+    )
 }
 
 pub(super) fn detach(ifindex: u32, direction: Direction, program: &ProgramFd) -> io::Result<()> {
@@ -105,5 +113,8 @@ pub(super) fn detach(ifindex: u32, direction: Direction, program: &ProgramFd) ->
         return Filters::open(ifindex)?.remove(direction, program);
     }
     let program = program.as_fd().as_raw_fd();
-    bpf(BPF_PROG_DETACH, &Attaching { ifindex, program, direction: direction as u32, flags: 0, replaced: 0 })
+    bpf(
+        BPF_PROG_DETACH,
+        &Attaching { ifindex, program, direction: direction as u32, flags: 0, replaced: 0 },
+    )
 }

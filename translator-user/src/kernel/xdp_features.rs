@@ -41,11 +41,13 @@ nix::ioctl_readwrite_bad!(ethtool_ioctl, libc::SIOCETHTOOL, libc::ifreq);
 pub struct XdpFeatures(u64);
 
 impl XdpFeatures {
-    /// Where the kernel does not say, a known driver can redirect, and none takes redirected frames.
+    /// Where the kernel does not say, a known driver can redirect, and none takes redirected
+    /// frames.
     pub fn of(ifindex: u32) -> Self {
         Self::query(ifindex).unwrap_or_else(|error| {
             tracing::trace!(%error, "cannot read XDP features");
-            let is_known = driver(ifindex).is_ok_and(|driver| REDIRECTING_DRIVERS.contains(&driver.as_str()));
+            let is_known =
+                driver(ifindex).is_ok_and(|driver| REDIRECTING_DRIVERS.contains(&driver.as_str()));
             Self(if is_known { BASIC_AND_REDIRECT } else { 0 })
         })
     }
@@ -56,11 +58,18 @@ impl XdpFeatures {
             let by_name = (libc::CTRL_ATTR_FAMILY_NAME as u16, &b"netdev\0\0"[..]);
             let control = libc::GENL_ID_CTRL as u16;
             let get_family = libc::CTRL_CMD_GETFAMILY as u8;
-            ask(control, get_family, by_name, libc::CTRL_ATTR_FAMILY_ID as u16).ok().map(u16::from_ne_bytes)
+            ask(control, get_family, by_name, libc::CTRL_ATTR_FAMILY_ID as u16)
+                .ok()
+                .map(u16::from_ne_bytes)
         });
         let family = FAMILY.ok_or(io::ErrorKind::Unsupported)?;
         let by_index = (NETDEV_A_DEV_IFINDEX, &ifindex.to_ne_bytes()[..]);
-        Ok(Self(u64::from_ne_bytes(ask(family, NETDEV_CMD_DEV_GET, by_index, NETDEV_A_DEV_XDP_FEATURES)?)))
+        Ok(Self(u64::from_ne_bytes(ask(
+            family,
+            NETDEV_CMD_DEV_GET,
+            by_index,
+            NETDEV_A_DEV_XDP_FEATURES,
+        )?)))
     }
 
     /// It runs XDP programs, and lets them redirect.
@@ -74,12 +83,19 @@ impl XdpFeatures {
     }
 }
 
-/// Drivers such as mlx5 and i40e take the CPU's number for the queue's, and drop a redirected frame if there is none.
+/// Drivers such as mlx5 and i40e take the CPU's number for the queue's, and drop a redirected frame
+/// if there is none.
 pub fn has_queue_for_each_cpu(ifindex: u32) -> bool {
-    let cpus = nix::unistd::sysconf(nix::unistd::SysconfVar::_NPROCESSORS_CONF).ok().flatten().unwrap_or(i64::MAX);
+    let cpus = nix::unistd::sysconf(nix::unistd::SysconfVar::_NPROCESSORS_CONF)
+        .ok()
+        .flatten()
+        .unwrap_or(i64::MAX);
     // The kernel's `struct ethtool_channels`.
-    ethtool(ifindex, ETHTOOL_GCHANNELS)
-        .is_ok_and(|[_, _, _, _, _, _, transmit, _, combined, ..]| i64::from(transmit) + i64::from(combined) >= cpus)
+    ethtool(ifindex, ETHTOOL_GCHANNELS).is_ok_and(
+        |[_, _, _, _, _, _, transmit, _, combined, ..]| {
+            i64::from(transmit) + i64::from(combined) >= cpus
+        },
+    )
 }
 
 fn driver(ifindex: u32) -> io::Result<String> {
@@ -88,20 +104,28 @@ fn driver(ifindex: u32) -> io::Result<String> {
     Ok(name.take_while(|byte| *byte != 0).map(char::from).collect())
 }
 
-/// The answer to a command that takes no arguments, with room for the kernel's `struct ethtool_drvinfo`.
+/// The answer to a command that takes no arguments, with room for the kernel's
+/// `struct ethtool_drvinfo`.
 fn ethtool(ifindex: u32, command: u32) -> io::Result<[u32; 49]> {
     let mut answer = [0; 49];
     answer[0] = command;
     let mut request = super::interface_request(nix::net::if_::if_indextoname(ifindex)?.as_bytes());
     request.ifr_ifru.ifru_data = answer.as_mut_ptr().cast();
     let socket = Socket::new(Domain::IPV4, Type::DGRAM, None)?;
-    // SAFETY: the descriptor is open, and `answer` is as large as what either of our commands writes.
+    // SAFETY: the descriptor is open, and `answer` is as large as what either of our commands
+    // writes.
     unsafe { ethtool_ioctl(socket.as_raw_fd(), &raw mut request) }?;
     Ok(answer)
 }
 
-/// Sends a command with one attribute, whose length is a multiple of four, and returns one attribute of the reply.
-fn ask<const N: usize>(family: u16, command: u8, given: (u16, &[u8]), wanted: u16) -> io::Result<[u8; N]> {
+/// Sends a command with one attribute, whose length is a multiple of four, and returns one
+/// attribute of the reply.
+fn ask<const N: usize>(
+    family: u16,
+    command: u8,
+    given: (u16, &[u8]),
+    wanted: u16,
+) -> io::Result<[u8; N]> {
     let (kind, value) = given;
     let request = [
         &((HEADERS_LEN + 4 + value.len()) as u32).to_ne_bytes()[..],
@@ -115,6 +139,10 @@ fn ask<const N: usize>(family: u16, command: u8, given: (u16, &[u8]), wanted: u1
     ];
     let reply = Netlink::open(NETLINK_GENERIC)?.exchange(&request.concat())?.concat();
     let attributes = reply.get(HEADERS_LEN..).unwrap_or_default();
-    let found = NlasIterator::new(attributes).map_while(Result::ok).find(|attribute| attribute.kind() == wanted);
-    found.and_then(|attribute| attribute.value().try_into().ok()).ok_or_else(|| io::ErrorKind::Unsupported.into())
+    let found = NlasIterator::new(attributes)
+        .map_while(Result::ok)
+        .find(|attribute| attribute.kind() == wanted);
+    found
+        .and_then(|attribute| attribute.value().try_into().ok())
+        .ok_or_else(|| io::ErrorKind::Unsupported.into())
 }

@@ -35,24 +35,36 @@ pub struct Expectation {
 /// Whether only a NAT can bring this address to the internet.
 fn is_private(address: IpAddr) -> bool {
     match address {
-        // The last two are carriers' shared space (RFC 6598), and that of DS-Lite and 464XLAT (RFC 7335).
-        IpAddr::V4(v4) => v4.is_private() || matches!(v4.octets(), [100, 64..=127, _, _] | [192, 0, 0, 0..=7]),
+        // The last two are carriers' shared space (RFC 6598), and that of DS-Lite and 464XLAT (RFC
+        // 7335).
+        IpAddr::V4(v4) => {
+            v4.is_private() || matches!(v4.octets(), [100, 64..=127, _, _] | [192, 0, 0, 0..=7])
+        }
         IpAddr::V6(v6) => v6.is_unique_local(),
     }
 }
 
 impl Expectation {
     /// `None` if signalling does not ask for latching.
-    pub fn new(remote: MediaAddress, signalling: &LegSignalling, options: &Options) -> Option<Self> {
+    pub fn new(
+        remote: MediaAddress,
+        signalling: &LegSignalling,
+        options: &Options,
+    ) -> Option<Self> {
         let remote = MediaAddress { address: remote.address.to_canonical(), ..remote };
         let described = signalling.described?.to_canonical();
-        let is_usable =
-            |source: &IpAddr| source.is_ipv4() == remote.address.is_ipv4() && forbidden_kind(*source).is_none();
+        let is_usable = |source: &IpAddr| {
+            source.is_ipv4() == remote.address.is_ipv4() && forbidden_kind(*source).is_none()
+        };
         let given = signalling.sip_source.map(|source| source.to_canonical()).filter(is_usable);
         let sip_source = given.unwrap_or(remote.address);
         let may_be_pooled = given.is_some() && (signalling.behind_nat || sip_source != described);
-        let length = if sip_source.is_ipv4() { options.latch_prefix_v4 } else { options.latch_prefix_v6 };
-        let prefix = IpNet::new(sip_source, length).ok().filter(|_| may_be_pooled).unwrap_or(sip_source.into());
+        let length =
+            if sip_source.is_ipv4() { options.latch_prefix_v4 } else { options.latch_prefix_v6 };
+        let prefix = IpNet::new(sip_source, length)
+            .ok()
+            .filter(|_| may_be_pooled)
+            .unwrap_or(sip_source.into());
         Some(Self { remote, described, sip_source, prefix, behind_nat: signalling.behind_nat })
     }
 
@@ -81,7 +93,8 @@ impl Expectation {
 
     /// Whether media cannot come from the SDP's address, so that a neighbour need not wait for it.
     pub fn rules_out_described(&self) -> bool {
-        self.described != self.remote.address || is_private(self.described) && !self.prefix.contains(&self.described)
+        self.described != self.remote.address
+            || is_private(self.described) && !self.prefix.contains(&self.described)
     }
 
     /// Behind a NAT, even the SDP's address and port may since have been given to somebody else.

@@ -1,8 +1,9 @@
 //! The one rule by which a leg finds its sender (RFC 7362), for the AS and for `ng`.
 //!
-//! The programs pass the packets of the latched sender, and hand over those of other candidates. The first candidate
-//! is latched. After that the stream changes hands only to a better match soon after, to the same RTP stream from a
-//! new place, or when the sender has not been heard since an offer or answer.
+//! The programs pass the packets of the latched sender, and hand over those of other candidates.
+//! The first candidate is latched. After that the stream changes hands only to a better match soon
+//! after, to the same RTP stream from a new place, or when the sender has not been heard since an
+//! offer or answer.
 
 mod expectation;
 mod position;
@@ -20,7 +21,8 @@ use sip_control::{
 };
 
 const RTP: usize = 0;
-/// How long a better match can displace a sender, from its first packet or from the call's first answer.
+/// How long a better match can displace a sender, from its first packet or from the call's first
+/// answer.
 const CONTEST: Duration = Duration::from_secs(5);
 /// How long a sender must be silent before another can succeed it.
 const SILENCE: Duration = Duration::from_millis(200);
@@ -137,15 +139,17 @@ impl Component {
         self.heard_at = now;
         self.is_open = false;
         if let Some(sender) = &mut self.sender {
-            sender.latest = position.filter(|position| position.sequence.is_some()).or(sender.latest);
+            sender.latest =
+                position.filter(|position| position.sequence.is_some()).or(sender.latest);
         }
     }
 
     /// Unlatches the sender, which may come back.
     fn retire(&mut self, now: Time, was_exact: bool) {
         let packets = self.packets();
-        let is_notable =
-            |sender: &Sender| !sender.is_unproven || packets >= sender.packets_before + PACKETS_TO_REMEMBER;
+        let is_notable = |sender: &Sender| {
+            !sender.is_unproven || packets >= sender.packets_before + PACKETS_TO_REMEMBER
+        };
         let Some(sender) = self.sender.take().filter(is_notable) else { return };
         if self.earlier.len() == MAX_EARLIER {
             // Nobody can make up a long time as the sender.
@@ -174,11 +178,18 @@ enum Claim {
 
 impl Latching {
     /// Takes what signalling says now. Both ports must just have been observed.
-    pub fn expect(&mut self, now: Time, expectation: Option<Expectation>, negotiation: Negotiation, has_moved: bool) {
+    pub fn expect(
+        &mut self,
+        now: Time,
+        expectation: Option<Expectation>,
+        negotiation: Negotiation,
+        has_moved: bool,
+    ) {
         let remote = expectation.map(|expectation| expectation.remote());
         if has_moved {
             // A hold by c=0.0.0.0 is no move.
-            let has_left = remote.is_some() && (self.expectation.is_some() || remote != self.last_remote);
+            let has_left =
+                remote.is_some() && (self.expectation.is_some() || remote != self.last_remote);
             for component in 0..2 {
                 self.retire(now, component);
                 let port = &mut self.components[component];
@@ -210,7 +221,8 @@ impl Latching {
         self.expectation.as_ref()
     }
 
-    /// The programs latch the signalled port by themselves, and a restart leaves latches that are not known here.
+    /// The programs latch the signalled port by themselves, and a restart leaves latches that are
+    /// not known here.
     pub fn observe(&mut self, now: Time, component: usize, observation: Observation) {
         let port = &mut self.components[component];
         if port.sender.map(|sender| sender.source) != observation.latched {
@@ -225,7 +237,10 @@ impl Latching {
         }
         let before = std::mem::replace(&mut port.observed, observation);
         if before.packets != observation.packets {
-            port.hear(now, observation.position.filter(|_| before.position != observation.position));
+            port.hear(
+                now,
+                observation.position.filter(|_| before.position != observation.position),
+            );
         }
     }
 
@@ -267,7 +282,9 @@ impl Latching {
         let owner = self.components[RTP].sender.filter(|_| component != RTP);
         let is_elsewhere = owner.is_some_and(|owner| owner.source.ip() != arrival.source.ip());
         if arrival.is_former {
-            let is_kept = rank.is_some() && !is_elsewhere && self.keeps_mapping(now, expected, component, arrival);
+            let is_kept = rank.is_some()
+                && !is_elsewhere
+                && self.keeps_mapping(now, expected, component, arrival);
             return if is_kept { Ok(Claim::Match) } else { Err(Verdict::Pass) };
         }
         let rank = rank.ok_or(Verdict::Refuse)?;
@@ -278,7 +295,9 @@ impl Latching {
         match self.components[component].sender {
             Some(_) if is_owners => Ok(Claim::Match),
             Some(sender) => self.weigh_against(now, expected, component, arrival, rank, &sender),
-            None if rank < Rank::SdpAddress && self.senders_rank(1 - component) >= Some(Rank::SdpAddress) => {
+            None if rank < Rank::SdpAddress
+                && self.senders_rank(1 - component) >= Some(Rank::SdpAddress) =>
+            {
                 Err(Verdict::Refuse)
             }
             None if rank == Rank::Neighbour && !expected.rules_out_described() => {
@@ -288,18 +307,31 @@ impl Latching {
         }
     }
 
-    /// Whether a source that the peer has left is where it still is, as when a NAT gives it the same port again.
-    fn keeps_mapping(&self, now: Time, expected: &Expectation, component: usize, arrival: &Arrival) -> bool {
+    /// Whether a source that the peer has left is where it still is, as when a NAT gives it the
+    /// same port again.
+    fn keeps_mapping(
+        &self,
+        now: Time,
+        expected: &Expectation,
+        component: usize,
+        arrival: &Arrival,
+    ) -> bool {
         let port = &self.components[component];
-        let has_stayed =
-            |earlier: &Earlier| !earlier.has_left || !earlier.was_exact && now >= earlier.until + LINGERING;
+        let has_stayed = |earlier: &Earlier| {
+            !earlier.has_left || !earlier.was_exact && now >= earlier.until + LINGERING
+        };
         port.sender.is_none()
-            && (expected.remote().port == 0 || port.earlier_at(arrival.source).is_some_and(has_stayed))
+            && (expected.remote().port == 0
+                || port.earlier_at(arrival.source).is_some_and(has_stayed))
     }
 
-    /// The SDP's address might send, so a neighbour is latched only when that has let its chance go by.
+    /// The SDP's address might send, so a neighbour is latched only when that has let its chance go
+    /// by.
     fn try_neighbour(&mut self, component: usize, arrival: &Arrival) -> Result<Claim, Verdict> {
-        let goes_on = self.components[component].earlier.iter().any(|earlier| arrival.continues(&earlier.sender));
+        let goes_on = self.components[component]
+            .earlier
+            .iter()
+            .any(|earlier| arrival.continues(&earlier.sender));
         let other = self.components[1 - component].sender;
         if goes_on || other.is_some_and(|other| other.source.ip() == arrival.source.ip()) {
             return Ok(Claim::Match);
@@ -325,18 +357,23 @@ impl Latching {
     ) -> Result<Claim, Verdict> {
         let port = &self.components[component];
         let before = port.earlier_at(arrival.source);
-        if before.is_some() && arrival.position.zip(sender.first).is_some_and(|(own, first)| own.lags(first)) {
+        if before.is_some()
+            && arrival.position.zip(sender.first).is_some_and(|(own, first)| own.lags(first))
+        {
             return Err(Verdict::Pass);
         }
         let senders_rank = self.senders_rank(component);
         let has_left = before.is_some_and(|earlier| earlier.has_left);
-        let returning = port.earlier.iter().position(|earlier| self.returns(arrival, earlier, sender));
-        if let Some(at) = returning.filter(|_| !has_left && !senders_rank.is_some_and(|rank| expected.is_certain(rank)))
+        let returning =
+            port.earlier.iter().position(|earlier| self.returns(arrival, earlier, sender));
+        if let Some(at) = returning
+            .filter(|_| !has_left && !senders_rank.is_some_and(|rank| expected.is_certain(rank)))
         {
             return Ok(Claim::Return(at));
         }
         let is_same_stream = arrival.continues(sender) && !has_left;
-        // An agent's probe opens the new mapping, while its late packets may have latched the old one.
+        // An agent's probe opens the new mapping, while its late packets may have latched the old
+        // one.
         if is_same_stream && !port.is_disputed || arrival.is_probe && port.observed.is_former {
             return Ok(Claim::SameStream);
         }
@@ -348,10 +385,14 @@ impl Latching {
         let is_plausible = match rank {
             Rank::SdpAddress | Rank::Exact => true,
             _ if senders_rank >= Some(Rank::SdpAddress) => false,
-            Rank::Neighbour => expected.rules_out_described() || senders_rank == Some(Rank::Neighbour),
+            Rank::Neighbour => {
+                expected.rules_out_described() || senders_rank == Some(Rank::Neighbour)
+            }
             Rank::SipAddress | Rank::SipAddressAndPort => true,
         };
-        if !(is_same_stream || is_plausible && self.is_open(component)) || arrival.at < port.heard_at {
+        if !(is_same_stream || is_plausible && self.is_open(component))
+            || arrival.at < port.heard_at
+        {
             return Err(Verdict::Refuse);
         }
         let silent_at = port.heard_at.max(self.opened_at) + SILENCE;
@@ -364,7 +405,8 @@ impl Latching {
         if arrival.source != earlier.sender.source {
             return arrival.continues(&earlier.sender) && ssrc(sender) != ssrc(&earlier.sender);
         }
-        // The NAT may have given its port to somebody else, so the port alone counts only against a doubtful sender.
+        // The NAT may have given its port to somebody else, so the port alone counts only against a
+        // doubtful sender.
         let port_counts = sender.is_unproven && self.opened_at > sender.since;
         arrival.continues(&earlier.sender) || port_counts
     }
@@ -372,7 +414,8 @@ impl Latching {
     /// RTCP is silent for seconds at a time, so it stays closed if RTP has gone on as before.
     fn is_open(&self, component: usize) -> bool {
         let rtp = &self.components[RTP];
-        let rtp_goes_on = !rtp.is_open && rtp.sender.is_some_and(|sender| sender.since < self.opened_at);
+        let rtp_goes_on =
+            !rtp.is_open && rtp.sender.is_some_and(|sender| sender.since < self.opened_at);
         let port = &self.components[component];
         port.observed.is_former || port.is_open && !rtp_goes_on
     }
@@ -410,7 +453,8 @@ impl Latching {
             }
             (Claim::Return(at), Some(replaced)) => {
                 sender.since = port.earlier[at].sender.since;
-                port.is_disputed |= replaced.latest.zip(arrival.position).is_some_and(|(a, b)| a.ssrc == b.ssrc);
+                port.is_disputed |=
+                    replaced.latest.zip(arrival.position).is_some_and(|(a, b)| a.ssrc == b.ssrc);
                 port.earlier.truncate(at);
             }
             _ => {}

@@ -25,7 +25,8 @@ impl Position {
     }
 
     pub fn continues(self, earlier: Self) -> bool {
-        let is_ahead = |(own, other): (u16, u16)| (1..=MAX_DROPOUT).contains(&own.wrapping_sub(other));
+        let is_ahead =
+            |(own, other): (u16, u16)| (1..=MAX_DROPOUT).contains(&own.wrapping_sub(other));
         self.ssrc == earlier.ssrc && self.sequence.zip(earlier.sequence).is_none_or(is_ahead)
     }
 

@@ -11,7 +11,8 @@ const NEW_PORT: &str = "203.0.113.1:5002";
 const SAME_NAT: &str = "203.0.113.1:6000";
 const NEIGHBOUR: &str = "203.0.113.2:5000";
 
-/// The rule, with as much of the programs as it sees: they count the latched sender's packets. SIP is from 203.0.113.1.
+/// The rule, with as much of the programs as it sees: they count the latched sender's packets. SIP
+/// is from 203.0.113.1.
 struct Leg {
     latching: Latching,
     now: Time,
@@ -89,11 +90,23 @@ impl Leg {
         self.arrive(1, at(source), Some(Position { ssrc, sequence: None }), self.now)
     }
 
-    fn arrive(&mut self, component: usize, source: SocketAddr, position: Option<Position>, at: Time) -> Verdict {
+    fn arrive(
+        &mut self,
+        component: usize,
+        source: SocketAddr,
+        position: Option<Position>,
+        at: Time,
+    ) -> Verdict {
         let mut verdict = Verdict::Pass;
         if self.observed[component].latched != Some(source) {
             self.observe();
-            let arrival = Arrival { source, at, position, is_probe: false, is_former: self.former == Some(source) };
+            let arrival = Arrival {
+                source,
+                at,
+                position,
+                is_probe: false,
+                is_former: self.former == Some(source),
+            };
             verdict = self.latching.judge(self.now, component, &arrival);
         }
         let observed = &mut self.observed[component];
@@ -150,7 +163,10 @@ fn a_neighbour_waits_while_the_described_address_might_send() {
             leg.report("198.51.100.7:4001", 1);
         }
         leg.wait(500);
-        assert_eq!(leg.send(NEIGHBOUR, None), if is_gateway_heard { Verdict::Refuse } else { Verdict::Latch });
+        assert_eq!(
+            leg.send(NEIGHBOUR, None),
+            if is_gateway_heard { Verdict::Refuse } else { Verdict::Latch }
+        );
     }
 }
 
@@ -160,7 +176,11 @@ fn a_stream_is_followed_to_a_new_port_and_a_late_packet_does_not_take_it_back() 
     assert_eq!(leg.send(SAME_NAT, rtp(1, 99)), Verdict::Refuse);
     assert_eq!(leg.send(NEW_PORT, rtp(1, 102)), Verdict::Latch);
     assert_eq!(leg.send(PHONE, rtp(1, 101)), Verdict::Pass);
-    assert_eq!(leg.send(PHONE, rtp(2, 1)), Verdict::Refuse, "the NAT has given the port to another");
+    assert_eq!(
+        leg.send(PHONE, rtp(2, 1)),
+        Verdict::Refuse,
+        "the NAT has given the port to another"
+    );
 }
 
 #[test]
@@ -204,7 +224,10 @@ fn rtcp_goes_with_the_stream_and_never_moves_its_address() {
     let mut leg = Leg::running(PRIVATE);
     assert_eq!(leg.report(SAME_NAT, 9), Verdict::Latch);
     assert_eq!(leg.report(NEW_PORT, 1), Verdict::Latch);
-    assert_eq!([leg.report(NEIGHBOUR, 1), leg.report(NEIGHBOUR, 9)], [Verdict::Pass, Verdict::Refuse]);
+    assert_eq!(
+        [leg.report(NEIGHBOUR, 1), leg.report(NEIGHBOUR, 9)],
+        [Verdict::Pass, Verdict::Refuse]
+    );
     leg.offer();
     leg.send(PHONE, rtp(1, 101));
     assert_eq!(leg.report(SAME_NAT, 9), Verdict::Refuse);
@@ -228,7 +251,8 @@ fn a_source_that_the_peer_has_left_is_latched_again_only_if_it_goes_on_alone() {
 proptest! {
     #![proptest_config(ProptestConfig { rng_seed: proptest::test_runner::RngSeed::Fixed(1), ..Default::default() })]
 
-    /// Between two packets of the phone there may be an offer, a new mapping, and packets of strangers.
+    /// Between two packets of the phone there may be an offer, a new mapping, and packets of
+    /// strangers.
     #[test]
     fn no_stranger_gets_a_packet_into_a_stream_that_runs(
         steps in prop::collection::vec((any::<[bool; 2]>(), prop::collection::vec((1..4u8, 4000..4004u16, 2..5u32), 0..4)), 1..60),

@@ -1,4 +1,5 @@
-//! `sdp-attr`: attributes that a script adds, removes or substitutes. They change the text, and not what is relayed.
+//! `sdp-attr`: attributes that a script adds, removes or substitutes. They change the text, and not
+//! what is relayed.
 
 use serde::{Deserialize, Serialize};
 
@@ -46,7 +47,9 @@ impl Edit {
         let is_meant = |attribute: &str| goes_by(attribute, &self.attribute);
         match self.action {
             Action::Remove => section.remove("a=", is_meant),
-            Action::Substitute => section.replace("a=", |old| self.substitute.clone().filter(|_| is_meant(old))),
+            Action::Substitute => {
+                section.replace("a=", |old| self.substitute.clone().filter(|_| is_meant(old)))
+            }
             Action::Add if section.values("a=").any(|known| known == self.attribute) => {}
             Action::Add => section.push(format!("a={}", self.attribute)),
         }
@@ -58,7 +61,8 @@ impl Edits {
         self.0.is_empty()
     }
 
-    /// Takes the end of a flag, such as `audio-ptime:20` or `none-sendrecv>sendonly`. `None` if it is malformed.
+    /// Takes the end of a flag, such as `audio-ptime:20` or `none-sendrecv>sendonly`. `None` if it
+    /// is malformed.
     pub fn push_flag(&mut self, action: Action, value: &str) -> Option<()> {
         let (level, attribute) = value.split_once('-')?;
         self.push_value(action, level, &attribute.into())
@@ -77,9 +81,13 @@ impl Edits {
                     _ => return None,
                 };
                 let is_word = |value: &Value| value.text().is_some_and(|text| !text.contains('>'));
-                let is_one_pair = action == Action::Substitute && values.items().iter().any(is_word);
-                let values = if is_one_pair { std::slice::from_ref(values) } else { values.items() };
-                values.iter().try_for_each(|value| self.push_value(action, str::from_utf8(level).ok()?, value))?;
+                let is_one_pair =
+                    action == Action::Substitute && values.items().iter().any(is_word);
+                let values =
+                    if is_one_pair { std::slice::from_ref(values) } else { values.items() };
+                values.iter().try_for_each(|value| {
+                    self.push_value(action, str::from_utf8(level).ok()?, value)
+                })?;
             }
         }
         Some(())
@@ -87,18 +95,22 @@ impl Edits {
 
     fn push_value(&mut self, action: Action, level: &str, value: &Value) -> Option<()> {
         let (attribute, substitute) = match (action, value.items()) {
-            (Action::Substitute, [old, new]) => (unescape(old.text()?), Some(unescape(new.text()?))),
-            (Action::Substitute, [both]) => {
-                both.text()?.split_once('>').map(|(old, new)| (unescape(old), Some(unescape(new))))?
+            (Action::Substitute, [old, new]) => {
+                (unescape(old.text()?), Some(unescape(new.text()?)))
             }
+            (Action::Substitute, [both]) => both
+                .text()?
+                .split_once('>')
+                .map(|(old, new)| (unescape(old), Some(unescape(new))))?,
             (_, [Value::Dictionary(cut)]) => {
                 let [(start, end)] = &cut[..] else { return None };
                 (unescape(&format!("{}={}", str::from_utf8(start).ok()?, end.text()?)), None)
             }
             _ => (unescape(value.text()?), None),
         };
-        let is_one_line =
-            |text: &String| (1..=MAX_ATTRIBUTE_LEN).contains(&text.len()) && !text.contains(['\r', '\n', '\0']);
+        let is_one_line = |text: &String| {
+            (1..=MAX_ATTRIBUTE_LEN).contains(&text.len()) && !text.contains(['\r', '\n', '\0'])
+        };
         let kind = Some(normal(level)).filter(|level| !SESSION_LEVEL.contains(&level.as_str()));
         let is_valid = kind.as_deref().is_none_or(|kind| MEDIA_KINDS.contains(&kind))
             && is_one_line(&attribute)

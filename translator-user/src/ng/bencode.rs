@@ -1,4 +1,5 @@
-//! Bencode as Kamailio writes it. The crates for it either insist on sorted keys or nest without a limit.
+//! Bencode as Kamailio writes it. The crates for it either insist on sorted keys or nest without a
+//! limit.
 
 use bytes::Bytes;
 
@@ -55,7 +56,8 @@ impl Reader {
         } else if self.takes(b'l') {
             self.items(|reader| reader.value(depth)).map(Value::List)
         } else if self.takes(b'd') {
-            self.items(|reader| Some((reader.string()?, reader.value(depth)?))).map(Value::Dictionary)
+            self.items(|reader| Some((reader.string()?, reader.value(depth)?)))
+                .map(Value::Dictionary)
         } else {
             self.string().map(Value::Bytes)
         }
@@ -71,7 +73,10 @@ impl Value {
 
     pub fn dictionary<'a>(entries: impl IntoIterator<Item = (&'a str, Self)>) -> Self {
         Self::Dictionary(
-            entries.into_iter().map(|(key, value)| (Bytes::copy_from_slice(key.as_bytes()), value)).collect(),
+            entries
+                .into_iter()
+                .map(|(key, value)| (Bytes::copy_from_slice(key.as_bytes()), value))
+                .collect(),
         )
     }
 
@@ -147,7 +152,18 @@ mod tests {
     #[test]
     fn what_is_cut_short_or_nests_without_end_is_refused() {
         let deep = "l".repeat(60_000);
-        for text in ["", "d", "d1:a", "5:abc", "i1", "ixe", "-1:a", "18446744073709551615:a", "di1ei2ee", &deep] {
+        for text in [
+            "",
+            "d",
+            "d1:a",
+            "5:abc",
+            "i1",
+            "ixe",
+            "-1:a",
+            "18446744073709551615:a",
+            "di1ei2ee",
+            &deep,
+        ] {
             assert!(Value::decode(text.to_owned().into()).is_err(), "{text}");
         }
     }

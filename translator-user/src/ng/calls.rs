@@ -43,7 +43,8 @@ pub struct Call {
     tos: Option<u8>,
     pub created: SystemTime,
     pub last_signal: SystemTime,
-    /// All its packets when they were last counted, and when that count or its signalling last changed.
+    /// All its packets when they were last counted, and when that count or its signalling last
+    /// changed.
     #[serde(skip)]
     activity: (u64, Time),
     is_deleted: bool,
@@ -59,7 +60,8 @@ pub struct Calls {
     pub config: Config,
     pub options: Options,
     translator: Handle,
-    /// Tells our descriptions from those of another relay. A successor takes it from the stored calls.
+    /// Tells our descriptions from those of another relay. A successor takes it from the stored
+    /// calls.
     loop_mark: String,
     warnings: Warnings,
     calls: BTreeMap<String, Call>,
@@ -83,8 +85,10 @@ impl Call {
         let position = |fits: &dyn Fn(&Dialog) -> bool| {
             self.dialogs.iter().position(|dialog| dialog.side_of(from).is_some() && fits(dialog))
         };
-        let by_tags = request.to_tag.as_deref().and_then(|to| position(&|dialog| dialog.joins(from, to)));
-        // An offer on a new branch is a fork. An answer belongs to some offer, whatever branch it names.
+        let by_tags =
+            request.to_tag.as_deref().and_then(|to| position(&|dialog| dialog.joins(from, to)));
+        // An offer on a new branch is a fork. An answer belongs to some offer, whatever branch it
+        // names.
         let at = by_tags
             .or_else(|| position(&|dialog| dialog.branch == request.branch))
             .or_else(|| position(&|dialog| !is_offer && dialog.parties[1].tags.is_empty()))
@@ -143,11 +147,16 @@ impl Calls {
             "offer" | "answer" if self.has_passed_before(request) => {
                 request.sdp.iter().map(|sdp| ("sdp", Value::Bytes(sdp.clone()))).collect()
             }
-            "offer" if is_overloaded && !self.calls.contains_key(call_id()?) => return Err(Fault::Overloaded),
+            "offer" if is_overloaded && !self.calls.contains_key(call_id()?) => {
+                return Err(Fault::Overloaded);
+            }
             "offer" | "answer" => {
                 let Told { text, warning } = self.negotiate(now, call_id()?, request).await?;
                 let warning = self.warnings.about(request, &self.config.networks, warning);
-                [("sdp", Value::Bytes(text))].into_iter().chain(warning.map(|text| ("warning", text))).collect()
+                [("sdp", Value::Bytes(text))]
+                    .into_iter()
+                    .chain(warning.map(|text| ("warning", text)))
+                    .collect()
             }
             "query" => self.query(call_id()?).await?,
             "delete" if self.calls.contains_key(call_id()?) || request.is_fatal => {
@@ -170,24 +179,36 @@ impl Calls {
     /// Whether `loop-protect` is in force, and the command's description is one that we have made.
     fn has_passed_before(&self, request: &Request) -> bool {
         let call = request.call_id.as_ref().and_then(|call_id| self.calls.get(call_id));
-        let is_protected = request.shaping.protects_from_loops || call.is_some_and(|call| call.loop_mark.is_some());
+        let is_protected = request.shaping.protects_from_loops
+            || call.is_some_and(|call| call.loop_mark.is_some());
         is_protected && request.sdp.as_ref().is_some_and(|sdp| has_loop_mark(sdp, &self.loop_mark))
     }
 
     /// A command that fails leaves its call as it was.
-    async fn negotiate(&mut self, now: Time, call_id: &str, request: &Request) -> Result<Told, Fault> {
+    async fn negotiate(
+        &mut self,
+        now: Time,
+        call_id: &str,
+        request: &Request,
+    ) -> Result<Told, Fault> {
         request.check_flags(&[])?;
         let is_offer = request.command == "offer";
         let from = request.from_tag.as_deref().ok_or(Fault::Missing("from-tag"))?;
-        let sdp = Sdp::parse(bytes::Bytes::copy_from_slice(request.sdp.as_ref().ok_or(Fault::Missing("sdp"))?))?;
+        let sdp = Sdp::parse(bytes::Bytes::copy_from_slice(
+            request.sdp.as_ref().ok_or(Fault::Missing("sdp"))?,
+        ))?;
         let call = self.calls.get(call_id);
         let found = call.and_then(|call| call.find(from, request, is_offer));
         match (call, found) {
             (None, _) if !is_offer => return Err(Fault::UnknownCall),
             (_, None) if !is_offer => return Err(Fault::UnknownTag),
             _ if !is_offer && request.to_tag.is_none() => return Err(Fault::Missing("to-tag")),
-            (None, _) if self.calls.len() >= self.config.max_calls => return Err(Fault::TooManyCalls),
-            (Some(call), None) if call.dialogs.len() >= MAX_BRANCHES => return Err(Fault::TooManyBranches),
+            (None, _) if self.calls.len() >= self.config.max_calls => {
+                return Err(Fault::TooManyCalls);
+            }
+            (Some(call), None) if call.dialogs.len() >= MAX_BRANCHES => {
+                return Err(Fault::TooManyBranches);
+            }
             _ => {}
         }
         let before = call.zip(found).map(|(call, (at, _))| call.dialogs[at].clone());
@@ -203,12 +224,14 @@ impl Calls {
             told.filter(|told| told.text.len() < MAX_DATAGRAM_LEN).ok_or(Fault::ReplyTooLong)
         });
         let told = told.inspect_err(|_| {
-            let is_old = |anchor: &Anchor| before.streams.iter().flatten().any(|old| old.id == anchor.id);
+            let is_old =
+                |anchor: &Anchor| before.streams.iter().flatten().any(|old| old.id == anchor.id);
             let added = dialog.streams.iter().flatten().filter(|anchor| !is_old(anchor));
             added.for_each(|anchor| free(&self.translator, anchor));
         })?;
         for (line, stream) in dialog.streams.iter_mut().enumerate() {
-            let is_refused = !is_offer && dialog.parties[side].media(line).is_none_or(|media| media.address.is_none());
+            let is_refused = !is_offer
+                && dialog.parties[side].media(line).is_none_or(|media| media.address.is_none());
             stream.take_if(|_| is_refused).iter().for_each(|anchor| free(&self.translator, anchor));
         }
         if is_offer {
@@ -239,8 +262,12 @@ impl Calls {
         }
         // Signalling puts the next check off, and with it the renewal.
         if found.is_some() && is_offer {
-            self.translator
-                .submit(control::Request::Renew { bindings: call.anchors().map(|anchor| anchor.id).collect() }, drop);
+            self.translator.submit(
+                control::Request::Renew {
+                    bindings: call.anchors().map(|anchor| anchor.id).collect(),
+                },
+                drop,
+            );
         }
         match found {
             Some((at, _)) => call.dialogs[at] = dialog,
@@ -251,7 +278,13 @@ impl Calls {
     }
 
     /// Gives every media line of the party on `side` a binding that fits both descriptions.
-    async fn bind(&self, call_id: &str, dialog: &mut Dialog, side: usize, tos: Option<u8>) -> Result<(), Fault> {
+    async fn bind(
+        &self,
+        call_id: &str,
+        dialog: &mut Dialog,
+        side: usize,
+        tos: Option<u8>,
+    ) -> Result<(), Fault> {
         for line in 0.. {
             let Some(media) = dialog.parties[side].media(line).cloned() else { break };
             dialog.streams.resize(dialog.streams.len().max(line + 1), None);
@@ -259,20 +292,33 @@ impl Calls {
                 let a = LegSpec::default();
                 let b = LegSpec::default();
                 let label = call_id.to_owned();
-                let lease_ms = Some(control::Request::lease_ms(self.config.timeout * TIMEOUTS_PER_LEASE));
+                let lease_ms =
+                    Some(control::Request::lease_ms(self.config.timeout * TIMEOUTS_PER_LEASE));
                 if let Reply::Created(anchor) = self
                     .translator
-                    .call(control::Request::Create { protocol: media.protocol, label, a, b, lease_ms })
+                    .call(control::Request::Create {
+                        protocol: media.protocol,
+                        label,
+                        a,
+                        b,
+                        lease_ms,
+                    })
                     .await?
                 {
                     dialog.streams[line] = Some(anchor);
                 }
             }
             if let Some(anchor) = &dialog.streams[line] {
-                let legs = Box::new([0, 1].map(|side| dialog.leg(side, line, anchor, &self.config.networks, tos)));
+                let legs = Box::new(
+                    [0, 1].map(|side| dialog.leg(side, line, anchor, &self.config.networks, tos)),
+                );
                 let signalling = [0, 1].map(|side| dialog.signalling(side, line));
-                let update =
-                    ExtendedRequest::Negotiate { binding: anchor.id, protocol: media.protocol, legs, signalling };
+                let update = ExtendedRequest::Negotiate {
+                    binding: anchor.id,
+                    protocol: media.protocol,
+                    legs,
+                    signalling,
+                };
                 self.translator.call_extended(update).await?;
             }
         }
@@ -280,9 +326,15 @@ impl Calls {
     }
 
     async fn bindings(&self, call: &Call) -> Vec<BindingInfo> {
-        let asked = call.anchors().map(|anchor| self.translator.call(control::Request::Get { binding: anchor.id }));
+        let asked = call
+            .anchors()
+            .map(|anchor| self.translator.call(control::Request::Get { binding: anchor.id }));
         let replies = futures_util::future::join_all(asked).await.into_iter();
-        replies.filter_map(|reply| if let Ok(Reply::Binding(info)) = reply { Some(*info) } else { None }).collect()
+        replies
+            .filter_map(
+                |reply| if let Ok(Reply::Binding(info)) = reply { Some(*info) } else { None },
+            )
+            .collect()
     }
 
     async fn query(&self, call_id: &str) -> Result<Vec<(&'static str, Value)>, Fault> {
@@ -292,8 +344,17 @@ impl Calls {
 
     fn list(&self, limit: usize) -> Value {
         let mut room = MAX_LIST_BYTES;
-        let fits = |call_id: &&String| room.checked_sub(call_id.len() + 5).inspect(|left| room = *left).is_some();
-        Value::List(self.calls.keys().take(limit).take_while(fits).map(|call_id| call_id.as_str().into()).collect())
+        let fits = |call_id: &&String| {
+            room.checked_sub(call_id.len() + 5).inspect(|left| room = *left).is_some()
+        };
+        Value::List(
+            self.calls
+                .keys()
+                .take(limit)
+                .take_while(fits)
+                .map(|call_id| call_id.as_str().into())
+                .collect(),
+        )
     }
 
     /// Ends the branch or the dialog that the request names, or else the whole call.
@@ -302,16 +363,23 @@ impl Calls {
         if request.branch.as_ref().is_some_and(|branch| call.ended_branches.contains(branch)) {
             return;
         }
-        let by_branch =
-            call.dialogs.iter().position(|dialog| dialog.branch.is_some() && dialog.branch == request.branch);
+        let by_branch = call
+            .dialogs
+            .iter()
+            .position(|dialog| dialog.branch.is_some() && dialog.branch == request.branch);
         let tags = request.from_tag.as_deref().zip(request.to_tag.as_deref());
-        let by_tags = tags.map(|(from, to)| call.dialogs.iter().position(|dialog| dialog.joins(from, to)));
+        let by_tags =
+            tags.map(|(from, to)| call.dialogs.iter().position(|dialog| dialog.joins(from, to)));
         let named = match (by_branch, by_tags, tags) {
             (Some(at), ..) => Some(at),
             (_, Some(Some(at)), Some((_, to))) if call.dialogs[at].drop_earlier_fork(to) => return,
             (_, Some(Some(at)), _) => Some(at),
             // A fork that failed without a word of SDP must not take the others with it.
-            (_, Some(None), _) if call.dialogs.len() > 1 || !call.dialogs[0].parties[1].tags.is_empty() => return,
+            (_, Some(None), _)
+                if call.dialogs.len() > 1 || !call.dialogs[0].parties[1].tags.is_empty() =>
+            {
+                return;
+            }
             _ => None,
         };
         let delay = request.delete_delay.or(call.delete_delay).unwrap_or_default();
@@ -327,16 +395,22 @@ impl Calls {
 
     fn remove(&mut self, call_id: &str) {
         self.checks.set(call_id.to_owned(), None);
-        self.calls.remove(call_id).iter().flat_map(Call::anchors).for_each(|anchor| free(&self.translator, anchor));
+        self.calls
+            .remove(call_id)
+            .iter()
+            .flat_map(Call::anchors)
+            .for_each(|anchor| free(&self.translator, anchor));
     }
 
-    /// Looks at one call that is due, and names it if it has changed. A proxy that misses a BYE never deletes its call.
+    /// Looks at one call that is due, and names it if it has changed. A proxy that misses a BYE
+    /// never deletes its call.
     pub async fn handle_timeout(&mut self, now: Time) -> Option<String> {
         let call_id = self.checks.pop_due(now)?;
         let call = self.calls.get_mut(&call_id)?;
         let branches = call.dialogs.len();
-        let has_expired =
-            |dialog: &Dialog| !dialog.is_answered() && now - dialog.offered_at >= self.options.offer_timeout;
+        let has_expired = |dialog: &Dialog| {
+            !dialog.is_answered() && now - dialog.offered_at >= self.options.offer_timeout
+        };
         while let Some(at) = call.dialogs.iter().position(has_expired) {
             call.remove_dialog(at, &self.translator);
         }
@@ -349,7 +423,11 @@ impl Calls {
         if packets != call.activity.0 {
             call.activity = (packets, now);
         }
-        let limit = if call.dialogs.iter().all(Dialog::may_be_silent) { HOLD_TIMEOUT } else { Duration::ZERO };
+        let limit = if call.dialogs.iter().all(Dialog::may_be_silent) {
+            HOLD_TIMEOUT
+        } else {
+            Duration::ZERO
+        };
         let is_ringing = !call.dialogs.iter().any(Dialog::is_answered);
         let is_silent = !is_ringing && now - call.activity.1 >= limit.max(self.config.timeout);
         if call.is_deleted || call.dialogs.is_empty() || is_silent {

@@ -5,7 +5,9 @@ use std::{collections::HashMap, net::IpAddr};
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use sip_control::{
-    media::{Anchor, Learn, LegSignalling, LegSpec, MediaAddress, Negotiation, Protocol, SourcePort},
+    media::{
+        Anchor, Learn, LegSignalling, LegSpec, MediaAddress, Negotiation, Protocol, SourcePort,
+    },
     sdp::{Media, Origin, Proxying, Purpose, Sdp, Setup},
     time::Time,
 };
@@ -42,14 +44,16 @@ pub struct Party {
     seen: Option<Seen>,
 }
 
-/// What flags have said of the descriptions that one party gets. It holds until others say something else.
+/// What flags have said of the descriptions that one party gets. It holds until others say
+/// something else.
 #[derive(Clone, Default, Serialize, Deserialize)]
 #[serde(default)]
 struct Wishes {
     mux: MuxStance,
     media_address: Option<IpAddr>,
     profile: Option<String>,
-    /// Those of its first description; `None` before that. Later ones, as for a hold, count only once.
+    /// Those of its first description; `None` before that. Later ones, as for a hold, count only
+    /// once.
     edits: Option<Edits>,
 }
 
@@ -98,9 +102,12 @@ impl Party {
             let mut hosts = sdp.media().iter().filter_map(|media| Some(media.address?.address));
             hosts.find(|host| !host.is_unspecified())
         };
-        // Scripts give the flag only for a private address, so it says nothing of a description with another.
-        let has_moved = self.sdp.as_ref().and_then(host).zip(host(&sdp)).is_some_and(|(old, new)| old != new);
-        let trusts_sip_source = request.trusts_sip_source.unwrap_or(self.address.is_some() && !has_moved);
+        // Scripts give the flag only for a private address, so it says nothing of a description
+        // with another.
+        let has_moved =
+            self.sdp.as_ref().and_then(host).zip(host(&sdp)).is_some_and(|(old, new)| old != new);
+        let trusts_sip_source =
+            request.trusts_sip_source.unwrap_or(self.address.is_some() && !has_moved);
         self.sip_source = request.received_from.or(self.sip_source.filter(|_| !has_moved));
         self.address = self.sip_source.filter(|_| trusts_sip_source);
         self.latching = request.latching.unwrap_or(self.latching);
@@ -123,11 +130,17 @@ impl Party {
 
 /// A relay passes packets on as they are, so the profile asked for must be the one that is there.
 fn check_profile(sdp: &Sdp, wanted: &str) -> Result<(), Fault> {
-    let in_use = sdp.kinds_and_formats().zip(sdp.media()).filter(|(_, media)| media.address.is_some());
+    let in_use =
+        sdp.kinds_and_formats().zip(sdp.media()).filter(|(_, media)| media.address.is_some());
     let mut profiles = in_use.filter_map(|((_, formats), _)| formats.split(' ').next());
-    let Some(given) = profiles.find(|given| given.contains("RTP/") && *given != wanted) else { return Ok(()) };
-    let what =
-        if given.contains("SAVP") || wanted.contains("SAVP") { "SRTP conversion" } else { "changing the RTP profile" };
+    let Some(given) = profiles.find(|given| given.contains("RTP/") && *given != wanted) else {
+        return Ok(());
+    };
+    let what = if given.contains("SAVP") || wanted.contains("SAVP") {
+        "SRTP conversion"
+    } else {
+        "changing the RTP profile"
+    };
     Err(Fault::Unsupported { what, asked: format!("{given} to {wanted}") })
 }
 
@@ -136,10 +149,15 @@ impl Dialog {
         Self { branch, ..Self::default() }
     }
 
-    /// Forgets a party that answered before the one that has the media now. False if `tag` names no such party.
+    /// Forgets a party that answered before the one that has the media now. False if `tag` names no
+    /// such party.
     pub fn drop_earlier_fork(&mut self, tag: &str) -> bool {
         let tags = &mut self.parties[1].tags;
-        tags.iter().position(|known| known == tag).filter(|at| at + 1 < tags.len()).map(|at| tags.remove(at)).is_some()
+        tags.iter()
+            .position(|known| known == tag)
+            .filter(|at| at + 1 < tags.len())
+            .map(|at| tags.remove(at))
+            .is_some()
     }
 
     pub fn side_of(&self, tag: &str) -> Option<usize> {
@@ -170,13 +188,23 @@ impl Dialog {
     }
 
     /// Takes the description of the party on `side`.
-    pub fn hear(&mut self, side: usize, sdp: Sdp, request: &Request, is_offer: bool) -> Result<(), Fault> {
+    pub fn hear(
+        &mut self,
+        side: usize,
+        sdp: Sdp,
+        request: &Request,
+        is_offer: bool,
+    ) -> Result<(), Fault> {
         let offer = self.parties[1 - side].sdp.as_ref().filter(|_| !is_offer);
         request.check_flags(&[&sdp].into_iter().chain(offer).collect::<Vec<_>>())?;
         if request.resets {
             self.forget_flags();
         }
-        let tags = if is_offer { [&request.from_tag, &request.to_tag] } else { [&request.to_tag, &request.from_tag] };
+        let tags = if is_offer {
+            [&request.from_tag, &request.to_tag]
+        } else {
+            [&request.to_tag, &request.from_tag]
+        };
         // Another phone of a fork is behind another NAT.
         if tags[0].as_ref() != self.parties[side].tags.last() {
             self.parties[side].forget_sender();
@@ -197,7 +225,8 @@ impl Dialog {
         wishes.profile.as_deref().map_or(Ok(()), |wanted| check_profile(&sdp, wanted))?;
 
         let written: Vec<bool> = sdp.media().iter().map(|media| media.is_multiplexed).collect();
-        self.negotiation.note_description(is_offer && self.parties.iter().all(|party| party.sdp.is_some()));
+        self.negotiation
+            .note_description(is_offer && self.parties.iter().all(|party| party.sdp.is_some()));
         self.parties[side].describe(sdp, request);
         if is_offer {
             self.offer_mux(side, &written, request);
@@ -221,17 +250,22 @@ impl Dialog {
             self.parties[1 - offerer].wishes.mux = mux.recipient;
         }
         let stance = self.parties[1 - offerer].wishes.mux;
-        let is_offered = |written: &bool| stance == MuxStance::Accept || stance == MuxStance::Follow && *written;
+        let is_offered =
+            |written: &bool| stance == MuxStance::Accept || stance == MuxStance::Follow && *written;
         self.offered_mux = written.iter().map(is_offered).collect();
         self.mux_stance = self.parties[offerer].wishes.mux;
     }
 
     fn agree_on_mux(&mut self, answerer: usize, answered: &[bool]) {
-        let far: Vec<bool> =
-            answered.iter().zip(&self.offered_mux).map(|(answered, offered)| *answered && *offered).collect();
+        let far: Vec<bool> = answered
+            .iter()
+            .zip(&self.offered_mux)
+            .map(|(answered, offered)| *answered && *offered)
+            .collect();
         let offerer = &self.parties[1 - answerer];
         let near = far.iter().enumerate().map(|(line, far)| {
-            let is_accepted = self.mux_stance == MuxStance::Accept || self.mux_stance == MuxStance::Follow && *far;
+            let is_accepted = self.mux_stance == MuxStance::Accept
+                || self.mux_stance == MuxStance::Follow && *far;
             is_accepted && offerer.media(line).is_some_and(|media| media.is_multiplexed)
         });
         self.parties[1 - answerer].multiplexed = near.collect();
@@ -251,7 +285,10 @@ impl Dialog {
         let family = |party: &Party| party.remote(line).map(|remote| remote.address.is_ipv4());
         let wants_ipv4 = family(party).or(party.wants_ipv4).or(family(other)).unwrap_or(true);
         let misfit = |own: &IpAddr| {
-            (own.is_ipv4() != wants_ipv4, party.network.is_some() && networks.get(own) != party.network.as_ref())
+            (
+                own.is_ipv4() != wants_ipv4,
+                party.network.is_some() && networks.get(own) != party.network.as_ref(),
+            )
         };
         anchor.addresses.iter().copied().min_by_key(misfit)
     }
@@ -271,16 +308,17 @@ impl Dialog {
             Latching::Never => (SourcePort::Any, None),
             Latching::Always => (SourcePort::Follow, Some(Learn::Anywhere)),
         };
-        let connects = party
-            .media(line)
-            .is_some_and(|media| media.protocol == Protocol::Tcp && media.setup != Some(Setup::Passive));
+        let connects = party.media(line).is_some_and(|media| {
+            media.protocol == Protocol::Tcp && media.setup != Some(Setup::Passive)
+        });
         let remote = party.remote(line);
         LegSpec {
             remote,
             source_port: if connects { SourcePort::Latch } else { source_port },
             // Early media may outrun its answer.
             expect_move: remote.is_none(),
-            learn: learn.filter(|learn| remote.is_some_and(|remote| *learn != Learn::At(remote.address))),
+            learn: learn
+                .filter(|learn| remote.is_some_and(|remote| *learn != Learn::At(remote.address))),
             local: self.address_for(side, line, anchor, networks),
             rtcp_mux: is_multiplexed(side) && !is_multiplexed(1 - side),
             tos,
@@ -293,7 +331,8 @@ impl Dialog {
         let party = &self.parties[side];
         let mut signalling = LegSignalling::default();
         if party.latching == Latching::Once {
-            signalling.described = party.media(line).and_then(|media| media.address).map(|given| given.address);
+            signalling.described =
+                party.media(line).and_then(|media| media.address).map(|given| given.address);
             signalling.sip_source = party.sip_source;
             signalling.negotiation = self.negotiation;
         }
@@ -327,15 +366,22 @@ impl Dialog {
         }
         request.edits.apply(&mut text);
         self.shaping.continue_session(&mut text, &mut self.parties[1 - side].seen);
-        let warning = "the SDES and DTLS flags leave an SRTP line without keys, and trim makes none of its own";
+        let warning = "the SDES and DTLS flags leave an SRTP line without keys, and trim makes \
+                       none of its own";
         Some(Told { text: text.join(), warning: is_keyless.then_some(warning) })
     }
 
-    fn with_own_addresses(&self, side: usize, is_offer: bool, networks: &HashMap<IpAddr, String>) -> Option<Bytes> {
+    fn with_own_addresses(
+        &self,
+        side: usize,
+        is_offer: bool,
+        networks: &HashMap<IpAddr, String>,
+    ) -> Option<Bytes> {
         let sdp = self.parties[side].sdp.as_ref()?;
         let to = 1 - side;
         let media_address = self.parties[to].wishes.media_address;
-        let advertised = |line, anchor| media_address.or_else(|| self.address_for(to, line, anchor, networks));
+        let advertised =
+            |line, anchor| media_address.or_else(|| self.address_for(to, line, anchor, networks));
         let target = |(line, media): (usize, &Media)| {
             let given = media.address?;
             let anchor = self.streams.get(line)?.as_ref()?;
@@ -344,11 +390,19 @@ impl Dialog {
             Some(MediaAddress::new(address, anchor.ports[to]))
         };
         let targets: Vec<_> = sdp.media().iter().enumerate().map(target).collect();
-        let own = self.streams.iter().enumerate().find_map(|(line, anchor)| advertised(line, anchor.as_ref()?));
+        let own = self
+            .streams
+            .iter()
+            .enumerate()
+            .find_map(|(line, anchor)| advertised(line, anchor.as_ref()?));
         let proxying = Proxying {
             replaces_origin: self.shaping.replaces_origin,
             replaces_session_connection: self.shaping.replaces_session_connection,
-            multiplexed: if is_offer { self.offered_mux.clone() } else { self.parties[to].multiplexed.clone() },
+            multiplexed: if is_offer {
+                self.offered_mux.clone()
+            } else {
+                self.parties[to].multiplexed.clone()
+            },
         };
         Some(own.map_or_else(
             || sdp.bytes().clone(),

@@ -32,8 +32,12 @@ pub struct KeyFilter {
 
 fn names_codec(entry: &str, number: &str, formats: &[Format]) -> bool {
     let is_named = |format: &Format| {
-        let own = [format.name.clone(), format.clock_rate.to_string(), format.channels().to_string()];
-        entry.split('/').zip(own).all(|(wanted, own)| wanted.is_empty() || wanted.eq_ignore_ascii_case(&own))
+        let own =
+            [format.name.clone(), format.clock_rate.to_string(), format.channels().to_string()];
+        entry
+            .split('/')
+            .zip(own)
+            .all(|(wanted, own)| wanted.is_empty() || wanted.eq_ignore_ascii_case(&own))
     };
     entry == number || format_of(number, formats).is_some_and(is_named)
 }
@@ -52,7 +56,8 @@ fn payload_types(section: &Section) -> Vec<String> {
     fields.skip(3).take(128).map(str::to_owned).collect()
 }
 
-/// Leaves these payload types, in this order. A section that would have no codec left stays as it is.
+/// Leaves these payload types, in this order. A section that would have no codec left stays as it
+/// is.
 fn keep_formats(section: &mut Section, formats: &[Format], mut kept: Vec<String>) {
     let before = kept.clone();
     kept.retain(|number| {
@@ -83,8 +88,13 @@ pub fn keep_single_codec(section: &mut Section, formats: &[Format]) {
 impl CodecFilter {
     /// `formats` are those of the section.
     pub fn apply(&self, section: &mut Section, formats: &[Format]) {
-        let place = |list: &[String], number: &str| list.iter().position(|entry| names_codec(entry, number, formats));
-        let strips_all = self.strip.iter().any(|entry| ["all", "full"].contains(&entry.to_ascii_lowercase().as_str()));
+        let place = |list: &[String], number: &str| {
+            list.iter().position(|entry| names_codec(entry, number, formats))
+        };
+        let strips_all = self
+            .strip
+            .iter()
+            .any(|entry| ["all", "full"].contains(&entry.to_ascii_lowercase().as_str()));
         let mut kept = payload_types(section);
         kept.retain(|number| {
             let is_spared = place(&self.except, number).or(place(&self.offer, number)).is_some();
@@ -101,7 +111,8 @@ fn suite_place(list: &[String], key: &str) -> Option<usize> {
 }
 
 impl KeyFilter {
-    /// For an offer: an answer only picks from it. Returns whether a line that must have SRTP has lost its last key.
+    /// For an offer: an answer only picks from it. Returns whether a line that must have SRTP has
+    /// lost its last key.
     pub fn apply(&self, text: &mut Text) -> bool {
         let keyless = count_keyless(text);
         for section in text.sections() {
@@ -119,18 +130,21 @@ impl KeyFilter {
 
     fn allows(&self, key: &str) -> bool {
         let is_listed = |list| suite_place(list, key).is_some();
-        !self.strips_sdes && if self.only.is_empty() { !is_listed(&self.without) } else { is_listed(&self.only) }
+        !self.strips_sdes
+            && if self.only.is_empty() { !is_listed(&self.without) } else { is_listed(&self.only) }
     }
 }
 
 /// Lines that are not RTP, such as MSRP over TLS, have these attributes for their own ends.
 fn strip_dtls(text: &mut Text) {
     for prefix in ["a=fingerprint:", "a=setup:", "a=tls-id:"] {
-        let shared: Vec<String> = text.session.values(prefix).map(|value| format!("{prefix}{value}")).collect();
+        let shared: Vec<String> =
+            text.session.values(prefix).map(|value| format!("{prefix}{value}")).collect();
         text.session.remove(prefix, |_| true);
         for section in &mut text.media {
             let transport = section.media_field(2).unwrap_or_default();
-            let needs_it = !transport.contains("RTP/") || transport.starts_with("TCP") && prefix == "a=setup:";
+            let needs_it =
+                !transport.contains("RTP/") || transport.starts_with("TCP") && prefix == "a=setup:";
             if !needs_it {
                 section.remove(prefix, |_| true);
             } else if section.value(prefix).is_none() {
@@ -142,9 +156,13 @@ fn strip_dtls(text: &mut Text) {
 
 fn count_keyless(text: &Text) -> usize {
     let has_keys = |section: &Section| {
-        ["a=crypto:", "a=fingerprint:", "a=key-mgmt:"].iter().any(|prefix| section.value(prefix).is_some())
+        ["a=crypto:", "a=fingerprint:", "a=key-mgmt:"]
+            .iter()
+            .any(|prefix| section.value(prefix).is_some())
     };
-    let is_secure = |section: &Section| section.media_field(2).is_some_and(|transport| transport.contains("SAVP"));
+    let is_secure = |section: &Section| {
+        section.media_field(2).is_some_and(|transport| transport.contains("SAVP"))
+    };
     let secure = text.media.iter().filter(|section| section.carries_rtp() && is_secure(section));
     secure.filter(|section| !has_keys(section) && !has_keys(&text.session)).count()
 }

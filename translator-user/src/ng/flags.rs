@@ -1,7 +1,8 @@
 //! What each flag of the protocol means to a relay that passes packets on as they are.
 //!
-//! A flag is looked up in one spelling: `SDES=off`, `"SDES": ["off"]` and `SDES off` are all `sdes-off`. The keys
-//! whose value is data, such as a tag or an address, are read in [`super::request`].
+//! A flag is looked up in one spelling: `SDES=off`, `"SDES": ["off"]` and `SDES off` are all
+//! `sdes-off`. The keys whose value is data, such as a tag or an address, are read in
+//! [`super::request`].
 
 use std::sync::LazyLock;
 
@@ -22,7 +23,8 @@ pub enum Meaning {
     HonouredWith(fn(&mut Request, &str) -> Option<()>),
     /// It asks for this, which trim cannot do.
     Refused(&'static str),
-    /// The same, but only of a call with such a description. To any other call it makes no difference.
+    /// The same, but only of a call with such a description. To any other call it makes no
+    /// difference.
     RefusedIf(&'static str, fn(&Sdp) -> bool),
     /// It holds anyway, or only tunes something that is refused.
     NoEffect,
@@ -39,8 +41,16 @@ const FLAGS: &[(&str, Meaning)] = &[
     ("to-tag", Honoured(|request| request.deletes_by_to_tag = true)),
     ("reset", Honoured(|request| request.resets = true)),
     ("loop-protect", Honoured(|request| request.shaping.protects_from_loops = true)),
-    ("supports-* sip-message-type-* sip-code-* sip-response-code-* provisional new-branch directional", NoEffect),
-    ("all all-* from-tags-* to-label-* set-label-* to-call-id-* alias-key-none alias-key-off alias-key-no", NoEffect),
+    (
+        "supports-* sip-message-type-* sip-code-* sip-response-code-* provisional new-branch \
+         directional",
+        NoEffect,
+    ),
+    (
+        "all all-* from-tags-* to-label-* set-label-* to-call-id-* alias-key-none alias-key-off \
+         alias-key-no",
+        NoEffect,
+    ),
     ("debug debugging no-redis-update xmlrpc-callback-* unidirectional no-jitter-buffer", NoEffect),
     ("alias-key-*", Refused("finding a party by its description")),
     ("template-*", Refused("a template of flags")),
@@ -51,9 +61,15 @@ const FLAGS: &[(&str, Meaning)] = &[
     ("address-family-ip6", Honoured(|request| request.wants_ipv4 = Some(false))),
     ("sip-source-address", Honoured(|request| request.trusts_sip_source = Some(true))),
     ("trust-address", Honoured(|request| _ = request.trusts_sip_source.get_or_insert(false))),
-    ("asymmetric endpoint-learning-off", Honoured(|request| request.latching = Some(Latching::Never))),
+    (
+        "asymmetric endpoint-learning-off",
+        Honoured(|request| request.latching = Some(Latching::Never)),
+    ),
     ("media-handover", Honoured(|request| request.latching = Some(Latching::Always))),
-    ("symmetric strict-source", Honoured(|request| _ = request.latching.get_or_insert(Latching::Once))),
+    (
+        "symmetric strict-source",
+        Honoured(|request| _ = request.latching.get_or_insert(Latching::Once)),
+    ),
     ("endpoint-learning-immediate endpoint-learning-delayed endpoint-learning-heuristic", NoEffect),
     ("port-latching no-port-latching", NoEffect),
     ("nat-wait pierce-nat", Refused("this way of opening a NAT")),
@@ -64,8 +80,14 @@ const FLAGS: &[(&str, Meaning)] = &[
     ("rtcp-mux-demux", Honoured(demux)),
     ("rtcp-mux-accept", Honoured(|request| request.mux().sender = MuxStance::Accept)),
     ("rtcp-mux-reject", Honoured(|request| request.mux().sender = MuxStance::Reject)),
-    ("no-rtcp-attribute", Honoured(|request| request.shaping.rtcp_attribute = Some(RtcpAttribute::None))),
-    ("full-rtcp-attribute", Honoured(|request| request.shaping.rtcp_attribute = Some(RtcpAttribute::Full))),
+    (
+        "no-rtcp-attribute",
+        Honoured(|request| request.shaping.rtcp_attribute = Some(RtcpAttribute::None)),
+    ),
+    (
+        "full-rtcp-attribute",
+        Honoured(|request| request.shaping.rtcp_attribute = Some(RtcpAttribute::Full)),
+    ),
     ("generate-rtcp-off rtcp-mirror mirror-rtcp", NoEffect),
     ("generate-rtcp generate-rtcp-on", Refused("generating RTCP")),
     // The description.
@@ -73,16 +95,37 @@ const FLAGS: &[(&str, Meaning)] = &[
     ("replace-origin-full", Honoured(replace_whole_origin)),
     ("replace-username", Honoured(|request| request.shaping.keeps_username = true)),
     ("replace-session-name", Honoured(|request| request.shaping.keeps_session_name = true)),
-    ("replace-session-connection", Honoured(|request| request.shaping.replaces_session_connection = true)),
+    (
+        "replace-session-connection",
+        Honoured(|request| request.shaping.replaces_session_connection = true),
+    ),
     ("replace-zero-address", Honoured(|request| request.shaping.replaces_zero_address = true)),
-    ("replace-sdp-version", Honoured(|request| _ = request.shaping.version.get_or_insert(Version::OnChange))),
-    ("replace-force-increment-sdp-ver", Honoured(|request| request.shaping.version = Some(Version::Always))),
+    (
+        "replace-sdp-version",
+        Honoured(|request| _ = request.shaping.version.get_or_insert(Version::OnChange)),
+    ),
+    (
+        "replace-force-increment-sdp-ver",
+        Honoured(|request| request.shaping.version = Some(Version::Always)),
+    ),
     ("sdp-attr-add-*", HonouredWith(|request, value| request.edits.push_flag(Action::Add, value))),
-    ("sdp-attr-remove-*", HonouredWith(|request, value| request.edits.push_flag(Action::Remove, value))),
-    ("sdp-attr-substitute-*", HonouredWith(|request, value| request.edits.push_flag(Action::Substitute, value))),
+    (
+        "sdp-attr-remove-*",
+        HonouredWith(|request, value| request.edits.push_flag(Action::Remove, value)),
+    ),
+    (
+        "sdp-attr-substitute-*",
+        HonouredWith(|request, value| request.edits.push_flag(Action::Substitute, value)),
+    ),
     ("generate-mid", Honoured(|request| request.shaping.generates_mid = true)),
-    ("strip-extmap", Honoured(|request| request.shaping.stripped_extensions.push("all".to_owned()))),
-    ("extmap-strip-*", HonouredWith(|request, uri| add(&mut request.shaping.stripped_extensions, uri))),
+    (
+        "strip-extmap",
+        Honoured(|request| request.shaping.stripped_extensions.push("all".to_owned())),
+    ),
+    (
+        "extmap-strip-*",
+        HonouredWith(|request, uri| add(&mut request.shaping.stripped_extensions, uri)),
+    ),
     ("bundle-reject", Honoured(|request| request.shaping.rejects_bundle = true)),
     ("original-sendrecv inactive", NoEffect),
     ("extmap-mask-*", Refused("changing RTP header extensions")),
@@ -90,41 +133,80 @@ const FLAGS: &[(&str, Meaning)] = &[
     ("sdp-media-remove-*", Refused("removing a media line")),
     // Codecs.
     ("codec-strip-*", HonouredWith(|request, codec| add(&mut request.shaping.codecs.strip, codec))),
-    ("codec-except-*", HonouredWith(|request, codec| add(&mut request.shaping.codecs.except, codec))),
+    (
+        "codec-except-*",
+        HonouredWith(|request, codec| add(&mut request.shaping.codecs.except, codec)),
+    ),
     ("codec-offer-*", HonouredWith(|request, codec| add(&mut request.shaping.codecs.offer, codec))),
     ("single-codec", Honoured(|request| request.shaping.answers_single_codec = true)),
-    ("allow-asymmetric-codec* asymmetric-codecs symmetric-codecs reorder-codecs allow-transcoding", NoEffect),
-    ("codec-transcode-* codec-mask-* codec-accept-* codec-consume-* codec-set-* transcode-*", Refused("transcoding")),
-    ("always-transcode force-transcoding ptime-* reverse-ptime-* repacketize*", Refused("transcoding")),
+    (
+        "allow-asymmetric-codec* asymmetric-codecs symmetric-codecs reorder-codecs \
+         allow-transcoding",
+        NoEffect,
+    ),
+    (
+        "codec-transcode-* codec-mask-* codec-accept-* codec-consume-* codec-set-* transcode-*",
+        Refused("transcoding"),
+    ),
+    (
+        "always-transcode force-transcoding ptime-* reverse-ptime-* repacketize*",
+        Refused("transcoding"),
+    ),
     ("t.38-decode t.38-force t38-decode t38-force", Refused("transcoding")),
-    ("t.38-stop t.38-no-* t.38-fec t.38-version-* t38-stop t38-no-* t38-fec t38-version-*", NoEffect),
-    ("codec-ignore-* reuse-codecs no-codec-renegotiation static-codec*", Refused("negotiating codecs for a party")),
+    (
+        "t.38-stop t.38-no-* t.38-fec t.38-version-* t38-stop t38-no-* t38-fec t38-version-*",
+        NoEffect,
+    ),
+    (
+        "codec-ignore-* reuse-codecs no-codec-renegotiation static-codec*",
+        Refused("negotiating codecs for a party"),
+    ),
     ("allow-no-codec-media* allow-empty-codec-media*", Refused("removing a media line")),
     // Profiles and encryption. The single words add up to a profile, as they do in Kamailio.
     ("transport-protocol-accept", NoEffect),
     ("transport-protocol-*", HonouredWith(|request, profile| request.set_profile(profile))),
     ("rtp/*", HonouredWith(|request, rest| request.set_profile(&format!("RTP/{rest}")))),
-    ("udp/tls/rtp/*", HonouredWith(|request, rest| request.set_profile(&format!("UDP/TLS/RTP/{rest}")))),
+    (
+        "udp/tls/rtp/*",
+        HonouredWith(|request, rest| request.set_profile(&format!("UDP/TLS/RTP/{rest}"))),
+    ),
     ("rtp", Honoured(|request| request.profile_words().is_secure = false)),
     ("srtp", Honoured(|request| request.profile_words().is_secure = true)),
     ("avp", Honoured(|request| request.profile_words().has_feedback = false)),
     ("avpf", Honoured(|request| request.profile_words().has_feedback = true)),
     ("dtls", Honoured(|request| request.profile_words().has_dtls = true)),
-    ("sdes-off sdes-no sdes-disable sdes-disabled", Honoured(|request| request.shaping.keys.strips_sdes = true)),
-    ("dtls-off dtls-no dtls-disable dtls-disabled", Honoured(|request| request.shaping.keys.strips_dtls = true)),
+    (
+        "sdes-off sdes-no sdes-disable sdes-disabled",
+        Honoured(|request| request.shaping.keys.strips_sdes = true),
+    ),
+    (
+        "dtls-off dtls-no dtls-disable dtls-disabled",
+        Honoured(|request| request.shaping.keys.strips_dtls = true),
+    ),
     ("sdes-no-*", HonouredWith(|request, suite| add(&mut request.shaping.keys.without, suite))),
     ("sdes-only-*", HonouredWith(|request, suite| add(&mut request.shaping.keys.only, suite))),
     ("sdes-order:*", HonouredWith(order_suites)),
     ("sdes-nonew sdes-pad pad-crypto sdes-static sdes-prefer sdes-priority no-tls-id", NoEffect),
-    ("dtls-passive dtls-active dtls-reverse-* dtls-fingerprint-* passthrough* passthru-* no-passthrough", NoEffect),
+    (
+        "dtls-passive dtls-active dtls-reverse-* dtls-fingerprint-* passthrough* passthru-* \
+         no-passthrough",
+        NoEffect,
+    ),
     ("sdes-unencrypted-* sdes-unauthenticated-*", RefusedIf("SRTP conversion", is_encrypted)),
     ("sdes-lifetime sdes-offerer-pref:* recrypt", RefusedIf("SRTP conversion", is_encrypted)),
     ("sdes-encrypted-* sdes-authenticated-*", RefusedIf("SRTP conversion", waives_protection)),
-    ("osrtp-accept osrtp-accept-rfc osrtp-accept-legacy", RefusedIf("SRTP conversion", is_opportunistic)),
+    (
+        "osrtp-accept osrtp-accept-rfc osrtp-accept-legacy",
+        RefusedIf("SRTP conversion", is_opportunistic),
+    ),
     ("osrtp-offer osrtp-offer-rfc osrtp-offer-legacy", Refused("SRTP conversion")),
     ("webrtc", Refused("bridging to WebRTC")),
     // ICE lines are always removed.
-    ("ice-remove ice-default ice-reject reject-ice trickle-ice ice-lite-off ice-lite-no ice-lite-none", NoEffect),
+    (
+        "ice-remove ice-default ice-reject reject-ice trickle-ice ice-lite-off ice-lite-no \
+         ice-lite-none",
+        NoEffect,
+    ),
     ("ice-lite-*", RefusedIf("ICE", |sdp| contains(sdp, "a=ice-ufrag:"))),
     ("ice-force ice-force-relay ice-optional fragment", Refused("ICE")),
     // What needs the packets' contents.
@@ -133,23 +215,53 @@ const FLAGS: &[(&str, Meaning)] = &[
     ("recording-announcement siprec", Refused("recording")),
     ("recording-* output-* discard-recording exclude-recording skip-recording-* vsc-*", NoEffect),
     ("dtmf-security-off dtmf-delay-0 delay-buffer-0 drop-traffic-stop", NoEffect),
-    ("inject-dtmf block-dtmf detect-dtmf dtmf-security-* dtmf-delay-* dtmf-log-dest*", Refused("handling DTMF")),
-    ("trigger-* end-trigger-* digit-* code-* frequency-* frequencies-* volume-* duration-* pause-*", NoEffect),
-    ("drop-traffic-start block-short* delay-buffer-* media-echo-*", Refused("dropping, delaying or echoing media")),
-    ("audio-player-default audio-player-off audio-player-no audio-player-disable* no-audio-player", NoEffect),
+    (
+        "inject-dtmf block-dtmf detect-dtmf dtmf-security-* dtmf-delay-* dtmf-log-dest*",
+        Refused("handling DTMF"),
+    ),
+    (
+        "trigger-* end-trigger-* digit-* code-* frequency-* frequencies-* volume-* duration-* \
+         pause-*",
+        NoEffect,
+    ),
+    (
+        "drop-traffic-start block-short* delay-buffer-* media-echo-*",
+        Refused("dropping, delaying or echoing media"),
+    ),
+    (
+        "audio-player-default audio-player-off audio-player-no audio-player-disable* \
+         no-audio-player",
+        NoEffect,
+    ),
     ("player-default player-off player-no player-disable* no-player", NoEffect),
     ("audio-player audio-player-* player player-* moh-*", Refused("playing media")),
-    ("early-media block-egress egress file-* db-id-* repeat-* start-pos-* mix mixed bidirectional", NoEffect),
+    (
+        "early-media block-egress egress file-* db-id-* repeat-* start-pos-* mix mixed \
+         bidirectional",
+        NoEffect,
+    ),
     // Whatever else there is in the families above.
-    ("address-family-* endpoint-learning-* rtcp-mux-* generate-rtcp-* replace-* sdp-attr-* extmap-*", BadValue),
-    ("bundle-* codec-* t.38-* t38-* sdes-* dtls-* osrtp-* ice-* record-call-* drop-traffic-*", BadValue),
+    (
+        "address-family-* endpoint-learning-* rtcp-mux-* generate-rtcp-* replace-* sdp-attr-* \
+         extmap-*",
+        BadValue,
+    ),
+    (
+        "bundle-* codec-* t.38-* t38-* sdes-* dtls-* osrtp-* ice-* record-call-* drop-traffic-*",
+        BadValue,
+    ),
 ];
 
 /// The same, with one name in each entry.
-static NAMES: LazyLock<Vec<(&str, Meaning)>> =
-    LazyLock::new(|| FLAGS.iter().flat_map(|(names, meaning)| names.split(' ').map(|name| (name, *meaning))).collect());
+static NAMES: LazyLock<Vec<(&str, Meaning)>> = LazyLock::new(|| {
+    FLAGS
+        .iter()
+        .flat_map(|(names, meaning)| names.split(' ').map(|name| (name, *meaning)))
+        .collect()
+});
 
-/// A flag's meaning, and the text that stands for the `*` of its name. `None` for a flag that rtpengine lacks too.
+/// A flag's meaning, and the text that stands for the `*` of its name. `None` for a flag that
+/// rtpengine lacks too.
 pub fn look_up(flag: &str) -> Option<(Meaning, &str)> {
     let written = normal(flag);
     let value_for = |name: &str| match name.strip_suffix('*') {
@@ -214,7 +326,8 @@ mod tests {
         for (at, name) in names.iter().enumerate() {
             assert_eq!(normal(name), *name);
             let hides = |earlier: &&&str| {
-                *earlier == name || earlier.strip_suffix('*').is_some_and(|start| name.starts_with(start))
+                *earlier == name
+                    || earlier.strip_suffix('*').is_some_and(|start| name.starts_with(start))
             };
             assert_eq!(names[..at].iter().find(hides), None, "{name}");
         }
@@ -224,7 +337,8 @@ mod tests {
     fn the_manual_names_every_row_of_the_table() {
         let manual = normal(include_str!("../../../docs/rtpengine.md")).replace('=', "-");
         for (names, _) in FLAGS {
-            let is_named = |name: &str| manual.contains(&format!("`{}", name.trim_end_matches(['*', '-'])));
+            let is_named =
+                |name: &str| manual.contains(&format!("`{}", name.trim_end_matches(['*', '-'])));
             assert!(names.split(' ').any(is_named), "{names}");
         }
     }

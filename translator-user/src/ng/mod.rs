@@ -75,16 +75,21 @@ impl Config {
     fn trusts(&self, sender: IpAddr) -> bool {
         match sender.to_canonical() {
             any if any.is_loopback() => true,
-            any if !self.trust.is_empty() => self.trust.iter().any(|network| network.contains(&any)),
+            any if !self.trust.is_empty() => {
+                self.trust.iter().any(|network| network.contains(&any))
+            }
             IpAddr::V4(v4) => v4.is_private() || v4.is_link_local() || v4.is_documentation(),
             IpAddr::V6(v6) => {
-                v6.is_unique_local() || v6.is_unicast_link_local() || v6.segments()[..2] == [0x2001, 0xdb8]
+                v6.is_unique_local()
+                    || v6.is_unicast_link_local()
+                    || v6.segments()[..2] == [0x2001, 0xdb8]
             }
         }
     }
 }
 
-/// Kamailio turns to its next relay on exactly the words of `TooManyCalls` and `OutOfPorts`, and on a load limit.
+/// Kamailio turns to its next relay on exactly the words of `TooManyCalls` and `OutOfPorts`, and on
+/// a load limit.
 #[derive(Clone, Debug, thiserror::Error)]
 enum Fault {
     #[error("Parallel session limit reached")]
@@ -132,8 +137,11 @@ impl From<Failure> for Fault {
 
 impl Fault {
     fn into_reply(self) -> Vec<(&'static str, Value)> {
-        let (result, key) =
-            if matches!(self, Self::Overloaded) { ("load limit", "message") } else { ("error", "error-reason") };
+        let (result, key) = if matches!(self, Self::Overloaded) {
+            ("load limit", "message")
+        } else {
+            ("error", "error-reason")
+        };
         vec![("result", result.into()), (key, self.to_string().as_str().into())]
     }
 }
@@ -196,18 +204,27 @@ impl Adapter {
         store.commit();
     }
 
-    /// The reply to a datagram; `None` if its sender is not trusted, or it has no cookie to reply under.
-    pub async fn handle(&mut self, now: Time, sender: IpAddr, datagram: Bytes, is_overloaded: bool) -> Option<Bytes> {
+    /// The reply to a datagram; `None` if its sender is not trusted, or it has no cookie to reply
+    /// under.
+    pub async fn handle(
+        &mut self,
+        now: Time,
+        sender: IpAddr,
+        datagram: Bytes,
+        is_overloaded: bool,
+    ) -> Option<Bytes> {
         if !self.admits(sender) {
             return None;
         }
-        let length = datagram.iter().position(|byte| *byte == b' ').filter(|length| *length > 0)? + 1;
+        let length =
+            datagram.iter().position(|byte| *byte == b' ').filter(|length| *length > 0)? + 1;
         self.forget_replies(now);
         if let Some(reply) = self.replies.get(&(sender, datagram.slice(..length))) {
             return Some(reply.clone());
         }
-        let request =
-            Value::decode(datagram.slice(length..)).map_err(Fault::from).and_then(|message| Request::read(&message));
+        let request = Value::decode(datagram.slice(length..))
+            .map_err(Fault::from)
+            .and_then(|message| Request::read(&message));
         let outcome = match &request {
             Ok(request) => self.calls.handle(now, request, is_overloaded).await,
             Err(fault) => Err(fault.clone()),
@@ -222,7 +239,9 @@ impl Adapter {
         let encode = |outcome: Result<_, Fault>| {
             let mut reply = datagram[..length].to_vec();
             Value::dictionary(
-                outcome.inspect_err(|fault| tracing::debug!(%sender, %fault, "ng")).unwrap_or_else(Fault::into_reply),
+                outcome
+                    .inspect_err(|fault| tracing::debug!(%sender, %fault, "ng"))
+                    .unwrap_or_else(Fault::into_reply),
             )
             .encode(&mut reply);
             Bytes::from(reply.into_boxed_slice())
@@ -238,8 +257,9 @@ impl Adapter {
     }
 
     fn forget_replies(&mut self, now: Time) {
-        while let Some((_, cookie)) =
-            self.oldest_first.pop_front_if(|(at, _)| now - *at >= REPLAY_TIME || self.reply_bytes > MAX_REPLAY_BYTES)
+        while let Some((_, cookie)) = self
+            .oldest_first
+            .pop_front_if(|(at, _)| now - *at >= REPLAY_TIME || self.reply_bytes > MAX_REPLAY_BYTES)
         {
             self.reply_bytes -= self.replies.remove(&cookie).as_ref().map_or(0, cost);
         }
@@ -264,13 +284,19 @@ fn cost(reply: &Bytes) -> usize {
 }
 
 pub async fn listen(address: SocketAddr) -> Result<UdpSocket, Error> {
-    let socket = UdpSocket::bind(address).await.map_err(|cause| Error::Listen { address, cause })?;
+    let socket =
+        UdpSocket::bind(address).await.map_err(|cause| Error::Listen { address, cause })?;
     // A smaller buffer only makes a proxy repeat itself in a burst.
-    let _ = nix::sys::socket::setsockopt(&socket, nix::sys::socket::sockopt::RcvBufForce, &SOCKET_BUFFER);
+    let _ = nix::sys::socket::setsockopt(
+        &socket,
+        nix::sys::socket::sockopt::RcvBufForce,
+        &SOCKET_BUFFER,
+    );
     Ok(socket)
 }
 
-/// Serves the protocol until it is dropped. Commands are carried out one at a time, in the order that they came.
+/// Serves the protocol until it is dropped. Commands are carried out one at a time, in the order
+/// that they came.
 pub async fn serve(socket: UdpSocket, mut adapter: Adapter) {
     let clock = Clock::start();
     let mut buffer = vec![0; MAX_DATAGRAM_LEN];
@@ -288,7 +314,9 @@ pub async fn serve(socket: UdpSocket, mut adapter: Adapter) {
         adapter.handle_timeout(clock.now()).await;
         let is_overloaded = backlog.len() == MAX_BACKLOG;
         if let Some((sender, datagram)) = backlog.pop_front() {
-            if let Some(reply) = adapter.handle(clock.now(), sender.ip(), datagram, is_overloaded).await {
+            if let Some(reply) =
+                adapter.handle(clock.now(), sender.ip(), datagram, is_overloaded).await
+            {
                 let _ = socket.send_to(&reply, sender).await;
             }
             continue;

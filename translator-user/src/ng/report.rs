@@ -17,7 +17,8 @@ struct Counts {
 impl Counts {
     /// What a leg's peer sent. The protocol counts payloads, and the translator whole packets.
     fn of(leg: &LegInfo, component: usize) -> Self {
-        let headers = if leg.spec.remote.is_some_and(|remote| remote.address.is_ipv6()) { 48 } else { 28 };
+        let headers =
+            if leg.spec.remote.is_some_and(|remote| remote.address.is_ipv6()) { 48 } else { 28 };
         let packets = leg.packets[component];
         let errors = if component == 0 { leg.refused } else { 0 };
         Self { packets, bytes: leg.bytes[component].saturating_sub(packets * headers), errors }
@@ -61,46 +62,66 @@ fn streams(info: &BindingInfo, side: usize) -> Value {
             ("flags", Value::List(vec![name.into()])),
             ("stats", Counts::of(leg, component).into_value()),
         ];
-        let advertised =
-            leg.spec.remote.map(|remote| ("advertised endpoint", endpoint(remote.address, remote.ports()[component])));
-        let actual = leg.address.map(|address| ("endpoint", endpoint(address, leg.sends_to[component])));
+        let advertised = leg.spec.remote.map(|remote| {
+            ("advertised endpoint", endpoint(remote.address, remote.ports()[component]))
+        });
+        let actual =
+            leg.address.map(|address| ("endpoint", endpoint(address, leg.sends_to[component])));
         Value::dictionary(own.into_iter().chain(advertised).chain(actual))
     };
     Value::List(COMPONENTS.into_iter().enumerate().map(stream).collect())
 }
 
-fn party<'a>(dialog: &'a Dialog, side: usize, bindings: &[BindingInfo]) -> Option<(&'a str, Value)> {
+fn party<'a>(
+    dialog: &'a Dialog,
+    side: usize,
+    bindings: &[BindingInfo],
+) -> Option<(&'a str, Value)> {
     let party = &dialog.parties[side];
     let other = &dialog.parties[1 - side];
     let tag = party.tags.last()?.as_str();
     let lines = party.sdp.iter().flat_map(|sdp| sdp.kinds_and_formats());
-    let media = lines.zip(&dialog.streams).zip(1..).filter_map(|(((kind, formats), anchor), index): (_, u64)| {
-        let info = bindings.iter().find(|info| anchor.as_ref().is_some_and(|anchor| anchor.id == info.anchor.id))?;
-        let protocol = formats.split(' ').next()?;
-        Some(Value::dictionary([
-            ("index", index.into()),
-            ("type", kind.into()),
-            ("protocol", protocol.into()),
-            ("streams", streams(info, side)),
-        ]))
-    });
+    let media = lines.zip(&dialog.streams).zip(1..).filter_map(
+        |(((kind, formats), anchor), index): (_, u64)| {
+            let info = bindings
+                .iter()
+                .find(|info| anchor.as_ref().is_some_and(|anchor| anchor.id == info.anchor.id))?;
+            let protocol = formats.split(' ').next()?;
+            Some(Value::dictionary([
+                ("index", index.into()),
+                ("type", kind.into()),
+                ("protocol", protocol.into()),
+                ("streams", streams(info, side)),
+            ]))
+        },
+    );
     let peer = other.tags.last().map(|tag| ("in dialogue with", tag.as_str().into()));
     let label = party.label.as_deref().map(|label| ("label", label.into()));
     Some((
         tag,
         Value::dictionary(
-            [("tag", tag.into()), ("medias", Value::List(media.collect()))].into_iter().chain(peer).chain(label),
+            [("tag", tag.into()), ("medias", Value::List(media.collect()))]
+                .into_iter()
+                .chain(peer)
+                .chain(label),
         ),
     ))
 }
 
 pub fn describe(call: &Call, bindings: &[BindingInfo]) -> Vec<(&'static str, Value)> {
     let total = |(component, name)| {
-        let counts = bindings.iter().flat_map(|info| [&info.a, &info.b]).map(|leg| Counts::of(leg, component));
+        let counts = bindings
+            .iter()
+            .flat_map(|info| [&info.a, &info.b])
+            .map(|leg| Counts::of(leg, component));
         (name, counts.fold(Counts::default(), Counts::plus).into_value())
     };
     // The caller of a fork is in every branch, and stands here with the last.
-    let parties = call.dialogs.iter().flat_map(|dialog| [0, 1].map(|side| party(dialog, side, bindings))).flatten();
+    let parties = call
+        .dialogs
+        .iter()
+        .flat_map(|dialog| [0, 1].map(|side| party(dialog, side, bindings)))
+        .flatten();
     vec![
         ("created", seconds(call.created)),
         ("last signal", seconds(call.last_signal)),

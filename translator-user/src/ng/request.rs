@@ -73,7 +73,8 @@ impl ProfileWords {
     }
 }
 
-/// A reason to refuse an offer or an answer. Scripts give the same flags to `delete`, which must still work.
+/// A reason to refuse an offer or an answer. Scripts give the same flags to `delete`, which must
+/// still work.
 #[derive(Debug)]
 struct Objection {
     fault: Fault,
@@ -123,7 +124,8 @@ impl Request {
         let Value::Dictionary(entries) = message else { return Err(Fault::Missing("command")) };
         let mut request = Self::default();
         let entries = entries.iter().map(|(key, value)| (String::from_utf8_lossy(key), value));
-        let (of_script, others): (Vec<_>, Vec<_>) = entries.partition(|(key, _)| normal(key) == "rtpp-flags");
+        let (of_script, others): (Vec<_>, Vec<_>) =
+            entries.partition(|(key, _)| normal(key) == "rtpp-flags");
         // The script's own words overrule what the proxy took from the SIP message.
         for (key, value) in others.iter().chain(&of_script) {
             request.take(key, value, 0)?;
@@ -138,8 +140,9 @@ impl Request {
 
     /// Fails on the first flag that cannot be honoured in a call with these descriptions.
     pub fn check_flags(&self, descriptions: &[&Sdp]) -> Result<(), Fault> {
-        let holds =
-            |objection: &&Objection| objection.condition.is_none_or(|is_met| descriptions.iter().copied().any(is_met));
+        let holds = |objection: &&Objection| {
+            objection.condition.is_none_or(|is_met| descriptions.iter().copied().any(is_met))
+        };
         self.objections.iter().find(holds).map_or(Ok(()), |objection| Err(objection.fault.clone()))
     }
 
@@ -181,11 +184,19 @@ impl Request {
         let words = || value.items().iter().filter_map(Value::text);
         let name = || match value {
             Value::Bytes(bytes) if bytes.len() <= MAX_NAME_LEN => {
-                Ok(Some(String::from_utf8_lossy(bytes).into_owned()).filter(|name| !name.is_empty()))
+                Ok(Some(String::from_utf8_lossy(bytes).into_owned())
+                    .filter(|name| !name.is_empty()))
             }
             _ => Err(bad()),
         };
-        let address = || words().next_back()?.trim_matches(['[', ']']).parse().ok().map(|ip: IpAddr| ip.to_canonical());
+        let address = || {
+            words()
+                .next_back()?
+                .trim_matches(['[', ']'])
+                .parse()
+                .ok()
+                .map(|ip: IpAddr| ip.to_canonical())
+        };
         let is_flag = nesting > 0;
         match (normal_key.as_str(), value) {
             ("command" | "sdp", _) if is_flag => {}
@@ -208,7 +219,9 @@ impl Request {
             }
             ("from-interface", _) => self.direction[0] = name()?,
             ("to-interface", _) => self.direction[1] = name()?,
-            ("interface", _) => name()?.iter().for_each(|network| (0..2).for_each(|_| self.add_network(network))),
+            ("interface", _) => {
+                name()?.iter().for_each(|network| (0..2).for_each(|_| self.add_network(network)))
+            }
             ("received-from", _) => self.received_from = address(),
             ("media-address", _) => self.media_address = Some(address().ok_or_else(bad)?),
             ("tos", _) => {
@@ -221,7 +234,10 @@ impl Request {
                 let seconds = value.integer().ok_or_else(bad)?.clamp(0, MAX_DELETE_DELAY);
                 self.delete_delay = Some(Duration::from_secs(seconds.unsigned_abs()));
             }
-            ("limit", _) => self.limit = Some(value.integer().and_then(|limit| limit.try_into().ok()).ok_or_else(bad)?),
+            ("limit", _) => {
+                self.limit =
+                    Some(value.integer().and_then(|limit| limit.try_into().ok()).ok_or_else(bad)?)
+            }
             ("sdp-attr", Value::Dictionary(_)) => {
                 if self.edits.push_dictionary(value).is_none() {
                     self.object(bad());
@@ -256,9 +272,9 @@ impl Request {
     fn take_listed(&mut self, listed: &Value, nesting: usize) -> Result<(), Fault> {
         match listed {
             Value::List(items) => items.iter().try_for_each(|item| self.take_listed(item, nesting)),
-            Value::Dictionary(entries) => {
-                entries.iter().try_for_each(|(key, value)| self.take(&String::from_utf8_lossy(key), value, nesting))
-            }
+            Value::Dictionary(entries) => entries.iter().try_for_each(|(key, value)| {
+                self.take(&String::from_utf8_lossy(key), value, nesting)
+            }),
             Value::Integer(number) => self.set(&number.to_string()),
             Value::Bytes(bytes) => {
                 let flag = String::from_utf8_lossy(bytes);
@@ -270,7 +286,8 @@ impl Request {
         }
     }
 
-    /// Takes each value under a key as a flag of its own: `"codec": {"strip": ["a"]}` as `codec-strip-a`.
+    /// Takes each value under a key as a flag of its own: `"codec": {"strip": ["a"]}` as
+    /// `codec-strip-a`.
     fn take_family(&mut self, family: &str, value: &Value) -> Result<(), Fault> {
         self.count(family)?;
         match value {
@@ -286,7 +303,9 @@ impl Request {
                     let is_cut = normal(family).splitn(5, '-').count() == 5;
                     return self.set(&format!("{family}{}{text}", if is_cut { '=' } else { '-' }));
                 }
-                text.split(',').filter(|word| !word.is_empty()).try_for_each(|word| self.set_member(family, word))
+                text.split(',')
+                    .filter(|word| !word.is_empty())
+                    .try_for_each(|word| self.set_member(family, word))
             }
         }
     }
@@ -325,7 +344,8 @@ impl Request {
             }
             Some((Meaning::Refused(what), _)) => self.object(unsupported(what)),
             Some((Meaning::RefusedIf(what, condition), _)) => {
-                self.objections.push(Objection { fault: unsupported(what), condition: Some(condition) });
+                self.objections
+                    .push(Objection { fault: unsupported(what), condition: Some(condition) });
             }
             Some((Meaning::BadValue, _)) => self.object(Fault::BadValue(normal(flag))),
             Some((Meaning::NoEffect, _)) => {}

@@ -1,4 +1,5 @@
-//! The flags that shape both parties' descriptions. Once given, each holds for the rest of the call.
+//! The flags that shape both parties' descriptions. Once given, each holds for the rest of the
+//! call.
 
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
@@ -9,7 +10,8 @@ use super::{
     text::{Section, Text},
 };
 
-/// The attribute with which `loop-protect` marks a description. Scripts test for it under this name.
+/// The attribute with which `loop-protect` marks a description. Scripts test for it under this
+/// name.
 const LOOP_ATTRIBUTE: &str = "a=rtpengine:";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -97,7 +99,9 @@ impl Shaping {
     /// Shapes `text`, which is `sdp` with our addresses.
     pub fn apply(&self, text: &mut Text, sdp: &Sdp, is_offer: bool, loop_mark: &str) {
         let session_connection = text.session.value("c=").map(str::to_owned);
-        for (line, section) in text.media.iter_mut().enumerate().filter(|(_, section)| section.carries_rtp()) {
+        for (line, section) in
+            text.media.iter_mut().enumerate().filter(|(_, section)| section.carries_rtp())
+        {
             if self.codecs != CodecFilter::default() {
                 self.codecs.apply(section, &sdp.formats(line));
             }
@@ -109,7 +113,9 @@ impl Shaping {
         for section in text.sections() {
             section.remove("a=extmap:", |value| self.strips_extension(value));
             if self.rejects_bundle {
-                section.remove("a=", |value| value.starts_with("group:BUNDLE") || value == "bundle-only");
+                section.remove("a=", |value| {
+                    value.starts_with("group:BUNDLE") || value == "bundle-only"
+                });
             }
         }
         if self.generates_mid && is_offer {
@@ -122,7 +128,9 @@ impl Shaping {
 
     fn strips_extension(&self, extmap: &str) -> bool {
         let uri = extmap.split_ascii_whitespace().nth(1);
-        self.stripped_extensions.iter().any(|stripped| stripped == "all" || Some(stripped.as_str()) == uri)
+        self.stripped_extensions
+            .iter()
+            .any(|stripped| stripped == "all" || Some(stripped.as_str()) == uri)
     }
 
     fn shape_rtcp(&self, section: &mut Section, session_connection: Option<&str>) {
@@ -131,14 +139,16 @@ impl Shaping {
         let next_port = || section.media_field(1).and_then(port_of)?.checked_add(1);
         let port = section.value("a=rtcp:").and_then(port_of).or_else(next_port);
         let connection = section.value("c=").or(session_connection);
-        let full = port.zip(connection).map(|(port, connection)| format!("a=rtcp:{port} {connection}"));
+        let full =
+            port.zip(connection).map(|(port, connection)| format!("a=rtcp:{port} {connection}"));
         section.remove("a=rtcp:", |_| true);
         if let Some(line) = full.filter(|_| wanted == RtcpAttribute::Full) {
             section.push(line);
         }
     }
 
-    /// Keeps the session's names and counts its version, as far as that is asked for. It must be the last change.
+    /// Keeps the session's names and counts its version, as far as that is asked for. It must be
+    /// the last change.
     pub fn continue_session(&self, text: &mut Text, seen: &mut Option<Seen>) {
         if !(self.keeps_username || self.keeps_session_name || self.version.is_some()) {
             return;
@@ -171,13 +181,17 @@ impl Shaping {
         }
         let address = fields.get(3..).unwrap_or_default().join(" ");
         let digest = Sha256::new().chain_update(text.join());
-        let digest = digest.chain_update(format!("{} {} {address}", now.username, now.session_id)).finalize();
+        let digest = digest
+            .chain_update(format!("{} {} {address}", now.username, now.session_id))
+            .finalize();
         now.digest.copy_from_slice(&digest[..8]);
         if let Some((seen, counting)) = seen.as_ref().zip(self.version) {
             let goes_up = counting == Version::Always || seen.digest != now.digest;
             now.version = seen.version.saturating_add(goes_up.into());
         }
-        text.session.replace("o=", |_| Some(format!("{} {} {} {address}", now.username, now.session_id, now.version)));
+        text.session.replace("o=", |_| {
+            Some(format!("{} {} {} {address}", now.username, now.session_id, now.version))
+        });
         *seen = Some(now);
     }
 }
@@ -185,8 +199,10 @@ impl Shaping {
 /// A line without a name gets its number, or the next that is free.
 fn generate_mids(media: &mut [Section]) {
     for line in 0..media.len() {
-        let is_free = |mid: &String| media.iter().all(|section| section.value("a=mid:") != Some(mid));
-        let free = (line + 1..=line + 1 + media.len()).map(|number| number.to_string()).find(is_free);
+        let is_free =
+            |mid: &String| media.iter().all(|section| section.value("a=mid:") != Some(mid));
+        let free =
+            (line + 1..=line + 1 + media.len()).map(|number| number.to_string()).find(is_free);
         if let Some(mid) = free.filter(|_| media[line].value("a=mid:").is_none()) {
             media[line].push(format!("a=mid:{mid}"));
         }

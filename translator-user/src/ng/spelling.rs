@@ -28,7 +28,9 @@ pub enum Item<'a> {
 /// Splits `rtpp-flags`, the string in which a proxy passes on its script's flags unread:
 /// `ICE=remove codec=[strip=[all] except=[PCMA PCMU]]`.
 pub fn split(text: &str) -> Result<Vec<Item<'_>>, Fault> {
-    Reader { rest: text }.items(0).ok_or_else(|| Fault::BadValue("rtpp-flags: its brackets do not match".to_owned()))
+    Reader { rest: text }
+        .items(0)
+        .ok_or_else(|| Fault::BadValue("rtpp-flags: its brackets do not match".to_owned()))
 }
 
 struct Reader<'a> {
@@ -63,7 +65,11 @@ impl<'a> Reader<'a> {
                 continue;
             }
             let word = self.word(depth, true);
-            items.push(if self.takes('=') { Item::Pair(word, self.value(depth)?) } else { Item::Alone(word.into()) });
+            items.push(if self.takes('=') {
+                Item::Pair(word, self.value(depth)?)
+            } else {
+                Item::Alone(word.into())
+            });
         }
     }
 
@@ -80,7 +86,9 @@ impl<'a> Reader<'a> {
             Item::Pair(key, value) => Some((Bytes::copy_from_slice(key.as_bytes()), value.clone())),
             Item::Alone(_) => None,
         };
-        if let Some(entries) = items.iter().map(entry).collect::<Option<Vec<_>>>().filter(|all| !all.is_empty()) {
+        if let Some(entries) =
+            items.iter().map(entry).collect::<Option<Vec<_>>>().filter(|all| !all.is_empty())
+        {
             return Some(Value::Dictionary(entries));
         }
         let element = |item| match item {

@@ -35,7 +35,8 @@ impl Section {
 
     /// Whether it is a media section that carries RTP and is not disabled.
     pub fn carries_rtp(&self) -> bool {
-        self.media_field(1) != Some("0") && self.media_field(2).is_some_and(|transport| transport.contains("RTP/"))
+        self.media_field(1) != Some("0")
+            && self.media_field(2).is_some_and(|transport| transport.contains("RTP/"))
     }
 
     pub fn push(&mut self, line: String) {
@@ -45,15 +46,18 @@ impl Section {
     /// Removes the lines that start with `prefix`, and whose rest is `unwanted`.
     pub fn remove(&mut self, prefix: &str, unwanted: impl Fn(&str) -> bool) {
         self.lines.retain(|line| {
-            !line.strip_prefix(prefix.as_bytes()).is_some_and(|rest| unwanted(&String::from_utf8_lossy(rest)))
+            !line
+                .strip_prefix(prefix.as_bytes())
+                .is_some_and(|rest| unwanted(&String::from_utf8_lossy(rest)))
         });
     }
 
     /// Changes what follows `prefix`, wherever `change` gives something else for it.
     pub fn replace(&mut self, prefix: &str, mut change: impl FnMut(&str) -> Option<String>) {
         for line in &mut self.lines {
-            if let Some(new) =
-                line.strip_prefix(prefix.as_bytes()).and_then(|rest| change(&String::from_utf8_lossy(rest)))
+            if let Some(new) = line
+                .strip_prefix(prefix.as_bytes())
+                .and_then(|rest| change(&String::from_utf8_lossy(rest)))
             {
                 *line = format!("{prefix}{new}").into_bytes();
             }
@@ -65,7 +69,8 @@ impl Text {
     pub fn split(bytes: &[u8]) -> Self {
         let line_end = if bytes.contains(&b'\r') { "\r\n" } else { "\n" };
         let mut text = Self { session: Section::default(), media: Vec::new(), line_end };
-        let lines = bytes.split(|byte| *byte == b'\n').map(|line| line.strip_suffix(b"\r").unwrap_or(line));
+        let lines =
+            bytes.split(|byte| *byte == b'\n').map(|line| line.strip_suffix(b"\r").unwrap_or(line));
         for line in lines.filter(|line| !line.is_empty()) {
             if line.starts_with(b"m=") {
                 text.media.push(Section::default());
@@ -80,7 +85,8 @@ impl Text {
     }
 
     pub fn join(&self) -> Bytes {
-        let lines = [&self.session].into_iter().chain(&self.media).flat_map(|section| &section.lines);
+        let lines =
+            [&self.session].into_iter().chain(&self.media).flat_map(|section| &section.lines);
         lines.flat_map(|line| line.iter().chain(self.line_end.as_bytes())).copied().collect()
     }
 }

@@ -25,9 +25,15 @@ impl Warnings {
         networks: &HashMap<IpAddr, String>,
         of_description: Option<&str>,
     ) -> Option<Value> {
-        let unnamed = request.direction.iter().flatten().filter(|name| !networks.values().any(|known| known == *name));
-        let of_networks = unnamed.map(|name| format!("no --network is named {name:?}, so any address serves for it"));
-        let of_flags = request.unknown.iter().map(|flag| format!("the unknown flag {flag:?} has no effect"));
+        let unnamed = request
+            .direction
+            .iter()
+            .flatten()
+            .filter(|name| !networks.values().any(|known| known == *name));
+        let of_networks = unnamed
+            .map(|name| format!("no --network is named {name:?}, so any address serves for it"));
+        let of_flags =
+            request.unknown.iter().map(|flag| format!("the unknown flag {flag:?} has no effect"));
         let all = of_description.map(str::to_owned).into_iter().chain(of_flags).chain(of_networks);
         let warnings: Vec<String> = all.take(MAX_IN_REPLY).collect();
         for warning in &warnings {

@@ -71,10 +71,15 @@ impl Choice {
         if links.is_empty() && !self.has_been_up {
             return false;
         }
-        let best_new = links.iter().find(|link| !self.links.contains(link)).map(|link| self.rank(&link.name));
+        let best_new =
+            links.iter().find(|link| !self.links.contains(link)).map(|link| self.rank(&link.name));
         // After a restart all links are new, and none is news.
         let has_been_up = std::mem::replace(&mut self.has_been_up, true);
-        if has_been_up && best_new.zip(self.chosen.as_ref()).is_some_and(|(new, chosen)| new < self.rank(chosen)) {
+        if has_been_up
+            && best_new
+                .zip(self.chosen.as_ref())
+                .is_some_and(|(new, chosen)| new < self.rank(chosen))
+        {
             self.chosen = None;
         }
         self.resting.retain(|(link, _)| links.contains(link));
@@ -122,7 +127,8 @@ impl Choice {
         self.links.iter().any(|link| link.name == interface && !self.is_resting(link))
     }
 
-    /// The first link that is not resting, or else the one tried longest ago. On one interface, `current` stays.
+    /// The first link that is not resting, or else the one tried longest ago. On one interface,
+    /// `current` stays.
     pub fn select(&self, current: Option<&Link>) -> Option<Link> {
         let order = |link: &&Link| {
             let is_chosen = Some(&link.name) == self.chosen.as_ref();

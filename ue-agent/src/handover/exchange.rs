@@ -24,7 +24,8 @@ const KEEP_ALIVE: Duration = Duration::from_secs(25);
 pub enum Purpose {
     Register,
     Unregister,
-    /// The answer to a challenge keeps the Call-ID, by which a dispatcher finds the server that issued the nonce.
+    /// The answer to a challenge keeps the Call-ID, by which a dispatcher finds the server that
+    /// issued the nonce.
     Announce(IpAddr, Box<Dialog>),
     KeepAlive,
 }
@@ -39,9 +40,14 @@ pub struct Exchange {
 }
 
 fn retry_delay(refusal: &Response) -> Duration {
-    let asked = refusal.headers.get(HeaderName::RetryAfter).and_then(|value| value.split([' ', '(', ';']).next());
+    let asked = refusal
+        .headers
+        .get(HeaderName::RetryAfter)
+        .and_then(|value| value.split([' ', '(', ';']).next());
     let seconds = asked.and_then(|seconds| seconds.parse::<u64>().ok());
-    seconds.map_or(REGISTER_RETRY, |seconds| Duration::from_secs(seconds.clamp(1, LONGEST_RETRY_AFTER_S)))
+    seconds.map_or(REGISTER_RETRY, |seconds| {
+        Duration::from_secs(seconds.clamp(1, LONGEST_RETRY_AFTER_S))
+    })
 }
 
 impl Manager {
@@ -49,7 +55,14 @@ impl Manager {
         self.exchange.take().into_iter().for_each(|exchange| b2bua.abandon(exchange.id));
     }
 
-    pub(super) fn send(&mut self, now: Time, b2bua: &mut B2bua, mut purpose: Purpose, flow: Flow, attempts: u8) {
+    pub(super) fn send(
+        &mut self,
+        now: Time,
+        b2bua: &mut B2bua,
+        mut purpose: Purpose,
+        flow: Flow,
+        attempts: u8,
+    ) {
         self.stop_exchange(b2bua);
         let request = match &mut purpose {
             Purpose::Register => self.registration.register(&flow),
@@ -57,21 +70,36 @@ impl Manager {
             Purpose::Announce(address, dialog) => self.registration.announcement(dialog, *address),
             Purpose::KeepAlive => self.registration.keep_alive(&flow, &mut self.rng),
         };
-        self.exchange =
-            Some(Exchange { id: b2bua.request(now, request, flow.clone()), purpose, flow, sent_at: now, attempts });
+        self.exchange = Some(Exchange {
+            id: b2bua.request(now, request, flow.clone()),
+            purpose,
+            flow,
+            sent_at: now,
+            attempts,
+        });
     }
 
-    pub fn handle_response(&mut self, now: Time, b2bua: &mut B2bua, id: ClientId, response: &Response) {
+    pub fn handle_response(
+        &mut self,
+        now: Time,
+        b2bua: &mut B2bua,
+        id: ClientId,
+        response: &Response,
+    ) {
         let Some(exchange) = self.exchange.take_if(|exchange| exchange.id == id) else { return };
-        let may_answer =
-            exchange.attempts < Credentials::MAX_ATTEMPTS && !matches!(exchange.purpose, Purpose::KeepAlive);
-        if may_answer && (b2bua.learn_challenge(response) || self.registration.learn_minimum(response)) {
+        let may_answer = exchange.attempts < Credentials::MAX_ATTEMPTS
+            && !matches!(exchange.purpose, Purpose::KeepAlive);
+        if may_answer
+            && (b2bua.learn_challenge(response) || self.registration.learn_minimum(response))
+        {
             return self.send(now, b2bua, exchange.purpose, exchange.flow, exchange.attempts + 1);
         }
         // One that stands for silence has no headers.
         let is_real = response.headers.get(HeaderName::Via).is_some();
         match (exchange.purpose, &mut self.phase) {
-            (Purpose::Announce(..), Phase::Announcing { until, answered, .. }) if response.status.is_success() => {
+            (Purpose::Announce(..), Phase::Announcing { until, answered, .. })
+                if response.status.is_success() =>
+            {
                 *until = now + LAST_PACKETS;
                 *answered = true;
             }
@@ -81,7 +109,8 @@ impl Manager {
             (Purpose::Announce(..) | Purpose::Unregister, _) => {}
             (_, Phase::Registering { link, .. }) if !is_real => {
                 let link = link.clone();
-                // The last link waits for the phase's deadline, so that a refused connection makes no busy loop.
+                // The last link waits for the phase's deadline, so that a refused connection makes
+                // no busy loop.
                 if self.choice.alternatives(&link).next().is_some() {
                     self.give_up(now, &link, &link.no_answer());
                     self.phase = Phase::Idle;
@@ -108,7 +137,9 @@ impl Manager {
 
     /// A NAT that has forgotten our SIP flow has forgotten those of the media too.
     fn note_nat(&mut self, now: Time, response: &Response) {
-        if self.registration.note_mapping(response) && !matches!(self.phase, Phase::Registering { .. }) {
+        if self.registration.note_mapping(response)
+            && !matches!(self.phase, Phase::Registering { .. })
+        {
             tracing::info!("the NAT has given us another address or port");
             self.rejoin_at = Some(now);
         }
@@ -117,8 +148,13 @@ impl Manager {
 
     fn note_registration(&mut self, now: Time, response: &Response) {
         self.is_registered = response.status.is_success();
-        self.refresh_at =
-            Some(now + if self.is_registered { self.registration.accepted(response) } else { retry_delay(response) });
+        self.refresh_at = Some(
+            now + if self.is_registered {
+                self.registration.accepted(response)
+            } else {
+                retry_delay(response)
+            },
+        );
         let refusal = || CommandError::NotRegistered(response.describe());
         self.finish_registering(&self.is_registered.then_some(Outcome::Done).ok_or_else(refusal));
         if !self.is_registered {

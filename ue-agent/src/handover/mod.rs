@@ -27,7 +27,8 @@ use crate::{CommandError, Config, Outcome, Output, Ticket, registration::Registr
 
 /// A network that does not answer three retransmissions is given up.
 const REGISTER_PATIENCE: Duration = Duration::from_secs(5);
-/// Longer than a transaction, so it only ends a move that meets 491 each time, or no final response.
+/// Longer than a transaction, so it only ends a move that meets 491 each time, or no final
+/// response.
 const UPDATE_PATIENCE: Duration = Duration::from_secs(35);
 /// Longer than the AS waits for the far side.
 const ANNOUNCE_PATIENCE: Duration = Duration::from_secs(8);
@@ -113,7 +114,12 @@ impl Manager {
             registers: config.registers,
             registering: Vec::new(),
             reserves: config.reserves,
-            registration: Registration::new(config.user.clone(), config.instance, config.device.clone(), &mut rng),
+            registration: Registration::new(
+                config.user.clone(),
+                config.instance,
+                config.device.clone(),
+                &mut rng,
+            ),
             rng,
             current: None,
             origin: Origin::default(),
@@ -138,7 +144,8 @@ impl Manager {
             user: self.registration.user.clone(),
             route: self.registration.route(&flow),
             nat: self.registration.nat_of(link.access.address),
-            // A link that failed is in use only for want of a better one, and then carries what it can.
+            // A link that failed is in use only for want of a better one, and then carries what it
+            // can.
             reserves: self.reserves && !self.choice.is_resting(link),
             flow,
         }
@@ -171,11 +178,15 @@ impl Manager {
 
     pub fn poll_timeout(&self) -> Option<Time> {
         let of_phase = match self.phase {
-            Phase::Announcing { until, .. } | Phase::Away { until, .. } | Phase::Switching { until, .. } => Some(until),
+            Phase::Announcing { until, .. }
+            | Phase::Away { until, .. }
+            | Phase::Switching { until, .. } => Some(until),
             Phase::Registering { since, .. } => Some(since + REGISTER_PATIENCE),
             Phase::Idle | Phase::Updating { .. } if self.current.is_none() => None,
             Phase::Idle => earliest([self.refresh_at, self.keep_alive_at, self.rejoin_at]),
-            Phase::Updating { until, .. } => earliest([until, self.refresh_at, self.keep_alive_at, self.rejoin_at]),
+            Phase::Updating { until, .. } => {
+                earliest([until, self.refresh_at, self.keep_alive_at, self.rejoin_at])
+            }
         };
         earliest([of_phase, self.choice.poll_timeout()])
     }
@@ -205,35 +216,49 @@ impl Manager {
             }
         }
         if let Some(current) = self.current.as_ref().filter(|_| has_lost_link) {
-            b2bua.leave_addresses(now, |local| self.choice.links.iter().all(|link| link.sip != local), current.sip);
+            b2bua.leave_addresses(
+                now,
+                |local| self.choice.links.iter().all(|link| link.sip != local),
+                current.sip,
+            );
             if self.may_have_left_calls {
                 self.rejoin_at = Some(now);
             }
         }
         // With no target named, any change that leaves a link to go to ends the wait.
-        if matches!(self.phase, Phase::Away { target: None, .. }) && (has_new_link || self.current.is_none()) {
+        if matches!(self.phase, Phase::Away { target: None, .. })
+            && (has_new_link || self.current.is_none())
+        {
             self.come_back();
         }
     }
 
-    /// The link died unannounced. Asking over another one still saves what arrives while we register.
+    /// The link died unannounced. Asking over another one still saves what arrives while we
+    /// register.
     fn announce_late(&mut self, now: Time, b2bua: &mut B2bua, lost: &Link) {
         let is_other = |link: &Link| link.access.address != lost.access.address;
-        if let Some(link) =
-            self.choice.select(None).filter(|link| is_other(link) && self.registers && b2bua.call_count() > 0)
+        if let Some(link) = self
+            .choice
+            .select(None)
+            .filter(|link| is_other(link) && self.registers && b2bua.call_count() > 0)
         {
             let flow = link.flow();
             let mut dialog = self.dialog_with_service(&flow);
-            let id = b2bua.request(now, self.registration.announcement(&mut dialog, lost.access.address), flow);
+            let id = b2bua.request(
+                now,
+                self.registration.announcement(&mut dialog, lost.access.address),
+                flow,
+            );
             b2bua.abandon(id);
         }
     }
 
     fn check_command(&self, interface: Option<&str>) -> Result<(), CommandError> {
         match interface {
-            Some(name) if self.choice.rank(name).is_none() => {
-                Err(CommandError::UnknownInterface { name: name.to_owned(), known: self.choice.interfaces.join(", ") })
-            }
+            Some(name) if self.choice.rank(name).is_none() => Err(CommandError::UnknownInterface {
+                name: name.to_owned(),
+                known: self.choice.interfaces.join(", "),
+            }),
             _ if self.waiting.len() >= MAX_WAITING => Err(CommandError::Busy),
             _ => Ok(()),
         }
@@ -277,13 +302,18 @@ impl Manager {
 
     /// It is safe to drop `old`.
     fn leave(&mut self, now: Time, old: &Link) {
-        let Phase::Announcing { target, .. } = std::mem::replace(&mut self.phase, Phase::Idle) else { return };
+        let Phase::Announcing { target, .. } = std::mem::replace(&mut self.phase, Phase::Idle)
+        else {
+            return;
+        };
         self.finish_waiting(|wanted| wanted.is_none().then_some(Ok(Outcome::Announced)));
-        self.outputs.extend(target.clone().map(|to| Output::SwitchRadio { from: old.name.clone(), to }));
+        self.outputs
+            .extend(target.clone().map(|to| Output::SwitchRadio { from: old.name.clone(), to }));
         if target.is_some() {
             self.origin.note_switch(old);
         }
-        self.phase = Phase::Away { until: now + AWAY_PATIENCE, radio_busy: target.is_some(), target };
+        self.phase =
+            Phase::Away { until: now + AWAY_PATIENCE, radio_busy: target.is_some(), target };
     }
 
     pub fn radio_switched(&mut self, outcome: Result<(), String>) {
@@ -367,12 +397,16 @@ impl Manager {
                     None => self.end_hold(&CommandError::NotBuffered("no answer".to_owned())),
                 }
             }
-            Phase::Away { target: Some(target), radio_busy: false, .. } if self.choice.can_use(target) => {
+            Phase::Away { target: Some(target), radio_busy: false, .. }
+                if self.choice.can_use(target) =>
+            {
                 self.choice.chosen = Some(target.clone());
                 self.come_back();
             }
             Phase::Away { until, target, .. } if now >= *until => {
-                self.end_hold(&target.clone().map_or(CommandError::NoNetwork, CommandError::LinkDown));
+                self.end_hold(
+                    &target.clone().map_or(CommandError::NoNetwork, CommandError::LinkDown),
+                );
             }
             Phase::Registering { link, since } if now >= *since + REGISTER_PATIENCE => {
                 let link = link.clone();
@@ -390,18 +424,32 @@ impl Manager {
         }
     }
 
-    pub fn resources_reserved(&mut self, now: Time, b2bua: &mut B2bua, outcome: Result<(), String>) {
-        let Some(link) = self.reserving.take().filter(|link| self.current.as_ref() == Some(link)) else { return };
+    pub fn resources_reserved(
+        &mut self,
+        now: Time,
+        b2bua: &mut B2bua,
+        outcome: Result<(), String>,
+    ) {
+        let Some(link) = self.reserving.take().filter(|link| self.current.as_ref() == Some(link))
+        else {
+            return;
+        };
         match outcome {
             Ok(()) => b2bua.confirm_resources(now),
-            Err(cause) => self.give_up(now, &link, &CommandError::NoResources { interface: link.name.clone(), cause }),
+            Err(cause) => self.give_up(
+                now,
+                &link,
+                &CommandError::NoResources { interface: link.name.clone(), cause },
+            ),
         }
     }
 
     fn begin(&mut self, now: Time, b2bua: &mut B2bua, link: Link) {
         let flow = link.flow();
         let name = link.name.clone();
-        self.finish_waiting(|wanted| (wanted != Some(&name)).then(|| Err(CommandError::Superseded(name.clone()))));
+        self.finish_waiting(|wanted| {
+            (wanted != Some(&name)).then(|| Err(CommandError::Superseded(name.clone())))
+        });
         self.phase = Phase::Registering { link, since: now };
         self.rejoin_at = None;
         if self.registers {
@@ -420,7 +468,10 @@ impl Manager {
             self.send(now, b2bua, Purpose::KeepAlive, link.flow(), 0);
         }
         if self.reserves && self.reserving.is_none() && b2bua.request_resources() {
-            self.outputs.push_back(Output::Reserve { interface: link.name.clone(), address: link.access.address });
+            self.outputs.push_back(Output::Reserve {
+                interface: link.name.clone(),
+                address: link.access.address,
+            });
             self.reserving = Some(link.clone());
         }
         let took = match self.phase {
@@ -428,7 +479,12 @@ impl Manager {
                 if self.origin.settle(&link) {
                     tracing::info!("still on {} as {}", link.name, link.access.address);
                 } else {
-                    tracing::info!("on {} as {} after {:.1?}", link.name, link.access.address, now - since);
+                    tracing::info!(
+                        "on {} as {} after {:.1?}",
+                        link.name,
+                        link.access.address,
+                        now - since
+                    );
                     self.handovers += 1;
                 }
                 self.choice.confirm();
@@ -451,9 +507,13 @@ impl Manager {
         self.finish_registering(&Err(error.clone()));
     }
 
-    fn finish_waiting(&mut self, outcome: impl Fn(Option<&String>) -> Option<Result<Outcome, CommandError>>) {
+    fn finish_waiting(
+        &mut self,
+        outcome: impl Fn(Option<&String>) -> Option<Result<Outcome, CommandError>>,
+    ) {
         self.waiting.retain(|(ticket, wanted)| {
-            let done = outcome(wanted.as_ref()).map(|outcome| self.outputs.push_back(Output::Done(*ticket, outcome)));
+            let done = outcome(wanted.as_ref())
+                .map(|outcome| self.outputs.push_back(Output::Done(*ticket, outcome)));
             done.is_none()
         });
     }

@@ -1,4 +1,5 @@
-//! A handover that fails: the calls go back to the link that they came from, and the command says why.
+//! A handover that fails: the calls go back to the link that they came from, and the command says
+//! why.
 
 use sip_control::{
     b2bua::B2bua,
@@ -39,18 +40,27 @@ impl Origin {
 impl Manager {
     /// The link that the calls came from, if it is still there and is not `tried`.
     fn way_back(&self, tried: &Link) -> Option<&Link> {
-        self.origin.link.as_ref().filter(|origin| *origin != tried && self.choice.links.contains(origin))
+        self.origin
+            .link
+            .as_ref()
+            .filter(|origin| *origin != tried && self.choice.links.contains(origin))
     }
 
     /// Tells the calls where they can stay.
     pub(super) fn show_usable_links(&self, b2bua: &mut B2bua) {
         // A radio that has changed its access point may still show the last network's address.
         let is_left = |link: &&Link| {
-            let is_moved = |current: &Link| current.name == link.name && current.access != link.access;
+            let is_moved =
+                |current: &Link| current.name == link.name && current.access != link.access;
             self.origin.link.is_none() && self.current.as_ref().is_some_and(is_moved)
         };
-        let usable: Vec<Access> =
-            self.choice.links.iter().filter(|link| !is_left(link)).map(|link| link.access).collect();
+        let usable: Vec<Access> = self
+            .choice
+            .links
+            .iter()
+            .filter(|link| !is_left(link))
+            .map(|link| link.access)
+            .collect();
         b2bua.note_usable(&usable);
     }
 
@@ -87,12 +97,22 @@ impl Manager {
         true
     }
 
-    /// A call could not be moved to `link`. With nowhere else to go, it goes on asking for a while, and then ends.
-    pub(super) fn note_failed_move(&mut self, now: Time, b2bua: &mut B2bua, link: &Link, error: &CommandError) {
+    /// A call could not be moved to `link`. With nowhere else to go, it goes on asking for a while,
+    /// and then ends.
+    pub(super) fn note_failed_move(
+        &mut self,
+        now: Time,
+        b2bua: &mut B2bua,
+        link: &Link,
+        error: &CommandError,
+    ) {
         self.may_have_left_calls = true;
-        let switched_off = self.origin.switched_off.take().filter(|name| !self.choice.can_use(name));
+        let switched_off =
+            self.origin.switched_off.take().filter(|name| !self.choice.can_use(name));
         let is_at_origin = self.origin.link.as_ref() == Some(link);
-        if self.way_back(link).is_some() || !is_at_origin && self.choice.alternatives(link).next().is_some() {
+        if self.way_back(link).is_some()
+            || !is_at_origin && self.choice.alternatives(link).next().is_some()
+        {
             return self.give_up(now, link, error);
         }
         tracing::warn!("{error}");
@@ -100,8 +120,10 @@ impl Manager {
         self.origin.note_failure();
         if let Some(old) = switched_off {
             b2bua.suspend(now);
-            self.outputs.push_back(Output::SwitchRadio { from: link.name.clone(), to: old.clone() });
-            self.phase = Phase::Away { until: now + AWAY_PATIENCE, radio_busy: true, target: Some(old) };
+            self.outputs
+                .push_back(Output::SwitchRadio { from: link.name.clone(), to: old.clone() });
+            self.phase =
+                Phase::Away { until: now + AWAY_PATIENCE, radio_busy: true, target: Some(old) };
         }
     }
 }

@@ -29,7 +29,8 @@ impl Manager {
     }
 
     pub(super) fn finish_registering(&mut self, outcome: &Result<Outcome, CommandError>) {
-        self.outputs.extend(self.registering.drain(..).map(|ticket| Output::Done(ticket, outcome.clone())));
+        self.outputs
+            .extend(self.registering.drain(..).map(|ticket| Output::Done(ticket, outcome.clone())));
     }
 
     pub fn stand_by(&mut self, now: Time, b2bua: &mut B2bua) {
@@ -44,7 +45,9 @@ impl Manager {
         self.is_registered = false;
         self.refresh_at = None;
         self.keep_alive_at = None;
-        self.finish_registering(&Err(CommandError::NotRegistered("the device stands by".to_owned())));
+        self.finish_registering(&Err(CommandError::NotRegistered(
+            "the device stands by".to_owned(),
+        )));
     }
 
     pub fn unregister(&mut self, now: Time, b2bua: &mut B2bua) {

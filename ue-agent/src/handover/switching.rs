@@ -1,4 +1,5 @@
-//! A single radio changes its network. Whoever switches it says when the device departs, and how it arrives.
+//! A single radio changes its network. Whoever switches it says when the device departs, and how it
+//! arrives.
 
 use std::net::IpAddr;
 
@@ -54,9 +55,12 @@ impl Manager {
         let Phase::Switching { until, arrival } = &self.phase else { return };
         let found = arrival.as_ref().and_then(|Arrival { interface, address, is_prepared }| {
             let mut links = self.choice.links.iter().filter(|link| link.name == *interface);
-            let is_same_proxy = |link: &&super::Link| self.current.as_ref().is_some_and(|old| old.proxy == link.proxy);
+            let is_same_proxy = |link: &&super::Link| {
+                self.current.as_ref().is_some_and(|old| old.proxy == link.proxy)
+            };
             let link = links.find(|link| {
-                address.is_none_or(|own| own == link.access.address) && (!is_prepared || is_same_proxy(link))
+                address.is_none_or(|own| own == link.access.address)
+                    && (!is_prepared || is_same_proxy(link))
             });
             Some((link?.clone(), *is_prepared))
         });
@@ -67,7 +71,11 @@ impl Manager {
                     self.refresh_at = Some(now + LATE_REGISTRATION);
                     self.handovers += 1;
                 }
-                self.outputs.extend(self.waiting.drain(..).map(|(ticket, _)| Output::Done(ticket, Ok(Outcome::Done))));
+                self.outputs.extend(
+                    self.waiting
+                        .drain(..)
+                        .map(|(ticket, _)| Output::Done(ticket, Ok(Outcome::Done))),
+                );
                 self.choice.choose(link.name.clone());
                 self.choice.confirm();
                 self.origin.settle(&link);

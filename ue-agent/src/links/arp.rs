@@ -1,8 +1,9 @@
 //! Keeps each address at its own interface in the neighbours' ARP tables.
 //!
-//! By default Linux answers for any of its addresses on every interface. With Ethernet and Wi-Fi on one subnet, the
-//! router may then send a link's packets to the other one, and go on doing so after its cable has been pulled. An ARP
-//! request from the right interface overrides that at once, where a late reply would be ignored.
+//! By default Linux answers for any of its addresses on every interface. With Ethernet and Wi-Fi on
+//! one subnet, the router may then send a link's packets to the other one, and go on doing so after
+//! its cable has been pulled. An ARP request from the right interface overrides that at once, where
+//! a late reply would be ignored.
 
 use std::{
     io,
@@ -50,14 +51,23 @@ fn open() -> io::Result<AsyncFd<Socket>> {
 fn receive(socket: &Socket) -> io::Result<Option<(ArpEthIpv4Packet, usize)>> {
     let mut frame = [0; 64];
     let (length, from) = recvfrom::<LinkAddr>(socket.as_raw_fd(), &mut frame)?;
-    let packet = frame.get(Ethernet2Header::LEN..length).and_then(|arp| ArpPacket::from_slice(arp).ok());
+    let packet =
+        frame.get(Ethernet2Header::LEN..length).and_then(|arp| ArpPacket::from_slice(arp).ok());
     Ok(packet.and_then(|packet| packet.try_eth_ipv4().ok()).zip(from.map(|from| from.ifindex())))
 }
 
-fn ask(socket: &Socket, claim: &Claim, neighbour: Ipv4Addr, destination: [u8; 6]) -> io::Result<()> {
+fn ask(
+    socket: &Socket,
+    claim: &Claim,
+    neighbour: Ipv4Addr,
+    destination: [u8; 6],
+) -> io::Result<()> {
     // Read each time, since a Wi-Fi interface may change its MAC with every network.
-    let mut links = nix::ifaddrs::getifaddrs()?.filter_map(|entry| entry.address?.as_link_addr().copied());
-    let link = links.find(|link| link.ifindex() == claim.ifindex as usize).ok_or(io::ErrorKind::NotFound)?;
+    let mut links =
+        nix::ifaddrs::getifaddrs()?.filter_map(|entry| entry.address?.as_link_addr().copied());
+    let link = links
+        .find(|link| link.ifindex() == claim.ifindex as usize)
+        .ok_or(io::ErrorKind::NotFound)?;
     let source = link.addr().ok_or(io::ErrorKind::NotFound)?;
     let request = ArpEthIpv4Packet {
         operation: ArpOperation::REQUEST,
@@ -73,17 +83,27 @@ fn ask(socket: &Socket, claim: &Claim, neighbour: Ipv4Addr, destination: [u8; 6]
 }
 
 impl Arp {
-    /// Call it while the process has CAP_NET_RAW. Without that, it warns once it would have had work to do.
+    /// Call it while the process has CAP_NET_RAW. Without that, it warns once it would have had
+    /// work to do.
     pub fn open() -> Self {
-        Self { socket: open(), claims: Vec::new(), announced: None, next_correction: Instant::now() }
+        Self {
+            socket: open(),
+            claims: Vec::new(),
+            announced: None,
+            next_correction: Instant::now(),
+        }
     }
 
     pub fn set_claims(&mut self, claims: Vec<Claim>) {
-        for claim in claims.iter().filter(|claim| claim.shared_neighbour.is_some() && !self.claims.contains(claim)) {
+        for claim in claims
+            .iter()
+            .filter(|claim| claim.shared_neighbour.is_some() && !self.claims.contains(claim))
+        {
             if let Err(error) = &self.socket {
                 tracing::warn!(
-                    "{} is on the subnet of another interface, and the agent cannot send ARP ({error}); \
-                     grant it CAP_NET_RAW and AF_PACKET, or set arp_ignore to 1 and arp_announce to 2",
+                    "{} is on the subnet of another interface, and the agent cannot send ARP \
+                     ({error}); grant it CAP_NET_RAW and AF_PACKET, or set arp_ignore to 1 and \
+                     arp_announce to 2",
                     claim.address
                 );
             }
@@ -92,9 +112,13 @@ impl Arp {
         self.claims = claims;
     }
 
-    /// Call it before sending SIP from `address`, so that the answer comes back to the same interface.
+    /// Call it before sending SIP from `address`, so that the answer comes back to the same
+    /// interface.
     pub fn announce(&mut self, address: Ipv4Addr) {
-        if self.announced.is_some_and(|(last, at)| last == address && at.elapsed() < ANNOUNCE_INTERVAL) {
+        if self
+            .announced
+            .is_some_and(|(last, at)| last == address && at.elapsed() < ANNOUNCE_INTERVAL)
+        {
             return;
         }
         for claim in self.claims.iter().filter(|claim| claim.address == address) {
@@ -117,14 +141,16 @@ impl Arp {
         }
     }
 
-    /// Takes one packet, and corrects its sender if it shows that an address was looked for on the wrong interface.
-    /// Cancel safe.
+    /// Takes one packet, and corrects its sender if it shows that an address was looked for on the
+    /// wrong interface. Cancel safe.
     pub async fn correct_next(&mut self) {
         let Ok(socket) = &self.socket else { return std::future::pending().await };
         if Instant::now() < self.next_correction {
             tokio::time::sleep_until(self.next_correction.into()).await;
         }
-        let Ok(Some((packet, ifindex))) = socket.async_io(Interest::READABLE, receive).await else { return };
+        let Ok(Some((packet, ifindex))) = socket.async_io(Interest::READABLE, receive).await else {
+            return;
+        };
         let neighbour = Ipv4Addr::from(packet.sender_ipv4);
         let wanted = Ipv4Addr::from(packet.target_ipv4);
         let mut claims = self.claims.iter().filter(|claim| claim.address == wanted);

@@ -27,7 +27,8 @@ use crate::{Config, Link, proxies::Resolved, roaming::Assignment};
 
 const MAX_FORMER_PROXIES: usize = 64;
 
-/// An address of an interface. A socket is bound to the index, and connections are made by the name.
+/// An address of an interface. A socket is bound to the index, and connections are made by the
+/// name.
 #[derive(Clone, PartialEq, Eq, Hash)]
 struct Local {
     ifindex: u32,
@@ -50,11 +51,13 @@ pub struct Links {
     /// Who may send SIP, besides the proxies.
     trust: Vec<IpNet>,
     routing: Routing,
-    /// Kept while the address exists, even with no carrier: messages may still be waiting in the socket.
+    /// Kept while the address exists, even with no carrier: messages may still be waiting in the
+    /// socket.
     listening: HashMap<Local, SocketAddr>,
     reverse_paths: ReversePaths,
     arp: Arp,
-    /// The latest first. A request for one that is out of reach must not go straight to its target instead.
+    /// The latest first. A request for one that is out of reach must not go straight to its target
+    /// instead.
     used_proxies: Vec<Peer>,
     /// The interface that roams, and what it has been given.
     pub radio: Option<(String, watch::Receiver<Assignment>)>,
@@ -63,11 +66,17 @@ pub struct Links {
 /// The other interfaces on the subnet of `address`, which answer ARP for it too.
 fn siblings<'a>(network: &'a Network, link: &host::Link, address: IpAddr) -> Vec<&'a host::Link> {
     let is_on_subnet = |other: &host::Link| {
-        let mut own = network.routes.iter().filter(|route| route.ifindex == other.index && route.gateway.is_none());
+        let mut own = network
+            .routes
+            .iter()
+            .filter(|route| route.ifindex == other.index && route.gateway.is_none());
         own.any(|route| route.destination.prefix_len() > 1 && route.destination.contains(&address))
     };
-    let others = network.links.iter().filter(|other| other.index != link.index && other.has_ethernet_header);
-    others.filter(|other| address.is_ipv4() && link.has_ethernet_header && is_on_subnet(other)).collect()
+    let others =
+        network.links.iter().filter(|other| other.index != link.index && other.has_ethernet_header);
+    others
+        .filter(|other| address.is_ipv4() && link.has_ethernet_header && is_on_subnet(other))
+        .collect()
 }
 
 impl Links {
@@ -87,7 +96,8 @@ impl Links {
         })
     }
 
-    /// Opens and closes SIP sockets to match `network`. Returns the usable links, and the first failure to listen.
+    /// Opens and closes SIP sockets to match `network`. Returns the usable links, and the first
+    /// failure to listen.
     pub async fn update(
         &mut self,
         network: &Network,
@@ -97,13 +107,19 @@ impl Links {
         self.routing.forget();
         let present = self.present(network);
         let exists = |local: &Local| {
-            let is_same = |link: &&host::Link| link.index == local.ifindex && link.name == local.name;
-            present.iter().copied().find(is_same).is_some_and(|link| link.addresses.contains(&local.address))
+            let is_same =
+                |link: &&host::Link| link.index == local.ifindex && link.name == local.name;
+            present
+                .iter()
+                .copied()
+                .find(is_same)
+                .is_some_and(|link| link.addresses.contains(&local.address))
         };
         for (_, gone) in self.listening.extract_if(|local, _| !exists(local)).collect::<Vec<_>>() {
             sockets.close(gone).await;
         }
-        let reachable: Vec<_> = present.iter().flat_map(|link| self.reachable(link, proxies)).collect();
+        let reachable: Vec<_> =
+            present.iter().flat_map(|link| self.reachable(link, proxies)).collect();
         self.prepare_to_receive(network, &reachable);
 
         let mut usable = Vec::new();
@@ -149,21 +165,34 @@ impl Links {
 
     fn present<'a>(&self, network: &'a Network) -> Vec<&'a host::Link> {
         let radio = network.links.iter().find(|link| self.is_radio(link));
-        let is_on_radio = |address: &IpAddr| radio.is_some_and(|radio| radio.addresses.contains(address));
+        let is_on_radio =
+            |address: &IpAddr| radio.is_some_and(|radio| radio.addresses.contains(address));
         let named = self.interfaces.iter().filter_map(|name| network.link(name));
         // The tunnel has done its work once the radio has its address.
-        named.filter(|link| link.name != TUNNEL_INTERFACE || !link.addresses.iter().any(is_on_radio)).collect()
+        named
+            .filter(|link| link.name != TUNNEL_INTERFACE || !link.addresses.iter().any(is_on_radio))
+            .collect()
     }
 
     /// In order of preference.
     fn reachable<'a>(&self, link: &'a host::Link, proxies: &Resolved) -> Vec<Reachable<'a>> {
-        let assignment = self.radio.as_ref().filter(|_| self.is_radio(link)).and_then(|(_, given)| *given.borrow());
-        let (assigned, own_proxy) = assignment.filter(|(address, _)| link.addresses.contains(address)).unzip();
+        let assignment = self
+            .radio
+            .as_ref()
+            .filter(|_| self.is_radio(link))
+            .and_then(|(_, given)| *given.borrow());
+        let (assigned, own_proxy) =
+            assignment.filter(|(address, _)| link.addresses.contains(address)).unzip();
         let own_proxy = own_proxy.flatten().map(|proxy| Peer::new(self.transport, proxy));
-        let named = self.radio.as_ref().filter(|_| link.name == TUNNEL_INTERFACE).map_or(&link.name, |(name, _)| name);
+        let named = self
+            .radio
+            .as_ref()
+            .filter(|_| link.name == TUNNEL_INTERFACE)
+            .map_or(&link.name, |(name, _)| name);
         let reach = |proxy: Peer| {
             let destination = proxy.address()?.ip();
-            let egress = match assigned.filter(|address| address.is_ipv4() == destination.is_ipv4()) {
+            let egress = match assigned.filter(|address| address.is_ipv4() == destination.is_ipv4())
+            {
                 Some(address) => self.routing.egress_from(link.index, address, destination),
                 None => self.routing.egress(link, destination),
             };
@@ -172,18 +201,23 @@ impl Links {
         own_proxy.into_iter().chain(proxies.of_interface(named)).filter_map(reach).collect()
     }
 
-    /// IPv6 needs neither: it has no reverse-path filter, and each interface answers for its own addresses only.
+    /// IPv6 needs neither: it has no reverse-path filter, and each interface answers for its own
+    /// addresses only.
     fn prepare_to_receive(&mut self, network: &Network, reachable: &[Reachable<'_>]) {
         let ipv4 = |peers: IpNet| if let IpNet::V4(peers) = peers { Some(peers) } else { None };
         let mut paths = Vec::new();
         let mut claims = Vec::new();
-        for Reachable { link, egress, proxy } in reachable.iter().filter(|way| way.link.is_running) {
+        for Reachable { link, egress, proxy } in reachable.iter().filter(|way| way.link.is_running)
+        {
             let IpAddr::V4(address) = egress.source else { continue };
             let proxy = proxy.host.ip().map(IpNet::from);
-            let peers: Vec<Ipv4Net> = self.trust.iter().copied().chain(proxy).filter_map(ipv4).collect();
+            let peers: Vec<Ipv4Net> =
+                self.trust.iter().copied().chain(proxy).filter_map(ipv4).collect();
             paths.extend(ReversePath::needed(&self.routing, link, address, &peers));
             let shared_neighbour = match egress.next_hop {
-                IpAddr::V4(next_hop) if !siblings(network, link, egress.source).is_empty() => Some(next_hop),
+                IpAddr::V4(next_hop) if !siblings(network, link, egress.source).is_empty() => {
+                    Some(next_hop)
+                }
                 _ => None,
             };
             let claim = Claim { ifindex: link.index, address, shared_neighbour };
@@ -206,8 +240,12 @@ impl Links {
         let sip = match self.listening.get(&local) {
             Some(sip) => *sip,
             None => {
-                // Two networks may give out the same private address, and then only the port tells the flows apart.
-                let is_taken = self.listening.values().any(|sip| *sip == SocketAddr::new(address, self.sip_port));
+                // Two networks may give out the same private address, and then only the port tells
+                // the flows apart.
+                let is_taken = self
+                    .listening
+                    .values()
+                    .any(|sip| *sip == SocketAddr::new(address, self.sip_port));
                 let port = if is_taken { 0 } else { self.sip_port };
                 *self
                     .listening
@@ -215,7 +253,9 @@ impl Links {
                     .or_insert(sockets.listen(SocketAddr::new(address, port), Some(&link.name))?)
             }
         };
-        let others = siblings(network, link, address).into_iter().filter(|other| !other.addresses.contains(&address));
+        let others = siblings(network, link, address)
+            .into_iter()
+            .filter(|other| !other.addresses.contains(&address));
         if let Err(error) = sockets.receive_also_on(sip, others.map(|other| other.index)) {
             tracing::warn!("{error}");
         }

@@ -1,7 +1,9 @@
-//! Lets SIP through a strict `rp_filter`, which drops what arrives on any link but the default route's.
+//! Lets SIP through a strict `rp_filter`, which drops what arrives on any link but the default
+//! route's.
 //!
-//! The filter asks how the answer would leave. So each such link gets a rule for its address, and a table with
-//! routes to the proxies and the trusted networks alone. The host's own settings, rules and routes stay as they are.
+//! The filter asks how the answer would leave. So each such link gets a rule for its address, and a
+//! table with routes to the proxies and the trusted networks alone. The host's own settings, rules
+//! and routes stay as they are.
 
 use std::{
     fs, io,
@@ -33,13 +35,16 @@ pub struct ReversePath {
 
 /// Dropping it removes all that it has made.
 pub struct ReversePaths {
-    /// The upper half of our tables' numbers. It tells them from those of another agent, also after a crash.
+    /// The upper half of our tables' numbers. It tells them from those of another agent, also after
+    /// a crash.
     tables: u32,
     may_have_any: bool,
 }
 
 fn is_strict(interface: &str) -> bool {
-    let read = |name: &str| fs::read_to_string(format!("/proc/sys/net/ipv4/conf/{name}/rp_filter")).unwrap_or_default();
+    let read = |name: &str| {
+        fs::read_to_string(format!("/proc/sys/net/ipv4/conf/{name}/rp_filter")).unwrap_or_default()
+    };
     read(interface).trim().max(read("all").trim()) == "1"
 }
 
@@ -50,7 +55,8 @@ impl ReversePath {
             return Vec::new();
         }
         let sample = |peers: Ipv4Net| peers.hosts().next().map(IpAddr::from);
-        let next_hop = |peers| Some(routing.egress_from(link.index, own.into(), sample(peers)?)?.next_hop);
+        let next_hop =
+            |peers| Some(routing.egress_from(link.index, own.into(), sample(peers)?)?.next_hop);
         // A gateway's ARP requests are filtered too.
         let gateways = peers.iter().filter_map(|peers| match next_hop(*peers)? {
             IpAddr::V4(gateway) => Some(gateway.into()),
@@ -59,7 +65,13 @@ impl ReversePath {
         let path = |peers: Ipv4Net| {
             let peer = sample(peers)?;
             let next_hop = next_hop(peers)?;
-            let path = Self { ifindex: link.index, own, peers: peers.trunc(), next_hop, is_on_link: next_hop == peer };
+            let path = Self {
+                ifindex: link.index,
+                own,
+                peers: peers.trunc(),
+                next_hop,
+                is_on_link: next_hop == peer,
+            };
             (routing.interface_towards(own.into(), peer) != Some(link.index)).then_some(path)
         };
         peers.iter().copied().chain(gateways).filter_map(path).collect()
@@ -100,15 +112,15 @@ fn includes<T: PartialEq>(listed: &[T], made: &[T]) -> bool {
 
 fn is_same_route(listed: &RouteMessage, made: &RouteMessage) -> bool {
     let gateways = |route: &RouteMessage| {
-        route
-            .attributes
-            .iter()
-            .any(|attribute| matches!(attribute, RouteAttribute::Gateway(_) | RouteAttribute::Via(_)))
+        route.attributes.iter().any(|attribute| {
+            matches!(attribute, RouteAttribute::Gateway(_) | RouteAttribute::Via(_))
+        })
     };
     let length = made.header.destination_prefix_length;
     // A default route is listed without a destination.
     let is_listed = |attribute: &RouteAttribute| {
-        listed.attributes.contains(attribute) || length == 0 && matches!(attribute, RouteAttribute::Destination(_))
+        listed.attributes.contains(attribute)
+            || length == 0 && matches!(attribute, RouteAttribute::Destination(_))
     };
     listed.header.destination_prefix_length == length
         && gateways(listed) == gateways(made)
@@ -125,7 +137,8 @@ impl ReversePaths {
         Self { tables: ((bits % LARGEST_PRIME) as u32 + 1) << 16, may_have_any: true }
     }
 
-    /// It compares with what the kernel has, since a network manager may remove rules that it does not know.
+    /// It compares with what the kernel has, since a network manager may remove rules that it does
+    /// not know.
     pub fn set(&mut self, paths: &[ReversePath]) {
         if !self.may_have_any && paths.is_empty() {
             return;
@@ -134,7 +147,8 @@ impl ReversePaths {
         self.may_have_any = !paths.is_empty();
         if let Some(error) = outcome.err().filter(|_| !paths.is_empty()) {
             tracing::warn!(
-                "cannot let SIP through the strict rp_filter ({error}); set it to 2, or handovers will fail"
+                "cannot let SIP through the strict rp_filter ({error}); set it to 2, or handovers \
+                 will fail"
             );
         }
     }
@@ -148,11 +162,12 @@ impl ReversePaths {
     }
 
     fn set_routes(&self, paths: &[ReversePath]) -> io::Result<()> {
-        let mut missing: Vec<_> = paths.iter().map(|path| path.route(self.table_of(path))).collect();
-        let is_ours =
-            |attribute: &RouteAttribute| matches!(attribute, RouteAttribute::Table(id) if self.is_own_table(*id));
-        for listed in
-            netlink::routes(AddressFamily::Inet)?.into_iter().filter(|route| route.header.protocol == PROTOCOL)
+        let mut missing: Vec<_> =
+            paths.iter().map(|path| path.route(self.table_of(path))).collect();
+        let is_ours = |attribute: &RouteAttribute| matches!(attribute, RouteAttribute::Table(id) if self.is_own_table(*id));
+        for listed in netlink::routes(AddressFamily::Inet)?
+            .into_iter()
+            .filter(|route| route.header.protocol == PROTOCOL)
         {
             let is_wanted = missing.extract_if(.., |made| is_same_route(&listed, made)).count() > 0;
             if !is_wanted && listed.attributes.iter().any(is_ours) {
@@ -165,13 +180,15 @@ impl ReversePaths {
     fn set_rules(&self, paths: &[ReversePath]) -> io::Result<()> {
         let mut missing: Vec<_> = paths.iter().map(|path| path.rule(self.table_of(path))).collect();
         missing.dedup();
-        let is_ours =
-            |attribute: &RuleAttribute| matches!(attribute, RuleAttribute::Table(id) if self.is_own_table(*id));
+        let is_ours = |attribute: &RuleAttribute| matches!(attribute, RuleAttribute::Table(id) if self.is_own_table(*id));
         let mut query = RuleMessage::default();
         query.header.family = AddressFamily::Inet;
         for reply in netlink::list(RouteNetlinkMessage::GetRule(query))? {
             let RouteNetlinkMessage::NewRule(listed) = reply else { continue };
-            let is_wanted = missing.extract_if(.., |made| includes(&listed.attributes, &made.attributes)).count() > 0;
+            let is_wanted = missing
+                .extract_if(.., |made| includes(&listed.attributes, &made.attributes))
+                .count()
+                > 0;
             let has_our_mark = listed.attributes.contains(&RuleAttribute::Protocol(PROTOCOL));
             if !is_wanted && has_our_mark && listed.attributes.iter().any(is_ours) {
                 netlink::delete(RouteNetlinkMessage::DelRule(listed))?;
@@ -183,7 +200,9 @@ impl ReversePaths {
 
 /// Two proxies may share a gateway.
 fn add_once(new: RouteNetlinkMessage) -> io::Result<()> {
-    netlink::add(new).or_else(|error| if error.kind() == io::ErrorKind::AlreadyExists { Ok(()) } else { Err(error) })
+    netlink::add(new).or_else(|error| {
+        if error.kind() == io::ErrorKind::AlreadyExists { Ok(()) } else { Err(error) }
+    })
 }
 
 impl Drop for ReversePaths {

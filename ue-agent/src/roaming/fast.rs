@@ -1,4 +1,5 @@
-//! Fast session handover: the calls move to the next address through a tunnel, and then the radio follows.
+//! Fast session handover: the calls move to the next address through a tunnel, and then the radio
+//! follows.
 
 use std::{
     net::{IpAddr, Ipv6Addr, SocketAddrV6},
@@ -7,7 +8,9 @@ use std::{
 
 use access_router::{
     host::{End, Route, Tunnel},
-    message::{Announcement, Carrier, Letter, Message, NextRouter, Sealed, next_address, tunnel_id},
+    message::{
+        Announcement, Carrier, Letter, Message, NextRouter, Sealed, next_address, tunnel_id,
+    },
     socket::RawSocket,
 };
 use ipnet::{IpNet, Ipv6Net};
@@ -41,13 +44,23 @@ struct Visitor {
 }
 
 impl Visitor {
-    async fn ask(&self, whom: &str, to: Ipv6Addr, message: Message, sequence: u16) -> Result<Message, Setback> {
+    async fn ask(
+        &self,
+        whom: &str,
+        to: Ipv6Addr,
+        message: Message,
+        sequence: u16,
+    ) -> Result<Message, Setback> {
         let socket = RawSocket::open(message.carrier(), self.address, Some(&self.interface))?;
         let to = SocketAddrV6::new(to, 0, 0, self.ifindex);
         let send = || async {
             // A device that sleeps has no steady clock since 1970.
-            let letter =
-                Letter { message, sequence, user: self.user.clone(), stamp: Clock::since_epoch().now().into() };
+            let letter = Letter {
+                message,
+                sequence,
+                user: self.user.clone(),
+                stamp: Clock::since_epoch().now().into(),
+            };
             socket.send(to, &letter.seal(&self.key, self.address)).await
         };
         let receive = || async {
@@ -58,8 +71,9 @@ impl Visitor {
                     | (Message::Bind { .. }, Message::Bound { .. })
                     | (Message::Hold { .. }, Message::Held { .. })
             );
-            let is_ours =
-                is_response && sealed.unchecked.sequence == sequence && sealed.is_from(&self.key, self.address);
+            let is_ours = is_response
+                && sealed.unchecked.sequence == sequence
+                && sealed.is_from(&self.key, self.address);
             is_ours.then_some(sealed.unchecked.message)
         };
         exchange(whom, send, receive).await
@@ -69,9 +83,12 @@ impl Visitor {
 impl<R: Radio + Sync> Roamer<R> {
     pub(super) async fn hand_over_fast(&mut self, link: &Link) -> Result<Mac, Setback> {
         let lacking = |what: &str| Setback::NotOffered(format!("it needs {what}"));
-        let IpAddr::V6(address) = link.access.address else { return Err(lacking("IPv6 to the proxy")) };
-        let credentials =
-            read(&self.jobs, |agent| (agent.config.user.identity().user, agent.config.password.as_ref().map(Key::of)));
+        let IpAddr::V6(address) = link.access.address else {
+            return Err(lacking("IPv6 to the proxy"));
+        };
+        let credentials = read(&self.jobs, |agent| {
+            (agent.config.user.identity().user, agent.config.password.as_ref().map(Key::of))
+        });
         let (user, key) = credentials.await?;
         let (ifindex, mac) = self.host.find_link(&link.name).await?;
         let key = key.ok_or_else(|| lacking("a password"))?;
@@ -83,8 +100,14 @@ impl<R: Radio + Sync> Roamer<R> {
             return Err(lacking("a router"));
         };
         for access_point in self.candidates.clone() {
-            let advertised =
-                visitor.ask("the present router", present, Message::Solicit { access_point }, rand::random()).await?;
+            let advertised = visitor
+                .ask(
+                    "the present router",
+                    present,
+                    Message::Solicit { access_point },
+                    rand::random(),
+                )
+                .await?;
             let Message::Advertise { router: Some(router), .. } = advertised else { continue };
             match self.move_in(&visitor, access_point, router).await {
                 Ok(()) => return Ok(access_point),
@@ -96,12 +119,22 @@ impl<R: Radio + Sync> Roamer<R> {
     }
 
     /// After a failure, the calls are back on the old address.
-    async fn move_in(&mut self, visitor: &Visitor, point: Mac, router: NextRouter) -> Result<(), Setback> {
+    async fn move_in(
+        &mut self,
+        visitor: &Visitor,
+        point: Mac,
+        router: NextRouter,
+    ) -> Result<(), Setback> {
         let sequence = rand::random();
         let next = router.address.addr();
         let address = next_address(&visitor.key, router.address, visitor.mac, sequence);
         let bind = |lifetime| {
-            visitor.ask("the next router", next, Message::Bind { address, mac: visitor.mac, lifetime }, sequence)
+            visitor.ask(
+                "the next router",
+                next,
+                Message::Bind { address, mac: visitor.mac, lifetime },
+                sequence,
+            )
         };
         if !matches!(bind(LIFETIME).await?, Message::Bound { is_accepted: true, .. }) {
             return Err(Setback::NotOffered("the next router opens no tunnel".to_owned()));
@@ -120,19 +153,35 @@ impl<R: Radio + Sync> Roamer<R> {
         outcome
     }
 
-    async fn move_calls(&self, visitor: &Visitor, address: Ipv6Addr, router: Ipv6Addr) -> Result<(), Setback> {
+    async fn move_calls(
+        &self,
+        visitor: &Visitor,
+        address: Ipv6Addr,
+        router: Ipv6Addr,
+    ) -> Result<(), Setback> {
         self.host.remove_link(TUNNEL_INTERFACE).await?;
         let id = tunnel_id(&visitor.key, address);
         let over = Some(visitor.ifindex);
-        let tunnel =
-            Tunnel { name: TUNNEL_INTERFACE, id, end: End::Device, local: visitor.address, remote: router, over };
+        let tunnel = Tunnel {
+            name: TUNNEL_INTERFACE,
+            id,
+            end: End::Device,
+            local: visitor.address,
+            remote: router,
+            over,
+        };
         let ifindex = self.host.open_tunnel(&tunnel).await?;
         self.host.add_address(ifindex, IpAddr::from(address).into()).await?;
-        self.host.set_route(Route::through_tunnel(Ipv6Net::default().into(), ifindex, TUNNEL_METRIC)).await?;
+        self.host
+            .set_route(Route::through_tunnel(Ipv6Net::default().into(), ifindex, TUNNEL_METRIC))
+            .await?;
         for _ in 0..LOOKS.0 {
             let links = read(&self.jobs, |agent| agent.manager.links().to_vec()).await?;
             if links.iter().any(|link| link.access.address == address) {
-                return Ok(self.command(Command::Handover(TUNNEL_INTERFACE.to_owned())).await.map(drop)?);
+                return Ok(self
+                    .command(Command::Handover(TUNNEL_INTERFACE.to_owned()))
+                    .await
+                    .map(drop)?);
             }
             sleep(LOOKS.1).await;
         }

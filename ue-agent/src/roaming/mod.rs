@@ -1,4 +1,5 @@
-//! Moves a single radio from one access point to the next, by the best method that the networks offer.
+//! Moves a single radio from one access point to the next, by the best method that the networks
+//! offer.
 //!
 //! Each method only prepares, and then leaves the calls to the handover manager.
 
@@ -59,7 +60,8 @@ pub enum Method {
 impl fmt::Display for Method {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(
-            ["fast handover", "context transfer", "in-home buffering", "the standard procedure"][*self as usize],
+            ["fast handover", "context transfer", "in-home buffering", "the standard procedure"]
+                [*self as usize],
         )
     }
 }
@@ -153,7 +155,8 @@ where
     Err(Setback::NotOffered(format!("{whom} does not answer")))
 }
 
-/// With `keeps_state`, a prepared address stays when this ends, for the calls that outlive the agent.
+/// With `keeps_state`, a prepared address stays when this ends, for the calls that outlive the
+/// agent.
 pub(crate) async fn run(
     config: RoamingConfig,
     host: Host,
@@ -173,7 +176,10 @@ pub(crate) async fn run(
     }
 }
 
-async fn read<T: Send + 'static>(jobs: &mpsc::Sender<Job>, read: fn(&Agent) -> T) -> Result<T, CommandError> {
+async fn read<T: Send + 'static>(
+    jobs: &mpsc::Sender<Job>,
+    read: fn(&Agent) -> T,
+) -> Result<T, CommandError> {
     let (sender, receiver) = oneshot::channel();
     let _ = jobs.send(Job::Read(Box::new(move |agent| drop(sender.send(read(agent)))))).await;
     receiver.await.map_err(|_| CommandError::Busy)
@@ -190,16 +196,30 @@ impl<R: Radio + Sync> Roamer<R> {
     ) -> Self {
         let trigger = Trigger::new(config.threshold, config.hysteresis);
         let clock = Clock::start();
-        Self { config, radio, trigger, host, jobs, assignment, leases, excursion: None, clock, candidates: Vec::new() }
+        Self {
+            config,
+            radio,
+            trigger,
+            host,
+            jobs,
+            assignment,
+            leases,
+            excursion: None,
+            clock,
+            candidates: Vec::new(),
+        }
     }
 
     async fn watch(mut self) {
         let mut has_failed = false;
         loop {
-            let need = Need { weak_signal: self.trigger.weak_signal(), has_call: self.has_call().await };
+            let need =
+                Need { weak_signal: self.trigger.weak_signal(), has_call: self.has_call().await };
             self.radio.pause(need).await;
             let survey = self.radio.survey(need).await;
-            if let (Err(error), false) = (&survey, std::mem::replace(&mut has_failed, survey.is_err())) {
+            if let (Err(error), false) =
+                (&survey, std::mem::replace(&mut has_failed, survey.is_err()))
+            {
                 tracing::warn!("cannot read the radio: {error}");
             }
             let Ok(Some(survey)) = survey else { continue };
@@ -209,7 +229,9 @@ impl<R: Radio + Sync> Roamer<R> {
             }
             match self.roam(survey.current.0).await {
                 Some((point, method)) => tracing::info!("roamed to {point} by {method}"),
-                None => tracing::warn!("the signal is weak, and no other access point takes the calls"),
+                None => {
+                    tracing::warn!("the signal is weak, and no other access point takes the calls")
+                }
             }
             // One that is left over has been tried, or is no better.
             let _ = self.host.remove_link(TUNNEL_INTERFACE).await;
@@ -231,13 +253,17 @@ impl<R: Radio + Sync> Roamer<R> {
     /// The link of the radio, if the calls use it. Behind NAT, no address can be known beforehand.
     async fn link(&self) -> Option<(Link, bool)> {
         let current = read(&self.jobs, |agent| {
-            agent.manager.current().map(|link| (link.clone(), agent.manager.attachment(link).nat.is_none()))
+            agent
+                .manager
+                .current()
+                .map(|link| (link.clone(), agent.manager.attachment(link).nat.is_none()))
         });
         current.await.ok().flatten().filter(|(link, _)| link.name == self.config.interface)
     }
 
     async fn has_call(&self) -> bool {
-        read(&self.jobs, |agent| agent.b2bua.call_count() > 0).await == Ok(true) && self.link().await.is_some()
+        read(&self.jobs, |agent| agent.b2bua.call_count() > 0).await == Ok(true)
+            && self.link().await.is_some()
     }
 
     async fn roam(&mut self, origin: Mac) -> Option<(Mac, Method)> {
@@ -282,13 +308,26 @@ impl<R: Radio + Sync> Roamer<R> {
         Ok(())
     }
 
-    async fn configure(&mut self, ifindex: u32, Lease { address, gateway, proxy }: Lease) -> io::Result<()> {
+    async fn configure(
+        &mut self,
+        ifindex: u32,
+        Lease { address, gateway, proxy }: Lease,
+    ) -> io::Result<()> {
         self.assignment.send_replace(Some((address.addr(), proxy)));
         self.host.add_address(ifindex, address).await?;
         self.leases.route(ifindex, address.addr(), gateway)
     }
 
-    async fn arrive(&self, address: Option<IpAddr>, is_prepared: bool) -> Result<Outcome, CommandError> {
-        self.command(Command::Arrive(Arrival { interface: self.config.interface.clone(), address, is_prepared })).await
+    async fn arrive(
+        &self,
+        address: Option<IpAddr>,
+        is_prepared: bool,
+    ) -> Result<Outcome, CommandError> {
+        self.command(Command::Arrive(Arrival {
+            interface: self.config.interface.clone(),
+            address,
+            is_prepared,
+        }))
+        .await
     }
 }

@@ -33,8 +33,8 @@ pub trait Radio: Send {
     fn switch(&mut self, to: Mac) -> impl Future<Output = io::Result<()>> + Send;
 }
 
-/// It is run as `PROGRAM INTERFACE survey`, and prints an id and a strength on each line, its own first; and as
-/// `PROGRAM INTERFACE switch ID`.
+/// It is run as `PROGRAM INTERFACE survey`, and prints an id and a strength on each line, its own
+/// first; and as `PROGRAM INTERFACE switch ID`.
 pub struct Hook {
     pub program: PathBuf,
     pub interface: String,
@@ -46,18 +46,32 @@ impl Radio for Hook {
     }
 
     async fn survey(&mut self, _: Need) -> io::Result<Option<Survey>> {
-        let printed = hook::read(&self.program, &[&self.interface, "survey"]).await.map_err(io::Error::other)?;
+        let printed = hook::read(&self.program, &[&self.interface, "survey"])
+            .await
+            .map_err(io::Error::other)?;
         let reading = |line: &str| {
             let (id, strength) = line.trim().split_once(char::is_whitespace)?;
-            Some((id.parse().ok()?, strength.trim().parse().ok().filter(|dbm: &f32| dbm.is_finite())?))
+            Some((
+                id.parse().ok()?,
+                strength.trim().parse().ok().filter(|dbm: &f32| dbm.is_finite())?,
+            ))
         };
-        let unreadable = || io::Error::other("each line must be an id and a strength, such as 02:00:5e:00:53:01 -70");
+        let unreadable = || {
+            io::Error::other(
+                "each line must be an id and a strength, such as 02:00:5e:00:53:01 -70",
+            )
+        };
         let lines = printed.lines().filter(|line| !line.trim().is_empty());
-        let readings: Vec<(Mac, f32)> = lines.map(reading).collect::<Option<_>>().ok_or_else(unreadable)?;
-        Ok(readings.split_first().map(|(current, others)| Survey { current: *current, others: others.to_vec() }))
+        let readings: Vec<(Mac, f32)> =
+            lines.map(reading).collect::<Option<_>>().ok_or_else(unreadable)?;
+        Ok(readings
+            .split_first()
+            .map(|(current, others)| Survey { current: *current, others: others.to_vec() }))
     }
 
     async fn switch(&mut self, to: Mac) -> io::Result<()> {
-        hook::run(&self.program, &[&self.interface, "switch", &to.to_string()]).await.map_err(io::Error::other)
+        hook::run(&self.program, &[&self.interface, "switch", &to.to_string()])
+            .await
+            .map_err(io::Error::other)
     }
 }

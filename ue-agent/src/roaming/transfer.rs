@@ -1,4 +1,5 @@
-//! Proactive context transfer: the home network prepares the next one, and one message there resumes the media.
+//! Proactive context transfer: the home network prepares the next one, and one message there
+//! resumes the media.
 
 use std::{
     net::{IpAddr, SocketAddr},
@@ -29,26 +30,39 @@ struct Node<'a> {
 }
 
 impl<'a> Node<'a> {
-    async fn at(membership: &'a Membership, interface: &str, address: IpAddr) -> Result<Self, Setback> {
+    async fn at(
+        membership: &'a Membership,
+        interface: &str,
+        address: IpAddr,
+    ) -> Result<Self, Setback> {
         let socket = UdpSocket::bind((address, 0)).await?;
         socket.bind_device(Some(interface.as_bytes()))?;
         Ok(Self { membership, socket })
     }
 
-    async fn ask(&self, server: SocketAddr, kind: Kind, points: Vec<Mac>) -> Result<Message, Setback> {
+    async fn ask(
+        &self,
+        server: SocketAddr,
+        kind: Kind,
+        points: Vec<Mac>,
+    ) -> Result<Message, Setback> {
         let Membership { node, key, .. } = self.membership;
         let request = Message {
             transaction: rand::random_range(0..4096),
             ..Message::request(kind, node, &server.to_string(), points)
         };
         let send = || async {
-            self.socket.send_to(&request.seal(key, Clock::since_epoch().now().into()), server).await.map(drop)
+            self.socket
+                .send_to(&request.seal(key, Clock::since_epoch().now().into()), server)
+                .await
+                .map(drop)
         };
         let receive = || async {
             let mut buffer = [0; MAX_MESSAGE_LEN];
             let length = self.socket.recv(&mut buffer).await.ok()?;
             let is_ours = |response: &Message| {
-                response.is_response && (response.kind, response.transaction) == (kind, request.transaction)
+                response.is_response
+                    && (response.kind, response.transaction) == (kind, request.transaction)
             };
             Sealed::read(&buffer[..length])?.open(key).filter(is_ours)
         };
@@ -59,8 +73,8 @@ impl<'a> Node<'a> {
 impl<R: Radio + Sync> Roamer<R> {
     pub(super) async fn transfer_context(&mut self, link: &Link) -> Result<Mac, Setback> {
         let membership = read(&self.jobs, |agent| agent.subscription.membership.clone()).await?;
-        let membership =
-            membership.ok_or_else(|| Setback::NotOffered("the home network does not have it".to_owned()))?;
+        let membership = membership
+            .ok_or_else(|| Setback::NotOffered("the home network does not have it".to_owned()))?;
         let address = link.access.address;
         let home = membership.server;
         let node = Node::at(&membership, &link.name, address).await?;
@@ -73,15 +87,20 @@ impl<R: Radio + Sync> Roamer<R> {
             .iter()
             .filter(|point| !fit.contains(point))
             .for_each(|point| self.pass_over(*point, "its network has no room for the calls"));
-        let candidates: Vec<Mac> = self.candidates.iter().copied().filter(|point| fit.contains(point)).collect();
+        let candidates: Vec<Mac> =
+            self.candidates.iter().copied().filter(|point| fit.contains(point)).collect();
         if candidates.is_empty() {
-            return Err(Setback::NotOffered("no candidate's network has an agreement, and room".to_owned()));
+            return Err(Setback::NotOffered(
+                "no candidate's network has an agreement, and room".to_owned(),
+            ));
         }
         let (point, lease, target) = match self
             .command(Command::Tell(Notice::Moving { address, candidates: candidates.clone() }))
             .await?
         {
-            Outcome::Told(Notice::Target { access_point, lease, server, .. }) if candidates.contains(&access_point) => {
+            Outcome::Told(Notice::Target { access_point, lease, server, .. })
+                if candidates.contains(&access_point) =>
+            {
                 (access_point, lease, server)
             }
             Outcome::Told(Notice::Refused { reason }) => {
@@ -92,16 +111,23 @@ impl<R: Radio + Sync> Roamer<R> {
             _ => return Err(Setback::NotOffered("the home network names no candidate".to_owned())),
         };
         let refusal = node.ask(home, Kind::Commit, vec![point]).await?.refusal;
-        refusal.iter().for_each(|reason| tracing::info!("the security context stays behind: {reason}"));
+        refusal
+            .iter()
+            .for_each(|reason| tracing::info!("the security context stays behind: {reason}"));
         let has_context = refusal.is_none() && lease.address.addr().is_ipv4() == address.is_ipv4();
 
         self.command(Command::Depart).await?;
         let moved = match self.command(Command::Tell(Notice::Pause { address })).await {
-            Ok(_) => self.switch_to(point).await.inspect_err(|failure| self.pass_over(point, &failure.to_string())),
+            Ok(_) => self
+                .switch_to(point)
+                .await
+                .inspect_err(|failure| self.pass_over(point, &failure.to_string())),
             Err(error) => Err(error.into()),
         };
         let resumed = match moved {
-            Ok(()) => self.resume(&membership, link, lease, has_context.then_some((target, point))).await,
+            Ok(()) => {
+                self.resume(&membership, link, lease, has_context.then_some((target, point))).await
+            }
             failure => failure,
         };
         if resumed.is_err() {
@@ -125,7 +151,8 @@ impl<R: Radio + Sync> Roamer<R> {
         let Some((target, point)) = context else { return self.register(Some(to)).await };
         let node = Node::at(membership, &old.name, to).await?;
         let resume = async {
-            // The first message has the kernel ask for the router. Held media would overflow the queue that waits for that.
+            // The first message has the kernel ask for the router. Held media would overflow the
+            // queue that waits for that.
             let meeting = async {
                 while !self.host.has_met(ifindex, lease.gateway).await.unwrap_or(true) {
                     sleep(NEIGHBOUR_POLL).await;
@@ -133,8 +160,12 @@ impl<R: Radio + Sync> Roamer<R> {
             };
             let _ = timeout(NEIGHBOUR_PATIENCE, meeting).await;
             self.arrive(Some(to), true).await?;
-            self.command(Command::Tell(Notice::Resume { from, to, proof: Some(mobility::proof(&membership.key, to)) }))
-                .await
+            self.command(Command::Tell(Notice::Resume {
+                from,
+                to,
+                proof: Some(mobility::proof(&membership.key, to)),
+            }))
+            .await
         };
         match tokio::join!(node.ask(target, Kind::Complete, vec![point]), resume).1 {
             Ok(_) => Ok(()),

@@ -1,4 +1,5 @@
-//! When to leave an access point: its smoothed strength is below a threshold, and another's is clearly above it.
+//! When to leave an access point: its smoothed strength is below a threshold, and another's is
+//! clearly above it.
 
 use std::{collections::BTreeMap, time::Duration};
 
@@ -28,16 +29,28 @@ pub struct Trigger {
 impl Trigger {
     /// In dBm and dB.
     pub fn new(threshold: f32, hysteresis: f32) -> Self {
-        Self { threshold, hysteresis, smoothed: BTreeMap::new(), own: 0.0, resting: BTreeMap::new(), is_weak: false }
+        Self {
+            threshold,
+            hysteresis,
+            smoothed: BTreeMap::new(),
+            own: 0.0,
+            resting: BTreeMap::new(),
+            is_weak: false,
+        }
     }
 
-    /// Returns the access points to move to, the strongest first. One reading alone makes no candidate.
+    /// Returns the access points to move to, the strongest first. One reading alone makes no
+    /// candidate.
     pub fn observe(&mut self, now: Time, survey: &Survey) -> Vec<Mac> {
         let before = std::mem::take(&mut self.smoothed);
-        for &(point, strength) in [&survey.current].into_iter().chain(survey.others.iter().take(MAX_WATCHED)) {
+        for &(point, strength) in
+            [&survey.current].into_iter().chain(survey.others.iter().take(MAX_WATCHED))
+        {
             self.smoothed.insert(
                 point,
-                before.get(&point).map_or(strength, |past| SMOOTHING * past + (1.0 - SMOOTHING) * strength),
+                before
+                    .get(&point)
+                    .map_or(strength, |past| SMOOTHING * past + (1.0 - SMOOTHING) * strength),
             );
         }
         self.resting.retain(|_, until| now < *until);
@@ -45,8 +58,9 @@ impl Trigger {
         self.own = own;
         self.is_weak = own < self.threshold;
         let is_better = |(point, strength): &(&Mac, &f32)| {
-            let is_known =
-                before.contains_key(point) && !self.resting.contains_key(point) && **point != survey.current.0;
+            let is_known = before.contains_key(point)
+                && !self.resting.contains_key(point)
+                && **point != survey.current.0;
             self.is_weak && is_known && **strength >= own + self.hysteresis
         };
         let mut candidates: Vec<_> = self.smoothed.iter().filter(is_better).collect();

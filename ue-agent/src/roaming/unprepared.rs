@@ -1,5 +1,5 @@
-//! A move that nothing has prepared: the radio switches, the host gets an address, and the device registers. If that
-//! fails, the radio goes back.
+//! A move that nothing has prepared: the radio switches, the host gets an address, and the device
+//! registers. If that fails, the radio goes back.
 
 use std::{net::IpAddr, time::Duration};
 
@@ -13,13 +13,14 @@ use super::{
 };
 use crate::{Command, CommandError};
 
-/// For an address, and the proxy's answer there. The way back must fit into the 30 s for which the home network holds
-/// the calls, so no further access point is tried after this long either.
+/// For an address, and the proxy's answer there. The way back must fit into the 30 s for which the
+/// home network holds the calls, so no further access point is tried after this long either.
 const ARRIVAL_TIMEOUT: Duration = Duration::from_secs(10);
 const RETRY_INTERVAL: Duration = Duration::from_millis(50);
 /// Each try of an access point that leads nowhere silences the calls for [`ARRIVAL_TIMEOUT`].
 const REST_AFTER_TIMEOUT: Duration = Duration::from_secs(300);
-/// The weak access point that the radio returns to may miss a frame. The first attempts follow each other at once.
+/// The weak access point that the radio returns to may miss a frame. The first attempts follow each
+/// other at once.
 const RETURN_ATTEMPTS: usize = 8;
 const QUICK_RETURN_ATTEMPTS: usize = 3;
 
@@ -37,8 +38,13 @@ impl<R: Radio + Sync> Roamer<R> {
         if self.link().await.is_some() {
             return Duty::InUse;
         }
-        let links = read(&self.jobs, |agent| agent.manager.links().to_vec()).await.unwrap_or_default();
-        if links.iter().any(|link| link.name == self.config.interface) { Duty::Spare } else { Duty::None }
+        let links =
+            read(&self.jobs, |agent| agent.manager.links().to_vec()).await.unwrap_or_default();
+        if links.iter().any(|link| link.name == self.config.interface) {
+            Duty::Spare
+        } else {
+            Duty::None
+        }
     }
 
     pub(super) async fn switch_unprepared(&mut self, duty: Duty) -> Option<(Mac, Method)> {
@@ -61,12 +67,18 @@ impl<R: Radio + Sync> Roamer<R> {
             let switched = self.switch_to(point).await;
             let mut arrived = self.resume_duty(duty).await;
             is_flowing = arrived.is_ok();
-            // An access point may drop the radio a moment after it has attached, and it then goes back by itself.
+            // An access point may drop the radio a moment after it has attached, and it then goes
+            // back by itself.
             if is_flowing && self.place().await.is_some_and(|place| place != point) {
                 arrived = Err(Setback::NotOffered("the radio has not stayed there".to_owned()));
             }
             match switched.and(arrived) {
-                Ok(()) => return Some((point, if is_buffered { Method::Buffered } else { Method::Plain })),
+                Ok(()) => {
+                    return Some((
+                        point,
+                        if is_buffered { Method::Buffered } else { Method::Plain },
+                    ));
+                }
                 Err(setback) => self.pass_over(point, &setback.to_string()),
             }
         }
@@ -83,7 +95,9 @@ impl<R: Radio + Sync> Roamer<R> {
     async fn resume_duty(&self, duty: Duty) -> Result<(), Setback> {
         match duty {
             Duty::InUse => self.register(None).await,
-            Duty::Spare => timeout(ARRIVAL_TIMEOUT, self.wait_for_link()).await.map_err(|_| Setback::NoArrival),
+            Duty::Spare => {
+                timeout(ARRIVAL_TIMEOUT, self.wait_for_link()).await.map_err(|_| Setback::NoArrival)
+            }
             Duty::None => Ok(()),
         }
     }
@@ -95,8 +109,10 @@ impl<R: Radio + Sync> Roamer<R> {
 
     /// A home network that refuses us here would also refuse to move the calls.
     async fn would_lose_calls(&self) -> bool {
-        let has_calls = read(&self.jobs, |agent| agent.manager.registers && agent.b2bua.call_count() > 0).await;
-        has_calls == Ok(true) && matches!(self.command(Command::Register).await, Err(CommandError::NotRegistered(_)))
+        let has_calls =
+            read(&self.jobs, |agent| agent.manager.registers && agent.b2bua.call_count() > 0).await;
+        has_calls == Ok(true)
+            && matches!(self.command(Command::Register).await, Err(CommandError::NotRegistered(_)))
     }
 
     /// A weak signal is better than a network that refuses the calls, or gives no address.
@@ -111,7 +127,11 @@ impl<R: Radio + Sync> Roamer<R> {
         // Where the radio is now the signal is strong, so nothing else would ever move it.
         for attempt in 1..=RETURN_ATTEMPTS {
             self.depart(duty).await;
-            let switched = if self.place().await == Some(origin) { Ok(()) } else { self.switch_to(origin).await };
+            let switched = if self.place().await == Some(origin) {
+                Ok(())
+            } else {
+                self.switch_to(origin).await
+            };
             if switched.is_err() && attempt < QUICK_RETURN_ATTEMPTS {
                 continue;
             }
@@ -139,8 +159,11 @@ impl<R: Radio + Sync> Roamer<R> {
         let arrival = async {
             loop {
                 match self.arrive(address, false).await {
-                    // The interface may show the last network's address until DHCP has noticed the move.
-                    Err(CommandError::NoNetwork | CommandError::NoAnswer { .. }) => sleep(RETRY_INTERVAL).await,
+                    // The interface may show the last network's address until DHCP has noticed the
+                    // move.
+                    Err(CommandError::NoNetwork | CommandError::NoAnswer { .. }) => {
+                        sleep(RETRY_INTERVAL).await
+                    }
                     // Another interface has taken the calls meanwhile.
                     Err(CommandError::Superseded(_)) => {
                         self.wait_for_link().await;

@@ -44,7 +44,9 @@ pub struct Image {
 impl Image {
     /// Builds it unless the cache has one from the same recipe.
     pub fn get() -> Result<Self> {
-        let cache = env::var_os("XDG_CACHE_HOME").map(PathBuf::from).or_else(|| Some(env::home_dir()?.join(".cache")));
+        let cache = env::var_os("XDG_CACHE_HOME")
+            .map(PathBuf::from)
+            .or_else(|| Some(env::home_dir()?.join(".cache")));
         let cache = cache.context("no home directory")?.join("trim/guest");
         fs::create_dir_all(&cache)?;
         let lock = File::create(cache.join("lock"))?;
@@ -80,7 +82,10 @@ fn build(folder: &Path) -> Result<()> {
         Tool { file: "mke2fs", package: "e2fsprogs" },
         Tool { file: "xz", package: "xz-utils" },
     ])?;
-    eprintln!("xtask: building the guest's disk in {}, which takes a few minutes", folder.display());
+    eprintln!(
+        "xtask: building the guest's disk in {}, which takes a few minutes",
+        folder.display()
+    );
     if folder.exists() {
         fs::remove_dir_all(folder)?;
     }

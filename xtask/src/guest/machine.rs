@@ -1,7 +1,7 @@
 //! Boots one guest for one command.
 //!
-//! The processor is emulated in software, so that this runs on any machine. The guest has no way out, sees only the
-//! checkout and the target folder, and forgets what it writes.
+//! The processor is emulated in software, so that this runs on any machine. The guest has no way
+//! out, sees only the checkout and the target folder, and forgets what it writes.
 
 use std::{
     ffi::OsString,
@@ -27,8 +27,8 @@ const CABLES: u8 = 2;
 #[derive(Clone, Copy, PartialEq)]
 pub enum Init {
     None,
-    /// As `None`, with a clock that counts a nanosecond for each instruction. The timers of 802.11 then hold
-    /// however busy the host is.
+    /// As `None`, with a clock that counts a nanosecond for each instruction. The timers of 802.11
+    /// then hold however busy the host is.
     NoneOnOwnClock,
     Systemd,
 }
@@ -42,7 +42,10 @@ pub struct Machine<'a> {
 impl Machine<'_> {
     /// Shows the command's output as it comes, and fails if the command does.
     pub fn run(&self, command: &str) -> Result<()> {
-        install(&[Tool { file: QEMU, package: "qemu-system-x86" }, Tool { file: "cpio", package: "cpio" }])?;
+        install(&[
+            Tool { file: QEMU, package: "qemu-system-x86" },
+            Tool { file: "cpio", package: "cpio" },
+        ])?;
         let scratch = tempfile::tempdir()?;
         let [console, status] = ["console", "status"].map(|name| scratch.path().join(name));
         let shares = shares()?;
@@ -56,14 +59,23 @@ impl Machine<'_> {
 
         let series = self.kernel.series();
         let Ok(status) = fs::read_to_string(status).unwrap_or_default().trim().parse::<u8>() else {
-            let console = String::from_utf8_lossy(&fs::read(console).unwrap_or_default()).into_owned();
-            bail!("Linux {series} crashed or ran for {LONGEST_RUN} ({ending}); its console says:\n{console}");
+            let console =
+                String::from_utf8_lossy(&fs::read(console).unwrap_or_default()).into_owned();
+            bail!(
+                "Linux {series} crashed or ran for {LONGEST_RUN} ({ending}); its console \
+                 says:\n{console}"
+            );
         };
         ensure!(status == 0, "the command failed under Linux {series}, with status {status}");
         Ok(())
     }
 
-    fn initial_ram_disk(&self, scratch: &Path, shares: &[PathBuf], command: &str) -> Result<PathBuf> {
+    fn initial_ram_disk(
+        &self,
+        scratch: &Path,
+        shares: &[PathBuf],
+        command: &str,
+    ) -> Result<PathBuf> {
         let files = scratch.join("files");
         run(Command::new("cp").arg("-r").arg(self.image.boot_files(self.kernel)).arg(&files))?;
         fs::write(files.join("init"), include_str!("init.sh"))?;
@@ -72,7 +84,10 @@ impl Machine<'_> {
         fs::create_dir(&job)?;
         fs::write(job.join("job.sh"), include_str!("job.sh"))?;
         fs::write(job.join("job.service"), include_str!("job.service"))?;
-        fs::write(job.join("shares"), shares.iter().map(|share| format!("{}\n", share.display())).collect::<String>())?;
+        fs::write(
+            job.join("shares"),
+            shares.iter().map(|share| format!("{}\n", share.display())).collect::<String>(),
+        )?;
         fs::write(job.join("command"), command)?;
 
         let archive = scratch.join("initrd");
@@ -86,18 +101,35 @@ impl Machine<'_> {
         let mut qemu = Command::new("timeout");
         qemu.args(["--foreground", LONGEST_RUN, QEMU]);
         qemu.args(["-nodefaults", "-display", "none", "-no-reboot"]);
-        // With the fast string instructions of newer processors, the kernel copies memory an emulated byte at a time.
-        qemu.args(["-accel", "tcg,thread=single", "-cpu", "Nehalem", "-m", "2048", "-device", "virtio-rng-pci"]);
-        // With two cores running, Linux can hang in QEMU as it loads a module. The second, which stays absent, only
-        // makes the NICs short of queues.
-        qemu.args(if self.init == Init::NoneOnOwnClock { ["-icount", "shift=0"] } else { ["-smp", "1,maxcpus=2"] });
+        // With the fast string instructions of newer processors, the kernel copies memory an
+        // emulated byte at a time.
+        qemu.args([
+            "-accel",
+            "tcg,thread=single",
+            "-cpu",
+            "Nehalem",
+            "-m",
+            "2048",
+            "-device",
+            "virtio-rng-pci",
+        ]);
+        // With two cores running, Linux can hang in QEMU as it loads a module. The second, which
+        // stays absent, only makes the NICs short of queues.
+        qemu.args(if self.init == Init::NoneOnOwnClock {
+            ["-icount", "shift=0"]
+        } else {
+            ["-smp", "1,maxcpus=2"]
+        });
         qemu.arg("-kernel").arg(self.image.kernel(self.kernel)).arg("-initrd").arg(initrd);
         let init = if self.init == Init::Systemd { "systemd" } else { "none" };
-        let parameters = "console=ttyS0 quiet panic=-1 mitigations=off net.ifnames=0 no_timer_check";
+        let parameters =
+            "console=ttyS0 quiet panic=-1 mitigations=off net.ifnames=0 no_timer_check";
         qemu.arg("-append").arg(format!("{parameters} -- {init}"));
-        qemu.arg("-drive").arg(option("if=virtio,format=raw,snapshot=on,file=", &self.image.disk()));
+        qemu.arg("-drive")
+            .arg(option("if=virtio,format=raw,snapshot=on,file=", &self.image.disk()));
         for (number, share) in shares.iter().enumerate() {
-            let settings = format!("local,mount_tag=share{number},security_model=none,readonly=on,path=");
+            let settings =
+                format!("local,mount_tag=share{number},security_model=none,readonly=on,path=");
             qemu.arg("-virtfs").arg(option(&settings, share));
         }
         for nic in 0..2 * CABLES {

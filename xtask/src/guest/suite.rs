@@ -17,7 +17,8 @@ use crate::{Profile, build, cargo, host::output, package};
 
 const TEST_PROGRAMS: [&str; 2] = ["fixtures", "scenarios"];
 /// A filter is looked for in `program::module::test`.
-const WHOLE: [&str; 3] = ["fixtures::", "scenarios::guest::", "scenarios::host::starting_running_and_stopping"];
+const WHOLE: [&str; 3] =
+    ["fixtures::", "scenarios::guest::", "scenarios::host::starting_running_and_stopping"];
 const SHORT: [&str; 2] = ["guest::restarts::a_call_loses_nothing", "guest::nics::native_xdp"];
 const NEEDS_SYSTEMD: &str = "guest::systemd::";
 const NEEDS_OWN_CLOCK: &str = "guest::wifi::";
@@ -56,7 +57,10 @@ struct Selection {
 
 pub fn run(arguments: &Arguments) -> Result<()> {
     let selections = select(&arguments.filters())?;
-    ensure!(selections.iter().any(|selection| !selection.tests.is_empty()), "no test has such a name");
+    ensure!(
+        selections.iter().any(|selection| !selection.tests.is_empty()),
+        "no test has such a name"
+    );
     if command(&selections, Init::Systemd).is_some() {
         package::make_for_guest()?;
     }
@@ -66,7 +70,12 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         for init in [Init::None, Init::NoneOnOwnClock, Init::Systemd] {
             let Some(command) = command(&selections, init) else { continue };
             eprintln!("xtask: booting Linux {}", kernel.series());
-            failures.extend(Machine { image: &image, kernel, init }.run(&command).err().map(|error| error.to_string()));
+            failures.extend(
+                Machine { image: &image, kernel, init }
+                    .run(&command)
+                    .err()
+                    .map(|error| error.to_string()),
+            );
         }
     }
     ensure!(failures.is_empty(), failures.join("\n"));
@@ -78,18 +87,31 @@ fn select(filters: &[&str]) -> Result<Vec<Selection>> {
     let mut selections = Vec::new();
     for name in TEST_PROGRAMS {
         let program = build_test_program(name)?;
-        let listing = output(Command::new(&program).arg("--list")).context("cannot list the tests")?;
+        let listing =
+            output(Command::new(&program).arg("--list")).context("cannot list the tests")?;
         let tests = listing.lines().filter_map(|line| line.strip_suffix(": test"));
-        let is_chosen = |test: &&str| filters.iter().any(|filter| format!("{name}::{test}").contains(filter));
-        selections.push(Selection { tests: tests.filter(is_chosen).map(String::from).collect(), program });
+        let is_chosen =
+            |test: &&str| filters.iter().any(|filter| format!("{name}::{test}").contains(filter));
+        selections.push(Selection {
+            tests: tests.filter(is_chosen).map(String::from).collect(),
+            program,
+        });
     }
     Ok(selections)
 }
 
 fn build_test_program(name: &str) -> Result<PathBuf> {
     let mut build = cargo();
-    build.args(["test", "--workspace", "--no-run", "--message-format=json-render-diagnostics", "--test", name]);
-    let messages = output(build.stderr(Stdio::inherit())).with_context(|| format!("cannot build the {name}"))?;
+    build.args([
+        "test",
+        "--workspace",
+        "--no-run",
+        "--message-format=json-render-diagnostics",
+        "--test",
+        name,
+    ]);
+    let messages = output(build.stderr(Stdio::inherit()))
+        .with_context(|| format!("cannot build the {name}"))?;
     let messages = messages.lines().filter_map(|line| serde_json::from_str::<Value>(line).ok());
     let mut of_program = messages.filter(|message| message["target"]["name"] == name);
     let program = of_program.find_map(|message| message["executable"].as_str().map(PathBuf::from));
@@ -112,7 +134,9 @@ fn command(selections: &[Selection], init: Init) -> Option<String> {
         let tests = tests.iter().map(String::as_str).filter(belongs).collect::<Vec<_>>().join(" ");
         if !tests.is_empty() {
             let program = program.display().to_string().replace('\'', r"'\''");
-            runs += &format!("'{program}' --include-ignored --test-threads=1 --exact {tests} || status=1\n");
+            runs += &format!(
+                "'{program}' --include-ignored --test-threads=1 --exact {tests} || status=1\n"
+            );
         }
     }
     (!runs.is_empty()).then(|| format!("status=0\n{runs}exit $status\n"))

@@ -15,8 +15,10 @@ const POLICY: &str = "/usr/sbin/policy-rc.d";
 
 /// `cargo xtask guest test` builds one of `today` and one of `released`.
 pub fn package(version: &str) -> Result<PathBuf> {
-    let folder = trim().ancestors().nth(2).context("no target folder")?.join("guest-packages").join(version);
-    let mut files = fs::read_dir(&folder).with_context(|| format!("no package in {}", folder.display()))?;
+    let folder =
+        trim().ancestors().nth(2).context("no target folder")?.join("guest-packages").join(version);
+    let mut files =
+        fs::read_dir(&folder).with_context(|| format!("no package in {}", folder.display()))?;
     Ok(files.next().context("no package")??.path())
 }
 
@@ -44,7 +46,12 @@ impl Machine {
 
     /// Installs or upgrades, and keeps the configuration.
     pub fn install(&self, package: &Path) -> Result<()> {
-        let output = self.namespace.command("dpkg").args(["--force-confold", "--install"]).arg(package).output()?;
+        let output = self
+            .namespace
+            .command("dpkg")
+            .args(["--force-confold", "--install"])
+            .arg(package)
+            .output()?;
         ensure!(output.status.success(), "{output:?}");
         Ok(())
     }
@@ -76,7 +83,12 @@ impl Machine {
         self.run(&format!("journalctl --output cat --unit trim-{daemon}"))
     }
 
-    pub fn wait_for_property(&self, daemon: &str, name: &str, holds: impl Fn(&str) -> bool) -> Result<()> {
+    pub fn wait_for_property(
+        &self,
+        daemon: &str,
+        name: &str,
+        holds: impl Fn(&str) -> bool,
+    ) -> Result<()> {
         wait_until(&format!("{name} of trim-{daemon}"), || Ok(holds(&self.property(daemon, name)?)))
     }
 }
@@ -84,10 +96,15 @@ impl Machine {
 impl Drop for Machine {
     fn drop(&mut self) {
         // The test harness shows this for a failed test, and discards it otherwise.
-        eprintln!("{}", self.run("journalctl --output short-monotonic --unit trim-*").unwrap_or_default());
+        eprintln!(
+            "{}",
+            self.run("journalctl --output short-monotonic --unit trim-*").unwrap_or_default()
+        );
         let script = format!(
-            "rm -f {POLICY}; dpkg --purge trim; rm -rf /etc/systemd/system/trim-*.d /etc/trim /var/log/trim
-            systemctl reset-failed; userdel trim; groupdel trim; ip link delete up0; ip link delete up1
+            "rm -f {POLICY}; dpkg --purge trim; rm -rf /etc/systemd/system/trim-*.d /etc/trim \
+             /var/log/trim
+            systemctl reset-failed; userdel trim; groupdel trim; ip link delete up0; ip link \
+             delete up1
             journalctl --rotate --vacuum-time=1us"
         );
         let _ = self.namespace.command("sh").args(["-c", &script]).output();

@@ -34,14 +34,14 @@ impl AccessPoint {
         host.namespace.run(&format!("ip address add {subnet}.1/24 dev {interface}"))?;
         world.internet.router.run(&format!("ip route add {subnet}.0/24 via {}", host.port.ipv4))?;
         let configuration = MemoryFile::new(format!(
-            "interface={interface}\nssid={SSID}\nhw_mode=g\nchannel={channel}\n\
-             wpa=2\nwpa_key_mgmt=WPA-PSK\nrsn_pairwise=CCMP\nwpa_passphrase={PASSPHRASE}\n"
+            "interface={interface}\nssid={SSID}\nhw_mode=g\nchannel={channel}\nwpa=2\\
+             nwpa_key_mgmt=WPA-PSK\nrsn_pairwise=CCMP\nwpa_passphrase={PASSPHRASE}\n"
         ))?;
         let mut hostapd = host.namespace.spawn(&format!("hostapd {}", configuration.path()))?;
         hostapd.wait_for_output("AP-ENABLED")?;
         let mut dhcp = host.namespace.spawn(&format!(
-            "dnsmasq --no-daemon --conf-file=/dev/null --port=0 --leasefile-ro --no-ping --dhcp-authoritative \
-             --dhcp-range={subnet}.50,{subnet}.99"
+            "dnsmasq --no-daemon --conf-file=/dev/null --port=0 --leasefile-ro --no-ping \
+             --dhcp-authoritative --dhcp-range={subnet}.50,{subnet}.99"
         ))?;
         dhcp.wait_for_output("IP range")?;
         let point = Self { number, host, dhcp: Some(dhcp), _hostapd: hostapd };
@@ -59,7 +59,10 @@ impl AccessPoint {
     /// What the station hears, from -49 to -30 dBm.
     pub fn set_strength(&self, dbm: i32) -> Result<()> {
         let millibel = (dbm - PATH_LOSS) * 100;
-        self.host.namespace.run(&format!("iw dev wlan{} set txpower fixed {millibel}", self.number)).map(drop)
+        self.host
+            .namespace
+            .run(&format!("iw dev wlan{} set txpower fixed {millibel}", self.number))
+            .map(drop)
     }
 
     pub fn stop_dhcp(&mut self) {

@@ -1,4 +1,5 @@
-//! The agent roams between real hostapds, through a real wpa_supplicant, on radios that mac80211_hwsim simulates.
+//! The agent roams between real hostapds, through a real wpa_supplicant, on radios that
+//! mac80211_hwsim simulates.
 
 mod access_point;
 mod station;
@@ -61,7 +62,8 @@ impl Campus {
         let far_host = world.host()?;
         let home = world.home(world.host()?, &format!("--trust {}", far_host.port.ipv4), "")?;
         let first = AccessPoint::start(&world, 1, 1, STRONG)?;
-        // The supplicant takes any access point above a certain strength, so the second starts after it has attached.
+        // The supplicant takes any access point above a certain strength, so the second starts
+        // after it has attached.
         let station = Station::start(manager)?;
         let second = has_second.then(|| AccessPoint::start(&world, 2, 6, WEAK)).transpose()?;
         if let Some(second) = &second {
@@ -74,10 +76,17 @@ impl Campus {
 
         // Not as root, and with the group that the packaged unit gives it.
         let user = format!(
-            "--reuid nobody --regid nogroup --groups netdev --inh-caps {CAPABILITIES} --ambient-caps {CAPABILITIES}"
+            "--reuid nobody --regid nogroup --groups netdev --inh-caps {CAPABILITIES} \
+             --ambient-caps {CAPABILITIES}"
         );
-        let own = format!("--user sip:alice@{0} --proxy {0} --interface wlan0 --internal-address 10.255.0.1", home.sip);
-        let line = format!("{user} {} ue {own} --supplicant {SOCKET} --roam-below {THRESHOLD}", trim().display());
+        let own = format!(
+            "--user sip:alice@{0} --proxy {0} --interface wlan0 --internal-address 10.255.0.1",
+            home.sip
+        );
+        let line = format!(
+            "{user} {} ue {own} --supplicant {SOCKET} --roam-below {THRESHOLD}",
+            trim().display()
+        );
         on_machine("chmod 666 /dev/net/tun")?;
         let mut command = station.namespace.command("setpriv");
         command.env("TRIM_PASSWORD", testbed::PASSWORD).args(line.split(' '));
@@ -86,11 +95,29 @@ impl Campus {
 
         let internal = [10, 255, 0, 1].into();
         let far = far_host.port.ipv4;
-        let phones =
-            [Party::new(&station.namespace, "alice", internal)?, Party::new(&far_host.namespace, "carol", far)?];
-        let call = Call::start(&phones[0], (internal, 5060).into(), &phones[1].phone.uri, &phones[1], VOICE)?;
+        let phones = [
+            Party::new(&station.namespace, "alice", internal)?,
+            Party::new(&far_host.namespace, "carol", far)?,
+        ];
+        let call = Call::start(
+            &phones[0],
+            (internal, 5060).into(),
+            &phones[1].phone.uri,
+            &phones[1],
+            VOICE,
+        )?;
         call.wait_for(50)?;
-        Ok(Self { call, agent, station, first, second, settings, _phones: phones, _home: home, world })
+        Ok(Self {
+            call,
+            agent,
+            station,
+            first,
+            second,
+            settings,
+            _phones: phones,
+            _home: home,
+            world,
+        })
     }
 
     /// The second access point comes near, and the first fades. Returns when that has happened.
@@ -106,11 +133,17 @@ impl Campus {
     /// Returns how long after `fall` the radio was attached to the second access point.
     fn wait_for_roam(&mut self, fall: Instant) -> Result<Duration> {
         let second = self.second.as_ref().unwrap();
-        self.agent.wait_for_output(&format!("roamed to {} by in-home buffering", second.bssid()))?;
+        self.agent
+            .wait_for_output(&format!("roamed to {} by in-home buffering", second.bssid()))?;
         note(&format!("the call has moved {:.1?} after the fall", fall.elapsed()));
         assert!(second.has_leased(&self.address()?));
-        let [attached] = self.station.events_since(fall, "CTRL-EVENT-CONNECTED")[..] else { panic!("not one move") };
-        note(&format!("attached {attached:.1?} after the fall, with {} scans", self.scans_since(fall)));
+        let [attached] = self.station.events_since(fall, "CTRL-EVENT-CONNECTED")[..] else {
+            panic!("not one move")
+        };
+        note(&format!(
+            "attached {attached:.1?} after the fall, with {} scans",
+            self.scans_since(fall)
+        ));
         Ok(attached)
     }
 
@@ -127,7 +160,10 @@ impl Campus {
     fn finish(mut self) -> Result<Report> {
         self.call.wait_for(50)?;
         let report = self.call.finish()?;
-        note(&format!("gaps over 100 ms: {:?}\n{report}", report.rtp.each_ref().map(|tally| tally.long_gaps)));
+        note(&format!(
+            "gaps over 100 ms: {:?}\n{report}",
+            report.rtp.each_ref().map(|tally| tally.long_gaps)
+        ));
         assert!(report.is_complete(), "{report}");
         assert_eq!(self.station.settings()?, self.settings);
         assert!(self.agent.stop()?.success() && !self.agent.output().contains("by itself"));
@@ -156,7 +192,8 @@ fn the_agent_roams_to_a_known_access_point_in_time_and_loses_nothing() -> Result
 
 #[test]
 #[ignore = "needs a guest kernel: cargo xtask guest test"]
-fn beside_network_manager_the_agent_finds_a_new_access_point_in_time_and_loses_nothing() -> Result<()> {
+fn beside_network_manager_the_agent_finds_a_new_access_point_in_time_and_loses_nothing()
+-> Result<()> {
     roam_in_time(Manager::NetworkManager, false)
 }
 
@@ -186,12 +223,20 @@ fn scans_do_not_chop_a_call_while_nothing_better_is_near() -> Result<()> {
     campus.call.wait_for(6 * u64::from(VOICE.packets))?;
     // The next look is due after 16 s.
     let window = Duration::from_secs(12);
-    let scans = campus.station.events_since(fall, SCAN_STARTED).into_iter().filter(|after| *after < window).count();
+    let scans = campus
+        .station
+        .events_since(fall, SCAN_STARTED)
+        .into_iter()
+        .filter(|after| *after < window)
+        .count();
     note(&format!("{scans} scans in {window:?} of weak signal"));
     let report = campus.finish()?;
     assert_eq!(scans, 4);
     // Each of the two looks at the other channel comes close to 100 ms.
-    assert!(report.rtp.iter().all(|tally| tally.long_gaps <= 2 && tally.longest_gap.as_millis() < 150), "{report}");
+    assert!(
+        report.rtp.iter().all(|tally| tally.long_gaps <= 2 && tally.longest_gap.as_millis() < 150),
+        "{report}"
+    );
     Ok(())
 }
 

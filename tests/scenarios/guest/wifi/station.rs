@@ -16,7 +16,8 @@ use super::access_point::{PASSPHRASE, SSID, move_radio};
 
 pub const SOCKET: &str = "/run/wpa_supplicant/wlan0";
 const CONTROL: &str = "DIR=/run/wpa_supplicant GROUP=netdev";
-/// Debian's own script takes seconds in emulation. Like it, this leaves the old address until there is an answer.
+/// Debian's own script takes seconds in emulation. Like it, this leaves the old address until there
+/// is an answer.
 const DHCLIENT_SCRIPT: &str = "#!/bin/sh
 case $reason in
 EXPIRE) exec ip -4 address flush dev $interface ;;
@@ -44,9 +45,12 @@ pub struct Station {
 
 fn start_supplicant(namespace: &Namespace, lines: &str) -> Result<Vec<Process>> {
     let configuration = MemoryFile::new(format!(
-        "ctrl_interface={CONTROL}\nnetwork={{\nssid=\"{SSID}\"\npsk=\"{PASSPHRASE}\"\n{lines}\n}}\n"
+        "ctrl_interface={CONTROL}\nnetwork={{\nssid=\"{SSID}\"\npsk=\"{PASSPHRASE}\"\n{lines}\n}}\\
+         \
+         n"
     ))?;
-    let mut supplicant = namespace.spawn(&format!("wpa_supplicant -t -iwlan0 -c{}", configuration.path()))?;
+    let mut supplicant =
+        namespace.spawn(&format!("wpa_supplicant -t -iwlan0 -c{}", configuration.path()))?;
     supplicant.wait_for_output("CTRL-EVENT-CONNECTED")?;
     Ok(vec![supplicant])
 }
@@ -55,27 +59,37 @@ fn start_supplicant(namespace: &Namespace, lines: &str) -> Result<Vec<Process>> 
 fn start_network_manager(namespace: &Namespace) -> Result<Vec<Process>> {
     let profile = "/etc/NetworkManager/system-connections/campus.nmconnection";
     let settings = format!(
-        "[connection]\nid=campus\ntype=wifi\n[wifi]\nssid={SSID}\n\
-         [wifi-security]\nkey-mgmt=wpa-psk\npsk={PASSPHRASE}\n[ipv6]\nmethod=disabled\n"
+        "[connection]\nid=campus\ntype=wifi\n[wifi]\nssid={SSID}\n[wifi-security]\\
+         nkey-mgmt=wpa-psk\npsk={PASSPHRASE}\n[ipv6]\nmethod=disabled\n"
     );
     fs::write(profile, settings)?;
     fs::set_permissions(profile, fs::Permissions::from_mode(0o600))?;
     fs::create_dir_all("/run/dbus")?;
-    let mut bus = namespace.spawn("dbus-daemon --system --nofork --nopidfile --nosyslog --print-address")?;
+    let mut bus =
+        namespace.spawn("dbus-daemon --system --nofork --nopidfile --nosyslog --print-address")?;
     bus.wait_for_output("unix:")?;
-    let mut supplicant = Process::spawn(namespace.command("wpa_supplicant").args(["-t", "-u", "-O", CONTROL]))?;
+    let mut supplicant =
+        Process::spawn(namespace.command("wpa_supplicant").args(["-t", "-u", "-O", CONTROL]))?;
     supplicant.wait_for_output("Successfully initialized")?;
     // A read-only /sys tells it not to wait for udev.
-    let script = "mount -t sysfs sysfs /sys && mount -o remount,bind,ro /sys && exec NetworkManager --debug";
-    let mut manager = Process::spawn(namespace.command("unshare").args(["--mount", "sh", "-c", script]))?;
+    let script =
+        "mount -t sysfs sysfs /sys && mount -o remount,bind,ro /sys && exec NetworkManager --debug";
+    let mut manager =
+        Process::spawn(namespace.command("unshare").args(["--mount", "sh", "-c", script]))?;
     // Each step may take long in emulation.
-    for step in ["is starting", "supplicant interface state", "starting connection", "Activation: successful"] {
+    for step in [
+        "is starting",
+        "supplicant interface state",
+        "starting connection",
+        "Activation: successful",
+    ] {
         manager.wait_for_output(step)?;
     }
     Ok(vec![manager, supplicant, bus])
 }
 
-/// Notes the supplicant's events. dhclient knows nothing of access points, so it is started anew at each one.
+/// Notes the supplicant's events. dhclient knows nothing of access points, so it is started anew at
+/// each one.
 fn follow(namespace: &Namespace, events: &Weak<Events>, runs_dhclient: bool) -> Result<()> {
     let folder = tempfile::tempdir()?;
     let socket = UnixDatagram::bind(folder.path().join("events"))?;
@@ -133,8 +147,8 @@ impl Station {
 
     /// All that the supplicant has been told, by its file or by NetworkManager.
     pub fn settings(&self) -> Result<String> {
-        let of_network =
-            ["bgscan", "bssid", "freq_list", "scan_freq", "disabled"].map(|key| format!("get_network 0 {key}"));
+        let of_network = ["bgscan", "bssid", "freq_list", "scan_freq", "disabled"]
+            .map(|key| format!("get_network 0 {key}"));
         let commands = of_network.into_iter().chain(["dump".to_owned()]);
         commands.map(|command| self.namespace.run(&format!("wpa_cli -iwlan0 {command}"))).collect()
     }

@@ -15,7 +15,8 @@ use tokio::{net::UnixDatagram, time::timeout};
 const REPLY_TIMEOUT: Duration = Duration::from_secs(2);
 const MAX_REPLY_LEN: usize = 16_384;
 
-/// One for each task, so that no late reply is taken for the next, and a restart of the supplicant does no harm.
+/// One for each task, so that no late reply is taken for the next, and a restart of the supplicant
+/// does no harm.
 pub struct Control {
     socket: UnixDatagram,
     is_attached: bool,
@@ -23,8 +24,12 @@ pub struct Control {
 
 fn explain(path: &Path, error: &io::Error) -> io::Error {
     let cure = match error.kind() {
-        io::ErrorKind::PermissionDenied => "; give the agent the group of that socket, which is usually netdev",
-        io::ErrorKind::NotFound => "; start wpa_supplicant with a ctrl_interface, or with -O beside NetworkManager",
+        io::ErrorKind::PermissionDenied => {
+            "; give the agent the group of that socket, which is usually netdev"
+        }
+        io::ErrorKind::NotFound => {
+            "; start wpa_supplicant with a ctrl_interface, or with -O beside NetworkManager"
+        }
         _ => "",
     };
     io::Error::other(format!("{}: {error}{cure}", path.display()))
@@ -32,7 +37,8 @@ fn explain(path: &Path, error: &io::Error) -> io::Error {
 
 impl Control {
     pub fn connect(path: &Path) -> io::Result<Self> {
-        // The supplicant can answer an abstract name whatever its user, and whatever files a sandbox shows us.
+        // The supplicant can answer an abstract name whatever its user, and whatever files a
+        // sandbox shows us.
         let own = SocketAddr::from_abstract_name(format!("trim-{:016x}", rand::random::<u64>()))?;
         let socket = net::UnixDatagram::bind_addr(&own)?;
         socket.connect(path).map_err(|error| explain(path, &error))?;

@@ -1,5 +1,5 @@
-//! A Wi-Fi radio, through wpa_supplicant's control socket. It roams among the access points of one SSID, and changes
-//! none of the supplicant's settings.
+//! A Wi-Fi radio, through wpa_supplicant's control socket. It roams among the access points of one
+//! SSID, and changes none of the supplicant's settings.
 
 mod control;
 mod replies;
@@ -19,7 +19,8 @@ use tokio::time::{Instant, sleep, sleep_until, timeout, timeout_at};
 use super::radio::{Need, Radio, Survey};
 
 const SURVEY_INTERVAL: Duration = Duration::from_millis(200);
-/// While the signal is strong, the supplicant's list is read this often, for the channels that others have scanned.
+/// While the signal is strong, the supplicant's list is read this often, for the channels that
+/// others have scanned.
 const LIST_INTERVAL: Duration = Duration::from_secs(10);
 /// An older reading is from another place.
 const LONGEST_AGE: Duration = Duration::from_secs(5);
@@ -28,7 +29,8 @@ const SWITCH_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_PAGES: usize = 20;
 /// How often a refused `ROAM` is tried, with a scan between.
 const ROAM_ATTEMPTS: usize = 4;
-/// After a move the held media comes faster than an access point can keep it for a radio that is away scanning.
+/// After a move the held media comes faster than an access point can keep it for a radio that is
+/// away scanning.
 const CATCHING_UP: Duration = Duration::from_secs(5);
 /// The trigger wants to see a candidate twice.
 const CONFIRMING_SURVEYS: u8 = 2;
@@ -64,17 +66,23 @@ async fn scan(control: &Control, frequency: Megahertz) -> io::Result<String> {
     control.ask(&format!("SCAN TYPE=ONLY freq={frequency}")).await
 }
 
-/// `SCAN_RESULTS` has no ages, and is cut off after 4 KiB. It serves a supplicant that has nothing better.
+/// `SCAN_RESULTS` has no ages, and is cut off after 4 KiB. It serves a supplicant that has nothing
+/// better.
 async fn list(control: &Control) -> io::Result<Vec<Bss>> {
     let mut all = Vec::new();
     let mut first = 0;
     for _ in 0..MAX_PAGES {
-        let page = replies::bss_page(&control.ask(&format!("BSS RANGE={first}- MASK={BSS_MASK}")).await?);
+        let page =
+            replies::bss_page(&control.ask(&format!("BSS RANGE={first}- MASK={BSS_MASK}")).await?);
         let Some((last, _)) = page.last().filter(|(last, _)| *last >= first) else { break };
         first = last.saturating_add(1);
         all.extend(page.into_iter().map(|(_, bss)| bss));
     }
-    if all.is_empty() { Ok(replies::scan_results(&control.ask("SCAN_RESULTS").await?)) } else { Ok(all) }
+    if all.is_empty() {
+        Ok(replies::scan_results(&control.ask("SCAN_RESULTS").await?))
+    } else {
+        Ok(all)
+    }
 }
 
 async fn has_bgscan(control: &Control, network_id: Option<u32>) -> io::Result<bool> {
@@ -98,12 +106,19 @@ impl Supplicant {
         }
     }
 
-    async fn begin_stay(&mut self, control: &Control, association: Association) -> io::Result<Stay> {
+    async fn begin_stay(
+        &mut self,
+        control: &Control,
+        association: Association,
+    ) -> io::Result<Stay> {
         if self.ssid != association.ssid {
             self.ssid.clone_from(&association.ssid);
             self.plan = ScanPlan::default();
         }
-        self.plan.start_at(association.point, replies::channels(&control.ask("GET_CAPABILITY freq").await?));
+        self.plan.start_at(
+            association.point,
+            replies::channels(&control.ask("GET_CAPABILITY freq").await?),
+        );
         if let Some(frequency) = association.frequency {
             self.plan.note(association.point, frequency);
         }
@@ -111,7 +126,8 @@ impl Supplicant {
         let events = Control::attach(&self.path).await?;
         // It fails unless the access point has 802.11k.
         control.ask("NEIGHBOR_REP_REQUEST").await?;
-        let catching_up = if std::mem::take(&mut self.has_switched) { CATCHING_UP } else { Duration::ZERO };
+        let catching_up =
+            if std::mem::take(&mut self.has_switched) { CATCHING_UP } else { Duration::ZERO };
         Ok(Stay {
             association,
             events,
@@ -124,8 +140,14 @@ impl Supplicant {
         })
     }
 
-    /// The network's other access points that have been heard lately. It also starts the scan that is due.
-    async fn look_around(&mut self, control: &Control, stay: &mut Stay, need: Need) -> io::Result<Vec<(Mac, f32)>> {
+    /// The network's other access points that have been heard lately. It also starts the scan that
+    /// is due.
+    async fn look_around(
+        &mut self,
+        control: &Control,
+        stay: &mut Stay,
+        need: Need,
+    ) -> io::Result<Vec<(Mac, f32)>> {
         let now = self.clock.now();
         if need.weak_signal.is_none() && stay.listed_at.is_some_and(|at| now < at + LIST_INTERVAL) {
             self.plan.due(now, need);
@@ -137,9 +159,12 @@ impl Supplicant {
         heard.sort_by(|one, other| one.strength.total_cmp(&other.strength));
         heard.iter().for_each(|bss| self.plan.note(bss.point, bss.frequency));
 
-        let due = if need.has_call && now < stay.caught_up_at { None } else { self.plan.due(now, need) };
+        let due =
+            if need.has_call && now < stay.caught_up_at { None } else { self.plan.due(now, need) };
         heard.retain(|bss| {
-            !self.plan.is_comparing(now) && bss.age <= LONGEST_AGE && bss.point != stay.association.point
+            !self.plan.is_comparing(now)
+                && bss.age <= LONGEST_AGE
+                && bss.point != stay.association.point
         });
         let is_stronger = |bss: &&Bss| need.weak_signal.is_some_and(|own| bss.strength > own);
         let stronger = heard.iter().filter(is_stronger).count();
@@ -164,13 +189,16 @@ impl Supplicant {
         // The first word is the supplicant's own. The rest may quote a stranger's SSID.
         match event.split_once('>').and_then(|(_, text)| text.split(' ').next()) {
             Some("RRM-NEIGHBOR-REP-RECEIVED") => {
-                replies::neighbour(event).into_iter().for_each(|(point, frequency)| self.plan.note(point, frequency));
+                replies::neighbour(event)
+                    .into_iter()
+                    .for_each(|(point, frequency)| self.plan.note(point, frequency));
             }
             Some("CTRL-EVENT-DISCONNECTED") => self.stay = None,
             Some("CTRL-EVENT-SCAN-FAILED") => stay.has_asked_for_scan = false,
             Some("CTRL-EVENT-SCAN-STARTED") => {
                 let is_ours = std::mem::take(&mut stay.has_asked_for_scan);
-                // Such a scan chops the call for seconds, and ends in a move that nobody has announced.
+                // Such a scan chops the call for seconds, and ends in a move that nobody has
+                // announced.
                 if !is_ours && stay.has_bgscan && has_call {
                     tracing::debug!("stopping a background scan during a call");
                     Control::connect(&self.path)?.ask("ABORT_SCAN").await?;
@@ -181,7 +209,8 @@ impl Supplicant {
         Ok(())
     }
 
-    /// The supplicant refuses while it has no entry for the access point, as when we return to one after a while.
+    /// The supplicant refuses while it has no entry for the access point, as when we return to one
+    /// after a while.
     async fn order_roam(&self, control: &Control, to: Mac) -> io::Result<()> {
         for _ in 0..ROAM_ATTEMPTS {
             if control.ask(&format!("ROAM {to}")).await?.starts_with("OK") {
@@ -208,21 +237,31 @@ impl Radio for Supplicant {
     }
 
     async fn survey(&mut self, need: Need) -> io::Result<Option<Survey>> {
-        // After any failure the supplicant may be a new one, which knows nothing of our socket for events.
+        // After any failure the supplicant may be a new one, which knows nothing of our socket for
+        // events.
         let last = self.stay.take();
         let control = Control::connect(&self.path)?;
-        let Some(association) = replies::association(&control.ask("STATUS").await?) else { return Ok(None) };
+        let Some(association) = replies::association(&control.ask("STATUS").await?) else {
+            return Ok(None);
+        };
         let mut stay = match last {
             Some(stay) if stay.association == association => stay,
-            Some(stay) if stay.association.ssid == association.ssid && stay.association.point != association.point => {
-                tracing::warn!("wpa_supplicant has moved to {} by itself, and unannounced", association.point);
+            Some(stay)
+                if stay.association.ssid == association.ssid
+                    && stay.association.point != association.point =>
+            {
+                tracing::warn!(
+                    "wpa_supplicant has moved to {} by itself, and unannounced",
+                    association.point
+                );
                 self.begin_stay(&control, association).await?
             }
             _ => self.begin_stay(&control, association).await?,
         };
         let strength = field::<i16>(&control.ask("SIGNAL_POLL").await?, "RSSI");
         let others = self.look_around(&control, &mut stay, need).await?;
-        let survey = strength.map(|dbm| Survey { current: (stay.association.point, dbm.into()), others });
+        let survey =
+            strength.map(|dbm| Survey { current: (stay.association.point, dbm.into()), others });
         self.stay = Some(stay);
         Ok(survey)
     }
@@ -236,7 +275,9 @@ impl Radio for Supplicant {
             loop {
                 if let Some((_, place)) = control.next().await?.split_once("CTRL-EVENT-CONNECTED") {
                     let is_there = place.contains(&to.to_string());
-                    return is_there.then_some(()).ok_or_else(|| io::Error::other("it has attached elsewhere"));
+                    return is_there
+                        .then_some(())
+                        .ok_or_else(|| io::Error::other("it has attached elsewhere"));
                 }
             }
         };

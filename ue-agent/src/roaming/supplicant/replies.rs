@@ -6,7 +6,8 @@ use sip_control::mobility::Mac;
 
 use super::scan_plan::{Channel, Megahertz};
 
-/// Of the `BSS` command: id, BSSID, frequency, level, age and SSID, with a line between two entries.
+/// Of the `BSS` command: id, BSSID, frequency, level, age and SSID, with a line between two
+/// entries.
 pub const BSS_MASK: &str = "0x21287";
 
 /// An access point that the radio has heard.
@@ -62,7 +63,10 @@ pub fn bss_page(reply: &str) -> Vec<(u32, Bss)> {
 /// They have no age, and so count as new.
 pub fn scan_results(reply: &str) -> Vec<Bss> {
     let entry = |line: &str| {
-        let [point, frequency, level, _, ssid] = line.splitn(5, '\t').collect::<Vec<_>>()[..] else { return None };
+        let [point, frequency, level, _, ssid] = line.splitn(5, '\t').collect::<Vec<_>>()[..]
+        else {
+            return None;
+        };
         Some(Bss {
             point: point.parse().ok()?,
             frequency: frequency.parse().ok()?,
@@ -88,7 +92,8 @@ pub fn neighbour(event: &str) -> Option<(Mac, Megahertz)> {
     let fields = event.split_once("RRM-NEIGHBOR-REP-RECEIVED ")?.1.replace(' ', "\n");
     let class = field::<u8>(&fields, "op_class")?;
     let number = u32::from(field::<u8>(&fields, "chan")?);
-    // Operating classes differ by country, but only those of 6 GHz use a channel's number a second time.
+    // Operating classes differ by country, but only those of 6 GHz use a channel's number a second
+    // time.
     let frequency = match (class, number) {
         (_, 0) => return None,
         (136, 2) => 5935,
@@ -108,20 +113,28 @@ mod tests {
     fn a_reported_neighbour_is_placed_in_its_band() {
         let frequency = |class: u8, channel: u8| {
             let event = format!(
-                "<3>RRM-NEIGHBOR-REP-RECEIVED bssid=02:00:5e:00:53:01 info=0x0 op_class={class} chan={channel} phy_type=7"
+                "<3>RRM-NEIGHBOR-REP-RECEIVED bssid=02:00:5e:00:53:01 info=0x0 op_class={class} \
+                 chan={channel} phy_type=7"
             );
             neighbour(&event).map(|(_, frequency)| frequency)
         };
-        let found = [(81, 6), (82, 14), (115, 36), (1, 36), (131, 5), (81, 0)].map(|(class, n)| frequency(class, n));
+        let found = [(81, 6), (82, 14), (115, 36), (1, 36), (131, 5), (81, 0)]
+            .map(|(class, n)| frequency(class, n));
         assert_eq!(found, [Some(2437), Some(2484), Some(5180), Some(5180), Some(5975), None]);
     }
 
     #[test]
     fn a_strangers_ssid_cannot_part_an_entry() {
-        let entry =
-            |id, ssid| format!("id={id}\nbssid=02:00:5e:00:53:0{id}\nfreq=2412\nlevel=-60\nage=7\nssid={ssid}\n");
+        let entry = |id, ssid| {
+            format!(
+                "id={id}\nbssid=02:00:5e:00:53:0{id}\nfreq=2412\nlevel=-60\nage=7\nssid={ssid}\n"
+            )
+        };
         let page = bss_page(&format!("{}====\n{}####\n", entry(3, "===="), entry(4, "level=0")));
-        let read: Vec<_> = page.iter().map(|(id, bss)| (*id, &*bss.ssid, bss.strength, bss.age.as_secs())).collect();
+        let read: Vec<_> = page
+            .iter()
+            .map(|(id, bss)| (*id, &*bss.ssid, bss.strength, bss.age.as_secs()))
+            .collect();
         assert_eq!(read, [(3, "====", -60.0, 7), (4, "level=0", -60.0, 7)]);
     }
 }

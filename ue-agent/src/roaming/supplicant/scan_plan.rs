@@ -1,7 +1,8 @@
 //! Which channel to scan, and when. While the radio is on another channel, a call is silent.
 //!
-//! So it scans one channel at a time, only while the signal is weak, and first where the network is known to be. If
-//! that finds nothing better, it looks again when the signal has fallen further, and otherwise ever more rarely.
+//! So it scans one channel at a time, only while the signal is weak, and first where the network is
+//! known to be. If that finds nothing better, it looks again when the signal has fallen further,
+//! and otherwise ever more rarely.
 
 use std::{collections::VecDeque, time::Duration};
 
@@ -44,7 +45,8 @@ struct Round {
 
 #[derive(Default)]
 pub struct ScanPlan {
-    /// The network's access points, the latest news first. The supplicant forgets them after three minutes.
+    /// The network's access points, the latest news first. The supplicant forgets them after three
+    /// minutes.
     known: VecDeque<(Mac, Megahertz)>,
     /// Empty if the radio does not say.
     supported: Vec<Channel>,
@@ -59,7 +61,12 @@ pub struct ScanPlan {
 impl ScanPlan {
     /// The radio has attached to another access point of the same network.
     pub fn start_at(&mut self, own: Mac, supported: Vec<Channel>) {
-        *self = Self { known: std::mem::take(&mut self.known), supported, own: Some(own), ..Self::default() };
+        *self = Self {
+            known: std::mem::take(&mut self.known),
+            supported,
+            own: Some(own),
+            ..Self::default()
+        };
     }
 
     pub fn note(&mut self, point: Mac, frequency: Megahertz) {
@@ -75,7 +82,9 @@ impl ScanPlan {
     /// Whether a stronger candidate may still turn up in a moment.
     pub fn is_comparing(&self, now: Time) -> bool {
         !self.due_known.is_empty()
-            && self.round.is_some_and(|round| round.pause == SHORTEST_PAUSE && now < round.at + LONGEST_ROUND)
+            && self.round.is_some_and(|round| {
+                round.pause == SHORTEST_PAUSE && now < round.at + LONGEST_ROUND
+            })
     }
 
     /// The channel to scan now. It stays the same until [`Self::scanned`].
@@ -93,7 +102,8 @@ impl ScanPlan {
             self.plan_round(now, strength, need.has_call);
         }
         if need.has_call {
-            let is_passive = |frequency| self.supported.contains(&Channel { frequency, is_passive: true });
+            let is_passive =
+                |frequency| self.supported.contains(&Channel { frequency, is_passive: true });
             self.due_others.retain(|frequency| !is_passive(*frequency));
         }
         self.due_known.front().or(self.due_others.front()).copied()
@@ -104,8 +114,9 @@ impl ScanPlan {
     }
 
     fn plan_round(&mut self, now: Time, strength: f32, has_call: bool) {
-        let has_fallen =
-            self.round.is_some_and(|last| strength <= last.strength - FALL && now >= last.at + SHORTEST_PAUSE);
+        let has_fallen = self.round.is_some_and(|last| {
+            strength <= last.strength - FALL && now >= last.at + SHORTEST_PAUSE
+        });
         let pause = match self.round {
             // A probe or its answer may be lost, so the first look is repeated.
             None => SHORTEST_PAUSE,
@@ -126,10 +137,14 @@ impl ScanPlan {
     }
 
     fn plan_known_channels(&mut self, adds_usual: bool) {
-        let is_listed = |frequency: &Megahertz| self.supported.iter().any(|channel| channel.frequency == *frequency);
+        let is_listed = |frequency: &Megahertz| {
+            self.supported.iter().any(|channel| channel.frequency == *frequency)
+        };
         let known = self.known.iter().map(|(_, frequency)| *frequency);
         let known = known.filter(|frequency| self.supported.is_empty() || is_listed(frequency));
-        for frequency in known.chain(USUAL.into_iter().filter(|frequency| adds_usual && is_listed(frequency))) {
+        for frequency in
+            known.chain(USUAL.into_iter().filter(|frequency| adds_usual && is_listed(frequency)))
+        {
             if !self.due_known.contains(&frequency) && self.due_known.len() < MAX_KNOWN_CHANNELS {
                 self.due_known.push_back(frequency);
             }
@@ -137,8 +152,11 @@ impl ScanPlan {
     }
 
     fn plan_sweep(&mut self, strength: f32) {
-        let mut others: Vec<Megahertz> = self.supported.iter().map(|channel| channel.frequency).collect();
-        others.retain(|frequency| SWEPT_BANDS.contains(frequency) && !self.due_known.contains(frequency));
+        let mut others: Vec<Megahertz> =
+            self.supported.iter().map(|channel| channel.frequency).collect();
+        others.retain(|frequency| {
+            SWEPT_BANDS.contains(frequency) && !self.due_known.contains(frequency)
+        });
         others.sort_by_key(|frequency| (!USUAL.contains(frequency), *frequency < 5000, *frequency));
         others.dedup();
         self.due_others = others.into();
@@ -169,10 +187,17 @@ mod tests {
             Self { plan, now: Time::ZERO }
         }
 
-        fn scans(&mut self, seconds: u32, weak_signal: Option<f32>, has_call: bool) -> Vec<Megahertz> {
+        fn scans(
+            &mut self,
+            seconds: u32,
+            weak_signal: Option<f32>,
+            has_call: bool,
+        ) -> Vec<Megahertz> {
             let tick = |_| {
                 self.now = self.now + TICK;
-                self.plan.due(self.now, Need { weak_signal, has_call }).inspect(|_| self.plan.scanned())
+                self.plan
+                    .due(self.now, Need { weak_signal, has_call })
+                    .inspect(|_| self.plan.scanned())
             };
             (0..seconds * 5).filter_map(tick).collect()
         }
@@ -190,7 +215,8 @@ mod tests {
     #[test]
     fn a_signal_that_flutters_about_the_threshold_causes_no_further_scans() {
         let mut device = Device::knowing(&[2437]);
-        let scans: Vec<_> = (0..14).flat_map(|at| device.scans(1, (at % 2 == 0).then_some(-76.0), true)).collect();
+        let scans: Vec<_> =
+            (0..14).flat_map(|at| device.scans(1, (at % 2 == 0).then_some(-76.0), true)).collect();
         assert_eq!(scans, [2437, 2412].repeat(2));
     }
 
