@@ -3,6 +3,7 @@
 mod choice;
 mod exchange;
 mod refusal;
+mod registration;
 mod standby;
 mod switching;
 
@@ -23,7 +24,7 @@ use sip_control::{
 };
 pub use switching::Arrival;
 
-use crate::{CommandError, Config, Outcome, Output, Ticket, registration::Registration};
+use crate::{CommandError, Config, Outcome, Output, Ticket, handover::registration::Registration};
 
 /// A network that does not answer three retransmissions is given up.
 const REGISTER_PATIENCE: Duration = Duration::from_secs(5);

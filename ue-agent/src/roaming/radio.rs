@@ -4,7 +4,7 @@ use std::{io, path::PathBuf, time::Duration};
 
 use sip_control::mobility::Mac;
 
-use crate::hook;
+use crate::host::hook;
 
 /// Signal strengths, in dBm.
 #[derive(Clone, Debug, PartialEq)]

@@ -17,7 +17,7 @@ use tokio::{
 };
 
 use super::{Roamer, Setback, exchange, radio::Radio, read};
-use crate::{Command, Link, Outcome, subscription::Membership};
+use crate::{Command, Link, Outcome, agent::subscription::Membership};
 
 /// Longer than any round trip of an access link, and than one repeated question for its router.
 const NEIGHBOUR_PATIENCE: Duration = Duration::from_secs(2);

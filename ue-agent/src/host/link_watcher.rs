@@ -1,17 +1,12 @@
 //! The link watcher: turns the host's network into the links that can reach a proxy.
 
-mod arp;
-mod reverse_path;
-
 use std::{
     collections::HashMap,
     io,
     net::{IpAddr, SocketAddr},
 };
 
-use arp::{Arp, Claim};
 use ipnet::{IpNet, Ipv4Net};
-use reverse_path::{ReversePath, ReversePaths};
 use sip_control::{
     flow::{Flow, Peer, Transport},
     media::Access,
@@ -23,7 +18,12 @@ use translator_user::{
     host::{self, Egress, Network, Routing},
 };
 
-use crate::{Config, Link, proxies::Resolved, roaming::Assignment};
+use super::{
+    arp::{Arp, Claim},
+    proxies::Resolved,
+    reverse_path::{ReversePath, ReversePaths},
+};
+use crate::{Config, Link, roaming::Assignment};
 
 const MAX_FORMER_PROXIES: usize = 64;
 

@@ -1,5 +1,12 @@
 //! The agent as a state machine: a B2BUA between the device's applications and its proxy.
 
+mod dispatch;
+pub mod programs;
+mod reloading;
+mod saving;
+pub mod subscription;
+pub mod transfers;
+
 use std::{
     collections::VecDeque,
     net::{IpAddr, SocketAddr},
@@ -18,9 +25,11 @@ use sip_control::{
     time::{Time, earliest},
 };
 
+use self::{
+    programs::Programs, saving::Settings, subscription::Subscription, transfers::Transfers,
+};
 use crate::{
     Command, CommandError, Link, Outcome, Output, ProgramSession, Ticket, api, handover::Manager,
-    programs::Programs, saving::Settings, subscription::Subscription, transfers::Transfers,
 };
 
 /// Most calls of one device. Its translator's ports end sooner unless their range is widened.

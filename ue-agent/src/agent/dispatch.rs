@@ -12,7 +12,7 @@ use sip_control::{
     transaction::{Inbound, ServerId},
 };
 
-use crate::{Agent, CommandError, Link, Ticket, Which, transfers::Push};
+use crate::{Agent, CommandError, Link, Ticket, Which, agent::transfers::Push};
 
 impl Agent {
     pub(crate) fn handle_incoming(&mut self, now: Time, incoming: Incoming) {

@@ -30,9 +30,8 @@ use crate::{
     Agent, Config, ContextConfig, Method, Options, Output, Proxy, RadioControl, RoamingConfig,
     api::{Api, Job},
     context::{Context, Situation},
-    hook,
-    links::Links,
-    proxies, roaming,
+    host::{hook, link_watcher::Links, proxies},
+    roaming,
 };
 
 /// How long a stopping agent waits for its BYEs and its unregistration to be answered.

@@ -1,5 +1,7 @@
 //! The agent's part in context: it tells the server of this device, and carries out its triggers.
 
+mod phone_presence;
+
 use std::{convert::Infallible, str::FromStr, sync::Arc, time::Duration};
 
 use axum::body::Bytes;
@@ -13,7 +15,7 @@ use tokio::{
     time::{Instant, sleep, timeout},
 };
 
-use crate::{Agent, Command, Which, api::Job, phone_presence::Callee};
+use crate::{Agent, Command, Which, api::Job, context::phone_presence::Callee};
 
 /// The wait before the server is tried again grows from the first to the second.
 const RETRY: [Duration; 2] = [Duration::from_millis(250), Duration::from_secs(30)];
