@@ -6,8 +6,8 @@ use std::{net::Ipv6Addr, time::Duration};
 
 use ipnet::Ipv6Net;
 use sip_control::{
+    message_auth::{Key, Stamp, Tag},
     mobility::Mac,
-    seal::{Key, Stamp, Tag},
 };
 
 pub const MAX_USER_LEN: usize = 200;

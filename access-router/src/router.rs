@@ -11,8 +11,8 @@ use ipnet::Ipv6Net;
 use sip_control::{
     digest::Users,
     media::Protocol,
+    message_auth::{Key, Replays},
     mobility::Mac,
-    seal::{Key, Replays},
     time::{Time, Timers, WallClock},
 };
 use translator_user::{

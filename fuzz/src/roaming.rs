@@ -4,7 +4,7 @@
 use std::net::Ipv6Addr;
 
 use access_router::message::{self, Announcement, Carrier};
-use sip_control::{mih, seal::Key};
+use sip_control::{message_auth::Key, mih};
 
 const KEY: Key = Key([1; 32]);
 

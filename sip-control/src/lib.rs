@@ -10,6 +10,7 @@
 //! | Place and answer calls | [`user_agent`] |
 //! | Stand between two parties and anchor their media | [`b2bua`], which gives [`media`] commands |
 //! | Register and authenticate | [`registrar`], [`digest`] |
+//! | Prepare a handover | [`buffering`], [`mobility`], [`mih`], [`message_auth`], [`admission`] |
 //! | Build something else | [`transaction`], [`dialog`] |
 //! | Find the servers of a name in DNS | [`locate`] |
 //! | Speak UDP, TCP and TLS, on tokio | [`transport`] |
@@ -50,23 +51,24 @@
 //!
 //! `cargo run -p sip-control --example call` does the same over loopback, with timers and a BYE.
 
-pub mod admission;
 pub mod b2bua;
-pub mod buffering;
+mod compat;
 pub mod dialog;
 pub mod digest;
 pub mod flow;
+mod handover;
 pub mod locate;
 pub mod media;
 pub mod message;
-pub mod mih;
-pub mod mobility;
 pub mod rate;
 pub mod registrar;
 pub mod sdp;
-pub mod seal;
 pub mod syntax;
 pub mod time;
 pub mod transaction;
 pub mod transport;
 pub mod user_agent;
+
+#[allow(deprecated, reason = "the released path must stay")]
+pub use compat::seal;
+pub use handover::{admission, buffering, message_auth, mih, mobility};

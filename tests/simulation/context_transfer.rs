@@ -3,10 +3,10 @@
 use std::{net::IpAddr, time::Duration};
 
 use sip_control::{
+    message_auth::Key,
     mih::{Kind, Message, Sealed},
     mobility::{self, Mac, Notice},
     sdp::Demand,
-    seal::Key,
     time::Time,
 };
 

@@ -14,9 +14,9 @@ use app_server::AccessNetworks;
 use rand::{Rng, SeedableRng, rngs::StdRng};
 use sip_control::{
     admission::{Admission, Policy},
+    message_auth::Key,
     mobility::Mac,
     sdp::Demand,
-    seal::Key,
     time::Time,
 };
 use translator_user::BufferLimits;

@@ -9,10 +9,10 @@ use std::{
 use ipnet::IpNet;
 use rand::Rng;
 use sip_control::{
+    message_auth::Key,
     mih::{Kind, Message},
     mobility::{Lease, Mac},
     sdp::Demand,
-    seal::Key,
     time::Time,
 };
 

@@ -19,8 +19,8 @@ pub use networks::{AccessNetworks, BadNetworks};
 use preparing::Purpose;
 use rand::rngs::StdRng;
 use sip_control::{
+    message_auth::{Key, Replays, Stamp},
     mih::{Message, Sealed},
-    seal::{Key, Replays, Stamp},
     time::{Time, Timers, WallClock},
 };
 use subscriptions::Subscription;

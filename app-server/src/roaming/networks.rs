@@ -8,7 +8,7 @@ use std::{
 
 use ipnet::IpNet;
 use serde::Deserialize;
-use sip_control::{admission::Policy, mih::MAX_TEXT_LEN, mobility::Mac, seal::Key};
+use sip_control::{admission::Policy, message_auth::Key, mih::MAX_TEXT_LEN, mobility::Mac};
 
 const MAX_NETWORKS: usize = 4096;
 const SHORTEST_SECRET: usize = 16;

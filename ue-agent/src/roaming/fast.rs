@@ -15,8 +15,8 @@ use access_router::{
 };
 use ipnet::{IpNet, Ipv6Net};
 use sip_control::{
+    message_auth::Key,
     mobility::{Lease, Mac},
-    seal::Key,
     time::Clock,
 };
 use tokio::time::sleep;

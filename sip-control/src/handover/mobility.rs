@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 use crate::{
     digest::Password,
     message::{HeaderName, Request, Response, Status},
-    seal::Key,
+    message_auth::Key,
     syntax::{SyntaxError, serde_as_text},
 };
 

@@ -9,9 +9,9 @@ use bytes::{Buf, BufMut};
 use ipnet::IpNet;
 
 use crate::{
+    message_auth::{Key, Stamp, Tag},
     mobility::{Lease, MAX_CANDIDATES, Mac},
     sdp::Demand,
-    seal::{Key, Stamp, Tag},
 };
 
 pub const DEFAULT_PORT: u16 = 4551;

@@ -1,0 +1,7 @@
+//! What trim adds to SIP in order to prepare a handover. The crate's root exports each module.
+
+pub mod admission;
+pub mod buffering;
+pub mod message_auth;
+pub mod mih;
+pub mod mobility;
