@@ -147,7 +147,7 @@ impl Machine {
             }
             Effect::Divert(address) => self.host.set_route(to_tap(address)).await,
             Effect::Meet(arrival) => {
-                self.host.meet(self.ifindex, arrival.address.into(), arrival.mac).await
+                self.host.add_neighbour(self.ifindex, arrival.address.into(), arrival.mac).await
             }
             Effect::Deliver(address, ref packet) => {
                 self.packets.send(SocketAddrV6::new(address, 0, 0, 0), packet).await

@@ -185,11 +185,11 @@ impl Host {
     }
 
     /// Saves the round trip of asking for it. The entry ages as any other.
-    pub async fn meet(&self, ifindex: u32, address: IpAddr, mac: Mac) -> io::Result<()> {
+    pub async fn add_neighbour(&self, ifindex: u32, address: IpAddr, mac: Mac) -> io::Result<()> {
         self.set_neighbour(ifindex, address, mac, NeighbourState::Stale).await
     }
 
-    pub async fn has_met(&self, ifindex: u32, address: IpAddr) -> io::Result<bool> {
+    pub async fn knows_neighbour(&self, ifindex: u32, address: IpAddr) -> io::Result<bool> {
         let wanted = NeighbourAttribute::Destination(match address {
             IpAddr::V4(v4) => NeighbourAddress::Inet(v4),
             IpAddr::V6(v6) => NeighbourAddress::Inet6(v6),

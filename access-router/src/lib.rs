@@ -4,6 +4,7 @@
 //! [`Router`] is that router, on virtual time and without I/O. [`message`], [`socket`] and [`host`]
 //! serve the device too.
 
+mod compat;
 mod daemon;
 pub mod host;
 pub mod message;

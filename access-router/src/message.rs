@@ -10,6 +10,9 @@ use sip_control::{
     mobility::Mac,
 };
 
+#[allow(deprecated, reason = "the released paths must stay")]
+pub use crate::compat::{Letter, Sealed};
+
 pub const MAX_USER_LEN: usize = 200;
 const FMIP: u8 = 154;
 const NEIGHBOUR_ADVERTISEMENT: u8 = 136;
@@ -71,16 +74,16 @@ pub enum Message {
 
 /// A message with what ties it to its sender and its response.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Letter {
+pub struct Envelope {
     pub message: Message,
     pub sequence: u16,
     pub user: String,
     pub stamp: Stamp,
 }
 
-/// A letter whose sender is yet to be shown.
-pub struct Sealed {
-    pub unchecked: Letter,
+/// A envelope whose sender is yet to be shown.
+pub struct Unverified {
+    pub unchecked: Envelope,
     signed: Vec<u8>,
     pub tag: Tag,
 }
@@ -216,10 +219,10 @@ impl Message {
     }
 }
 
-impl Letter {
+impl Envelope {
     /// `device` is the address that the device has now. A tunnel is bound to it, and an ICMP
     /// message to none.
-    pub fn seal(&self, key: &Key, device: Ipv6Addr) -> Vec<u8> {
+    pub fn sign(&self, key: &Key, device: Ipv6Addr) -> Vec<u8> {
         let mut out = self.message.write(self.sequence.to_be_bytes());
         let stamp = self.stamp.0.to_be_bytes();
         let user = &self.user.as_bytes()[..self.user.floor_char_boundary(MAX_USER_LEN)];
@@ -250,7 +253,7 @@ fn bound_to(carrier: Carrier, device: Ipv6Addr) -> [u8; 16] {
     if carrier == Carrier::Icmp { [0; 16] } else { device.octets() }
 }
 
-impl Sealed {
+impl Unverified {
     /// `None` for anything that is malformed, or not one of ours.
     pub fn read(carrier: Carrier, bytes: &[u8]) -> Option<Self> {
         let kind = *bytes.get(if carrier == Carrier::Icmp { 4 } else { 2 })?;
@@ -313,11 +316,11 @@ impl Sealed {
             bytes.split_last_chunk().map(|(signed, tag)| (signed.to_vec(), *tag))?;
         signed.get_mut(checksum_at..checksum_at + 2)?.fill(0);
         let sequence = u16::from_be_bytes(array(bytes, sequence_at)?);
-        Some(Self { unchecked: Letter { message, sequence, user, stamp }, signed, tag })
+        Some(Self { unchecked: Envelope { message, sequence, user, stamp }, signed, tag })
     }
 
     pub fn is_from(&self, key: &Key, device: Ipv6Addr) -> bool {
-        key.has_made(
+        key.verifies(
             &self.tag,
             "fmip",
             &[&bound_to(self.unchecked.message.carrier(), device), &self.signed],
@@ -366,14 +369,14 @@ mod tests {
         for (message, length) in
             messages.into_iter().flat_map(|message| (1..=9).map(move |length| (message, length)))
         {
-            let letter =
-                Letter { message, sequence: 0x1234, user: "u".repeat(length), stamp: Stamp(5) };
-            let bytes = letter.seal(&key, device);
+            let envelope =
+                Envelope { message, sequence: 0x1234, user: "u".repeat(length), stamp: Stamp(5) };
+            let bytes = envelope.sign(&key, device);
             let carrier = message.carrier();
             let open = |bytes: &[u8], from| {
-                Sealed::read(carrier, bytes).filter(|sealed| sealed.is_from(&key, from))
+                Unverified::read(carrier, bytes).filter(|received| received.is_from(&key, from))
             };
-            assert!(bytes.len() % 8 == 0 && open(&bytes, device).unwrap().unchecked == letter);
+            assert!(bytes.len() % 8 == 0 && open(&bytes, device).unwrap().unchecked == envelope);
             assert_eq!(open(&bytes, address).is_some(), carrier == Carrier::Icmp);
             let checksum = if carrier == Carrier::Icmp { 2..4 } else { 4..6 };
             for at in (0..bytes.len()).filter(|at| !checksum.contains(at)) {

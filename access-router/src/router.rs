@@ -21,7 +21,7 @@ use translator_user::{
 };
 
 use crate::message::{
-    Announcement, Carrier, Letter, Message, NextRouter, Sealed, next_address, tunnel_id,
+    Announcement, Carrier, Envelope, Message, NextRouter, Unverified, next_address, tunnel_id,
 };
 
 /// Each has a network device.
@@ -178,7 +178,7 @@ impl Router {
         self.held.total_bytes()
     }
 
-    /// Sealed messages carry the time of day. Until this is called, that is the time that the
+    /// Unverified messages carry the time of day. Until this is called, that is the time that the
     /// router is given.
     pub fn set_wall_clock(&mut self, wall_clock: WallClock) {
         self.wall_clock = wall_clock;
@@ -195,22 +195,23 @@ impl Router {
         if let Some(announcement) = Announcement::read(bytes).filter(|_| carrier == Carrier::Icmp) {
             return self.handle_arrival(now, announcement);
         }
-        let Some(sealed) = Sealed::read(carrier, bytes) else { return };
-        let letter = &sealed.unchecked;
+        let Some(received) = Unverified::read(carrier, bytes) else { return };
+        let envelope = &received.unchecked;
         let device = *from.ip();
         let key = self
             .config
             .users
-            .password(&letter.user)
+            .password(&envelope.user)
             .map(Key::of)
-            .filter(|key| sealed.is_from(key, device));
+            .filter(|key| received.is_from(key, device));
         let time_of_day = self.wall_clock.timestamp(now).0;
-        let Some(key) = key.filter(|_| self.replays.is_new(time_of_day, letter.stamp, sealed.tag))
+        let Some(key) =
+            key.filter(|_| self.replays.is_new(time_of_day, envelope.stamp, received.tag))
         else {
             self.counts.refusals += 1;
-            return tracing::debug!(%device, user = letter.user, "refused: wrong password, wrong clock, or a replay");
+            return tracing::debug!(%device, user = envelope.user, "refused: wrong password, wrong clock, or a replay");
         };
-        let message = match letter.message {
+        let message = match envelope.message {
             Message::Solicit { access_point } => {
                 let known =
                     self.config.neighbours.iter().find(|known| known.access_point == access_point);
@@ -220,25 +221,25 @@ impl Router {
                 let tunnel = tunnel_id(&key, address);
                 let lifetime = lifetime.min(LONGEST_TUNNEL);
                 let visitor = Visitor {
-                    user: letter.user.as_str().into(),
+                    user: envelope.user.as_str().into(),
                     device,
                     mac,
                     tunnel,
                     stage: Stage::Tunnelled,
                 };
                 let is_own =
-                    address == next_address(&key, self.config.address, mac, letter.sequence);
+                    address == next_address(&key, self.config.address, mac, envelope.sequence);
                 let is_accepted = is_own && self.bind(now, address, visitor, lifetime);
                 self.counts.refusals += u64::from(!is_accepted);
                 Message::Bound { is_accepted, lifetime }
             }
             Message::Hold { address } => {
-                Message::Held { is_accepted: self.hold(now, address, &letter.user) }
+                Message::Held { is_accepted: self.hold(now, address, &envelope.user) }
             }
             _ => return,
         };
-        let response = Letter { message, stamp: time_of_day.into(), ..letter.clone() };
-        self.effects.push_back(Effect::Send(carrier, from, response.seal(&key, device)));
+        let response = Envelope { message, stamp: time_of_day.into(), ..envelope.clone() };
+        self.effects.push_back(Effect::Send(carrier, from, response.sign(&key, device)));
     }
 
     fn bind(&mut self, now: Time, address: Ipv6Addr, visitor: Visitor, lifetime: Duration) -> bool {

@@ -9,20 +9,22 @@ use sip_control::{message_auth::Key, mih};
 const KEY: Key = Key([1; 32]);
 
 fn fast_handover(carrier: Carrier, input: &[u8]) -> Option<()> {
-    let letter = message::Sealed::read(carrier, input)?.unchecked;
-    let again = message::Sealed::read(carrier, &letter.seal(&KEY, Ipv6Addr::LOCALHOST))
+    let envelope = message::Unverified::read(carrier, input)?.unchecked;
+    let again = message::Unverified::read(carrier, &envelope.sign(&KEY, Ipv6Addr::LOCALHOST))
         .expect("we read what we write");
-    assert!(again.is_from(&KEY, Ipv6Addr::LOCALHOST) && again.unchecked.message == letter.message);
+    assert!(
+        again.is_from(&KEY, Ipv6Addr::LOCALHOST) && again.unchecked.message == envelope.message
+    );
     Some(())
 }
 
 fn context_transfer(input: &[u8]) -> Option<()> {
-    let sealed = mih::Sealed::read(input)?;
-    let bytes = sealed.unchecked().seal(&KEY, sealed.stamp);
-    let again = mih::Sealed::read(&bytes)
-        .and_then(|sealed| sealed.open(&KEY))
+    let received = mih::Unverified::read(input)?;
+    let bytes = received.unchecked().sign(&KEY, received.stamp);
+    let again = mih::Unverified::read(&bytes)
+        .and_then(|received| received.verify(&KEY))
         .expect("we read what we write");
-    assert!((again.lease, &again.key) == (sealed.unchecked().lease, &sealed.unchecked().key));
+    assert!((again.lease, &again.key) == (received.unchecked().lease, &received.unchecked().key));
     Some(())
 }
 

@@ -51,6 +51,7 @@
 //!
 //! `cargo run -p sip-control --example call` does the same over loopback, with timers and a BYE.
 
+#[allow(deprecated, missing_docs, reason = "it is being divided into parts")]
 pub mod b2bua;
 mod compat;
 pub mod dialog;

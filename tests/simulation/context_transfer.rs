@@ -4,7 +4,7 @@ use std::{net::IpAddr, time::Duration};
 
 use sip_control::{
     message_auth::Key,
-    mih::{Kind, Message, Sealed},
+    mih::{Kind, Message, Unverified},
     mobility::{self, Mac, Notice},
     sdp::Demand,
     time::Time,
@@ -45,9 +45,9 @@ fn ask(script: &mut Script, request: &Message, key: &Key) -> Option<Message> {
     script.server.handle_mih(
         script.now,
         PARTNER.parse().unwrap(),
-        &request.seal(key, script.now.into()),
+        &request.sign(key, script.now.into()),
     );
-    script.server.poll_mih().and_then(|(_, bytes)| Sealed::read(&bytes)?.open(key))
+    script.server.poll_mih().and_then(|(_, bytes)| Unverified::read(&bytes)?.verify(key))
 }
 
 #[test]

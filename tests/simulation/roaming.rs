@@ -8,7 +8,7 @@ use std::{
 
 use access_router::{
     Config, Effect, Router,
-    message::{Announcement, Carrier, Letter, Message, Sealed, next_address},
+    message::{Announcement, Carrier, Envelope, Message, Unverified, next_address},
 };
 use app_server::AccessNetworks;
 use rand::{Rng, SeedableRng, rngs::StdRng};
@@ -57,10 +57,10 @@ impl Bench {
         Self { router, now: Time::ZERO + Duration::from_secs(1_800_000_000), effects: Vec::new() }
     }
 
-    fn sealed(&mut self, [user, password]: [&str; 2], message: Message, sequence: u16) -> Vec<u8> {
+    fn signed(&mut self, [user, password]: [&str; 2], message: Message, sequence: u16) -> Vec<u8> {
         self.pass(TICK);
-        Letter { message, sequence, user: user.to_owned(), stamp: self.now.into() }
-            .seal(&key(password), DEVICE)
+        Envelope { message, sequence, user: user.to_owned(), stamp: self.now.into() }
+            .sign(&key(password), DEVICE)
     }
 
     fn deliver(&mut self, carrier: Carrier, from: Ipv6Addr, bytes: &[u8]) -> Option<Message> {
@@ -69,7 +69,7 @@ impl Bench {
     }
 
     fn ask(&mut self, who: [&str; 2], message: Message, sequence: u16) -> Option<Message> {
-        let bytes = self.sealed(who, message, sequence);
+        let bytes = self.signed(who, message, sequence);
         self.deliver(message.carrier(), DEVICE, &bytes)
     }
 
@@ -81,7 +81,7 @@ impl Bench {
         while let Some(effect) = self.router.poll_effect() {
             match effect {
                 Effect::Send(carrier, _, bytes) => {
-                    response = Some(Sealed::read(carrier, &bytes)?.unchecked.message)
+                    response = Some(Unverified::read(carrier, &bytes)?.unchecked.message)
                 }
                 other => self.effects.push(other),
             }
@@ -139,7 +139,7 @@ fn a_router_takes_each_request_once_from_its_user_for_that_users_own_address() {
         bench.ask(["bob", "other"], bind, 0),
         Some(Message::Bound { is_accepted: false, .. })
     ));
-    let bytes = bench.sealed(ALICE, bind, 0);
+    let bytes = bench.signed(ALICE, bind, 0);
     assert_eq!((bench.deliver(Carrier::Mobility, address, &bytes), bench.effects.len()), (None, 0));
     assert!(matches!(
         bench.deliver(Carrier::Mobility, DEVICE, &bytes),

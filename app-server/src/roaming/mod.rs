@@ -20,7 +20,7 @@ use preparing::Purpose;
 use rand::rngs::StdRng;
 use sip_control::{
     message_auth::{Key, Replays, Stamp},
-    mih::{Message, Sealed},
+    mih::{Message, Unverified},
     time::{Time, Timers, WallClock},
 };
 use subscriptions::Subscription;
@@ -100,7 +100,7 @@ impl Roaming {
         // shows a step.
         let is_taken = self.last_stamp.0.wrapping_sub(stamp.0) < 1 << 32;
         self.last_stamp = if is_taken { Stamp(self.last_stamp.0.wrapping_add(1)) } else { stamp };
-        self.outbox.push_back((to, message.seal(key, self.last_stamp)));
+        self.outbox.push_back((to, message.sign(key, self.last_stamp)));
     }
 }
 
@@ -117,8 +117,8 @@ impl Server {
 
     /// What is not sealed with the key of a subscription, a guest or an agreement gets no answer.
     pub fn handle_mih(&mut self, now: Time, from: SocketAddr, bytes: &[u8]) {
-        let Some(sealed) = Sealed::read(bytes) else { return };
-        let claim = sealed.unchecked();
+        let Some(received) = Unverified::read(bytes) else { return };
+        let claim = received.unchecked();
         let partner = self
             .config
             .networks
@@ -131,10 +131,10 @@ impl Server {
                 self.roaming.subscriptions.get(&claim.source).map(|known| known.key.clone())
             }),
         };
-        let opened = key.and_then(|key| Some((sealed.open(&key)?, key)));
+        let opened = key.and_then(|key| Some((received.verify(&key)?, key)));
         let time_of_day = self.roaming.wall_clock.timestamp(now).0;
-        let Some((message, key)) =
-            opened.filter(|_| self.roaming.replays.is_new(time_of_day, sealed.stamp, sealed.tag))
+        let Some((message, key)) = opened
+            .filter(|_| self.roaming.replays.is_new(time_of_day, received.stamp, received.tag))
         else {
             return tracing::debug!(%from, "dropped an 802.21 message: its key or its time is wrong");
         };

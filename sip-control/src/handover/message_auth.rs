@@ -45,7 +45,7 @@ impl Key {
         std::array::from_fn(|at| bytes[at])
     }
 
-    pub fn has_made(&self, tag: &[u8], purpose: &str, parts: &[&[u8]]) -> bool {
+    pub fn verifies(&self, tag: &[u8], purpose: &str, parts: &[&[u8]]) -> bool {
         self.tag(purpose, parts).ct_eq(tag).into()
     }
 }

@@ -8,6 +8,8 @@ use std::net::{IpAddr, SocketAddr};
 use bytes::{Buf, BufMut};
 use ipnet::IpNet;
 
+#[allow(deprecated, reason = "the released path must stay")]
+pub use crate::compat::Sealed;
 use crate::{
     message_auth::{Key, Stamp, Tag},
     mobility::{Lease, MAX_CANDIDATES, Mac},
@@ -35,7 +37,7 @@ const DEMAND: u8 = 101;
 const LEASE: u8 = 102;
 const KEY: u8 = 103;
 const REASON: u8 = 104;
-const SEAL: u8 = 110;
+const AUTHENTICATOR: u8 = 110;
 
 /// The values are the service and the action of the message's id.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -72,7 +74,7 @@ pub struct Message {
 }
 
 /// A message whose sender is yet to be shown.
-pub struct Sealed<'a> {
+pub struct Unverified<'a> {
     message: Message,
     signed: &'a [u8],
     pub stamp: Stamp,
@@ -181,7 +183,7 @@ impl Message {
         Self { refusal: Some(reason.to_string()), ..self.response() }
     }
 
-    pub fn seal(&self, key: &Key, stamp: Stamp) -> Vec<u8> {
+    pub fn sign(&self, key: &Key, stamp: Stamp) -> Vec<u8> {
         let mut out = vec![VERSION, 0];
         out.put_u16(self.kind as u16 | if self.is_response { 0x800 } else { 0x400 });
         out.put_u32(u32::from(self.transaction & 0xfff) << 16);
@@ -242,7 +244,7 @@ impl Message {
                 .map(|inner| masked(inner, key, stamp, self.transaction & 0xfff).0.into()),
         );
         add(REASON, self.refusal.as_deref().map(text));
-        out.extend([SEAL, (size_of::<u64>() + size_of::<Tag>()) as u8]);
+        out.extend([AUTHENTICATOR, (size_of::<u64>() + size_of::<Tag>()) as u8]);
         out.put_u64(stamp.0);
         let payload_len = (out.len() + size_of::<Tag>() - 8) as u16;
         out[6..8].copy_from_slice(&payload_len.to_be_bytes());
@@ -287,14 +289,14 @@ impl Message {
     }
 }
 
-impl<'a> Sealed<'a> {
+impl<'a> Unverified<'a> {
     /// `None` for anything that is malformed, or not one of ours.
     pub fn read(bytes: &'a [u8]) -> Option<Self> {
         let (signed, tag) = bytes.split_last_chunk().filter(|_| bytes.len() <= MAX_MESSAGE_LEN)?;
         let (mut rest, stamp) = signed
             .split_last_chunk()
             .map(|(rest, stamp)| (rest, Stamp(u64::from_be_bytes(*stamp))))?;
-        rest = rest.strip_suffix(&[SEAL, 20])?;
+        rest = rest.strip_suffix(&[AUTHENTICATOR, 20])?;
         let [start, id, transaction, length] = [(); 4].map(|()| rest.try_get_u16().ok());
         let id = id?;
         let is_whole =
@@ -321,13 +323,13 @@ impl<'a> Sealed<'a> {
         &self.message
     }
 
-    pub fn open(&self, key: &Key) -> Option<Message> {
+    pub fn verify(&self, key: &Key) -> Option<Message> {
         let inner = self
             .message
             .key
             .as_ref()
             .map(|inner| masked(inner, key, self.stamp, self.message.transaction));
-        key.has_made(&self.tag, "mih", &[self.signed])
+        key.verifies(&self.tag, "mih", &[self.signed])
             .then(|| Message { key: inner, ..self.message.clone() })
     }
 }
@@ -353,8 +355,8 @@ mod tests {
                 key: Some(inner.clone()),
                 ..Message::request(kind, "one", "other", Vec::new()).refused("no room")
             };
-            let bytes = message.seal(&outer, Stamp(7));
-            let open = |bytes: &[u8], key| Sealed::read(bytes)?.open(key);
+            let bytes = message.sign(&outer, Stamp(7));
+            let open = |bytes: &[u8], key| Unverified::read(bytes)?.verify(key);
             assert_eq!([open(&bytes, &outer), open(&bytes, &inner)], [Some(message), None]);
             assert!(bytes.windows(32).all(|window| window != inner.0));
             for at in 0..bytes.len() {

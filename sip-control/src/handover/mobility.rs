@@ -119,7 +119,7 @@ pub fn proof(key: &Key, to: IpAddr) -> String {
 }
 
 pub fn is_proof(offered: &str, key: &Key, to: IpAddr) -> bool {
-    hex::decode(offered).is_ok_and(|tag| key.has_made(&tag, "resume", &[to.to_string().as_bytes()]))
+    hex::decode(offered).is_ok_and(|tag| key.verifies(&tag, "resume", &[to.to_string().as_bytes()]))
 }
 
 impl Notice {

@@ -15,7 +15,7 @@ use crate::media::Protocol;
 const USUAL_KBIT: [(&str, u32); 2] = [("audio", 80), ("video", 1000)];
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Unfit {
+pub enum Incompatibility {
     #[error("no common codec: the call uses {0}")]
     Codec(String),
     #[error("the device takes no audio in media line {0}")]
@@ -57,7 +57,7 @@ impl std::iter::Sum for Demand {
 
 /// A device in the place of the one that the far end knows.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Guest {
+pub struct TransferTarget {
     pub sdp: Sdp,
     /// The far end's description, as this device must see it.
     pub view: Sdp,
@@ -82,11 +82,11 @@ pub struct Adapter {
     /// Payload types, each as it comes and as it leaves.
     pub to_far: Vec<[u8; 2]>,
     pub to_guest: Vec<[u8; 2]>,
-    /// The far end has RTCP on its RTP port, and the guest does not.
+    /// The far end has RTCP on its RTP port, and the target does not.
     pub splits_rtcp: bool,
 }
 
-impl Guest {
+impl TransferTarget {
     pub fn line(&self, line: usize) -> Option<&Adapter> {
         self.lines.get(line)?.as_ref()
     }
@@ -176,11 +176,11 @@ impl Agreement<'_> {
 
     /// The far end's description with the media lines of `shape`, and those that are not shown
     /// disabled.
-    fn view(&self, shape: &Sdp, shown: &[Option<Tailoring<'_>>]) -> Result<Sdp, Unfit> {
+    fn view(&self, shape: &Sdp, shown: &[Option<Tailoring<'_>>]) -> Result<Sdp, Incompatibility> {
         self.far
             .tailored(shape, shown)
             .filter(|_| shown.iter().any(Option::is_some))
-            .ok_or(Unfit::Nothing)
+            .ok_or(Incompatibility::Nothing)
     }
 
     /// What to offer a device that should take the near end's place.
@@ -188,9 +188,9 @@ impl Agreement<'_> {
     /// # Errors
     ///
     /// When the session cannot move.
-    pub fn offer(&self) -> Result<Sdp, Unfit> {
+    pub fn offer(&self) -> Result<Sdp, Incompatibility> {
         if self.is_encrypted() {
-            return Err(Unfit::Encrypted);
+            return Err(Incompatibility::Encrypted);
         }
         let show = |line: usize| self.can_move(line).then(|| self.offer_line(line));
         let shown: Vec<_> = (0..self.far.media.len()).map(show).collect();
@@ -203,17 +203,17 @@ impl Agreement<'_> {
     /// # Errors
     ///
     /// When the device does not fit.
-    pub fn admit(&self, sdp: Sdp, is_offer: bool) -> Result<Guest, Unfit> {
+    pub fn admit(&self, sdp: Sdp, is_offer: bool) -> Result<TransferTarget, Incompatibility> {
         if self.is_encrypted() {
-            return Err(Unfit::Encrypted);
+            return Err(Incompatibility::Encrypted);
         }
         let mut fits = Vec::new();
         let mut fault = None;
         for (line, (kind, _)) in self.far.kinds_and_formats().enumerate() {
             let fitted = match self.can_move(line).then(|| self.fit_line(line, &sdp, is_offer)) {
-                Some(Err(unfit)) if kind == "audio" => return Err(unfit),
-                Some(Err(unfit @ Unfit::Codec(_))) => {
-                    fault = Some(unfit);
+                Some(Err(mismatch)) if kind == "audio" => return Err(mismatch),
+                Some(Err(mismatch @ Incompatibility::Codec(_))) => {
+                    fault = Some(mismatch);
                     None
                 }
                 other => other.and_then(Result::ok),
@@ -237,7 +237,7 @@ impl Agreement<'_> {
             .view(if is_offer { &sdp } else { self.far }, &shown)
             .map_err(|none| fault.unwrap_or(none))?;
         let proposal = needs_proposal.then(|| self.near.tailored(self.near, &proposed)).flatten();
-        Ok(Guest { sdp, view, lines, unspliced, proposal, is_misinformed: false })
+        Ok(TransferTarget { sdp, view, lines, unspliced, proposal, is_misinformed: false })
     }
 }
 

@@ -1,7 +1,7 @@
 //! Fits one media line of another device to what the two ends of a call have agreed.
 
 use super::{
-    Adapter, Agreement, Direction, Format, Sdp, Unfit,
+    Adapter, Agreement, Direction, Format, Incompatibility, Sdp,
     parameters::Parameters,
     tailoring::{Extension, Kept, Tailoring},
 };
@@ -254,20 +254,20 @@ impl<'a> Agreement<'a> {
     pub(super) fn fit_line(
         &self,
         line: usize,
-        guest: &'a Sdp,
+        target: &'a Sdp,
         is_offer: bool,
-    ) -> Result<LineFit<'a>, Unfit> {
+    ) -> Result<LineFit<'a>, Incompatibility> {
         let [own, theirs] =
-            [guest, self.far].map(|sdp| sdp.kinds_and_formats().nth(line).unwrap_or_default());
+            [target, self.far].map(|sdp| sdp.kinds_and_formats().nth(line).unwrap_or_default());
         let media =
-            guest.media.get(line).filter(|media| media.address.is_some() && own.0 == theirs.0);
-        let media = media.ok_or(Unfit::NoAudio(line + 1))?;
+            target.media.get(line).filter(|media| media.address.is_some() && own.0 == theirs.0);
+        let media = media.ok_or(Incompatibility::NoAudio(line + 1))?;
         let used = self.in_use(line);
         if used.is_empty() && own != theirs {
-            return Err(Unfit::Codec(theirs.1.to_owned()));
+            return Err(Incompatibility::Codec(theirs.1.to_owned()));
         }
-        let offered = if guest.transport(line).starts_with("RTP/AVP") {
-            guest.formats(line)
+        let offered = if target.transport(line).starts_with("RTP/AVP") {
+            target.formats(line)
         } else {
             Vec::new()
         };
@@ -276,14 +276,14 @@ impl<'a> Agreement<'a> {
             match formats.add(shared, &offered, is_offer) {
                 true => {}
                 false if shared.far.is_auxiliary() => formats.leave_out(shared),
-                false => return Err(Unfit::Codec(describe_codecs(&used))),
+                false => return Err(Incompatibility::Codec(describe_codecs(&used))),
             }
         }
         let is_multiplexed = self.is_multiplexed(line) && media.is_multiplexed;
         let is_rtp = !used.is_empty();
         let mut fit = LineFit {
             view: Tailoring {
-                transport: Some(guest.transport(line)),
+                transport: Some(target.transport(line)),
                 formats: is_rtp.then_some(formats.view),
                 drops_source_groups: !formats.has_repair_stream,
                 drops_rtcp_mux: !is_multiplexed,
@@ -305,23 +305,23 @@ impl<'a> Agreement<'a> {
             is_unspliced: used.iter().any(|shared| shared.far.quotes_sequence_numbers()),
         };
         if fit.is_unspliced && !self.near.sources(line).is_empty() {
-            fit.proposal.sources = Some(guest.sources(line));
+            fit.proposal.sources = Some(target.sources(line));
             fit.needs_proposal = true;
         }
-        self.fit_extensions(line, guest, &mut fit);
-        self.fit_direction(line, guest, &mut fit);
+        self.fit_extensions(line, target, &mut fit);
+        self.fit_direction(line, target, &mut fit);
         Ok(fit)
     }
 
     /// No translator renumbers header extensions, and a session may not (RFC 8285, 7). So one that
     /// differs is removed.
-    fn fit_extensions(&self, line: usize, guest: &Sdp, fit: &mut LineFit<'a>) {
-        let numberings = [self.near, self.far, guest].map(|sdp| sdp.extensions(line));
+    fn fit_extensions(&self, line: usize, target: &Sdp, fit: &mut LineFit<'a>) {
+        let numberings = [self.near, self.far, target].map(|sdp| sdp.extensions(line));
         let is_carried = |extension: &Extension<'_>| {
             let is_same =
                 |other: &Extension<'_>| other.id == extension.id && other.uri == extension.uri;
             numberings.iter().all(|numbering| numbering.iter().any(is_same))
-                && (extension.uri != MID_EXTENSION || guest.mid(line) == self.near.mid(line))
+                && (extension.uri != MID_EXTENSION || target.mid(line) == self.near.mid(line))
         };
         let of_near = Self::shared_extensions(self.near, self.far, line);
         let of_far = Self::shared_extensions(self.far, self.near, line);
@@ -331,10 +331,10 @@ impl<'a> Agreement<'a> {
     }
 
     /// The far end must hear of it when the device takes a line off hold, or puts it on hold.
-    fn fit_direction(&self, line: usize, guest: &Sdp, fit: &mut LineFit<'a>) {
+    fn fit_direction(&self, line: usize, target: &Sdp, fit: &mut LineFit<'a>) {
         let near = &self.near.media[line];
         let far = &self.far.media[line];
-        let own = &guest.media[line];
+        let own = &target.media[line];
         let host = |media: &super::Media| {
             media.address.map(|media| media.address).filter(|ip| !ip.is_unspecified())
         };

@@ -14,12 +14,14 @@ use std::net::IpAddr;
 
 pub use body::{CONTENT_TYPE, SdpBody};
 use bytes::Bytes;
-pub use fitting::{Adapter, Agreement, Demand, Guest, Unfit};
+pub use fitting::{Adapter, Agreement, Demand, Incompatibility, TransferTarget};
 pub use formats::Format;
 use preconditions::Preconditions;
 pub use rewrite::{Origin, Proxying, Purpose};
 use serde::{Deserialize, Serialize};
 
+#[allow(deprecated, reason = "the released paths must stay")]
+pub use crate::compat::{Guest, Unfit};
 use crate::{
     media::{MediaAddress, Protocol},
     syntax::number,

@@ -9,7 +9,7 @@ use std::{
 use access_router::{
     host::{End, Route, Tunnel},
     message::{
-        Announcement, Carrier, Letter, Message, NextRouter, Sealed, next_address, tunnel_id,
+        Announcement, Carrier, Envelope, Message, NextRouter, Unverified, next_address, tunnel_id,
     },
     socket::RawSocket,
 };
@@ -55,26 +55,26 @@ impl Visitor {
         let to = SocketAddrV6::new(to, 0, 0, self.ifindex);
         let send = || async {
             // A device that sleeps has no steady clock since 1970.
-            let letter = Letter {
+            let envelope = Envelope {
                 message,
                 sequence,
                 user: self.user.clone(),
                 stamp: Clock::since_epoch().now().into(),
             };
-            socket.send(to, &letter.seal(&self.key, self.address)).await
+            socket.send(to, &envelope.sign(&self.key, self.address)).await
         };
         let receive = || async {
-            let sealed = Sealed::read(message.carrier(), &socket.receive().await.1)?;
+            let received = Unverified::read(message.carrier(), &socket.receive().await.1)?;
             let is_response = matches!(
-                (message, sealed.unchecked.message),
+                (message, received.unchecked.message),
                 (Message::Solicit { .. }, Message::Advertise { .. })
                     | (Message::Bind { .. }, Message::Bound { .. })
                     | (Message::Hold { .. }, Message::Held { .. })
             );
             let is_ours = is_response
-                && sealed.unchecked.sequence == sequence
-                && sealed.is_from(&self.key, self.address);
-            is_ours.then_some(sealed.unchecked.message)
+                && received.unchecked.sequence == sequence
+                && received.is_from(&self.key, self.address);
+            is_ours.then_some(received.unchecked.message)
         };
         exchange(whom, send, receive).await
     }
@@ -205,7 +205,7 @@ impl<R: Radio + Sync> Roamer<R> {
             return Err(Setback::NotOffered("the next router does not buffer".to_owned()));
         }
         self.switch_to(point).await.map_err(|failure| Setback::Refused(failure.to_string()))?;
-        self.host.meet(ifindex, next.into(), router.mac).await?;
+        self.host.add_neighbour(ifindex, next.into(), router.mac).await?;
         let own = IpNet::new_assert(address.into(), router.address.prefix_len());
         self.configure(ifindex, Lease { address: own, gateway: next.into(), proxy: None }).await?;
         let to = SocketAddrV6::new(next, 0, 0, 0);

@@ -7,7 +7,7 @@ use std::{
 };
 
 use sip_control::{
-    mih::{Kind, MAX_MESSAGE_LEN, Message, Sealed},
+    mih::{Kind, MAX_MESSAGE_LEN, Message, Unverified},
     mobility::{self, Lease, Mac, Notice},
     time::Clock,
 };
@@ -53,7 +53,7 @@ impl<'a> Node<'a> {
         };
         let send = || async {
             self.socket
-                .send_to(&request.seal(key, Clock::since_epoch().now().into()), server)
+                .send_to(&request.sign(key, Clock::since_epoch().now().into()), server)
                 .await
                 .map(drop)
         };
@@ -64,7 +64,7 @@ impl<'a> Node<'a> {
                 response.is_response
                     && (response.kind, response.transaction) == (kind, request.transaction)
             };
-            Sealed::read(&buffer[..length])?.open(key).filter(is_ours)
+            Unverified::read(&buffer[..length])?.verify(key).filter(is_ours)
         };
         exchange("the AS", send, receive).await
     }
@@ -154,7 +154,7 @@ impl<R: Radio + Sync> Roamer<R> {
             // The first message has the kernel ask for the router. Held media would overflow the
             // queue that waits for that.
             let meeting = async {
-                while !self.host.has_met(ifindex, lease.gateway).await.unwrap_or(true) {
+                while !self.host.knows_neighbour(ifindex, lease.gateway).await.unwrap_or(true) {
                     sleep(NEIGHBOUR_POLL).await;
                 }
             };
