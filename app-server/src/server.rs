@@ -300,7 +300,7 @@ impl Server {
         let uri = &request.message.uri;
         let is_for_us = self.is_own_host(uri) && uri.user().is_none_or(|user| user == SERVICE_USER);
         if method == Method::Options && is_for_us && route.is_empty() {
-            check_extensions(&request.message, HeaderName::Require, &[])?;
+            request.message.check_extensions(HeaderName::Require, &[])?;
             let accepted = format!("{}, {}", sdp::CONTENT_TYPE, buffering::CONTENT_TYPE);
             return Err(Response::new(Status::OK)
                 .with(HeaderName::Allow, ALLOWED_METHODS)
@@ -346,7 +346,7 @@ impl Server {
             }
             _ => {}
         }
-        check_extensions(&request.message, HeaderName::ProxyRequire, &["privacy"])?;
+        request.message.check_extensions(HeaderName::ProxyRequire, &["privacy"])?;
         let Routed { setup, ranks } = match holder.filter(|_| route.is_empty()) {
             Some(holder) => self.route_to_holder(&request, &sender, holder)?,
             None => self.route(&request, &sender, route)?,
@@ -364,7 +364,7 @@ impl Server {
         request: &Inbound<Request>,
         sender: &Sender,
     ) -> Result<(), Response> {
-        check_extensions(&request.message, HeaderName::Require, &["path"])?;
+        request.message.check_extensions(HeaderName::Require, &["path"])?;
         if request.envelope.to.uri.host().is_none() {
             return Err(Response::refusal(Status::BAD_REQUEST, "To must be a SIP URI"));
         }
@@ -402,21 +402,5 @@ impl Server {
         }
         self.b2bua.hold(now, id, subscriber, address);
         Ok(())
-    }
-}
-
-/// Require counts for the requests that end here. In those that are passed on, it is the far end's
-/// to judge.
-pub(crate) fn check_extensions(
-    request: &Request,
-    name: HeaderName,
-    supported: &[&str],
-) -> Result<(), Response> {
-    let unknown: Vec<&str> =
-        request.headers.list(name).filter(|tag| !supported.contains(tag)).collect();
-    if unknown.is_empty() {
-        Ok(())
-    } else {
-        Err(Response::new(Status::BAD_EXTENSION).with(HeaderName::Unsupported, unknown.join(", ")))
     }
 }

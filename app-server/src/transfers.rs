@@ -9,7 +9,7 @@ use sip_control::{
     transaction::{Inbound, ServerId},
 };
 
-use crate::{Server, server::check_extensions};
+use crate::Server;
 
 /// Whether a call's end is the registered device. Devices behind two NATs may share a private
 /// address.
@@ -64,11 +64,9 @@ impl Server {
             )));
         };
         let destination = self.device_named(&uri, subscriber, &party)?.and_then(|device| {
-            check_extensions(
-                &refer.message,
-                HeaderName::Require,
-                &["tdialog", "norefersub", "gruu"],
-            )?;
+            refer
+                .message
+                .check_extensions(HeaderName::Require, &["tdialog", "norefersub", "gruu"])?;
             self.way_to(device, refer)
         });
         Some(destination.map(|destination| self.b2bua.push(now, id, refer, destination)))

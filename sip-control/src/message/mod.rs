@@ -57,6 +57,22 @@ impl Request {
         self.with(HeaderName::ContentType, content_type)
     }
 
+    /// Checks that every option tag in `header`, which is Require or Proxy-Require, is among
+    /// `supported` (RFC 3261 section 8.2.2.3).
+    ///
+    /// # Errors
+    ///
+    /// The 420 response that lists the other tags.
+    pub fn check_extensions(&self, header: HeaderName, supported: &[&str]) -> Result<(), Response> {
+        let is_unsupported = |tag: &&str| !tag.is_empty() && !supported.contains(tag);
+        let unsupported: Vec<&str> = self.headers.list(header).filter(is_unsupported).collect();
+        if unsupported.is_empty() {
+            return Ok(());
+        }
+        let refusal = Response::new(Status::BAD_EXTENSION);
+        Err(refusal.with(HeaderName::Unsupported, unsupported.join(", ")))
+    }
+
     pub fn to_bytes(&self) -> Bytes {
         let start = [self.method.as_str(), " ", self.uri.as_str(), " SIP/2.0"];
         serialize(&start.map(str::as_bytes), &self.headers, &self.body)
@@ -140,4 +156,28 @@ fn serialize(start: &[&[u8]], headers: &Headers, body: &[u8]) -> Bytes {
     out.extend_from_slice(b"\r\n\r\n");
     out.extend_from_slice(body);
     out.into()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn unsupported(require: &str) -> Option<String> {
+        let request = Request::new(Method::Register, "sip:example.org".parse().unwrap());
+        let request = request.with(HeaderName::Require, require);
+        let refusal = request.check_extensions(HeaderName::Require, &["path"]).err()?;
+        assert_eq!(refusal.status, Status::BAD_EXTENSION);
+        refusal.headers.get(HeaderName::Unsupported).map(str::to_owned)
+    }
+
+    #[test]
+    fn a_420_lists_only_the_unsupported_tags() {
+        assert_eq!(unsupported("path"), None);
+        assert_eq!(unsupported("gruu, path, outbound").unwrap(), "gruu, outbound");
+    }
+
+    #[test]
+    fn an_empty_require_header_requires_nothing() {
+        assert_eq!(unsupported(""), None);
+    }
 }

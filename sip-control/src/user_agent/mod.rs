@@ -525,13 +525,7 @@ fn check_request(request: &Request) -> Result<(), Response> {
         let status = if is_known { Status::METHOD_NOT_ALLOWED } else { Status::NOT_IMPLEMENTED };
         return Err(Response::new(status).with(HeaderName::Allow, ALLOWED_METHODS));
     }
-    let required: Vec<&str> =
-        headers.list(HeaderName::Require).filter(|tag| !tag.is_empty()).collect();
-    if !required.is_empty() {
-        return Err(
-            Response::new(Status::BAD_EXTENSION).with(HeaderName::Unsupported, required.join(", "))
-        );
-    }
+    request.check_extensions(HeaderName::Require, &[])?;
     let is_sdp =
         |kind: &str| [CONTENT_TYPE, "application/*", "*/*"].iter().any(|sdp| kind.starts_with(sdp));
     let takes_sdp =

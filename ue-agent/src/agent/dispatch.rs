@@ -81,12 +81,7 @@ impl Agent {
             return Err(Response::refusal(Status::FORBIDDEN, "send from the internal address"));
         }
         if message.method == Method::Register {
-            let unknown: Vec<&str> =
-                message.headers.list(HeaderName::Require).filter(|tag| *tag != "path").collect();
-            if !unknown.is_empty() {
-                return Err(Response::new(Status::BAD_EXTENSION)
-                    .with(HeaderName::Unsupported, unknown.join(", ")));
-            }
+            message.check_extensions(HeaderName::Require, &["path"])?;
             return Err(self.phones.register(now, &self.config.user.identity(), &request).0);
         }
         if message.method == Method::Options && message.uri.user().is_none() {
