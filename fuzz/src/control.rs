@@ -10,7 +10,7 @@ use std::{
 };
 
 use serde_json::Value;
-use testbed::{Home, Namespace, PATIENCE};
+use testbed::{Home, Namespace, WAIT_TIMEOUT};
 use translator_user::{Attach, Config, Handle, Mode, Translator, control};
 
 struct Rig {
@@ -55,7 +55,7 @@ impl Rig {
                 .namespace
                 .enter(|| Ok(TcpStream::connect(Home::CONTROL)?))
                 .expect("the translator listens");
-            stream.set_read_timeout(Some(PATIENCE)).expect("it is a socket");
+            stream.set_read_timeout(Some(WAIT_TIMEOUT)).expect("it is a socket");
             BufReader::new(stream)
         });
         let mut reply = String::new();

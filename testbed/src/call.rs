@@ -10,7 +10,7 @@ use sip_control::{syntax::Uri, user_agent::SessionId};
 use socket2::{Domain, Socket, Type};
 
 use crate::{
-    Device, Namespace, PATIENCE,
+    Device, Namespace, WAIT_TIMEOUT,
     phone::{Phone, audio, description, destination, tcp_data},
     rtp::{Path, Stream, Tally, enlarge_buffer},
     transfer::{Outcome, Transfer},
@@ -75,7 +75,7 @@ fn connect(namespace: &Namespace, from: IpAddr, to: SocketAddr) -> Result<TcpStr
     namespace.enter(|| {
         let socket = Socket::new(Domain::for_address(to), Type::STREAM, None)?;
         socket.bind(&SocketAddr::new(from, 0).into())?;
-        socket.connect_timeout(&to.into(), PATIENCE).context("cannot connect over TCP")?;
+        socket.connect_timeout(&to.into(), WAIT_TIMEOUT).context("cannot connect over TCP")?;
         Ok(socket.into())
     })
 }

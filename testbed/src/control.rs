@@ -10,7 +10,7 @@ use serde_json::Value;
 use sip_control::media::{Anchor, BindingId, LegSpec, MediaAddress, Protocol};
 use translator_user::control::{BindingInfo, Reply, Request, Stats, VERSION};
 
-use crate::{Home, Namespace, PATIENCE};
+use crate::{Home, Namespace, WAIT_TIMEOUT};
 
 pub struct Control(BufReader<TcpStream>);
 
@@ -22,7 +22,7 @@ pub fn leg(peer: SocketAddr) -> LegSpec {
 impl Control {
     pub fn connect(namespace: &Namespace) -> Result<Self> {
         let stream = namespace.enter(|| Ok(TcpStream::connect(Home::CONTROL)?))?;
-        stream.set_read_timeout(Some(PATIENCE))?;
+        stream.set_read_timeout(Some(WAIT_TIMEOUT))?;
         stream.set_nodelay(true)?;
         Ok(Self(BufReader::new(stream)))
     }

@@ -14,7 +14,7 @@ use crate::{
 };
 
 /// After this much silence, no more responses are expected.
-const QUIET: Duration = Duration::from_millis(700);
+const RESPONSE_TIMEOUT: Duration = Duration::from_millis(700);
 
 /// It calls itself through the server, and answers that it is busy.
 pub struct Flood {
@@ -79,7 +79,7 @@ impl Flood {
     /// Takes the last responses.
     pub fn finish(&mut self) -> Result<()> {
         let mut last = Instant::now();
-        while last.elapsed() < QUIET && self.served + self.turned_away < self.sent {
+        while last.elapsed() < RESPONSE_TIMEOUT && self.served + self.turned_away < self.sent {
             if self.receive()? {
                 last = Instant::now();
             }

@@ -39,8 +39,8 @@ pub use process::{MemoryFile, Process};
 pub use two_homes::{Distances, TwoHomes};
 pub use world::{Device, Home, Host, PASSWORD, World};
 
-/// Long enough for a busy machine. Nothing waits for it unless something is wrong.
-pub const PATIENCE: Duration = Duration::from_secs(20);
+/// How long a test waits for anything before it fails. This is long enough for a busy machine.
+pub const WAIT_TIMEOUT: Duration = Duration::from_secs(20);
 
 /// Whether this is a guest of `cargo xtask guest`.
 pub fn is_in_guest() -> bool {
@@ -51,14 +51,14 @@ pub fn is_in_guest() -> bool {
 /// Polls until `probe` gives a value.
 pub fn wait_for<T>(what: &str, mut probe: impl FnMut() -> Result<Option<T>>) -> Result<T> {
     // On an emulated processor, the kernel's verifier alone can take that long.
-    let patience = if is_in_guest() { 6 * PATIENCE } else { PATIENCE };
-    let deadline = Instant::now() + patience;
+    let timeout = if is_in_guest() { 6 * WAIT_TIMEOUT } else { WAIT_TIMEOUT };
+    let deadline = Instant::now() + timeout;
     loop {
         if let Some(value) = probe()? {
             return Ok(value);
         }
         if Instant::now() > deadline {
-            bail!("waited {patience:?} in vain for {what}");
+            bail!("waited {timeout:?} in vain for {what}");
         }
         std::thread::sleep(Duration::from_millis(if is_in_guest() { 50 } else { 5 }));
     }

@@ -89,7 +89,7 @@ impl Namespace {
         let address = address.into();
         let socket = self
             .enter(|| UdpSocket::bind(address).with_context(|| format!("cannot bind {address}")))?;
-        socket.set_read_timeout(Some(crate::PATIENCE))?;
+        socket.set_read_timeout(Some(crate::WAIT_TIMEOUT))?;
         Ok(socket)
     }
 

@@ -21,7 +21,7 @@ use sip_control::{
     user_agent::{Event, SessionId, UserAgent},
 };
 
-use crate::{Namespace, PATIENCE};
+use crate::{Namespace, WAIT_TIMEOUT};
 
 type Action = Box<dyn FnOnce(&mut UserAgent, Time) + Send>;
 type Reflex = Box<dyn FnMut(&Event, &mut UserAgent, Time) + Send>;
@@ -170,7 +170,9 @@ impl Phone {
     }
 
     pub fn next_event(&self) -> Result<Event> {
-        self.events.recv_timeout(PATIENCE).with_context(|| format!("{} waited in vain", self.uri))
+        self.events
+            .recv_timeout(WAIT_TIMEOUT)
+            .with_context(|| format!("{} waited in vain", self.uri))
     }
 
     /// SIP messages that have reached it.

@@ -25,7 +25,7 @@ pub const PACKET_LEN: usize = 172;
 /// A stream that nobody stops ends by itself.
 const LONGEST_RUN: Duration = Duration::from_secs(600);
 /// After this much silence, what is missing counts as lost.
-const STRAGGLER_WAIT: Duration = Duration::from_secs(3);
+const LATE_PACKET_TIMEOUT: Duration = Duration::from_secs(3);
 /// A listener hears a longer silence.
 const LONG_GAP: Duration = Duration::from_millis(100);
 
@@ -141,7 +141,7 @@ impl Stream {
         let errors = join(self.sender);
         let sent = shared.sent.load(Relaxed);
         let mut progress = (0, Instant::now());
-        while progress.0 < sent && progress.1.elapsed() < STRAGGLER_WAIT {
+        while progress.0 < sent && progress.1.elapsed() < LATE_PACKET_TIMEOUT {
             thread::sleep(Duration::from_millis(10));
             progress = Some((shared.received.load(Relaxed), Instant::now()))
                 .filter(|now| now.0 > progress.0)

@@ -16,7 +16,7 @@ use anyhow::{Context, Result};
 use rand::RngCore;
 use sha2::{Digest, Sha256};
 
-use crate::{PATIENCE, join, wait_until};
+use crate::{WAIT_TIMEOUT, join, wait_until};
 
 const CHUNK: usize = 8192;
 /// A transfer that nobody stops ends by itself.
@@ -51,8 +51,8 @@ impl fmt::Display for Outcome {
 impl Transfer {
     /// Sends at most `bits_per_second`.
     pub fn start(mut from: TcpStream, mut to: TcpStream, bits_per_second: f64) -> Result<Self> {
-        from.set_write_timeout(Some(PATIENCE))?;
-        to.set_read_timeout(Some(PATIENCE))?;
+        from.set_write_timeout(Some(WAIT_TIMEOUT))?;
+        to.set_read_timeout(Some(WAIT_TIMEOUT))?;
         let stop = Arc::new(AtomicBool::new(false));
         let received = Arc::new(AtomicU64::new(0));
         let stopped = stop.clone();

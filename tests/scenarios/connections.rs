@@ -11,7 +11,7 @@ use sip_control::{
     user_agent::Event,
 };
 use testbed::{
-    Home, Host, PATIENCE,
+    Home, Host, WAIT_TIMEOUT,
     call::Party,
     phone::{audio, description},
     wait_for,
@@ -24,7 +24,7 @@ struct Connection(TcpStream);
 
 impl Connection {
     fn new(stream: TcpStream) -> Result<Self> {
-        stream.set_read_timeout(Some(PATIENCE))?;
+        stream.set_read_timeout(Some(WAIT_TIMEOUT))?;
         Ok(Self(stream))
     }
 

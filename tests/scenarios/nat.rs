@@ -9,7 +9,7 @@ use std::{
 use anyhow::{Context, Result};
 use sip_control::media::Protocol;
 use testbed::{
-    Home, PATIENCE,
+    Home, WAIT_TIMEOUT,
     call::{Call, Party},
     capture::Capture,
     phone::{audio, description, destination, tcp_data},
@@ -63,10 +63,10 @@ fn quiet_connection() -> Result<(Basic, [TcpStream; 2])> {
     plain.phone.pick_up(offer(plain, 5000, "passive")?)?;
     let server = destination(&mobile.phone.agreed()?.1, 0)?;
     let ends = [
-        mobile.namespace.enter(|| Ok(TcpStream::connect_timeout(&server, PATIENCE)?))?,
+        mobile.namespace.enter(|| Ok(TcpStream::connect_timeout(&server, WAIT_TIMEOUT)?))?,
         listener.accept()?.0,
     ];
-    ends.iter().try_for_each(|end| end.set_read_timeout(Some(PATIENCE)))?;
+    ends.iter().try_for_each(|end| end.set_read_timeout(Some(WAIT_TIMEOUT)))?;
     Ok((setup, ends))
 }
 

@@ -11,7 +11,7 @@ use std::{
 use anyhow::Result;
 use nix::sys::signal::Signal;
 use testbed::{
-    Home, Host, PATIENCE, Process,
+    Home, Host, Process, WAIT_TIMEOUT,
     call::{Call, Party},
 };
 use translator_user::Attach;
@@ -24,7 +24,7 @@ use crate::{
 
 fn next_message(manager: &UnixDatagram) -> Result<String> {
     let mut message = [0; 4096];
-    manager.set_read_timeout(Some(PATIENCE))?;
+    manager.set_read_timeout(Some(WAIT_TIMEOUT))?;
     let length = manager.recv(&mut message)?;
     Ok(String::from_utf8(message[..length].to_vec())?)
 }

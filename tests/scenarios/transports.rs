@@ -8,7 +8,7 @@ use std::{
 
 use anyhow::Result;
 use testbed::{
-    PATIENCE,
+    WAIT_TIMEOUT,
     call::{Call, Party},
     wait_until,
 };
@@ -148,7 +148,9 @@ fn oversized_endless_and_slow_input_is_refused_in_bounded_time_and_memory() -> R
     let memory = setup.home.server.peak_memory()?;
     let connect = || {
         let stream = outside.enter(|| Ok(TcpStream::connect(sip)?))?;
-        stream.set_read_timeout(Some(PATIENCE)).and(stream.set_write_timeout(Some(PATIENCE)))?;
+        stream
+            .set_read_timeout(Some(WAIT_TIMEOUT))
+            .and(stream.set_write_timeout(Some(WAIT_TIMEOUT)))?;
         anyhow::Ok(stream)
     };
     let head = "OPTIONS sip:h SIP/2.0\r\nVia: SIP/2.0/TCP h\r\nFrom: <sip:a@h>\r\nTo: \

@@ -27,7 +27,7 @@ const ROUND: Duration = Duration::from_millis(200);
 /// Packets on their way at once. Rtpengine gives up on a socket that has more than 50 waiting.
 const BATCH: usize = 48;
 /// What has not arrived by then is lost.
-const PATIENCE: Duration = Duration::from_millis(50);
+const DELIVERY_TIMEOUT: Duration = Duration::from_millis(50);
 const COST: &str = "µs for each delivered packet";
 
 enum Receiver {
@@ -59,7 +59,7 @@ impl Traffic {
         let calls = calls.collect::<Result<Vec<_>>>()?;
         let receiver = rig.to.namespace.udp((rig.to.port.ipv4, port))?;
         enlarge_buffer(&receiver)?;
-        receiver.set_read_timeout(Some(PATIENCE))?;
+        receiver.set_read_timeout(Some(DELIVERY_TIMEOUT))?;
         if senders.len() == calls.len() {
             senders.iter().zip(&calls).try_for_each(|(sender, call)| sender.connect(call))?;
         }
@@ -99,7 +99,7 @@ impl Traffic {
                 let goal = self.delivered + packets;
                 let start = Instant::now();
                 self.delivered = sink.counted()? as usize;
-                while self.delivered < goal && start.elapsed() < PATIENCE {
+                while self.delivered < goal && start.elapsed() < DELIVERY_TIMEOUT {
                     std::thread::yield_now();
                     self.delivered = sink.counted()? as usize;
                 }

@@ -10,7 +10,7 @@ use std::{
 use anyhow::{Context, Result};
 use sip_control::{sdp::Sdp, user_agent::SessionId};
 use testbed::{
-    Home, Host, PATIENCE, World,
+    Home, Host, WAIT_TIMEOUT, World,
     ng::{self, Client, list, sdp_of},
     phone::{Phone, audio, description, destination},
     wait_until,
@@ -204,7 +204,7 @@ impl Talker {
             self.socket.send_to(&packet, through)?;
             Ok(listener.socket.recv(&mut heard).is_ok() && heard[8..12] == packet[8..12])
         })?;
-        listener.socket.set_read_timeout(Some(PATIENCE))?;
+        listener.socket.set_read_timeout(Some(WAIT_TIMEOUT))?;
         let last = self.next_packet();
         self.socket.send_to(&last, through)?;
         while heard[..] != last {

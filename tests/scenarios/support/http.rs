@@ -6,7 +6,7 @@ use std::{
 };
 
 use anyhow::{Context, Result};
-use testbed::{Namespace, PATIENCE};
+use testbed::{Namespace, WAIT_TIMEOUT};
 
 pub const AS: u16 = 8461;
 pub const AGENT: u16 = 8460;
@@ -15,8 +15,8 @@ pub const CONTEXT: u16 = 8463;
 /// Reads and writes on it fail rather than wait for good.
 pub fn connect(host: &Namespace, port: u16) -> Result<TcpStream> {
     let stream = host.enter(|| Ok(TcpStream::connect(("127.0.0.1", port))?))?;
-    stream.set_read_timeout(Some(PATIENCE))?;
-    stream.set_write_timeout(Some(PATIENCE))?;
+    stream.set_read_timeout(Some(WAIT_TIMEOUT))?;
+    stream.set_write_timeout(Some(WAIT_TIMEOUT))?;
     Ok(stream)
 }
 

@@ -8,7 +8,7 @@ use std::{
 use anyhow::{Context, Result};
 use sip_control::media::{Anchor, BindingId, Protocol};
 use testbed::{
-    Host, PATIENCE, Port, Process, World,
+    Host, Port, Process, WAIT_TIMEOUT, World,
     control::{Control, leg},
     wait_until,
 };
@@ -74,7 +74,7 @@ impl Pair {
         self.sockets[0].send_to(TRIAL, self.targets[0])?;
         self.sockets[1].set_read_timeout(Some(Duration::from_millis(200)))?;
         let has_arrived = self.sockets[1].recv(&mut [0; 16]).is_ok();
-        self.sockets[1].set_read_timeout(Some(PATIENCE))?;
+        self.sockets[1].set_read_timeout(Some(WAIT_TIMEOUT))?;
         Ok(has_arrived)
     }
 
