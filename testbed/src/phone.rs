@@ -24,7 +24,7 @@ use sip_control::{
 use crate::{Namespace, WAIT_TIMEOUT};
 
 type Action = Box<dyn FnOnce(&mut UserAgent, Time) + Send>;
-type Reflex = Box<dyn FnMut(&Event, &mut UserAgent, Time) + Send>;
+type EventHandler = Box<dyn FnMut(&Event, &mut UserAgent, Time) + Send>;
 
 /// It runs on a thread of its own until it is dropped.
 pub struct Phone {
@@ -80,16 +80,16 @@ impl Phone {
         address: SocketAddr,
         later: &[SocketAddr],
     ) -> Result<Self> {
-        Self::start_reacting(namespace, user, address, later, Box::new(|_, _, _| {}))
+        Self::start_with_handler(namespace, user, address, later, Box::new(|_, _, _| {}))
     }
 
-    /// `reflex` sees each event first, on the phone's own thread.
-    pub(crate) fn start_reacting(
+    /// `on_event` sees each event first, on the phone's own thread.
+    pub(crate) fn start_with_handler(
         namespace: &Namespace,
         user: &str,
         address: SocketAddr,
         later: &[SocketAddr],
-        mut reflex: Reflex,
+        mut on_event: EventHandler,
     ) -> Result<Self> {
         let uri =
             Uri::sip(Some(user), &Host::Ip(address.ip()), Some(address.port()), Transport::Udp);
@@ -125,7 +125,7 @@ impl Phone {
                 }
                 let mut events = Vec::new();
                 while let Some(event) = agent.poll_event() {
-                    reflex(&event, &mut agent, clock.now());
+                    on_event(&event, &mut agent, clock.now());
                     events.push(event);
                 }
                 std::iter::from_fn(|| agent.poll_transmit())

@@ -94,9 +94,9 @@ struct Shared {
     received: AtomicU64,
 }
 
-struct Stopper(Arc<Shared>);
+struct StopOnDrop(Arc<Shared>);
 
-impl Drop for Stopper {
+impl Drop for StopOnDrop {
     fn drop(&mut self) {
         self.0.stop_sending.store(true, Relaxed);
         self.0.stop_receiving.store(true, Relaxed);
@@ -104,7 +104,7 @@ impl Drop for Stopper {
 }
 
 pub struct Stream {
-    shared: Stopper,
+    shared: StopOnDrop,
     sender: JoinHandle<u64>,
     receiver: JoinHandle<Result<Tally>>,
 }
@@ -125,7 +125,7 @@ impl Stream {
         Self {
             receiver: thread::spawn(move || receive(&for_receiver.0, &for_receiver.1)),
             sender: thread::spawn(move || send(&for_sender.0, &for_sender.1, rate)),
-            shared: Stopper(shared),
+            shared: StopOnDrop(shared),
         }
     }
 

@@ -146,18 +146,18 @@ impl Softphone {
         let for_calls = log.clone();
         let answer = own.clone();
         thread::spawn(move || talk(&for_media, &sockets, source));
-        let reflex = move |event: &Event, agent: &mut UserAgent, now| match event {
+        let on_event = move |event: &Event, agent: &mut UserAgent, now| match event {
             Event::Offered { session, .. } => agent.answer(now, *session, answer.clone()),
             Event::Agreed { remote, .. } => lock(&for_calls).peer = destination(remote, 0).ok(),
             Event::Ended { .. } => lock(&for_calls).peer = None,
             Event::UpdateRefused { .. } => {}
         };
-        let phone = Phone::start_reacting(
+        let phone = Phone::start_with_handler(
             namespace,
             user,
             SocketAddr::new(address, SIP_PORT),
             &[],
-            Box::new(reflex),
+            Box::new(on_event),
         )?;
         Ok(Self { phone, source, description: own, log })
     }

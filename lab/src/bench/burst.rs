@@ -34,7 +34,7 @@ const MEDIA_PORT: u16 = 4000;
 
 /// Calls from one phone with two addresses to another. Each address has one socket for all its
 /// media.
-struct Crowd {
+struct RunningCalls {
     mobile: Phone,
     fixed: Phone,
     /// The mobile phone's two, and the fixed one's.
@@ -56,7 +56,7 @@ struct Count {
     received: [usize; 3],
 }
 
-impl Crowd {
+impl RunningCalls {
     fn new(calls: usize) -> Result<Self> {
         let world = World::new(&trim()?, Attach::Auto)?;
         let state = state_folder()?;
@@ -181,11 +181,12 @@ fn talk(
 
 pub fn handovers(bench: &Bench) -> Result<()> {
     let mut lost = 0;
-    let rows = bench.interleave(&mut [Crowd::new(10_000)?], bench.long_runs(), |crowd| {
-        let (time, missing) = crowd.hand_over()?;
-        lost += missing;
-        Ok(vec![("s until the last is answered".to_owned(), time.as_secs_f64())])
-    })?;
+    let rows =
+        bench.interleave(&mut [RunningCalls::new(10_000)?], bench.long_runs(), |running| {
+            let (time, missing) = running.hand_over()?;
+            lost += missing;
+            Ok(vec![("s until the last is answered".to_owned(), time.as_secs_f64())])
+        })?;
     println!("\n10,000 handovers at once: {lost} packets lost");
     rows.iter().for_each(Row::print);
     Ok(())
@@ -195,12 +196,12 @@ pub fn overload(bench: &Bench) -> Result<()> {
     const OFFERED: u32 = 15_000;
     const HALF: Duration = Duration::from_secs(2);
     let mut lost = 0;
-    let rows = bench.interleave(&mut [Crowd::new(1000)?], bench.long_runs(), |crowd| {
-        let mut flood = Flood::new(&crowd.fixed_host, crowd.home.sip)?;
+    let rows = bench.interleave(&mut [RunningCalls::new(1000)?], bench.long_runs(), |running| {
+        let mut flood = Flood::new(&running.fixed_host, running.home.sip)?;
         flood.run(OFFERED, HALF)?;
         let (time, missing) = std::thread::scope(|scope| {
             let flooding = scope.spawn(|| flood.run(OFFERED, HALF).and_then(|()| flood.finish()));
-            let outcome = crowd.hand_over();
+            let outcome = running.hand_over();
             flooding.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)).and(outcome)
         })?;
         lost += missing;

@@ -1,11 +1,11 @@
 //! Benchmarks. Within each, all systems run in turns, so that a busy moment hits them alike.
 
+mod baselines;
 mod burst;
 mod calls;
 mod packets;
 mod rig;
 mod sipp;
-mod yardsticks;
 
 use std::path::PathBuf;
 

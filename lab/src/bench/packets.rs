@@ -19,8 +19,8 @@ use translator_user::Attach::{Tc, Xdp};
 
 use super::{
     Bench, Row,
+    baselines::BaselineProgram,
     rig::{RECEIVER_PORT, Rig, System, cores, pin},
-    yardsticks::Yardstick,
 };
 
 const ROUND: Duration = Duration::from_millis(200);
@@ -32,7 +32,7 @@ const COST: &str = "µs for each delivered packet";
 
 enum Receiver {
     Socket(UdpSocket),
-    Sink(Yardstick),
+    Sink(BaselineProgram),
 }
 
 struct Traffic {

@@ -15,7 +15,7 @@ use testbed::{
 };
 use translator_user::Attach;
 
-use super::yardsticks::Yardstick;
+use super::baselines::BaselineProgram;
 use crate::trim;
 
 pub const RECEIVER_PORT: u16 = 5000;
@@ -75,7 +75,7 @@ pub fn rtpengine(host: &Namespace, address: IpAddr) -> Result<Process> {
 
 enum Relay {
     Kernel,
-    Redirect { _program: Yardstick },
+    Redirect { _program: BaselineProgram },
     Rtpengine { client: ng::Client, _process: Process },
     Trim { control: Control, _process: Process },
 }
@@ -104,7 +104,7 @@ impl Rig {
         let relay = match system {
             System::SenderAlone | System::Routing => Relay::Kernel,
             System::BareRedirect => {
-                Relay::Redirect { _program: Yardstick::redirect(router, near, far)? }
+                Relay::Redirect { _program: BaselineProgram::redirect(router, near, far)? }
             }
             System::Nftables => {
                 router.run("nft add table ip relay")?;
@@ -179,12 +179,12 @@ impl Rig {
     }
 
     /// A sink where this system's packets end.
-    pub fn sink(&self) -> Result<Yardstick> {
+    pub fn sink(&self) -> Result<BaselineProgram> {
         match self.system {
             System::SenderAlone => {
-                Yardstick::sink(&self.world.internet.router, &self.from.port.peer_name)
+                BaselineProgram::sink(&self.world.internet.router, &self.from.port.peer_name)
             }
-            _ => Yardstick::sink(&self.to.namespace, &self.to.port.name),
+            _ => BaselineProgram::sink(&self.to.namespace, &self.to.port.name),
         }
     }
 

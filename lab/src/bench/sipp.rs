@@ -37,7 +37,7 @@ enum Servers {
     Home(Home),
 }
 
-pub struct Exchange {
+pub struct CallBench {
     servers: Servers,
     _callee: Process,
     caller: Host,
@@ -68,7 +68,7 @@ pub fn state_folder() -> Result<TempDir> {
     Ok(tempfile::tempdir_in("/var/tmp")?)
 }
 
-impl Exchange {
+impl CallBench {
     /// With `pinned`, the servers share one core, and SIPp and the calling thread have another.
     pub fn new(stack: Stack, pinned: bool) -> Result<Self> {
         let world = World::new(&trim()?, Attach::Auto)?;
@@ -120,7 +120,7 @@ impl Exchange {
     }
 
     /// Starts so many calls, `rate` a second, each of this length.
-    pub fn dial(&self, calls: u32, rate: u32, length: Duration) -> Result<Dialling> {
+    pub fn dial(&self, calls: u32, rate: u32, length: Duration) -> Result<SippCaller> {
         let server: SocketAddr = match &self.servers {
             Servers::Proxy { kamailio, .. } => kamailio.sip(),
             Servers::Home(home) => home.sip,
@@ -132,16 +132,16 @@ impl Exchange {
             "sipp -sn uac -i {} {COMMON} {load} {server}",
             self.caller.port.ipv4
         ))?;
-        Ok(Dialling { process, calls })
+        Ok(SippCaller { process, calls })
     }
 }
 
-pub struct Dialling {
+pub struct SippCaller {
     process: Process,
     calls: u32,
 }
 
-impl Dialling {
+impl SippCaller {
     /// Waits for SIPp, which has a time limit of its own. Returns how many calls did not succeed.
     pub fn failures(mut self) -> Result<u32> {
         while !self.process.has_ended()? {

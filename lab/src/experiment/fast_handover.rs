@@ -22,7 +22,7 @@ use crate::{
 const METHODS: [Method; 4] = [Method::Plain, Method::Buffered, Method::Fast, Method::Transfer];
 /// One way. The case with a refusal has the second.
 const DELAYS_MS: [u64; 6] = [0, 10, 50, 100, 150, 200];
-const ALLOWANCE_MS: f64 = 20.0;
+const MAX_EXCESS_MS: f64 = 20.0;
 /// The radio's switch, and the correspondent's `--release-extra` in kbit/s.
 const RECOVERIES: [(Duration, u32); 2] =
     [(Duration::from_millis(400), 1000), (Duration::from_millis(1000), 4000)];
@@ -219,9 +219,9 @@ pub fn run(runs: usize) -> Result<Findings> {
         ));
         claims.push((
             format!(
-                "{method} stays within the switch, {trips} and {ALLOWANCE_MS} ms, in every run"
+                "{method} stays within the switch, {trips} and {MAX_EXCESS_MS} ms, in every run"
             ),
-            worst <= ALLOWANCE_MS,
+            worst <= MAX_EXCESS_MS,
         ));
     }
     for recovery @ (switch_time, extra_kbit) in RECOVERIES {

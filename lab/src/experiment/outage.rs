@@ -25,13 +25,13 @@ const FILE_LEN: u64 = 2_000_000;
 const OUTAGES_MS: [u64; 3] = [400, 1000, 3000];
 
 #[derive(Clone, Copy, PartialEq)]
-enum Treatment {
+enum OutageMode {
     /// The link goes unannounced, so what is sent to it is lost.
     Discarding,
     Buffering,
 }
 
-impl Treatment {
+impl OutageMode {
     const BOTH: [Self; 2] = [Self::Discarding, Self::Buffering];
 
     fn name(self) -> &'static str {
@@ -42,7 +42,7 @@ impl Treatment {
 fn measure(
     protocol: Protocol,
     amount: &str,
-    treatment: Treatment,
+    mode: OutageMode,
     start: Duration,
     outage: Duration,
 ) -> Result<Outcome> {
@@ -61,10 +61,10 @@ fn measure(
     alice.cellular.cut()?;
     let download = Download::start(&network, protocol, amount, "")?;
     download.at(start);
-    match treatment {
+    match mode {
         _ if outage.is_zero() => {}
-        Treatment::Buffering => drop(alice.switch_radio(&alice.cellular, outage)?),
-        Treatment::Discarding => {
+        OutageMode::Buffering => drop(alice.switch_radio(&alice.cellular, outage)?),
+        OutageMode::Discarding => {
             alice.wlan.cut()?;
             std::thread::sleep(outage);
             alice.cellular.restore()?;
@@ -75,20 +75,20 @@ fn measure(
 
 pub fn buffering(runs: usize) -> Result<Findings> {
     let cases = [Protocol::Udp, Protocol::Tcp]
-        .map(|protocol| Treatment::BOTH.map(|treatment| (protocol, treatment)))
+        .map(|protocol| OutageMode::BOTH.map(|mode| (protocol, mode)))
         .concat();
-    let results = repeat(&cases, runs, |&(protocol, treatment)| {
+    let results = repeat(&cases, runs, |&(protocol, mode)| {
         let amount = if protocol == Protocol::Udp { "-t 9 -b 1000000" } else { "-n 1000000" };
-        measure(protocol, amount, treatment, Duration::from_secs(4), Duration::from_secs(1))
+        measure(protocol, amount, mode, Duration::from_secs(4), Duration::from_secs(1))
     })?;
     let mut data = vec!["protocol,treatment,run,seconds,position".to_owned()];
-    for ((protocol, treatment), runs) in cases.iter().zip(&results) {
+    for ((protocol, mode), runs) in cases.iter().zip(&results) {
         let arrivals = runs
             .iter()
             .enumerate()
             .flat_map(|(run, outcome)| outcome.arrivals.iter().map(move |arrival| (run, arrival)));
         data.extend(arrivals.map(|(run, at)| {
-            format!("{protocol},{},{run},{:.6},{}", treatment.name(), at.seconds, at.position)
+            format!("{protocol},{},{run},{:.6},{}", mode.name(), at.seconds, at.position)
         }));
     }
     let of = |case: usize, figure: fn(&Outcome) -> f64| {
@@ -109,13 +109,13 @@ pub fn buffering(runs: usize) -> Result<Findings> {
         });
         Plot::Panels(vec![Panel { title, x_label: "seconds", y_label, series: series.collect() }])
     };
-    let figures = cases.iter().enumerate().map(|(case, (protocol, treatment))| {
+    let figures = cases.iter().enumerate().map(|(case, (protocol, mode))| {
         let (figure, unit) = if *protocol == Protocol::Udp {
             (lost(case), "datagrams lost")
         } else {
             (time(case), "s for 1 MB")
         };
-        format!("{protocol} {:<11} {} {unit}", treatment.name(), summary(&figure))
+        format!("{protocol} {:<11} {} {unit}", mode.name(), summary(&figure))
     });
     Ok(Findings {
         data,
@@ -143,54 +143,50 @@ pub fn buffering(runs: usize) -> Result<Findings> {
 
 pub fn transfer_time(runs: usize) -> Result<Findings> {
     let with_outage =
-        OUTAGES_MS.iter().flat_map(|outage| Treatment::BOTH.map(|treatment| (*outage, treatment)));
-    let cases: Vec<(u64, Treatment)> =
-        [(0, Treatment::Buffering)].into_iter().chain(with_outage).collect();
-    let results = repeat(&cases, runs, |&(outage, treatment)| {
+        OUTAGES_MS.iter().flat_map(|outage| OutageMode::BOTH.map(|mode| (*outage, mode)));
+    let cases: Vec<(u64, OutageMode)> =
+        [(0, OutageMode::Buffering)].into_iter().chain(with_outage).collect();
+    let results = repeat(&cases, runs, |&(outage, mode)| {
         let start = Duration::from_millis(rand::random_range(1000..15_000));
         Ok((
             start,
             measure(
                 Protocol::Tcp,
                 &format!("-n {FILE_LEN}"),
-                treatment,
+                mode,
                 start,
                 Duration::from_millis(outage),
             )?,
         ))
     })?;
     let mut data = vec!["outage_ms,treatment,outage_start_s,transfer_s".to_owned()];
-    for ((outage, treatment), runs) in cases.iter().zip(&results) {
-        let name = if *outage == 0 { "none" } else { treatment.name() };
+    for ((outage, mode), runs) in cases.iter().zip(&results) {
+        let name = if *outage == 0 { "none" } else { mode.name() };
         data.extend(runs.iter().map(|(start, outcome)| {
             format!("{outage},{name},{:.3},{:.3}", start.as_secs_f64(), outcome.duration())
         }));
     }
-    let times = |outage: u64, treatment: Treatment| -> Vec<f64> {
+    let times = |outage: u64, mode: OutageMode| -> Vec<f64> {
         let matching = cases
             .iter()
             .zip(&results)
-            .filter(|(case, _)| case.0 == outage && (outage == 0 || case.1 == treatment));
+            .filter(|(case, _)| case.0 == outage && (outage == 0 || case.1 == mode));
         matching.flat_map(|(_, runs)| runs).map(|(_, outcome)| outcome.duration()).collect()
     };
     let lengths = || [0].into_iter().chain(OUTAGES_MS);
-    let series = Treatment::BOTH.map(|treatment| Series {
-        name: treatment.name().to_owned(),
-        points: lengths()
-            .map(|outage| (outage as f64 / 1e3, mean(&times(outage, treatment))))
-            .collect(),
+    let series = OutageMode::BOTH.map(|mode| Series {
+        name: mode.name().to_owned(),
+        points: lengths().map(|outage| (outage as f64 / 1e3, mean(&times(outage, mode)))).collect(),
         style: Style::Intervals(
-            lengths().map(|outage| confidence(&times(outage, treatment)).unwrap_or(0.0)).collect(),
+            lengths().map(|outage| confidence(&times(outage, mode)).unwrap_or(0.0)).collect(),
         ),
     });
     let figure = |outage| {
-        let [discarding, buffering] =
-            Treatment::BOTH.map(|treatment| summary(&times(outage, treatment)));
+        let [discarding, buffering] = OutageMode::BOTH.map(|mode| summary(&times(outage, mode)));
         format!("outage {outage:>4} ms: discarding {discarding} s, buffering {buffering} s")
     };
     let saves_time = OUTAGES_MS.map(|outage| {
-        let [discarding, buffering] =
-            Treatment::BOTH.map(|treatment| mean(&times(outage, treatment)));
+        let [discarding, buffering] = OutageMode::BOTH.map(|mode| mean(&times(outage, mode)));
         (
             format!("with an outage of {outage} ms, buffering shortens the transfer"),
             buffering < discarding,

@@ -13,11 +13,11 @@ use crate::{
 
 /// So many packets are watched after a move: the tunnel closes and the late registration comes
 /// within them.
-const AFTERMATH: u32 = 2500;
+const PACKETS_AFTER_MOVE: u32 = 2500;
 /// So many of the last packets give the usual delay, and may still be overtaken.
-const TAIL: usize = 200;
+const BASELINE_PACKETS: usize = 200;
 /// A stream has caught up when it is less late than this, in seconds.
-const CAUGHT_UP: f64 = 0.003;
+const CAUGHT_UP_DELAY: f64 = 0.003;
 
 /// A call from the roaming device.
 pub struct Conversation {
@@ -38,7 +38,7 @@ pub struct Disruption {
 impl Disruption {
     fn of(heard: &[Heard]) -> Option<Self> {
         let first = heard.first()?;
-        let tail = heard.get(heard.len().checked_sub(TAIL)?..)?;
+        let tail = heard.get(heard.len().checked_sub(BASELINE_PACKETS)?..)?;
         let (silence, resumed) =
             heard.windows(2).zip(1..).map(|(pair, at)| (pair[1].at - pair[0].at, at)).max()?;
         let numbers: BTreeSet<u32> = heard.iter().map(|packet| packet.number).collect();
@@ -47,7 +47,7 @@ impl Disruption {
         };
         let usual = quantile(&tail.iter().map(lateness).collect::<Vec<_>>(), 0.5);
         let in_time =
-            heard[resumed..].iter().find(|packet| lateness(packet) < usual + CAUGHT_UP)?;
+            heard[resumed..].iter().find(|packet| lateness(packet) < usual + CAUGHT_UP_DELAY)?;
         let lost =
             (first.number..tail[0].number).filter(|number| !numbers.contains(number)).count();
         Some(Self { silence, lost, recovery: in_time.at - heard[resumed].at })
@@ -69,7 +69,7 @@ impl Conversation {
             )?,
         };
         near.dial(other.map_or(&far.phone.uri, |device| &device.user), roaming.proxy())?;
-        [&near, &far].iter().try_for_each(|phone| phone.listen(TAIL))?;
+        [&near, &far].iter().try_for_each(|phone| phone.listen(BASELINE_PACKETS))?;
         Ok(Self { near, far })
     }
 
@@ -78,7 +78,7 @@ impl Conversation {
         let phones = [&self.near, &self.far];
         let starts = phones.map(|phone| phone.log().heard.len());
         let outcome = action()?;
-        let goals = [&self.far, &self.near].map(|sender| sender.log().sent + AFTERMATH);
+        let goals = [&self.far, &self.near].map(|sender| sender.log().sent + PACKETS_AFTER_MOVE);
         let has_heard = |(phone, goal): (&&Softphone, u32)| {
             phone.log().heard.last().is_some_and(|last| last.number >= goal)
         };

@@ -1,8 +1,8 @@
 //! A device with one radio among three access networks. Its home AS serves the first, and a visited
 //! AS the others.
 
-mod air;
 mod disruption;
+mod medium;
 mod radio;
 
 use std::{
@@ -11,10 +11,10 @@ use std::{
     time::Duration,
 };
 
-use air::Air;
 use anyhow::Result;
 pub use disruption::{Conversation, Disruption};
 use ipnet::IpNet;
+use medium::Medium;
 pub use radio::Radio;
 use radio::{STRONG, State, WEAK};
 use sip_control::{mih, mobility::Mac};
@@ -209,8 +209,8 @@ impl Roaming {
             );
             cells.push(host);
         }
-        let air = Air::start(open_tap(&namespace, INTERFACE)?, taps, plan.delay);
-        air.attach(Some(0));
+        let medium = Medium::start(open_tap(&namespace, INTERFACE)?, taps, plan.delay);
+        medium.attach(Some(0));
         namespace.run(&format!("ip link set {INTERFACE} txqueuelen 10000 up"))?;
         let state = Mutex::new(State {
             strengths: [STRONG, WEAK, WEAK],
@@ -220,7 +220,7 @@ impl Roaming {
             failing_roams: [0; CELLS],
         });
         let radio = Arc::new(Radio {
-            air,
+            medium,
             namespace: namespace.clone(),
             is_ipv6: world.ipv6,
             switch_time: plan.switch_time,

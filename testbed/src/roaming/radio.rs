@@ -13,7 +13,7 @@ use access_router::host::{Host, Route};
 use anyhow::{Context, Result};
 use ipnet::IpNet;
 
-use super::{CELLS, Cell, INTERFACE, air::Air};
+use super::{CELLS, Cell, INTERFACE, medium::Medium};
 use crate::Namespace;
 
 /// In dBm.
@@ -34,7 +34,7 @@ pub struct State {
 }
 
 pub struct Radio {
-    pub(super) air: Arc<Air>,
+    pub(super) medium: Arc<Medium>,
     pub(super) namespace: Namespace,
     pub(super) is_ipv6: bool,
     pub(super) switch_time: Duration,
@@ -47,24 +47,24 @@ impl Radio {
     }
 
     pub fn cell(&self) -> Option<usize> {
-        self.air.cell()
+        self.medium.cell()
     }
 
     /// Returns when the link is up. The address follows after two round trips, as by DHCP.
     pub fn switch(self: &Arc<Self>, cell: usize) -> Result<()> {
         let start = Instant::now();
-        self.air.attach(None);
-        self.air.set_carrier(false)?;
+        self.medium.attach(None);
+        self.medium.set_carrier(false)?;
         self.namespace.run(&format!("ip address flush dev {INTERFACE} scope global"))?;
         self.namespace.run(&format!("ip -6 route flush exact ::/0 dev {INTERFACE}"))?;
         // A Wi-Fi driver reports its carrier before the keys are agreed.
-        self.air.set_carrier(true)?;
+        self.medium.set_carrier(true)?;
         thread::sleep(self.switch_time.saturating_sub(start.elapsed()));
-        self.air.attach(Some(cell));
+        self.medium.attach(Some(cell));
         self.state().switches.push(start.elapsed());
         let radio = self.clone();
         thread::spawn(move || {
-            thread::sleep(radio.air.delay * 4);
+            thread::sleep(radio.medium.delay * 4);
             radio
                 .configure(cell)
                 .inspect_err(|error| eprintln!("the radio has no address: {error}"))

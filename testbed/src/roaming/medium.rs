@@ -30,7 +30,7 @@ struct Link {
 }
 
 /// Its thread ends when it is dropped.
-pub struct Air {
+pub struct Medium {
     device: File,
     cells: Vec<File>,
     /// One way.
@@ -38,14 +38,14 @@ pub struct Air {
     link: Mutex<Link>,
 }
 
-impl Air {
+impl Medium {
     pub fn start(device: File, cells: Vec<File>, delay: Duration) -> Arc<Self> {
-        let air = Arc::new(Self { device, cells, delay, link: Mutex::default() });
-        let wanted = Arc::downgrade(&air);
+        let medium = Arc::new(Self { device, cells, delay, link: Mutex::default() });
+        let wanted = Arc::downgrade(&medium);
         std::thread::spawn(move || {
-            std::iter::from_fn(|| Weak::upgrade(&wanted)).for_each(|air| air.carry())
+            std::iter::from_fn(|| Weak::upgrade(&wanted)).for_each(|medium| medium.carry())
         });
-        air
+        medium
     }
 
     pub fn cell(&self) -> Option<usize> {

@@ -11,9 +11,9 @@ use testbed::Namespace;
 static OBJECT: &[u8] = aya::include_bytes_aligned!("../../../translator-ebpf/prebuilt/bench.bpf.o");
 
 /// It is detached when dropped.
-pub struct Yardstick(Ebpf);
+pub struct BaselineProgram(Ebpf);
 
-impl Yardstick {
+impl BaselineProgram {
     /// Counts and drops the UDP packets that arrive.
     pub fn sink(host: &Namespace, interface: &str) -> Result<Self> {
         Self::attach(host, "sink", interface, interface)
