@@ -21,8 +21,8 @@ use translator_user::{Attach, privileges::CapabilitySet};
 use crate::{
     LOAD, share_machine,
     support::{
+        deployment::{Deployment, TOKEN},
         expect_error,
-        farm::{Farm, TOKEN},
         http::{AGENT, AS, CONTEXT, get, request},
         in_repository,
         names::Certificates,
@@ -63,15 +63,15 @@ fn without_a_token_nothing_listens_beyond_loopback_and_web_pages_are_refused() -
 #[test]
 fn other_hosts_need_the_token_and_tls_and_secrets_stay_out_of_the_logs() -> Result<()> {
     let _machine = share_machine();
-    let farm = Farm::new()?;
-    let world = &farm.world;
-    let token = farm.token.path();
+    let deployment = Deployment::new()?;
+    let world = &deployment.world;
+    let token = deployment.token.path();
     let [relay_host, server_host, operator] = [world.host()?, world.host()?, world.host()?];
     let certificates =
         Certificates::new(&format!("IP:{},IP:{}", relay_host.port.ipv4, server_host.port.ipv4))?;
     let served = format!("{} --log trace", certificates.serving());
     let authority = certificates.path("ca.pem");
-    let translators = [farm.translator(relay_host, &served)?];
+    let translators = [deployment.translator(relay_host, &served)?];
     let own = server_host.port.ipv4;
     let control = translators[0].address;
     let flags = format!(

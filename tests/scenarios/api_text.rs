@@ -16,7 +16,7 @@ use crate::{
 
 /// A line end, a terminal's escape in both forms, a reversal of the text's direction, and what XML
 /// forbids.
-const HOSTILE: &str = "a\nb\r\u{1b}[2J\u{9b}2J\u{202e}\u{0}\u{ffff}";
+const CONTROL_CHARACTERS: &str = "a\nb\r\u{1b}[2J\u{9b}2J\u{202e}\u{0}\u{ffff}";
 
 fn assert_harmless(text: &str) {
     assert!(
@@ -31,7 +31,7 @@ fn a_log_line_stays_one_line() -> Result<()> {
     let world = world(Attach::Tc)?;
     let host = world.host()?;
     let mut translator = world.translator(&host, "--ng 127.0.0.1:2224 --log debug")?;
-    let flag = format!("transcode-{HOSTILE}");
+    let flag = format!("transcode-{CONTROL_CHARACTERS}");
     let offer =
         format!("1 d7:command5:offer7:call-id1:c8:from-tag1:f5:flagsl{}:{flag}ee", flag.len());
     host.namespace.udp(([127, 0, 0, 1], 0))?.send_to(offer.as_bytes(), "127.0.0.1:2224")?;
@@ -46,8 +46,7 @@ fn ctl_prints_a_label_as_text_and_as_the_same_json() -> Result<()> {
     let world = world(Attach::Tc)?;
     let home = world.home(world.host()?, "", "")?;
     let host = &home.host.namespace;
-    let new =
-        json!({"protocol": "udp", "a": "192.0.2.1:4000", "b": "192.0.2.2:4000", "label": HOSTILE});
+    let new = json!({"protocol": "udp", "a": "192.0.2.1:4000", "b": "192.0.2.2:4000", "label": CONTROL_CHARACTERS});
     assert_eq!(
         status(&request(host, Home::API.port(), "POST /v1/bindings", "", &new.to_string())?),
         "200"
@@ -59,7 +58,7 @@ fn ctl_prints_a_label_as_text_and_as_the_same_json() -> Result<()> {
             Home::API
         ))?);
     }
-    assert_eq!(home.ctl::<Value>("bindings")?["bindings"][0]["label"], HOSTILE);
+    assert_eq!(home.ctl::<Value>("bindings")?["bindings"][0]["label"], CONTROL_CHARACTERS);
     Ok(())
 }
 
@@ -110,7 +109,7 @@ fn the_agent_refuses_text_that_would_change_a_sip_header_or_a_url() -> Result<()
     for (path, content, cause) in [
         ("pull", dialog("c;early-only", "l"), "call_id cannot hold ';'"),
         ("pull", dialog("c", "l,other"), "local_tag cannot hold ','"),
-        ("pull", dialog(HOSTILE, "l"), "call_id cannot hold"),
+        ("pull", dialog(CONTROL_CHARACTERS, "l"), "call_id cannot hold"),
         ("push", json!({"to": "x".repeat(60_000)}), "up to 4096 bytes"),
         (
             "sessions",

@@ -15,15 +15,15 @@ use testbed::{
 use crate::{
     LOAD, share_machine,
     support::{
+        deployment::{Deployment, Machine},
         expect_error,
-        farm::{Farm, Machine},
     },
 };
 
 const PASSWORD: &str = "open-sesame";
 
 struct Setup {
-    farm: Farm,
+    deployment: Deployment,
     redis_host: Host,
     redis: Process,
     translators: [Machine; 1],
@@ -45,14 +45,14 @@ fn start_redis(host: &Host) -> Result<Process> {
 
 impl Setup {
     fn new() -> Result<Self> {
-        let farm = Farm::new()?;
-        let world = &farm.world;
+        let deployment = Deployment::new()?;
+        let world = &deployment.world;
         let redis_host = world.host()?;
         let front = world.host()?;
         let far_host = world.host()?;
         let redis = start_redis(&redis_host)?;
         let password = MemoryFile::new(PASSWORD)?;
-        let translators = [farm.translator(world.host()?, "")?];
+        let translators = [deployment.translator(world.host()?, "")?];
         let flags = format!(
             "--store redis://{}/2 --store-password-file {} --domain example.org --next-hop sip:{}",
             redis_host.port.ipv4,
@@ -60,8 +60,8 @@ impl Setup {
             front.port.ipv4
         );
         let servers = [
-            farm.server(world.host()?, &translators, &flags)?,
-            farm.server(world.host()?, &translators, &flags)?,
+            deployment.server(world.host()?, &translators, &flags)?,
+            deployment.server(world.host()?, &translators, &flags)?,
         ];
         let list = MemoryFile::new(
             servers.each_ref().map(|server| format!("1 sip:{}\n", server.address)).concat(),
@@ -76,7 +76,7 @@ impl Setup {
         let plain = Party::new(&far_host.namespace, "carol", far_host.port.ipv4)?;
         let _kept = (far_host, [password, list]);
         Ok(Self {
-            farm,
+            deployment,
             redis_host,
             redis,
             translators,
@@ -94,7 +94,7 @@ impl Setup {
     }
 
     fn calls_at(&self, server: usize) -> Result<Vec<CallSummary>> {
-        self.farm.ctl(&self.servers[server], "calls")
+        self.deployment.ctl(&self.servers[server], "calls")
     }
 
     /// Of the only call.
@@ -106,7 +106,7 @@ impl Setup {
 
     fn wait_for_members(&self, server: usize, count: usize) -> Result<()> {
         wait_until(&format!("{count} members"), || {
-            let status = self.farm.status(&self.servers[server])?;
+            let status = self.deployment.status(&self.servers[server])?;
             Ok(status.cluster.is_some_and(|cluster| cluster.members.len() == count))
         })
     }
@@ -120,7 +120,7 @@ impl Setup {
         self.plain.phone.hang_up(session)?;
         self.mobile.phone.ended()?;
         wait_until("the bindings to be freed", || {
-            Ok(self.farm.bindings(&self.servers[survivor])? == [Some(0)])
+            Ok(self.deployment.bindings(&self.servers[survivor])? == [Some(0)])
         })
     }
 }
@@ -143,7 +143,7 @@ fn when_an_as_is_killed_another_carries_its_call_through_handovers() -> Result<(
     // It comes back with no calls and all registrations, and gets the call when the other stops in
     // good order.
     setup.servers[owner].process.restart()?;
-    let status = setup.farm.status(&setup.servers[owner])?;
+    let status = setup.deployment.status(&setup.servers[owner])?;
     assert_eq!((status.calls, status.registrations), (0, 1));
     assert!(setup.servers[1 - owner].process.stop()?.success());
     wait_until("the call to pass back", || Ok(setup.calls_at(owner)?.len() == 1))?;
@@ -189,7 +189,7 @@ fn an_as_that_wakes_after_it_was_replaced_leaves_the_call_alone() -> Result<()> 
     setup.alice.wlan.cut()?;
 
     setup.servers[owner].process.signal(Signal::SIGCONT)?;
-    assert!(setup.farm.ctl::<Value>(&setup.servers[owner], &format!("hangup {id}")).is_err());
+    assert!(setup.deployment.ctl::<Value>(&setup.servers[owner], &format!("hangup {id}")).is_err());
     setup.servers[owner].process.wait_for_output("another AS has replaced this one")?;
     setup.wait_for_members(owner, 2)?;
     assert_eq!(setup.owner()?, 1 - owner);
@@ -212,7 +212,7 @@ fn calls_go_on_while_redis_is_away_and_are_stored_again_when_it_returns_empty() 
     setup.plain.phone.ended()?;
     assert!(
         setup
-            .farm
+            .deployment
             .status(&setup.servers[owner])?
             .store_fault
             .is_some_and(|fault| fault.contains("cannot use Redis"))
@@ -256,8 +256,8 @@ fn an_as_does_not_start_without_its_store_and_never_shows_the_password() -> Resu
         (format!("redis://:{PASSWORD}@{redis}"), "use --store-password-file"),
         (format!("rediss://:{PASSWORD}@{redis}"), "TLS is not spoken"),
     ] {
-        let outcome = setup.farm.server(
-            setup.farm.world.host()?,
+        let outcome = setup.deployment.server(
+            setup.deployment.world.host()?,
             &setup.translators,
             &format!("--store {store}"),
         );

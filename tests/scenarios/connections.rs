@@ -58,9 +58,9 @@ impl Connection {
     }
 }
 
-/// Of the connection that a phone has registered over.
+/// What becomes of the connection that a phone has registered over.
 #[derive(PartialEq)]
-enum Fate {
+enum ConnectionEnd {
     Kept,
     Closed,
     /// It is closed with the INVITE unread.
@@ -142,7 +142,7 @@ impl Setup {
         ))
     }
 
-    fn register_and_call(&self, fate: Fate) -> Result<()> {
+    fn register_and_call(&self, end: ConnectionEnd) -> Result<()> {
         let mut connection = self.connect()?;
         let user = format!("sip:trunk@{}", self.home.sip);
         connection.send(&self.request(
@@ -153,13 +153,13 @@ impl Setup {
         )?)?;
         connection.expect("SIP/2.0 200")?;
         let mut kept = Some(connection);
-        kept.take_if(|_| fate == Fate::Closed).map(Connection::close).transpose()?;
+        kept.take_if(|_| end == ConnectionEnd::Closed).map(Connection::close).transpose()?;
         self.phone.phone.dial(
             &user.parse()?,
             self.home.sip,
             description(self.phone.address(), &[audio(5000)])?,
         );
-        if let Some(connection) = kept.take_if(|_| fate == Fate::ResetByTheCall) {
+        if let Some(connection) = kept.take_if(|_| end == ConnectionEnd::ResetByTheCall) {
             connection.0.peek(&mut [0])?;
         }
         let mut connection = kept.map_or_else(|| self.accept(), Ok)?;
@@ -212,16 +212,16 @@ fn a_trunk_that_closes_each_connection_gets_its_response_and_its_bye_where_it_li
 #[test]
 fn a_registered_phone_that_has_closed_its_connection_is_called_at_its_contact() -> Result<()> {
     let _machine = share_machine();
-    Setup::new(false)?.register_and_call(Fate::Closed)?;
-    Setup::new(false)?.register_and_call(Fate::ResetByTheCall)?;
+    Setup::new(false)?.register_and_call(ConnectionEnd::Closed)?;
+    Setup::new(false)?.register_and_call(ConnectionEnd::ResetByTheCall)?;
     Setup { sent_by: "example.net".to_owned(), ..Setup::new(false)? }
-        .register_and_call(Fate::Closed)
+        .register_and_call(ConnectionEnd::Closed)
 }
 
 #[test]
 fn a_phone_behind_nat_is_called_over_its_connection_while_that_lives() -> Result<()> {
     let _machine = share_machine();
-    Setup::new(true)?.register_and_call(Fate::Kept)
+    Setup::new(true)?.register_and_call(ConnectionEnd::Kept)
 }
 
 #[test]

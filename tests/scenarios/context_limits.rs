@@ -16,7 +16,7 @@ use testbed::{Namespace, Process, wait_until};
 use crate::{
     share_machine,
     support::{
-        farm::TOKEN,
+        deployment::TOKEN,
         http::{self, CONTEXT, body, connect, rest, status},
     },
     trim,

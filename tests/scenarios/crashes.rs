@@ -15,9 +15,9 @@ use crate::{
 };
 
 /// A phone that says only what the test tells it to, and repeats nothing.
-struct Wire(UdpSocket);
+struct ScriptedPhone(UdpSocket);
 
-impl Wire {
+impl ScriptedPhone {
     fn address(&self) -> SocketAddr {
         self.0.local_addr().expect("it is bound")
     }
@@ -83,7 +83,7 @@ fn a_call_completes_and_ends_with_one_true_record_although_the_as_is_killed_afte
     let _machine = share_machine();
     let site = Site::new()?;
     let mut server = site.server(&site.stored())?;
-    let wire = |port: u16| site.far.namespace.udp((site.far.port.ipv4, port)).map(Wire);
+    let wire = |port: u16| site.far.namespace.udp((site.far.port.ipv4, port)).map(ScriptedPhone);
     let caller = wire(6000)?;
     let callee = wire(6002)?;
     let sip = server.sip;

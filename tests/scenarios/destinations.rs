@@ -15,8 +15,8 @@ use translator_user::Attach;
 use crate::{
     LOAD, share_machine,
     support::{
-        exchange::{BOTH, Exchange, Signaller, Signalling, Talker},
         relay::{Relay, pass},
+        relayed_call::{BOTH, RelayedCall, RtpSender, Signalling, SipSource},
     },
     world,
 };
@@ -73,14 +73,14 @@ fn a_pbx_on_the_translators_own_host_gets_media_once_it_has_sent() -> Result<()>
     let _machine = share_machine();
     for variant in BOTH {
         let folder = tempfile::tempdir()?;
-        let mut exchange =
-            Exchange::new(variant, &format!("--state-dir {}", folder.path().display()))?;
-        let own = &exchange.home.host;
+        let mut relayed =
+            RelayedCall::new(variant, &format!("--state-dir {}", folder.path().display()))?;
+        let own = &relayed.home.host;
         own.namespace.sysctl("ipv4/conf/all/rp_filter", 1)?;
         own.namespace.run("ip address add 10.99.0.1/32 dev lo")?;
         let ends = [
-            Signaller::on(&exchange.near, exchange.near.port.ipv4)?,
-            Signaller::on(own, own.port.ipv4)?,
+            SipSource::on(&relayed.near, relayed.near.port.ipv4)?,
+            SipSource::on(own, own.port.ipv4)?,
         ];
         let mut calls = Vec::new();
         // The AS offers the family that the caller's SIP has.
@@ -88,20 +88,20 @@ fn a_pbx_on_the_translators_own_host_gets_media_once_it_has_sent() -> Result<()>
         for address in
             addresses.into_iter().filter(|address| address.is_ipv4() || variant.0 == Signalling::Ng)
         {
-            let mut phone = Talker::on(
-                &exchange.near,
-                if address.is_ipv4() { exchange.near.port.ipv4 } else { exchange.near.port.ipv6 },
+            let mut phone = RtpSender::on(
+                &relayed.near,
+                if address.is_ipv4() { relayed.near.port.ipv4 } else { relayed.near.port.ipv6 },
                 0,
             )?;
-            let mut pbx = Talker::on(own, address, 0)?;
-            let targets = exchange.call(ends.each_ref(), [phone.address(), pbx.address()])?.targets;
-            exchange.expect_drop("no_route", &phone.socket, targets[0], b"too early")?;
+            let mut pbx = RtpSender::on(own, address, 0)?;
+            let targets = relayed.call(ends.each_ref(), [phone.address(), pbx.address()])?.targets;
+            relayed.expect_drop("no_route", &phone.socket, targets[0], b"too early")?;
             pbx.say(targets[1], &phone)?;
             phone.say(targets[0], &pbx)?;
             assert_eq!(pass(&phone.socket, targets[0], &pbx.socket, &[7; 3000])?, targets[1]);
             calls.push((phone, pbx, targets));
         }
-        exchange.home.translator.restart()?;
+        relayed.home.translator.restart()?;
         for (mut phone, mut pbx, targets) in calls {
             phone.say(targets[0], &pbx)?;
             pbx.say(targets[1], &phone)?;

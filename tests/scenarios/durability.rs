@@ -75,14 +75,14 @@ fn a_revoked_token_and_an_erased_user_are_on_the_disk_before_the_reply() -> Resu
     let world = world(Attach::Tc)?;
     let folder = tempfile::tempdir()?;
     let host = world.host()?.namespace;
-    let operator = testbed::MemoryFile::new(crate::support::farm::TOKEN)?;
+    let operator = testbed::MemoryFile::new(crate::support::deployment::TOKEN)?;
     let token = format!("--token-file {}", operator.path());
     let server =
         world.daemon(&host, &format!("context --state-dir {} {token}", folder.path().display()))?;
     let ask = |head: &str, body: &str| -> Result<String> {
         let headers = format!(
             "Authorization: Bearer {}\r\nContent-Type: application/json\r\n",
-            crate::support::farm::TOKEN
+            crate::support::deployment::TOKEN
         );
         let response = crate::support::http::request(&host, 8463, head, &headers, body)?;
         assert!(response.contains(" 200 "), "{response}");

@@ -13,8 +13,8 @@ use translator_user::Attach;
 use crate::{
     share_machine,
     support::{
-        exchange::{BOTH, Exchange, Signaller},
         relay::Relay,
+        relayed_call::{BOTH, RelayedCall, SipSource},
     },
 };
 
@@ -46,14 +46,14 @@ fn carry(
 fn the_operators_tos_replaces_the_senders_and_keeps_its_ecn_mark_even_in_fragments() -> Result<()> {
     let _machine = share_machine();
     for variant in BOTH {
-        let exchange = Exchange::new(variant, &format!("--tos {EXPEDITED}"))?;
-        let hosts = [&exchange.near, &exchange.far];
-        let [caller, callee] = hosts.map(|host| Signaller::on(host, host.port.ipv4));
+        let relayed = RelayedCall::new(variant, &format!("--tos {EXPEDITED}"))?;
+        let hosts = [&relayed.near, &relayed.far];
+        let [caller, callee] = hosts.map(|host| SipSource::on(host, host.port.ipv4));
         let [near, far] = hosts.map(|host| host.namespace.udp((host.port.ipv4, 0)));
         let ends = [caller?, callee?];
         let near = near?;
         let far = far?;
-        let call = exchange.call(ends.each_ref(), [near.local_addr()?, far.local_addr()?])?;
+        let call = relayed.call(ends.each_ref(), [near.local_addr()?, far.local_addr()?])?;
         for length in [172, 3000] {
             for ecn in 0..=CONGESTED {
                 assert_eq!(

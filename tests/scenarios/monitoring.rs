@@ -9,7 +9,7 @@ use translator_user::Attach;
 use crate::{
     Basic, LOAD, own_machine, share_machine,
     support::{
-        farm::Farm,
+        deployment::Deployment,
         http::{AGENT, AS, get, health_is, metric},
         relay::{Relay, pass},
     },
@@ -65,13 +65,15 @@ fn the_as_and_the_agent_count_calls_and_handovers_and_say_why_they_are_unhealthy
 #[test]
 fn a_translator_whose_host_is_gone_keeps_no_page_waiting() -> Result<()> {
     let _machine = own_machine();
-    let farm = Farm::new()?;
-    let translators =
-        [farm.translator(farm.world.host()?, "")?, farm.translator(farm.world.host()?, "")?];
-    let server = farm.server(farm.world.host()?, &translators, "")?;
+    let deployment = Deployment::new()?;
+    let translators = [
+        deployment.translator(deployment.world.host()?, "")?,
+        deployment.translator(deployment.world.host()?, "")?,
+    ];
+    let server = deployment.server(deployment.world.host()?, &translators, "")?;
     let host = &server.host.namespace;
-    wait_until("both translators", || Ok(farm.bindings(&server)? == [Some(0); 2]))?;
-    farm.world.internet.block(&server.host.port, &translators[0].host.port)?;
+    wait_until("both translators", || Ok(deployment.bindings(&server)? == [Some(0); 2]))?;
+    deployment.world.internet.block(&server.host.port, &translators[0].host.port)?;
     let get_at_once = |path: &str| {
         let asked = Instant::now();
         let response = get(host, AS, path)?;

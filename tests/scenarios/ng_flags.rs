@@ -18,7 +18,7 @@ use crate::{
 };
 
 const KEY: &str = "a=crypto:1 AES_CM_128_HMAC_SHA1_80 inline:a2V5";
-const RICH: &str = "m=audio 4000 RTP/AVP 96 0 8 101
+const SDP_WITH_EXTRAS: &str = "m=audio 4000 RTP/AVP 96 0 8 101
 a=rtpmap:96 opus/48000/2
 a=fmtp:96 stereo=1
 a=rtpmap:101 telephone-event/8000
@@ -124,7 +124,7 @@ fn what_trim_cannot_do_is_refused_by_name_in_every_spelling() -> Result<()> {
     for flag in ["OSRTP-accept", "SDES-lifetime"] {
         check(&offer(&client, flag, &plain, &[script(flag)])?, &["RTP/AVP 0"]);
         assert_eq!(
-            *at(&offer(&client, "c", &media(RICH)?, &[script(flag)])?, "result"),
+            *at(&offer(&client, "c", &media(SDP_WITH_EXTRAS)?, &[script(flag)])?, "result"),
             "error".into()
         );
         assert_eq!(
@@ -225,7 +225,8 @@ fn each_flag_that_shapes_the_description_holds_for_later_offers_and_across_a_res
     cases.extend(spellings("SDES-off").map(|key| (key, &["!a=crypto"][..])));
     let mut first = Vec::new();
     for (call, (key, expected)) in cases.iter().enumerate() {
-        let reply = offer(&client, &call.to_string(), &media(RICH)?, std::slice::from_ref(key))?;
+        let reply =
+            offer(&client, &call.to_string(), &media(SDP_WITH_EXTRAS)?, std::slice::from_ref(key))?;
         check(&reply, expected);
         client.describe(
             "answer",
@@ -238,7 +239,13 @@ fn each_flag_that_shapes_the_description_holds_for_later_offers_and_across_a_res
     }
     relay.daemon.restart()?;
     for (call, first) in first.iter().enumerate() {
-        let again = client.describe("offer", &call.to_string(), ["a", "b"], &media(RICH)?, &[])?;
+        let again = client.describe(
+            "offer",
+            &call.to_string(),
+            ["a", "b"],
+            &media(SDP_WITH_EXTRAS)?,
+            &[],
+        )?;
         assert_eq!(text(&again), text(first), "{:?}", cases[call].0);
     }
     Ok(())

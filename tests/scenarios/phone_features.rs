@@ -20,7 +20,7 @@ const PASSWORD: &str = "correct horse";
 const USERS: [(&str, u32); 3] = [("alice", 400), ("bob", 700), ("carol", 1100)];
 
 #[derive(Clone, Copy)]
-enum Make {
+enum PhoneModel {
     Baresip,
     Linphone,
 }
@@ -51,7 +51,7 @@ impl User {
         world: &World,
         sip: SocketAddr,
         (name, hertz): (&str, u32),
-        make: Make,
+        model: PhoneModel,
         behind: Behind,
     ) -> Result<Self> {
         let uri = format!("sip:{name}@{}", sip.ip());
@@ -67,9 +67,11 @@ impl User {
                 (device.namespace.clone(), device.internal, device.proxy(), Some(device))
             }
         };
-        let phone: Box<dyn Handset> = match make {
-            Make::Linphone => Box::new(Linphone::register(&host, &uri, PASSWORD, proxy, hertz)?),
-            Make::Baresip => {
+        let phone: Box<dyn Handset> = match model {
+            PhoneModel::Linphone => {
+                Box::new(Linphone::register(&host, &uri, PASSWORD, proxy, hertz)?)
+            }
+            PhoneModel::Baresip => {
                 let account = format!("<{uri}>;outbound=\"sip:{proxy}\";auth_pass=\"{PASSWORD}\"");
                 let mut baresip = Baresip::start(&host, address, &account, hertz, None)?;
                 baresip.process.wait_for_output("[1 binding]")?;
@@ -104,7 +106,7 @@ impl User {
 
 impl Site {
     /// The AS trusts nobody, so it challenges every phone and agent.
-    fn new(makes: [Make; 3], places: [Behind; 3]) -> Result<Self> {
+    fn new(models: [PhoneModel; 3], places: [Behind; 3]) -> Result<Self> {
         let world = world(Attach::Auto)?;
         let host = world.host()?;
         let translator = world.translator(&host, "")?;
@@ -118,7 +120,7 @@ impl Site {
             passwords.path()
         );
         let server = world.daemon(&host.namespace, &format!("as --sip {sip} {flags}"))?;
-        let users = (0..3).map(|at| User::register(&world, sip, USERS[at], makes[at], places[at]));
+        let users = (0..3).map(|at| User::register(&world, sip, USERS[at], models[at], places[at]));
         let users = users.collect::<Result<_>>()?;
         let site =
             Self { users, world, host, _daemons: [server, translator], _passwords: passwords };
@@ -149,9 +151,9 @@ impl Site {
     }
 }
 
-fn hold_and_blind_transfer(makes: [Make; 3], places: [Behind; 3]) -> Result<()> {
+fn hold_and_blind_transfer(models: [PhoneModel; 3], places: [Behind; 3]) -> Result<()> {
     let _machine = share_machine();
-    let site = Site::new(makes, places)?;
+    let site = Site::new(models, places)?;
     let [alice, bob, carol] = &site.users[..] else { unreachable!() };
     bob.call(alice)?;
     for (holder, held) in [(alice, bob), (bob, alice)] {
@@ -164,11 +166,11 @@ fn hold_and_blind_transfer(makes: [Make; 3], places: [Behind; 3]) -> Result<()> 
     site.expect_transfer()
 }
 
-fn attended_transfer(by: Make, places: [Behind; 3]) -> Result<()> {
+fn attended_transfer(by: PhoneModel, places: [Behind; 3]) -> Result<()> {
     let _machine = share_machine();
     // baresip 1.0 neither sends nor understands Replaces in an INVITE, so it can only be the one
     // who transfers.
-    let site = Site::new([by, Make::Linphone, Make::Linphone], places)?;
+    let site = Site::new([by, PhoneModel::Linphone, PhoneModel::Linphone], places)?;
     let [alice, bob, carol] = &site.users[..] else { unreachable!() };
     bob.call(alice)?;
     alice.hold(bob)?;
@@ -180,46 +182,58 @@ fn attended_transfer(by: Make, places: [Behind; 3]) -> Result<()> {
 
 #[test]
 fn behind_nat_baresip_holds_and_transfers_linphone_blindly() -> Result<()> {
-    hold_and_blind_transfer([Make::Baresip, Make::Linphone, Make::Baresip], [Behind::Nat; 3])
+    hold_and_blind_transfer(
+        [PhoneModel::Baresip, PhoneModel::Linphone, PhoneModel::Baresip],
+        [Behind::Nat; 3],
+    )
 }
 
 #[test]
 fn behind_nat_linphone_holds_and_transfers_baresip_blindly() -> Result<()> {
-    hold_and_blind_transfer([Make::Linphone, Make::Baresip, Make::Linphone], [Behind::Nat; 3])
+    hold_and_blind_transfer(
+        [PhoneModel::Linphone, PhoneModel::Baresip, PhoneModel::Linphone],
+        [Behind::Nat; 3],
+    )
 }
 
 #[test]
 fn behind_agents_baresip_holds_and_transfers_linphone_blindly() -> Result<()> {
-    hold_and_blind_transfer([Make::Baresip, Make::Linphone, Make::Baresip], [Behind::Agent; 3])
+    hold_and_blind_transfer(
+        [PhoneModel::Baresip, PhoneModel::Linphone, PhoneModel::Baresip],
+        [Behind::Agent; 3],
+    )
 }
 
 #[test]
 fn behind_agents_linphone_holds_and_transfers_baresip_blindly() -> Result<()> {
-    hold_and_blind_transfer([Make::Linphone, Make::Baresip, Make::Linphone], [Behind::Agent; 3])
+    hold_and_blind_transfer(
+        [PhoneModel::Linphone, PhoneModel::Baresip, PhoneModel::Linphone],
+        [Behind::Agent; 3],
+    )
 }
 
 /// Only baresip names the REFER's CSeq in its NOTIFYs, and checks it in those that it gets.
 #[test]
 fn baresip_holds_and_transfers_another_baresip_blindly() -> Result<()> {
-    hold_and_blind_transfer([Make::Baresip; 3], [Behind::Nat, Behind::Agent, Behind::Nat])
+    hold_and_blind_transfer([PhoneModel::Baresip; 3], [Behind::Nat, Behind::Agent, Behind::Nat])
 }
 
 #[test]
 fn behind_nat_linphone_makes_an_attended_transfer() -> Result<()> {
-    attended_transfer(Make::Linphone, [Behind::Nat; 3])
+    attended_transfer(PhoneModel::Linphone, [Behind::Nat; 3])
 }
 
 #[test]
 fn behind_agents_linphone_makes_an_attended_transfer() -> Result<()> {
-    attended_transfer(Make::Linphone, [Behind::Agent; 3])
+    attended_transfer(PhoneModel::Linphone, [Behind::Agent; 3])
 }
 
 #[test]
 fn behind_nat_baresip_makes_an_attended_transfer_to_a_phone_behind_an_agent() -> Result<()> {
-    attended_transfer(Make::Baresip, [Behind::Nat, Behind::Nat, Behind::Agent])
+    attended_transfer(PhoneModel::Baresip, [Behind::Nat, Behind::Nat, Behind::Agent])
 }
 
 #[test]
 fn behind_an_agent_baresip_makes_an_attended_transfer_to_a_phone_behind_nat() -> Result<()> {
-    attended_transfer(Make::Baresip, [Behind::Agent, Behind::Agent, Behind::Nat])
+    attended_transfer(PhoneModel::Baresip, [Behind::Agent, Behind::Agent, Behind::Nat])
 }

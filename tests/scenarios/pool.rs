@@ -13,14 +13,14 @@ use testbed::{
 use crate::{
     LOAD, share_machine,
     support::{
+        deployment::{Deployment, Machine},
         expect_error,
-        farm::{Farm, Machine},
         relay::pass,
     },
 };
 
 struct Setup {
-    farm: Farm,
+    deployment: Deployment,
     translators: [Machine; 2],
     server: Machine,
     devices: [Device; 2],
@@ -29,13 +29,13 @@ struct Setup {
 
 impl Setup {
     fn new(translator_flags: [&str; 2]) -> Result<Self> {
-        let farm = Farm::new()?;
-        let world = &farm.world;
+        let deployment = Deployment::new()?;
+        let world = &deployment.world;
         let translators = [
-            farm.translator(world.host()?, translator_flags[0])?,
-            farm.translator(world.host()?, translator_flags[1])?,
+            deployment.translator(world.host()?, translator_flags[0])?,
+            deployment.translator(world.host()?, translator_flags[1])?,
         ];
-        let server = farm.server(
+        let server = deployment.server(
             world.host()?,
             &translators,
             "--optimize-after never --translator-patience 1s",
@@ -43,7 +43,7 @@ impl Setup {
         let devices =
             [world.device("alice", server.address, "")?, world.device("bob", server.address, "")?];
         let phones = [Party::on(&devices[0])?, Party::on(&devices[1])?];
-        Ok(Self { farm, translators, server, devices, phones })
+        Ok(Self { deployment, translators, server, devices, phones })
     }
 
     fn call(&self) -> Result<Call> {
@@ -66,13 +66,13 @@ impl Setup {
 
     /// Which translator has the first call.
     fn anchor(&self) -> Result<usize> {
-        let address =
-            self.farm.ctl::<Vec<CallSummary>>(&self.server, "calls")?[0].streams[0].translator;
+        let address = self.deployment.ctl::<Vec<CallSummary>>(&self.server, "calls")?[0].streams[0]
+            .translator;
         Ok(self.translators.iter().position(|one| Some(one.address) == address).unwrap())
     }
 
     fn drain(&self, translator: usize, flags: &str) -> Result<()> {
-        self.farm
+        self.deployment
             .ctl::<Value>(
                 &self.server,
                 &format!("drain {} {flags}", self.translators[translator].address),
@@ -81,7 +81,7 @@ impl Setup {
     }
 
     fn bindings(&self) -> Result<Vec<u64>> {
-        Ok(self.farm.bindings(&self.server)?.into_iter().flatten().collect())
+        Ok(self.deployment.bindings(&self.server)?.into_iter().flatten().collect())
     }
 }
 
@@ -140,7 +140,7 @@ fn the_calls_of_a_translator_whose_host_dies_go_on_at_another() -> Result<()> {
 
     setup.translators[old].host.port.restore()?;
     wait_until("the old bindings to be freed", || {
-        Ok(setup.farm.bindings(&setup.server)?[old] == Some(0))
+        Ok(setup.deployment.bindings(&setup.server)?[old] == Some(0))
     })
 }
 

@@ -34,7 +34,8 @@ use crate::{
 
 const RTP_PORTS: [u16; 2] = [4000, 4100];
 /// What is asked of the context server.
-const QUESTIONS: [&str; 4] = ["--user alice show", "--user alice habits", "networks", "tokens"];
+const CONTEXT_QUERIES: [&str; 4] =
+    ["--user alice show", "--user alice habits", "networks", "tokens"];
 
 /// A copy of a folder of `tests/stored/format-1`.
 fn copy_of(name: &str) -> Result<tempfile::TempDir> {
@@ -96,7 +97,7 @@ fn daemon_at(unix_time: u64, host: &Namespace, program: &Path, arguments: &str) 
 
 /// What the phones and the operator knew when Redis was saved.
 #[derive(Serialize, Deserialize)]
-struct Known {
+struct RecordedState {
     unix_time: u64,
     sessions: Vec<(SessionId, SavedSession)>,
     /// Where Alice and Carol send their media.
@@ -230,7 +231,7 @@ fn record_cluster() -> Result<()> {
         party.phone.act(move |phone, _| drop(sender.send(phone.save(id))));
         sessions.push((id, saved.recv()?.context("the phone has no call")?));
     }
-    let known = Known {
+    let known = RecordedState {
         unix_time: now()?,
         sessions,
         destinations,
@@ -255,7 +256,8 @@ fn a_call_and_a_registration_in_the_releases_redis_go_on_and_its_call_records_ar
 -> Result<()> {
     let _machine = share_machine();
     let folder = copy_of("cluster")?;
-    let known: Known = serde_json::from_slice(&fs::read(folder.path().join("known.json"))?)?;
+    let known: RecordedState =
+        serde_json::from_slice(&fs::read(folder.path().join("known.json"))?)?;
     let old_record = call_records(folder.path(), 1)?.remove(0);
     let site = Site::start(&trim(), folder.path(), known.unix_time)?;
     let mut ids = Vec::new();
@@ -289,7 +291,7 @@ fn a_call_and_a_registration_in_the_releases_redis_go_on_and_its_call_records_ar
 
 /// What the released context server said when it had started from its store.
 #[derive(Serialize, Deserialize)]
-struct Answered {
+struct RecordedAnswers {
     unix_time: u64,
     answers: Value,
 }
@@ -306,7 +308,7 @@ fn ask_context(world: &World, host: &Namespace, question: &str) -> Result<Value>
 }
 
 fn context_answers(world: &World, host: &Namespace) -> Result<Value> {
-    QUESTIONS.iter().map(|question| ask_context(world, host, question)).collect()
+    CONTEXT_QUERIES.iter().map(|question| ask_context(world, host, question)).collect()
 }
 
 #[test]
@@ -332,7 +334,8 @@ fn record_context() -> Result<()> {
     site.context.stop()?;
     copy_database("context.db", folder.path(), &fixture)?;
     let (host, _server) = start_context(&released_trim(), folder.path(), now()?)?;
-    let answered = Answered { unix_time: now()?, answers: context_answers(&site.world, &host)? };
+    let answered =
+        RecordedAnswers { unix_time: now()?, answers: context_answers(&site.world, &host)? };
     Ok(fs::write(fixture.join("answers.json"), serde_json::to_string(&answered)? + "\n")?)
 }
 
@@ -348,7 +351,7 @@ fn the_context_that_the_release_stored_during_a_call_is_served_stored_again_and_
     let _machine = share_machine();
     let world = crate::world(Attach::Tc)?;
     let folder = copy_of("context-in-call")?;
-    let Answered { unix_time, answers } =
+    let RecordedAnswers { unix_time, answers } =
         serde_json::from_slice(&fs::read(folder.path().join("answers.json"))?)?;
     let mut stored = stored_context(folder.path())?;
     let (host, mut server) = start_context(&trim(), folder.path(), unix_time)?;

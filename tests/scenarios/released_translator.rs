@@ -11,7 +11,7 @@ use testbed::{
 };
 use translator_user::Attach;
 
-use crate::{LOAD, released_trim, share_machine, support::exchange::Talker, trim, world};
+use crate::{LOAD, released_trim, share_machine, support::relayed_call::RtpSender, trim, world};
 
 #[test]
 fn an_as_and_a_translator_of_different_releases_carry_a_call_from_behind_nat() -> Result<()> {
@@ -52,8 +52,8 @@ fn a_call_that_the_release_latched_over_ng_keeps_its_latch_and_follows_the_next_
     let folder = tempfile::tempdir()?;
     let flags = format!("--ng {} --state-dir {}", ng::ADDRESS, folder.path().display());
     let mut released = World::new(&released_trim(), Attach::Tc)?.translator(&host, &flags)?;
-    let mut phone = Talker::on(&near, near.port.ipv4, 0)?;
-    let mut callee = Talker::on(&far, far.port.ipv4, 0)?;
+    let mut phone = RtpSender::on(&near, near.port.ipv4, 0)?;
+    let mut callee = RtpSender::on(&far, far.port.ipv4, 0)?;
     let mut nat = PooledNat::new(&near.port)?;
     nat.map(phone.address().port(), (nat.address(1), 20_000).into())?;
     let client = Client::connect(&host.namespace)?;

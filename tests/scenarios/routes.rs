@@ -9,9 +9,9 @@ use crate::{Basic, LOAD, share_machine, world};
 /// A way to set `cell0` up: its name, arguments of `ip` parted by semicolons, and the address that
 /// it must send from. The router is 10.4.0.1, fd00:4::1 and fe80::1 there, and host 1 of subnet 3
 /// on `wlan0`. The home is in subnet 2.
-type Form = (&'static str, &'static str, &'static str);
+type RouteForm = (&'static str, &'static str, &'static str);
 
-const IPV4_FORMS: [Form; 12] = [
+const IPV4_FORMS: [RouteForm; 12] = [
     (
         "the first address is not the routed one",
         "address add 172.16.0.2/24 dev cell0; address add 10.4.0.2/24 dev cell0; route add \
@@ -85,7 +85,7 @@ const IPV4_FORMS: [Form; 12] = [
     ),
 ];
 
-const IPV6_FORMS: [Form; 6] = [
+const IPV6_FORMS: [RouteForm; 6] = [
     (
         "a deprecated address, and one of another network",
         "address add fd00:4::2/64 dev cell0; address add fd00:4::3/64 dev cell0 preferred_lft 0; \
@@ -169,7 +169,7 @@ fn try_form(device: &Device, call: &Call, commands: &str, source: &str) -> Resul
     call.wait_for(25)
 }
 
-fn try_forms(is_ipv6: bool, forms: &[Form]) -> Result<()> {
+fn try_forms(is_ipv6: bool, forms: &[RouteForm]) -> Result<()> {
     let _machine = share_machine();
     let (setup, call) = in_call(is_ipv6)?;
     for (name, commands, source) in forms {

@@ -46,7 +46,7 @@ impl End {
 
 /// A binding whose leg A has sent 20 packets, up to the sequence number 119 and the timestamp
 /// 3,040.
-struct Talk {
+struct ActiveBinding {
     relay: Relay,
     binding: sip_control::media::BindingId,
     new: End,
@@ -60,7 +60,7 @@ fn rtp_leg(socket: &UdpSocket, device: u32) -> Result<LegSpec> {
     })
 }
 
-impl Talk {
+impl ActiveBinding {
     fn start() -> Result<Self> {
         let mut relay = Relay::new(Attach::Auto, "")?;
         let sockets = |peer: usize, port: u16| {
@@ -99,9 +99,9 @@ impl Talk {
 fn the_timestamp_advances_by_the_silence_before_the_move() -> Result<()> {
     let _machine = share_machine();
     let began = Instant::now();
-    let mut talk = Talk::start()?;
+    let mut active = ActiveBinding::start()?;
     thread::sleep(Duration::from_secs(3));
-    let first = talk.move_leg()?;
+    let first = active.move_leg()?;
     assert_eq!([first[0], first[2]], [0x8000_0000 | 120, OLD]);
     let advance = Duration::from_secs(u64::from(first[1] - 3040)) / 8000;
     assert!((Duration::from_secs(2)..began.elapsed()).contains(&advance), "{advance:?}");
@@ -111,9 +111,9 @@ fn the_timestamp_advances_by_the_silence_before_the_move() -> Result<()> {
 #[test]
 fn rtcp_reaches_each_end_in_its_own_numbers_and_the_senders_counts_go_on() -> Result<()> {
     let _machine = share_machine();
-    let mut talk = Talk::start()?;
-    let joint = talk.move_leg()?[1];
-    let Talk { new, far, .. } = &talk;
+    let mut active = ActiveBinding::start()?;
+    let joint = active.move_leg()?[1];
+    let ActiveBinding { new, far, .. } = &active;
     let sender_report = |ssrc, timestamp, packets: u32| {
         [0x80c8_0006, ssrc, 1, 2, timestamp, packets, packets * 160]
     };

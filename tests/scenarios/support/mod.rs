@@ -2,9 +2,8 @@
 
 pub mod baresip;
 pub mod configured;
+pub mod deployment;
 pub mod disk;
-pub mod exchange;
-pub mod farm;
 pub mod handset;
 pub mod host_settings;
 pub mod http;
@@ -14,6 +13,7 @@ pub mod listeners;
 pub mod names;
 pub mod redis;
 pub mod relay;
+pub mod relayed_call;
 pub mod site;
 pub mod tshark;
 

@@ -71,7 +71,7 @@ impl Pair {
 
     /// Whether a packet from the first socket reaches the second soon.
     pub fn carries(&self) -> Result<bool> {
-        self.sockets[0].send_to(TRIAL, self.targets[0])?;
+        self.sockets[0].send_to(TEST_PAYLOAD, self.targets[0])?;
         self.sockets[1].set_read_timeout(Some(Duration::from_millis(200)))?;
         let has_arrived = self.sockets[1].recv(&mut [0; 16]).is_ok();
         self.sockets[1].set_read_timeout(Some(WAIT_TIMEOUT))?;
@@ -85,13 +85,13 @@ impl Pair {
 }
 
 /// What [`Pair::carries`] sends. It may arrive long after that has given up.
-const TRIAL: &[u8] = b"trial";
+const TEST_PAYLOAD: &[u8] = b"trial";
 
 fn receive(socket: &UdpSocket, payload: &[u8]) -> Result<SocketAddr> {
     let mut received = vec![0; 1 << 16];
     loop {
         let (length, source) = socket.recv_from(&mut received)?;
-        if received[..length] != *TRIAL {
+        if received[..length] != *TEST_PAYLOAD {
             assert!(received[..length] == *payload, "{length} bytes arrived for {}", payload.len());
             return Ok(source);
         }

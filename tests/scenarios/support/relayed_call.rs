@@ -32,7 +32,7 @@ pub const BOTH: [(Signalling, Attach); 2] =
     [(Signalling::As, Attach::Xdp), (Signalling::Ng, Attach::Tc)];
 
 /// A home network that trusts everybody and serves `ng` too, and two hosts.
-pub struct Exchange {
+pub struct RelayedCall {
     pub home: Home,
     pub near: Host,
     pub far: Host,
@@ -42,15 +42,15 @@ pub struct Exchange {
 }
 
 /// Where one end's SIP comes from.
-pub struct Signaller {
+pub struct SipSource {
     phone: Phone,
     /// As a proxy sees it.
     pub source: IpAddr,
 }
 
 pub struct AudioCall<'a> {
-    exchange: &'a Exchange,
-    ends: [&'a Signaller; 2],
+    relayed: &'a RelayedCall,
+    ends: [&'a SipSource; 2],
     described: [SocketAddr; 2],
     id: String,
     session: Option<SessionId>,
@@ -58,7 +58,7 @@ pub struct AudioCall<'a> {
     pub targets: [SocketAddr; 2],
 }
 
-impl Signaller {
+impl SipSource {
     pub fn on(host: &Host, address: IpAddr) -> Result<Self> {
         Ok(Self {
             phone: Phone::start(&host.namespace, "phone", (address, SIP_PORT).into())?,
@@ -71,7 +71,7 @@ fn sdp(at: SocketAddr, attribute: &str) -> Result<Sdp> {
     description(at.ip(), &[format!("{}\n{attribute}", audio(at.port()))])
 }
 
-impl Exchange {
+impl RelayedCall {
     pub fn new((signalling, attach): (Signalling, Attach), translator_flags: &str) -> Result<Self> {
         let world = world(attach)?;
         let flags = format!("--ng {} {translator_flags}", ng::ADDRESS);
@@ -89,12 +89,12 @@ impl Exchange {
     /// The caller's and the callee's SDP name `described`.
     pub fn call<'a>(
         &'a self,
-        ends: [&'a Signaller; 2],
+        ends: [&'a SipSource; 2],
         described: [SocketAddr; 2],
     ) -> Result<AudioCall<'a>> {
         let id = self.calls.replace(self.calls.get() + 1).to_string();
         let mut call =
-            AudioCall { exchange: self, ends, described, id, session: None, targets: described };
+            AudioCall { relayed: self, ends, described, id, session: None, targets: described };
         call.offer("")?;
         Ok(call)
     }
@@ -118,7 +118,7 @@ impl AudioCall<'_> {
     pub fn offer(&mut self, attribute: &str) -> Result<()> {
         let offer = sdp(self.described[0], attribute)?;
         let answer = sdp(self.described[1], "")?;
-        let [offered, answered] = match self.exchange.signalling {
+        let [offered, answered] = match self.relayed.signalling {
             Signalling::As => self.through_as(offer, answer)?,
             Signalling::Ng => self.over_ng(&offer, &answer)?,
         };
@@ -132,7 +132,7 @@ impl AudioCall<'_> {
             caller.act(move |agent, now| agent.update(now, session, offer, None));
             callee.agreed()?.1
         } else {
-            caller.dial(&callee.uri, self.exchange.home.sip, offer);
+            caller.dial(&callee.uri, self.relayed.home.sip, offer);
             callee.pick_up(answer)?.1
         };
         let (session, answered) = caller.agreed()?;
@@ -141,7 +141,7 @@ impl AudioCall<'_> {
     }
 
     fn over_ng(&self, offer: &Sdp, answer: &Sdp) -> Result<[Sdp; 2]> {
-        let client = Client::connect(&self.exchange.home.host.namespace)?;
+        let client = Client::connect(&self.relayed.home.host.namespace)?;
         let source =
             |end: usize| [("received-from", list(&format!("IP,{}", self.ends[end].source)))];
         Ok([
@@ -152,13 +152,13 @@ impl AudioCall<'_> {
 }
 
 /// A socket and the RTP stream that it sends.
-pub struct Talker {
+pub struct RtpSender {
     pub socket: UdpSocket,
     ssrc: u32,
     sequence: u16,
 }
 
-impl Talker {
+impl RtpSender {
     pub fn on(host: &Host, address: IpAddr, port: u16) -> Result<Self> {
         Ok(Self {
             socket: host.namespace.udp((address, port))?,

@@ -17,13 +17,13 @@ pub struct Machine {
     pub address: SocketAddr,
 }
 
-pub struct Farm {
+pub struct Deployment {
     pub world: World,
     pub token: MemoryFile,
     users: MemoryFile,
 }
 
-impl Farm {
+impl Deployment {
     pub fn new() -> Result<Self> {
         Ok(Self {
             world: crate::world(Attach::Tc)?,
