@@ -129,7 +129,7 @@ fn the_default_release_fits_a_phones_socket_buffer_and_a_ten_megabit_link() -> R
 }
 
 #[test]
-fn a_thousand_calls_are_held_at_once_and_another_goes_on() -> Result<()> {
+fn a_thousand_calls_are_buffered_at_once_and_another_goes_on() -> Result<()> {
     let _machine = own_machine();
     let (_, hard) = nix::sys::resource::getrlimit(nix::sys::resource::Resource::RLIMIT_NOFILE)?;
     nix::sys::resource::setrlimit(nix::sys::resource::Resource::RLIMIT_NOFILE, hard, hard)?;
@@ -175,7 +175,7 @@ fn a_thousand_calls_are_held_at_once_and_another_goes_on() -> Result<()> {
 }
 
 #[test]
-fn an_announcement_alone_holds_until_the_next_link_appears() -> Result<()> {
+fn an_announcement_alone_buffers_until_the_next_link_appears() -> Result<()> {
     let _machine = share_machine();
     let setup = Basic::new(Attach::Auto)?;
     let alice = &setup.alice;

@@ -151,7 +151,7 @@ fn when_an_as_is_killed_another_carries_its_call_through_handovers() -> Result<(
 }
 
 #[test]
-fn a_device_whose_calls_are_at_both_servers_is_held_at_both() -> Result<()> {
+fn a_device_whose_calls_are_at_both_servers_is_buffered_at_both() -> Result<()> {
     let _machine = share_machine();
     let setup = Setup::new()?;
     let mut calls = vec![setup.call()?];

@@ -112,7 +112,7 @@ fn a_cut_link_is_survived_and_the_device_is_called_on_the_new_one() -> Result<()
 }
 
 #[test]
-fn two_subscribers_pass_the_as_twice_and_are_optimized_held_and_anchored_again() -> Result<()> {
+fn two_subscribers_pass_the_as_twice_and_are_optimized_buffered_and_anchored_again() -> Result<()> {
     let _machine = share_machine();
     let ims = Ims::new(Attach::Auto, "--optimize-after 500ms --optimize-jitter 300ms")?;
     let alice = ims.device("alice", "")?;

@@ -105,7 +105,7 @@ fn a_revoked_token_and_an_erased_user_are_on_the_disk_before_the_reply() -> Resu
 }
 
 #[test]
-fn the_thread_that_releases_held_packets_never_waits_for_a_checkpoint() -> Result<()> {
+fn the_thread_that_releases_buffered_packets_never_waits_for_a_checkpoint() -> Result<()> {
     let _machine = share_machine();
     let world = world(Attach::Tc)?;
     let folder = tempfile::tempdir()?;

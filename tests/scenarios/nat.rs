@@ -89,7 +89,7 @@ fn an_answer_reaches_a_device_that_asked_before_it_moved_behind_a_nat() -> Resul
 }
 
 #[test]
-fn a_nat_is_told_of_data_that_reached_the_device_while_its_uplink_was_held() -> Result<()> {
+fn a_nat_is_told_of_data_that_reached_the_device_while_its_uplink_was_buffered() -> Result<()> {
     let _machine = share_machine();
     let (setup, [mut near, mut far]) = quiet_connection()?;
     let Basic { world, home, alice, .. } = &setup;

@@ -115,7 +115,7 @@ fn a_call_shows_in_listings_events_logs_and_records() -> Result<()> {
 }
 
 #[test]
-fn holding_anchoring_and_optimizing_by_order_lose_nothing() -> Result<()> {
+fn buffering_anchoring_and_optimizing_by_order_lose_nothing() -> Result<()> {
     let _machine = share_machine();
     let network = two_homes(Attach::Tc, ["never", "never"])?;
     let (call, _phones) = call_between(&network)?;
@@ -179,7 +179,7 @@ fn a_session_s_binding_moves_through_the_session_and_stays_moved() -> Result<()>
 }
 
 #[test]
-fn a_static_binding_is_created_held_moved_restored_and_deleted() -> Result<()> {
+fn a_static_binding_is_created_buffered_moved_restored_and_deleted() -> Result<()> {
     let _machine = share_machine();
     let folder = tempfile::tempdir()?;
     let mut setup = Basic::stored(Attach::Tc, folder.path(), "")?;

@@ -214,7 +214,7 @@ fn a_handover_waits_for_a_translator_that_is_restarting() -> Result<()> {
 }
 
 #[test]
-fn only_what_is_held_when_the_translator_dies_is_lost() -> Result<()> {
+fn only_what_is_buffered_when_the_translator_dies_is_lost() -> Result<()> {
     let _machine = share_machine();
     let folder = tempfile::tempdir()?;
     let mut setup = Basic::stored(Attach::Tc, folder.path(), "")?;

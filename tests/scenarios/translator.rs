@@ -290,7 +290,7 @@ fn media_passes_two_bindings_of_one_translator() -> Result<()> {
 }
 
 #[test]
-fn held_packets_follow_a_move_to_a_host_never_seen_before_in_order() -> Result<()> {
+fn buffered_packets_follow_a_move_to_a_host_never_seen_before_in_order() -> Result<()> {
     let _machine = share_machine();
     for (attach, rate) in [(Attach::Xdp, "max"), (Attach::Tc, "4Mbit")] {
         let mut relay = Relay::new(attach, &format!("--release-extra {rate}"))?;
@@ -321,7 +321,7 @@ fn held_packets_follow_a_move_to_a_host_never_seen_before_in_order() -> Result<(
 }
 
 #[test]
-fn a_hold_is_bounded_in_size_and_time_and_its_drops_are_counted() -> Result<()> {
+fn buffering_is_bounded_in_size_and_time_and_its_drops_are_counted() -> Result<()> {
     let _machine = share_machine();
     let mut relay = Relay::new(Attach::Auto, "--buffer-per-subscriber 64KiB --longest-hold 3s")?;
     let near = relay.socket(0)?;

@@ -67,7 +67,7 @@ fn driver_counter(host: &Namespace, name: &str) -> Result<u64> {
 
 #[test]
 #[ignore = "needs a guest kernel: cargo xtask guest test"]
-fn native_xdp_sends_back_by_the_nic_that_received_and_can_hold() -> Result<()> {
+fn native_xdp_sends_back_by_the_nic_that_received_and_can_buffer() -> Result<()> {
     require_guest();
     let world = world(Attach::Auto)?;
     let host =
