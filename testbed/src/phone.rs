@@ -117,7 +117,9 @@ impl Phone {
                         count.fetch_add(1, Ordering::Relaxed);
                         agent.handle_packet(clock.now(), packet);
                     },
-                    () = clock.sleep_until(agent.poll_timeout()) => agent.handle_timeout(clock.now()),
+                    () = clock.sleep_until(agent.poll_timeout()) => {
+                        agent.handle_timeout(clock.now());
+                    }
                     action = todo.recv() => match action {
                         Some(action) => action(&mut agent, clock.now()),
                         None => return,

@@ -46,7 +46,10 @@ fn ctl_prints_a_label_as_text_and_as_the_same_json() -> Result<()> {
     let world = world(Attach::Tc)?;
     let home = world.home(world.host()?, "", "")?;
     let host = &home.host.namespace;
-    let new = json!({"protocol": "udp", "a": "192.0.2.1:4000", "b": "192.0.2.2:4000", "label": CONTROL_CHARACTERS});
+    let new = json!({
+        "protocol": "udp", "a": "192.0.2.1:4000", "b": "192.0.2.2:4000",
+        "label": CONTROL_CHARACTERS,
+    });
     assert_eq!(
         status(&request(host, Home::API.port(), "POST /v1/bindings", "", &new.to_string())?),
         "200"
@@ -105,7 +108,10 @@ fn the_agent_refuses_text_that_would_change_a_sip_header_or_a_url() -> Result<()
     let _machine = share_machine();
     let setup = Basic::new(Attach::Tc)?;
     let host = &setup.alice.namespace;
-    let dialog = |call_id: &str, tag: &str| json!({"dialog": {"call_id": call_id, "local_tag": tag, "remote_tag": "r"}});
+    let dialog = |call_id: &str, tag: &str| {
+        let dialog = json!({"call_id": call_id, "local_tag": tag, "remote_tag": "r"});
+        json!({"dialog": dialog})
+    };
     for (path, content, cause) in [
         ("pull", dialog("c;early-only", "l"), "call_id cannot hold ';'"),
         ("pull", dialog("c", "l,other"), "local_tag cannot hold ','"),

@@ -65,8 +65,7 @@ fn assert_near(time: Timestamp, lead: i64) {
 }
 
 #[test]
-fn an_as_shows_the_new_time_of_day_and_keeps_its_durations_through_steps_and_restarts() -> Result<()>
-{
+fn an_as_shows_the_new_time_of_day_and_keeps_durations_through_steps_and_restarts() -> Result<()> {
     let _machine = share_machine();
     for has_redis in [false, true] {
         let site = Site::new()?;
@@ -154,7 +153,8 @@ fn a_context_server_judges_an_expiry_by_the_time_of_day_at_which_it_hears_of_it(
         Ok(context["devices"][0]["is_registered"].clone())
     };
     clock.set(-HOUR)?;
-    let news = json!([{"user": "alice", "registrations": [{"device": "tv", "until": real_time(600 - HOUR)}]}]);
+    let registration = json!({"device": "tv", "until": real_time(600 - HOUR)});
+    let news = json!([{"user": "alice", "registrations": [registration]}]);
     let report = json!({"source": 1, "is_first": true, "news": news}).to_string();
     request(&host, PORT, "POST /v1/detections", "Content-Type: application/json\r\n", &report)?;
     assert_eq!(is_registered()?, true);

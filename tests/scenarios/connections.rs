@@ -184,8 +184,7 @@ impl Setup {
 }
 
 #[test]
-fn a_trunk_that_closes_each_connection_gets_its_response_and_its_bye_where_it_listens() -> Result<()>
-{
+fn a_trunk_that_closes_each_connection_gets_its_response_and_bye_where_it_listens() -> Result<()> {
     let _machine = share_machine();
     let setup = Setup::new(false)?;
     let phone = &setup.phone.phone;

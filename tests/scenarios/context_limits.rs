@@ -88,7 +88,8 @@ fn requests_that_would_swell_in_memory_are_refused_before_they_do() -> Result<()
     let _machine = share_machine();
     let server = Server::start("")?;
     let link = |name: &String| json!({"interface": name, "network": name, "type": name});
-    let features = json!({"codecs": long_names(64), "links": long_names(64).iter().map(link).collect::<Vec<_>>()});
+    let links: Vec<_> = long_names(64).iter().map(link).collect();
+    let features = json!({"codecs": long_names(64), "links": links});
     server.ask::<Value>("PUT /v1/users/alice/devices/a", features)?;
     let terminal = r#"<TerminalInformation terminalInformationId="a""#;
     let network = "<NetworkInformation><NetworkName>n</NetworkName></NetworkInformation>";
@@ -133,7 +134,8 @@ fn a_long_report_is_taken_whole_or_not_at_all_and_verdicts_stay_few() -> Result<
     let text = "x".repeat(4096);
     let session = |id: String| {
         let session = json!({
-            "id": id, "dialog": {"call_id": text, "local_tag": "l", "remote_tag": "r"}, "user_uri": "", "peer_uri": "",
+            "id": id, "dialog": {"call_id": text, "local_tag": "l", "remote_tag": "r"},
+            "user_uri": "", "peer_uri": "",
             "codecs": [], "has_video": false, "is_encrypted": false, "kbit": 1, "sdp": "",
         });
         json!({"user": "alice", "session": session}).to_string()

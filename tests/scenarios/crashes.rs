@@ -78,8 +78,8 @@ fn header<'a>(message: &'a str, name: &str) -> &'a str {
 }
 
 #[test]
-fn a_call_completes_and_ends_with_one_true_record_although_the_as_is_killed_after_its_180_and_its_200_to_a_bye()
--> Result<()> {
+fn a_call_has_one_true_record_if_the_as_is_killed_after_its_180_and_its_200_to_a_bye() -> Result<()>
+{
     let _machine = share_machine();
     let site = Site::new()?;
     let mut server = site.server(&site.stored())?;

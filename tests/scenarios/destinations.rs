@@ -111,8 +111,7 @@ fn a_pbx_on_the_translators_own_host_gets_media_once_it_has_sent() -> Result<()>
 }
 
 #[test]
-fn neither_its_address_on_the_wire_nor_a_sip_message_from_it_opens_a_service_to_media() -> Result<()>
-{
+fn neither_its_address_on_the_wire_nor_its_sip_message_opens_a_service_to_media() -> Result<()> {
     let _machine = share_machine();
     let mut relay = Relay::new(Attach::Auto, "")?;
     let shared: SocketAddr = "10.99.0.1:5353".parse()?;
@@ -124,7 +123,8 @@ fn neither_its_address_on_the_wire_nor_a_sip_message_from_it_opens_a_service_to_
     let namesake = namesake?;
     let sender = relay.socket(0)?;
     let (_, ports) = relay.bind(&sender, &service)?;
-    let request = b"OPTIONS sip:10.1.0.2:10002 SIP/2.0\r\nVia: SIP/2.0/UDP 10.99.0.1:5353;branch=z9hG4bK1\r\n\r\n";
+    let request = b"OPTIONS sip:10.1.0.2:10002 SIP/2.0\r\n\
+        Via: SIP/2.0/UDP 10.99.0.1:5353;branch=z9hG4bK1\r\n\r\n";
     for (count, (from, payload)) in (1..).zip([(&namesake, &b"media"[..]), (&service, request)]) {
         pass(from, ports[1], &sender, payload)?;
         sender.send_to(b"payload", ports[0])?;

@@ -61,8 +61,7 @@ fn refuse_with_503(socket: &UdpSocket) -> Result<()> {
 }
 
 #[test]
-fn a_next_hop_with_only_srv_records_is_reached_past_a_dead_a_silent_and_a_full_server() -> Result<()>
-{
+fn a_next_hop_with_only_srv_records_is_reached_past_dead_silent_and_full_servers() -> Result<()> {
     let _machine = share_machine();
     let world = world(Attach::Tc)?;
     let near = world.host()?;

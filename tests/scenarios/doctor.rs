@@ -89,7 +89,8 @@ fn it_fails_on_what_would_stop_each_daemon() -> Result<()> {
                 .replace("127.0.0.1", "0.0.0.0")
                 + "metrics = '127.0.0.1:9000'\nng = '127.0.0.1:9001'\nstate-dir = \
                    '/dev/null/state'",
-            &["\"eth9\"", "10.9.9.9 is not", "--token-file", ":9000", ":9001", "/dev/null/state"][..],
+            ["\"eth9\"", "10.9.9.9 is not", "--token-file", ":9000", ":9001", "/dev/null/state"]
+                .as_slice(),
         ),
         (TRANSLATOR, "interface = 'eth9'".to_owned(), &["--listen", "\"eth9\""]),
         (

@@ -24,8 +24,7 @@ use crate::{
 };
 
 #[test]
-fn a_call_to_an_ipv4_phone_moves_to_an_ipv6_only_network_and_back_on_the_same_sockets() -> Result<()>
-{
+fn a_call_to_an_ipv4_phone_moves_to_an_ipv6_only_link_and_back_on_the_same_sockets() -> Result<()> {
     let _machine = share_machine();
     for (attach, is_outgoing) in [(Attach::Xdp, true), (Attach::Tc, false)] {
         let also_ipv6 = "[fd00:2::2]:5060";

@@ -195,7 +195,9 @@ fn the_description_states_the_limits_and_the_required_bodies_that_the_as_enforce
             .as_u64();
     for (further, expected) in [(0, "200"), (1, "400")] {
         let label = "x".repeat(longest.unwrap() as usize + further);
-        let new = json!({"protocol": "udp", "a": "192.0.2.1:4000", "b": "192.0.2.2:4000", "label": label});
+        let new = json!({
+            "protocol": "udp", "a": "192.0.2.1:4000", "b": "192.0.2.2:4000", "label": label,
+        });
         assert_eq!(
             status(&request(host, AS, "POST /v1/bindings", "", &new.to_string())?),
             expected

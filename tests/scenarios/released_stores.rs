@@ -208,7 +208,7 @@ fn call_records(folder: &Path, count: usize) -> Result<Vec<Value>> {
 }
 
 #[test]
-#[ignore = "it records the release's Redis and call records in the folder that TRIM_RECORD_TO names"]
+#[ignore = "it records the release's Redis and call records in the folder TRIM_RECORD_TO"]
 fn record_cluster() -> Result<()> {
     let fixture = recording_folder("cluster")?;
     let folder = tempfile::tempdir()?;

@@ -44,8 +44,7 @@ fn an_as_and_a_translator_of_different_releases_carry_a_call_from_behind_nat() -
 }
 
 #[test]
-fn a_call_that_the_release_latched_over_ng_keeps_its_latch_and_follows_the_next_offer() -> Result<()>
-{
+fn a_call_that_the_release_latched_over_ng_stays_latched_and_follows_a_new_offer() -> Result<()> {
     let _machine = share_machine();
     let world = world(Attach::Tc)?;
     let [host, near, far] = [world.host()?, world.host()?, world.host()?];

@@ -28,14 +28,23 @@ use crate::{
 fn the_control_protocol_keeps_its_wire_format() -> Result<()> {
     let _machine = share_machine();
     let mut relay = Relay::new(Attach::Auto, "--ports 20000-20007")?;
-    let create = r#"{"v":1,"id":"x","op":"create","protocol":"udp","label":"call \"1\"\n","a":{"remote":{"address":"10.2.0.2","port":4000}}}"#;
+    let create = concat!(
+        r#"{"v":1,"id":"x","op":"create","protocol":"udp","label":"call \"1\"\n","#,
+        r#""a":{"remote":{"address":"10.2.0.2","port":4000}}}"#
+    );
     let created = relay.control.exchange(create)?;
     let id = &created["created"]["id"];
     assert_eq!(
         created,
-        json!({"v": 1, "id": "x", "created": {"id": id, "addresses": ["10.1.0.2", "fd00:1::2"], "ports": [20000, 20002]}})
+        json!({
+            "v": 1, "id": "x",
+            "created": {"id": id, "addresses": ["10.1.0.2", "fd00:1::2"], "ports": [20000, 20002]},
+        })
     );
-    let update = json!({"v": 1, "op": "update", "binding": id, "b": {"remote": {"address": "10.3.0.2", "port": 0}, "source_port": "latch", "hold": true}});
+    let update = json!({
+        "v": 1, "op": "update", "binding": id,
+        "b": {"remote": {"address": "10.3.0.2", "port": 0}, "source_port": "latch", "hold": true},
+    });
     assert_eq!(
         relay.control.exchange(&update.to_string())?,
         json!({"v": 1, "updated": {"backlog_ms": 0}})
@@ -54,7 +63,10 @@ fn the_control_protocol_keeps_its_wire_format() -> Result<()> {
         (r#"{"v":1,"op":"fly"}"#, "bad_request"),
         (r#"{"v":1,"op":"create","protocol":"udp","a":{"remot":null}}"#, "bad_request"),
         (
-            r#"{"v":1,"op":"create","protocol":"udp","a":{"remote":{"address":"224.0.0.1","port":2}}}"#,
+            concat!(
+                r#"{"v":1,"op":"create","protocol":"udp","#,
+                r#""a":{"remote":{"address":"224.0.0.1","port":2}}}"#
+            ),
             "bad_request",
         ),
         (r#"{"v":1,"op":"delete","binding":1}"#, "unknown_binding"),
@@ -352,8 +364,11 @@ fn the_grace_of_an_old_source_begins_when_its_move_is_acknowledged() -> Result<(
     let legs = [leg(new.local_addr()?), leg(far.local_addr()?)];
     let negotiate = |unacknowledged: bool| {
         let signalling = json!([{"unacknowledged": unacknowledged, "of a later release": 1}, {}]);
-        json!({"v": 1, "op": "negotiate", "binding": anchor.id, "protocol": "udp", "legs": legs, "signalling": signalling})
-            .to_string()
+        json!({
+            "v": 1, "op": "negotiate", "binding": anchor.id, "protocol": "udp",
+            "legs": legs, "signalling": signalling,
+        })
+        .to_string()
     };
     assert_eq!(
         relay.control.exchange(&negotiate(true))?,

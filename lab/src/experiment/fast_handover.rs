@@ -231,8 +231,8 @@ pub fn run(runs: usize) -> Result<Findings> {
         let [took, expected] =
             [0, 1].map(|at| quantile(&times.iter().map(|pair| pair[at]).collect::<Vec<_>>(), 0.5));
         let setting = format!("a switch of {switch_time:?} with {extra_kbit} kbit/s extra");
-        figures
-            .push(format!("recovery from {setting}: {took:.0} ms, and d·R/R_add is {expected:.0}"));
+        let outcome = format!("{took:.0} ms, and d·R/R_add is {expected:.0}");
+        figures.push(format!("recovery from {setting}: {outcome}"));
         let agrees = times.iter().all(|[took, expected]| (took / expected - 1.0).abs() <= 0.1);
         claims.push((format!("recovery from {setting} agrees with d·R/R_add within 10%"), agrees));
     }
