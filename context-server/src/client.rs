@@ -13,7 +13,7 @@ use hyper::{
 };
 use hyper_util::rt::TokioIo;
 use serde::Serialize;
-use sip_control::{syntax::Host, transport::Tls};
+use sip_control::transport::Tls;
 use tokio::{
     io::{AsyncRead, AsyncWrite},
     net::TcpSocket,
@@ -21,6 +21,7 @@ use tokio::{
     time::timeout,
 };
 use translator_user::gate::{Problem, Token};
+use trim_core::address::Host;
 
 use crate::model::Trigger;
 

@@ -7,7 +7,6 @@ use std::{
     sync::{Arc, Mutex, MutexGuard, PoisonError},
 };
 
-use sip_control::time::{Clock, Time, earliest};
 use state_store::{Kind, Store};
 use tokio::sync::{Notify, mpsc};
 use translator_user::{
@@ -15,6 +14,7 @@ use translator_user::{
     gate::{self, Gate},
     privileges::{self, CapabilitySet},
 };
+use trim_core::time::{Clock, Time, earliest};
 
 use crate::{
     Engine, Pace, api,

@@ -3,7 +3,8 @@
 use std::{fmt, ops::Deref, str::FromStr};
 
 use serde::{Deserialize, Serialize};
-use sip_control::{dialog::DialogId, media::Reception, time::Timestamp};
+use sip_control::dialog::DialogId;
+use trim_core::{media::Reception, time::Timestamp};
 
 /// Most entries in any list of one user, such as devices, codecs or sessions.
 pub const MAX_ENTRIES: usize = 64;

@@ -59,13 +59,10 @@ pub mod digest;
 pub mod flow;
 mod handover;
 pub mod locate;
-pub mod media;
 pub mod message;
-pub mod rate;
 pub mod registrar;
 pub mod sdp;
 pub mod syntax;
-pub mod time;
 pub mod transaction;
 pub mod transport;
 pub mod user_agent;
@@ -73,3 +70,4 @@ pub mod user_agent;
 #[allow(deprecated, reason = "the released path must stay")]
 pub use compat::seal;
 pub use handover::{admission, buffering, message_auth, mih, mobility};
+pub use trim_core::{media, rate, time};

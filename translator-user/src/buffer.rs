@@ -7,7 +7,7 @@ use std::{
     time::Duration,
 };
 
-use sip_control::{media::Protocol, time::Time};
+use trim_core::{media::Protocol, time::Time};
 
 /// What a packet costs beyond its bytes: its place in a queue, and the allocator's header.
 const OVERHEAD: usize = 64;

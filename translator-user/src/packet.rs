@@ -10,8 +10,8 @@ use etherparse::{
     NetSlice, PacketBuilder, PacketBuilderStep, SlicedPacket, TcpHeader, TcpOptionElement,
     TransportSlice,
 };
-use sip_control::media::Protocol;
 use translator_common::{PING, PONG, checksum::Sum, rtp::Header};
+use trim_core::media::Protocol;
 
 const HOP_LIMIT: u8 = 64;
 

@@ -3,7 +3,7 @@
 use std::{collections::HashMap, net::IpAddr, time::Duration};
 
 use etherparse::{IpEcn, IpSlice, Ipv6ExtensionSlice, SlicedPacket, defrag::IpDefragPool};
-use sip_control::time::Time;
+use trim_core::time::Time;
 
 use crate::packet;
 

@@ -8,13 +8,13 @@ use std::{
     thread::JoinHandle,
 };
 
-use sip_control::media::BindingId;
 use state_store::Store;
 use tokio::{
     io::{Interest, unix::AsyncFd},
     runtime,
     sync::{mpsc, oneshot, watch},
 };
+use trim_core::media::BindingId;
 
 use crate::{
     Config, Error, Handle, Mode, Options,

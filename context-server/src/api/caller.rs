@@ -10,8 +10,8 @@ use axum::{
     response::{IntoResponse, Response},
 };
 use serde::{Serialize, de::DeserializeOwned};
-use sip_control::time::Time;
 use translator_user::gate::{Guest, Problem};
+use trim_core::time::Time;
 
 use super::xml;
 use crate::{

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, VecDeque};
 
 use serde::{Deserialize, Serialize};
-use sip_control::time::{Time, Timestamp};
+use trim_core::time::{Time, Timestamp};
 
 use crate::model::{Habit, Name, PartOfDay, Preferences};
 

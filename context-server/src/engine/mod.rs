@@ -11,8 +11,8 @@ use std::{
     time::Duration,
 };
 
-use sip_control::time::{Time, Timers, Timestamp, WallClock, earliest};
 use state_store::{BadRecord, Kind, Record};
+use trim_core::time::{Time, Timers, Timestamp, WallClock, earliest};
 use user::User;
 
 use crate::model::*;

@@ -6,7 +6,7 @@ use std::{
     time::Duration,
 };
 
-use sip_control::time::{Time, earliest};
+use trim_core::time::{Time, earliest};
 
 use super::{
     Fault, Scene,

@@ -6,7 +6,7 @@ use std::{
 };
 
 use serde::{Deserialize, Serialize};
-use sip_control::{media::Reception, time::Time};
+use trim_core::{media::Reception, time::Time};
 
 use super::{
     Fault, Scene, check_length,

@@ -1,52 +1,22 @@
 //! The event package with which a device and its home network prepare a handover, and pause and
 //! resume its media.
 
-use std::{
-    fmt,
-    net::{IpAddr, SocketAddr},
-    str::FromStr,
-};
+use std::net::{IpAddr, SocketAddr};
 
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
+pub use trim_core::address::Mac;
 
 use crate::{
     digest::Password,
     message::{HeaderName, Request, Response, Status},
     message_auth::Key,
-    syntax::{SyntaxError, serde_as_text},
 };
 
 pub const EVENT: &str = "trim-mobility";
 pub const CONTENT_TYPE: &str = "application/vnd.trim.mobility+json";
 /// Most candidates of one handover.
 pub const MAX_CANDIDATES: usize = 8;
-
-/// A link-layer address. That of an access point is its BSSID.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Mac(pub [u8; 6]);
-
-serde_as_text!(Mac);
-
-impl FromStr for Mac {
-    type Err = SyntaxError;
-
-    fn from_str(text: &str) -> Result<Self, SyntaxError> {
-        let mut bytes = [0; 6];
-        let has_pairs = text.split([':', '-']).all(|pair| pair.len() == 2);
-        let is_read =
-            has_pairs && hex::decode_to_slice(text.replace([':', '-'], ""), &mut bytes).is_ok();
-        is_read
-            .then_some(Self(bytes))
-            .ok_or(SyntaxError("write six pairs of hex digits, such as 02:00:5e:00:53:01"))
-    }
-}
-
-impl fmt::Display for Mac {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.0.map(|byte| format!("{byte:02x}")).join(":"))
-    }
-}
 
 /// A device's place in the network that it will move to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -1,22 +1,17 @@
 //! The values inside SIP headers.
 
-mod host;
 mod name_addr;
 mod params;
 mod uri;
 mod via;
 
-pub use host::Host;
 pub use name_addr::NameAddr;
 pub use params::Params;
+pub(crate) use trim_core::serde_as_text;
+pub use trim_core::{SyntaxError, address::Host};
 pub(crate) use uri::unescape;
 pub use uri::{Identity, Uri};
 pub use via::Via;
-
-/// A value that breaks SIP's grammar.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("{0}")]
-pub struct SyntaxError(pub &'static str);
 
 pub(crate) fn is_token(text: &str) -> bool {
     !text.is_empty()
@@ -90,24 +85,6 @@ pub fn unquote(text: &str) -> String {
     })
     .collect()
 }
-
-/// Serialises a type through its `Display` and `FromStr`.
-macro_rules! serde_as_text {
-    ($type:ty) => {
-        impl serde::Serialize for $type {
-            fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-                serializer.collect_str(self)
-            }
-        }
-
-        impl<'de> serde::Deserialize<'de> for $type {
-            fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-                String::deserialize(deserializer)?.parse().map_err(serde::de::Error::custom)
-            }
-        }
-    };
-}
-pub(crate) use serde_as_text;
 
 #[cfg(test)]
 mod tests {

@@ -1,7 +1,7 @@
 use std::{collections::VecDeque, io, net::SocketAddr, time::Duration};
 
 use futures_util::{SinkExt, StreamExt};
-use sip_control::{syntax::Host, transport::Tls};
+use sip_control::transport::Tls;
 use tokio::{
     io::AsyncWriteExt,
     net::TcpStream,
@@ -9,6 +9,7 @@ use tokio::{
     time::{Instant, sleep, sleep_until, timeout},
 };
 use tokio_util::codec::{Framed, FramedRead, LinesCodec, LinesCodecError};
+use trim_core::address::Host;
 
 use super::{
     ErrorCode, ExtendedReply, ExtendedRequest, Job, Reply, Request,

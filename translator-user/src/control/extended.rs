@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
-use sip_control::media::{BindingId, LegSignalling, LegSpec, Protocol};
+use trim_core::media::{BindingId, LegSignalling, LegSpec, Protocol};
 
 use super::{ErrorCode, Refusal, Reply, Request, message::decode};
 

@@ -2,11 +2,9 @@
 
 use std::time::Duration;
 
-use sip_control::{
-    b2bua::MediaTicket,
-    media::{LegSignalling, LegSpec, MediaCommand, MediaReply},
-};
+use sip_control::b2bua::MediaTicket;
 use tokio::sync::mpsc;
+use trim_core::media::{LegSignalling, LegSpec, MediaCommand, MediaReply};
 
 use super::{ErrorCode, ExtendedRequest, Failure, Handle, Reply, Request};
 

@@ -1,14 +1,12 @@
-use std::{collections::BTreeMap, net::IpAddr, time::Duration};
+use std::{net::IpAddr, time::Duration};
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
-use sip_control::{
-    b2bua::Side,
-    media::{Anchor, BindingId, LegSpec, Protocol, Reception, Traffic},
-};
+use trim_core::media::{Anchor, BindingId, LegSpec, Protocol, Reception, Side, Traffic};
+pub use trim_core::stats::{Drain, Stats};
 
-use crate::{gate::Token, kernel::Hook};
+use crate::gate::Token;
 
 pub const VERSION: u64 = 1;
 /// Longest request, in bytes.
@@ -83,17 +81,6 @@ impl Request {
     pub(crate) fn lease_ms(lease: Duration) -> u32 {
         lease.as_millis().try_into().unwrap_or(u32::MAX)
     }
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
-#[serde(rename_all = "lowercase")]
-pub enum Drain {
-    #[default]
-    Off,
-    /// It takes no new bindings.
-    Wait,
-    /// It takes none, and the ASs move its calls to other translators.
-    Move,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -192,33 +179,6 @@ impl LegInfo {
         let packets = self.packets.iter().sum();
         let bytes = self.bytes.iter().sum();
         Traffic { packets, bytes, lost: self.held_dropped, refused: self.refused }
-    }
-}
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
-pub struct Stats {
-    pub bindings: u64,
-    pub capacity: u64,
-    pub interfaces: BTreeMap<String, Hook>,
-    /// Packets that went on, by the way that they took.
-    pub packets: BTreeMap<String, u64>,
-    /// Packets that were lost, by reason.
-    pub drops: BTreeMap<String, u64>,
-    pub buffered_bytes: u64,
-    pub peak_buffered_bytes: u64,
-    #[serde(default)]
-    pub drain: Drain,
-    /// When this process started, in microseconds since 1970.
-    #[serde(default)]
-    pub started: u64,
-    /// Why changes are not being stored.
-    pub store_fault: Option<String>,
-}
-
-impl Stats {
-    /// In millionths of the capacity, with `more` bindings than were counted.
-    pub fn load(&self, more: u64) -> u64 {
-        self.bindings.saturating_add(more).saturating_mul(1_000_000) / self.capacity.max(1)
     }
 }
 

@@ -5,17 +5,17 @@ use std::{
     time::Duration,
 };
 
-use sip_control::{
+use socket2::{Domain, Socket, Type};
+use translator_common::{
+    Exit, Former, LOOPBACK_IFINDEX, Latch, Leg, PortIndex, PortPolicy, Route, TCP, UDP,
+    rtp::MAX_PAYLOAD_TYPES,
+};
+use trim_core::{
     media::{
         Anchor, BindingId, Learn, LegSignalling, LegSpec, Probe, Protocol, SourcePort, Traffic,
         forbidden_kind,
     },
     time::Time,
-};
-use socket2::{Domain, Socket, Type};
-use translator_common::{
-    Exit, Former, LOOPBACK_IFINDEX, Latch, Leg, PortIndex, PortPolicy, Route, TCP, UDP,
-    rtp::MAX_PAYLOAD_TYPES,
 };
 
 use super::{

@@ -6,8 +6,8 @@ use std::{
     time::Duration,
 };
 
-use sip_control::{media::Protocol, time::Time};
 use translator_common::{Errand, LOOPBACK_IFINDEX, Leg, Marker, PortIndex, Route, UDP};
+use trim_core::{media::Protocol, time::Time};
 
 use super::{Engine, Port, Timer, now, report::Loss};
 use crate::{

@@ -2,8 +2,8 @@
 
 use std::{collections::HashMap, net::IpAddr};
 
-use sip_control::media::{LegSignalling, LegSpec, MediaAddress, SourcePort};
 use translator_common::{Leg, PortIndex};
+use trim_core::media::{LegSignalling, LegSpec, MediaAddress, SourcePort};
 
 use super::{Engine, Port, report::Loss};
 use crate::{Mode, kernel::Slots};

@@ -5,11 +5,11 @@ use std::{
     time::Duration,
 };
 
-use sip_control::{
+use translator_common::PortIndex;
+use trim_core::{
     media::{BindingId, Traffic},
     time::Time,
 };
-use translator_common::PortIndex;
 
 use super::{Engine, Timer, bindings::clip, now};
 use crate::control::{PRESENCE, Reply};

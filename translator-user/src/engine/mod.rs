@@ -28,13 +28,13 @@ use bindings::{Binding, LegOrder};
 use host_stack::HostStack;
 use report::Loss;
 pub use saving::CHECKPOINT_POLL;
-use sip_control::{
-    media::BindingId,
-    time::{Time, Timers, earliest},
-};
 use state_store::Store;
 use translator_common::{
     Address, Errand, MAX_INTERFACES, Marker, PORTS_PER_SLOT, PortIndex, Settings,
+};
+use trim_core::{
+    media::BindingId,
+    time::{Time, Timers, earliest},
 };
 
 use crate::{

@@ -6,8 +6,8 @@
 
 use std::{net::SocketAddr, time::Duration};
 
-use sip_control::{media::Protocol, time::Time};
 use translator_common::{Errand, Marker};
+use trim_core::{media::Protocol, time::Time};
 
 use super::{Engine, Port, Timer, report::Loss};
 use crate::{

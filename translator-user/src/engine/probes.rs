@@ -3,11 +3,11 @@
 
 use std::{net::SocketAddr, time::Duration};
 
-use sip_control::{
+use translator_common::{Errand, Marker, PortIndex};
+use trim_core::{
     media::{Probe, Protocol},
     time::Time,
 };
-use translator_common::{Errand, Marker, PortIndex};
 
 use super::{Engine, Port, Timer};
 use crate::packet::{self, ProbeKind, Reopening, Summary};

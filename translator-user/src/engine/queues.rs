@@ -6,8 +6,8 @@
 
 use std::time::Duration;
 
-use sip_control::{media::Protocol, time::Time};
 use translator_common::{Address, Admission, Endpoint, Errand, Latch, Leg, Marker, PortIndex};
+use trim_core::{media::Protocol, time::Time};
 
 use super::{Engine, Port, Timer, nanoseconds, report::Loss};
 use crate::{

@@ -1,11 +1,8 @@
 //! Passes on what the RTCP reports say. The programs only note the latest, so no packet waits for
 //! this.
 
-use sip_control::{
-    b2bua::Side,
-    media::{BindingId, Reception},
-};
 use translator_common::PortIndex;
+use trim_core::media::{BindingId, Reception, Side};
 
 use super::Engine;
 use crate::{

@@ -6,8 +6,8 @@
 
 use std::{net::SocketAddr, time::Duration};
 
-use sip_control::time::Time;
 use translator_common::{Errand, Marker, PortIndex};
+use trim_core::time::Time;
 
 use super::{Engine, Port};
 use crate::packet::{self, Reopening, SYN_PROBE_LEN, Summary, TcpNumbers};

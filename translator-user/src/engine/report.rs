@@ -5,8 +5,8 @@ use std::{
     ops::Bound::{Excluded, Unbounded},
 };
 
-use sip_control::media::BindingId;
 use translator_common::{PortIndex, Reason, Verdict};
+use trim_core::media::BindingId;
 
 use super::{Engine, Port};
 use crate::control::{BindingInfo, LegInfo, MAX_LIST_LEN, Reply, Stats};

@@ -3,9 +3,9 @@
 use std::{net::SocketAddr, time::Duration};
 
 use serde::{Deserialize, Serialize};
-use sip_control::media::{BindingId, LegSignalling, LegSpec, Protocol};
 use state_store::{Kind, RETRY, Store};
 use translator_common::PortIndex;
+use trim_core::media::{BindingId, LegSignalling, LegSpec, Protocol};
 
 use super::{Engine, Port, Timer, bindings::LegOrder, now};
 use crate::{

@@ -3,11 +3,11 @@
 
 use std::net::SocketAddr;
 
-use sip_control::{
+use translator_common::{Endpoint, Latch, Leg, PortIndex, rtp::Header};
+use trim_core::{
     media::{LegSignalling, LegSpec, MediaAddress, Protocol, SourcePort},
     time::Time,
 };
-use translator_common::{Endpoint, Latch, Leg, PortIndex, rtp::Header};
 
 use super::{Engine, Port, bindings::is_move, nanoseconds};
 use crate::{

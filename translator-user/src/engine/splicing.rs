@@ -5,13 +5,13 @@
 
 use std::{collections::BTreeSet, time::Duration};
 
-use sip_control::{
-    media::{LegSpec, Protocol},
-    time::Time,
-};
 use translator_common::{
     Endpoint, Leg, PortIndex, Route,
     rtp::{Header, Renumbering},
+};
+use trim_core::{
+    media::{LegSpec, Protocol},
+    time::Time,
 };
 
 use super::{

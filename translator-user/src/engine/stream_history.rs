@@ -3,8 +3,8 @@
 
 use std::time::Duration;
 
-use sip_control::time::Time;
 use translator_common::rtp::Header;
+use trim_core::time::Time;
 
 use crate::rtcp::SenderCounts;
 

@@ -20,8 +20,8 @@ use nix::sys::{
         setsockopt, sockopt,
     },
 };
-use sip_control::media::Protocol;
 use socket2::{Domain, Socket, Type};
+use trim_core::media::Protocol;
 
 use super::Datagram;
 

@@ -7,16 +7,14 @@ use std::{
     time::Duration,
 };
 
-use sip_control::{
-    rate::source_of,
-    transport::{Quota, Share, open_file_limit},
-};
+use sip_control::transport::{Quota, Share, open_file_limit};
 use tokio::{
     net::TcpListener,
     sync::{OwnedSemaphorePermit, Semaphore},
     task::{AbortHandle, JoinSet},
     time::{sleep, timeout},
 };
+use trim_core::rate::source_of;
 
 use super::{
     Client, Connection, Gate,

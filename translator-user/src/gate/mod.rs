@@ -23,10 +23,11 @@ pub(crate) use listener::accept_all;
 use nix::unistd::Group;
 pub use paging::link_to_next;
 use sha2::{Digest, Sha256};
-use sip_control::{rate::RateLimit, time::Clock, transport::Tls};
+use sip_control::transport::Tls;
 use subtle::ConstantTimeEq;
 pub use token::{BadToken, Token};
 use tokio::net::TcpListener;
+use trim_core::{rate::RateLimit, time::Clock};
 
 use crate::Error;
 

@@ -1,9 +1,8 @@
 //! Chooses a hook for each interface, and attaches to it.
 
 use aya::programs::{XdpMode, tc::SchedClassifierLinkId, xdp::XdpLinkId};
-use schemars::JsonSchema;
-use serde::{Deserialize, Serialize};
 use translator_common::LOOPBACK_IFINDEX;
+pub use trim_core::stats::Hook;
 
 use super::{
     Programs, Tap,
@@ -17,14 +16,6 @@ use crate::{
     error::{Doing, root_cause},
     host::{Link, LinkKind},
 };
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
-#[serde(rename_all = "lowercase")]
-pub enum Hook {
-    /// Native XDP, with TC behind it for what XDP passes on.
-    Xdp,
-    Tc,
-}
 
 pub(super) struct Attachment {
     name: String,

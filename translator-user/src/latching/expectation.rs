@@ -3,8 +3,8 @@
 use std::net::{IpAddr, SocketAddr};
 
 use ipnet::IpNet;
-use sip_control::media::{LegSignalling, MediaAddress, forbidden_kind};
 use translator_common::Candidates;
+use trim_core::media::{LegSignalling, MediaAddress, forbidden_kind};
 
 use crate::Options;
 

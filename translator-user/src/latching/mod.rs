@@ -15,7 +15,7 @@ use std::{net::SocketAddr, time::Duration};
 pub use expectation::Expectation;
 use expectation::Rank;
 pub use position::Position;
-use sip_control::{
+use trim_core::{
     media::{MediaAddress, Negotiation},
     time::Time,
 };

@@ -1,5 +1,5 @@
 use proptest::prelude::*;
-use sip_control::media::LegSignalling;
+use trim_core::media::LegSignalling;
 
 use super::*;
 use crate::Options;

@@ -21,6 +21,28 @@ impl fmt::Display for Protocol {
     }
 }
 
+/// A leg of a call, and of its bindings.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum Side {
+    A,
+    B,
+}
+
+impl Side {
+    pub const BOTH: [Self; 2] = [Self::A, Self::B];
+
+    pub fn other(self) -> Self {
+        if self == Self::A { Self::B } else { Self::A }
+    }
+}
+
+impl fmt::Display for Side {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(if *self == Self::A { "a" } else { "b" })
+    }
+}
+
 /// Where one party receives a stream.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
@@ -129,7 +151,6 @@ pub struct LegSpec {
 /// What signalling knows of a leg's peer beyond its [`LegSpec`]. The default says nothing.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
-#[non_exhaustive]
 pub struct LegSignalling {
     /// The address in the peer's SDP. With one, the translator finds the sender by its latching
     /// rule (RFC 7362), and [`LegSpec::remote`] is only where it sends until then.

@@ -1,6 +1,8 @@
+//! The host of a URI or of a server.
+
 use std::{fmt, net::IpAddr, str::FromStr, sync::Arc};
 
-use super::{SyntaxError, number, serde_as_text, trim};
+use crate::{SyntaxError, serde_as_text};
 
 /// An IP address, or a domain name in lower case.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -25,12 +27,21 @@ impl Host {
         match text[after_address..].find(':').map(|colon| text.split_at(after_address + colon)) {
             None => Ok((trim(text).parse()?, None)),
             Some((host, port)) => {
-                let port = number(trim(&port[1..]))
+                let port = parse_port(trim(&port[1..]))
                     .ok_or(SyntaxError("the port is not a number up to 65535"))?;
                 Ok((trim(host).parse()?, Some(port)))
             }
         }
     }
+}
+
+fn trim(text: &str) -> &str {
+    text.trim_matches([' ', '\t'])
+}
+
+/// Unlike `str::parse`, it takes no sign.
+fn parse_port(text: &str) -> Option<u16> {
+    text.parse().ok().filter(|_| !text.starts_with('+'))
 }
 
 impl FromStr for Host {
