@@ -27,7 +27,7 @@ use translator_user::{
     monitoring,
 };
 
-use crate::node::Node;
+use crate::daemon::node::Node;
 
 /// Most entries in a listing.
 pub const MAX_LISTED: usize = 10_000;

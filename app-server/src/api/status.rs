@@ -18,7 +18,7 @@ use super::{
     paging::{bad_cursor, lowest, take_page},
     patterns,
 };
-use crate::node::Node;
+use crate::daemon::node::Node;
 
 /// How long a translator may take to give its figures, before what the pool's last poll found
 /// stands in.

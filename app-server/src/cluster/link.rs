@@ -16,10 +16,10 @@ use translator_user::{
 };
 
 use super::{
+    forwarding::Stray,
     membership::{BEAT, Roll, Testimony},
     message::Message,
     session::{Calls, Forwarded, Session, is_deposed},
-    strays::Stray,
     users::Entry,
 };
 

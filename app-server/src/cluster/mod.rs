@@ -1,13 +1,13 @@
 //! Several ASs that share their state in Redis. Each call has one owner, and passes to another when
 //! that one is gone.
 
+mod buffering;
 mod clock;
-mod holds;
+mod forwarding;
 mod link;
 mod membership;
 mod message;
 mod session;
-mod strays;
 mod users;
 
 use std::{
@@ -63,11 +63,11 @@ pub(crate) struct Cluster {
     stale: Vec<CallKey>,
     in_doubt: Vec<String>,
     is_writing: bool,
-    strays: VecDeque<(Time, strays::Stray)>,
+    strays: VecDeque<(Time, forwarding::Stray)>,
     /// Our calls that have lately ended, in two generations.
     ended: [HashSet<CallKey>; 2],
     forget_ended_at: Time,
-    awaited: HashMap<ServerId, holds::Awaited>,
+    awaited: HashMap<ServerId, buffering::Awaited>,
     hold_deadlines: Timers<ServerId>,
     /// For each hold that another AS has asked for: that AS, and its id for it.
     owed: HashMap<ServerId, (String, ServerId)>,

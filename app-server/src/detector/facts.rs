@@ -14,7 +14,7 @@ use sip_control::{
 };
 use translator_user::control::LegReception;
 
-use crate::{Server, transfers::is_on};
+use crate::{Server, server::transfers::is_on};
 
 /// Most calls, and most users, that are looked at in one go, so that SIP gets its turn.
 const BATCH: usize = 500;

@@ -14,7 +14,7 @@ use sip_control::{
 };
 use state_store::{Kind, RETRY, Record, Store};
 
-use crate::{Error, rotated_file::RotatedFile};
+use crate::{Error, history::rotated_file::RotatedFile};
 
 const VERSION: u32 = 1;
 /// How soon it looks again at a file that is being rotated.

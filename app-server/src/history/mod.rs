@@ -1,12 +1,15 @@
 //! What the AS remembers and tells of its calls: counts, the latest records and handovers, and live
 //! events.
 
+pub(crate) mod record_file;
+pub(crate) mod rotated_file;
+
 use std::{collections::VecDeque, sync::Arc};
 
 use sip_control::b2bua::{CallEvent, CallRecord, Happening};
 use tokio::sync::broadcast;
 
-use crate::{api::HandoverEntry, record_file::RecordFile};
+use crate::{api::HandoverEntry, history::record_file::RecordFile};
 
 /// Most call records, and most handovers, that are kept for the API.
 pub const MAX_REMEMBERED: usize = 10_000;

@@ -1,5 +1,12 @@
 //! The AS as a state machine: the B2BUA, the registrar, and the dispatch of requests between them.
 
+pub(crate) mod authentication;
+pub(crate) mod reloading;
+pub(crate) mod routing;
+pub(crate) mod saving;
+pub(crate) mod throttle;
+pub(crate) mod transfers;
+
 use std::{
     collections::VecDeque,
     net::{IpAddr, SocketAddr},
@@ -25,7 +32,8 @@ use sip_control::{
 };
 
 use crate::{
-    AccessNetworks, authentication::Sender, roaming::Roaming, routing::Routed, throttle::Throttle,
+    AccessNetworks, roaming::Roaming, server::authentication::Sender, server::routing::Routed,
+    server::throttle::Throttle,
 };
 
 /// Longer than any hiccup, and short enough to end a queue before SIP starts repeating what is in

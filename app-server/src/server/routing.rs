@@ -11,7 +11,7 @@ use sip_control::{
     transaction::Inbound,
 };
 
-use crate::{Server, authentication::Sender};
+use crate::{Server, server::authentication::Sender};
 
 /// Where a request goes.
 pub(crate) struct Routed {

@@ -1,5 +1,12 @@
 //! Connects the server to sockets, translators and the clock.
 
+pub(crate) mod batching;
+pub(crate) mod listening;
+pub(crate) mod mih_socket;
+pub(crate) mod node;
+pub(crate) mod outputs;
+pub(crate) mod writer;
+
 use std::{
     collections::HashMap,
     io,
@@ -28,15 +35,15 @@ use crate::{
     Config, PoolConfig, RedisAddress, Server,
     api::{Api, Query},
     cluster::{self, Cluster},
+    daemon::batching::Moderation,
+    daemon::listening::Listening,
+    daemon::mih_socket::MihSocket,
+    daemon::node::{Keeper, Node},
+    daemon::writer::Writer,
     detector::Detector,
-    ledger::Ledger,
-    listening::Listening,
-    mih_socket::MihSocket,
-    moderation::Moderation,
-    node::{Keeper, Node},
+    history::Ledger,
+    history::record_file::RecordFile,
     pool::Pool,
-    record_file::RecordFile,
-    writer::Writer,
 };
 
 const STORE: &str = "as";

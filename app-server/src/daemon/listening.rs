@@ -8,7 +8,7 @@ use sip_control::transport::Sockets;
 use tokio::sync::{mpsc, watch};
 use translator_user::host::Network;
 
-use crate::{Error, api::Query, node::Node};
+use crate::{Error, api::Query, daemon::node::Node};
 
 /// Most addresses that are added while it runs. One that goes keeps its socket, since it may
 /// return.

@@ -4,7 +4,7 @@ use sip_control::time::Time;
 use state_store::Store;
 use tokio::task::{JoinHandle, spawn_blocking};
 
-use crate::{Server, record_file::RecordFile};
+use crate::{Server, history::record_file::RecordFile};
 
 /// Fewer records are written sooner than another thread wakes.
 const LARGE: usize = 8;

@@ -12,12 +12,12 @@ use sip_control::{
 use crate::{
     Error, Server,
     cluster::{self, Cluster},
-    ledger::Ledger,
-    mih_socket::MihSocket,
-    outputs::{OutputQueue, Outputs},
+    daemon::mih_socket::MihSocket,
+    daemon::outputs::{OutputQueue, Outputs},
+    daemon::writer::Writer,
+    history::Ledger,
+    history::record_file::RecordFile,
     pool::{self, Pool},
-    record_file::RecordFile,
-    writer::Writer,
 };
 
 /// Longer than the journal puts anything off.
