@@ -6,14 +6,20 @@ use bytes::Bytes;
 /// Deeper than any command nests.
 const MAX_DEPTH: usize = 16;
 
+/// A bencoded value, such as a command or a reply.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Value {
+    /// A whole number.
     Integer(i64),
+    /// A string, which need not be UTF-8.
     Bytes(Bytes),
+    /// Values in a fixed order.
     List(Vec<Value>),
+    /// Keys with their values, in the order in which they were read or given.
     Dictionary(Vec<(Bytes, Value)>),
 }
 
+/// Bytes are not bencode. It has the offset at which reading failed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("the message is not bencode, from byte {0} on")]
 pub struct Malformed(usize);
@@ -65,12 +71,13 @@ impl Reader {
 }
 
 impl Value {
-    /// Bytes after the value are ignored.
+    /// Reads the value that `bytes` start with, and ignores what follows it.
     pub fn decode(bytes: Bytes) -> Result<Self, Malformed> {
         let mut reader = Reader { bytes, at: 0 };
         reader.value(MAX_DEPTH).ok_or(Malformed(reader.at))
     }
 
+    /// Makes a dictionary with text keys.
     pub fn dictionary<'a>(entries: impl IntoIterator<Item = (&'a str, Self)>) -> Self {
         Self::Dictionary(
             entries
@@ -80,7 +87,7 @@ impl Value {
         )
     }
 
-    /// Keys are written in order, for the clients that need it.
+    /// Appends the value to `out`. Keys are written in order, for the clients that need it.
     pub fn encode(&self, out: &mut Vec<u8>) {
         let string = |bytes: &[u8], out: &mut Vec<u8>| {
             out.extend(format!("{}:", bytes.len()).bytes().chain(bytes.iter().copied()))
@@ -106,21 +113,23 @@ impl Value {
         }
     }
 
+    /// The value under `key`, if this is a dictionary that has it.
     pub fn get(&self, key: &str) -> Option<&Self> {
         let Self::Dictionary(entries) = self else { return None };
         entries.iter().find(|(known, _)| known == key.as_bytes()).map(|(_, value)| value)
     }
 
+    /// The string, if this is one in UTF-8.
     pub fn text(&self) -> Option<&str> {
         if let Self::Bytes(bytes) = self { str::from_utf8(bytes).ok() } else { None }
     }
 
-    /// Kamailio sends some numbers as text.
+    /// The number, also if it is written as a string, as Kamailio does with some.
     pub fn integer(&self) -> Option<i64> {
         if let Self::Integer(number) = self { Some(*number) } else { self.text()?.parse().ok() }
     }
 
-    /// A single value counts as a list of one.
+    /// The items of a list. Any other value counts as a list of one.
     pub fn items(&self) -> &[Self] {
         if let Self::List(items) = self { items } else { std::slice::from_ref(self) }
     }

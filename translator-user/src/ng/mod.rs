@@ -45,10 +45,12 @@ const MAX_REPLAY_BYTES: usize = 64 << 20;
 const MAX_BACKLOG: usize = 1024;
 const SOCKET_BUFFER: usize = 4 << 20;
 
+/// The settings of an [`Adapter`].
 #[derive(Clone, Debug)]
 pub struct Config {
     /// The name of the network that each advertised address faces, for `direction`.
     pub networks: HashMap<IpAddr, String>,
+    /// The most calls at once. Offers for further ones are refused.
     pub max_calls: usize,
     /// A call that should have media and has none for this long is deleted.
     pub timeout: Duration,
@@ -149,7 +151,8 @@ impl Fault {
 /// A command's sender and its cookie.
 type Cookie = (IpAddr, Bytes);
 
-/// The protocol without its socket.
+/// The `ng` protocol without its socket: it takes datagrams, drives a translator, and gives
+/// replies.
 pub struct Adapter {
     calls: Calls,
     store: Option<Store>,
@@ -159,6 +162,7 @@ pub struct Adapter {
 }
 
 impl Adapter {
+    /// Makes an adapter without calls, whose bindings `translator` will carry.
     pub fn new(config: Config, translator: Handle) -> Self {
         Self {
             calls: Calls::new(config, translator),
@@ -265,10 +269,12 @@ impl Adapter {
         }
     }
 
+    /// When [`Self::handle_timeout`] must next be called.
     pub fn poll_timeout(&self) -> Option<Time> {
         self.calls.poll_timeout()
     }
 
+    /// Checks one call that is due: renews its bindings, or deletes it if it has timed out.
     pub async fn handle_timeout(&mut self, now: Time) {
         if let Some(call_id) = self.calls.handle_timeout(now).await {
             self.save(&call_id);
@@ -283,6 +289,7 @@ fn cost(reply: &Bytes) -> usize {
     reply.len() + 200
 }
 
+/// Binds the UDP socket that [`serve`] reads commands from.
 pub async fn listen(address: SocketAddr) -> Result<UdpSocket, Error> {
     let socket =
         UdpSocket::bind(address).await.map_err(|cause| Error::Listen { address, cause })?;
