@@ -6,6 +6,12 @@ use std::{
     os::fd::AsRawFd,
 };
 
+use daemon_support::{
+    Supervisor,
+    host::{Link, Network},
+    monitoring::{self, Reading},
+    privileges::{self, CapabilitySet},
+};
 use ipnet::Ipv6Net;
 use sip_control::time::Clock;
 use tokio::{
@@ -13,14 +19,7 @@ use tokio::{
     sync::watch,
     task::JoinSet,
 };
-use translator_user::{
-    Supervisor, control,
-    host::{Link, Network},
-    kernel::Tap,
-    monitoring::{self, Reading},
-    preflight,
-    privileges::{self, CapabilitySet},
-};
+use translator_user::{control, kernel::Tap, preflight};
 
 use crate::{
     Config, Counts, Effect, Router,

@@ -5,8 +5,11 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use clap::Args;
-use sip_control::transport::{Tls, certificate_defects};
-use translator_user::gate::{Gate, Token};
+use daemon_support::{
+    auth::{AccessControl, Token},
+    tls::certificate_defects,
+};
+use sip_control::transport::Tls;
 
 use crate::text_file;
 
@@ -39,8 +42,8 @@ impl GateArguments {
         })
     }
 
-    pub fn gate(&self) -> Result<Gate> {
-        let gate = Gate::new(
+    pub fn gate(&self) -> Result<AccessControl> {
+        let gate = AccessControl::new(
             token(self.token_file.as_deref(), TOKEN_VARIABLE)?,
             self.serving(Tls::default())?,
         );

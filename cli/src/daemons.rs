@@ -9,15 +9,18 @@ use std::{
 
 use anyhow::{Context, Result, bail, ensure};
 use app_server::{AccessNetworks, PoolConfig, RedisAddress, Storage};
+use daemon_support::{
+    Supervisor,
+    auth::AccessControl,
+    privileges::{self, CapabilitySet},
+};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use sha2::{Digest, Sha256};
 use sip_control::{b2bua::Policy, digest::Users};
 use translator_user::{
-    Attach, BufferLimits, Mode, Options, Supervisor, Translator,
+    Attach, BufferLimits, Mode, Options, Translator,
     control::{self, Credentials},
-    gate::Gate,
     ng,
-    privileges::{self, CapabilitySet},
 };
 
 use crate::{
@@ -88,7 +91,7 @@ fn public_addresses(
 pub struct TranslatorSetup {
     config: translator_user::Config,
     options: Options,
-    pub gate: Gate,
+    pub gate: AccessControl,
     listen: SocketAddr,
     metrics: Option<SocketAddr>,
     ng: Option<SocketAddr>,

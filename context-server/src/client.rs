@@ -3,6 +3,7 @@
 use std::{fmt, io, net::SocketAddr, str::FromStr, time::Duration};
 
 use bytes::Bytes;
+use daemon_support::{auth::Token, http::Problem, tls::Tls};
 use http_body_util::{BodyExt, Full, Limited};
 pub use hyper::{Method, StatusCode};
 use hyper::{
@@ -13,14 +14,12 @@ use hyper::{
 };
 use hyper_util::rt::TokioIo;
 use serde::Serialize;
-use sip_control::transport::Tls;
 use tokio::{
     io::{AsyncRead, AsyncWrite},
     net::TcpSocket,
     task::JoinSet,
     time::timeout,
 };
-use translator_user::gate::{Problem, Token};
 use trim_core::address::Host;
 
 use crate::model::Trigger;

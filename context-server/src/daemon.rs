@@ -7,13 +7,14 @@ use std::{
     sync::{Arc, Mutex, MutexGuard, PoisonError},
 };
 
-use state_store::{Kind, Store};
-use tokio::sync::{Notify, mpsc};
-use translator_user::{
+use daemon_support::{
     Supervisor,
-    gate::{self, Gate},
+    auth::AccessControl,
+    http,
     privileges::{self, CapabilitySet},
 };
+use state_store::{Kind, Store};
+use tokio::sync::{Notify, mpsc};
 use trim_core::time::{Clock, Time, earliest};
 
 use crate::{
@@ -24,14 +25,15 @@ use crate::{
 
 pub const DEFAULT_ADDRESS: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 8463);
 const STORE: &str = "context";
-/// In all, and from one source, which may be a carrier's NAT. An agent keeps one open, and at times
-/// a second.
-const MAX_CONNECTIONS: [usize; 2] = [200_000, 20_000];
+/// An agent keeps one open, and at times a second.
+const MAX_CONNECTIONS: usize = 200_000;
+/// The source may be a carrier's NAT.
+const MAX_CONNECTIONS_PER_SOURCE: usize = 20_000;
 
 pub struct DaemonConfig {
     pub listen: SocketAddr,
     /// Its token is the operator's.
-    pub gate: Gate,
+    pub gate: AccessControl,
     /// With none, all context ends with the process.
     pub state_dir: Option<PathBuf>,
     pub pace: Pace,
@@ -40,7 +42,7 @@ pub struct DaemonConfig {
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error(transparent)]
-    Host(#[from] translator_user::Error),
+    Host(#[from] daemon_support::Error),
     #[error(transparent)]
     Store(#[from] state_store::Error),
 }
@@ -157,7 +159,8 @@ pub async fn run_supervised(
     let known = shared.clone();
     let gate = config
         .gate
-        .with_guests(move |token| known.lock().tokens.grant_of(token).is_some(), MAX_CONNECTIONS);
+        .with_scoped_tokens(move |token| known.lock().tokens.grant_of(token).is_some())
+        .with_connection_limits(MAX_CONNECTIONS, MAX_CONNECTIONS_PER_SOURCE);
     let known = shared.clone();
     let gate = gate.with_body_limit(move |request| api::body_limit(&known, request));
     supervisor.report_ready();
@@ -169,7 +172,7 @@ pub async fn run_supervised(
     };
     tokio::select! {
         () = reload => {}
-        () = gate::serve_http(listener, gate, api::router(shared.clone())) => {}
+        () = http::serve(listener, gate, api::router(shared.clone())) => {}
         () = shared.keep_time() => {}
         () = stop => {}
     }

@@ -10,13 +10,14 @@ use std::{
 
 use anyhow::Result;
 use app_server::api::Status;
+use daemon_support::privileges::CapabilitySet;
 use nix::unistd::{Uid, setfsuid};
 use testbed::{
     Home, Host, MemoryFile, Process,
     call::{Call, Party},
     wait_until,
 };
-use translator_user::{Attach, privileges::CapabilitySet};
+use translator_user::Attach;
 
 use crate::{
     LOAD, share_machine,

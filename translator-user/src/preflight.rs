@@ -2,14 +2,16 @@
 
 use std::net::{IpAddr, UdpSocket};
 
+use daemon_support::{
+    host::{Link, Network},
+    privileges::CapabilitySet,
+};
 use translator_common::Settings;
 
 use crate::{
     Attach, Error,
     forwarding::Queries,
-    host::{Link, Network},
     kernel::{Programs, Tap, why_not_xdp},
-    privileges::CapabilitySet,
 };
 
 const OLDEST_KERNEL: [u32; 2] = [6, 1];

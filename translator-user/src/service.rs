@@ -8,6 +8,12 @@ use std::{
     thread::JoinHandle,
 };
 
+use daemon_support::{
+    auth::AccessControl,
+    host::Network,
+    netlink::RoutingChanges,
+    privileges::{self, CapabilitySet},
+};
 use state_store::Store;
 use tokio::{
     io::{Interest, unix::AsyncFd},
@@ -21,12 +27,8 @@ use crate::{
     control::{self, Job},
     engine::{self, Engine},
     error::Doing,
-    gate::Gate,
-    host::Network,
     kernel::{Logger, Predecessor, Tap},
     ng, preflight,
-    privileges::{self, CapabilitySet},
-    routing_changes::RoutingChanges,
 };
 
 /// Reports that find the queue full are dropped; a silent path is reported again.
@@ -111,12 +113,12 @@ impl Translator {
 
     /// Serves the control protocol until the translator is dropped.
     pub fn serve_control(&self, listener: std::net::TcpListener) -> Result<(), Error> {
-        self.serve_control_behind(Gate::default(), listener)
+        self.serve_control_behind(AccessControl::default(), listener)
     }
 
     pub fn serve_control_behind(
         &self,
-        gate: Gate,
+        gate: AccessControl,
         listener: std::net::TcpListener,
     ) -> Result<(), Error> {
         let _on_own_thread = self.runtime.enter();

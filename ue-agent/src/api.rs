@@ -10,6 +10,11 @@ use axum::{
     routing::{any, delete, get, post},
 };
 use context_server::client;
+pub use daemon_support::http::Problem;
+use daemon_support::{
+    limits::MAX_BODY_LEN,
+    monitoring::{self, Reading},
+};
 use percent_encoding::percent_decode_str;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
@@ -21,12 +26,9 @@ use sip_control::{
     user_agent::SessionId,
 };
 use tokio::sync::{mpsc, oneshot, watch};
-pub use translator_user::gate::Problem;
 use translator_user::{
     Handle,
     control::{Reply, Request, Stats},
-    gate::MAX_BODY_LEN,
-    monitoring::{self, Reading},
 };
 
 use crate::{

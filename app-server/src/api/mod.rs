@@ -16,6 +16,7 @@ use axum::{
     http::{Method, StatusCode},
     routing::get,
 };
+use daemon_support::monitoring;
 pub use model::*;
 use paging::{Page, checked_limit};
 use sip_control::b2bua::CallEvent;
@@ -24,7 +25,6 @@ use tokio::sync::{Mutex, mpsc, oneshot};
 use translator_user::{
     Handle,
     control::{self, ErrorCode, Reply, Request},
-    monitoring,
 };
 
 use crate::daemon::node::Node;

@@ -5,9 +5,9 @@ use axum::{
     http::Uri,
     response::{IntoResponse, Response},
 };
+use daemon_support::http::link_to_next;
 use schemars::JsonSchema;
 use serde::Serialize;
-use translator_user::gate::link_to_next;
 
 use super::{Failure, MAX_LISTED, Outcome, table::Answer};
 

@@ -2,15 +2,13 @@
 
 use std::{net::SocketAddr, time::Duration};
 
+use daemon_support::monitoring::Reading;
 use futures_util::future::join_all;
 use schemars::JsonSchema;
 use serde::Deserialize;
 use sip_control::{registrar::Registration, time::WallClock};
 use tokio::time::timeout;
-use translator_user::{
-    control::{Reply, Request, Stats},
-    monitoring::Reading,
-};
+use translator_user::control::{Reply, Request, Stats};
 
 use super::{
     Api, Contact, DrainOrder, MAX_LISTED, Nothing, Outcome, Page, Status, TranslatorStatus,

@@ -9,10 +9,10 @@ use axum::{
     response::{IntoResponse, Response},
     routing::{MethodFilter, MethodRouter, get, on},
 };
+use daemon_support::{http::Problem, limits::MAX_BODY_LEN};
 use schemars::{JsonSchema, SchemaGenerator, generate::SchemaSettings};
 use serde::{Serialize, de::DeserializeOwned};
 use serde_json::{Value, json};
-use translator_user::gate::{MAX_BODY_LEN, Problem};
 
 use super::{Api, Nothing};
 

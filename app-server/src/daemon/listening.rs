@@ -4,9 +4,9 @@
 
 use std::{collections::HashSet, net::SocketAddr, sync::Arc};
 
+use daemon_support::host::Network;
 use sip_control::transport::Sockets;
 use tokio::sync::{mpsc, watch};
-use translator_user::host::Network;
 
 use crate::{Error, api::Query, daemon::node::Node};
 

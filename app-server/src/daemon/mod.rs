@@ -15,6 +15,12 @@ use std::{
     time::Duration,
 };
 
+use daemon_support::{
+    Supervisor,
+    auth::AccessControl,
+    http,
+    privileges::{self, CapabilitySet},
+};
 use futures_util::{FutureExt, future::join_all};
 use sip_control::{
     flow::Peer,
@@ -24,12 +30,7 @@ use sip_control::{
 };
 use state_store::Store;
 use tokio::sync::mpsc;
-use translator_user::{
-    Supervisor,
-    control::Request,
-    gate::{self, Gate},
-    privileges::{self, CapabilitySet},
-};
+use translator_user::control::Request;
 
 use crate::{
     Config, PoolConfig, RedisAddress, Server,
@@ -65,7 +66,7 @@ pub struct DaemonConfig {
     pub advertised: HashMap<IpAddr, IpAddr>,
     pub pool: PoolConfig,
     /// In front of the API.
-    pub gate: Gate,
+    pub gate: AccessControl,
     pub storage: Storage,
     /// The file that gets a line for each finished call.
     pub call_records: Option<PathBuf>,
@@ -210,7 +211,7 @@ pub async fn run_supervised(
         .map(|client| tokio::spawn(Detector::new(client, queries.clone(), pool.handles()).run()));
     let following = tokio::spawn(listening.follow(queries.clone()));
     let pages = Api::new(queries, translators.clone()).router();
-    let api = tokio::spawn(gate::serve_http(api_listener, config.gate, pages));
+    let api = tokio::spawn(http::serve(api_listener, config.gate, pages));
     tracing::info!("ready: SIP on {}, API on {}", listed.join(", "), config.api);
     supervisor.report_ready();
     let node = Node {

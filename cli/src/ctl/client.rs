@@ -10,11 +10,10 @@ use std::{
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use app_server::api::MAX_LISTED;
 use context_server::client::escaped;
+use daemon_support::{auth::Token, http::Problem, tls::explain_handshake};
 use serde::Serialize;
 use serde_json::Value;
-use sip_control::transport::explain_handshake;
 use tokio_rustls::rustls::pki_types::{CertificateDer, pem::PemObject};
-use translator_user::gate::{Problem, Token};
 use ureq::{
     Agent, Body, BodyReader,
     http::{Method, Request, Response, header},

@@ -11,9 +11,10 @@ use std::{
 
 use anyhow::{Context, Result, ensure};
 use app_server::RedisAddress;
+use daemon_support::host::Network;
 use nix::unistd::{AccessFlags, access};
 use socket2::{Domain, Socket, Type};
-use translator_user::{Error, host::Network, preflight};
+use translator_user::{Error, preflight};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 /// The packaged unit of the AS makes it.

@@ -8,8 +8,9 @@ use std::{
 
 use anyhow::{Result, anyhow};
 use clap::{ArgMatches, Command, CommandFactory};
+use daemon_support::host::Network;
 use nix::unistd::{User, geteuid, setfsgid, setfsuid, setgroups};
-use translator_user::{Error, host::Network, preflight};
+use translator_user::{Error, preflight};
 
 use super::checks::{self, Protocol, Report};
 use crate::{

@@ -8,7 +8,8 @@ use std::path::Path;
 use anyhow::{Context, Result, ensure};
 use checks::{Protocol, Report};
 use clap::CommandFactory;
-use translator_user::{host::Network, preflight};
+use daemon_support::host::Network;
+use translator_user::preflight;
 
 use crate::{
     arguments::{Cli, DoctorArguments},

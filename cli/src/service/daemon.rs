@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use clap::FromArgMatches;
-use translator_user::Supervisor;
+use daemon_support::Supervisor;
 
 use super::secrets::Secrets;
 use crate::{

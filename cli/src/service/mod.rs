@@ -9,13 +9,10 @@ mod secrets;
 use anyhow::Result;
 use clap::ArgMatches;
 pub use daemon::Daemon;
+use daemon_support::{Supervisor, signals};
 pub use reload::Configuration;
 use reload::Reloader;
-use tokio::{
-    signal::unix::{Signal, SignalKind, signal},
-    sync::oneshot,
-};
-use translator_user::Supervisor;
+use tokio::{signal::unix::Signal, sync::oneshot};
 
 use crate::{config_file::in_one_line, daemons::block_on, logging::Log};
 
@@ -23,9 +20,9 @@ use crate::{config_file::in_one_line, daemons::block_on, logging::Log};
 pub fn run<D: Daemon>(arguments: D, given: &ArgMatches, log: Log) -> Result<()> {
     block_on(async {
         // One that comes during the start is served after it.
-        let hangups = signal(SignalKind::hangup())?;
+        let hangups = signals::reload_requests()?;
         let setup = arguments.set_up()?;
-        let stop = stop_signal()?;
+        let stop = signals::stop_request()?;
         let (reloader, reloads) = Reloader::<D>::new(given, &setup, log);
         let (ready, is_ready) = oneshot::channel();
         let (stopping, is_stopping) = oneshot::channel::<()>();
@@ -42,19 +39,6 @@ pub fn run<D: Daemon>(arguments: D, given: &ArgMatches, log: Log) -> Result<()> 
             notify::stopping();
         };
         D::run(setup, Supervisor::new(ready, reloads), stop).await
-    })
-}
-
-/// The signals are caught from now on, so none is missed during start-up.
-fn stop_signal() -> Result<impl Future<Output = ()>> {
-    let mut interrupt = signal(SignalKind::interrupt())?;
-    let mut terminate = signal(SignalKind::terminate())?;
-    Ok(async move {
-        tokio::select! {
-            _ = interrupt.recv() => {}
-            _ = terminate.recv() => {}
-        }
-        tracing::info!("stopping");
     })
 }
 

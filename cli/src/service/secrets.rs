@@ -1,8 +1,8 @@
 //! The tokens and certificates of a running daemon. These are clones, which change together with
 //! their originals.
 
+use daemon_support::auth::{AccessControl, Token};
 use sip_control::transport::Tls;
-use translator_user::gate::{Gate, Token};
 
 #[derive(Default)]
 pub struct Secrets {
@@ -13,7 +13,7 @@ pub struct Secrets {
 }
 
 impl Secrets {
-    pub fn of_gate(gate: &Gate) -> Self {
+    pub fn of_gate(gate: &AccessControl) -> Self {
         Self::default().with_token("token-file", gate.token()).with_tls(gate.tls())
     }
 

@@ -9,8 +9,8 @@ use axum::{
     http::{HeaderMap, HeaderName, StatusCode, header, request::Parts},
     response::{IntoResponse, Response},
 };
+use daemon_support::{auth::ScopedToken, http::Problem};
 use serde::{Serialize, de::DeserializeOwned};
-use translator_user::gate::{Guest, Problem};
 use trim_core::time::Time;
 
 use super::xml;
@@ -74,7 +74,7 @@ pub struct Caller {
     pub shared: Arc<Shared>,
     /// `None` for the operator.
     grant: Option<Grant>,
-    token: Option<Guest>,
+    token: Option<ScopedToken>,
     /// As it stands in the path.
     user: String,
     pub wants_xml: bool,
@@ -91,7 +91,8 @@ impl FromRequestParts<Arc<Shared>> for Caller {
             .find(|(key, _)| *key == "user")
             .map(|(_, user)| user.to_owned())
             .unwrap_or_default();
-        let grant_of = |Guest(token): &Guest| shared.lock().tokens.grant_of(token).cloned();
+        let grant_of =
+            |ScopedToken(token): &ScopedToken| shared.lock().tokens.grant_of(token).cloned();
         let grant =
             parts.extensions.get().map(|guest| grant_of(guest).ok_or_else(Refusal::revoked));
         Ok(Self {
@@ -158,7 +159,9 @@ impl Caller {
     /// Every change passes here, so that none is made once its token is revoked.
     pub fn apply<T>(&self, change: impl FnOnce(&mut Core, Time) -> Result<T, Fault>) -> Outcome<T> {
         self.shared.change(|core, now| match &self.token {
-            Some(Guest(token)) if core.tokens.grant_of(token).is_none() => Err(Refusal::revoked()),
+            Some(ScopedToken(token)) if core.tokens.grant_of(token).is_none() => {
+                Err(Refusal::revoked())
+            }
             _ => Ok(change(core, now)?),
         })
     }

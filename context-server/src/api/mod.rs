@@ -17,13 +17,14 @@ use axum::{
     routing::{delete, get, post, put},
 };
 use caller::{Body, Caller, Outcome, Refusal};
+use daemon_support::{
+    auth::ScopedToken,
+    http::link_to_next,
+    monitoring::{self, Reading},
+};
 use report::{MAX_REPORT_LEN, Report};
 use serde::{Deserialize, Serialize};
 use state_store::Kind;
-use translator_user::{
-    gate::{Guest, link_to_next},
-    monitoring::{self, Reading},
-};
 
 use crate::{client::MAX_REQUEST_LEN, daemon::Shared, model::*};
 
@@ -52,7 +53,7 @@ struct WhichTokens {
 
 /// Only a detector's report in JSON may be long.
 pub fn body_limit(shared: &Shared, request: &Parts) -> usize {
-    let is_of_user = |Guest(token): &Guest| {
+    let is_of_user = |ScopedToken(token): &ScopedToken| {
         shared.lock().tokens.grant_of(token).is_none_or(|grant| grant.user.is_some())
     };
     let is_report = request.uri.path() == DETECTIONS

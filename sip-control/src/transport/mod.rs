@@ -1,16 +1,12 @@
 //! SIP over UDP, TCP and TLS, on tokio. The only module with sockets.
 
 mod backlog;
-mod byte_quota;
-mod certificate;
 mod connection;
 mod datagrams;
 mod destination;
 mod framing;
-mod quota;
 mod resolver;
 mod streams;
-mod tls;
 mod trace;
 
 use std::{
@@ -22,15 +18,17 @@ use std::{
 };
 
 use backlog::Backlog;
-pub use byte_quota::{ByteQuota, ByteShare};
 use bytes::Bytes;
-pub use certificate::{certificate_defects, explain_handshake};
 use connection::{Accepted, Outgoing};
-pub use quota::{Quota, Share, open_file_limit};
+use daemon_support::quota::{ByteQuota, ByteShare, open_file_limit};
+pub use daemon_support::{
+    explain_bind_error as explain,
+    quota::{Quota, Share},
+    tls::{Tls, TlsError, provider as tls_provider},
+};
 pub use resolver::{Lookups, look_up};
 use socket2::{Domain, Socket, Type};
 use streams::Connections;
-pub use tls::{Tls, TlsError, provider as tls_provider};
 use tokio::{
     net::{TcpListener, UdpSocket},
     sync::{OwnedSemaphorePermit, Semaphore, mpsc},
@@ -70,22 +68,6 @@ pub enum Event {
 pub struct ListenError {
     address: SocketAddr,
     source: io::Error,
-}
-
-/// Why a socket could not be bound, with the cure.
-pub fn explain(error: &io::Error) -> String {
-    match error.kind() {
-        io::ErrorKind::AddrInUse => "the port is taken; stop the program that holds it (see `ss \
-                                     -tulpn`) or choose another"
-            .into(),
-        io::ErrorKind::AddrNotAvailable => {
-            "this host has no such address; choose one from `ip address`".into()
-        }
-        io::ErrorKind::PermissionDenied => {
-            "permission denied; run as root, or choose a port above 1023".into()
-        }
-        _ => error.to_string(),
-    }
 }
 
 enum Internal {

@@ -1,7 +1,7 @@
 use std::{collections::VecDeque, io, net::SocketAddr, time::Duration};
 
+use daemon_support::{auth::Token, listener::Stream, tls::Tls};
 use futures_util::{SinkExt, StreamExt};
-use sip_control::transport::Tls;
 use tokio::{
     io::AsyncWriteExt,
     net::TcpStream,
@@ -16,7 +16,6 @@ use super::{
     handle::MAX_JOBS,
     message::{decode, encode},
 };
-use crate::gate::{Stream, Token};
 
 /// For a connection, and for the next reply. Well within a SIP transaction.
 const PATIENCE: Duration = Duration::from_secs(3);

@@ -1,12 +1,11 @@
 use std::{net::IpAddr, time::Duration};
 
+use daemon_support::auth::Token;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 use trim_core::media::{Anchor, BindingId, LegSpec, Protocol, Reception, Side, Traffic};
 pub use trim_core::stats::{Drain, Stats};
-
-use crate::gate::Token;
 
 pub const VERSION: u64 = 1;
 /// Longest request, in bytes.

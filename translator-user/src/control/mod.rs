@@ -8,6 +8,7 @@ mod message;
 mod server;
 
 pub use client::Credentials;
+pub use daemon_support::{limits::MAX_CONNECTIONS, listener::bind as listen};
 pub(crate) use extended::FEATURES;
 pub use extended::{ExtendedReply, ExtendedRequest, MAX_ENCRYPTED};
 pub(crate) use handle::Job;
@@ -17,6 +18,4 @@ pub use message::{
     BindingInfo, Drain, ErrorCode, LegInfo, LegReception, MAX_LABEL_LEN, MAX_LINE_LEN,
     MAX_LIST_LEN, MAX_RECEPTIONS, MAX_RENEWED, PRESENCE, Refusal, Reply, Request, Stats, VERSION,
 };
-pub use server::{listen, serve, serve_behind};
-
-pub use crate::gate::MAX_CONNECTIONS;
+pub use server::{serve, serve_behind};

@@ -1,11 +1,16 @@
 //! Serves the control protocol.
 
-use std::{io, net::SocketAddr, sync::Arc};
+use std::{io, sync::Arc};
 
 use bytes::BytesMut;
+use daemon_support::{
+    auth::{AccessControl, Denial},
+    limits::{CLIENT_TIMEOUT, SMALL_LEN, byte_quota},
+    listener::Connection,
+    quota::ByteQuota,
+};
 use futures_util::future::join_all;
 use serde_json::Value;
-use sip_control::transport::ByteQuota;
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     net::TcpListener,
@@ -18,33 +23,25 @@ use super::{
     ErrorCode, ExtendedReply, ExtendedRequest, Failure, Handle, MAX_LINE_LEN, Refusal, Reply,
     Request, message::encode,
 };
-use crate::{
-    Error,
-    gate::{CLIENT_TIMEOUT, Connection, Denial, Gate, SMALL_LEN, accept_all, byte_quota},
-};
 
 /// Requests that have arrived together are answered together, up to this many.
 const BATCH: usize = 64;
 /// Most bytes that are read at once. A batch takes only what has been read.
 const READ_LEN: usize = 16 << 10;
 
-pub async fn listen(address: SocketAddr) -> Result<TcpListener, Error> {
-    TcpListener::bind(address).await.map_err(|cause| Error::Listen { address, cause })
-}
-
 /// Serves the control protocol to whoever connects, until it is dropped.
 pub async fn serve(listener: TcpListener, translator: Handle) {
-    serve_behind(Gate::default(), listener, translator).await;
+    serve_behind(AccessControl::default(), listener, translator).await;
 }
 
-pub async fn serve_behind(gate: Gate, listener: TcpListener, translator: Handle) {
+pub async fn serve_behind(gate: AccessControl, listener: TcpListener, translator: Handle) {
     let server = Arc::new(Server {
         gate: gate.clone(),
         translator,
         quota: byte_quota(),
         listing: Mutex::new(()),
     });
-    accept_all(listener, &gate, move |connection| async move {
+    gate.accept_all(listener, move |connection| async move {
         let mut conversation = Conversation::new(server, connection);
         match conversation.run().await {
             Ok(()) => conversation.connection.close().await,
@@ -55,7 +52,7 @@ pub async fn serve_behind(gate: Gate, listener: TcpListener, translator: Handle)
 }
 
 struct Server {
-    gate: Gate,
+    gate: AccessControl,
     translator: Handle,
     quota: ByteQuota,
     /// Long replies are made one at a time, so that they neither pile up nor keep held packets
@@ -241,7 +238,9 @@ impl Conversation {
                 Some(Request::Hello { token }) => Some(token.reveal()),
                 _ => None,
             };
-            if let Err(denial) = self.server.gate.check(self.connection.client().peer.ip(), token) {
+            if let Err(denial) =
+                self.server.gate.check_token(self.connection.client().peer.ip(), token)
+            {
                 self.is_over = true;
                 return Question { id, request: Err(ErrorCode::Unauthorized.because(denial)) };
             }

@@ -2,9 +2,10 @@
 
 use std::{collections::HashMap, net::IpAddr};
 
+use daemon_support::host::Link;
 use translator_common::{AddressRole, Lane, MAX_ADDRESSES};
 
-use crate::{Error, Mode, host::Link, kernel::Programs, preflight};
+use crate::{Error, Mode, kernel::Programs, preflight};
 
 pub struct Addresses {
     /// Per lane, one address of each family in each network.

@@ -25,6 +25,7 @@ use std::{
 
 use addresses::Addresses;
 use bindings::{Binding, LegOrder};
+use daemon_support::host::{Network, Routing};
 use host_stack::HostStack;
 use report::Loss;
 pub use saving::CHECKPOINT_POLL;
@@ -42,7 +43,6 @@ use crate::{
     buffer::Buffer,
     control::{Drain, ExtendedReply, ExtendedRequest, FEATURES, Reply, Request},
     error::Doing,
-    host::{Network, Routing},
     kernel::{Logger, Predecessor, Programs, Slots, Tap, unused_programs},
     packet::{self, Summary},
     preflight,

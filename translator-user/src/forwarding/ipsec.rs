@@ -8,6 +8,7 @@ use std::{
     ops::RangeInclusive,
 };
 
+use daemon_support::netlink::{HEADER_LEN, Netlink};
 use ipnet::IpNet;
 use rtnetlink::{
     packet_core::{NLM_F_DUMP, NLM_F_REQUEST, NlasIterator},
@@ -15,10 +16,7 @@ use rtnetlink::{
 };
 use translator_common::{TCP, UDP};
 
-use crate::{
-    kernel::Ends,
-    netlink::{HEADER_LEN, Netlink},
-};
+use crate::kernel::Ends;
 
 const XFRM_MSG_GETPOLICY: u16 = 0x15;
 const XFRMA_TMPL: u16 = 5;

@@ -2,6 +2,7 @@
 
 use std::{collections::HashMap, io, net::IpAddr};
 
+use daemon_support::{host::ip_address, netlink::Netlink};
 use nix::{ifaddrs::getifaddrs, net::if_::if_nametoindex, sys::socket::SockaddrStorage};
 use rtnetlink::{
     packet_core::NLM_F_ACK,
@@ -15,7 +16,7 @@ use rtnetlink::{
     },
 };
 
-use crate::{host::ip_address, kernel::NextHop, netlink::Netlink};
+use crate::kernel::NextHop;
 
 pub type Mac = [u8; 6];
 

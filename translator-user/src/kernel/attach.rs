@@ -1,6 +1,7 @@
 //! Chooses a hook for each interface, and attaches to it.
 
 use aya::programs::{XdpMode, tc::SchedClassifierLinkId, xdp::XdpLinkId};
+use daemon_support::host::{Link, LinkKind};
 use translator_common::LOOPBACK_IFINDEX;
 pub use trim_core::stats::Hook;
 
@@ -14,7 +15,6 @@ use super::{
 use crate::{
     Attach, Error,
     error::{Doing, root_cause},
-    host::{Link, LinkKind},
 };
 
 pub(super) struct Attachment {

@@ -11,6 +11,7 @@ use std::{
 };
 
 use aya::programs::ProgramFd;
+use daemon_support::netlink::Netlink;
 use nix::net::if_::if_nameindex;
 use rtnetlink::{
     packet_core::{
@@ -24,7 +25,6 @@ use rtnetlink::{
 };
 
 use super::tc::Direction;
-use crate::netlink::Netlink;
 
 const TCA_BPF_FD: u16 = 6;
 const TCA_BPF_NAME: u16 = 7;

@@ -13,6 +13,7 @@ use aya::{
     maps::{MapData, MapInfo},
     programs::{ProgramFd, ProgramInfo, loaded_programs},
 };
+use daemon_support::{host::Network, netlink::Netlink};
 use rtnetlink::{
     LinkUnspec,
     packet_core::NLM_F_ACK,
@@ -26,7 +27,7 @@ use super::{
     Slots,
     tc::{self, Direction, Position},
 };
-use crate::{Error, error::Doing, host::Network, netlink::Netlink};
+use crate::{Error, error::Doing};
 
 const XDP_FLAGS_DRV_MODE: u32 = 1 << 2;
 const XDP_FLAGS_REPLACE: u32 = 1 << 4;

@@ -2,9 +2,10 @@
 
 use std::io;
 
+use daemon_support::host;
 use rtnetlink::{LinkUnspec, packet_route::link::LinkAttribute};
 
-use crate::{Error, error::Doing, host};
+use crate::{Error, error::Doing};
 
 /// Frames that can wait for the daemon: more than a second of a thousand held calls.
 const WANTED: u32 = 65_535;

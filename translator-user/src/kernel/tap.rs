@@ -9,15 +9,12 @@ use std::{
     path::Path,
 };
 
+use daemon_support::host::{self, Network};
 use rtnetlink::{LinkUnspec, RouteMessageBuilder};
 use sha2::{Digest, Sha256};
 use translator_common::Marker;
 
-use crate::{
-    Error, Mode,
-    error::Doing,
-    host::{self, Network},
-};
+use crate::{Error, Mode, error::Doing};
 
 /// What applications see, whatever the access network takes.
 const DEVICE_MTU: u32 = 1500;

@@ -10,9 +10,9 @@ use aya::{
     programs::{ProgramFd, ProgramInfo, SchedClassifier, TcAttachType, loaded_programs},
     util::KernelVersion,
 };
+use daemon_support::host::Link;
 
 use super::filters::Filters;
-use crate::host::Link;
 
 const BPF_PROG_ATTACH: libc::c_long = 8;
 const BPF_PROG_DETACH: libc::c_long = 9;

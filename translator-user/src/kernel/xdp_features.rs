@@ -2,10 +2,9 @@
 
 use std::{io, os::fd::AsRawFd, sync::LazyLock};
 
+use daemon_support::netlink::{self, Netlink};
 use rtnetlink::{packet_core::NlasIterator, sys::protocols::NETLINK_GENERIC};
 use socket2::{Domain, Socket, Type};
-
-use crate::netlink::{self, Netlink};
 
 const NETDEV_CMD_DEV_GET: u8 = 1;
 const NETDEV_A_DEV_IFINDEX: u16 = 1;

@@ -8,6 +8,12 @@ use std::{
 };
 
 use access_router::host::Host;
+use daemon_support::{
+    Supervisor,
+    auth::AccessControl,
+    http,
+    privileges::{self, CapabilitySet},
+};
 use sip_control::{
     flow::Transport,
     media::MediaCommand,
@@ -20,10 +26,8 @@ use tokio::{
     task::JoinSet,
 };
 use translator_user::{
-    Handle, Supervisor, TUNNEL_INTERFACE, Translator,
+    Handle, TUNNEL_INTERFACE, Translator,
     control::{MediaLink, Reply, Request},
-    gate::{self, Gate},
-    privileges::{self, CapabilitySet},
 };
 
 use crate::{
@@ -46,7 +50,7 @@ pub struct DaemonConfig {
     pub translator: translator_user::Config,
     pub api: SocketAddr,
     /// In front of the API.
-    pub gate: Gate,
+    pub gate: AccessControl,
     /// In order of preference.
     pub proxies: Vec<Proxy>,
     pub transport: Transport,
@@ -245,11 +249,7 @@ pub async fn run_supervised(
         tasks.spawn(roaming::run(roaming, host, jobs.clone(), assign, store.is_some()));
     }
     let pages = Api { jobs, translator: translator.handle.clone(), store_fault, context }.router();
-    tasks.spawn(gate::serve_http(
-        api_listener,
-        config.gate.with_body_limit(Api::body_limit),
-        pages,
-    ));
+    tasks.spawn(http::serve(api_listener, config.gate.with_body_limit(Api::body_limit), pages));
     tracing::info!("ready: SIP on {}, API on {}", agent.inside, config.api);
     supervisor.report_ready();
 

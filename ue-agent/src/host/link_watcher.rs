@@ -6,6 +6,7 @@ use std::{
     net::{IpAddr, SocketAddr},
 };
 
+use daemon_support::host::{self, Egress, Network, Routing};
 use ipnet::{IpNet, Ipv4Net};
 use sip_control::{
     flow::{Flow, Peer, Transport},
@@ -13,10 +14,7 @@ use sip_control::{
     transport::{ListenError, Sockets},
 };
 use tokio::sync::watch;
-use translator_user::{
-    TUNNEL_INTERFACE,
-    host::{self, Egress, Network, Routing},
-};
+use translator_user::TUNNEL_INTERFACE;
 
 use super::{
     arp::{Arp, Claim},

@@ -10,6 +10,7 @@ use std::{
     net::{IpAddr, Ipv4Addr},
 };
 
+use daemon_support::host::{Link, Routing};
 use ipnet::Ipv4Net;
 use rtnetlink::{
     RouteMessageBuilder,
@@ -19,7 +20,6 @@ use rtnetlink::{
         rule::{RuleAction, RuleAttribute, RuleMessage},
     },
 };
-use translator_user::host::{Link, Routing};
 
 use crate::netlink::{self, PROTOCOL};
 

@@ -13,6 +13,7 @@ use access_router::{
     },
     socket::RawSocket,
 };
+use daemon_support::host::Routing;
 use ipnet::{IpNet, Ipv6Net};
 use sip_control::{
     message_auth::Key,
@@ -20,7 +21,7 @@ use sip_control::{
     time::Clock,
 };
 use tokio::time::sleep;
-use translator_user::{TUNNEL_INTERFACE, host::Routing};
+use translator_user::TUNNEL_INTERFACE;
 
 use super::{Roamer, Setback, exchange, radio::Radio, read};
 use crate::{Command, CommandError, Link};

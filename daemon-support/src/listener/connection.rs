@@ -2,14 +2,13 @@
 
 use std::{
     io::{self, IoSlice},
-    net::SocketAddr,
+    net::{IpAddr, SocketAddr},
     pin::Pin,
     task::{Context, Poll},
     time::Duration,
 };
 
 use nix::unistd::Uid;
-use sip_control::transport::Tls;
 use socket2::{SockRef, TcpKeepalive};
 use tokio::{
     io::{AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf},
@@ -18,9 +17,9 @@ use tokio::{
 };
 use tokio_rustls::server::TlsStream;
 
-use super::{
-    is_local,
-    limits::{CLIENT_TIMEOUT, SLOWEST_READ},
+use crate::{
+    limits::{CLIENT_TIMEOUT, EXCESS_TIMEOUT, SLOWEST_READ},
+    tls::Tls,
 };
 
 const TLS_HANDSHAKE: u8 = 22;
@@ -32,9 +31,13 @@ const MAX_UNSENT: u32 = 128 << 10;
 /// How long a closing connection reads on.
 const LINGER: Duration = Duration::from_secs(2);
 
-pub(crate) trait Stream: AsyncRead + AsyncWrite + Unpin + Send {}
+pub trait Stream: AsyncRead + AsyncWrite + Unpin + Send {}
 
 impl<T: AsyncRead + AsyncWrite + Unpin + Send> Stream for T {}
+
+pub(crate) fn is_loopback(address: IpAddr) -> bool {
+    address.to_canonical().is_loopback()
+}
 
 trait OverTcp: Stream {
     fn tcp(&self) -> &TcpStream;
@@ -53,15 +56,23 @@ impl OverTcp for TlsStream<TcpStream> {
 }
 
 #[derive(Clone, Copy)]
-pub(crate) struct Client {
+#[non_exhaustive]
+pub struct Client {
     pub peer: SocketAddr,
-    /// Who has opened it, where the gate asks for a local group.
+    /// Who has opened it, where only a local group is served.
     pub user: Option<Uid>,
     /// It came past the limit of connections, and gets only a health check or a refusal.
     pub is_excess: bool,
 }
 
-pub(crate) struct Connection {
+impl Client {
+    /// How long it may take to send its first request.
+    pub fn timeout(&self) -> Duration {
+        if self.is_excess { EXCESS_TIMEOUT } else { CLIENT_TIMEOUT }
+    }
+}
+
+pub struct Connection {
     stream: Box<dyn OverTcp>,
     client: Client,
     /// Runs from the first write that has to wait until all is flushed.
@@ -79,7 +90,7 @@ impl Connection {
         socket.set_tcp_user_timeout(Some(PEER_TIMEOUT))?;
         socket.set_tcp_notsent_lowat(MAX_UNSENT)?;
         let mut is_plain = !tls.is_serving();
-        if !is_plain && is_local(client.peer.ip()) {
+        if !is_plain && is_loopback(client.peer.ip()) {
             let mut first = [0];
             stream.peek(&mut first).await?;
             is_plain = first != [TLS_HANDSHAKE];

@@ -1,13 +1,12 @@
-//! Accepts connections up to a gate's limits, and briefly keeps those beyond them.
+//! Accepts connections up to a limit, and briefly keeps those beyond them.
 
 use std::{
     collections::VecDeque,
-    net::{IpAddr, Ipv4Addr},
+    net::{IpAddr, Ipv4Addr, SocketAddr},
     sync::Arc,
     time::Duration,
 };
 
-use sip_control::transport::{Quota, Share, open_file_limit};
 use tokio::{
     net::TcpListener,
     sync::{OwnedSemaphorePermit, Semaphore},
@@ -17,19 +16,41 @@ use tokio::{
 use trim_core::rate::source_of;
 
 use super::{
-    Client, Connection, Gate,
-    limits::{CLIENT_TIMEOUT, EXCESS_TIMEOUT, MAX_EXCESS},
+    connection::{Client, Connection},
     local_user,
+};
+use crate::{
+    Error,
+    limits::MAX_EXCESS,
+    quota::{Quota, Share, open_file_limit},
+    tls::Tls,
 };
 
 /// A connection that finds the kernel's queue full waits a second for its next try.
 const BACKLOG: i32 = 4096;
 
-impl Client {
-    /// How long it may take to send its first request.
-    pub fn timeout(&self) -> Duration {
-        if self.is_excess { EXCESS_TIMEOUT } else { CLIENT_TIMEOUT }
-    }
+/// Most connections that a listener keeps open.
+#[derive(Clone, Copy)]
+pub(crate) struct ConnectionLimits {
+    pub total: usize,
+    pub per_source: usize,
+}
+
+/// How a listener treats its connections.
+pub(crate) struct Settings {
+    pub limits: ConnectionLimits,
+    pub tls: Tls,
+    /// Whether to look up which user of this host has opened each connection.
+    pub identifies_users: bool,
+}
+
+/// Opens a TCP port.
+///
+/// # Errors
+///
+/// When the port cannot be had.
+pub async fn bind(address: SocketAddr) -> Result<TcpListener, Error> {
+    TcpListener::bind(address).await.map_err(|cause| Error::Listen { address, cause })
 }
 
 /// The room for connections within the limits.
@@ -88,7 +109,7 @@ impl Excess {
 /// Runs `converse` for each connection, until it is dropped.
 pub(crate) async fn accept_all<F>(
     socket: TcpListener,
-    gate: &Gate,
+    settings: Settings,
     converse: impl FnOnce(Connection) -> F + Clone + Send + 'static,
 ) where
     F: Future<Output = ()> + Send,
@@ -97,7 +118,7 @@ pub(crate) async fn accept_all<F>(
     // SIP may take half of the descriptors. With none left, not even a refusal could be sent.
     let descriptors = open_file_limit() / 5 * 2;
     let mut excess = Excess { capacity: MAX_EXCESS.min(descriptors / 4), tasks: VecDeque::new() };
-    let [total, per_source] = gate.max_connections;
+    let ConnectionLimits { total, per_source } = settings.limits;
     let mut places = Places::new(total.min(descriptors - excess.capacity), per_source);
     let mut tasks = JoinSet::new();
     loop {
@@ -111,13 +132,13 @@ pub(crate) async fn accept_all<F>(
         };
         while tasks.try_join_next().is_some() {}
         let owner =
-            gate.local_group.as_ref().map(|_| local_user::owner(peer, stream.local_addr()?));
+            settings.identifies_users.then(|| local_user::owner(peer, stream.local_addr()?));
         let is_other_user = owner
             .as_ref()
             .is_some_and(|owner| !matches!(owner, Ok(uid) if local_user::is_privileged(*uid)));
         let place = places.take(peer.ip(), is_other_user);
         let client = Client { peer, user: owner.and_then(Result::ok), is_excess: place.is_none() };
-        let tls = gate.tls.clone();
+        let tls = settings.tls.clone();
         let converse = converse.clone();
         let task = tasks.spawn(async move {
             let _place = place;

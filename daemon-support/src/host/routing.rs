@@ -8,7 +8,7 @@ use rtnetlink::packet_route::{
     route::{RouteAttribute, RouteFlags, RouteMessage, RouteMetric, RouteType, RouteVia},
 };
 
-use super::{Link, ip_address};
+use super::network::{Link, ip_address};
 use crate::netlink::Netlink;
 
 /// Beyond so many answers it starts anew.

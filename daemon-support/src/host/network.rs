@@ -1,7 +1,5 @@
 //! The host's links, addresses and routes, read and watched over netlink.
 
-mod routing;
-
 use std::{
     net::{IpAddr, Ipv4Addr, Ipv6Addr},
     sync::Arc,
@@ -9,7 +7,6 @@ use std::{
 
 use futures_util::{FutureExt, StreamExt, TryStreamExt};
 use ipnet::IpNet;
-pub use routing::{Egress, Routing};
 use rtnetlink::{
     RouteMessageBuilder,
     constants::{RTMGRP_IPV4_IFADDR, RTMGRP_IPV6_IFADDR, RTMGRP_LINK},
@@ -23,7 +20,7 @@ use rtnetlink::{
 };
 use tokio::sync::watch;
 
-use crate::{Error, error::Doing, routing_changes::RoutingChanges};
+use crate::{Error, error::Doing, netlink::RoutingChanges};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum LinkKind {
@@ -68,7 +65,7 @@ impl Network {
     }
 
     /// The neighbour that takes packets for `destination` when they must leave by this interface,
-    /// judged by the plain routes alone. [`Routing`] has the kernel's own answer.
+    /// judged by the plain routes alone. [`super::Routing`] has the kernel's own answer.
     pub fn next_hop(&self, ifindex: u32, destination: IpAddr) -> Option<IpAddr> {
         let routes = self
             .routes
@@ -90,8 +87,8 @@ impl Network {
     }
 
     /// Reads the network now, and again whenever it changes. With routes, a change of what
-    /// [`Routing`] answers is announced too, although the network may read the same.
-    pub(crate) async fn watch(with_routes: bool) -> Result<watch::Receiver<Arc<Self>>, Error> {
+    /// [`super::Routing`] answers is announced too, although the network may read the same.
+    pub async fn watch(with_routes: bool) -> Result<watch::Receiver<Arc<Self>>, Error> {
         Self::watch_groups(RTMGRP_LINK, with_routes).await
     }
 
@@ -138,7 +135,7 @@ impl Network {
     }
 }
 
-pub(crate) fn connect() -> Result<rtnetlink::Handle, Error> {
+pub fn connect() -> Result<rtnetlink::Handle, Error> {
     let (connection, handle, _) = rtnetlink::new_connection().doing("open netlink")?;
     tokio::spawn(connection);
     Ok(handle)
@@ -217,7 +214,7 @@ fn usable_address(message: &AddressMessage) -> Option<IpAddr> {
         .filter(|_| !unfinished && message.header.scope != AddressScope::Link)
 }
 
-pub(crate) fn ip_address(address: &RouteAddress) -> Option<IpAddr> {
+pub fn ip_address(address: &RouteAddress) -> Option<IpAddr> {
     match address {
         RouteAddress::Inet(v4) => Some(IpAddr::V4(*v4)),
         RouteAddress::Inet6(v6) => Some(IpAddr::V6(*v6)),

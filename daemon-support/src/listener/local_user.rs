@@ -1,7 +1,6 @@
-//! Which user of this host has made a connection over loopback, and whether that one is in a group.
+//! Which user of this host has made a connection over loopback.
 
 use std::{
-    ffi::CString,
     io,
     net::{IpAddr, SocketAddr},
     os::fd::AsRawFd,
@@ -9,7 +8,7 @@ use std::{
 
 use nix::{
     sys::socket::{AddressFamily, MsgFlags, SockFlag, SockProtocol, SockType, recv, send, socket},
-    unistd::{Group, Uid, User, getgrouplist},
+    unistd::Uid,
 };
 
 const SOCK_DIAG_BY_FAMILY: u16 = 20;
@@ -61,7 +60,7 @@ fn field<const N: usize>(message: &[u8], at: usize) -> io::Result<[u8; N]> {
 }
 
 /// The user who opened the TCP socket that has the address `own` and is connected to `remote`.
-pub(super) fn owner(own: SocketAddr, remote: SocketAddr) -> io::Result<Uid> {
+pub(crate) fn owner(own: SocketAddr, remote: SocketAddr) -> io::Result<Uid> {
     let netlink = socket(
         AddressFamily::Netlink,
         SockType::Datagram,
@@ -87,16 +86,8 @@ pub(super) fn owner(own: SocketAddr, remote: SocketAddr) -> io::Result<Uid> {
 }
 
 /// Whether it is root, or the user that this process runs as.
-pub(super) fn is_privileged(uid: Uid) -> bool {
+pub(crate) fn is_privileged(uid: Uid) -> bool {
     uid.is_root() || uid == Uid::effective()
-}
-
-/// It may block, since the user database may be on another host.
-pub(super) fn is_member(uid: Uid, group: &str) -> io::Result<bool> {
-    let Some((user, group)) = User::from_uid(uid)?.zip(Group::from_name(group)?) else {
-        return Ok(false);
-    };
-    Ok(getgrouplist(&CString::new(user.name)?, user.gid)?.contains(&group.gid))
 }
 
 #[cfg(test)]

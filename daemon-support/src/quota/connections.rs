@@ -1,3 +1,5 @@
+//! Bounds the connections of each source.
+
 use std::{
     collections::HashMap,
     net::IpAddr,
@@ -5,8 +7,7 @@ use std::{
 };
 
 use nix::sys::resource::{Resource, getrlimit};
-
-use crate::rate::source_of;
+use trim_core::rate::source_of;
 
 /// How many descriptors this process may have. Listeners share them out, so that one cannot starve
 /// another.

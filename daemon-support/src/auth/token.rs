@@ -24,6 +24,11 @@ impl Version {
     }
 }
 
+/// A valid token that is not the port's own, and gives only the rights that its API grants it. It
+/// is among the extensions of the request that gave it.
+#[derive(Clone)]
+pub struct ScopedToken(pub String);
+
 #[derive(Debug, thiserror::Error)]
 #[error(
     "a token is 16 to 1024 ASCII characters without spaces; make one with `openssl rand -hex 32`"

@@ -2,32 +2,32 @@
 
 use std::time::Duration;
 
-use sip_control::transport::ByteQuota;
+use crate::quota::ByteQuota;
 
 /// Most connections to one port.
 pub const MAX_CONNECTIONS: usize = 1024;
 /// Most of those from one source.
 pub const MAX_CONNECTIONS_PER_SOURCE: usize = 256;
 /// Most connections beyond those, which wait for their health check or their refusal.
-pub(super) const MAX_EXCESS: usize = 128;
+pub(crate) const MAX_EXCESS: usize = 128;
 /// How long one of them may take to send its request.
-pub(super) const EXCESS_TIMEOUT: Duration = Duration::from_secs(1);
+pub(crate) const EXCESS_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// For each of a TLS handshake, a request's head, its body, a line of the control protocol, and a
 /// pause in reading.
-pub(crate) const CLIENT_TIMEOUT: Duration = Duration::from_secs(10);
+pub const CLIENT_TIMEOUT: Duration = Duration::from_secs(10);
 /// In bytes a second. A client that reads more slowly uses up [`CLIENT_TIMEOUT`].
-pub(super) const SLOWEST_READ: usize = 64 << 10;
+pub(crate) const SLOWEST_READ: usize = 64 << 10;
 
 /// Of an HTTP request's first line and headers.
-pub(super) const MAX_HEAD_LEN: usize = 32 << 10;
+pub(crate) const MAX_HEAD_LEN: usize = 32 << 10;
 /// Of an HTTP request's body, unless the API sets another limit.
 pub const MAX_BODY_LEN: usize = 64 << 10;
 /// A body or an answer of up to this length needs no room in the [`byte_quota`], so ordinary
 /// requests always pass.
-pub(crate) const SMALL_LEN: usize = 16 << 10;
+pub const SMALL_LEN: usize = 16 << 10;
 
 /// For the bodies and answers that are on their way at one port.
-pub(crate) fn byte_quota() -> ByteQuota {
+pub fn byte_quota() -> ByteQuota {
     ByteQuota::new(64 << 20, 16 << 20)
 }

@@ -19,29 +19,18 @@ use hyper_util::{
     rt::{TokioIo, TokioTimer},
     service::TowerToHyperService,
 };
-use schemars::JsonSchema;
-use serde::{Deserialize, Serialize};
-use sip_control::transport::{ByteQuota, ByteShare};
 use tokio::{net::TcpListener, time::timeout};
 
-use super::{
-    Client, Connection, Denial, Gate, accept_all,
-    browser::is_from_web_page,
+use super::{browser::is_from_web_page, problem::Problem};
+use crate::{
+    auth::{AccessControl, Denial, ScopedToken},
     limits::{CLIENT_TIMEOUT, MAX_HEAD_LEN, SMALL_LEN, byte_quota},
+    listener::{Client, Connection},
+    quota::{ByteQuota, ByteShare},
 };
 
 /// They show counts only, and load balancers and scrapers often cannot send a token.
 const OPEN_PAGES: [&str; 2] = ["/metrics", "/healthz"];
-
-/// The body of every response that is not a success.
-#[derive(Debug, Serialize, Deserialize, JsonSchema)]
-pub struct Problem {
-    pub error: String,
-}
-
-/// The token of a request that is not the gate's own.
-#[derive(Clone)]
-pub struct Guest(pub String);
 
 #[derive(Debug, thiserror::Error)]
 enum Refusal {
@@ -108,16 +97,16 @@ impl From<Counted> for Body {
 }
 
 struct Server {
-    gate: Gate,
+    access: AccessControl,
     pages: TowerToHyperService<Router>,
     quota: ByteQuota,
 }
 
 /// Serves `pages` until it is dropped. A page gets its request when all of it has arrived.
-pub async fn serve_http(listener: TcpListener, gate: Gate, pages: Router) {
+pub async fn serve(listener: TcpListener, access: AccessControl, pages: Router) {
     let pages = TowerToHyperService::new(pages.layer(DefaultBodyLimit::disable()).with_state(()));
-    let server = Arc::new(Server { gate: gate.clone(), pages, quota: byte_quota() });
-    accept_all(listener, &gate, move |connection| server.converse(connection)).await;
+    let server = Arc::new(Server { access: access.clone(), pages, quota: byte_quota() });
+    access.accept_all(listener, move |connection| server.serve_connection(connection)).await;
 }
 
 fn bearer(headers: &HeaderMap) -> Option<&str> {
@@ -140,7 +129,7 @@ async fn as_problem(response: Response) -> Result<Response, Refusal> {
 }
 
 impl Server {
-    async fn converse(self: Arc<Self>, mut connection: Connection) {
+    async fn serve_connection(self: Arc<Self>, mut connection: Connection) {
         let client = connection.client();
         let service = service_fn(move |request| {
             let server = self.clone();
@@ -173,20 +162,20 @@ impl Server {
     ) -> Result<Response, Refusal> {
         let (mut head, body) = request.into_parts();
         if OPEN_PAGES.contains(&head.uri.path()) {
-            self.gate.check_monitor(client.peer.ip())?;
+            self.access.check_monitoring(client.peer.ip())?;
             return Ok(closing(self.call(head, Body::empty()).await));
         }
-        let guest = self.admit(client, &head.headers).await?;
-        if let Some(guest) = &guest {
-            head.extensions.insert(guest.clone());
+        let scoped = self.admit(client, &head.headers).await?;
+        if let Some(scoped) = &scoped {
+            head.extensions.insert(scoped.clone());
         }
         let body = timeout(CLIENT_TIMEOUT, self.read(client, &head, body))
             .await
             .map_err(|_| Refusal::BodyLate)??;
         // The token may have been revoked or replaced while the body was on its way.
-        let is_still_valid = match guest {
-            Some(Guest(token)) => (self.gate.is_guest)(&token),
-            None => self.gate.is_right(bearer(&head.headers)),
+        let is_still_valid = match scoped {
+            Some(ScopedToken(token)) => self.access.is_scoped_token(&token),
+            None => self.access.is_main_token(bearer(&head.headers)),
         };
         if !is_still_valid {
             return Err(Denial::WrongToken.into());
@@ -196,21 +185,25 @@ impl Server {
         self.count(client, response, may_repeat).await
     }
 
-    async fn admit(&self, client: Client, headers: &HeaderMap) -> Result<Option<Guest>, Refusal> {
+    async fn admit(
+        &self,
+        client: Client,
+        headers: &HeaderMap,
+    ) -> Result<Option<ScopedToken>, Refusal> {
         if client.is_excess {
             return Err(Denial::TooManyConnections.into());
         }
-        // A guest's token is too long to guess, and its owner may share an address with someone who
+        // A scoped token is too long to guess, and its owner may share an address with someone who
         // tries.
-        let guest = bearer(headers).filter(|token| (self.gate.is_guest)(token));
-        if guest.is_none() {
-            self.gate.check(client.peer.ip(), bearer(headers))?;
-            self.gate.check_user(client).await?;
+        let scoped = bearer(headers).filter(|token| self.access.is_scoped_token(token));
+        if scoped.is_none() {
+            self.access.check_token(client.peer.ip(), bearer(headers))?;
+            self.access.check_user(client).await?;
         }
-        if !self.gate.has_token() && is_from_web_page(headers) {
+        if !self.access.has_token() && is_from_web_page(headers) {
             return Err(Refusal::WebPage);
         }
-        Ok(guest.map(|token| Guest(token.to_owned())))
+        Ok(scoped.map(|token| ScopedToken(token.to_owned())))
     }
 
     async fn read(
@@ -219,7 +212,7 @@ impl Server {
         head: &Parts,
         mut body: Incoming,
     ) -> Result<Body, Refusal> {
-        let limit = (self.gate.body_limit)(head);
+        let limit = self.access.body_limit(head);
         if body.size_hint().lower() > limit as u64 {
             return Err(Refusal::BodyTooLong(limit));
         }

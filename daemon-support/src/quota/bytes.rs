@@ -6,7 +6,7 @@ use std::{
     sync::{Arc, Mutex, MutexGuard, PoisonError},
 };
 
-use crate::rate::source_of;
+use trim_core::rate::source_of;
 
 /// Counts the bytes that are kept for peers, in all and for each source. Its clones count together.
 #[derive(Clone)]

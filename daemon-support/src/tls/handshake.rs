@@ -1,8 +1,8 @@
-//! Certificates, and the TLS handshake in both directions.
+//! A process's own certificate and the authorities that it trusts, and handshakes with them.
 
 use std::{
     io,
-    path::{Path, PathBuf},
+    path::Path,
     sync::{Arc, Mutex, MutexGuard, PoisonError},
 };
 
@@ -11,45 +11,19 @@ use tokio_rustls::{
     TlsAcceptor, TlsConnector, client,
     rustls::{
         ClientConfig, RootCertStore, ServerConfig,
-        crypto::{CryptoProvider, ring},
-        pki_types::{CertificateDer, PrivateKeyDer, ServerName, pem::PemObject},
+        pki_types::{PrivateKeyDer, ServerName, pem::PemObject},
     },
     server,
 };
+use trim_core::address::Host;
 
-use super::explain_handshake;
-use crate::syntax::Host;
+use super::{
+    defects::explain_handshake,
+    pem::{TlsError, certificates, fault},
+    provider::provider,
+};
 
 const HAS_DEFAULTS: &str = "ring has ciphers for the default versions of TLS";
-
-#[derive(Debug, thiserror::Error)]
-#[error("{}: {cause}; it must hold {wanted}", path.display())]
-pub struct TlsError {
-    path: PathBuf,
-    cause: String,
-    wanted: &'static str,
-}
-
-fn fault<E: ToString>(path: &Path, wanted: &'static str) -> impl Fn(E) -> TlsError {
-    move |cause| TlsError { path: path.to_owned(), cause: cause.to_string(), wanted }
-}
-
-pub(super) fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, TlsError> {
-    const WANTED: &str = "certificates in PEM";
-    let found: Vec<_> = CertificateDer::pem_file_iter(path)
-        .and_then(Iterator::collect)
-        .map_err(fault(path, WANTED))?;
-    if found.is_empty() { Err(fault(path, WANTED)("none found")) } else { Ok(found) }
-}
-
-/// The cryptography behind all of trim's TLS.
-#[allow(
-    deprecated,
-    reason = "ring lacks only post-quantum key exchange, and the other provider is a large C build"
-)]
-pub fn provider() -> Arc<CryptoProvider> {
-    ring::default_provider().into()
-}
 
 fn connector(roots: RootCertStore) -> TlsConnector {
     let builder =

@@ -10,8 +10,8 @@ use tokio_rustls::rustls::{
 };
 
 use super::{
-    TlsError,
-    tls::{certificates, provider},
+    pem::{TlsError, certificates},
+    provider::provider,
 };
 
 const IS_AUTHORITY: &str = "the server's certificate is marked as an authority's (CA:TRUE), as \

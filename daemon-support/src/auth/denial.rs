@@ -1,0 +1,19 @@
+//! The reasons for turning a client away.
+
+use std::sync::Arc;
+
+/// Why a client is not served. Each reads as one line, which the client is sent.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum Denial {
+    #[error("the token is missing or wrong")]
+    WrongToken,
+    #[error("too many requests without the right token; wait a few seconds")]
+    TooOften,
+    #[error("only root and the group {0} may do this; use sudo, or add the user to that group")]
+    WrongUser(Arc<str>),
+    #[error("too many connections are open; close some, or try again later")]
+    TooManyConnections,
+    #[error("too many long requests and answers are on their way; try again later")]
+    TooManyBytes,
+}

@@ -1,0 +1,7 @@
+//! The host's links, addresses and routes.
+
+mod network;
+mod routing;
+
+pub use network::{Link, LinkKind, Network, Route, connect, ip_address};
+pub use routing::{Egress, Routing};
