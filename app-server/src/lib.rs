@@ -8,6 +8,8 @@ mod history;
 mod pool;
 mod roaming;
 mod server;
+#[cfg(test)]
+mod testing;
 
 pub use cluster::{BadRedisAddress, RedisAddress};
 pub use daemon::{DaemonConfig, Error, Storage, reset, run, run_supervised};

@@ -67,7 +67,7 @@ impl Api {
         self.ask(move |node| {
             let mut owners: HashMap<_, _> =
                 found.iter().map(|(at, info)| ((Some(*at), info.anchor.id), None)).collect();
-            for (ticket, id) in node.server.b2bua.bindings() {
+            for (ticket, id) in node.server.b2bua().bindings() {
                 owners
                     .entry((ticket.translator, id))
                     .and_modify(|owner| *owner = Some(ticket.call));

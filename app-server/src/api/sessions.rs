@@ -65,14 +65,14 @@ impl From<OrderError> for Failure {
 impl Api {
     async fn find_session(&self, Which { id }: Which) -> Outcome<CallKey> {
         let found = self.ask(move |node| {
-            let b2bua = &node.server.b2bua;
+            let b2bua = node.server.b2bua();
             id.parse().ok().filter(|key| b2bua.has_call(*key)).or_else(|| b2bua.find_call_id(&id))
         });
         Ok(found.await?.ok_or(OrderError::Unknown)?)
     }
 
     async fn summary(&self, key: CallKey) -> Outcome<CallSummary> {
-        Ok(self.ask(move |node| node.server.b2bua.call(key)).await?.ok_or(OrderError::Unknown)?)
+        Ok(self.ask(move |node| node.server.b2bua().call(key)).await?.ok_or(OrderError::Unknown)?)
     }
 
     async fn give(&self, key: CallKey, order: Order) -> Outcome<()> {
@@ -83,8 +83,8 @@ impl Api {
                     "another AS may be taking this one's calls",
                 ));
             }
-            let call_id = node.server.b2bua.call(key).map(|call| call.call_ids[0].clone());
-            node.server.b2bua.order(node.clock.now(), key, order)?;
+            let call_id = node.server.b2bua().call(key).map(|call| call.call_ids[0].clone());
+            node.server.b2bua_mut().order(node.clock.now(), key, order)?;
             tracing::info!(call_id, session = %key, ?order, "the operator gave an order");
             Ok(())
         });
@@ -149,7 +149,7 @@ pub async fn calls(
 pub async fn list(api: Api, filter: Filter, _: Nothing) -> Outcome<SessionPage> {
     let limit = checked_limit(filter.limit)?;
     api.ask_for_listing(move |node| {
-        let b2bua = &node.server.b2bua;
+        let b2bua = node.server.b2bua();
         let is_later = |key: &CallKey| Some(*key) > filter.after;
         let keys = match &filter.user {
             // A call between two devices of the user stands twice.

@@ -64,8 +64,8 @@ impl Api {
 
 pub async fn get(api: Api, _: Nothing, _: Nothing) -> Outcome<Status> {
     let status = api.ask(|node| Status {
-        calls: node.server.b2bua.call_count(),
-        registrations: node.server.registrar.iter().count(),
+        calls: node.server.b2bua().call_count(),
+        registrations: node.server.registrar().iter().count(),
         translators: Vec::new(),
         store_fault: node.keeper.fault().map(str::to_owned),
         cluster: node.keeper.cluster().map(|cluster| cluster.status(node.clock.now())),
@@ -117,7 +117,7 @@ fn contact(entry: &Registration, wall_clock: WallClock) -> Contact {
 fn contacts(node: &Node, which: &WhichContacts) -> Outcome<Page<Contact>> {
     let limit = checked_limit(which.limit)?;
     let after = which.after.as_deref().map(Place::parse).transpose()?;
-    let registrar = &node.server.registrar;
+    let registrar = node.server.registrar();
     let users = match &which.user {
         Some(user) => vec![user.as_str()],
         None => {
@@ -190,7 +190,7 @@ pub async fn reading(api: Api) -> Option<Reading> {
             .counter(
                 "rate_refusals",
                 "Messages beyond their source's rate",
-                node.server.throttle.refusals,
+                node.server.rate_refusals(),
             )
             .counter(
                 "call_records_dropped",

@@ -6,7 +6,7 @@ use std::{net::IpAddr, time::Duration};
 use sip_control::{syntax::Identity, time::Time, transaction::ServerId};
 
 use super::{Cluster, link::Report, message::Message};
-use crate::{Server, server::SharedHold};
+use crate::{Server, server::BufferingStep};
 
 /// Longer than an AS waits for its own calls.
 const PATIENCE: Duration = Duration::from_secs(6);
@@ -21,12 +21,12 @@ pub struct Awaited {
 impl Cluster {
     pub fn share_holds(&mut self, now: Time, server: &mut Server) {
         server.handle_incoming(now);
-        while let Some(step) = server.shared_holds.as_mut().and_then(|steps| steps.pop_front()) {
+        while let Some(step) = server.poll_buffering_step() {
             match step {
-                SharedHold::Wanted { id, .. } if self.session.is_none() => {
-                    server.b2bua.hold_in_place(now, id)
+                BufferingStep::Wanted { id, .. } if self.session.is_none() => {
+                    server.b2bua_mut().hold_in_place(now, id)
                 }
-                SharedHold::Wanted { id, subscriber, address } => {
+                BufferingStep::Wanted { id, subscriber, address } => {
                     let message = Message::Hold {
                         from: self.membership.name.clone(),
                         id,
@@ -42,7 +42,7 @@ impl Cluster {
                             .map(|count| reporter.send(Report::HoldTold(id, count)))
                     });
                 }
-                SharedHold::InPlace(own) => {
+                BufferingStep::InPlace(own) => {
                     if let Some((asker, id)) = self.owed.remove(&own) {
                         self.spawn(|session, _| async move {
                             session.tell(Some(&asker), &Message::Held(id)).await.map(drop)
@@ -62,7 +62,7 @@ impl Cluster {
         server: &mut Server,
     ) {
         if asker.0 != self.membership.name {
-            self.owed.insert(server.b2bua.hold_for_peer(now, who, at), asker);
+            self.owed.insert(server.b2bua_mut().hold_for_peer(now, who, at), asker);
         }
     }
 
@@ -85,6 +85,6 @@ impl Cluster {
     pub(super) fn stop_waiting(&mut self, now: Time, id: ServerId, server: &mut Server) {
         self.awaited.remove(&id);
         self.hold_deadlines.set(id, None);
-        server.b2bua.hold_in_place(now, id);
+        server.b2bua_mut().hold_in_place(now, id);
     }
 }

@@ -44,7 +44,7 @@ impl Cluster {
     }
 
     fn route_stray(&mut self, now: Time, stray: Stray, server: &mut Server) {
-        if server.b2bua.has_call(stray.key)
+        if server.b2bua().has_call(stray.key)
             || self.ended.iter().any(|ended| ended.contains(&stray.key))
         {
             return server.handle_admitted(now, stray.packet);

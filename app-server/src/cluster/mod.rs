@@ -79,8 +79,7 @@ pub(crate) struct Cluster {
 
 impl Cluster {
     pub fn join(config: Config, server: &mut Server) -> Self {
-        server.keep_journal();
-        server.shared_holds = Some(VecDeque::new());
+        server.enter_cluster();
         let name = format!("{}/{:016x}", config.own, rand::random::<u64>());
         let (sender, reports) = mpsc::unbounded_channel();
         let mut tasks = JoinSet::new();
@@ -159,12 +158,12 @@ impl Cluster {
         self.users.note_changes(now, server);
         if self.session.is_none() {
             // All is written anew when Redis is back.
-            return server.b2bua.take_changes(horizon, |_, _| {});
+            return server.b2bua_mut().take_changes(horizon, |_, _| {});
         }
         let mut batch = Batch { users: self.users.take_batch(now, server), ..Batch::default() };
         batch.calls.extend(self.stale.drain(..).map(|key| (key, None)));
         server
-            .b2bua
+            .b2bua_mut()
             .take_changes(horizon, |key, call| _ = batch.calls.insert(key, call.map(Record::of)));
         if !batch.calls.is_empty() || !batch.users.is_empty() {
             self.is_writing = true;
@@ -177,7 +176,7 @@ impl Cluster {
     /// Whether waiting would get more into Redis.
     pub fn has_more_to_write(&self, server: &Server) -> bool {
         self.session.is_some()
-            && (self.is_writing || server.b2bua.has_changes() || self.users.has_unsaved())
+            && (self.is_writing || server.b2bua().has_changes() || self.users.has_unsaved())
     }
 
     pub async fn leave(mut self) {
@@ -227,7 +226,7 @@ impl Cluster {
                 self.activity = Activity::Idle
             }
             Report::OwnKeys(keys) => {
-                self.stale.extend(keys.into_iter().filter(|key| !server.b2bua.has_call(*key)))
+                self.stale.extend(keys.into_iter().filter(|key| !server.b2bua().has_call(*key)))
             }
             Report::Users(users) => self.users.read(now, users, server),
             Report::Synchronized(number) if self.is_current(number) => {
@@ -250,7 +249,7 @@ impl Cluster {
         self.has_lost_data |= is_new && session.number > 1;
         self.session = Some(session);
         self.users.start_reading();
-        server.b2bua.journal_all(now);
+        server.b2bua_mut().journal_all(now);
         let in_doubt = self.in_doubt.clone();
         let gone = self.membership.note_new_connection();
         self.spawn(|session, reporter| link::synchronize(session, reporter, in_doubt, gone));
@@ -282,7 +281,7 @@ impl Cluster {
             }
             Message::Stray(_) | Message::Hold { .. } if !self.may_act(now) => {}
             Message::Stray(mut packet) => {
-                packet.flow.rehome(&server.config.addresses);
+                packet.flow.rehome(server.addresses());
                 server.handle_admitted(now, packet);
             }
             Message::Hold { from, id, subscriber, address } => {

@@ -63,7 +63,7 @@ impl Users {
 
     pub fn note_changes(&mut self, now: Time, server: &mut Server) {
         // Each AS sees an expiry by itself.
-        server.registrar.take_changes(|user, _, cause| {
+        server.registrar_mut().take_changes(|user, _, cause| {
             if cause == Change::Registered {
                 self.versions
                     .insert(user.to_owned(), milliseconds(now).max(self.version_of(user) + 1));
@@ -75,7 +75,7 @@ impl Users {
             self.prune_at = now + PRUNING_INTERVAL;
             let oldest = milliseconds(now).saturating_sub(VERSION_LIFETIME.as_millis() as Version);
             let is_in_use = |user: &str| {
-                self.unsaved.contains(user) || server.registrar.of_user(user).next().is_some()
+                self.unsaved.contains(user) || server.registrar().of_user(user).next().is_some()
             };
             self.versions.retain(|user, version| *version >= oldest && !is_full || is_in_use(user));
         }
@@ -89,7 +89,7 @@ impl Users {
         let users: Vec<String> =
             std::iter::from_fn(|| self.unsaved.pop_first()).take(BATCH).collect();
         let write = |user: String| {
-            let mut contacts: Vec<_> = server.registrar.of_user(&user).collect();
+            let mut contacts: Vec<_> = server.registrar().of_user(&user).collect();
             contacts.reverse();
             let lifetime =
                 contacts.iter().map(|contact| contact.expires - now).max().unwrap_or_default();
@@ -145,7 +145,7 @@ impl Users {
     pub fn finish_reading(&mut self, now: Time, has_lost_data: bool, server: &mut Server) {
         self.note_changes(now, server);
         let Some(seen) = self.seen.take() else { return };
-        let ours = server.registrar.by_user().map(|(user, _)| user).chain(self.versions.keys());
+        let ours = server.registrar().by_user().map(|(user, _)| user).chain(self.versions.keys());
         for user in ours.filter(|user| !seen.contains(*user)).cloned().collect::<BTreeSet<_>>() {
             if has_lost_data || self.version_of(&user) > 0 {
                 self.unsaved.insert(user);

@@ -136,8 +136,8 @@ async fn keeper(
             ledger.file.iter_mut().try_for_each(|file| file.restore(&store))?;
             server.keep_journal();
             server.restore(clock.now(), &store)?;
-            let calls = server.b2bua.call_count();
-            let registrations = server.registrar.iter().count();
+            let calls = server.b2bua().call_count();
+            let registrations = server.registrar().iter().count();
             tracing::info!(
                 "going on with {calls} calls and {registrations} registrations from {}",
                 folder.display()
@@ -147,12 +147,8 @@ async fn keeper(
         Storage::Redis(redis) => {
             let clock = adopt(cluster::clock(&redis).await.map_err(Error::Redis)?);
             let witnesses = pool.handles().into_iter().map(|(_, handle)| handle).collect();
-            let own = server
-                .config
-                .addresses
-                .first()
-                .copied()
-                .unwrap_or((Ipv4Addr::UNSPECIFIED, 0).into());
+            let own =
+                server.addresses().first().copied().unwrap_or((Ipv4Addr::UNSPECIFIED, 0).into());
             let mut cluster =
                 Cluster::join(cluster::Config { redis, own, witnesses, clock }, server);
             while !(cluster.has_synchronized && cluster.may_act(clock.now()))
@@ -200,8 +196,7 @@ pub async fn run_supervised(
     let mut ledger = Ledger::new(config.call_records.map(open).transpose()?);
     let pool = Pool::new(&config.translators, config.pool);
     let mut server = Server::new(Config { addresses, source_for, ..config.server }, rand::random());
-    server.b2bua.report_events();
-    server.b2bua.locate_servers(server.config.next_hop.clone());
+    server.enable_events_and_dns();
     let (keeper, clock) = keeper(config.storage, &mut server, &pool, &mut ledger).await?;
 
     let (queries, asked) = mpsc::channel(64);
@@ -250,7 +245,7 @@ async fn serve(
     let mut moderation = Moderation::default();
     let mut is_behind = false;
     while stop_by
-        .is_none_or(|deadline| clock.now() < deadline && node.server.b2bua.call_count() > 0)
+        .is_none_or(|deadline| clock.now() < deadline && node.server.b2bua().call_count() > 0)
     {
         node.flush(false);
         if !is_behind && let Some(later) = moderation.next_round(clock.now()) {
@@ -267,7 +262,7 @@ async fn serve(
                 next_tick = clock.now().rounded_up(TICK);
                 node.handle_timeout();
             }
-            (query, answer) = node.lookups.next() => node.server.b2bua.handle_answer(clock.now(), query, answer),
+            (query, answer) = node.lookups.next() => node.server.b2bua_mut().handle_answer(clock.now(), query, answer),
             (from, bytes) = node.mih.next() => node.server.handle_mih(clock.now(), from, &bytes),
             Some(query) = asked.recv() => query(&mut node),
             Some(config) = supervisor.next_reload() => node.server.reload(config),

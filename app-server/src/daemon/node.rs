@@ -101,7 +101,7 @@ impl Node {
         }
         let now = self.clock.now();
         self.server.handle_timeout(now);
-        self.pool.handle_timeout(now, &mut self.server.b2bua);
+        self.pool.handle_timeout(now, self.server.b2bua_mut());
         if let Keeper::Redis(cluster) = &mut self.keeper {
             cluster.handle_timeout(now, &mut self.server);
         }
@@ -124,7 +124,7 @@ impl Node {
     }
 
     pub fn handle_pool(&mut self, report: pool::Report) {
-        self.pool.handle_report(self.clock.now(), report, &mut self.server.b2bua);
+        self.pool.handle_report(self.clock.now(), report, self.server.b2bua_mut());
     }
 
     pub fn handle_keeper(&mut self, report: Kept) {
@@ -146,7 +146,7 @@ impl Node {
     pub fn flush(&mut self, is_last: bool) {
         let now = self.clock.now();
         let horizon = if is_last { now + LAST_CALL } else { now };
-        while let Some(event) = self.server.b2bua.poll_event() {
+        while let Some(event) = self.server.b2bua_mut().poll_event() {
             if let (Keeper::Redis(cluster), Happening::Ended { .. }) =
                 (&mut self.keeper, &event.happening)
             {
@@ -158,7 +158,7 @@ impl Node {
         if !self.may_act() {
             return;
         }
-        while let Some(query) = self.server.b2bua.poll_query() {
+        while let Some(query) = self.server.b2bua_mut().poll_query() {
             self.lookups.start(query);
         }
         if let Keeper::Redis(cluster) = &mut self.keeper {
@@ -195,7 +195,7 @@ impl Node {
             self.flush(true);
             match &self.keeper {
                 Keeper::File(writer) if writer.is_busy() => {}
-                Keeper::File(_) if self.server.b2bua.has_changes() => continue,
+                Keeper::File(_) if self.server.b2bua().has_changes() => continue,
                 Keeper::Redis(cluster)
                     if cluster.has_more_to_write(&self.server) && self.may_act() => {}
                 _ => break,

@@ -23,7 +23,7 @@ impl OutputQueue {
     /// Takes all that the server wants sent. Other commands go at once, since the messages behind
     /// them wait anyway.
     pub fn gather(&mut self, server: &mut Server, pool: &mut Pool) {
-        while let Some(request) = server.b2bua.poll_media_request() {
+        while let Some(request) = server.b2bua_mut().poll_media_request() {
             match request.command {
                 MediaCommand::Delete { .. } => self.waiting.deletions.push(request),
                 _ => pool.send(request),

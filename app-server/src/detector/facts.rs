@@ -14,7 +14,7 @@ use sip_control::{
 };
 use translator_user::control::LegReception;
 
-use crate::{Server, server::transfers::is_on};
+use crate::{Server, server::is_on};
 
 /// Most calls, and most users, that are looked at in one go, so that SIP gets its turn.
 const BATCH: usize = 500;
@@ -95,18 +95,18 @@ impl Facts {
         server: &mut Server,
         receptions: &[(SocketAddr, LegReception)],
     ) -> Vec<Detection> {
-        self.due_calls.extend(server.b2bua.take_touched());
-        self.due_users.extend(server.registrar.take_touched());
+        self.due_calls.extend(server.b2bua_mut().take_touched());
+        self.due_users.extend(server.registrar_mut().take_touched());
         if !std::mem::replace(&mut self.has_begun, true) {
-            self.due_calls.extend(server.b2bua.keys());
-            self.due_users.extend(server.registrar.by_user().map(|(user, _)| user.clone()));
+            self.due_calls.extend(server.b2bua().keys());
+            self.due_users.extend(server.registrar().by_user().map(|(user, _)| user.clone()));
         }
         let mut news = Vec::new();
         for user in
             std::iter::from_fn(|| self.due_users.pop_first()).take(BATCH).collect::<Vec<_>>()
         {
             // A call may have begun before its device registered.
-            self.due_calls.extend(server.b2bua.keys_of_user(&user));
+            self.due_calls.extend(server.b2bua().keys_of_user(&user));
             self.look_at_user(server, user, &mut news);
         }
         for key in std::iter::from_fn(|| self.due_calls.pop_first()).take(BATCH).collect::<Vec<_>>()
@@ -138,17 +138,17 @@ impl Facts {
     }
 
     fn look_at_user(&mut self, server: &Server, user: String, news: &mut Vec<Detection>) {
-        let identities = server.registrar.of_user(&user).map(|known| known.identity.clone());
+        let identities = server.registrar().of_user(&user).map(|known| known.identity.clone());
         let foreign: BTreeSet<Identity> =
             identities.filter(|identity| identity.host.is_some()).collect();
         let mut all = self.foreign.remove(&user).unwrap_or_default();
         all.extend(foreign.iter().cloned().chain([Identity { user: user.clone(), host: None }]));
         self.foreign.extend((!foreign.is_empty()).then_some((user, foreign)));
         for identity in all {
-            let devices = server.registrations_of(&identity).filter_map(|known| {
+            let devices = server.contacts_of(&identity).filter_map(|known| {
                 Some(Registered {
                     device: known.device().parse().ok()?,
-                    until: server.b2bua.wall_clock().timestamp(known.expires),
+                    until: server.b2bua().wall_clock().timestamp(known.expires),
                 })
             });
             let fact = Fact::Registrations(devices.collect());
@@ -162,11 +162,10 @@ impl Facts {
         old.bindings.iter().for_each(|binding| _ = self.call_of.remove(binding));
         for side in Side::BOTH {
             let before = old.legs[side as usize].take();
-            let now = server.b2bua.party(key, side).and_then(|party| {
+            let now = server.b2bua().party(key, side).and_then(|party| {
                 let subscriber = party.owner.clone()?.subscriber;
                 let serial = party.device;
-                let registered =
-                    server.registrations_of(&subscriber).find(|known| is_on(&party, known));
+                let registered = server.contacts_of(&subscriber).find(|known| is_on(&party, known));
                 // During a handover, the registration moves before the call does.
                 let last = before
                     .as_ref()
@@ -175,7 +174,7 @@ impl Facts {
                 let device = registered.and_then(|known| known.device().parse().ok()).or(last);
                 call.bindings.clone_from(&party.bindings);
                 let mut session = describe(format!("{key}{side}").parse().ok()?, party, device);
-                session.is_encrypted |= server.b2bua.carries_zrtp(key);
+                session.is_encrypted |= server.b2bua().carries_zrtp(key);
                 Some(Told { user: name_of(&subscriber)?, session, serial })
             });
             match (before, &now) {

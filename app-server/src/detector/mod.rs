@@ -81,7 +81,10 @@ impl Detector {
             }
             // What is touched meanwhile must not pile up, and all will be told anyway.
             let forget: Query = Box::new(|node| {
-                drop((node.server.b2bua.take_touched(), node.server.registrar.take_touched()))
+                drop((
+                    node.server.b2bua_mut().take_touched(),
+                    node.server.registrar_mut().take_touched(),
+                ))
             });
             let _ = self.queries.send(forget).await;
             sleep(RETRY).await;

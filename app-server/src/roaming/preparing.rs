@@ -1,4 +1,4 @@
-//! The home network's part: it picks a device's next network, has it prepared, and gives up the
+//! The steps of the home AS: it picks a device's next network, has it prepared, and releases the
 //! last one.
 
 use std::{
@@ -7,259 +7,250 @@ use std::{
 };
 
 use sip_control::{
+    b2bua::B2bua,
     mih::{Kind, Message},
-    mobility::{Lease, MAX_CANDIDATES, Mac, Notice},
+    mobility::{MAX_CANDIDATES, Mac, Notice},
     sdp::Demand,
     time::Time,
 };
 
-use super::{Partner, Timer};
-use crate::Server;
+use super::{Roaming, networks::Operator, progress::Reservation, purpose::Purpose};
 
-/// How long a network keeps a place for a device that is to come, and for one that has come.
-const LIFETIMES: [u32; 2] = [30, 180];
-const UPKEEP: Duration = Duration::from_secs(60);
+/// How many seconds a network keeps a reservation for a device that is to come.
+const LIFETIME_BEFORE_ARRIVAL: u32 = 30;
+/// The same for one that has come.
+const LIFETIME_AFTER_ARRIVAL: u32 = 180;
+const FIRST_RENEWAL_DELAY: Duration = Duration::from_secs(10);
+const RENEWAL_INTERVAL: Duration = Duration::from_secs(60);
 
-/// Why another network is asked.
-pub(super) enum Purpose {
-    Query,
-    /// With the candidates that are left, the best last, and why the earlier ones refused.
-    Reserve {
-        left: Vec<Mac>,
-        reasons: Vec<String>,
-    },
-    /// With the device's request, and where that came from.
-    Commit(Box<Message>, SocketAddr),
-    None,
-}
-
-#[derive(Clone, Copy)]
-pub(super) struct Place {
-    point: Mac,
-    pub lease: Lease,
-    /// Whether the device may resume there without registering.
-    pub has_context: bool,
-}
-
-/// A candidate query that waits for the candidates' networks.
-pub(super) struct Query {
-    response: Message,
-    from: SocketAddr,
-    waiting: usize,
-}
-
-impl Server {
-    fn partner_at(&self, point: Mac) -> Option<Partner> {
-        let networks = &self.config.networks;
-        Some(networks.at(point)?.agreement.as_ref().and_then(|name| networks.agreement(name)))
-    }
-
-    fn demand_of(&self, node: &str) -> Demand {
-        let Some(known) = self.roaming.subscriptions.get(node) else { return Demand::default() };
-        let there = self
-            .b2bua
-            .parties_of(&known.identity)
-            .filter(|party| party.address == Some(known.address));
-        there.map(|party| party.agreement.demand()).sum()
-    }
-
-    fn about(&self, kind: Kind, node: &str, point: Mac) -> Message {
-        let demand = (kind != Kind::NetworkComplete).then(|| self.demand_of(node));
-        let lifetime = (kind == Kind::NetworkCommit).then_some(LIFETIMES[0]);
-        Message {
-            node: Some(node.to_owned()),
-            demand,
-            lifetime,
-            ..Message::request(kind, "", "", vec![point])
-        }
-    }
-
-    fn ask_network(&mut self, now: Time, request: Message, purpose: Purpose) {
-        match request.points.first().and_then(|point| self.partner_at(*point)) {
-            Some(partner) => self.ask(now, partner, request, purpose),
-            None => self.conclude(
-                now,
-                purpose,
-                &request,
-                &request.refused("there is no roaming agreement"),
-            ),
-        }
-    }
-
-    /// `None` when the response comes later.
-    pub(super) fn serve_device(
+impl Roaming {
+    /// Answers an IEEE 802.21 request of one of our devices. `None` when the response comes later.
+    pub(super) fn serve_subscriber(
         &mut self,
         now: Time,
         from: SocketAddr,
         request: &Message,
+        b2bua: &mut B2bua,
     ) -> Option<Message> {
-        if request.kind == Kind::Complete {
-            return Some(self.greet(now, request));
-        }
         let node = &request.source;
-        let known: Vec<Mac> = request
-            .points
-            .iter()
-            .copied()
-            .filter(|point| self.partner_at(*point).is_some())
-            .collect();
-        let subscription = self.roaming.subscriptions.get_mut(node)?;
+        let mut usable = request.points.clone();
+        usable.retain(|point| self.networks.operator_at(*point).is_some());
+        let subscription = self.subscriptions.get_mut(node)?;
         match request.kind {
-            Kind::CandidateQuery if subscription.query.is_some() => None,
-            Kind::CandidateQuery if !known.is_empty() => {
-                subscription.query =
-                    Some(Query { response: request.response(), from, waiting: known.len() });
-                for point in known {
-                    self.ask_network(
-                        now,
-                        self.about(Kind::NetworkQuery, node, point),
-                        Purpose::Query,
-                    );
+            Kind::CandidateQuery if subscription.progress().is_querying() => None,
+            Kind::CandidateQuery if !usable.is_empty() => {
+                subscription.progress_mut().start_query(request, from, usable.len());
+                for point in usable {
+                    let query = self.request_about(Kind::NetworkQuery, node, point, b2bua);
+                    self.ask_network(now, query, Purpose::Query, b2bua);
                 }
                 None
             }
             Kind::Commit => {
-                let key = Some(subscription.key.clone()).filter(|_| subscription.is_direct);
-                let next = subscription.next.filter(|next| request.points == [next.point]);
-                let Some((next, key)) = next.zip(key) else {
+                let key = subscription.transferable_key().cloned();
+                let target = subscription.progress().target();
+                let is_possible =
+                    |target: &Reservation| key.is_some() && request.points == [target.point];
+                let Some(target) = target.filter(is_possible) else {
                     return Some(request.refused("the device must register there"));
                 };
-                let commit =
-                    Message { key: Some(key), ..self.about(Kind::NetworkCommit, node, next.point) };
-                self.ask_network(now, commit, Purpose::Commit(Box::new(request.clone()), from));
+                let commit = self.request_about(Kind::NetworkCommit, node, target.point, b2bua);
+                let purpose = Purpose::Commit { request: Box::new(request.clone()), from };
+                self.ask_network(now, Message { key, ..commit }, purpose, b2bua);
                 None
             }
-            _ => Some(Message { points: known, ..request.response() }),
+            _ => Some(Message { points: usable, ..request.response() }),
         }
     }
 
-    /// By the user's preferences, and among equals by the device's order.
+    /// Tries the candidates by the user's preferences, and among equals in the device's order.
     pub(super) fn choose_target(
         &mut self,
         now: Time,
         node: &str,
         user: &str,
-        mut candidates: Vec<Mac>,
+        candidates: &[Mac],
+        b2bua: &mut B2bua,
     ) {
-        let networks = &self.config.networks;
-        candidates.truncate(MAX_CANDIDATES);
-        candidates.sort_by_key(|point| {
-            networks.at(*point).map_or(usize::MAX, |network| networks.rank(user, network))
+        let mut untried: Vec<Mac> = candidates.iter().copied().take(MAX_CANDIDATES).collect();
+        untried.sort_by_key(|point| {
+            self.networks.at(*point).map_or(usize::MAX, |network| self.networks.rank(user, network))
         });
-        candidates.reverse();
-        self.reserve_next(now, node, candidates, Vec::new());
+        untried.reverse();
+        self.reserve_next(now, node, untried, Vec::new(), b2bua);
     }
 
-    fn reserve_next(&mut self, now: Time, node: &str, mut left: Vec<Mac>, reasons: Vec<String>) {
-        match left.pop() {
-            Some(point) => self.ask_network(
-                now,
-                self.about(Kind::NetworkCommit, node, point),
-                Purpose::Reserve { left, reasons },
-            ),
-            None => self.notify(now, node, &Notice::Refused { reason: reasons.join("; ") }),
-        }
-    }
-
-    pub(super) fn conclude(
+    /// Goes on with what a network was asked for.
+    pub(super) fn handle_answer(
         &mut self,
         now: Time,
         purpose: Purpose,
         request: &Message,
         response: &Message,
+        b2bua: &mut B2bua,
     ) {
-        let Some((node, &point)) = request.node.as_deref().zip(request.points.first()) else {
-            return;
-        };
-        let Some(subscription) = self.roaming.subscriptions.get_mut(node) else { return };
-        let key = subscription.key.clone();
-        if let Some(reason) =
-            response.refusal.as_deref().filter(|_| !matches!(purpose, Purpose::None))
+        let Some(node) = request.node.as_deref() else { return };
+        let Some(&point) = request.points.first() else { return };
+        let Some(subscription) = self.subscriptions.get_mut(node) else { return };
+        let refusal = response.refusal.as_deref();
+        if let Some(reason) = refusal
+            && !matches!(purpose, Purpose::Inform)
         {
-            tracing::info!(user = %subscription.identity, access_point = %point, "not prepared: {reason}");
+            let user = subscription.identity();
+            tracing::info!(%user, access_point = %point, "not prepared: {reason}");
         }
-        match (purpose, response.lease.filter(|_| response.refusal.is_none())) {
+        let progress = subscription.progress_mut();
+        let lease = response.lease.filter(|_| refusal.is_none());
+        match (purpose, lease) {
             (Purpose::Query, _) => {
-                let Some(query) = &mut subscription.query else { return };
-                query.response.points.extend(response.refusal.is_none().then_some(point));
-                query.waiting -= 1;
-                if let Some(Query { response, from, .. }) =
-                    subscription.query.take_if(|query| query.waiting == 0)
-                {
-                    self.roaming.send(now, from, &response, &key);
+                if let Some((device, reply)) = progress.note_candidate(point, refusal.is_none()) {
+                    self.transport.send(now, device, &reply, subscription.key());
                 }
             }
             (Purpose::Reserve { .. }, Some(lease)) => {
-                subscription.next = Some(Place { point, lease, has_context: false });
-                let networks = &self.config.networks;
-                let partner = self.partner_at(point).flatten();
-                let Some(server) =
-                    partner.map(|at| networks.agreements[at].address).or(self.config.mih)
-                else {
-                    return;
+                let target = Reservation { point, lease };
+                progress.note_reserved(target);
+                self.announce_target(now, node, target, b2bua);
+            }
+            (Purpose::Reserve { untried, mut refusals }, None) => {
+                refusals.extend(response.refusal.clone());
+                self.reserve_next(now, node, untried, refusals, b2bua);
+            }
+            (Purpose::Commit { request: commit, from }, _) => {
+                let reply = if lease.is_some_and(|lease| progress.note_context(lease)) {
+                    commit.response()
+                } else {
+                    commit.refused(refusal.unwrap_or("the reservation has changed"))
                 };
-                let network =
-                    networks.at(point).map(|network| network.name.clone()).unwrap_or_default();
-                self.notify(
-                    now,
-                    node,
-                    &Notice::Target { access_point: point, network, lease, server },
-                );
+                self.transport.send(now, from, &reply, subscription.key());
             }
-            (Purpose::Reserve { left, mut reasons }, None) => {
-                reasons.extend(response.refusal.clone());
-                self.reserve_next(now, node, left, reasons);
-            }
-            (Purpose::Commit(asked, from), lease) => {
-                let next = subscription.next.as_mut().filter(|next| Some(next.lease) == lease);
-                let reply = match next.map(|next| next.has_context = true) {
-                    Some(()) => asked.response(),
-                    None => asked.refused(
-                        response.refusal.as_deref().unwrap_or("the reservation has changed"),
-                    ),
-                };
-                self.roaming.send(now, from, &reply, &key);
-            }
-            (Purpose::None, _) => {}
+            (Purpose::Inform, _) => {}
         }
     }
 
-    /// The network that the device was sent to says that it is there.
-    pub(super) fn note_arrival_from(&mut self, now: Time, partner: Partner, node: &str) {
-        let next = self.roaming.subscriptions.get(node).and_then(|subscription| subscription.next);
-        if let Some(next) = next.filter(|next| self.partner_at(next.point) == Some(partner)) {
-            self.note_place(now, node, next.lease.address.addr());
+    /// An AS says that a device has arrived. Only the one that it was sent to is believed.
+    pub(super) fn note_reported_arrival(
+        &mut self,
+        now: Time,
+        reporter: Operator,
+        node: &str,
+        b2bua: &mut B2bua,
+    ) {
+        let target = self.subscriptions.get(node).and_then(|known| known.progress().target());
+        if let Some(target) = target
+            && self.networks.operator_at(target.point) == Some(reporter)
+        {
+            self.note_arrival(now, node, target.address(), b2bua);
         }
     }
 
-    /// Keeps the place that has this address, and frees the one that the device has left.
-    pub(super) fn note_place(&mut self, now: Time, node: &str, address: IpAddr) {
-        let Some(subscription) = self.roaming.subscriptions.get_mut(node) else { return };
-        let is_here = |place: &Place| place.lease.address.addr() == address;
-        let left = subscription.stay.take_if(|stay| !is_here(stay));
-        if let Some(next) = subscription.next.filter(is_here) {
-            subscription.stay = Some(next);
-            self.roaming.timers.set(Timer::Upkeep(node.to_owned()), Some(now + UPKEEP / 6));
+    /// Keeps the reservation that has this address, and releases the one that the device has left.
+    pub(super) fn note_arrival(
+        &mut self,
+        now: Time,
+        node: &str,
+        address: IpAddr,
+        b2bua: &mut B2bua,
+    ) {
+        let Some(subscription) = self.subscriptions.get_mut(node) else { return };
+        let arrival = subscription.progress_mut().note_arrival(address);
+        if arrival.is_at_target {
+            self.renewals.set(node.to_owned(), Some(now + FIRST_RENEWAL_DELAY));
         }
-        left.inspect(|left| self.give_up(now, node, left));
+        self.release(now, node, arrival.left, b2bua);
     }
 
-    pub(super) fn give_up(&mut self, now: Time, node: &str, place: &Place) {
-        self.ask_network(now, self.about(Kind::NetworkComplete, node, place.point), Purpose::None);
+    /// The device has arrived, and has used its transferred context.
+    pub(super) fn note_resumed(
+        &mut self,
+        now: Time,
+        node: &str,
+        address: IpAddr,
+        b2bua: &mut B2bua,
+    ) {
+        self.note_arrival(now, node, address, b2bua);
+        if let Some(subscription) = self.subscriptions.get_mut(node) {
+            subscription.progress_mut().note_resumed();
+        }
     }
 
-    /// Renews the device's place, for the calls that it has now.
-    pub(super) fn keep_up(&mut self, now: Time, node: &str) {
-        let Some(stay) =
-            self.roaming.subscriptions.get(node).and_then(|subscription| subscription.stay)
-        else {
-            return;
+    /// Renews the reservation that the device is using, for the calls that it has now.
+    pub(super) fn renew_reservation(&mut self, now: Time, node: &str, b2bua: &mut B2bua) {
+        let current = self.subscriptions.get(node).and_then(|known| known.progress().current());
+        let Some(current) = current else { return };
+        self.renewals.set(node.to_owned(), Some(now + RENEWAL_INTERVAL));
+        let mut renewal = self.request_about(Kind::NetworkCommit, node, current.point, b2bua);
+        renewal.lifetime = Some(LIFETIME_AFTER_ARRIVAL);
+        self.ask_network(now, renewal, Purpose::Inform, b2bua);
+    }
+
+    pub(super) fn release(
+        &mut self,
+        now: Time,
+        node: &str,
+        reservation: Option<Reservation>,
+        b2bua: &mut B2bua,
+    ) {
+        let Some(Reservation { point, .. }) = reservation else { return };
+        let complete = self.request_about(Kind::NetworkComplete, node, point, b2bua);
+        self.ask_network(now, complete, Purpose::Inform, b2bua);
+    }
+
+    fn reserve_next(
+        &mut self,
+        now: Time,
+        node: &str,
+        mut untried: Vec<Mac>,
+        refusals: Vec<String>,
+        b2bua: &mut B2bua,
+    ) {
+        let Some(point) = untried.pop() else {
+            return self.notify(now, node, &Notice::Refused { reason: refusals.join("; ") }, b2bua);
         };
-        self.roaming.timers.set(Timer::Upkeep(node.to_owned()), Some(now + UPKEEP));
-        let renewal = Message {
-            lifetime: Some(LIFETIMES[1]),
-            ..self.about(Kind::NetworkCommit, node, stay.point)
+        let commit = self.request_about(Kind::NetworkCommit, node, point, b2bua);
+        self.ask_network(now, commit, Purpose::Reserve { untried, refusals }, b2bua);
+    }
+
+    /// Tells the device where to go, and which AS serves it there.
+    fn announce_target(&mut self, now: Time, node: &str, target: Reservation, b2bua: &mut B2bua) {
+        let Reservation { point, lease } = target;
+        let server = match self.networks.operator_at(point) {
+            Some(Operator::Partner(partner)) => Some(self.networks.agreement(partner).address),
+            _ => self.address,
         };
-        self.ask_network(now, renewal, Purpose::None);
+        let Some(server) = server else { return };
+        let network =
+            self.networks.at(point).map(|network| network.name.clone()).unwrap_or_default();
+        let notice = Notice::Target { access_point: point, network, lease, server };
+        self.notify(now, node, &notice, b2bua);
+    }
+
+    /// Sends a request to the AS that serves the network of its access point.
+    fn ask_network(&mut self, now: Time, request: Message, purpose: Purpose, b2bua: &mut B2bua) {
+        match request.points.first().and_then(|point| self.networks.operator_at(*point)) {
+            Some(operator) => self.ask(now, operator, request, purpose, b2bua),
+            None => {
+                let refusal = request.refused("there is no roaming agreement");
+                self.handle_answer(now, purpose, &request, &refusal, b2bua);
+            }
+        }
+    }
+
+    /// A request between networks, about a device and an access point.
+    fn request_about(&self, kind: Kind, node: &str, point: Mac, b2bua: &B2bua) -> Message {
+        Message {
+            node: Some(node.to_owned()),
+            demand: (kind != Kind::NetworkComplete).then(|| self.demand_of(node, b2bua)),
+            lifetime: (kind == Kind::NetworkCommit).then_some(LIFETIME_BEFORE_ARRIVAL),
+            ..Message::request(kind, "", "", vec![point])
+        }
+    }
+
+    /// The bandwidth and the codecs of the device's calls.
+    fn demand_of(&self, node: &str, b2bua: &B2bua) -> Demand {
+        let Some(subscription) = self.subscriptions.get(node) else { return Demand::default() };
+        let parties = b2bua.parties_of(subscription.identity());
+        let on_device = parties.filter(|party| party.address == Some(subscription.address()));
+        on_device.map(|party| party.agreement.demand()).sum()
     }
 }

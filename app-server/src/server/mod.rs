@@ -1,91 +1,56 @@
-//! The AS as a state machine: the B2BUA, the registrar, and the dispatch of requests between them.
+//! The AS as a state machine without I/O.
+//!
+//! This file has the server's inputs and outputs. `dispatch` takes each request through its parts.
 
-pub(crate) mod authentication;
-pub(crate) mod reloading;
-pub(crate) mod routing;
-pub(crate) mod saving;
-pub(crate) mod throttle;
-pub(crate) mod transfers;
+mod addresses;
+mod authentication;
+mod cluster_steps;
+mod config;
+mod dispatch;
+mod location;
+mod routing;
+mod throttle;
+mod transfers;
 
-use std::{
-    collections::VecDeque,
-    net::{IpAddr, SocketAddr},
-    time::Duration,
-};
+use std::{net::SocketAddr, time::Duration};
 
-use ipnet::IpNet;
+use addresses::OwnAddresses;
+use authentication::Authentication;
+pub(crate) use cluster_steps::BufferingStep;
+use cluster_steps::ClusterSteps;
+pub use config::Config;
+use location::Location;
 use rand::{Rng, SeedableRng, rngs::StdRng};
 use sip_control::{
     admission::Admission,
-    b2bua::{self, ALLOWED_METHODS, B2bua, Incoming, MediaTicket, Policy, Role, TrustBoundary},
-    buffering::{self, Announcement, SERVICE_USER},
-    digest::{Authenticator, Users},
+    b2bua::{self, B2bua, MediaTicket, Policy, Role},
+    buffering::SERVICE_USER,
     flow::{Flow, Packet},
     media::{MediaCommand, MediaReply},
-    message::{HeaderName, Method, Request, Response, Status},
-    mobility,
-    registrar::{Registrar, is_third_party},
-    sdp,
-    syntax::{Host, Identity, Uri},
+    registrar::{Registrar, Registration},
+    syntax::{Identity, Uri},
     time::{Time, WallClock, earliest},
-    transaction::{Inbound, ServerId},
 };
+use state_store::{BadRecord, Kind, Record, Store};
+use throttle::{OverloadControl, Throttle};
+pub(crate) use transfers::is_on;
 
-use crate::{
-    AccessNetworks, roaming::Roaming, server::authentication::Sender, server::routing::Routed,
-    server::throttle::Throttle,
-};
+use crate::roaming::Roaming;
 
-/// Longer than any hiccup, and short enough to end a queue before SIP starts repeating what is in
-/// it.
-const LONGEST_BACKLOG: Duration = Duration::from_millis(250);
-
-#[derive(Clone, Debug)]
-pub struct Config {
-    /// Where it listens for SIP. None is a wildcard.
-    pub addresses: Vec<SocketAddr>,
-    pub domain: Option<Host>,
-    /// Further names and addresses under which others reach this AS.
-    pub aliases: Vec<Host>,
-    pub users: Users,
-    /// Peers that are taken at their word.
-    pub trust: Vec<IpNet>,
-    pub next_hop: Option<Uri>,
-    pub policy: Policy,
-    pub max_calls: usize,
-    /// Requests outside a dialog that a source which is not trusted may send in a second; `None` is
-    /// any number.
-    pub rate_limit: Option<u32>,
-    pub networks: AccessNetworks,
-    /// Where devices and other ASs reach it with IEEE 802.21. With none, it transfers no context.
-    pub mih: Option<SocketAddr>,
-    /// The source address that the host would use towards a peer. Asked only when there is a
-    /// choice.
-    pub source_for: fn(IpAddr) -> Option<IpAddr>,
+/// What a B2BUA is set up with. An AS needs a second one when a cluster has replaced it.
+struct CallSettings {
+    policy: Policy,
+    max_calls: usize,
+    next_hop: Option<Uri>,
 }
 
-impl Config {
-    pub const DEFAULT_MAX_CALLS: usize = 200_000;
-    pub const DEFAULT_RATE_LIMIT: u32 = 1000;
-
-    pub fn new(addresses: Vec<SocketAddr>) -> Self {
-        Self {
-            addresses,
-            domain: None,
-            aliases: Vec::new(),
-            users: Users::default(),
-            trust: Vec::new(),
-            next_hop: None,
-            policy: Policy::default(),
-            max_calls: Self::DEFAULT_MAX_CALLS,
-            rate_limit: Some(Self::DEFAULT_RATE_LIMIT),
-            networks: AccessNetworks::default(),
-            mih: None,
-            source_for: |_| None,
-        }
-    }
-
-    fn b2bua(&self, authenticator: &Authenticator, seed: [u8; 32]) -> B2bua {
+impl CallSettings {
+    fn new_b2bua(
+        &self,
+        authentication: &Authentication,
+        roaming: &Roaming,
+        seed: [u8; 32],
+    ) -> B2bua {
         let config = b2bua::Config {
             role: Role::Anchor(self.policy),
             contact_user: Some(SERVICE_USER.to_owned()),
@@ -93,74 +58,222 @@ impl Config {
             round_trip: Duration::ZERO,
         };
         let mut b2bua = B2bua::new(config, None, seed);
-        *b2bua.admission_mut() = Admission::new(self.networks.policies());
-        b2bua.set_trust_boundary(self.trust_boundary(authenticator));
+        *b2bua.admission_mut() = Admission::new(roaming.admission_policies());
+        b2bua.set_trust_boundary(authentication.trust_boundary(self.next_hop.as_ref()));
         b2bua
     }
-
-    pub(crate) fn trust_boundary(&self, authenticator: &Authenticator) -> TrustBoundary {
-        let providers = self.next_hop.iter().filter_map(|hop| hop.host().cloned()).collect();
-        TrustBoundary::around(self.trust.clone()).guarding(authenticator).with_providers(providers)
-    }
 }
 
-/// The steps of a buffering request that concern the other ASs of a cluster.
-pub(crate) enum SharedHold {
-    /// They must hold too. The request is answered after [`B2bua::hold_in_place`].
-    Wanted { id: ServerId, subscriber: Identity, address: IpAddr },
-    /// What one of them asked for is in place here.
-    InPlace(ServerId),
-}
-
+/// The application server without its sockets: it authenticates, registers and routes, and anchors
+/// calls in a B2BUA.
+///
+/// Give it inputs with the `handle_` methods, and after each take its outputs with the `poll_`
+/// methods.
 pub struct Server {
-    pub(crate) config: Config,
-    pub(crate) b2bua: B2bua,
-    pub(crate) throttle: Throttle,
-    /// `None` outside a cluster.
-    pub(crate) shared_holds: Option<VecDeque<SharedHold>>,
-    pub(crate) registrar: Registrar,
-    pub(crate) roaming: Roaming,
-    pub(crate) authenticator: Authenticator,
-    is_overloaded: bool,
-    calls_turned_away: u64,
+    own: OwnAddresses,
+    throttle: Throttle,
+    overload: OverloadControl,
+    authentication: Authentication,
+    location: Location,
+    roaming: Roaming,
+    b2bua: B2bua,
+    calls: CallSettings,
+    cluster_steps: ClusterSteps,
 }
 
 impl Server {
-    /// `seed` must be secret.
-    pub fn new(mut config: Config, seed: [u8; 32]) -> Self {
+    /// Makes a server without calls or registrations. Tags and nonces come from `seed`, which must
+    /// be secret.
+    pub fn new(config: Config, seed: [u8; 32]) -> Self {
         let mut rng = StdRng::from_seed(seed);
-        let own_host = config
-            .domain
-            .clone()
-            .or(config.addresses.first().map(|address| Host::Ip(address.ip())));
-        let realm = own_host.map(|host| host.to_string()).unwrap_or_default();
-        let seed = rng.random();
-        let users = std::mem::take(&mut config.users);
-        let own_hosts = config
-            .addresses
-            .iter()
-            .map(|address| Host::Ip(address.ip()))
-            .chain(config.aliases.clone());
-        let authenticator = Authenticator::new(realm, users, &mut rng).known_as(own_hosts);
+        let b2bua_seed = rng.random();
+        let own = OwnAddresses::new(&config);
+        let authentication = Authentication::new(config.users, config.trust, &own, &mut rng);
+        let roaming = Roaming::new(config.networks, config.mih, rng);
+        let calls = CallSettings {
+            policy: config.policy,
+            max_calls: config.max_calls,
+            next_hop: config.next_hop,
+        };
+        let mut throttle = Throttle::default();
+        throttle.set_rate(config.rate_limit);
         Self {
-            b2bua: config.b2bua(&authenticator, seed),
-            throttle: Throttle::new(config.rate_limit),
-            shared_holds: None,
-            registrar: Registrar::default(),
-            is_overloaded: false,
-            calls_turned_away: 0,
-            authenticator,
-            roaming: Roaming::new(rng),
-            config,
+            b2bua: calls.new_b2bua(&authentication, &roaming, b2bua_seed),
+            own,
+            throttle,
+            overload: OverloadControl::default(),
+            authentication,
+            location: Location::default(),
+            roaming,
+            calls,
+            cluster_steps: ClusterSteps::default(),
         }
     }
 
+    /// Takes `users`, `trust`, `networks`, `rate_limit` and `max_calls` from `new`, and nothing
+    /// else.
+    ///
+    /// Calls go on. A registration is dropped if its user has gone and its source is not trusted.
+    pub fn reload(&mut self, new: Config) {
+        self.authentication.reload(new.users, new.trust);
+        let boundary = self.authentication.trust_boundary(self.calls.next_hop.as_ref());
+        self.b2bua.set_trust_boundary(boundary);
+        self.unregister_removed_users();
+
+        self.roaming.reload(new.networks);
+        self.b2bua.admission_mut().set_policies(self.roaming.admission_policies());
+
+        self.throttle.set_rate(new.rate_limit);
+        self.calls.max_calls = new.max_calls;
+        self.b2bua.set_max_calls(new.max_calls);
+    }
+
+    /// The B2BUA, which has the calls.
     pub fn b2bua(&self) -> &B2bua {
         &self.b2bua
     }
 
+    /// The B2BUA, for giving it orders and taking its events.
     pub fn b2bua_mut(&mut self) -> &mut B2bua {
         &mut self.b2bua
+    }
+
+    /// The registrar, which has the users' contacts.
+    pub fn registrar(&self) -> &Registrar {
+        self.location.registrar()
+    }
+
+    /// How many new calls have been refused because of overload.
+    pub fn calls_turned_away(&self) -> u64 {
+        self.overload.refusals()
+    }
+
+    /// How many addresses are leased to roaming devices in the networks that this AS serves.
+    pub fn guest_count(&self) -> usize {
+        self.roaming.visitor_count()
+    }
+
+    /// The next SIP message to send.
+    pub fn poll_transmit(&mut self) -> Option<Packet> {
+        self.b2bua.poll_transmit()
+    }
+
+    /// The next command for a translator, with the ticket that its reply must bear.
+    pub fn poll_media(&mut self) -> Option<(MediaTicket, MediaCommand)> {
+        self.b2bua.poll_media()
+    }
+
+    /// The next IEEE 802.21 message to send from the `mih` address, with its destination.
+    pub fn poll_mih(&mut self) -> Option<(SocketAddr, Vec<u8>)> {
+        self.roaming.poll_mih()
+    }
+
+    /// When [`Self::handle_timeout`] must next be called.
+    pub fn poll_timeout(&self) -> Option<Time> {
+        earliest([
+            self.b2bua.poll_timeout(),
+            self.registrar().poll_timeout(),
+            self.roaming.poll_timeout(),
+        ])
+    }
+
+    /// Runs the timers that are due.
+    pub fn handle_timeout(&mut self, now: Time) {
+        self.b2bua.handle_timeout(now);
+        self.location.registrar_mut().handle_timeout(now);
+        self.roaming.handle_timeout(now, &mut self.b2bua);
+    }
+
+    /// Takes a SIP message that has arrived.
+    pub fn handle_packet(&mut self, now: Time, packet: Packet) {
+        if self.admit(now, &packet) {
+            self.handle_admitted(now, packet);
+        }
+    }
+
+    /// Takes an IEEE 802.21 message. It is dropped unless the key of a subscription, a visiting
+    /// device or an agreement authenticates it.
+    pub fn handle_mih(&mut self, now: Time, from: SocketAddr, bytes: &[u8]) {
+        self.roaming.handle_mih(now, from, bytes, &mut self.b2bua);
+    }
+
+    /// Takes a translator's reply to a command from [`Self::poll_media`].
+    pub fn handle_media_reply(&mut self, now: Time, ticket: MediaTicket, reply: MediaReply) {
+        self.b2bua.handle_media_reply(now, ticket, reply);
+    }
+
+    /// Takes the transport's report that a flow's peer cannot be reached.
+    pub fn handle_unreachable(&mut self, now: Time, flow: &Flow) {
+        self.b2bua.handle_unreachable(now, flow);
+    }
+
+    /// Says for how long messages have been waiting. While that is too long, new calls are refused.
+    pub fn set_backlog(&mut self, backlog: Duration) {
+        self.overload.note_backlog(backlog);
+    }
+
+    /// Ends every call, towards both of its parties.
+    pub fn hang_up_all(&mut self, now: Time) {
+        self.b2bua.hang_up_all(now);
+    }
+
+    /// Starts to record changes. From now on, what [`Self::take_changes`] gives must be stored
+    /// before messages are sent or bindings are deleted.
+    pub fn keep_journal(&mut self) {
+        self.b2bua.keep_journal();
+        self.location.registrar_mut().keep_journal();
+    }
+
+    /// Passes on each record that is due to be written by `now`, and `None` for one that has gone.
+    pub fn take_changes(&mut self, now: Time, mut take: impl FnMut(Kind, String, Option<Record>)) {
+        self.b2bua.take_changes(now, |key, call| {
+            take(Kind::Call, key.to_string(), call.map(Record::of));
+        });
+        self.location.registrar_mut().take_changes(|user, contacts, _| {
+            take(Kind::User, user.to_owned(), contacts.map(Record::of));
+        });
+    }
+
+    /// Goes on with the registrations and the calls in a store.
+    ///
+    /// # Errors
+    ///
+    /// At the first record that cannot be read.
+    pub fn restore(&mut self, now: Time, store: &Store) -> Result<(), state_store::Error> {
+        store.load_records(Kind::User, |name, record| self.restore_user(name, Some(record)))?;
+        store.load_records(Kind::Call, |_, record| self.restore_call(now, record))
+    }
+
+    /// Goes on with one stored call.
+    ///
+    /// # Errors
+    ///
+    /// When the record is damaged or of a later format.
+    pub fn restore_call(&mut self, now: Time, record: &Record) -> Result<(), BadRecord> {
+        self.b2bua.restore(now, record.read()?, self.own.listening());
+        Ok(())
+    }
+
+    /// Replaces what is registered under a user name, without the contacts whose REGISTER would now
+    /// be refused.
+    ///
+    /// # Errors
+    ///
+    /// When the record is damaged or of a later format.
+    pub fn restore_user(&mut self, name: &str, record: Option<&Record>) -> Result<(), BadRecord> {
+        self.replace_user(name, record)?;
+        self.location.drop_unauthorized(name, &self.authentication);
+        Ok(())
+    }
+}
+
+/// What only the daemon and the cluster need.
+impl Server {
+    /// Makes the B2BUA report events and ask DNS. Whoever drives the server must then poll for
+    /// both.
+    pub(crate) fn enable_events_and_dns(&mut self) {
+        self.b2bua.report_events();
+        self.b2bua.locate_servers(self.calls.next_hop.clone());
     }
 
     pub(crate) fn set_wall_clock(&mut self, wall_clock: WallClock) {
@@ -168,247 +281,73 @@ impl Server {
         self.roaming.set_wall_clock(wall_clock);
     }
 
-    pub fn registrar(&self) -> &Registrar {
-        &self.registrar
+    pub(crate) fn addresses(&self) -> &[SocketAddr] {
+        self.own.listening()
     }
 
-    /// Because of overload.
-    pub fn calls_turned_away(&self) -> u64 {
-        self.calls_turned_away
+    /// Takes a further address that the AS now listens on.
+    pub(crate) fn add_address(&mut self, address: SocketAddr) {
+        self.own.add(address);
+        self.authentication.add_own_address(address.ip());
     }
 
-    pub fn poll_transmit(&mut self) -> Option<Packet> {
-        self.b2bua.poll_transmit()
+    /// How many messages were over a limit of their source.
+    pub(crate) fn rate_refusals(&self) -> u64 {
+        self.throttle.refusals() + self.authentication.guesses_refused()
     }
 
-    pub fn poll_media(&mut self) -> Option<(MediaTicket, MediaCommand)> {
-        self.b2bua.poll_media()
-    }
-
-    pub fn poll_timeout(&self) -> Option<Time> {
-        earliest([
-            self.b2bua.poll_timeout(),
-            self.registrar.poll_timeout(),
-            self.roaming.poll_timeout(),
-        ])
-    }
-
-    pub fn handle_timeout(&mut self, now: Time) {
-        self.b2bua.handle_timeout(now);
-        self.registrar.handle_timeout(now);
-        self.run_roaming_timers(now);
-    }
-
-    pub fn handle_media_reply(&mut self, now: Time, ticket: MediaTicket, reply: MediaReply) {
-        self.b2bua.handle_media_reply(now, ticket, reply);
-    }
-
-    pub fn handle_unreachable(&mut self, now: Time, flow: &Flow) {
-        self.b2bua.handle_unreachable(now, flow);
-    }
-
-    pub fn hang_up_all(&mut self, now: Time) {
-        self.b2bua.hang_up_all(now);
-    }
-
-    /// Without a word to their peers or translators, since they are now another AS's.
-    pub(crate) fn forget_calls(&mut self) {
-        let old = std::mem::replace(
-            &mut self.b2bua,
-            self.config.b2bua(&self.authenticator, rand::random()),
-        );
-        self.b2bua.touch_those_of(&old);
-        self.b2bua.set_wall_clock(old.wall_clock());
-        self.b2bua.report_events();
-        self.b2bua.locate_servers(self.config.next_hop.clone());
-    }
-
-    /// Says for how long messages have been waiting. While that is too long, new calls are turned
-    /// away.
-    pub fn set_backlog(&mut self, backlog: Duration) {
-        self.is_overloaded = backlog > LONGEST_BACKLOG;
-    }
-
-    pub fn handle_packet(&mut self, now: Time, packet: Packet) {
-        if self.admit(now, &packet) {
-            self.handle_admitted(now, packet);
-        }
-    }
-
-    /// Whether the packet's source is within its rate.
+    /// The first half of [`Self::handle_packet`]: whether the source is within its rate.
     pub(crate) fn admit(&mut self, now: Time, packet: &Packet) -> bool {
-        self.stranger(&packet.flow).is_none_or(|source| self.throttle.admit_packet(now, source))
+        let source = self.authentication.untrusted_source(&packet.flow);
+        source.is_none_or(|source| self.throttle.admit_packet(now, source))
     }
 
+    /// The second half. A cluster decides between the two which AS the packet is for.
     pub(crate) fn handle_admitted(&mut self, now: Time, packet: Packet) {
         self.b2bua.handle_packet(now, packet);
         self.handle_incoming(now);
     }
 
-    pub(crate) fn handle_incoming(&mut self, now: Time) {
-        while let Some(incoming) = self.b2bua.poll_incoming() {
-            let (id, stranger, outcome) = match incoming {
-                Incoming::Request(id, request) => {
-                    let source = self.stranger(&request.flow);
-                    let is_options = request.message.method == Method::Options;
-                    let admitted =
-                        source.map_or(Ok(()), |source| self.throttle.admit_request(now, source));
-                    match admitted.and_then(|()| self.handle_request(now, id, request)) {
-                        Err(response) if is_options => {
-                            self.b2bua.respond_and_forget(now, id, response);
-                            continue;
-                        }
-                        outcome => (id, source, outcome),
-                    }
-                }
-                Incoming::Move { id, request, owner, is_new_source } => (
-                    id,
-                    self.stranger(&request.flow),
-                    self.handle_move(now, id, request, &owner, is_new_source),
-                ),
-                Incoming::Held(id) => {
-                    self.shared_holds
-                        .iter_mut()
-                        .for_each(|holds| holds.push_back(SharedHold::InPlace(id)));
-                    continue;
-                }
-                Incoming::Response(..) => continue,
-            };
-            match outcome {
-                // Or anyone could fill our memory.
-                Err(refusal) if stranger.is_some() && refusal.status.is_failure() => {
-                    self.b2bua.respond_and_forget(now, id, refusal);
-                }
-                Err(response) => self.b2bua.respond(now, id, response),
-                Ok(()) => {}
-            }
-        }
+    pub(crate) fn contacts_of(&self, identity: &Identity) -> impl Iterator<Item = &Registration> {
+        self.location.contacts_of(identity)
     }
 
-    /// `Err` is the response to send now, whether or not it is a refusal.
-    fn handle_request(
-        &mut self,
-        now: Time,
-        id: ServerId,
-        mut request: Inbound<Request>,
-    ) -> Result<(), Response> {
-        let Request { method, uri, headers, .. } = &request.message;
-        let is_new_call = *method == Method::Invite && headers.get(HeaderName::Replaces).is_none();
-        if self.is_overloaded && is_new_call && !uri.is_emergency() {
-            self.calls_turned_away += 1;
-            return Err(Response::refusal(Status::SERVICE_UNAVAILABLE, "overloaded")
-                .with(HeaderName::RetryAfter, 1));
-        }
-        if method.is_of_events() && mobility::is_of_package(&request.message) {
-            return self.handle_mobility(now, id, request);
-        }
-        self.check_loop(&request)?;
-        let route = self.onward_route(&request.message);
-        let method = request.message.method.clone();
-        let uri = &request.message.uri;
-        let is_for_us = self.is_own_host(uri) && uri.user().is_none_or(|user| user == SERVICE_USER);
-        if method == Method::Options && is_for_us && route.is_empty() {
-            request.message.check_extensions(HeaderName::Require, &[])?;
-            let accepted = format!("{}, {}", sdp::CONTENT_TYPE, buffering::CONTENT_TYPE);
-            return Err(Response::new(Status::OK)
-                .with(HeaderName::Allow, ALLOWED_METHODS)
-                .with(HeaderName::Accept, accepted));
-        }
-        // With no domain of our own, a device can only guess it from its user's.
-        let is_for_service = uri.user() == Some(SERVICE_USER)
-            && (is_for_us
-                || self.config.domain.is_none()
-                    && request.message.headers.has_content_type(buffering::CONTENT_TYPE));
-        let sender = self.authenticate(now, &mut request)?;
-        let holder =
-            (method == Method::Invite).then(|| self.b2bua.holder_of_named(&request)).flatten();
-        let names_call =
-            holder.is_some() || request.message.headers.get(HeaderName::Replaces).is_some();
-        if method == Method::Invite && is_for_service && !names_call {
-            self.name_latest_call(&mut request.message, &sender.identity)?;
-        }
-        let headers = &request.message.headers;
-        match method {
-            _ if method == Method::refer()
-                && (is_for_service || headers.get(HeaderName::TargetDialog).is_some()) =>
-            {
-                return self.refer(now, id, &request, &sender.identity);
-            }
-            Method::Register => return self.register(now, &request, &sender),
-            Method::Message if is_for_service => {
-                return self.announce(now, id, &request.message, &sender.identity);
-            }
-            Method::Invite if holder.is_none() && headers.get(HeaderName::Replaces).is_some() => {
-                match self.b2bua.owner_of_replaced(&request) {
-                    Ok(owner) => {
-                        self.check_owner(&request.message, &owner, Some(&sender.identity))?;
-                        self.b2bua.continue_call(now, id, request);
-                        return Ok(());
-                    }
-                    // A transfer names a dialog of its target, which is the one to judge it.
-                    Err(refusal)
-                        if refusal.status == Status::DOES_NOT_EXIST
-                            && headers.get(HeaderName::ReferredBy).is_some() => {}
-                    Err(refusal) => return Err(refusal),
-                }
-            }
-            _ => {}
-        }
-        request.message.check_extensions(HeaderName::ProxyRequire, &["privacy"])?;
-        let Routed { setup, ranks } = match holder.filter(|_| route.is_empty()) {
-            Some(holder) => self.route_to_holder(&request, &sender, holder)?,
-            None => self.route(&request, &sender, route)?,
-        };
-        if setup.route.is_empty() {
-            request.message.headers.remove(HeaderName::PServedUser);
-        }
-        self.b2bua.fork_call(now, id, request, setup, ranks);
-        Ok(())
+    /// For taking the registrar's changes.
+    pub(crate) fn registrar_mut(&mut self) -> &mut Registrar {
+        self.location.registrar_mut()
     }
 
-    fn register(
+    /// As [`Self::restore_user`], but drops nothing: the AS that wrote the record may have a newer
+    /// users file.
+    pub(crate) fn replace_user(
         &mut self,
-        now: Time,
-        request: &Inbound<Request>,
-        sender: &Sender,
-    ) -> Result<(), Response> {
-        request.message.check_extensions(HeaderName::Require, &["path"])?;
-        if request.envelope.to.uri.host().is_none() {
-            return Err(Response::refusal(Status::BAD_REQUEST, "To must be a SIP URI"));
-        }
-        let identity = self.identity(&request.envelope.to.uri);
-        if sender.is_trusted_peer && is_third_party(request) {
-            return Err(self.registrar.register_third_party(now, &identity, request));
-        }
-        let (response, relocation) = self.registrar.register(now, &identity, request);
-        if let Some(relocation) = relocation {
-            self.b2bua.relocate(now, &identity, &relocation);
-        }
-        Err(response)
+        name: &str,
+        record: Option<&Record>,
+    ) -> Result<(), BadRecord> {
+        self.location.restore(name, record, self.own.listening())
     }
 
-    fn announce(
-        &mut self,
-        now: Time,
-        id: ServerId,
-        request: &Request,
-        subscriber: &Identity,
-    ) -> Result<(), Response> {
-        let announcement = Announcement::of(request)?;
-        let address = announcement.address.to_canonical();
-        let mut there = self
-            .registrations_of(subscriber)
-            .filter(|known| known.contact.uri.host() == Some(&Host::Ip(address)));
-        if announcement.register_cseq.is_some_and(|cseq| there.any(|known| known.cseq > cseq)) {
-            return Err(Response::new(Status::OK));
-        }
-        drop(there);
-        tracing::debug!(%subscriber, %address, "buffering for a handover");
-        if let Some(holds) = &mut self.shared_holds {
-            self.b2bua.defer_hold(id);
-            holds.push_back(SharedHold::Wanted { id, subscriber: subscriber.clone(), address });
-        }
-        self.b2bua.hold(now, id, subscriber, address);
-        Ok(())
+    /// Drops every registration whose user has gone and whose source is not trusted.
+    pub(crate) fn unregister_removed_users(&mut self) {
+        self.location.drop_all_unauthorized(&self.authentication);
+    }
+
+    /// From now on, changes are recorded, and buffering requests wait for the other ASs.
+    pub(crate) fn enter_cluster(&mut self) {
+        self.keep_journal();
+        self.cluster_steps = ClusterSteps::in_cluster();
+    }
+
+    pub(crate) fn poll_buffering_step(&mut self) -> Option<BufferingStep> {
+        self.cluster_steps.pop()
+    }
+
+    /// Drops all calls without telling their peers or translators, since another AS now has them.
+    pub(crate) fn forget_calls(&mut self) {
+        let new = self.calls.new_b2bua(&self.authentication, &self.roaming, rand::random());
+        let old = std::mem::replace(&mut self.b2bua, new);
+        self.b2bua.touch_those_of(&old);
+        self.b2bua.set_wall_clock(old.wall_clock());
+        self.enable_events_and_dns();
     }
 }

@@ -1,20 +1,20 @@
 //! Where a call goes, and which of its parties this AS serves.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 
 use sip_control::{
-    b2bua::{CallSetup, Destination, DialogHolder, Side},
-    flow::{DEFAULT_PORT, DEFAULT_TLS_PORT, Flow, Peer, Transport},
+    b2bua::{B2bua, CallSetup, Destination, DialogHolder, Side},
+    flow::{Flow, Peer, Transport},
     message::{HeaderName, Request, Response, Status},
     registrar::Registration,
-    syntax::{Host, Identity, NameAddr, Uri},
+    syntax::{NameAddr, Uri},
     transaction::Inbound,
 };
 
-use crate::{Server, server::authentication::Sender};
+use super::{addresses::OwnAddresses, authentication::Sender, location::Location};
 
 /// Where a request goes.
-pub(crate) struct Routed {
+pub struct Routed {
     pub setup: CallSetup,
     /// The callee's devices by their q value, if there are several.
     pub ranks: Vec<Vec<Destination>>,
@@ -30,7 +30,8 @@ fn destination_of(contact: &Registration) -> Option<Destination> {
     })
 }
 
-/// `contacts` are sorted by q. A user who calls their own name means their other devices.
+/// Groups `contacts`, which are sorted by q, into the ranks that ring together. A user who calls
+/// their own name means their other devices.
 fn ranks_of(contacts: &[&Registration], request: &Inbound<Request>) -> Vec<Vec<Destination>> {
     let is_fit = |contact: &Registration, flow: &Flow| {
         let is_caller = contact.is_direct && *flow == request.flow;
@@ -63,6 +64,10 @@ fn unrouted(request: &Inbound<Request>, route: Vec<NameAddr>) -> CallSetup {
     }
 }
 
+fn unreachable_contact() -> Response {
+    Response::refusal(Status::TEMPORARILY_UNAVAILABLE, "its contact cannot be reached")
+}
+
 fn check_secure(uri: &Uri, flow: &Flow) -> Result<(), Response> {
     if uri.is_secure() && flow.peer.transport != Transport::Tls {
         return Err(Response::refusal(
@@ -78,63 +83,47 @@ fn leading_to(destination: Destination, setup: CallSetup) -> CallSetup {
     CallSetup { target, route, flow, keeps_flow, callee_nat: nat, ..setup }
 }
 
-impl Server {
-    /// Whether `uri` names our domain, or one of our addresses or aliases.
-    pub(crate) fn is_own_host(&self, uri: &Uri) -> bool {
-        let is_own_address = |own: &SocketAddr| {
-            uri.host().is_some_and(|host| {
-                host.ip() == Some(own.ip()) || self.config.aliases.contains(host)
-            }) && uri.port().is_none_or(|port| port == own.port())
-        };
-        uri.host().is_some() && uri.host() == self.config.domain.as_ref()
-            || self.config.addresses.iter().any(is_own_address)
+/// Refuses a request that comes straight from us: it was routed to a name that we did not know to
+/// be ours.
+pub fn check_loop(request: &Inbound<Request>) -> Result<(), Response> {
+    let via = &request.envelope.via;
+    let local = request.flow.local;
+    let is_our_via = via.host.ip() == Some(local.ip()) && via.port == Some(local.port());
+    if is_our_via && via.host == request.flow.peer.host {
+        let cause = "the AS was routed to itself; give it that name with --alias";
+        return Err(Response::refusal(Status::LOOP_DETECTED, cause));
     }
+    Ok(())
+}
 
-    /// Stricter: with no port, our address names another program on this host unless we have the
-    /// default port.
-    fn leads_to_us(&self, uri: &Uri) -> bool {
-        let is_name = uri.port().is_none() && matches!(uri.host(), Some(Host::Name(_)));
-        let port = Peer::of(uri).map_or(DEFAULT_PORT, |peer| peer.port);
-        self.is_own_host(uri)
-            && (is_name || self.config.addresses.iter().any(|own| own.port() == port))
-    }
+/// Decides where requests go. It only reads, and is made for each request.
+pub struct Router<'a> {
+    own: &'a OwnAddresses,
+    location: &'a Location,
+    next_hop: Option<&'a Uri>,
+    /// Only for the answers that it has had from DNS.
+    b2bua: &'a B2bua,
+}
 
-    /// A request that comes straight from us was routed to a name that we did not know to be ours.
-    pub(crate) fn check_loop(&self, request: &Inbound<Request>) -> Result<(), Response> {
-        let via = &request.envelope.via;
-        if via.host == request.flow.peer.host
-            && via.host.ip().zip(via.port)
-                == Some((request.flow.local.ip(), request.flow.local.port()))
-        {
-            return Err(Response::refusal(
-                Status::LOOP_DETECTED,
-                "the AS was routed to itself; give it that name with --alias",
-            ));
-        }
-        Ok(())
-    }
-
-    /// Our domain and our addresses are one place, which is written as no host.
-    pub(crate) fn identity(&self, uri: &Uri) -> Identity {
-        let identity = uri.identity();
-        if self.is_own_host(uri) { Identity { host: None, ..identity } } else { identity }
-    }
-
-    pub(crate) fn registrations_of(
-        &self,
-        identity: &Identity,
-    ) -> impl Iterator<Item = &Registration> {
-        self.registrar.of_user(&identity.user).filter(move |known| known.identity == *identity)
+impl<'a> Router<'a> {
+    pub fn new(
+        own: &'a OwnAddresses,
+        location: &'a Location,
+        next_hop: Option<&'a Uri>,
+        b2bua: &'a B2bua,
+    ) -> Self {
+        Self { own, location, next_hop, b2bua }
     }
 
     /// The Route set without the entries that name us.
-    pub(crate) fn onward_route(&self, request: &Request) -> Vec<NameAddr> {
+    pub fn onward_route(&self, request: &Request) -> Vec<NameAddr> {
         let route = request.headers.addresses(HeaderName::Route).unwrap_or_default();
-        route.into_iter().skip_while(|hop| self.leads_to_us(&hop.uri)).collect()
+        route.into_iter().skip_while(|hop| self.own.leads_here(&hop.uri)).collect()
     }
 
-    /// By Route set, then registration, then the next hop, then the Request-URI.
-    pub(crate) fn route(
+    /// Routes a request by its Route set, then registration, then the next hop, then the
+    /// Request-URI.
+    pub fn route(
         &self,
         request: &Inbound<Request>,
         sender: &Sender,
@@ -153,33 +142,18 @@ impl Server {
             setup.route = path.clone();
         } else if let Some(registration) = registration {
             ranks = ranks_of(&contacts, request);
-            let best = ranks
-                .first()
-                .and_then(|rank| rank.first())
-                .cloned()
-                .or_else(|| destination_of(registration));
-            let unreachable = || {
-                Response::refusal(Status::TEMPORARILY_UNAVAILABLE, "its contact cannot be reached")
-            };
-            setup = leading_to(best.ok_or_else(unreachable)?, setup);
+            let best = ranks.iter().flatten().next().cloned();
+            let best = best.or_else(|| destination_of(registration));
+            setup = leading_to(best.ok_or_else(unreachable_contact)?, setup);
             setup.callee = Some(registration.identity.clone());
-        } else if let Some(next_hop) = &self.config.next_hop {
+        } else if let Some(next_hop) = self.next_hop {
             setup.flow = self.flow_to(next_hop, request)?;
             // Left as it is, the next hop would send it back to us.
-            if self.is_own_host(uri) && uri.host() != self.config.domain.as_ref() {
+            if self.own.is_own_host(uri) && uri.host() != self.own.domain() {
                 setup.target = uri.moved_to(next_hop);
             }
-        } else if self.leads_to_us(uri) {
-            if self.is_for_state_agent(request) {
-                return Err(Response::refusal(
-                    Status::BAD_EVENT,
-                    "the AS keeps no such state, and has no --next-hop",
-                ));
-            }
-            return Err(Response::refusal(
-                Status::NOT_FOUND,
-                "nobody is registered under this name",
-            ));
+        } else if self.own.leads_here(uri) {
+            return Err(self.refusal_for_nobody(request));
         } else {
             setup.flow = self.flow_to(uri, request)?;
         }
@@ -189,31 +163,40 @@ impl Server {
         Ok(Routed { setup, ranks: if has_several { ranks } else { Vec::new() } })
     }
 
+    /// The response to a request for this AS that no registered device can take.
+    fn refusal_for_nobody(&self, request: &Inbound<Request>) -> Response {
+        if self.is_for_state_agent(request) {
+            let cause = "the AS keeps no such state, and has no --next-hop";
+            return Response::refusal(Status::BAD_EVENT, cause);
+        }
+        Response::refusal(Status::NOT_FOUND, "nobody is registered under this name")
+    }
+
     /// The registrations of the user that a request is for, the preferred one first.
-    fn contacts_called_by(&self, request: &Inbound<Request>) -> Vec<&Registration> {
+    fn contacts_called_by(&self, request: &Inbound<Request>) -> Vec<&'a Registration> {
         let uri = &request.message.uri;
-        let called = self.identity(uri);
+        let called = self.own.identity(uri);
         let params = uri.params();
-        let mut contacts = self.registrar.targets(&called.user);
+        let mut contacts = self.location.registrar().targets(&called.user);
         contacts.retain(|known| match known.core {
             Some(_) => known.flow.peer.host != request.flow.peer.host,
             None => params.get("gr").is_none_or(|name| known.has_name(name)),
         });
+        let Some(&preferred) = contacts.first() else { return contacts };
+        if self.is_for_state_agent(request) {
+            return Vec::new();
+        }
         // A call to our own address finds the user in whatever domain it registered.
         let is_exact =
-            !self.is_own_host(uri) || contacts.iter().any(|known| known.identity == called);
-        let user =
-            if is_exact { Some(&called) } else { contacts.first().map(|known| &known.identity) }
-                .cloned();
-        contacts.retain(|known| {
-            Some(&known.identity) == user.as_ref() && !self.is_for_state_agent(request)
-        });
+            !self.own.is_own_host(uri) || contacts.iter().any(|known| known.identity == called);
+        let user = if is_exact { &called } else { &preferred.identity };
+        contacts.retain(|known| known.identity == *user);
         contacts
     }
 
     /// An INVITE that replaces or joins a dialog must reach the very device that has it, whatever
     /// name it bears.
-    pub(crate) fn route_to_holder(
+    pub fn route_to_holder(
         &self,
         invite: &Inbound<Request>,
         sender: &Sender,
@@ -226,10 +209,8 @@ impl Server {
         if holder.subscriber.is_none() && by_name.as_ref().is_ok_and(reaches_holder) {
             return by_name;
         }
-        let mut setup = leading_to(
-            destination,
-            CallSetup { callee: holder.subscriber, ..unrouted(invite, Vec::new()) },
-        );
+        let setup = CallSetup { callee: holder.subscriber, ..unrouted(invite, Vec::new()) };
+        let mut setup = leading_to(destination, setup);
         check_secure(&invite.message.uri, &setup.flow)?;
         self.choose_subscribers(&mut setup, &invite.message, sender);
         Ok(Routed { setup, ranks: Vec::new() })
@@ -239,8 +220,8 @@ impl Server {
     /// registered under the name.
     fn is_for_state_agent(&self, request: &Inbound<Request>) -> bool {
         let Request { method, uri, .. } = &request.message;
-        let next_hop = self.config.next_hop.as_ref().and_then(Uri::host);
-        let is_own_state = self.identity(&request.envelope.from.uri) == self.identity(uri);
+        let next_hop = self.next_hop.and_then(Uri::host);
+        let is_own_state = self.own.identity(&request.envelope.from.uri) == self.own.identity(uri);
         match method.as_str() {
             "PUBLISH" => true,
             "SUBSCRIBE" if uri.params().has("gr") => false,
@@ -249,64 +230,144 @@ impl Server {
         }
     }
 
+    /// Decides which of the two parties this AS serves.
     fn choose_subscribers(&self, setup: &mut CallSetup, request: &Request, sender: &Sender) {
-        let is_known =
-            !sender.is_trusted_peer || self.registrations_of(&sender.identity).next().is_some();
-        let in_core = |identity: &Identity| {
-            self.registrations_of(identity).find(|known| known.core.is_some())
-        };
-        // Without P-Served-User, a core marks the originating side in the Route that names us.
-        let is_originating = request
-            .headers
-            .first::<NameAddr>(HeaderName::Route)
-            .is_some_and(|own| own.uri.params().has("orig"));
         match request.headers.first::<NameAddr>(HeaderName::PServedUser) {
             Some(served) if served.params.get("sescase") == Some("term") => {
-                setup.callee = Some(self.identity(&served.uri))
+                setup.callee = Some(self.own.identity(&served.uri));
             }
-            Some(served) => setup.caller = Some(self.identity(&served.uri)),
-            None => {
-                let called = in_core(&self.identity(&request.uri))
-                    .filter(|_| sender.is_trusted_peer && !is_originating);
-                setup.callee = setup.callee.take().or(called.map(|known| known.identity.clone()));
-                setup.caller =
-                    (is_known || setup.callee.is_none()).then(|| sender.identity.clone());
-            }
+            Some(served) => setup.caller = Some(self.own.identity(&served.uri)),
+            None => self.infer_subscribers(setup, request, sender),
         }
-        setup.callee_nat = setup.callee_nat.or_else(|| in_core(setup.callee.as_ref()?)?.nat);
+        if let (None, Some(callee)) = (setup.callee_nat, &setup.callee) {
+            setup.callee_nat = self.location.in_core(callee).and_then(|known| known.nat);
+        }
     }
 
-    pub(crate) fn flow_to(&self, uri: &Uri, request: &Inbound<Request>) -> Result<Flow, Response> {
-        let unsupported = || {
-            Response::refusal(
-                Status::UNSUPPORTED_URI_SCHEME,
-                "only sip: and sips: over UDP, TCP or TLS can be routed without a Route or \
-                 --next-hop",
-            )
+    /// The same without P-Served-User. A core then marks the originating side in the Route that
+    /// names us.
+    fn infer_subscribers(&self, setup: &mut CallSetup, request: &Request, sender: &Sender) {
+        let own_route = request.headers.first::<NameAddr>(HeaderName::Route);
+        let is_originating = own_route.is_some_and(|own| own.uri.params().has("orig"));
+        if setup.callee.is_none() && sender.is_trusted_peer && !is_originating {
+            let called = self.own.identity(&request.uri);
+            setup.callee = self.location.in_core(&called).map(|known| known.identity.clone());
+        }
+        let is_known =
+            !sender.is_trusted_peer || self.location.contacts_of(&sender.identity).next().is_some();
+        setup.caller = (is_known || setup.callee.is_none()).then(|| sender.identity.clone());
+    }
+
+    /// The way to one registered device, for a call that `refer` moves there.
+    pub fn route_to_device(
+        &self,
+        device: &Registration,
+        refer: &Inbound<Request>,
+    ) -> Result<Destination, Response> {
+        let flow = match &device.core {
+            Some(core) if *core == device.contact.uri => {
+                let cause = "the core does not tell of devices: it must enclose their REGISTER";
+                return Err(Response::refusal(Status::TEMPORARILY_UNAVAILABLE, cause));
+            }
+            Some(core) => self.flow_to(core, refer)?,
+            None => device.route().ok_or_else(unreachable_contact)?,
         };
-        let peer = Peer::of(uri).ok_or_else(unsupported)?;
+        Ok(Destination {
+            target: device.contact.uri.clone(),
+            route: device.path.iter().chain(&device.path_from_core).cloned().collect(),
+            flow,
+            keeps_flow: device.is_direct,
+            nat: device.nat,
+        })
+    }
+
+    /// The flow on which `request` goes on to `uri`.
+    fn flow_to(&self, uri: &Uri, request: &Inbound<Request>) -> Result<Flow, Response> {
+        let Some(peer) = Peer::of(uri) else {
+            let cause = "only sip: and sips: over UDP, TCP or TLS can be routed without a Route or \
+                         --next-hop";
+            return Err(Response::refusal(Status::UNSUPPORTED_URI_SCHEME, cause));
+        };
         // A name is reached from the caller's address family, unless it is known to have servers
         // only in the other.
         let known = self.b2bua.last_answer(uri).into_iter().flat_map(|answer| &answer.targets);
         let known = known.flat_map(|target| &target.addresses).map(SocketAddr::ip);
         let server = known.min_by_key(|server| server.is_ipv4() != request.flow.local.is_ipv4());
-        let is_in_reach = |server: &IpAddr| {
-            self.config.addresses.iter().any(|own| own.is_ipv4() == server.is_ipv4())
-        };
-        let Some(address) = peer.host.ip().or(server.filter(is_in_reach)) else {
+        let server = server.filter(|server| self.own.has_family_of(*server));
+        let Some(address) = peer.host.ip().or(server) else {
             return Ok(Flow { local: request.flow.local, peer });
         };
-        let mut candidates: Vec<&SocketAddr> =
-            self.config.addresses.iter().filter(|own| own.is_ipv4() == address.is_ipv4()).collect();
-        candidates.sort_by_key(|own| {
-            (own.port() == DEFAULT_TLS_PORT) != (peer.transport == Transport::Tls)
-        });
-        let preferred = (candidates.len() > 1).then(|| (self.config.source_for)(address)).flatten();
-        let local =
-            candidates.iter().find(|own| Some(own.ip()) == preferred).or(candidates.first());
-        let no_family = || {
-            Response::refusal(Status::SERVICE_UNAVAILABLE, "this AS has no address of that family")
+        let Some(local) = self.own.source_towards(address, peer.transport) else {
+            let cause = "this AS has no address of that family";
+            return Err(Response::refusal(Status::SERVICE_UNAVAILABLE, cause));
         };
-        Ok(Flow { local: **local.ok_or_else(no_family)?, peer })
+        Ok(Flow { local, peer })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{
+        server::{Server, config::Config},
+        testing::{OWN, PHONE, address, local_user, request, uri},
+    };
+
+    const DESK: &str = "198.51.100.20:5060";
+    const MOBILE: &str = "198.51.100.21:5060";
+
+    /// Routes bob's request at an AS where alice has two devices, and prefers her desk phone.
+    fn route(line: &str, headers: &[&str], next_hop: Option<&str>) -> Result<Routed, Status> {
+        let config = Config::new(vec![address(OWN)]);
+        let own = OwnAddresses::new(&config);
+        let server = Server::new(config, [0; 32]);
+        let location = Location::of_alice(&[(DESK, ";q=1"), (MOBILE, ";q=0.5")]);
+        let next_hop = next_hop.map(uri);
+        let router = Router::new(&own, &location, next_hop.as_ref(), server.b2bua());
+        let request = request(PHONE, line, headers);
+        let sender = Sender { identity: local_user("bob"), is_trusted_peer: false };
+        let onward = router.onward_route(&request.message);
+        router.route(&request, &sender, onward).map_err(|refusal| refusal.status)
+    }
+
+    fn goes_to(flow: &Flow, peer: &str) -> bool {
+        flow.peer.host.ip() == Some(address(peer).ip())
+    }
+
+    #[test]
+    fn a_users_devices_are_ranked_by_q_and_both_parties_are_served() {
+        let Routed { setup, ranks } = route("INVITE sip:alice@192.0.2.1", &[], None).unwrap();
+        assert!(goes_to(&setup.flow, DESK));
+        assert!(goes_to(&ranks[0][0].flow, DESK) && goes_to(&ranks[1][0].flow, MOBILE));
+        assert_eq!(setup.caller, Some(local_user("bob")));
+        assert_eq!(setup.callee, Some(local_user("alice")));
+    }
+
+    #[test]
+    fn a_route_beyond_us_comes_before_the_registration() {
+        let header = "Route: <sip:192.0.2.1;lr>, <sip:203.0.113.5;lr>";
+        let routed = route("INVITE sip:alice@192.0.2.1", &[header], None).unwrap();
+        assert!(goes_to(&routed.setup.flow, "203.0.113.5:5060"));
+        assert_eq!(routed.setup.route.len(), 1);
+    }
+
+    #[test]
+    fn an_unknown_user_goes_to_the_next_hop_under_its_name() {
+        let line = "INVITE sip:carol@192.0.2.1";
+        assert_eq!(route(line, &[], None).err(), Some(Status::NOT_FOUND));
+        let routed = route(line, &[], Some("sip:203.0.113.5")).unwrap();
+        assert_eq!(routed.setup.target.host(), uri("sip:203.0.113.5").host());
+    }
+
+    #[test]
+    fn what_cannot_be_delivered_is_refused_with_its_own_status() {
+        for (line, status) in [
+            ("PUBLISH sip:alice@192.0.2.1", Status::BAD_EVENT),
+            ("INVITE sips:alice@192.0.2.1", Status::TEMPORARILY_UNAVAILABLE),
+            ("INVITE tel:+15550100", Status::UNSUPPORTED_URI_SCHEME),
+            ("INVITE sip:carol@[2001:db8::1]", Status::SERVICE_UNAVAILABLE),
+        ] {
+            assert_eq!(route(line, &[], None).err(), Some(status), "{line}");
+        }
     }
 }

@@ -1,9 +1,9 @@
-//! What one source that is not trusted may ask of the AS.
+//! Limits on the load that the AS takes: for each source that is not trusted, and in all.
 
-use std::net::IpAddr;
+use std::{net::IpAddr, time::Duration};
 
 use sip_control::{
-    message::{HeaderName, Response, Status},
+    message::{HeaderName, Method, Request, Response, Status},
     rate::RateLimit,
     time::Time,
 };
@@ -12,34 +12,36 @@ use sip_control::{
 const BURST_SECONDS: u32 = 5;
 /// A call takes several messages, and each may be repeated.
 const PACKETS_PER_REQUEST: u32 = 10;
-/// Wrong passwords from one source for one user: per second, and at once.
-/// Users count apart, since many may share the address of a NAT or a proxy.
-const GUESSES: (u32, u32) = (1, 20);
+/// Messages that wait longer than this show overload. It is short enough for the queue to empty
+/// before SIP repeats what is in it.
+const MAX_BACKLOG: Duration = Duration::from_millis(250);
 
-pub(crate) struct Throttle {
+/// The response to a source that is over one of its limits.
+pub fn slow_down(cause: &str) -> Response {
+    Response::refusal(Status::SERVICE_UNAVAILABLE, cause)
+        .with(HeaderName::RetryAfter, BURST_SECONDS)
+}
+
+/// Limits the packets and the requests of each source.
+#[derive(Default)]
+pub struct Throttle {
+    requests_per_second: Option<u32>,
     packets: Option<RateLimit>,
     requests: Option<RateLimit>,
-    guesses: RateLimit,
-    pub refusals: u64,
+    refusals: u64,
 }
 
 impl Throttle {
-    pub fn new(requests_per_second: Option<u32>) -> Self {
-        let limit = |rate: u32| RateLimit::new(rate, rate.saturating_mul(BURST_SECONDS));
-        Self {
-            packets: requests_per_second
-                .map(|rate| limit(rate.saturating_mul(PACKETS_PER_REQUEST))),
-            requests: requests_per_second.map(limit),
-            guesses: RateLimit::new(GUESSES.0, GUESSES.1),
-            refusals: 0,
-        }
-    }
-
-    /// Wrong passwords stay counted.
+    /// `None` is no limit. Setting the present rate again gives no source a new burst.
     pub fn set_rate(&mut self, requests_per_second: Option<u32>) {
-        let new = Self::new(requests_per_second);
-        self.packets = new.packets;
-        self.requests = new.requests;
+        if self.requests_per_second == requests_per_second {
+            return;
+        }
+        let limit = |rate: u32| RateLimit::new(rate, rate.saturating_mul(BURST_SECONDS));
+        self.requests_per_second = requests_per_second;
+        self.requests = requests_per_second.map(limit);
+        self.packets =
+            requests_per_second.map(|rate| limit(rate.saturating_mul(PACKETS_PER_REQUEST)));
     }
 
     pub fn admit_packet(&mut self, now: Time, source: IpAddr) -> bool {
@@ -49,25 +51,84 @@ impl Throttle {
     }
 
     pub fn admit_request(&mut self, now: Time, source: IpAddr) -> Result<(), Response> {
-        let is_admitted = self.requests.as_mut().is_none_or(|limit| limit.admit(now, source));
-        if is_admitted { Ok(()) } else { Err(self.refuse("too many requests from this address")) }
-    }
-
-    pub fn allow_guess(&mut self, now: Time, source: IpAddr, user: &str) -> Result<(), Response> {
-        if self.guesses.has_room_for(now, source, user) {
-            Ok(())
-        } else {
-            Err(self.refuse("too many wrong passwords"))
+        if self.requests.as_mut().is_none_or(|limit| limit.admit(now, source)) {
+            return Ok(());
         }
-    }
-
-    pub fn note_wrong_guess(&mut self, now: Time, source: IpAddr, user: &str) {
-        self.guesses.admit_for(now, source, user);
-    }
-
-    fn refuse(&mut self, cause: &str) -> Response {
         self.refusals += 1;
-        Response::refusal(Status::SERVICE_UNAVAILABLE, cause)
-            .with(HeaderName::RetryAfter, BURST_SECONDS)
+        Err(slow_down("too many requests from this address"))
+    }
+
+    /// How many packets and requests were over their limit.
+    pub fn refusals(&self) -> u64 {
+        self.refusals
+    }
+}
+
+/// Refuses new calls while the AS is behind with its messages.
+#[derive(Default)]
+pub struct OverloadControl {
+    is_overloaded: bool,
+    refusals: u64,
+}
+
+impl OverloadControl {
+    /// Takes how long messages have been waiting.
+    pub fn note_backlog(&mut self, backlog: Duration) {
+        self.is_overloaded = backlog > MAX_BACKLOG;
+    }
+
+    /// Emergency calls always pass, and so does an INVITE that continues a call.
+    pub fn admit(&mut self, request: &Request) -> Result<(), Response> {
+        let Request { method, uri, headers, .. } = request;
+        let is_new_call =
+            || *method == Method::Invite && headers.get(HeaderName::Replaces).is_none();
+        if !self.is_overloaded || !is_new_call() || uri.is_emergency() {
+            return Ok(());
+        }
+        self.refusals += 1;
+        let refusal = Response::refusal(Status::SERVICE_UNAVAILABLE, "overloaded");
+        Err(refusal.with(HeaderName::RetryAfter, 1))
+    }
+
+    /// How many calls it has refused.
+    pub fn refusals(&self) -> u64 {
+        self.refusals
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::{PHONE, address, at_ms, request};
+
+    #[test]
+    fn a_source_gets_one_burst_and_a_reload_of_the_same_rate_gives_no_other() {
+        let source = address(PHONE).ip();
+        let mut throttle = Throttle::default();
+        for expected in [10, 0] {
+            throttle.set_rate(Some(2));
+            let admitted = (0..20).filter(|_| throttle.admit_request(at_ms(0), source).is_ok());
+            assert_eq!(admitted.count(), expected);
+        }
+        assert_eq!(throttle.refusals(), 30);
+        assert!(throttle.admit_request(at_ms(1000), source).is_ok());
+    }
+
+    #[test]
+    fn overload_refuses_only_new_calls_and_ends_with_the_backlog() {
+        let mut control = OverloadControl::default();
+        control.note_backlog(MAX_BACKLOG * 2);
+        let call = request(PHONE, "INVITE sip:bob@192.0.2.1", &[]).message;
+        assert!(control.admit(&call).is_err());
+        for other in [
+            request(PHONE, "INVITE sip:bob@192.0.2.1", &["Replaces: a;to-tag=b;from-tag=c"]),
+            request(PHONE, "INVITE urn:service:sos", &[]),
+            request(PHONE, "REGISTER sip:192.0.2.1", &[]),
+        ] {
+            assert!(control.admit(&other.message).is_ok());
+        }
+        control.note_backlog(MAX_BACKLOG);
+        assert!(control.admit(&call).is_ok());
+        assert_eq!(control.refusals(), 1);
     }
 }
