@@ -2,6 +2,7 @@
 
 mod access;
 mod api_text;
+mod binding_owners;
 mod buffering;
 mod clock_steps;
 mod cluster;

@@ -360,7 +360,8 @@ fn the_grace_of_an_old_source_begins_when_its_move_is_acknowledged() -> Result<(
     let far = relay.socket(1)?;
     let (anchor, ports) = relay.bind(&old, &far)?;
     let features = relay.control.exchange(r#"{"v":1,"op":"features"}"#)?;
-    assert_eq!(features, json!({"v": 1, "features": ["features", "negotiate", "encrypted"]}));
+    let known = ["features", "negotiate", "encrypted", "create_owned", "list_owned"];
+    assert_eq!(features, json!({"v": 1, "features": known}));
     let legs = [leg(new.local_addr()?), leg(far.local_addr()?)];
     let negotiate = |unacknowledged: bool| {
         let signalling = json!([{"unacknowledged": unacknowledged, "of a later release": 1}, {}]);

@@ -12,13 +12,13 @@ use tokio_util::codec::{Framed, FramedRead, LinesCodec, LinesCodecError};
 use trim_core::address::Host;
 
 use super::{
-    ErrorCode, ExtendedReply, ExtendedRequest, Job, Reply, Request,
+    ErrorCode, ExtendedReply, ExtendedRequest, Feature, Job, Reply, Request,
     handle::MAX_JOBS,
     message::{decode, encode},
 };
 
 /// For a connection, and for the next reply. Well within a SIP transaction.
-const PATIENCE: Duration = Duration::from_secs(3);
+const REPLY_TIMEOUT: Duration = Duration::from_secs(3);
 /// Nobody waits for a delete, so it may wait this long for company. That saves both processes a
 /// wake-up.
 const LINGER: Duration = Duration::from_millis(20);
@@ -39,7 +39,7 @@ struct Connection {
     stream: Box<dyn Stream>,
     /// Asked anew for each connection, since the translator may have been replaced by another
     /// release.
-    features: Vec<String>,
+    features: Vec<Feature>,
 }
 
 async fn connect(address: SocketAddr, credentials: &Credentials) -> io::Result<Connection> {
@@ -72,9 +72,9 @@ async fn ask(
     read_reply(lines.next().await)
 }
 
-fn encode_for(features: &[String], job: &Job) -> Vec<u8> {
-    match job.request.substitute(features) {
-        Some(substitute) => encode(None, &substitute),
+fn encode_for(features: &[Feature], job: &Job) -> Vec<u8> {
+    match job.request.fallback(features) {
+        Some(fallback) => encode(None, &fallback),
         None => encode(None, &job.request),
     }
 }
@@ -108,7 +108,7 @@ pub(super) async fn run(
             },
             () = sleep(RETRY), if !open.is_empty() => {}
         }
-        let outcome = match timeout(PATIENCE, connect(address, &credentials)).await {
+        let outcome = match timeout(REPLY_TIMEOUT, connect(address, &credentials)).await {
             Ok(Ok(connection)) => {
                 let note_reply = || {
                     if !std::mem::replace(&mut was_reachable, true) {
@@ -141,7 +141,7 @@ async fn converse(
     let (reader, mut writer) = tokio::io::split(stream);
     let mut lines = FramedRead::new(reader, LinesCodec::new_with_max_length(MAX_REPLY_LEN));
     let mut unsent: VecDeque<u8> = open.iter().flat_map(|job| encode_for(&features, job)).collect();
-    let mut deadline = Instant::now() + PATIENCE;
+    let mut deadline = Instant::now() + REPLY_TIMEOUT;
     let mut batch = Vec::new();
     let mut lingers_until = None;
     let mut is_flushed = true;
@@ -152,7 +152,7 @@ async fn converse(
                 let reply = read_reply(line)?;
                 note_reply();
                 open.pop_front().ok_or(io::ErrorKind::InvalidData)?.finish(reply);
-                deadline = Instant::now() + PATIENCE;
+                deadline = Instant::now() + REPLY_TIMEOUT;
             }
             // TLS may keep back what it has taken.
             written = async {
@@ -163,7 +163,7 @@ async fn converse(
             }
             _ = jobs.recv_many(&mut batch, 256), if open.len() < MAX_JOBS && !(jobs.is_closed() && jobs.is_empty()) => {
                 if open.is_empty() {
-                    deadline = Instant::now() + PATIENCE;
+                    deadline = Instant::now() + REPLY_TIMEOUT;
                 }
                 if !batch.iter().all(Job::is_delete) {
                     lingers_until = None;

@@ -1,8 +1,12 @@
 use std::net::SocketAddr;
 
 use tokio::sync::{mpsc, oneshot};
+use trim_core::media::BindingId;
 
-use super::{Credentials, ExtendedReply, ExtendedRequest, Refusal, Reply, Request};
+use super::{
+    BindingOwner, Credentials, ErrorCode, ExtendedReply, ExtendedRequest, Feature, Refusal, Reply,
+    Request,
+};
 
 /// Most requests waiting for one translator.
 pub(super) const MAX_JOBS: usize = 262_144;
@@ -105,5 +109,45 @@ impl Handle {
         let (sender, receiver) = oneshot::channel();
         self.submit(request, |outcome| drop(sender.send(outcome)));
         async { receiver.await.unwrap_or(Err(Failure::Unreachable)) }
+    }
+
+    /// Asks which extended requests the translator knows. The first release knows none.
+    ///
+    /// # Errors
+    ///
+    /// When the translator does not answer.
+    pub async fn features(&self) -> Result<Vec<Feature>, Failure> {
+        match self.call_extended(ExtendedRequest::Features {}).await {
+            Ok(ExtendedReply::Features(features)) => Ok(features),
+            Ok(_) => Err(Failure::Refused(Refusal::unfitting_reply())),
+            Err(Failure::Refused(Refusal { code: ErrorCode::BadRequest, .. })) => Ok(Vec::new()),
+            Err(failure) => Err(failure),
+        }
+    }
+
+    /// Frees the bindings of `owner` that it does not use, as a crash may leave them. Those of
+    /// other owners stay.
+    ///
+    /// # Errors
+    ///
+    /// When the translator does not answer, or cannot tell that owner's bindings from the rest.
+    pub async fn free_unused(
+        &self,
+        owner: BindingOwner,
+        is_used: impl Fn(BindingId) -> bool,
+    ) -> Result<(), Failure> {
+        let mut after = None;
+        loop {
+            let request = ExtendedRequest::ListOwned { owner: owner.clone(), after };
+            let reply = self.call_extended(request).await?;
+            let ExtendedReply::Basic(Reply::Bindings(page)) = reply else {
+                return Err(Failure::Refused(Refusal::unfitting_reply()));
+            };
+            let Some(last) = page.last() else { return Ok(()) };
+            after = Some(last.anchor.id);
+            for binding in page.iter().map(|info| info.anchor.id).filter(|id| !is_used(*id)) {
+                self.submit(Request::Delete { binding }, drop);
+            }
+        }
     }
 }

@@ -137,6 +137,12 @@ pub enum ErrorCode {
     Other,
 }
 
+impl Refusal {
+    pub(super) fn unfitting_reply() -> Self {
+        ErrorCode::Other.because("the translator's reply does not fit the request")
+    }
+}
+
 impl ErrorCode {
     pub(crate) fn because(self, message: impl ToString) -> Refusal {
         Refusal { code: self, message: message.to_string() }

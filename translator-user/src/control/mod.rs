@@ -5,12 +5,12 @@ mod extended;
 mod handle;
 mod media_link;
 mod message;
+mod owner;
 mod server;
 
 pub use client::Credentials;
 pub use daemon_support::{limits::MAX_CONNECTIONS, listener::bind as listen};
-pub(crate) use extended::FEATURES;
-pub use extended::{ExtendedReply, ExtendedRequest, MAX_ENCRYPTED};
+pub use extended::{ExtendedReply, ExtendedRequest, Feature, MAX_ENCRYPTED};
 pub(crate) use handle::Job;
 pub use handle::{Failure, Handle};
 pub use media_link::{MediaLink, carry_out, carry_out_with};
@@ -18,4 +18,5 @@ pub use message::{
     BindingInfo, Drain, ErrorCode, LegInfo, LegReception, MAX_LABEL_LEN, MAX_LINE_LEN,
     MAX_LIST_LEN, MAX_RECEPTIONS, MAX_RENEWED, PRESENCE, Refusal, Reply, Request, Stats, VERSION,
 };
+pub use owner::{BadOwnerName, BindingOwner};
 pub use server::{serve, serve_behind};

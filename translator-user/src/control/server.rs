@@ -67,15 +67,8 @@ struct Question {
 }
 
 impl Question {
-    /// Whether it changes nothing, and its reply may be long.
     fn is_listing(&self) -> bool {
-        self.request.as_ref().is_ok_and(|request| {
-            matches!(request, ExtendedRequest::Encrypted {})
-                || matches!(
-                    request.basic(),
-                    Some(Request::List { .. } | Request::Receptions { .. })
-                )
-        })
+        self.request.as_ref().is_ok_and(ExtendedRequest::is_listing)
     }
 
     /// The request is queued at once, so requests keep their order.

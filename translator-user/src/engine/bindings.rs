@@ -25,7 +25,7 @@ use super::{
 use crate::{
     Mode,
     buffer::Owner,
-    control::{BindingInfo, Drain, ErrorCode, MAX_LABEL_LEN, Refusal, Reply},
+    control::{BindingInfo, BindingOwner, Drain, ErrorCode, MAX_LABEL_LEN, Refusal, Reply},
     latching::Latching,
 };
 
@@ -58,6 +58,7 @@ pub(super) fn is_move(old: &LegSpec, new: &LegSpec) -> bool {
 
 pub struct Binding {
     pub id: BindingId,
+    pub owner: BindingOwner,
     pub label: String,
     pub protocol: Protocol,
     pub legs: [LegState; 2],
@@ -106,6 +107,7 @@ impl Engine {
 
     pub(super) fn create(
         &mut self,
+        owner: BindingOwner,
         protocol: Protocol,
         label: &str,
         orders: [LegOrder; 2],
@@ -124,6 +126,7 @@ impl Engine {
         // with it.
         let is_bare = lease_ms.is_some() && orders.iter().all(|order| order.spec.remote.is_none());
         self.install(id, slot, protocol, label, orders, lease_ms);
+        self.bindings.entry(slot).and_modify(|binding| binding.owner = owner);
         self.save(id, if is_bare { Urgency::Soon } else { Urgency::BeforeReply });
         Ok(Reply::Created(self.anchor(slot)))
     }
@@ -169,6 +172,7 @@ impl Engine {
             slot,
             Binding {
                 id,
+                owner: BindingOwner::CALLS,
                 label: clip(label).to_owned(),
                 protocol,
                 legs,

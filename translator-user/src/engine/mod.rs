@@ -41,7 +41,7 @@ use trim_core::{
 use crate::{
     Config, Error, Mode, Options,
     buffer::Buffer,
-    control::{Drain, ExtendedReply, ExtendedRequest, FEATURES, Reply, Request},
+    control::{BindingOwner, Drain, ExtendedReply, ExtendedRequest, Feature, Reply, Request},
     error::Doing,
     kernel::{Logger, Predecessor, Programs, Slots, Tap, unused_programs},
     packet::{self, Summary},
@@ -264,9 +264,7 @@ impl Engine {
 
     pub fn handle_request(&mut self, request: &ExtendedRequest) -> ExtendedReply {
         match request {
-            ExtendedRequest::Features {} => {
-                ExtendedReply::Features(FEATURES.map(str::to_owned).to_vec())
-            }
+            ExtendedRequest::Features {} => ExtendedReply::Features(Feature::SUPPORTED.to_vec()),
             ExtendedRequest::Negotiate { binding, protocol, legs, signalling } => {
                 let orders = [0, 1].map(|leg| {
                     Some(LegOrder { spec: legs[leg].clone(), signalling: signalling[leg] })
@@ -276,6 +274,14 @@ impl Engine {
                 )
             }
             ExtendedRequest::Encrypted {} => ExtendedReply::Encrypted(self.encrypted()),
+            ExtendedRequest::CreateOwned { owner, protocol, label, legs, lease_ms } => {
+                let orders = legs.each_ref().map(LegOrder::from);
+                let reply = self.create(owner.clone(), *protocol, label, orders, *lease_ms);
+                ExtendedReply::Basic(reply.unwrap_or_else(Reply::Error))
+            }
+            ExtendedRequest::ListOwned { owner, after } => {
+                ExtendedReply::Basic(self.list(Some(owner), *after))
+            }
             ExtendedRequest::Basic(request) => {
                 ExtendedReply::Basic(self.handle_basic_request(request))
             }
@@ -284,9 +290,13 @@ impl Engine {
 
     fn handle_basic_request(&mut self, request: &Request) -> Reply {
         let reply = match request {
-            Request::Create { protocol, label, a, b, lease_ms } => {
-                self.create(*protocol, label, [a, b].map(LegOrder::from), *lease_ms)
-            }
+            Request::Create { protocol, label, a, b, lease_ms } => self.create(
+                BindingOwner::CALLS,
+                *protocol,
+                label,
+                [a, b].map(LegOrder::from),
+                *lease_ms,
+            ),
             Request::Update { binding, protocol, a, b } => {
                 self.update(*binding, *protocol, [a, b].map(|leg| leg.as_ref().map(LegOrder::from)))
             }
@@ -294,7 +304,7 @@ impl Engine {
             Request::Get { binding } => {
                 self.find(*binding).map(|slot| Reply::Binding(Box::new(self.describe(slot))))
             }
-            Request::List { after } => Ok(self.list(*after)),
+            Request::List { after } => Ok(self.list(None, *after)),
             Request::Stats {} => Ok(Reply::Stats(self.stats())),
             Request::Renew { bindings } => Ok(self.renew(bindings)),
             Request::Receptions { after } => Ok(self.receptions(*after)),

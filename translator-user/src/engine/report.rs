@@ -9,7 +9,7 @@ use translator_common::{PortIndex, Reason, Verdict};
 use trim_core::media::BindingId;
 
 use super::{Engine, Port};
-use crate::control::{BindingInfo, LegInfo, MAX_LIST_LEN, Reply, Stats};
+use crate::control::{BindingInfo, BindingOwner, LegInfo, MAX_LIST_LEN, Reply, Stats};
 
 /// Why the daemon lost a packet. The programs count their own.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -92,9 +92,12 @@ impl Engine {
         }
     }
 
-    pub(super) fn list(&self, after: Option<BindingId>) -> Reply {
-        let slots =
-            self.slot_of.range((after.map_or(Unbounded, Excluded), Unbounded)).take(MAX_LIST_LEN);
+    pub(super) fn list(&self, owner: Option<&BindingOwner>, after: Option<BindingId>) -> Reply {
+        let slots = self
+            .slot_of
+            .range((after.map_or(Unbounded, Excluded), Unbounded))
+            .filter(|(_, slot)| owner.is_none_or(|owner| self.bindings[slot].owner == *owner))
+            .take(MAX_LIST_LEN);
         Reply::Bindings(slots.map(|(_, slot)| self.describe(*slot)).collect())
     }
 

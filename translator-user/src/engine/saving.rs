@@ -10,7 +10,7 @@ use trim_core::media::{BindingId, LegSignalling, LegSpec, Protocol};
 use super::{Engine, Port, Timer, bindings::LegOrder, now};
 use crate::{
     Error,
-    control::Drain,
+    control::{BindingOwner, Drain},
     kernel::{Predecessor, Slots},
 };
 
@@ -31,6 +31,8 @@ struct SavedBinding {
     slot: u32,
     /// Its first address and port, which show whether the slot still means the same.
     place: SocketAddr,
+    #[serde(default, skip_serializing_if = "BindingOwner::is_calls")]
+    owner: BindingOwner,
     label: String,
     protocol: Protocol,
     legs: [LegSpec; 2],
@@ -62,6 +64,7 @@ impl Engine {
                 id,
                 slot,
                 place: SocketAddr::new(self.addresses.of_slot(slot)[0], self.first_port(slot)),
+                owner: binding.owner.clone(),
                 label: binding.label.clone(),
                 protocol: binding.protocol,
                 legs: binding.legs.each_ref().map(|leg| leg.spec.clone()),
@@ -121,8 +124,17 @@ impl Engine {
             .filter(|_| settings.slot_layout == Slots::LAYOUT)
             .and_then(Predecessor::slots);
         self.drain = settings.drain;
-        for SavedBinding { id, slot, place, label, protocol, mut legs, mut signalling, lease_ms } in
-            bindings
+        for SavedBinding {
+            id,
+            slot,
+            place,
+            owner,
+            label,
+            protocol,
+            mut legs,
+            mut signalling,
+            lease_ms,
+        } in bindings
         {
             self.last_id = self.last_id.max(id.0);
             let fits = slot < self.addresses.slot_count()
@@ -136,6 +148,7 @@ impl Engine {
                 let orders = [0, 1]
                     .map(|leg| LegOrder { spec: legs[leg].clone(), signalling: signalling[leg] });
                 self.install(id, slot, protocol, &label, orders, lease_ms);
+                self.bindings.entry(slot).and_modify(|binding| binding.owner = owner);
                 if has_moved {
                     self.save(id, Urgency::BeforeReply);
                 }

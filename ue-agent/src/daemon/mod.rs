@@ -27,7 +27,7 @@ use tokio::{
 };
 use translator_user::{
     Handle, TUNNEL_INTERFACE, Translator,
-    control::{MediaLink, Reply, Request},
+    control::{BindingOwner, MediaLink},
 };
 
 use crate::{
@@ -146,17 +146,11 @@ fn restore(folder: &Path, agent: &mut Agent) -> Result<(Store, Clock), Error> {
     Ok((store, clock))
 }
 
-/// A crash may have left some of calls that were not stored yet.
+/// A crash may have left bindings of calls that were not stored yet.
 async fn free_unused_bindings(translator: &Handle, agent: &Agent) {
-    let (used, mut after): (HashSet<_>, _) =
-        (agent.b2bua.bindings().map(|(_, id)| id).collect(), None);
-    while let Ok(Reply::Bindings(page)) = translator.call(Request::List { after }).await
-        && let Some(last) = page.last()
-    {
-        after = Some(last.anchor.id);
-        for binding in page.iter().map(|info| info.anchor.id).filter(|id| !used.contains(id)) {
-            translator.submit(Request::Delete { binding }, drop);
-        }
+    let used: HashSet<_> = agent.b2bua.bindings().map(|(_, id)| id).collect();
+    if let Err(error) = translator.free_unused(BindingOwner::CALLS, |id| used.contains(&id)).await {
+        tracing::warn!("cannot free the bindings of lost calls: {error}");
     }
 }
 
