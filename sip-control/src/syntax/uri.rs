@@ -1,9 +1,21 @@
 use std::{fmt, ops::Range, str::FromStr, sync::Arc};
 
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 use serde::{Deserialize, Serialize};
 
 use super::{Host, Params, SyntaxError, serde_as_text};
 use crate::flow::Transport;
+
+/// `%` stays, so that a user part that is escaped already is not escaped twice.
+const ESCAPED_IN_USER: &AsciiSet = &all_but_alphanumerics_and(b"-_.!~*'()&=+$,;?/%");
+const ESCAPED_IN_GRUU: &AsciiSet = &all_but_alphanumerics_and(b"-_.:[]");
+
+const fn all_but_alphanumerics_and(kept: &[u8]) -> AsciiSet {
+    match kept {
+        [] => NON_ALPHANUMERIC.union(AsciiSet::EMPTY),
+        [first, rest @ ..] => all_but_alphanumerics_and(rest).remove(*first),
+    }
+}
 
 /// A URI of any scheme. It prints exactly as it was written.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -22,13 +34,7 @@ impl Uri {
     /// Builds a `sip:` URI. Characters that a user part cannot hold are escaped.
     pub fn sip(user: Option<&str>, host: &Host, port: Option<u16>, transport: Transport) -> Self {
         let mut text = String::from("sip:");
-        for byte in user.unwrap_or_default().bytes() {
-            if byte.is_ascii_alphanumeric() || b"-_.!~*'()&=+$,;?/%".contains(&byte) {
-                text.push(byte.into());
-            } else {
-                text += &format!("%{byte:02X}");
-            }
-        }
+        text.extend(utf8_percent_encode(user.unwrap_or_default(), ESCAPED_IN_USER));
         let user = 4..text.len();
         if !user.is_empty() {
             text.push('@');
@@ -112,16 +118,10 @@ impl Uri {
 
     /// The GRUU (RFC 5627) of one of this user's devices.
     pub fn of_device(&self, name: &str) -> Self {
-        let escape = |byte: u8| match byte {
-            _ if byte.is_ascii_alphanumeric() || b"-_.:[]".contains(&byte) => {
-                char::from(byte).to_string()
-            }
-            _ => format!("%{byte:02X}"),
-        };
         let text = format!(
             "{};gr={}",
             &self.text[..self.params.start],
-            name.bytes().map(escape).collect::<String>()
+            utf8_percent_encode(name, ESCAPED_IN_GRUU)
         );
         Self { params: self.params.start..text.len(), text: text.into(), ..self.clone() }
     }
@@ -236,18 +236,7 @@ impl fmt::Display for Uri {
 }
 
 pub(crate) fn unescape(text: &str) -> String {
-    let mut bytes = Vec::with_capacity(text.len());
-    let mut rest = text.as_bytes();
-    while let [first, tail @ ..] = rest {
-        let mut decoded = [0];
-        let is_escape = *first == b'%'
-            && tail
-                .get(..2)
-                .is_some_and(|digits| hex::decode_to_slice(digits, &mut decoded).is_ok());
-        bytes.push(if is_escape { decoded[0] } else { *first });
-        rest = if is_escape { &tail[2..] } else { tail };
-    }
-    String::from_utf8(bytes).unwrap_or_else(|_| text.to_owned())
+    percent_decode_str(text).decode_utf8().unwrap_or(text.into()).into_owned()
 }
 
 /// Who a URI names, whatever its port, parameters and escaping.
