@@ -1,6 +1,7 @@
 //! Gives up the capabilities that only starting needs. Linux keeps them per thread, and a new
 //! thread inherits them.
 
+use nix::unistd::Uid;
 pub use rustix::thread::CapabilitySet;
 use rustix::thread::{CapabilitySets, capabilities, set_capabilities};
 
@@ -17,4 +18,9 @@ pub fn keep_only(kept: CapabilitySet) {
     if let Err(error) = lowered {
         tracing::warn!("cannot give up capabilities: {error}");
     }
+}
+
+/// Whether `uid` is root, or the user that this process runs as.
+pub(crate) fn is_root_or_own_user(uid: Uid) -> bool {
+    uid.is_root() || uid == Uid::effective()
 }

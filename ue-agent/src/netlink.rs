@@ -3,48 +3,22 @@
 
 use std::{io, net::IpAddr};
 
+use daemon_support::netlink::{Netlink, ip_address};
 use rtnetlink::{
-    packet_core::{
-        NLM_F_ACK, NLM_F_CREATE, NLM_F_DUMP, NLM_F_EXCL, NLM_F_REQUEST, NetlinkMessage,
-        NetlinkPayload,
-    },
+    packet_core::{NLM_F_ACK, NLM_F_CREATE, NLM_F_DUMP, NLM_F_EXCL},
     packet_route::{
         AddressFamily, RouteNetlinkMessage,
-        route::{RouteAddress, RouteAttribute, RouteMessage, RouteProtocol},
+        route::{RouteAttribute, RouteMessage, RouteProtocol},
     },
-    sys::{Socket, protocols::NETLINK_ROUTE},
 };
 
 /// Marks the routes and rules that an agent has made. No routing daemon has this number.
 pub const PROTOCOL: RouteProtocol = RouteProtocol::Other(116);
 
 pub fn request(message: RouteNetlinkMessage, flags: u16) -> io::Result<Vec<RouteNetlinkMessage>> {
-    let mut request = NetlinkMessage::from(message);
-    request.header.flags = NLM_F_REQUEST | flags;
-    request.finalize();
-    let mut bytes = vec![0; request.buffer_len()];
-    request.serialize(&mut bytes);
-    let socket = Socket::new(NETLINK_ROUTE)?;
-    socket.send(&bytes, 0)?;
-    let mut replies = Vec::new();
-    loop {
-        let (datagram, _) = socket.recv_from_full()?;
-        let mut rest = &datagram[..];
-        while let Some(length) =
-            rest.first_chunk().map(|length| u32::from_ne_bytes(*length).max(1) as usize)
-        {
-            match NetlinkMessage::deserialize(rest).map(|reply| reply.payload) {
-                Ok(NetlinkPayload::InnerMessage(reply)) => replies.push(reply),
-                Ok(NetlinkPayload::Error(error)) if error.code.is_some() => {
-                    return Err(error.to_io());
-                }
-                Ok(NetlinkPayload::Error(_) | NetlinkPayload::Done(_)) => return Ok(replies),
-                // What we cannot read is not of our making.
-                _ => {}
-            }
-            rest = rest.get(length.next_multiple_of(4)..).unwrap_or_default();
-        }
-    }
+    let replies = Netlink::route()?.request(message, flags)?;
+    // What we cannot read is not of our making.
+    Ok(replies.into_iter().flatten().collect())
 }
 
 pub fn list(query: RouteNetlinkMessage) -> io::Result<Vec<RouteNetlinkMessage>> {
@@ -75,8 +49,7 @@ pub fn routes(family: AddressFamily) -> io::Result<Vec<RouteMessage>> {
 
 pub fn preferred_source(route: &RouteMessage) -> Option<IpAddr> {
     route.attributes.iter().find_map(|attribute| match attribute {
-        RouteAttribute::PrefSource(RouteAddress::Inet(v4)) => Some((*v4).into()),
-        RouteAttribute::PrefSource(RouteAddress::Inet6(v6)) => Some((*v6).into()),
+        RouteAttribute::PrefSource(address) => ip_address(address),
         _ => None,
     })
 }

@@ -11,7 +11,7 @@ use nix::unistd::{Group, Uid, User, getgrouplist};
 use tokio::{net::TcpListener, task::spawn_blocking};
 
 use super::denial::Denial;
-use crate::{Error, listener::local_user};
+use crate::{Error, netlink::tcp_socket_owner, privileges::is_root_or_own_user};
 
 /// The Unix group whose members are served, besides root and this process's own user.
 #[derive(Clone)]
@@ -29,7 +29,7 @@ impl LocalGroup {
                 SocketAddr::V4(_) => Ipv4Addr::UNSPECIFIED.into(),
                 SocketAddr::V6(_) => Ipv6Addr::UNSPECIFIED.into(),
             };
-            local_user::owner(own, SocketAddr::new(nowhere, 0))
+            tcp_socket_owner(own, SocketAddr::new(nowhere, 0))
         });
         if let Err(error) = owner {
             return Err(Error::Config(format!(
@@ -49,7 +49,7 @@ impl LocalGroup {
     /// A client whose user is not known is refused.
     pub async fn check(&self, user: Option<Uid>) -> Result<(), Denial> {
         let is_allowed = match user {
-            Some(uid) if local_user::is_privileged(uid) => true,
+            Some(uid) if is_root_or_own_user(uid) => true,
             Some(uid) => {
                 let group = self.0.clone();
                 matches!(spawn_blocking(move || is_member(uid, &group)).await, Ok(Ok(true)))

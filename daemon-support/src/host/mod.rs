@@ -3,5 +3,5 @@
 mod network;
 mod routing;
 
-pub use network::{Link, LinkKind, Network, Route, connect, ip_address};
+pub use network::{Link, LinkKind, Network, Route, connect};
 pub use routing::{Egress, Routing};

@@ -14,13 +14,17 @@ use rtnetlink::{
         AddressFamily,
         address::{AddressAttribute, AddressHeaderFlags, AddressMessage, AddressScope},
         link::{InfoKind, LinkAttribute, LinkFlags, LinkInfo, LinkLayerType, LinkMessage},
-        route::{RouteAddress, RouteAttribute, RouteMessage, RouteType},
+        route::{RouteAttribute, RouteMessage, RouteType},
     },
     sys::{AsyncSocket, SocketAddr},
 };
 use tokio::sync::watch;
 
-use crate::{Error, error::Doing, netlink::RoutingChanges};
+use crate::{
+    Error,
+    error::Doing,
+    netlink::{RoutingChanges, ip_address},
+};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum LinkKind {
@@ -212,14 +216,6 @@ fn usable_address(message: &AddressMessage) -> Option<IpAddr> {
         .min()
         .map(|(_, address)| address)
         .filter(|_| !unfinished && message.header.scope != AddressScope::Link)
-}
-
-pub fn ip_address(address: &RouteAddress) -> Option<IpAddr> {
-    match address {
-        RouteAddress::Inet(v4) => Some(IpAddr::V4(*v4)),
-        RouteAddress::Inet6(v6) => Some(IpAddr::V6(*v6)),
-        _ => None,
-    }
 }
 
 /// An unnumbered link sends from an address that its route names, which is often on the loopback

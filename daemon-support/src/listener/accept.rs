@@ -15,13 +15,12 @@ use tokio::{
 };
 use trim_core::rate::source_of;
 
-use super::{
-    connection::{Client, Connection},
-    local_user,
-};
+use super::connection::{Client, Connection};
 use crate::{
     Error,
     limits::MAX_EXCESS,
+    netlink::tcp_socket_owner,
+    privileges::is_root_or_own_user,
     quota::{Quota, Share, open_file_limit},
     tls::Tls,
 };
@@ -131,11 +130,10 @@ pub(crate) async fn accept_all<F>(
             }
         };
         while tasks.try_join_next().is_some() {}
-        let owner =
-            settings.identifies_users.then(|| local_user::owner(peer, stream.local_addr()?));
+        let owner = settings.identifies_users.then(|| tcp_socket_owner(peer, stream.local_addr()?));
         let is_other_user = owner
             .as_ref()
-            .is_some_and(|owner| !matches!(owner, Ok(uid) if local_user::is_privileged(*uid)));
+            .is_some_and(|owner| !matches!(owner, Ok(uid) if is_root_or_own_user(*uid)));
         let place = places.take(peer.ip(), is_other_user);
         let client = Client { peer, user: owner.and_then(Result::ok), is_excess: place.is_none() };
         let tls = settings.tls.clone();

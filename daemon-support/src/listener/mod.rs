@@ -2,7 +2,6 @@
 
 mod accept;
 mod connection;
-pub(crate) mod local_user;
 
 pub use accept::bind;
 pub(crate) use accept::{ConnectionLimits, Settings, accept_all};

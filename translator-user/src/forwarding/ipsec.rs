@@ -1,29 +1,21 @@
 //! The host's IPsec policies, as far as they concern media. The eBPF programs would send and
 //! receive past them.
 
-use std::{
-    collections::BTreeSet,
-    io,
-    net::{IpAddr, Ipv4Addr, Ipv6Addr},
-    ops::RangeInclusive,
-};
+use std::{collections::BTreeSet, io, net::IpAddr, ops::RangeInclusive};
 
-use daemon_support::netlink::{HEADER_LEN, Netlink};
+use daemon_support::netlink::Netlink;
 use ipnet::IpNet;
+use netlink_packet_xfrm::{
+    Address, UserPolicyInfo, UserPolicyInfoBuffer, XFRM_POLICY_ALLOW, XFRM_POLICY_IN,
+    XFRM_POLICY_OUT, XFRMA_IF_ID, XFRMA_MARK, XFRMA_TMPL, XfrmMessage, policy::ModifyMessageBuffer,
+};
 use rtnetlink::{
-    packet_core::{NLM_F_DUMP, NLM_F_REQUEST, NlasIterator},
+    packet_core::{DecodeError, NLM_F_DUMP, NetlinkDeserializable, NetlinkHeader, Parseable},
     sys::protocols::NETLINK_XFRM,
 };
 use translator_common::{TCP, UDP};
 
 use crate::kernel::Ends;
-
-const XFRM_MSG_GETPOLICY: u16 = 0x15;
-const XFRMA_TMPL: u16 = 5;
-const XFRMA_MARK: u16 = 21;
-const XFRMA_IF_ID: u16 = 31;
-/// Of the kernel's `struct xfrm_userpolicy_info`.
-const POLICY_LEN: usize = 168;
 
 /// The packets of one leg.
 #[derive(Clone, Copy)]
@@ -77,33 +69,28 @@ impl Selector {
 impl Policy {
     /// `None` for one that no packet of a socket without a mark can meet.
     fn parse(payload: &[u8]) -> Option<Self> {
-        let (info, attributes) = payload.split_first_chunk::<POLICY_LEN>()?;
-        let bytes = |at: usize| -> [u8; 2] { [info[at], info[at + 1]] };
-        let word = |at: usize| u32::from_ne_bytes(std::array::from_fn(|index| info[at + index]));
-        let selector = |address_at: usize, port_at: usize, length_at: usize| {
-            let address: IpAddr = match i32::from(u16::from_ne_bytes(bytes(40))) {
-                libc::AF_INET => Ipv4Addr::from(word(address_at).to_ne_bytes()).into(),
-                libc::AF_INET6 => {
-                    Ipv6Addr::from(std::array::from_fn::<u8, 16, _>(|at| info[address_at + at]))
-                        .into()
-                }
+        let message = ModifyMessageBuffer::new_checked(payload).ok()?;
+        let info = message.user_policy_info();
+        let info = UserPolicyInfo::parse(&UserPolicyInfoBuffer::new(&info)).ok()?;
+        let both = info.selector;
+        let end = |address: Address, prefix_len, port, port_mask| {
+            let address: IpAddr = match i32::from(both.family) {
+                libc::AF_INET => address.to_ipv4().into(),
+                libc::AF_INET6 => address.to_ipv6().into(),
                 _ => return None,
             };
-            Some(Selector {
-                network: IpNet::new(address, info[length_at]).ok()?,
-                port: u16::from_be_bytes(bytes(port_at)),
-                port_mask: u16::from_be_bytes(bytes(port_at + 2)),
-            })
+            Some(Selector { network: IpNet::new(address, prefix_len).ok()?, port, port_mask })
         };
-        let destination = selector(0, 32, 42)?;
-        let source = selector(16, 36, 43)?;
-        let (direction, local, remote) = match info[160] {
-            0 => (Direction::In, destination, source),
-            1 => (Direction::Out, source, destination),
+        let destination = end(both.daddr, both.prefixlen_d, both.dport, both.dport_mask)?;
+        let source = end(both.saddr, both.prefixlen_s, both.sport, both.sport_mask)?;
+        let (direction, local, remote) = match info.direction {
+            XFRM_POLICY_IN => (Direction::In, destination, source),
+            XFRM_POLICY_OUT => (Direction::Out, source, destination),
             _ => return None,
         };
-        let mut is_bypass = info[161] == 0;
-        for attribute in NlasIterator::new(attributes).map_while(Result::ok) {
+        let mut is_bypass = info.action == XFRM_POLICY_ALLOW;
+        // The attributes are not parsed, so that one in an unknown form cannot hide a policy.
+        for attribute in message.nlas().map_while(Result::ok) {
             match attribute.kind() {
                 XFRMA_TMPL => is_bypass = false,
                 // It belongs to a VTI or an XFRM interface, to which the routes lead.
@@ -113,9 +100,9 @@ impl Policy {
                 _ => {}
             }
         }
-        let is_for_one_interface = word(48) != 0;
-        let policy =
-            Self { priority: word(152), is_bypass, direction, protocol: info[44], local, remote };
+        let is_for_one_interface = both.ifindex != 0;
+        let priority = info.priority;
+        let policy = Self { priority, is_bypass, direction, protocol: both.proto, local, remote };
         (!(is_bypass && is_for_one_interface)).then_some(policy)
     }
 
@@ -136,6 +123,14 @@ impl Policy {
     }
 }
 
+impl NetlinkDeserializable for Policy {
+    type Error = DecodeError;
+
+    fn deserialize(_: &NetlinkHeader, payload: &[u8]) -> Result<Self, DecodeError> {
+        Self::parse(payload).ok_or_else(|| "the policy cannot apply to media".into())
+    }
+}
+
 #[derive(Default, PartialEq)]
 pub struct Policies(BTreeSet<Policy>);
 
@@ -149,12 +144,9 @@ impl Policies {
             }
             opened => opened?,
         };
-        let flags = NLM_F_REQUEST | NLM_F_DUMP;
-        let length = (HEADER_LEN as u32).to_ne_bytes();
-        let request =
-            [&length[..], &XFRM_MSG_GETPOLICY.to_ne_bytes(), &flags.to_ne_bytes(), &[0; 8]];
-        let messages = netlink.exchange(&request.concat())?;
-        let all = messages.iter().filter_map(|message| Policy::parse(message.get(HEADER_LEN..)?));
+        let request = XfrmMessage::GetPolicy(Default::default());
+        let messages = netlink.ask::<Policy>(request, NLM_F_DUMP)?;
+        let all = messages.iter().flatten().copied();
         let can_apply = |one: &Policy| {
             [0, UDP, TCP].contains(&one.protocol) && one.local.has_any_port_of(ports)
         };

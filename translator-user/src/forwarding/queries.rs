@@ -2,7 +2,7 @@
 
 use std::{collections::HashMap, io, net::IpAddr};
 
-use daemon_support::{host::ip_address, netlink::Netlink};
+use daemon_support::netlink::{Netlink, RouteQuery};
 use nix::{ifaddrs::getifaddrs, net::if_::if_nametoindex, sys::socket::SockaddrStorage};
 use rtnetlink::{
     packet_core::NLM_F_ACK,
@@ -12,7 +12,7 @@ use rtnetlink::{
         neighbour::{
             NeighbourAddress, NeighbourAttribute, NeighbourFlags, NeighbourMessage, NeighbourState,
         },
-        route::{RouteAttribute, RouteMessage, RouteMetric, RouteType, RouteVia},
+        route::RouteType,
     },
 };
 
@@ -66,49 +66,18 @@ impl Queries {
     }
 
     pub fn route(&self, source: IpAddr, destination: IpAddr, vrf: Option<u32>) -> Routed {
-        let mut question = RouteMessage::default();
-        let length = if destination.is_ipv4() { 32 } else { 128 };
-        question.header.address_family = family(destination);
-        question.header.source_prefix_length = length;
-        question.header.destination_prefix_length = length;
-        question.attributes.push(RouteAttribute::Source(source.into()));
-        question.attributes.push(RouteAttribute::Destination(destination.into()));
-        question.attributes.extend(vrf.map(RouteAttribute::Oif));
-        let Some(RouteNetlinkMessage::NewRoute(route)) =
-            self.0.get(RouteNetlinkMessage::GetRoute(question))
-        else {
-            return Routed::Nowhere;
-        };
-        match route.header.kind {
-            RouteType::Unicast => {}
-            RouteType::Local | RouteType::Anycast | RouteType::Broadcast => {
-                return Routed::ToThisHost;
+        let query = RouteQuery::to(destination).with_source(Some(source)).with_interface(vrf);
+        let Some(route) = query.decision(&self.0) else { return Routed::Nowhere };
+        match route.kind {
+            // The programs cannot add an MPLS or SRv6 header.
+            RouteType::Unicast if !route.is_encapsulated => {
+                let address = route.gateway.unwrap_or(destination);
+                let next_hop = NextHop { ifindex: route.ifindex, address };
+                Routed::Out { next_hop, mtu: route.mtu }
             }
-            _ => return Routed::Nowhere,
+            RouteType::Local | RouteType::Anycast | RouteType::Broadcast => Routed::ToThisHost,
+            _ => Routed::Nowhere,
         }
-        let mut next_hop = NextHop { ifindex: 0, address: destination };
-        let mut mtu = None;
-        for attribute in &route.attributes {
-            match attribute {
-                RouteAttribute::Oif(ifindex) => next_hop.ifindex = *ifindex,
-                RouteAttribute::Gateway(gateway) => {
-                    next_hop.address = ip_address(gateway).unwrap_or(destination)
-                }
-                RouteAttribute::Via(RouteVia::Inet6(gateway)) => {
-                    next_hop.address = (*gateway).into()
-                }
-                RouteAttribute::Metrics(metrics) => {
-                    let as_mtu = |metric: &_| {
-                        if let RouteMetric::Mtu(mtu) = metric { Some(*mtu) } else { None }
-                    };
-                    mtu = metrics.iter().find_map(as_mtu);
-                }
-                // The programs cannot add such a route's MPLS or SRv6 header.
-                RouteAttribute::EncapType(_) => return Routed::Nowhere,
-                _ => {}
-            }
-        }
-        Routed::Out { next_hop, mtu }
     }
 
     pub fn link(&self, ifindex: u32) -> Option<LinkFacts> {

@@ -4,6 +4,7 @@ mod attach;
 mod filters;
 mod hop_maps;
 mod lasting;
+mod netdev;
 mod queue_len;
 mod slots;
 mod tap;

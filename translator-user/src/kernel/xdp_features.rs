@@ -1,16 +1,11 @@
 //! What an interface's driver can do with XDP.
 
-use std::{io, os::fd::AsRawFd, sync::LazyLock};
+use std::{io, os::fd::AsRawFd};
 
-use daemon_support::netlink::{self, Netlink};
-use rtnetlink::{packet_core::NlasIterator, sys::protocols::NETLINK_GENERIC};
 use socket2::{Domain, Socket, Type};
 
-const NETDEV_CMD_DEV_GET: u8 = 1;
-const NETDEV_A_DEV_IFINDEX: u16 = 1;
-const NETDEV_A_DEV_XDP_FEATURES: u16 = 3;
-/// A netlink header and a generic netlink header.
-const HEADERS_LEN: usize = netlink::HEADER_LEN + 4;
+use super::netdev;
+
 const BASIC_AND_REDIRECT: u64 = 0b11;
 const NDO_XMIT: u64 = 0b100;
 
@@ -43,32 +38,12 @@ impl XdpFeatures {
     /// Where the kernel does not say, a known driver can redirect, and none takes redirected
     /// frames.
     pub fn of(ifindex: u32) -> Self {
-        Self::query(ifindex).unwrap_or_else(|error| {
+        netdev::xdp_features(ifindex).map(Self).unwrap_or_else(|error| {
             tracing::trace!(%error, "cannot read XDP features");
             let is_known =
                 driver(ifindex).is_ok_and(|driver| REDIRECTING_DRIVERS.contains(&driver.as_str()));
             Self(if is_known { BASIC_AND_REDIRECT } else { 0 })
         })
-    }
-
-    fn query(ifindex: u32) -> io::Result<Self> {
-        // Each question for a family that is not there would make the kernel run modprobe.
-        static FAMILY: LazyLock<Option<u16>> = LazyLock::new(|| {
-            let by_name = (libc::CTRL_ATTR_FAMILY_NAME as u16, &b"netdev\0\0"[..]);
-            let control = libc::GENL_ID_CTRL as u16;
-            let get_family = libc::CTRL_CMD_GETFAMILY as u8;
-            ask(control, get_family, by_name, libc::CTRL_ATTR_FAMILY_ID as u16)
-                .ok()
-                .map(u16::from_ne_bytes)
-        });
-        let family = FAMILY.ok_or(io::ErrorKind::Unsupported)?;
-        let by_index = (NETDEV_A_DEV_IFINDEX, &ifindex.to_ne_bytes()[..]);
-        Ok(Self(u64::from_ne_bytes(ask(
-            family,
-            NETDEV_CMD_DEV_GET,
-            by_index,
-            NETDEV_A_DEV_XDP_FEATURES,
-        )?)))
     }
 
     /// It runs XDP programs, and lets them redirect.
@@ -115,33 +90,4 @@ fn ethtool(ifindex: u32, command: u32) -> io::Result<[u32; 49]> {
     // writes.
     unsafe { ethtool_ioctl(socket.as_raw_fd(), &raw mut request) }?;
     Ok(answer)
-}
-
-/// Sends a command with one attribute, whose length is a multiple of four, and returns one
-/// attribute of the reply.
-fn ask<const N: usize>(
-    family: u16,
-    command: u8,
-    given: (u16, &[u8]),
-    wanted: u16,
-) -> io::Result<[u8; N]> {
-    let (kind, value) = given;
-    let request = [
-        &((HEADERS_LEN + 4 + value.len()) as u32).to_ne_bytes()[..],
-        &family.to_ne_bytes(),
-        &(libc::NLM_F_REQUEST as u16).to_ne_bytes(),
-        &[0; 8],
-        &[command, 1, 0, 0],
-        &(4 + value.len() as u16).to_ne_bytes(),
-        &kind.to_ne_bytes(),
-        value,
-    ];
-    let reply = Netlink::open(NETLINK_GENERIC)?.exchange(&request.concat())?.concat();
-    let attributes = reply.get(HEADERS_LEN..).unwrap_or_default();
-    let found = NlasIterator::new(attributes)
-        .map_while(Result::ok)
-        .find(|attribute| attribute.kind() == wanted);
-    found
-        .and_then(|attribute| attribute.value().try_into().ok())
-        .ok_or_else(|| io::ErrorKind::Unsupported.into())
 }
