@@ -1,26 +1,17 @@
 //! Talks to a context server, for the detectors in the AS and the agent.
 
-use std::{fmt, io, net::SocketAddr, str::FromStr, time::Duration};
+use std::{fmt, io, str::FromStr, time::Duration};
 
 use bytes::Bytes;
-use daemon_support::{auth::Token, http::Problem, tls::Tls};
-use http_body_util::{BodyExt, Full, Limited};
-pub use hyper::{Method, StatusCode};
-use hyper::{
-    Request, Response, Uri,
-    body::Incoming,
-    client::conn::http1::{SendRequest, handshake},
-    header,
+pub use daemon_support::http::{Method, Origin, StatusCode};
+use daemon_support::{
+    auth::Token,
+    http::{self, Endpoint, Incoming, Lines, Problem, Response, Uri},
+    tls::Tls,
 };
-use hyper_util::rt::TokioIo;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::Serialize;
-use tokio::{
-    io::{AsyncRead, AsyncWrite},
-    net::TcpSocket,
-    task::JoinSet,
-    time::timeout,
-};
+use tokio::time::timeout;
 use trim_core::address::Host;
 
 use crate::model::Trigger;
@@ -30,7 +21,8 @@ use crate::model::Trigger;
 pub const KEEP_ALIVE: Duration = Duration::from_secs(20);
 /// Longest body of a request, unless it is a detector's report.
 pub const MAX_REQUEST_LEN: usize = 256 << 10;
-const PATIENCE: Duration = Duration::from_secs(10);
+/// For the head of a response, and again for its body.
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_ANSWER_LEN: usize = 8 << 20;
 const MAX_LINE_LEN: usize = 65_536;
 
@@ -91,23 +83,11 @@ pub struct Client {
     pub tls: Tls,
 }
 
-/// The link of a device to connect from.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Origin {
-    pub interface: String,
-    pub address: std::net::IpAddr,
-}
-
 /// It closes when it is dropped.
-pub struct Connection {
-    client: Client,
-    sender: SendRequest<Full<Bytes>>,
-    _driver: JoinSet<()>,
-}
+pub struct Connection(http::Connection);
 
 pub struct Triggers {
-    body: Incoming,
-    unread: Vec<u8>,
+    lines: Lines,
     _connection: Connection,
 }
 
@@ -116,104 +96,45 @@ pub fn escaped(text: &str) -> String {
     utf8_percent_encode(text, NON_ALPHANUMERIC).to_string()
 }
 
-async fn in_time<T>(
-    patience: Duration,
-    work: impl Future<Output = io::Result<T>>,
-) -> io::Result<T> {
-    timeout(patience, work).await?
-}
-
 impl Client {
-    async fn speak_over(
-        &self,
-        stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
-    ) -> io::Result<Connection> {
-        let (sender, connection) =
-            handshake(TokioIo::new(stream)).await.map_err(io::Error::other)?;
-        let mut driver = JoinSet::new();
-        driver.spawn(async { drop(connection.await) });
-        Ok(Connection { client: self.clone(), sender, _driver: driver })
-    }
-
-    async fn connect_to(
-        &self,
-        server: SocketAddr,
-        origin: Option<&Origin>,
-    ) -> io::Result<Connection> {
-        let socket = if server.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-        socket.set_nodelay(true)?;
-        if let Some(Origin { interface, address }) = origin.filter(|_| !server.ip().is_loopback()) {
-            socket.bind_device(Some(interface.as_bytes()))?;
-            if address.is_ipv4() == server.is_ipv4() {
-                socket.bind(SocketAddr::new(*address, 0))?;
-            }
-        }
-        let stream = socket.connect(server).await?;
-        if self.address.is_secure {
-            self.speak_over(self.tls.connect(&self.address.host, stream).await?).await
-        } else {
-            self.speak_over(stream).await
-        }
-    }
-
+    /// Opens a connection, over the link `origin` if there is one.
+    ///
     /// # Errors
     ///
     /// When none of the server's addresses answers.
     pub async fn connect(&self, origin: Option<&Origin>) -> Result<Connection, Error> {
-        let mut outcome = Err(io::ErrorKind::NotFound.into());
-        for server in
-            in_time(PATIENCE, tokio::net::lookup_host(self.address.to_string())).await?.take(8)
-        {
-            outcome = in_time(PATIENCE, self.connect_to(server, origin)).await;
-            if outcome.is_ok() {
-                break;
-            }
+        let mut endpoint = Endpoint::new(self.address.to_string(), self.token.clone());
+        if self.address.is_secure {
+            endpoint = endpoint.with_tls(self.tls.clone(), self.address.host.clone());
         }
-        Ok(outcome?)
+        Ok(Connection(endpoint.connect(origin).await?))
     }
 }
 
-async fn whole(response: Response<Incoming>) -> Result<Bytes, Error> {
-    let status = response.status();
-    let body = Limited::new(response.into_body(), MAX_ANSWER_LEN);
-    let bytes = in_time(PATIENCE, async { body.collect().await.map_err(io::Error::other) })
-        .await?
-        .to_bytes();
-    if status.is_success() {
-        return Ok(bytes);
-    }
-    Err(Error::Refused(
-        status,
-        serde_json::from_slice(&bytes).map(|Problem { error }| error).unwrap_or_default(),
-    ))
+async fn read_body(response: Response<Incoming>) -> io::Result<Bytes> {
+    Ok(timeout(ANSWER_TIMEOUT, http::read_body(response.into_body(), MAX_ANSWER_LEN)).await??)
 }
 
 impl Connection {
-    async fn start(
+    /// Returns the head of a response, if that is a success.
+    async fn request(
         &mut self,
         method: Method,
         path: &str,
-        body: Bytes,
-    ) -> io::Result<Response<Incoming>> {
-        let mut request = Request::builder()
-            .method(method)
-            .uri(path)
-            .header(header::HOST, self.client.address.to_string());
-        if let Some(token) = &self.client.token {
-            request = request.header(header::AUTHORIZATION, format!("Bearer {}", token.reveal()));
+        json: Bytes,
+    ) -> Result<Response<Incoming>, Error> {
+        let response = timeout(ANSWER_TIMEOUT, self.0.send(method, path, json)).await;
+        let response = response.map_err(io::Error::from)??;
+        let status = response.status();
+        if status.is_success() {
+            return Ok(response);
         }
-        let request =
-            request.header(header::CONTENT_TYPE, "application/json").body(Full::new(body));
-        in_time(PATIENCE, async {
-            self.sender.ready().await.map_err(io::Error::other)?;
-            self.sender
-                .send_request(request.map_err(io::Error::other)?)
-                .await
-                .map_err(io::Error::other)
-        })
-        .await
+        let problem = serde_json::from_slice::<Problem>(&read_body(response).await?);
+        Err(Error::Refused(status, problem.map(|problem| problem.error).unwrap_or_default()))
     }
 
+    /// Sends a request, and returns the body of its response.
+    ///
     /// # Errors
     ///
     /// When the server is gone, or refuses.
@@ -223,9 +144,12 @@ impl Connection {
         path: &str,
         json: Bytes,
     ) -> Result<Bytes, Error> {
-        whole(self.start(method, path, json).await?).await
+        let response = self.request(method, path, json).await?;
+        Ok(read_body(response).await?)
     }
 
+    /// Sends `body` as JSON, and waits until the server has taken it.
+    ///
     /// # Errors
     ///
     /// When the server is gone, or refuses.
@@ -235,43 +159,34 @@ impl Connection {
         path: &str,
         body: &impl Serialize,
     ) -> Result<(), Error> {
-        self.exchange(method, path, serde_json::to_vec(body).map_err(io::Error::other)?.into())
-            .await
-            .map(drop)
+        let json = serde_json::to_vec(body).map_err(io::Error::other)?;
+        self.exchange(method, path, json.into()).await.map(drop)
     }
 
+    /// Turns the connection into the stream of triggers at `path`.
+    ///
     /// # Errors
     ///
     /// When the server is gone, or refuses.
     pub async fn subscribe(mut self, path: &str) -> Result<Triggers, Error> {
-        let response = self.start(Method::GET, path, Bytes::new()).await?;
-        if !response.status().is_success() {
-            return whole(response)
-                .await
-                .and(Err(io::Error::from(io::ErrorKind::InvalidData).into()));
-        }
-        Ok(Triggers { body: response.into_body(), unread: Vec::new(), _connection: self })
+        let response = self.request(Method::GET, path, Bytes::new()).await?;
+        let lines = Lines::new(response.into_body(), MAX_LINE_LEN, KEEP_ALIVE * 5 / 2);
+        Ok(Triggers { lines, _connection: self })
     }
 }
 
 impl Triggers {
-    /// It skips the triggers of later releases.
+    /// Waits for the next trigger. It skips those of later releases.
     ///
     /// # Errors
     ///
     /// When the subscription has ended, or two keep-alives are missing.
     pub async fn next(&mut self) -> Result<Trigger, Error> {
-        loop {
-            while let Some(end) = self.unread.iter().position(|byte| *byte == b'\n') {
-                if let Ok(trigger) = serde_json::from_slice(self.unread.drain(..=end).as_slice()) {
-                    return Ok(trigger);
-                }
+        while let Some(line) = self.lines.next().await.map_err(io::Error::from)? {
+            if let Ok(trigger) = serde_json::from_slice(&line) {
+                return Ok(trigger);
             }
-            let frame =
-                timeout(KEEP_ALIVE * 5 / 2, self.body.frame()).await.map_err(io::Error::from)?;
-            let frame = frame.filter(|_| self.unread.len() < MAX_LINE_LEN);
-            let frame = frame.ok_or_else(|| io::Error::other("it has ended the subscription"))?;
-            self.unread.extend(frame.map_err(io::Error::other)?.data_ref().into_iter().flatten());
         }
+        Err(io::Error::other("it has ended the subscription").into())
     }
 }

@@ -4,7 +4,7 @@
 //! |---|---|
 //! | `auth` | Who may use an API or the control protocol |
 //! | `listener` | TCP listeners that limit their connections |
-//! | `http` | How every API is served |
+//! | `http` | How every API is served, and how it is called |
 //! | `limits` | What one client may cost |
 //! | `monitoring` | `/metrics` and `/healthz` |
 //! | `privileges`, `signals` | The process's capabilities, and the signals that it obeys |

@@ -2,22 +2,26 @@
 
 use std::{
     collections::HashSet,
-    io::{BufRead, BufReader, ErrorKind, Read},
-    path::Path,
+    io::{self, ErrorKind},
     time::Duration,
 };
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use app_server::api::MAX_LISTED;
 use context_server::client::escaped;
-use daemon_support::{auth::Token, http::Problem, tls::explain_handshake};
+use daemon_support::{
+    http::{
+        BodyError, Connection, Endpoint, Incoming, Lines, Method, Problem, Response, header,
+        read_body,
+    },
+    tls::{UnfitCertificate, has_system_authorities},
+};
 use serde::Serialize;
 use serde_json::Value;
-use tokio_rustls::rustls::pki_types::{CertificateDer, pem::PemObject};
-use ureq::{
-    Agent, Body, BodyReader,
-    http::{Method, Request, Response, header},
-    tls::{Certificate, RootCerts, TlsConfig},
+use sip_control::syntax::Host;
+use tokio::{
+    runtime::{self, Runtime},
+    time::{Instant, timeout_at},
 };
 
 use super::commands::Target;
@@ -27,10 +31,9 @@ use crate::access;
 const ORDER_TIMEOUT: Duration = Duration::from_secs(240);
 /// For a request that only reads.
 const READ_TIMEOUT: Duration = Duration::from_secs(60);
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 /// Three of an AS's keep-alives.
-const SILENCE_TIMEOUT: Duration = Duration::from_secs(45);
-const MAX_ANSWER_LEN: u64 = 64 << 20;
+const EVENT_TIMEOUT: Duration = Duration::from_secs(45);
+const MAX_ANSWER_LEN: usize = 64 << 20;
 /// Of all the pages of one listing.
 const MAX_LISTING_LEN: usize = 1 << 30;
 const MAX_EVENT_LEN: usize = 1 << 20;
@@ -49,32 +52,29 @@ pub struct Listing {
 }
 
 /// The lines of a response without end.
-pub struct Events(BufReader<BodyReader<'static>>);
+pub struct Events<'a> {
+    runtime: &'a Runtime,
+    lines: Lines,
+    _connection: Connection,
+}
 
-impl Events {
+impl Events<'_> {
     /// It skips keep-alives, and gives `None` when the server has closed the connection.
     pub fn next_line(&mut self) -> Result<Option<Vec<u8>>> {
-        loop {
-            let mut line = Vec::new();
-            match self.0.by_ref().take(MAX_EVENT_LEN as u64 + 1).read_until(b'\n', &mut line) {
-                Ok(0) => return Ok(None),
-                Ok(length) if length > MAX_EVENT_LEN => {
-                    bail!("an event has more than {MAX_EVENT_LEN} bytes")
-                }
-                Ok(_) if line.trim_ascii().is_empty() => {}
-                Ok(_) => return Ok(Some(line)),
-                Err(error) if error.kind() == ErrorKind::UnexpectedEof => return Ok(None),
-                Err(error) => bail!("the events have stopped: {error}"),
-            }
+        match self.runtime.block_on(self.lines.next()) {
+            Ok(line) => Ok(line.map(Vec::from)),
+            Err(BodyError::TooLong(limit)) => bail!("an event has more than {limit} bytes"),
+            Err(BodyError::Connection(end)) if end.kind() == ErrorKind::UnexpectedEof => Ok(None),
+            Err(error) => bail!("the events have stopped: {error}"),
         }
     }
 }
 
+/// A client whose calls block. Each request has a connection of its own.
 pub struct Client {
-    agent: Agent,
+    runtime: Runtime,
+    endpoint: Endpoint,
     api: String,
-    scheme: &'static str,
-    token: Option<Token>,
 }
 
 /// A path under `/v1`, with its query.
@@ -87,7 +87,7 @@ impl Page {
     }
 
     /// Only a page of the same API will do, since it gets the token.
-    fn linked_by(response: &Response<Body>) -> Option<Self> {
+    fn linked_by(response: &Response<Incoming>) -> Option<Self> {
         let link = response.headers().get(header::LINK)?.to_str().ok()?;
         Some(Self(link.strip_prefix("</v1/")?.strip_suffix(">; rel=\"next\"")?.to_owned()))
     }
@@ -103,85 +103,84 @@ impl Page {
     }
 }
 
-fn tls(authorities: Option<&Path>) -> Result<TlsConfig> {
-    let roots = match authorities {
-        Some(path) => CertificateDer::pem_file_iter(path)
-            .and_then(Iterator::collect)
-            .with_context(|| format!("cannot read {}", path.display()))?,
-        None => rustls_native_certs::load_native_certs().certs,
-    };
-    ensure!(!roots.is_empty(), "no authority is known; give a PEM file with --tls-ca");
-    let roots: Vec<_> = roots.iter().map(|root| Certificate::from_der(root).to_owned()).collect();
-    let builder = TlsConfig::builder()
-        .unversioned_rustls_crypto_provider(sip_control::transport::tls_provider());
-    Ok(builder.root_certs(RootCerts::new_with_certs(&roots)).build())
+/// What `work` gives, unless `deadline` comes first.
+async fn until<T, E: Into<io::Error>>(
+    deadline: Instant,
+    work: impl Future<Output = Result<T, E>>,
+) -> io::Result<T> {
+    timeout_at(deadline, work).await?.map_err(Into::into)
 }
 
 impl Client {
     pub fn new(target: Target) -> Result<Self> {
-        let mut config = Agent::config_builder()
-            .http_status_as_error(false)
-            .proxy(None)
-            .max_redirects(0)
-            .timeout_connect(Some(CONNECT_TIMEOUT));
-        let is_secure = target.tls || target.tls_ca.is_some();
-        if is_secure {
-            config = config.tls_config(tls(target.tls_ca.as_deref())?);
-        }
         let token = access::token(target.token_file.as_deref(), access::TOKEN_VARIABLE)?;
-        Ok(Self {
-            agent: config.build().new_agent(),
-            api: target.api,
-            scheme: if is_secure { "https" } else { "http" },
-            token,
-        })
+        let mut endpoint = Endpoint::new(target.api.clone(), token);
+        if target.tls || target.tls_ca.is_some() {
+            ensure!(
+                target.tls_ca.is_some() || has_system_authorities(),
+                "no authority is known; give a PEM file with --tls-ca"
+            );
+            let (name, _) = Host::parse_with_port(&target.api).context("--api")?;
+            endpoint = endpoint.with_tls(access::trusting(target.tls_ca.as_deref())?, name);
+        }
+        let runtime = runtime::Builder::new_current_thread().enable_all().build()?;
+        Ok(Self { runtime, endpoint, api: target.api })
     }
 
-    fn send(
+    fn explain(&self, error: &io::Error) -> anyhow::Error {
+        let api = &self.api;
+        if error.get_ref().is_some_and(|cause| cause.is::<UnfitCertificate>()) {
+            return anyhow!("no TLS with {api}: {error}");
+        }
+        anyhow!(
+            "no answer from {api} ({error}); start `trim ue`, `trim as` or `trim context`, or \
+             check --api and --tls"
+        )
+    }
+
+    /// Returns the head of a response that is a success, and the connection that its body needs.
+    async fn send(
         &self,
         method: Method,
         page: &Page,
         body: String,
-        patience: Option<Duration>,
-    ) -> Result<Response<Body>> {
-        let Self { api, scheme, .. } = self;
-        let mut request =
-            Request::builder().method(&method).uri(format!("{scheme}://{api}/v1/{}", page.0));
-        if let Some(token) = &self.token {
-            request = request.header(header::AUTHORIZATION, format!("Bearer {}", token.reveal()));
+        deadline: Instant,
+    ) -> Result<(Response<Incoming>, Connection)> {
+        let request = async {
+            let mut connection = self.endpoint.connect(None).await?;
+            let response = connection.send(method, &format!("/v1/{}", page.0), body.into()).await?;
+            io::Result::Ok((response, connection))
+        };
+        let (response, connection) =
+            until(deadline, request).await.map_err(|error| self.explain(&error))?;
+        let status = response.status();
+        if status.is_success() {
+            return Ok((response, connection));
         }
-        let request = request.header(header::CONTENT_TYPE, "application/json").body(body)?;
-        let request = self.agent.configure_request(request).timeout_global(patience);
-        let request = request.timeout_per_read(patience.or(Some(SILENCE_TIMEOUT))).build();
-        let mut response =
-            self.agent.run(request).map_err(|error| match explain_handshake(&error) {
-                Some(cause) => anyhow!("no TLS with {api}: {cause}"),
-                None => anyhow!(
-                    "no answer from {api} ({error}); start `trim ue`, `trim as` or `trim \
-                     context`, or check --api and --tls"
-                ),
-            })?;
-        if response.status().is_success() {
-            return Ok(response);
-        }
-        match response.body_mut().read_json::<Problem>() {
+        let body = until(deadline, read_body(response.into_body(), MAX_ANSWER_LEN)).await;
+        match serde_json::from_slice::<Problem>(&body.unwrap_or_default()) {
             Ok(problem) => bail!(problem.error),
             Err(_) => bail!(
-                "{api} answered {}; this command needs the API of `trim as`, `trim ue` or `trim \
-                 context`",
-                response.status()
+                "{} answered {status}; this command needs the API of `trim as`, `trim ue` or \
+                 `trim context`",
+                self.api
             ),
         }
     }
 
     fn exchange(&self, method: Method, page: &Page, body: String) -> Result<Answer> {
         let timeout = if method == Method::GET { READ_TIMEOUT } else { ORDER_TIMEOUT };
-        let mut response = self.send(method, page, body, Some(timeout))?;
-        let bytes = response.body_mut().with_config().limit(MAX_ANSWER_LEN).read_to_vec();
-        let bytes = bytes.with_context(|| format!("cannot read the answer of {}", self.api))?;
-        let body = serde_json::from_slice(&bytes)
-            .with_context(|| format!("{} is not a trim API", self.api))?;
-        Ok(Answer { body, length: bytes.len(), next: Page::linked_by(&response) })
+        let deadline = Instant::now() + timeout;
+        self.runtime.block_on(async {
+            let (response, _connection) = self.send(method, page, body, deadline).await?;
+            let next = Page::linked_by(&response);
+            let bytes = until(deadline, read_body(response.into_body(), MAX_ANSWER_LEN))
+                .await
+                .with_context(|| format!("cannot read the answer of {}", self.api))?;
+            let body = serde_json::from_slice(&bytes)
+                .with_context(|| format!("{} is not a trim API", self.api))?;
+            Ok(Answer { body, length: bytes.len(), next })
+        })
     }
 
     fn ask(&self, method: Method, page: &Page, body: String) -> Result<Value> {
@@ -252,9 +251,11 @@ impl Client {
         Ok(Listing { entries, has_more })
     }
 
-    pub fn follow(&self, page: &Page) -> Result<Events> {
-        let response = self.send(Method::GET, page, String::new(), None)?;
-        Ok(Events(BufReader::new(response.into_body().into_reader())))
+    pub fn follow(&self, page: &Page) -> Result<Events<'_>> {
+        let request = self.send(Method::GET, page, String::new(), Instant::now() + EVENT_TIMEOUT);
+        let (response, connection) = self.runtime.block_on(request)?;
+        let lines = Lines::new(response.into_body(), MAX_EVENT_LEN, EVENT_TIMEOUT);
+        Ok(Events { runtime: &self.runtime, lines, _connection: connection })
     }
 }
 

@@ -3,6 +3,7 @@
 use std::{net::SocketAddr, path::PathBuf};
 
 use clap::{Args, Subcommand, ValueEnum};
+use daemon_support::http::Authority;
 use sip_control::{
     b2bua::{CallKey, Side},
     media::Protocol,
@@ -281,9 +282,7 @@ impl ServiceArguments {
 }
 
 fn authority(text: &str) -> Result<String, &'static str> {
-    let parsed = text
-        .parse::<ureq::http::uri::Authority>()
-        .ok()
-        .filter(|host| host.port().is_some() && !text.contains('@'));
+    let parsed =
+        text.parse::<Authority>().ok().filter(|host| host.port().is_some() && !text.contains('@'));
     parsed.map(|_| text.to_owned()).ok_or("write a host and a port, such as 127.0.0.1:8460")
 }

@@ -22,9 +22,15 @@ const HAS_NO_NAME: &str = "the server's certificate has no subjectAltName, and i
                            subjectAltName=DNS:NAME,IP:ADDRESS`";
 const HAS_EXPIRED: &str = "the server's certificate has expired; renew it";
 
+/// A server's certificate that no trust could make valid. It is the cause inside the error of
+/// [`Tls::connect`](super::Tls::connect), and names the cure.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct UnfitCertificate(pub(super) &'static str);
+
 /// The cause and the cure of a client's failed handshake, where the error's own words do not give
 /// them.
-pub fn explain_handshake(error: &impl Display) -> Option<&'static str> {
+pub(super) fn explain_handshake(error: &impl Display) -> Option<&'static str> {
     // rustls has no variant for it, and passes on its verifier's own.
     error.to_string().contains("CaUsedAsEndEntity").then_some(IS_AUTHORITY)
 }

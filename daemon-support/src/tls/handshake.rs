@@ -18,12 +18,23 @@ use tokio_rustls::{
 use trim_core::address::Host;
 
 use super::{
-    defects::explain_handshake,
+    defects::{UnfitCertificate, explain_handshake},
     pem::{TlsError, certificates, fault},
     provider::provider,
 };
 
 const HAS_DEFAULTS: &str = "ring has ciphers for the default versions of TLS";
+
+fn system_authorities() -> RootCertStore {
+    let mut roots = RootCertStore::empty();
+    roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+    roots
+}
+
+/// Whether the system trusts any authority. A small container often has none.
+pub fn has_system_authorities() -> bool {
+    !system_authorities().is_empty()
+}
 
 fn connector(roots: RootCertStore) -> TlsConnector {
     let builder =
@@ -98,14 +109,10 @@ impl Tls {
             Host::Ip(address) => ServerName::from(*address),
             Host::Name(name) => ServerName::try_from(name.to_string()).map_err(io::Error::other)?,
         };
-        let of_system = || {
-            let mut roots = RootCertStore::empty();
-            roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
-            connector(roots)
-        };
-        let connector = lock(&self.connector).get_or_insert_with(of_system).clone();
+        let connector =
+            lock(&self.connector).get_or_insert_with(|| connector(system_authorities())).clone();
         connector.connect(name, stream).await.map_err(|error| match explain_handshake(&error) {
-            Some(cause) => io::Error::new(error.kind(), cause),
+            Some(cause) => io::Error::new(error.kind(), UnfitCertificate(cause)),
             None => error,
         })
     }

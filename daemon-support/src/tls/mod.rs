@@ -5,7 +5,7 @@ mod handshake;
 mod pem;
 mod provider;
 
-pub use defects::{certificate_defects, explain_handshake};
-pub use handshake::Tls;
+pub use defects::{UnfitCertificate, certificate_defects};
+pub use handshake::{Tls, has_system_authorities};
 pub use pem::TlsError;
 pub use provider::provider;
