@@ -224,7 +224,7 @@ fn noise_at_a_cells_edge_moves_no_device_back_and_a_fading_signal_moves_it_once(
 fn a_strong_signal_one_bad_reading_or_a_resting_candidate_is_no_trigger() {
     let mut trigger = Trigger::new(-75.0, 6.0);
     let [own, other] = [Mac([0; 6]), Mac([1; 6])];
-    trigger.rest(Time::ZERO, other);
+    trigger.back_off(Time::ZERO, other);
     let mut fires = |second, strength| {
         let survey = Survey { current: (own, strength), others: vec![(other, -40.0)] };
         trigger.observe(Time::ZERO + Duration::from_secs(second), &survey) == [other]

@@ -1,22 +1,30 @@
-//! The device's agent: it shows applications one address, and keeps their
-//! sessions alive as the device moves between access networks.
+//! The device's agent: it shows applications one address, and keeps their sessions alive as the
+//! device moves between access networks.
+//!
+//! [`Agent`] is its signalling, on virtual time and without I/O. [`run`] connects it to the host.
+
+#![deny(missing_docs)]
 
 mod agent;
 pub mod api;
-mod command;
+mod compat;
 mod context;
 mod daemon;
+mod handle;
 mod handover;
 mod host;
+mod model;
 mod netlink;
 mod roaming;
+#[cfg(test)]
+mod testing;
 
-pub use agent::programs::{ProgramSession, Service};
-pub use agent::transfers::Which;
-pub use agent::{Agent, Config, Options};
-pub use command::{Command, CommandError, Outcome, Output, Ticket};
+pub use agent::Agent;
 pub use context::{AccessNetwork, BadAccessNetwork, ContextConfig};
 pub use daemon::{DaemonConfig, Error, reset, run, run_supervised, run_with};
-pub use handover::{Arrival, HandoverReport, Link};
 pub use host::proxies::{BadProxy, Proxy};
+pub use model::{
+    Arrival, Command, CommandError, Config, HandoverReport, Link, Options, Outcome, Output,
+    ProgramSession, Service, Ticket, Which,
+};
 pub use roaming::{Method, RadioControl, RoamingConfig, Survey, Trigger};

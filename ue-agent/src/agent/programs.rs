@@ -8,80 +8,93 @@ use std::{
 
 use serde::{Deserialize, Serialize};
 use sip_control::{
-    flow::{Flow, Peer, Transport},
+    flow::{Flow, Packet, Peer, Transport},
     media::Protocol,
     message::{Response, Status},
-    sdp::{Sdp, Setup},
+    sdp::{Media, Sdp, Setup},
     syntax::Uri,
     time::Time,
-    user_agent::{Event, MAX_SESSIONS, SessionId, UserAgent},
+    user_agent::{Event, MAX_SESSIONS, SavedSession, SessionId, UserAgent},
 };
 
-use crate::{CommandError, Outcome, Output, Ticket};
+use crate::model::{CommandError, Outcome, Output, ProgramSession, Service, Ticket};
 
-/// What a program does on its side of a session.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Service {
-    pub protocol: Protocol,
-    /// The port that it listens on. With none it is the client, and must send first.
-    pub listen: Option<u16>,
-}
+/// The port that SDP gives for an end that only connects (RFC 4145).
+const DISCARD_PORT: u16 = 9;
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct ProgramSession {
-    pub id: SessionId,
-    pub peer: String,
-    pub service: Service,
-    /// Where the program sends or connects, and where its peer's packets come from.
-    pub remote: Option<SocketAddr>,
+/// A session as the store has it.
+#[derive(Serialize, Deserialize)]
+pub struct StoredSession {
+    program: ProgramSession,
+    dialog: SavedSession,
 }
 
 pub struct Programs {
-    pub user_agent: UserAgent,
+    user_agent: UserAgent,
     /// From the user agent to the agent. It exists only in memory.
-    flow: Flow,
-    pub sessions: BTreeMap<SessionId, ProgramSession>,
+    outward: Flow,
+    /// The same flow, as the agent sees it.
+    inward: Flow,
+    sessions: BTreeMap<SessionId, ProgramSession>,
     /// At most one for each protocol.
-    pub accepted: Vec<Service>,
+    accepted: Vec<Service>,
     calling: BTreeMap<SessionId, Ticket>,
-    /// The sessions that a store lacks the latest of. `None` unless a journal is kept.
-    pub changed: Option<BTreeSet<SessionId>>,
+    /// The sessions that have changed since they were stored. `None` unless a journal is kept.
+    changed: Option<BTreeSet<SessionId>>,
 }
 
-impl Service {
-    /// A description with this service on media line `line` of `lines`, and the others refused.
-    fn describe<'a>(
-        self,
-        address: IpAddr,
-        lines: impl Iterator<Item = (&'a str, &'a str)>,
-        line: usize,
-    ) -> Option<Sdp> {
-        let connection = format!("IN {} {address}", if address.is_ipv4() { "IP4" } else { "IP6" });
-        let mut text = format!("v=0\r\no=- 1 1 {connection}\r\ns=-\r\nc={connection}\r\nt=0 0\r\n");
-        for (index, (kind, formats)) in lines.enumerate() {
-            text += &format!(
-                "m={kind} {} {formats}\r\n",
-                if index == line { self.listen.unwrap_or(9) } else { 0 }
-            );
-            if index == line && self.protocol == Protocol::Tcp {
-                text += &format!(
-                    "a=setup:{}\r\na=connection:new\r\n",
-                    self.listen.map_or("active", |_| "passive")
-                );
-            }
-        }
-        Sdp::parse(text).ok()
+fn check_port(service: Service) -> Result<(), CommandError> {
+    match service.listen {
+        Some(0 | DISCARD_PORT) => Err(CommandError::BadPort),
+        _ => Ok(()),
     }
+}
+
+/// A description with `service` on media line `line` of `lines`, and the others refused.
+fn describe<'a>(
+    service: Service,
+    address: IpAddr,
+    lines: impl Iterator<Item = (&'a str, &'a str)>,
+    line: usize,
+) -> Option<Sdp> {
+    let connection = format!("IN {} {address}", if address.is_ipv4() { "IP4" } else { "IP6" });
+    let mut text = format!("v=0\r\no=- 1 1 {connection}\r\ns=-\r\nc={connection}\r\nt=0 0\r\n");
+    for (index, (kind, formats)) in lines.enumerate() {
+        let port = if index == line { service.listen.unwrap_or(DISCARD_PORT) } else { 0 };
+        text += &format!("m={kind} {port} {formats}\r\n");
+        if index == line && service.protocol == Protocol::Tcp {
+            let role = if service.listen.is_some() { "passive" } else { "active" };
+            text += &format!("a=setup:{role}\r\na=connection:new\r\n");
+        }
+    }
+    Sdp::parse(text).ok()
+}
+
+/// Whether `service` can answer an offered media line.
+fn can_answer(service: Service, media: &Media) -> bool {
+    // An offer that says nothing connects (RFC 4145).
+    let roles_agree = match media.setup.unwrap_or(Setup::Active) {
+        _ if media.protocol == Protocol::Udp => true,
+        Setup::Active => service.listen.is_some(),
+        Setup::Passive => service.listen.is_none(),
+        Setup::Either => true,
+    };
+    service.protocol == media.protocol && roles_agree && media.address.is_some()
+}
+
+fn socket_address(media: &Media) -> Option<SocketAddr> {
+    media.address.map(|media| SocketAddr::new(media.address, media.port))
 }
 
 impl Programs {
     pub fn new(user: Uri, agent: SocketAddr, seed: [u8; 32]) -> Self {
-        let flow =
-            Flow { local: SocketAddr::new(agent.ip(), 0), peer: Peer::new(Transport::Tcp, agent) };
+        let own = SocketAddr::new(agent.ip(), 0);
+        let outward = Flow { local: own, peer: Peer::new(Transport::Tcp, agent) };
+        let local = outward.peer.address().unwrap_or(own);
         Self {
             user_agent: UserAgent::new(user, seed),
-            flow,
+            outward,
+            inward: Flow { local, peer: Peer::new(Transport::Tcp, own) },
             sessions: BTreeMap::new(),
             accepted: Vec::new(),
             calling: BTreeMap::new(),
@@ -89,16 +102,17 @@ impl Programs {
         }
     }
 
-    /// The flow from the agent to the user agent.
-    pub fn inward_flow(&self) -> Flow {
-        Flow {
-            local: self.flow.peer.address().unwrap_or(self.flow.local),
-            peer: Peer::new(Transport::Tcp, self.flow.local),
-        }
+    /// The flow over which the B2BUA reaches the programs.
+    pub fn flow(&self) -> &Flow {
+        &self.inward
     }
 
-    pub fn outward_flow(&self) -> Flow {
-        self.flow.clone()
+    pub fn sessions(&self) -> impl Iterator<Item = &ProgramSession> {
+        self.sessions.values()
+    }
+
+    pub fn accepted(&self) -> &[Service] {
+        &self.accepted
     }
 
     pub fn call(
@@ -108,105 +122,186 @@ impl Programs {
         target: Uri,
         service: Service,
     ) -> Result<(), CommandError> {
+        check_port(service)?;
         let formats = if service.protocol == Protocol::Tcp { "TCP data" } else { "UDP data" };
-        let offer =
-            service.describe(self.flow.local.ip(), [("application", formats)].into_iter(), 0);
-        let offer = offer
+        let lines = [("application", formats)].into_iter();
+        let offer = describe(service, self.outward.local.ip(), lines, 0)
             .filter(|_| self.sessions.len() < MAX_SESSIONS)
             .ok_or(CommandError::TooManySessions)?;
-        let id = self.user_agent.call(now, target.clone(), self.flow.clone(), offer);
-        self.sessions
-            .insert(id, ProgramSession { id, peer: target.to_string(), service, remote: None });
+        let peer = target.to_string();
+        let id = self.user_agent.call(now, target, self.outward.clone(), offer);
+        self.sessions.insert(id, ProgramSession { id, peer, service, remote: None });
         self.calling.insert(id, ticket);
         Ok(())
     }
 
-    pub fn accept(&mut self, protocol: Protocol, service: Option<Service>) {
+    pub fn hang_up(&mut self, now: Time, id: SessionId) -> Result<(), CommandError> {
+        if !self.sessions.contains_key(&id) {
+            return Err(CommandError::UnknownSession(id.0));
+        }
+        self.user_agent.hang_up(now, id);
+        Ok(())
+    }
+
+    /// Accepts sessions for `service`, in place of any other of its protocol.
+    pub fn accept(&mut self, service: Service) -> Result<(), CommandError> {
+        check_port(service)?;
+        self.stop_accepting(service.protocol);
+        self.accepted.push(service);
+        Ok(())
+    }
+
+    pub fn stop_accepting(&mut self, protocol: Protocol) {
         self.accepted.retain(|known| known.protocol != protocol);
-        self.accepted.extend(service);
     }
 
-    /// The media line of `offer` that a program would take. Audio and video are a phone's, if there
-    /// is one.
-    pub fn taker(&self, offer: &Sdp, has_phone: bool) -> Option<(usize, Service)> {
+    /// Whether a program would answer `offer`. Audio and video are a phone's, if there is one.
+    pub fn takes(&self, offer: &Sdp, has_phone: bool) -> bool {
         let is_phone_call = offer.kinds_and_formats().any(|(kind, _)| kind != "application");
-        offer.media().iter().enumerate().filter(|_| !(is_phone_call && has_phone)).find_map(
-            |(line, media)| {
-                let service =
-                    *self.accepted.iter().find(|service| service.protocol == media.protocol)?;
-                // An offer that says nothing connects (RFC 4145).
-                let roles_fit = match media.setup.unwrap_or(Setup::Active) {
-                    _ if media.protocol == Protocol::Udp => true,
-                    Setup::Active => service.listen.is_some(),
-                    Setup::Passive => service.listen.is_none(),
-                    Setup::Either => true,
-                };
-                (roles_fit && media.address.is_some()).then_some((line, service))
-            },
-        )
+        !(is_phone_call && has_phone) && self.line_to_answer(offer).is_some()
     }
 
-    pub fn handle_events(&mut self, now: Time, outputs: &mut VecDeque<Output>) {
+    /// The next message for the B2BUA.
+    pub fn poll_transmit(&mut self) -> Option<Packet> {
+        Some(Packet { bytes: self.user_agent.poll_transmit()?.bytes, flow: self.inward.clone() })
+    }
+
+    /// Takes a message that the B2BUA has sent over [`Self::flow`].
+    pub fn handle_packet(&mut self, now: Time, packet: Packet) {
+        self.user_agent.handle_packet(now, Packet { flow: self.outward.clone(), ..packet });
+    }
+
+    pub fn poll_timeout(&self) -> Option<Time> {
+        self.user_agent.poll_timeout()
+    }
+
+    pub fn handle_timeout(&mut self, now: Time) {
+        self.user_agent.handle_timeout(now);
+    }
+
+    /// Acts on what has happened to the sessions, and adds the outcomes of calls to `outputs`.
+    pub fn advance(&mut self, now: Time, outputs: &mut VecDeque<Output>) {
         while let Some(event) = self.user_agent.poll_event() {
-            if let Some(changed) = &mut self.changed
-                && let Event::Offered { session, .. }
-                | Event::Agreed { session, .. }
-                | Event::Ended { session, .. } = &event
-            {
-                changed.insert(*session);
-            }
-            match event {
+            let (id, result) = match event {
                 Event::Offered { session, caller, offer } => {
-                    self.answer(now, session, &caller, &offer)
+                    self.answer(now, session, &caller, &offer);
+                    (session, None)
                 }
                 Event::Agreed { session, remote } => {
-                    let Some(state) = self.sessions.get_mut(&session) else { continue };
-                    let media = remote
-                        .media()
-                        .iter()
-                        .filter(|media| media.protocol == state.service.protocol)
-                        .find_map(|media| media.address);
-                    state.remote = state
-                        .remote
-                        .or(media.map(|media| SocketAddr::new(media.address, media.port)));
-                    if state.remote.is_none() {
-                        self.user_agent.hang_up(now, session);
-                    } else if let Some(ticket) = self.calling.remove(&session) {
-                        outputs
-                            .push_back(Output::Done(ticket, Ok(Outcome::Session(state.clone()))));
-                    }
+                    (session, self.establish(now, session, &remote).map(Ok))
                 }
                 Event::Ended { session, refusal } => {
                     self.sessions.remove(&session);
-                    let cause = refusal.map_or_else(
-                        || "the peer took no media".to_owned(),
-                        |response| response.describe(),
-                    );
-                    outputs.extend(
-                        self.calling.remove(&session).map(|ticket| {
-                            Output::Done(ticket, Err(CommandError::CallFailed(cause)))
-                        }),
-                    );
+                    let cause = refusal.as_ref().map(Response::describe);
+                    let cause = cause.unwrap_or_else(|| "the peer took no media".to_owned());
+                    (session, Some(Err(CommandError::CallFailed(cause))))
                 }
-                Event::UpdateRefused { .. } => {}
+                Event::UpdateRefused { .. } => continue,
+            };
+            if let Some(changed) = &mut self.changed {
+                changed.insert(id);
+            }
+            if let Some(result) = result
+                && let Some(ticket) = self.calling.remove(&id)
+            {
+                outputs.push_back(Output::Done(ticket, result));
             }
         }
     }
 
-    fn answer(&mut self, now: Time, id: SessionId, caller: &Uri, offer: &Sdp) {
-        let address = self.flow.local.ip();
-        let taken = self.taker(offer, false).and_then(|(line, service)| {
-            Some((
-                service,
-                offer.media()[line].address?,
-                service.describe(address, offer.kinds_and_formats(), line)?,
-            ))
+    pub fn keep_journal(&mut self) {
+        self.changed.get_or_insert_default();
+    }
+
+    /// Passes on each session that has changed, and `None` for one that has ended. One that is not
+    /// established yet is passed on once it is.
+    pub fn take_changes(&mut self, mut take: impl FnMut(SessionId, Option<StoredSession>)) {
+        let Some(changed) = &mut self.changed else { return };
+        changed.retain(|id| {
+            match (self.sessions.get(id).cloned(), self.user_agent.save(*id)) {
+                (Some(_), None) => return true,
+                (Some(program), Some(dialog)) => take(*id, Some(StoredSession { program, dialog })),
+                (None, _) => take(*id, None),
+            }
+            false
         });
-        let Some((service, media, answer)) = taken else {
-            return self.user_agent.reject(now, id, Response::new(Status::NOT_ACCEPTABLE_HERE));
-        };
-        let remote = Some(SocketAddr::new(media.address, media.port));
-        self.sessions.insert(id, ProgramSession { id, peer: caller.to_string(), service, remote });
-        self.user_agent.answer(now, id, answer);
+    }
+
+    pub fn restore_session(&mut self, StoredSession { program, dialog }: StoredSession) {
+        self.user_agent.restore(program.id, dialog);
+        self.sessions.insert(program.id, program);
+    }
+
+    pub fn restore_accepted(&mut self, accepted: Vec<Service>) {
+        self.accepted = accepted;
+    }
+
+    fn line_to_answer(&self, offer: &Sdp) -> Option<(usize, Service)> {
+        offer.media().iter().enumerate().find_map(|(line, media)| {
+            let service = self.accepted.iter().find(|service| can_answer(**service, media))?;
+            Some((line, *service))
+        })
+    }
+
+    fn answer(&mut self, now: Time, id: SessionId, caller: &Uri, offer: &Sdp) {
+        let address = self.outward.local.ip();
+        if let Some((line, service)) = self.line_to_answer(offer)
+            && let Some(answer) = describe(service, address, offer.kinds_and_formats(), line)
+        {
+            let remote = socket_address(&offer.media()[line]);
+            let session = ProgramSession { id, peer: caller.to_string(), service, remote };
+            self.sessions.insert(id, session);
+            self.user_agent.answer(now, id, answer);
+        } else {
+            self.user_agent.reject(now, id, Response::new(Status::NOT_ACCEPTABLE_HERE));
+        }
+    }
+
+    /// Takes the peer's description. A session that it gives no address for is ended.
+    fn establish(&mut self, now: Time, id: SessionId, remote: &Sdp) -> Option<Outcome> {
+        let session = self.sessions.get_mut(&id)?;
+        let protocol = session.service.protocol;
+        let lines = remote.media().iter().filter(|media| media.protocol == protocol);
+        session.remote = session.remote.or(lines.filter_map(socket_address).next());
+        if session.remote.is_none() {
+            self.user_agent.hang_up(now, id);
+            return None;
+        }
+        Some(Outcome::Session(session.clone()))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::{at, config};
+
+    const CLIENT: Service = Service { protocol: Protocol::Tcp, listen: None };
+    const SERVER: Service = Service { protocol: Protocol::Tcp, listen: Some(22) };
+
+    /// Calls a device that accepts `accepted`. Returns the result, and how many sessions are
+    /// stored.
+    fn call(accepted: Service) -> (Result<Outcome, CommandError>, usize) {
+        let [mut caller, mut callee] =
+            [1, 2].map(|seed| Programs::new(config().user, config().inside(), [seed; 32]));
+        caller.keep_journal();
+        callee.accept(accepted).unwrap();
+        caller.call(at(0), Ticket(1), config().user, CLIENT).unwrap();
+        let mut outputs = VecDeque::new();
+        callee.handle_packet(at(0), caller.poll_transmit().unwrap());
+        callee.advance(at(0), &mut outputs);
+        caller.handle_packet(at(0), callee.poll_transmit().unwrap());
+        caller.advance(at(0), &mut outputs);
+        let mut stored = 0;
+        caller.take_changes(|_, session| stored += usize::from(session.is_some()));
+        let Some(Output::Done(_, result)) = outputs.pop_front() else { panic!("no outcome") };
+        (result, stored)
+    }
+
+    #[test]
+    fn a_client_reaches_a_server_and_not_another_client() {
+        let (Ok(Outcome::Session(session)), 1) = call(SERVER) else { panic!("no session") };
+        assert_eq!(session.remote, "10.255.0.1:22".parse().ok());
+        assert!(matches!(call(CLIENT), (Err(CommandError::CallFailed(_)), 0)));
     }
 }

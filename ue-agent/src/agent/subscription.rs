@@ -10,7 +10,7 @@ use std::{
 use sip_control::{
     b2bua::B2bua,
     dialog::Dialog,
-    digest::{Credentials, Password},
+    digest::Password,
     flow::Flow,
     message::{HeaderName, Method, Request, Response, Status},
     message_auth::Key,
@@ -20,29 +20,33 @@ use sip_control::{
     transaction::{ClientId, Inbound},
 };
 
-use crate::{CommandError, Outcome, Output, Ticket, handover::Manager};
+use crate::{
+    handover::PendingRequest,
+    model::{CommandError, Link, Outcome, Output, Ticket},
+};
 
 const EXPIRY: Duration = Duration::from_secs(600);
-/// After a failure, and after a home network has said that it lacks the service.
-const RETRY: [Duration; 2] = [Duration::from_secs(10), Duration::from_secs(1800)];
+/// The wait after a failure.
+const RETRY_INTERVAL: Duration = Duration::from_secs(10);
+/// The wait after the home network has said that it lacks the service.
+const UNSUPPORTED_RETRY_INTERVAL: Duration = Duration::from_secs(1800);
 /// For a NOTIFY's response, or for the target that follows it. The signal is fading meanwhile.
-const PATIENCE: Duration = Duration::from_secs(6);
+const RESPONSE_TIMEOUT: Duration = Duration::from_secs(6);
 
-/// What a device needs for IEEE 802.21.
+/// What a device needs in order to speak IEEE 802.21 with its home network.
 #[derive(Clone)]
-pub struct Membership {
+pub struct MihCredentials {
     pub node: String,
     pub server: SocketAddr,
     pub key: Key,
 }
 
-struct Open {
-    id: ClientId,
+/// The one request that is open.
+struct Pending {
+    request: PendingRequest,
     /// `None` for a SUBSCRIBE.
     notice: Option<Notice>,
     ticket: Option<Ticket>,
-    flow: Flow,
-    attempts: u8,
     deadline: Time,
 }
 
@@ -50,13 +54,25 @@ struct Open {
 pub struct Subscription {
     password: Option<Password>,
     dialog: Option<Dialog>,
-    pub membership: Option<Membership>,
+    credentials: Option<MihCredentials>,
     /// `None` while the service is not wanted, or a SUBSCRIBE is out.
     renew_at: Option<Time>,
-    /// As the home network last heard it.
-    address: Option<IpAddr>,
-    open: Option<Open>,
-    pub outputs: VecDeque<Output>,
+    /// The device's address as the home network last heard it.
+    reported_address: Option<IpAddr>,
+    pending: Option<Pending>,
+    outputs: VecDeque<Output>,
+}
+
+/// The NOTIFY for `notice`, or with none a SUBSCRIBE.
+fn next_request(dialog: &mut Dialog, notice: Option<&Notice>, flow: &Flow) -> Request {
+    let request = match notice {
+        Some(notice) => notice.attach_to(dialog.request(Method::notify())),
+        None => dialog
+            .request(Method::subscribe())
+            .with(HeaderName::Event, mobility::EVENT)
+            .with(HeaderName::Expires, EXPIRY.as_secs()),
+    };
+    request.with(HeaderName::Contact, NameAddr::from(flow.contact_uri(dialog.local.uri.user())))
 }
 
 impl Subscription {
@@ -70,43 +86,54 @@ impl Subscription {
         self.password = Some(password);
     }
 
-    /// One that has passed waits for the device to be registered.
-    pub fn poll_timeout(&self, is_ready: bool) -> Option<Time> {
+    /// `None` until the home network has said that it is ready.
+    pub fn credentials(&self) -> Option<&MihCredentials> {
+        self.credentials.as_ref()
+    }
+
+    pub fn poll_output(&mut self) -> Option<Output> {
+        self.outputs.pop_front()
+    }
+
+    /// A renewal that is due waits until the device has a stable link.
+    pub fn poll_timeout(&self, has_stable_link: bool) -> Option<Time> {
         earliest([
-            self.open.as_ref().map(|open| open.deadline),
-            self.renew_at.filter(|_| is_ready && self.open.is_none()),
+            self.pending.as_ref().map(|pending| pending.deadline),
+            self.renew_at.filter(|_| has_stable_link && self.pending.is_none()),
         ])
     }
 
-    pub fn advance(&mut self, now: Time, b2bua: &mut B2bua, manager: &mut Manager) {
-        if let Some(open) = self.open.take_if(|open| open.deadline <= now) {
-            b2bua.abandon(open.id);
-            self.fail(now, open, &Response::new(Status::REQUEST_TIMEOUT));
-        }
-        let Some(link) =
-            manager.current().filter(|_| manager.is_at_rest() && self.open.is_none()).cloned()
-        else {
-            return;
-        };
-        if self.renew_at.take_if(|at| *at <= now).is_some() {
-            self.dialog.get_or_insert_with(|| manager.dialog_with_service(&link.flow()));
-            self.send(now, b2bua, None, None, link.flow(), 0);
-        } else if self.membership.is_some()
-            && self.address.replace(link.access.address) != Some(link.access.address)
-        {
-            self.send(
-                now,
-                b2bua,
-                Some(Notice::Stable { address: link.access.address }),
-                None,
-                link.flow(),
-                0,
-            );
+    pub fn handle_timeout(&mut self, now: Time, b2bua: &mut B2bua) {
+        if let Some(pending) = self.pending.take_if(|pending| pending.deadline <= now) {
+            pending.request.abandon(b2bua);
+            self.fail(now, &pending, &Response::new(Status::REQUEST_TIMEOUT));
         }
     }
 
-    /// The outcome of `Moving` is the home network's own notice.
-    pub fn tell(
+    /// On a stable link: renews the subscription when that is due, and reports a new address.
+    pub fn maintain(
+        &mut self,
+        now: Time,
+        b2bua: &mut B2bua,
+        link: &Link,
+        new_dialog: impl FnOnce() -> Dialog,
+    ) {
+        if self.pending.is_some() {
+            return;
+        }
+        let address = link.access.address;
+        if self.renew_at.take_if(|at| *at <= now).is_some() {
+            self.dialog.get_or_insert_with(new_dialog);
+            self.send(now, b2bua, None, None, link.flow());
+        } else if self.credentials.is_some() && self.reported_address != Some(address) {
+            self.reported_address = Some(address);
+            self.send(now, b2bua, Some(Notice::Stable { address }), None, link.flow());
+        }
+    }
+
+    /// Sends a NOTIFY in place of any open request. The outcome of `Moving` is the home network's
+    /// own notice.
+    pub fn notify(
         &mut self,
         now: Time,
         b2bua: &mut B2bua,
@@ -114,54 +141,16 @@ impl Subscription {
         notice: Notice,
         flow: Flow,
     ) -> Result<(), CommandError> {
-        self.membership
-            .as_ref()
-            .ok_or_else(|| CommandError::NotPrepared("there is no subscription".to_owned()))?;
-        if let Some(earlier) = self.open.take() {
-            b2bua.abandon(earlier.id);
-            self.renew_at.get_or_insert(now + RETRY[0]);
-            self.outputs
-                .extend(earlier.ticket.map(|ticket| Output::Done(ticket, Err(CommandError::Busy))));
+        if self.credentials.is_none() {
+            return Err(CommandError::NotPrepared("there is no subscription".to_owned()));
         }
-        self.send(now, b2bua, Some(notice), Some(ticket), flow, 0);
+        if let Some(earlier) = self.pending.take() {
+            earlier.request.abandon(b2bua);
+            self.renew_at.get_or_insert(now + RETRY_INTERVAL);
+            self.finish(&earlier, Err(CommandError::Busy));
+        }
+        self.send(now, b2bua, Some(notice), Some(ticket), flow);
         Ok(())
-    }
-
-    fn send(
-        &mut self,
-        now: Time,
-        b2bua: &mut B2bua,
-        notice: Option<Notice>,
-        ticket: Option<Ticket>,
-        flow: Flow,
-        attempts: u8,
-    ) {
-        let Some(dialog) = &mut self.dialog else { return };
-        let request = match &notice {
-            Some(notice) => notice.attach_to(dialog.request(Method::notify())),
-            None => (dialog.request(Method::subscribe()).with(HeaderName::Event, mobility::EVENT))
-                .with(HeaderName::Expires, EXPIRY.as_secs()),
-        };
-        let request = request
-            .with(HeaderName::Contact, NameAddr::from(flow.contact_uri(dialog.local.uri.user())));
-        let id = b2bua.request(now, request, flow.clone());
-        self.open = Some(Open { id, notice, ticket, flow, attempts, deadline: now + PATIENCE });
-    }
-
-    fn fail(&mut self, now: Time, open: Open, response: &Response) {
-        let error = CommandError::NotPrepared(response.describe());
-        self.outputs.extend(open.ticket.map(|ticket| Output::Done(ticket, Err(error))));
-        if open.notice.is_none()
-            || matches!(response.status, Status::DOES_NOT_EXIST | Status::REQUEST_TIMEOUT)
-        {
-            let was_running = self.membership.take().is_some();
-            let is_lacking =
-                matches!(response.status, Status::BAD_EVENT | Status::METHOD_NOT_ALLOWED);
-            self.dialog = None;
-            self.address = None;
-            self.renew_at =
-                Some(if was_running { now } else { now + RETRY[usize::from(is_lacking)] });
-        }
     }
 
     pub fn handle_response(
@@ -171,24 +160,28 @@ impl Subscription {
         id: ClientId,
         response: &Response,
     ) {
-        let Some(open) = self.open.take_if(|open| open.id == id) else { return };
-        if open.attempts < Credentials::MAX_ATTEMPTS && b2bua.learn_challenge(response) {
-            return self.send(now, b2bua, open.notice, open.ticket, open.flow, open.attempts + 1);
+        let Some(mut pending) = self.pending.take_if(|pending| pending.request.has_id(id)) else {
+            return;
+        };
+        if pending.request.learn_challenge(b2bua, response) {
+            let Some(dialog) = &mut self.dialog else { return };
+            let request = next_request(dialog, pending.notice.as_ref(), pending.request.flow());
+            pending.request.retry(now, b2bua, request);
+            self.pending = Some(Pending { deadline: now + RESPONSE_TIMEOUT, ..pending });
+            return;
         }
-        match (&open.notice, &mut self.dialog) {
-            _ if !response.status.is_success() => self.fail(now, open, response),
+        match (&pending.notice, &mut self.dialog) {
+            _ if !response.status.is_success() => self.fail(now, &pending, response),
             (None, Some(dialog)) => {
                 if dialog.remote.tag().is_none() {
                     dialog.establish_by(&response.headers);
                 }
                 let granted =
                     response.headers.first(HeaderName::Expires).map_or(EXPIRY, Duration::from_secs);
-                self.renew_at = Some(now + (granted.min(EXPIRY) / 2).max(RETRY[0]));
+                self.renew_at = Some(now + (granted.min(EXPIRY) / 2).max(RETRY_INTERVAL));
             }
-            (Some(Notice::Moving { .. }), _) => self.open = Some(open),
-            _ => self
-                .outputs
-                .extend(open.ticket.map(|ticket| Output::Done(ticket, Ok(Outcome::Done)))),
+            (Some(Notice::Moving { .. }), _) => self.pending = Some(pending),
+            _ => self.finish(&pending, Ok(Outcome::Done)),
         }
     }
 
@@ -199,24 +192,75 @@ impl Subscription {
         }
         match Notice::of(&notify.message) {
             Ok(Notice::Ready { node, server, nonce, uses_password }) => {
-                let key = mobility::subscription_key(
-                    self.password.as_ref().filter(|_| uses_password),
-                    &nonce,
-                );
-                self.membership = Some(Membership { node, server, key });
+                let password = self.password.as_ref().filter(|_| uses_password);
+                let key = mobility::subscription_key(password, &nonce);
+                self.credentials = Some(MihCredentials { node, server, key });
             }
             Ok(notice @ (Notice::Target { .. } | Notice::Refused { .. })) => {
-                let asked =
-                    self.open.take_if(|open| matches!(open.notice, Some(Notice::Moving { .. })));
-                self.outputs.extend(
-                    asked
-                        .and_then(|open| open.ticket)
-                        .map(|ticket| Output::Done(ticket, Ok(Outcome::Told(notice)))),
-                );
+                let has_asked = |it: &mut Pending| matches!(it.notice, Some(Notice::Moving { .. }));
+                if let Some(pending) = self.pending.take_if(has_asked) {
+                    self.finish(&pending, Ok(Outcome::Told(notice)));
+                }
             }
             Ok(_) => {}
             Err(refusal) => return refusal,
         }
         Response::new(Status::OK)
+    }
+
+    fn send(
+        &mut self,
+        now: Time,
+        b2bua: &mut B2bua,
+        notice: Option<Notice>,
+        ticket: Option<Ticket>,
+        flow: Flow,
+    ) {
+        let Some(dialog) = &mut self.dialog else { return };
+        let request = next_request(dialog, notice.as_ref(), &flow);
+        let request = PendingRequest::send(now, b2bua, request, flow);
+        self.pending = Some(Pending { request, notice, ticket, deadline: now + RESPONSE_TIMEOUT });
+    }
+
+    fn finish(&mut self, ended: &Pending, result: Result<Outcome, CommandError>) {
+        self.outputs.extend(ended.ticket.map(|ticket| Output::Done(ticket, result)));
+    }
+
+    fn fail(&mut self, now: Time, ended: &Pending, response: &Response) {
+        self.finish(ended, Err(CommandError::NotPrepared(response.describe())));
+        let is_gone = matches!(response.status, Status::DOES_NOT_EXIST | Status::REQUEST_TIMEOUT);
+        if ended.notice.is_some() && !is_gone {
+            return;
+        }
+        let wait = match response.status {
+            _ if self.credentials.is_some() => Duration::ZERO,
+            Status::BAD_EVENT | Status::METHOD_NOT_ALLOWED => UNSUPPORTED_RETRY_INTERVAL,
+            _ => RETRY_INTERVAL,
+        };
+        self.credentials = None;
+        self.dialog = None;
+        self.reported_address = None;
+        self.renew_at = Some(now + wait);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::{answer, at, b2bua, dialog, wlan};
+
+    #[test]
+    fn the_next_subscribe_depends_on_the_response_and_waits_for_a_stable_link() {
+        let cases = [(Status::OK, 300), (Status::SERVER_ERROR, 10), (Status::BAD_EVENT, 1800)];
+        for (status, seconds) in cases {
+            let b2bua = &mut b2bua();
+            let mut subscription = Subscription::default();
+            subscription.start(at(0), None);
+            subscription.maintain(at(0), b2bua, &wlan(), dialog);
+            let sent = answer(b2bua, Response::new(status));
+            subscription.handle_response(at(0), b2bua, sent.id, &sent.response);
+            assert_eq!(subscription.poll_timeout(true), Some(at(seconds)));
+            assert_eq!(subscription.poll_timeout(false), None);
+        }
     }
 }

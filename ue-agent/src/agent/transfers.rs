@@ -3,9 +3,8 @@
 use std::{collections::VecDeque, time::Duration};
 
 use sip_control::{
-    b2bua::{B2bua, CallKey, PROGRESS_TYPE, Side},
+    b2bua::{B2bua, PROGRESS_TYPE, Side},
     dialog::{Dialog, DialogId},
-    digest::Credentials,
     flow::Flow,
     message::{HeaderName, Message, Method, Request, Response, Status},
     syntax::{NameAddr, Uri},
@@ -13,87 +12,83 @@ use sip_control::{
     transaction::{ClientId, Inbound},
 };
 
-use crate::{CommandError, Outcome, Output, Ticket};
+use crate::{
+    handover::PendingRequest,
+    model::{CommandError, Outcome, Output, Ticket, Which},
+};
 
-/// Longer than the AS lets a device ring.
-const PATIENCE: Duration = Duration::from_secs(35);
-const MAX_OPEN: usize = 64;
+/// For the final NOTIFY of a push. It is longer than the AS lets a device ring.
+const PUSH_TIMEOUT: Duration = Duration::from_secs(35);
+/// Most pushes and pulls that are under way.
+const MAX_TRANSFERS: usize = 64;
 
-/// One of the device's calls.
-#[derive(Clone, Debug)]
-pub enum Which {
-    Latest,
-    Call(CallKey),
-    /// As this device knows it.
-    Dialog(DialogId),
-}
-
-pub struct Push {
-    pub ticket: Ticket,
-    /// The one that the REFER starts.
+/// What the REFER of a push is made from.
+pub struct Refer {
+    /// The dialog that the REFER starts.
     pub dialog: Dialog,
     pub flow: Flow,
     pub call: DialogId,
     pub to: Uri,
 }
 
-struct OpenPush {
-    push: Push,
-    refer: ClientId,
-    attempts: u8,
+struct Push {
+    ticket: Ticket,
+    refer: Refer,
+    request: PendingRequest,
     deadline: Time,
+}
+
+struct Pull {
+    ticket: Ticket,
+    invite: ClientId,
 }
 
 #[derive(Default)]
 pub struct Transfers {
-    pushes: Vec<OpenPush>,
-    pub pulls: Vec<(ClientId, Ticket)>,
-    pub outputs: VecDeque<Output>,
+    pushes: Vec<Push>,
+    pulls: Vec<Pull>,
+    outputs: VecDeque<Output>,
 }
 
-impl Which {
-    pub(crate) fn dialog(self, b2bua: &B2bua) -> Result<DialogId, CommandError> {
-        let mut calls = b2bua.keys().filter_map(|key| b2bua.party(key, Side::B));
-        let found = match self {
-            Self::Latest => calls.max_by_key(|party| party.started),
-            Self::Call(key) => calls.find(|party| party.call == key),
-            Self::Dialog(dialog) => calls.find(|party| party.dialog == dialog),
-        };
-        found.map(|party| party.dialog).ok_or(CommandError::NoCall)
-    }
+/// The dialog that a call has with the network.
+pub fn dialog_of(call: Which, b2bua: &B2bua) -> Result<DialogId, CommandError> {
+    let mut calls = b2bua.keys().filter_map(|key| b2bua.party(key, Side::B));
+    let found = match call {
+        Which::Latest => calls.max_by_key(|party| party.started),
+        Which::Call(key) => calls.find(|party| party.call == key),
+        Which::Dialog(dialog) => calls.find(|party| party.dialog == dialog),
+    };
+    found.map(|party| party.dialog).ok_or(CommandError::NoCall)
 }
 
-impl Push {
-    fn refer(&mut self, now: Time, b2bua: &mut B2bua) -> ClientId {
+impl Refer {
+    fn next_request(&mut self) -> Request {
         let user = self.dialog.local.uri.clone();
-        let refer = (self.dialog.request(Method::refer()))
+        self.dialog
+            .request(Method::refer())
             .with(HeaderName::Contact, NameAddr::from(self.flow.contact_uri(user.user())))
             .with(HeaderName::ReferTo, NameAddr::from(self.to.clone()))
             .with(HeaderName::ReferredBy, NameAddr::from(user))
             .with(HeaderName::TargetDialog, self.call.as_target())
-            .with(HeaderName::Require, "tdialog");
-        b2bua.request(now, refer, self.flow.clone())
+            .with(HeaderName::Require, "tdialog")
     }
 }
 
 impl Transfers {
+    /// Call it before a push or a pull is started.
     pub fn check_room(&self) -> Result<(), CommandError> {
-        (self.pushes.len() + self.pulls.len() < MAX_OPEN)
-            .then_some(())
-            .ok_or(CommandError::TooManySessions)
+        let has_room = self.pushes.len() + self.pulls.len() < MAX_TRANSFERS;
+        if has_room { Ok(()) } else { Err(CommandError::TooManySessions) }
     }
 
-    pub fn push(&mut self, now: Time, b2bua: &mut B2bua, mut push: Push) {
-        let refer = push.refer(now, b2bua);
-        self.pushes.push(OpenPush { push, refer, attempts: 0, deadline: now + PATIENCE });
+    pub fn push(&mut self, now: Time, b2bua: &mut B2bua, ticket: Ticket, mut refer: Refer) {
+        let request = PendingRequest::send(now, b2bua, refer.next_request(), refer.flow.clone());
+        self.pushes.push(Push { ticket, refer, request, deadline: now + PUSH_TIMEOUT });
     }
 
-    fn finish(&mut self, ticket: Ticket, response: &Response) {
-        let outcome = response.status.is_success().then_some(Outcome::Done);
-        self.outputs.push_back(Output::Done(
-            ticket,
-            outcome.ok_or_else(|| CommandError::Stays(response.describe())),
-        ));
+    /// Waits for the response to the INVITE with which the B2BUA pulls a call.
+    pub fn await_pull(&mut self, ticket: Ticket, invite: ClientId) {
+        self.pulls.push(Pull { ticket, invite });
     }
 
     pub fn handle_response(
@@ -103,49 +98,79 @@ impl Transfers {
         id: ClientId,
         response: &Response,
     ) {
-        if let Some(at) = self.pulls.iter().position(|(own, _)| *own == id) {
-            let (_, ticket) = self.pulls.remove(at);
-            return self.finish(ticket, response);
+        if let Some(at) = self.pulls.iter().position(|pull| pull.invite == id) {
+            let pull = self.pulls.remove(at);
+            return self.finish(pull.ticket, response);
         }
-        let Some(at) =
-            self.pushes.iter().position(|open| open.refer == id && !response.status.is_success())
-        else {
-            return;
-        };
-        let open = &mut self.pushes[at];
-        if open.attempts < Credentials::MAX_ATTEMPTS && b2bua.learn_challenge(response) {
-            open.refer = open.push.refer(now, b2bua);
-            open.attempts = open.attempts + 1;
+        // An accepted REFER goes on until its final NOTIFY.
+        let is_refused = |push: &Push| push.request.has_id(id) && !response.status.is_success();
+        let Some(at) = self.pushes.iter().position(is_refused) else { return };
+        let push = &mut self.pushes[at];
+        if push.request.learn_challenge(b2bua, response) {
+            push.request.retry(now, b2bua, push.refer.next_request());
         } else {
-            let ticket = self.pushes.remove(at).push.ticket;
-            self.finish(ticket, response);
+            let push = self.pushes.remove(at);
+            self.finish(push.ticket, response);
         }
     }
 
     /// Returns the response to a NOTIFY that is in no call.
     pub fn handle_notify(&mut self, notify: &Inbound<Request>) -> Response {
-        let Some(at) =
-            self.pushes.iter().position(|open| open.push.dialog.call_id == notify.envelope.call_id)
-        else {
+        let is_meant = |push: &Push| push.refer.dialog.call_id == notify.envelope.call_id;
+        let Some(at) = self.pushes.iter().position(is_meant) else {
             return Response::new(Status::DOES_NOT_EXIST);
         };
         if notify.message.headers.has_content_type(PROGRESS_TYPE)
             && let Ok(Message::Response(progress)) = Message::parse(notify.message.body.clone())
             && progress.status.is_final()
         {
-            let ticket = self.pushes.remove(at).push.ticket;
-            self.finish(ticket, &progress);
+            let push = self.pushes.remove(at);
+            self.finish(push.ticket, &progress);
         }
         Response::new(Status::OK)
     }
 
+    pub fn poll_output(&mut self) -> Option<Output> {
+        self.outputs.pop_front()
+    }
+
     pub fn poll_timeout(&self) -> Option<Time> {
-        self.pushes.iter().map(|open| open.deadline).min()
+        self.pushes.iter().map(|push| push.deadline).min()
     }
 
     pub fn handle_timeout(&mut self, now: Time) {
-        for open in self.pushes.extract_if(.., |open| open.deadline <= now) {
-            self.outputs.push_back(Output::Done(open.push.ticket, Err(CommandError::NoOutcome)));
+        for push in self.pushes.extract_if(.., |push| push.deadline <= now) {
+            self.outputs.push_back(Output::Done(push.ticket, Err(CommandError::NoOutcome)));
         }
+    }
+
+    fn finish(&mut self, ticket: Ticket, response: &Response) {
+        let result = if response.status.is_success() {
+            Ok(Outcome::Done)
+        } else {
+            Err(CommandError::Stays(response.describe()))
+        };
+        self.outputs.push_back(Output::Done(ticket, result));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::{answer, at, b2bua, dialog, wlan};
+
+    #[test]
+    fn an_accepted_push_without_a_final_notify_times_out() {
+        let b2bua = &mut b2bua();
+        let mut transfers = Transfers::default();
+        let to = "sip:alice@example.org;gr=tv".parse().unwrap();
+        let refer = Refer { dialog: dialog(), flow: wlan().flow(), call: dialog().id(), to };
+        transfers.push(at(0), b2bua, Ticket(1), refer);
+        let sent = answer(b2bua, Response::new(Status::ACCEPTED));
+        transfers.handle_response(at(0), b2bua, sent.id, &sent.response);
+        assert!(transfers.poll_output().is_none());
+        transfers.handle_timeout(transfers.poll_timeout().unwrap());
+        let output = transfers.poll_output();
+        assert!(matches!(output, Some(Output::Done(Ticket(1), Err(CommandError::NoOutcome)))));
     }
 }

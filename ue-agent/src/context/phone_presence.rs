@@ -1,25 +1,15 @@
 //! Whether anything on this device would take a call. A phone that is killed leaves its
 //! registration behind.
 
-use std::{fs, net::IpAddr};
+use std::{fs, time::Duration};
 
-use sip_control::{
-    flow::{Peer, Transport},
-    media::Protocol,
-};
+use sip_control::flow::{Peer, Transport};
+use tokio::time::sleep;
 
-use crate::Agent;
+use crate::agent::Callee;
 
-/// What an incoming call would be given to.
-#[derive(Clone, Debug, Default, PartialEq)]
-pub(crate) enum Callee {
-    #[default]
-    Nobody,
-    /// A phone on this device, which sends from or listens on one of these.
-    LocalPhone(Vec<Peer>),
-    /// A program, or a phone on another host. It is taken to be there.
-    Other,
-}
+/// How often it looks whether the phone's port is still open.
+const POLL_INTERVAL: Duration = Duration::from_secs(2);
 
 /// Whether a table such as /proc/net/udp has a socket on this port that a process still holds.
 fn has_socket(table: &str, port: u16) -> bool {
@@ -42,27 +32,20 @@ fn is_open(peer: &Peer) -> bool {
     check("").unwrap_or(true) || check("6").unwrap_or(false)
 }
 
-impl Callee {
-    pub fn of(agent: &Agent) -> Self {
-        if agent.programs.accepted.iter().any(|service| service.protocol == Protocol::Udp) {
-            return Self::Other;
-        }
-        let Some((contact, flow)) = agent.phone() else { return Self::Nobody };
-        let is_local =
-            |address: IpAddr| address == agent.config.internal_address || address.is_loopback();
-        if !flow.peer.host.ip().is_some_and(is_local) {
-            return Self::Other;
-        }
-        // Once its connection has closed, a phone is called at its contact.
-        let listening = Peer::of(&contact).filter(|_| flow.peer.transport != Transport::Udp);
-        Self::LocalPhone(std::iter::once(flow.peer).chain(listening).collect())
+pub fn is_present(callee: &Callee) -> bool {
+    match callee {
+        Callee::Nobody => false,
+        Callee::LocalPhone(places) => places.iter().any(is_open),
+        Callee::Other => true,
     }
+}
 
-    pub fn is_there(&self) -> bool {
-        match self {
-            Self::Nobody => false,
-            Self::LocalPhone(places) => places.iter().any(is_open),
-            Self::Other => true,
-        }
+/// Returns when a phone has started or ended without a word to the agent.
+pub async fn changed(callee: &Callee, was_present: bool) {
+    if !matches!(callee, Callee::LocalPhone(_)) {
+        return std::future::pending().await;
+    }
+    while is_present(callee) == was_present {
+        sleep(POLL_INTERVAL).await;
     }
 }

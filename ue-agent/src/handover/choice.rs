@@ -1,147 +1,119 @@
 //! Which of the usable links to be on.
 
-use std::{net::SocketAddr, time::Duration};
+use super::links::{Changes, Links};
+use crate::model::Link;
 
-use serde::{Deserialize, Serialize};
-use sip_control::{
-    flow::{Flow, Peer},
-    media::Access,
-    time::Time,
-};
-
-use crate::CommandError;
-
-/// How long a link that failed is passed over.
-const REST: Duration = Duration::from_secs(30);
-
-/// A way to a proxy that exists now. An interface has one for each proxy address that it can reach.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Link {
-    pub name: String,
-    pub access: Access,
-    /// Where the agent listens for SIP on it.
-    pub sip: SocketAddr,
-    pub proxy: Peer,
-}
-
-impl Link {
-    pub(crate) fn flow(&self) -> Flow {
-        Flow { local: self.sip, peer: self.proxy.clone() }
-    }
-
-    pub(super) fn no_answer(&self) -> CommandError {
-        CommandError::NoAnswer { interface: self.name.clone(), proxy: self.proxy.to_string() }
-    }
-}
-
+/// The interface that has been asked for, which overrides the order of preference.
+#[derive(Default)]
 pub struct Choice {
-    /// Both in order of preference.
-    pub interfaces: Vec<String>,
-    pub links: Vec<Link>,
-    /// It overrides the order of preference.
-    pub chosen: Option<String>,
-    /// What `chosen` was before a choice that has not worked yet.
-    chosen_before: Option<String>,
-    resting: Vec<(Link, Time)>,
-    has_been_up: bool,
+    requested: Option<String>,
+    /// What had been asked for before a request that has not worked yet.
+    previous: Option<String>,
 }
 
 impl Choice {
-    pub fn new(interfaces: Vec<String>) -> Self {
-        Self {
-            interfaces,
-            links: Vec::new(),
-            chosen: None,
-            chosen_before: None,
-            resting: Vec::new(),
-            has_been_up: false,
-        }
+    pub fn requested(&self) -> Option<&str> {
+        self.requested.as_deref()
     }
 
-    pub fn rank(&self, interface: &str) -> Option<usize> {
-        self.interfaces.iter().position(|known| known == interface)
+    /// Asks for an interface on trial, until [`Self::confirm`] or [`Self::revert`].
+    pub fn request(&mut self, interface: String) {
+        self.previous = self.requested.replace(interface);
     }
 
-    pub fn can_use(&self, interface: &str) -> bool {
-        self.links.iter().any(|link| link.name == interface)
+    /// Asks for an interface, and leaves what [`Self::revert`] returns to as it is.
+    pub fn impose(&mut self, interface: Option<String>) {
+        self.requested = interface;
     }
 
-    /// Returns whether there is a new one among them.
-    pub fn set_links(&mut self, links: Vec<Link>) -> bool {
-        if links.is_empty() && !self.has_been_up {
-            return false;
-        }
-        let best_new =
-            links.iter().find(|link| !self.links.contains(link)).map(|link| self.rank(&link.name));
-        // After a restart all links are new, and none is news.
-        let has_been_up = std::mem::replace(&mut self.has_been_up, true);
-        if has_been_up
-            && best_new
-                .zip(self.chosen.as_ref())
-                .is_some_and(|(new, chosen)| new < self.rank(chosen))
-        {
-            self.chosen = None;
-        }
-        self.resting.retain(|(link, _)| links.contains(link));
-        self.links = links;
-        best_new.is_some()
-    }
-
-    pub fn choose(&mut self, interface: String) {
-        if !self.has_rested_link(&interface) {
-            self.resting.retain(|(link, _)| link.name != interface);
-        }
-        self.chosen_before = self.chosen.replace(interface);
-    }
-
-    /// The calls have arrived where the last choice sent them.
+    /// The calls have arrived where the last request sent them.
     pub fn confirm(&mut self) {
-        self.chosen_before = None;
+        self.previous = None;
     }
 
-    /// Returns whether the link's interface has another one to try.
-    pub fn rest(&mut self, now: Time, link: &Link) -> bool {
-        self.resting.retain(|(known, _)| known != link);
-        self.resting.push((link.clone(), now + REST));
-        let has_another = self.has_rested_link(&link.name);
-        if !has_another {
-            self.chosen = self.chosen_before.take().filter(|before| self.has_rested_link(before));
+    /// An interface has failed, so the earlier request holds again if it can still be met.
+    pub fn revert(&mut self, links: &Links) {
+        self.requested = self.previous.take().filter(|previous| links.is_healthy(previous));
+    }
+
+    /// A request ends when the link in use on its interface goes.
+    pub fn note_loss(&mut self, lost: &Link) {
+        self.requested.take_if(|requested| *requested == lost.name);
+    }
+
+    /// A request ends when a more preferred link appears. After a restart every link is new, so
+    /// the first ones do not count.
+    pub fn note_changes(&mut self, changes: &Changes, links: &Links) {
+        if let Some(new) = changes.best_new.as_ref().filter(|_| !changes.is_first) {
+            self.requested.take_if(|requested| links.rank(new) < links.rank(requested));
         }
-        has_another
     }
 
-    /// The other links that are worth a try.
-    pub fn alternatives(&self, to: &Link) -> impl Iterator<Item = &Link> {
-        self.links.iter().filter(move |link| *link != to && !self.is_resting(link))
+    /// The best link: one of the requested interface, then one that has not failed or else failed
+    /// longest ago, then the most preferred. Among those of one interface, `current` stays.
+    pub fn select<'a>(&self, links: &'a Links, current: Option<&Link>) -> Option<&'a Link> {
+        links.all().iter().min_by_key(|link| {
+            let is_requested = self.requested() == Some(&link.name);
+            let is_current = current == Some(link);
+            (!is_requested, links.back_off_end(link), links.rank(&link.name), !is_current)
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::{Rng, SeedableRng, rngs::StdRng};
+
+    use super::*;
+    use crate::{
+        handover::links::tests::links_of,
+        testing::{at, cell, wlan, wlan_backup},
+    };
+
+    #[test]
+    fn a_restored_request_outlives_the_first_links_but_not_a_better_one_that_appears() {
+        let mut links = links_of(&[]);
+        let mut choice = Choice::default();
+        choice.impose(Some("cell0".to_owned()));
+        for usable in [vec![wlan(), cell()], vec![cell()]] {
+            choice.note_changes(&links.replace(usable), &links);
+            assert_eq!(choice.select(&links, None), Some(&cell()));
+        }
+        choice.note_changes(&links.replace(vec![wlan(), cell()]), &links);
+        assert_eq!(choice.select(&links, None), Some(&wlan()));
     }
 
-    pub fn is_resting(&self, link: &Link) -> bool {
-        self.rests_until(link).is_some()
+    #[test]
+    fn a_request_that_fails_gives_way_to_the_one_before() {
+        let links = links_of(&[wlan(), cell()]);
+        let mut choice = Choice::default();
+        choice.request("cell0".to_owned());
+        choice.confirm();
+        choice.request("wlan0".to_owned());
+        choice.revert(&links);
+        assert_eq!(choice.requested(), Some("cell0"));
     }
 
-    fn rests_until(&self, link: &Link) -> Option<Time> {
-        self.resting.iter().find(|(known, _)| known == link).map(|(_, until)| *until)
-    }
-
-    fn has_rested_link(&self, interface: &str) -> bool {
-        self.links.iter().any(|link| link.name == interface && !self.is_resting(link))
-    }
-
-    /// The first link that is not resting, or else the one tried longest ago. On one interface,
-    /// `current` stays.
-    pub fn select(&self, current: Option<&Link>) -> Option<Link> {
-        let order = |link: &&Link| {
-            let is_chosen = Some(&link.name) == self.chosen.as_ref();
-            (!is_chosen, self.rests_until(link), self.rank(&link.name), Some(*link) != current)
-        };
-        self.links.iter().min_by_key(order).cloned()
-    }
-
-    pub fn poll_timeout(&self) -> Option<Time> {
-        self.resting.iter().map(|(_, until)| *until).min()
-    }
-
-    pub fn handle_timeout(&mut self, now: Time) {
-        self.resting.retain(|(_, until)| *until > now);
+    #[test]
+    fn the_selection_is_stable_and_avoids_failed_links() {
+        let all = [wlan(), wlan_backup(), cell()];
+        let mut rng = StdRng::seed_from_u64(1);
+        let mut links = links_of(&all);
+        let choice = Choice::default();
+        let mut current = None;
+        for step in 0..1000 {
+            links.handle_timeout(at(step * 7));
+            if rng.random() {
+                links.replace(all.iter().filter(|_| rng.random_bool(0.8)).cloned().collect());
+            } else {
+                links.note_failure(at(step * 7), &all[rng.random_range(0..all.len())]);
+            }
+            current = choice.select(&links, current.as_ref()).cloned();
+            assert_eq!(current.is_none(), links.all().is_empty());
+            assert_eq!(choice.select(&links, current.as_ref()), current.as_ref());
+            if let Some(link) = &current {
+                assert!(!links.has_failed(link) || !links.has_alternative(link), "step {step}");
+            }
+        }
     }
 }

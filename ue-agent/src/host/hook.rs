@@ -4,7 +4,7 @@ use std::{path::Path, process::Stdio, time::Duration};
 
 use tokio::{io::AsyncReadExt, process::Command};
 
-const PATIENCE: Duration = Duration::from_secs(20);
+const HOOK_TIMEOUT: Duration = Duration::from_secs(20);
 const MAX_OUTPUT_LEN: u64 = 65_536;
 
 async fn finish(program: &Path, arguments: &[&str], output: Stdio) -> Result<String, String> {
@@ -20,11 +20,11 @@ async fn finish(program: &Path, arguments: &[&str], output: Stdio) -> Result<Str
         }
         child.wait().await.map(|status| (status, printed))
     };
-    match tokio::time::timeout(PATIENCE, work).await {
+    match tokio::time::timeout(HOOK_TIMEOUT, work).await {
         Ok(Ok((status, printed))) if status.success() => Ok(printed),
         Ok(Ok((status, _))) => Err(format!("{}: {status}", program.display())),
         Ok(Err(error)) => Err(format!("{}: {error}", program.display())),
-        Err(_) => Err(format!("{} took longer than {PATIENCE:?}", program.display())),
+        Err(_) => Err(format!("{} took longer than {HOOK_TIMEOUT:?}", program.display())),
     }
 }
 

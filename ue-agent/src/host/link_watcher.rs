@@ -21,9 +21,16 @@ use super::{
     proxies::Resolved,
     reverse_path::{ReversePath, ReversePaths},
 };
-use crate::{Config, Link, roaming::Assignment};
+use crate::model::{Config, Link};
 
 const MAX_FORMER_PROXIES: usize = 64;
+
+/// The address that the roaming interface must use among those that it has, and maybe its proxy.
+#[derive(Clone, Copy)]
+pub struct Assignment {
+    pub address: IpAddr,
+    pub proxy: Option<SocketAddr>,
+}
 
 /// An address of an interface. A socket is bound to the index, and connections are made by the
 /// name.
@@ -41,7 +48,7 @@ struct Reachable<'a> {
     proxy: Peer,
 }
 
-pub struct Links {
+pub struct LinkWatcher {
     /// In order of preference.
     interfaces: Vec<String>,
     transport: Transport,
@@ -58,7 +65,7 @@ pub struct Links {
     /// instead.
     used_proxies: Vec<Peer>,
     /// The interface that roams, and what it has been given.
-    pub radio: Option<(String, watch::Receiver<Assignment>)>,
+    radio: Option<(String, watch::Receiver<Option<Assignment>>)>,
 }
 
 /// The other interfaces on the subnet of `address`, which answer ARP for it too.
@@ -77,7 +84,7 @@ fn siblings<'a>(network: &'a Network, link: &host::Link, address: IpAddr) -> Vec
         .collect()
 }
 
-impl Links {
+impl LinkWatcher {
     /// Call it before the process gives up its capabilities.
     pub fn open(config: &Config, transport: Transport, sip_port: u16) -> io::Result<Self> {
         Ok(Self {
@@ -140,6 +147,14 @@ impl Links {
         (usable, failure)
     }
 
+    /// Names the interface that roams. What is sent to the returned channel counts from the next
+    /// [`Self::update`] on.
+    pub fn follow_radio(&mut self, interface: String) -> watch::Sender<Option<Assignment>> {
+        let (sender, receiver) = watch::channel(None);
+        self.radio = Some((interface, receiver));
+        sender
+    }
+
     /// It takes effect with the next [`Self::update`].
     pub fn set_trust(&mut self, trust: Vec<IpNet>) {
         self.trust = trust;
@@ -178,10 +193,10 @@ impl Links {
             .radio
             .as_ref()
             .filter(|_| self.is_radio(link))
-            .and_then(|(_, given)| *given.borrow());
-        let (assigned, own_proxy) =
-            assignment.filter(|(address, _)| link.addresses.contains(address)).unzip();
-        let own_proxy = own_proxy.flatten().map(|proxy| Peer::new(self.transport, proxy));
+            .and_then(|(_, given)| *given.borrow())
+            .filter(|given| link.addresses.contains(&given.address));
+        let assigned = assignment.map(|given| given.address);
+        let own_proxy = assignment.and_then(|given| Some(Peer::new(self.transport, given.proxy?)));
         let named = self
             .radio
             .as_ref()

@@ -11,18 +11,22 @@ use sip_control::{
 };
 use tokio::sync::{mpsc, watch};
 
-const REFRESH: Duration = Duration::from_secs(60);
-const RETRY: Duration = Duration::from_secs(2);
+const REFRESH_INTERVAL: Duration = Duration::from_secs(60);
+const RETRY_INTERVAL: Duration = Duration::from_secs(2);
 
-/// Written as `[INTERFACE=]HOST[:PORT]`.
+/// An outbound proxy, written as `[INTERFACE=]HOST[:PORT]`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Proxy {
-    /// With none, it serves the interfaces that have no proxy of their own.
+    /// The one interface that uses it. With none, it serves the interfaces that have no proxy of
+    /// their own.
     pub interface: Option<String>,
+    /// Its address, or a name to look up in DNS.
     pub host: Host,
+    /// Its port. With none, DNS or the transport decides.
     pub port: Option<u16>,
 }
 
+/// The error for a text that is not a [`Proxy`].
 #[derive(Debug, thiserror::Error)]
 #[error(
     "write a host and a port, such as 192.0.2.1:5060, [2001:db8::1]:5060 or \
@@ -143,7 +147,7 @@ pub fn watch(
         resolved.0.push((proxy, servers));
     }
     let (sender, receiver) = watch::channel(resolved.clone());
-    let (nudge, mut nudged) = mpsc::channel(1);
+    let (refresh, mut refresh_requests) = mpsc::channel(1);
     tokio::spawn(async move {
         loop {
             for (at, name) in &mut watched {
@@ -154,12 +158,15 @@ pub fn watch(
                     sender.send_replace(resolved.clone());
                 }
             }
-            let pause =
-                if watched.iter().any(|(_, name)| name.has_failed) { RETRY } else { REFRESH };
-            if tokio::time::timeout(pause, nudged.recv()).await == Ok(None) {
+            let pause = if watched.iter().any(|(_, name)| name.has_failed) {
+                RETRY_INTERVAL
+            } else {
+                REFRESH_INTERVAL
+            };
+            if tokio::time::timeout(pause, refresh_requests.recv()).await == Ok(None) {
                 return;
             }
         }
     });
-    (receiver, nudge)
+    (receiver, refresh)
 }

@@ -164,7 +164,10 @@ impl ReversePaths {
     fn set_routes(&self, paths: &[ReversePath]) -> io::Result<()> {
         let mut missing: Vec<_> =
             paths.iter().map(|path| path.route(self.table_of(path))).collect();
-        let is_ours = |attribute: &RouteAttribute| matches!(attribute, RouteAttribute::Table(id) if self.is_own_table(*id));
+        let is_ours = |attribute: &RouteAttribute| match attribute {
+            RouteAttribute::Table(id) => self.is_own_table(*id),
+            _ => false,
+        };
         for listed in netlink::routes(AddressFamily::Inet)?
             .into_iter()
             .filter(|route| route.header.protocol == PROTOCOL)
@@ -180,7 +183,10 @@ impl ReversePaths {
     fn set_rules(&self, paths: &[ReversePath]) -> io::Result<()> {
         let mut missing: Vec<_> = paths.iter().map(|path| path.rule(self.table_of(path))).collect();
         missing.dedup();
-        let is_ours = |attribute: &RuleAttribute| matches!(attribute, RuleAttribute::Table(id) if self.is_own_table(*id));
+        let is_ours = |attribute: &RuleAttribute| match attribute {
+            RuleAttribute::Table(id) => self.is_own_table(*id),
+            _ => false,
+        };
         let mut query = RuleMessage::default();
         query.header.family = AddressFamily::Inet;
         for reply in netlink::list(RouteNetlinkMessage::GetRule(query))? {

@@ -6,16 +6,18 @@ use sip_control::mobility::Mac;
 
 use crate::host::hook;
 
-/// Signal strengths, in dBm.
+/// The access points that a radio hears, each with its strength in dBm.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Survey {
+    /// The one that the radio is attached to.
     pub current: (Mac, f32),
+    /// The others of the same network.
     pub others: Vec<(Mac, f32)>,
 }
 
 /// What decides whether a look for other access points is worth its air time.
 #[derive(Clone, Copy, Default)]
-pub struct Need {
+pub struct ScanNeed {
     /// The smoothed strength, while it is below the threshold.
     pub weak_signal: Option<f32>,
     /// Whether the radio carries one.
@@ -24,10 +26,11 @@ pub struct Need {
 
 pub trait Radio: Send {
     /// Returns when the next survey is due.
-    fn pause(&mut self, need: Need) -> impl Future<Output = ()> + Send;
+    fn pause(&mut self, need: ScanNeed) -> impl Future<Output = ()> + Send;
 
     /// `None` while it is not attached.
-    fn survey(&mut self, need: Need) -> impl Future<Output = io::Result<Option<Survey>>> + Send;
+    fn survey(&mut self, need: ScanNeed)
+    -> impl Future<Output = io::Result<Option<Survey>>> + Send;
 
     /// Returns when the link there is up.
     fn switch(&mut self, to: Mac) -> impl Future<Output = io::Result<()>> + Send;
@@ -41,11 +44,11 @@ pub struct Hook {
 }
 
 impl Radio for Hook {
-    async fn pause(&mut self, _: Need) {
+    async fn pause(&mut self, _: ScanNeed) {
         tokio::time::sleep(Duration::from_millis(500)).await;
     }
 
-    async fn survey(&mut self, _: Need) -> io::Result<Option<Survey>> {
+    async fn survey(&mut self, _: ScanNeed) -> io::Result<Option<Survey>> {
         let printed = hook::read(&self.program, &[&self.interface, "survey"])
             .await
             .map_err(io::Error::other)?;

@@ -8,33 +8,35 @@ use sip_control::{
     time::Time,
 };
 
-use super::Survey;
+use super::radio::Survey;
 
 /// The weight of the past in the smoothed strength.
 const SMOOTHING: f32 = 0.5;
-/// How long an access point that refused or failed is passed over.
-const REST: Duration = Duration::from_secs(30);
+/// How long an access point that refused or failed is no candidate.
+const BACK_OFF: Duration = Duration::from_secs(30);
 const MAX_WATCHED: usize = 256;
 
+/// Decides from a radio's surveys when to leave an access point, and for which others.
 pub struct Trigger {
     threshold: f32,
     hysteresis: f32,
     smoothed: BTreeMap<Mac, f32>,
-    own: f32,
-    resting: BTreeMap<Mac, Time>,
+    own_strength: f32,
+    failed_until: BTreeMap<Mac, Time>,
     /// Whether the next survey should look for others.
     pub is_weak: bool,
 }
 
 impl Trigger {
-    /// In dBm and dB.
+    /// A trigger that fires below `threshold` dBm, for access points that are `hysteresis` dB
+    /// stronger.
     pub fn new(threshold: f32, hysteresis: f32) -> Self {
         Self {
             threshold,
             hysteresis,
             smoothed: BTreeMap::new(),
-            own: 0.0,
-            resting: BTreeMap::new(),
+            own_strength: 0.0,
+            failed_until: BTreeMap::new(),
             is_weak: false,
         }
     }
@@ -46,38 +48,37 @@ impl Trigger {
         for &(point, strength) in
             [&survey.current].into_iter().chain(survey.others.iter().take(MAX_WATCHED))
         {
-            self.smoothed.insert(
-                point,
-                before
-                    .get(&point)
-                    .map_or(strength, |past| SMOOTHING * past + (1.0 - SMOOTHING) * strength),
-            );
+            let past = before.get(&point);
+            let smoothed =
+                past.map_or(strength, |past| SMOOTHING * past + (1.0 - SMOOTHING) * strength);
+            self.smoothed.insert(point, smoothed);
         }
-        self.resting.retain(|_, until| now < *until);
-        let own = self.smoothed[&survey.current.0];
-        self.own = own;
-        self.is_weak = own < self.threshold;
+        self.failed_until.retain(|_, until| now < *until);
+        let own_strength = self.smoothed[&survey.current.0];
+        self.own_strength = own_strength;
+        self.is_weak = own_strength < self.threshold;
         let is_better = |(point, strength): &(&Mac, &f32)| {
             let is_known = before.contains_key(point)
-                && !self.resting.contains_key(point)
+                && !self.failed_until.contains_key(point)
                 && **point != survey.current.0;
-            self.is_weak && is_known && **strength >= own + self.hysteresis
+            self.is_weak && is_known && **strength >= own_strength + self.hysteresis
         };
         let mut candidates: Vec<_> = self.smoothed.iter().filter(is_better).collect();
         candidates.sort_by(|one, other| other.1.total_cmp(one.1));
         candidates.into_iter().map(|(point, _)| *point).take(MAX_CANDIDATES).collect()
     }
 
-    pub fn rest(&mut self, now: Time, point: Mac) {
-        self.rest_for(now, point, REST);
+    /// Makes an access point that has refused or failed no candidate for 30 s.
+    pub fn back_off(&mut self, now: Time, point: Mac) {
+        self.back_off_for(now, point, BACK_OFF);
     }
 
-    pub(super) fn rest_for(&mut self, now: Time, point: Mac, rest: Duration) {
-        self.resting.insert(point, now + rest);
+    pub(super) fn back_off_for(&mut self, now: Time, point: Mac, duration: Duration) {
+        self.failed_until.insert(point, now + duration);
     }
 
     /// The smoothed strength of the last survey's own access point, if it is weak.
     pub(super) fn weak_signal(&self) -> Option<f32> {
-        self.is_weak.then_some(self.own)
+        self.is_weak.then_some(self.own_strength)
     }
 }

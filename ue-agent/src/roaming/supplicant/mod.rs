@@ -16,7 +16,7 @@ use sip_control::{
 };
 use tokio::time::{Instant, sleep, sleep_until, timeout, timeout_at};
 
-use super::radio::{Need, Radio, Survey};
+use super::radio::{Radio, ScanNeed, Survey};
 
 const SURVEY_INTERVAL: Duration = Duration::from_millis(200);
 /// While the signal is strong, the supplicant's list is read this often, for the channels that
@@ -29,14 +29,14 @@ const SWITCH_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_PAGES: usize = 20;
 /// How often a refused `ROAM` is tried, with a scan between.
 const ROAM_ATTEMPTS: usize = 4;
-/// After a move the held media comes faster than an access point can keep it for a radio that is
-/// away scanning.
-const CATCHING_UP: Duration = Duration::from_secs(5);
+/// After a move the buffered media comes faster than an access point can keep it for a radio that
+/// is away scanning.
+const CATCH_UP_TIME: Duration = Duration::from_secs(5);
 /// The trigger wants to see a candidate twice.
 const CONFIRMING_SURVEYS: u8 = 2;
 
 /// What lasts while the radio stays at one access point.
-struct Stay {
+struct AssociationState {
     association: Association,
     events: Control,
     /// The supplicant scans, and then roams, by itself. NetworkManager always has it do so.
@@ -56,8 +56,8 @@ pub struct Supplicant {
     /// The one that `plan` is for.
     ssid: String,
     plan: ScanPlan,
-    stay: Option<Stay>,
-    /// Since the last stay began.
+    state: Option<AssociationState>,
+    /// Since the last association began.
     has_switched: bool,
 }
 
@@ -101,16 +101,16 @@ impl Supplicant {
             clock: Clock::start(),
             ssid: String::new(),
             plan: ScanPlan::default(),
-            stay: None,
+            state: None,
             has_switched: false,
         }
     }
 
-    async fn begin_stay(
+    async fn begin_association(
         &mut self,
         control: &Control,
         association: Association,
-    ) -> io::Result<Stay> {
+    ) -> io::Result<AssociationState> {
         if self.ssid != association.ssid {
             self.ssid.clone_from(&association.ssid);
             self.plan = ScanPlan::default();
@@ -127,8 +127,8 @@ impl Supplicant {
         // It fails unless the access point has 802.11k.
         control.ask("NEIGHBOR_REP_REQUEST").await?;
         let catching_up =
-            if std::mem::take(&mut self.has_switched) { CATCHING_UP } else { Duration::ZERO };
-        Ok(Stay {
+            if std::mem::take(&mut self.has_switched) { CATCH_UP_TIME } else { Duration::ZERO };
+        Ok(AssociationState {
             association,
             events,
             has_bgscan,
@@ -142,41 +142,42 @@ impl Supplicant {
 
     /// The network's other access points that have been heard lately. It also starts the scan that
     /// is due.
-    async fn look_around(
+    async fn scan_others(
         &mut self,
         control: &Control,
-        stay: &mut Stay,
-        need: Need,
+        state: &mut AssociationState,
+        need: ScanNeed,
     ) -> io::Result<Vec<(Mac, f32)>> {
         let now = self.clock.now();
-        if need.weak_signal.is_none() && stay.listed_at.is_some_and(|at| now < at + LIST_INTERVAL) {
+        if need.weak_signal.is_none() && state.listed_at.is_some_and(|at| now < at + LIST_INTERVAL)
+        {
             self.plan.due(now, need);
             return Ok(Vec::new());
         }
-        stay.listed_at = Some(now);
+        state.listed_at = Some(now);
         let mut heard = list(control).await?;
         heard.retain(|bss| bss.ssid == self.ssid);
         heard.sort_by(|one, other| one.strength.total_cmp(&other.strength));
         heard.iter().for_each(|bss| self.plan.note(bss.point, bss.frequency));
 
         let due =
-            if need.has_call && now < stay.caught_up_at { None } else { self.plan.due(now, need) };
+            if need.has_call && now < state.caught_up_at { None } else { self.plan.due(now, need) };
         heard.retain(|bss| {
             !self.plan.is_comparing(now)
                 && bss.age <= LONGEST_AGE
-                && bss.point != stay.association.point
+                && bss.point != state.association.point
         });
         let is_stronger = |bss: &&Bss| need.weak_signal.is_some_and(|own| bss.strength > own);
         let stronger = heard.iter().filter(is_stronger).count();
-        if stronger > std::mem::replace(&mut stay.stronger, stronger) {
-            stay.quiet_surveys = CONFIRMING_SURVEYS;
+        if stronger > std::mem::replace(&mut state.stronger, stronger) {
+            state.quiet_surveys = CONFIRMING_SURVEYS;
         }
         // A scan would only delay the move that may follow.
-        if stay.quiet_surveys > 0 {
-            stay.quiet_surveys -= 1;
+        if state.quiet_surveys > 0 {
+            state.quiet_surveys -= 1;
         } else if let Some(frequency) = due {
             let reply = scan(control, frequency).await?;
-            stay.has_asked_for_scan |= reply.starts_with("OK");
+            state.has_asked_for_scan |= reply.starts_with("OK");
             if !reply.starts_with("FAIL-BUSY") {
                 self.plan.scanned();
             }
@@ -185,7 +186,7 @@ impl Supplicant {
     }
 
     async fn handle_event(&mut self, event: &str, has_call: bool) -> io::Result<()> {
-        let Some(stay) = &mut self.stay else { return Ok(()) };
+        let Some(state) = &mut self.state else { return Ok(()) };
         // The first word is the supplicant's own. The rest may quote a stranger's SSID.
         match event.split_once('>').and_then(|(_, text)| text.split(' ').next()) {
             Some("RRM-NEIGHBOR-REP-RECEIVED") => {
@@ -193,13 +194,13 @@ impl Supplicant {
                     .into_iter()
                     .for_each(|(point, frequency)| self.plan.note(point, frequency));
             }
-            Some("CTRL-EVENT-DISCONNECTED") => self.stay = None,
-            Some("CTRL-EVENT-SCAN-FAILED") => stay.has_asked_for_scan = false,
+            Some("CTRL-EVENT-DISCONNECTED") => self.state = None,
+            Some("CTRL-EVENT-SCAN-FAILED") => state.has_asked_for_scan = false,
             Some("CTRL-EVENT-SCAN-STARTED") => {
-                let is_ours = std::mem::take(&mut stay.has_asked_for_scan);
+                let is_ours = std::mem::take(&mut state.has_asked_for_scan);
                 // Such a scan chops the call for seconds, and ends in a move that nobody has
                 // announced.
-                if !is_ours && stay.has_bgscan && has_call {
+                if !is_ours && state.has_bgscan && has_call {
                     tracing::debug!("stopping a background scan during a call");
                     Control::connect(&self.path)?.ask("ABORT_SCAN").await?;
                 }
@@ -211,7 +212,7 @@ impl Supplicant {
 
     /// The supplicant refuses while it has no entry for the access point, as when we return to one
     /// after a while.
-    async fn order_roam(&self, control: &Control, to: Mac) -> io::Result<()> {
+    async fn request_roam(&self, control: &Control, to: Mac) -> io::Result<()> {
         for _ in 0..ROAM_ATTEMPTS {
             if control.ask(&format!("ROAM {to}")).await?.starts_with("OK") {
                 return Ok(());
@@ -225,10 +226,10 @@ impl Supplicant {
 }
 
 impl Radio for Supplicant {
-    async fn pause(&mut self, need: Need) {
+    async fn pause(&mut self, need: ScanNeed) {
         let end = Instant::now() + SURVEY_INTERVAL;
-        while let Some(stay) = self.stay.as_ref().filter(|_| Instant::now() < end)
-            && let Ok(Ok(event)) = timeout_at(end, stay.events.next()).await
+        while let Some(state) = self.state.as_ref().filter(|_| Instant::now() < end)
+            && let Ok(Ok(event)) = timeout_at(end, state.events.next()).await
         {
             // The next survey meets the same fault, and reports it.
             let _ = self.handle_event(&event, need.has_call).await;
@@ -236,42 +237,42 @@ impl Radio for Supplicant {
         sleep_until(end).await;
     }
 
-    async fn survey(&mut self, need: Need) -> io::Result<Option<Survey>> {
+    async fn survey(&mut self, need: ScanNeed) -> io::Result<Option<Survey>> {
         // After any failure the supplicant may be a new one, which knows nothing of our socket for
         // events.
-        let last = self.stay.take();
+        let last = self.state.take();
         let control = Control::connect(&self.path)?;
         let Some(association) = replies::association(&control.ask("STATUS").await?) else {
             return Ok(None);
         };
-        let mut stay = match last {
-            Some(stay) if stay.association == association => stay,
-            Some(stay)
-                if stay.association.ssid == association.ssid
-                    && stay.association.point != association.point =>
+        let mut state = match last {
+            Some(state) if state.association == association => state,
+            Some(state)
+                if state.association.ssid == association.ssid
+                    && state.association.point != association.point =>
             {
                 tracing::warn!(
                     "wpa_supplicant has moved to {} by itself, and unannounced",
                     association.point
                 );
-                self.begin_stay(&control, association).await?
+                self.begin_association(&control, association).await?
             }
-            _ => self.begin_stay(&control, association).await?,
+            _ => self.begin_association(&control, association).await?,
         };
         let strength = field::<i16>(&control.ask("SIGNAL_POLL").await?, "RSSI");
-        let others = self.look_around(&control, &mut stay, need).await?;
+        let others = self.scan_others(&control, &mut state, need).await?;
         let survey =
-            strength.map(|dbm| Survey { current: (stay.association.point, dbm.into()), others });
-        self.stay = Some(stay);
+            strength.map(|dbm| Survey { current: (state.association.point, dbm.into()), others });
+        self.state = Some(state);
         Ok(survey)
     }
 
     async fn switch(&mut self, to: Mac) -> io::Result<()> {
-        self.stay = None;
+        self.state = None;
         self.has_switched = true;
         let control = Control::attach(&self.path).await?;
         let outcome = async {
-            self.order_roam(&control, to).await?;
+            self.request_roam(&control, to).await?;
             loop {
                 if let Some((_, place)) = control.next().await?.split_once("CTRL-EVENT-CONNECTED") {
                     let is_there = place.contains(&to.to_string());

@@ -8,7 +8,7 @@ use std::{collections::VecDeque, time::Duration};
 
 use sip_control::{mobility::Mac, time::Time};
 
-use crate::roaming::radio::Need;
+use crate::roaming::radio::ScanNeed;
 
 pub type Megahertz = u32;
 
@@ -88,7 +88,7 @@ impl ScanPlan {
     }
 
     /// The channel to scan now. It stays the same until [`Self::scanned`].
-    pub fn due(&mut self, now: Time, need: Need) -> Option<Megahertz> {
+    pub fn due(&mut self, now: Time, need: ScanNeed) -> Option<Megahertz> {
         let Some(strength) = need.weak_signal else {
             self.due_known.clear();
             self.due_others.clear();
@@ -196,7 +196,7 @@ mod tests {
             let tick = |_| {
                 self.now = self.now + TICK;
                 self.plan
-                    .due(self.now, Need { weak_signal, has_call })
+                    .due(self.now, ScanNeed { weak_signal, has_call })
                     .inspect(|_| self.plan.scanned())
             };
             (0..seconds * 5).filter_map(tick).collect()

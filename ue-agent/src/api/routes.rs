@@ -1,6 +1,4 @@
-//! The agent's HTTP API, which `trim ctl` uses.
-
-use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+//! The API's routes, and how each becomes a command.
 
 use axum::{
     Json, Router,
@@ -10,101 +8,36 @@ use axum::{
     routing::{any, delete, get, post},
 };
 use context_server::client;
-pub use daemon_support::http::Problem;
 use daemon_support::{
+    http::Problem,
     limits::MAX_BODY_LEN,
     monitoring::{self, Reading},
 };
 use percent_encoding::percent_decode_str;
-use serde::{Deserialize, Serialize};
+
 use serde_json::value::RawValue;
-use sip_control::{
-    b2bua::{CallKey, CallSummary},
-    dialog::DialogId,
-    media::Protocol,
-    syntax::Uri,
-    user_agent::SessionId,
-};
-use tokio::sync::{mpsc, oneshot, watch};
+use sip_control::{b2bua::CallSummary, dialog::DialogId, media::Protocol, user_agent::SessionId};
+use tokio::sync::watch;
 use translator_user::{
     Handle,
-    control::{Reply, Request, Stats},
+    control::{Reply, Request},
 };
 
+use super::requests::{CallRequest, HandoverRequest, PullRequest, PushRequest};
 use crate::{
-    Agent, Command, CommandError, Outcome, ProgramSession, Service, Which, context::Context,
+    agent::Agent,
+    context::Context,
+    handle::AgentHandle,
+    model::{Command, CommandError, Outcome, ProgramSession, Service, Status, Which},
 };
 
-pub const DEFAULT_ADDRESS: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 8460);
 const USERS: &str = "/v1/users/";
 /// Of a text that goes into a SIP header. Escaped, it may be three times as long.
 const MAX_HEADER_TEXT_LEN: usize = 4096;
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Status {
-    pub user: String,
-    pub internal_address: IpAddr,
-    pub interface: Option<String>,
-    pub address: Option<IpAddr>,
-    pub proxy: Option<SocketAddr>,
-    pub usable: Vec<String>,
-    pub device: Option<String>,
-    pub registered: bool,
-    /// It is not meant to register.
-    #[serde(default)]
-    pub standby: bool,
-    /// No handover or update is under way.
-    pub settled: bool,
-    pub handovers: u64,
-    pub calls: usize,
-    pub accepting: Vec<Service>,
-    pub translator: Option<Stats>,
-    /// Why changes are not being stored.
-    pub store_fault: Option<String>,
-}
-
-#[derive(Debug, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct HandoverRequest {
-    /// With none, the handover is only announced.
-    pub interface: Option<String>,
-    /// Hold the media first, because the old link goes before the new one comes.
-    #[serde(default)]
-    pub hard: bool,
-}
-
-#[derive(Debug, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct CallRequest {
-    pub uri: Uri,
-    pub service: Service,
-}
-
-#[derive(Debug, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct PushRequest {
-    /// A device's name, GRUU or contact.
-    pub to: String,
-    /// With none, the latest.
-    pub call: Option<CallKey>,
-}
-
-#[derive(Debug, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct PullRequest {
-    /// As the other device knows it. With none, the user's latest call.
-    pub dialog: Option<DialogId>,
-}
-
-/// Carried out on the task that owns the agent.
-pub(crate) enum Job {
-    Read(Box<dyn FnOnce(&Agent) + Send>),
-    Command(Command, oneshot::Sender<Result<Outcome, CommandError>>),
-}
-
 #[derive(Clone)]
 pub(crate) struct Api {
-    pub jobs: mpsc::Sender<Job>,
+    pub agent: AgentHandle,
     pub translator: Handle,
     pub store_fault: watch::Receiver<Option<String>>,
     pub context: Option<Context>,
@@ -114,6 +47,10 @@ type Answer<T> = Result<Json<T>, (StatusCode, Json<Problem>)>;
 
 fn problem(status: StatusCode, error: impl ToString) -> (StatusCode, Json<Problem>) {
     (status, Json(Problem { error: error.to_string() }))
+}
+
+fn stopping() -> (StatusCode, Json<Problem>) {
+    problem(StatusCode::SERVICE_UNAVAILABLE, "the agent is stopping")
 }
 
 fn body<T>(parsed: Result<Json<T>, JsonRejection>) -> Answer<T> {
@@ -161,30 +98,18 @@ impl Api {
             .merge(monitoring::router(move || reading(api.clone())))
     }
 
-    async fn submit<T>(&self, job: Job, receiver: oneshot::Receiver<T>) -> Answer<T> {
-        let _ = self.jobs.send(job).await;
-        receiver
-            .await
-            .map(Json)
-            .map_err(|_| problem(StatusCode::SERVICE_UNAVAILABLE, "the agent is stopping"))
-    }
-
     async fn read<T: Send + 'static>(&self, read: fn(&Agent) -> T) -> Answer<T> {
-        let (sender, receiver) = oneshot::channel();
-        self.submit(Job::Read(Box::new(move |agent| drop(sender.send(read(agent))))), receiver)
-            .await
+        self.agent.read(read).await.map(Json).ok_or_else(stopping)
     }
 
     async fn command(&self, command: Command) -> Answer<Outcome> {
-        let (sender, receiver) = oneshot::channel();
-        self.submit(Job::Command(command, sender), receiver).await?.0.map(Json).map_err(|error| {
-            match error {
-                CommandError::UnknownInterface { .. }
-                | CommandError::UnknownSession(_)
-                | CommandError::NoCall => problem(StatusCode::NOT_FOUND, error),
-                CommandError::BadPort => problem(StatusCode::BAD_REQUEST, error),
-                _ => problem(StatusCode::CONFLICT, error),
-            }
+        let result = self.agent.command(command).await.ok_or_else(stopping)?;
+        result.map(Json).map_err(|error| match error {
+            CommandError::UnknownInterface { .. }
+            | CommandError::UnknownSession(_)
+            | CommandError::NoCall => problem(StatusCode::NOT_FOUND, error),
+            CommandError::BadPort => problem(StatusCode::BAD_REQUEST, error),
+            _ => problem(StatusCode::CONFLICT, error),
         })
     }
 }
