@@ -14,7 +14,6 @@ mod handle;
 mod handover;
 mod host;
 mod model;
-mod netlink;
 mod roaming;
 #[cfg(test)]
 mod testing;

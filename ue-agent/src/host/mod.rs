@@ -3,5 +3,6 @@
 mod arp;
 pub mod hook;
 pub mod link_watcher;
+pub mod netlink;
 pub mod proxies;
 mod reverse_path;

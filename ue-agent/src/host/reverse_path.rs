@@ -21,7 +21,7 @@ use rtnetlink::{
     },
 };
 
-use crate::netlink::{self, PROTOCOL};
+use super::netlink::{self, PROTOCOL};
 
 /// Packets from `peers` to `own` arrive on this interface.
 #[derive(Clone, Copy, PartialEq)]

@@ -15,7 +15,7 @@ use rtnetlink::{
 };
 use translator_user::TUNNEL_INTERFACE;
 
-use crate::netlink::{self, PROTOCOL};
+use crate::host::netlink::{self, PROTOCOL};
 
 /// For a radio that the host gives no default route: behind those of all other interfaces.
 const LAST_METRIC: u32 = 1 << 19;
