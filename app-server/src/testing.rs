@@ -7,7 +7,7 @@ use sip_control::{
     message::Request,
     syntax::{Identity, Uri},
     time::Time,
-    transaction::{Event, Inbound, Transactions},
+    transaction::{Event, Inbound, ServerId, Transactions},
 };
 
 /// Where the AS listens.
@@ -63,4 +63,8 @@ pub fn request(source: &str, line: &str, headers: &[&str]) -> Inbound<Request> {
 pub fn register(source: &str, parameters: &str) -> Inbound<Request> {
     let contact = format!("Contact: <sip:alice@{source}>{parameters}");
     request(source, "REGISTER sip:alice@192.0.2.1", &[&contact])
+}
+
+pub fn server_id(number: u64) -> ServerId {
+    serde_json::from_value(number.into()).unwrap()
 }

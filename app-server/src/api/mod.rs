@@ -2,7 +2,7 @@
 
 mod bindings;
 mod history;
-mod model;
+pub(crate) mod model;
 mod paging;
 mod patterns;
 mod sessions;

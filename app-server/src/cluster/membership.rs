@@ -12,11 +12,11 @@ use std::{
 use sip_control::time::Time;
 use translator_user::control::PRESENCE;
 
-pub const BEAT: Duration = Duration::from_millis(500);
+pub const HEARTBEAT_INTERVAL: Duration = Duration::from_millis(500);
 pub const LEASE: Duration = Duration::from_secs(3);
-/// Counted from when it asked, and shorter than the lease and the presence, whose clocks are
-/// others'.
-const AUTHORITY: Duration = Duration::from_millis(2500);
+/// How long an AS may act after a renewal, counted from when it asked. It is shorter than the lease
+/// and the presence, which run on other hosts' clocks.
+const ACTING_PERIOD: Duration = Duration::from_millis(2500);
 /// After Redis has been away, every AS needs a round to renew its lease.
 const ABSENT_ROUNDS: u32 = 2;
 /// Most ASs that are remembered to have gone.
@@ -29,26 +29,28 @@ pub enum Standing {
     /// Its lease has run out.
     Absent,
     /// It has left or been replaced, and some of its calls may still be there.
-    Deposed,
+    Retired,
 }
 
-pub type Roll = BTreeMap<String, Standing>;
+pub type Members = BTreeMap<String, Standing>;
 
 /// For each translator, the ASs that it has lately heard from; `None` if it did not answer.
-pub type Testimony = Vec<Option<Vec<String>>>;
+pub type Presence = Vec<Option<Vec<String>>>;
 
 pub struct Membership {
     /// The AS's SIP address, a slash, and a random number for each time that it joins.
-    pub name: String,
+    name: String,
     acts_until: Time,
-    /// Of this round; `None` if Redis did not answer.
-    roll: Option<Roll>,
+    /// The list of this round; `None` if Redis did not answer.
+    members: Option<Members>,
+    /// For how many rounds each absent AS has been so.
     absences: BTreeMap<String, u32>,
+    /// For each translator, whether it answered in the last round.
     answering: Vec<bool>,
     answering_since: Time,
-    /// Of the last roll over the present connection.
+    /// The names in the last list that came over the present connection.
     names: Vec<String>,
-    /// Those that have left the roll, as an AS does when all its calls have been taken. Oldest
+    /// Those that have left the list, as an AS does when all its calls have been taken. Oldest
     /// first.
     gone: VecDeque<String>,
 }
@@ -59,18 +61,20 @@ fn address_of(name: &str) -> &str {
 
 impl Membership {
     pub fn new(name: String) -> Self {
-        let acts_until = Time::ZERO;
-        let answering_since = Time::ZERO;
         Self {
             name,
-            acts_until,
-            roll: None,
+            acts_until: Time::ZERO,
+            members: None,
             absences: BTreeMap::new(),
             answering: Vec::new(),
-            answering_since,
+            answering_since: Time::ZERO,
             names: Vec::new(),
             gone: VecDeque::new(),
         }
+    }
+
+    pub fn name(&self) -> &str {
+        &self.name
     }
 
     pub fn may_act(&self, now: Time) -> bool {
@@ -78,23 +82,23 @@ impl Membership {
     }
 
     pub fn alive(&self) -> impl Iterator<Item = &String> {
-        self.roll
+        self.members
             .iter()
             .flatten()
             .filter(|(_, standing)| **standing == Standing::Alive)
             .map(|(name, _)| name)
     }
 
-    /// The first half of a round. With a roll, Redis has renewed our lease.
-    pub fn note_beat(&mut self, asked: Time, roll: Option<Roll>) {
-        if let Some(roll) = &roll {
-            self.acts_until = self.acts_until.max(asked + AUTHORITY);
-            let before = std::mem::replace(&mut self.names, roll.keys().cloned().collect());
-            self.gone.retain(|name| roll.get(name) != Some(&Standing::Alive));
-            self.gone.extend(before.into_iter().filter(|name| !roll.contains_key(name)));
+    /// The first half of a round. With a list of members, Redis has renewed our lease.
+    pub fn note_heartbeat(&mut self, asked: Time, members: Option<Members>) {
+        if let Some(members) = &members {
+            self.acts_until = self.acts_until.max(asked + ACTING_PERIOD);
+            let before = std::mem::replace(&mut self.names, members.keys().cloned().collect());
+            self.gone.retain(|name| members.get(name) != Some(&Standing::Alive));
+            self.gone.extend(before.into_iter().filter(|name| !members.contains_key(name)));
             self.gone.drain(..self.gone.len().saturating_sub(MAX_GONE));
         }
-        self.roll = roll;
+        self.members = members;
     }
 
     /// Redis may now have other data. Returns the ASs that it must not have any more.
@@ -105,54 +109,52 @@ impl Membership {
 
     /// The second half, asked after the first was answered. Returns an AS whose calls we should
     /// take.
-    pub fn note_testimony(
-        &mut self,
-        now: Time,
-        asked: Time,
-        testimony: &Testimony,
-    ) -> Option<String> {
+    pub fn note_presence(&mut self, now: Time, asked: Time, presence: &Presence) -> Option<String> {
+        let is_present =
+            |name: &String| presence.iter().flatten().any(|names| names.contains(name));
         // After a lapse somebody may have replaced us, and only Redis knows.
-        if self.may_act(now)
-            && testimony.iter().flatten().any(|present| present.contains(&self.name))
-        {
-            self.acts_until = self.acts_until.max(asked + AUTHORITY);
+        if self.may_act(now) && is_present(&self.name) {
+            self.acts_until = self.acts_until.max(asked + ACTING_PERIOD);
         }
-        let answering: Vec<bool> = testimony.iter().map(Option::is_some).collect();
+        let is_reliable = self.note_answering(now, asked, presence);
+        self.count_absences();
+        let is_gone = |name: &String, standing: Standing| match standing {
+            Standing::Alive => false,
+            Standing::Absent => {
+                self.absences[name] >= ABSENT_ROUNDS && is_reliable && !is_present(name)
+            }
+            Standing::Retired => true,
+        };
+        let mut members = self.members.iter().flatten();
+        let gone =
+            members.find(|(name, standing)| is_gone(name, **standing) && self.may_succeed(name));
+        gone.map(|(name, _)| name.clone())
+    }
+
+    /// Returns whether an AS that no translator names has really stopped. One that has just begun
+    /// to answer has seen nobody yet, and an AS may still rely on one that has just stopped.
+    fn note_answering(&mut self, now: Time, asked: Time, presence: &Presence) -> bool {
+        let answering: Vec<bool> = presence.iter().map(Option::is_some).collect();
         if answering != self.answering {
             self.answering = answering;
             self.answering_since = now;
         }
-        // A translator that has just come has seen nobody yet, and on one that has just gone
-        // somebody may still rely.
-        let is_reliable =
-            self.answering.contains(&true) && asked - self.answering_since >= PRESENCE;
-        let is_seen =
-            |name: &String| testimony.iter().flatten().any(|present| present.contains(name));
-        let absent =
-            self.roll.iter().flatten().filter(|(_, standing)| **standing == Standing::Absent);
-        self.absences = absent
-            .map(|(name, _)| (name.clone(), self.absences.get(name).unwrap_or(&0) + 1))
-            .collect();
-        let is_gone = |(name, standing): &(&String, &Standing)| match standing {
-            Standing::Alive => false,
-            Standing::Absent => {
-                self.absences[*name] >= ABSENT_ROUNDS && is_reliable && !is_seen(name)
+        self.answering.contains(&true) && asked - self.answering_since >= PRESENCE
+    }
+
+    fn count_absences(&mut self) {
+        let before = std::mem::take(&mut self.absences);
+        for (name, standing) in self.members.iter().flatten() {
+            if *standing == Standing::Absent {
+                self.absences.insert(name.clone(), before.get(name).unwrap_or(&0) + 1);
             }
-            Standing::Deposed => true,
-        };
-        // Peers know a call by its AS's address, so an AS that has restarted there is the best
-        // heir.
-        let is_ours_to_take = |name: &&String| {
-            address_of(name) == address_of(&self.name)
-                || !self.alive().any(|other| address_of(other) == address_of(name))
-        };
-        self.roll
-            .iter()
-            .flatten()
-            .filter(is_gone)
-            .map(|(name, _)| name)
-            .find(is_ours_to_take)
-            .cloned()
+        }
+    }
+
+    /// Peers know a call by its AS's address, so an AS that has restarted there comes first.
+    fn may_succeed(&self, gone: &str) -> bool {
+        let has_same_address = |name: &String| address_of(name) == address_of(gone);
+        has_same_address(&self.name) || !self.alive().any(has_same_address)
     }
 }
 
@@ -167,9 +169,9 @@ mod tests {
 
     /// What a node does next. Any time may pass between two steps.
     enum Phase {
-        Beat,
-        Heard(Time, Option<Roll>),
-        Testified(Time, Testimony),
+        Heartbeat,
+        Heard(Time, Option<Members>),
+        Polled(Time, Presence),
         Take(String),
     }
 
@@ -185,7 +187,7 @@ mod tests {
         now: Time,
         nodes: Vec<Node>,
         leases: BTreeMap<String, Time>,
-        deposed: Vec<String>,
+        retired: Vec<String>,
         heard: BTreeMap<String, Time>,
     }
 
@@ -193,13 +195,19 @@ mod tests {
         fn new() -> Self {
             let node = |number| Node {
                 membership: Membership::new(format!("as{number}/0")),
-                phase: Phase::Beat,
+                phase: Phase::Heartbeat,
                 due: Time::ZERO,
                 has_redis: true,
                 has_translator: true,
             };
-            let (leases, deposed, heard) = Default::default();
-            Self { now: Time::ZERO, nodes: (0..NODES).map(node).collect(), leases, deposed, heard }
+
+            Self {
+                now: Time::ZERO,
+                nodes: (0..NODES).map(node).collect(),
+                leases: BTreeMap::new(),
+                retired: Vec::new(),
+                heard: BTreeMap::new(),
+            }
         }
 
         fn step(&mut self) {
@@ -207,41 +215,41 @@ mod tests {
             let now = self.now;
             for node in self.nodes.iter_mut().filter(|node| node.due <= now) {
                 let name = node.membership.name.clone();
-                node.phase = match std::mem::replace(&mut node.phase, Phase::Beat) {
-                    Phase::Beat if !node.has_redis || self.deposed.contains(&name) => {
+                node.phase = match std::mem::replace(&mut node.phase, Phase::Heartbeat) {
+                    Phase::Heartbeat if !node.has_redis || self.retired.contains(&name) => {
                         Phase::Heard(now, None)
                     }
-                    Phase::Beat => {
+                    Phase::Heartbeat => {
                         self.leases.insert(name, now + LEASE);
                         let standing = |ends: Time| {
                             if now < ends { Standing::Alive } else { Standing::Absent }
                         };
-                        let roll =
+                        let members =
                             self.leases.iter().map(|(name, ends)| (name.clone(), standing(*ends)));
-                        Phase::Heard(now, Some(roll.collect()))
+                        Phase::Heard(now, Some(members.collect()))
                     }
-                    Phase::Heard(asked, roll) => {
-                        node.membership.note_beat(asked, roll);
+                    Phase::Heard(asked, members) => {
+                        node.membership.note_heartbeat(asked, members);
                         self.heard.extend(node.has_translator.then_some((name, now)));
                         self.heard.retain(|_, at| now - *at < PRESENCE);
-                        Phase::Testified(
+                        Phase::Polled(
                             now,
                             vec![node.has_translator.then(|| self.heard.keys().cloned().collect())],
                         )
                     }
-                    Phase::Testified(asked, testimony) => {
-                        node.due = now + (BEAT - STEP * 3);
+                    Phase::Polled(asked, presence) => {
+                        node.due = now + (HEARTBEAT_INTERVAL - STEP * 3);
                         node.membership
-                            .note_testimony(now, asked, &testimony)
-                            .map_or(Phase::Beat, Phase::Take)
+                            .note_presence(now, asked, &presence)
+                            .map_or(Phase::Heartbeat, Phase::Take)
                     }
                     Phase::Take(gone) => {
                         if node.has_redis && self.leases.get(&gone).is_some_and(|ends| *ends <= now)
                         {
                             self.leases.remove(&gone);
-                            self.deposed.push(gone);
+                            self.retired.push(gone);
                         }
-                        Phase::Beat
+                        Phase::Heartbeat
                     }
                 };
             }
@@ -272,12 +280,12 @@ mod tests {
                 }
                 world.step();
                 for node in
-                    world.nodes.iter().filter(|node| world.deposed.contains(&node.membership.name))
+                    world.nodes.iter().filter(|node| world.retired.contains(&node.membership.name))
                 {
                     assert!(!node.membership.may_act(world.now), "seed {seed}, at {:?}", world.now);
                 }
             }
-            replaced += world.deposed.len();
+            replaced += world.retired.len();
         }
         assert!(replaced > 500, "only {replaced} were replaced");
     }
@@ -289,12 +297,12 @@ mod tests {
         for without_redis in [1, NODES, 0] {
             (0..NODES).for_each(|at| world.nodes[at].has_redis = at >= without_redis);
             world.run_for(60);
-            assert_eq!((world.acting(), world.deposed.len()), (vec![true; NODES], 0));
+            assert_eq!((world.acting(), world.retired.len()), (vec![true; NODES], 0));
         }
         world.nodes[0].due = world.now + Duration::from_secs(3600);
         world.run_for(5);
         assert_eq!(
-            (world.acting(), &world.deposed[..]),
+            (world.acting(), &world.retired[..]),
             (vec![false, true, true], &["as0/0".to_owned()][..])
         );
     }

@@ -2,111 +2,117 @@
 //! that one is gone.
 
 mod buffering;
-mod clock;
 mod forwarding;
 mod link;
 mod membership;
 mod message;
-mod session;
+mod replication;
+mod report;
+mod store;
+mod tasks;
 mod users;
 
-use std::{
-    collections::{HashMap, HashSet, VecDeque},
-    net::SocketAddr,
-};
+use std::net::{Ipv4Addr, SocketAddr};
 
-pub(crate) use clock::clock;
-pub(crate) use link::Report;
-use link::Reporter;
-pub use link::{BadRedisAddress, RedisAddress};
+use buffering::{BufferingRequests, Requester};
+use forwarding::{Action, CallRequest, Forwarding};
+use link::Link;
 use membership::Membership;
 use message::Message;
-use redis::RedisResult;
-use session::{Batch, Calls, Session};
+use redis::RedisError;
+use replication::Replication;
+pub(crate) use report::Report;
 use sip_control::{
     b2bua::CallKey,
-    time::{Clock, Time, Timers, earliest},
-    transaction::ServerId,
+    flow::Packet,
+    time::{Clock, Time, earliest},
 };
 use state_store::Record;
-use tokio::{sync::mpsc, task::JoinSet};
+pub use store::{BadRedisAddress, RedisAddress};
+use store::{Batch, Calls, Connection};
+use tasks::Heartbeat;
 use translator_user::Handle;
+use users::{Entry, Users};
 
-use crate::{Server, api::ClusterStatus};
+use crate::{
+    api::model::ClusterStatus,
+    server::{BufferingStep, Server},
+};
 
 #[derive(Clone)]
-pub(crate) struct Config {
-    pub redis: RedisAddress,
-    pub own: SocketAddr,
-    pub witnesses: Vec<Handle>,
-    pub clock: Clock,
+struct Config {
+    redis: RedisAddress,
+    /// This AS's SIP address, which starts its name.
+    own: SocketAddr,
+    translators: Vec<Handle>,
+    clock: Clock,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Activity {
-    Synchronizing,
-    Adopting,
-    Idle,
-}
-
+/// This AS as a member of a cluster. It carries out on the [`Server`] what its parts decide.
 pub(crate) struct Cluster {
     config: Config,
+    link: Link,
     membership: Membership,
-    /// `None` while Redis is away.
-    session: Option<Session>,
-    pub fault: Option<String>,
-    activity: Activity,
-    pub has_synchronized: bool,
-    has_lost_data: bool,
-    users: users::Users,
-    /// Calls that Redis has and we have not.
-    stale: Vec<CallKey>,
-    in_doubt: Vec<String>,
-    is_writing: bool,
-    strays: VecDeque<(Time, forwarding::Stray)>,
-    /// Our calls that have lately ended, in two generations.
-    ended: [HashSet<CallKey>; 2],
-    forget_ended_at: Time,
-    awaited: HashMap<ServerId, buffering::Awaited>,
-    hold_deadlines: Timers<ServerId>,
-    /// For each hold that another AS has asked for: that AS, and its id for it.
-    owed: HashMap<ServerId, (String, ServerId)>,
-    /// Dropping it ends them.
-    tasks: JoinSet<()>,
-    reporter: Reporter,
-    pub reports: mpsc::UnboundedReceiver<Report>,
+    replication: Replication,
+    users: Users,
+    forwarding: Forwarding,
+    buffering: BufferingRequests,
 }
 
 impl Cluster {
-    pub fn join(config: Config, server: &mut Server) -> Self {
+    /// Returns when the server has all registrations and may act.
+    ///
+    /// # Errors
+    ///
+    /// At the first failure of Redis.
+    pub async fn join(
+        redis: RedisAddress,
+        translators: Vec<Handle>,
+        server: &mut Server,
+    ) -> Result<Self, String> {
+        let clock = store::read_clock(&redis).await?;
+        server.set_wall_clock(clock.wall_clock());
+        let own = server.addresses().first().copied().unwrap_or((Ipv4Addr::UNSPECIFIED, 0).into());
+        let config = Config { redis, own, translators, clock };
+        let mut cluster = Self::under_new_name(config, Replication::default(), server);
+        while !(cluster.replication.has_synchronized() && cluster.may_act(clock.now()))
+            && let Some(report) = cluster.next_report().await
+        {
+            cluster.handle_report(clock.now(), report, server);
+            if let Some(fault) = cluster.fault() {
+                return Err(fault.to_owned());
+            }
+        }
+        server.unregister_removed_users();
+        Ok(cluster)
+    }
+
+    fn under_new_name(config: Config, replication: Replication, server: &mut Server) -> Self {
         server.enter_cluster();
         let name = format!("{}/{:016x}", config.own, rand::random::<u64>());
-        let (sender, reports) = mpsc::unbounded_channel();
-        let mut tasks = JoinSet::new();
-        let Config { redis, witnesses, clock, .. } = config.clone();
-        tasks.spawn(link::keep_up(redis, name.clone(), witnesses, clock, Reporter(sender.clone())));
+        let Config { redis, translators, clock, .. } = config.clone();
         Self {
             config,
+            link: Link::start(Heartbeat::new(redis, name.clone(), translators, clock)),
             membership: Membership::new(name),
-            session: None,
-            fault: None,
-            activity: Activity::Synchronizing,
-            has_synchronized: false,
-            has_lost_data: false,
-            users: users::Users::default(),
-            stale: Vec::new(),
-            in_doubt: Vec::new(),
-            is_writing: false,
-            strays: VecDeque::new(),
-            ended: Default::default(),
-            forget_ended_at: Time::ZERO,
-            awaited: HashMap::new(),
-            hold_deadlines: Timers::default(),
-            owed: HashMap::new(),
-            tasks,
-            reporter: Reporter(sender),
-            reports,
+            replication,
+            users: Users::default(),
+            forwarding: Forwarding::default(),
+            buffering: BufferingRequests::default(),
         }
+    }
+
+    pub async fn leave(self) {
+        if !self.link.leave().await {
+            tracing::warn!(
+                "Redis is away, so the other ASs get our calls late, and as they were when it went"
+            );
+        }
+    }
+
+    /// The clock that the cluster's deadlines count in.
+    pub fn clock(&self) -> Clock {
+        self.config.clock
     }
 
     /// While this is false, nothing may be sent to a peer or a translator.
@@ -115,157 +121,231 @@ impl Cluster {
     }
 
     pub fn status(&self, now: Time) -> ClusterStatus {
-        let members = self.membership.alive().cloned().collect();
-        ClusterStatus { name: self.membership.name.clone(), members, acts: self.may_act(now) }
-    }
-
-    pub fn poll_timeout(&self) -> Option<Time> {
-        earliest([self.strays.front().map(|(at, _)| *at), self.hold_deadlines.next()])
-    }
-
-    pub fn handle_timeout(&mut self, now: Time, server: &mut Server) {
-        self.retry_strays(now, server);
-        while let Some(id) = self.hold_deadlines.pop_due(now) {
-            self.stop_waiting(now, id, server);
+        ClusterStatus {
+            name: self.membership.name().to_owned(),
+            members: self.membership.alive().cloned().collect(),
+            acts: self.may_act(now),
         }
     }
 
-    /// Does nothing while Redis is away.
-    fn spawn<F>(&mut self, work: impl FnOnce(Session, Reporter) -> F)
-    where
-        F: Future<Output = RedisResult<()>> + Send + 'static,
-    {
-        while self.tasks.try_join_next().is_some() {}
-        let Some(session) = self.session.clone() else { return };
-        let number = session.number;
-        let reporter = self.reporter.clone();
-        let work = work(session, reporter.clone());
-        self.tasks.spawn(async move {
-            work.await.unwrap_or_else(|error| reporter.send(Report::Failed(number, error)))
-        });
+    /// Why Redis is away.
+    pub fn fault(&self) -> Option<&str> {
+        self.link.fault()
     }
 
-    fn is_current(&self, number: u64) -> bool {
-        self.session.as_ref().is_some_and(|session| session.number == number)
+    pub fn poll_timeout(&self) -> Option<Time> {
+        earliest([self.forwarding.poll_timeout(), self.buffering.poll_timeout()])
+    }
+
+    pub fn handle_timeout(&mut self, now: Time, server: &mut Server) {
+        while let Some(request) = self.forwarding.pop_due(now) {
+            self.route_to_owner(now, request, server);
+        }
+        while let Some(id) = self.buffering.pop_overdue(now) {
+            server.b2bua_mut().hold_in_place(now, id);
+        }
+    }
+
+    /// Gives a SIP message to the server, or to the AS that has its call.
+    pub fn handle_packet(&mut self, now: Time, packet: Packet, server: &mut Server) {
+        if !server.admit(now, &packet) {
+            return;
+        }
+        match CallKey::named_by(&packet.bytes) {
+            Some(key) => {
+                self.route_to_owner(now, CallRequest { key, packet, arrived: now }, server)
+            }
+            None => server.handle_admitted(now, packet),
+        }
+    }
+
+    /// Late requests for this call are still ours to answer.
+    pub fn note_ended(&mut self, now: Time, key: CallKey) {
+        self.forwarding.note_ended(now, key);
+    }
+
+    fn route_to_owner(&mut self, now: Time, request: CallRequest, server: &mut Server) {
+        if server.b2bua().has_call(request.key) {
+            return server.handle_admitted(now, request.packet);
+        }
+        match self.forwarding.route(request, self.link.load()) {
+            Action::HandleHere(packet) => server.handle_admitted(now, packet),
+            Action::Forward(request) => self.link.spawn(|connection, reporter| async move {
+                let message = Message::Forwarded(request.packet.clone());
+                let outcome = connection.forward(request.key, &message).await?;
+                reporter.send(Report::Forwarded(request, outcome));
+                Ok(())
+            }),
+            Action::Nothing => {}
+        }
+    }
+
+    /// Sends the other ASs the server's buffering requests, and its confirmations of theirs.
+    pub fn share_buffering(&mut self, now: Time, server: &mut Server) {
+        server.handle_incoming(now);
+        while let Some(step) = server.poll_buffering_step() {
+            match step {
+                BufferingStep::Wanted { id, .. } if !self.link.is_connected() => {
+                    server.b2bua_mut().hold_in_place(now, id);
+                }
+                BufferingStep::Wanted { id, subscriber, address } => {
+                    let from = self.membership.name().to_owned();
+                    let message = Message::Buffer { from, id, subscriber, address };
+                    self.buffering.note_sent(now, id);
+                    self.link.spawn(|connection, reporter| async move {
+                        let receivers = connection.publish(None, &message).await?;
+                        reporter.send(Report::BufferingPublished(id, receivers));
+                        Ok(())
+                    });
+                }
+                BufferingStep::InPlace(own_id) => {
+                    let Some(Requester { name, id }) = self.buffering.take_requester(own_id) else {
+                        continue;
+                    };
+                    self.link.spawn(|connection, _| async move {
+                        connection.publish(Some(&name), &Message::Buffering(id)).await.map(drop)
+                    });
+                }
+            }
+        }
     }
 
     pub fn is_writing(&self) -> bool {
-        self.is_writing
+        self.replication.is_writing()
     }
 
     /// Stores what is due by `horizon`. No write may be under way.
     pub fn write(&mut self, now: Time, horizon: Time, server: &mut Server) {
         self.users.note_changes(now, server);
-        if self.session.is_none() {
+        if !self.link.is_connected() {
             // All is written anew when Redis is back.
             return server.b2bua_mut().take_changes(horizon, |_, _| {});
         }
-        let mut batch = Batch { users: self.users.take_batch(now, server), ..Batch::default() };
-        batch.calls.extend(self.stale.drain(..).map(|key| (key, None)));
-        server
-            .b2bua_mut()
-            .take_changes(horizon, |key, call| _ = batch.calls.insert(key, call.map(Record::of)));
-        if !batch.calls.is_empty() || !batch.users.is_empty() {
-            self.is_writing = true;
-            self.spawn(|session, reporter| async move {
-                session.write(&batch).await.map(|()| reporter.send(Report::Written(session.number)))
-            });
+        let mut batch = Batch {
+            users: self.users.take_batch(now, server),
+            calls: self.replication.take_stale().map(|key| (key, None)).collect(),
+        };
+        server.b2bua_mut().take_changes(horizon, |key, call| {
+            batch.calls.insert(key, call.map(Record::of));
+        });
+        if batch.calls.is_empty() && batch.users.is_empty() {
+            return;
         }
+        self.replication.start_write();
+        self.link.spawn(|connection, reporter| async move {
+            connection.write(&batch).await?;
+            reporter.send(Report::Written(connection.number()));
+            Ok(())
+        });
     }
 
     /// Whether waiting would get more into Redis.
     pub fn has_more_to_write(&self, server: &Server) -> bool {
-        self.session.is_some()
-            && (self.is_writing || server.b2bua().has_changes() || self.users.has_unsaved())
+        self.link.is_connected()
+            && (self.is_writing() || server.b2bua().has_changes() || self.users.has_unsaved())
     }
 
-    pub async fn leave(mut self) {
-        self.tasks.shutdown().await;
-        let has_left = match &self.session {
-            Some(session) => session.leave().await.is_ok(),
-            None => false,
-        };
-        if !has_left {
-            tracing::warn!(
-                "Redis is away, so the other ASs get our calls late, and as they were when it went"
-            );
-        }
+    /// Cancel safe.
+    pub async fn next_report(&mut self) -> Option<Report> {
+        self.link.next_report().await
     }
 
     pub fn handle_report(&mut self, now: Time, report: Report, server: &mut Server) {
         match report {
-            Report::Joined { session, is_new } => self.start_session(now, session, is_new, server),
-            _ if report.is_of_replacement() => {
-                tracing::error!(
-                    "another AS has replaced this one, which gives up its calls and joins anew"
-                );
-                server.forget_calls();
-                *self = Self { has_synchronized: true, ..Self::join(self.config.clone(), server) };
+            _ if report.is_of_replacement() => self.join_anew(server),
+            Report::Connected { connection, is_new } => {
+                self.handle_connected(now, connection, is_new, server)
             }
-            Report::Failed(number, _) if self.session.is_some() && !self.is_current(number) => {}
-            Report::Failed(_, error) => {
-                let fault = self.config.redis.fault(&error);
-                if self.fault.replace(fault.clone()).is_none() && self.has_synchronized {
-                    tracing::error!("{fault}; calls go on, but no other AS could take them over");
-                }
-                self.end_session(now, server);
-            }
-            Report::Beat { asked, roll } => self.membership.note_beat(asked, roll),
-            Report::Testimony { asked, testimony } => {
-                let gone = self.membership.note_testimony(now, asked, &testimony);
-                if let Some(gone) = gone.filter(|_| self.activity == Activity::Idle) {
-                    self.activity = Activity::Adopting;
-                    self.spawn(|session, reporter| link::adopt(session, reporter, gone));
+            Report::Failed(number, error) => self.handle_failure(now, number, &error, server),
+            Report::Heartbeat { asked, members } => self.membership.note_heartbeat(asked, members),
+            Report::Presence { asked, presence } => {
+                if let Some(gone) = self.membership.note_presence(now, asked, &presence)
+                    && self.replication.try_start_adoption()
+                {
+                    self.link
+                        .spawn(|connection, reporter| tasks::adopt(connection, reporter, gone));
                 }
             }
-            Report::Heard(message) => self.hear(now, message, server),
-            Report::Written(number) if self.is_current(number) => self.is_writing = false,
-            Report::Adopting(keys) => self.in_doubt = keys,
-            Report::Adopted(calls) => self.restore(now, calls, server),
-            Report::AdoptionOver if self.activity == Activity::Adopting => {
-                self.activity = Activity::Idle
-            }
+            Report::Received(message) => self.handle_message(now, message, server),
+            Report::Written(number) | Report::Synchronized(number)
+                if !self.link.is_current(number) => {}
+            Report::Written(_) => self.replication.finish_write(),
+            Report::Adopting(keys) => self.replication.note_adopting(keys),
+            Report::Adopted(calls) => self.take_over(now, calls, server),
+            Report::AdoptionOver => self.replication.finish_adoption(),
             Report::OwnKeys(keys) => {
-                self.stale.extend(keys.into_iter().filter(|key| !server.b2bua().has_call(*key)))
+                let stale = keys.into_iter().filter(|key| !server.b2bua().has_call(*key));
+                self.replication.note_stale(stale);
             }
             Report::Users(users) => self.users.read(now, users, server),
-            Report::Synchronized(number) if self.is_current(number) => {
-                self.users.finish_reading(now, std::mem::take(&mut self.has_lost_data), server);
-                self.activity = Activity::Idle;
-                self.has_synchronized = true;
+            Report::Synchronized(_) => {
+                let has_lost_data = self.replication.finish_synchronizing();
+                self.users.finish_reading(now, has_lost_data, server);
             }
-            Report::Forwarded(stray, outcome) => self.handle_forwarded(now, stray, outcome, server),
-            Report::HoldTold(id, listeners) => self.count_hold(now, id, Some(listeners), server),
-            Report::Written(_) | Report::AdoptionOver | Report::Synchronized(_) => {}
+            Report::Forwarded(request, outcome) => {
+                if let Some(packet) = self.forwarding.note_outcome(now, request, outcome) {
+                    server.handle_admitted(now, packet);
+                }
+            }
+            Report::BufferingPublished(id, receivers) => {
+                if self.buffering.note_receivers(id, receivers) {
+                    server.b2bua_mut().hold_in_place(now, id);
+                }
+            }
         }
     }
 
-    fn start_session(&mut self, now: Time, session: Session, is_new: bool, server: &mut Server) {
-        self.end_session(now, server);
-        if self.fault.take().is_some() {
+    fn join_anew(&mut self, server: &mut Server) {
+        tracing::error!(
+            "another AS has replaced this one, which gives up its calls and joins anew"
+        );
+        server.forget_calls();
+        *self = Self::under_new_name(self.config.clone(), Replication::after_replacement(), server);
+    }
+
+    fn handle_connected(
+        &mut self,
+        now: Time,
+        connection: Connection,
+        is_new: bool,
+        server: &mut Server,
+    ) {
+        self.abandon_open_work(now, server);
+        if self.fault().is_some() {
             tracing::info!("Redis at {} answers again", self.config.redis);
         }
-        // After being replaced it has a new name, which tells nothing of Redis.
-        self.has_lost_data |= is_new && session.number > 1;
-        self.session = Some(session);
+        // On the first connection our name is new anyway, which tells nothing of Redis.
+        let in_doubt = self.replication.note_connected(is_new && connection.number() > 1);
+        self.link.note_connected(connection);
         self.users.start_reading();
         server.b2bua_mut().journal_all(now);
-        let in_doubt = self.in_doubt.clone();
         let gone = self.membership.note_new_connection();
-        self.spawn(|session, reporter| link::synchronize(session, reporter, in_doubt, gone));
+        self.link
+            .spawn(|connection, reporter| tasks::synchronize(connection, reporter, in_doubt, gone));
     }
 
-    fn end_session(&mut self, now: Time, server: &mut Server) {
-        self.session = None;
-        self.activity = Activity::Synchronizing;
-        self.is_writing = false;
-        for id in self.awaited.keys().copied().collect::<Vec<_>>() {
-            self.stop_waiting(now, id, server);
+    fn handle_failure(&mut self, now: Time, number: u64, error: &RedisError, server: &mut Server) {
+        if self.link.is_connected() && !self.link.is_current(number) {
+            return;
+        }
+        let fault = self.config.redis.fault(error);
+        if self.fault().is_none() && self.replication.has_synchronized() {
+            tracing::error!("{fault}; calls go on, but no other AS could take them over");
+        }
+        self.link.note_failure(fault);
+        self.abandon_open_work(now, server);
+    }
+
+    /// Stops waiting for what was asked over the last connection.
+    fn abandon_open_work(&mut self, now: Time, server: &mut Server) {
+        self.replication.note_disconnected();
+        for id in self.buffering.give_up_all() {
+            server.b2bua_mut().hold_in_place(now, id);
         }
     }
 
-    fn restore(&mut self, now: Time, calls: Calls, server: &mut Server) {
-        self.in_doubt.clear();
+    fn take_over(&mut self, now: Time, calls: Calls, server: &mut Server) {
+        self.replication.note_adopted();
         for (key, record) in calls {
             if let Err(error) = server.restore_call(now, &record) {
                 tracing::error!(session = %key, "cannot take over a call: {error}");
@@ -273,21 +353,27 @@ impl Cluster {
         }
     }
 
-    fn hear(&mut self, now: Time, message: Message, server: &mut Server) {
+    fn handle_message(&mut self, now: Time, message: Message, server: &mut Server) {
         match message {
             Message::User { user, record, version, .. } => {
                 let record = record.map(|bytes| Record(bytes.into()));
-                self.users.hear(now, users::Entry { user, record, version }, server);
+                self.users.receive(now, Entry { user, record, version }, server);
             }
-            Message::Stray(_) | Message::Hold { .. } if !self.may_act(now) => {}
-            Message::Stray(mut packet) => {
+            Message::Forwarded(_) | Message::Buffer { .. } if !self.may_act(now) => {}
+            Message::Forwarded(mut packet) => {
                 packet.flow.rehome(server.addresses());
                 server.handle_admitted(now, packet);
             }
-            Message::Hold { from, id, subscriber, address } => {
-                self.hold_for(now, (from, id), &subscriber, address, server)
+            Message::Buffer { from, .. } if from == self.membership.name() => {}
+            Message::Buffer { from, id, subscriber, address } => {
+                let own_id = server.b2bua_mut().hold_for_peer(now, &subscriber, address);
+                self.buffering.note_received(own_id, Requester { name: from, id });
             }
-            Message::Held(id) => self.count_hold(now, id, None, server),
+            Message::Buffering(id) => {
+                if self.buffering.note_confirmation(id) {
+                    server.b2bua_mut().hold_in_place(now, id);
+                }
+            }
         }
     }
 }

@@ -15,7 +15,8 @@ use sip_control::{
 };
 use state_store::Record;
 
-use crate::Server;
+use super::message::Version;
+use crate::server::Server;
 
 /// Most users in one write.
 const BATCH: usize = 1000;
@@ -24,9 +25,6 @@ pub const VERSION_LIFETIME: Duration = Duration::from_secs(7 * 86_400);
 const PRUNING_INTERVAL: Duration = Duration::from_secs(3600);
 /// Beyond this, those of users without a registration are forgotten.
 const MAX_VERSIONS: usize = 2 * MAX_USERS;
-
-/// The cluster's time of a change in milliseconds, or more. What the first release writes has 0.
-pub type Version = u64;
 
 /// What is registered under one user name.
 pub struct Entry {
@@ -42,6 +40,7 @@ pub struct Write {
     pub lifetime: Duration,
 }
 
+/// The version of each user here, and which users Redis has yet to get.
 #[derive(Default)]
 pub struct Users {
     versions: HashMap<String, Version>,
@@ -61,12 +60,13 @@ impl Users {
         self.versions.get(user).copied().unwrap_or(0)
     }
 
+    /// Gives a new version to each user that has registered here since the last call.
     pub fn note_changes(&mut self, now: Time, server: &mut Server) {
         // Each AS sees an expiry by itself.
         server.registrar_mut().take_changes(|user, _, cause| {
             if cause == Change::Registered {
-                self.versions
-                    .insert(user.to_owned(), milliseconds(now).max(self.version_of(user) + 1));
+                let version = milliseconds(now).max(self.version_of(user) + 1);
+                self.versions.insert(user.to_owned(), version);
                 self.unsaved.insert(user.to_owned());
             }
         });
@@ -110,14 +110,16 @@ impl Users {
     }
 
     /// Takes a write that Redis has accepted from any AS, this one too.
-    pub fn hear(&mut self, now: Time, entry: Entry, server: &mut Server) {
+    pub fn receive(&mut self, now: Time, entry: Entry, server: &mut Server) {
         self.note_changes(now, server);
-        let is_news = match entry.version {
+        let is_current = match entry.version {
             0 => !self.unsaved.contains(&entry.user),
             version => version >= self.version_of(&entry.user),
         };
-        if is_news {
-            self.seen.iter_mut().for_each(|seen| _ = seen.insert(entry.user.clone()));
+        if is_current {
+            if let Some(seen) = &mut self.seen {
+                seen.insert(entry.user.clone());
+            }
             self.accept(entry, server);
         }
     }
@@ -126,6 +128,7 @@ impl Users {
         self.seen = Some(HashSet::new());
     }
 
+    /// Takes some of the users that Redis has, and notes those where it is behind.
     pub fn read(&mut self, now: Time, entries: Vec<Entry>, server: &mut Server) {
         self.note_changes(now, server);
         for entry in entries {
@@ -140,8 +143,9 @@ impl Users {
         }
     }
 
-    /// Redis has lost the users that it knows nothing of. Only the first release removes one
-    /// without a trace.
+    /// Deals with the users that Redis did not have. It has lost those with a version, so they are
+    /// written again. One without was removed by an AS of the first release, unless Redis has lost
+    /// all its data.
     pub fn finish_reading(&mut self, now: Time, has_lost_data: bool, server: &mut Server) {
         self.note_changes(now, server);
         let Some(seen) = self.seen.take() else { return };
@@ -152,6 +156,54 @@ impl Users {
             } else {
                 self.accept(Entry { user, record: None, version: 0 }, server);
             }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{
+        server::Config,
+        testing::{OWN, PHONE, address, at_ms, local_user, register},
+    };
+
+    const NOW_MS: u64 = 5000;
+
+    /// An AS at which alice has just registered, and that has written this to Redis.
+    fn after_registration() -> (Users, Server) {
+        let mut server = Server::new(Config::new(vec![address(OWN)]), [0; 32]);
+        server.enter_cluster();
+        server.registrar_mut().register(at_ms(NOW_MS), &local_user("alice"), &register(PHONE, ""));
+        let mut users = Users::default();
+        users.note_changes(at_ms(NOW_MS), &mut server);
+        assert_eq!(users.take_batch(at_ms(NOW_MS), &server)[0].entry.version, NOW_MS);
+        (users, server)
+    }
+
+    fn removal(version: Version) -> Entry {
+        Entry { user: "alice".to_owned(), record: None, version }
+    }
+
+    #[test]
+    fn only_a_later_change_by_another_server_replaces_ours() {
+        let (mut users, mut server) = after_registration();
+        users.receive(at_ms(NOW_MS), removal(NOW_MS - 1), &mut server);
+        assert_eq!(server.registrar().iter().count(), 1);
+        users.receive(at_ms(NOW_MS), removal(NOW_MS + 1), &mut server);
+        assert_eq!(server.registrar().iter().count(), 0);
+    }
+
+    #[test]
+    fn a_user_is_written_again_if_redis_is_behind_or_lacks_it() {
+        for in_redis in [vec![removal(NOW_MS - 1)], Vec::new()] {
+            let (mut users, mut server) = after_registration();
+            users.start_reading();
+            users.read(at_ms(NOW_MS), in_redis, &mut server);
+            users.finish_reading(at_ms(NOW_MS), false, &mut server);
+            let batch = users.take_batch(at_ms(NOW_MS), &server);
+            assert!(batch[0].entry.record.is_some());
+            assert_eq!(batch[0].entry.version, NOW_MS);
         }
     }
 }

@@ -35,7 +35,7 @@ use translator_user::control::Request;
 use crate::{
     Config, PoolConfig, RedisAddress, Server,
     api::{Api, Query},
-    cluster::{self, Cluster},
+    cluster::Cluster,
     daemon::batching::Moderation,
     daemon::listening::Listening,
     daemon::mih_socket::MihSocket,
@@ -145,19 +145,9 @@ async fn keeper(
             (Keeper::File(Box::new(Writer::new(store))), clock)
         }
         Storage::Redis(redis) => {
-            let clock = adopt(cluster::clock(&redis).await.map_err(Error::Redis)?);
-            let witnesses = pool.handles().into_iter().map(|(_, handle)| handle).collect();
-            let own =
-                server.addresses().first().copied().unwrap_or((Ipv4Addr::UNSPECIFIED, 0).into());
-            let mut cluster =
-                Cluster::join(cluster::Config { redis, own, witnesses, clock }, server);
-            while !(cluster.has_synchronized && cluster.may_act(clock.now()))
-                && let Some(report) = cluster.reports.recv().await
-            {
-                cluster.handle_report(clock.now(), report, server);
-                cluster.fault.take().map_or(Ok(()), |fault| Err(Error::Redis(fault)))?;
-            }
-            server.unregister_removed_users();
+            let translators = pool.handles().into_iter().map(|(_, handle)| handle).collect();
+            let cluster = Cluster::join(redis, translators, server).await.map_err(Error::Redis)?;
+            let clock = cluster.clock();
             (Keeper::Redis(Box::new(cluster)), clock)
         }
     })

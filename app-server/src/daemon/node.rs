@@ -44,7 +44,7 @@ impl Keeper {
                 writer.written().await;
                 Some(Kept::Written)
             }
-            Self::Redis(cluster) => cluster.reports.recv().await.map(Kept::Cluster),
+            Self::Redis(cluster) => cluster.next_report().await.map(Kept::Cluster),
         }
     }
 
@@ -64,7 +64,7 @@ impl Keeper {
         match self {
             Self::Memory => None,
             Self::File(writer) => writer.fault.as_deref(),
-            Self::Redis(cluster) => cluster.fault.as_deref(),
+            Self::Redis(cluster) => cluster.fault(),
         }
     }
 }
@@ -162,7 +162,7 @@ impl Node {
             self.lookups.start(query);
         }
         if let Keeper::Redis(cluster) = &mut self.keeper {
-            cluster.share_holds(now, &mut self.server);
+            cluster.share_buffering(now, &mut self.server);
         }
         self.queue.gather(&mut self.server, &mut self.pool);
         if self.keeper.is_writing() {

@@ -4,15 +4,15 @@
 use redis::{RedisResult, pipe};
 use sip_control::time::{Clock, Time};
 
-use super::{RedisAddress, session::connection_config};
+use super::{address::RedisAddress, connection::connection_config};
 
-/// Two clocks that differ by less, in milliseconds, have not been stepped.
-const AGREEMENT: i64 = 1000;
+/// Two clocks that differ by less have not been stepped.
+const STEP_THRESHOLD_MS: i64 = 1000;
 
-/// The time since the last beat, as this host and Redis see it. One that has been stepped says too
-/// much, or less than 0.
+/// The time since the last heartbeat, as this host and Redis see it. One that has been stepped says
+/// too much, or less than 0.
 fn elapsed(by_host: i64, by_redis: i64) -> i64 {
-    if by_host.abs_diff(by_redis) < AGREEMENT as u64 {
+    if by_host.abs_diff(by_redis) < STEP_THRESHOLD_MS as u64 {
         return by_host;
     }
     [by_host, by_redis].into_iter().filter(|elapsed| *elapsed >= 0).min().unwrap_or(0)
@@ -25,10 +25,11 @@ async fn read(address: &RedisAddress) -> RedisResult<Clock> {
         .await?;
     let mut query = pipe();
     query.cmd("HMGET").arg(&["trim:clock", "time", "lead", "seconds", "microseconds"]).cmd("TIME");
-    let (beat, (seconds, microseconds)): (Vec<Option<i64>>, (i64, i64)) =
+    let (heartbeat, (seconds, microseconds)): (Vec<Option<i64>>, (i64, i64)) =
         query.query_async(&mut connection).await?;
     let own = Clock::since_epoch();
-    let [Some(time), Some(lead), Some(beat_seconds), Some(beat_microseconds)] = beat[..] else {
+    let [Some(time), Some(lead), Some(beat_seconds), Some(beat_microseconds)] = heartbeat[..]
+    else {
         return Ok(own);
     };
     let by_host = (own.now() - Time::ZERO).as_millis() as i64 - lead - time;
@@ -36,7 +37,8 @@ async fn read(address: &RedisAddress) -> RedisResult<Clock> {
     Ok(Clock::starting_at(Time::ZERO.shifted(time + elapsed(by_host, by_redis))))
 }
 
-pub async fn clock(address: &RedisAddress) -> Result<Clock, String> {
+/// A clock that goes on from the last heartbeat of any AS.
+pub async fn read_clock(address: &RedisAddress) -> Result<Clock, String> {
     read(address).await.map_err(|error| address.fault(&error))
 }
 
