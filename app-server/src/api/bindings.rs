@@ -13,8 +13,11 @@ use sip_control::{
 use translator_user::control::{BindingInfo, Drain, MAX_LABEL_LEN, MAX_LIST_LEN, Reply, Request};
 
 use super::{
-    Api, Binding, BindingPage, Failure, Legs, Move, NewBinding, Nothing, Outcome,
-    paging::bad_cursor, patterns, unfit_reply,
+    failure::{Failure, Outcome},
+    model::{Binding, BindingPage, Legs, Move, NewBinding, Nothing},
+    paging::bad_cursor,
+    patterns, sessions,
+    state::Api,
 };
 
 #[derive(Deserialize, JsonSchema)]
@@ -46,103 +49,84 @@ fn parse_cursor(text: &str) -> Outcome<(SocketAddr, BindingId)> {
     cursor.ok_or_else(bad_cursor)
 }
 
-impl Api {
-    pub(super) async fn read_binding(
-        &self,
-        translator: SocketAddr,
-        binding: BindingId,
-    ) -> Outcome<BindingInfo> {
-        let reply = self.call(translator, Request::Get { binding }).await?;
-        if let Reply::Binding(info) = reply { Ok(*info) } else { Err(unfit_reply()) }
-    }
-
-    fn candidates(&self, only: Option<SocketAddr>) -> Outcome<Vec<SocketAddr>> {
-        match only {
-            Some(address) => self.translator(address).map(|_| vec![address]),
-            None => Ok(self.translators.iter().map(|(address, _)| *address).collect()),
+async fn with_sessions(api: &Api, found: Vec<(SocketAddr, BindingInfo)>) -> Outcome<Vec<Binding>> {
+    api.ask(move |node| {
+        let mut owners: HashMap<_, _> =
+            found.iter().map(|(at, info)| ((Some(*at), info.anchor.id), None)).collect();
+        for (ticket, id) in node.server().b2bua().bindings() {
+            owners.entry((ticket.translator, id)).and_modify(|owner| *owner = Some(ticket.call));
         }
-    }
-
-    async fn with_sessions(&self, found: Vec<(SocketAddr, BindingInfo)>) -> Outcome<Vec<Binding>> {
-        self.ask(move |node| {
-            let mut owners: HashMap<_, _> =
-                found.iter().map(|(at, info)| ((Some(*at), info.anchor.id), None)).collect();
-            for (ticket, id) in node.server.b2bua().bindings() {
-                owners
-                    .entry((ticket.translator, id))
-                    .and_modify(|owner| *owner = Some(ticket.call));
-            }
-            let binding = |(translator, info): (_, BindingInfo)| Binding {
-                translator,
-                session: owners[&(Some(translator), info.anchor.id)],
-                info,
-            };
-            found.into_iter().map(binding).collect()
-        })
-        .await
-    }
-
-    async fn find_binding(&self, Which { id, translator }: Which) -> Outcome<Binding> {
-        let read = |at| async move { self.read_binding(at, id).await.map(|info| (at, info)) };
-        let mut found = Vec::new();
-        for outcome in join_all(self.candidates(translator)?.into_iter().map(read)).await {
-            match outcome {
-                Ok(binding) => found.push(binding),
-                Err(Failure(StatusCode::NOT_FOUND, _)) => {}
-                Err(failure) if translator.is_some() || self.translators.len() == 1 => {
-                    return Err(failure);
-                }
-                // It might have the binding that is meant.
-                Err(Failure(status, cause)) => {
-                    return Err(Failure(status, cause + "; or name the binding's translator"));
-                }
-            }
-        }
-        if found.len() > 1 {
-            return Err(Failure::new(
-                StatusCode::CONFLICT,
-                "several translators have such a binding; name one",
-            ));
-        }
-        let binding = self.with_sessions(found).await?.pop();
-        binding.ok_or_else(|| {
-            Failure::new(StatusCode::NOT_FOUND, format_args!("there is no binding {id}"))
-        })
-    }
-
-    /// `order` is for a session's binding, and `change` for the legs of a static one.
-    async fn change_binding(
-        &self,
-        which: Which,
-        order: Order,
-        change: impl Fn(Side, LegSpec) -> LegSpec,
-    ) -> Outcome<Binding> {
-        let binding = self.find_binding(which).await?;
-        let translator = binding.translator;
-        let id = binding.info.anchor.id;
-        if let Some(session) = binding.session {
-            self.order(session, order).await?;
-        } else {
-            require_static(&binding)?;
-            let [a, b] = [(Side::A, binding.info.a.spec), (Side::B, binding.info.b.spec)]
-                .map(|(side, old)| Some(change(side, old.clone())).filter(|new| *new != old));
-            self.call(translator, Request::Update { binding: id, protocol: None, a, b }).await?;
-            tracing::info!(%translator, binding = %id, ?order, "the operator changed a static binding");
-        }
-        Ok(Binding {
+        let binding = |(translator, info): (_, BindingInfo)| Binding {
             translator,
-            session: binding.session,
-            info: self.read_binding(translator, id).await?,
-        })
-    }
-
-    async fn set_hold(&self, which: Which, leg: Option<Side>, hold: bool) -> Outcome<Binding> {
-        let order = if hold { Order::Hold(leg) } else { Order::Release(leg) };
-        let change = |side, old| {
-            if leg.is_none_or(|leg| leg == side) { LegSpec { hold, ..old } } else { old }
+            session: owners[&(Some(translator), info.anchor.id)],
+            info,
         };
-        self.change_binding(which, order, change).await
+        found.into_iter().map(binding).collect()
+    })
+    .await
+}
+
+async fn find_binding(api: &Api, Which { id, translator }: Which) -> Outcome<Binding> {
+    let read = |at| async move { api.read_binding(at, id).await.map(|info| (at, info)) };
+    let candidates = api.translators(translator)?;
+    let mut found = Vec::new();
+    for outcome in join_all(candidates.iter().copied().map(read)).await {
+        match outcome {
+            Ok(binding) => found.push(binding),
+            Err(Failure(StatusCode::NOT_FOUND, _)) => {}
+            Err(failure) if candidates.len() == 1 => {
+                return Err(failure);
+            }
+            // It might have the binding that is meant.
+            Err(Failure(status, cause)) => {
+                return Err(Failure(status, cause + "; or name the binding's translator"));
+            }
+        }
     }
+    if found.len() > 1 {
+        return Err(Failure::new(
+            StatusCode::CONFLICT,
+            "several translators have such a binding; name one",
+        ));
+    }
+    let binding = with_sessions(api, found).await?.pop();
+    binding.ok_or_else(|| {
+        Failure::new(StatusCode::NOT_FOUND, format_args!("there is no binding {id}"))
+    })
+}
+
+/// `order` is for a session's binding, and `change` for the legs of a static one.
+async fn change_binding(
+    api: &Api,
+    which: Which,
+    order: Order,
+    change: impl Fn(Side, LegSpec) -> LegSpec,
+) -> Outcome<Binding> {
+    let binding = find_binding(api, which).await?;
+    let translator = binding.translator;
+    let id = binding.info.anchor.id;
+    if let Some(session) = binding.session {
+        sessions::carry_out(api, session, order).await?;
+    } else {
+        require_static(&binding)?;
+        let [a, b] = [(Side::A, binding.info.a.spec), (Side::B, binding.info.b.spec)]
+            .map(|(side, old)| Some(change(side, old.clone())).filter(|new| *new != old));
+        api.call(translator, Request::Update { binding: id, protocol: None, a, b }).await?;
+        tracing::info!(%translator, binding = %id, ?order, "the operator changed a static binding");
+    }
+    Ok(Binding {
+        translator,
+        session: binding.session,
+        info: api.read_binding(translator, id).await?,
+    })
+}
+
+async fn set_buffering(api: &Api, which: Which, leg: Option<Side>, hold: bool) -> Outcome<Binding> {
+    let order = if hold { Order::Hold(leg) } else { Order::Release(leg) };
+    let change = |side, old| {
+        if leg.is_none_or(|leg| leg == side) { LegSpec { hold, ..old } } else { old }
+    };
+    change_binding(api, which, order, change).await
 }
 
 fn require_static(binding: &Binding) -> Outcome<()> {
@@ -161,7 +145,7 @@ pub async fn list(api: Api, filter: Filter, _: Nothing) -> Outcome<BindingPage> 
     let mut found = Vec::new();
     let mut unreachable = Vec::new();
     let mut next = None;
-    let candidates = api.candidates(filter.translator)?.into_iter();
+    let candidates = api.translators(filter.translator)?.into_iter();
     for translator in candidates.skip_while(|address| cursor.is_some_and(|(at, _)| at != *address))
     {
         let after = cursor.filter(|(at, _)| *at == translator).map(|(_, id)| id);
@@ -179,11 +163,11 @@ pub async fn list(api: Api, filter: Filter, _: Nothing) -> Outcome<BindingPage> 
             break;
         }
     }
-    Ok(BindingPage { bindings: api.with_sessions(found).await?, unreachable, next })
+    Ok(BindingPage { bindings: with_sessions(&api, found).await?, unreachable, next })
 }
 
 pub async fn get(api: Api, which: Which, _: Nothing) -> Outcome<Binding> {
-    api.find_binding(which).await
+    find_binding(&api, which).await
 }
 
 pub async fn create(api: Api, _: Nothing, new: NewBinding) -> Outcome<Binding> {
@@ -207,14 +191,14 @@ pub async fn create(api: Api, _: Nothing, new: NewBinding) -> Outcome<Binding> {
     let request =
         Request::Create { protocol: new.protocol, label: new.label, a, b, lease_ms: None };
     let Reply::Created(anchor) = api.call(translator, request).await? else {
-        return Err(unfit_reply());
+        return Err(Failure::unexpected_reply());
     };
     tracing::info!(%translator, binding = %anchor.id, "the operator created a static binding");
     Ok(Binding { translator, session: None, info: api.read_binding(translator, anchor.id).await? })
 }
 
 pub async fn delete(api: Api, which: Which, _: Nothing) -> Outcome<Nothing> {
-    let binding = api.find_binding(which).await?;
+    let binding = find_binding(&api, which).await?;
     require_static(&binding)?;
     let translator = binding.translator;
     let id = binding.info.anchor.id;
@@ -225,14 +209,19 @@ pub async fn delete(api: Api, which: Which, _: Nothing) -> Outcome<Nothing> {
 
 pub async fn relocate(api: Api, which: Which, Move { leg, to }: Move) -> Outcome<Binding> {
     let order = Order::Move { binding: which.id, leg, to: to.media_address() };
-    api.change_binding(which, order, |side, old| if side == leg { to.replacing(old) } else { old })
-        .await
+    change_binding(
+        &api,
+        which,
+        order,
+        |side, old| if side == leg { to.replacing(old) } else { old },
+    )
+    .await
 }
 
 pub async fn hold(api: Api, which: Which, Legs { leg }: Legs) -> Outcome<Binding> {
-    api.set_hold(which, leg, true).await
+    set_buffering(&api, which, leg, true).await
 }
 
 pub async fn release(api: Api, which: Which, Legs { leg }: Legs) -> Outcome<Binding> {
-    api.set_hold(which, leg, false).await
+    set_buffering(&api, which, leg, false).await
 }

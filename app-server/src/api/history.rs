@@ -15,10 +15,18 @@ use serde_json::json;
 use sip_control::b2bua::{CallKey, CallRecord};
 use tokio::sync::broadcast::error::RecvError;
 
-use super::{Api, HandoverEntry, MAX_LISTED, Nothing, Outcome, checked_limit};
+use super::{
+    failure::Outcome,
+    model::{HandoverEntry, Nothing},
+    paging::{MAX_LISTED, checked_limit},
+    state::Api,
+    table::JSON_LINES,
+};
 
-pub const JSON_LINES: &str = "application/x-ndjson";
-pub const EVENTS_SUMMARY: &str = r#"Events as they happen. Empty lines keep the connection alive, and a slow reader gets {"event":"missed","count":N}"#;
+pub const EVENTS_SUMMARY: &str = concat!(
+    "Events as they happen. Empty lines keep the connection alive, and a slow reader gets ",
+    r#"{"event":"missed","count":N}"#,
+);
 const KEEP_ALIVE: Duration = Duration::from_secs(15);
 
 #[derive(Deserialize, JsonSchema)]
@@ -45,7 +53,7 @@ pub async fn handovers(api: Api, filter: Filter, _: Nothing) -> Outcome<Vec<Hand
         filter.admits(entry.session, std::slice::from_ref(&entry.call_id))
     };
     api.ask_for_listing(move |node| {
-        node.ledger.handovers.iter().filter(is_wanted).take(limit).cloned().collect()
+        node.history().handovers().filter(is_wanted).take(limit).cloned().collect()
     })
     .await
 }
@@ -54,13 +62,13 @@ pub async fn records(api: Api, filter: Filter, _: Nothing) -> Outcome<Vec<CallRe
     let limit = checked_limit(filter.limit)?;
     let is_wanted = move |record: &&CallRecord| filter.admits(record.id, &record.call_ids);
     api.ask_for_listing(move |node| {
-        node.ledger.records.iter().filter(is_wanted).take(limit).cloned().collect()
+        node.history().records().filter(is_wanted).take(limit).cloned().collect()
     })
     .await
 }
 
 pub async fn events(State(api): State<Api>) -> Outcome<Response> {
-    let events = api.ask(|node| node.ledger.followers.subscribe()).await?;
+    let events = api.ask(|node| node.history().subscribe()).await?;
     let lines = stream::unfold(events, |mut events| async {
         let line = match tokio::time::timeout(KEEP_ALIVE, events.recv()).await {
             Ok(Ok(event)) => serde_json::to_string(&*event).ok()?,

@@ -1,48 +1,23 @@
 //! The operator's HTTP API.
 
 mod bindings;
+mod failure;
 mod history;
 pub(crate) mod model;
 mod paging;
 mod patterns;
 mod sessions;
+mod state;
 mod status;
 mod table;
 
-use std::{net::SocketAddr, sync::Arc};
-
-use axum::{
-    Router,
-    http::{Method, StatusCode},
-    routing::get,
-};
+use axum::{Router, http::Method, routing::get};
 use daemon_support::monitoring;
 pub use model::*;
-use paging::{Page, checked_limit};
+pub use paging::MAX_LISTED;
 use sip_control::b2bua::CallEvent;
-use table::{Failure, Outcome, Table};
-use tokio::sync::{Mutex, mpsc, oneshot};
-use translator_user::{
-    Handle,
-    control::{self, ErrorCode, Reply, Request},
-};
-
-use crate::daemon::node::Node;
-
-/// Most entries in a listing.
-pub const MAX_LISTED: usize = 10_000;
-
-/// Runs on the task that owns the server.
-pub(crate) type Query = Box<dyn FnOnce(&mut Node) + Send>;
-
-#[derive(Clone)]
-pub(crate) struct Api {
-    queries: mpsc::Sender<Query>,
-    translators: Arc<[(SocketAddr, Handle)]>,
-    /// Listings are made one at a time, so that they neither pile up in memory nor keep SIP and
-    /// health checks waiting.
-    listing: Arc<Mutex<()>>,
-}
+pub(crate) use state::Api;
+use table::Table;
 
 fn table() -> Table {
     const GET: Method = Method::GET;
@@ -103,62 +78,9 @@ pub fn description() -> serde_json::Value {
     table().description()
 }
 
-impl Api {
-    pub fn new(queries: mpsc::Sender<Query>, translators: Vec<(SocketAddr, Handle)>) -> Self {
-        Self { queries, translators: translators.into(), listing: Arc::default() }
-    }
-
-    pub fn router(self) -> Router {
-        let api = self.clone();
-        let monitoring = monitoring::router(move || status::reading(api.clone()));
-        table().into_router().with_state(self).merge(monitoring)
-    }
-
-    async fn ask<T: Send + 'static>(
-        &self,
-        query: impl FnOnce(&mut Node) -> T + Send + 'static,
-    ) -> Outcome<T> {
-        let (sender, receiver) = oneshot::channel();
-        let _ = self.queries.send(Box::new(move |node| drop(sender.send(query(node))))).await;
-        receiver
-            .await
-            .map_err(|_| Failure::new(StatusCode::SERVICE_UNAVAILABLE, "the AS is stopping"))
-    }
-
-    async fn ask_for_listing<T: Send + 'static>(
-        &self,
-        query: impl FnOnce(&mut Node) -> T + Send + 'static,
-    ) -> Outcome<T> {
-        let _turn = self.listing.lock().await;
-        self.ask(query).await
-    }
-
-    fn translator(&self, address: SocketAddr) -> Outcome<&Handle> {
-        let found =
-            self.translators.iter().find(|(known, _)| *known == address).map(|(_, handle)| handle);
-        found.ok_or_else(|| {
-            Failure::new(
-                StatusCode::NOT_FOUND,
-                format_args!("{address} is no translator of this AS"),
-            )
-        })
-    }
-
-    async fn call(&self, translator: SocketAddr, request: Request) -> Outcome<Reply> {
-        self.translator(translator)?.call(request).await.map_err(|failure| {
-            let status = match &failure {
-                control::Failure::Unreachable => StatusCode::BAD_GATEWAY,
-                control::Failure::Refused(refusal) => match refusal.code {
-                    ErrorCode::UnknownBinding => StatusCode::NOT_FOUND,
-                    ErrorCode::BadRequest | ErrorCode::UnsupportedFamily => StatusCode::BAD_REQUEST,
-                    _ => StatusCode::CONFLICT,
-                },
-            };
-            Failure::new(status, format_args!("{translator}: {failure}"))
-        })
-    }
-}
-
-fn unfit_reply() -> Failure {
-    Failure::new(StatusCode::BAD_GATEWAY, "the translator's reply does not fit the request")
+/// The routes of the API, with those for metrics and health.
+pub(crate) fn router(api: Api) -> Router {
+    let for_monitoring = api.clone();
+    let monitoring = monitoring::router(move || status::reading(for_monitoring.clone()));
+    table().into_router().with_state(api).merge(monitoring)
 }

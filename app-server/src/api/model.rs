@@ -13,24 +13,31 @@ use translator_user::control::{BindingInfo, Drain, MAX_LABEL_LEN, Stats};
 
 use super::patterns;
 
+/// The state of an AS and of its translators.
 #[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Status {
+    /// How many calls ring or are up.
     pub calls: usize,
+    /// How many contacts are registered.
     pub registrations: usize,
+    /// The translators of this AS.
     pub translators: Vec<TranslatorStatus>,
     /// Why changes are not being stored.
     pub store_fault: Option<String>,
-    /// With a store in Redis.
+    /// Its part in a cluster, if its store is in Redis.
     pub cluster: Option<ClusterStatus>,
 }
 
+/// One translator, as the AS sees it.
 #[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct TranslatorStatus {
+    /// Its control address.
     pub address: SocketAddr,
-    /// Null when it does not answer.
+    /// Its counters. Null when it does not answer.
     pub stats: Option<Stats>,
 }
 
+/// An AS as a member of a cluster.
 #[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct ClusterStatus {
     /// This AS's SIP address and a random number.
@@ -41,32 +48,41 @@ pub struct ClusterStatus {
     pub acts: bool,
 }
 
+/// One page of the list of sessions.
 #[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct SessionPage {
+    /// The sessions, in the order of their ids.
     pub sessions: Vec<CallSummary>,
     /// The `after` of the next page.
     pub next: Option<CallKey>,
 }
 
+/// A session with the live state of its bindings.
 #[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Session {
+    /// What signalling knows of it.
     #[serde(flatten)]
     pub summary: CallSummary,
-    /// As the translators that answer have them, with their counters.
+    /// Its bindings with their counters, from the translators that answer.
     pub bindings: Vec<Binding>,
 }
 
+/// A binding, with its translator and its owner.
 #[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Binding {
+    /// The control address of the translator that has it.
     pub translator: SocketAddr,
     /// The session that owns it, if that is at this AS.
     pub session: Option<CallKey>,
+    /// What that translator says of it.
     #[serde(flatten)]
     pub info: BindingInfo,
 }
 
+/// One page of the list of bindings.
 #[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct BindingPage {
+    /// The bindings, translator by translator.
     pub bindings: Vec<Binding>,
     /// The translators that did not answer, and whose bindings are missing.
     pub unreachable: Vec<SocketAddr>,
@@ -78,10 +94,13 @@ pub struct BindingPage {
 #[derive(Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct NewBinding {
+    /// The transport protocol that it relays.
     pub protocol: Protocol,
+    /// The peer on leg A.
     pub a: Endpoint,
+    /// The peer on leg B.
     pub b: Endpoint,
-    /// Its length counts in bytes of UTF-8.
+    /// A name for listings. Its length counts in bytes of UTF-8.
     #[serde(default)]
     #[schemars(length(max = MAX_LABEL_LEN))]
     pub label: String,
@@ -97,7 +116,8 @@ pub struct NewBinding {
 #[derive(Clone, Copy, Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(transparent)]
 pub struct Endpoint(
-    #[schemars(extend("pattern" = patterns::socket_address(), "not" = {"pattern": patterns::NO_PEER}))]
+    #[schemars(extend("pattern" = patterns::socket_address()))]
+    #[schemars(extend("not" = {"pattern": patterns::NO_PEER}))]
     pub SocketAddr,
 );
 
@@ -112,13 +132,17 @@ impl Endpoint {
     }
 }
 
+/// An order to send the media of one leg to another address.
 #[derive(Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Move {
+    /// The leg whose peer has moved.
     pub leg: Side,
+    /// Where that peer is now.
     pub to: Endpoint,
 }
 
+/// The legs that an order to buffer or release is for.
 #[derive(Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Legs {
@@ -126,29 +150,40 @@ pub struct Legs {
     pub leg: Option<Side>,
 }
 
+/// An order to start or stop draining a translator.
 #[derive(Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct DrainOrder {
+    /// What the translator does with new and present calls from now on.
     pub mode: Drain,
 }
 
+/// One handover, with the session that made it.
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct HandoverEntry {
+    /// The id of the session.
     pub session: CallKey,
+    /// The Call-ID of the session.
     pub call_id: String,
+    /// When it happened, and between which addresses.
     #[serde(flatten)]
     pub handover: Handover,
 }
 
+/// A contact that a user has registered.
 #[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Contact {
+    /// The user's name, with the domain if that is not the AS's own.
     pub user: String,
+    /// The URI at which the device is reached.
     pub contact: String,
     /// Where the REGISTER came from.
     pub source: String,
+    /// When the registration ends, unless it is refreshed.
     pub expires: Timestamp,
 }
 
+/// An empty object, for an operation that takes or gives no data.
 #[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Nothing {}

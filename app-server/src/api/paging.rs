@@ -9,8 +9,13 @@ use daemon_support::http::link_to_next;
 use schemars::JsonSchema;
 use serde::Serialize;
 
-use super::{Failure, MAX_LISTED, Outcome, table::Answer};
+use super::{
+    failure::{Failure, Outcome},
+    table::Answer,
+};
 
+/// The most entries in one page of a listing.
+pub const MAX_LISTED: usize = 10_000;
 const DEFAULT_LISTED: usize = 1000;
 /// A page ends early when it has so many bytes of peers' texts, each of which may be as long as a
 /// SIP message.

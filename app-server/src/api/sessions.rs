@@ -10,13 +10,14 @@ use sip_control::b2bua::{CallKey, CallSummary, Order, OrderError};
 use tokio::time::Instant;
 
 use super::{
-    Api, Binding, Failure, Legs, MAX_LISTED, Nothing, Outcome, Page, Session, SessionPage,
-    checked_limit,
-    paging::{lowest, take_page},
+    failure::{Failure, Outcome},
+    model::{Binding, Legs, Nothing, Session, SessionPage},
+    paging::{MAX_LISTED, Page, checked_limit, lowest, take_page},
     patterns,
+    state::Api,
 };
 
-const SETTLE_PATIENCE: Duration = Duration::from_secs(10);
+const SETTLE_TIMEOUT: Duration = Duration::from_secs(10);
 const SETTLE_POLL: Duration = Duration::from_millis(10);
 
 #[derive(Deserialize, JsonSchema)]
@@ -51,88 +52,74 @@ pub struct WhichCalls {
     limit: Option<usize>,
 }
 
-impl From<OrderError> for Failure {
-    fn from(error: OrderError) -> Self {
-        let status = match error {
-            OrderError::Unknown => StatusCode::NOT_FOUND,
-            OrderError::Ringing | OrderError::NotOptimizable => StatusCode::CONFLICT,
-            OrderError::BadAddress(_) => StatusCode::BAD_REQUEST,
+async fn find_session(api: &Api, Which { id }: Which) -> Outcome<CallKey> {
+    let found = api.ask(move |node| {
+        let b2bua = node.server().b2bua();
+        id.parse().ok().filter(|key| b2bua.has_call(*key)).or_else(|| b2bua.find_call_id(&id))
+    });
+    Ok(found.await?.ok_or(OrderError::Unknown)?)
+}
+
+async fn summary(api: &Api, key: CallKey) -> Outcome<CallSummary> {
+    Ok(api.ask(move |node| node.server().b2bua().call(key)).await?.ok_or(OrderError::Unknown)?)
+}
+
+async fn give_order(api: &Api, key: CallKey, order: Order) -> Outcome<()> {
+    let given = api.ask(move |node| {
+        if !node.may_act() {
+            return Err(Failure::new(
+                StatusCode::SERVICE_UNAVAILABLE,
+                "another AS may be taking this one's calls",
+            ));
+        }
+        let call_id = node.server().b2bua().call(key).map(|call| call.call_ids[0].clone());
+        let now = node.clock().now();
+        node.server_mut().b2bua_mut().order(now, key, order)?;
+        tracing::info!(call_id, session = %key, ?order, "the operator gave an order");
+        Ok(())
+    });
+    given.await?
+}
+
+/// Gives an order, and waits until the peers and the translator have followed it.
+pub(super) async fn carry_out(api: &Api, key: CallKey, order: Order) -> Outcome<CallSummary> {
+    give_order(api, key, order).await?;
+    let deadline = Instant::now() + SETTLE_TIMEOUT;
+    loop {
+        let summary = summary(api, key).await?;
+        let is_followed = match order {
+            Order::Optimize => summary.optimized,
+            Order::Anchor => !summary.optimized,
+            _ => true,
         };
-        Self::new(status, error)
+        if summary.settled && is_followed {
+            return Ok(summary);
+        }
+        if Instant::now() >= deadline {
+            let cause = "the order stands, but a peer or the translator has not followed it yet";
+            return Err(Failure::new(StatusCode::GATEWAY_TIMEOUT, cause));
+        }
+        tokio::time::sleep(SETTLE_POLL).await;
     }
 }
 
-impl Api {
-    async fn find_session(&self, Which { id }: Which) -> Outcome<CallKey> {
-        let found = self.ask(move |node| {
-            let b2bua = node.server.b2bua();
-            id.parse().ok().filter(|key| b2bua.has_call(*key)).or_else(|| b2bua.find_call_id(&id))
-        });
-        Ok(found.await?.ok_or(OrderError::Unknown)?)
-    }
+async fn with_bindings(api: &Api, summary: CallSummary) -> Session {
+    let streams =
+        summary.streams.iter().filter_map(|stream| Some((stream.translator?, stream.anchor.id)));
+    let read = |(translator, id)| async move {
+        Some(Binding {
+            translator,
+            session: Some(summary.id),
+            info: api.read_binding(translator, id).await.ok()?,
+        })
+    };
+    let bindings = join_all(streams.map(read)).await.into_iter().flatten().collect();
+    Session { summary, bindings }
+}
 
-    async fn summary(&self, key: CallKey) -> Outcome<CallSummary> {
-        Ok(self.ask(move |node| node.server.b2bua().call(key)).await?.ok_or(OrderError::Unknown)?)
-    }
-
-    async fn give(&self, key: CallKey, order: Order) -> Outcome<()> {
-        let given = self.ask(move |node| {
-            if !node.may_act() {
-                return Err(Failure::new(
-                    StatusCode::SERVICE_UNAVAILABLE,
-                    "another AS may be taking this one's calls",
-                ));
-            }
-            let call_id = node.server.b2bua().call(key).map(|call| call.call_ids[0].clone());
-            node.server.b2bua_mut().order(node.clock.now(), key, order)?;
-            tracing::info!(call_id, session = %key, ?order, "the operator gave an order");
-            Ok(())
-        });
-        given.await?
-    }
-
-    pub(super) async fn order(&self, key: CallKey, order: Order) -> Outcome<CallSummary> {
-        self.give(key, order).await?;
-        let deadline = Instant::now() + SETTLE_PATIENCE;
-        loop {
-            let summary = self.summary(key).await?;
-            let is_followed = match order {
-                Order::Optimize => summary.optimized,
-                Order::Anchor => !summary.optimized,
-                _ => true,
-            };
-            if summary.settled && is_followed {
-                return Ok(summary);
-            }
-            if Instant::now() >= deadline {
-                let cause =
-                    "the order stands, but a peer or the translator has not followed it yet";
-                return Err(Failure::new(StatusCode::GATEWAY_TIMEOUT, cause));
-            }
-            tokio::time::sleep(SETTLE_POLL).await;
-        }
-    }
-
-    async fn with_bindings(&self, summary: CallSummary) -> Session {
-        let streams = summary
-            .streams
-            .iter()
-            .filter_map(|stream| Some((stream.translator?, stream.anchor.id)));
-        let read = |(translator, id)| async move {
-            Some(Binding {
-                translator,
-                session: Some(summary.id),
-                info: self.read_binding(translator, id).await.ok()?,
-            })
-        };
-        let bindings = join_all(streams.map(read)).await.into_iter().flatten().collect();
-        Session { summary, bindings }
-    }
-
-    async fn order_session(&self, which: Which, order: Order) -> Outcome<Session> {
-        let summary = self.order(self.find_session(which).await?, order).await?;
-        Ok(self.with_bindings(summary).await)
-    }
+async fn order_session(api: &Api, which: Which, order: Order) -> Outcome<Session> {
+    let summary = carry_out(api, find_session(api, which).await?, order).await?;
+    Ok(with_bindings(api, summary).await)
 }
 
 pub async fn calls(
@@ -149,7 +136,7 @@ pub async fn calls(
 pub async fn list(api: Api, filter: Filter, _: Nothing) -> Outcome<SessionPage> {
     let limit = checked_limit(filter.limit)?;
     api.ask_for_listing(move |node| {
-        let b2bua = node.server.b2bua();
+        let b2bua = node.server().b2bua();
         let is_later = |key: &CallKey| Some(*key) > filter.after;
         let keys = match &filter.user {
             // A call between two devices of the user stands twice.
@@ -171,26 +158,26 @@ pub async fn list(api: Api, filter: Filter, _: Nothing) -> Outcome<SessionPage> 
 }
 
 pub async fn get(api: Api, which: Which, _: Nothing) -> Outcome<Session> {
-    let summary = api.summary(api.find_session(which).await?).await?;
-    Ok(api.with_bindings(summary).await)
+    let summary = summary(&api, find_session(&api, which).await?).await?;
+    Ok(with_bindings(&api, summary).await)
 }
 
 pub async fn end(api: Api, which: Which, _: Nothing) -> Outcome<Nothing> {
-    api.give(api.find_session(which).await?, Order::End).await.map(|()| Nothing {})
+    give_order(&api, find_session(&api, which).await?, Order::End).await.map(|()| Nothing {})
 }
 
 pub async fn hold(api: Api, which: Which, Legs { leg }: Legs) -> Outcome<Session> {
-    api.order_session(which, Order::Hold(leg)).await
+    order_session(&api, which, Order::Hold(leg)).await
 }
 
 pub async fn release(api: Api, which: Which, Legs { leg }: Legs) -> Outcome<Session> {
-    api.order_session(which, Order::Release(leg)).await
+    order_session(&api, which, Order::Release(leg)).await
 }
 
 pub async fn optimize(api: Api, which: Which, _: Nothing) -> Outcome<Session> {
-    api.order_session(which, Order::Optimize).await
+    order_session(&api, which, Order::Optimize).await
 }
 
 pub async fn anchor(api: Api, which: Which, _: Nothing) -> Outcome<Session> {
-    api.order_session(which, Order::Anchor).await
+    order_session(&api, which, Order::Anchor).await
 }

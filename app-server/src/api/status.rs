@@ -1,26 +1,23 @@
 //! The AS as a whole, and its translators.
 
-use std::{net::SocketAddr, time::Duration};
+use std::net::SocketAddr;
 
 use daemon_support::monitoring::Reading;
-use futures_util::future::join_all;
+
 use schemars::JsonSchema;
 use serde::Deserialize;
 use sip_control::{registrar::Registration, time::WallClock};
-use tokio::time::timeout;
-use translator_user::control::{Reply, Request, Stats};
+
+use translator_user::control::Request;
 
 use super::{
-    Api, Contact, DrainOrder, MAX_LISTED, Nothing, Outcome, Page, Status, TranslatorStatus,
-    checked_limit,
-    paging::{bad_cursor, lowest, take_page},
+    failure::Outcome,
+    model::{Contact, DrainOrder, Nothing, Status, TranslatorStatus},
+    paging::{MAX_LISTED, Page, bad_cursor, checked_limit, lowest, take_page},
     patterns,
+    state::Api,
 };
 use crate::daemon::node::Node;
-
-/// How long a translator may take to give its figures, before what the pool's last poll found
-/// stands in.
-const STATS_TIMEOUT: Duration = Duration::from_millis(100);
 
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
@@ -43,32 +40,13 @@ pub struct WhichContacts {
     limit: Option<usize>,
 }
 
-impl Api {
-    pub(super) async fn translator_status(&self, address: SocketAddr) -> TranslatorStatus {
-        let stats = match timeout(STATS_TIMEOUT, self.call(address, Request::Stats {})).await {
-            Ok(Ok(Reply::Stats(stats))) => Some(stats),
-            Ok(_) => None,
-            Err(_) => self.polled_stats(address).await,
-        };
-        TranslatorStatus { address, stats }
-    }
-
-    async fn polled_stats(&self, address: SocketAddr) -> Option<Stats> {
-        self.ask(move |node| node.pool.polled_stats(address).cloned()).await.ok()?
-    }
-
-    pub(super) async fn translator_statuses(&self) -> Vec<TranslatorStatus> {
-        join_all(self.translators.iter().map(|(address, _)| self.translator_status(*address))).await
-    }
-}
-
 pub async fn get(api: Api, _: Nothing, _: Nothing) -> Outcome<Status> {
     let status = api.ask(|node| Status {
-        calls: node.server.b2bua().call_count(),
-        registrations: node.server.registrar().iter().count(),
+        calls: node.server().b2bua().call_count(),
+        registrations: node.server().registrar().iter().count(),
         translators: Vec::new(),
-        store_fault: node.keeper.fault().map(str::to_owned),
-        cluster: node.keeper.cluster().map(|cluster| cluster.status(node.clock.now())),
+        store_fault: node.store_fault().map(str::to_owned),
+        cluster: node.cluster().map(|cluster| cluster.status(node.clock().now())),
     });
     let status = status.await?;
     Ok(Status { translators: api.translator_statuses().await, ..status })
@@ -86,19 +64,19 @@ pub async fn drain(
 ) -> Outcome<TranslatorStatus> {
     api.call(which.address, Request::Drain { mode }).await?;
     tracing::info!("the operator set draining of the translator at {} to {mode:?}", which.address);
-    api.ask(move |node| node.pool.note_drain(which.address, mode)).await?;
+    api.ask(move |node| node.note_drain(which.address, mode)).await?;
     Ok(api.translator_status(which.address).await)
 }
 
 /// Where a contact stands in the listing. Written as `POSITION:USER`.
 #[derive(PartialEq, PartialOrd)]
-struct Place<'a> {
+struct Cursor<'a> {
     user: &'a str,
     /// Among that user's contacts, newest first.
     position: usize,
 }
 
-impl<'a> Place<'a> {
+impl<'a> Cursor<'a> {
     fn parse(text: &'a str) -> Outcome<Self> {
         let (position, user) = text.split_once(':').ok_or_else(bad_cursor)?;
         Ok(Self { user, position: position.parse().map_err(|_| bad_cursor())? })
@@ -116,8 +94,8 @@ fn contact(entry: &Registration, wall_clock: WallClock) -> Contact {
 
 fn contacts(node: &Node, which: &WhichContacts) -> Outcome<Page<Contact>> {
     let limit = checked_limit(which.limit)?;
-    let after = which.after.as_deref().map(Place::parse).transpose()?;
-    let registrar = node.server.registrar();
+    let after = which.after.as_deref().map(Cursor::parse).transpose()?;
+    let registrar = node.server().registrar();
     let users = match &which.user {
         Some(user) => vec![user.as_str()],
         None => {
@@ -130,22 +108,22 @@ fn contacts(node: &Node, which: &WhichContacts) -> Outcome<Page<Contact>> {
             )
         }
     };
-    let placed = users.into_iter().flat_map(|user| {
+    let all = users.into_iter().flat_map(|user| {
         registrar
             .of_user(user)
             .enumerate()
-            .map(move |(position, entry)| (Place { user, position }, entry))
+            .map(move |(position, entry)| (Cursor { user, position }, entry))
     });
-    let mut later = placed.filter(|(place, _)| Some(place) > after.as_ref());
-    let page = take_page(&mut later, limit, |(place, entry)| {
-        place.user.len() + entry.contact.uri.as_str().len()
+    let mut later = all.filter(|(cursor, _)| Some(cursor) > after.as_ref());
+    let page = take_page(&mut later, limit, |(cursor, entry)| {
+        cursor.user.len() + entry.contact.uri.as_str().len()
     });
     let next =
         later.next().and(page.last()).map(|(last, _)| format!("{}:{}", last.position, last.user));
     Ok(Page {
         entries: page
             .into_iter()
-            .map(|(_, entry)| contact(entry, node.clock.wall_clock()))
+            .map(|(_, entry)| contact(entry, node.clock().wall_clock()))
             .collect(),
         next,
     })
@@ -160,18 +138,17 @@ pub async fn reading(api: Api) -> Option<Reading> {
     let translators: Vec<_> =
         status.translators.into_iter().map(|one| (one.address.to_string(), one.stats)).collect();
     let reading = api.ask(move |node| {
-        let counts = node.ledger.counts;
-        let file = node.ledger.file.as_ref();
-        let records_fault = file.and_then(|file| file.fault.as_deref());
+        let history = node.history();
+        let counts = history.counts();
         Reading::of_translators(&translators)
             .require(node.may_act(), "it reaches neither Redis nor a translator, and stands still")
-            .store(status.store_fault.as_deref().or(records_fault))
+            .store(status.store_fault.as_deref().or(history.file_fault()))
             .gauge("calls", "Calls that ring or are up", status.calls)
             .gauge("registrations", "Registered contacts", status.registrations)
             .gauge(
                 "guests",
                 "Addresses that are leased for context transfer",
-                node.server.guest_count(),
+                node.server().guest_count(),
             )
             .gauge(
                 "cluster_members",
@@ -185,17 +162,17 @@ pub async fn reading(api: Api) -> Option<Reading> {
             .counter(
                 "overload_refusals",
                 "New calls that got 503 because of overload",
-                node.server.calls_turned_away(),
+                node.server().calls_turned_away(),
             )
             .counter(
                 "rate_refusals",
                 "Messages beyond their source's rate",
-                node.server.rate_refusals(),
+                node.server().rate_refusals(),
             )
             .counter(
                 "call_records_dropped",
                 "Records that the file never got",
-                file.map_or(0, |file| file.dropped),
+                history.records_dropped(),
             )
     });
     reading.await.ok()

@@ -14,9 +14,14 @@ use schemars::{JsonSchema, SchemaGenerator, generate::SchemaSettings};
 use serde::{Serialize, de::DeserializeOwned};
 use serde_json::{Value, json};
 
-use super::{Api, Nothing};
+use super::{
+    failure::{Failure, Outcome},
+    model::Nothing,
+    state::Api,
+};
 
 const JSON: &str = "application/json";
+pub const JSON_LINES: &str = "application/x-ndjson";
 
 /// What any operation may answer, besides success.
 const FAILURES: [(&str, &str); 11] = [
@@ -50,26 +55,6 @@ impl<T: Serialize + JsonSchema> Answer for T {
 
     fn respond(self, _: &Uri) -> Response {
         Json(self).into_response()
-    }
-}
-
-pub struct Failure(pub StatusCode, pub String);
-
-pub type Outcome<T> = Result<T, Failure>;
-
-impl Failure {
-    pub fn new(status: StatusCode, cause: impl ToString) -> Self {
-        Self(status, cause.to_string())
-    }
-
-    pub fn bad_request(cause: impl ToString) -> Self {
-        Self::new(StatusCode::BAD_REQUEST, cause)
-    }
-}
-
-impl IntoResponse for Failure {
-    fn into_response(self) -> Response {
-        (self.0, Json(Problem { error: self.1 })).into_response()
     }
 }
 
@@ -122,7 +107,8 @@ impl Table {
     {
         let operation = self.describe::<P, B, R::Body>(&method, path, summary, JSON);
         if R::IS_PAGE {
-            let link = json!({"description": "With rel=\"next\", if there are more", "schema": {"type": "string"}});
+            let description = "With rel=\"next\", if there are more";
+            let link = json!({"description": description, "schema": {"type": "string"}});
             operation["responses"]["200"]["headers"] = json!({"Link": link});
         }
         let serve = move |State(api), path: RawPathParams, uri: Uri, bytes: Bytes| async move {
@@ -141,12 +127,7 @@ impl Table {
         summary: &str,
         serve: MethodRouter<Api>,
     ) -> Self {
-        self.describe::<Nothing, Nothing, R>(
-            &Method::GET,
-            path,
-            summary,
-            super::history::JSON_LINES,
-        );
+        self.describe::<Nothing, Nothing, R>(&Method::GET, path, summary, JSON_LINES);
         Self { router: self.router.route(path, serve), ..self }
     }
 
@@ -158,20 +139,24 @@ impl Table {
         media: &str,
     ) -> &mut Value {
         let fields = P::json_schema(&mut self.schemas).to_value();
-        let parameters = fields["properties"].as_object().into_iter().flatten().map(|(name, schema)| {
+        let properties = fields["properties"].as_object().into_iter().flatten();
+        let parameters = properties.map(|(name, schema)| {
             let is_in_path = path.contains(&format!("{{{name}}}"));
             let place = if is_in_path { "path" } else { "query" };
-            json!({"name": name, "in": place, "required": is_in_path, "schema": without_null(schema.clone())})
+            let schema = without_null(schema.clone());
+            json!({"name": name, "in": place, "required": is_in_path, "schema": schema})
         });
         let method = method.as_str().to_lowercase();
         let words = path.replace(['{', '}'], "").replace('/', "_");
+        let success = json!({media: {"schema": self.schemas.subschema_for::<R>()}});
+        let problem = json!({JSON: {"schema": self.schemas.subschema_for::<Problem>()}});
         let mut operation = json!({
             "operationId": format!("{method}{words}"),
             "summary": summary,
             "parameters": parameters.collect::<Vec<_>>(),
             "responses": {
-                "200": {"description": "Done", "content": {media: {"schema": self.schemas.subschema_for::<R>()}}},
-                "default": {"description": "Not done", "content": {JSON: {"schema": self.schemas.subschema_for::<Problem>()}}},
+                "200": {"description": "Done", "content": success},
+                "default": {"description": "Not done", "content": problem},
             },
         });
         for (status, _) in FAILURES {
@@ -193,7 +178,8 @@ impl Table {
              is JSON of at most {MAX_BODY_LEN} bytes. A request's head, and then its body, must \
              each arrive within 10 s."
         );
-        let problem = json!({JSON: {"schema": {"$ref": format!("#/components/schemas/{}", Problem::schema_name())}}});
+        let reference = format!("#/components/schemas/{}", Problem::schema_name());
+        let problem = json!({JSON: {"schema": {"$ref": reference}}});
         let failures = FAILURES
             .map(|(status, cause)| (status, json!({"description": cause, "content": problem})));
         json!({
@@ -215,13 +201,13 @@ impl Table {
 
     pub fn into_router(self) -> Router<Api> {
         let description = Json(self.description());
-        let lost = |status| {
+        let unknown = |status| {
             move || async move {
                 Failure::new(status, "an AS has no such operation; see /v1/openapi.json")
             }
         };
         (self.router.route("/v1/openapi.json", get(|| async { description })))
-            .fallback(lost(StatusCode::NOT_FOUND))
-            .method_not_allowed_fallback(lost(StatusCode::METHOD_NOT_ALLOWED))
+            .fallback(unknown(StatusCode::NOT_FOUND))
+            .method_not_allowed_fallback(unknown(StatusCode::METHOD_NOT_ALLOWED))
     }
 }

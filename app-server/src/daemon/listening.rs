@@ -6,15 +6,16 @@ use std::{collections::HashSet, net::SocketAddr, sync::Arc};
 
 use daemon_support::host::Network;
 use sip_control::transport::Sockets;
-use tokio::sync::{mpsc, watch};
+use tokio::sync::watch;
 
-use crate::{Error, api::Query, daemon::node::Node};
+use super::node::NodeHandle;
+use crate::error::Error;
 
 /// Most addresses that are added while it runs. One that goes keeps its socket, since it may
 /// return.
 const MAX_ADDED: usize = 1024;
 
-pub(crate) struct Listening {
+pub struct Listening {
     wanted: Vec<SocketAddr>,
     /// `None` without a wildcard.
     network: Option<watch::Receiver<Arc<Network>>>,
@@ -57,7 +58,7 @@ impl Listening {
     }
 
     /// Has the node listen on each address that comes later.
-    pub async fn follow(mut self, queries: mpsc::Sender<Query>) {
+    pub async fn follow(mut self, node: NodeHandle) {
         let limit = self.known.len() + MAX_ADDED;
         while let Some(network) = &mut self.network
             && network.changed().await.is_ok()
@@ -71,18 +72,8 @@ impl Listening {
                         "the host has got over {MAX_ADDED} new addresses; restart to use more"
                     );
                 }
-                let _ = queries.send(Box::new(move |node| add(node, address))).await;
+                node.ask(move |node| node.listen_on(address)).await;
             }
         }
-    }
-}
-
-fn add(node: &mut Node, address: SocketAddr) {
-    match node.sockets.listen(address, None) {
-        Ok(local) => {
-            node.server.add_address(local);
-            tracing::info!("SIP on {local} too");
-        }
-        Err(error) => tracing::warn!("{error}"),
     }
 }

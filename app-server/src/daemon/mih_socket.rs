@@ -5,7 +5,7 @@ use std::{io, net::SocketAddr};
 use sip_control::mih::MAX_MESSAGE_LEN;
 use tokio::net::UdpSocket;
 
-pub(crate) struct MihSocket(Option<UdpSocket>);
+pub struct MihSocket(Option<UdpSocket>);
 
 impl MihSocket {
     pub async fn listen(address: Option<SocketAddr>) -> io::Result<Self> {
@@ -27,7 +27,9 @@ impl MihSocket {
     }
 
     /// What does not leave is repeated by its sender.
-    pub fn send(&self, (to, bytes): (SocketAddr, Vec<u8>)) {
-        self.0.iter().for_each(|socket| drop(socket.try_send_to(&bytes, to)));
+    pub fn send(&self, to: SocketAddr, bytes: &[u8]) {
+        if let Some(socket) = &self.0 {
+            let _ = socket.try_send_to(bytes, to);
+        }
     }
 }

@@ -1,6 +1,6 @@
 //! Tells a context server of sessions, registrations and quality. No call ever waits for it.
 
-mod facts;
+mod reported;
 
 use std::{net::SocketAddr, time::Duration};
 
@@ -8,18 +8,15 @@ use context_server::{
     client::{Client, Connection, Error, Method},
     model::{Detection, Detections},
 };
-use facts::Facts;
 use futures_util::future::join_all;
-use tokio::{
-    sync::{mpsc, oneshot},
-    time::{Instant, sleep, timeout},
-};
+use reported::ReportedState;
+use tokio::time::{Instant, sleep, timeout};
 use translator_user::{
     Handle,
     control::{LegReception, Reply, Request},
 };
 
-use crate::api::Query;
+use crate::daemon::node::NodeHandle;
 
 /// How often news is looked for, and how many looks pass between two polls for RTCP reports.
 const PERIOD: Duration = Duration::from_millis(50);
@@ -47,23 +44,42 @@ fn split(news: Vec<Detection>) -> Vec<Vec<Detection>> {
     reports
 }
 
+/// A translator, as a source of RTCP reports.
+struct ReportSource {
+    address: SocketAddr,
+    handle: Handle,
+    /// Of the last report that it gave.
+    last_serial: u64,
+}
+
+impl ReportSource {
+    /// The reports since the last call.
+    async fn poll(&mut self) -> Vec<(SocketAddr, LegReception)> {
+        let asked = self.handle.call(Request::Receptions { after: self.last_serial });
+        let reply = timeout(PERIOD * PERIODS_PER_POLL, asked).await;
+        let Ok(Ok(Reply::Receptions(receptions))) = reply else { return Vec::new() };
+        self.last_serial = receptions.last().map_or(self.last_serial, |last| last.serial);
+        receptions.into_iter().map(|reception| (self.address, reception)).collect()
+    }
+}
+
+/// The task that keeps a context server up to date.
 pub(crate) struct Detector {
     client: Client,
-    queries: mpsc::Sender<Query>,
-    /// Each with the serial number of its last report.
-    translators: Vec<(SocketAddr, Handle, u64)>,
+    node: NodeHandle,
+    translators: Vec<ReportSource>,
     has_failed: bool,
 }
 
 impl Detector {
-    pub fn new(
-        client: Client,
-        queries: mpsc::Sender<Query>,
-        translators: Vec<(SocketAddr, Handle)>,
-    ) -> Self {
-        let translators =
-            translators.into_iter().map(|(address, handle)| (address, handle, 0)).collect();
-        Self { client, queries, translators, has_failed: false }
+    pub fn new(client: Client, node: NodeHandle, translators: Vec<(SocketAddr, Handle)>) -> Self {
+        let source = |(address, handle)| ReportSource { address, handle, last_serial: 0 };
+        Self {
+            client,
+            node,
+            translators: translators.into_iter().map(source).collect(),
+            has_failed: false,
+        }
     }
 
     pub async fn run(mut self) {
@@ -79,64 +95,45 @@ impl Detector {
                     self.client.address
                 );
             }
-            // What is touched meanwhile must not pile up, and all will be told anyway.
-            let forget: Query = Box::new(|node| {
-                drop((
-                    node.server.b2bua_mut().take_touched(),
-                    node.server.registrar_mut().take_touched(),
-                ))
-            });
-            let _ = self.queries.send(forget).await;
+            // Changes must not pile up meanwhile, and the next connection reports all anyway.
+            self.node.ask(|node| ReportedState::discard_changes(node.server_mut())).await;
             sleep(RETRY).await;
         }
     }
 
     async fn receptions(&mut self) -> Vec<(SocketAddr, LegReception)> {
-        let polls = self.translators.iter_mut().map(async |(address, handle, after)| {
-            let reply = timeout(
-                PERIOD * PERIODS_PER_POLL,
-                handle.call(Request::Receptions { after: *after }),
-            )
-            .await;
-            let Ok(Ok(Reply::Receptions(news))) = reply else { return Vec::new() };
-            *after = news.last().map_or(*after, |last| last.serial);
-            news.into_iter().map(|entry| (*address, entry)).collect()
-        });
+        let polls = self.translators.iter_mut().map(ReportSource::poll);
         join_all(polls).await.concat()
     }
 
-    /// Tells all, and then what changes. It ends well when the AS stops.
+    /// Reports all, and then what changes. It returns `Ok` when the AS stops.
     async fn report(&mut self, mut connection: Connection) -> Result<(), Error> {
         let source = rand::random();
-        let mut facts = Facts::default();
-        let mut told_at = None::<Instant>;
+        let mut reported = ReportedState::default();
+        let mut reported_at = None::<Instant>;
         for period in (0..PERIODS_PER_POLL).cycle() {
-            let receptions =
-                if period == 0 && !facts.is_empty() { self.receptions().await } else { Vec::new() };
-            let (sender, receiver) = oneshot::channel();
-            let query: Query = Box::new(move |node| {
-                let news = facts.gather(&mut node.server, &receptions);
-                let _ = sender.send((facts, news));
+            let receptions = if period == 0 && !reported.is_empty() {
+                self.receptions().await
+            } else {
+                Vec::new()
+            };
+            let asked = self.node.ask(move |node| {
+                let news = reported.gather(node.server_mut(), &receptions);
+                (reported, news)
             });
-            let _ = self.queries.send(query).await;
-            let Ok((returned, news)) = receiver.await else { break };
-            facts = returned;
-            if !news.is_empty() || told_at.is_none_or(|at| at.elapsed() >= HEARTBEAT) {
-                let is_first = told_at.replace(Instant::now()).is_none();
+            let Some((returned, news)) = asked.await else { break };
+            reported = returned;
+            if !news.is_empty() || reported_at.is_none_or(|at| at.elapsed() >= HEARTBEAT) {
+                let is_first = reported_at.replace(Instant::now()).is_none();
                 for news in split(news) {
-                    connection
-                        .send(
-                            Method::POST,
-                            "/v1/detections",
-                            &Detections { source, is_first, news },
-                        )
-                        .await?;
+                    let report = Detections { source, is_first, news };
+                    connection.send(Method::POST, "/v1/detections", &report).await?;
                 }
                 if std::mem::take(&mut self.has_failed) {
                     tracing::info!("the context server at {} answers again", self.client.address);
                 }
             }
-            if !facts.has_backlog() {
+            if !reported.has_backlog() {
                 sleep(PERIOD).await;
             }
         }

@@ -14,7 +14,8 @@ use sip_control::{
 };
 use state_store::{Kind, RETRY, Record, Store};
 
-use crate::{Error, history::rotated_file::RotatedFile};
+use super::rotated_file::RotatedFile;
+use crate::error::Error;
 
 const VERSION: u32 = 1;
 /// How soon it looks again at a file that is being rotated.
@@ -44,18 +45,19 @@ struct Waiting {
     is_stored: bool,
 }
 
-pub(crate) struct RecordFile {
+/// Writes each record once, across restarts, and keeps those that the file cannot take yet.
+pub struct RecordFile {
     file: RotatedFile,
-    /// The calls whose records an earlier run has given.
-    given: HashSet<CallKey>,
+    /// The calls whose records an earlier run has written or stored.
+    known: HashSet<CallKey>,
     backlog: VecDeque<Waiting>,
     backlog_len: usize,
     /// Written now, and still in the store.
     obsolete: Vec<CallKey>,
     retry_at: Option<Time>,
-    /// For lack of room in the backlog.
-    pub dropped: u64,
-    pub fault: Option<String>,
+    /// How many records were lost for lack of room in the backlog.
+    dropped: u64,
+    fault: Option<String>,
 }
 
 fn id_of(line: &[u8]) -> Option<CallKey> {
@@ -66,7 +68,7 @@ impl RecordFile {
     pub fn open(path: &Path) -> io::Result<Self> {
         let file = RotatedFile::open(path)?;
         Ok(Self {
-            given: file.tail(TAIL_LEN)?.split(|byte| *byte == b'\n').filter_map(id_of).collect(),
+            known: file.tail(TAIL_LEN)?.split(|byte| *byte == b'\n').filter_map(id_of).collect(),
             file,
             backlog: VecDeque::new(),
             backlog_len: 0,
@@ -80,13 +82,13 @@ impl RecordFile {
     /// Takes back the records that an earlier run could not write.
     pub fn restore(&mut self, store: &Store) -> Result<(), state_store::Error> {
         store.load(Kind::Session, |_, line: String| match id_of(line.as_bytes()) {
-            Some(id) if self.given.insert(id) => self.push(Waiting { id, line, is_stored: true }),
+            Some(id) if self.known.insert(id) => self.push(Waiting { id, line, is_stored: true }),
             id => self.obsolete.extend(id),
         })
     }
 
     pub fn add(&mut self, record: &CallRecord) {
-        if self.given.contains(&record.id) {
+        if self.known.contains(&record.id) {
             return;
         }
         let line = serde_json::to_string(&Line { v: VERSION, record })
@@ -103,11 +105,20 @@ impl RecordFile {
         self.backlog.push_back(waiting);
     }
 
+    pub fn fault(&self) -> Option<&str> {
+        self.fault.as_deref()
+    }
+
+    pub fn dropped(&self) -> u64 {
+        self.dropped
+    }
+
     pub fn poll_timeout(&self) -> Option<Time> {
         self.retry_at
     }
 
-    /// With `is_last`, it waits neither for a rotation nor for the next try.
+    /// Appends the records that wait. With `is_last`, it waits neither for a rotation nor for the
+    /// next try.
     pub fn write(&mut self, now: Time, is_last: bool) {
         if self.backlog.is_empty() || !is_last && self.retry_at.is_some_and(|at| now < at) {
             return;
@@ -156,7 +167,8 @@ impl RecordFile {
         }
     }
 
-    /// `has_store` says that a store has all that [`Self::take_changes`] gave.
+    /// Logs the records that were never written. `has_store` says that a store has all that
+    /// [`Self::take_changes`] gave.
     ///
     /// # Errors
     ///

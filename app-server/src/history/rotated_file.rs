@@ -20,13 +20,13 @@ use sip_control::time::Time;
 /// logrotate makes the new file itself just after renaming the old one, and complains if it is
 /// there already.
 const CREATION_DELAY: Duration = Duration::from_millis(250);
-/// How long `copytruncate` may take. Whoever has the file open for writing longer than that has
-/// other plans.
+/// How long `copytruncate` may take. Whoever has the file open for writing longer than that is not
+/// rotating it.
 const COPY_TIMEOUT: Duration = Duration::from_secs(30);
 /// From Linux's `asm-generic/fcntl.h`.
 const F_SETSIG: libc::c_int = 10;
 
-pub(crate) struct RotatedFile {
+pub struct RotatedFile {
     path: PathBuf,
     /// A pipe or a terminal stays open.
     stream: Option<File>,
@@ -37,8 +37,8 @@ pub(crate) struct RotatedFile {
     may_be_torn: bool,
 }
 
-pub(crate) struct Appended {
-    /// The bytes of the whole lines that the file has taken. None without a fault means that it is
+pub struct Appended {
+    /// The bytes of the whole lines that the file has taken. Zero without a fault means that it is
     /// being rotated.
     pub length: usize,
     pub fault: Option<io::Error>,

@@ -14,30 +14,30 @@ use sip_control::{
 };
 use translator_user::control::LegReception;
 
-use crate::{Server, server::is_on};
+use crate::server::{Server, is_on};
 
 /// Most calls, and most users, that are looked at in one go, so that SIP gets its turn.
 const BATCH: usize = 500;
 
-struct Told {
+struct ReportedLeg {
     user: Name,
     session: Session,
-    /// The leg's count of devices.
+    /// It changes when another device takes the leg.
     serial: u32,
 }
 
 #[derive(Default)]
-struct ToldCall {
-    legs: [Option<Told>; 2],
+struct ReportedCall {
+    legs: [Option<ReportedLeg>; 2],
     bindings: Vec<(Option<SocketAddr>, BindingId)>,
 }
 
 #[derive(Default)]
-pub struct Facts {
+pub struct ReportedState {
     has_begun: bool,
     due_calls: BTreeSet<CallKey>,
     due_users: BTreeSet<String>,
-    calls: HashMap<CallKey, ToldCall>,
+    calls: HashMap<CallKey, ReportedCall>,
     call_of: HashMap<(Option<SocketAddr>, BindingId), CallKey>,
     /// The users of other domains that have registrations, by their user name.
     foreign: HashMap<String, BTreeSet<Identity>>,
@@ -81,7 +81,30 @@ fn describe(id: Name, party: Party<'_>, device: Option<Name>) -> Session {
     }
 }
 
-impl Facts {
+/// A subscriber's end of a call as it is now; `None` for any other.
+fn leg_of(
+    server: &Server,
+    party: Party<'_>,
+    side: Side,
+    before: Option<&ReportedLeg>,
+) -> Option<ReportedLeg> {
+    let subscriber = party.owner.clone()?.subscriber;
+    let key = party.call;
+    let serial = party.device;
+    let registered = server.contacts_of(&subscriber).find(|known| is_on(&party, known));
+    // During a handover, the registration moves before the call does.
+    let last_device = || before.filter(|leg| leg.serial == serial)?.session.device.clone();
+    let device = registered.and_then(|known| known.device().parse().ok()).or_else(last_device);
+    let mut session = describe(format!("{key}{side}").parse().ok()?, party, device);
+    session.is_encrypted |= server.b2bua().carries_zrtp(key);
+    Some(ReportedLeg { user: name_of(&subscriber)?, session, serial })
+}
+
+fn take_batch<T: Ord>(due: &mut BTreeSet<T>) -> Vec<T> {
+    std::iter::from_fn(|| due.pop_first()).take(BATCH).collect()
+}
+
+impl ReportedState {
     pub fn is_empty(&self) -> bool {
         self.calls.is_empty()
     }
@@ -90,6 +113,7 @@ impl Facts {
         !self.due_calls.is_empty() || !self.due_users.is_empty()
     }
 
+    /// What has changed since the last call, or all at the first.
     pub fn gather(
         &mut self,
         server: &mut Server,
@@ -102,42 +126,46 @@ impl Facts {
             self.due_users.extend(server.registrar().by_user().map(|(user, _)| user.clone()));
         }
         let mut news = Vec::new();
-        for user in
-            std::iter::from_fn(|| self.due_users.pop_first()).take(BATCH).collect::<Vec<_>>()
-        {
+        for user in take_batch(&mut self.due_users) {
             // A call may have begun before its device registered.
             self.due_calls.extend(server.b2bua().keys_of_user(&user));
-            self.look_at_user(server, user, &mut news);
+            self.report_user(server, user, &mut news);
         }
-        for key in std::iter::from_fn(|| self.due_calls.pop_first()).take(BATCH).collect::<Vec<_>>()
-        {
-            self.look_at_call(server, key, &mut news);
+        for key in take_batch(&mut self.due_calls) {
+            self.report_call(server, key, &mut news);
         }
-        for (translator, LegReception { binding, leg, reception, .. }) in receptions {
-            let Some(call) = self
-                .call_of
-                .get(&(Some(*translator), *binding))
-                .and_then(|key| self.calls.get(key))
-            else {
-                continue;
-            };
-            for (side, told) in Side::BOTH
-                .into_iter()
-                .zip(&call.legs)
-                .filter_map(|(side, told)| Some((side, told.as_ref()?)))
-            {
-                let fact = Fact::Quality {
-                    session: told.session.id.clone(),
-                    is_uplink: side != *leg,
-                    reception: *reception,
-                };
-                news.push(Detection { user: told.user.clone(), fact });
-            }
+        for (translator, reception) in receptions {
+            self.report_quality(*translator, reception, &mut news);
         }
         news
     }
 
-    fn look_at_user(&mut self, server: &Server, user: String, news: &mut Vec<Detection>) {
+    /// Empties the server's lists of changed calls and users, while nobody can be told of them.
+    pub fn discard_changes(server: &mut Server) {
+        server.b2bua_mut().take_touched();
+        server.registrar_mut().take_touched();
+    }
+
+    fn report_quality(
+        &self,
+        translator: SocketAddr,
+        report: &LegReception,
+        news: &mut Vec<Detection>,
+    ) {
+        let key = self.call_of.get(&(Some(translator), report.binding));
+        let Some(call) = key.and_then(|key| self.calls.get(key)) else { return };
+        for (side, leg) in Side::BOTH.into_iter().zip(&call.legs) {
+            let Some(leg) = leg else { continue };
+            let fact = Fact::Quality {
+                session: leg.session.id.clone(),
+                is_uplink: side != report.leg,
+                reception: report.reception,
+            };
+            news.push(Detection { user: leg.user.clone(), fact });
+        }
+    }
+
+    fn report_user(&mut self, server: &Server, user: String, news: &mut Vec<Detection>) {
         let identities = server.registrar().of_user(&user).map(|known| known.identity.clone());
         let foreign: BTreeSet<Identity> =
             identities.filter(|identity| identity.host.is_some()).collect();
@@ -156,36 +184,26 @@ impl Facts {
         }
     }
 
-    fn look_at_call(&mut self, server: &Server, key: CallKey, news: &mut Vec<Detection>) {
+    fn report_call(&mut self, server: &Server, key: CallKey, news: &mut Vec<Detection>) {
         let mut old = self.calls.remove(&key).unwrap_or_default();
-        let mut call = ToldCall::default();
+        let mut call = ReportedCall::default();
         old.bindings.iter().for_each(|binding| _ = self.call_of.remove(binding));
         for side in Side::BOTH {
             let before = old.legs[side as usize].take();
-            let now = server.b2bua().party(key, side).and_then(|party| {
-                let subscriber = party.owner.clone()?.subscriber;
-                let serial = party.device;
-                let registered = server.contacts_of(&subscriber).find(|known| is_on(&party, known));
-                // During a handover, the registration moves before the call does.
-                let last = before
-                    .as_ref()
-                    .filter(|told| told.serial == serial)
-                    .and_then(|told| told.session.device.clone());
-                let device = registered.and_then(|known| known.device().parse().ok()).or(last);
+            let party = server.b2bua().party(key, side);
+            if let Some(party) = party.as_ref().filter(|party| party.owner.is_some()) {
                 call.bindings.clone_from(&party.bindings);
-                let mut session = describe(format!("{key}{side}").parse().ok()?, party, device);
-                session.is_encrypted |= server.b2bua().carries_zrtp(key);
-                Some(Told { user: name_of(&subscriber)?, session, serial })
-            });
+            }
+            let now = party.and_then(|party| leg_of(server, party, side, before.as_ref()));
             match (before, &now) {
                 (Some(before), Some(now)) if before.session == now.session => {}
-                (_, Some(Told { user, session, .. })) => {
+                (_, Some(ReportedLeg { user, session, .. })) => {
                     news.push(Detection {
                         user: user.clone(),
                         fact: Fact::Session(Box::new(session.clone())),
                     });
                 }
-                (Some(Told { user, session, .. }), None) => {
+                (Some(ReportedLeg { user, session, .. }), None) => {
                     news.push(Detection { user, fact: Fact::Ended(session.id) })
                 }
                 (None, None) => {}
