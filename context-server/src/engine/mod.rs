@@ -1,253 +1,151 @@
 //! All context, and the triggers that follow from it.
 
-mod habits;
-mod planning;
-mod targets;
-mod triggers;
+mod decision;
+mod environment;
+#[cfg(test)]
+mod examples;
+mod fault;
+mod networks;
+mod profile;
+mod sources;
 mod user;
+mod users;
+mod validation;
 
-use std::{
-    collections::{BTreeMap, BTreeSet, HashMap, VecDeque},
-    time::Duration,
+use environment::Environment;
+pub use environment::Pace;
+pub use fault::Fault;
+use networks::Networks;
+use profile::Profile;
+use sources::Sources;
+use state_store::{BadRecord, Kind, Record};
+use trim_core::time::{Time, WallClock, earliest};
+use user::User;
+use users::{
+    Durability::{self, Stored, Transient},
+    Users,
+};
+pub(crate) use validation::check_length;
+use validation::{check_features, check_preferences};
+
+use crate::model::{
+    Condition, Detection, Detections, Fact, Features, Habit, Name, Network, Preferences, Presence,
+    Trigger, UserContext, Verdict,
 };
 
-use state_store::{BadRecord, Kind, Record};
-use trim_core::time::{Time, Timers, Timestamp, WallClock, earliest};
-use user::User;
-
-use crate::model::*;
-
-pub const MAX_USERS: usize = 1_000_000;
-pub const MAX_NETWORKS: usize = 100_000;
-const MAX_SOURCES: usize = 1024;
-/// An AS that has not reported for this long has lost its sessions.
-const SOURCE_PATIENCE: Duration = Duration::from_secs(20);
-
-type Networks = BTreeMap<Name, Condition>;
-
-/// What keeps calls from flapping.
-#[derive(Clone, Copy, Debug)]
-pub struct Pace {
-    /// How long the cause of a trigger must last.
-    pub settle: Duration,
-    /// How long a call keeps off a device that it has left. For a link it is six times that, and
-    /// both double each time.
-    pub dwell: Duration,
-}
-
-impl Default for Pace {
-    fn default() -> Self {
-        Self { settle: Duration::from_secs(1), dwell: Duration::from_secs(10) }
-    }
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Fault {
-    #[error("there is no such {0}")]
-    Unknown(&'static str),
-    #[error("there may be at most {1} {0}")]
-    TooMany(&'static str, usize),
-    #[error("{0}")]
-    OutOfRange(&'static str),
-    #[error("that trigger waits for no answer")]
-    NotOpen,
-    #[error("this source is not known; start again with is_first")]
-    UnknownSource,
-}
-
-/// What a decision about one user may look at.
-#[derive(Clone, Copy)]
-struct Scene<'a> {
-    now: Time,
-    wall_clock: WallClock,
-    pace: Pace,
-    networks: &'a Networks,
-}
-
-impl Scene<'_> {
-    fn time_of_day(&self) -> Timestamp {
-        self.wall_clock.timestamp(self.now)
-    }
-}
-
+/// Keeps the context of all users, and decides when their calls should move. It does no I/O.
+///
+/// A `name` is that of a user, who need not be known yet. After each change, call
+/// [`Self::poll_trigger`] until it gives nothing, and [`Self::take_changes`].
 #[derive(Default)]
 pub struct Engine {
     wall_clock: WallClock,
     pace: Pace,
-    users: HashMap<Name, User>,
+    users: Users,
     networks: Networks,
-    /// The users that have a call, and so may have triggers.
-    talking: BTreeSet<Name>,
-    timers: Timers<Name>,
-    sources: Timers<u64>,
-    known_sources: BTreeSet<u64>,
-    last_trigger: u64,
-    deliveries: VecDeque<(Name, Trigger)>,
-    changed: BTreeSet<(Kind, Name)>,
-}
-
-pub(crate) fn check_length<T>(what: &'static str, list: &[T]) -> Result<(), Fault> {
-    if list.len() <= MAX_ENTRIES { Ok(()) } else { Err(Fault::TooMany(what, MAX_ENTRIES)) }
-}
-
-fn check_condition(condition: Condition) -> Result<(), Fault> {
-    let is_fit = condition.loss.is_none_or(|loss| (0.0..=1.0).contains(&loss));
-    is_fit.then_some(()).ok_or(Fault::OutOfRange("loss is from 0 to 1"))
-}
-
-fn check_screen(inches: f32) -> Result<(), Fault> {
-    (0.0..=1000.0)
-        .contains(&inches)
-        .then_some(())
-        .ok_or(Fault::OutOfRange("a screen is from 0 to 1000 inches"))
+    sources: Sources,
 }
 
 impl Engine {
+    /// The kinds of its stored records, in the order in which to restore them.
     pub const KINDS: [Kind; 2] = [Kind::Network, Kind::Context];
 
+    /// An engine that knows nothing yet.
     pub fn new(pace: Pace) -> Self {
         Self { pace, ..Self::default() }
     }
 
-    /// It counts for the waits that begin from now on.
+    /// Changes the pace, for the waits that begin from now on.
     pub fn set_pace(&mut self, pace: Pace) {
         self.pace = pace;
     }
 
-    pub fn user_count(&self) -> usize {
-        self.users.len()
-    }
-
-    /// For habits, triggers and the expiry of registrations. Until then, the time that it is given
-    /// is that of the day.
+    /// Sets the clock for habits, the times of triggers and the expiry of registrations. Until
+    /// then, each `now` is taken to be the time of day.
     pub fn set_wall_clock(&mut self, wall_clock: WallClock) {
         self.wall_clock = wall_clock;
     }
 
+    /// How many users anything is known of.
+    pub fn user_count(&self) -> usize {
+        self.users.count()
+    }
+
+    /// How many users have a call.
     pub fn talking_count(&self) -> usize {
-        self.talking.len()
+        self.users.count_in_calls()
     }
 
-    /// Each with its user. It is for the device that it names.
+    /// The next trigger to send, with its user. It is for the device that it names.
     pub fn poll_trigger(&mut self) -> Option<(Name, Trigger)> {
-        self.deliveries.pop_front()
+        self.users.poll_trigger()
     }
 
+    /// When to call [`Self::handle_timeout`].
     pub fn poll_timeout(&self) -> Option<Time> {
-        earliest([self.timers.next(), self.sources.next()])
+        earliest([self.users.poll_timeout(), self.sources.poll_timeout()])
     }
 
+    /// Drops the calls of ASs that have stopped reporting, and makes the triggers that are due.
     pub fn handle_timeout(&mut self, now: Time) {
-        while let Some(source) = self.sources.pop_due(now) {
-            self.known_sources.remove(&source);
-            let affected = self
-                .talking
-                .iter()
-                .filter(|name| self.users[*name].sources().any(|own| own == source));
-            for name in affected.cloned().collect::<Vec<_>>() {
-                let _ = self.store(now, &name, |user, _| user.forget_source(source));
+        while let Some(source) = self.sources.pop_expired(now) {
+            let has_call = |user: &Profile| user.calls().iter().any(|call| call.source() == source);
+            for name in self.users.in_calls_where(has_call) {
+                let _ = self.change_profile(now, &name, |profile| profile.end_calls_of(source));
             }
         }
-        while let Some(name) = self.timers.pop_due(now) {
-            self.evaluate(now, &name);
-        }
+        let (users, environment) = self.users_at(now);
+        users.handle_timeout(environment);
     }
 
-    /// Changes a user, who need not be known yet, and takes whatever step follows.
-    fn edit<T>(
-        &mut self,
-        now: Time,
-        name: &Name,
-        change: impl FnOnce(&mut User, Scene<'_>) -> T,
-    ) -> Result<T, Fault> {
-        if self.users.len() >= MAX_USERS && !self.users.contains_key(name) {
-            return Err(Fault::TooMany("users", MAX_USERS));
-        }
-        let scene =
-            Scene { now, wall_clock: self.wall_clock, pace: self.pace, networks: &self.networks };
-        let outcome = change(self.users.entry(name.clone()).or_default(), scene);
-        self.evaluate(now, name);
-        Ok(outcome)
-    }
-
-    /// As [`Self::edit`], for a change that the store must have.
-    fn store<T>(
-        &mut self,
-        now: Time,
-        name: &Name,
-        change: impl FnOnce(&mut User, Scene<'_>) -> T,
-    ) -> Result<T, Fault> {
-        self.edit(now, name, change)
-            .inspect(|_| _ = self.changed.insert((Kind::Context, name.clone())))
-    }
-
-    fn evaluate(&mut self, now: Time, name: &Name) {
-        let Some(user) = self.users.get_mut(name) else { return };
-        user.advance(
-            Scene { now, wall_clock: self.wall_clock, pace: self.pace, networks: &self.networks },
-            &mut self.last_trigger,
-        );
-        self.deliveries.extend(user.take_delivery().map(|trigger| (name.clone(), trigger)));
-        self.timers.set(name.clone(), user.next_timeout(now));
-        if user.sessions.is_empty() {
-            self.talking.remove(name);
-        } else {
-            self.talking.insert(name.clone());
-        }
-        if user.is_blank() {
-            self.users.remove(name);
-        }
-    }
-
-    fn read<T>(&self, now: Time, name: &Name, read: impl FnOnce(&User, Scene<'_>) -> T) -> T {
-        let scene =
-            Scene { now, wall_clock: self.wall_clock, pace: self.pace, networks: &self.networks };
-        read(self.users.get(name).unwrap_or(&User::default()), scene)
-    }
-
+    /// All that is known of a user.
     pub fn context(&self, now: Time, name: &Name) -> UserContext {
-        self.read(now, name, |user, scene| user.context(name, scene))
+        self.read(name, |user| user.profile().context(self.environment(now), name))
     }
 
-    /// Where could the user's calls go? The best come first. With `device`: what could that one
-    /// pull?
+    /// Where the user's calls could go, the best targets first. With `device`, what that one could
+    /// pull.
     pub fn verdicts(&self, now: Time, name: &Name, device: Option<&Name>) -> Vec<Verdict> {
-        self.read(now, name, |user, scene| user.verdicts(scene, device))
+        self.read(name, |user| decision::verdicts(self.environment(now), user.profile(), device))
     }
 
-    pub fn habits(&self, now: Time, name: &Name) -> Vec<Habit> {
-        self.read(now, name, |user, _| user.habits.list())
+    /// Where the user has moved calls to, by peer and time of day.
+    pub fn habits(&self, _now: Time, name: &Name) -> Vec<Habit> {
+        self.read(name, |user| user.profile().habits())
     }
 
-    /// The latest, newest first.
-    pub fn triggers(&self, now: Time, name: &Name) -> Vec<Trigger> {
-        self.read(now, name, |user, _| user.steering.triggers.iter().cloned().collect())
+    /// The user's latest triggers, newest first.
+    pub fn triggers(&self, _now: Time, name: &Name) -> Vec<Trigger> {
+        self.read(name, User::trigger_history)
     }
 
+    /// The features of one device, if it has been described.
+    pub fn features(&self, name: &Name, device: &Name) -> Option<&Features> {
+        self.users.get(name)?.profile().devices().features(device)
+    }
+
+    /// Forgets what has been learnt from the user's moves.
     pub fn erase_habits(&mut self, now: Time, name: &Name) -> Result<(), Fault> {
-        self.store(now, name, |user, _| user.habits = Default::default())
+        self.change_profile(now, name, Profile::erase_habits)
     }
 
-    /// What its AS knows of the user stays.
+    /// Forgets a user, but for the calls and registrations that an AS has reported.
     pub fn erase_user(&mut self, now: Time, name: &Name) -> Result<(), Fault> {
-        self.store(now, name, |user, _| user.erase())
+        self.change(now, name, Stored, |user, _| user.erase())
     }
 
+    /// Replaces all of the user's preferences.
     pub fn set_preferences(
         &mut self,
         now: Time,
         name: &Name,
         preferences: Preferences,
     ) -> Result<(), Fault> {
-        check_length("devices", &preferences.devices)
-            .and(check_length("network types", &preferences.network_types))?;
-        check_screen(preferences.smallest_screen)?;
-        if preferences.utc_offset_minutes.unsigned_abs() > 15 * 60 {
-            return Err(Fault::OutOfRange("the offset from UTC is at most 900 minutes"));
-        }
-        self.store(now, name, |user, _| user.preferences = preferences)
+        check_preferences(&preferences)?;
+        self.change_profile(now, name, |profile| profile.set_preferences(preferences))
     }
 
+    /// Says which devices the user is at.
     pub fn set_presence(
         &mut self,
         now: Time,
@@ -255,39 +153,30 @@ impl Engine {
         presence: Presence,
     ) -> Result<(), Fault> {
         check_length("devices", &presence.near)?;
-        self.store(now, name, |user, _| user.set_near(presence.near.into_iter().collect()))
+        let near = presence.near.into_iter().collect();
+        self.change_profile(now, name, |profile| profile.set_near(near))
     }
 
-    /// Sets all of them, or none.
+    /// Describes some of the user's devices: all of those given, or none if one is refused.
     pub fn set_devices(
         &mut self,
         now: Time,
         name: &Name,
         devices: Vec<(Name, Features)>,
     ) -> Result<(), Fault> {
-        for (_, features) in &devices {
-            check_length("codecs", &features.codecs).and(check_length("links", &features.links))?;
-            features.screen.map_or(Ok(()), check_screen)?;
-            features
-                .links
-                .iter()
-                .filter_map(|link| link.condition)
-                .try_for_each(check_condition)?;
-        }
-        self.store(now, name, |user, scene| user.set_devices(scene, devices))?
+        devices.iter().try_for_each(|(_, features)| check_features(features))?;
+        self.change(now, name, Stored, |user, environment| {
+            user.describe_devices(environment, devices)
+        })?
     }
 
-    pub fn features(&self, name: &Name, device: &Name) -> Option<&Features> {
-        self.users.get(name)?.devices.get(device)
-    }
-
+    /// Forgets the description of a device.
     pub fn remove_device(&mut self, now: Time, name: &Name, device: &Name) -> Result<(), Fault> {
-        self.store(now, name, |user, _| user.remove_device(device))?
-            .map(drop)
-            .ok_or(Fault::Unknown("device"))
+        self.change_profile(now, name, |profile| profile.remove_device(device))?
     }
 
-    /// A device that subscribes is sent the trigger that waits for it.
+    /// Says whether a device takes triggers. One that subscribes is sent the trigger that waits for
+    /// it.
     pub fn set_subscribed(
         &mut self,
         now: Time,
@@ -295,11 +184,14 @@ impl Engine {
         device: &Name,
         is_subscribed: bool,
     ) -> Result<(), Fault> {
-        self.edit(now, name, |user, _| user.set_subscribed(device, is_subscribed))?
+        if is_subscribed {
+            self.change(now, name, Transient, |user, _| user.subscribe(device))?
+        } else {
+            self.change(now, name, Transient, |user, _| user.profile_mut().unsubscribe(device))
+        }
     }
 
-    /// No call is sent to a device whose agent says that it has no phone. That holds until it says
-    /// otherwise.
+    /// Says whether a call to a device would ring. None is sent there while it would not.
     pub fn set_has_phone(
         &mut self,
         now: Time,
@@ -307,13 +199,13 @@ impl Engine {
         device: &Name,
         has_phone: bool,
     ) -> Result<(), Fault> {
-        if self.read(now, name, |user, _| user.has_phone(device)) == has_phone {
+        if self.read(name, |user| user.profile().agents().has_phone(device)) == has_phone {
             return Ok(());
         }
-        self.store(now, name, |user, _| user.set_has_phone(device, has_phone))
+        self.change_profile(now, name, |profile| profile.set_has_phone(device, has_phone))
     }
 
-    /// With no `id`, the open trigger is meant.
+    /// Accepts or rejects a trigger for the user. With no `id`, the open trigger is meant.
     pub fn answer(
         &mut self,
         now: Time,
@@ -321,9 +213,12 @@ impl Engine {
         id: Option<u64>,
         accepts: bool,
     ) -> Result<Trigger, Fault> {
-        self.edit(now, name, |user, scene| user.steering.answer(scene, id, accepts))?
+        self.change(now, name, Transient, |user, environment| {
+            user.answer(environment, id, accepts)
+        })?
     }
 
+    /// Says that a device could not carry out an order.
     pub fn report_failure(
         &mut self,
         now: Time,
@@ -331,61 +226,44 @@ impl Engine {
         id: u64,
         reason: &str,
     ) -> Result<(), Fault> {
-        self.edit(now, name, |user, scene| user.steering.fail(scene, id, reason))?
+        self.change(now, name, Transient, |user, environment| {
+            user.report_failure(environment, id, reason)
+        })?
     }
 
+    /// All networks whose condition is known, in the order of their names.
     pub fn networks(&self) -> Vec<Network> {
-        self.networks
-            .iter()
-            .map(|(name, condition)| Network { name: name.clone(), condition: *condition })
-            .collect()
+        self.networks.list()
     }
 
-    /// `None` forgets it.
+    /// Sets the condition of a network, or forgets the network if there is none.
     pub fn set_network(
         &mut self,
         now: Time,
         network: &Name,
         condition: Option<Condition>,
     ) -> Result<(), Fault> {
-        condition.map_or(Ok(()), check_condition)?;
         match condition {
-            Some(_)
-                if self.networks.len() >= MAX_NETWORKS && !self.networks.contains_key(network) =>
-            {
-                return Err(Fault::TooMany("networks", MAX_NETWORKS));
-            }
-            Some(condition) => _ = self.networks.insert(network.clone(), condition),
-            None => _ = self.networks.remove(network).ok_or(Fault::Unknown("network"))?,
+            Some(condition) => self.networks.set(network, condition)?,
+            None => self.networks.remove(network)?,
         }
-        self.changed.insert((Kind::Network, network.clone()));
-        let affected = self.talking.iter().filter(|name| self.users[*name].is_on(network));
-        affected.cloned().collect::<Vec<_>>().iter().for_each(|name| self.evaluate(now, name));
+        let (users, environment) = self.users_at(now);
+        for name in users.in_calls_where(|user| user.devices().has_link_to(network)) {
+            users.decide(environment, &name);
+        }
         Ok(())
     }
 
-    /// What is beyond a limit is left out, so that one user cannot stop the news of all.
-    pub fn detect(
-        &mut self,
-        now: Time,
-        Detections { source, is_first, news }: Detections,
-    ) -> Result<(), Fault> {
-        match self.known_sources.contains(&source) {
-            false if !is_first => return Err(Fault::UnknownSource),
-            false if self.known_sources.len() >= MAX_SOURCES => {
-                return Err(Fault::TooMany("sources", MAX_SOURCES));
-            }
-            _ => _ = self.known_sources.insert(source),
-        }
-        self.sources.set(source, Some(now + SOURCE_PATIENCE));
+    /// Takes the report of an AS. A detection that is beyond a limit is left out, so that one user
+    /// cannot stop the news of all.
+    pub fn detect(&mut self, now: Time, report: Detections) -> Result<(), Fault> {
+        let Detections { source, is_first, news } = report;
+        self.sources.note_report(now, source, is_first)?;
         for Detection { user: name, fact } in news {
-            let is_passing = matches!(fact, Fact::Quality { .. });
-            let change = |user: &mut User, scene: Scene<'_>| user.detect(scene, source, fact);
-            let outcome = if is_passing {
-                self.edit(now, &name, change)
-            } else {
-                self.store(now, &name, change)
-            };
+            let durability = if matches!(fact, Fact::Quality { .. }) { Transient } else { Stored };
+            let outcome = self.change(now, &name, durability, |user, environment| {
+                user.detect(environment, source, fact)
+            });
             if let Err(fault) = outcome.flatten() {
                 tracing::debug!(user = %name, "a detection is left out: {fault}");
             }
@@ -395,16 +273,15 @@ impl Engine {
 
     /// Passes on each record that has changed, and `None` for one that has gone.
     pub fn take_changes(&mut self, mut take: impl FnMut(Kind, String, Option<Record>)) {
-        for (kind, name) in std::mem::take(&mut self.changed) {
-            let record = match kind {
-                Kind::Network => self.networks.get(&name).map(Record::of),
-                _ => self.users.get(&name).filter(|user| user.has_stored_part()).map(Record::of),
-            };
-            take(kind, name.to_string(), record);
+        for (name, profile) in self.users.take_changes() {
+            take(Kind::Context, name.to_string(), profile.map(Record::of));
+        }
+        for (name, condition) in self.networks.take_changes() {
+            take(Kind::Network, name.to_string(), condition.map(Record::of));
         }
     }
 
-    /// Stored sessions go unless their AS soon tells of them again.
+    /// Takes back a stored record. Its calls are dropped unless their AS soon reports them again.
     pub fn restore(
         &mut self,
         now: Time,
@@ -414,13 +291,49 @@ impl Engine {
     ) -> Result<(), BadRecord> {
         let name: Name = name.parse().map_err(|_| BadRecord::Checksum)?;
         if kind == Kind::Network {
-            self.networks.insert(name, record.read()?);
+            self.networks.restore(name, record.read()?);
             return Ok(());
         }
-        let user: User = record.read()?;
-        user.sources().for_each(|source| self.sources.set(source, Some(now + SOURCE_PATIENCE)));
-        self.users.insert(name.clone(), user);
-        self.evaluate(now, &name);
+        let profile: Profile = record.read()?;
+        for call in profile.calls().iter() {
+            self.sources.await_report(now, call.source());
+        }
+        let (users, environment) = self.users_at(now);
+        users.restore(environment, &name, profile);
         Ok(())
+    }
+
+    fn environment(&self, now: Time) -> Environment<'_> {
+        Environment { now, wall_clock: self.wall_clock, pace: self.pace, networks: &self.networks }
+    }
+
+    fn users_at(&mut self, now: Time) -> (&mut Users, Environment<'_>) {
+        let Self { wall_clock, pace, users, networks, .. } = self;
+        (users, Environment { now, wall_clock: *wall_clock, pace: *pace, networks })
+    }
+
+    /// A user who is not known reads as a blank one.
+    fn read<T>(&self, name: &Name, read: impl FnOnce(&User) -> T) -> T {
+        read(self.users.get(name).unwrap_or(&User::default()))
+    }
+
+    fn change<T>(
+        &mut self,
+        now: Time,
+        name: &Name,
+        durability: Durability,
+        change: impl FnOnce(&mut User, Environment<'_>) -> T,
+    ) -> Result<T, Fault> {
+        let (users, environment) = self.users_at(now);
+        users.change(environment, name, durability, |user| change(user, environment))
+    }
+
+    fn change_profile<T>(
+        &mut self,
+        now: Time,
+        name: &Name,
+        change: impl FnOnce(&mut Profile) -> T,
+    ) -> Result<T, Fault> {
+        self.change(now, name, Stored, |user, _| change(user.profile_mut()))
     }
 }
