@@ -1,10 +1,9 @@
-//! Connects the engine to its store, its subscribers and the clock.
+//! Starts the context server, and runs it until it is stopped.
 
 use std::{
-    collections::HashMap,
     net::{IpAddr, Ipv4Addr, SocketAddr},
     path::{Path, PathBuf},
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    sync::Arc,
 };
 
 use daemon_support::{
@@ -13,16 +12,16 @@ use daemon_support::{
     http,
     privileges::{self, CapabilitySet},
 };
-use state_store::{Kind, Store};
-use tokio::sync::{Notify, mpsc};
-use trim_core::time::{Clock, Time, earliest};
+use state_store::Store;
+use trim_core::time::{Clock, Time};
 
 use crate::{
-    Engine, Pace, api,
-    model::{Name, Trigger},
-    tokens::Tokens,
+    api,
+    engine::Pace,
+    service::{Shared, State},
 };
 
+/// Where the API listens unless it is told otherwise.
 pub const DEFAULT_ADDRESS: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 8463);
 const STORE: &str = "context";
 /// An agent keeps one open, and at times a second.
@@ -30,78 +29,27 @@ const MAX_CONNECTIONS: usize = 200_000;
 /// The source may be a carrier's NAT.
 const MAX_CONNECTIONS_PER_SOURCE: usize = 20_000;
 
+/// The settings of a context server.
 pub struct DaemonConfig {
+    /// The address of its API.
     pub listen: SocketAddr,
-    /// Its token is the operator's.
+    /// Who may use the API. Its token is the operator's.
     pub gate: AccessControl,
-    /// With none, all context ends with the process.
+    /// The folder of its store. With none, all context ends with the process.
     pub state_dir: Option<PathBuf>,
+    /// How soon calls are moved, and moved again.
     pub pace: Pace,
 }
 
+/// Why a context server cannot start.
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
+    /// Its port cannot be had.
     #[error(transparent)]
     Host(#[from] daemon_support::Error),
+    /// Its store cannot be opened or read.
     #[error(transparent)]
     Store(#[from] state_store::Error),
-}
-
-pub(crate) struct Core {
-    pub engine: Engine,
-    pub tokens: Tokens,
-    pub store: Option<Store>,
-    /// By user and device.
-    pub subscribers: HashMap<(Name, Name), mpsc::Sender<Trigger>>,
-    pub triggers_sent: u64,
-}
-
-pub(crate) struct Shared {
-    core: Mutex<Core>,
-    pub clock: Clock,
-    has_changed: Notify,
-}
-
-impl Shared {
-    pub fn lock(&self) -> MutexGuard<'_, Core> {
-        self.core.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
-    /// Stores what the change did, and sends the triggers that it caused.
-    pub fn change<T>(&self, change: impl FnOnce(&mut Core, Time) -> T) -> T {
-        let core = &mut *self.lock();
-        let outcome = change(core, self.clock.now());
-        while let Some((user, trigger)) = core.engine.poll_trigger() {
-            let Trigger { device, action, state, reason, .. } = &trigger;
-            tracing::info!(%user, %device, ?state, reason, "trigger: {action}");
-            let subscriber = core.subscribers.get(&(user, device.clone()));
-            core.triggers_sent +=
-                u64::from(subscriber.is_some_and(|queue| queue.try_send(trigger).is_ok()));
-        }
-        core.engine.take_changes(|kind, name, record| {
-            core.store
-                .as_mut()
-                .into_iter()
-                .zip([(name, record)])
-                .for_each(|(store, new)| store.put(kind, new.0, new.1));
-        });
-        core.store.iter_mut().for_each(Store::commit);
-        self.has_changed.notify_one();
-        outcome
-    }
-
-    async fn keep_time(&self) {
-        loop {
-            let now = self.clock.now();
-            let retry_at =
-                self.lock().store.as_ref().and_then(Store::fault).map(|_| now + state_store::RETRY);
-            let deadline = earliest([self.lock().engine.poll_timeout(), retry_at]);
-            tokio::select! {
-                () = self.clock.sleep_until(deadline) => self.change(|core, now| core.engine.handle_timeout(now)),
-                () = self.has_changed.notified() => {}
-            }
-        }
-    }
 }
 
 /// Gives up all context and tokens in a state directory. Returns whether there were any files.
@@ -127,7 +75,7 @@ pub async fn run(config: DaemonConfig, stop: impl Future<Output = ()>) -> Result
 ///
 /// # Errors
 ///
-/// As there.
+/// As for [`run`].
 pub async fn run_supervised(
     config: DaemonConfig,
     mut supervisor: Supervisor<Pace>,
@@ -135,46 +83,35 @@ pub async fn run_supervised(
 ) -> Result<(), Error> {
     let listener = config.gate.listen(config.listen).await?;
     privileges::keep_only(CapabilitySet::empty());
-    let mut engine = Engine::new(config.pace);
-    let mut tokens = Tokens::default();
-    let mut store = config.state_dir.map(|folder| Store::open(&folder, STORE)).transpose()?;
-    let stored_time = store.as_mut().map(Store::keep_time).transpose()?;
-    let clock =
-        stored_time.map_or_else(Clock::since_epoch, |time| Clock::starting_at(Time::ZERO + time));
-    engine.set_wall_clock(clock.wall_clock());
-    if let Some(store) = &store {
-        for kind in Engine::KINDS {
-            store.load_records(kind, |name, record| {
-                engine.restore(clock.now(), kind, name, record)
-            })?;
-        }
-        store.load(Kind::Token, |digest, grant| drop(tokens.0.insert(digest, grant)))?;
-    } else {
-        tracing::warn!("without --state-dir, preferences and tokens end with the process");
-    }
-    tracing::info!("ready: API on {}, with {} users", config.listen, engine.user_count());
-    let core =
-        Mutex::new(Core { engine, tokens, store, subscribers: HashMap::new(), triggers_sent: 0 });
-    let shared = Arc::new(Shared { core, clock, has_changed: Notify::new() });
-    let known = shared.clone();
-    let gate = config
-        .gate
-        .with_scoped_tokens(move |token| known.lock().tokens.grant_of(token).is_some())
+    let shared = Arc::new(load(config.state_dir.as_deref(), config.pace)?);
+    let users = shared.read(|state, _| state.engine().user_count());
+    tracing::info!("ready: API on {}, with {users} users", config.listen);
+    let access = api::access_control(config.gate, &shared)
         .with_connection_limits(MAX_CONNECTIONS, MAX_CONNECTIONS_PER_SOURCE);
-    let known = shared.clone();
-    let gate = gate.with_body_limit(move |request| api::body_limit(&known, request));
     supervisor.report_ready();
     let reload = async {
         while let Some(pace) = supervisor.next_reload().await {
-            shared.lock().engine.set_pace(pace);
+            shared.change(|state, _| state.engine_mut().set_pace(pace));
         }
         std::future::pending().await
     };
     tokio::select! {
         () = reload => {}
-        () = http::serve(listener, gate, api::router(shared.clone())) => {}
-        () = shared.keep_time() => {}
+        () = http::serve(listener, access, api::router(shared.clone())) => {}
+        () = shared.run_timers() => {}
         () = stop => {}
     }
     Ok(())
+}
+
+fn load(state_dir: Option<&Path>, pace: Pace) -> Result<Shared, Error> {
+    let mut store = state_dir.map(|folder| Store::open(folder, STORE)).transpose()?;
+    let clock = match &mut store {
+        Some(store) => Clock::starting_at(Time::ZERO + store.keep_time()?),
+        None => {
+            tracing::warn!("without --state-dir, preferences and tokens end with the process");
+            Clock::since_epoch()
+        }
+    };
+    Ok(Shared::new(State::load(store, pace, clock)?, clock))
 }

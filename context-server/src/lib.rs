@@ -9,7 +9,7 @@ pub mod client;
 mod daemon;
 mod engine;
 pub mod model;
-mod tokens;
+mod service;
 
 pub use daemon::{DEFAULT_ADDRESS, DaemonConfig, Error, reset, run, run_supervised};
 pub use engine::{Engine, Fault, Pace};

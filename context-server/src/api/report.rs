@@ -8,7 +8,7 @@ use serde::{
 };
 use serde_json::value::RawValue;
 
-use super::caller::{Outcome, Refusal};
+use super::refusal::{Outcome, Refusal};
 use crate::model::{Detection, Detections};
 
 /// An AS of today sends far less. One of the first release sends this much with about 150,000
@@ -84,11 +84,11 @@ impl<'a> Report<'a> {
         std::iter::from_fn(move || {
             let entries = rest?;
             let mut length = 0;
-            let fitting = entries.iter().take_while(|entry| {
+            let within_limit = entries.iter().take_while(|entry| {
                 length += entry.get().len();
                 length <= PART_LEN
             });
-            let (part, later) = entries.split_at(fitting.count());
+            let (part, later) = entries.split_at(within_limit.count());
             rest = Some(later).filter(|later| !later.is_empty());
             Some(part)
         })

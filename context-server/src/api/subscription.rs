@@ -12,44 +12,41 @@ use futures_util::stream;
 use serde::Deserialize;
 use tokio::sync::mpsc;
 
-use super::{
-    OfDevice,
-    caller::{Caller, Outcome},
-    xml,
-};
+use super::{caller::Caller, refusal::Outcome, users::OfDevice, xml};
 use crate::{
     client::KEEP_ALIVE,
-    daemon::Shared,
-    model::{Name, Trigger},
+    model::Trigger,
+    service::{Shared, Subscriber},
 };
 
-/// A user has one open trigger, so a device that is further behind has missed nothing that still
-/// counts.
-const QUEUE_LEN: usize = 16;
-
 #[derive(Deserialize)]
-pub struct Terms {
+pub struct Options {
     /// Whether a call to the device would ring. An agent of the first release does not say.
     has_phone: Option<bool>,
 }
 
 struct Subscription {
     shared: Arc<Shared>,
-    /// User and device.
-    key: (Name, Name),
+    subscriber: Subscriber,
     triggers: mpsc::Receiver<Trigger>,
+}
+
+impl Subscription {
+    /// The next trigger, or an empty line when it is time for a keep-alive. `None` at the end.
+    async fn next_line(&mut self, as_xml: bool) -> Option<String> {
+        let line = match tokio::time::timeout(KEEP_ALIVE, self.triggers.recv()).await {
+            Ok(trigger) if as_xml => xml::write(&trigger?),
+            Ok(trigger) => serde_json::to_string(&trigger?).ok()?,
+            Err(_) => String::new(),
+        };
+        Some(line + "\n")
+    }
 }
 
 impl Drop for Subscription {
     fn drop(&mut self) {
         self.triggers.close();
-        self.shared.change(|core, now| {
-            // After a handover, the device's next subscription is there before this one ends.
-            if core.subscribers.get(&self.key).is_none_or(mpsc::Sender::is_closed) {
-                core.subscribers.remove(&self.key);
-                let _ = core.engine.set_subscribed(now, &self.key.0, &self.key.1, false);
-            }
-        });
+        self.shared.change(|state, now| state.unsubscribe(now, &self.subscriber));
     }
 }
 
@@ -57,31 +54,21 @@ pub async fn subscribe(
     caller: Caller,
     method: Method,
     Path(OfDevice { device }): Path<OfDevice>,
-    Query(terms): Query<Terms>,
+    Query(options): Query<Options>,
 ) -> Outcome<Response> {
-    let key = (caller.user()?, device);
-    let (queue, triggers) = mpsc::channel(QUEUE_LEN);
-    let wants_xml = caller.wants_xml;
+    let subscriber = Subscriber { user: caller.user()?, device };
+    let wants_xml = caller.wants_xml();
     let headers = [(CONTENT_TYPE, if wants_xml { xml::TYPE } else { "application/jsonl" })];
     // It would take the place of the device's subscription, and end at once.
     if method == Method::HEAD {
         return Ok(headers.into_response());
     }
-    caller.apply(|core, now| {
-        core.engine.set_subscribed(now, &key.0, &key.1, true)?;
-        core.subscribers.insert(key.clone(), queue);
-        core.engine.set_has_phone(now, &key.0, &key.1, terms.has_phone.unwrap_or(true))
-    })?;
-    let lines = stream::unfold(
-        Subscription { shared: caller.shared, key, triggers },
-        move |mut subscription| async move {
-            let line = match tokio::time::timeout(KEEP_ALIVE, subscription.triggers.recv()).await {
-                Ok(trigger) if wants_xml => xml::write(&trigger?),
-                Ok(trigger) => serde_json::to_string(&trigger?).ok()?,
-                Err(_) => String::new(),
-            };
-            Some((Ok::<_, Infallible>(line + "\n"), subscription))
-        },
-    );
+    let has_phone = options.has_phone.unwrap_or(true);
+    let triggers = caller.apply(|state, now| state.subscribe(now, &subscriber, has_phone))?;
+    let subscription = Subscription { shared: caller.shared().clone(), subscriber, triggers };
+    let lines = stream::unfold(subscription, move |mut subscription| async move {
+        let line = subscription.next_line(wants_xml).await?;
+        Some((Ok::<_, Infallible>(line), subscription))
+    });
     Ok((headers, Body::from_stream(lines)).into_response())
 }

@@ -7,7 +7,7 @@ use axum::{
 use serde::{Serialize, de::DeserializeOwned};
 use serde_json::Value;
 
-use super::caller::{Outcome, Refusal};
+use super::refusal::{Outcome, Refusal};
 
 pub const TYPE: &str = "application/xml";
 

@@ -3,12 +3,11 @@
 use serde::{Deserialize, Serialize};
 
 use super::{
-    caller::{Outcome, Refusal},
+    refusal::{Outcome, Refusal},
     xml::writable,
 };
 use crate::{
-    Fault,
-    engine::check_length,
+    engine::{Fault, check_length},
     model::{Condition, DeviceContext, Features, Link, Name, Session, UserContext},
 };
 
