@@ -26,7 +26,7 @@ const ANSWER_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_ANSWER_LEN: usize = 8 << 20;
 const MAX_LINE_LEN: usize = 65_536;
 
-/// Written as `http://HOST[:PORT]` or `https://…`.
+/// Where a context server is, written as `http://HOST[:PORT]` or `https://…`.
 #[derive(Clone, Debug)]
 pub struct Address {
     host: Host,
@@ -34,6 +34,7 @@ pub struct Address {
     is_secure: bool,
 }
 
+/// A text is not the URL of a context server.
 #[derive(Debug, thiserror::Error)]
 #[error("write a URL with no path, such as https://context.example.org:8463")]
 pub struct BadAddress;
@@ -68,30 +69,38 @@ impl fmt::Display for Address {
     }
 }
 
+/// Why a request to the context server has failed.
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
+    /// There is no connection, or no whole answer came in time.
     #[error("{0}")]
     Unreachable(#[from] io::Error),
+    /// The server has answered with this status and this cause.
     #[error("it answers {}: {}", .0.as_u16(), .1.escape_debug())]
     Refused(StatusCode, String),
 }
 
+/// All that it takes to connect to a context server.
 #[derive(Clone)]
 pub struct Client {
+    /// Where the server is.
     pub address: Address,
+    /// The token of a user, a detector or the operator.
     pub token: Option<Token>,
+    /// The authorities to trust, if the address is `https`.
     pub tls: Tls,
 }
 
-/// It closes when it is dropped.
+/// A connection to a context server. It closes when it is dropped.
 pub struct Connection(http::Connection);
 
+/// A device's subscription to its triggers.
 pub struct Triggers {
     lines: Lines,
     _connection: Connection,
 }
 
-/// One segment of a path.
+/// Percent-encodes `text`, so that it can stand as one segment of a path.
 pub fn escaped(text: &str) -> String {
     utf8_percent_encode(text, NON_ALPHANUMERIC).to_string()
 }

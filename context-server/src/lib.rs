@@ -4,6 +4,8 @@
 //! [`Engine`] decides, on virtual time and without I/O. [`run`] puts it behind HTTP, and [`client`]
 //! talks to that.
 
+#![deny(missing_docs)]
+
 mod api;
 pub mod client;
 mod daemon;
