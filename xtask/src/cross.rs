@@ -8,9 +8,8 @@ use std::{
 use anyhow::{Context, Result};
 
 use crate::{
-    Profile, cargo,
+    checkout::{Profile, cargo, target_folder},
     host::{Tool, install, output, run},
-    target_folder,
 };
 
 #[derive(Clone, Copy, clap::ValueEnum)]
@@ -85,17 +84,11 @@ impl Architecture {
         install(&self.tools())?;
         self.install_standard_library()?;
         let target = self.rust_target();
-        let is_release = profile == Profile::Release;
         let linker = format!("CARGO_TARGET_{}_LINKER", target.to_uppercase().replace('-', "_"));
         let mut build = cargo();
-        build
-            .args(["build", "--package", "trim", "--target", &target])
-            .args(is_release.then_some("--release"));
+        build.args(["build", "--package", "trim", "--target", &target]).args(profile.flag());
         run(build.env(linker, self.tool("gcc")))?;
-        Ok(target_folder()?
-            .join(target)
-            .join(if is_release { "release" } else { "debug" })
-            .join("trim"))
+        Ok(target_folder()?.join(target).join(profile.folder()).join("trim"))
     }
 
     /// A command that runs `program` under qemu-user, with the C library of the cross compiler.

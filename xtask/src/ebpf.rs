@@ -9,10 +9,9 @@ use std::{
 use anyhow::{Context, Result, ensure};
 
 use crate::{
-    cargo,
+    checkout::{cargo, workspace},
     host::{Tool, install, output, run},
     source_digest::{DIGEST_FILE, source_digest},
-    workspace,
 };
 
 const LINKER_VERSION: &str = "0.13.0";

@@ -5,9 +5,8 @@ use std::{fs, process::Command};
 use anyhow::{Context, Result};
 
 use crate::{
-    become_program, cargo,
-    host::{self, Tool, as_root, install, output},
-    target_folder, workspace,
+    checkout::{cargo, target_folder, workspace},
+    host::{self, Tool, as_root, become_program, install, output},
 };
 
 const COVERAGE: &str = "-Cpasses=sancov-module -Cllvm-args=-sanitizer-coverage-level=4 \

@@ -3,7 +3,7 @@
 use std::{
     env,
     ffi::OsStr,
-    os::unix::fs::MetadataExt,
+    os::unix::{fs::MetadataExt, process::CommandExt},
     path::{Path, PathBuf},
     process::Command,
 };
@@ -53,6 +53,12 @@ pub fn run(command: &mut Command) -> Result<()> {
     let status = command.status().with_context(|| format!("cannot run {program}"))?;
     ensure!(status.success(), "{program} failed ({status})");
     Ok(())
+}
+
+/// Replaces this process, so that Ctrl-C and the exit status are the program's own.
+pub fn become_program(command: &mut Command) -> Result<()> {
+    let error = command.exec();
+    Err(error).with_context(|| format!("cannot run {}", command.get_program().display()))
 }
 
 /// What a command prints, if it succeeds.
@@ -106,7 +112,8 @@ pub fn install(tools: &[Tool]) -> Result<()> {
     let needs_policy = !services.is_empty() && !Path::new(START_POLICY).exists();
     // The trap takes the policy away again however the installation ends.
     let guard = format!(
-        r#"trap 'rm -f {START_POLICY}' EXIT; trap exit INT TERM HUP; printf '#!/bin/sh\nexit 101\n' >{START_POLICY}; chmod +x {START_POLICY}; env "$@""#
+        "trap 'rm -f {START_POLICY}' EXIT; trap exit INT TERM HUP; \
+         printf '#!/bin/sh\\nexit 101\\n' >{START_POLICY}; chmod +x {START_POLICY}; env \"$@\""
     );
     let mut command = as_root(if needs_policy { "sh" } else { "env" })?;
     run(command

@@ -1,26 +1,29 @@
 //! Developer commands: `cargo xtask --help`.
 
+mod checkout;
 mod cross;
 mod ebpf;
 mod fuzz;
 mod guest;
 mod host;
+mod lint;
 mod package;
 mod release;
 #[path = "../../translator-user/source_digest.rs"]
 mod source_digest;
 
 use std::{
-    env,
     ffi::OsString,
-    os::unix::process::CommandExt,
-    path::{Path, PathBuf},
     process::{Command, ExitCode},
 };
 
-use anyhow::{Context, Result};
+use anyhow::Result;
+use checkout::{Profile, build, cargo};
 use clap::Parser;
-use host::{Tool, as_root, install, run};
+use host::{Tool, as_root, become_program, install, run};
+
+const SUDO_RUNNER: &str = "target.'cfg(unix)'.runner = \
+                           ['sudo', '--preserve-env=SIP_CORPUS,RUST_LOG,RUST_BACKTRACE']";
 
 #[derive(Parser)]
 #[command(
@@ -94,7 +97,7 @@ fn perform(task: Task) -> Result<()> {
             println!("{}", program.display());
             Ok(())
         }
-        Task::Lint => lint(),
+        Task::Lint => lint::check(),
         Task::Run(rest) => {
             let trim = build("trim", Profile::Release)?;
             let needs_root = rest.arguments.first().is_some_and(|name| {
@@ -112,55 +115,6 @@ fn perform(task: Task) -> Result<()> {
         Task::Package(arguments) => package::make(&arguments),
         Task::Guest(task) => guest::perform(&task),
     }
-}
-
-fn workspace() -> &'static Path {
-    Path::new(env!("CARGO_MANIFEST_DIR")).parent().expect("xtask lies in the workspace")
-}
-
-fn cargo() -> Command {
-    let mut command = Command::new(env::var_os("CARGO").unwrap_or_else(|| "cargo".into()));
-    command.current_dir(workspace());
-    // `cargo run` has set these for xtask. The build script of ring watches them, so a plain cargo
-    // would rebuild it.
-    for (name, _) in env::vars_os() {
-        if name.to_str().is_some_and(|name| {
-            name.starts_with("CARGO_PKG_") || name.starts_with("CARGO_MANIFEST_")
-        }) {
-            command.env_remove(name);
-        }
-    }
-    command
-}
-
-#[derive(Clone, Copy, PartialEq)]
-enum Profile {
-    Debug,
-    Release,
-}
-
-/// Builds a binary and returns its path. The whole workspace is selected so that
-/// every task resolves the same features, and so shares what is compiled.
-fn build(binary: &str, profile: Profile) -> Result<PathBuf> {
-    let is_release = profile == Profile::Release;
-    run(cargo()
-        .args(["build", "--workspace", "--bin", binary])
-        .args(is_release.then_some("--release")))?;
-    Ok(target_folder()?.join(if is_release { "release" } else { "debug" }).join(binary))
-}
-
-fn target_folder() -> Result<PathBuf> {
-    env::current_exe()?
-        .ancestors()
-        .nth(2)
-        .map(PathBuf::from)
-        .context("cannot find the target directory")
-}
-
-/// Replaces this process, so that Ctrl-C and the exit status are the program's own.
-fn become_program(command: &mut Command) -> Result<()> {
-    let error = command.exec();
-    Err(error).with_context(|| format!("cannot run {}", command.get_program().display()))
 }
 
 fn test(arguments: &[OsString]) -> Result<()> {
@@ -190,31 +144,9 @@ fn test(arguments: &[OsString]) -> Result<()> {
     if !host::is_root() {
         // Only the test programs run as root; the build stays the user's.
         run(&mut as_root("true")?)?;
-        command.args([
-            "--config",
-            r#"target.'cfg(unix)'.runner = ["sudo", "--preserve-env=SIP_CORPUS,RUST_LOG,RUST_BACKTRACE"]"#,
-        ]);
+        command.args(["--config", SUDO_RUNNER]);
     }
     run(command.args(arguments))
-}
-
-fn lint() -> Result<()> {
-    install(&[Tool::CPP])?;
-    run(cargo().args(["fmt", "--all", "--check"]))?;
-    run(cargo().args(["fmt", "--check", "--manifest-path", "translator-ebpf/Cargo.toml"]))?;
-    run(cargo().args([
-        "clippy",
-        "--workspace",
-        "--all-targets",
-        "--all-features",
-        "--",
-        "-D",
-        "warnings",
-    ]))?;
-    run(cargo()
-        .args(["doc", "--package", "sip-control", "--no-deps"])
-        .env("RUSTDOCFLAGS", "-D warnings"))?;
-    ebpf::clippy()
 }
 
 fn lab(command: &str, arguments: &[OsString]) -> Result<()> {

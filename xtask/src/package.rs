@@ -10,10 +10,10 @@ use std::{
 use anyhow::{Context, Result};
 
 use crate::{
-    Profile, build, cargo,
+    checkout::{Profile, build, cargo, target_folder, workspace},
     cross::Architecture,
     host::{Tool, as_root, install, output, run},
-    release, target_folder, workspace,
+    release,
 };
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");

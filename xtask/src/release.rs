@@ -10,9 +10,8 @@ use std::{
 use anyhow::{Context, Result, ensure};
 
 use crate::{
-    cargo,
+    checkout::{cargo, target_folder, workspace},
     host::{Tool, install, output, run},
-    target_folder, workspace,
 };
 
 const COMMIT: &str = "e7ba6b79866ee1f06aa405e881d6f267c1034797";

@@ -9,7 +9,7 @@ use std::{
 use anyhow::{Context, Result};
 use sha2::{Digest, Sha256};
 
-use super::Kernel;
+use super::kernel::Kernel;
 use crate::host::{Tool, as_root, install, run};
 
 const BUILD_SCRIPT: &str = include_str!("build-image.sh");

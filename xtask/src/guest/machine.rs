@@ -13,10 +13,10 @@ use std::{
 
 use anyhow::{Context, Result, bail, ensure};
 
-use super::{Kernel, image::Image};
+use super::{image::Image, kernel::Kernel};
 use crate::{
+    checkout::{target_folder, workspace},
     host::{Tool, install, run},
-    target_folder, workspace,
 };
 
 const QEMU: &str = "qemu-system-x86_64";

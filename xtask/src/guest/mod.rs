@@ -1,33 +1,14 @@
 //! Runs tests and commands under Debian's kernels, in QEMU.
 
 mod image;
+mod kernel;
 mod machine;
 mod suite;
 
 use anyhow::Result;
-use clap::ValueEnum;
 use image::Image;
+use kernel::Kernel;
 use machine::{Init, Machine};
-
-#[derive(Clone, Copy, PartialEq, ValueEnum)]
-pub enum Kernel {
-    /// Debian 12's own, and the oldest that trim supports
-    #[value(name = "6.1")]
-    Linux6_1,
-    #[value(name = "6.12")]
-    Linux6_12,
-}
-
-impl Kernel {
-    const ALL: [Self; 2] = [Self::Linux6_1, Self::Linux6_12];
-
-    fn series(self) -> &'static str {
-        match self {
-            Self::Linux6_1 => "6.1",
-            Self::Linux6_12 => "6.12",
-        }
-    }
-}
 
 #[derive(clap::Subcommand)]
 pub enum Task {

@@ -9,11 +9,15 @@ use anyhow::{Context, Result, ensure};
 use serde_json::Value;
 
 use super::{
-    Kernel,
     image::Image,
+    kernel::Kernel,
     machine::{Init, Machine},
 };
-use crate::{Profile, build, cargo, host::output, package};
+use crate::{
+    checkout::{Profile, build, cargo},
+    host::output,
+    package,
+};
 
 const TEST_PROGRAMS: [&str; 2] = ["fixtures", "scenarios"];
 /// A filter is looked for in `program::module::test`.

@@ -1,0 +1,22 @@
+//! Checks of the sources that run no product code.
+
+use anyhow::Result;
+
+use crate::{
+    checkout::cargo,
+    ebpf,
+    host::{Tool, install, run},
+};
+
+pub fn check() -> Result<()> {
+    install(&[Tool::CPP])?;
+    run(cargo().args(["fmt", "--all", "--check"]))?;
+    run(cargo().args(["fmt", "--check", "--manifest-path", "translator-ebpf/Cargo.toml"]))?;
+    run(cargo()
+        .args(["clippy", "--workspace", "--all-targets", "--all-features"])
+        .args(["--", "-D", "warnings"]))?;
+    run(cargo()
+        .args(["doc", "--package", "sip-control", "--no-deps"])
+        .env("RUSTDOCFLAGS", "-D warnings"))?;
+    ebpf::clippy()
+}
