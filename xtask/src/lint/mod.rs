@@ -1,5 +1,7 @@
 //! Checks of the sources that run no product code.
 
+mod dependencies;
+
 use anyhow::Result;
 
 use crate::{
@@ -12,6 +14,7 @@ pub fn check() -> Result<()> {
     install(&[Tool::CPP])?;
     run(cargo().args(["fmt", "--all", "--check"]))?;
     run(cargo().args(["fmt", "--check", "--manifest-path", "translator-ebpf/Cargo.toml"]))?;
+    dependencies::check()?;
     run(cargo()
         .args(["clippy", "--workspace", "--all-targets", "--all-features"])
         .args(["--", "-D", "warnings"]))?;
