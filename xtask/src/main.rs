@@ -43,7 +43,7 @@ enum Task {
     CheckApi,
     /// Build the released trim from git's history, and print its path
     BuildReleased,
-    /// Check formatting and run clippy, on the eBPF programs too
+    /// Check layout, dependencies and rustdoc, and run clippy, on the eBPF programs too
     Lint,
     /// Build trim and run it with these arguments
     #[command(disable_help_flag = true)]
