@@ -13,6 +13,8 @@
 //!
 //! Only the last two are there without the default feature `daemon`.
 
+#![deny(missing_docs)]
+
 mod bind_error;
 pub mod quota;
 pub mod tls;

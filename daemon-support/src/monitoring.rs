@@ -32,7 +32,7 @@ fn label_value(text: &str) -> String {
         .replace(char::is_control, "\u{fffd}")
 }
 
-/// A daemon's state at one moment.
+/// A daemon's metrics and health at one moment.
 pub struct Reading {
     registry: Registry,
     fault: Option<String>,
@@ -45,8 +45,8 @@ impl Default for Reading {
 }
 
 impl Reading {
-    /// Starts from the daemon's translators, each with the name for its `translator` label and
-    /// `None` if it is silent.
+    /// Starts from the daemon's translators, each with the name for its `translator` label, and
+    /// with `None` if it does not answer.
     pub fn of_translators(translators: &[(String, Option<Stats>)]) -> Self {
         let [up, bindings, capacity, buffered] =
             std::array::from_fn(|_| Family::<Labels, Gauge>::default());
@@ -87,12 +87,14 @@ impl Reading {
             .require(translators.iter().any(|(_, stats)| stats.is_some()), "no translator answers")
     }
 
-    /// Takes why the daemon's state is not being stored, if it is not.
+    /// Adds the health of the daemon's store. `fault` says why its state is not being stored, if it
+    /// is not.
     pub fn store(self, fault: Option<&str>) -> Self {
         self.gauge("store_failing", "Whether changes cannot be stored", fault.is_some().into())
             .require(fault.is_none(), fault.unwrap_or_default())
     }
 
+    /// Adds a value that can rise and fall. Its name gets the prefix `trim_`.
     pub fn gauge(mut self, name: &str, help: &str, value: usize) -> Self {
         self.registry.register(
             name,
@@ -102,6 +104,7 @@ impl Reading {
         self
     }
 
+    /// Adds a count that only rises. Its name gets the prefix `trim_` and the suffix `_total`.
     pub fn counter(mut self, name: &str, help: &str, value: u64) -> Self {
         self.registry.register(name, help, ConstCounter::new(value));
         self
@@ -113,7 +116,8 @@ impl Reading {
     }
 }
 
-/// `read` gives `None` when the daemon is stopping.
+/// The pages `/metrics` and `/healthz`, which show what `read` gives. That is `None` when the
+/// daemon is stopping.
 pub fn router<F>(read: impl Fn() -> F + Clone + Send + Sync + 'static) -> Router
 where
     F: Future<Output = Option<Reading>> + Send + 'static,

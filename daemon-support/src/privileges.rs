@@ -5,7 +5,7 @@ use nix::unistd::Uid;
 pub use rustix::thread::CapabilitySet;
 use rustix::thread::{CapabilitySets, capabilities, set_capabilities};
 
-/// The calling thread loses all others, for good.
+/// Makes the calling thread lose all capabilities but these, for good.
 pub fn keep_only(kept: CapabilitySet) {
     let lowered = capabilities(None).and_then(|had| {
         let effective = had.effective & kept;

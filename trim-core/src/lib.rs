@@ -8,9 +8,12 @@
 //! | [`media`] | Media streams, and the commands that a translator takes about them |
 //! | [`stats`] | What a translator reports about itself |
 
+#![deny(missing_docs)]
+
 pub mod address;
 pub mod media;
 pub mod rate;
+mod schema;
 pub mod stats;
 mod text;
 pub mod time;

@@ -8,10 +8,16 @@ use std::{fmt, net::IpAddr, time::Duration};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use crate::schema::as_plain_enum;
+
+/// The transport protocol of a stream.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
+#[schemars(transform = as_plain_enum)]
 pub enum Protocol {
+    /// UDP, as for RTP.
     Udp,
+    /// One TCP connection.
     Tcp,
 }
 
@@ -24,14 +30,19 @@ impl fmt::Display for Protocol {
 /// A leg of a call, and of its bindings.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
+#[schemars(transform = as_plain_enum)]
 pub enum Side {
+    /// The first leg, which in a call is the caller's.
     A,
+    /// The second leg, which in a call is the callee's.
     B,
 }
 
 impl Side {
+    /// Both legs, in the order in which arrays have them.
     pub const BOTH: [Self; 2] = [Self::A, Self::B];
 
+    /// The opposite leg.
     pub fn other(self) -> Self {
         if self == Self::A { Self::B } else { Self::A }
     }
@@ -47,15 +58,17 @@ impl fmt::Display for Side {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct MediaAddress {
+    /// The party's IP address.
     pub address: IpAddr,
-    /// 0 while it is still to be learnt from traffic.
+    /// Its port for RTP. It is 0 while it is still to be learnt from traffic.
     pub port: u16,
-    /// Given when it is not the next port.
+    /// Its port for RTCP, given when that is not the next port.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub rtcp_port: Option<u16>,
 }
 
 impl MediaAddress {
+    /// An address whose RTCP uses the next port.
     pub fn new(address: IpAddr, port: u16) -> Self {
         Self { address, port, rtcp_port: None }
     }
@@ -98,7 +111,9 @@ pub fn forbidden_kind(address: IpAddr) -> Option<&'static str> {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Access {
+    /// The index of the device's interface.
     pub ifindex: u32,
+    /// The device's address on that interface.
     pub address: IpAddr,
 }
 
@@ -106,8 +121,9 @@ pub struct Access {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct LegSpec {
-    /// With none, nothing is sent to this leg or accepted from it.
+    /// The peer's address. With none, nothing is sent to this leg or accepted from it.
     pub remote: Option<MediaAddress>,
+    /// Which of the peer's ports packets are accepted from.
     pub source_port: SourcePort,
     /// Buffer what is bound for this leg.
     pub hold: bool,
@@ -200,6 +216,7 @@ impl Negotiation {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Rtp {
+    /// The rate of the RTP timestamps, in Hz.
     pub clock_rate: u32,
     /// A new value says that another device sends from now on. Its stream is made to go on from the
     /// last one's.
@@ -213,16 +230,19 @@ pub struct Rtp {
 /// How well a party receives a stream, by its latest RTCP report.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Reception {
-    /// From 0 to 1.
+    /// The share of packets that were lost, from 0 to 1.
     pub loss: f32,
+    /// The interarrival jitter.
     pub jitter_ms: u32,
 }
 
+/// Where a leg may move to without signalling.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Learn {
     /// Any address, again and again, so that anyone who finds the port can take the leg.
     Anywhere,
+    /// This one address.
     #[serde(untagged)]
     At(IpAddr),
 }
@@ -231,15 +251,17 @@ fn is_zero(number: &u32) -> bool {
     *number == 0
 }
 
+/// How a device probes the translator at the far end.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Probe {
     /// Seldom, to open a NAT and keep it open.
     KeepAlive,
-    /// Often, and report silence.
+    /// Often, and report when no answer comes.
     Watch,
 }
 
+/// The number of a binding on its translator.
 #[derive(
     Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, JsonSchema,
 )]
@@ -255,8 +277,9 @@ impl fmt::Display for BindingId {
 /// What a translator set aside for a stream.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct Anchor {
+    /// The binding that relays the stream.
     pub id: BindingId,
-    /// One for each address family; the ports are the same on both.
+    /// The translator's addresses, one for each address family. The ports are the same on both.
     pub addresses: Vec<IpAddr>,
     /// The RTP port of leg A and of leg B. RTCP uses the next one.
     pub ports: [u16; 2],
@@ -273,20 +296,39 @@ impl Anchor {
 /// What a call asks of its translator.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum MediaCommand {
-    Create { label: String, protocol: Protocol },
-    Update { id: BindingId, protocol: Protocol, legs: Box<[LegSpec; 2]> },
-    Delete { id: BindingId },
+    /// Set ports aside for a new stream.
+    Create {
+        /// Names the binding's owner in listings.
+        label: String,
+        /// The stream's transport protocol.
+        protocol: Protocol,
+    },
+    /// Say where both legs are, and how to treat them.
+    Update {
+        /// The binding to change.
+        id: BindingId,
+        /// The stream's transport protocol.
+        protocol: Protocol,
+        /// The whole new state of leg A and of leg B.
+        legs: Box<[LegSpec; 2]>,
+    },
+    /// Free a binding and its ports.
+    Delete {
+        /// The binding to free.
+        id: BindingId,
+    },
 }
 
 /// What became of the packets of one leg.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct Traffic {
-    /// Received from the leg and sent on.
+    /// Packets that were received from the leg and sent on.
     pub packets: u64,
+    /// The bytes of those packets.
     pub bytes: u64,
-    /// Bound for the leg, and dropped while they waited.
+    /// Packets that were bound for the leg, and dropped while they waited.
     pub lost: u64,
-    /// Received on the leg's ports from a wrong sender.
+    /// Packets that were received on the leg's ports from a wrong sender.
     pub refused: u64,
 }
 
@@ -302,17 +344,19 @@ impl std::ops::AddAssign for Traffic {
 /// The translator's answer to a command.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum MediaReply {
+    /// The binding has been made.
     Created(Anchor),
+    /// The binding has been changed.
     Updated {
         /// How long the packets that are being released will take to leave.
         backlog: Duration,
     },
-    /// With the final counters of both legs, if the binding was still there.
+    /// The binding has been freed. It has the final counters of both legs, if it was still there.
     Deleted(Option<[Traffic; 2]>),
-    /// It no longer has the binding.
+    /// The translator no longer has the binding.
     Gone,
-    /// It said no; asking again will not help.
+    /// The translator has refused for this reason, and asking again will not help.
     Refused(String),
-    /// It did not answer.
+    /// The translator did not answer.
     Unreachable,
 }

@@ -14,7 +14,8 @@ use crate::time::Time;
 pub const MAX_SOURCES: usize = 100_000;
 const PURGE_INTERVAL: Duration = Duration::from_secs(10);
 
-/// What counts as one source. An IPv6 host has a whole /64 to choose from.
+/// The address under which a sender is counted. For IPv6 it is the /64, all of which one host may
+/// use.
 pub fn source_of(address: IpAddr) -> IpAddr {
     match address.to_canonical() {
         IpAddr::V6(v6) => Ipv6Addr::from_bits(v6.to_bits() & !u128::from(u64::MAX)).into(),
@@ -22,21 +23,24 @@ pub fn source_of(address: IpAddr) -> IpAddr {
     }
 }
 
+/// A token bucket for each source address.
 pub struct RateLimit {
     spacing: Duration,
     burst: Duration,
     /// When each source will have its whole burst again. The key is a secret hash, so its size is
     /// fixed.
-    rested_at: HashMap<u64, Time>,
+    full_at: HashMap<u64, Time>,
     purge_at: Time,
 }
 
 impl RateLimit {
+    /// Allows each source `burst` events at once, and `per_second` in the long run.
     pub fn new(per_second: u32, burst: u32) -> Self {
         let spacing = Duration::from_secs(1) / per_second.max(1);
-        Self { spacing, burst: spacing * burst, rested_at: HashMap::new(), purge_at: Time::ZERO }
+        Self { spacing, burst: spacing * burst, full_at: HashMap::new(), purge_at: Time::ZERO }
     }
 
+    /// Whether [`Self::admit`] would admit an event now. It counts nothing.
     pub fn has_room(&self, now: Time, address: IpAddr) -> bool {
         self.has_room_for(now, address, "")
     }
@@ -47,26 +51,26 @@ impl RateLimit {
     }
 
     fn key(&self, address: IpAddr, subject: &str) -> u64 {
-        self.rested_at.hasher().hash_one((source_of(address), subject))
+        self.full_at.hasher().hash_one((source_of(address), subject))
     }
 
     /// As [`Self::has_room`], where a source has an allowance for each subject.
     pub fn has_room_for(&self, now: Time, address: IpAddr, subject: &str) -> bool {
-        self.rested_at
+        self.full_at
             .get(&self.key(address, subject))
             .is_none_or(|at| *at - now + self.spacing <= self.burst)
     }
 
+    /// As [`Self::admit`], where a source has an allowance for each subject.
     pub fn admit_for(&mut self, now: Time, address: IpAddr, subject: &str) -> bool {
         if now >= self.purge_at {
-            self.rested_at.retain(|_, at| *at > now);
+            self.full_at.retain(|_, at| *at > now);
             self.purge_at = now + PURGE_INTERVAL;
         }
         let has_room = self.has_room_for(now, address, subject);
         let source = self.key(address, subject);
-        if has_room && (self.rested_at.len() < MAX_SOURCES || self.rested_at.contains_key(&source))
-        {
-            let at = self.rested_at.entry(source).or_insert(now);
+        if has_room && (self.full_at.len() < MAX_SOURCES || self.full_at.contains_key(&source)) {
+            let at = self.full_at.entry(source).or_insert(now);
             *at = (*at).max(now) + self.spacing;
         }
         has_room
@@ -107,6 +111,6 @@ mod tests {
             (0..2 * MAX_SOURCES as u32)
                 .all(|number| limit.admit(Time::ZERO, number.to_be_bytes().into()))
         );
-        assert_eq!(limit.rested_at.len(), MAX_SOURCES);
+        assert_eq!(limit.full_at.len(), MAX_SOURCES);
     }
 }

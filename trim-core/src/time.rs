@@ -18,9 +18,10 @@ use crate::serde_as_text;
 pub struct Time(Duration);
 
 impl Time {
+    /// The start of the clock.
     pub const ZERO: Self = Self(Duration::ZERO);
 
-    /// So many milliseconds later, or earlier if they are negative.
+    /// The moment so many milliseconds later, or earlier if they are negative.
     pub fn shifted(self, milliseconds: i64) -> Self {
         let distance = Duration::from_millis(milliseconds.unsigned_abs());
         if milliseconds < 0 { Self(self.0.saturating_sub(distance)) } else { self + distance }
@@ -90,6 +91,7 @@ pub struct Clock {
 }
 
 impl Clock {
+    /// Starts a clock at [`Time::ZERO`].
     pub fn start() -> Self {
         Self { started: Instant::now(), at: Time::ZERO }
     }
@@ -108,11 +110,12 @@ impl Clock {
         Self { started: Instant::now(), at }
     }
 
-    /// What turns this clock's moments into times of day.
+    /// The converter between this clock's moments and times of day.
     pub fn wall_clock(&self) -> WallClock {
         WallClock(Some(*self))
     }
 
+    /// The present moment.
     pub fn now(&self) -> Time {
         self.at + self.started.elapsed()
     }
@@ -166,7 +169,7 @@ impl WallClock {
     }
 }
 
-/// At most one deadline per key.
+/// A queue of deadlines, with at most one for each key.
 #[derive(Debug)]
 pub struct Timers<K> {
     by_time: BTreeSet<(Time, K)>,
@@ -197,6 +200,7 @@ impl<K: Ord + Clone> Timers<K> {
         }
     }
 
+    /// The earliest deadline.
     pub fn next(&self) -> Option<Time> {
         self.by_time.first().map(|(deadline, _)| *deadline)
     }

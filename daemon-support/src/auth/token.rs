@@ -29,6 +29,7 @@ impl Version {
 #[derive(Clone)]
 pub struct ScopedToken(pub String);
 
+/// A text is too short or too long for a token, or has characters that a header cannot carry.
 #[derive(Debug, thiserror::Error)]
 #[error(
     "a token is 16 to 1024 ASCII characters without spaces; make one with `openssl rand -hex 32`"
@@ -84,11 +85,12 @@ impl Token {
         version
     }
 
+    /// The secret itself, to send or compare it.
     pub fn reveal(&self) -> &str {
         &self.newest().text
     }
 
-    /// This token and all its clones become `new`, wherever they are in use.
+    /// Makes this token and all its clones become `new`, wherever they are in use.
     pub fn replace_with(&self, new: &Self) {
         while self.reveal() != new.reveal() {
             let _ = self.newest().next.set(Box::new(Version::new(new.reveal().to_owned())));

@@ -26,44 +26,62 @@ use crate::{
     netlink::{RoutingChanges, ip_address},
 };
 
+/// What kind of device an interface is, as far as the choice between XDP and TC depends on it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum LinkKind {
     /// It has a driver of its own.
     Hardware,
+    /// One end of a pair of virtual Ethernet interfaces.
     Veth,
+    /// Another device of the kernel's own, such as a bridge, a VLAN or a tunnel.
     OtherVirtual,
 }
 
+/// One network interface of the host.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Link {
+    /// The kernel's number for it.
     pub index: u32,
+    /// Its name, such as `eth0`.
     pub name: String,
+    /// What kind of device it is.
     pub kind: LinkKind,
+    /// Whether its packets begin with an Ethernet header, and not with that of IP.
     pub has_ethernet_header: bool,
-    /// Up, with a carrier.
+    /// Whether it is up and has a carrier.
     pub is_running: bool,
+    /// The longest IP packet that it sends, in bytes.
     pub mtu: u32,
-    /// Those that can be used now, the preferred ones first. When routes are read too, the last may
-    /// be another interface's that a route through this one names as its source.
+    /// The addresses that can be used now, the preferred ones first. When routes are read too, the
+    /// last may be another interface's, which a route through this one names as its source.
     pub addresses: Vec<IpAddr>,
 }
 
+/// A unicast route with one next hop.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Route {
+    /// The interface that it leads through.
     pub ifindex: u32,
+    /// The addresses that it is for.
     pub destination: IpNet,
+    /// The router to send to, unless the destination is on the link.
     pub gateway: Option<IpAddr>,
+    /// Among routes with equally long prefixes, the lowest metric wins.
     pub metric: u32,
 }
 
+/// The host's interfaces and routes at one moment.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Network {
+    /// All its interfaces.
     pub links: Vec<Link>,
-    /// Of all tables. Empty unless asked for, since a router's can be huge.
+    /// The routes of all tables. It is empty unless they were asked for, since a router's can be
+    /// huge.
     pub routes: Vec<Route>,
 }
 
 impl Network {
+    /// The interface of that name.
     pub fn link(&self, name: &str) -> Option<&Link> {
         self.links.iter().find(|link| link.name == name)
     }
@@ -86,6 +104,7 @@ impl Network {
         read(&connect()?, false).await.doing("read the host's interfaces")
     }
 
+    /// Reads links, addresses and routes once.
     pub async fn read_with_routes() -> Result<Self, Error> {
         read(&connect()?, true).await.doing("read the host's routes")
     }
@@ -139,6 +158,7 @@ impl Network {
     }
 }
 
+/// Opens an asynchronous rtnetlink connection, which runs on the current runtime.
 pub fn connect() -> Result<rtnetlink::Handle, Error> {
     let (connection, handle, _) = rtnetlink::new_connection().doing("open netlink")?;
     tokio::spawn(connection);

@@ -36,7 +36,7 @@ impl Routing {
     /// match it, or it would confirm itself for good.
     pub const MARK: u32 = 1 << 31;
 
-    /// Needs no privilege.
+    /// Opens a netlink socket for the questions, which needs no privilege.
     ///
     /// # Errors
     ///
@@ -45,7 +45,7 @@ impl Routing {
         Ok(Self { netlink: Netlink::route()?, answers: RefCell::default() })
     }
 
-    /// Call it when addresses, routes or rules have changed.
+    /// Drops the remembered answers. Call it when addresses, routes or rules have changed.
     pub fn forget(&mut self) {
         self.answers.get_mut().clear();
     }

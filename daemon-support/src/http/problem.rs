@@ -6,5 +6,6 @@ use serde::{Deserialize, Serialize};
 /// The body of every response that is not a success.
 #[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Problem {
+    /// The cause, in one line.
     pub error: String,
 }

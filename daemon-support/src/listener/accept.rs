@@ -105,11 +105,11 @@ impl Excess {
     }
 }
 
-/// Runs `converse` for each connection, until it is dropped.
+/// Runs `serve` for each connection, until it is dropped.
 pub(crate) async fn accept_all<F>(
     socket: TcpListener,
     settings: Settings,
-    converse: impl FnOnce(Connection) -> F + Clone + Send + 'static,
+    serve: impl FnOnce(Connection) -> F + Clone + Send + 'static,
 ) where
     F: Future<Output = ()> + Send,
 {
@@ -137,11 +137,11 @@ pub(crate) async fn accept_all<F>(
         let place = places.take(peer.ip(), is_other_user);
         let client = Client { peer, user: owner.and_then(Result::ok), is_excess: place.is_none() };
         let tls = settings.tls.clone();
-        let converse = converse.clone();
+        let serve = serve.clone();
         let task = tasks.spawn(async move {
             let _place = place;
             match timeout(client.timeout(), Connection::open(stream, client, &tls)).await {
-                Ok(Ok(connection)) => converse(connection).await,
+                Ok(Ok(connection)) => serve(connection).await,
                 Ok(Err(error)) => tracing::debug!(%peer, %error, "no TLS"),
                 Err(_) => tracing::debug!(%peer, "no TLS handshake in time"),
             }

@@ -31,6 +31,7 @@ const MAX_UNSENT: u32 = 128 << 10;
 /// How long a closing connection reads on.
 const LINGER: Duration = Duration::from_secs(2);
 
+/// A stream of bytes in both directions, such as TCP with or without TLS.
 pub trait Stream: AsyncRead + AsyncWrite + Unpin + Send {}
 
 impl<T: AsyncRead + AsyncWrite + Unpin + Send> Stream for T {}
@@ -55,11 +56,13 @@ impl OverTcp for TlsStream<TcpStream> {
     }
 }
 
+/// What a listener knows of the other end of a connection.
 #[derive(Clone, Copy)]
 #[non_exhaustive]
 pub struct Client {
+    /// Its address and port.
     pub peer: SocketAddr,
-    /// Who has opened it, where only a local group is served.
+    /// The user of this host who has opened it. It is looked up only where a local group is served.
     pub user: Option<Uid>,
     /// It came past the limit of connections, and gets only a health check or a refusal.
     pub is_excess: bool,
@@ -72,6 +75,7 @@ impl Client {
     }
 }
 
+/// An accepted connection, plain or TLS. Writing to it fails when the client reads too slowly.
 pub struct Connection {
     stream: Box<dyn OverTcp>,
     client: Client,
@@ -100,12 +104,13 @@ impl Connection {
         Ok(Self { stream, client, write_deadline: None })
     }
 
+    /// Who is at the other end.
     pub fn client(&self) -> Client {
         self.client
     }
 
-    /// Closing with bytes unread resets the connection, which may destroy the refusal that the
-    /// client has yet to read.
+    /// Ends the connection, and reads on for a moment. Closing with bytes unread would reset it,
+    /// which may destroy the refusal that the client has yet to read.
     pub async fn close(mut self) {
         let discard = async {
             self.shutdown().await?;

@@ -19,16 +19,17 @@ const ROUTES: [u32; 5] = [
     RTNLGRP_NEXTHOP,
 ];
 
+/// A subscription to the kernel's reports of changes. It tells only that something has changed.
 pub struct RoutingChanges(TokioSocket);
 
 impl RoutingChanges {
-    /// Whatever may change a packet's interface or its MAC addresses.
+    /// Watches whatever may change a packet's interface or its MAC addresses.
     pub fn watch() -> io::Result<Self> {
         Self::watch_routes_and(&[libc::RTNLGRP_LINK, libc::RTNLGRP_NEIGH])
     }
 
-    /// Whatever may change a packet's route, its source address, or the verdict of the reverse-path
-    /// filter.
+    /// Watches whatever may change a packet's route, its source address, or the verdict of the
+    /// reverse-path filter.
     pub fn watch_routes() -> io::Result<Self> {
         Self::watch_routes_and(&[
             libc::RTNLGRP_IPV4_IFADDR,
@@ -41,7 +42,7 @@ impl RoutingChanges {
         Self::join(NETLINK_ROUTE, &[&ROUTES, groups].concat())
     }
 
-    /// Whatever may move an address to another VRF, or switch an interface's forwarding.
+    /// Watches whatever may move an address to another VRF, or switch an interface's forwarding.
     pub fn watch_interfaces() -> io::Result<Self> {
         let groups = [
             libc::RTNLGRP_LINK,
@@ -52,7 +53,7 @@ impl RoutingChanges {
         Self::join(NETLINK_ROUTE, &groups)
     }
 
-    /// `None` on a kernel without IPsec.
+    /// Watches the IPsec policies. It gives `None` on a kernel without IPsec.
     pub fn watch_policies() -> io::Result<Option<Self>> {
         match Self::join(NETLINK_XFRM, &[XFRMNLGRP_EXPIRE, XFRMNLGRP_POLICY]) {
             Err(error) if error.raw_os_error() == Some(libc::EPROTONOSUPPORT) => Ok(None),
@@ -67,7 +68,7 @@ impl RoutingChanges {
         Ok(Self(socket))
     }
 
-    /// Cancel safe. An error means that reports were lost, which is a change too.
+    /// Waits for the next report, or for the news that some were lost. Cancel safe.
     pub async fn next(&mut self) {
         let _ = self.0.recv(&mut &mut [0; 16][..]).await;
     }

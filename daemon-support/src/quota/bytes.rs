@@ -30,7 +30,7 @@ pub struct ByteShare {
 }
 
 impl ByteQuota {
-    /// Both limits are in bytes.
+    /// A quota of so many bytes in all, and so many for one source.
     pub fn new(total: usize, per_source: usize) -> Self {
         Self { total, per_source, usage: Arc::default() }
     }

@@ -31,10 +31,12 @@ pub struct Share {
 }
 
 impl Quota {
+    /// A quota of so many connections for each source.
     pub fn new(per_source: usize) -> Self {
         Self { per_source, shares: HashMap::new(), purge_at_len: 0 }
     }
 
+    /// Takes a place for a connection from `address`, unless its source has used all of its own.
     pub fn take(&mut self, address: IpAddr) -> Option<Share> {
         if self.shares.len() >= self.purge_at_len {
             self.shares.retain(|_, share| share.strong_count() > 0);

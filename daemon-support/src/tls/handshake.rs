@@ -43,7 +43,8 @@ fn connector(roots: RootCertStore) -> TlsConnector {
         .into()
 }
 
-/// By default it accepts no TLS, and trusts the system's authorities when it connects.
+/// A certificate to serve with, and the authorities to trust. By default it accepts no TLS, and
+/// trusts the system's authorities when it connects.
 #[derive(Clone, Default)]
 pub struct Tls {
     acceptor: Option<Arc<Mutex<TlsAcceptor>>>,
@@ -91,15 +92,18 @@ impl Tls {
         *lock(&self.connector) = connector;
     }
 
+    /// Whether it has a certificate, and so can accept TLS.
     pub fn is_serving(&self) -> bool {
         self.acceptor.is_some()
     }
 
+    /// Does the server's part of a handshake. It fails without a certificate.
     pub async fn accept(&self, stream: TcpStream) -> io::Result<server::TlsStream<TcpStream>> {
         let acceptor = self.acceptor.as_ref().map(|shared| lock(shared).clone());
         acceptor.ok_or_else(|| io::Error::other("TLS needs a certificate"))?.accept(stream).await
     }
 
+    /// Does the client's part of a handshake, with a server whose certificate must have `name`.
     pub async fn connect(
         &self,
         name: &Host,

@@ -4,6 +4,8 @@ use std::path::{Path, PathBuf};
 
 use tokio_rustls::rustls::pki_types::{CertificateDer, pem::PemObject};
 
+/// A file of certificates or of a key cannot be used. It names the file, and what it should
+/// contain.
 #[derive(Debug, thiserror::Error)]
 #[error("{}: {cause}; it must hold {wanted}", path.display())]
 pub struct TlsError {

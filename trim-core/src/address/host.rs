@@ -7,13 +7,16 @@ use crate::{SyntaxError, serde_as_text};
 /// An IP address, or a domain name in lower case.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Host {
+    /// An IP address. In text, one of IPv6 stands in brackets.
     Ip(IpAddr),
+    /// A domain name.
     Name(Arc<str>),
 }
 
 serde_as_text!(Host);
 
 impl Host {
+    /// The IP address, unless the host is a name.
     pub fn ip(&self) -> Option<IpAddr> {
         match self {
             Self::Ip(ip) => Some(*ip),
