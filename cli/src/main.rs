@@ -1,34 +1,29 @@
 //! The `trim` command.
 
-mod access;
 mod arguments;
-mod config_file;
-mod context;
+mod config;
 mod ctl;
 mod daemons;
 mod doctor;
-mod logging;
-mod printable;
-mod roaming;
+mod flags;
+mod output;
+mod runtime;
 mod service;
-mod settings;
 mod text_file;
-mod values;
 
 use std::{io::Write, process::ExitCode};
 
 use anyhow::{Context, Result};
 use arguments::{Cli, Command};
 use clap::{ArgMatches, CommandFactory, FromArgMatches};
-use logging::Log;
+use output::logging::Log;
 
 /// At thousands of calls a second, the C library's allocator takes a sixth of the AS's time.
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() -> ExitCode {
-    match config_file::parse(Cli::command(), std::env::args_os().collect())
-        .and_then(|given| run(&given))
+    match config::parse(Cli::command(), std::env::args_os().collect()).and_then(|given| run(&given))
     {
         Ok(code) => code,
         Err(error) => {

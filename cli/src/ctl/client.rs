@@ -25,7 +25,7 @@ use tokio::{
 };
 
 use super::commands::Target;
-use crate::access;
+use crate::flags::access;
 
 /// Longer than a call may ring.
 const ORDER_TIMEOUT: Duration = Duration::from_secs(240);

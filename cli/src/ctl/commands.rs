@@ -25,7 +25,13 @@ pub struct CtlArguments {
 #[derive(Args)]
 pub struct Target {
     /// The API of an agent, an AS or a context server
-    #[arg(long, global = true, value_name = "HOST:PORT", env = "TRIM_API", value_parser = authority)]
+    #[arg(
+        long,
+        global = true,
+        value_name = "HOST:PORT",
+        env = "TRIM_API",
+        value_parser = authority
+    )]
     #[arg(default_value_t = api::DEFAULT_ADDRESS.to_string())]
     pub api: String,
     /// A file with the API's token; or set TRIM_TOKEN
@@ -180,7 +186,7 @@ pub enum BindingAction {
     /// Create a static binding between two endpoints, and print where each must send
     Create {
         #[arg(value_enum)]
-        protocol: Carrier,
+        protocol: ProtocolName,
         /// Port 0 is learnt from the first packet
         #[arg(value_name = "A-IP:PORT")]
         a: SocketAddr,
@@ -255,21 +261,21 @@ impl From<Leg> for Side {
 }
 
 #[derive(Clone, Copy, ValueEnum)]
-pub enum Carrier {
+pub enum ProtocolName {
     Udp,
     Tcp,
 }
 
-impl From<Carrier> for Protocol {
-    fn from(carrier: Carrier) -> Self {
-        if matches!(carrier, Carrier::Udp) { Self::Udp } else { Self::Tcp }
+impl From<ProtocolName> for Protocol {
+    fn from(name: ProtocolName) -> Self {
+        if matches!(name, ProtocolName::Udp) { Self::Udp } else { Self::Tcp }
     }
 }
 
 #[derive(Args)]
 pub struct ServiceArguments {
     #[arg(value_enum)]
-    protocol: Carrier,
+    protocol: ProtocolName,
     /// The port that the program listens on; leave it out for a client
     #[arg(long, value_name = "PORT")]
     listen: Option<u16>,

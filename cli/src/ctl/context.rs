@@ -11,8 +11,8 @@ use sip_control::dialog::DialogId;
 
 use super::{Ctl, client::Page, context_listings as listings, silently};
 use crate::{
-    printable::printable,
-    values::{Limit, inches, rate},
+    flags::values::{Limit, inches, rate},
+    output::printable::printable,
 };
 
 #[derive(Args)]
@@ -45,7 +45,7 @@ enum Action {
     /// Name all the devices that the user is at
     Near { devices: Vec<Name> },
     /// Change the preferences that are given
-    Prefer(Wishes),
+    Prefer(PreferenceChanges),
     /// Describe a device that runs no agent
     Device {
         name: Name,
@@ -107,7 +107,7 @@ enum Action {
 }
 
 #[derive(Args)]
-struct Wishes {
+struct PreferenceChanges {
     /// Whether triggers are only listed, proposed or carried out
     #[arg(long, value_enum)]
     mode: Option<ModeName>,
@@ -128,7 +128,7 @@ struct Wishes {
     learn: Option<bool>,
 }
 
-impl Wishes {
+impl PreferenceChanges {
     fn over(self, old: Preferences) -> Preferences {
         Preferences {
             mode: self.mode.map_or(old.mode, |mode| match mode {
@@ -177,11 +177,13 @@ impl Ctl {
                 let page = page(&["devices", device.as_deref().unwrap_or("~"), "pullable"]);
                 return self.print(client.get(&page)?, listings::verdicts);
             }
-            Action::Prefer(wishes) => {
+            Action::Prefer(changes) => {
                 let page = page(&["preferences"]);
                 let show = |new| listings::preferences(&new);
-                return self
-                    .print(client.put(&page, wishes.over(from_value(client.get(&page)?)?))?, show);
+                return self.print(
+                    client.put(&page, changes.over(from_value(client.get(&page)?)?))?,
+                    show,
+                );
             }
             Action::Triggers => {
                 return self.print(client.get(&page(&["triggers"]))?, listings::triggers);

@@ -45,7 +45,9 @@ pub fn session(Session { summary: call, bindings }: Session) -> String {
     let [caller, callee, a, b] = [&call.caller, &call.callee, &call.call_ids[0], &call.call_ids[1]]
         .map(|text| printable(text));
     let mut text = format!(
-        "session    {}\nstate      {}\nstarted    {}\nleg a      {caller}, Call-ID {a}\nleg b      {callee}, Call-ID {b}\n\n",
+        "session    {}\nstate      {}\nstarted    {}\n\
+         leg a      {caller}, Call-ID {a}\n\
+         leg b      {callee}, Call-ID {b}\n\n",
         call.id,
         state(&call),
         call.started

@@ -27,7 +27,7 @@ use ue_agent::{
     api::{CallRequest, HandoverRequest, PullRequest, PushRequest},
 };
 
-use crate::printable::{printable, printable_json};
+use crate::output::printable::{printable, printable_json};
 
 struct Ctl {
     client: Client,

@@ -72,7 +72,8 @@ fn counters(stats: Option<&Stats>) -> String {
         )
     });
     format!(
-        "  bindings     {} of {}\n  held         {} bytes\n  packets      {packets}\n  dropped      {drops}\n",
+        "  bindings     {} of {}\n  held         {} bytes\n  \
+         packets      {packets}\n  dropped      {drops}\n",
         stats.bindings, stats.capacity, stats.buffered_bytes
     )
 }

@@ -2,7 +2,7 @@
 
 use comfy_table::{Table, presets};
 
-pub use crate::printable::printable;
+pub use crate::output::printable::printable;
 
 pub fn or_dash(value: Option<impl ToString>) -> String {
     value.map_or_else(|| "-".to_owned(), |value| value.to_string())

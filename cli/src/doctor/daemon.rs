@@ -14,13 +14,14 @@ use translator_user::{Error, preflight};
 
 use super::checks::{self, Protocol, Report};
 use crate::{
-    access,
-    arguments::{AsArguments, Cli, DaemonName, TranslatorArguments, UeArguments},
-    config_file::{self, in_one_line},
-    context::ContextArguments,
-    roaming::RouterArguments,
+    arguments::Cli,
+    config::{self, Settings, in_one_line},
+    daemons::{
+        AsArguments, ContextArguments, DaemonName, RouterArguments, TranslatorArguments,
+        UeArguments,
+    },
+    flags::access,
     service::Configuration,
-    settings::Settings,
 };
 
 /// The packaged units read their files here, as this user.
@@ -29,7 +30,7 @@ const PACKAGED_USER: &str = "trim";
 
 fn parse(grammar: Command, daemon: DaemonName, path: &Path) -> Result<ArgMatches> {
     let words = ["trim", daemon.as_str(), "--config"].map(OsString::from);
-    config_file::parse(grammar, words.into_iter().chain([path.into()]).collect())
+    config::parse(grammar, words.into_iter().chain([path.into()]).collect())
 }
 
 /// Reads everything as the start would.

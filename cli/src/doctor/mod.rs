@@ -13,15 +13,15 @@ use translator_user::preflight;
 
 use crate::{
     arguments::{Cli, DoctorArguments},
-    config_file,
-    daemons::block_on,
+    config,
+    runtime::block_on,
 };
 
 /// Returns whether every check passed.
 pub fn run(arguments: &DoctorArguments, config: Option<&Path>) -> Result<bool> {
     let daemons = match (arguments.daemon, config) {
         (Some(daemon), _) => vec![daemon],
-        (None, Some(path)) => config_file::daemons_of(path, &Cli::command())?,
+        (None, Some(path)) => config::daemons_of(path, &Cli::command())?,
         (None, None) => Vec::new(),
     };
     ensure!(!arguments.files || !daemons.is_empty(), "--files needs a daemon's file as --config");

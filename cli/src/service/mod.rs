@@ -1,20 +1,17 @@
 //! Runs a daemon as a service: SIGHUP reloads it, SIGTERM and SIGINT stop it, and systemd hears how
 //! it stands.
 
-mod daemon;
 mod notify;
 mod reload;
-mod secrets;
 
 use anyhow::Result;
 use clap::ArgMatches;
-pub use daemon::Daemon;
 use daemon_support::{Supervisor, signals};
 pub use reload::Configuration;
 use reload::Reloader;
 use tokio::{signal::unix::Signal, sync::oneshot};
 
-use crate::{config_file::in_one_line, daemons::block_on, logging::Log};
+use crate::{config::in_one_line, daemons::Daemon, output::logging::Log, runtime::block_on};
 
 /// `given` is the command line that `arguments` came from.
 pub fn run<D: Daemon>(arguments: D, given: &ArgMatches, log: Log) -> Result<()> {

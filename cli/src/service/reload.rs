@@ -8,12 +8,11 @@ use nix::errno::Errno;
 use tokio::sync::{mpsc, oneshot};
 use tracing_subscriber::EnvFilter;
 
-use super::{Daemon, secrets::Secrets};
 use crate::{
     arguments::Cli,
-    config_file,
-    logging::{self, Log},
-    settings::Settings,
+    config::{self, Settings},
+    daemons::{Daemon, Secrets},
+    output::logging::{self, Log},
     text_file,
 };
 
@@ -48,7 +47,7 @@ impl<D: Daemon> Configuration<D> {
     /// `files` are those that the daemon was started with.
     fn read_again(files: &[PathBuf]) -> Result<Self> {
         refuse_pipes(files)?;
-        let given = config_file::parse(Cli::command(), std::env::args_os().collect())?;
+        let given = config::parse(Cli::command(), std::env::args_os().collect())?;
         refuse_pipes(Settings::of(&given).files())?;
         Self::read(&given)
     }

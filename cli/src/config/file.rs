@@ -13,7 +13,7 @@ use clap::{
 };
 use toml::de::{DeTable, DeValue};
 
-use crate::{arguments::DaemonName, text_file};
+use crate::{daemons::DaemonName, text_file};
 
 /// A key of the file, as flags.
 struct Setting {
@@ -99,10 +99,10 @@ pub fn daemons_of(path: &Path, root: &Command) -> Result<Vec<DaemonName>> {
             all.filter(|argument| argument.is_required_set()).filter_map(Arg::get_long);
         !flags.is_empty() && required.all(|long| flags.iter().any(|flag| flag == long))
     };
-    let fitting = || daemons().filter(|daemon| knows_all(daemon.as_str()));
+    let candidates = || daemons().filter(|daemon| knows_all(daemon.as_str()));
     let by_name =
-        fitting().find(|daemon| path.file_stem().is_some_and(|stem| stem == daemon.as_str()));
-    let by_keys = || fitting().find(|daemon| is_complete(daemon.as_str()));
+        candidates().find(|daemon| path.file_stem().is_some_and(|stem| stem == daemon.as_str()));
+    let by_keys = || candidates().find(|daemon| is_complete(daemon.as_str()));
     let nearest = || {
         daemons().rev().max_by_key(|daemon| known(daemon.as_str())).filter(|_| !knows_all("doctor"))
     };

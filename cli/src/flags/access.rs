@@ -16,7 +16,7 @@ use crate::text_file;
 pub const TOKEN_VARIABLE: &str = "TRIM_TOKEN";
 
 #[derive(Args)]
-pub struct GateArguments {
+pub struct AccessArguments {
     /// A file with the token that clients must give; or set TRIM_TOKEN
     #[arg(long, value_name = "FILE")]
     token_file: Option<PathBuf>,
@@ -33,7 +33,7 @@ pub struct GateArguments {
     tls_key: Option<PathBuf>,
 }
 
-impl GateArguments {
+impl AccessArguments {
     /// Adds the certificate to `tls`, if there is one.
     pub fn serving(&self, tls: Tls) -> Result<Tls> {
         Ok(match self.tls_certificate.as_ref().zip(self.tls_key.as_ref()) {
@@ -42,8 +42,8 @@ impl GateArguments {
         })
     }
 
-    pub fn gate(&self) -> Result<AccessControl> {
-        let gate = AccessControl::new(
+    pub fn access_control(&self) -> Result<AccessControl> {
+        let access = AccessControl::new(
             token(self.token_file.as_deref(), TOKEN_VARIABLE)?,
             self.serving(Tls::default())?,
         );
@@ -56,8 +56,8 @@ impl GateArguments {
             }
         }
         Ok(match &self.local_group {
-            Some(group) => gate.with_local_group(group),
-            None => gate,
+            Some(group) => access.with_local_group(group),
+            None => access,
         })
     }
 }

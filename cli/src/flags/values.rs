@@ -106,7 +106,7 @@ pub fn user_uri(text: &str) -> Result<Uri, &'static str> {
         .ok_or("write a SIP URI with a user, such as sip:alice@example.org")
 }
 
-pub fn silence(text: &str) -> Result<Limit<Duration>, String> {
+pub fn media_timeout(text: &str) -> Result<Limit<Duration>, String> {
     let long_enough =
         duration_or_never(text).ok().filter(|limit| limit.0.is_none_or(|time| time.as_secs() >= 1));
     long_enough

@@ -3,11 +3,19 @@
 use std::io::{IsTerminal, stderr};
 
 use anyhow::{Context, Result};
+use clap::ValueEnum;
 use tracing_subscriber::{
     EnvFilter, Registry, fmt, layer::SubscriberExt, reload, util::SubscriberInitExt,
 };
 
-use crate::{arguments::LogFormat, printable::PrintableFields};
+use super::printable::PrintableFields;
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum LogFormat {
+    Text,
+    /// An object on each line, with fields such as call_id
+    Json,
+}
 
 pub struct Log(reload::Handle<EnvFilter, Registry>);
 

@@ -1,50 +1,12 @@
-//! `trim context`, and the flags with which the other daemons take part in context.
-
-use std::{net::SocketAddr, path::PathBuf, time::Duration};
+//! The flags that describe a device to the context server.
 
 use anyhow::{Result, bail};
 use clap::Args;
-use context_server::{
-    Pace,
-    client::{Address, Client},
-    model::{Features, Name},
-};
-use sip_control::transport::Tls;
+use context_server::model::{Features, Name};
+use daemon_support::tls::Tls;
 use ue_agent::{AccessNetwork, ContextConfig};
 
-use crate::{
-    access::{self, GateArguments},
-    values::{duration, inches},
-};
-
-#[derive(Args)]
-pub struct ContextArguments {
-    /// Where to serve the HTTP API. Any address but loopback needs a token, which is the operator's
-    #[arg(long, value_name = "IP:PORT", default_value_t = context_server::DEFAULT_ADDRESS, visible_alias = "api")]
-    listen: SocketAddr,
-    /// Keep all context and the issued tokens here
-    #[arg(long, value_name = "DIR")]
-    state_dir: Option<PathBuf>,
-    /// How long the cause of a trigger must last
-    #[arg(long, value_name = "TIME", default_value = "1s", value_parser = duration)]
-    settle: Duration,
-    /// How long a call keeps off a device that it has left; six times that for a link. Both double
-    /// each time
-    #[arg(long, value_name = "TIME", default_value = "10s", value_parser = duration)]
-    dwell: Duration,
-    #[command(flatten)]
-    gate: GateArguments,
-}
-
-#[derive(Args)]
-pub struct ContextLink {
-    /// The context server, as in https://context.example.org:8463
-    #[arg(long, value_name = "URL")]
-    context: Option<Address>,
-    /// A file with a token that it has issued; or set TRIM_CONTEXT_TOKEN
-    #[arg(long, value_name = "FILE", requires = "context")]
-    context_token_file: Option<PathBuf>,
-}
+use super::{context_client::ContextClientArguments, values::inches};
 
 #[derive(Args)]
 pub struct DeviceArguments {
@@ -55,7 +17,7 @@ pub struct DeviceArguments {
     #[arg(long)]
     pub standby: bool,
     #[command(flatten)]
-    link: ContextLink,
+    link: ContextClientArguments,
     /// For the context server: what kind of device this is, such as tv
     #[arg(long, value_name = "NAME")]
     device_type: Option<Name>,
@@ -78,14 +40,6 @@ fn device_name(text: &str) -> Result<String, &'static str> {
         .ok_or("write up to 64 letters, digits, hyphens, dots and underscores")
 }
 
-impl ContextLink {
-    pub fn client(&self, tls: &Tls) -> Result<Option<Client>> {
-        let Some(address) = self.context.clone() else { return Ok(None) };
-        let token = access::token(self.context_token_file.as_deref(), "TRIM_CONTEXT_TOKEN")?;
-        Ok(Some(Client { address, token, tls: tls.clone() }))
-    }
-}
-
 impl DeviceArguments {
     pub fn name(&self) -> String {
         let of_host =
@@ -95,10 +49,10 @@ impl DeviceArguments {
 
     pub fn config(self, interfaces: &[String], tls: &Tls) -> Result<Option<ContextConfig>> {
         let mut named = self.network.iter().map(|network| &network.0.interface);
-        if let Some(stray) =
+        if let Some(unknown) =
             named.find(|name| interfaces.iter().all(|interface| *interface != ***name))
         {
-            bail!("--network names {stray}, which is no --interface; add it there");
+            bail!("--network names {unknown}, which is no --interface; add it there");
         }
         let features = Features {
             kind: self.device_type,
@@ -112,14 +66,4 @@ impl DeviceArguments {
             networks: self.network,
         }))
     }
-}
-
-pub fn server(arguments: ContextArguments) -> Result<context_server::DaemonConfig> {
-    let ContextArguments { listen, state_dir, settle, dwell, gate } = arguments;
-    Ok(context_server::DaemonConfig {
-        listen,
-        gate: gate.gate()?,
-        state_dir,
-        pace: Pace { settle, dwell },
-    })
 }

@@ -13,8 +13,8 @@ pub struct Secrets {
 }
 
 impl Secrets {
-    pub fn of_gate(gate: &AccessControl) -> Self {
-        Self::default().with_token("token-file", gate.token()).with_tls(gate.tls())
+    pub fn of_listener(access: &AccessControl) -> Self {
+        Self::default().with_token("token-file", access.token()).with_tls(access.tls())
     }
 
     pub fn with_token(mut self, flag: &'static str, token: Option<&Token>) -> Self {
