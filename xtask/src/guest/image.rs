@@ -13,7 +13,8 @@ use super::kernel::Kernel;
 use crate::host::{Tool, as_root, install, run};
 
 const BUILD_SCRIPT: &str = include_str!("build-image.sh");
-const PACKAGES: [&str; 21] = [
+const PACKAGES: [&str; 23] = [
+    "baresip-core",
     "busybox-static",
     "ca-certificates",
     "dbus",
@@ -32,6 +33,7 @@ const PACKAGES: [&str; 21] = [
     "procps",
     "redis-server",
     "sip-tester",
+    "sudo",
     "systemd-sysv",
     "udev",
     "wpasupplicant",
