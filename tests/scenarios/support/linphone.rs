@@ -43,9 +43,9 @@ impl Linphone {
         let folder = tempfile::tempdir()?;
         let user = uri.trim_start_matches("sip:").split('@').next().unwrap_or_default();
         let config = format!(
-            "[sip]\nsip_port={port}\nsip_tcp_port=0\nsip_tls_port=0\ndefault_proxy=0\n[proxy_0]\\
-             nreg_proxy=<sip:{proxy}>\nreg_route=<sip:{proxy};lr>\nreg_identity={uri}\\
-             nreg_sendregister=1\n[auth_info_0]\nusername={user}\npasswd={password}\n"
+            "[sip]\nsip_port={port}\nsip_tcp_port=0\nsip_tls_port=0\ndefault_proxy=0\n[proxy_0]\n\
+             reg_proxy=<sip:{proxy}>\nreg_route=<sip:{proxy};lr>\nreg_identity={uri}\n\
+             reg_sendregister=1\n[auth_info_0]\nusername={user}\npasswd={password}\n"
         );
         fs::write(folder.path().join("config"), config)?;
         fs::write(folder.path().join("tone.wav"), tone(hertz))?;

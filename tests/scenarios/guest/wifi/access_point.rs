@@ -34,8 +34,8 @@ impl AccessPoint {
         host.namespace.run(&format!("ip address add {subnet}.1/24 dev {interface}"))?;
         world.internet.router.run(&format!("ip route add {subnet}.0/24 via {}", host.port.ipv4))?;
         let configuration = MemoryFile::new(format!(
-            "interface={interface}\nssid={SSID}\nhw_mode=g\nchannel={channel}\nwpa=2\\
-             nwpa_key_mgmt=WPA-PSK\nrsn_pairwise=CCMP\nwpa_passphrase={PASSPHRASE}\n"
+            "interface={interface}\nssid={SSID}\nhw_mode=g\nchannel={channel}\nwpa=2\n\
+             wpa_key_mgmt=WPA-PSK\nrsn_pairwise=CCMP\nwpa_passphrase={PASSPHRASE}\n"
         ))?;
         let mut hostapd = host.namespace.spawn(&format!("hostapd {}", configuration.path()))?;
         hostapd.wait_for_output("AP-ENABLED")?;

@@ -45,9 +45,8 @@ pub struct Station {
 
 fn start_supplicant(namespace: &Namespace, lines: &str) -> Result<Vec<Process>> {
     let configuration = MemoryFile::new(format!(
-        "ctrl_interface={CONTROL}\nnetwork={{\nssid=\"{SSID}\"\npsk=\"{PASSPHRASE}\"\n{lines}\n}}\\
-         \
-         n"
+        "ctrl_interface={CONTROL}\nnetwork={{\nssid=\"{SSID}\"\npsk=\"{PASSPHRASE}\"\n\
+         {lines}\n}}\n"
     ))?;
     let mut supplicant =
         namespace.spawn(&format!("wpa_supplicant -t -iwlan0 -c{}", configuration.path()))?;
@@ -59,8 +58,8 @@ fn start_supplicant(namespace: &Namespace, lines: &str) -> Result<Vec<Process>> 
 fn start_network_manager(namespace: &Namespace) -> Result<Vec<Process>> {
     let profile = "/etc/NetworkManager/system-connections/campus.nmconnection";
     let settings = format!(
-        "[connection]\nid=campus\ntype=wifi\n[wifi]\nssid={SSID}\n[wifi-security]\\
-         nkey-mgmt=wpa-psk\npsk={PASSPHRASE}\n[ipv6]\nmethod=disabled\n"
+        "[connection]\nid=campus\ntype=wifi\n[wifi]\nssid={SSID}\n[wifi-security]\n\
+         key-mgmt=wpa-psk\npsk={PASSPHRASE}\n[ipv6]\nmethod=disabled\n"
     );
     fs::write(profile, settings)?;
     fs::set_permissions(profile, fs::Permissions::from_mode(0o600))?;
