@@ -24,7 +24,9 @@ pub fn type_check() -> Result<()> {
     eprintln!("xtask: compiling the release's programs against today's libraries");
     let mut check = cargo();
     check.current_dir(mixed_workspace()?);
-    check.args(["check", "--workspace", "--all-targets", "--target-dir"]).arg(target_folder()?);
+    // The release's xtask uses no library, but includes a file of one.
+    check.args(["check", "--workspace", "--exclude=xtask", "--all-targets"]);
+    check.arg("--target-dir").arg(target_folder()?);
     check.env("RUSTC_WORKSPACE_WRAPPER", script("quiet-rustc", RUSTC_WRAPPER)?);
     run(&mut check)
         .with_context(|| format!("the programs of the release {} do not compile", &COMMIT[..7]))
