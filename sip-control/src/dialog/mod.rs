@@ -1,77 +1,32 @@
 //! Dialogs (RFC 3261 section 12), as plain data.
 
+mod id;
+
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    flow::{DEFAULT_PORT, Flow, Peer},
+    flow::{DEFAULT_PORT, Flow, Inbound, Peer},
     message::{Envelope, HeaderName, Headers, Method, Request, Response},
-    syntax::{Host, NameAddr, Params, Uri},
-    transaction::Inbound,
+    syntax::{Host, NameAddr, Uri},
 };
 
+pub use id::DialogId;
+
+/// The state that one end of a dialog keeps.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Dialog {
+    /// The Call-ID of all its messages.
     pub call_id: String,
+    /// Our address and tag, which is From in our requests.
     pub local: NameAddr,
+    /// The peer's address and tag, which is To in our requests.
     pub remote: NameAddr,
+    /// The peer's Contact, to which requests are addressed.
     pub remote_target: Uri,
+    /// The proxies that requests pass, the nearest first.
     pub route_set: Vec<NameAddr>,
     local_seq: u32,
     remote_seq: Option<u32>,
-}
-
-/// What tells a dialog from all others, as we see it.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct DialogId {
-    pub call_id: String,
-    pub local_tag: String,
-    pub remote_tag: String,
-}
-
-impl DialogId {
-    fn new(call_id: &str, local_tag: Option<&str>, remote_tag: Option<&str>) -> Self {
-        let [local_tag, remote_tag] =
-            [local_tag, remote_tag].map(|tag| tag.unwrap_or_default().to_owned());
-        Self { call_id: call_id.to_owned(), local_tag, remote_tag }
-    }
-
-    pub fn of_request(request: &Envelope) -> Self {
-        Self::new(&request.call_id, request.to.tag(), request.from.tag())
-    }
-
-    /// The dialog that a received Replaces header names (RFC 3891). `None` unless there is one
-    /// well-formed header.
-    pub fn replaced_by(request: &Headers) -> Option<Self> {
-        Self::named_in(request, HeaderName::Replaces, ["to-tag", "from-tag"])
-    }
-
-    /// The dialog that a received Target-Dialog header names (RFC 4538).
-    pub fn targeted_by(request: &Headers) -> Option<Self> {
-        Self::named_in(request, HeaderName::TargetDialog, ["local-tag", "remote-tag"])
-    }
-
-    fn named_in(request: &Headers, name: HeaderName, [local, remote]: [&str; 2]) -> Option<Self> {
-        let mut lines = request.named(name);
-        let value = lines.next().filter(|_| lines.next().is_none())?.value();
-        let (call_id, params) = value.split_at(value.find(';')?);
-        let params = Params::parse(params).ok()?;
-        Some(Self::new(call_id.trim(), Some(params.get(local)?), Some(params.get(remote)?)))
-    }
-
-    /// The same dialog, as the peer sees it.
-    pub fn reversed(self) -> Self {
-        Self { local_tag: self.remote_tag, remote_tag: self.local_tag, ..self }
-    }
-
-    /// The value of a Target-Dialog header that names this dialog to our peer.
-    pub fn as_target(&self) -> String {
-        format!("{};local-tag={};remote-tag={}", self.call_id, self.remote_tag, self.local_tag)
-    }
-
-    /// The value of a Replaces header that names this dialog to our peer.
-    pub fn as_replaces(&self) -> String {
-        format!("{};to-tag={};from-tag={}", self.call_id, self.remote_tag, self.local_tag)
-    }
 }
 
 fn contact_uri(headers: &Headers) -> Option<Uri> {
@@ -144,6 +99,7 @@ impl Dialog {
         self.local_seq = refused.local_seq;
     }
 
+    /// The Call-ID and the tags that identify it.
     pub fn id(&self) -> DialogId {
         DialogId::new(&self.call_id, self.local.tag(), self.remote.tag())
     }
@@ -151,13 +107,13 @@ impl Dialog {
     /// Takes the peer's tag, target and route set from a response to the first request.
     pub fn establish(&mut self, response: &Inbound<Response>) {
         self.remote = response.envelope.to.clone();
-        self.take_way(&response.message.headers);
+        self.take_route(&response.message.headers);
     }
 
     /// As [`Self::establish`], from the response's headers alone.
     pub fn establish_by(&mut self, response: &Headers) {
         self.remote = response.first(HeaderName::To).unwrap_or_else(|| self.remote.clone());
-        self.take_way(response);
+        self.take_route(response);
     }
 
     /// As [`Self::establish`], from a NOTIFY that has outrun the response (RFC 6665 section
@@ -175,12 +131,13 @@ impl Dialog {
             && self.local.tag() == request.to.tag()
     }
 
-    fn take_way(&mut self, response: &Headers) {
+    fn take_route(&mut self, response: &Headers) {
         self.route_set = response.addresses(HeaderName::RecordRoute).unwrap_or_default();
         self.route_set.reverse();
         self.refresh_target(response);
     }
 
+    /// Takes the peer's new target from a message's Contact, if there is one.
     pub fn refresh_target(&mut self, headers: &Headers) {
         if let Some(uri) = contact_uri(headers) {
             self.remote_target = uri;
@@ -213,6 +170,7 @@ impl Dialog {
         self.local_seq
     }
 
+    /// Takes the sequence number for a new request of ours.
     pub fn next_seq(&mut self) -> u32 {
         self.local_seq = self.local_seq.wrapping_add(1);
         self.local_seq

@@ -1,11 +1,20 @@
+//! The headers that every message must have.
+
 use std::{fmt, str::FromStr};
 
-use super::{HeaderName, Headers, Message, Method, ParseError};
+use super::{
+    header::{HeaderName, Headers},
+    method::Method,
+    parse::{Message, ParseError},
+};
 use crate::syntax::{NameAddr, SyntaxError, Via, number, trim};
 
+/// The value of a CSeq header.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct CSeq {
+    /// The request's place among those of its sender in the dialog.
     pub number: u32,
+    /// The request's method.
     pub method: Method,
 }
 
@@ -28,11 +37,15 @@ impl fmt::Display for CSeq {
 /// The headers that every message must have, parsed once.
 #[derive(Clone, Debug)]
 pub struct Envelope {
-    /// The topmost one.
+    /// The topmost Via.
     pub via: Via,
+    /// The sender of the request, with its tag.
     pub from: NameAddr,
+    /// The recipient of the request, with its tag once a dialog exists.
     pub to: NameAddr,
+    /// The value of Call-ID.
     pub call_id: String,
+    /// The request's number and method.
     pub cseq: CSeq,
 }
 

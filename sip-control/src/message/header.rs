@@ -1,3 +1,5 @@
+//! Header lines, kept as they were received.
+
 use std::{
     fmt::{self, Write},
     str::FromStr,
@@ -6,17 +8,18 @@ use std::{
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::syntax::{NameAddr, SyntaxError, is_token, split_unquoted, trim};
+use crate::syntax::{NameAddr, SyntaxError, is_token, split_params, split_unquoted, trim};
 
 macro_rules! header_names {
     ($($variant:ident $long:literal $($compact:literal)?,)*) => {
         /// The headers that this library reads or writes. All others are only carried.
         #[derive(Clone, Copy, Debug, PartialEq, Eq)]
         pub enum HeaderName {
-            $($variant,)*
+            $(#[doc = concat!("The ", $long, " header.")] $variant,)*
         }
 
         impl HeaderName {
+            /// The name in its long form.
             pub fn as_str(self) -> &'static str {
                 match self {
                     $(Self::$variant => $long,)*
@@ -110,6 +113,7 @@ impl Header {
         Self { name: Some(name), line: line.into(), colon: name.as_str().len(), decoded: None }
     }
 
+    /// Its name, if [`HeaderName`] has it.
     pub fn name(&self) -> Option<HeaderName> {
         self.name
     }
@@ -146,6 +150,7 @@ impl Header {
         &self.line
     }
 
+    /// What follows the colon, unfolded and trimmed.
     pub fn value(&self) -> &str {
         trim(
             self.decoded
@@ -195,10 +200,12 @@ impl fmt::Debug for Header {
     }
 }
 
+/// The header lines of a message, in their order.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Headers(Vec<Header>);
 
 impl Headers {
+    /// Every line, from the top.
     pub fn iter(&self) -> impl Iterator<Item = &Header> {
         self.0.iter()
     }
@@ -207,6 +214,7 @@ impl Headers {
         self.0.iter_mut()
     }
 
+    /// The lines with this name, in its long or its compact form.
     pub fn named(&self, name: HeaderName) -> impl Iterator<Item = &Header> {
         self.iter().filter(move |header| header.name == Some(name))
     }
@@ -248,14 +256,16 @@ impl Headers {
 
     /// Whether the body has this type, whatever its parameters.
     pub fn has_content_type(&self, wanted: &str) -> bool {
-        let given = self.get(HeaderName::ContentType).and_then(|value| value.split(';').next());
+        let given = self.get(HeaderName::ContentType).map(|value| split_params(value).0);
         given.is_some_and(|given| trim(given).eq_ignore_ascii_case(wanted))
     }
 
+    /// Adds a line at the end.
     pub fn push(&mut self, name: HeaderName, value: impl fmt::Display) {
         self.0.push(Header::new(name, value));
     }
 
+    /// Adds a line at the top.
     pub fn push_front(&mut self, name: HeaderName, value: impl fmt::Display) {
         self.0.insert(0, Header::new(name, value));
     }
@@ -278,10 +288,12 @@ impl Headers {
         }
     }
 
+    /// Removes every line with this name.
     pub fn remove(&mut self, name: HeaderName) {
         self.retain(|header| header.name != Some(name));
     }
 
+    /// Removes the lines that `keep` refuses.
     pub fn retain(&mut self, keep: impl FnMut(&Header) -> bool) {
         self.0.retain(keep);
     }

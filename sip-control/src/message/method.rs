@@ -1,17 +1,29 @@
+//! The methods of requests.
+
 use std::{fmt, str::FromStr, sync::Arc};
 
 use crate::syntax::{SyntaxError, is_token, serde_as_text};
 
+/// The method of a request.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Method {
+    /// Confirms the final response to an INVITE.
     Ack,
+    /// Ends a session.
     Bye,
+    /// Withdraws an INVITE that has no final response yet.
     Cancel,
+    /// Starts or changes a session.
     Invite,
+    /// Carries an instant message (RFC 3428).
     Message,
+    /// Asks what the peer can do.
     Options,
+    /// Confirms a reliable provisional response (RFC 3262).
     Prack,
+    /// Binds a contact to a user.
     Register,
+    /// Changes a session without an INVITE (RFC 3311).
     Update,
     /// One that needs no handling of its own here.
     Other(Arc<str>),
@@ -20,6 +32,7 @@ pub enum Method {
 serde_as_text!(Method);
 
 impl Method {
+    /// The name as it is sent.
     pub fn as_str(&self) -> &str {
         match self {
             Self::Ack => "ACK",
@@ -35,14 +48,17 @@ impl Method {
         }
     }
 
+    /// REFER, which asks the peer to contact a third party (RFC 3515).
     pub fn refer() -> Self {
         Self::Other("REFER".into())
     }
 
+    /// SUBSCRIBE, which asks for events (RFC 6665).
     pub fn subscribe() -> Self {
         Self::Other("SUBSCRIBE".into())
     }
 
+    /// NOTIFY, which reports an event (RFC 6665).
     pub fn notify() -> Self {
         Self::Other("NOTIFY".into())
     }

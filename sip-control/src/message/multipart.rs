@@ -4,8 +4,8 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
-use super::{Header, HeaderName, Headers};
-use crate::syntax::{Params, unquote};
+use super::header::{Header, HeaderName, Headers};
+use crate::syntax::{Params, split_params, unquote};
 
 /// Most parts of one body that are looked into.
 const MAX_MAPPED_PARTS: usize = 16;
@@ -34,7 +34,7 @@ impl Part {
 
 fn delimiter(headers: &Headers) -> Option<String> {
     let value = headers.get(HeaderName::ContentType)?;
-    let (kind, params) = value.split_at(value.find(';')?);
+    let (kind, params) = split_params(value);
     let boundary = unquote(Params::parse(params).ok()?.get("boundary")?);
     kind.to_ascii_lowercase().starts_with("multipart/").then(|| format!("--{boundary}"))
 }

@@ -2,7 +2,12 @@
 
 use bytes::Bytes;
 
-use super::{Header, HeaderName, Headers, Message, Request, Response, Status};
+use super::{
+    header::{Header, HeaderName, Headers},
+    request::Request,
+    response::Response,
+    status::Status,
+};
 use crate::syntax::{SyntaxError, Uri, number};
 
 /// Longest message, in bytes.
@@ -10,22 +15,31 @@ pub const MAX_MESSAGE_LEN: usize = 65_535;
 /// Most header lines in a message.
 pub const MAX_HEADERS: usize = 256;
 
+/// What is wrong with a message.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum ParseError {
+    /// It exceeds [`MAX_MESSAGE_LEN`] or [`MAX_HEADERS`].
     #[error("the message is longer than {MAX_MESSAGE_LEN} bytes or {MAX_HEADERS} headers")]
     TooLarge,
+    /// No empty line ends its headers.
     #[error("the headers do not end in an empty line")]
     Unterminated,
+    /// It is not of SIP/2.0.
     #[error("the version is not SIP/2.0")]
     Version,
+    /// Its request line or status line is malformed.
     #[error("bad first line: {0}")]
     StartLine(SyntaxError),
+    /// A line is no header.
     #[error(transparent)]
     HeaderLine(SyntaxError),
+    /// A mandatory header is missing.
     #[error("{0} is missing")]
     Missing(HeaderName),
+    /// A header that may stand only once is repeated.
     #[error("{0} stands more than once")]
     Repeated(HeaderName),
+    /// A header's value is malformed.
     #[error("bad {0}: {1}")]
     Header(HeaderName, SyntaxError),
 }
@@ -45,6 +59,7 @@ impl ParseError {
 #[derive(Debug, thiserror::Error)]
 #[error("{error}")]
 pub struct Rejected {
+    /// The first fault that was found.
     pub error: ParseError,
     /// The headers that could be read, when it is a request that may be answered.
     pub request_headers: Option<Headers>,
@@ -123,7 +138,32 @@ pub fn frame_len(stream: &[u8]) -> Result<Option<usize>, ParseError> {
     if len > MAX_MESSAGE_LEN { Err(ParseError::TooLarge) } else { Ok(Some(len)) }
 }
 
+/// A SIP message of either kind.
+#[derive(Clone, Debug)]
+pub enum Message {
+    /// A message that begins with a method.
+    Request(Request),
+    /// A message that begins with a status.
+    Response(Response),
+}
+
 impl Message {
+    /// Its header lines.
+    pub fn headers(&self) -> &Headers {
+        match self {
+            Self::Request(request) => &request.headers,
+            Self::Response(response) => &response.headers,
+        }
+    }
+
+    /// The message as it is sent, with a correct Content-Length.
+    pub fn to_bytes(&self) -> Bytes {
+        match self {
+            Self::Request(request) => request.to_bytes(),
+            Self::Response(response) => response.to_bytes(),
+        }
+    }
+
     /// Parses one datagram. Bytes past Content-Length are ignored, as RFC 3261 says.
     ///
     /// This checks the framing; [`Envelope::of`](super::Envelope::of) checks the mandatory headers.

@@ -1,3 +1,5 @@
+//! The status codes of responses.
+
 use std::fmt;
 
 use serde::{Deserialize, Serialize};
@@ -9,7 +11,10 @@ pub struct Status(u16);
 macro_rules! statuses {
     ($($name:ident $code:literal $reason:literal,)*) => {
         impl Status {
-            $(pub const $name: Self = Self($code);)*
+            $(
+                #[doc = concat!("The status ", $code, " ", $reason, ".")]
+                pub const $name: Self = Self($code);
+            )*
 
             /// The usual reason phrase of the codes that we send.
             pub fn reason(self) -> &'static str {
@@ -59,22 +64,27 @@ statuses! {
 }
 
 impl Status {
+    /// The status with this code. `None` outside 100 to 699.
     pub fn new(code: u16) -> Option<Self> {
         (100..700).contains(&code).then_some(Self(code))
     }
 
+    /// Its three digits as a number.
     pub fn code(self) -> u16 {
         self.0
     }
 
+    /// Whether it is 200 or above, and so ends a transaction.
     pub fn is_final(self) -> bool {
         self.0 >= 200
     }
 
+    /// Whether it is a 2xx.
     pub fn is_success(self) -> bool {
         (200..300).contains(&self.0)
     }
 
+    /// Whether it is 300 or above. Redirections count as failures.
     pub fn is_failure(self) -> bool {
         self.0 >= 300
     }

@@ -1,23 +1,35 @@
+//! Addresses with a display name and parameters.
+
 use std::{fmt, str::FromStr};
 
-use super::{Params, SyntaxError, Uri, find_unquoted, serde_as_text, trim};
+use trim_core::{SyntaxError, serde_as_text};
+
+use super::{
+    lexical::{find_unquoted, split_params, trim},
+    params::Params,
+    uri::Uri,
+};
 
 /// The value of From, To, Contact, Route and their like.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct NameAddr {
     /// As written, with its quotes.
     display: String,
+    /// The address, without its angle brackets.
     pub uri: Uri,
+    /// The header's parameters, which follow the URI.
     pub params: Params,
 }
 
 serde_as_text!(NameAddr);
 
 impl NameAddr {
+    /// The `tag` parameter of From or To.
     pub fn tag(&self) -> Option<&str> {
         self.params.get("tag")
     }
 
+    /// Sets a header parameter. An empty value makes it a flag.
     pub fn with_param(mut self, name: &str, value: &str) -> Self {
         self.params.set(name, value);
         self
@@ -41,7 +53,7 @@ impl FromStr for NameAddr {
     fn from_str(text: &str) -> Result<Self, SyntaxError> {
         let Some(open) = find_unquoted(text, b'<') else {
             // Without angle brackets the parameters belong to the header, not to the URI.
-            let (uri, params) = text.split_at(text.find(';').unwrap_or(text.len()));
+            let (uri, params) = split_params(text);
             let uri: Uri = trim(uri).parse()?;
             if uri.has_headers() {
                 return Err(SyntaxError("a URI with headers needs angle brackets"));

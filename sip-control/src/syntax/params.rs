@@ -1,6 +1,10 @@
+//! The parameters of a header or a URI.
+
 use std::fmt;
 
-use super::{SyntaxError, is_token, split_unquoted, trim};
+use trim_core::SyntaxError;
+
+use super::lexical::{is_token, split_unquoted, trim};
 
 /// `;name=value` parameters, kept as they were written.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -32,10 +36,12 @@ impl Params {
         self.pairs().find(|(key, _)| key.eq_ignore_ascii_case(name)).map(|(_, value)| value)
     }
 
+    /// Whether the parameter is there, with or without a value. Case is ignored.
     pub fn has(&self, name: &str) -> bool {
         self.get(name).is_some()
     }
 
+    /// Removes every parameter of this name.
     pub fn remove(&mut self, name: &str) {
         if self.has(name) {
             let kept = self.items().filter(|item| !split(item).0.eq_ignore_ascii_case(name));

@@ -1,10 +1,12 @@
+//! URIs, and the identities that they name.
+
 use std::{fmt, ops::Range, str::FromStr, sync::Arc};
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 use serde::{Deserialize, Serialize};
+use trim_core::{SyntaxError, address::Host, serde_as_text};
 
-use super::{Host, Params, SyntaxError, serde_as_text};
-use crate::flow::Transport;
+use super::{params::Params, transport::Transport};
 
 /// `%` stays, so that a user part that is escaped already is not escaped twice.
 const ESCAPED_IN_USER: &AsciiSet = &all_but_alphanumerics_and(b"-_.!~*'()&=+$,;?/%");
@@ -75,10 +77,12 @@ impl Uri {
         kept.unwrap_or(moved)
     }
 
+    /// The text as it was written.
     pub fn as_str(&self) -> &str {
         &self.text
     }
 
+    /// What stands before the first colon, such as `sip` or `tel`.
     pub fn scheme(&self) -> &str {
         self.text.split(':').next().unwrap_or_default()
     }
@@ -131,14 +135,17 @@ impl Uri {
         Some(&self.text[self.user.clone()]).filter(|user| !user.is_empty())
     }
 
+    /// The host of a `sip:` or `sips:` URI.
     pub fn host(&self) -> Option<&Host> {
         self.host.as_ref()
     }
 
+    /// The port, if one is written.
     pub fn port(&self) -> Option<u16> {
         self.port
     }
 
+    /// The URI's own parameters, such as `transport` and `lr`.
     pub fn params(&self) -> Params {
         Params::from_uri(&self.text[self.params.clone()])
     }
@@ -179,6 +186,7 @@ impl Uri {
         Some((base.parse().ok()?, headers))
     }
 
+    /// Whom it names.
     pub fn identity(&self) -> Identity {
         Identity { user: unescape(self.user().unwrap_or_default()), host: self.host.clone() }
     }
@@ -242,7 +250,9 @@ pub(crate) fn unescape(text: &str) -> String {
 /// Who a URI names, whatever its port, parameters and escaping.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Identity {
+    /// The user part, unescaped.
     pub user: String,
+    /// The domain. Only `sip:` and `sips:` URIs have one.
     pub host: Option<Host>,
 }
 

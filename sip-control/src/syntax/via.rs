@@ -1,17 +1,29 @@
+//! The Via header.
+
 use std::{fmt, net::IpAddr, str::FromStr};
 
-use super::{Host, Params, SyntaxError, is_token, trim};
+use trim_core::{SyntaxError, address::Host};
+
+use super::{
+    lexical::{is_token, split_params, trim},
+    params::Params,
+};
 
 /// One hop of a Via header.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Via {
+    /// The transport as it is written, such as `UDP`.
     pub transport: String,
+    /// The host that the sender gave as its own.
     pub host: Host,
+    /// The port that the sender gave, if any.
     pub port: Option<u16>,
+    /// Its parameters, such as `branch`, `received` and `rport`.
     pub params: Params,
 }
 
 impl Via {
+    /// The `branch` parameter, which names the transaction.
     pub fn branch(&self) -> Option<&str> {
         self.params.get("branch")
     }
@@ -28,7 +40,7 @@ impl FromStr for Via {
 
     fn from_str(text: &str) -> Result<Self, SyntaxError> {
         let malformed = SyntaxError("a Via must read SIP/2.0/transport host");
-        let (hop, params) = text.split_at(text.find(';').unwrap_or(text.len()));
+        let (hop, params) = split_params(text);
         let mut parts = hop.splitn(3, '/').map(trim);
         let (Some(protocol), Some(version), Some(rest)) =
             (parts.next(), parts.next(), parts.next())

@@ -1,29 +1,36 @@
-use std::{hash::BuildHasher, sync::Arc, time::Duration};
+//! Server transactions (RFC 3261 section 17.2).
+
+use std::{collections::HashMap, hash::BuildHasher, net::SocketAddr, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Backoff, Event, Inbound, MAX_SERVER_TRANSACTIONS, ServerId, T2, TIMEOUT, TimerKey, Transactions,
+    event::{Event, Outbox},
+    id::ServerId,
+    reply::{complete, is_repeated_in_responses, note_source, reply_flow},
+    timing::{Backoff, T2, TIMEOUT},
 };
 use crate::{
-    flow::{DEFAULT_PORT, Flow, Packet, Peer},
-    message::{Envelope, Header, HeaderName, Headers, Method, Request, Response, Status},
-    syntax::{Host, NameAddr, Via},
-    time::{Time, earliest},
+    flow::{DEFAULT_PORT, Flow, Inbound, Packet},
+    message::{Envelope, HeaderName, Headers, Method, Request, Response, Status},
+    syntax::{Host, Via},
+    time::{Time, Timers, earliest},
 };
 
+/// Most server transactions, finished ones included. Beyond that requests get 503.
+pub const MAX_SERVER_TRANSACTIONS: usize = 1_000_000;
 /// An INVITE that is not answered within this time gets 100 Trying.
 const TRYING_DELAY: Duration = Duration::from_millis(200);
 /// A request that its user never answers is forgotten after this time.
-const UNANSWERED_LIMIT: Duration = Duration::from_secs(3600);
+const UNANSWERED_TIMEOUT: Duration = Duration::from_secs(3600);
 
 /// Transactions that new calls cannot use up.
 const KEPT_FOR_RUNNING_CALLS: usize = MAX_SERVER_TRANSACTIONS / 10;
 
 /// Call-ID and CSeq are part of it, so that requests without a unique branch (RFC 2543) match too.
 #[derive(Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub(super) struct ServerKey {
+struct ServerKey {
     request: Arc<str>,
     method: Method,
 }
@@ -51,17 +58,17 @@ enum State {
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(bound = "")]
 pub(super) struct Server<O> {
-    pub key: ServerKey,
+    key: ServerKey,
     #[serde(skip)]
-    pub owner: Option<O>,
-    pub flow: Flow,
+    owner: Option<O>,
+    flow: Flow,
     state: State,
     /// The Reason headers of its CANCEL.
     #[serde(skip)]
     cancel_reason: Headers,
     /// A 100 Trying ends the sender's repeats, so it waits until the request is stored.
     #[serde(skip)]
-    pub withholds_trying: bool,
+    withholds_trying: bool,
     last_response: Option<Bytes>,
     resend: Option<Backoff>,
     deadline: Time,
@@ -85,103 +92,118 @@ fn source_of(via: &Via) -> Host {
     received.map_or_else(|| via.host.clone(), Host::Ip)
 }
 
-/// Responses go to the source port too when the sender asks for it (RFC 3581) or is behind NAT.
-pub(super) fn reply_flow(via: &Via, flow: &Flow) -> Flow {
-    let mut flow = flow.clone();
-    let behind_nat = via.host.ip().is_some() && via.host != flow.peer.host;
-    if !flow.peer.transport.is_reliable() && !via.params.has("rport") && !behind_nat {
-        flow.peer.port = via.port.unwrap_or(DEFAULT_PORT);
+/// The server transactions that are open, or wait for retransmissions.
+pub(super) struct Servers<O> {
+    // Boxed, because a table under churn ends up mostly empty.
+    open: HashMap<ServerId, Box<Server<O>>>,
+    server_ids: HashMap<ServerKey, ServerId>,
+    last_id: u64,
+    timers: Timers<ServerId>,
+}
+
+impl<O> Servers<O> {
+    /// Its transactions are numbered from `last_id` + 1.
+    pub fn new(last_id: u64) -> Self {
+        Self {
+            open: HashMap::new(),
+            server_ids: HashMap::new(),
+            last_id,
+            timers: Timers::default(),
+        }
     }
-    flow
 }
 
-/// Writes into a request's top Via where it came from.
-pub(super) fn note_source(via: &mut Via, headers: &mut Headers, source: &Peer) {
-    let Host::Ip(address) = source.host else { return };
-    if via.params.has("rport") {
-        via.params.set("rport", &source.port.to_string());
-    } else if via.host == source.host && !via.params.has("received") {
-        return;
+impl<O: Clone> Servers<O> {
+    pub fn is_empty(&self) -> bool {
+        self.open.is_empty()
     }
-    via.params.set("received", &address.to_string());
-    headers.replace_first(HeaderName::Via, &*via);
-}
 
-fn is_repeated_in_responses(header: &Header) -> bool {
-    use HeaderName::{CSeq, CallId, From, RecordRoute, To, Via};
-    matches!(header.name(), Some(Via | From | To | CallId | CSeq | RecordRoute))
-}
-
-/// Puts the request's identifying headers in front of the response's own.
-pub(super) fn complete(mut response: Response, request: &Headers, tag: Option<&str>) -> Response {
-    let is_register =
-        request.get(HeaderName::CSeq).is_some_and(|cseq| cseq.ends_with(Method::Register.as_str()));
-    let keeps_route =
-        response.status > Status::TRYING && !response.status.is_failure() && !is_register;
-    let repeated = request.iter().filter(|header| is_repeated_in_responses(header));
-    let mut headers: Headers = repeated
-        .filter(|h| keeps_route || h.name() != Some(HeaderName::RecordRoute))
-        .cloned()
-        .collect();
-    if let Some((tag, to)) = tag.zip(request.get(HeaderName::To))
-        && to.parse::<NameAddr>().is_ok_and(|to| to.tag().is_none())
-    {
-        headers.set(HeaderName::To, format_args!("{to};tag={tag}"));
+    pub fn poll_timeout(&self) -> Option<Time> {
+        self.timers.next()
     }
-    headers.extend(response.headers.iter().cloned());
-    response.headers = headers;
-    response
-}
 
-impl<O: Clone> Transactions<O> {
-    /// Names who is told when the request is cancelled or its 2xx goes unconfirmed.
+    pub fn unused_server_id(&mut self) -> ServerId {
+        self.last_id += 1;
+        ServerId(self.last_id)
+    }
+
+    pub fn withhold_trying(&mut self, id: ServerId) {
+        self.open.entry(id).and_modify(|server| server.withholds_trying = true);
+    }
+
+    pub fn save(&mut self, ids: &[ServerId]) -> Vec<(ServerId, Server<O>)> {
+        let copy = |id: &ServerId| {
+            let server = self.open.get_mut(id)?;
+            server.withholds_trying = false;
+            Some((*id, Server::clone(server)))
+        };
+        ids.iter().filter_map(copy).collect()
+    }
+
+    pub fn restore(&mut self, saved: Vec<(ServerId, Server<O>)>, owner: &O, own: &[SocketAddr]) {
+        for (id, mut server) in saved {
+            server.owner = Some(owner.clone());
+            server.flow.rehome(own);
+            self.server_ids.insert(server.key.clone(), id);
+            self.open.insert(id, Box::new(server));
+            self.schedule(id);
+        }
+    }
+
     pub fn claim(&mut self, id: ServerId, owner: O) {
-        if let Some(server) = self.servers.get_mut(&id) {
+        if let Some(server) = self.open.get_mut(&id) {
             server.owner = Some(owner);
         }
     }
 
-    /// After [`Event::Cancelled`]: why (RFC 3326).
-    pub(crate) fn take_cancel_reason(&mut self, id: ServerId) -> Headers {
-        self.servers
+    pub fn take_cancel_reason(&mut self, id: ServerId) -> Headers {
+        self.open
             .get_mut(&id)
             .map(|server| std::mem::take(&mut server.cancel_reason))
             .unwrap_or_default()
     }
 
-    /// Where the responses to a request go.
-    pub(crate) fn reply_flow_of(&self, id: ServerId) -> Option<&Flow> {
-        self.servers.get(&id).map(|server| &server.flow)
+    pub fn reply_flow_of(&self, id: ServerId) -> Option<&Flow> {
+        self.open.get(&id).map(|server| &server.flow)
     }
 
-    /// Answers a request that creates no dialog, or that is inside one.
-    pub fn respond(&mut self, now: Time, id: ServerId, response: Response) {
-        self.respond_as(now, id, response, &format!("{:x}", id.0));
+    pub fn respond(&mut self, outbox: &mut Outbox, now: Time, id: ServerId, response: Response) {
+        self.respond_as(outbox, now, id, response, &format!("{:x}", id.0));
     }
 
-    /// Answers once and keeps nothing, so that a flood takes no memory.
-    pub fn respond_and_forget(&mut self, now: Time, id: ServerId, response: Response) {
+    pub fn respond_and_forget(
+        &mut self,
+        outbox: &mut Outbox,
+        now: Time,
+        id: ServerId,
+        response: Response,
+    ) {
         // A repeated request must get the same tag (RFC 3261 section 8.2.7).
         let tag = self
-            .servers
+            .open
             .get(&id)
             .map_or(0, |server| self.server_ids.hasher().hash_one(&server.key) >> 8);
-        self.respond_as(now, id, response, &format!("{tag:x}"));
-        if let Some(server) = self.servers.remove(&id) {
+        self.respond_as(outbox, now, id, response, &format!("{tag:x}"));
+        if let Some(server) = self.open.remove(&id) {
             self.server_ids.remove(&server.key);
-            self.schedule_server(id);
+            self.schedule(id);
         }
     }
 
-    /// Answers a request, with `tag` as the To tag unless it has one. A second final response is
-    /// ignored.
-    pub fn respond_as(&mut self, now: Time, id: ServerId, response: Response, tag: &str) {
-        let Some(server) = self.servers.get_mut(&id) else { return };
+    pub fn respond_as(
+        &mut self,
+        outbox: &mut Outbox,
+        now: Time,
+        id: ServerId,
+        response: Response,
+        tag: &str,
+    ) {
+        let Some(server) = self.open.get_mut(&id) else { return };
         let State::Unanswered(request) = &server.state else { return };
         let status = response.status;
         let bytes =
             complete(response, request, (status != Status::TRYING).then_some(tag)).to_bytes();
-        self.outbox.push_back(Packet { flow: server.flow.clone(), bytes: bytes.clone() });
+        outbox.push_back(Packet { flow: server.flow.clone(), bytes: bytes.clone() });
         server.last_response = Some(bytes);
         server.resend = None;
         if status.is_final() {
@@ -194,43 +216,40 @@ impl<O: Clone> Transactions<O> {
                 if is_invite && status.is_success() { State::Accepted } else { State::Completed };
             server.deadline = now + TIMEOUT;
         }
-        self.schedule_server(id);
+        self.schedule(id);
     }
 
-    /// Starts or stops repeating the last provisional response, as one that is sent reliably needs
-    /// (RFC 3262).
     pub fn repeat_provisional(&mut self, now: Time, id: ServerId, repeats: bool) {
         if let Some(server) =
-            self.servers.get_mut(&id).filter(|server| matches!(server.state, State::Unanswered(_)))
+            self.open.get_mut(&id).filter(|server| matches!(server.state, State::Unanswered(_)))
         {
             server.resend = repeats.then(|| Backoff::start(now));
-            self.schedule_server(id);
+            self.schedule(id);
         }
     }
 
-    /// Stops repeating a 2xx: its ACK has come.
     pub fn confirm(&mut self, id: ServerId) {
         if let Some(server) =
-            self.servers.get_mut(&id).filter(|server| matches!(server.state, State::Accepted))
+            self.open.get_mut(&id).filter(|server| matches!(server.state, State::Accepted))
         {
             server.resend = None;
             server.last_response = None;
-            self.schedule_server(id);
+            self.schedule(id);
         }
     }
 
-    /// Continues a transaction over another flow, because one of its ends has moved.
-    pub fn reroute_server(&mut self, id: ServerId, flow: &Flow) {
-        if let Some(server) = self.servers.get_mut(&id).filter(|server| server.flow != *flow) {
+    pub fn reroute_server(&mut self, outbox: &mut Outbox, id: ServerId, flow: &Flow) {
+        if let Some(server) = self.open.get_mut(&id).filter(|server| server.flow != *flow) {
             server.flow = flow.clone();
-            self.outbox.extend(
+            outbox.extend(
                 server.last_response.clone().map(|bytes| Packet { flow: flow.clone(), bytes }),
             );
         }
     }
 
-    pub(super) fn handle_request(
+    pub fn handle_request(
         &mut self,
+        outbox: &mut Outbox,
         now: Time,
         mut request: Inbound<Request>,
     ) -> Option<Event<O>> {
@@ -248,14 +267,14 @@ impl<O: Clone> Transactions<O> {
         // section 22.1).
         if cancelled
             .flatten()
-            .and_then(|id| self.servers.get(&id))
+            .and_then(|id| self.open.get(&id))
             .is_some_and(|it| !it.is_from(&request.flow.peer.host))
         {
             return None;
         }
 
         let key = ServerKey::new(&request.envelope, method);
-        if let Some(server) = self.server_ids.get(&key).and_then(|id| self.servers.get_mut(id)) {
+        if let Some(server) = self.server_ids.get(&key).and_then(|id| self.open.get_mut(id)) {
             // A sender whose connection broke repeats its request on the next one, and waits for
             // the rest there.
             let old = &server.flow.peer;
@@ -264,13 +283,13 @@ impl<O: Clone> Transactions<O> {
             {
                 server.flow = request.flow.clone();
             }
-            self.outbox.extend(
+            outbox.extend(
                 server.last_response.clone().map(|bytes| Packet { flow: request.flow, bytes }),
             );
             return None;
         }
         let is_new_call = key.method == Method::Invite && request.envelope.to.tag().is_none();
-        if self.servers.len()
+        if self.open.len()
             >= MAX_SERVER_TRANSACTIONS - if is_new_call { KEPT_FOR_RUNNING_CALLS } else { 0 }
         {
             let busy = Response::refusal(Status::SERVICE_UNAVAILABLE, "too many transactions");
@@ -279,19 +298,19 @@ impl<O: Clone> Transactions<O> {
                 &request.message.headers,
                 Some("busy"),
             );
-            self.transmit(&request.flow, &busy.to_bytes());
+            outbox.push_back(Packet { flow: request.flow, bytes: busy.to_bytes() });
             return None;
         }
         let id = self.add_server(now, key, &request);
         match cancelled {
             None => Some(Event::Request(id, request)),
             Some(None) => {
-                self.respond_and_forget(now, id, Response::new(Status::DOES_NOT_EXIST));
+                self.respond_and_forget(outbox, now, id, Response::new(Status::DOES_NOT_EXIST));
                 None
             }
             Some(Some(invite)) => {
-                self.respond(now, id, Response::new(Status::OK));
-                let server = self.servers.get_mut(&invite)?;
+                self.respond(outbox, now, id, Response::new(Status::OK));
+                let server = self.open.get_mut(&invite)?;
                 server.cancel_reason = request
                     .message
                     .headers
@@ -318,17 +337,16 @@ impl<O: Clone> Transactions<O> {
             cancel_reason: Headers::default(),
             withholds_trying: false,
             last_response: None,
-            deadline: now + UNANSWERED_LIMIT,
+            deadline: now + UNANSWERED_TIMEOUT,
         };
-        self.servers.insert(id, Box::new(server));
+        self.open.insert(id, Box::new(server));
         self.server_ids.insert(key, id);
-        self.schedule_server(id);
+        self.schedule(id);
         id
     }
 
     fn handle_ack(&mut self, invite: Option<ServerId>, ack: Inbound<Request>) -> Option<Event<O>> {
-        let Some((id, server)) = invite.and_then(|id| Some((id, self.servers.get_mut(&id)?)))
-        else {
+        let Some((id, server)) = invite.and_then(|id| Some((id, self.open.get_mut(&id)?))) else {
             return Some(Event::Ack(ack));
         };
         match server.state {
@@ -338,14 +356,16 @@ impl<O: Clone> Transactions<O> {
             // new one.
             State::Completed => server.resend = None,
         }
-        self.schedule_server(id);
+        self.schedule(id);
         None
     }
 
-    pub(super) fn server_timer(&mut self, now: Time, id: ServerId) -> Option<Event<O>> {
-        let server = self.servers.get_mut(&id)?;
+    /// Acts on the earliest timer, if it is due.
+    pub fn handle_timer(&mut self, outbox: &mut Outbox, now: Time) -> Option<Event<O>> {
+        let id = self.timers.pop_due(now)?;
+        let server = self.open.get_mut(&id)?;
         if now >= server.deadline {
-            let server = self.servers.remove(&id)?;
+            let server = self.open.remove(&id)?;
             self.server_ids.remove(&server.key);
             let unconfirmed = matches!(server.state, State::Accepted) && server.resend.is_some();
             return unconfirmed.then_some(Event::Unacknowledged(id, server.owner));
@@ -353,23 +373,55 @@ impl<O: Clone> Transactions<O> {
         match server.last_response.clone() {
             None if server.withholds_trying => {
                 server.resend = Some(Backoff { at: now + TRYING_DELAY, interval: T2 });
-                self.schedule_server(id);
+                self.schedule(id);
             }
-            None => self.respond(now, id, Response::new(Status::TRYING)),
+            None => self.respond(outbox, now, id, Response::new(Status::TRYING)),
             Some(bytes) => {
                 server.resend = server.resend.map(|resend| resend.next(now, T2));
-                self.outbox.push_back(Packet { flow: server.flow.clone(), bytes });
-                self.schedule_server(id);
+                outbox.push_back(Packet { flow: server.flow.clone(), bytes });
+                self.schedule(id);
             }
         }
         None
     }
 
-    pub(super) fn schedule_server(&mut self, id: ServerId) {
+    fn schedule(&mut self, id: ServerId) {
         let next = |server: &Server<O>| {
             earliest([Some(server.deadline), server.resend.map(|resend| resend.at)])
         };
-        self.timers
-            .set(TimerKey::Server(id), self.servers.get(&id).and_then(|server| next(server)));
+        self.timers.set(id, self.open.get(&id).and_then(|server| next(server)));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::transaction::testing::{at_ms, invite, sent};
+
+    fn invited() -> (Servers<()>, Outbox, ServerId) {
+        let mut servers = Servers::new(0);
+        let mut outbox = Outbox::new();
+        let event = servers.handle_request(&mut outbox, at_ms(0), invite());
+        let Some(Event::Request(id, _)) = event else { panic!("the request was dropped") };
+        (servers, outbox, id)
+    }
+
+    #[test]
+    fn a_repeated_request_gets_the_last_response_and_is_not_passed_up() {
+        let (mut servers, mut outbox, id) = invited();
+        servers.respond(&mut outbox, at_ms(1), id, Response::new(Status::RINGING));
+        assert!(servers.handle_request(&mut outbox, at_ms(2), invite()).is_none());
+        assert_eq!(sent(&mut outbox), ["180", "180"]);
+    }
+
+    #[test]
+    fn a_withheld_trying_leaves_once_the_request_is_saved() {
+        let (mut servers, mut outbox, id) = invited();
+        servers.withhold_trying(id);
+        servers.handle_timer(&mut outbox, at_ms(200));
+        assert!(outbox.is_empty());
+        servers.save(&[id]);
+        servers.handle_timer(&mut outbox, at_ms(400));
+        assert_eq!(sent(&mut outbox), ["100"]);
     }
 }

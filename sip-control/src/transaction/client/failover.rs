@@ -6,32 +6,25 @@
 
 use std::{collections::BTreeSet, time::Duration};
 
-use serde::{Deserialize, Serialize};
-
-use super::{ClientId, Inbound, TIMEOUT, Transactions, client::Client};
+use super::{
+    Clients,
+    transaction::{Client, Search},
+};
 use crate::{
     dialog::Dialog,
-    flow::{Flow, Peer},
+    flow::{Flow, Inbound, Peer},
     locate::{Answer, HOST_PARAMETER, Locator, Query},
     message::{HeaderName, Method, Request, Response, Status},
     syntax::{Host, NameAddr, Uri},
     time::Time,
+    transaction::{event::Outbox, id::ClientId, timing::TIMEOUT},
 };
 
 /// How long a server may be silent when there is another to try. An INVITE gets 100 Trying after
 /// 200 ms.
-const INVITE_SILENCE: Duration = Duration::from_secs(4);
+const INVITE_FAILOVER_TIMEOUT: Duration = Duration::from_secs(4);
 /// Other requests get that only after T2 (RFC 4320).
-const OTHER_SILENCE: Duration = Duration::from_secs(8);
-
-/// How far a request to a name has got.
-#[derive(Clone, Serialize, Deserialize)]
-pub(super) struct Search {
-    query: Query,
-    /// Without our Via.
-    request: Request,
-    untried: Vec<Peer>,
-}
+const FAILOVER_TIMEOUT: Duration = Duration::from_secs(8);
 
 enum Waiter {
     Request(ClientId),
@@ -78,22 +71,7 @@ impl Locating {
     }
 }
 
-impl<O> Client<O> {
-    /// Whether nothing has been sent, because the name has given no server yet.
-    pub(super) fn is_unlocated(&self) -> bool {
-        self.search.is_some() && self.flow.peer.address().is_none()
-    }
-
-    fn has_untried(&self) -> bool {
-        self.search.as_ref().is_some_and(|search| !search.untried.is_empty())
-    }
-}
-
-impl<O: Clone> Transactions<O> {
-    /// From now on it finds the servers of a host name itself, instead of leaving the name to the
-    /// transport. Call [`Self::poll_query`] after every input.
-    ///
-    /// `next_hop` is where requests are sent that do not name it.
+impl<O: Clone> Clients<O> {
     pub fn locate_servers(&mut self, next_hop: Option<Uri>) {
         let locator = Locator::new(next_hop.as_ref().and_then(Query::of));
         let locating =
@@ -101,25 +79,21 @@ impl<O: Clone> Transactions<O> {
         self.locating = Some(Box::new(locating));
     }
 
-    /// What DNS must be asked. Each query needs one [`Self::handle_answer`].
     pub fn poll_query(&mut self) -> Option<Query> {
         self.locating.as_mut()?.locator.poll_query()
     }
 
-    /// Sends what has waited for this answer. If it has no server, those requests fail at the next
-    /// timeout.
-    pub fn handle_answer(&mut self, now: Time, query: Query, answer: Answer) {
+    pub fn handle_answer(&mut self, outbox: &mut Outbox, now: Time, query: Query, answer: Answer) {
         let Some(locating) = &mut self.locating else { return };
         locating.heard_at = now;
         for waiter in locating.locator.learn(now, query, answer) {
             match waiter {
-                Waiter::Request(id) => self.locate(now, id),
-                Waiter::Ack { id, ack, flow } => self.acknowledge(id, *ack, flow),
+                Waiter::Request(id) => self.locate(outbox, now, id),
+                Waiter::Ack { id, ack, flow } => self.acknowledge(outbox, id, *ack, flow),
             }
         }
     }
 
-    /// What DNS last said of a URI's host.
     pub fn last_answer(&self, uri: &Uri) -> Option<&Answer> {
         self.locating.as_ref()?.locator.last_answer(&Query::of(uri)?)
     }
@@ -141,8 +115,8 @@ impl<O: Clone> Transactions<O> {
     }
 
     /// Sends a request to the first server of its name, or has it wait for DNS.
-    pub(super) fn locate(&mut self, now: Time, id: ClientId) {
-        let Some(client) = self.clients.get_mut(&id).filter(|client| client.is_unlocated()) else {
+    pub(super) fn locate(&mut self, outbox: &mut Outbox, now: Time, id: ClientId) {
+        let Some(client) = self.open.get_mut(&id).filter(|client| client.is_unlocated()) else {
             return;
         };
         let is_cancelled = client.is_cancelled();
@@ -164,10 +138,10 @@ impl<O: Clone> Transactions<O> {
             Some(servers) if servers.is_empty() => client.wait_until(now),
             Some(servers) => {
                 search.untried = servers;
-                self.try_next_server(now, id);
+                self.try_next_server(outbox, now, id);
             }
         }
-        self.schedule_client(id);
+        self.schedule(id);
     }
 
     /// The flow for the ACK of a 2xx. `None` while it waits for DNS, and when it has nowhere to go.
@@ -182,14 +156,14 @@ impl<O: Clone> Transactions<O> {
         };
         // With no server for the Contact's name, whoever sent the 2xx is the best guess.
         let Some(peer) = servers.into_iter().next() else {
-            return self.clients.get(&id).map(|client| client.flow.clone());
+            return self.open.get(&id).map(|client| client.flow.clone());
         };
         locating.locator.note_server(call_id(ack), &query, &peer);
         Some(Flow { local: flow.local, peer })
     }
 
-    fn try_next_server(&mut self, now: Time, id: ClientId) {
-        let Some(client) = self.clients.get_mut(&id).filter(|client| client.has_untried()) else {
+    fn try_next_server(&mut self, outbox: &mut Outbox, now: Time, id: ClientId) {
+        let Some(client) = self.open.get_mut(&id).filter(|client| client.has_untried()) else {
             return;
         };
         let Some(search) = &mut client.search else { return };
@@ -201,13 +175,17 @@ impl<O: Clone> Transactions<O> {
         }
         request.headers.push_front(HeaderName::Via, via);
         follow_transport(&mut request, &flow);
-        let silence = if request.method == Method::Invite { INVITE_SILENCE } else { OTHER_SILENCE };
-        let patience = if search.untried.is_empty() { TIMEOUT } else { silence };
-        self.outbox.extend(client.send(now, request.to_bytes(), flow, patience));
+        let failover = if request.method == Method::Invite {
+            INVITE_FAILOVER_TIMEOUT
+        } else {
+            FAILOVER_TIMEOUT
+        };
+        let timeout = if search.untried.is_empty() { TIMEOUT } else { failover };
+        outbox.extend(client.send(now, request.to_bytes(), flow, timeout));
         if let Some(locating) = self.locating.as_mut().filter(|_| client.has_untried()) {
             locating.may_fail_over.insert(id);
         }
-        self.schedule_client(id);
+        self.schedule(id);
     }
 
     /// Gives a request to the next server, in a transaction of its own. False when there is none,
@@ -215,44 +193,45 @@ impl<O: Clone> Transactions<O> {
     ///
     /// The last server's transaction goes on without an owner, so that whatever it still begins is
     /// ended.
-    fn fail_over(&mut self, now: Time, id: ClientId) -> bool {
+    fn fail_over(&mut self, outbox: &mut Outbox, now: Time, id: ClientId) -> bool {
         self.stop_watching(id);
         let is_wanted =
             |client: &&mut Box<Client<O>>| client.has_untried() && !client.is_cancelled();
-        let Some(client) = self.clients.get_mut(&id).filter(is_wanted) else { return false };
+        let Some(client) = self.open.get_mut(&id).filter(is_wanted) else { return false };
         let left_id = id.of_attempt(client.attempt);
         let left = client.left_behind(now);
         client.attempt += 1;
-        self.clients.insert(left_id, Box::new(left));
-        self.schedule_client(left_id);
-        self.try_next_server(now, id);
+        self.open.insert(left_id, Box::new(left));
+        self.schedule(left_id);
+        self.try_next_server(outbox, now, id);
         true
     }
 
     /// The present server is silent, or cannot be reached. Returns whether another is tried.
-    pub(super) fn leave_server(&mut self, now: Time, id: ClientId) -> bool {
-        let Some(client) = self.clients.get(&id).filter(|client| client.is_unheard()) else {
+    pub(super) fn leave_server(&mut self, outbox: &mut Outbox, now: Time, id: ClientId) -> bool {
+        let Some(client) = self.open.get(&id).filter(|client| client.has_no_response()) else {
             return false;
         };
         if let Some((locating, search)) = self.locating.as_mut().zip(client.search.as_ref()) {
             locating.locator.note_failure(now, &search.query, &client.flow.peer);
         }
-        self.fail_over(now, id)
+        self.fail_over(outbox, now, id)
     }
 
     /// Takes a response of the present server. Returns whether that is left for the next one.
     pub(super) fn leaves_after(
         &mut self,
+        outbox: &mut Outbox,
         now: Time,
         id: ClientId,
         response: &Inbound<Response>,
     ) -> bool {
         let Some(locating) = &mut self.locating else { return false };
         locating.heard_at = now;
-        let Some(client) = self.clients.get(&id) else { return false };
+        let Some(client) = self.open.get(&id) else { return false };
         let Some(search) = &client.search else { return false };
         if response.message.status == Status::SERVICE_UNAVAILABLE {
-            return self.fail_over(now, id);
+            return self.fail_over(outbox, now, id);
         }
         locating.locator.note_server(&response.envelope.call_id, &search.query, &client.flow.peer);
         locating.may_fail_over.remove(&id);
@@ -262,12 +241,13 @@ impl<O: Clone> Transactions<O> {
     /// A server that was left has accepted the INVITE after all.
     pub(super) fn end_late_answer(
         &mut self,
+        outbox: &mut Outbox,
         now: Time,
         id: ClientId,
         response: &Inbound<Response>,
     ) {
         let mut dialog = Dialog::of_response(response);
-        let Some(flow) = self.clients.get(&id).map(|client| client.flow.clone()) else { return };
+        let Some(flow) = self.open.get(&id).map(|client| client.flow.clone()) else { return };
         let name = response.envelope.via.params.get(HOST_PARAMETER);
         let via = |id: ClientId| {
             id.via(0, &flow)
@@ -278,8 +258,8 @@ impl<O: Clone> Transactions<O> {
         let bye_id = id.of_bye(response.envelope.to.tag());
         let mut bye = dialog.request(Method::Bye);
         bye.headers.push_front(HeaderName::Via, via(bye_id));
-        self.send_ack(id, &ack, flow.clone());
-        self.start(now, bye_id, Client::new(None, false, flow), bye.to_bytes());
+        self.send_ack(outbox, id, &ack, flow.clone());
+        self.start(outbox, now, bye_id, Client::new(None, false, flow), bye.to_bytes());
     }
 
     /// The clients that an ICMP error may move on. `None` when it must fail all on its flow.
@@ -288,8 +268,7 @@ impl<O: Clone> Transactions<O> {
     pub(super) fn movable_clients(&self, flow: &Flow) -> Option<Vec<ClientId>> {
         let is_datagram = !flow.peer.transport.is_reliable() && flow.peer.address().is_some();
         let locating = self.locating.as_ref().filter(|_| is_datagram)?;
-        let is_there =
-            |id: &ClientId| self.clients.get(id).is_some_and(|client| client.flow == *flow);
+        let is_there = |id: &ClientId| self.open.get(id).is_some_and(|client| client.flow == *flow);
         Some(locating.may_fail_over.iter().copied().filter(is_there).collect())
     }
 
