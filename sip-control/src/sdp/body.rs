@@ -1,16 +1,20 @@
+//! Finds the description in a message body.
+
 use bytes::Bytes;
 
-use super::{Sdp, SdpError};
+use super::{description::Sdp, error::SdpError};
 use crate::message::{
     Headers,
     multipart::{self, Part},
 };
 
+/// The type of a body that is a session description.
 pub const CONTENT_TYPE: &str = "application/sdp";
 
 /// The SDP of a message body, which may be one part of several.
 #[derive(Clone, Debug)]
 pub struct SdpBody {
+    /// The description that was found.
     pub sdp: Sdp,
     body: Bytes,
     /// `None` when the SDP is the whole body.
@@ -18,7 +22,7 @@ pub struct SdpBody {
 }
 
 impl SdpBody {
-    /// `Ok(None)` when the body holds no SDP.
+    /// Finds and parses the description in a body. It gives `Ok(None)` when there is none.
     pub fn find(headers: &Headers, body: &Bytes) -> Result<Option<Self>, SdpError> {
         let is_whole = headers.has_content_type(CONTENT_TYPE) && !body.is_empty();
         let is_sdp = |part: &Part| part.headers.has_content_type(CONTENT_TYPE);

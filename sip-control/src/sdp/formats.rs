@@ -1,6 +1,6 @@
 //! The codecs of a media line.
 
-use super::{Line, Sdp, parameters::Parameters};
+use super::{line::Line, parameters::Parameters};
 use crate::syntax::number;
 
 /// The static payload types (RFC 3551) that are still in use.
@@ -17,11 +17,14 @@ const STATIC: [(u8, &str, u32); 10] = [
     (34, "h263", 90_000),
 ];
 
+/// One RTP payload format of a media line.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Format {
+    /// Its number in RTP headers.
     pub payload_type: u8,
-    /// In lower case.
+    /// The codec's name, in lower case.
     pub name: String,
+    /// The ticks per second of its RTP timestamps.
     pub clock_rate: u32,
     channels: u32,
     pub(super) parameters: Parameters,
@@ -79,46 +82,38 @@ pub(super) fn static_encoding(payload_type: u8) -> Option<(&'static str, u32)> {
     STATIC.iter().find(|known| known.0 == payload_type).map(|known| (known.1, known.2))
 }
 
-impl Sdp {
-    /// The RTP formats of a media line, the preferred one first.
-    pub fn formats(&self, line: usize) -> Vec<Format> {
-        let section: Vec<Line<'_>> = self.section(line).collect();
-        let attribute = |prefix: &str, wanted: u8| {
-            section
-                .iter()
-                .filter_map(|line| about(*line, prefix))
-                .find(|(kind, _)| *kind == wanted)
-                .map(|found| found.1)
-        };
-        let format = |payload_type: u8| {
-            let mapped = attribute("a=rtpmap:", payload_type);
-            let (name, clock_rate) = mapped.and_then(encoding).or(static_encoding(payload_type))?;
-            let channels = mapped.and_then(|value| number(value.split('/').nth(2)?)).unwrap_or(1);
-            let parameters =
-                Parameters::new(attribute("a=fmtp:", payload_type).unwrap_or_default());
-            Some(Format {
-                payload_type,
-                name: name.to_ascii_lowercase(),
-                clock_rate,
-                channels,
-                parameters,
-            })
-        };
-        let listed = self
-            .kinds_and_formats()
-            .nth(line)
-            .map(|(_, formats)| formats)
-            .filter(|list| list.contains("RTP/"));
-        let numbers = listed.unwrap_or_default().split_ascii_whitespace().filter_map(number::<u8>);
-        numbers.filter(|payload_type| *payload_type < 128).take(128).filter_map(format).collect()
-    }
+/// An RTP header extension (RFC 8285).
+#[derive(Clone)]
+pub(super) struct Extension<'a> {
+    pub id: u16,
+    pub uri: &'a str,
+    /// All that follows `a=extmap:`.
+    pub value: &'a str,
+}
 
-    /// What `b=AS` or `b=TIAS` gives for a media line, in kbit/s.
-    pub fn bandwidth(&self, line: usize) -> Option<u32> {
-        self.section(line).find_map(|line| {
-            let bits =
-                || number::<u32>(line.after("b=TIAS:")?.trim()).map(|bits| bits.div_ceil(1000));
-            line.after("b=AS:").and_then(|kilobits| number(kilobits.trim())).or_else(bits)
+/// The formats of a media section. `listed` is what follows the port in its `m=` line.
+pub(super) fn formats_of(section: &[Line<'_>], listed: &str) -> Vec<Format> {
+    let attribute = |prefix: &str, wanted: u8| {
+        section
+            .iter()
+            .filter_map(|line| about(*line, prefix))
+            .find(|(kind, _)| *kind == wanted)
+            .map(|found| found.1)
+    };
+    let format = |payload_type: u8| {
+        let mapped = attribute("a=rtpmap:", payload_type);
+        let (name, clock_rate) = mapped.and_then(encoding).or(static_encoding(payload_type))?;
+        let channels = mapped.and_then(|value| number(value.split('/').nth(2)?)).unwrap_or(1);
+        let parameters = Parameters::new(attribute("a=fmtp:", payload_type).unwrap_or_default());
+        Some(Format {
+            payload_type,
+            name: name.to_ascii_lowercase(),
+            clock_rate,
+            channels,
+            parameters,
         })
-    }
+    };
+    let listed = if listed.contains("RTP/") { listed } else { "" };
+    let numbers = listed.split_ascii_whitespace().filter_map(number::<u8>);
+    numbers.filter(|payload_type| *payload_type < 128).take(128).filter_map(format).collect()
 }

@@ -1,6 +1,6 @@
 //! The QoS preconditions of a media line (RFC 3312).
 
-use super::{Direction, Line};
+use super::{direction::Direction, line::Line};
 
 /// What a description says of one part of the path, from its sender's point of view.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -15,22 +15,6 @@ struct Segment {
 pub(super) struct Preconditions {
     end_to_end: Option<Segment>,
     local: Option<Segment>,
-}
-
-impl Direction {
-    fn with(self, other: Self) -> Self {
-        Self { sends: self.sends || other.sends, receives: self.receives || other.receives }
-    }
-
-    /// The tag with which the peer names this direction.
-    fn mirrored_tag(self) -> &'static str {
-        match (self.sends, self.receives) {
-            (true, true) => "sendrecv",
-            (true, false) => "recv",
-            (false, true) => "send",
-            (false, false) => "none",
-        }
-    }
 }
 
 impl Segment {

@@ -1,15 +1,24 @@
+//! Writes a description with other addresses and ports.
+
 use std::net::IpAddr;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::{Direction, Line, Media, Preconditions, Sdp, Setup, lines};
+use super::{
+    description::Sdp,
+    direction::Direction,
+    line::{Line, around_port, connection, lines},
+    media::{Media, Setup},
+    preconditions::Preconditions,
+};
 use crate::media::MediaAddress;
 
 /// The `o=` line that one peer sees. Only its version may change during a session (RFC 3264).
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Origin {
     user_and_session: String,
+    /// The session version, which must rise with every change.
     pub version: u64,
     address: IpAddr,
 }
@@ -17,20 +26,21 @@ pub struct Origin {
 impl Origin {
     /// Takes over the origin of `sdp`, with another address.
     pub fn adopt(sdp: &Sdp, address: IpAddr) -> Self {
-        let line = lines(&sdp.text).find_map(|line| line.after("o=")).unwrap_or_default();
+        let line = lines(sdp.bytes()).find_map(|line| line.after("o=")).unwrap_or_default();
         let mut fields = line.split_ascii_whitespace();
         let user_and_session =
             format!("{} {}", fields.next().unwrap_or("-"), fields.next().unwrap_or("0"));
         // Leaves room to count up.
-        Self { user_and_session, version: sdp.version.min(1 << 62), address }
+        Self { user_and_session, version: sdp.version().min(1 << 62), address }
     }
 }
 
 /// What a SIP proxy, which is no party to the session, asks of its relay.
 #[derive(Clone, Debug, Default)]
 pub struct Proxying {
+    /// Whether the `o=` line gets the relay's address.
     pub replaces_origin: bool,
-    /// Also where every media line has a connection of its own.
+    /// Whether the session's `c=` line does, even where every media line has its own.
     pub replaces_session_connection: bool,
     /// Whether each media line is to have `a=rtcp-mux`.
     pub multiplexed: Vec<bool>,
@@ -46,22 +56,17 @@ pub enum Purpose<'a> {
     /// It is our own offer, in a running session.
     Offer,
     /// It is our own offer, which holds only once we have resources for it.
-    ConditionalOffer { has_resources: bool },
-    /// It is our own answer, in a running session. `agreed` is the offerer's description that is in
-    /// force.
-    Answer { offer: &'a Sdp, agreed: &'a Sdp },
-}
-
-/// The parts of an `m=` value before and after its port.
-pub(super) fn around_port(value: &str) -> (&str, &str) {
-    let is_space = |c: char| c.is_ascii_whitespace();
-    let after_kind = value.trim_start_matches(is_space).trim_start_matches(|c| !is_space(c));
-    let from_port = after_kind.trim_start_matches(is_space);
-    (&value[..value.len() - from_port.len()], from_port.trim_start_matches(|c| !is_space(c)))
-}
-
-pub(super) fn connection(address: IpAddr) -> String {
-    format!("IN {} {address}", if address.is_ipv4() { "IP4" } else { "IP6" })
+    ConditionalOffer {
+        /// Whether they are reserved already.
+        has_resources: bool,
+    },
+    /// It is our own answer, in a running session.
+    Answer {
+        /// The offer that it answers.
+        offer: &'a Sdp,
+        /// The offerer's description that is in force.
+        agreed: &'a Sdp,
+    },
 }
 
 /// The media section being written.
@@ -122,15 +127,15 @@ impl Sdp {
     ) -> Bytes {
         let target = |index: usize| targets.get(index).copied().flatten();
         let inheriting =
-            (0..self.media.len()).filter(|&index| !self.media[index].has_own_connection);
-        let first_target = inheriting.chain(0..self.media.len()).find_map(target);
+            (0..self.media().len()).filter(|&index| !self.media()[index].has_own_connection);
+        let first_target = inheriting.chain(0..self.media().len()).find_map(target);
         let session_address = first_target.map_or(origin.address, |target| target.address);
 
-        let line_end = lines(&self.text).next().map_or(&b"\r\n"[..], |line| line.end);
-        let mut writer = Writer { out: Vec::with_capacity(self.text.len() + 64), line_end };
-        let mut sections = self.media.iter().enumerate();
+        let line_end = lines(self.bytes()).next().map_or(&b"\r\n"[..], |line| line.end);
+        let mut writer = Writer { out: Vec::with_capacity(self.bytes().len() + 64), line_end };
+        let mut sections = self.media().iter().enumerate();
         let mut current: Option<Current> = None;
-        for line in lines(&self.text) {
+        for line in lines(self.bytes()) {
             if let Some(section) = &mut current {
                 writer.complete(section, Some(line));
             }
@@ -209,7 +214,7 @@ impl Current {
 impl<'a> Purpose<'a> {
     fn offered(self, index: usize) -> Option<&'a Media> {
         match self {
-            Self::Answer { offer, .. } => offer.media.get(index),
+            Self::Answer { offer, .. } => offer.media().get(index),
             _ => None,
         }
     }
@@ -226,7 +231,7 @@ impl<'a> Purpose<'a> {
     fn keeps(self, line: Line<'_>, sdp: &Sdp) -> bool {
         let Self::Proxy(proxying) = self else { return false };
         let is_unused =
-            || sdp.media.iter().all(|media| media.has_own_connection || media.address.is_none());
+            || sdp.media().iter().all(|media| media.has_own_connection || media.address.is_none());
         line.bytes.starts_with(b"o=") && !proxying.replaces_origin
             || line.bytes.starts_with(b"c=") && !proxying.replaces_session_connection && is_unused()
     }
@@ -268,7 +273,7 @@ impl<'a> Purpose<'a> {
             return Some("a=connection:existing".to_owned());
         }
         let Self::Answer { offer, agreed } = self else { return None };
-        let mut roles = [offer, agreed].into_iter().filter_map(|sdp| sdp.media.get(index)?.setup);
+        let mut roles = [offer, agreed].into_iter().filter_map(|sdp| sdp.media().get(index)?.setup);
         let role = if roles.find(|role| *role != Setup::Either) == Some(Setup::Passive) {
             "active"
         } else {

@@ -1,29 +1,21 @@
 //! Writes one end's description anew, with only what another device shares with it.
 
-use super::{
-    Direction, Line, Sdp, formats::about, lines, parameters::Parameters, rewrite::around_port,
+use crate::sdp::{
+    description::Sdp,
+    direction::Direction,
+    formats::{Extension, about},
+    line::{Line, around_port, connection, push, push_disabled},
+    parameters::Parameters,
 };
-use crate::syntax::number;
 
 /// The attributes that name a payload type.
 const OF_FORMAT: [&str; 4] = ["a=rtpmap:", "a=fmtp:", "a=rtcp-fb:", "a=imageattr:"];
-/// Only a call in the clear is tailored, so these are left from an offer of keys that nobody took.
+/// Only a call in the clear is edited, so these are left from an offer of keys that nobody took.
 const KEYS: [&str; 3] = ["a=crypto:", "a=fingerprint:", "a=zrtp-hash:"];
 const EXTMAP: &str = "a=extmap:";
-/// As many as RTP has numbers for.
-const MAX_EXTENSIONS: usize = 255;
-
-/// An RTP header extension (RFC 8285).
-#[derive(Clone)]
-pub(super) struct Extension<'a> {
-    pub id: u16,
-    pub uri: &'a str,
-    /// All that follows `a=extmap:`.
-    value: &'a str,
-}
 
 /// A format that stays.
-pub(super) struct Kept {
+pub(super) struct KeptFormat {
     pub payload_type: u8,
     pub written_as: u8,
     /// In place of its own.
@@ -32,9 +24,9 @@ pub(super) struct Kept {
 
 /// How a media section is written. What is `None` stays as it is.
 #[derive(Default)]
-pub(super) struct Tailoring<'a> {
+pub(super) struct SectionEdit<'a> {
     pub transport: Option<&'a str>,
-    pub formats: Option<Vec<Kept>>,
+    pub formats: Option<Vec<KeptFormat>>,
     pub extensions: Option<Vec<Extension<'a>>>,
     pub direction: Option<Direction>,
     /// The `a=ssrc` and `a=ssrc-group` lines.
@@ -45,16 +37,7 @@ pub(super) struct Tailoring<'a> {
     pub connection: Option<std::net::IpAddr>,
 }
 
-pub(super) fn push(text: &mut Vec<u8>, line: impl AsRef<[u8]>) {
-    text.extend_from_slice(line.as_ref());
-    text.extend_from_slice(b"\r\n");
-}
-
-pub(super) fn push_disabled(text: &mut Vec<u8>, (kind, formats): (&str, &str)) {
-    push(text, format!("m={kind} 0 {formats}"));
-}
-
-impl Tailoring<'_> {
+impl SectionEdit<'_> {
     /// With `direction` in place of the section's own, if one is given.
     fn write(&self, text: &mut Vec<u8>, sdp: &Sdp, index: usize, direction: Option<Direction>) {
         let is_replaced = |line: &Line<'_>| direction.is_some() && line.direction().is_some();
@@ -115,7 +98,7 @@ impl Tailoring<'_> {
             _ => push(text, line.bytes),
         }
         if let Some(address) = self.connection.filter(|_| line.after("m=").is_some()) {
-            push(text, format!("c={}", super::rewrite::connection(address)));
+            push(text, format!("c={}", connection(address)));
         }
     }
 }
@@ -125,72 +108,28 @@ fn is_never_copied(line: Line<'_>) -> bool {
     line.bytes.is_empty() || line.starts_with_any(&KEYS) || line.starts_with_any(&[EXTMAP])
 }
 
-impl Sdp {
-    fn session_lines(&self) -> impl Iterator<Item = Line<'_>> {
-        lines(&self.text).take_while(|line| line.after("m=").is_none())
-    }
-
-    pub(super) fn transport(&self, line: usize) -> &str {
-        let formats = self.kinds_and_formats().nth(line).unwrap_or_default().1;
-        formats.split_ascii_whitespace().next().unwrap_or_default()
-    }
-
-    /// The header extensions of a media line, with those that it has from the session.
-    pub(super) fn extensions(&self, line: usize) -> Vec<Extension<'_>> {
-        let values =
-            self.session_lines().chain(self.section(line)).filter_map(|line| line.after(EXTMAP));
-        let extensions = values.filter_map(|value| {
-            let mut words = value.split_ascii_whitespace();
-            Some(Extension {
-                id: number(words.next()?.split('/').next()?)?,
-                uri: words.next()?,
-                value,
-            })
-        });
-        extensions.take(MAX_EXTENSIONS).collect()
-    }
-
-    /// The `a=ssrc` and `a=ssrc-group` lines of a media section.
-    pub(super) fn sources(&self, line: usize) -> Vec<&[u8]> {
-        self.section(line)
-            .filter(|line| line.starts_with_any(&["a=ssrc"]))
-            .map(|line| line.bytes)
-            .collect()
-    }
-
-    pub(super) fn mid(&self, line: usize) -> Option<&str> {
-        self.section(line).find_map(|line| line.after("a=mid:"))
-    }
-
-    /// This description with the media lines of `shape`. Those that have no tailoring are disabled.
-    pub(super) fn tailored(
-        &self,
-        shape: &Self,
-        sections: &[Option<Tailoring<'_>>],
-    ) -> Option<Self> {
-        let mut text = Vec::new();
-        // Not every phone lets a media line's direction overrule the session's.
-        let changes_direction =
-            sections.iter().flatten().any(|tailoring| tailoring.direction.is_some());
-        let is_left_out = |line: &Line<'_>| {
-            is_never_copied(*line) || changes_direction && line.direction().is_some()
-        };
-        self.session_lines()
-            .filter(|line| !is_left_out(line))
-            .for_each(|line| push(&mut text, line.bytes));
-        for (index, kind_and_formats) in shape.kinds_and_formats().enumerate() {
-            match sections.get(index).and_then(Option::as_ref) {
-                Some(tailoring) => {
-                    let own = self
-                        .media
-                        .get(index)
-                        .map(|media| media.direction)
-                        .filter(|_| changes_direction);
-                    tailoring.write(&mut text, self, index, tailoring.direction.or(own));
-                }
-                None => push_disabled(&mut text, kind_and_formats),
+/// `sdp` with the media lines of `shape`. Those that have no edit are disabled.
+pub(super) fn edited(sdp: &Sdp, shape: &Sdp, sections: &[Option<SectionEdit<'_>>]) -> Option<Sdp> {
+    let mut text = Vec::new();
+    // Not every phone lets a media line's direction overrule the session's.
+    let changes_direction = sections.iter().flatten().any(|edit| edit.direction.is_some());
+    let is_left_out =
+        |line: &Line<'_>| is_never_copied(*line) || changes_direction && line.direction().is_some();
+    sdp.session_lines()
+        .filter(|line| !is_left_out(line))
+        .for_each(|line| push(&mut text, line.bytes));
+    for (index, kind_and_formats) in shape.kinds_and_formats().enumerate() {
+        match sections.get(index).and_then(Option::as_ref) {
+            Some(edit) => {
+                let own = sdp
+                    .media()
+                    .get(index)
+                    .map(|media| media.direction)
+                    .filter(|_| changes_direction);
+                edit.write(&mut text, sdp, index, edit.direction.or(own));
             }
+            None => push_disabled(&mut text, kind_and_formats),
         }
-        Self::parse(text).ok()
     }
+    Sdp::parse(text).ok()
 }
