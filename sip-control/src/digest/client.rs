@@ -1,6 +1,11 @@
+//! Answers challenges.
+
 use rand::Rng;
 
-use super::{Algorithm, Challenger, Fields, Password, Proof, Scope};
+use super::{
+    headers::{Challenger, Fields, Scope},
+    proof::{Algorithm, Password, Proof},
+};
 use crate::{
     message::{CSeq, HeaderName, Method, Request, Response},
     syntax::{Host, quote},
@@ -104,7 +109,7 @@ impl Credentials {
             .headers
             .first::<CSeq>(HeaderName::CSeq)
             .is_some_and(|cseq| cseq.method == Method::Register);
-        let offered = response.headers.named(challenger.question()).filter_map(|header| {
+        let offered = response.headers.named(challenger.challenge_header()).filter_map(|header| {
             let fields = Fields::parse(header.value())?;
             Some(Challenge {
                 challenger,
@@ -180,7 +185,7 @@ impl Credentials {
             if let Some(opaque) = &challenge.opaque {
                 value += &format!(", opaque={}", quote(opaque));
             }
-            let name = challenge.challenger.answer();
+            let name = challenge.challenger.answer_header();
             let is_for_realm = |scope: Scope| scope.realm == challenge.realm;
             request.headers.retain(|old| {
                 old.name() != Some(name) || !Scope::of_answer(old).is_some_and(is_for_realm)

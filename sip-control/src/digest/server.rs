@@ -1,9 +1,16 @@
+//! Challenges requests, and checks the answers.
+
 use std::{collections::BTreeMap, time::Duration};
 
 use rand::Rng;
 use subtle::ConstantTimeEq;
 
-use super::{Algorithm, Challenger, Fields, NonceKey, Proof, Scope, Users, nonce::Nonce};
+use super::{
+    headers::{Challenger, Fields, Scope},
+    nonce::{Nonce, NonceKey},
+    proof::{Algorithm, Proof},
+    users::Users,
+};
 use crate::{
     flow::Peer,
     message::{Header, HeaderName, Method, Request, Response, Status},
@@ -56,6 +63,7 @@ pub struct Authenticator {
 }
 
 impl Authenticator {
+    /// An authenticator for one realm. `rng` gives the secret that signs its nonces.
     pub fn new(realm: String, users: Users, rng: &mut impl Rng) -> Self {
         Self {
             own_hosts: realm.parse().into_iter().collect(),
@@ -85,6 +93,7 @@ impl Authenticator {
         self.users = users;
     }
 
+    /// The users who may authenticate.
     pub fn users(&self) -> &Users {
         &self.users
     }
@@ -252,7 +261,7 @@ impl Authenticator {
                 "Digest realm={realm}, nonce=\"{nonce}\", qop=\"auth\", \
                  algorithm={algorithm}{stale}"
             );
-            response.with(asked_by.question(), value)
+            response.with(asked_by.challenge_header(), value)
         })
     }
 }

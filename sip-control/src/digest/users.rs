@@ -1,27 +1,35 @@
+//! The users who may authenticate.
+
 use std::{collections::HashMap, str::FromStr};
 
-use super::Password;
+use super::proof::Password;
 
 /// The users who may authenticate: one `name:password` per line, with `#` starting a comment line.
 #[derive(Clone, Debug, Default)]
 pub struct Users(HashMap<String, Password>);
 
-/// It never quotes the line, which may hold a password.
+/// What is wrong with a list of users, and in which line. It never quotes the line, which may hold
+/// a password.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum UsersError {
+    /// The line is not a name and a password.
     #[error("line {0}: write one user per line, as name:password")]
     Malformed(usize),
+    /// The line begins with `sip:`.
     #[error("line {0}: write the name alone, without sip:")]
     Uri(usize),
+    /// The line names a user who is listed already.
     #[error("line {0}: the user {1:?} is listed twice")]
     Repeated(usize, String),
 }
 
 impl Users {
+    /// Whether nobody is listed.
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
 
+    /// The password of a user, who is named without a domain.
     pub fn password(&self, user: &str) -> Option<&Password> {
         self.0.get(user)
     }

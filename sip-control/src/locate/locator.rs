@@ -9,7 +9,10 @@ use std::{
 
 use rand::{SeedableRng, rngs::StdRng};
 
-use super::{Answer, MAX_SERVERS, Query};
+use super::{
+    answer::{Answer, MAX_SERVERS},
+    query::Query,
+};
 use crate::{flow::Peer, time::Time};
 
 const MAX_ANSWERS: usize = 1024;
@@ -27,7 +30,7 @@ const EMPTY_LIFETIME: Duration = Duration::from_secs(5);
 /// How long a server that failed is tried last.
 const FAILURE_MEMORY: Duration = Duration::from_secs(30);
 
-struct Kept {
+struct CachedAnswer {
     answer: Answer,
     until: Time,
 }
@@ -42,7 +45,7 @@ struct NamedServer {
 pub(crate) struct Locator<W> {
     /// It is looked up at the start, and other names never take its place in a table.
     next_hop: Option<Query>,
-    answers: HashMap<Query, Kept>,
+    answers: HashMap<Query, CachedAnswer>,
     waiting: HashMap<Query, Vec<W>>,
     to_ask: VecDeque<Query>,
     failed_until: HashMap<NamedServer, Time>,
@@ -76,7 +79,7 @@ impl<W> Locator<W> {
 
     /// The last answer, however old.
     pub fn last_answer(&self, query: &Query) -> Option<&Answer> {
-        self.answers.get(query).map(|kept| &kept.answer)
+        self.answers.get(query).map(|cached| &cached.answer)
     }
 
     /// The servers of one address family, in the order that this call tries them. `None` when DNS
@@ -90,8 +93,8 @@ impl<W> Locator<W> {
         call_id: &str,
         is_ipv4: bool,
     ) -> Option<Vec<Peer>> {
-        let kept = self.answers.get(query).filter(|kept| now < kept.until)?;
-        let mut servers = kept.answer.servers(&mut StdRng::seed_from_u64(hash(call_id)));
+        let cached = self.answers.get(query).filter(|cached| now < cached.until)?;
+        let mut servers = cached.answer.servers(&mut StdRng::seed_from_u64(hash(call_id)));
         servers
             .retain(|server| server.host.ip().is_some_and(|address| address.is_ipv4() == is_ipv4));
         let own = self.server_of(call_id).map(|known| &known.server);
@@ -122,7 +125,7 @@ impl<W> Locator<W> {
     /// Keeps an answer, and returns what has waited for it.
     pub fn learn(&mut self, now: Time, query: Query, mut answer: Answer) -> Vec<W> {
         let mut lifetime = answer.lifetime.clamp(SHORTEST_LIFETIME, LONGEST_LIFETIME);
-        let earlier = self.answers.remove(&query).map(|kept| kept.answer);
+        let earlier = self.answers.remove(&query).map(|cached| cached.answer);
         if answer.targets.is_empty() {
             lifetime = EMPTY_LIFETIME;
             if self.next_hop.as_ref() == Some(&query)
@@ -139,13 +142,13 @@ impl<W> Locator<W> {
             let others =
                 self.answers.iter().filter(|(known, _)| Some(*known) != self.next_hop.as_ref());
             if let Some(oldest) =
-                others.min_by_key(|(_, kept)| kept.until).map(|(known, _)| known.clone())
+                others.min_by_key(|(_, cached)| cached.until).map(|(known, _)| known.clone())
             {
                 self.answers.remove(&oldest);
             }
         }
         let waiting = self.waiting.remove(&query).unwrap_or_default();
-        self.answers.insert(query, Kept { answer, until: now + lifetime });
+        self.answers.insert(query, CachedAnswer { answer, until: now + lifetime });
         waiting
     }
 

@@ -1,6 +1,7 @@
 //! A registrar (RFC 3261 section 10), with Path (RFC 3327).
 
 mod q_value;
+mod registration;
 mod third_party;
 mod update;
 
@@ -8,114 +9,24 @@ use std::{
     cmp::Reverse,
     collections::{BTreeSet, HashMap},
     net::IpAddr,
-    time::Duration,
 };
 
-pub use q_value::QValue;
-use serde::{Deserialize, Serialize};
-pub use third_party::is_third_party;
-
 use crate::{
-    flow::{Flow, Nat, Peer},
+    flow::Flow,
     message::{HeaderName, Request, Response, Status},
-    syntax::{Identity, NameAddr, Uri, unescape},
+    syntax::{Identity, Uri},
     time::{Time, Timers},
     transaction::Inbound,
 };
 
-/// Most contacts under one user name. A further one displaces the oldest.
-pub const MAX_CONTACTS: usize = 16;
+pub use q_value::QValue;
+pub use registration::{DEVICE_PARAMETER, MAX_CONTACTS, MAX_EXPIRY, Registration, Relocation};
+pub use third_party::is_third_party;
+
 /// Most registered user names.
 pub const MAX_USERS: usize = 1_000_000;
-/// The Contact parameter with which a device names itself.
-pub const DEVICE_PARAMETER: &str = "trim-device";
-/// Longest registration, and the one given when none is asked for.
-pub const MAX_EXPIRY: Duration = Duration::from_secs(3600);
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Registration {
-    pub identity: Identity,
-    pub contact: NameAddr,
-    pub path: Vec<NameAddr>,
-    /// The flow that the REGISTER came by.
-    pub flow: Flow,
-    /// Whether that flow leads to the contact itself.
-    pub is_direct: bool,
-    pub nat: Option<Nat>,
-    /// The core that holds the registration, and has only told us of it.
-    pub core: Option<Uri>,
-    /// The way from that core to the device.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub path_from_core: Vec<NameAddr>,
-    pub expires: Time,
-    call_id: String,
-    pub cseq: u32,
-}
-
-impl Registration {
-    /// The flow that requests for this contact take; `None` when we cannot speak to its next hop.
-    pub fn route(&self) -> Option<Flow> {
-        if self.is_direct {
-            return Some(self.flow.clone());
-        }
-        Some(Flow {
-            local: self.flow.local,
-            peer: Peer::of(&self.path.first().unwrap_or(&self.contact).uri)?,
-        })
-    }
-
-    /// The contact's `q` parameter.
-    pub fn q(&self) -> QValue {
-        self.contact.params.get("q").and_then(|q| q.parse().ok()).unwrap_or(QValue::HIGHEST)
-    }
-
-    /// Such as `urn:uuid:…`.
-    pub fn instance(&self) -> Option<&str> {
-        Some(self.contact.params.get("+sip.instance")?.trim_matches(['"', '<', '>']))
-    }
-
-    /// The name that the device gives itself, or else its instance, or else its contact's address.
-    pub fn device(&self) -> String {
-        let named = self
-            .contact
-            .params
-            .get(DEVICE_PARAMETER)
-            .map(|name| name.trim_matches('"'))
-            .or(self.instance());
-        let address =
-            || Peer::of(&self.contact.uri).map(|peer| format!("{}:{}", peer.host, peer.port));
-        named.map(str::to_owned).or_else(address).unwrap_or_else(|| self.contact.uri.to_string())
-    }
-
-    /// Whether the `gr` parameter of a GRUU (RFC 5627) means this device.
-    pub fn has_name(&self, name: &str) -> bool {
-        let name = unescape(name);
-        self.device() == name
-            || self.instance().is_some_and(|instance| instance.eq_ignore_ascii_case(&name))
-    }
-
-    /// Whether `contact` leads to the same address and port as this one's.
-    pub fn is_at(&self, contact: &Uri) -> bool {
-        let place = |uri: &Uri| Peer::of(uri).map(|peer| (peer.host, peer.port));
-        place(contact).is_some() && place(contact) == place(&self.contact.uri)
-    }
-
-    /// A device keeps its instance when its address changes (RFC 5626).
-    fn is_same_device(&self, contact: &NameAddr) -> bool {
-        let instance = contact.params.get("+sip.instance");
-        instance.is_some() && instance == self.contact.params.get("+sip.instance")
-            || contact.uri.is_equivalent(&self.contact.uri)
-    }
-}
-
-/// A device registered again over another flow.
-#[derive(Debug, PartialEq, Eq)]
-pub struct Relocation {
-    pub from: Flow,
-    pub to: Flow,
-    pub nat: Option<Nat>,
-}
-
+/// Keeps the contacts of users, and lets them expire.
 #[derive(Default)]
 pub struct Registrar {
     /// By user name, oldest first.
@@ -126,9 +37,12 @@ pub struct Registrar {
     touched: Option<BTreeSet<String>>,
 }
 
+/// Why a user's registrations have changed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Change {
+    /// A contact was added, refreshed, moved or removed.
     Registered,
+    /// A contact was not refreshed in time.
     Expired,
 }
 
@@ -162,6 +76,7 @@ impl Registrar {
         }
     }
 
+    /// Each user name with its registrations, oldest first.
     pub fn by_user(&self) -> impl Iterator<Item = (&String, &Vec<Registration>)> {
         self.users.iter()
     }
@@ -253,14 +168,17 @@ impl Registrar {
         removed
     }
 
+    /// Every registration, in no particular order.
     pub fn iter(&self) -> impl Iterator<Item = &Registration> {
         self.users.values().flatten()
     }
 
+    /// When the next registration expires.
     pub fn poll_timeout(&self) -> Option<Time> {
         self.expiries.next()
     }
 
+    /// Removes the registrations that have expired by `now`.
     pub fn handle_timeout(&mut self, now: Time) {
         while let Some(user) = self.expiries.pop_due(now) {
             let entries = self.users.remove(&user).unwrap_or_default();

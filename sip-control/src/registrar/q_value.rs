@@ -1,3 +1,5 @@
+//! A contact's preference.
+
 use std::str::FromStr;
 
 use crate::syntax::SyntaxError;

@@ -2,7 +2,10 @@
 
 use std::time::Duration;
 
-use super::{Change, MAX_CONTACTS, MAX_USERS, Registrar, Registration};
+use super::{
+    Change, MAX_USERS, Registrar,
+    registration::{MAX_CONTACTS, MAX_EXPIRY, Registration},
+};
 use crate::{
     flow::Nat,
     message::{Envelope, HeaderName, Message, Request, Response, Status},
@@ -12,7 +15,7 @@ use crate::{
 };
 
 /// Longer than the 600,000 s that IMS devices ask for.
-const MAX_EXPIRY: Duration = Duration::from_secs(7 * 86_400);
+const MAX_THIRD_PARTY_EXPIRY: Duration = Duration::from_secs(7 * 86_400);
 
 /// Whether the sender registers itself, and not a contact of the user, under the user's name.
 pub fn is_third_party(request: &Inbound<Request>) -> bool {
@@ -51,7 +54,7 @@ impl Registrar {
         }
         let seconds =
             core.params.get("expires").or(headers.get(HeaderName::Expires)).and_then(number);
-        let lifetime = seconds.map_or(super::MAX_EXPIRY, Duration::from_secs).min(MAX_EXPIRY);
+        let lifetime = seconds.map_or(MAX_EXPIRY, Duration::from_secs).min(MAX_THIRD_PARTY_EXPIRY);
         let own = enclosed(&request.message);
         let device =
             own.as_ref().and_then(|(own, _)| own.headers().first::<NameAddr>(HeaderName::Contact));

@@ -2,7 +2,10 @@
 
 use std::{fmt::Display, time::Duration};
 
-use super::{MAX_CONTACTS, MAX_EXPIRY, QValue, Registration, Relocation};
+use super::{
+    q_value::QValue,
+    registration::{MAX_CONTACTS, MAX_EXPIRY, Registration, Relocation},
+};
 use crate::{
     dialog::comes_from_contact,
     flow::Nat,

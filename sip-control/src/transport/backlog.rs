@@ -1,3 +1,5 @@
+//! How far the reader of a socket is behind.
+
 use std::{
     pin::pin,
     time::{Duration, Instant},

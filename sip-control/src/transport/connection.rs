@@ -8,9 +8,13 @@ use std::{
     time::Duration,
 };
 
+use daemon_support::{
+    quota::{Quota, Share},
+    tls::Tls,
+};
 use socket2::Type;
 use tokio::{
-    io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt},
+    io::{AsyncReadExt, AsyncWrite, AsyncWriteExt},
     net::{TcpListener, TcpSocket, TcpStream},
     sync::{OwnedSemaphorePermit, Semaphore, mpsc},
     task::JoinSet,
@@ -18,25 +22,28 @@ use tokio::{
 };
 
 use super::{
-    Backlog, ByteQuota, ByteShare, Event, Internal, MAX_CONNECTIONS_PER_SOURCE, Quota, Share, Tls,
-    bound_socket, deliver,
+    backlog::Backlog,
+    event::{Accepted, Event, Internal, Stream, deliver},
     framing::{Frame, Framer},
-    resolve,
+    outgoing::Outgoing,
+    socket::{bound_socket, resolve},
 };
 use crate::{
-    flow::{Flow, Packet, Peer, Transport},
+    flow::{Flow, Peer, Transport},
     syntax::Host,
     transaction::TIMEOUT,
 };
 
+/// Most of those that one source has made.
+pub const MAX_CONNECTIONS_PER_SOURCE: usize = 2_500;
 /// For connecting, for finishing a message that has begun, and for writing one.
-const STALL_LIMIT: Duration = Duration::from_secs(10);
+const STALL_TIMEOUT: Duration = Duration::from_secs(10);
 /// A connection that brings no message for a whole transaction only takes a place.
-const FIRST_MESSAGE_LIMIT: Duration = TIMEOUT;
+const FIRST_MESSAGE_TIMEOUT: Duration = TIMEOUT;
 /// Longer than a registration, which keeps its connection busy.
-const IDLE_LIMIT: Duration = Duration::from_secs(2 * 3600);
+const IDLE_TIMEOUT: Duration = Duration::from_secs(2 * 3600);
 /// How long a connection that must close waits for the response that says why.
-const LAST_WORD: Duration = Duration::from_secs(1);
+const LINGER_TIMEOUT: Duration = Duration::from_secs(1);
 /// How much it reads on meanwhile. Closing with bytes unread resets the connection, which may
 /// destroy that response.
 const MAX_DISCARDED: u64 = 1 << 18;
@@ -47,18 +54,7 @@ const WARNING_INTERVAL: Duration = Duration::from_secs(10);
 /// The first byte of a TLS client. No SIP message starts with it.
 const TLS_HANDSHAKE: u8 = 0x16;
 
-trait Stream: AsyncRead + AsyncWrite + Unpin + Send {}
-
-impl<T: AsyncRead + AsyncWrite + Unpin + Send> Stream for T {}
-
-/// A connection that is ready for SIP.
-pub(super) struct Accepted {
-    stream: Box<dyn Stream>,
-    _permit: OwnedSemaphorePermit,
-    _share: Option<Share>,
-}
-
-pub(super) struct Dialling {
+pub(super) struct Connector {
     pub from: IpAddr,
     pub device: Option<String>,
     pub tls: Tls,
@@ -66,31 +62,6 @@ pub(super) struct Dialling {
     pub name: Host,
     pub permit: OwnedSemaphorePermit,
     pub share: Option<Share>,
-}
-
-/// A message on its way to a connection, which need not be that of its flow.
-pub(super) struct Outgoing {
-    pub packet: Packet,
-    since: Instant,
-    is_second_try: bool,
-    _counted: Option<ByteShare>,
-}
-
-impl Outgoing {
-    pub fn new(packet: Packet) -> Self {
-        Self { packet, since: Instant::now(), is_second_try: false, _counted: None }
-    }
-
-    /// Counts it for as long as it is kept, and returns whether there was room.
-    pub fn count_in(&mut self, quota: &ByteQuota) -> bool {
-        let address = self.packet.flow.peer.host.ip().unwrap_or(self.packet.flow.local.ip());
-        self._counted.insert(quota.share(address)).grow(self.packet.bytes.len())
-    }
-
-    fn expects_response(&self) -> bool {
-        let bytes = &self.packet.bytes;
-        !bytes.starts_with(b"SIP/") && !bytes.starts_with(b"ACK ")
-    }
 }
 
 fn close(mut queue: mpsc::Receiver<Outgoing>) -> impl Iterator<Item = Outgoing> {
@@ -118,14 +89,14 @@ pub(super) fn take_slot(slots: &Arc<Semaphore>) -> Option<OwnedSemaphorePermit> 
     slot
 }
 
-impl Dialling {
+impl Connector {
     pub async fn run(
         self,
         flow: Flow,
         queue: mpsc::Receiver<Outgoing>,
         events: mpsc::Sender<Internal>,
     ) {
-        match timeout(STALL_LIMIT, self.connect(&flow))
+        match timeout(STALL_TIMEOUT, self.connect(&flow))
             .await
             .unwrap_or_else(|late| Err(late.into()))
         {
@@ -172,7 +143,7 @@ pub(super) async fn accept(
     slots: Arc<Semaphore>,
     events: mpsc::Sender<Internal>,
 ) {
-    let mut greetings = JoinSet::new();
+    let mut handshakes = JoinSet::new();
     let mut quota = Quota::new(MAX_CONNECTIONS_PER_SOURCE);
     loop {
         let (stream, from) = match listener.accept().await {
@@ -184,13 +155,13 @@ pub(super) async fn accept(
                 continue;
             }
         };
-        while greetings.try_join_next().is_some() {}
+        while handshakes.try_join_next().is_some() {}
         let _share @ Some(_) = quota.take(from.ip()) else { continue };
         let Some(_permit) = take_slot(&slots) else { continue };
         let tls = tls.clone();
         let events = events.clone();
-        greetings.spawn(async move {
-            match greet(stream, &tls).await {
+        handshakes.spawn(async move {
+            match handshake(stream, &tls).await {
                 Ok((transport, stream)) => {
                     let flow = Flow { local, peer: Peer::new(transport, from) };
                     let _ = events
@@ -203,13 +174,13 @@ pub(super) async fn accept(
     }
 }
 
-async fn greet(stream: TcpStream, tls: &Tls) -> io::Result<(Transport, Box<dyn Stream>)> {
+async fn handshake(stream: TcpStream, tls: &Tls) -> io::Result<(Transport, Box<dyn Stream>)> {
     stream.set_nodelay(true)?;
     let mut first = [0];
-    timeout(FIRST_MESSAGE_LIMIT, stream.peek(&mut first)).await??;
+    timeout(FIRST_MESSAGE_TIMEOUT, stream.peek(&mut first)).await??;
     Ok(match first {
         [TLS_HANDSHAKE] => {
-            (Transport::Tls, Box::new(timeout(STALL_LIMIT, tls.accept(stream)).await??))
+            (Transport::Tls, Box::new(timeout(STALL_TIMEOUT, tls.accept(stream)).await??))
         }
         _ => (Transport::Tcp, Box::new(stream)),
     })
@@ -222,28 +193,28 @@ pub(super) async fn run(
     events: mpsc::Sender<Internal>,
 ) {
     let stream = &mut connection.stream;
-    let mut conversation =
-        Conversation { stream, flow: &flow, queue, events: &events, unconfirmed: Vec::new() };
-    if let Err(error) = conversation.run().await {
+    let mut open =
+        Connection { stream, flow: &flow, queue, events: &events, unconfirmed: Vec::new() };
+    if let Err(error) = open.run().await {
         tracing::debug!(peer = %flow.peer, %error, "connection closed");
     }
-    let left = conversation.unconfirmed.into_iter().chain(close(conversation.queue));
-    let (lost, returned): (Vec<_>, Vec<_>) = left
-        .filter(|outgoing| outgoing.since.elapsed() < TIMEOUT)
-        .partition(|outgoing| outgoing.is_second_try);
+    let left = open.unconfirmed.into_iter().chain(close(open.queue));
+    let (lost, returned): (Vec<_>, Vec<_>) =
+        left.filter(|outgoing| outgoing.age() < TIMEOUT).partition(Outgoing::is_second_try);
     drop(connection);
     let _ = events.send(Internal::Event(Event::Closed(flow))).await;
     report_lost(lost, &events).await;
     for outgoing in returned {
-        let _ = events.send(Internal::Returned(Outgoing { is_second_try: true, ..outgoing })).await;
+        let _ = events.send(Internal::Returned(outgoing.for_second_try())).await;
     }
 }
 
 async fn write(stream: &mut (impl AsyncWrite + Unpin), bytes: &[u8]) -> io::Result<()> {
-    timeout(STALL_LIMIT, async { stream.write_all(bytes).await.and(stream.flush().await) }).await?
+    timeout(STALL_TIMEOUT, async { stream.write_all(bytes).await.and(stream.flush().await) })
+        .await?
 }
 
-struct Conversation<'a> {
+struct Connection<'a> {
     stream: &'a mut Box<dyn Stream>,
     flow: &'a Flow,
     queue: mpsc::Receiver<Outgoing>,
@@ -252,21 +223,22 @@ struct Conversation<'a> {
     unconfirmed: Vec<Outgoing>,
 }
 
-impl Conversation<'_> {
+impl Connection<'_> {
     async fn run(&mut self) -> io::Result<()> {
         let mut framer = Framer::default();
         let mut backlog = Backlog::new();
-        let mut idle_until = Instant::now() + FIRST_MESSAGE_LIMIT;
+        let mut idle_until = Instant::now() + FIRST_MESSAGE_TIMEOUT;
         let mut message_due = None;
-        let mut has_spoken = false;
+        let mut has_message = false;
         loop {
             let deadline = message_due.unwrap_or(idle_until);
+            let buffer = framer.buffer();
             let read = tokio::select! {
                 Some(outgoing) = self.queue.recv() => {
                     self.send(outgoing).await?;
                     continue;
                 }
-                read = timeout_at(deadline, backlog.watch(self.stream.read_buf(framer.buffer()))) => read,
+                read = timeout_at(deadline, backlog.watch(self.stream.read_buf(buffer))) => read,
             };
             match read {
                 Ok(Ok(0)) => return Ok(()),
@@ -281,7 +253,7 @@ impl Conversation<'_> {
                     Ok(Frame::Ping) => write(self.stream, b"\r\n").await?,
                     Ok(Frame::Message(message)) => {
                         deliver(self.events, self.flow.clone(), &message, backlog).await;
-                        has_spoken = true;
+                        has_message = true;
                         message_due = None;
                     }
                     Err(error) => {
@@ -292,11 +264,11 @@ impl Conversation<'_> {
                     }
                 }
             }
-            if has_spoken {
-                idle_until = Instant::now() + IDLE_LIMIT;
+            if has_message {
+                idle_until = Instant::now() + IDLE_TIMEOUT;
             }
             if !framer.rest().is_empty() {
-                message_due.get_or_insert(Instant::now() + STALL_LIMIT);
+                message_due.get_or_insert(Instant::now() + STALL_TIMEOUT);
             }
         }
     }
@@ -327,6 +299,6 @@ impl Conversation<'_> {
             }
             io::Result::Ok(())
         };
-        timeout(LAST_WORD, async { tokio::join!(discard, answer).1 }).await.unwrap_or(Ok(()))
+        timeout(LINGER_TIMEOUT, async { tokio::join!(discard, answer).1 }).await.unwrap_or(Ok(()))
     }
 }

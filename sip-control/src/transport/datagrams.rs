@@ -15,7 +15,10 @@ use nix::sys::{
 };
 use tokio::{io::Interest, net::UdpSocket, sync::mpsc};
 
-use super::{Backlog, Event, Internal, deliver};
+use super::{
+    backlog::Backlog,
+    event::{Event, Internal, deliver},
+};
 use crate::{flow::Flow, message::MAX_MESSAGE_LEN};
 
 /// For this long after the socket has overflowed, a short wait does not show that all is well.

@@ -4,8 +4,11 @@ mod backlog;
 mod connection;
 mod datagrams;
 mod destination;
+mod event;
 mod framing;
+mod outgoing;
 mod resolver;
+mod socket;
 mod streams;
 mod trace;
 
@@ -19,15 +22,11 @@ use std::{
 
 use backlog::Backlog;
 use bytes::Bytes;
-use connection::{Accepted, Outgoing};
-use daemon_support::quota::{ByteQuota, ByteShare, open_file_limit};
-pub use daemon_support::{
-    explain_bind_error as explain,
-    quota::{Quota, Share},
-    tls::{Tls, TlsError, provider as tls_provider},
-};
-pub use resolver::{Lookups, look_up};
-use socket2::{Domain, Socket, Type};
+use daemon_support::quota::{ByteQuota, open_file_limit};
+use event::Internal;
+use outgoing::Outgoing;
+use socket::{bound_socket, resolve};
+use socket2::Type;
 use streams::Connections;
 use tokio::{
     net::{TcpListener, UdpSocket},
@@ -40,10 +39,17 @@ use crate::{
     syntax::Host,
 };
 
+pub use connection::MAX_CONNECTIONS_PER_SOURCE;
+pub use daemon_support::{
+    explain_bind_error as explain,
+    quota::{Quota, Share},
+    tls::{Tls, TlsError, provider as tls_provider},
+};
+pub use event::Event;
+pub use resolver::{Lookups, look_up};
+
 /// Most TCP and TLS connections, in and out together.
 pub const MAX_CONNECTIONS: usize = 10_000;
-/// Most of those that one source has made.
-pub const MAX_CONNECTIONS_PER_SOURCE: usize = 2_500;
 /// Most messages waiting to be handled. Beyond that they wait in the kernel.
 const READ_QUEUE: usize = 1024;
 /// Most bytes waiting to be written to connections, and most of those for one peer's address.
@@ -54,35 +60,12 @@ const MAX_LOOKUPS: usize = 256;
 /// Room for the burst of ten thousand sessions that move at once.
 const UDP_BUFFER: usize = 8 << 20;
 
-#[derive(Debug)]
-pub enum Event {
-    Received(Packet),
-    /// What was sent over this flow cannot arrive.
-    Unreachable(Flow),
-    /// A connection that had worked has ended.
-    Closed(Flow),
-}
-
+/// The error for an address that cannot be listened on.
 #[derive(Debug, thiserror::Error)]
 #[error("cannot listen for SIP on {address}: {}", explain(.source))]
 pub struct ListenError {
     address: SocketAddr,
     source: io::Error,
-}
-
-enum Internal {
-    Event(Event),
-    Received(Packet, Backlog),
-    Accepted(Flow, Accepted),
-    /// This flow's connection could not be made.
-    NotConnected(Flow),
-    /// Its connection ended before the peer had it.
-    Returned(Outgoing),
-    Located {
-        peer: Peer,
-        name: Host,
-        outgoing: Outgoing,
-    },
 }
 
 struct Listener {
@@ -110,7 +93,7 @@ pub struct Sockets {
     /// `None` while any peer may be one.
     outbound_proxies: Option<Vec<Peer>>,
     reports_icmp: bool,
-    redials: Quota,
+    reconnections: Quota,
     unwritten: ByteQuota,
     sender: mpsc::Sender<Internal>,
     receiver: mpsc::Receiver<Internal>,
@@ -125,18 +108,8 @@ impl Default for Sockets {
     }
 }
 
-fn bound_socket(address: SocketAddr, kind: Type, device: Option<&str>) -> io::Result<Socket> {
-    let socket = Socket::new(Domain::for_address(address), kind, None)?;
-    socket.set_nonblocking(true)?;
-    socket.set_reuse_address(kind == Type::STREAM)?;
-    if let Some(device) = device {
-        socket.bind_device(Some(device.as_bytes()))?;
-    }
-    socket.bind(&address.into())?;
-    Ok(socket)
-}
-
 impl Sockets {
+    /// A transport that listens nowhere yet.
     pub fn new(tls: Tls) -> Self {
         let (sender, receiver) = mpsc::channel(READ_QUEUE);
         Self {
@@ -146,7 +119,7 @@ impl Sockets {
             advertised: HashMap::new(),
             outbound_proxies: None,
             reports_icmp: false,
-            redials: Quota::new(MAX_CONNECTIONS_PER_SOURCE),
+            reconnections: Quota::new(MAX_CONNECTIONS_PER_SOURCE),
             unwritten: ByteQuota::new(MAX_UNWRITTEN, MAX_UNWRITTEN_PER_SOURCE),
             sender,
             receiver,
@@ -257,7 +230,8 @@ impl Sockets {
         }
     }
 
-    /// Never waits. A datagram that finds no room is lost like any other, and SIP sends it again.
+    /// Sends a message. Never waits. A datagram that finds no room is lost like any other, and SIP
+    /// sends it again.
     pub fn send(&mut self, packet: Packet) {
         let Packet { flow, bytes } = packet;
         tracing::trace!(peer = %flow.peer, sip = ?trace::without_secrets(&bytes), "sending");
@@ -289,7 +263,7 @@ impl Sockets {
         }
     }
 
-    /// Cancel safe.
+    /// Waits for the next event. Cancel safe.
     pub async fn next(&mut self) -> Event {
         loop {
             match self.receiver.recv().await {
@@ -328,18 +302,6 @@ impl Sockets {
     }
 }
 
-async fn resolve(flow: &Flow) -> io::Result<SocketAddr> {
-    match &flow.peer.host {
-        Host::Ip(address) => Ok(SocketAddr::new(*address, flow.peer.port)),
-        Host::Name(name) => {
-            let mut found = tokio::net::lookup_host((&**name, flow.peer.port)).await?;
-            found
-                .find(|address| address.is_ipv4() == flow.local.is_ipv4())
-                .ok_or(io::ErrorKind::NotFound.into())
-        }
-    }
-}
-
 async fn send_by_name(
     udp: Arc<UdpSocket>,
     flow: Flow,
@@ -351,11 +313,4 @@ async fn send_by_name(
         tracing::debug!(peer = %flow.peer, %error, "cannot send");
         let _ = events.send(Internal::Event(Event::Unreachable(flow))).await;
     }
-}
-
-async fn deliver(events: &mpsc::Sender<Internal>, flow: Flow, bytes: &[u8], backlog: Backlog) {
-    tracing::trace!(peer = %flow.peer, sip = ?trace::without_secrets(bytes), "received");
-    let _ = events
-        .send(Internal::Received(Packet { flow, bytes: Bytes::copy_from_slice(bytes) }, backlog))
-        .await;
 }

@@ -1,15 +1,19 @@
 //! Finds or makes the connection for each message that goes over TCP or TLS.
 
+use super::{connection, destination};
 use std::{collections::HashMap, net::SocketAddr};
 
+use daemon_support::quota::Share;
 use rand::{SeedableRng, rngs::StdRng};
 use tokio::sync::mpsc;
 
 use super::{
-    Event, Internal, Share, Sockets,
-    connection::{self, Accepted, Dialling, Outgoing},
-    destination::{self, Destination},
-    look_up,
+    Sockets,
+    connection::Connector,
+    destination::Destination,
+    event::{Accepted, Event, Internal},
+    outgoing::Outgoing,
+    resolver::look_up,
 };
 use crate::{
     flow::{Flow, Peer, Transport},
@@ -84,9 +88,9 @@ impl Sockets {
             // These connections are made at a peer's word, so they count against it.
             let source =
                 outgoing.packet.flow.peer.host.ip().filter(|_| flow != outgoing.packet.flow);
-            match source.map(|source| self.redials.take(source)) {
+            match source.map(|source| self.reconnections.take(source)) {
                 Some(None) => {}
-                share => self.dial(flow.clone(), name.clone(), share.flatten()),
+                share => self.connect(flow.clone(), name.clone(), share.flatten()),
             }
         }
         self.enqueue(find(self), outgoing);
@@ -130,12 +134,12 @@ impl Sockets {
         }
     }
 
-    fn dial(&mut self, flow: Flow, name: Option<Host>, share: Option<Share>) {
+    fn connect(&mut self, flow: Flow, name: Option<Host>, share: Option<Share>) {
         let Some(listener) = self.listeners.get_mut(&flow.local) else { return };
         let Some(permit) = connection::take_slot(&self.connection_slots) else { return };
         let name = name.unwrap_or_else(|| flow.peer.host.clone());
         let queue = listener.connections.add(flow.peer.clone(), Some(name.clone()));
-        let dialling = Dialling {
+        let connector = Connector {
             from: listener.bound.ip(),
             device: listener.device.clone(),
             tls: self.tls.clone(),
@@ -143,7 +147,7 @@ impl Sockets {
             permit,
             share,
         };
-        listener.tasks.spawn(dialling.run(flow, queue, self.sender.clone()));
+        listener.tasks.spawn(connector.run(flow, queue, self.sender.clone()));
     }
 
     pub(super) fn serve(&mut self, flow: Flow, accepted: Accepted) {

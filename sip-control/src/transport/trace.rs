@@ -26,7 +26,8 @@ pub fn without_secrets(message: &[u8]) -> String {
 mod tests {
     #[test]
     fn digest_answers_and_keys_are_hidden_even_when_folded() {
-        let message = b"To: a\r\nAUTHORIZATION : Digest\r\n response=1\r\nVia: b\r\n c\r\n\r\na=crypto:1 inline:2\r\n";
+        let message = b"To: a\r\nAUTHORIZATION : Digest\r\n response=1\r\nVia: b\r\n c\r\n\r\n\
+                        a=crypto:1 inline:2\r\n";
         let expected =
             "To: a\r\nAUTHORIZATION [hidden]\r\nVia: b\r\n c\r\n\r\na=crypto: [hidden]\r\n";
         assert_eq!(super::without_secrets(message), expected);

@@ -1,9 +1,15 @@
 //! A small user agent: it places, answers, updates and ends calls, with descriptions that its user
 //! supplies.
 
+mod checks;
+mod event;
+mod session;
+
 use std::collections::{BTreeMap, HashSet, VecDeque};
 
+use checks::{capabilities, check_request, offer_in};
 use rand::{Rng, SeedableRng, rngs::StdRng};
+use session::{Invitation, Phase, Session, Unacknowledged};
 
 use crate::{
     dialog::Dialog,
@@ -15,87 +21,14 @@ use crate::{
     transaction::{self, ClientId, Inbound, ServerId, Transactions},
 };
 
+pub use event::{Event, SessionId};
+pub use session::SavedSession;
+
 /// Most sessions of one user agent.
 pub const MAX_SESSIONS: usize = 65_536;
-const ALLOWED_METHODS: &str = "INVITE, ACK, CANCEL, BYE, OPTIONS, UPDATE";
-/// The methods of SIP that it knows of, and does not take.
-const OTHER_METHODS: [&str; 8] =
-    ["INFO", "MESSAGE", "NOTIFY", "PRACK", "PUBLISH", "REFER", "REGISTER", "SUBSCRIBE"];
 
-#[derive(
-    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize, serde::Deserialize,
-)]
-#[serde(transparent)]
-pub struct SessionId(pub u64);
-
-#[derive(Debug)]
-pub enum Event {
-    /// Answer it with [`UserAgent::answer`] or [`UserAgent::reject`].
-    Offered { session: SessionId, caller: Uri, offer: Sdp },
-    /// The peer's description is in force: after set-up, and after each change.
-    Agreed { session: SessionId, remote: Sdp },
-    /// An update of ours failed, and the session goes on as it was.
-    UpdateRefused { session: SessionId, response: Response },
-    /// With the response, when a call of ours was refused.
-    Ended { session: SessionId, refusal: Option<Response> },
-}
-
-enum Phase {
-    Calling(ClientId),
-    Ringing(ServerId),
-    Established,
-    /// It was hung up, and its BYE must not overtake our 2xx (RFC 3261 section 15).
-    Closing,
-}
-
-/// A 2xx of ours that waits for its ACK.
-#[derive(Clone, Copy)]
-struct Unacknowledged {
-    server: ServerId,
-    seq: u32,
-    /// The INVITE had no offer, so the ACK brings the answer.
-    awaits_answer: bool,
-}
-
-/// What the copies of an INVITE that came by different ways have in common (RFC 3261 section
-/// 8.2.2.2).
-#[derive(Clone, PartialEq, Eq, Hash)]
-struct Invitation {
-    call_id: String,
-    from_tag: Option<String>,
-    seq: u32,
-}
-
-struct Session {
-    dialog: Dialog,
-    flow: Flow,
-    phase: Phase,
-    local: Option<Sdp>,
-    remote: Option<Sdp>,
-    /// Our update that has no final response yet.
-    offered: Option<Sdp>,
-    unacknowledged: Option<Unacknowledged>,
-    invitation: Option<Invitation>,
-}
-
-impl Session {
-    fn awaits_first_ack(&self) -> bool {
-        self.unacknowledged
-            .zip(self.invitation.as_ref())
-            .is_some_and(|(waiting, first)| waiting.seq == first.seq)
-    }
-}
-
-/// An established session, as data that another process can go on from.
-#[derive(serde::Serialize, serde::Deserialize)]
-pub struct SavedSession {
-    dialog: Dialog,
-    flow: Flow,
-    local: Option<Sdp>,
-    remote: Option<Sdp>,
-}
-
-/// Every request of a session takes the flow of its first, as with an outbound proxy.
+/// A user agent for any number of sessions. Every request of a session takes the flow of its first,
+/// as with an outbound proxy.
 pub struct UserAgent {
     identity: Uri,
     rng: StdRng,
@@ -107,59 +40,57 @@ pub struct UserAgent {
 }
 
 impl UserAgent {
+    /// A user agent that calls as `identity`. `seed` gives its tags and Call-IDs, and must be
+    /// secret.
     pub fn new(identity: Uri, seed: [u8; 32]) -> Self {
-        let (transactions, sessions, invitations, events) = Default::default();
         Self {
             identity,
             rng: StdRng::from_seed(seed),
-            transactions,
-            sessions,
-            invitations,
+            transactions: Transactions::default(),
+            sessions: BTreeMap::new(),
+            invitations: HashSet::new(),
             last_session: 0,
-            events,
+            events: VecDeque::new(),
         }
     }
 
+    /// The next message to send.
     pub fn poll_transmit(&mut self) -> Option<Packet> {
         self.transactions.poll_transmit()
     }
 
+    /// The next thing that has happened to a session.
     pub fn poll_event(&mut self) -> Option<Event> {
         self.events.pop_front()
     }
 
+    /// When [`Self::handle_timeout`] is due next.
     pub fn poll_timeout(&self) -> Option<Time> {
         self.transactions.poll_timeout()
     }
 
+    /// Takes a message from the network.
     pub fn handle_packet(&mut self, now: Time, packet: Packet) {
         if let Some(event) = self.transactions.handle_packet(now, packet) {
             self.handle_event(now, event);
         }
     }
 
+    /// Acts on every timer that has run out by `now`.
     pub fn handle_timeout(&mut self, now: Time) {
         while let Some(event) = self.transactions.handle_timeout(now) {
             self.handle_event(now, event);
         }
     }
 
+    /// Sends an INVITE with `offer` to `target`, over `flow`.
     pub fn call(&mut self, now: Time, target: Uri, flow: Flow, offer: Sdp) -> SessionId {
         let (session, tag) = self.next_session();
         let local = NameAddr::from(self.identity.clone()).with_param("tag", &tag);
         let call_id = format!("{:032x}", self.rng.random::<u128>());
         let dialog = Dialog::outgoing(call_id, local, target.clone().into(), target, Vec::new());
         let id = ClientId::random(&mut self.rng);
-        let state = Session {
-            dialog,
-            flow,
-            phase: Phase::Calling(id),
-            local: None,
-            remote: None,
-            offered: None,
-            unacknowledged: None,
-            invitation: None,
-        };
+        let state = Session::new(dialog, flow, Phase::Calling(id));
         self.sessions.insert(session, state);
         self.invite(now, session, id, offer);
         session
@@ -174,7 +105,7 @@ impl UserAgent {
         self.invite(now, session, id, offer);
     }
 
-    /// Later offers from the peer get this same answer.
+    /// Accepts an offered call. Later offers from the peer get this same answer.
     pub fn answer(&mut self, now: Time, session: SessionId, answer: Sdp) {
         let Some(state) = self.sessions.get_mut(&session) else { return };
         if let Phase::Ringing(id) = state.phase {
@@ -190,6 +121,7 @@ impl UserAgent {
         }
     }
 
+    /// Refuses an offered call with `response`.
     pub fn reject(&mut self, now: Time, session: SessionId, response: Response) {
         if let Some(Session { phase: Phase::Ringing(id), .. }) = self.sessions.get(&session) {
             self.transactions.respond(now, *id, response);
@@ -197,6 +129,7 @@ impl UserAgent {
         }
     }
 
+    /// Ends a session with CANCEL, 486 or BYE, as its state demands.
     pub fn hang_up(&mut self, now: Time, session: SessionId) {
         let Some(mut state) = self.finish(session, None) else { return };
         match state.phase {
@@ -214,32 +147,14 @@ impl UserAgent {
         }
     }
 
+    /// A session as data to store. `None` unless it is established.
     pub fn save(&self, session: SessionId) -> Option<SavedSession> {
-        let Session { dialog, flow, local, remote, .. } = self
-            .sessions
-            .get(&session)
-            .filter(|state| matches!(state.phase, Phase::Established))?;
-        Some(SavedSession {
-            dialog: dialog.clone(),
-            flow: flow.clone(),
-            local: local.clone(),
-            remote: remote.clone(),
-        })
+        self.sessions.get(&session)?.save()
     }
 
+    /// Goes on with a session that [`Self::save`] has given.
     pub fn restore(&mut self, session: SessionId, saved: SavedSession) {
-        let SavedSession { dialog, flow, local, remote } = saved;
-        let state = Session {
-            dialog,
-            flow,
-            phase: Phase::Established,
-            local,
-            remote,
-            offered: None,
-            unacknowledged: None,
-            invitation: None,
-        };
-        self.sessions.insert(session, state);
+        self.sessions.insert(session, Session::restore(saved));
         self.last_session = self.last_session.max(session.0);
     }
 
@@ -372,24 +287,13 @@ impl UserAgent {
         id: ServerId,
         request: &Inbound<Request>,
     ) -> Result<(), Response> {
-        let Request { method, headers, body, .. } = &request.message;
+        let Request { method, headers, .. } = &request.message;
         check_request(&request.message)?;
-        let offer = || match SdpBody::find(headers, body) {
-            Ok(None) if !body.is_empty() => Err(Response::new(Status::UNSUPPORTED_MEDIA_TYPE)
-                .with(HeaderName::Accept, CONTENT_TYPE)),
-            Ok(body) => Ok(body.map(|body| body.sdp)),
-            Err(error) => Err(Response::refusal(Status::NOT_ACCEPTABLE_HERE, error)),
-        };
-        let capabilities = || {
-            Response::new(Status::OK)
-                .with(HeaderName::Allow, ALLOWED_METHODS)
-                .with(HeaderName::Accept, CONTENT_TYPE)
-        };
         match method {
             _ if request.envelope.to.tag().is_some() => {}
             Method::Options => return Err(capabilities()),
             Method::Invite => {
-                let offer = offer()?.ok_or_else(|| {
+                let offer = offer_in(&request.message)?.ok_or_else(|| {
                     Response::refusal(Status::NOT_ACCEPTABLE_HERE, "an offer is needed")
                 })?;
                 return self.ring(id, request, offer);
@@ -418,7 +322,7 @@ impl UserAgent {
                 Err(Response::new(Status::REQUEST_PENDING))
             }
             _ => {
-                let offer = offer()?;
+                let offer = offer_in(&request.message)?;
                 state.dialog.refresh_target(headers);
                 if offer.is_none() && *method == Method::Update {
                     let contact = NameAddr::from(state.flow.contact_uri(self.identity.user()));
@@ -451,15 +355,11 @@ impl UserAgent {
             ));
         }
         let (session, tag) = self.next_session();
+        let dialog = Dialog::incoming(request, &tag);
         let state = Session {
-            dialog: Dialog::incoming(request, &tag),
-            flow: request.flow.clone(),
-            phase: Phase::Ringing(id),
-            local: None,
             remote: Some(offer.clone()),
-            offered: None,
-            unacknowledged: None,
             invitation: Some(invitation),
+            ..Session::new(dialog, request.flow.clone(), Phase::Ringing(id))
         };
         self.sessions.insert(session, state);
         self.transactions.claim(id, Some(session));
@@ -515,23 +415,4 @@ impl UserAgent {
             _ => self.events.push_back(Event::UpdateRefused { session, response }),
         }
     }
-}
-
-/// What RFC 3261 section 8.2 has checked before a request is looked at any closer.
-fn check_request(request: &Request) -> Result<(), Response> {
-    let Request { method, headers, .. } = request;
-    if !ALLOWED_METHODS.split(", ").any(|allowed| allowed == method.as_str()) {
-        let is_known = OTHER_METHODS.contains(&method.as_str());
-        let status = if is_known { Status::METHOD_NOT_ALLOWED } else { Status::NOT_IMPLEMENTED };
-        return Err(Response::new(status).with(HeaderName::Allow, ALLOWED_METHODS));
-    }
-    request.check_extensions(HeaderName::Require, &[])?;
-    let is_sdp =
-        |kind: &str| [CONTENT_TYPE, "application/*", "*/*"].iter().any(|sdp| kind.starts_with(sdp));
-    let takes_sdp =
-        headers.get(HeaderName::Accept).is_none() || headers.list(HeaderName::Accept).any(is_sdp);
-    if *method == Method::Invite && !takes_sdp {
-        return Err(Response::refusal(Status::NOT_ACCEPTABLE, "the answer can only be SDP"));
-    }
-    Ok(())
 }
