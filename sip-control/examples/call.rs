@@ -44,7 +44,9 @@ impl Phone {
                 event = self.sockets.next() => if let transport::Event::Received(packet) = event {
                     self.agent.handle_packet(self.clock.now(), packet);
                 },
-                () = self.clock.sleep_until(self.agent.poll_timeout()) => self.agent.handle_timeout(self.clock.now()),
+                () = self.clock.sleep_until(self.agent.poll_timeout()) => {
+                    self.agent.handle_timeout(self.clock.now());
+                }
             }
         }
     }

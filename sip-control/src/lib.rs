@@ -10,7 +10,8 @@
 //! | Place and answer calls | [`user_agent`] |
 //! | Stand between two parties and anchor their media | [`b2bua`], which gives [`media`] commands |
 //! | Register and authenticate | [`registrar`], [`digest`] |
-//! | Prepare a handover | [`buffering`], [`mobility`], [`mih`], [`message_auth`], [`admission`] |
+//! | Prepare a handover | [`buffering`], [`mobility`], [`mih`], [`message_auth`] |
+//! | Limit the calls in an access network | [`admission`] |
 //! | Build something else | [`transaction`], [`dialog`] |
 //! | Find the servers of a name in DNS | [`locate`] |
 //! | Speak UDP, TCP and TLS, on tokio | [`transport`] |
@@ -32,7 +33,10 @@
 //!     }
 //! }
 //!
-//! let audio = |host| Sdp::parse(format!("v=0\r\no=- 1 1 IN IP4 {host}\r\ns=-\r\nc=IN IP4 {host}\r\nt=0 0\r\nm=audio 4000 RTP/AVP 0\r\n"));
+//! let audio = |host| {
+//!     let session = format!("v=0\r\no=- 1 1 IN IP4 {host}\r\ns=-\r\nc=IN IP4 {host}\r\n");
+//!     Sdp::parse(session + "t=0 0\r\nm=audio 4000 RTP/AVP 0\r\n")
+//! };
 //! let mut alice = UserAgent::new("sip:alice@192.0.2.1".parse()?, rand::random());
 //! let mut bob = UserAgent::new("sip:bob@192.0.2.2".parse()?, rand::random());
 //!
@@ -50,6 +54,8 @@
 //! ```
 //!
 //! `cargo run -p sip-control --example call` does the same over loopback, with timers and a BYE.
+
+#![deny(missing_docs)]
 
 #[allow(deprecated, missing_docs, reason = "it is being divided into parts")]
 pub mod b2bua;

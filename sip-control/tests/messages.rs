@@ -19,7 +19,8 @@ use sip_control::{
 
 /// Compact and folded headers, odd spacing and case, a Via list, a GRUU, and a name in Latin-1.
 const AWKWARD: &[u8] = b"INVITE tel:+1555;phone-context=example.org SIP/2.0\r\n\
-v: SIP / 2.0 / UDP [2001:db8::1]:5070 ;branch=z9hG4bKa, SIP/2.0/TCP\r\n\t b.example.org;branch=z9hG4bKb\r\n\
+v: SIP / 2.0 / UDP [2001:db8::1]:5070 ;branch=z9hG4bKa, SIP/2.0/TCP\r\n\t b.example.org\
+;branch=z9hG4bKb\r\n\
 f  : \"Ren\xe9, \\\"R\\\" <x>\" <sip:r%65ne@example.org;user=phone> ; tag = 1\r\n\
 TO:sip:bob@example.org\r\ni: a@b\r\ncseq: 0009\r\n INVITE\r\n\
 m: <sip:r@example.org;gr=urn:uuid:1>;+sip.instance=\"<urn:uuid:1>\";+trim\r\n\
@@ -125,12 +126,23 @@ fn a_users_file_may_have_comments_spaces_and_colons_in_passwords() {
     assert_eq!("a:1\na@h:2".parse::<Users>().unwrap_err(), UsersError::Repeated(2, "a".into()));
 }
 
+fn config() -> ProptestConfig {
+    let rng_seed = proptest::test_runner::RngSeed::Fixed(1);
+    ProptestConfig { cases: 20_000, rng_seed, ..Default::default() }
+}
+
+/// The bytes that mean something in SIP's grammar, and a letter of UTF-8.
+const SPECIAL: &[u8] = b"\r\n \t:;,=<>\"\\@[]%0a\xc3\xa9";
+
 proptest! {
-    #![proptest_config(ProptestConfig { cases: 20_000, rng_seed: proptest::test_runner::RngSeed::Fixed(1), ..Default::default() })]
+    #![proptest_config(config())]
 
     #[test]
     fn a_damaged_message_never_panics_and_what_parses_is_stable(
-        edits in prop::collection::vec((0..AWKWARD.len(), prop::sample::select(&b"\r\n \t:;,=<>\"\\@[]%0a\xc3\xa9"[..]), 0..3u8), 1..5),
+        edits in prop::collection::vec(
+            (0..AWKWARD.len(), prop::sample::select(SPECIAL), 0..3u8),
+            1..5,
+        ),
     ) {
         let mut bytes = AWKWARD.to_vec();
         for (at, byte, kind) in edits {
@@ -143,12 +155,15 @@ proptest! {
         }
         let _ = frame_len(&bytes);
         let address = SocketAddr::from(([10, 0, 0, 1], 5060));
-        Transactions::<()>::default().handle_packet(Time::ZERO, Packet { flow: Flow::udp(address, address), bytes: bytes.clone().into() });
+        let packet = Packet { flow: Flow::udp(address, address), bytes: bytes.clone().into() };
+        Transactions::<()>::default().handle_packet(Time::ZERO, packet);
         if let Ok((Message::Request(request), _)) = check(bytes) {
             prop_assert_eq!(check(request.to_bytes()).unwrap().0.to_bytes(), request.to_bytes());
             if let Ok(Some(SdpBody { sdp, .. })) = SdpBody::find(&request.headers, &request.body) {
-                let rewritten = sdp.rewrite(&sdp.addresses(), &Origin::adopt(&sdp, address.ip()), Purpose::Relay);
-                prop_assert_eq!(sip_control::sdp::Sdp::parse(rewritten).unwrap().addresses(), sdp.addresses());
+                let origin = Origin::adopt(&sdp, address.ip());
+                let rewritten = sdp.rewrite(&sdp.addresses(), &origin, Purpose::Relay);
+                let again = sip_control::sdp::Sdp::parse(rewritten).unwrap();
+                prop_assert_eq!(again.addresses(), sdp.addresses());
             }
         }
     }

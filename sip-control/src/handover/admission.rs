@@ -10,22 +10,40 @@ use crate::{
     sdp::Demand,
 };
 
+/// What one access network allows.
 #[derive(Clone, Debug)]
 pub struct Policy {
+    /// The network's name, which refusals and metrics show.
     pub name: String,
+    /// The addresses of the devices in it.
     pub prefix: IpNet,
-    /// For all calls together; `None` is any.
+    /// The bandwidth for all calls together, in kbit/s. `None` sets no limit.
     pub kbit: Option<u32>,
-    /// With none, any.
+    /// The names of the allowed codecs. With none, all are allowed.
     pub codecs: Vec<String>,
 }
 
+/// The rule of an access network that calls would break.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Refusal {
+    /// A call uses a codec that is not allowed.
     #[error("{network} does not allow {codec}")]
-    Codec { network: String, codec: String },
+    Codec {
+        /// The network's name.
+        network: String,
+        /// The codec's name.
+        codec: String,
+    },
+    /// The calls need more bandwidth than is left.
     #[error("{network} has {left} kbit/s left, and {wanted} are needed")]
-    Bandwidth { network: String, left: u64, wanted: u32 },
+    Bandwidth {
+        /// The network's name.
+        network: String,
+        /// What is left, in kbit/s.
+        left: u64,
+        /// What is needed, in kbit/s.
+        wanted: u32,
+    },
 }
 
 /// Of one address. Its calls use its reservation first.
@@ -41,6 +59,7 @@ impl Share {
     }
 }
 
+/// Counts the bandwidth in each access network, and decides whether more calls fit.
 #[derive(Default)]
 pub struct Admission {
     /// Each with its load.
@@ -50,6 +69,7 @@ pub struct Admission {
 }
 
 impl Admission {
+    /// Starts with no load. An address belongs to the first policy whose prefix has it.
     pub fn new(policies: impl IntoIterator<Item = Policy>) -> Self {
         Self {
             networks: policies.into_iter().map(|policy| (policy, 0)).collect(),
@@ -69,16 +89,17 @@ impl Admission {
         }
     }
 
+    /// Whether there is no policy.
     pub fn is_empty(&self) -> bool {
         self.networks.is_empty()
     }
 
-    /// The network that has the address.
+    /// The index of the policy whose network has the address.
     pub fn position(&self, address: IpAddr) -> Option<usize> {
         self.networks.iter().position(|(policy, _)| policy.prefix.contains(&address))
     }
 
-    /// In kbit/s, for each network's name.
+    /// Each network's name with the bandwidth that is used or reserved in it, in kbit/s.
     pub fn loads(&self) -> impl Iterator<Item = (&str, u64)> {
         self.networks.iter().map(|(policy, load)| (policy.name.as_str(), *load))
     }
@@ -110,7 +131,7 @@ impl Admission {
         }
     }
 
-    /// 0 frees it.
+    /// Sets the bandwidth that is kept for an address. 0 ends the reservation.
     pub fn reserve(&mut self, address: IpAddr, kbit: u32) {
         self.change(address, |share| share.reserved = kbit.into());
     }

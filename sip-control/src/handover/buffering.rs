@@ -8,19 +8,23 @@ use crate::message::{HeaderName, Request, Response, Status};
 
 /// The user part of the service's identity.
 pub const SERVICE_USER: &str = "trim";
+/// The type of the request's body.
 pub const CONTENT_TYPE: &str = "application/vnd.trim.handover+json";
 /// RFC 3428's limit for a MESSAGE.
 pub const MAX_BODY_LEN: usize = 1300;
 
+/// What a buffering request announces.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Event {
+    /// The device is about to leave its address.
     Handover,
 }
 
-/// Further fields are ignored.
+/// The body of a buffering request. Unknown fields are ignored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Announcement {
+    /// What is about to happen.
     pub event: Event,
     /// The address being left.
     pub address: IpAddr,
@@ -31,6 +35,8 @@ pub struct Announcement {
 }
 
 impl Announcement {
+    /// Reads the body of a MESSAGE.
+    ///
     /// # Errors
     ///
     /// The response that the request earns.
@@ -49,6 +55,7 @@ impl Announcement {
             .map_err(|error| Response::refusal(Status::BAD_REQUEST, error))
     }
 
+    /// Makes this the body of `request`.
     pub fn attach_to(&self, request: Request) -> Request {
         request
             .with_body(CONTENT_TYPE, serde_json::to_vec(self).expect("its keys are strings").into())

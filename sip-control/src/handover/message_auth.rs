@@ -13,9 +13,10 @@ pub const WINDOW: Duration = Duration::from_secs(300);
 const MAX_REMEMBERED: usize = 200_000;
 const NTP_TO_UNIX: u64 = 2_208_988_800;
 
+/// A message authentication code: the first 96 bits of an HMAC-SHA-256.
 pub type Tag = [u8; 12];
 
-/// It never shows in a log.
+/// A secret key for HMAC-SHA-256. It never shows in a log.
 #[derive(Clone, PartialEq, Eq)]
 pub struct Key(pub [u8; 32]);
 
@@ -26,11 +27,13 @@ impl fmt::Debug for Key {
 }
 
 impl Key {
+    /// The key that is derived from a password.
     pub fn of(secret: &Password) -> Self {
         Self([0; 32]).derive("trim", &[secret.0.as_bytes()])
     }
 
-    /// HMAC-SHA-256 over the purpose and the parts, each after its length.
+    /// A key for one purpose, which is the HMAC-SHA-256 over the purpose and the parts, each after
+    /// its length.
     pub fn derive(&self, purpose: &str, parts: &[&[u8]]) -> Self {
         let mac = Hmac::<Sha256>::new_from_slice(&self.0).expect("HMAC takes a key of any length");
         let all = [purpose.as_bytes()].into_iter().chain(parts.iter().copied());
@@ -40,11 +43,13 @@ impl Key {
         Self(mac.finalize().into_bytes().into())
     }
 
+    /// The authentication code of `parts`, for one purpose.
     pub fn tag(&self, purpose: &str, parts: &[&[u8]]) -> Tag {
         let Self(bytes) = self.derive(purpose, parts);
         std::array::from_fn(|at| bytes[at])
     }
 
+    /// Whether `tag` is this key's code for `parts`. It compares in constant time.
     pub fn verifies(&self, tag: &[u8], purpose: &str, parts: &[&[u8]]) -> bool {
         self.tag(purpose, parts).ct_eq(tag).into()
     }
@@ -64,7 +69,7 @@ impl From<Time> for Stamp {
     }
 }
 
-/// Lets each sealed message count once.
+/// Remembers recent messages, so that a recorded one is not accepted again.
 #[derive(Default)]
 pub struct Replays {
     seen: BTreeSet<(Time, Tag)>,
@@ -73,7 +78,8 @@ pub struct Replays {
 }
 
 impl Replays {
-    /// For a message whose tag is right. `now` is the time of day.
+    /// Whether a message with a valid tag is recent and has not been seen, and then remembers it.
+    /// `now` is the time of day.
     pub fn is_new(&mut self, now: Time, stamp: Stamp, tag: Tag) -> bool {
         // As a difference, so that it holds when NTP's seconds wrap in 2036.
         let ahead = stamp.0.wrapping_sub(Stamp::from(now).0).cast_signed() as f64 / 2_f64.powi(32);

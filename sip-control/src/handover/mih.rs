@@ -1,7 +1,7 @@
 //! The IEEE 802.21 messages of a context transfer, as they travel over UDP (RFC 5677).
 //!
 //! What the standard has no place for stands in experimental TLVs: the calls' demand, the lease,
-//! the key, and the seal.
+//! the key, and the HMAC.
 
 use std::net::{IpAddr, SocketAddr};
 
@@ -16,9 +16,11 @@ use crate::{
     sdp::Demand,
 };
 
+/// The UDP port that is assigned to IEEE 802.21.
 pub const DEFAULT_PORT: u16 = 4551;
+/// The longest message that is read, in bytes.
 pub const MAX_MESSAGE_LEN: usize = 2048;
-/// Of a name, a codec or a reason. Longer ones are cut.
+/// The longest name, codec or reason, in bytes. Longer ones are cut.
 pub const MAX_TEXT_LEN: usize = 120;
 const MAX_CODECS: usize = 8;
 const VERSION: u8 = 0x10;
@@ -39,45 +41,61 @@ const KEY: u8 = 103;
 const REASON: u8 = 104;
 const AUTHENTICATOR: u8 = 110;
 
-/// The values are the service and the action of the message's id.
+/// The kind of a message. The values are the service and the action of the message's id.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
+    /// The device asks which access points its home network has agreements for.
     GetInformation = 0x4001,
+    /// The device asks which of those have room for its calls.
     CandidateQuery = 0x3005,
-    /// This and the other two of networks pass between ASs.
+    /// One AS asks another whether it has room.
     NetworkQuery = 0x3006,
+    /// The device asks that its security context go to the chosen network.
     Commit = 0x3007,
+    /// One AS has another prepare for the device.
     NetworkCommit = 0x3009,
+    /// The device tells the new network that it has arrived.
     Complete = 0x300a,
+    /// One AS tells the other that the handover is complete.
     NetworkComplete = 0x300b,
 }
 
+/// An IEEE 802.21 request or response.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Message {
+    /// What it asks or answers.
     pub kind: Kind,
+    /// Whether it answers a request.
     pub is_response: bool,
-    /// Twelve bits.
+    /// The number that ties a response to its request. It has twelve bits.
     pub transaction: u16,
+    /// The sender's MIHF identifier.
     pub source: String,
+    /// The receiver's MIHF identifier.
     pub destination: String,
-    /// In a response: why it says no.
+    /// The reason, in a response that refuses.
     pub refusal: Option<String>,
     /// The device that two networks talk about.
     pub node: Option<String>,
+    /// The access points that it is about.
     pub points: Vec<Mac>,
+    /// What the device's calls need.
     pub demand: Option<Demand>,
+    /// The device's address in the next network.
     pub lease: Option<Lease>,
     /// How long the lease lasts, in seconds.
     pub lifetime: Option<u32>,
-    /// The device's. It travels encrypted.
+    /// The device's key. It travels encrypted.
     pub key: Option<Key>,
 }
 
-/// A message whose sender is yet to be shown.
+/// A received message whose authentication code has not been checked yet.
 pub struct Unverified<'a> {
     message: Message,
     signed: &'a [u8],
+    /// When the sender says that it was sent.
     pub stamp: Stamp,
+    /// Its authentication code.
     pub tag: Tag,
 }
 
@@ -107,6 +125,32 @@ fn address(address: IpAddr) -> Vec<u8> {
         IpAddr::V4(v4) => counted(&v4.octets()),
         IpAddr::V6(v6) => counted(&v6.octets()),
     }
+}
+
+/// One link of the device, whose own address does not matter, with its candidates.
+fn point_list(points: &[Mac]) -> Vec<u8> {
+    let points = &points[..points.len().min(MAX_CANDIDATES)];
+    let mut out = vec![1, WIRELESS_LAN];
+    out.extend(link_address(&Mac([0; 6])));
+    out.push(points.len() as u8);
+    out.extend(points.iter().flat_map(link_address));
+    out
+}
+
+fn demand(demand: &Demand) -> Vec<u8> {
+    let codecs = demand.codecs.iter().take(MAX_CODECS).flat_map(|codec| text(codec));
+    demand.kbit.to_be_bytes().into_iter().chain(codecs).collect()
+}
+
+fn lease(lease: Lease) -> Vec<u8> {
+    let mut out = address(lease.address.addr());
+    out.push(lease.address.prefix_len());
+    out.extend(address(lease.gateway));
+    if let Some(proxy) = lease.proxy {
+        out.extend(address(proxy.ip()));
+        out.put_u16(proxy.port());
+    }
+    out
 }
 
 fn take_counted<'a>(rest: &mut &'a [u8]) -> Option<&'a [u8]> {
@@ -147,102 +191,66 @@ impl Kind {
         Self::NetworkComplete,
     ];
 
+    /// Whether it passes between two ASs, and not between a device and an AS.
     pub fn is_between_networks(self) -> bool {
         matches!(self, Self::NetworkQuery | Self::NetworkCommit | Self::NetworkComplete)
     }
 }
 
 impl Message {
+    /// A request with transaction number 0 and no optional field.
     pub fn request(kind: Kind, source: &str, destination: &str, points: Vec<Mac>) -> Self {
-        let source = source.to_owned();
-        let destination = destination.to_owned();
-        let (refusal, node, demand, lease, lifetime, key) = Default::default();
         Self {
             kind,
             is_response: false,
             transaction: 0,
-            source,
-            destination,
-            refusal,
-            node,
+            source: source.to_owned(),
+            destination: destination.to_owned(),
+            refusal: None,
+            node: None,
             points,
-            demand,
-            lease,
-            lifetime,
-            key,
+            demand: None,
+            lease: None,
+            lifetime: None,
+            key: None,
         }
     }
 
-    /// One that says yes, and no more.
+    /// The response that accepts this request, with no optional field.
     pub fn response(&self) -> Self {
         let bare = Self::request(self.kind, &self.destination, &self.source, Vec::new());
         Self { is_response: true, transaction: self.transaction, ..bare }
     }
 
+    /// The response that refuses this request.
     pub fn refused(&self, reason: impl ToString) -> Self {
         Self { refusal: Some(reason.to_string()), ..self.response() }
     }
 
+    /// The bytes to send, with a timestamp and an authentication code under `key`.
     pub fn sign(&self, key: &Key, stamp: Stamp) -> Vec<u8> {
         let mut out = vec![VERSION, 0];
         out.put_u16(self.kind as u16 | if self.is_response { 0x800 } else { 0x400 });
         out.put_u32(u32::from(self.transaction & 0xfff) << 16);
         let mut add = |kind, value: Option<Vec<u8>>| {
-            value.into_iter().for_each(|value| put_tlv(&mut out, kind, &value))
+            if let Some(value) = value {
+                put_tlv(&mut out, kind, &value);
+            }
         };
         add(SOURCE, Some(text(&self.source)));
         add(DESTINATION, Some(text(&self.destination)));
         add(STATUS, self.is_response.then(|| vec![if self.refusal.is_some() { 2 } else { 0 }]));
         add(MOBILE_NODE, self.node.as_deref().map(text));
-        let points: Vec<Vec<u8>> =
-            self.points.iter().take(MAX_CANDIDATES).map(link_address).collect();
         if matches!(self.kind, Kind::GetInformation | Kind::CandidateQuery) {
-            // One link of the device, whose own address does not matter, with its candidates.
-            add(
-                POINT_LISTS,
-                Some(
-                    [
-                        vec![1, WIRELESS_LAN],
-                        link_address(&Mac([0; 6])),
-                        vec![points.len() as u8],
-                        points.concat(),
-                    ]
-                    .concat(),
-                ),
-            );
+            add(POINT_LISTS, Some(point_list(&self.points)));
         } else {
-            add(POINT, points.into_iter().next());
+            add(POINT, self.points.first().map(link_address));
         }
         add(VALID_TIME, self.lifetime.map(|seconds| seconds.to_be_bytes().into()));
-        add(
-            DEMAND,
-            self.demand.as_ref().map(|Demand { kbit, codecs }| {
-                kbit.to_be_bytes()
-                    .into_iter()
-                    .chain(codecs.iter().take(MAX_CODECS).flat_map(|codec| text(codec)))
-                    .collect()
-            }),
-        );
-        add(
-            LEASE,
-            self.lease.map(|Lease { address: own, gateway, proxy }| {
-                let proxy = proxy
-                    .map(|proxy| [address(proxy.ip()), proxy.port().to_be_bytes().into()].concat());
-                [
-                    address(own.addr()),
-                    vec![own.prefix_len()],
-                    address(gateway),
-                    proxy.unwrap_or_default(),
-                ]
-                .concat()
-            }),
-        );
-        add(
-            KEY,
-            self.key
-                .as_ref()
-                .map(|inner| masked(inner, key, stamp, self.transaction & 0xfff).0.into()),
-        );
+        add(DEMAND, self.demand.as_ref().map(demand));
+        add(LEASE, self.lease.map(lease));
+        let encrypt = |inner| masked(inner, key, stamp, self.transaction & 0xfff).0.into();
+        add(KEY, self.key.as_ref().map(encrypt));
         add(REASON, self.refusal.as_deref().map(text));
         out.extend([AUTHENTICATOR, (size_of::<u64>() + size_of::<Tag>()) as u8]);
         out.put_u64(stamp.0);
@@ -290,7 +298,7 @@ impl Message {
 }
 
 impl<'a> Unverified<'a> {
-    /// `None` for anything that is malformed, or not one of ours.
+    /// Parses a datagram. It gives `None` for anything that is malformed, or not one of ours.
     pub fn read(bytes: &'a [u8]) -> Option<Self> {
         let (signed, tag) = bytes.split_last_chunk().filter(|_| bytes.len() <= MAX_MESSAGE_LEN)?;
         let (mut rest, stamp) = signed
@@ -318,11 +326,12 @@ impl<'a> Unverified<'a> {
         Some(Self { message, signed, stamp, tag: *tag })
     }
 
-    /// What it claims, so that its key can be found.
+    /// The message as it claims to be. Use it only to find the key.
     pub fn unchecked(&self) -> &Message {
         &self.message
     }
 
+    /// The message, with the device's key decrypted, if it was signed with `key`.
     pub fn verify(&self, key: &Key) -> Option<Message> {
         let inner = self
             .message
