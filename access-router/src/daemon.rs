@@ -33,24 +33,37 @@ const ETHERNET_LEN: usize = 14;
 const READ_BATCH: usize = 256;
 const METRIC: u32 = 1;
 
+/// The settings of the router as a process on a host.
 pub struct DaemonConfig {
+    /// The settings of its state machine.
     pub router: Config,
-    /// The access link.
+    /// The name of the access link.
     pub interface: String,
+    /// Where `/metrics` and `/healthz` are served, if anywhere.
     pub metrics: Option<SocketAddr>,
 }
 
+/// The reason why the router could not start.
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
+    /// The interface, the TAP device or the listener for metrics could not be had.
     #[error(transparent)]
     Host(#[from] translator_user::Error),
+    /// The access link lacks the configured address, or its prefix is longer than 64 bits.
     #[error(
         "{interface} does not have {address}; give --address as the router has it there, with a \
          prefix of 64 bits or fewer"
     )]
-    NoAddress { interface: String, address: Ipv6Addr },
+    NoAddress {
+        /// The access link's name.
+        interface: String,
+        /// The configured address.
+        address: Ipv6Addr,
+    },
+    /// The host does not forward IPv6.
     #[error("this host does not forward IPv6; set net.ipv6.conf.all.forwarding=1")]
     NoForwarding,
+    /// A raw socket or netlink could not be used.
     #[error(
         "cannot open its sockets and links: {0}; it needs root, or CAP_NET_ADMIN and CAP_NET_RAW"
     )]
@@ -77,8 +90,8 @@ pub fn check_link<'a>(
     Ok(link)
 }
 
-/// Carries out effects.
-struct Machine {
+/// The sockets and links with which the router's effects are carried out.
+struct Datapath {
     host: Host,
     ifindex: u32,
     address: Ipv6Addr,
@@ -88,13 +101,13 @@ struct Machine {
     packets: RawSocket,
 }
 
-impl Machine {
+impl Datapath {
     async fn new(config: &DaemonConfig) -> Result<Self, Error> {
         let network = Network::read().await?;
         let interface = &config.interface;
         let address = config.router.address;
         let link = check_link(&network, interface, address)?;
-        let machine = Self {
+        let datapath = Self {
             icmp: RawSocket::open(Carrier::Icmp, Ipv6Addr::UNSPECIFIED, Some(interface))?,
             mobility: RawSocket::open(Carrier::Mobility, address.addr(), None)?,
             packets: RawSocket::for_packets(interface)?,
@@ -103,15 +116,15 @@ impl Machine {
             address: address.addr(),
             tap: Tap::create()?,
         };
-        machine.tap.lengthen_queue().await?;
-        machine.host.raise_tap(machine.tap.ifindex).await?;
+        datapath.tap.lengthen_queue().await?;
+        datapath.host.set_tap_up(datapath.tap.ifindex).await?;
         // A run that was killed has left its tunnels.
         for stale in
-            network.links.iter().filter(|link| link.name.starts_with(&machine.tunnel_prefix()))
+            network.links.iter().filter(|link| link.name.starts_with(&datapath.tunnel_prefix()))
         {
-            machine.host.remove_link(&stale.name).await?;
+            datapath.host.remove_link(&stale.name).await?;
         }
-        Ok(machine)
+        Ok(datapath)
     }
 
     /// One host may run a router for each of several links.
@@ -156,7 +169,7 @@ impl Machine {
         }
     }
 
-    async fn follow(&self, router: &mut Router, clock: Clock) {
+    async fn apply_effects(&self, router: &mut Router, clock: Clock) {
         let mut has_failed = false;
         while let Some(effect) = router.poll_effect() {
             // The device must not be told of what has not been done.
@@ -165,7 +178,7 @@ impl Machine {
             }
             match (self.carry_out(&effect).await, effect) {
                 (Ok(()), _) => {}
-                (Err(_), Effect::Deliver(..)) => router.counts.lost += 1,
+                (Err(_), Effect::Deliver(..)) => router.note_undelivered(),
                 (Err(error), Effect::OpenTunnel { address, .. } | Effect::Divert(address)) => {
                     tracing::warn!(%address, "cannot route a device's packets: {error}");
                     router.forget(clock.now(), address);
@@ -177,7 +190,15 @@ impl Machine {
     }
 }
 
-fn reading((counts, visitors, buffered): (Counts, usize, usize)) -> Reading {
+/// What the metrics show of the router.
+#[derive(Clone, Copy, Default)]
+struct Snapshot {
+    counts: Counts,
+    visitors: usize,
+    buffered: usize,
+}
+
+fn reading(Snapshot { counts, visitors, buffered }: Snapshot) -> Reading {
     Reading::default()
         .gauge("router_visitors", "Devices that have a tunnel", visitors)
         .gauge("router_buffered_bytes", "Packets that are being held", buffered)
@@ -208,23 +229,23 @@ pub async fn run(config: DaemonConfig, stop: impl Future<Output = ()>) -> Result
 ///
 /// # Errors
 ///
-/// As there.
+/// As for [`run`].
 pub async fn run_supervised(
     config: DaemonConfig,
     mut supervisor: Supervisor<Config>,
     stop: impl Future<Output = ()>,
 ) -> Result<(), Error> {
-    let machine = Machine::new(&config).await?;
-    let (state, watched) = watch::channel(Default::default());
+    let datapath = Datapath::new(&config).await?;
+    let (state, watched) = watch::channel(Snapshot::default());
     let mut tasks = JoinSet::new();
     if let Some(address) = config.metrics {
         let pages =
             monitoring::router(move || std::future::ready(Some(reading(*watched.borrow()))));
         tasks.spawn(monitoring::serve_pages(control::listen(address).await?, pages));
     }
-    // SAFETY: `machine` keeps the descriptor open, and is dropped after `tap`.
+    // SAFETY: `datapath` keeps the descriptor open, and is dropped after `tap`.
     let tap =
-        unsafe { AsyncFd::register_with_interest(machine.tap.as_raw_fd(), Interest::READABLE) }
+        unsafe { AsyncFd::register_with_interest(datapath.tap.as_raw_fd(), Interest::READABLE) }
             .map_err(io::Error::from)?;
     privileges::keep_only(CapabilitySet::NET_ADMIN);
     tracing::info!("ready: {} on {}", config.router.address, config.interface);
@@ -236,11 +257,19 @@ pub async fn run_supervised(
     let mut buffer = vec![0; ETHERNET_LEN + (1 << 16)];
     loop {
         tokio::select! {
-            (from, bytes) = machine.icmp.receive() => router.handle_message(clock.now(), Carrier::Icmp, from, &bytes),
-            (from, bytes) = machine.mobility.receive() => router.handle_message(clock.now(), Carrier::Mobility, from, &bytes),
+            (from, bytes) = datapath.icmp.receive() => {
+                router.handle_message(clock.now(), Carrier::Icmp, from, &bytes);
+            }
+            (from, bytes) = datapath.mobility.receive() => {
+                router.handle_message(clock.now(), Carrier::Mobility, from, &bytes);
+            }
             Ok(mut ready) = tap.readable() => {
-                let mut take = |frame: &[u8]| router.handle_packet(clock.now(), frame.get(ETHERNET_LEN..).unwrap_or_default());
-                if (0..READ_BATCH).any(|_| machine.tap.read(&mut buffer).map(&mut take).is_none()) {
+                let mut take = |frame: &[u8]| {
+                    let packet = frame.get(ETHERNET_LEN..).unwrap_or_default();
+                    router.handle_packet(clock.now(), packet);
+                };
+                let read_one = |_| datapath.tap.read(&mut buffer).map(&mut take);
+                if (0..READ_BATCH).map(read_one).any(|frame| frame.is_none()) {
                     ready.clear_ready();
                 }
             }
@@ -248,10 +277,14 @@ pub async fn run_supervised(
             Some(config) = supervisor.next_reload() => router.reload(config),
             () = &mut stop => break,
         }
-        machine.follow(&mut router, clock).await;
-        state.send_replace((router.counts, router.visitor_count(), router.buffered_bytes()));
+        datapath.apply_effects(&mut router, clock).await;
+        state.send_replace(Snapshot {
+            counts: router.counts,
+            visitors: router.visitor_count(),
+            buffered: router.buffered_bytes(),
+        });
     }
     router.forget_all(clock.now());
-    machine.follow(&mut router, clock).await;
+    datapath.apply_effects(&mut router, clock).await;
     Ok(())
 }

@@ -1,6 +1,6 @@
 //! RFC 5568's messages. Unlike there, the device sends FBU and HI to the next router itself.
 //!
-//! All but the announcement are sealed with the user's password. The kernel fills in the checksums.
+//! All but the announcement are signed with the user's password. The kernel fills in the checksums.
 
 use std::{net::Ipv6Addr, time::Duration};
 
@@ -13,6 +13,7 @@ use sip_control::{
 #[allow(deprecated, reason = "the released paths must stay")]
 pub use crate::compat::{Letter, Sealed};
 
+/// The longest user name in a message, in bytes. Longer ones are cut.
 pub const MAX_USER_LEN: usize = 200;
 const FMIP: u8 = 154;
 const NEIGHBOUR_ADVERTISEMENT: u8 = 136;
@@ -42,60 +43,100 @@ const OF_ACCESS_POINT: u8 = 1;
 const OF_NODE: u8 = 2;
 const OF_NEXT_ROUTER: u8 = 3;
 
-/// The values are the IP protocol numbers.
+/// The protocol that a message travels in. The values are the IP protocol numbers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Carrier {
+    /// ICMPv6, on the access link.
     Icmp = 58,
+    /// The Mobility Header (RFC 6275), which is routed.
     Mobility = 135,
 }
 
+/// The router behind the access point that a device moves to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct NextRouter {
-    /// With the length of its prefix.
+    /// Its address, with the length of its prefix.
     pub address: Ipv6Net,
+    /// Its link-layer address.
     pub mac: Mac,
 }
 
+/// The content of a signed message.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Message {
-    /// RtSolPr.
-    Solicit { access_point: Mac },
-    /// PrRtAdv. With no router, the one there lacks the feature or is not known.
-    Advertise { access_point: Mac, router: Option<NextRouter> },
-    /// FBU. A lifetime of 0 closes the tunnel.
-    Bind { address: Ipv6Addr, mac: Mac, lifetime: Duration },
-    /// FBAck.
-    Bound { is_accepted: bool, lifetime: Duration },
-    /// HI.
-    Hold { address: Ipv6Addr },
-    /// HAck.
-    Held { is_accepted: bool },
+    /// RtSolPr: the device asks its present router who serves an access point.
+    Solicit {
+        /// The access point's BSSID.
+        access_point: Mac,
+    },
+    /// PrRtAdv: the answer to [`Self::Solicit`].
+    Advertise {
+        /// The access point that was asked about.
+        access_point: Mac,
+        /// Its router. With none, that lacks the feature or is not known.
+        router: Option<NextRouter>,
+    },
+    /// FBU: the device asks the next router for a tunnel.
+    Bind {
+        /// The device's next address.
+        address: Ipv6Addr,
+        /// The link-layer address with which it will arrive.
+        mac: Mac,
+        /// How long the tunnel lasts. 0 closes it.
+        lifetime: Duration,
+    },
+    /// FBAck: the answer to [`Self::Bind`].
+    Bound {
+        /// Whether the router has done what was asked.
+        is_accepted: bool,
+        /// The lifetime that was granted.
+        lifetime: Duration,
+    },
+    /// HI: the device asks the next router to buffer, because its radio is about to switch.
+    Hold {
+        /// The device's next address.
+        address: Ipv6Addr,
+    },
+    /// HAck: the answer to [`Self::Hold`].
+    Held {
+        /// Whether the router buffers.
+        is_accepted: bool,
+    },
 }
 
 /// A message with what ties it to its sender and its response.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Envelope {
+    /// What it says.
     pub message: Message,
+    /// The number that its response repeats.
     pub sequence: u16,
+    /// The user whose password signs it.
     pub user: String,
+    /// When it was sent.
     pub stamp: Stamp,
 }
 
-/// A envelope whose sender is yet to be shown.
+/// A received message whose authentication code has not been checked yet.
 pub struct Unverified {
+    /// The message as it claims to be. Trust it only after [`Self::is_from`].
     pub unchecked: Envelope,
     signed: Vec<u8>,
+    /// Its authentication code.
     pub tag: Tag,
 }
 
-/// UNA.
+/// UNA: the unsolicited neighbour advertisement with which a device reports its arrival.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Announcement {
+    /// The device's new address.
     pub address: Ipv6Addr,
+    /// Its link-layer address.
     pub mac: Mac,
 }
 
-/// The next address follows from the key, so that no user can claim another host's.
+/// The device's address in the next network. It follows from the key, so that no user can claim
+/// another host's.
 pub fn next_address(key: &Key, prefix: Ipv6Net, mac: Mac, sequence: u16) -> Ipv6Addr {
     let Key(bytes) =
         key.derive("address", &[&prefix.network().octets(), &mac.0, &sequence.to_be_bytes()]);
@@ -151,6 +192,7 @@ fn array<const N: usize>(bytes: &[u8], at: usize) -> Option<[u8; N]> {
 }
 
 impl Message {
+    /// The protocol that this message travels in.
     pub fn carrier(self) -> Carrier {
         if matches!(self, Self::Solicit { .. } | Self::Advertise { .. }) {
             Carrier::Icmp
@@ -220,8 +262,8 @@ impl Message {
 }
 
 impl Envelope {
-    /// `device` is the address that the device has now. A tunnel is bound to it, and an ICMP
-    /// message to none.
+    /// The bytes to send, signed with `key`. `device` is the address that the device has now. A
+    /// tunnel is bound to it, and an ICMP message to none.
     pub fn sign(&self, key: &Key, device: Ipv6Addr) -> Vec<u8> {
         let mut out = self.message.write(self.sequence.to_be_bytes());
         let stamp = self.stamp.0.to_be_bytes();
@@ -254,7 +296,8 @@ fn bound_to(carrier: Carrier, device: Ipv6Addr) -> [u8; 16] {
 }
 
 impl Unverified {
-    /// `None` for anything that is malformed, or not one of ours.
+    /// Parses a packet's payload. It gives `None` for anything that is malformed, or not one of
+    /// ours.
     pub fn read(carrier: Carrier, bytes: &[u8]) -> Option<Self> {
         let kind = *bytes.get(if carrier == Carrier::Icmp { 4 } else { 2 })?;
         let (fixed_len, sequence_at, checksum_at) = match (carrier, kind) {
@@ -306,8 +349,9 @@ impl Unverified {
             _ => Message::Held { is_accepted: bytes[9] < 128 },
         };
         let (stamp, user) = match carrier {
-            Carrier::Icmp => option(EXPERIMENT, &[])
-                .and_then(|seal| Some((seal, seal.get(9..9 + usize::from(*seal.get(8)?))?)))?,
+            Carrier::Icmp => option(EXPERIMENT, &[]).and_then(|content| {
+                Some((content, content.get(9..9 + usize::from(*content.get(8)?))?))
+            })?,
             Carrier::Mobility => (option(MESSAGE_IDENTIFIER, &[])?, option(NODE_IDENTIFIER, &[1])?),
         };
         let stamp = Stamp(u64::from_be_bytes(array(stamp, 0)?));
@@ -319,6 +363,7 @@ impl Unverified {
         Some(Self { unchecked: Envelope { message, sequence, user, stamp }, signed, tag })
     }
 
+    /// Whether it was signed with `key`, for a device at this address.
     pub fn is_from(&self, key: &Key, device: Ipv6Addr) -> bool {
         key.verifies(
             &self.tag,
@@ -329,12 +374,14 @@ impl Unverified {
 }
 
 impl Announcement {
+    /// The ICMPv6 message to send.
     pub fn write(self) -> Vec<u8> {
         let head = [NEIGHBOUR_ADVERTISEMENT, 0, 0, 0, 0, 0, 0, 0];
         [&head[..], &self.address.octets(), &icmp_option(TARGET_LINK_ADDRESS, &self.mac.0, 0)]
             .concat()
     }
 
+    /// Parses an ICMPv6 message. It gives `None` for any other kind.
     pub fn read(bytes: &[u8]) -> Option<Self> {
         let options = options(
             Carrier::Icmp,

@@ -3,25 +3,20 @@
 use std::{
     collections::{HashMap, VecDeque},
     net::{Ipv6Addr, SocketAddrV6},
-    str::FromStr,
     time::Duration,
 };
 
-use ipnet::Ipv6Net;
 use sip_control::{
-    digest::Users,
     media::Protocol,
     message_auth::{Key, Replays},
     mobility::Mac,
     time::{Time, Timers, WallClock},
 };
-use translator_user::{
-    BufferLimits,
-    buffer::{Buffer, Owner, Pacer, Waiting},
-};
+use translator_user::buffer::{Buffer, Owner, Pacer, Waiting};
 
-use crate::message::{
-    Announcement, Carrier, Envelope, Message, NextRouter, Unverified, next_address, tunnel_id,
+use crate::{
+    config::Config,
+    message::{Announcement, Carrier, Envelope, Message, Unverified, next_address, tunnel_id},
 };
 
 /// Each has a network device.
@@ -33,75 +28,38 @@ const LINGER: Duration = Duration::from_secs(2);
 const RELEASE_BATCH: usize = 64;
 const TCP: u8 = 6;
 
-#[derive(Clone)]
-pub struct Config {
-    /// Its own on the access link, with the length of the prefix.
-    pub address: Ipv6Net,
-    pub users: Users,
-    pub neighbours: Vec<Neighbour>,
-    pub buffer: BufferLimits,
-}
-
-/// An access point nearby whose router has the feature. Written as `BSSID=ADDRESS/LENGTH@MAC`.
-#[derive(Clone, Copy, Debug)]
-pub struct Neighbour {
-    pub access_point: Mac,
-    pub router: NextRouter,
-}
-
-#[derive(Debug, thiserror::Error)]
-#[error(
-    "write an access point, and its router's --address and MAC, such as \
-     02:00:5e:00:53:02=2001:db8:2::1/64@02:00:5e:00:53:22"
-)]
-pub struct BadNeighbour;
-
-impl FromStr for Neighbour {
-    type Err = BadNeighbour;
-
-    fn from_str(text: &str) -> Result<Self, BadNeighbour> {
-        let read = || {
-            let (access_point, (address, mac)) = text
-                .split_once('=')
-                .and_then(|(point, rest)| Some((point, rest.split_once('@')?)))?;
-            let address = address
-                .trim()
-                .parse()
-                .ok()
-                .filter(|address: &Ipv6Net| address.prefix_len() <= 64)?;
-            Some(Self {
-                access_point: access_point.trim().parse().ok()?,
-                router: NextRouter { address, mac: mac.trim().parse().ok()? },
-            })
-        };
-        read().ok_or(BadNeighbour)
-    }
-}
-
 /// What the host must do, in this order.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Effect {
+    /// Send this message to this address.
     Send(Carrier, SocketAddrV6, Vec<u8>),
-    /// What is bound for `address` goes through it, to `device`. If that fails, call
-    /// [`Router::forget`].
+    /// Open a tunnel, and route an address through it. If that fails, call [`Router::forget`].
     OpenTunnel {
+        /// The tunnel's VXLAN identifier.
         id: u32,
+        /// The device's next address.
         address: Ipv6Addr,
+        /// The device's present address, which is the tunnel's other end.
         device: Ipv6Addr,
     },
     /// What is bound for the address goes to [`Router::handle_packet`] instead.
     Divert(Ipv6Addr),
+    /// Enter the device that has arrived in the neighbour table.
     Meet(Announcement),
-    /// On the access link.
+    /// Send this packet to this address on the access link.
     Deliver(Ipv6Addr, Box<[u8]>),
+    /// Undo [`Self::Divert`].
     EndDiversion(Ipv6Addr),
+    /// Delete the tunnel with this identifier.
     CloseTunnel(u32),
 }
 
+/// The router's counters since its start.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Counts {
+    /// Devices that have announced their arrival.
     pub arrivals: u64,
-    /// Requests with a wrong seal, or beyond a limit.
+    /// Requests with a wrong signature, or beyond a limit.
     pub refusals: u64,
     /// Packets that were buffered in vain, or found no room.
     pub lost: u64,
@@ -109,7 +67,7 @@ pub struct Counts {
 
 enum Stage {
     Tunnelled,
-    Holding,
+    Buffering,
     Releasing(Option<Pacer>),
     Arrived,
 }
@@ -128,31 +86,39 @@ enum Timer {
     Release(Ipv6Addr),
 }
 
+/// The next access router of a fast handover. After each input, call [`Self::poll_effect`] until it
+/// gives nothing.
 pub struct Router {
     config: Config,
     /// By their next address.
     visitors: HashMap<Ipv6Addr, Visitor>,
-    held: Buffer<Ipv6Addr>,
+    buffer: Buffer<Ipv6Addr>,
     replays: Replays,
     wall_clock: WallClock,
     timers: Timers<Timer>,
     effects: VecDeque<Effect>,
+    /// Its counters since the start.
     pub counts: Counts,
 }
 
 impl Router {
+    /// A router that expects no device yet.
     pub fn new(config: Config) -> Self {
-        let (visitors, replays, timers, effects, counts) = Default::default();
         Self {
-            held: Buffer::new(config.buffer.total_bytes, config.buffer.subscriber_bytes),
+            buffer: Buffer::new(config.buffer.total_bytes, config.buffer.subscriber_bytes),
             config,
-            visitors,
-            replays,
+            visitors: HashMap::new(),
+            replays: Replays::default(),
             wall_clock: WallClock::default(),
-            timers,
-            effects,
-            counts,
+            timers: Timers::default(),
+            effects: VecDeque::new(),
+            counts: Counts::default(),
         }
+    }
+
+    /// The host could not carry out an [`Effect::Deliver`].
+    pub(crate) fn note_undelivered(&mut self) {
+        self.counts.lost += 1;
     }
 
     /// Takes `users` and `neighbours` from `new`, and nothing else. Handovers that are under way go
@@ -162,29 +128,34 @@ impl Router {
         self.config.neighbours = new.neighbours;
     }
 
+    /// The next thing that the host must do.
     pub fn poll_effect(&mut self) -> Option<Effect> {
         self.effects.pop_front()
     }
 
+    /// When [`Self::handle_timeout`] is due next.
     pub fn poll_timeout(&self) -> Option<Time> {
         self.timers.next()
     }
 
+    /// How many devices have a tunnel.
     pub fn visitor_count(&self) -> usize {
         self.visitors.len()
     }
 
+    /// The size of all packets that are buffered.
     pub fn buffered_bytes(&self) -> usize {
-        self.held.total_bytes()
+        self.buffer.total_bytes()
     }
 
-    /// Unverified messages carry the time of day. Until this is called, that is the time that the
-    /// router is given.
+    /// Sets the clock for the time of day, which signed messages carry. Until then, that is the
+    /// time that the router is given.
     pub fn set_wall_clock(&mut self, wall_clock: WallClock) {
         self.wall_clock = wall_clock;
     }
 
-    /// ICMP must come from the access link. What is not sealed by a known user gets no answer.
+    /// Takes a message from a device. ICMP must come from the access link. What is not signed by a
+    /// known user gets no answer.
     pub fn handle_message(
         &mut self,
         now: Time,
@@ -209,7 +180,9 @@ impl Router {
             key.filter(|_| self.replays.is_new(time_of_day, envelope.stamp, received.tag))
         else {
             self.counts.refusals += 1;
-            return tracing::debug!(%device, user = envelope.user, "refused: wrong password, wrong clock, or a replay");
+            let user = &envelope.user;
+            tracing::debug!(%device, user, "refused: wrong password, wrong clock, or a replay");
+            return;
         };
         let message = match envelope.message {
             Message::Solicit { access_point } => {
@@ -234,7 +207,7 @@ impl Router {
                 Message::Bound { is_accepted, lifetime }
             }
             Message::Hold { address } => {
-                Message::Held { is_accepted: self.hold(now, address, &envelope.user) }
+                Message::Held { is_accepted: self.start_buffering(now, address, &envelope.user) }
             }
             _ => return,
         };
@@ -258,12 +231,9 @@ impl Router {
                 {
                     return false;
                 }
-                tracing::info!(user = &*visitor.user, %address, device = %visitor.device, "tunnel opened");
-                self.effects.push_back(Effect::OpenTunnel {
-                    id: visitor.tunnel,
-                    address,
-                    device: visitor.device,
-                });
+                let device = visitor.device;
+                tracing::info!(user = &*visitor.user, %address, %device, "tunnel opened");
+                self.effects.push_back(Effect::OpenTunnel { id: visitor.tunnel, address, device });
                 self.visitors.insert(address, visitor);
             }
         }
@@ -271,21 +241,21 @@ impl Router {
         true
     }
 
-    fn hold(&mut self, now: Time, address: Ipv6Addr, user: &str) -> bool {
+    fn start_buffering(&mut self, now: Time, address: Ipv6Addr, user: &str) -> bool {
         let Some(visitor) =
             self.visitors.get_mut(&address).filter(|visitor| *visitor.user == *user)
         else {
             return false;
         };
         if matches!(visitor.stage, Stage::Tunnelled) {
-            visitor.stage = Stage::Holding;
+            visitor.stage = Stage::Buffering;
             self.effects.push_back(Effect::Divert(address));
             self.timers.set(Timer::Expiry(address), Some(now + self.config.buffer.longest_hold));
         }
         true
     }
 
-    /// Only the link-layer address that the sealed FBU named can have the packets.
+    /// Only the link-layer address that the signed FBU named can have the packets.
     fn handle_arrival(&mut self, now: Time, announcement: Announcement) {
         let address = announcement.address;
         let Some(visitor) =
@@ -295,10 +265,11 @@ impl Router {
         };
         match visitor.stage {
             Stage::Tunnelled => self.effects.push_back(Effect::Divert(address)),
-            Stage::Holding => {}
+            Stage::Buffering => {}
             Stage::Releasing(_) | Stage::Arrived => return,
         }
-        tracing::info!(user = &*visitor.user, %address, packets = self.held.len(address), "arrived");
+        let packets = self.buffer.len(address);
+        tracing::info!(user = &*visitor.user, %address, packets, "arrived");
         visitor.stage =
             Stage::Releasing(self.config.buffer.extra_rate.map(|rate| Pacer::new(now, rate)));
         self.counts.arrivals += 1;
@@ -307,7 +278,7 @@ impl Router {
         self.release(now, address);
     }
 
-    /// An IPv6 packet that was diverted.
+    /// Takes an IPv6 packet that was diverted.
     pub fn handle_packet(&mut self, now: Time, packet: &[u8]) {
         let Some(header) = packet.first_chunk::<40>().filter(|header| header[0] >> 4 == 6) else {
             return;
@@ -323,7 +294,7 @@ impl Router {
         }
         let protocol = if header[6] == TCP { Protocol::Tcp } else { Protocol::Udp };
         self.counts.lost += self
-            .held
+            .buffer
             .push(address, &visitor.user, protocol, Waiting { since: now, bytes: packet.into() })
             .len() as u64;
     }
@@ -334,7 +305,7 @@ impl Router {
             return;
         };
         for _ in 0..RELEASE_BATCH {
-            let Some(length) = self.held.front(address).map(|packet| packet.bytes.len()) else {
+            let Some(length) = self.buffer.front(address).map(|packet| packet.bytes.len()) else {
                 self.visitors.entry(address).and_modify(|visitor| visitor.stage = Stage::Arrived);
                 self.effects.push_back(Effect::EndDiversion(address));
                 return self.timers.set(Timer::Expiry(address), Some(now + LINGER));
@@ -343,12 +314,13 @@ impl Router {
                 return self.timers.set(Timer::Release(address), Some(later));
             }
             self.effects.extend(
-                self.held.pop(address).map(|packet| Effect::Deliver(address, packet.bytes)),
+                self.buffer.pop(address).map(|packet| Effect::Deliver(address, packet.bytes)),
             );
         }
         self.timers.set(Timer::Release(address), Some(now + Duration::from_micros(1)));
     }
 
+    /// Releases the packets that are due, and closes the tunnels that have expired.
     pub fn handle_timeout(&mut self, now: Time) {
         while let Some(timer) = self.timers.pop_due(now) {
             match timer {
@@ -358,24 +330,23 @@ impl Router {
         }
     }
 
+    /// Closes the tunnel for an address, and drops what is buffered for it.
     pub fn forget(&mut self, now: Time, address: Ipv6Addr) {
         let Some(visitor) = self.visitors.remove(&address) else { return };
-        self.counts.lost += self.held.drop_older(address, now, Duration::ZERO);
-        [Timer::Expiry(address), Timer::Release(address)]
-            .into_iter()
-            .for_each(|timer| self.timers.set(timer, None));
-        if matches!(visitor.stage, Stage::Holding | Stage::Releasing(_)) {
+        self.counts.lost += self.buffer.drop_older(address, now, Duration::ZERO);
+        self.timers.set(Timer::Expiry(address), None);
+        self.timers.set(Timer::Release(address), None);
+        if matches!(visitor.stage, Stage::Buffering | Stage::Releasing(_)) {
             self.effects.push_back(Effect::EndDiversion(address));
         }
         self.effects.push_back(Effect::CloseTunnel(visitor.tunnel));
     }
 
+    /// Closes every tunnel.
     pub fn forget_all(&mut self, now: Time) {
-        self.visitors
-            .keys()
-            .copied()
-            .collect::<Vec<_>>()
-            .into_iter()
-            .for_each(|address| self.forget(now, address));
+        let addresses: Vec<_> = self.visitors.keys().copied().collect();
+        for address in addresses {
+            self.forget(now, address);
+        }
     }
 }

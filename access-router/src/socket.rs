@@ -15,7 +15,7 @@ const MAX_MESSAGE_LEN: usize = 1280;
 /// Neighbour discovery demands it.
 const HOP_LIMIT: u32 = 255;
 
-/// A raw socket is read and written as a UDP socket is, with ports of 0.
+/// A raw IPv6 socket. It is read and written as a UDP socket is, with ports of 0.
 pub struct RawSocket(UdpSocket);
 
 impl RawSocket {
@@ -29,21 +29,22 @@ impl RawSocket {
         UdpSocket::from_std(socket.into()).map(Self)
     }
 
-    /// `address` may be unspecified.
+    /// Opens a socket for the messages of one carrier. `address` may be unspecified.
     pub fn open(carrier: Carrier, address: Ipv6Addr, interface: Option<&str>) -> io::Result<Self> {
         Self::new(carrier as i32, address, interface)
     }
 
-    /// For whole packets, which leave by this interface whatever the routes prefer.
+    /// Opens a socket that sends whole packets by this interface, whatever the routes prefer.
     pub fn for_packets(interface: &str) -> io::Result<Self> {
         Self::new(libc::IPPROTO_RAW, Ipv6Addr::UNSPECIFIED, Some(interface))
     }
 
+    /// Sends one packet.
     pub async fn send(&self, to: SocketAddrV6, bytes: &[u8]) -> io::Result<()> {
         self.0.send_to(bytes, to).await.map(drop)
     }
 
-    /// Cancel safe.
+    /// Waits for a message, and returns it with its sender. Cancel safe.
     pub async fn receive(&self) -> (SocketAddrV6, Vec<u8>) {
         let mut buffer = [0; MAX_MESSAGE_LEN];
         loop {
