@@ -273,7 +273,8 @@ impl Manager {
         match self.registrations.handle_response(now, b2bua, id, response) {
             Some(Answer::Unreachable) => self.handle_unreachable_proxy(now),
             Some(Answer::KeepAlive) => {
-                if self.registrations.note_mapping(now, response) {
+                let has_changed = self.registrations.note_mapping(now, response);
+                if has_changed {
                     self.handle_nat_rebinding(now);
                 }
             }
