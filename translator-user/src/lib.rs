@@ -11,15 +11,12 @@ pub mod control;
 mod engine;
 mod error;
 mod forwarding;
-mod icmp;
 pub mod kernel;
 mod latching;
 pub mod monitoring;
 pub mod ng;
 mod packet;
 pub mod preflight;
-mod reassembly;
-mod rtcp;
 mod service;
 
 #[expect(deprecated, reason = "the released paths stay")]

@@ -44,9 +44,8 @@ use crate::{
     control::{BindingOwner, Drain, ExtendedReply, ExtendedRequest, Feature, Reply, Request},
     error::Doing,
     kernel::{Logger, Predecessor, Programs, Slots, Tap, unused_programs},
-    packet::{self, Summary},
+    packet::{self, Reassembly, Summary},
     preflight,
-    reassembly::Reassembly,
 };
 
 /// Fits any access network: IPv6's smallest MTU, less the IPv6 and TCP headers.

@@ -11,8 +11,8 @@ use trim_core::{media::Protocol, time::Time};
 
 use super::{Engine, Port, Timer, report::Loss};
 use crate::{
-    Mode, icmp,
-    packet::{self, Summary},
+    Mode,
+    packet::{self, Summary, icmp},
 };
 
 /// As long as Linux keeps one.

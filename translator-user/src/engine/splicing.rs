@@ -18,8 +18,8 @@ use super::{
     Engine, Port, Timer, nanoseconds,
     stream_history::{Forwarded, StreamHistory},
 };
-use crate::{
-    packet::{self, Summary},
+use crate::packet::{
+    self, Summary,
     rtcp::{self, SenderCounts},
 };
 

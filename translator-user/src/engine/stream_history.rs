@@ -6,7 +6,7 @@ use std::time::Duration;
 use translator_common::rtp::Header;
 use trim_core::time::Time;
 
-use crate::rtcp::SenderCounts;
+use crate::packet::rtcp::SenderCounts;
 
 /// A sender's clock may be slower than ours by one part in so many.
 const DRIFT: u32 = 1000;

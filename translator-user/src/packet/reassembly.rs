@@ -5,7 +5,7 @@ use std::{collections::HashMap, net::IpAddr, time::Duration};
 use etherparse::{IpEcn, IpSlice, Ipv6ExtensionSlice, SlicedPacket, defrag::IpDefragPool};
 use trim_core::time::Time;
 
-use crate::packet;
+use super::ip;
 
 /// Reassembly keeps the datagrams that the last so many fragments belong to.
 const MAX_FRAGMENTS: u64 = 1024;
@@ -85,7 +85,7 @@ impl Reassembly {
         }
         let ip = IpSlice::from_slice(fragment).ok()?;
         let id = DatagramId::of(&ip)?;
-        let ecn = packet::ecn(&ip);
+        let ecn = ip::ecn(&ip);
         let marks = self.marks.entry(id).or_default();
         marks.is_congested |= ecn == IpEcn::CongestionExperienced;
         marks.lacks_ecn |= ecn == IpEcn::NotEct;
@@ -95,8 +95,7 @@ impl Reassembly {
             .process_sliced_packet(&SlicedPacket::from_ip(fragment).ok()?, (now, seen), ())
             .ok()??;
         let ecn = self.marks.remove(&id).and_then(|marks| marks.merged(ecn));
-        let packet =
-            ecn.and_then(|ecn| packet::reassembled(&ip, whole.ip_number, &whole.payload, ecn));
+        let packet = ecn.and_then(|ecn| ip::reassembled(&ip, whole.ip_number, &whole.payload, ecn));
         pool.return_buf(whole);
         packet
     }
@@ -107,7 +106,7 @@ mod tests {
     use etherparse::PacketBuilder;
 
     use super::*;
-    use crate::packet::{fragment, is_fragment};
+    use crate::packet::ip::{fragment, is_fragment};
 
     #[test]
     fn fragments_fit_and_reassemble_in_either_order() {
@@ -173,7 +172,7 @@ mod tests {
                         .unwrap();
                     whole = reassembly.add(Time::ZERO, &fragment(&packet, 1280, 7).unwrap()[at]);
                 }
-                let found = whole.map(|whole| packet::ecn(&IpSlice::from_slice(&whole).unwrap()));
+                let found = whole.map(|whole| ip::ecn(&IpSlice::from_slice(&whole).unwrap()));
                 assert_eq!(found, expected, "{marks:?}");
             }
         }

@@ -1,4 +1,4 @@
-//! The packets that the daemon reads and builds: held ones, probes and fragments.
+//! IP packets with UDP or TCP: their summary, and probes and fragments.
 
 use std::{
     net::{IpAddr, SocketAddr},
