@@ -152,7 +152,7 @@ impl<K: Ord + Copy + Hash> Buffer<K> {
             usage
                 .owners
                 .last()
-                .filter(|(held, _)| *held > floor)
+                .filter(|(used, _)| *used > floor)
                 .and_then(|(_, largest)| usage.largest_queue(largest))
         };
         let same_kind = &self.usage[protocol as usize];

@@ -22,3 +22,11 @@ pub mod host {
 pub mod privileges {
     pub use daemon_support::privileges::{CapabilitySet, keep_only};
 }
+
+impl crate::kernel::Tap {
+    /// The released name of [`Self::set_persistent`].
+    #[deprecated(note = "use `set_persistent`")]
+    pub fn set_lasting(&self, is_lasting: bool) -> Result<(), crate::Error> {
+        self.set_persistent(is_lasting)
+    }
+}

@@ -118,12 +118,12 @@ impl Translator {
 
     pub fn serve_control_behind(
         &self,
-        gate: AccessControl,
+        access: AccessControl,
         listener: std::net::TcpListener,
     ) -> Result<(), Error> {
         let _on_own_thread = self.runtime.enter();
         let listener = listener.try_into().doing("serve the control protocol")?;
-        tokio::spawn(control::serve_behind(gate, listener, self.handle.clone()));
+        tokio::spawn(control::serve_behind(access, listener, self.handle.clone()));
         Ok(())
     }
 
@@ -178,7 +178,7 @@ fn leave_kernel(network: &Network, tap: &str) -> Result<bool, Error> {
     // It opens only if no daemon has it.
     let device = Tap::open(tap)?;
     Predecessor::find(network, tap)?.retire()?;
-    device.set_lasting(false).map(|()| true)
+    device.set_persistent(false).map(|()| true)
 }
 
 /// A first start that fails leaves nothing in the kernel. A later one leaves what carries the

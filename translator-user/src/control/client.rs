@@ -27,7 +27,7 @@ const RETRY: Duration = Duration::from_secs(1);
 const MAX_REPLY_LEN: usize = 8 << 20;
 const TLS_ALERT: char = '\x15';
 
-/// What it takes to get past a translator's gate.
+/// What a client needs to be admitted by a translator.
 #[derive(Clone, Default)]
 pub struct Credentials {
     pub token: Option<Token>,

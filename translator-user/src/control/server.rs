@@ -34,14 +34,14 @@ pub async fn serve(listener: TcpListener, translator: Handle) {
     serve_behind(AccessControl::default(), listener, translator).await;
 }
 
-pub async fn serve_behind(gate: AccessControl, listener: TcpListener, translator: Handle) {
+pub async fn serve_behind(access: AccessControl, listener: TcpListener, translator: Handle) {
     let server = Arc::new(Server {
-        gate: gate.clone(),
+        access: access.clone(),
         translator,
         quota: byte_quota(),
         listing: Mutex::new(()),
     });
-    gate.accept_all(listener, move |connection| async move {
+    access.accept_all(listener, move |connection| async move {
         let mut conversation = Conversation::new(server, connection);
         match conversation.run().await {
             Ok(()) => conversation.connection.close().await,
@@ -52,10 +52,10 @@ pub async fn serve_behind(gate: AccessControl, listener: TcpListener, translator
 }
 
 struct Server {
-    gate: AccessControl,
+    access: AccessControl,
     translator: Handle,
     quota: ByteQuota,
-    /// Long replies are made one at a time, so that they neither pile up nor keep held packets
+    /// Long replies are made one at a time, so that they neither pile up nor keep buffered packets
     /// waiting.
     listing: Mutex<()>,
 }
@@ -109,7 +109,7 @@ struct Conversation {
 
 impl Conversation {
     fn new(server: Arc<Server>, connection: Connection) -> Self {
-        let is_admitted = !server.gate.has_token();
+        let is_admitted = !server.access.has_token();
         Self {
             server,
             connection,
@@ -126,7 +126,7 @@ impl Conversation {
         let client = self.connection.client();
         let verdict = match client.is_excess {
             true => Err(Denial::TooManyConnections),
-            false => self.server.gate.check_user(client).await,
+            false => self.server.access.check_user(client).await,
         };
         if let Err(denial) = verdict {
             // This is the code on which clients give up the connection, and log the cause.
@@ -232,7 +232,7 @@ impl Conversation {
                 _ => None,
             };
             if let Err(denial) =
-                self.server.gate.check_token(self.connection.client().peer.ip(), token)
+                self.server.access.check_token(self.connection.client().peer.ip(), token)
             {
                 self.is_over = true;
                 return Question { id, request: Err(ErrorCode::Unauthorized.because(denial)) };

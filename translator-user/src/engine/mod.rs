@@ -182,7 +182,7 @@ impl Engine {
         tap.configure(&config.mode, &network).await?;
         if store.is_some() {
             programs.predecessor = Some(Predecessor::find(&network, &tap.name)?);
-            tap.set_lasting(true)?;
+            tap.set_persistent(true)?;
         }
         let started = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64;
         let mut engine = Self {

@@ -8,7 +8,7 @@ pub use trim_core::stats::Hook;
 use super::{
     Programs, Tap,
     filters::{self, FilterGuard},
-    lasting,
+    persistent_attach,
     tc::{self, Direction, Position},
     xdp_features::{XdpFeatures, has_queue_for_each_cpu},
 };
@@ -176,9 +176,8 @@ impl Programs {
             let program = self.xdp(gone.xdp_program)?;
             match gone.xdp_link {
                 Some(id) => program.detach(id).doing(ACTION)?,
-                None => {
-                    lasting::detach_xdp(gone.ifindex, program.fd().doing(ACTION)?).doing(ACTION)?
-                }
+                None => persistent_attach::detach_xdp(gone.ifindex, program.fd().doing(ACTION)?)
+                    .doing(ACTION)?,
             }
         }
         let program = self.classifier(gone.tc_program)?;
@@ -193,9 +192,9 @@ impl Programs {
         let refused = |error: &dyn std::error::Error| {
             format!("the driver refused, at MTU {}: {}", link.mtu, root_cause(error))
         };
-        let is_lasting = self.predecessor.is_some();
+        let is_persistent = self.predecessor.is_some();
         let program = self.xdp(xdp_program(link)).map_err(|error| error.to_string())?;
-        if !is_lasting {
+        if !is_persistent {
             return program
                 .attach(&link.name, XdpMode::Driver)
                 .map(Some)

@@ -3,8 +3,8 @@
 mod attach;
 mod filters;
 mod hop_maps;
-mod lasting;
 mod netdev;
+mod persistent_attach;
 mod queue_len;
 mod slots;
 mod tap;
@@ -22,7 +22,7 @@ use aya::{
 };
 use aya_log::EbpfLogger;
 pub(crate) use hop_maps::{Ends, HopMaps, NextHop};
-pub(crate) use lasting::Predecessor;
+pub(crate) use persistent_attach::Predecessor;
 use slots::CandidateTable;
 pub use slots::Slots;
 pub use tap::Tap;
@@ -47,7 +47,7 @@ unsafe impl Pod for Plain<Lane> {}
 /// Reads what the programs log.
 pub type Logger = EbpfLogger<&'static dyn tracing::log::Log>;
 
-/// Dropping it detaches and unloads everything, unless the attachments were made to last.
+/// Dropping it detaches and unloads everything, unless the attachments are persistent.
 pub struct Programs {
     ebpf: Ebpf,
     lanes: HashMap<MapData, Plain<Address>, Plain<Lane>>,

@@ -7,7 +7,7 @@ use rtnetlink::{LinkUnspec, packet_route::link::LinkAttribute};
 
 use crate::{Error, error::Doing};
 
-/// Frames that can wait for the daemon: more than a second of a thousand held calls.
+/// Frames that can wait for the daemon: more than a second of a thousand buffered calls.
 const WANTED: u32 = 65_535;
 /// The length of a new device's queue.
 const SHORTEST: u32 = 1000;

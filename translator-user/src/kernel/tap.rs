@@ -24,7 +24,7 @@ nix::ioctl_write_ptr_bad!(tun_set_iff, libc::TUNSETIFF, libc::ifreq);
 nix::ioctl_write_int_bad!(tun_set_persist, libc::TUNSETPERSIST);
 
 /// The way between the programs and the daemon, and on a device the applications' way out. Unless
-/// it is made to last, it vanishes with its address and route when this process ends in any way.
+/// it is made persistent, it vanishes with its address and route when this process ends in any way.
 pub struct Tap {
     file: File,
     pub name: String,
@@ -37,7 +37,7 @@ impl Tap {
         Self::open("trim%d")
     }
 
-    /// The name of the lasting device that belongs to a state directory.
+    /// The name of the persistent device that belongs to a state directory.
     pub fn name_for(state_dir: &Path) -> String {
         let path = std::fs::canonicalize(state_dir)
             .or_else(|_| std::path::absolute(state_dir))
@@ -46,9 +46,10 @@ impl Tap {
         format!("trim{:08x}", u32::from_be_bytes(std::array::from_fn(|at| digest[at])))
     }
 
-    pub fn set_lasting(&self, is_lasting: bool) -> Result<(), Error> {
+    /// Says whether the device stays when this process ends.
+    pub fn set_persistent(&self, is_persistent: bool) -> Result<(), Error> {
         // SAFETY: the descriptor is open, and the argument is an integer.
-        unsafe { tun_set_persist(self.file.as_raw_fd(), is_lasting.into()) }
+        unsafe { tun_set_persist(self.file.as_raw_fd(), is_persistent.into()) }
             .map(drop)
             .doing("keep the TAP device")
     }
