@@ -2,10 +2,10 @@
 //! protocols are served there too, since waking a second thread costs more than a request does.
 
 use std::{
-    os::fd::AsRawFd,
     path::{Path, PathBuf},
     sync::Arc,
     thread::JoinHandle,
+    time::{Duration, SystemTime},
 };
 
 use daemon_support::{
@@ -25,7 +25,8 @@ use trim_core::media::BindingId;
 use crate::{
     Config, Error, Handle, Mode, Options,
     control::{self, Job},
-    engine::{self, Engine},
+    datapath::{Datapath, LinuxDatapath},
+    engine::{Engine, RunningPrograms},
     error::Doing,
     kernel::{Logger, Predecessor, Tap},
     ng, preflight,
@@ -187,7 +188,7 @@ async fn start_engine(
     config: Config,
     options: Options,
     network: Arc<Network>,
-) -> Result<(Engine, Logger), Error> {
+) -> Result<(Engine<LinuxDatapath>, Logger), Error> {
     let store = config
         .state_dir
         .as_deref()
@@ -195,11 +196,48 @@ async fn start_engine(
         .transpose()?;
     let new_tap =
         config.state_dir.as_deref().map(Tap::name_for).filter(|name| network.link(name).is_none());
-    let started = Engine::start(config, options, store, network).await;
+    let started = load_and_attach(config, options, store, network).await;
     if let Some(tap) = new_tap.filter(|_| started.is_err()) {
         leave_kernel(&Network::read().await?, &tap)?;
     }
     started
+}
+
+async fn load_and_attach(
+    config: Config,
+    options: Options,
+    store: Option<Store>,
+    network: Arc<Network>,
+) -> Result<(Engine<LinuxDatapath>, Logger), Error> {
+    let (datapath, logger) = LinuxDatapath::load(config.clone(), network).await?;
+    let running = datapath.predecessor().map(|old| RunningPrograms { slots: old.slots() });
+    let started = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64;
+    let mut engine = Engine::new(datapath, &config, options, store, started);
+    engine.take_over(running, LinuxDatapath::attach)?;
+    Ok((engine, logger))
+}
+
+fn time_to_next_timer(engine: &Engine<LinuxDatapath>) -> Duration {
+    let of_datapath = engine.datapath().poll_timeout();
+    let due = engine.poll_timeout().map_or(of_datapath, |own| own.min(of_datapath));
+    due - engine.datapath().now()
+}
+
+/// The yield lets the reactor see what has become ready during a long release.
+async fn sleep_or_yield(time: Duration) {
+    if time.is_zero() {
+        tokio::task::yield_now().await;
+    } else {
+        tokio::time::sleep(time).await;
+    }
+}
+
+/// Never ends on a kernel without IPsec.
+async fn policy_change(policies: &mut Option<RoutingChanges>) {
+    match policies {
+        Some(policies) => policies.next_batch().await,
+        None => std::future::pending().await,
+    }
 }
 
 async fn run(
@@ -216,11 +254,13 @@ async fn run(
     let (mut engine, logger) = start_engine(config, options, network.clone()).await?;
     channels.network.send_replace(network);
     // SAFETY: `engine` keeps the descriptor open, and is dropped after `tap`.
-    let tap =
-        unsafe { AsyncFd::register_with_interest(engine.tap.as_raw_fd(), Interest::READABLE) };
+    let tap = unsafe {
+        AsyncFd::register_with_interest(engine.datapath().tap_descriptor(), Interest::READABLE)
+    };
     // SAFETY: as for `tap`.
-    let sockets =
-        unsafe { AsyncFd::register_with_interest(engine.sockets_descriptor(), Interest::READABLE) };
+    let sockets = unsafe {
+        AsyncFd::register_with_interest(engine.datapath().sockets_descriptor(), Interest::READABLE)
+    };
     let sockets = sockets.doing("watch sockets")?;
     // SAFETY: the logger owns its descriptor, and is never replaced.
     let logger = unsafe { AsyncFd::register_with_interest(logger, Interest::READABLE) };
@@ -233,25 +273,18 @@ async fn run(
     let mut jobs = Vec::<Job>::new();
     let mut replies = Vec::new();
     loop {
-        let wait = engine.poll_timeout().map(|deadline| deadline - engine::now());
-        // The yield lets the reactor see what has become ready during a long release.
-        let timer = async {
-            match wait {
-                Some(wait) if wait.is_zero() => tokio::task::yield_now().await,
-                Some(wait) => tokio::time::sleep(wait).await,
-                None => std::future::pending().await,
-            }
-        };
+        let wait = time_to_next_timer(&engine);
         tokio::select! {
             _ = &mut channels.stop => {
                 engine.commit();
                 return Ok(());
             }
             1.. = channels.jobs.recv_many(&mut jobs, 64), if jobs.len() < MAX_UNANSWERED => {
-                replies.extend(jobs[replies.len()..].iter().map(|job| engine.handle_request(&job.request)));
+                let new_jobs = &jobs[replies.len()..];
+                replies.extend(new_jobs.iter().map(|job| engine.handle_request(&job.request)));
             }
             Ok(mut ready) = tap.readable() => {
-                if engine.read_tap() {
+                if engine.read_frames() {
                     ready.clear_ready();
                 } else {
                     tokio::task::yield_now().await;
@@ -263,28 +296,30 @@ async fn run(
             }
             Ok(()) = changes.changed() => {
                 let network = changes.borrow_and_update().clone();
-                if let Err(error) = engine.set_network(network.clone()) {
+                if let Err(error) = engine.datapath_mut().set_network(network.clone()) {
                     tracing::warn!("{error}");
                 }
+                engine.refresh_exits();
                 channels.network.send_replace(network);
             }
             Ok(mut ready) = sockets.readable() => {
-                if engine.read_sockets() {
+                if engine.datapath_mut().read_sockets() {
                     ready.clear_ready();
                 } else {
                     tokio::task::yield_now().await;
                 }
             }
-            () = routing.next() => engine.handle_routing_change(),
-            () = interfaces.next_batch() => engine.handle_interface_change(),
-            Some(()) = async { policies.as_mut()?.next_batch().await; Some(()) } => engine.handle_policy_change(),
-            () = timer => {}
+            () = routing.next() => engine.datapath_mut().handle_routing_change(),
+            () = interfaces.next_batch() => engine.datapath_mut().handle_interface_change(),
+            () = policy_change(&mut policies) => engine.datapath_mut().handle_policy_change(),
+            () = sleep_or_yield(wait) => {}
         }
         if engine.commit_if_urgent() {
             jobs.drain(..).zip(replies.drain(..)).for_each(|(job, reply)| job.finish(reply));
         }
+        engine.datapath_mut().handle_timeout();
         engine.handle_timeout();
-        for binding in engine.silent.drain(..) {
+        for binding in engine.take_silent_paths() {
             let _ = channels.silent_paths.try_send(binding);
         }
     }

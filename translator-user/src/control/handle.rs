@@ -33,15 +33,17 @@ impl Job {
     }
 
     pub fn finish(mut self, reply: ExtendedReply) {
-        let outcome = match reply {
-            ExtendedReply::Basic(Reply::Error(refusal)) => Err(Failure::Refused(refusal)),
-            reply => Ok(reply),
-        };
-        self.callback
-            .take()
-            .into_iter()
-            .zip([outcome])
-            .for_each(|(callback, outcome)| callback(outcome));
+        if let Some(callback) = self.callback.take() {
+            callback(outcome_of(reply));
+        }
+    }
+}
+
+/// Turns a refusal into an error.
+pub(crate) fn outcome_of(reply: ExtendedReply) -> Result<ExtendedReply, Failure> {
+    match reply {
+        ExtendedReply::Basic(Reply::Error(refusal)) => Err(Failure::Refused(refusal)),
+        reply => Ok(reply),
     }
 }
 

@@ -6,7 +6,10 @@ use sip_control::b2bua::MediaTicket;
 use tokio::sync::mpsc;
 use trim_core::media::{LegSignalling, LegSpec, MediaCommand, MediaReply};
 
-use super::{ErrorCode, ExtendedRequest, Failure, Handle, Reply, Request};
+use super::{ErrorCode, ExtendedReply, ExtendedRequest, Failure, Handle, Refusal, Reply, Request};
+
+/// A longer one is not believed.
+const MAX_BACKLOG: Duration = Duration::from_secs(3600);
 
 /// A binding that it creates gets `lease`.
 pub fn carry_out(
@@ -27,7 +30,17 @@ pub fn carry_out_with(
     then: impl FnOnce(MediaReply) + Send + 'static,
 ) {
     let is_delete = matches!(command, MediaCommand::Delete { .. });
-    let request = match command {
+    let request = request_for(command, signalling, lease);
+    translator.submit_extended(request, move |outcome| then(media_reply(outcome, is_delete)));
+}
+
+/// The request that carries out a command.
+pub(crate) fn request_for(
+    command: MediaCommand,
+    signalling: [LegSignalling; 2],
+    lease: Option<Duration>,
+) -> ExtendedRequest {
+    match command {
         MediaCommand::Create { label, protocol } => {
             let [a, b] = [(); 2].map(|()| LegSpec { expect_move: true, ..LegSpec::default() });
             Request::Create { protocol, label, a, b, lease_ms: lease.map(Request::lease_ms) }.into()
@@ -36,25 +49,23 @@ pub fn carry_out_with(
             ExtendedRequest::Negotiate { binding: id, protocol, legs, signalling }
         }
         MediaCommand::Delete { id } => Request::Delete { binding: id }.into(),
-    };
-    translator.submit_extended(request, move |outcome| {
-        then(match outcome.and_then(|reply| reply.into_basic().map_err(Failure::Refused)) {
-            Ok(Reply::Deleted { traffic }) if is_delete => MediaReply::Deleted(traffic),
-            _ if is_delete => MediaReply::Deleted(None),
-            Ok(Reply::Created(anchor)) => MediaReply::Created(anchor),
-            Ok(Reply::Updated { backlog_ms }) => {
-                MediaReply::Updated { backlog: Duration::from_millis(backlog_ms.min(3_600_000)) }
-            }
-            Ok(_) => {
-                MediaReply::Refused("the translator's reply does not fit the request".to_owned())
-            }
-            Err(Failure::Refused(refusal)) if refusal.code == ErrorCode::UnknownBinding => {
-                MediaReply::Gone
-            }
-            Err(Failure::Refused(refusal)) => MediaReply::Refused(refusal.message),
-            Err(Failure::Unreachable) => MediaReply::Unreachable,
-        });
-    });
+    }
+}
+
+/// What the outcome of that request means to the B2BUA.
+pub(crate) fn media_reply(outcome: Result<ExtendedReply, Failure>, is_delete: bool) -> MediaReply {
+    match outcome.and_then(|reply| reply.into_basic().map_err(Failure::Refused)) {
+        Ok(Reply::Deleted { traffic }) if is_delete => MediaReply::Deleted(traffic),
+        _ if is_delete => MediaReply::Deleted(None),
+        Ok(Reply::Created(anchor)) => MediaReply::Created(anchor),
+        Ok(Reply::Updated { backlog_ms }) => {
+            MediaReply::Updated { backlog: Duration::from_millis(backlog_ms).min(MAX_BACKLOG) }
+        }
+        Ok(_) => MediaReply::Refused(Refusal::unfitting_reply().message),
+        Err(Failure::Refused(Refusal { code: ErrorCode::UnknownBinding, .. })) => MediaReply::Gone,
+        Err(Failure::Refused(refusal)) => MediaReply::Refused(refusal.message),
+        Err(Failure::Unreachable) => MediaReply::Unreachable,
+    }
 }
 
 /// For a B2BUA whose bindings need no lease.

@@ -1,430 +1,435 @@
-//! The translator's state, and everything that it does outside the kernel.
+//! All that a translator does outside the kernel's fast path.
+//!
+//! [`Engine`] only joins its parts. Each part keeps its own state, timers and loss counters, and
+//! none knows the engine. This file takes requests and restores bindings, and `events.rs` takes
+//! packets and timers. State for a new feature goes into a new part, which hears of each request in
+//! `Engine::configure` and of a binding's end in `Engine::free`.
 
-mod addresses;
-mod bindings;
-mod host_stack;
-mod inheritance;
+mod binding_table;
+mod buffering;
+mod events;
 mod leases;
+mod leg_config;
 mod path_mtu;
+mod persistence;
+mod presence;
 mod probes;
-mod queues;
 mod receptions;
-mod reopening;
 mod report;
-mod saving;
+mod route_builder;
 mod senders;
 mod splicing;
-mod stream_history;
+mod takeover;
+#[cfg(test)]
+mod testing;
+#[cfg(test)]
+mod tests;
+mod unconfirmed;
 
-use std::{
-    collections::{BTreeMap, BTreeSet, HashMap, VecDeque},
-    net::SocketAddr,
-    sync::Arc,
-    time::{Duration, SystemTime},
-};
+use std::collections::BTreeMap;
 
-use addresses::Addresses;
-use bindings::{Binding, LegOrder};
-use daemon_support::host::{Network, Routing};
-use host_stack::HostStack;
-use report::Loss;
-pub use saving::CHECKPOINT_POLL;
+use binding_table::{Binding, BindingTable};
+use buffering::Buffering;
+use leases::Leases;
+use leg_config::{LegChange, LegConfig};
+use path_mtu::PathMtus;
+pub use persistence::CHECKPOINT_POLL;
+use persistence::{Persistence, Urgency};
+use presence::Presence;
+use probes::Probes;
+use receptions::Receptions;
+use report::Report;
+use route_builder::{LegFacts, RouteBuilder};
+use senders::Senders;
+use splicing::Splicing;
 use state_store::Store;
-use translator_common::{
-    Address, Errand, MAX_INTERFACES, Marker, PORTS_PER_SLOT, PortIndex, Settings,
-};
-use trim_core::{
-    media::BindingId,
-    time::{Time, Timers, earliest},
-};
+use takeover::OldSlots;
+use translator_common::Route;
+use trim_core::media::{BindingId, LegSpec, Protocol, Traffic};
+use unconfirmed::Unconfirmed;
 
 use crate::{
-    Config, Error, Mode, Options,
-    buffer::Buffer,
-    control::{BindingOwner, Drain, ExtendedReply, ExtendedRequest, Feature, Reply, Request},
-    error::Doing,
-    kernel::{Logger, Predecessor, Programs, Slots, Tap, unused_programs},
-    packet::{self, Reassembly, Summary},
-    preflight,
+    Config, Error, Options,
+    control::{
+        BindingInfo, BindingOwner, Drain, ErrorCode, ExtendedReply, ExtendedRequest, Feature,
+        MAX_LIST_LEN, Refusal, Reply, Request, Stats,
+    },
+    datapath::{Datapath, Losses},
+    kernel::{LegId, Port, Slots, ip_protocol},
+    packet::Reassembly,
 };
 
-/// Fits any access network: IPv6's smallest MTU, less the IPv6 and TCP headers.
-const DEVICE_MSS: u16 = 1220;
-/// Frames read in one go, so that control requests get their turn.
-const READ_BATCH: usize = 1024;
-/// Timers run and packets released in one go. It is less than a read, because the TAP device's
-/// queue is the smaller one.
-const TIMER_BATCH: usize = 256;
-const ETHERNET_LEN: usize = 14;
-/// Most bytes from unconfirmed senders: in all, and for one binding.
-const UNCONFIRMED_LIMITS: (usize, usize) = (32 << 20, 4 << 20);
-
-/// A port of a binding, and the packets that arrive on it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-struct Port {
-    slot: u32,
-    index: PortIndex,
+/// The programs that an earlier process has left running.
+pub struct RunningPrograms {
+    /// `None` if they cannot be read.
+    pub slots: Option<Slots>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-enum Timer {
-    Queue(Port),
-    Unconfirmed(Port),
-    /// Packets wait to see whether the latched sender stays silent.
-    Silence(Port),
-    Probe(u32),
-    /// Of a slot and a leg.
-    PathMtu(u32, usize),
-    Host,
-    Routes,
-    Policies,
-    Leases,
-    Sampling,
-    Commit,
-}
-
-pub struct Engine {
-    config: Config,
-    options: Options,
-    settings: Settings,
-    pub programs: Programs,
-    slots: Slots,
-    pub tap: Tap,
-    network: Arc<Network>,
-    routing: Routing,
-    host_stack: HostStack,
-    addresses: Addresses,
-    bindings: HashMap<u32, Binding>,
-    slot_of: BTreeMap<BindingId, u32>,
-    /// Least recently used first, so that a port rests before it serves again.
-    free_slots: VecDeque<u32>,
-    last_id: u64,
-    last_reception: u64,
-    sampling: splicing::Sampling,
-    started: u64,
+pub struct Engine<D> {
+    datapath: D,
+    bindings: BindingTable,
+    routes: RouteBuilder,
+    senders: Senders,
+    unconfirmed: Unconfirmed,
+    buffering: Buffering,
+    splicing: Splicing,
+    probes: Probes,
+    path_mtus: PathMtus,
+    reassembly: Reassembly,
+    receptions: Receptions,
+    leases: Leases,
+    presence: Presence,
+    persistence: Persistence,
     drain: Drain,
-    /// When each AS was last heard.
-    present: BTreeMap<String, Time>,
-    store: Option<Store>,
-    must_commit: bool,
-    /// During a take-over: the packets that have come for these ports.
-    arrivals: HashMap<Port, u32>,
-    freed: leases::Freed,
-    held: Buffer<Port>,
-    unconfirmed: Buffer<Port>,
+    started: u64,
+    /// Of the frames that belong to no binding.
+    losses: Losses,
     /// Taken out while it is in use.
     read_buffer: Option<Box<[u8]>>,
-    tap_is_drained: bool,
-    reassembly: Reassembly,
-    fragment_id: u32,
-    losses: BTreeMap<Loss, u64>,
-    timers: Timers<Timer>,
-    /// Shortest first: each queue that empties gives its stream back to the kernel, which leaves
-    /// more time for the rest.
-    due_queues: BTreeSet<(usize, Port)>,
-    /// Watched bindings whose probes go unanswered.
-    pub silent: Vec<BindingId>,
 }
 
-/// The clock of the eBPF programs.
-pub fn now() -> Time {
-    Time::ZERO + nix::time::ClockId::CLOCK_MONOTONIC.now().map_or(Duration::ZERO, Duration::from)
-}
-
-fn nanoseconds(time: Time) -> u64 {
-    (time - Time::ZERO).as_nanos().try_into().unwrap_or(u64::MAX)
-}
-
-impl Engine {
-    pub async fn start(
-        config: Config,
+impl<D: Datapath> Engine<D> {
+    /// Ids and serial numbers begin at `started`. A daemon gives the time of day, so that one from
+    /// before a restart names nothing.
+    pub fn new(
+        datapath: D,
+        config: &Config,
         options: Options,
         store: Option<Store>,
-        network: Arc<Network>,
-    ) -> Result<(Self, Logger), Error> {
-        if !(1..=MAX_INTERFACES as usize).contains(&config.interfaces.len()) {
-            return Err(Error::Config(format!("give from 1 to {MAX_INTERFACES} interfaces")));
-        }
-        let on_device = matches!(config.mode, Mode::Device { .. });
-        for name in config.interfaces.iter().filter(|name| *name != crate::TUNNEL_INTERFACE) {
-            match preflight::interface(&network, name) {
-                // A modem or a tether may be plugged in later.
-                Err(error) if on_device => tracing::warn!("waiting for {name} to appear: {error}"),
-                outcome => drop(outcome?),
-            }
-        }
-        // RTP wants even ports.
-        let first_port = u32::from(*config.ports.start()).max(1).next_multiple_of(2);
-        let slots_per_lane =
-            (u32::from(*config.ports.end()) + 1).saturating_sub(first_port) / PORTS_PER_SLOT;
-        if slots_per_lane == 0 {
-            return Err(Error::Config(
-                "the port range must hold at least four ports, from an even one".into(),
-            ));
-        }
-        let addresses = Addresses::new(&config.mode, slots_per_lane)?;
-
-        let tap = config
-            .state_dir
-            .as_deref()
-            .map_or_else(Tap::create, |folder| Tap::open(&Tap::name_for(folder)))?;
-        let settings = Settings {
-            tap_ifindex: tap.ifindex,
-            first_port,
-            slots_per_lane,
-            mss_limit: if on_device { DEVICE_MSS } else { 0 },
-            log_drops: tracing::enabled!(tracing::Level::DEBUG).into(),
-            first_anchor: if on_device { Address::NONE } else { addresses.of_slot(0)[0].into() },
-        };
-        let unused = unused_programs(config.attach, on_device);
-        let (mut programs, slots, logger) =
-            Programs::load_without(&unused, settings, addresses.slot_count())?;
-        tap.configure(&config.mode, &network).await?;
-        if store.is_some() {
-            programs.predecessor = Some(Predecessor::find(&network, &tap.name)?);
-            tap.set_persistent(true)?;
-        }
-        let started = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64;
-        let mut engine = Self {
-            host_stack: HostStack::new(&config, programs.take_hop_maps()?)?,
-            settings,
-            programs,
-            slots,
-            tap,
-            network: network.clone(),
-            routing: Routing::open().doing("open netlink")?,
-            bindings: HashMap::new(),
-            slot_of: BTreeMap::new(),
-            free_slots: addresses.slots_interleaved().collect(),
-            addresses,
-            // From the clock, so that an id from before a restart names no binding.
-            last_id: started,
-            last_reception: started,
-            sampling: Default::default(),
-            started,
-            drain: Drain::Off,
-            present: BTreeMap::new(),
-            store,
-            must_commit: false,
-            arrivals: HashMap::new(),
-            freed: Default::default(),
-            held: Buffer::new(config.buffer.total_bytes, config.buffer.subscriber_bytes),
-            unconfirmed: Buffer::new(UNCONFIRMED_LIMITS.0, UNCONFIRMED_LIMITS.1),
-            read_buffer: None,
-            tap_is_drained: true,
+        started: u64,
+    ) -> Self {
+        Self {
+            bindings: BindingTable::new(datapath.layout().slots_interleaved(), started),
+            datapath,
+            routes: RouteBuilder::new(config.grace, options.tos),
+            senders: Senders::new(options),
+            unconfirmed: Unconfirmed::default(),
+            buffering: Buffering::new(config.buffer),
+            splicing: Splicing::default(),
+            probes: Probes::default(),
+            path_mtus: PathMtus::default(),
             reassembly: Reassembly::default(),
-            fragment_id: 0,
-            losses: BTreeMap::new(),
-            timers: Timers::default(),
-            due_queues: BTreeSet::new(),
-            silent: Vec::new(),
-            config,
-            options,
-        };
-        engine.take_over(network, on_device)?;
-        Ok((engine, logger))
+            receptions: Receptions::new(started),
+            leases: Leases::default(),
+            presence: Presence::default(),
+            persistence: Persistence::new(store),
+            drain: Drain::Off,
+            started,
+            losses: Losses::default(),
+            read_buffer: None,
+        }
     }
 
-    /// The programs are attached only once their maps are whole.
-    fn take_over(&mut self, network: Arc<Network>, on_device: bool) -> Result<(), Error> {
-        self.addresses.sync(
-            &mut self.programs,
-            self.config.interfaces.iter().filter_map(|name| network.link(name)),
-        )?;
-        let old_slots = self.restore()?;
-        self.programs.attach_tap(&self.tap, on_device)?;
-        self.programs.attach_loopback(&network.links)?;
-        self.set_network(network)?;
-        self.check_host(now());
-        self.refresh_routes();
-        self.programs.predecessor.iter_mut().try_for_each(Predecessor::retire)?;
-        old_slots.inspect(|old| self.count_lost_in_restart(old));
-        self.check_leases(now());
-        self.save_settings();
+    pub fn datapath(&self) -> &D {
+        &self.datapath
+    }
+
+    /// For the events that concern only the datapath.
+    pub fn datapath_mut(&mut self) -> &mut D {
+        &mut self.datapath
+    }
+
+    /// Fills the slots from the store and from the running programs, and only then lets `attach`
+    /// send packets their way.
+    pub fn take_over(
+        &mut self,
+        running: Option<RunningPrograms>,
+        attach: impl FnOnce(&mut D) -> Result<(), Error>,
+    ) -> Result<(), Error> {
+        let old = self.restore(running)?;
+        attach(&mut self.datapath)?;
+        if let Some(old) = old {
+            self.count_lost_in_restart(&old);
+        }
+        self.persistence.save_settings(self.datapath.now(), self.drain);
         self.commit();
         Ok(())
     }
 
-    /// Follows the host's interfaces, addresses and routes.
-    pub fn set_network(&mut self, network: Arc<Network>) -> Result<(), Error> {
-        self.network = network.clone();
-        self.routing.forget();
-        let links: Vec<_> =
-            self.config.interfaces.iter().filter_map(|name| network.link(name)).collect();
-        let mut outcome = self.addresses.sync(&mut self.programs, links.iter().copied());
-        self.programs.detach_all_but(&links);
-        // One that has gone again must not keep the others waiting.
-        for link in links {
-            outcome = outcome.and(self.programs.attach(link, self.config.attach));
+    fn restore(&mut self, running: Option<RunningPrograms>) -> Result<Option<OldSlots>, Error> {
+        let (settings, stored) = self.persistence.load()?;
+        self.drain = settings.drain;
+        let is_running = running.is_some();
+        let readable = running.filter(|_| settings.slot_layout == Slots::LAYOUT);
+        let old = readable.and_then(|running| running.slots).map(OldSlots::new);
+        let layout = self.datapath.layout();
+        let now = self.datapath.now();
+        let mut restored = BTreeMap::new();
+        for stored in stored {
+            let slot = stored.slot_in(layout).filter(|slot| !restored.contains_key(slot));
+            let place = stored.place();
+            let mut binding = stored.into_binding();
+            if let Some(slot) = slot {
+                if old
+                    .as_ref()
+                    .is_some_and(|old| old.add_unstored_moves(layout, slot, &mut binding))
+                {
+                    self.persistence.save(layout, now, slot, &binding, Urgency::BeforeReply);
+                }
+                restored.insert(slot, binding);
+            } else if is_running {
+                return Err(Error::Config(format!(
+                    "a running binding is on {place}, and these addresses and ports move it; \
+                     start with the former ones and drain, or give up the calls with `trim reset`"
+                )));
+            } else {
+                let Binding { id, label, .. } = binding;
+                tracing::warn!(
+                    call_id = label,
+                    "binding {id} is dropped: the addresses or ports have changed"
+                );
+                self.bindings.reserve_id(id);
+                self.persistence.remove(now, id, Urgency::BeforeReply);
+            }
         }
-        self.refresh_exits();
-        outcome
+        self.bindings.restore(restored);
+        for slot in self.bindings.slots() {
+            self.open(slot);
+        }
+        old.iter().for_each(|old| self.inherit(old));
+        self.senders.close_latches();
+        if self.bindings.len() > 0 {
+            tracing::info!("restored {} bindings", self.bindings.len());
+        }
+        Ok(old)
     }
 
+    fn inherit(&mut self, old: &OldSlots) {
+        for slot in self.bindings.slots() {
+            let may_learn = |leg| self.senders.may_learn_address(leg);
+            if let Some(route) = old.inherit(self.datapath.slots(), slot, may_learn) {
+                self.datapath.publish(slot, route);
+            }
+        }
+    }
+
+    /// The reply must not leave before [`Self::commit_if_urgent`] has returned true.
     pub fn handle_request(&mut self, request: &ExtendedRequest) -> ExtendedReply {
-        match request {
-            ExtendedRequest::Features {} => ExtendedReply::Features(Feature::SUPPORTED.to_vec()),
+        let outcome = match request {
+            ExtendedRequest::Features {} => {
+                return ExtendedReply::Features(Feature::SUPPORTED.to_vec());
+            }
+            ExtendedRequest::Encrypted {} => {
+                return ExtendedReply::Encrypted(self.receptions.encrypted(self.datapath.slots()));
+            }
             ExtendedRequest::Negotiate { binding, protocol, legs, signalling } => {
-                let orders = [0, 1].map(|leg| {
-                    Some(LegOrder { spec: legs[leg].clone(), signalling: signalling[leg] })
-                });
-                ExtendedReply::Basic(
-                    self.update(*binding, Some(*protocol), orders).unwrap_or_else(Reply::Error),
-                )
+                let leg = |side: usize| Some(LegConfig::new(legs[side].clone(), signalling[side]));
+                self.update(*binding, Some(*protocol), [0, 1].map(leg))
             }
-            ExtendedRequest::Encrypted {} => ExtendedReply::Encrypted(self.encrypted()),
             ExtendedRequest::CreateOwned { owner, protocol, label, legs, lease_ms } => {
-                let orders = legs.each_ref().map(LegOrder::from);
-                let reply = self.create(owner.clone(), *protocol, label, orders, *lease_ms);
-                ExtendedReply::Basic(reply.unwrap_or_else(Reply::Error))
+                self.create(owner.clone(), *protocol, label, legs.each_ref(), *lease_ms)
             }
-            ExtendedRequest::ListOwned { owner, after } => {
-                ExtendedReply::Basic(self.list(Some(owner), *after))
-            }
-            ExtendedRequest::Basic(request) => {
-                ExtendedReply::Basic(self.handle_basic_request(request))
-            }
-        }
+            ExtendedRequest::ListOwned { owner, after } => Ok(self.list(Some(owner), *after)),
+            ExtendedRequest::Basic(request) => self.handle_basic_request(request),
+        };
+        ExtendedReply::Basic(outcome.unwrap_or_else(Reply::Error))
     }
 
-    fn handle_basic_request(&mut self, request: &Request) -> Reply {
-        let reply = match request {
-            Request::Create { protocol, label, a, b, lease_ms } => self.create(
-                BindingOwner::CALLS,
-                *protocol,
-                label,
-                [a, b].map(LegOrder::from),
-                *lease_ms,
-            ),
+    fn handle_basic_request(&mut self, request: &Request) -> Result<Reply, Refusal> {
+        let now = self.datapath.now();
+        Ok(match request {
+            Request::Create { protocol, label, a, b, lease_ms } => {
+                self.create(BindingOwner::CALLS, *protocol, label, [a, b], *lease_ms)?
+            }
             Request::Update { binding, protocol, a, b } => {
-                self.update(*binding, *protocol, [a, b].map(|leg| leg.as_ref().map(LegOrder::from)))
+                let legs = [a, b].map(|leg| leg.as_ref().map(LegConfig::from));
+                self.update(*binding, *protocol, legs)?
             }
-            Request::Delete { binding } => self.delete(*binding),
+            Request::Delete { binding } => {
+                let traffic = match self.leases.final_traffic(*binding) {
+                    Some(traffic) => traffic,
+                    None => self.free(self.bindings.slot_of(*binding)?),
+                };
+                Reply::Deleted { traffic: Some(traffic) }
+            }
             Request::Get { binding } => {
-                self.find(*binding).map(|slot| Reply::Binding(Box::new(self.describe(slot))))
+                Reply::Binding(Box::new(self.describe(self.bindings.slot_of(*binding)?)))
             }
-            Request::List { after } => Ok(self.list(None, *after)),
-            Request::Stats {} => Ok(Reply::Stats(self.stats())),
-            Request::Renew { bindings } => Ok(self.renew(bindings)),
-            Request::Receptions { after } => Ok(self.receptions(*after)),
+            Request::List { after } => self.list(None, *after),
+            Request::Stats {} => Reply::Stats(self.stats()),
+            Request::Renew { bindings } => {
+                let slots = bindings.iter().map(|id| self.bindings.slot_of(*id).ok());
+                let mut renew = |slot| self.leases.renew(self.datapath.slots(), now, slot);
+                Reply::Renewed(slots.map(|slot| slot.map(&mut renew)).collect())
+            }
+            Request::Receptions { after } => {
+                Reply::Receptions(self.receptions.news(self.datapath.slots(), *after))
+            }
             Request::Drain { mode } => {
                 self.drain = *mode;
-                self.save_settings();
-                Ok(Reply::Done {})
+                self.persistence.save_settings(now, *mode);
+                Reply::Done {}
             }
-            Request::Presence { name } => Ok(self.note_presence(name)),
-            Request::Hello { .. } => Ok(Reply::Done {}),
+            Request::Presence { name } => Reply::Present(self.presence.announce(now, name)),
+            Request::Hello { .. } => Reply::Done {},
+        })
+    }
+
+    fn create(
+        &mut self,
+        owner: BindingOwner,
+        protocol: Protocol,
+        label: &str,
+        legs: [&LegSpec; 2],
+        lease_ms: Option<u32>,
+    ) -> Result<Reply, Refusal> {
+        let legs = legs.map(LegConfig::from);
+        legs.iter().try_for_each(|leg| leg.check(self.datapath.layout()))?;
+        if self.drain != Drain::Off {
+            return Err(ErrorCode::Draining.because("the translator is being drained"));
+        }
+        // The maker of a leased binding looks after it, and until it has a peer nothing is lost
+        // with it.
+        let can_wait = lease_ms.is_some() && legs.iter().all(|leg| leg.spec.remote.is_none());
+        let label = leg_config::clip(label).to_owned();
+        let slot = self.bindings.create(
+            |slot| self.datapath.are_ports_free(slot, protocol),
+            |id| Binding { id, owner, label, protocol, legs, lease_ms },
+        )?;
+        self.open(slot);
+        self.save(slot, if can_wait { Urgency::Soon } else { Urgency::BeforeReply });
+        Ok(Reply::Created(report::anchor(self.datapath.layout(), slot, &self.bindings[slot])))
+    }
+
+    /// Puts a binding that is new in the table to work.
+    fn open(&mut self, slot: u32) {
+        let Binding { id, lease_ms, .. } = self.bindings[slot];
+        self.datapath.slots().reset(slot);
+        self.buffering.open(self.datapath.slots(), slot, id);
+        if let Some(milliseconds) = lease_ms {
+            self.leases.start(self.datapath.now(), slot, milliseconds);
+        }
+        self.configure(slot, &Default::default());
+    }
+
+    fn update(
+        &mut self,
+        id: BindingId,
+        protocol: Option<Protocol>,
+        [a, b]: [Option<LegConfig>; 2],
+    ) -> Result<Reply, Refusal> {
+        let slot = self.bindings.slot_of(id)?;
+        let binding = &self.bindings[slot];
+        let legs = [binding.legs[0].updated_by(a), binding.legs[1].updated_by(b)];
+        legs.iter().try_for_each(|leg| leg.check(self.datapath.layout()))?;
+        let protocol = protocol.unwrap_or(binding.protocol);
+        let has_new_spec = binding.legs.iter().zip(&legs).any(|(old, new)| old.spec != new.spec);
+        let urgency = if has_new_spec || protocol != binding.protocol {
+            Some(Urgency::BeforeReply)
+        } else {
+            (binding.legs != legs).then_some(Urgency::Soon)
         };
-        reply.unwrap_or_else(Reply::Error)
+        if Port::all(slot).into_iter().any(|port| self.unconfirmed.has_packets(port)) {
+            // Packets of the old path that are still on their way to the daemon must queue first.
+            self.read_frames();
+        }
+        let old = self.bindings.update(slot, protocol, legs);
+        self.configure(slot, &old);
+        if let Some(urgency) = urgency {
+            self.save(slot, urgency);
+        }
+        let backlog = self.buffering.time_to_empty(slot);
+        Ok(Reply::Updated { backlog_ms: backlog.as_micros().div_ceil(1000) as u64 })
     }
 
-    pub fn poll_timeout(&self) -> Option<Time> {
-        let next =
-            earliest([self.timers.next(), self.must_commit.then(|| now() + CHECKPOINT_POLL)]);
-        if self.due_queues.is_empty() { next } else { Some(Time::ZERO) }
-    }
-
-    pub fn handle_timeout(&mut self) {
-        self.run_timers(now());
-        let mut work = 0;
-        while work < TIMER_BATCH
-            && let Some((_, port)) = self.due_queues.pop_first()
-        {
-            let before = self.held.len(port);
-            if self.bindings.contains_key(&port.slot) {
-                self.service(now(), port);
+    /// Tells every part how the legs in the table differ from `old`, and publishes the new route.
+    fn configure(&mut self, slot: u32, old: &[LegConfig; 2]) {
+        let now = self.datapath.now();
+        let Binding { id: binding, protocol, ref legs, .. } = self.bindings[slot];
+        let mut route =
+            Route { protocol: ip_protocol(protocol), ..*self.datapath.slots().route(slot) };
+        for leg in LegId::both(slot) {
+            let change =
+                LegChange { binding, leg, protocol, old: &old[leg.side], new: &legs[leg.side] };
+            if change.has_new_path() {
+                self.path_mtus.forget(leg);
             }
-            work += 1 + before - self.held.len(port);
-        }
-    }
-
-    fn run_timers(&mut self, due: Time) {
-        for _ in 0..TIMER_BATCH {
-            match self.timers.pop_due(due) {
-                Some(Timer::Queue(port)) => _ = self.due_queues.insert((self.held.len(port), port)),
-                Some(Timer::Unconfirmed(port)) => self.expire_unconfirmed(due, port),
-                Some(Timer::Silence(port)) => self.judge_unconfirmed(due, port),
-                Some(Timer::Probe(slot)) => self.send_probes(due, slot),
-                Some(Timer::PathMtu(slot, leg)) => {
-                    self.forget_path_mtu(slot, leg);
-                    self.refresh_exits_of(slot);
-                }
-                Some(Timer::Host) => self.check_host(due),
-                Some(Timer::Routes) => self.refresh_routes(),
-                Some(Timer::Policies) => self.read_policies(),
-                Some(Timer::Leases) => self.check_leases(due),
-                Some(Timer::Sampling) => self.sample_streams(due),
-                // Replies wait for this one, so it is left to the next `commit_if_urgent`.
-                Some(Timer::Commit) if self.must_commit => {}
-                Some(Timer::Commit) => self.commit_unless_busy(),
-                None => return,
-            }
-        }
-    }
-
-    fn take_read_buffer(&mut self) -> Box<[u8]> {
-        self.read_buffer.take().unwrap_or_else(|| vec![0; ETHERNET_LEN + (1 << 16) + 40].into())
-    }
-
-    /// Takes frames from the programs. False when more may be waiting.
-    pub fn read_tap(&mut self) -> bool {
-        let mut buffer = self.take_read_buffer();
-        let drained = (0..READ_BATCH)
-            .any(|_| self.tap.read(&mut buffer).map(|frame| self.handle_frame(frame)).is_none());
-        self.read_buffer = Some(buffer);
-        self.tap_is_drained = drained;
-        drained
-    }
-
-    fn handle_frame(&mut self, frame: &[u8]) {
-        let Some((link, packet)) = frame.split_first_chunk::<ETHERNET_LEN>() else { return };
-        let marker = Marker::from_source_mac(std::array::from_fn(|at| link[6 + at]));
-        if let Some(Marker { errand: Errand::PathMtu, detail: local_port }) = marker {
-            return self.handle_too_big_report(now(), packet, local_port);
-        }
-        if let Some(Marker { errand: Errand::Send, .. }) = marker {
-            return self.send_through_host(packet);
-        }
-        let Some(summary) = Summary::of(packet) else {
-            if packet::is_fragment(packet)
-                && let Some(whole) = self.reassembly.add(now(), packet)
-                && Summary::of(&whole).and_then(|summary| self.port_of(&summary)).is_some()
+            let is_latching = self.senders.apply(&mut self.datapath, now, &change);
+            let facts = LegFacts { is_latching, path_mtu: self.path_mtus.of(leg) };
+            self.routes.apply(&self.datapath, now, &change, facts, &mut route);
+            self.splicing.apply(self.datapath.slots(), now, &change, &mut route);
+            self.receptions.apply(&change);
+            self.buffering.apply(now, &change);
+            if let Some(pause) = self.probes.apply(self.datapath.slots(), &self.buffering, &change)
             {
-                self.inject(Marker::new(Errand::Arrive), &whole);
+                self.buffering.pause(leg, now + pause);
             }
-            return;
+        }
+        self.switch_route(now, slot, route);
+        self.probes.probe_new_path(&mut self.datapath, &self.buffering, now, slot);
+    }
+
+    /// Returns the binding's last counters.
+    fn free(&mut self, slot: u32) -> [Traffic; 2] {
+        let BindingInfo { anchor, a, b, lease_ms, .. } = self.describe(slot);
+        let traffic =
+            [a, b].map(|leg| Traffic { lost: leg.held_dropped + leg.held, ..leg.traffic() });
+        self.datapath.publish(slot, Route::default());
+        let now = self.datapath.now();
+        self.senders.close(slot);
+        self.unconfirmed.close(now, slot);
+        self.buffering.close(now, slot);
+        self.splicing.close(slot);
+        self.probes.close(slot);
+        self.path_mtus.close(slot);
+        self.receptions.close(slot);
+        self.leases.end(slot, anchor.id, traffic);
+        self.bindings.remove(slot);
+        // A lease would free it again after a crash.
+        let urgency = if lease_ms.is_some() { Urgency::Soon } else { Urgency::BeforeReply };
+        self.persistence.remove(now, anchor.id, urgency);
+        traffic
+    }
+
+    fn save(&mut self, slot: u32, urgency: Urgency) {
+        let now = self.datapath.now();
+        self.persistence.save(self.datapath.layout(), now, slot, &self.bindings[slot], urgency);
+    }
+
+    /// Call it between requests and their replies. While it is false, the replies must wait.
+    pub fn commit_if_urgent(&mut self) -> bool {
+        self.persistence.commit_if_urgent(self.datapath.now())
+    }
+
+    /// Stores every change now.
+    pub fn commit(&mut self) {
+        self.persistence.commit(self.datapath.now());
+    }
+
+    fn describe(&self, slot: u32) -> BindingInfo {
+        let report = Report {
+            layout: self.datapath.layout(),
+            slots: self.datapath.slots(),
+            buffering: &self.buffering,
+            unconfirmed: &self.unconfirmed,
         };
-        match marker {
-            Some(Marker { errand: Errand::Queue, .. }) => {
-                self.handle_queued(now(), &summary, packet)
-            }
-            Some(Marker { errand: Errand::Probe, .. }) => self.handle_probe(now(), &summary),
-            Some(Marker { errand: Errand::TooBig, detail: mtu }) => {
-                self.handle_too_big(now(), &summary, packet, mtu)
-            }
-            _ => self.count_loss(Loss::NoSession, 1),
+        report.binding(slot, &self.bindings[slot])
+    }
+
+    fn list(&self, owner: Option<&BindingOwner>, after: Option<BindingId>) -> Reply {
+        let page = self.bindings.list(owner, after).take(MAX_LIST_LEN);
+        Reply::Bindings(page.map(|slot| self.describe(slot)).collect())
+    }
+
+    fn stats(&self) -> Stats {
+        let losses = [
+            &self.losses,
+            self.buffering.losses(),
+            self.unconfirmed.losses(),
+            self.path_mtus.losses(),
+        ];
+        let counts = report::packet_counts(&self.datapath, &losses);
+        Stats {
+            bindings: self.bindings.len() as u64,
+            capacity: self.datapath.layout().slot_count().into(),
+            interfaces: self.datapath.interfaces(),
+            packets: counts.passed,
+            drops: counts.dropped,
+            buffered_bytes: self.buffering.packets().total_bytes() as u64,
+            peak_buffered_bytes: self.buffering.packets().peak_bytes() as u64,
+            drain: self.drain,
+            started: self.started,
+            store_fault: self.persistence.fault().map(str::to_owned),
         }
-    }
-
-    fn inject(&mut self, marker: Marker, packet: &[u8]) {
-        if self.tap.write(marker, packet).is_err() {
-            self.count_loss(Loss::SlowPath, 1);
-        }
-    }
-
-    /// The port of a live binding that a packet is addressed to.
-    fn port_of(&self, packet: &Summary) -> Option<Port> {
-        self.port_at(packet.destination)
-    }
-
-    fn port_at(&self, local: SocketAddr) -> Option<Port> {
-        let (offset, index) = self.settings.locate(local.port())?;
-        let slot = self.addresses.first_slot(local.ip())? + offset;
-        self.bindings.contains_key(&slot).then_some(Port { slot, index })
-    }
-
-    fn local_port(&self, port: Port) -> u16 {
-        let offset = port.slot % self.settings.slots_per_lane * PORTS_PER_SLOT;
-        (self.settings.first_port + offset + port.index.offset() as u32) as u16
     }
 }

@@ -5,6 +5,7 @@ mod filters;
 mod hop_maps;
 mod netdev;
 mod persistent_attach;
+mod port;
 mod queue_len;
 mod slots;
 mod tap;
@@ -23,8 +24,10 @@ use aya::{
 use aya_log::EbpfLogger;
 pub(crate) use hop_maps::{Ends, HopMaps, NextHop};
 pub(crate) use persistent_attach::Predecessor;
+pub(crate) use port::{LegId, Port};
 use slots::CandidateTable;
 pub use slots::Slots;
+pub(crate) use slots::{ip_protocol, nanoseconds};
 pub use tap::Tap;
 use translator_common::{Address, Candidates, LOOPBACK_IFINDEX, Lane, Reason, Settings};
 
@@ -60,7 +63,7 @@ pub struct Programs {
     /// Only on a kernel without TCX.
     filter_guard: Option<filters::FilterGuard>,
     /// With one, attachments take its places and outlive the process.
-    pub(crate) predecessor: Option<Predecessor>,
+    predecessor: Option<Predecessor>,
 }
 
 fn missing(name: &str) -> Error {
@@ -155,6 +158,20 @@ impl Programs {
             ebpf,
         };
         Ok((programs, Slots::map(&slots, slot_count)?, logger))
+    }
+
+    /// From now on attachments take the places of the predecessor's, and outlive this process.
+    pub(crate) fn succeed(&mut self, predecessor: Predecessor) {
+        self.predecessor = Some(predecessor);
+    }
+
+    pub(crate) fn predecessor(&self) -> Option<&Predecessor> {
+        self.predecessor.as_ref()
+    }
+
+    /// Detaches those of the predecessor's programs that have not been replaced.
+    pub(crate) fn retire_predecessor(&mut self) -> Result<(), Error> {
+        self.predecessor.as_mut().map_or(Ok(()), Predecessor::retire)
     }
 
     /// It can be had once.

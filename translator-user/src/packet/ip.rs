@@ -10,7 +10,7 @@ use etherparse::{
     NetSlice, PacketBuilder, PacketBuilderStep, SlicedPacket, TcpHeader, TcpOptionElement,
     TransportSlice,
 };
-use translator_common::{PING, PONG, checksum::Sum, rtp::Header};
+use translator_common::{Endpoint, PING, PONG, checksum::Sum, rtp::Header};
 use trim_core::media::Protocol;
 
 const HOP_LIMIT: u8 = 64;
@@ -102,7 +102,35 @@ impl Summary {
     }
 }
 
-fn between(source: SocketAddr, destination: SocketAddr) -> Option<PacketBuilderStep<IpHeaders>> {
+/// An address and a port as the programs take them.
+pub fn endpoint(address: SocketAddr) -> Endpoint {
+    Endpoint { address: address.ip().into(), port: address.port() }
+}
+
+/// The same datagram or segment between other ends, under a new IP header.
+pub fn readdressed(packet: &[u8], source: SocketAddr, destination: SocketAddr) -> Option<Vec<u8>> {
+    let ip = between(source, destination)?;
+    let mut result = Vec::new();
+    let written = match SlicedPacket::from_ip(packet).ok()?.transport? {
+        TransportSlice::Udp(udp) => {
+            ip.udp(source.port(), destination.port()).write(&mut result, udp.payload())
+        }
+        TransportSlice::Tcp(tcp) => {
+            let mut header = tcp.to_header();
+            header.source_port = source.port();
+            header.destination_port = destination.port();
+            ip.tcp_header(header).write(&mut result, tcp.payload())
+        }
+        _ => return None,
+    };
+    written.ok().map(|()| result)
+}
+
+/// The beginning of a packet. There is none between two address families.
+pub fn between(
+    source: SocketAddr,
+    destination: SocketAddr,
+) -> Option<PacketBuilderStep<IpHeaders>> {
     match (source.ip(), destination.ip()) {
         (IpAddr::V4(from), IpAddr::V4(to)) => {
             Some(PacketBuilder::ipv4(from.octets(), to.octets(), HOP_LIMIT))
@@ -201,6 +229,16 @@ pub fn rtp_header(packet: &[u8]) -> Option<Header> {
     // The shortest RTCP packet has only two.
     let word = |at: usize| words.get(at).copied().map(u32::from_ne_bytes);
     Some(Header([word(0)?, word(1)?, word(2).unwrap_or(0)]))
+}
+
+/// The first twelve bytes of a payload, if it has so many.
+pub fn header_in(payload: &[u8]) -> Option<Header> {
+    Some(Header(payload.as_chunks().0.first_chunk()?.map(u32::from_ne_bytes)))
+}
+
+/// Overwrites the header that [`header_in`] found.
+pub fn set_header(payload: &mut [u8], header: Header) {
+    payload[..Header::LEN].copy_from_slice(header.0.map(u32::to_ne_bytes).as_flattened());
 }
 
 /// Changes whole words of the `payload` that [`udp_payload`] found, and the checksum with them.

@@ -75,13 +75,13 @@ impl StreamHistory {
     }
 
     /// Another device goes on with the stream.
-    pub fn note_joint(&mut self) {
+    pub fn note_splice(&mut self) {
         self.earlier_counts = None;
     }
 
     /// The counts of a device's sender report, as those of the whole stream.
     ///
-    /// The offset is found from the device's first report and not at the joint, so a restarted
+    /// The offset is found from the device's first report and not at the splice, so a restarted
     /// translator finds it too.
     pub fn continue_counts(&mut self, own: SenderCounts, forwarded: Forwarded) -> SenderCounts {
         let packets = self.packets_sent.max(forwarded.packets);
@@ -150,7 +150,7 @@ mod tests {
         assert_eq!(history.continue_counts(counts(10), forwarded(21)), counts(1010));
         assert_eq!(history.continue_counts(counts(260), forwarded(271)), counts(1260));
         history.observe(at(26_000), packet(1299), 311, 8000);
-        history.note_joint();
+        history.note_splice();
         assert_eq!(history.continue_counts(counts(3), forwarded(311)), counts(1300));
     }
 }
