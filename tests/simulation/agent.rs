@@ -11,8 +11,8 @@ use sip_control::{
 use ue_agent::{Agent, Config, Link, Options};
 
 use crate::{
-    model::{Translator, remote},
     script::{Party, Sent, sdp},
+    translator::{Translator, remote},
 };
 
 pub const PROXIES: [&str; 2] = ["10.3.0.1:5060", "10.3.0.2:5060"];
@@ -71,7 +71,7 @@ impl Device {
         agent.set_links(Time::ZERO, links);
         Self {
             agent,
-            translator: Translator::new([192, 0, 0, 8].into()),
+            translator: Translator::on_device(at(INSIDE).ip()),
             now: Time::ZERO,
             sent: Vec::new(),
         }
@@ -79,7 +79,11 @@ impl Device {
 
     fn collect(&mut self) {
         while let Some((ticket, command)) = self.agent.poll_media() {
-            self.agent.handle_media_reply(self.now, ticket, self.translator.apply(command));
+            self.agent.handle_media_reply(
+                self.now,
+                ticket,
+                self.translator.apply(self.now, command),
+            );
         }
         while let Some(Packet { flow, bytes }) = self.agent.poll_transmit() {
             let text = String::from_utf8_lossy(&bytes).into_owned();
@@ -230,7 +234,7 @@ fn the_address_changes_between_183_and_200_and_the_call_completes_on_the_new_one
         }
         device.respond(&handover, "200 OK", "", dialog, &answer);
         device.collect();
-        let legs = device.translator.bindings.values().next().unwrap();
+        let legs = device.translator.bindings().into_values().next().unwrap();
         assert_eq!(
             (legs[1].access.unwrap().address, remote(&legs[1])),
             (at(CELLULAR).ip(), Some(at("10.0.0.2:10000")))

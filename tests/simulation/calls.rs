@@ -329,7 +329,9 @@ fn a_call_that_cannot_be_served_is_refused_with_the_cause() {
         (Some("tel:+15551234"), "", &offer, false, ["416", "only sip:"]),
     ] {
         let mut script = Script::new();
-        script.translator.is_full = is_full;
+        if is_full {
+            script.translator.fill();
+        }
         script.request(
             &mut target.map_or(Party::caller(), |target| Party::new(CALLER, "alice", target)),
             "INVITE",

@@ -15,7 +15,7 @@ use state_store::Record;
 use testbed::phone::{audio, description, destination};
 use ue_agent::{Agent, Command, CommandError, Link, Outcome, Output};
 
-use crate::model::Translator;
+use crate::translator::{Ends, Translator};
 
 const HOME: &str = "10.100.0.1:5060";
 const PROXIES: [&str; 2] = ["10.101.0.1:5060", "10.101.0.2:5060"];
@@ -94,9 +94,9 @@ impl Network {
         let mut network = Self {
             now: Time::ZERO,
             server: server("secret"),
-            anchor: Translator::new([10, 100, 0, 2].into()),
+            anchor: Translator::anchor([10, 100, 0, 2].into()),
             agent: Agent::new(config, [1; 32]),
-            translator: Translator::new([192, 0, 0, 8].into()),
+            translator: Translator::on_device(at(INSIDE).ip()),
             phone: UserAgent::new(user, [2; 32]),
             carol: UserAgent::new(format!("sip:carol@{CAROL}").parse().unwrap(), [3; 32]),
             links: [link("wlan0", WLAN, proxies[0]), link("cell0", CELLULAR, proxies[1])],
@@ -168,10 +168,15 @@ impl Network {
 
     /// Returns whether anything was left to do at this moment.
     fn step(&mut self) -> bool {
-        if let Some((ticket, command)) = self.server.poll_media() {
-            self.server.handle_media_reply(self.now, ticket, self.anchor.apply(command));
+        if let Some(request) = self.server.b2bua_mut().poll_media_request() {
+            let reply = self.anchor.apply_with(self.now, request.command, request.signalling);
+            self.server.handle_media_reply(self.now, request.ticket, reply);
         } else if let Some((ticket, command)) = self.agent.poll_media() {
-            self.agent.handle_media_reply(self.now, ticket, self.translator.apply(command));
+            self.agent.handle_media_reply(
+                self.now,
+                ticket,
+                self.translator.apply(self.now, command),
+            );
         } else if let Some(packet) = self.agent.poll_transmit() {
             self.send_from_agent(packet);
         } else if let Some(packet) = self
@@ -244,18 +249,21 @@ impl Network {
     /// Follows a packet of one call to the far end and back. Returns the address that it left the
     /// device from.
     #[track_caller]
-    fn trace(&self, call: usize) -> SocketAddr {
+    fn trace(&mut self, call: usize) -> SocketAddr {
         let own = SocketAddr::new(at(PHONE).ip(), PORTS[call]);
-        let (outside, home) = self.translator.forward(own, self.peers[call].port()).unwrap();
-        let (anchor, far) = self.anchor.forward(outside, home.port()).unwrap();
-        let (home, back) = self.anchor.forward(far, anchor.port()).unwrap();
-        assert_eq!((far.ip(), back), (at(CAROL).ip(), outside));
-        assert_eq!(self.translator.forward(home, back.port()).unwrap().1, own);
-        SocketAddr::new(outside.ip(), 5060)
+        let reply = |to: Ends| Ends { source: to.destination, destination: to.source };
+        let sent = Ends { source: own, destination: self.peers[call] };
+        let uplink = self.translator.forward(self.now, sent).unwrap();
+        let onward = self.anchor.forward(self.now, uplink).unwrap();
+        let downlink = self.anchor.forward(self.now, reply(onward)).unwrap();
+        assert_eq!(onward.destination.ip(), at(CAROL).ip());
+        assert_eq!(downlink.destination, uplink.source);
+        assert_eq!(self.translator.forward(self.now, downlink).unwrap().destination, own);
+        SocketAddr::new(uplink.source.ip(), 5060)
     }
 
     #[track_caller]
-    fn expect_media_over(&self, link: &str) {
+    fn expect_media_over(&mut self, link: &str) {
         assert_eq!([self.trace(0), self.trace(1)], [at(link); 2]);
         let status = self.agent.status();
         assert!(status.settled && status.address == Some(at(link).ip()), "{status:?}");

@@ -15,7 +15,7 @@ use sip_control::{
 };
 use state_store::{Kind, Record};
 
-use crate::model::{Translator, remote};
+use crate::translator::{Translator, remote};
 
 pub const AS: &str = "10.0.0.1:5060";
 pub const CALLER: &str = "10.1.0.1:5060";
@@ -146,7 +146,7 @@ impl Script {
         change(&mut config);
         Self {
             server: Server::new(config, [7; 32]),
-            translator: Translator::new([10, 0, 0, 2].into()),
+            translator: Translator::anchor([10, 0, 0, 2].into()),
             now: Time::ZERO,
             sent: VecDeque::new(),
             branches: 0,
@@ -155,8 +155,9 @@ impl Script {
     }
 
     pub fn collect(&mut self) {
-        while let Some((ticket, command)) = self.server.poll_media() {
-            self.server.handle_media_reply(self.now, ticket, self.translator.apply(command));
+        while let Some(request) = self.server.b2bua_mut().poll_media_request() {
+            let reply = self.translator.apply_with(self.now, request.command, request.signalling);
+            self.server.handle_media_reply(self.now, request.ticket, reply);
         }
         self.write_store(self.now);
         while let Some(Packet { flow, bytes }) = self.server.poll_transmit() {
@@ -302,15 +303,15 @@ impl Script {
         (caller, callee)
     }
 
-    pub fn legs(&self) -> &[LegSpec; 2] {
-        self.translator.bindings.values().next().expect("a binding")
+    pub fn legs(&self) -> [LegSpec; 2] {
+        self.translator.bindings().into_values().next().expect("a binding")
     }
 
     /// The peers of every binding, as `a <-> b`.
     pub fn bindings(&self) -> Vec<String> {
-        let peer = |leg| remote(leg).map_or("-".to_owned(), |peer| peer.to_string());
+        let peer = |leg: &LegSpec| remote(leg).map_or("-".to_owned(), |peer| peer.to_string());
         self.translator
-            .bindings
+            .bindings()
             .values()
             .map(|[a, b]| format!("{} <-> {}", peer(a), peer(b)))
             .collect()
@@ -319,6 +320,6 @@ impl Script {
     #[track_caller]
     pub fn expect_nothing_left(&mut self) {
         self.wait(300_000);
-        assert_eq!((self.translator.bindings.len(), self.server.b2bua().call_count()), (0, 0));
+        assert_eq!((self.translator.bindings().len(), self.server.b2bua().call_count()), (0, 0));
     }
 }

@@ -11,7 +11,7 @@ fn count_for(script: &mut Script, seconds: u64, packets: u64) {
     for _ in 0..seconds / 15 {
         script.wait(15_000);
         for binding in script.server.b2bua().bindings().collect::<Vec<_>>() {
-            let count = script.translator.bindings.contains_key(&binding.1).then_some(packets);
+            let count = script.translator.bindings().contains_key(&binding.1).then_some(packets);
             script.server.b2bua_mut().note_packets(script.now, binding, count, Some(TIMEOUT));
         }
         script.collect();
@@ -68,7 +68,7 @@ fn a_binding_that_the_translator_has_lost_is_made_anew_and_both_peers_are_told()
     let (caller, callee) = script.establish(false);
     let before = script.bindings();
     script.translator.forgives = true;
-    script.translator.bindings.clear();
+    script.translator.retain(|_| false);
     count_for(&mut script, 15, 0);
     let mut told = Vec::new();
     while told.len() < 2 {

@@ -16,7 +16,10 @@ use trim_core::{
 
 use crate::{
     Config, Error, Options,
-    control::{ExtendedReply, ExtendedRequest, media_reply, outcome_of, request_for},
+    control::{
+        BindingInfo, BindingOwner, ExtendedReply, ExtendedRequest, media_reply, outcome_of,
+        request_for,
+    },
     datapath::{Datapath, MemoryDatapath},
     engine::Engine,
 };
@@ -26,8 +29,8 @@ const UPTIME: Duration = Duration::from_secs(86_400);
 
 /// A translator in memory, which is driven by calls that each name the time.
 ///
-/// Each call first does all that is due by that time. The first binding has the id 0 and the first
-/// four ports.
+/// Each such call first does all that is due by that time. The first binding has the id 0 and the
+/// first four ports.
 pub struct MemoryTranslator {
     engine: Engine<MemoryDatapath>,
     /// Each binding is here once at most.
@@ -67,6 +70,11 @@ impl MemoryTranslator {
         let is_delete = matches!(command, MediaCommand::Delete { .. });
         let reply = self.handle_request(now, &request_for(command, signalling, None));
         media_reply(outcome_of(reply), is_delete)
+    }
+
+    /// Describes the bindings of one owner, in the order of their ids.
+    pub fn bindings_of(&self, owner: &BindingOwner) -> Vec<BindingInfo> {
+        self.engine.list(Some(owner), None).collect()
     }
 
     /// Takes an IP packet from the network, or from an application on a device.

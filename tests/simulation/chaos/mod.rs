@@ -12,7 +12,7 @@ use std::{
 use rand::{Rng, SeedableRng, rngs::StdRng, seq::IteratorRandom};
 use side::{INTERFACES, INTERNAL, NAMES, Side, home_address, phone_address};
 use sip_control::{
-    b2bua::MediaTicket,
+    b2bua::{MediaRequest, MediaTicket},
     flow::{Flow, Packet},
     media::MediaReply,
     sdp::Sdp,
@@ -21,6 +21,8 @@ use sip_control::{
 };
 use testbed::phone::{description, destination};
 use ue_agent::{Command, Output};
+
+use crate::translator::Ends;
 
 /// Both ends of call `number` receive on this port, which is how the check pairs them.
 fn sdp(number: u16, variant: u8) -> Sdp {
@@ -108,11 +110,12 @@ impl Simulation<'_> {
             let side = &mut self.sides[index];
             side.save(now);
             // A fixed delay keeps a translator's replies in order.
-            if let Some((ticket, command)) = side.server.poll_media() {
-                let reply = side.anchor.apply(command);
+            if let Some(request) = side.server.b2bua_mut().poll_media_request() {
+                let MediaRequest { ticket, command, signalling, .. } = request;
+                let reply = side.anchor.apply_with(now, command, signalling);
                 self.after(2..3, Event::HomeMedia(index, ticket, reply));
             } else if let Some((ticket, command)) = side.agent.poll_media() {
-                let reply = side.translator.apply(command);
+                let reply = side.translator.apply(now, command);
                 self.after(1..2, Event::DeviceMedia(index, ticket, reply));
             } else if let Some(packet) = side.server.poll_transmit() {
                 self.transmit(packet);
@@ -211,7 +214,7 @@ impl Simulation<'_> {
             }
             (8, _) => side
                 .translator
-                .bindings
+                .bindings()
                 .keys()
                 .choose(&mut self.rng)
                 .into_iter()
@@ -337,28 +340,27 @@ impl Simulation<'_> {
     }
 
     /// Follows a packet from one phone to the other. Returns how many home translators it passed.
-    fn trace(&self, from: usize, number: u16, sent_to: SocketAddr) -> Result<usize, String> {
+    fn trace(&mut self, from: usize, number: u16, sent_to: SocketAddr) -> Result<usize, String> {
         let application = SocketAddr::from((INTERNAL, number));
-        let (mut source, mut destination) =
-            self.sides[from].translator.forward(application, sent_to.port())?;
-        if !self.sides[from].has_address(source.ip()) {
-            return Err(format!("sent from the dead address {source}"));
+        let sent = Ends { source: application, destination: sent_to };
+        let mut packet = self.sides[from].translator.forward(self.now, sent)?;
+        if !self.sides[from].has_address(packet.source.ip()) {
+            return Err(format!("sent from the dead address {}", packet.source));
         }
         for passed in 0..3 {
-            let far = &self.sides[1 - from];
+            let destination = packet.destination;
+            let far = &mut self.sides[1 - from];
             if far.has_address(destination.ip()) {
-                let (_, delivered) = far.translator.forward(source, destination.port())?;
+                let delivered = far.translator.forward(self.now, packet)?.destination;
                 return if delivered == application {
                     Ok(passed)
                 } else {
                     Err(format!("delivered to {delivered}"))
                 };
             }
-            let home = self.sides.iter().find(|side| side.anchor.address == destination.ip());
-            (source, destination) = home
-                .ok_or(format!("sent to the dead address {destination}"))?
-                .anchor
-                .forward(source, destination.port())?;
+            let home = self.sides.iter_mut().find(|side| side.anchor.address == destination.ip());
+            let home = home.ok_or(format!("sent to the dead address {destination}"))?;
+            packet = home.anchor.forward(self.now, packet)?;
         }
         Err("a loop".to_owned())
     }
@@ -392,8 +394,8 @@ impl Simulation<'_> {
     fn check_leaks(&self, calls: usize) -> Result<(), String> {
         let held = self.sides.each_ref().map(|side| {
             [
-                side.anchor.bindings.len(),
-                side.translator.bindings.len(),
+                side.anchor.bindings().len(),
+                side.translator.bindings().len(),
                 side.server.b2bua().call_count(),
                 side.agent.b2bua().call_count(),
             ]

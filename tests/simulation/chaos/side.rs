@@ -18,7 +18,7 @@ use sip_control::{
 use state_store::{Kind, Record};
 use ue_agent::{Agent, Link};
 
-use crate::model::Translator;
+use crate::translator::Translator;
 
 type Records = BTreeMap<(Kind, String), Record>;
 
@@ -95,9 +95,9 @@ impl Side {
             proxies: [0, 1]
                 .map(|link| if has_core { proxy_address(side, link) } else { home_address(side) }),
             server: Server::new(server, rng.random()),
-            anchor: Translator::new([10, 100, side as u8, 2].into()),
+            anchor: Translator::anchor([10, 100, side as u8, 2].into()),
             agent: Agent::new(agent, rng.random()),
-            translator: Translator::new([192, 0, 0, 8].into()),
+            translator: Translator::on_device(INTERNAL.into()),
             phone: UserAgent::new(user, rng.random()),
             links: [None; 2],
             sessions: BTreeMap::new(),
@@ -148,7 +148,7 @@ impl Side {
     pub fn restart_server(&mut self, now: Time, seed: [u8; 32]) {
         self.server = Server::new(self.configs.0.clone(), seed);
         self.server.keep_journal();
-        self.leased_below = self.anchor.created;
+        self.leased_below = self.anchor.created();
         for ((kind, name), record) in &self.stores[0] {
             match kind {
                 Kind::User => self.server.restore_user(name, Some(record)).unwrap(),
@@ -156,7 +156,7 @@ impl Side {
             }
         }
         for binding in self.server.b2bua().bindings().collect::<Vec<_>>() {
-            let packets = self.anchor.bindings.contains_key(&binding.1).then_some(0);
+            let packets = self.anchor.bindings().contains_key(&binding.1).then_some(0);
             self.server.b2bua_mut().note_packets(now, binding, packets, None);
         }
     }
@@ -168,12 +168,12 @@ impl Side {
             self.agent.restore(now, *kind, name, record).unwrap()
         });
         let used: Vec<_> = self.agent.b2bua().bindings().map(|(_, id)| id).collect();
-        self.translator.bindings.retain(|id, _| used.contains(id));
+        self.translator.retain(|id| used.contains(id));
         self.show_links(now);
     }
 
     pub fn expire_leases(&mut self) {
         let used: Vec<_> = self.server.b2bua().bindings().map(|(_, id)| id).collect();
-        self.anchor.bindings.retain(|id, _| id.0 >= self.leased_below || used.contains(id));
+        self.anchor.retain(|id| id.0 >= self.leased_below || used.contains(id));
     }
 }

@@ -52,12 +52,13 @@ fn drive_to_end(moment: &Moment, outcome: Outcome) -> Result<(), String> {
     let mut world = World::open(moment);
     [PC, TV, BOB].into_iter().for_each(|device| world.show_links(device));
     world.run_for(50);
-    check_media(&world, outcome)?;
+    check_media(&mut world, outcome)?;
     hang_up_and_check(&mut world, outcome)
 }
 
-fn check_media(world: &World, outcome: Outcome) -> Result<(), String> {
+fn check_media(world: &mut World, outcome: Outcome) -> Result<(), String> {
     if let Outcome::Talking([near, far], translators) = outcome {
+        world.deliver_probes();
         let passed = [world.trace(near, far)?, world.trace(far, near)?];
         if passed != [translators; 2] {
             return Err(format!(
@@ -86,7 +87,7 @@ fn hang_up_and_check(world: &mut World, outcome: Outcome) -> Result<(), String> 
     world.run_for(40);
     for (index, node) in world.nodes.iter().enumerate() {
         let stored = node.records.keys().filter(|(kind, _)| *kind == Kind::Call).count();
-        let left = [node.b2bua().call_count(), stored, node.translator.bindings.len()];
+        let left = [node.b2bua().call_count(), stored, node.translator.bindings().len()];
         if left != [0; 3] {
             return Err(format!(
                 "node {index} is left with {left:?} calls, stored calls and bindings"

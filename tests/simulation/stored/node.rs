@@ -9,15 +9,15 @@ use std::{
 use app_server::Server;
 use serde::{Deserialize, Serialize};
 use sip_control::{
-    b2bua::{B2bua, CallRecord, Happening, MediaTicket},
+    b2bua::{B2bua, CallRecord, Happening, MediaRequest, MediaTicket},
     flow::Packet,
-    media::{BindingId, LegSpec, MediaCommand, MediaReply},
+    media::{BindingId, LegSignalling, LegSpec, MediaCommand, MediaReply},
     time::Time,
 };
 use state_store::{Kind, Record};
 use ue_agent::Agent;
 
-use crate::model::Translator;
+use crate::translator::Translator;
 
 /// Longer than any change waits to be written.
 const WRITE_DELAY: Duration = Duration::from_secs(5);
@@ -30,6 +30,23 @@ pub fn control_address() -> SocketAddr {
 pub enum Daemon {
     Server(Box<Server>),
     Agent(Box<Agent>),
+}
+
+/// What either daemon asks of its translator.
+struct Command {
+    ticket: MediaTicket,
+    command: MediaCommand,
+    signalling: [LegSignalling; 2],
+}
+
+impl Command {
+    fn of_server(MediaRequest { ticket, command, signalling, .. }: MediaRequest) -> Self {
+        Self { ticket, command, signalling }
+    }
+
+    fn of_agent((ticket, command): (MediaTicket, MediaCommand)) -> Self {
+        Self { ticket, command, signalling: Default::default() }
+    }
 }
 
 pub struct Node {
@@ -185,11 +202,19 @@ impl Node {
             Daemon::Server(server) => {
                 server.take_changes(horizon, note);
                 let events = drain(|| server.b2bua_mut().poll_event());
-                (drain(|| server.poll_media()), events, drain(|| server.poll_transmit()))
+                (
+                    drain(|| server.b2bua_mut().poll_media_request().map(Command::of_server)),
+                    events,
+                    drain(|| server.poll_transmit()),
+                )
             }
             Daemon::Agent(agent) => {
                 agent.take_changes(horizon, note);
-                (drain(|| agent.poll_media()), Vec::new(), drain(|| agent.poll_transmit()))
+                (
+                    drain(|| agent.poll_media().map(Command::of_agent)),
+                    Vec::new(),
+                    drain(|| agent.poll_transmit()),
+                )
             }
         };
         if std::mem::take(&mut self.has_input) {
@@ -197,8 +222,8 @@ impl Node {
         }
         let (deletions, others): (Vec<_>, _) = commands
             .into_iter()
-            .partition(|(_, command)| matches!(command, MediaCommand::Delete { .. }));
-        self.command(others)?;
+            .partition(|command| matches!(command.command, MediaCommand::Delete { .. }));
+        self.command(now, others)?;
         for event in events {
             if let Happening::Ended { record } = event.happening {
                 self.call_records.push(*record);
@@ -213,12 +238,12 @@ impl Node {
             sent.push(packet.clone());
             self.life.step(|| String::from_utf8_lossy(&packet.bytes).lines().take(1).collect())?;
         }
-        self.command(deletions)
+        self.command(now, deletions)
     }
 
-    fn command(&mut self, commands: Vec<(MediaTicket, MediaCommand)>) -> Option<()> {
-        for (ticket, command) in commands {
-            let reply = self.translator.apply(command);
+    fn command(&mut self, now: Time, commands: Vec<Command>) -> Option<()> {
+        for Command { ticket, command, signalling } in commands {
+            let reply = self.translator.apply_with(now, command, signalling);
             if let MediaReply::Created(anchor) = &reply {
                 self.unclaimed.push(anchor.id);
             }
@@ -252,12 +277,12 @@ impl Node {
         let used: Vec<_> = self.b2bua().bindings().collect();
         let is_used = |id: &BindingId| used.iter().any(|(_, own)| own == id);
         let Daemon::Server(server) = &mut self.daemon else {
-            return self.translator.bindings.retain(|id, _| is_used(id));
+            return self.translator.retain(|id| is_used(id));
         };
         // Only a lease can free a binding that was never stored. All others are the AS's to free.
-        self.translator.bindings.retain(|id, _| is_used(id) || !self.unclaimed.contains(id));
+        self.translator.retain(|id| is_used(id) || !self.unclaimed.contains(id));
         for (ticket, id) in used {
-            let packets = self.translator.bindings.contains_key(&id).then_some(0);
+            let packets = self.translator.bindings().contains_key(&id).then_some(0);
             server.b2bua_mut().note_packets(now, (ticket, id), packets, None);
         }
     }
@@ -279,8 +304,8 @@ impl Node {
         });
         StoredNode {
             records: records.collect(),
-            bindings: self.translator.bindings.clone().into_iter().collect(),
-            bindings_created: self.translator.created,
+            bindings: self.translator.bindings().into_iter().collect(),
+            bindings_created: self.translator.created(),
             awaits_translator: !self.replies.is_empty(),
         }
     }
@@ -292,9 +317,8 @@ impl Node {
         }
         // A binding whose creation the call never heard of is left to its lease.
         let used: Vec<BindingId> = self.b2bua().bindings().map(|(_, id)| id).collect();
-        self.translator.bindings =
-            stored.bindings.iter().filter(|(id, _)| used.contains(id)).cloned().collect();
-        self.translator.created = stored.bindings_created;
+        let kept = stored.bindings.iter().filter(|(id, _)| used.contains(id)).cloned().collect();
+        self.translator.restore(now, stored.bindings_created, &kept);
     }
 }
 

@@ -22,7 +22,7 @@ use super::{
     node::{Daemon, Node, StoredNode, drain},
     phone::Phone,
 };
-use crate::model::{Translator, port};
+use crate::translator::{Ends, Translator};
 
 /// These three name a device, its node and its phone. The first two are Alice's.
 pub const PC: usize = 0;
@@ -143,7 +143,7 @@ fn device_node(device: usize, network: Network, seed: [u8; 32]) -> Node {
     };
     Node::new(
         Daemon::Agent(Box::new(Agent::new(config, seed))),
-        Translator::new([192, 0, 0, 8].into()),
+        Translator::on_device(internal_address(device)),
     )
 }
 
@@ -153,7 +153,7 @@ fn home_node(home: usize, seed: [u8; 32]) -> Node {
         trust: ["10.2.0.0/16", "10.100.0.0/15"].map(|network| network.parse().unwrap()).into(),
         ..app_server::Config::new(vec![home_address(home)])
     };
-    let translator = Translator::new([10, 100, home as u8, 2].into());
+    let translator = Translator::anchor([10, 100, home as u8, 2].into());
     Node::new(Daemon::Server(Box::new(Server::new(config, seed))), translator)
 }
 
@@ -414,51 +414,51 @@ impl World {
         );
     }
 
-    /// A home translator once it has learnt the ports of the devices behind NAT.
-    fn latched(&self, translator: &Translator) -> Translator {
-        let mut latched = Translator::new(translator.address);
-        latched.bindings = translator.bindings.clone();
-        let remotes = latched.bindings.values_mut().flatten().filter_map(|leg| leg.remote.as_mut());
-        for remote in remotes.filter(|remote| remote.port == 0) {
-            let device = self.device_at(private((remote.address, 0).into()).ip());
-            let binding =
-                device.and_then(|device| self.nodes[device].translator.bindings.keys().next());
-            remote.port = binding.map_or(0, |id| port(*id, Side::B as usize));
+    fn home_translator_at(&mut self, address: IpAddr) -> Option<&mut Translator> {
+        let home =
+            HOMES.into_iter().find(|home| self.nodes[*home].translator.address == address)?;
+        Some(&mut self.nodes[home].translator)
+    }
+
+    /// Lets the home translators learn the ports of the devices behind NAT.
+    pub fn deliver_probes(&mut self) {
+        let now = self.around.now;
+        for device in [PC, TV, BOB] {
+            for probe in self.nodes[device].translator.probes() {
+                if let Some(home) = self.home_translator_at(probe.destination.ip()) {
+                    home.receive_probe(now, Ends { source: public(probe.source), ..probe });
+                }
+            }
         }
-        latched
     }
 
     /// Follows a packet from one phone to another. Returns how many home translators it passed.
-    pub fn trace(&self, from: usize, to: usize) -> Result<usize, String> {
-        let phones = &self.around.phones;
-        let mut source = phones[from].media_address();
-        let mut destination = phones[from].sends_to().ok_or(format!("phone {from} has no call"))?;
+    pub fn trace(&mut self, from: usize, to: usize) -> Result<usize, String> {
+        let now = self.around.now;
+        let phone = &self.around.phones[from];
+        let destination = phone.sends_to().ok_or(format!("phone {from} has no call"))?;
+        let mut packet = Ends { source: phone.media_address(), destination };
         if from <= BOB {
-            (source, destination) =
-                self.nodes[from].translator.forward(source, destination.port())?;
+            packet = self.nodes[from].translator.forward(now, packet)?;
+            let source = packet.source;
             self.device_at(source.ip()).ok_or(format!("sent from the dead address {source}"))?;
-            source = public(source);
+            packet.source = public(source);
         }
         let mut passed = 0;
-        let translator_at = |address| {
-            HOMES
-                .iter()
-                .map(|home| &self.nodes[*home].translator)
-                .find(|translator| translator.address == address)
-        };
-        while let Some(translator) =
-            translator_at(destination.ip()).filter(|_| passed < HOMES.len())
+        while passed < HOMES.len()
+            && let Some(home) = self.home_translator_at(packet.destination.ip())
         {
-            (source, destination) = self.latched(translator).forward(source, destination.port())?;
+            packet = home.forward(now, packet)?;
             passed += 1;
         }
-        if let Some(device) = self.device_at(private(destination).ip()) {
-            destination = self.nodes[device].translator.forward(source, destination.port())?.1;
+        let destination = private(packet.destination);
+        if let Some(device) = self.device_at(destination.ip()) {
+            packet = self.nodes[device].translator.forward(now, Ends { destination, ..packet })?;
         }
-        if destination == phones[to].media_address() {
+        if packet.destination == self.around.phones[to].media_address() {
             Ok(passed)
         } else {
-            Err(format!("delivered to {destination}"))
+            Err(format!("delivered to {}", packet.destination))
         }
     }
 }

@@ -219,7 +219,7 @@ impl<D: Datapath> Engine<D> {
             ExtendedRequest::CreateOwned { owner, protocol, label, legs, lease_ms } => {
                 self.create(owner.clone(), *protocol, label, legs.each_ref(), *lease_ms)
             }
-            ExtendedRequest::ListOwned { owner, after } => Ok(self.list(Some(owner), *after)),
+            ExtendedRequest::ListOwned { owner, after } => Ok(self.page(Some(owner), *after)),
             ExtendedRequest::Basic(request) => self.handle_basic_request(request),
         };
         ExtendedReply::Basic(outcome.unwrap_or_else(Reply::Error))
@@ -245,7 +245,7 @@ impl<D: Datapath> Engine<D> {
             Request::Get { binding } => {
                 Reply::Binding(Box::new(self.describe(self.bindings.slot_of(*binding)?)))
             }
-            Request::List { after } => self.list(None, *after),
+            Request::List { after } => self.page(None, *after),
             Request::Stats {} => Reply::Stats(self.stats()),
             Request::Renew { bindings } => {
                 let slots = bindings.iter().map(|id| self.bindings.slot_of(*id).ok());
@@ -406,9 +406,17 @@ impl<D: Datapath> Engine<D> {
         report.binding(slot, &self.bindings[slot])
     }
 
-    fn list(&self, owner: Option<&BindingOwner>, after: Option<BindingId>) -> Reply {
-        let page = self.bindings.list(owner, after).take(MAX_LIST_LEN);
-        Reply::Bindings(page.map(|slot| self.describe(slot)).collect())
+    /// The bindings after `after`, in the order of their ids. With no `owner`, those of all owners.
+    pub fn list(
+        &self,
+        owner: Option<&BindingOwner>,
+        after: Option<BindingId>,
+    ) -> impl Iterator<Item = BindingInfo> {
+        self.bindings.list(owner, after).map(|slot| self.describe(slot))
+    }
+
+    fn page(&self, owner: Option<&BindingOwner>, after: Option<BindingId>) -> Reply {
+        Reply::Bindings(self.list(owner, after).take(MAX_LIST_LEN).collect())
     }
 
     fn stats(&self) -> Stats {
