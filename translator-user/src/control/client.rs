@@ -12,9 +12,9 @@ use tokio_util::codec::{Framed, FramedRead, LinesCodec, LinesCodecError};
 use trim_core::address::Host;
 
 use super::{
-    ErrorCode, ExtendedReply, ExtendedRequest, Feature, Job, Reply, Request,
-    handle::MAX_JOBS,
-    message::{decode, encode},
+    extended::{ExtendedReply, ExtendedRequest, Feature},
+    job::{Job, MAX_JOBS},
+    message::{ErrorCode, Reply, Request, decode, encode},
 };
 
 /// For a connection, and for the next reply. Well within a SIP transaction.

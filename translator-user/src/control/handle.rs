@@ -4,56 +4,12 @@ use tokio::sync::{mpsc, oneshot};
 use trim_core::media::BindingId;
 
 use super::{
-    BindingOwner, Credentials, ErrorCode, ExtendedReply, ExtendedRequest, Feature, Refusal, Reply,
-    Request,
+    client::{self, Credentials},
+    extended::{ExtendedReply, ExtendedRequest, Feature},
+    job::{Failure, Job, MAX_JOBS},
+    message::{ErrorCode, Refusal, Reply, Request},
+    owner::BindingOwner,
 };
-
-/// Most requests waiting for one translator.
-pub(super) const MAX_JOBS: usize = 262_144;
-
-#[derive(Debug, thiserror::Error)]
-pub enum Failure {
-    #[error(transparent)]
-    Refused(Refusal),
-    #[error("the translator does not answer; check that `trim translator` runs and listens there")]
-    Unreachable,
-}
-
-type Callback = Box<dyn FnOnce(Result<ExtendedReply, Failure>) + Send>;
-
-/// A request and the way back. One that is dropped unanswered reports [`Failure::Unreachable`].
-pub(crate) struct Job {
-    pub request: ExtendedRequest,
-    callback: Option<Callback>,
-}
-
-impl Job {
-    pub fn is_delete(&self) -> bool {
-        matches!(self.request.basic(), Some(Request::Delete { .. }))
-    }
-
-    pub fn finish(mut self, reply: ExtendedReply) {
-        if let Some(callback) = self.callback.take() {
-            callback(outcome_of(reply));
-        }
-    }
-}
-
-/// Turns a refusal into an error.
-pub(crate) fn outcome_of(reply: ExtendedReply) -> Result<ExtendedReply, Failure> {
-    match reply {
-        ExtendedReply::Basic(Reply::Error(refusal)) => Err(Failure::Refused(refusal)),
-        reply => Ok(reply),
-    }
-}
-
-impl Drop for Job {
-    fn drop(&mut self) {
-        if let Some(callback) = self.callback.take() {
-            callback(Err(Failure::Unreachable));
-        }
-    }
-}
 
 /// A way to one translator, in this process or another. Requests are carried out in the order
 /// given.
@@ -73,7 +29,7 @@ impl Handle {
 
     pub fn connect_with(address: SocketAddr, credentials: Credentials) -> Self {
         let (handle, jobs) = Self::channel();
-        tokio::spawn(super::client::run(address, credentials, jobs));
+        tokio::spawn(client::run(address, credentials, jobs));
         handle
     }
 
@@ -93,7 +49,7 @@ impl Handle {
         request: ExtendedRequest,
         callback: impl FnOnce(Result<ExtendedReply, Failure>) + Send + 'static,
     ) {
-        let _ = self.0.try_send(Job { request, callback: Some(Box::new(callback)) });
+        let _ = self.0.try_send(Job::new(request, callback));
     }
 
     /// As [`Self::call`]. A translator that does not know the request refuses it.

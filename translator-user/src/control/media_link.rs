@@ -6,7 +6,12 @@ use sip_control::b2bua::MediaTicket;
 use tokio::sync::mpsc;
 use trim_core::media::{LegSignalling, LegSpec, MediaCommand, MediaReply};
 
-use super::{ErrorCode, ExtendedReply, ExtendedRequest, Failure, Handle, Refusal, Reply, Request};
+use super::{
+    extended::{ExtendedReply, ExtendedRequest},
+    handle::Handle,
+    job::Failure,
+    message::{ErrorCode, Refusal, Reply, Request},
+};
 
 /// A longer one is not believed.
 const MAX_BACKLOG: Duration = Duration::from_secs(3600);

@@ -3,6 +3,7 @@
 mod client;
 mod extended;
 mod handle;
+mod job;
 mod media_link;
 mod message;
 mod owner;
@@ -11,8 +12,9 @@ mod server;
 pub use client::Credentials;
 pub use daemon_support::{limits::MAX_CONNECTIONS, listener::bind as listen};
 pub use extended::{ExtendedReply, ExtendedRequest, Feature, MAX_ENCRYPTED};
-pub use handle::{Failure, Handle};
-pub(crate) use handle::{Job, outcome_of};
+pub use handle::Handle;
+pub use job::Failure;
+pub(crate) use job::{Job, outcome_of};
 pub use media_link::{MediaLink, carry_out, carry_out_with};
 pub(crate) use media_link::{media_reply, request_for};
 pub use message::{

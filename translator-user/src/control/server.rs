@@ -20,8 +20,10 @@ use tokio::{
 use tokio_util::codec::{Decoder, LinesCodec};
 
 use super::{
-    ErrorCode, ExtendedReply, ExtendedRequest, Failure, Handle, MAX_LINE_LEN, Refusal, Reply,
-    Request, message::encode,
+    extended::{ExtendedReply, ExtendedRequest},
+    handle::Handle,
+    job::Failure,
+    message::{ErrorCode, MAX_LINE_LEN, Refusal, Reply, Request, encode},
 };
 
 /// Requests that have arrived together are answered together, up to this many.

@@ -24,7 +24,7 @@ use rtnetlink::{
     },
 };
 
-use super::tc::Direction;
+use super::direction::Direction;
 
 const TCA_BPF_FD: u16 = 6;
 const TCA_BPF_NAME: u16 = 7;

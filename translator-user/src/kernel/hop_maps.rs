@@ -8,7 +8,7 @@ use aya::{
 };
 use translator_common::{Address, Exit};
 
-use super::{Plain, take_map};
+use super::maps::{Plain, take_map};
 use crate::{Error, error::Doing};
 
 /// Far more than a host has peers.

@@ -24,8 +24,9 @@ use rtnetlink::{
 };
 
 use super::{
-    Slots,
-    tc::{self, Direction, Position},
+    direction::Direction,
+    slots::Slots,
+    tc::{self, Position},
 };
 use crate::{Error, error::Doing};
 

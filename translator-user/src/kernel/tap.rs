@@ -62,7 +62,7 @@ impl Tap {
             .custom_flags(libc::O_NONBLOCK)
             .open("/dev/net/tun");
         let file = file.map_err(Error::Tap)?;
-        let mut request = super::interface_request(name.as_bytes());
+        let mut request = super::ioctl::interface_request(name.as_bytes());
         request.ifr_ifru.ifru_flags = (libc::IFF_TAP | libc::IFF_NO_PI) as libc::c_short;
         // SAFETY: the descriptor is open, and the kernel reads and writes one `ifreq`.
         unsafe { tun_set_iff(file.as_raw_fd(), &raw mut request) }

@@ -7,30 +7,17 @@ use std::{
 };
 
 use aya::{
-    programs::{ProgramFd, ProgramInfo, SchedClassifier, TcAttachType, loaded_programs},
+    programs::{ProgramFd, ProgramInfo, SchedClassifier, loaded_programs},
     util::KernelVersion,
 };
 use daemon_support::host::Link;
 
-use super::filters::Filters;
+use super::{direction::Direction, filters::Filters};
 
 const BPF_PROG_ATTACH: libc::c_long = 8;
 const BPF_PROG_DETACH: libc::c_long = 9;
 const BPF_F_REPLACE: u32 = 1 << 2;
 const BPF_F_BEFORE: u32 = 1 << 3;
-
-/// The values are the kernel's attach types.
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum Direction {
-    Ingress = 46,
-    Egress = 47,
-}
-
-impl From<Direction> for TcAttachType {
-    fn from(direction: Direction) -> Self {
-        if direction == Direction::Ingress { Self::Ingress } else { Self::Egress }
-    }
-}
 
 /// Where a program goes among those of its interface. A filter is always put first.
 #[derive(Clone, Copy)]

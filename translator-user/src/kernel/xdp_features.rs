@@ -83,7 +83,8 @@ fn driver(ifindex: u32) -> io::Result<String> {
 fn ethtool(ifindex: u32, command: u32) -> io::Result<[u32; 49]> {
     let mut answer = [0; 49];
     answer[0] = command;
-    let mut request = super::interface_request(nix::net::if_::if_indextoname(ifindex)?.as_bytes());
+    let mut request =
+        super::ioctl::interface_request(nix::net::if_::if_indextoname(ifindex)?.as_bytes());
     request.ifr_ifru.ifru_data = answer.as_mut_ptr().cast();
     let socket = Socket::new(Domain::IPV4, Type::DGRAM, None)?;
     // SAFETY: the descriptor is open, and `answer` is as large as what either of our commands

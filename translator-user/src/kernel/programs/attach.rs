@@ -3,13 +3,15 @@
 use aya::programs::{XdpMode, tc::SchedClassifierLinkId, xdp::XdpLinkId};
 use daemon_support::host::{Link, LinkKind};
 use translator_common::LOOPBACK_IFINDEX;
-pub use trim_core::stats::Hook;
+use trim_core::stats::Hook;
 
-use super::{
-    Programs, Tap,
+use super::Programs;
+use crate::kernel::{
+    direction::Direction,
     filters::{self, FilterGuard},
     persistent_attach,
-    tc::{self, Direction, Position},
+    tap::Tap,
+    tc::{self, Position},
     xdp_features::{XdpFeatures, has_queue_for_each_cpu},
 };
 use crate::{
