@@ -12,11 +12,14 @@ use trim_core::{media::Protocol, time::Time};
 /// What a packet costs beyond its bytes: its place in a queue, and the allocator's header.
 const OVERHEAD: usize = 64;
 
-/// Whose allowance a queue uses.
+/// The name of the allowance that a queue uses, such as a subscriber's.
 pub type Owner = Arc<str>;
 
+/// A packet in a queue.
 pub struct Waiting {
+    /// When it arrived.
     pub since: Time,
+    /// The packet, from its IP header on.
     pub bytes: Box<[u8]>,
 }
 
@@ -64,8 +67,8 @@ impl<K: Ord + Copy> Usage<K> {
     }
 }
 
-/// When space runs out, UDP displaces TCP, which will send again, and a small holder displaces the
-/// largest.
+/// Queues of packets that share a bounded space. `K` names a queue. When space runs out, UDP
+/// displaces TCP, which will send again, and a small owner displaces the largest.
 pub struct Buffer<K> {
     total_limit: usize,
     owner_limit: usize,
@@ -77,32 +80,38 @@ pub struct Buffer<K> {
 }
 
 impl<K: Ord + Copy + Hash> Buffer<K> {
+    /// Makes an empty buffer, with a limit in bytes for all queues and one for those of each owner.
     pub fn new(total_limit: usize, owner_limit: usize) -> Self {
         let usage = [(); 2].map(|()| Usage { by_owner: HashMap::new(), owners: BTreeSet::new() });
         Self { total_limit, owner_limit, queues: BTreeMap::new(), usage, total: 0, peak: 0 }
     }
 
+    /// How much of the space is in use, with a fixed overhead for each packet.
     pub fn total_bytes(&self) -> usize {
         self.total
     }
 
+    /// The most that [`Self::total_bytes`] has ever been.
     pub fn peak_bytes(&self) -> usize {
         self.peak
     }
 
+    /// How many packets a queue has.
     pub fn len(&self, key: K) -> usize {
         self.queues.get(&key).map_or(0, |queue| queue.packets.len())
     }
 
-    /// The packets' own bytes.
+    /// How many bytes a queue's packets have, without the overhead.
     pub fn bytes(&self, key: K) -> usize {
         self.queues.get(&key).map_or(0, |queue| queue.cost - queue.packets.len() * OVERHEAD)
     }
 
+    /// The oldest packet of a queue.
     pub fn front(&self, key: K) -> Option<&Waiting> {
         self.queues.get(&key)?.packets.front()
     }
 
+    /// The packets of a queue, from the newest to the oldest.
     pub fn newest_first(&self, key: K) -> impl Iterator<Item = &Waiting> {
         self.queues.get(&key).into_iter().flat_map(|queue| queue.packets.iter().rev())
     }
@@ -161,6 +170,7 @@ impl<K: Ord + Copy + Hash> Buffer<K> {
         any_tcp.or_else(|| largest_above(same_kind, same_kind.of(owner) + cost))
     }
 
+    /// Removes the oldest packet of a queue.
     pub fn pop(&mut self, key: K) -> Option<Waiting> {
         self.change(key, VecDeque::pop_front)
     }
@@ -193,8 +203,9 @@ impl<K: Ord + Copy + Hash> Buffer<K> {
     }
 }
 
-/// Releases a queue at its stream's own rate plus an extra. Each arriving byte pays for one
-/// that leaves, so the stream's rate need not be estimated, and the backlog shrinks by the extra.
+/// A token bucket that releases a queue at its stream's own rate plus an extra. Each arriving byte
+/// pays for one that leaves, so the stream's rate need not be estimated, and the backlog shrinks by
+/// the extra.
 #[derive(Clone, Copy, Debug)]
 pub struct Pacer {
     bytes_per_second: f64,
@@ -206,6 +217,7 @@ impl Pacer {
     /// A daemon that was stalled does not make up for it in one burst.
     const LONGEST_STEP: Duration = Duration::from_millis(20);
 
+    /// Starts a release, with no credit yet.
     pub fn new(now: Time, extra_bits_per_second: u64) -> Self {
         Self {
             bytes_per_second: (extra_bits_per_second as f64 / 8.0).max(1.0),
@@ -214,6 +226,7 @@ impl Pacer {
         }
     }
 
+    /// Adds the credit for a live packet that has joined the queue.
     pub fn note_arrival(&mut self, bytes: usize) {
         self.credit += bytes as f64;
     }
@@ -230,6 +243,7 @@ impl Pacer {
         Ok(())
     }
 
+    /// How long the extra rate takes to work off a backlog of so many bytes.
     pub fn time_for(&self, bytes: f64) -> Duration {
         Duration::from_secs_f64(bytes / self.bytes_per_second)
     }

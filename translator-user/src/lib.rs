@@ -4,6 +4,8 @@
 //! [`Translator::start`] runs one in this process, and [`Handle::connect`]
 //! reaches one over the control protocol. Both are driven through a [`Handle`].
 
+#![deny(missing_docs)]
+
 pub mod buffer;
 mod compat;
 mod config;

@@ -16,7 +16,7 @@ use crate::{
 
 const OLDEST_KERNEL: [u32; 2] = [6, 1];
 
-/// Returns the kernel's release.
+/// Checks that the kernel is new enough, and returns its release.
 pub fn kernel() -> Result<String, Error> {
     let release = nix::sys::utsname::uname()
         .map(|name| name.release().to_string_lossy().into_owned())
@@ -39,6 +39,7 @@ pub(crate) fn privilege_to_take_over() -> Result<(), Error> {
         .ok_or(Error::Privilege("CAP_SYS_ADMIN, which --state-dir needs to start"))
 }
 
+/// Checks that this process may load and attach the programs.
 pub fn privileges() -> Result<(), Error> {
     if !has(CapabilitySet::NET_ADMIN) {
         Err(Error::Privilege("CAP_NET_ADMIN"))
@@ -49,14 +50,14 @@ pub fn privileges() -> Result<(), Error> {
     }
 }
 
-/// What the access router needs, which loads no eBPF.
+/// Checks for the capabilities of the access router, which loads no eBPF.
 pub fn router_privileges() -> Result<(), Error> {
     has(CapabilitySet::NET_ADMIN | CapabilitySet::NET_RAW)
         .then_some(())
         .ok_or(Error::Privilege("CAP_NET_ADMIN and CAP_NET_RAW"))
 }
 
-/// Whether `--attach xdp` would be tried on a link.
+/// Checks that `--attach xdp` would be tried on a link.
 pub fn native_xdp(link: &Link) -> Result<(), Error> {
     let refusal =
         |cause: &str| Err(Error::Xdp { interface: link.name.clone(), cause: cause.to_owned() });
@@ -88,6 +89,7 @@ pub fn describe(link: &Link) -> String {
     format!("{}, MTU {}, {hook}", if link.is_running { "up" } else { "down" }, link.mtu)
 }
 
+/// Finds the interface of this name. The error lists those that there are.
 pub fn interface<'a>(network: &'a Network, name: &str) -> Result<&'a Link, Error> {
     if let Some(link) = network.link(name) {
         return Ok(link);
@@ -96,6 +98,7 @@ pub fn interface<'a>(network: &'a Network, name: &str) -> Result<&'a Link, Error
     Err(Error::UnknownInterface { name: name.to_owned(), known: known.join(", ") })
 }
 
+/// Checks that an address is a unicast address of this host.
 pub fn address(address: IpAddr) -> Result<(), Error> {
     let can_bind = UdpSocket::bind((address, 0)).is_ok();
     let is_in_vrf =

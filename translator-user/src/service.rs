@@ -44,6 +44,7 @@ const NG_STORE: &str = "ng";
 /// A running translator. Without a state directory, dropping it detaches the programs and removes
 /// its TAP device.
 pub struct Translator {
+    /// The way to send it requests.
     pub handle: Handle,
     /// The host's network, each time after the translator has adapted to it.
     pub network: watch::Receiver<Arc<Network>>,
@@ -117,6 +118,7 @@ impl Translator {
         self.serve_control_behind(AccessControl::default(), listener)
     }
 
+    /// As [`Self::serve_control`], for the clients that `access` admits.
     pub fn serve_control_behind(
         &self,
         access: AccessControl,

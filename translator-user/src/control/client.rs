@@ -1,3 +1,5 @@
+//! The client of the control protocol: one connection, with many requests on their way at once.
+
 use std::{collections::VecDeque, io, net::SocketAddr, time::Duration};
 
 use daemon_support::{auth::Token, listener::Stream, tls::Tls};
@@ -30,8 +32,9 @@ const TLS_ALERT: char = '\x15';
 /// What a client needs to be admitted by a translator.
 #[derive(Clone, Default)]
 pub struct Credentials {
+    /// The token that the translator was started with, if it has one.
     pub token: Option<Token>,
-    /// The translator's certificate must name its address.
+    /// The settings for TLS, if the translator wants it. Its certificate must name its address.
     pub tls: Option<Tls>,
 }
 

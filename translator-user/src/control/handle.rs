@@ -1,3 +1,5 @@
+//! How a program sends requests to a translator.
+
 use std::net::SocketAddr;
 
 use tokio::sync::{mpsc, oneshot};
@@ -27,12 +29,15 @@ impl Handle {
         Self::connect_with(address, Credentials::default())
     }
 
+    /// As [`Self::connect`], for a translator that wants a token or TLS.
     pub fn connect_with(address: SocketAddr, credentials: Credentials) -> Self {
         let (handle, jobs) = Self::channel();
         tokio::spawn(client::run(address, credentials, jobs));
         handle
     }
 
+    /// Queues a request, and returns at once. `callback` gets the outcome exactly once, perhaps on
+    /// another thread.
     pub fn submit(
         &self,
         request: Request,
@@ -62,7 +67,8 @@ impl Handle {
         async { receiver.await.unwrap_or(Err(Failure::Unreachable)) }
     }
 
-    /// The request is queued at once, before the future is first polled.
+    /// Sends a request, and gives its reply. The request is queued at once, before the future is
+    /// first polled.
     pub fn call(&self, request: Request) -> impl Future<Output = Result<Reply, Failure>> + use<> {
         let (sender, receiver) = oneshot::channel();
         self.submit(request, |outcome| drop(sender.send(outcome)));

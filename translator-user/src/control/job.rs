@@ -11,8 +11,10 @@ pub(super) const MAX_JOBS: usize = 262_144;
 /// Why a request has no reply.
 #[derive(Debug, thiserror::Error)]
 pub enum Failure {
+    /// The translator has answered with an error.
     #[error(transparent)]
     Refused(Refusal),
+    /// It did not answer in time, or too many requests are waiting for it.
     #[error("the translator does not answer; check that `trim translator` runs and listens there")]
     Unreachable,
 }

@@ -16,7 +16,8 @@ use super::{
 /// A longer one is not believed.
 const MAX_BACKLOG: Duration = Duration::from_secs(3600);
 
-/// A binding that it creates gets `lease`.
+/// Sends a B2BUA's command to a translator, and gives the reply to `then`. A binding that it
+/// creates gets `lease`.
 pub fn carry_out(
     translator: &Handle,
     command: MediaCommand,
@@ -73,7 +74,7 @@ pub(crate) fn media_reply(outcome: Result<ExtendedReply, Failure>, is_delete: bo
     }
 }
 
-/// For a B2BUA whose bindings need no lease.
+/// A queue of translators' replies, for a B2BUA whose bindings need no lease.
 pub struct MediaLink {
     /// Unbounded, but never longer than the requests that the handles took.
     sender: mpsc::UnboundedSender<(MediaTicket, MediaReply)>,
@@ -88,12 +89,13 @@ impl Default for MediaLink {
 }
 
 impl MediaLink {
+    /// Sends a command. Its reply comes from [`Self::next`], with the same ticket.
     pub fn send(&self, translator: &Handle, ticket: MediaTicket, command: MediaCommand) {
         let replies = self.sender.clone();
         carry_out(translator, command, None, move |reply| drop(replies.send((ticket, reply))));
     }
 
-    /// Cancel safe.
+    /// Waits for the next reply. It is cancel safe.
     pub async fn next(&mut self) -> (MediaTicket, MediaReply) {
         match self.receiver.recv().await {
             Some(reply) => reply,

@@ -36,6 +36,7 @@ pub async fn serve(listener: TcpListener, translator: Handle) {
     serve_behind(AccessControl::default(), listener, translator).await;
 }
 
+/// As [`serve`], for the clients that `access` admits.
 pub async fn serve_behind(access: AccessControl, listener: TcpListener, translator: Handle) {
     let server = Arc::new(Server {
         access: access.clone(),

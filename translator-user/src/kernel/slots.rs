@@ -35,9 +35,11 @@ pub struct Slots {
 const _: () = assert!(size_of::<Slot>() == 960 && std::mem::offset_of!(Slot, ports) == 64);
 
 impl Slots {
-    /// A successor reads what the slots have learnt only if it has the same layout.
+    /// The version of a slot's layout. A successor reads what the slots have learnt only if it has
+    /// the same.
     pub const LAYOUT: u32 = 2;
 
+    /// How many slots there are.
     pub fn count(&self) -> u32 {
         self.count
     }
@@ -62,11 +64,13 @@ impl Slots {
         unsafe { &*self.memory.as_ptr().cast::<Slot>().add(index as usize) }
     }
 
+    /// The present route of a slot.
     pub fn route(&self, index: u32) -> &Route {
         let slot = self.slot(index);
         slot.route(slot.generation.get())
     }
 
+    /// The counters and the latch of one of a slot's ports.
     pub fn port(&self, index: u32, port: PortIndex) -> &PortState {
         &self.slot(index).ports[port.offset()]
     }

@@ -1,3 +1,5 @@
+//! The TAP device that joins the programs to the daemon.
+
 use std::{
     fs::{self, File, OpenOptions},
     io::{self, IoSlice, Read, Write},
@@ -27,7 +29,9 @@ nix::ioctl_write_int_bad!(tun_set_persist, libc::TUNSETPERSIST);
 /// it is made persistent, it vanishes with its address and route when this process ends in any way.
 pub struct Tap {
     file: File,
+    /// The name of the interface.
     pub name: String,
+    /// The index of the interface.
     pub ifindex: u32,
 }
 
@@ -82,7 +86,8 @@ impl Tap {
         super::queue_len::lengthen(self.ifindex).await
     }
 
-    /// Changes nothing on a device that is configured already.
+    /// Brings the device up, with the address and route that `mode` needs. It changes nothing on a
+    /// device that is configured already.
     pub async fn configure(&self, mode: &Mode, network: &Network) -> Result<(), Error> {
         self.lengthen_queue().await?;
         let netlink = host::connect()?;

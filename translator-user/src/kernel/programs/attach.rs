@@ -62,6 +62,8 @@ fn xdp_program(link: &Link) -> &'static str {
 }
 
 impl Programs {
+    /// Attaches the program that takes the daemon's packets, and on a device the one that takes
+    /// those of its applications.
     pub fn attach_tap(&mut self, tap: &Tap, for_applications: bool) -> Result<(), Error> {
         if !tc::has_tcx() {
             filters::remove_all(None)
@@ -109,7 +111,7 @@ impl Programs {
         }
     }
 
-    /// Does nothing if the link is attached already. A link that was made anew is attached again.
+    /// Attaches to a link, unless that has been done. A link that was made anew is attached again.
     pub fn attach(&mut self, link: &Link, wanted: Attach) -> Result<(), Error> {
         if let Some(known) = self.attachments.iter_mut().find(|known| known.ifindex == link.index) {
             known.name.clone_from(&link.name);
@@ -214,7 +216,8 @@ impl Programs {
             .map_err(|error| refused(&error))
     }
 
-    /// Whether a veth can send XDP frames depends on its peer, and changes without notice.
+    /// Finds out which interfaces can send XDP frames. For a veth that depends on its peer, and
+    /// changes without notice.
     pub fn refresh_xdp_exits(&mut self) -> Result<(), Error> {
         if self.attachments.iter().all(|attachment| attachment.hook == Hook::Tc) {
             return Ok(());
@@ -247,6 +250,7 @@ impl Programs {
         Ok(())
     }
 
+    /// The name of each attached interface, with the hook that it has.
     pub fn hooks(&self) -> impl Iterator<Item = (&str, Hook)> {
         self.attachments.iter().map(|attachment| (attachment.name.as_str(), attachment.hook))
     }

@@ -29,7 +29,8 @@ static OBJECT: &[u8] =
 /// Reads what the programs log.
 pub type Logger = EbpfLogger<&'static dyn tracing::log::Log>;
 
-/// Dropping it detaches and unloads everything, unless the attachments are persistent.
+/// The loaded eBPF programs, with their maps and attachments. Dropping it detaches and unloads
+/// everything, unless the attachments are persistent.
 pub struct Programs {
     ebpf: Ebpf,
     lanes: HashMap<MapData, Plain<Address>, Plain<Lane>>,
@@ -140,6 +141,7 @@ impl Programs {
         HopMaps::take(&mut self.ebpf)
     }
 
+    /// The XDP program of this name.
     pub fn xdp(&mut self, name: &str) -> Result<&mut Xdp, Error> {
         self.ebpf
             .program_mut(name)
@@ -147,6 +149,7 @@ impl Programs {
             .ok_or_else(|| missing(name))
     }
 
+    /// The TC program of this name.
     pub fn classifier(&mut self, name: &str) -> Result<&mut SchedClassifier, Error> {
         self.ebpf
             .program_mut(name)
@@ -154,12 +157,14 @@ impl Programs {
             .ok_or_else(|| missing(name))
     }
 
+    /// Has the programs translate the packets for an address, by the slots of `lane`.
     pub fn add_address(&mut self, address: IpAddr, lane: Lane) -> Result<(), Error> {
         self.lanes
             .insert(Plain(address.into()), Plain(lane), 0)
             .doing("add an address to the eBPF map")
     }
 
+    /// Has the programs leave the packets for an address to the host again.
     pub fn remove_address(&mut self, address: IpAddr) -> Result<(), Error> {
         self.lanes.remove(&Plain(address.into())).doing("remove an address from the eBPF map")
     }
@@ -184,6 +189,7 @@ impl Programs {
             .doing("outdate the next hops")
     }
 
+    /// How many packets the programs have dealt with for this reason, on all CPUs.
     pub fn counter(&self, reason: Reason) -> u64 {
         self.counters.get(&(reason as u32), 0).map_or(0, |per_cpu| per_cpu.iter().sum())
     }
