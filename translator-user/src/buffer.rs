@@ -323,7 +323,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(ProptestConfig { rng_seed: proptest::test_runner::RngSeed::Fixed(1), ..Default::default() })]
+        #![proptest_config(crate::seeded::config())]
 
         #[test]
         fn limits_and_order_hold_and_every_packet_is_accounted_for(steps: Vec<(u8, u8, bool)>) {
@@ -334,14 +334,17 @@ mod tests {
                 let key = key % 6;
                 if pops && size % 2 == 0 {
                     if let Some(packet) = buffer.pop(key) {
-                        prop_assert!(last_out[usize::from(key)].replace(packet.since) < Some(packet.since));
+                        let before = last_out[usize::from(key)].replace(packet.since);
+                        prop_assert!(before < Some(packet.since));
                         inside -= 1;
                     }
                     continue;
                 }
-                let packet = Waiting { since: Time::ZERO + Duration::from_secs(serial as u64), bytes: vec![0; size.into()].into() };
+                let since = Time::ZERO + Duration::from_secs(serial as u64);
+                let packet = Waiting { since, bytes: vec![0; size.into()].into() };
                 let protocol = if key % 2 == 0 { Protocol::Udp } else { Protocol::Tcp };
-                inside = inside + 1 - buffer.push(key, &(key / 2).to_string().into(), protocol, packet).len();
+                let owner = (key / 2).to_string().into();
+                inside = inside + 1 - buffer.push(key, &owner, protocol, packet).len();
                 prop_assert!(buffer.total_bytes() <= 3000);
                 prop_assert!(buffer.bytes(key) + buffer.bytes(key ^ 1) <= 1500);
                 prop_assert_eq!((0..6).map(|key| buffer.len(key)).sum::<usize>(), inside);

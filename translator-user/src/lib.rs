@@ -21,6 +21,8 @@ pub mod monitoring;
 pub mod ng;
 mod packet;
 pub mod preflight;
+#[cfg(test)]
+mod seeded;
 mod service;
 
 #[expect(deprecated, reason = "the released paths stay")]

@@ -149,6 +149,7 @@ async fn converse(
     let mut lingers_until = None;
     let mut is_flushed = true;
     while !(jobs.is_closed() && jobs.is_empty() && open.is_empty()) {
+        let takes_jobs = open.len() < MAX_JOBS && !(jobs.is_closed() && jobs.is_empty());
         tokio::select! {
             biased;
             line = lines.next() => {
@@ -159,12 +160,16 @@ async fn converse(
             }
             // TLS may keep back what it has taken.
             written = async {
-                if unsent.is_empty() { writer.flush().await.map(|()| 0) } else { writer.write(unsent.as_slices().0).await }
+                if unsent.is_empty() {
+                    writer.flush().await.map(|()| 0)
+                } else {
+                    writer.write(unsent.as_slices().0).await
+                }
             }, if !(unsent.is_empty() && is_flushed) && lingers_until.is_none() => {
                 is_flushed = unsent.is_empty();
                 unsent.drain(..written?);
             }
-            _ = jobs.recv_many(&mut batch, 256), if open.len() < MAX_JOBS && !(jobs.is_closed() && jobs.is_empty()) => {
+            _ = jobs.recv_many(&mut batch, 256), if takes_jobs => {
                 if open.is_empty() {
                     deadline = Instant::now() + REPLY_TIMEOUT;
                 }

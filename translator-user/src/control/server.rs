@@ -44,14 +44,18 @@ pub async fn serve_behind(access: AccessControl, listener: TcpListener, translat
         quota: byte_quota(),
         listing: Mutex::new(()),
     });
-    access.accept_all(listener, move |connection| async move {
-        let mut conversation = Conversation::new(server, connection);
-        match conversation.run().await {
-            Ok(()) => conversation.connection.close().await,
-            Err(error) => tracing::debug!(peer = %conversation.connection.client().peer, %error, "connection closed"),
-        }
-    })
-    .await;
+    access
+        .accept_all(listener, move |connection| async move {
+            let mut conversation = Conversation::new(server, connection);
+            match conversation.run().await {
+                Ok(()) => conversation.connection.close().await,
+                Err(error) => {
+                    let peer = conversation.connection.client().peer;
+                    tracing::debug!(%peer, %error, "connection closed");
+                }
+            }
+        })
+        .await;
 }
 
 struct Server {

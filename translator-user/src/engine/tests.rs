@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use proptest::{prelude::*, test_runner::RngSeed};
+use proptest::prelude::*;
 use state_store::Store;
 use trim_core::media::{BindingId, Probe, Protocol};
 
@@ -229,7 +229,7 @@ fn a_restart_keeps_owners_and_moves_no_binding_that_is_running() {
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..Default::default() })]
+    #![proptest_config(crate::seeded::config())]
 
     #[test]
     fn whenever_a_peer_moves_or_is_buffered_each_packet_comes_once_in_order(steps: Vec<u8>) {

@@ -23,15 +23,15 @@ use trim_core::{
 const RTP: usize = 0;
 /// How long a better match can displace a sender, from its first packet or from the call's first
 /// answer.
-const CONTEST: Duration = Duration::from_secs(5);
+const DISPLACEMENT_WINDOW: Duration = Duration::from_secs(5);
 /// How long a sender must be silent before another can succeed it.
-const SILENCE: Duration = Duration::from_millis(200);
+const SENDER_TIMEOUT: Duration = Duration::from_millis(200);
 /// How long a neighbour must send while the SDP's address, which might, does not.
 const PROBATION: Duration = Duration::from_millis(500);
 /// A neighbour that has not passed its probation by then has stopped sending.
 const PROBATION_LIMIT: Duration = Duration::from_secs(2);
 /// A sender that goes on this long after its peer has named another place has not moved.
-const LINGERING: Duration = Duration::from_secs(1);
+const MOVE_TIMEOUT: Duration = Duration::from_secs(1);
 /// Most earlier senders that a port remembers.
 const MAX_EARLIER: usize = 4;
 /// One that only succeeded a silent sender is remembered after so many packets.
@@ -318,7 +318,7 @@ impl Latching {
     ) -> bool {
         let port = &self.components[component];
         let has_stayed = |earlier: &Earlier| {
-            !earlier.has_left || !earlier.was_exact && now >= earlier.until + LINGERING
+            !earlier.has_left || !earlier.was_exact && now >= earlier.until + MOVE_TIMEOUT
         };
         port.sender.is_none()
             && (expected.remote().port == 0
@@ -377,8 +377,8 @@ impl Latching {
         if is_same_stream && !port.is_disputed || arrival.is_probe && port.observed.is_former {
             return Ok(Claim::SameStream);
         }
-        let is_in_contest = now < sender.since.max(self.set_up_at) + CONTEST;
-        if Some(rank) > senders_rank && (is_in_contest || expected.is_certain(rank)) {
+        let may_be_displaced = now < sender.since.max(self.set_up_at) + DISPLACEMENT_WINDOW;
+        if Some(rank) > senders_rank && (may_be_displaced || expected.is_certain(rank)) {
             return Ok(Claim::Match);
         }
         // Once the SDP's address has sent, it is known to be the peer's.
@@ -395,7 +395,7 @@ impl Latching {
         {
             return Err(Verdict::Refuse);
         }
-        let silent_at = port.heard_at.max(self.opened_at) + SILENCE;
+        let silent_at = port.heard_at.max(self.opened_at) + SENDER_TIMEOUT;
         if now < silent_at { Err(Verdict::Wait(Some(silent_at))) } else { Ok(Claim::Silence) }
     }
 
@@ -444,7 +444,7 @@ impl Latching {
             latest: rtp_position,
             is_unproven: claim == Claim::Silence,
         };
-        // A stream that goes on keeps its age, so that it cannot be contested anew.
+        // A stream that goes on keeps its age, so that it cannot be displaced anew.
         match (claim, replaced) {
             (Claim::SameStream, Some(replaced)) => {
                 sender.since = replaced.since;

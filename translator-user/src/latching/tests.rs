@@ -249,13 +249,16 @@ fn a_source_that_the_peer_has_left_is_latched_again_only_if_it_goes_on_alone() {
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig { rng_seed: proptest::test_runner::RngSeed::Fixed(1), ..Default::default() })]
+    #![proptest_config(crate::seeded::config())]
 
     /// Between two packets of the phone there may be an offer, a new mapping, and packets of
     /// strangers.
     #[test]
     fn no_stranger_gets_a_packet_into_a_stream_that_runs(
-        steps in prop::collection::vec((any::<[bool; 2]>(), prop::collection::vec((1..4u8, 4000..4004u16, 2..5u32), 0..4)), 1..60),
+        steps in prop::collection::vec(
+            (any::<[bool; 2]>(), prop::collection::vec((1..4u8, 4000..4004u16, 2..5u32), 0..4)),
+            1..60,
+        ),
     ) {
         let mut leg = Leg::running(PRIVATE);
         let mut phone = at(PHONE);
@@ -264,8 +267,11 @@ proptest! {
             if has_offer {
                 leg.offer();
             }
-            let sent = strangers.into_iter().map(|(host, port, ssrc)| (([203, 0, 113, host], port).into(), ssrc, leg.now));
-            for (source, ssrc, sent_at) in sent.chain(std::mem::take(&mut waiting)).collect::<Vec<_>>() {
+            let sent = strangers
+                .into_iter()
+                .map(|(host, port, ssrc)| (([203, 0, 113, host], port).into(), ssrc, leg.now));
+            let arrivals: Vec<_> = sent.chain(std::mem::take(&mut waiting)).collect();
+            for (source, ssrc, sent_at) in arrivals {
                 match leg.arrive(RTP, source, rtp(ssrc, sequence), sent_at) {
                     Verdict::Wait(_) => waiting.push((source, ssrc, sent_at)),
                     verdict => prop_assert_eq!(verdict, Verdict::Refuse),

@@ -485,18 +485,22 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(ProptestConfig { rng_seed: proptest::test_runner::RngSeed::Fixed(1), ..Default::default() })]
+        #![proptest_config(crate::seeded::config())]
 
         #[test]
         fn a_damaged_packet_causes_no_panic_and_changes_only_where_something_is_renumbered(
-            damage in prop::collection::vec((any::<prop::sample::Index>(), 0..32, any::<u8>()), 0..4),
+            damage in prop::collection::vec(
+                (any::<prop::sample::Index>(), 0..32, any::<u8>()),
+                0..4,
+            ),
         ) {
             for mut words in about(9, 4, 96, 0) {
                 for (at, shift, bits) in &damage {
                     *at.get_mut(&mut words) ^= u32::from(*bits) << shift;
                 }
                 translated(&words, &MOVED, &MOVED);
-                prop_assert_eq!(&translated(&words, &Renumbering::default(), &Renumbering::default()), &words);
+                let same = Renumbering::default();
+                prop_assert_eq!(&translated(&words, &same, &same), &words);
             }
         }
     }
