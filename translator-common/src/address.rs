@@ -1,3 +1,5 @@
+//! IP addresses in the form that the maps hold.
+
 use core::net::{IpAddr, Ipv6Addr};
 
 const MAPPED_PREFIX: u32 = 0xffff_u32.to_be();
@@ -11,21 +13,25 @@ impl Address {
     /// Stands for "not known".
     pub const NONE: Self = Self([0; 4]);
 
+    /// The IPv4 address that lies in a packet as this word.
     #[inline(always)]
     pub const fn from_ipv4_word(word: u32) -> Self {
         Self([0, 0, MAPPED_PREFIX, word])
     }
 
+    /// Whether it has the prefix of a mapped IPv4 address.
     #[inline(always)]
     pub const fn is_ipv4(&self) -> bool {
         self.0[0] | self.0[1] | (self.0[2] ^ MAPPED_PREFIX) == 0
     }
 
+    /// Whether it is [`Self::NONE`].
     #[inline(always)]
     pub const fn is_none(&self) -> bool {
         self.0[0] | self.0[1] | self.0[2] | self.0[3] == 0
     }
 
+    /// The last word, which is all of an IPv4 address.
     #[inline(always)]
     pub const fn ipv4_word(&self) -> u32 {
         self.0[3]
@@ -63,7 +69,9 @@ impl From<Address> for IpAddr {
 /// An address and a port, the port in host byte order.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Endpoint {
+    /// The host's IP address.
     pub address: Address,
+    /// The UDP or TCP port.
     pub port: u16,
 }
 

@@ -1,3 +1,5 @@
+//! The senders that the latching rule may choose from.
+
 use core::net::IpAddr;
 
 use crate::Address;

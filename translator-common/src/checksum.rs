@@ -10,31 +10,37 @@ use crate::Address;
 pub struct Sum(u64);
 
 impl Sum {
+    /// The sum of nothing.
     pub const ZERO: Self = Self(0);
 
+    /// The sum with one more word.
     #[inline(always)]
     pub const fn plus(self, word: u32) -> Self {
         Self(self.0 + word as u64)
     }
 
+    /// The sum with a word taken out.
     #[inline(always)]
     pub const fn minus(self, word: u32) -> Self {
         self.plus(!word)
     }
 
-    /// The `::ffff:` prefix sums to zero, so this serves both families and a change between them.
+    /// The sum with one more address. The `::ffff:` prefix sums to zero, so this serves both
+    /// families and a change between them.
     #[inline(always)]
     pub const fn plus_address(self, address: &Address) -> Self {
         let [a, b, c, d] = address.0;
         self.plus(a).plus(b).plus(c).plus(d)
     }
 
+    /// The sum with an address taken out.
     #[inline(always)]
     pub const fn minus_address(self, address: &Address) -> Self {
         let [a, b, c, d] = address.0;
         self.minus(a).minus(b).minus(c).minus(d)
     }
 
+    /// The sum in 16 bits.
     #[inline(always)]
     pub const fn fold(self) -> u16 {
         let sum = (self.0 & 0xffff_ffff) + (self.0 >> 32);
@@ -63,7 +69,7 @@ impl Sum {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use proptest::prelude::*;
+    use proptest::{prelude::*, test_runner::RngSeed};
 
     /// RFC 1071's loop over 16-bit halves, independent of `Sum`.
     fn from_scratch(words: &[u32]) -> u16 {
@@ -72,7 +78,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(ProptestConfig { rng_seed: proptest::test_runner::RngSeed::Fixed(1), ..Default::default() })]
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..Default::default() })]
 
         #[test]
         fn an_update_across_families_equals_a_fresh_checksum(old: u32, new: [u32; 4], rest: u32) {

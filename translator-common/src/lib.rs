@@ -1,6 +1,7 @@
 //! What the eBPF programs and their loader agree on: map layouts, the rule
 //! that admits a sender, and checksum arithmetic.
 #![no_std]
+#![deny(missing_docs)]
 
 mod address;
 mod candidates;

@@ -1,3 +1,5 @@
+//! How the programs and the daemon tell each other what a frame on the TAP device is for.
+
 /// Why a frame crosses the TAP device that joins the programs to the daemon.
 #[repr(u8)]
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -27,7 +29,9 @@ pub enum Errand {
 /// An [`Errand`] and its detail, carried in a frame's source MAC address.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Marker {
+    /// What the receiver is to do with the frame.
     pub errand: Errand,
+    /// A port or an MTU, as the [`Errand`] says.
     pub detail: u16,
 }
 
@@ -35,6 +39,7 @@ impl Marker {
     /// The TAP device's MAC address.
     pub const DEVICE_MAC: [u8; 6] = [0x02, b't', b'r', 0, 0, 0];
 
+    /// A marker that needs no detail.
     #[inline(always)]
     pub const fn new(errand: Errand) -> Self {
         Self { errand, detail: 0 }
@@ -50,6 +55,7 @@ impl Marker {
         [a, b, c, 0, 0, 0, a, b, c, errand, high, low, kind_high, kind_low]
     }
 
+    /// Reads the marker of a frame. A frame with any other source address has none.
     #[inline(always)]
     pub const fn from_source_mac(mac: [u8; 6]) -> Option<Self> {
         let [0x02, b't', b'r', errand, high, low] = mac else {

@@ -1,3 +1,5 @@
+//! The outcomes of a packet, each of which has a counter.
+
 /// What became of a packet. One value gives both the verdict and the counter.
 #[repr(u32)]
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -40,12 +42,16 @@ pub enum Reason {
 /// What the kernel does with the packet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Verdict {
+    /// It goes on to the next hook, or to the host's stack.
     Pass,
+    /// It leaves by another interface, which may be the TAP device.
     Redirect,
+    /// It is discarded.
     Drop,
 }
 
 impl Reason {
+    /// Every reason, in the order of the counters.
     pub const ALL: [Self; 16] = [
         Self::ForwardedXdp,
         Self::ForwardedTc,
@@ -65,6 +71,7 @@ impl Reason {
         Self::RewriteFailed,
     ];
 
+    /// What the kernel does with a packet for this reason.
     #[inline(always)]
     pub const fn verdict(self) -> Verdict {
         match self {

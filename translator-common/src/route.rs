@@ -1,3 +1,5 @@
+//! Where a binding's packets go, and whose packets it takes.
+
 use crate::{Address, Endpoint, PortIndex, rtp::Renumbering};
 
 /// Which source ports a leg accepts from its signalled address.
@@ -26,6 +28,7 @@ impl PortPolicy {
 pub struct Latch(u32);
 
 impl Latch {
+    /// A latch on `port` that counts until the leg moves.
     #[inline(always)]
     pub const fn new(leg: &Leg, port: u16) -> Self {
         Self((leg.epoch as u32) << 16 | port as u32)
@@ -46,10 +49,12 @@ pub struct Exit {
     pub ifindex: u32,
     /// The largest packet that the link and the path take; 0 leaves it to the route.
     pub mtu: u32,
+    /// The neighbour that takes the packets on that interface.
     pub next_hop: Address,
 }
 
 impl Exit {
+    /// Whether a packet of this length must be fragmented.
     #[inline(always)]
     pub const fn is_too_small_for(&self, length: u32) -> bool {
         self.mtu != 0 && length > self.mtu
@@ -62,13 +67,19 @@ impl Exit {
 pub struct Leg {
     /// The source address of packets sent on this leg.
     pub local: Address,
+    /// The peer's address, or none.
     pub remote: Address,
     /// The signalled RTP and RTCP ports; 0 when not known.
     pub ports: [u16; 2],
+    /// A number that changes with each move of the peer, and so outdates its [`Latch`].
     pub epoch: u16,
+    /// Which of the peer's ports may send.
     pub policy: PortPolicy,
+    /// Any of [`Self::EXPECT_MOVE`] and the constants that follow it.
     pub flags: u8,
+    /// The TOS byte for packets to the peer, if the leg has [`Self::SETS_CLASS`].
     pub traffic_class: u8,
+    /// The way out to the peer.
     pub exit: Exit,
 }
 
@@ -88,6 +99,7 @@ impl Leg {
     /// An IPsec policy covers the leg, so its packets come and go by the daemon's sockets.
     pub const THROUGH_HOST: u8 = 64;
 
+    /// Whether any of these flags is set.
     #[inline(always)]
     pub const fn has(&self, flag: u8) -> bool {
         self.flags & flag != 0
@@ -120,9 +132,11 @@ impl Leg {
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Former {
+    /// The address that the peer has left.
     pub address: Address,
+    /// Its RTP and RTCP port there.
     pub ports: [u16; 2],
-    /// Monotonic time in nanoseconds.
+    /// The end of the grace time, in nanoseconds of the monotonic clock.
     pub until: u64,
 }
 
@@ -132,18 +146,23 @@ pub struct Former {
 pub struct Route {
     /// IP protocol number; 0 in a free slot.
     pub protocol: u8,
+    /// Leg A and leg B.
     pub legs: [Leg; 2],
-    /// Two per leg, newest first: a handover can follow a route optimization at once.
+    /// The last two places of each leg's peer, newest first. A handover can follow a route
+    /// optimization at once.
     pub former: [[Former; 2]; 2],
+    /// What to change in the RTP that each leg sends.
     pub renumbering: [Renumbering; 2],
 }
 
 /// Whether a packet's sender may use a binding.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Admission {
+    /// Accept, and change nothing.
     Accept,
     /// Accept, and send to its port from now on.
     AcceptAndLatch,
+    /// The sender is not the leg's peer, as far as the route knows.
     Stranger,
 }
 

@@ -13,9 +13,11 @@ const ZRTP_COOKIE: u32 = u32::from_be_bytes(*b"ZRTP");
 pub struct Header(pub [u32; 3]);
 
 impl Header {
+    /// The length of the fixed header, in bytes.
     pub const LEN: usize = size_of::<Self>();
-    /// Where the loss, the highest sequence number and the jitter of the first report block lie.
+    /// Where a sender report has the loss, highest sequence number and jitter of its first block.
     pub const RECEPTION_IN_SENDER_REPORT: usize = 32;
+    /// Where a receiver report has them.
     pub const RECEPTION_IN_RECEIVER_REPORT: usize = 12;
 
     #[inline(always)]
@@ -23,18 +25,19 @@ impl Header {
         u32::from_be(self.0[0])
     }
 
+    /// Whether it has RTP's version, and is not RTCP.
     #[inline(always)]
     pub const fn is_rtp(self) -> bool {
         self.start() >> 30 == 2 && !self.is_rtcp()
     }
 
-    /// RFC 5761 tells RTCP from RTP by the second byte.
+    /// Whether it is RTCP, which RFC 5761 tells from RTP by the second byte.
     #[inline(always)]
     pub const fn is_rtcp(self) -> bool {
         self.start() & 0xc0e0_0000 == 0x80c0_0000
     }
 
-    /// A ZRTP packet has a cookie where RTP has its timestamp (RFC 6189, section 5).
+    /// Whether it is ZRTP, which has a cookie where RTP has its timestamp (RFC 6189, section 5).
     #[inline(always)]
     pub const fn is_zrtp(self) -> bool {
         self.start() >> 28 == 1 && self.timestamp() == ZRTP_COOKIE
@@ -45,26 +48,31 @@ impl Header {
         self.start() & 0xc0ff_0000 == 0x8000_0000 | kind << 16 && self.start() & 0x1f00_0000 != 0
     }
 
+    /// Whether it begins an RTCP sender report with at least one report block.
     #[inline(always)]
     pub const fn is_sender_report_with_block(self) -> bool {
         self.has_block_in(SENDER_REPORT)
     }
 
+    /// Whether it begins an RTCP receiver report with at least one report block.
     #[inline(always)]
     pub const fn is_receiver_report_with_block(self) -> bool {
         self.has_block_in(RECEIVER_REPORT)
     }
 
+    /// RTP's sequence number, in host byte order.
     #[inline(always)]
     pub const fn sequence(self) -> u16 {
         self.start() as u16
     }
 
+    /// RTP's timestamp, in host byte order.
     #[inline(always)]
     pub const fn timestamp(self) -> u32 {
         u32::from_be(self.0[1])
     }
 
+    /// RTP's SSRC, in host byte order.
     #[inline(always)]
     pub const fn source(self) -> u32 {
         u32::from_be(self.0[2])
@@ -86,10 +94,11 @@ pub struct Renumbering {
     pub from: u32,
     /// The SSRC that the far side knows.
     pub to: u32,
-    /// Added to the device's numbers.
+    /// What is added to the device's timestamps.
     pub timestamp: u32,
+    /// What is added to its sequence numbers.
     pub sequence: u16,
-    /// Each as it comes and as it leaves. The first that fits counts.
+    /// Pairs of a payload type as it comes and as it leaves. The first that fits counts.
     pub payload_types: [[u8; 2]; MAX_PAYLOAD_TYPES],
 }
 
@@ -105,6 +114,7 @@ impl Renumbering {
         }
     }
 
+    /// The header as the far side gets it.
     #[inline(always)]
     pub fn apply(&self, header: Header) -> Header {
         let kind = (header.start() >> 16) as u8 & 0x7f;
@@ -129,7 +139,7 @@ impl Renumbering {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use proptest::prelude::*;
+    use proptest::{prelude::*, test_runner::RngSeed};
 
     fn rtp(kind: u8, sequence: u16, timestamp: u32, source: u32) -> Header {
         Header(
@@ -139,15 +149,22 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(ProptestConfig { rng_seed: proptest::test_runner::RngSeed::Fixed(1), ..Default::default() })]
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..Default::default() })]
 
         #[test]
-        fn a_joined_stream_goes_on_across_every_wrap(old: (u16, u32, u32), new: (u16, u32, u32), later: u16) {
-            let joined = Renumbering::default().joining(rtp(0, old.0, old.1, old.2), rtp(0, new.0, new.1, new.2), 160);
+        fn a_joined_stream_goes_on_across_every_wrap(
+            old: (u16, u32, u32),
+            new: (u16, u32, u32),
+            later: u16,
+        ) {
+            let after = |(sequence, timestamp, source): (u16, u32, u32), packets: u16, ticks| {
+                rtp(0, sequence.wrapping_add(packets), timestamp.wrapping_add(ticks), source)
+            };
+            let joined = Renumbering::default().joining(after(old, 0, 0), after(new, 0, 0), 160);
             let ticks = u32::from(later) * 160;
             prop_assert_eq!(
-                joined.apply(rtp(0, new.0.wrapping_add(later), new.1.wrapping_add(ticks), new.2)),
-                rtp(0, old.0.wrapping_add(later).wrapping_add(1), old.1.wrapping_add(ticks + 160), old.2)
+                joined.apply(after(new, later, ticks)),
+                after(old, later.wrapping_add(1), ticks + 160)
             );
         }
     }

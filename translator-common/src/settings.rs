@@ -1,3 +1,5 @@
+//! The translator's ports and addresses, as the programs know them.
+
 use crate::{Address, PORTS_PER_SLOT, PortIndex};
 
 /// Most addresses of one translator.
@@ -5,12 +7,15 @@ pub const MAX_ADDRESSES: u32 = 256;
 /// Most interfaces of one translator.
 pub const MAX_INTERFACES: u32 = 64;
 
-/// Fixed when the programs are loaded, so that the verifier sees constants.
+/// What is fixed when the programs are loaded, so that the verifier sees constants.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Settings {
+    /// The index of the TAP device that leads to the daemon.
     pub tap_ifindex: u32,
+    /// The first port of the first slot in each lane.
     pub first_port: u32,
+    /// How many bindings each [`Lane`] has room for.
     pub slots_per_lane: u32,
     /// Largest TCP segment size that a SYN may announce; 0 leaves it alone. Only a device has one.
     pub mss_limit: u16,
@@ -49,11 +54,14 @@ pub enum AddressRole {
 #[repr(C)]
 #[derive(Clone, Copy, Debug)]
 pub struct Lane {
+    /// The slot that has the first four ports of the range.
     pub first_slot: u32,
+    /// Which legs the address serves.
     pub role: AddressRole,
 }
 
 impl Lane {
+    /// Whether this port of a binding exists on the address.
     #[inline(always)]
     pub const fn serves(&self, port: PortIndex) -> bool {
         match self.role {

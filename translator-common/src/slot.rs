@@ -1,3 +1,5 @@
+//! The memory of one binding, which the programs and the daemon share.
+
 use core::cell::UnsafeCell;
 
 use crate::{HopCache, Latch, Route};
@@ -10,17 +12,21 @@ pub const PORTS_PER_SLOT: u32 = 4;
 pub struct PortIndex(u32);
 
 impl PortIndex {
+    /// The four ports, in the order of their numbers.
     pub const ALL: [Self; 4] = [Self(0), Self(1), Self(2), Self(3)];
 
+    /// The port that lies so far behind the first of the range.
     #[inline(always)]
     pub const fn from_offset(offset: u32) -> Self {
         Self(offset % PORTS_PER_SLOT)
     }
 
+    /// The RTP (0) or RTCP (1) port of leg A (0) or leg B (1).
     pub const fn new(leg: usize, component: usize) -> Self {
         Self::from_offset((leg * 2 + component) as u32)
     }
 
+    /// Its place among the four, from 0 to 3.
     #[inline(always)]
     pub const fn offset(self) -> usize {
         (self.0 & 3) as usize
@@ -61,18 +67,21 @@ impl PortIndex {
 pub struct Shared<T>(UnsafeCell<T>);
 
 impl<T: Copy> Shared<T> {
+    /// Reads the word as it is now.
     #[inline(always)]
     pub fn get(&self) -> T {
         // SAFETY: the cell is aligned and live, and no reference to its inside is ever made.
         unsafe { self.0.get().read_volatile() }
     }
 
+    /// Overwrites the word.
     #[inline(always)]
     pub fn set(&self, value: T) {
         // SAFETY: as in `get`.
         unsafe { self.0.get().write_volatile(value) }
     }
 
+    /// The word's address, for an atomic operation.
     #[inline(always)]
     pub const fn as_ptr(&self) -> *mut T {
         self.0.get()
@@ -90,13 +99,14 @@ pub struct PortState {
     pub bytes: Shared<u64>,
     /// Packets handed to the daemon's queue, wrapping.
     pub handed: Shared<u32>,
-    /// How many of those the daemon has finished with. It stays one behind to hold the stream.
+    /// How many of those the daemon has finished with. It stays one behind to buffer the stream.
     pub done: Shared<u32>,
+    /// The sender's port that has been learnt from traffic.
     pub latch: Shared<Latch>,
     /// Packets dropped for coming from the wrong sender, wrapping.
     pub refused: Shared<u32>,
-    /// Until this time (monotonic, ns) packets queue behind a hold or a backlog.
-    /// Its expiry keeps a dead daemon from stopping the stream.
+    /// Until this time (monotonic, ns) packets are buffered, or queue behind a backlog. Its expiry
+    /// keeps a dead daemon from stopping the stream.
     pub lease: Shared<u64>,
     /// On a device: TCP's next new sequence number and last acknowledgement number, as they lie in
     /// a header. TCP has no RTCP port, so there it holds the mark of [`Self::speaks_zrtp`].
@@ -114,6 +124,7 @@ impl PortState {
         [self.last[0].get(), self.last[1].get(), self.last[2].get()]
     }
 
+    /// Overwrites what [`Self::last`] gives.
     #[inline(always)]
     pub fn set_last(&self, [first, second, third]: [u32; 3]) {
         self.last[0].set(first);
@@ -146,11 +157,13 @@ impl PortState {
 /// so one store moves both directions of RTP and RTCP. All zeros is a free slot.
 #[repr(C)]
 pub struct Slot {
+    /// How often the route has been replaced. Its lowest bit chooses the present one.
     pub generation: Shared<u64>,
-    /// Towards each leg.
+    /// The next hop towards each leg.
     pub hops: [HopCache; 2],
     /// Lies in what would be padding.
     local_senders: [Shared<u16>; 4],
+    /// The state of each port, by [`PortIndex::offset`].
     pub ports: [PortState; 4],
     routes: [UnsafeCell<Route>; 2],
 }

@@ -187,8 +187,8 @@ fn send_finished(context: &TcContext, local_port: u16) -> Result<Reason, Reason>
     let length = u32::from(headers.ip_header_len) + u32::from(headers.transport_len);
     let source = &headers.source.address;
     let destination = &headers.destination.address;
-    let is_welcome = || bound.sends_to_local_sender(destination);
-    send(context, bound.near_leg(), None, source, destination, length, is_welcome)
+    let may_deliver_locally = || bound.sends_to_local_sender(destination);
+    send(context, bound.near_leg(), None, source, destination, length, may_deliver_locally)
 }
 
 #[inline(always)]
@@ -352,8 +352,8 @@ struct Neighbour {
     address: [u32; 4],
 }
 
-/// `is_welcome` says whether the packet may go to a socket of this host, should its destination be
-/// there.
+/// `may_deliver_locally` says whether the packet may go to a socket of this host, should its
+/// destination be there.
 #[inline(always)]
 fn send(
     context: &TcContext,
@@ -362,7 +362,7 @@ fn send(
     source: &Address,
     destination: &Address,
     length: u32,
-    is_welcome: impl FnOnce() -> bool,
+    may_deliver_locally: impl FnOnce() -> bool,
 ) -> Result<Reason, Reason> {
     let ipv4 = destination.is_ipv4();
     if leg.has(Leg::THROUGH_HOST) {
@@ -395,7 +395,7 @@ fn send(
                     )
                 }
                 Outcome::TooBig => return too_big(lookup.length),
-                Outcome::Failed if is_welcome() => return Ok(to_local_socket()),
+                Outcome::Failed if may_deliver_locally() => return Ok(to_local_socket()),
                 Outcome::Failed if maps::lane(destination).is_some() => {
                     return to_host(context, Errand::Arrive, ipv4);
                 }
