@@ -26,6 +26,7 @@ use crate::{
 
 /// The engine takes its clock's zero for long ago, while virtual time may begin there.
 const UPTIME: Duration = Duration::from_secs(86_400);
+const MAX_SILENT_PATHS: usize = 4096;
 
 /// A translator in memory, which is driven by calls that each name the time.
 ///
@@ -89,7 +90,7 @@ impl MemoryTranslator {
         self.engine.datapath_mut().poll_transmit()
     }
 
-    /// The next watched binding whose probes have gone unanswered.
+    /// The next watched binding whose probes have gone unanswered. Up to 4,096 wait here.
     pub fn poll_silent_path(&mut self) -> Option<BindingId> {
         self.silent_paths.pop()
     }
@@ -113,7 +114,7 @@ impl MemoryTranslator {
             }
         }
         for binding in self.engine.take_silent_paths() {
-            if !self.silent_paths.contains(&binding) {
+            if self.silent_paths.len() < MAX_SILENT_PATHS && !self.silent_paths.contains(&binding) {
                 self.silent_paths.push(binding);
             }
         }
