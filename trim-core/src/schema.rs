@@ -2,8 +2,8 @@
 
 use schemars::Schema;
 
-/// Lists an enum's names under `enum`, as released. With comments on its variants, it would become a
-/// `oneOf`, from which generators make other client types.
+/// Lists an enum's names under `enum`, as released. With comments on its variants, it would become
+/// a `oneOf`, from which generators make other client types.
 pub(crate) fn as_plain_enum(schema: &mut Schema) {
     let Some(variants) = schema.remove("oneOf") else { return };
     let names = variants.as_array().into_iter().flatten().map(|variant| variant["const"].clone());
