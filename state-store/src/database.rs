@@ -10,13 +10,20 @@ use std::{
 
 use rusqlite::{Connection, ErrorCode, config::DbConfig};
 
-use crate::{Error, FORMAT, Record, damaged, unusable};
+use crate::{
+    error::{Error, damaged, unusable},
+    record::{FORMAT, Record},
+};
 
-const SCHEMA: &str = "
-    CREATE TABLE records (kind INTEGER NOT NULL, name TEXT NOT NULL, body BLOB NOT NULL, PRIMARY \
-                      KEY (kind, name));
-    CREATE TABLE progress (commits INTEGER NOT NULL);
-    INSERT INTO progress VALUES (1);";
+const SCHEMA: &str = concat!(
+    "CREATE TABLE records ",
+    "(kind INTEGER NOT NULL, name TEXT NOT NULL, body BLOB NOT NULL, PRIMARY KEY (kind, name));",
+    "CREATE TABLE progress (commits INTEGER NOT NULL);",
+    "INSERT INTO progress VALUES (1);",
+);
+const PUT: &str =
+    "INSERT INTO records VALUES (?, ?, ?) ON CONFLICT DO UPDATE SET body = excluded.body";
+const DELETE: &str = "DELETE FROM records WHERE kind = ? AND name = ?";
 const PAGE_LEN: usize = 4096;
 /// The same pages change again and again, so a longer log makes for less copying.
 const LOG_PAGES: usize = 4000;
@@ -57,24 +64,23 @@ fn connect(path: &Path, locking_mode: &str) -> Result<Connection, Error> {
     // Files that turn out to be damaged are left as they were found.
     connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true).map_err(fault)?;
     let settings = format!(
-        "PRAGMA locking_mode = {locking_mode}; PRAGMA journal_mode = WAL; PRAGMA synchronous = \
-         NORMAL;
-        PRAGMA wal_autocheckpoint = 0; PRAGMA cache_size = -6000;"
+        "PRAGMA locking_mode = {locking_mode};
+         PRAGMA journal_mode = WAL;
+         PRAGMA synchronous = NORMAL;
+         PRAGMA wal_autocheckpoint = 0;
+         PRAGMA cache_size = -6000;"
     );
     connection.execute_batch(&settings).map_err(fault)?;
-    match connection
-        .pragma_query_value(None, "user_version", |row| row.get::<_, u32>(0))
-        .map_err(fault)?
-    {
-        0 => connection
-            .execute_batch(&format!(
-                "BEGIN; {SCHEMA} PRAGMA user_version = {FORMAT}; COMMIT; PRAGMA wal_checkpoint;"
-            ))
-            .map_err(fault)?,
-        found if found > FORMAT.into() => {
-            return Err(Error::TooNew { path: path.to_owned(), found });
-        }
-        _ => {}
+    let found: u32 =
+        connection.pragma_query_value(None, "user_version", |row| row.get(0)).map_err(fault)?;
+    if found > FORMAT.into() {
+        return Err(Error::TooNew { path: path.to_owned(), found });
+    }
+    if found == 0 {
+        let creation = format!(
+            "BEGIN; {SCHEMA} PRAGMA user_version = {FORMAT}; COMMIT; PRAGMA wal_checkpoint;"
+        );
+        connection.execute_batch(&creation).map_err(fault)?;
     }
     let verdict: String =
         connection.query_row("PRAGMA integrity_check(1)", [], |row| row.get(0)).map_err(fault)?;
@@ -100,15 +106,9 @@ fn write(connection: &Connection, changes: &Changes) -> rusqlite::Result<()> {
     statement("BEGIN")?.execute([])?;
     for (Key { kind, name }, record) in changes {
         match record {
-            Some(Record(body)) => statement(
-                "INSERT INTO records VALUES (?, ?, ?) ON CONFLICT DO UPDATE SET body = \
-                 excluded.body",
-            )?
-            .execute((kind, name, body)),
-            None => {
-                statement("DELETE FROM records WHERE kind = ? AND name = ?")?.execute((kind, name))
-            }
-        }?;
+            Some(Record(body)) => statement(PUT)?.execute((kind, name, body))?,
+            None => statement(DELETE)?.execute((kind, name))?,
+        };
     }
     statement("UPDATE progress SET commits = commits + 1")?.execute([])?;
     statement("COMMIT")?.execute([]).map(drop)
@@ -161,7 +161,7 @@ impl Database {
         rows.into_iter().try_for_each(|(name, body)| take(&name, &Record(body)))
     }
 
-    /// False also when that cannot be told at once.
+    /// Whether the file has no such record. False also when that cannot be told at once.
     pub fn lacks(&self, key: &Key) -> bool {
         let Ok(connection) = self.connection.try_lock() else { return false };
         let query = connection.prepare_cached("SELECT 1 FROM records WHERE kind = ? AND name = ?");

@@ -5,7 +5,7 @@ use std::time::{Duration, SystemTime};
 use nix::time::ClockId;
 use serde::{Deserialize, Serialize};
 
-use crate::witness::boot_id;
+use crate::boot::boot_id;
 
 /// A smaller difference between two clocks is not worth a commit.
 const STEP: Duration = Duration::from_secs(1);
@@ -58,13 +58,13 @@ impl SteadyClock {
         self.last.steady + monotonic().saturating_sub(self.last.monotonic)
     }
 
-    /// A reading to store, if the last one is outdated. `is_free` says that there is a commit
-    /// anyway.
-    pub fn take_reading(&mut self, is_free: bool) -> Option<&Reading> {
+    /// A reading to store, if the last one is outdated. `is_committing` says that other changes are
+    /// being written anyway.
+    pub fn take_reading(&mut self, is_committing: bool) -> Option<&Reading> {
         let wall = wall();
         let passed = monotonic().saturating_sub(self.last.monotonic);
         let has_stepped = wall.abs_diff(self.last.wall + passed) >= STEP;
-        if self.is_stored && !has_stepped && !(is_free && passed >= REFRESH) {
+        if self.is_stored && !has_stepped && !(is_committing && passed >= REFRESH) {
             return None;
         }
         self.is_stored = true;

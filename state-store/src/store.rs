@@ -1,3 +1,5 @@
+//! The store: changes gather in memory, and are committed together.
+
 use std::{
     cell::Cell,
     fs::{self, DirBuilder, File, TryLockError},
@@ -10,11 +12,11 @@ use std::{
 use serde::{Serialize, de::DeserializeOwned};
 
 use crate::{
-    BadRecord, Error, Kind, Record, damaged,
+    commit_counter::{CommitCounter, Count},
     database::{Changes, Database, Key},
+    error::{Error, damaged, unusable},
+    record::{BadRecord, Kind, Record},
     steady_clock::SteadyClock,
-    unusable,
-    witness::Witness,
 };
 
 /// How often a store that cannot write tries again.
@@ -22,16 +24,18 @@ pub const RETRY: Duration = Duration::from_secs(1);
 /// The kind of the store's own record, which no [`Kind`] has.
 const CLOCK: u8 = 0;
 
-/// Changes gather in memory until [`Store::commit`], and for as long as that fails.
+/// Named records in one SQLite file. Changes gather in memory until [`Store::commit`], and for as
+/// long as that fails.
 pub struct Store {
     path: PathBuf,
     database: Database,
     /// Its lock keeps other processes out.
-    witness: Witness,
+    counter: CommitCounter,
     commits: i64,
     /// One entry at most for each record that lives or is in the file.
     pending: Changes,
     must_sync: bool,
+    /// Why the last commit failed, and when.
     fault: Option<(String, Instant)>,
     clock: Option<SteadyClock>,
     is_damaged: Cell<bool>,
@@ -53,6 +57,22 @@ fn lock(database: &Path) -> Result<File, Error> {
     }
 }
 
+/// Compares the commits in a database with those that the last process has counted.
+fn check_commits(path: &Path, name: &str, commits: i64, counted: &Count) -> Result<(), Error> {
+    let missing = counted.commits.saturating_sub(commits);
+    if missing > 0 && counted.is_of_this_boot {
+        let cause = format!("{missing} commits are missing; if it is a backup, remove {name}.lock");
+        return Err(damaged(path, cause));
+    }
+    if missing > 0 || counted.was_behind {
+        let cause =
+            if counted.was_behind { "it could not be written" } else { "the host went down" };
+        let path = path.display();
+        tracing::error!("{path} lacks the last changes, because {cause}; some calls may be lost");
+    }
+    Ok(())
+}
+
 impl Store {
     /// Opens `name`.db in `folder`, and makes both if need be.
     ///
@@ -66,35 +86,21 @@ impl Store {
             .create(folder)
             .map_err(|error| unusable(folder, error))?;
         let path = folder.join(name).with_extension("db");
-        let witness = Witness::new(lock(&path)?);
-        let last = witness.read();
+        let counter = CommitCounter::new(lock(&path)?);
+        let last = counter.read();
         if open_private(&path)?.metadata().is_ok_and(|file| file.len() == 0) && last.is_some() {
             return Err(damaged(&path, "it is empty or was removed"));
         }
         let database = Database::open(&path)?;
         let commits = database.commits()?;
         if let Some(last) = last {
-            if last.commits > commits && last.is_of_this_boot {
-                let missing = last.commits - commits;
-                let cause = format_args!(
-                    "{missing} commits are missing; if it is a backup, remove {name}.lock"
-                );
-                return Err(damaged(&path, cause));
-            }
-            if last.was_behind || last.commits > commits {
-                let cause =
-                    if last.was_behind { "it could not be written" } else { "the host went down" };
-                tracing::error!(
-                    "{} lacks the last changes, because {cause}; some calls may be lost",
-                    path.display()
-                );
-            }
+            check_commits(&path, name, commits, &last)?;
         }
-        witness.write(commits, false).map_err(|error| unusable(&path, error))?;
+        counter.write(commits, false).map_err(|error| unusable(&path, error))?;
         Ok(Self {
             path,
             database,
-            witness,
+            counter,
             commits,
             pending: Changes::new(),
             must_sync: false,
@@ -181,11 +187,12 @@ impl Store {
         outcome.inspect_err(|_| self.is_damaged.set(true))
     }
 
-    /// `None` removes the record.
+    /// Encodes a value for the next commit. `None` removes the record.
     pub fn set(&mut self, kind: Kind, name: impl ToString, value: Option<&impl Serialize>) {
         self.put(kind, name.to_string(), value.map(Record::of));
     }
 
+    /// As [`Self::set`], for a record that is encoded already.
     pub fn put(&mut self, kind: Kind, name: String, record: Option<Record>) {
         // A token that has been revoked must not return, nor one that has been handed out vanish.
         self.must_sync |= kind == Kind::Token;
@@ -210,6 +217,7 @@ impl Store {
         self.database.is_busy()
     }
 
+    /// Whether there are changes to commit, or a failed commit to try again.
     pub fn has_pending(&self) -> bool {
         !self.pending.is_empty() || self.fault.is_some()
     }
@@ -245,8 +253,8 @@ impl Store {
                 }
             }
         }
-        // It only ever lags, which hides no more than the damage of one commit.
-        let _ = self.witness.write(self.commits, self.fault.is_some());
+        // Written after the commit, the count may lag but is never ahead.
+        let _ = self.counter.write(self.commits, self.fault.is_some());
     }
 
     /// Why changes are not being written.
