@@ -24,6 +24,9 @@ pub enum Value {
 #[error("the message is not bencode, from byte {0} on")]
 pub struct Malformed(usize);
 
+/// The keys and values of a reply.
+pub type Entries = Vec<(&'static str, Value)>;
+
 struct Reader {
     bytes: Bytes,
     at: usize,

@@ -2,13 +2,13 @@
 
 use bytes::Bytes;
 
-use super::{Fault, bencode::Value};
+use super::{bencode::Value, fault::Fault};
 
 /// Deeper than any flag nests.
 const MAX_DEPTH: usize = 8;
 
 /// A name in lower case, with hyphens for spaces and underscores. Every byte keeps its place.
-pub fn normal(name: &str) -> String {
+pub fn normalize(name: &str) -> String {
     name.to_ascii_lowercase().replace([' ', '_'], "-")
 }
 

@@ -2,8 +2,11 @@
 
 use std::{net::IpAddr, time::SystemTime};
 
-use super::{bencode::Value, calls::Call, dialog::Dialog};
-use crate::control::{BindingInfo, LegInfo};
+use super::{dialog::Dialog, state::Call};
+use crate::{
+    control::{BindingInfo, LegInfo},
+    ng::bencode::{Entries, Value},
+};
 
 const COMPONENTS: [&str; 2] = ["RTP", "RTCP"];
 
@@ -77,38 +80,27 @@ fn party<'a>(
     side: usize,
     bindings: &[BindingInfo],
 ) -> Option<(&'a str, Value)> {
-    let party = &dialog.parties[side];
-    let other = &dialog.parties[1 - side];
-    let tag = party.tags.last()?.as_str();
-    let lines = party.sdp.iter().flat_map(|sdp| sdp.kinds_and_formats());
-    let media = lines.zip(&dialog.streams).zip(1..).filter_map(
-        |(((kind, formats), anchor), index): (_, u64)| {
-            let info = bindings
-                .iter()
-                .find(|info| anchor.as_ref().is_some_and(|anchor| anchor.id == info.anchor.id))?;
-            let protocol = formats.split(' ').next()?;
-            Some(Value::dictionary([
-                ("index", index.into()),
-                ("type", kind.into()),
-                ("protocol", protocol.into()),
-                ("streams", streams(info, side)),
-            ]))
-        },
-    );
-    let peer = other.tags.last().map(|tag| ("in dialogue with", tag.as_str().into()));
-    let label = party.label.as_deref().map(|label| ("label", label.into()));
-    Some((
-        tag,
-        Value::dictionary(
-            [("tag", tag.into()), ("medias", Value::List(media.collect()))]
-                .into_iter()
-                .chain(peer)
-                .chain(label),
-        ),
-    ))
+    let party = dialog.party(side);
+    let tag = party.tag()?;
+    let media = |(line, (kind, formats)): (usize, (&str, &str))| {
+        let anchor = dialog.anchor(line)?;
+        let info = bindings.iter().find(|info| info.anchor.id == anchor.id)?;
+        Some(Value::dictionary([
+            ("index", (line as u64 + 1).into()),
+            ("type", kind.into()),
+            ("protocol", formats.split(' ').next()?.into()),
+            ("streams", streams(info, side)),
+        ]))
+    };
+    let lines = party.sdp().into_iter().flat_map(|sdp| sdp.kinds_and_formats());
+    let medias = Value::List(lines.enumerate().filter_map(media).collect());
+    let mut entries = vec![("tag", tag.into()), ("medias", medias)];
+    entries.extend(dialog.party(1 - side).tag().map(|tag| ("in dialogue with", tag.into())));
+    entries.extend(party.label().map(|label| ("label", label.into())));
+    Some((tag, Value::dictionary(entries)))
 }
 
-pub fn describe(call: &Call, bindings: &[BindingInfo]) -> Vec<(&'static str, Value)> {
+pub fn describe(call: &Call, bindings: &[BindingInfo]) -> Entries {
     let total = |(component, name)| {
         let counts = bindings
             .iter()
@@ -118,13 +110,13 @@ pub fn describe(call: &Call, bindings: &[BindingInfo]) -> Vec<(&'static str, Val
     };
     // The caller of a fork is in every branch, and stands here with the last.
     let parties = call
-        .dialogs
+        .dialogs()
         .iter()
         .flat_map(|dialog| [0, 1].map(|side| party(dialog, side, bindings)))
         .flatten();
     vec![
-        ("created", seconds(call.created)),
-        ("last signal", seconds(call.last_signal)),
+        ("created", seconds(call.created())),
+        ("last signal", seconds(call.last_signal())),
         ("tags", Value::dictionary(parties.collect::<std::collections::BTreeMap<_, _>>())),
         ("totals", Value::dictionary(COMPONENTS.into_iter().enumerate().map(total))),
     ]

@@ -2,17 +2,19 @@
 //!
 //! A flag is looked up in one spelling: `SDES=off`, `"SDES": ["off"]` and `SDES off` are all
 //! `sdes-off`. The keys whose value is data, such as a tag or an address, are read in
-//! [`super::request`].
+//! [`super::reader`].
 
 use std::sync::LazyLock;
 
 use sip_control::sdp::Sdp;
 
-use super::{
-    attributes::Action,
-    request::{Latching, MuxStance, Request},
-    shaping::{RtcpAttribute, Version},
-    spelling::{normal, unescape},
+use super::request::{Latching, MuxStance, Request};
+use crate::ng::{
+    sdp::{
+        attributes::Action,
+        options::{RtcpAttribute, Version},
+    },
+    spelling::{normalize, unescape},
 };
 
 /// What trim does about a flag.
@@ -26,7 +28,7 @@ pub enum Meaning {
     /// The same, but only of a call with such a description. To any other call it makes no
     /// difference.
     RefusedIf(&'static str, fn(&Sdp) -> bool),
-    /// It holds anyway, or only tunes something that is refused.
+    /// It is so anyway, or only tunes something that is refused.
     NoEffect,
     /// It is of a family that we know, so it may be a later addition that changes the result.
     BadValue,
@@ -40,7 +42,7 @@ const FLAGS: &[(&str, Meaning)] = &[
     ("fatal", Honoured(|request| request.is_fatal = true)),
     ("to-tag", Honoured(|request| request.deletes_by_to_tag = true)),
     ("reset", Honoured(|request| request.resets = true)),
-    ("loop-protect", Honoured(|request| request.shaping.protects_from_loops = true)),
+    ("loop-protect", Honoured(|request| request.sdp_options.protects_from_loops = true)),
     (
         "supports-* sip-message-type-* sip-code-* sip-response-code-* provisional new-branch \
          directional",
@@ -82,31 +84,31 @@ const FLAGS: &[(&str, Meaning)] = &[
     ("rtcp-mux-reject", Honoured(|request| request.mux().sender = MuxStance::Reject)),
     (
         "no-rtcp-attribute",
-        Honoured(|request| request.shaping.rtcp_attribute = Some(RtcpAttribute::None)),
+        Honoured(|request| request.sdp_options.rtcp_attribute = Some(RtcpAttribute::None)),
     ),
     (
         "full-rtcp-attribute",
-        Honoured(|request| request.shaping.rtcp_attribute = Some(RtcpAttribute::Full)),
+        Honoured(|request| request.sdp_options.rtcp_attribute = Some(RtcpAttribute::Full)),
     ),
     ("generate-rtcp-off rtcp-mirror mirror-rtcp", NoEffect),
     ("generate-rtcp generate-rtcp-on", Refused("generating RTCP")),
     // The description.
-    ("replace-origin", Honoured(|request| request.shaping.replaces_origin = true)),
+    ("replace-origin", Honoured(|request| request.sdp_options.replaces_origin = true)),
     ("replace-origin-full", Honoured(replace_whole_origin)),
-    ("replace-username", Honoured(|request| request.shaping.keeps_username = true)),
-    ("replace-session-name", Honoured(|request| request.shaping.keeps_session_name = true)),
+    ("replace-username", Honoured(|request| request.sdp_options.keeps_username = true)),
+    ("replace-session-name", Honoured(|request| request.sdp_options.keeps_session_name = true)),
     (
         "replace-session-connection",
-        Honoured(|request| request.shaping.replaces_session_connection = true),
+        Honoured(|request| request.sdp_options.replaces_session_connection = true),
     ),
-    ("replace-zero-address", Honoured(|request| request.shaping.replaces_zero_address = true)),
+    ("replace-zero-address", Honoured(|request| request.sdp_options.replaces_zero_address = true)),
     (
         "replace-sdp-version",
-        Honoured(|request| _ = request.shaping.version.get_or_insert(Version::OnChange)),
+        Honoured(|request| _ = request.sdp_options.version.get_or_insert(Version::OnChange)),
     ),
     (
         "replace-force-increment-sdp-ver",
-        Honoured(|request| request.shaping.version = Some(Version::Always)),
+        Honoured(|request| request.sdp_options.version = Some(Version::Always)),
     ),
     ("sdp-attr-add-*", HonouredWith(|request, value| request.edits.push_flag(Action::Add, value))),
     (
@@ -117,28 +119,34 @@ const FLAGS: &[(&str, Meaning)] = &[
         "sdp-attr-substitute-*",
         HonouredWith(|request, value| request.edits.push_flag(Action::Substitute, value)),
     ),
-    ("generate-mid", Honoured(|request| request.shaping.generates_mid = true)),
+    ("generate-mid", Honoured(|request| request.sdp_options.generates_mid = true)),
     (
         "strip-extmap",
-        Honoured(|request| request.shaping.stripped_extensions.push("all".to_owned())),
+        Honoured(|request| request.sdp_options.stripped_extensions.push("all".to_owned())),
     ),
     (
         "extmap-strip-*",
-        HonouredWith(|request, uri| add(&mut request.shaping.stripped_extensions, uri)),
+        HonouredWith(|request, uri| add(&mut request.sdp_options.stripped_extensions, uri)),
     ),
-    ("bundle-reject", Honoured(|request| request.shaping.rejects_bundle = true)),
+    ("bundle-reject", Honoured(|request| request.sdp_options.rejects_bundle = true)),
     ("original-sendrecv inactive", NoEffect),
     ("extmap-mask-*", Refused("changing RTP header extensions")),
     ("bundle-accept bundle-offer bundle-require bundle-strict", Refused("bundling")),
     ("sdp-media-remove-*", Refused("removing a media line")),
     // Codecs.
-    ("codec-strip-*", HonouredWith(|request, codec| add(&mut request.shaping.codecs.strip, codec))),
+    (
+        "codec-strip-*",
+        HonouredWith(|request, codec| add(&mut request.sdp_options.codecs.strip, codec)),
+    ),
     (
         "codec-except-*",
-        HonouredWith(|request, codec| add(&mut request.shaping.codecs.except, codec)),
+        HonouredWith(|request, codec| add(&mut request.sdp_options.codecs.except, codec)),
     ),
-    ("codec-offer-*", HonouredWith(|request, codec| add(&mut request.shaping.codecs.offer, codec))),
-    ("single-codec", Honoured(|request| request.shaping.answers_single_codec = true)),
+    (
+        "codec-offer-*",
+        HonouredWith(|request, codec| add(&mut request.sdp_options.codecs.offer, codec)),
+    ),
+    ("single-codec", Honoured(|request| request.sdp_options.answers_single_codec = true)),
     (
         "allow-asymmetric-codec* asymmetric-codecs symmetric-codecs reorder-codecs \
          allow-transcoding",
@@ -177,14 +185,14 @@ const FLAGS: &[(&str, Meaning)] = &[
     ("dtls", Honoured(|request| request.profile_words().has_dtls = true)),
     (
         "sdes-off sdes-no sdes-disable sdes-disabled",
-        Honoured(|request| request.shaping.keys.strips_sdes = true),
+        Honoured(|request| request.sdp_options.keys.strips_sdes = true),
     ),
     (
         "dtls-off dtls-no dtls-disable dtls-disabled",
-        Honoured(|request| request.shaping.keys.strips_dtls = true),
+        Honoured(|request| request.sdp_options.keys.strips_dtls = true),
     ),
-    ("sdes-no-*", HonouredWith(|request, suite| add(&mut request.shaping.keys.without, suite))),
-    ("sdes-only-*", HonouredWith(|request, suite| add(&mut request.shaping.keys.only, suite))),
+    ("sdes-no-*", HonouredWith(|request, suite| add(&mut request.sdp_options.keys.without, suite))),
+    ("sdes-only-*", HonouredWith(|request, suite| add(&mut request.sdp_options.keys.only, suite))),
     ("sdes-order:*", HonouredWith(order_suites)),
     ("sdes-nonew sdes-pad pad-crypto sdes-static sdes-prefer sdes-priority no-tls-id", NoEffect),
     (
@@ -263,7 +271,7 @@ static NAMES: LazyLock<Vec<(&str, Meaning)>> = LazyLock::new(|| {
 /// A flag's meaning, and the text that stands for the `*` of its name. `None` for a flag that
 /// rtpengine lacks too.
 pub fn look_up(flag: &str) -> Option<(Meaning, &str)> {
-    let written = normal(flag);
+    let written = normalize(flag);
     let value_for = |name: &str| match name.strip_suffix('*') {
         Some(start) => written.starts_with(start).then(|| &flag[start.len()..]),
         None => (written == name).then_some(""),
@@ -276,12 +284,14 @@ fn add(list: &mut Vec<String>, value: &str) -> Option<()> {
 }
 
 fn order_suites(request: &mut Request, suites: &str) -> Option<()> {
-    suites.split_terminator(';').try_for_each(|suite| add(&mut request.shaping.keys.order, suite))
+    suites
+        .split_terminator(';')
+        .try_for_each(|suite| add(&mut request.sdp_options.keys.order, suite))
 }
 
 fn require_mux(request: &mut Request) {
     request.mux().recipient = MuxStance::Accept;
-    request.shaping.rtcp_attribute.get_or_insert(RtcpAttribute::None);
+    request.sdp_options.rtcp_attribute.get_or_insert(RtcpAttribute::None);
 }
 
 fn demux(request: &mut Request) {
@@ -293,10 +303,10 @@ fn demux(request: &mut Request) {
 }
 
 fn replace_whole_origin(request: &mut Request) {
-    request.shaping.replaces_origin = true;
-    request.shaping.keeps_username = true;
-    request.shaping.keeps_session_id = true;
-    request.shaping.version.get_or_insert(Version::OnChange);
+    request.sdp_options.replaces_origin = true;
+    request.sdp_options.keeps_username = true;
+    request.sdp_options.keeps_session_id = true;
+    request.sdp_options.version.get_or_insert(Version::OnChange);
 }
 
 fn contains(sdp: &Sdp, text: &str) -> bool {
@@ -324,7 +334,7 @@ mod tests {
     fn no_name_is_hidden_by_an_earlier_one() {
         let names: Vec<&str> = NAMES.iter().map(|(name, _)| *name).collect();
         for (at, name) in names.iter().enumerate() {
-            assert_eq!(normal(name), *name);
+            assert_eq!(normalize(name), *name);
             let hides = |earlier: &&&str| {
                 *earlier == name
                     || earlier.strip_suffix('*').is_some_and(|start| name.starts_with(start))
@@ -335,7 +345,7 @@ mod tests {
 
     #[test]
     fn the_manual_names_every_row_of_the_table() {
-        let manual = normal(include_str!("../../../docs/rtpengine.md")).replace('=', "-");
+        let manual = normalize(include_str!("../../../../docs/rtpengine.md")).replace('=', "-");
         for (names, _) in FLAGS {
             let is_named =
                 |name: &str| manual.contains(&format!("`{}", name.trim_end_matches(['*', '-'])));

@@ -5,7 +5,8 @@ use std::{
     net::IpAddr,
 };
 
-use super::{bencode::Value, request::Request};
+use super::request::Request;
+use crate::ng::bencode::Value;
 
 /// Most warnings in one reply, and most that are ever logged.
 const MAX_IN_REPLY: usize = 4;
@@ -18,7 +19,7 @@ pub struct Warnings {
 }
 
 impl Warnings {
-    /// The reply's `warning`, if there is any. `of_description` is what shaping the SDP has given.
+    /// The reply's `warning`, if there is any. `of_description` is what editing the SDP has given.
     pub fn about(
         &mut self,
         request: &Request,

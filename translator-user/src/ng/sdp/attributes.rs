@@ -3,10 +3,10 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{
+use super::text::{Section, Text};
+use crate::ng::{
     bencode::Value,
-    spelling::{normal, unescape},
-    text::{Section, Text},
+    spelling::{normalize, unescape},
 };
 
 const MAX_EDITS: usize = 256;
@@ -36,7 +36,7 @@ struct Edit {
 pub struct Edits(Vec<Edit>);
 
 /// `fmtp:8 x` goes by its name `fmtp`, by `fmtp:8`, or by all of it.
-fn goes_by(attribute: &str, name: &str) -> bool {
+fn matches_name(attribute: &str, name: &str) -> bool {
     let attribute = attribute.trim_end();
     let names = [attribute.split(':').next(), attribute.split(' ').next(), Some(attribute)];
     names.into_iter().flatten().any(|own| own.eq_ignore_ascii_case(name))
@@ -44,7 +44,7 @@ fn goes_by(attribute: &str, name: &str) -> bool {
 
 impl Edit {
     fn apply(&self, section: &mut Section) {
-        let is_meant = |attribute: &str| goes_by(attribute, &self.attribute);
+        let is_meant = |attribute: &str| matches_name(attribute, &self.attribute);
         match self.action {
             Action::Remove => section.remove("a=", is_meant),
             Action::Substitute => {
@@ -74,7 +74,7 @@ impl Edits {
         for (level, actions) in levels {
             let Value::Dictionary(actions) = actions else { return None };
             for (action, values) in actions {
-                let action = match normal(str::from_utf8(action).ok()?).as_str() {
+                let action = match normalize(str::from_utf8(action).ok()?).as_str() {
                     "add" => Action::Add,
                     "remove" => Action::Remove,
                     "substitute" => Action::Substitute,
@@ -111,7 +111,7 @@ impl Edits {
         let is_one_line = |text: &String| {
             (1..=MAX_ATTRIBUTE_LEN).contains(&text.len()) && !text.contains(['\r', '\n', '\0'])
         };
-        let kind = Some(normal(level)).filter(|level| !SESSION_LEVEL.contains(&level.as_str()));
+        let kind = Some(normalize(level)).filter(|level| !SESSION_LEVEL.contains(&level.as_str()));
         let is_valid = kind.as_deref().is_none_or(|kind| MEDIA_KINDS.contains(&kind))
             && is_one_line(&attribute)
             && substitute.iter().all(is_one_line)

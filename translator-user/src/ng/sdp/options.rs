@@ -1,4 +1,4 @@
-//! The flags that shape both parties' descriptions. Once given, each holds for the rest of the
+//! The flags that edit both parties' descriptions. Once given, each applies for the rest of the
 //! call.
 
 use serde::{Deserialize, Serialize};
@@ -30,7 +30,7 @@ pub enum Version {
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Shaping {
+pub struct SdpOptions {
     pub replaces_origin: bool,
     pub replaces_session_connection: bool,
     pub replaces_zero_address: bool,
@@ -52,7 +52,7 @@ pub struct Shaping {
 
 /// The `o=` and `s=` lines that one party was last sent.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Seen {
+pub struct LastSent {
     username: String,
     session_id: String,
     version: u64,
@@ -66,15 +66,21 @@ pub fn has_loop_mark(sdp: &[u8], mark: &str) -> bool {
     Text::split(sdp).session.values(LOOP_ATTRIBUTE).any(|known| known.trim() == mark)
 }
 
-fn replace_if_given<T: Clone + Default + PartialEq>(standing: &mut T, given: &T) {
+fn replace_if_given<T: Clone + Default + PartialEq>(current: &mut T, given: &T) {
     if *given != T::default() {
-        standing.clone_from(given);
+        current.clone_from(given);
     }
 }
 
-impl Shaping {
+impl SdpOptions {
     pub fn is_default(&self) -> bool {
         *self == Self::default()
+    }
+
+    /// Whether writing our addresses into a description does all that is asked.
+    pub fn changes_only_addresses(&self) -> bool {
+        let Self { replaces_origin, replaces_session_connection, .. } = *self;
+        *self == Self { replaces_origin, replaces_session_connection, ..Self::default() }
     }
 
     /// Takes a later command's flags. Its lists replace those of their kind.
@@ -96,7 +102,7 @@ impl Shaping {
         replace_if_given(&mut self.keys, &given.keys);
     }
 
-    /// Shapes `text`, which is `sdp` with our addresses.
+    /// Edits `text`, which is `sdp` with our addresses.
     pub fn apply(&self, text: &mut Text, sdp: &Sdp, is_offer: bool, loop_mark: &str) {
         let session_connection = text.session.value("c=").map(str::to_owned);
         for (line, section) in
@@ -108,7 +114,7 @@ impl Shaping {
             if self.answers_single_codec && !is_offer {
                 keep_single_codec(section, &sdp.formats(line));
             }
-            self.shape_rtcp(section, session_connection.as_deref());
+            self.edit_rtcp(section, session_connection.as_deref());
         }
         for section in text.sections() {
             section.remove("a=extmap:", |value| self.strips_extension(value));
@@ -133,7 +139,7 @@ impl Shaping {
             .any(|stripped| stripped == "all" || Some(stripped.as_str()) == uri)
     }
 
-    fn shape_rtcp(&self, section: &mut Section, session_connection: Option<&str>) {
+    fn edit_rtcp(&self, section: &mut Section, session_connection: Option<&str>) {
         let Some(wanted) = self.rtcp_attribute else { return };
         let port_of = |text: &str| text.split_ascii_whitespace().next()?.parse::<u16>().ok();
         let next_port = || section.media_field(1).and_then(port_of)?.checked_add(1);
@@ -149,7 +155,7 @@ impl Shaping {
 
     /// Keeps the session's names and counts its version, as far as that is asked for. It must be
     /// the last change.
-    pub fn continue_session(&self, text: &mut Text, seen: &mut Option<Seen>) {
+    pub fn continue_session(&self, text: &mut Text, last: &mut Option<LastSent>) {
         if !(self.keeps_username || self.keeps_session_name || self.version.is_some()) {
             return;
         }
@@ -160,39 +166,39 @@ impl Shaping {
         });
         let fields: Vec<&str> = origin.split_ascii_whitespace().collect();
         let field = |at: usize| fields.get(at).copied().unwrap_or("-");
-        let mut now = Seen {
+        let mut sent = LastSent {
             username: field(0).to_owned(),
             session_id: field(1).to_owned(),
             version: field(2).parse().unwrap_or(0),
             session_name: text.session.value("s=").unwrap_or("-").to_owned(),
             digest: [0; 8],
         };
-        if let Some(seen) = seen {
+        if let Some(last) = last {
             if self.keeps_username {
-                now.username.clone_from(&seen.username);
+                sent.username.clone_from(&last.username);
             }
             if self.keeps_session_id {
-                now.session_id.clone_from(&seen.session_id);
+                sent.session_id.clone_from(&last.session_id);
             }
             if self.keeps_session_name {
-                now.session_name.clone_from(&seen.session_name);
-                text.session.replace("s=", |_| Some(seen.session_name.clone()));
+                sent.session_name.clone_from(&last.session_name);
+                text.session.replace("s=", |_| Some(last.session_name.clone()));
             }
         }
         let address = fields.get(3..).unwrap_or_default().join(" ");
         let digest = Sha256::new().chain_update(text.join());
         let digest = digest
-            .chain_update(format!("{} {} {address}", now.username, now.session_id))
+            .chain_update(format!("{} {} {address}", sent.username, sent.session_id))
             .finalize();
-        now.digest.copy_from_slice(&digest[..8]);
-        if let Some((seen, counting)) = seen.as_ref().zip(self.version) {
-            let goes_up = counting == Version::Always || seen.digest != now.digest;
-            now.version = seen.version.saturating_add(goes_up.into());
+        sent.digest.copy_from_slice(&digest[..8]);
+        if let Some((last, counting)) = last.as_ref().zip(self.version) {
+            let goes_up = counting == Version::Always || last.digest != sent.digest;
+            sent.version = last.version.saturating_add(goes_up.into());
         }
         text.session.replace("o=", |_| {
-            Some(format!("{} {} {} {address}", now.username, now.session_id, now.version))
+            Some(format!("{} {} {} {address}", sent.username, sent.session_id, sent.version))
         });
-        *seen = Some(now);
+        *last = Some(sent);
     }
 }
 
