@@ -7,6 +7,7 @@
 
 pub mod api;
 mod cluster;
+mod compat;
 mod daemon;
 mod detector;
 mod error;

@@ -72,11 +72,11 @@ fn a_visited_network_gives_a_partner_what_it_has_and_takes_back_what_is_not_used
     assert_ne!(outcome("b", 50).unwrap().address, first.address);
     assert_eq!(outcome("c", 0), Err("own has no free address".to_owned()));
     script.wait(29_000);
-    assert_eq!(script.server.guest_count(), 2);
+    assert_eq!(script.server.visitor_count(), 2);
     script.wait(1000);
     assert_eq!(
         (
-            script.server.guest_count(),
+            script.server.visitor_count(),
             script.server.b2bua().admission().loads().map(|(_, kbit)| kbit).sum()
         ),
         (0, 0_u64)
@@ -158,7 +158,7 @@ fn a_home_passes_over_a_silent_partner_and_resumes_only_with_the_context_that_ha
 
     // Its place is renewed for as long as its subscription lasts.
     script.wait(590_000);
-    assert_eq!(script.server.guest_count(), 1);
+    assert_eq!(script.server.visitor_count(), 1);
     script.wait(10_000);
-    assert_eq!(script.server.guest_count(), 0);
+    assert_eq!(script.server.visitor_count(), 0);
 }

@@ -218,7 +218,7 @@ pub async fn relocate(api: Api, which: Which, Move { leg, to }: Move) -> Outcome
     .await
 }
 
-pub async fn hold(api: Api, which: Which, Legs { leg }: Legs) -> Outcome<Binding> {
+pub async fn buffer(api: Api, which: Which, Legs { leg }: Legs) -> Outcome<Binding> {
     set_buffering(&api, which, leg, true).await
 }
 

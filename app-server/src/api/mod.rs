@@ -34,7 +34,7 @@ fn table() -> Table {
             sessions::get,
         )
         .add(DELETE, "/v1/sessions/{id}", "End a session", sessions::end)
-        .add(POST, "/v1/sessions/{id}/hold", "Buffer a session's media", sessions::hold)
+        .add(POST, "/v1/sessions/{id}/hold", "Buffer a session's media", sessions::buffer)
         .add(POST, "/v1/sessions/{id}/release", "Send on what is buffered", sessions::release)
         .add(
             POST,
@@ -57,7 +57,7 @@ fn table() -> Table {
             POST,
             "/v1/bindings/{id}/hold",
             "Buffer a binding's media, with all its session's",
-            bindings::hold,
+            bindings::buffer,
         )
         .add(POST, "/v1/bindings/{id}/release", "Send on what is buffered", bindings::release)
         .add(GET, "/v1/translators", "The translators and their counters", status::translators)

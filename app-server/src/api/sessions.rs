@@ -166,7 +166,7 @@ pub async fn end(api: Api, which: Which, _: Nothing) -> Outcome<Nothing> {
     give_order(&api, find_session(&api, which).await?, Order::End).await.map(|()| Nothing {})
 }
 
-pub async fn hold(api: Api, which: Which, Legs { leg }: Legs) -> Outcome<Session> {
+pub async fn buffer(api: Api, which: Which, Legs { leg }: Legs) -> Outcome<Session> {
     order_session(&api, which, Order::Hold(leg)).await
 }
 

@@ -148,7 +148,7 @@ pub async fn reading(api: Api) -> Option<Reading> {
             .gauge(
                 "guests",
                 "Addresses that are leased for context transfer",
-                node.server().guest_count(),
+                node.server().visitor_count(),
             )
             .gauge(
                 "cluster_members",

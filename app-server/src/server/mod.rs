@@ -149,7 +149,7 @@ impl Server {
     }
 
     /// How many addresses are leased to roaming devices in the networks that this AS serves.
-    pub fn guest_count(&self) -> usize {
+    pub fn visitor_count(&self) -> usize {
         self.roaming.visitor_count()
     }
 

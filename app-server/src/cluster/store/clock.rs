@@ -28,12 +28,12 @@ async fn read(address: &RedisAddress) -> RedisResult<Clock> {
     let (heartbeat, (seconds, microseconds)): (Vec<Option<i64>>, (i64, i64)) =
         query.query_async(&mut connection).await?;
     let own = Clock::since_epoch();
-    let [Some(time), Some(lead), Some(beat_seconds), Some(beat_microseconds)] = heartbeat[..]
+    let [Some(time), Some(lead), Some(last_seconds), Some(last_microseconds)] = heartbeat[..]
     else {
         return Ok(own);
     };
     let by_host = (own.now() - Time::ZERO).as_millis() as i64 - lead - time;
-    let by_redis = (seconds - beat_seconds) * 1000 + (microseconds - beat_microseconds) / 1000;
+    let by_redis = (seconds - last_seconds) * 1000 + (microseconds - last_microseconds) / 1000;
     Ok(Clock::starting_at(Time::ZERO.shifted(time + elapsed(by_host, by_redis))))
 }
 
