@@ -316,7 +316,8 @@ impl Roaming {
                 let agreement = self.networks.agreement(*partner);
                 self.transport.send(now, agreement.address, request, &agreement.key);
             }
-            Some(Due::GiveUp(Transaction { partner, request, purpose })) => {
+            Some(Due::GiveUp(transaction)) => {
+                let Transaction { partner, request, purpose } = *transaction;
                 let agreement = self.networks.agreement(partner);
                 let name = &agreement.name;
                 let address = agreement.address;

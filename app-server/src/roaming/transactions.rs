@@ -25,7 +25,7 @@ pub struct Transaction<P> {
 /// What a timer asks for.
 pub enum Due<'a, P> {
     Retransmit(&'a Transaction<P>),
-    GiveUp(Transaction<P>),
+    GiveUp(Box<Transaction<P>>),
 }
 
 struct Open<P> {
@@ -83,7 +83,7 @@ impl<P> Transactions<P> {
         let mut open = self.open.remove(&number)?;
         open.retransmissions += 1;
         let Some(timeout) = RESPONSE_TIMEOUTS.get(open.retransmissions) else {
-            return Some(Due::GiveUp(open.transaction));
+            return Some(Due::GiveUp(Box::new(open.transaction)));
         };
         self.timers.set(number, Some(now + *timeout));
         Some(Due::Retransmit(&self.open.entry(number).or_insert(open).transaction))
