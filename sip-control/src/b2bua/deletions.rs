@@ -56,7 +56,7 @@ impl Call {
     }
 
     fn ask_to_delete(&self, cx: &mut Context<'_>, Deletion { translator, id }: Deletion) {
-        let ticket = MediaTicket { call: self.key, stream: 0, translator };
+        let ticket = MediaTicket { call: self.key, line: 0, translator };
         cx.media_commands.push_back(MediaRequest::new(ticket, MediaCommand::Delete { id }));
     }
 }

@@ -1,153 +1,26 @@
 //! What a call tells of itself: events as they happen, a summary while it lasts, and a record at
 //! its end.
 
-use std::{
-    net::{IpAddr, SocketAddr},
-    time::Duration,
-};
+use std::{net::IpAddr, time::Duration};
 
-use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    CallKey, CallSummary, Side,
+    CallEvent, CallRecord, CallSummary, Handover, Happening, MAX_HANDOVERS, Side,
     call::{Call, Context, Path, State},
     leg::Leg,
 };
 use crate::{
-    media::{MediaAddress, Traffic},
+    media::Traffic,
     time::{Time, Timestamp, WallClock},
 };
 
-/// Most handovers that a call remembers.
-pub const MAX_HANDOVERS: usize = 32;
 /// How long a record waits for the translator's last counters.
 const COUNTER_PATIENCE: Duration = Duration::from_secs(2);
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
-pub struct Handover {
-    pub at: Timestamp,
-    pub leg: Side,
-    pub from: Option<IpAddr>,
-    pub to: Option<IpAddr>,
-    /// How long the leg's media was held; none for a soft handover.
-    pub held_ms: Option<u64>,
-}
 
 impl Handover {
     fn by(&self, wall_clock: WallClock) -> Self {
         Self { at: wall_clock.timestamp(self.at.0), ..self.clone() }
-    }
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
-pub struct CallRecord {
-    pub id: CallKey,
-    /// Of leg A and leg B.
-    pub call_ids: [String; 2],
-    pub caller: String,
-    pub callee: String,
-    pub started: Timestamp,
-    pub answered: Option<Timestamp>,
-    pub ended: Timestamp,
-    pub reason: String,
-    pub handover_count: u32,
-    /// The latest ones, oldest first.
-    pub handovers: Vec<Handover>,
-    /// Of leg A and leg B, while a translator was in the path.
-    pub traffic: [Traffic; 2],
-    /// False when a translator did not give its counters.
-    pub traffic_is_complete: bool,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
-pub struct CallEvent {
-    pub time: Timestamp,
-    pub session: CallKey,
-    pub call_id: String,
-    #[serde(flatten)]
-    pub happening: Happening,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
-#[serde(tag = "event", rename_all = "snake_case")]
-pub enum Happening {
-    Established {
-        caller: String,
-        callee: String,
-    },
-    Handover(Handover),
-    Held {
-        leg: Side,
-    },
-    Released {
-        leg: Side,
-    },
-    Optimized,
-    Anchored,
-    /// By the operator.
-    Moved {
-        leg: Side,
-        to: MediaAddress,
-    },
-    /// A media line has a new binding, on this translator.
-    Reanchored {
-        translator: Option<SocketAddr>,
-    },
-    /// Another of the user's devices has the leg.
-    Transferred {
-        leg: Side,
-        /// The device's contact.
-        to: String,
-    },
-    /// The call stays where it was.
-    TransferFailed {
-        leg: Side,
-        reason: String,
-    },
-    Ended {
-        record: Box<CallRecord>,
-    },
-}
-
-impl CallEvent {
-    /// What every call has goes to the debug level, and the rest to info.
-    pub fn log(&self) {
-        use tracing::{debug, field::display, info};
-        let call_id = self.call_id.as_str();
-        let session = display(self.session);
-        match &self.happening {
-            Happening::Established { caller, callee } => {
-                debug!(call_id, session, caller, callee, "call established")
-            }
-            Happening::Ended { record } => {
-                debug!(call_id, session, reason = record.reason, "call ended")
-            }
-            Happening::Handover(Handover { leg, from, to, held_ms, .. }) => {
-                info!(call_id, session, %leg, from = from.map(display), to = to.map(display), held_ms, "handover");
-            }
-            Happening::Held { leg } => info!(call_id, session, %leg, "media held"),
-            Happening::Released { leg } => info!(call_id, session, %leg, "media released"),
-            Happening::Transferred { leg, to } => {
-                info!(call_id, session, %leg, to, "moved to another device")
-            }
-            Happening::TransferFailed { leg, reason } => {
-                info!(call_id, session, %leg, reason, "transfer failed")
-            }
-            Happening::Optimized => info!(call_id, session, "route optimized"),
-            Happening::Anchored => info!(call_id, session, "anchored again"),
-            Happening::Moved { leg, to } => {
-                info!(call_id, session, %leg, to = %SocketAddr::new(to.address, to.port), "moved by the operator");
-            }
-            Happening::Reanchored { translator } => {
-                info!(
-                    call_id,
-                    session,
-                    translator = translator.map(display),
-                    "given a new binding"
-                );
-            }
-        }
     }
 }
 

@@ -20,7 +20,6 @@ mod history;
 mod holds;
 mod internal_address;
 mod journal;
-mod key;
 mod leg;
 mod locating;
 mod offers;
@@ -42,7 +41,6 @@ mod retry;
 mod revision;
 mod senders;
 mod session_timer;
-mod setup;
 mod silence;
 mod staying;
 mod steering;
@@ -52,29 +50,26 @@ mod target_refresh;
 mod teardown;
 mod transfer;
 mod trust;
+mod types;
 mod undo;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet, VecDeque};
 
 use call::{Call, Input};
 use forking::Forking;
-pub use history::{CallEvent, CallRecord, Handover, Happening, MAX_HANDOVERS};
 use journal::Journal;
 pub use journal::{SavedCall, Snapshot};
-pub use key::{CallKey, Side};
-pub use party::Party;
-pub use peer_media::MediaRequest;
 use rand::{SeedableRng, rngs::StdRng};
 use references::Crossing;
-pub use references::DialogHolder;
-pub use referral::{Destination, PROGRESS_TYPE};
+pub use referral::PROGRESS_TYPE;
 use retry::Retries;
-pub use setup::{
-    Attachment, CallSetup, CallSummary, Config, LegOwner, MediaTicket, Policy, Role, StreamSummary,
-};
-pub use steering::{Order, OrderError};
 use trust::CallTrust;
 pub use trust::TrustBoundary;
+pub use types::{
+    Attachment, CallEvent, CallKey, CallRecord, CallSetup, CallSummary, Config, Destination,
+    DialogHolder, Handover, Happening, Incoming, LegOwner, MAX_HANDOVERS, MediaRequest,
+    MediaTicket, Order, OrderError, Party, Policy, Role, Side, StreamSummary,
+};
 
 use crate::{
     admission::Admission,
@@ -95,21 +90,6 @@ pub const ALLOWED_METHODS: &str = "INVITE, ACK, CANCEL, BYE, OPTIONS, REGISTER, 
 
 /// So many emergency calls are taken beyond the most calls.
 const EMERGENCY_RESERVE: usize = 1000;
-
-/// What the program around the B2BUA must decide.
-#[derive(Debug)]
-pub enum Incoming {
-    /// A request outside any dialog: answer it, or pass it to [`B2bua::start_call`].
-    Request(ServerId, Inbound<Request>),
-    /// A request on a subscriber's leg that comes from a source that the leg has not used, or names
-    /// its sender and could move or end the leg, or is a REFER. Pass it to [`B2bua::continue_call`]
-    /// if it is the owner's, or else answer it.
-    Move { id: ServerId, request: Inbound<Request>, owner: LegOwner, is_new_source: bool },
-    /// The final response to [`B2bua::request`] or [`B2bua::pull`], real or made up for a failure.
-    Response(ClientId, Response),
-    /// What [`B2bua::hold_for_peer`] asked for is in place.
-    Held(ServerId),
-}
 
 #[derive(Clone, Copy, Debug)]
 enum Owner {

@@ -1,40 +1,9 @@
 //! One end of an established call, for those who decide where it should be.
 
-use std::{
-    collections::BTreeSet,
-    net::{IpAddr, SocketAddr},
-};
+use std::collections::BTreeSet;
 
-use super::{B2bua, CallKey, LegOwner, Side, call::State};
-use crate::{
-    dialog::DialogId,
-    flow::Nat,
-    media::BindingId,
-    sdp::Agreement,
-    syntax::{Identity, Uri},
-    time::Time,
-};
-
-pub struct Party<'a> {
-    /// `None` for a leg that is no subscriber's.
-    pub owner: Option<LegOwner>,
-    /// As we see it.
-    pub dialog: DialogId,
-    pub contact: &'a Uri,
-    pub nat: Option<Nat>,
-    /// Where it receives its first media line.
-    pub address: Option<IpAddr>,
-    /// Its own name, and that of the other end.
-    pub user: &'a Uri,
-    pub peer: &'a Uri,
-    pub agreement: Agreement<'a>,
-    /// Each with its translator.
-    pub bindings: Vec<(Option<SocketAddr>, BindingId)>,
-    pub call: CallKey,
-    pub started: Time,
-    /// It changes when another device may have taken the leg.
-    pub device: u32,
-}
+use super::{B2bua, CallKey, Party, Side, call::State};
+use crate::syntax::Identity;
 
 impl B2bua {
     pub fn party(&self, key: CallKey, side: Side) -> Option<Party<'_>> {

@@ -6,29 +6,11 @@ use std::{
     net::{IpAddr, SocketAddr},
 };
 
-use super::{B2bua, CallKey, MediaTicket, Side, call::Call, leg::Leg, streams::Stream};
+use super::{B2bua, CallKey, MediaRequest, Side, call::Call, leg::Leg, streams::Stream};
 use crate::{
-    media::{BindingId, LegSignalling, MediaCommand},
+    media::{BindingId, LegSignalling},
     time::Time,
 };
-
-/// A command for a translator, with all that goes with it.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct MediaRequest {
-    /// For [`B2bua::handle_media_reply`].
-    pub ticket: MediaTicket,
-    /// What to do.
-    pub command: MediaCommand,
-    /// With an update: what signalling knows of the peers on leg A and leg B.
-    pub signalling: [LegSignalling; 2],
-}
-
-impl MediaRequest {
-    pub(super) fn new(ticket: MediaTicket, command: MediaCommand) -> Self {
-        Self { ticket, command, signalling: Default::default() }
-    }
-}
 
 impl B2bua {
     /// As [`Self::poll_media`], with what a translator needs to find a peer behind NAT.

@@ -4,7 +4,7 @@
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 
 use super::{
-    B2bua, CallKey, Destination, Side,
+    B2bua, CallKey, Destination, DialogHolder, Side,
     call::{Call, State},
 };
 use crate::{
@@ -54,16 +54,6 @@ pub(super) struct Crossing<'a> {
     pub subscriber: Option<&'a Identity>,
     pub sender: &'a Peer,
     pub receiver: &'a Peer,
-}
-
-/// The peer that holds the dialog which an INVITE replaces or joins.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct DialogHolder {
-    /// `None` for a peer that is no subscriber.
-    pub subscriber: Option<Identity>,
-    /// `None` where proxies lie between, which route the INVITE themselves.
-    pub destination: Option<Destination>,
 }
 
 /// One leg of one call.

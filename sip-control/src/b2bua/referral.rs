@@ -5,32 +5,21 @@ use rand::Rng;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    B2bua, CallKey, Owner, Side,
+    B2bua, CallKey, Destination, Owner, Side,
     call::{Action, Call, Context},
     leg::Leg,
     transfer::{Transfer, Way},
 };
 use crate::{
     dialog::{Dialog, DialogId},
-    flow::{Flow, Nat},
+    flow::Flow,
     message::{HeaderName, Method, Request, Response, Status},
-    syntax::{NameAddr, Uri},
+    syntax::NameAddr,
     time::Time,
     transaction::{ClientId, Inbound, ServerId},
 };
 
 pub const PROGRESS_TYPE: &str = "message/sipfrag";
-
-/// The way to one device.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Destination {
-    pub target: Uri,
-    pub route: Vec<NameAddr>,
-    pub flow: Flow,
-    /// Whether later requests keep to `flow`, whatever Contact the device gives.
-    pub keeps_flow: bool,
-    pub nat: Option<Nat>,
-}
 
 #[derive(Serialize, Deserialize)]
 pub(super) struct Referrer {

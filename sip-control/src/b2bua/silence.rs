@@ -40,7 +40,7 @@ impl B2bua {
             call.streams.iter().enumerate().filter_map(|(line, stream)| {
                 let stream = stream.as_ref()?;
                 Some((
-                    MediaTicket { call: call.key, translator: stream.translator, stream: line },
+                    MediaTicket { call: call.key, translator: stream.translator, line },
                     stream.anchor.id,
                 ))
             })
@@ -57,9 +57,9 @@ impl B2bua {
         timeout: Option<Duration>,
     ) {
         let call = self.calls.get_mut(&ticket.call);
-        match call.and_then(|call| call.judge(now, ticket.stream, id, packets, timeout)) {
+        match call.and_then(|call| call.judge(now, ticket.line, id, packets, timeout)) {
             Some(Verdict::Lost) => self.step(now, ticket.call, |call, cx| {
-                call.lose_binding(ticket.stream);
+                call.lose_binding(ticket.line);
                 // It may have ended just before a crash, and no offer would show that.
                 if call.path == Path::Direct && call.state == State::Confirmed {
                     call.ping(cx);

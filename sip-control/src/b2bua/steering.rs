@@ -6,7 +6,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    B2bua, CallKey, Happening, Side,
+    B2bua, CallKey, Happening, Order, OrderError, Side,
     call::{Call, Context, Path, State},
     leg::Leg,
 };
@@ -14,38 +14,6 @@ use crate::{
     media::{BindingId, MediaAddress, forbidden_kind},
     time::Time,
 };
-
-#[derive(Clone, Copy, Debug)]
-pub enum Order {
-    End,
-    /// Buffers what is bound for a leg, or for both.
-    Hold(Option<Side>),
-    Release(Option<Side>),
-    Optimize,
-    /// Takes the translator back into the path, until `Optimize`.
-    Anchor,
-    /// Sends a leg's media elsewhere, until its peer names a new address itself.
-    Move {
-        binding: BindingId,
-        leg: Side,
-        to: MediaAddress,
-    },
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum OrderError {
-    #[error("there is no such session")]
-    Unknown,
-    #[error("the session still rings")]
-    Ringing,
-    #[error(
-        "the session cannot be optimized: both ends must run trim, with no NAT, hold or moved \
-         binding"
-    )]
-    NotOptimizable,
-    #[error("media cannot go there: it is {0}")]
-    BadAddress(&'static str),
-}
 
 /// Where the operator sends a media line whose peer has named `from`.
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -80,7 +80,7 @@ impl Call {
     }
 
     pub fn create_binding(&mut self, cx: &mut Context<'_>, line: usize, protocol: Protocol) {
-        let ticket = MediaTicket { call: self.key, stream: line, translator: None };
+        let ticket = MediaTicket { call: self.key, line, translator: None };
         self.command(
             cx,
             MediaRequest::new(
@@ -128,7 +128,7 @@ impl Call {
         if let MediaReply::Deleted(traffic) = reply {
             return self.note_deletion(ticket.translator, traffic);
         }
-        let line = ticket.stream;
+        let line = ticket.line;
         self.media_replies_due = self.media_replies_due.saturating_sub(1);
         if self.streams.len() <= line {
             self.streams.resize(line + 1, None);
@@ -335,8 +335,7 @@ impl Call {
             if stream.applied.as_deref() != Some(&wanted)
                 && !self.can_wait(line, stream, &wanted.legs)
             {
-                let ticket =
-                    MediaTicket { call: self.key, stream: line, translator: stream.translator };
+                let ticket = MediaTicket { call: self.key, line, translator: stream.translator };
                 let legs = Box::new(wanted.legs.clone());
                 let command =
                     MediaCommand::Update { id: stream.anchor.id, protocol: wanted.protocol, legs };

@@ -1,3 +1,5 @@
+//! The name of a call.
+
 use std::{fmt, num::ParseIntError, str::FromStr};
 
 use bytes::Bytes;
@@ -18,7 +20,7 @@ pub struct CallKey(#[schemars(with = "String")] u64);
 serde_as_text!(CallKey);
 
 impl CallKey {
-    pub(super) fn random(rng: &mut impl Rng) -> Self {
+    pub(crate) fn random(rng: &mut impl Rng) -> Self {
         Self(rng.random())
     }
 
@@ -42,11 +44,11 @@ impl CallKey {
         }
     }
 
-    pub(super) fn of_tag(tag: &str) -> Option<Self> {
+    pub(crate) fn of_tag(tag: &str) -> Option<Self> {
         tag.get(..16)?.parse().ok()
     }
 
-    pub(super) fn tag(self, fork: usize) -> String {
+    pub(crate) fn tag(self, fork: usize) -> String {
         format!("{self}{fork:x}")
     }
 }
