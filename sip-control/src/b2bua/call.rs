@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     CallEvent, CallKey, CallSetup, Config, MediaRequest, Owner, Policy, Role, Side, TrustBoundary,
+    crossing::CallTrust,
     deletions::Deletions,
     forking::Forking,
     hangup::Hangup,
@@ -23,7 +24,6 @@ use super::{
     streams::Stream,
     subscriptions::Subscriptions,
     transfer::Transfer,
-    trust::CallTrust,
 };
 use crate::{
     admission::Admission,

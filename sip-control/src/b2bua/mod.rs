@@ -10,15 +10,15 @@
 mod admitting;
 mod body_references;
 mod call;
+#[allow(unused_imports, reason = "the B2BUA does not use all of it yet")]
+mod crossing;
 mod deletions;
 mod device;
 mod dispatch;
 mod forking;
 mod hangup;
-mod hint;
 mod history;
 mod holds;
-mod internal_address;
 mod journal;
 mod leg;
 mod locating;
@@ -49,13 +49,14 @@ mod subscriptions;
 mod target_refresh;
 mod teardown;
 mod transfer;
-mod trust;
 mod types;
 mod undo;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet, VecDeque};
 
 use call::{Call, Input};
+use crossing::CallTrust;
+pub use crossing::TrustBoundary;
 use forking::Forking;
 use journal::Journal;
 pub use journal::{SavedCall, Snapshot};
@@ -63,8 +64,6 @@ use rand::{SeedableRng, rngs::StdRng};
 use references::Crossing;
 pub use referral::PROGRESS_TYPE;
 use retry::Retries;
-use trust::CallTrust;
-pub use trust::TrustBoundary;
 pub use types::{
     Attachment, CallEvent, CallKey, CallRecord, CallSetup, CallSummary, Config, Destination,
     DialogHolder, Handover, Happening, Incoming, LegOwner, MAX_HANDOVERS, MediaRequest,

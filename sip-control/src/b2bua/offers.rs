@@ -8,7 +8,7 @@ use rand::Rng;
 use super::{
     Side,
     call::{Action, Call, Context, Path, State},
-    hint::PathHint,
+    crossing::TrimPath,
     leg::{Addresses, Deferred, Description, Leg},
     pending::{Cause, Unacknowledged},
     relay::Body,
@@ -41,7 +41,7 @@ impl Call {
         let leg = self.leg(side);
         let may_move = request.method.refreshes_target() || leg.reservation.is_some();
         let Some(description) = leg.description.as_ref().filter(|_| may_move) else { return false };
-        let is_ours = PathHint::of(&request.headers).is_some()
+        let is_ours = TrimPath::of(&request.headers).is_some()
             || leg.radio.is_none() && leg.held_since.is_some()
             || leg.reservation.is_some()
             || leg.replacing.is_some();
@@ -93,7 +93,7 @@ impl Call {
         offer: &Sdp,
     ) -> Result<(), Response> {
         let is_invite = request.message.method == Method::Invite;
-        let hint = PathHint::of(&request.message.headers);
+        let hint = TrimPath::of(&request.message.headers);
         // A device that has moved may never get our offer, so its handover wins the collision.
         let leg = self.leg(side);
         let wins = is_invite && (hint.is_some() || leg.replacing.is_some()) && !self.is_on_device();
@@ -133,7 +133,7 @@ impl Call {
         }
         self.resume_far_side(cx, side);
         let held_since = self.leg_mut(side).held_since.take();
-        if hint == Some(PathHint::WantAnchor) {
+        if hint == Some(TrimPath::WantAnchor) {
             tracing::info!(
                 call_id = self.call_id(),
                 "the direct path carries nothing: back to the anchor"
@@ -153,7 +153,7 @@ impl Call {
         cx: &Context<'_>,
         side: Side,
         sdp: &Sdp,
-        hint: Option<PathHint>,
+        hint: Option<TrimPath>,
         is_handover: bool,
     ) -> bool {
         self.count_description(side);
@@ -164,9 +164,9 @@ impl Call {
             leg.moves = leg.moves.wrapping_add(1);
         }
         if let Some(radio) = &mut leg.radio {
-            radio.direct = matches!(hint, Some(PathHint::Direct { .. }));
+            radio.direct = matches!(hint, Some(TrimPath::Direct { .. }));
             radio.settle = match hint {
-                Some(PathHint::Direct { settle: Some(beyond) }) => {
+                Some(TrimPath::Direct { settle: Some(beyond) }) => {
                     beyond + cx.config.round_trip / 2 + SETTLE_MARGIN
                 }
                 _ => Duration::ZERO,
@@ -339,11 +339,11 @@ impl Call {
         }
     }
 
-    fn hint_for(&mut self, side: Side) -> PathHint {
+    fn hint_for(&mut self, side: Side) -> TrimPath {
         match &self.leg(side).radio {
-            Some(radio) if radio.wants_anchor => PathHint::WantAnchor,
-            _ if self.is_direct_for(side) => PathHint::Direct { settle: self.settle.take() },
-            _ => PathHint::Own,
+            Some(radio) if radio.wants_anchor => TrimPath::WantAnchor,
+            _ if self.is_direct_for(side) => TrimPath::Direct { settle: self.settle.take() },
+            _ => TrimPath::Own,
         }
     }
 
@@ -415,7 +415,7 @@ impl Call {
             cx,
             side,
             &answer.sdp,
-            PathHint::of(&response.headers),
+            TrimPath::of(&response.headers),
             self.is_on_device(),
         );
         let leg = self.leg_mut(side);

@@ -5,7 +5,7 @@ use bytes::Bytes;
 use super::{
     Side,
     call::{Action, Call, Context, Input, MAX_PENDING, State},
-    hint::PathHint,
+    crossing::{InternalAddress, TrimPath},
     leg::Description,
     pending::{Cause, Sent, Unacknowledged},
 };
@@ -40,6 +40,21 @@ impl Input {
 }
 
 impl Call {
+    /// For what crosses from the leg `from`. `None` unless that is an application's.
+    pub fn internal_address(&self, from: Side) -> Option<InternalAddress<'_>> {
+        let inside = self.leg(Side::A);
+        let outside = self.leg(Side::B);
+        let home = &outside.radio.as_ref().filter(|_| from == Side::A)?.announced.user;
+        let user = if self.trust.is_private(Side::A) { &outside.dialog.local.uri } else { home };
+        Some(InternalAddress::new(inside.flow.local, &inside.dialog.remote.uri, user, home))
+    }
+
+    /// A body from the leg `from`, with all but its SDP as the other leg must see it.
+    pub fn pass_body(&self, from: Side, headers: &Headers, body: &Bytes) -> Bytes {
+        let Some(internal) = self.internal_address(from) else { return body.clone() };
+        internal.map_body(headers, body)
+    }
+
     /// The headers from the leg `from` that mean something to the far end, and that it may have.
     pub fn pass_on(&mut self, cx: &Context<'_>, from: Side, original: &Headers) -> Headers {
         use HeaderName::*;
@@ -172,7 +187,7 @@ impl Call {
         }
         if follows_sender
             && request.message.method == Method::Invite
-            && PathHint::of(&request.message.headers).is_some()
+            && TrimPath::of(&request.message.headers).is_some()
         {
             self.abandon_exchanges(side);
         }
@@ -200,7 +215,7 @@ impl Call {
         if starts_call {
             self.state = State::Early;
         }
-        if PathHint::of(&message.headers).is_some() && !self.is_on_device() {
+        if TrimPath::of(&message.headers).is_some() && !self.is_on_device() {
             self.leg_mut(side).held_since = None;
         }
         let undo = body.as_ref().map(|_| self.undo_for(side));

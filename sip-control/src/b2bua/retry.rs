@@ -122,7 +122,7 @@ impl Call {
         let leg = self.leg_mut(callee);
         leg.dialog.continue_numbering(earlier);
         if refused.first_request.is_some_and(|first| first.next_hop == leg.flow.peer) {
-            self.trust.inherit_nonces(refused.trust);
+            self.trust.inherit_nonces(&refused.trust);
         }
         self.history.started = refused.history.started;
         self.saving = std::mem::take(&mut refused.saving);

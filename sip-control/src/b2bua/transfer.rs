@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use super::{
     Happening, Side,
     call::{Action, Call, Context, Input, Path, State},
-    hint::PathHint,
+    crossing::TrimPath,
     leg::{Description, Leg},
     referral::Referrer,
     relay::Body,
@@ -127,7 +127,7 @@ impl Call {
         !self.is_on_device()
             && !is_handover
             && !self.carries_zrtp()
-            && PathHint::of(&invite.headers).is_none()
+            && TrimPath::of(&invite.headers).is_none()
             && self.agreement(side).is_some_and(|agreement| !agreement.is_encrypted())
     }
 

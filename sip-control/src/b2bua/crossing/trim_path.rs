@@ -1,3 +1,5 @@
+//! The `Trim-Path` header, which marks the offers and answers that a B2BUA makes by itself.
+
 use std::{fmt, time::Duration};
 
 use crate::{
@@ -7,10 +9,12 @@ use crate::{
 
 /// Longest pause that a peer can ask for.
 const MAX_SETTLE: Duration = Duration::from_millis(500);
+/// Added to estimates of how long packets are still on their way.
+pub const SETTLE_MARGIN: Duration = Duration::from_millis(10);
 
-/// The `Trim-Path` header, which marks the offers and answers that a B2BUA makes by itself.
+/// Whose the addresses in an offer or an answer are.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum PathHint {
+pub enum TrimPath {
     /// The addresses are the sender's own, or its translator's.
     Own,
     /// The addresses lie beyond the sender, whose translator is out of the path.
@@ -20,7 +24,7 @@ pub(super) enum PathHint {
     WantAnchor,
 }
 
-impl PathHint {
+impl TrimPath {
     pub fn of(headers: &Headers) -> Option<Self> {
         let value = headers.get(HeaderName::TrimPath)?;
         let (kind, params) = value.split_at(value.find(';').unwrap_or(value.len()));
@@ -35,7 +39,7 @@ impl PathHint {
     }
 }
 
-impl fmt::Display for PathHint {
+impl fmt::Display for TrimPath {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Own => f.write_str("own"),
@@ -45,5 +49,35 @@ impl fmt::Display for PathHint {
             }
             Self::WantAnchor => f.write_str("want-anchor"),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn read(value: impl fmt::Display) -> Option<TrimPath> {
+        let mut headers = Headers::default();
+        headers.push(HeaderName::TrimPath, value);
+        TrimPath::of(&headers)
+    }
+
+    #[test]
+    fn each_value_reads_back_as_it_was_written() {
+        let settled = TrimPath::Direct { settle: Some(Duration::from_millis(35)) };
+        for path in
+            [TrimPath::Own, TrimPath::Direct { settle: None }, settled, TrimPath::WantAnchor]
+        {
+            assert_eq!(read(path), Some(path));
+        }
+    }
+
+    #[test]
+    fn a_peer_cannot_ask_for_a_long_pause_and_an_unknown_value_is_its_own_address() {
+        assert_eq!(
+            read("direct;settle=60000"),
+            Some(TrimPath::Direct { settle: Some(MAX_SETTLE) })
+        );
+        assert_eq!(read("relayed;hops=2"), Some(TrimPath::Own));
     }
 }

@@ -5,7 +5,6 @@ use std::net::SocketAddr;
 
 use bytes::Bytes;
 
-use super::{Side, call::Call};
 use crate::{
     message::{HeaderName, Headers, multipart::map_parts},
     syntax::{Host, Uri},
@@ -14,7 +13,7 @@ use crate::{
 const SCHEMES: [&str; 4] = ["sip:", "sips:", "pres:", "im:"];
 
 /// Gives the URIs with the internal address the names that the network knows.
-pub(super) struct InternalAddress<'a> {
+pub struct InternalAddress<'a> {
     /// Where phones reach the agent.
     agent: SocketAddr,
     /// What the phone calls itself.
@@ -61,29 +60,17 @@ fn authority_at(text: &str, start: usize, end: usize) -> Option<Authority<'_>> {
     })
 }
 
-impl Call {
-    /// For what crosses from the leg `from`. `None` unless that is an application's.
-    pub fn internal_address(&self, from: Side) -> Option<InternalAddress<'_>> {
-        let inside = self.leg(Side::A);
-        let outside = self.leg(Side::B);
-        let home = &outside.radio.as_ref().filter(|_| from == Side::A)?.announced.user;
-        let user = if self.trust.is_private(Side::A) { &outside.dialog.local.uri } else { home };
-        Some(InternalAddress {
-            agent: inside.flow.local,
-            phone: &inside.dialog.remote.uri,
-            user,
-            home,
-        })
+impl<'a> InternalAddress<'a> {
+    /// For a call in which the phone calls itself `phone`, and the network calls it `user`.
+    pub fn new(agent: SocketAddr, phone: &'a Uri, user: &'a Uri, home: &'a Uri) -> Self {
+        Self { agent, phone, user, home }
     }
 
-    /// A body from the leg `from`, with all but its SDP as the other leg must see it.
-    pub fn pass_body(&self, from: Side, headers: &Headers, body: &Bytes) -> Bytes {
-        let Some(internal) = self.internal_address(from) else { return body.clone() };
-        map_parts(headers, body, |headers, content| internal.map_body(headers, content))
+    /// A body with all but its SDP as the network must see it.
+    pub fn map_body(&self, headers: &Headers, body: &Bytes) -> Bytes {
+        map_parts(headers, body, |headers, content| self.map_part(headers, content))
     }
-}
 
-impl InternalAddress<'_> {
     /// What people have written stays as it is.
     pub fn map_headers(&self, headers: &mut Headers) {
         for header in
@@ -99,7 +86,7 @@ impl InternalAddress<'_> {
 
     /// Maps the kinds of body that a program writes: fragments of SIP, XML, and the state of a
     /// mailbox.
-    fn map_body(&self, headers: &Headers, body: &[u8]) -> Option<Bytes> {
+    fn map_part(&self, headers: &Headers, body: &[u8]) -> Option<Bytes> {
         let kind = headers
             .get(HeaderName::ContentType)
             .and_then(|kind| kind.split(';').next())

@@ -9,8 +9,8 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
-use super::Side;
 use crate::{
+    b2bua::types::Side,
     digest::{Authenticator, Credentials, NonceKey, Scope},
     flow::Peer,
     message::{Header, HeaderName, Headers, Request, Response, Status},
@@ -99,7 +99,7 @@ impl TrustBoundary {
         Self { providers, ..self }
     }
 
-    pub(super) fn providers(&self) -> &[Host] {
+    pub(crate) fn providers(&self) -> &[Host] {
         &self.providers
     }
 
@@ -111,12 +111,12 @@ impl TrustBoundary {
     }
 
     /// A name proves nothing: whoever owns it can point it anywhere.
-    pub(super) fn trusts_peer(&self, peer: &Peer) -> bool {
+    pub(crate) fn trusts_peer(&self, peer: &Peer) -> bool {
         peer.host.ip().map_or(self.networks.is_none(), |address| self.trusts(address))
     }
 
     /// As a message arrives: removes what its sender has no authority to say.
-    pub(super) fn screen_incoming(&self, sender: &Peer, headers: &mut Headers) {
+    pub(crate) fn screen_incoming(&self, sender: &Peer, headers: &mut Headers) {
         if self.trusts_peer(sender) {
             return;
         }
@@ -169,7 +169,7 @@ fn ask_for_privacy(headers: &mut Headers) {
 /// What one call has learnt about its two peers.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
-pub(super) struct CallTrust {
+pub struct CallTrust {
     /// The names under which a trusted caller has given itself and the way back to it.
     trusted_names: Vec<Host>,
     /// For each leg: its peer has asked for privacy once, which holds for the call.
@@ -213,8 +213,8 @@ impl CallTrust {
     }
 
     /// For the retry of a challenged request, which goes to the same peer.
-    pub fn inherit_nonces(&mut self, earlier: Self) {
-        self.provider_nonces = earlier.provider_nonces;
+    pub fn inherit_nonces(&mut self, earlier: &Self) {
+        self.provider_nonces.clone_from(&earlier.provider_nonces);
     }
 
     /// Whether a request answers a provider's challenge in our own realm, and so can hardly answer
