@@ -40,6 +40,8 @@ mod responses;
 mod retry;
 mod revision;
 mod senders;
+#[allow(dead_code, unused_imports, reason = "the B2BUA does not use it yet")]
+mod session;
 mod session_timer;
 mod silence;
 mod staying;
@@ -48,6 +50,9 @@ mod streams;
 mod subscriptions;
 mod target_refresh;
 mod teardown;
+#[cfg(test)]
+#[allow(dead_code, reason = "not all parts are there yet")]
+mod testing;
 mod transfer;
 mod types;
 mod undo;
