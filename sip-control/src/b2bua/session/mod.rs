@@ -8,9 +8,13 @@ mod input;
 mod leg;
 mod media;
 mod open_requests;
+mod operations;
 mod outbox;
 mod replaced_dialogs;
+mod state;
 mod subscriptions;
+#[cfg(test)]
+pub mod testing;
 
 pub use access_state::{AccessState, AfterRefusal, FailedAttempt, is_from_peer};
 pub use awaited_acks::{AnsweredInvite, AwaitedAck, AwaitedAcks};
@@ -27,4 +31,5 @@ pub use media::{
 pub use open_requests::{Cause, OpenRequest, OpenRequests, ResourceStage};
 pub use outbox::{Action, Outbox};
 pub use replaced_dialogs::{ReplacedDialog, ReplacedDialogs};
+pub use state::{APPLICATION, CallRole, NETWORK, Session, SessionParts, State};
 pub use subscriptions::Subscriptions;
