@@ -27,6 +27,8 @@ mod party;
 mod pausing;
 mod peer_media;
 mod pending;
+#[allow(dead_code, unused_imports, reason = "the B2BUA does not use it yet")]
+mod procedures;
 mod pulling;
 mod reanchoring;
 mod references;

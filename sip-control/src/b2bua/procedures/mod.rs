@@ -1,0 +1,11 @@
+//! The procedures that the AS and the agent share.
+//!
+//! Each works on a [`Session`](super::session::Session). One that must remember something is a
+//! machine with private state, which the call owns. The others are functions.
+
+pub mod forking;
+pub mod hangup;
+pub mod in_dialog;
+pub mod relay;
+pub mod replacement;
+pub mod retry;
