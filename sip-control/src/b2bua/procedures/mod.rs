@@ -5,10 +5,13 @@
 
 pub mod address_update;
 pub mod admission;
+pub mod binding_spec;
+pub mod binding_updates;
 pub mod buffering;
 pub mod forking;
 pub mod hangup;
 pub mod in_dialog;
+pub mod media_timeout;
 pub mod optimization;
 pub mod own_offer;
 pub mod relay;
