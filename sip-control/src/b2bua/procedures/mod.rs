@@ -20,3 +20,4 @@ pub mod reporting;
 pub mod reservation;
 pub mod retry;
 pub mod session_timer;
+pub mod transfer;
