@@ -7,12 +7,15 @@
 //! its own where the two differ. Handover, route optimization and the return to
 //! the anchor are all just changes to what a leg should know.
 
+#[allow(dead_code, unused_imports, reason = "the B2BUA does not use it yet")]
+mod admin;
 mod admitting;
 mod body_references;
 mod call;
 #[allow(unused_imports, reason = "the B2BUA does not use all of it yet")]
 mod crossing;
 mod deletions;
+#[allow(dead_code, unused_imports, reason = "the B2BUA does not use it yet")]
 mod device;
 mod dispatch;
 mod forking;
@@ -22,6 +25,7 @@ mod holds;
 mod journal;
 mod leg;
 mod locating;
+mod moving;
 mod offers;
 mod party;
 mod pausing;
