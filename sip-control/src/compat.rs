@@ -1,8 +1,14 @@
 //! Released names that have been replaced. Each forwards to its successor.
 
+use std::net::IpAddr;
+
 use crate::{
+    b2bua::B2bua,
     message_auth::{Key, Stamp},
     mih, sdp,
+    syntax::Identity,
+    time::Time,
+    transaction::ServerId,
 };
 
 /// The former name of [`crate::message_auth`].
@@ -44,5 +50,31 @@ impl Key {
     #[deprecated(note = "use `verifies`")]
     pub fn has_made(&self, tag: &[u8], purpose: &str, parts: &[&[u8]]) -> bool {
         self.verifies(tag, purpose, parts)
+    }
+}
+
+impl B2bua {
+    /// The former name of [`Self::buffer`].
+    #[deprecated(note = "use `buffer`")]
+    pub fn hold(&mut self, now: Time, id: ServerId, subscriber: &Identity, address: IpAddr) {
+        self.buffer(now, id, subscriber, address);
+    }
+
+    /// The former name of [`Self::buffer_for_peer`].
+    #[deprecated(note = "use `buffer_for_peer`")]
+    pub fn hold_for_peer(&mut self, now: Time, subscriber: &Identity, address: IpAddr) -> ServerId {
+        self.buffer_for_peer(now, subscriber, address)
+    }
+
+    /// The former name of [`Self::defer_buffering_answer`].
+    #[deprecated(note = "use `defer_buffering_answer`")]
+    pub fn defer_hold(&mut self, id: ServerId) {
+        self.defer_buffering_answer(id);
+    }
+
+    /// The former name of [`Self::buffering_in_place`].
+    #[deprecated(note = "use `buffering_in_place`")]
+    pub fn hold_in_place(&mut self, now: Time, id: ServerId) {
+        self.buffering_in_place(now, id);
     }
 }

@@ -57,7 +57,6 @@
 
 #![deny(missing_docs)]
 
-#[allow(deprecated, missing_docs, reason = "it is being divided into parts")]
 pub mod b2bua;
 mod compat;
 pub mod dialog;

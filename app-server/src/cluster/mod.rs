@@ -142,7 +142,7 @@ impl Cluster {
             self.route_to_owner(now, request, server);
         }
         while let Some(id) = self.buffering.pop_overdue(now) {
-            server.b2bua_mut().hold_in_place(now, id);
+            server.b2bua_mut().buffering_in_place(now, id);
         }
     }
 
@@ -186,7 +186,7 @@ impl Cluster {
         while let Some(step) = server.poll_buffering_step() {
             match step {
                 BufferingStep::Wanted { id, .. } if !self.link.is_connected() => {
-                    server.b2bua_mut().hold_in_place(now, id);
+                    server.b2bua_mut().buffering_in_place(now, id);
                 }
                 BufferingStep::Wanted { id, subscriber, address } => {
                     let from = self.membership.name().to_owned();
@@ -289,7 +289,7 @@ impl Cluster {
             }
             Report::BufferingPublished(id, receivers) => {
                 if self.buffering.note_receivers(id, receivers) {
-                    server.b2bua_mut().hold_in_place(now, id);
+                    server.b2bua_mut().buffering_in_place(now, id);
                 }
             }
         }
@@ -340,7 +340,7 @@ impl Cluster {
     fn abandon_open_work(&mut self, now: Time, server: &mut Server) {
         self.replication.note_disconnected();
         for id in self.buffering.give_up_all() {
-            server.b2bua_mut().hold_in_place(now, id);
+            server.b2bua_mut().buffering_in_place(now, id);
         }
     }
 
@@ -366,12 +366,12 @@ impl Cluster {
             }
             Message::Buffer { from, .. } if from == self.membership.name() => {}
             Message::Buffer { from, id, subscriber, address } => {
-                let own_id = server.b2bua_mut().hold_for_peer(now, &subscriber, address);
+                let own_id = server.b2bua_mut().buffer_for_peer(now, &subscriber, address);
                 self.buffering.note_received(own_id, Requester { name: from, id });
             }
             Message::Buffering(id) => {
                 if self.buffering.note_confirmation(id) {
-                    server.b2bua_mut().hold_in_place(now, id);
+                    server.b2bua_mut().buffering_in_place(now, id);
                 }
             }
         }

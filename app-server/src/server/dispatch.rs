@@ -209,14 +209,14 @@ impl Server {
         }
         tracing::debug!(%subscriber, %address, "buffering for a handover");
         if self.cluster_steps.is_in_cluster() {
-            self.b2bua.defer_hold(id);
+            self.b2bua.defer_buffering_answer(id);
             self.cluster_steps.push(BufferingStep::Wanted {
                 id,
                 subscriber: subscriber.clone(),
                 address,
             });
         }
-        self.b2bua.hold(now, id, subscriber, address);
+        self.b2bua.buffer(now, id, subscriber, address);
         Ok(None)
     }
 
