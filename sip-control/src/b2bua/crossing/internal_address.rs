@@ -7,7 +7,7 @@ use bytes::Bytes;
 
 use crate::{
     message::{HeaderName, Headers, multipart::map_parts},
-    syntax::{Host, Uri},
+    syntax::{Host, Uri, split_params},
 };
 
 const SCHEMES: [&str; 4] = ["sip:", "sips:", "pres:", "im:"];
@@ -87,10 +87,7 @@ impl<'a> InternalAddress<'a> {
     /// Maps the kinds of body that a program writes: fragments of SIP, XML, and the state of a
     /// mailbox.
     fn map_part(&self, headers: &Headers, body: &[u8]) -> Option<Bytes> {
-        let kind = headers
-            .get(HeaderName::ContentType)
-            .and_then(|kind| kind.split(';').next())
-            .unwrap_or_default();
+        let (kind, _) = split_params(headers.get(HeaderName::ContentType).unwrap_or_default());
         let kind = kind.trim().to_ascii_lowercase();
         let is_structured = kind.ends_with("+xml")
             || matches!(kind.as_str(), "message/sipfrag" | "application/simple-message-summary");

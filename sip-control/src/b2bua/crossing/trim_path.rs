@@ -4,7 +4,7 @@ use std::{fmt, time::Duration};
 
 use crate::{
     message::{HeaderName, Headers},
-    syntax::{Params, number},
+    syntax::{Params, number, split_params},
 };
 
 /// Longest pause that a peer can ask for.
@@ -27,7 +27,7 @@ pub enum TrimPath {
 impl TrimPath {
     pub fn of(headers: &Headers) -> Option<Self> {
         let value = headers.get(HeaderName::TrimPath)?;
-        let (kind, params) = value.split_at(value.find(';').unwrap_or(value.len()));
+        let (kind, params) = split_params(value);
         let settle = Params::parse(params).ok().and_then(|params| number(params.get("settle")?));
         Some(match kind.trim() {
             "direct" => {

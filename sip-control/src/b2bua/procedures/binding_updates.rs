@@ -143,7 +143,7 @@ fn can_wait(session: &Session, line: usize, stream: &Stream, legs: &[LegSpec; 2]
 mod tests {
     use super::*;
     use crate::{
-        b2bua::{session::testing::Bench, testing::at},
+        b2bua::{session::testing::Bench, testing::at, types::MediaRequest},
         media::MediaCommand,
     };
 
@@ -155,7 +155,10 @@ mod tests {
         advance(&mut session, &mut bench.cx(), None);
         session.leg_mut(Side::A).buffering_mut().begin_outage(at(0));
         advance(&mut session, &mut bench.cx(), None);
-        let buffers = |request: &crate::b2bua::types::MediaRequest| matches!(&request.command, MediaCommand::Update { legs, .. } if legs[0].hold);
+        let buffers = |request: &MediaRequest| match &request.command {
+            MediaCommand::Update { legs, .. } => legs[0].hold,
+            other => panic!("{other:?} is no update"),
+        };
         assert_eq!(bench.media_commands.iter().map(buffers).collect::<Vec<_>>(), [false, true]);
     }
 

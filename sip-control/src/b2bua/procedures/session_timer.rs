@@ -14,7 +14,7 @@ use crate::{
     },
     message::{HeaderName, Headers, Method, Request, Status},
     sdp::{CONTENT_TYPE, Purpose},
-    syntax::{Params, number},
+    syntax::{Params, number, split_params},
     time::Time,
 };
 
@@ -38,7 +38,7 @@ struct Agreed {
 impl Agreed {
     fn of(response: &Headers, requester: Side, now: Time) -> Option<Self> {
         let value = response.get(HeaderName::SessionExpires)?;
-        let (seconds, params) = value.split_at(value.find(';').unwrap_or(value.len()));
+        let (seconds, params) = split_params(value);
         let params = Params::parse(params).ok()?;
         let is_servers = params.get("refresher").is_some_and(|who| who.eq_ignore_ascii_case("uas"));
         Some(Self {

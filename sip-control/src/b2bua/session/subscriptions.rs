@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use crate::{
     b2bua::types::Side,
     message::{HeaderName, Headers, Method, Request, Response, Status},
-    syntax::{Params, number},
+    syntax::{Params, number, split_params},
     time::Time,
     transaction::TIMEOUT,
 };
@@ -33,7 +33,7 @@ struct EventHeader<'a> {
 impl<'a> EventHeader<'a> {
     fn of(headers: &'a Headers, header: HeaderName) -> Option<Self> {
         let value = headers.get(header)?;
-        let (name, params) = value.split_at(value.find(';').unwrap_or(value.len()));
+        let (name, params) = split_params(value);
         Some(Self { name: name.trim(), params: Params::parse(params).ok()? })
     }
 }

@@ -10,7 +10,7 @@ use crate::{
     dialog::DialogId,
     flow::Peer,
     message::{HeaderName, Request},
-    syntax::{Host, Identity, Params, Uri, unquote},
+    syntax::{Host, Identity, Params, Uri, split_params, unquote},
     transaction::Inbound,
 };
 
@@ -39,8 +39,9 @@ impl TagNames {
     }
 }
 
-pub fn split_params(value: &str) -> Option<(&str, Params)> {
-    let (first, params) = value.split_at(value.find(';')?);
+/// A header's value, and its parameters.
+pub fn value_and_params(header: &str) -> Option<(&str, Params)> {
+    let (first, params) = split_params(header);
     Some((first.trim(), Params::parse(params).ok()?))
 }
 
@@ -123,7 +124,7 @@ impl<'a> Directory<'a> {
     pub fn holder_of_named(self, invite: &Inbound<Request>) -> Option<DialogHolder> {
         let headers = &invite.message.headers;
         let header = headers.iter().find(|it| it.is_named("Replaces") || it.is_named("Join"))?;
-        let (call_id, params) = split_params(header.value())?;
+        let (call_id, params) = value_and_params(header.value())?;
         let id = TagNames::TO_FROM.read(call_id, &params)?;
         let is_from_trunk = |named: &NamedLeg<'_>| {
             let is_for_far_end = headers.get(HeaderName::ReferredBy).is_some()

@@ -4,7 +4,7 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_perc
 
 use super::{
     bodies::{self, DialogNames},
-    directory::{Directory, NamedLeg, TagNames, split_params},
+    directory::{Directory, NamedLeg, TagNames, value_and_params},
 };
 use crate::{
     dialog::DialogId,
@@ -92,14 +92,14 @@ impl<'a> Mapper<'a> {
         } else {
             return None;
         };
-        let (call_id, mut params) = split_params(value)?;
+        let (call_id, mut params) = value_and_params(value)?;
         let (named, call_id) = self.map_params(call_id, &mut params, readings)?;
         Some((named, format!("{call_id}{params}")))
     }
 
     /// The packages `dialog` and `kpml` name a dialog in parameters.
     fn map_event(&self, value: &str) -> Option<String> {
-        let (package, mut params) = split_params(value)?;
+        let (package, mut params) = value_and_params(value)?;
         let call_id = unquote(params.get("call-id")?);
         let readings = if params.has("to-tag") { &[TagNames::TO_FROM] } else { EITHER_WAY };
         let (_, call_id) = self.map_params(&call_id, &mut params, readings)?;
