@@ -5,10 +5,7 @@ use std::{collections::HashMap, net::IpAddr};
 
 use ipnet::IpNet;
 
-use crate::{
-    b2bua::{CallKey, Side},
-    sdp::Demand,
-};
+use crate::{handover::call_key::CallKey, media::Side, sdp::Demand};
 
 /// What one access network allows.
 #[derive(Clone, Debug)]

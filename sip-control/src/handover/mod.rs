@@ -2,6 +2,7 @@
 
 pub mod admission;
 pub mod buffering;
+pub(crate) mod call_key;
 pub mod message_auth;
 pub mod mih;
 pub mod mobility;

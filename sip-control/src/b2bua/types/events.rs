@@ -6,9 +6,9 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use tracing::{debug, field::display, info};
 
-use super::key::{CallKey, Side};
 use crate::{
-    media::{MediaAddress, Traffic},
+    handover::call_key::CallKey,
+    media::{MediaAddress, Side, Traffic},
     time::Timestamp,
 };
 

@@ -2,8 +2,10 @@
 
 use std::net::SocketAddr;
 
-use super::key::CallKey;
-use crate::media::{LegSignalling, MediaCommand};
+use crate::{
+    handover::call_key::CallKey,
+    media::{LegSignalling, MediaCommand},
+};
 
 /// Ties a translator's reply to its command.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

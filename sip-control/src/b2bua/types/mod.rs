@@ -2,7 +2,6 @@
 
 mod config;
 mod events;
-mod key;
 mod media_request;
 mod order;
 mod setup;
@@ -10,8 +9,9 @@ mod summary;
 
 pub use config::{Config, Policy, Role};
 pub use events::{CallEvent, CallRecord, Handover, Happening, MAX_HANDOVERS};
-pub use key::{CallKey, Side};
 pub use media_request::{MediaRequest, MediaTicket};
 pub use order::{Order, OrderError};
 pub use setup::{Attachment, CallSetup, Destination, DialogHolder, Incoming, LegOwner};
 pub use summary::{CallSummary, Party, StreamSummary};
+
+pub use crate::{handover::call_key::CallKey, media::Side};

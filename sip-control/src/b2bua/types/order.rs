@@ -1,7 +1,6 @@
 //! What an operator can do to a call.
 
-use super::key::Side;
-use crate::media::{BindingId, MediaAddress};
+use crate::media::{BindingId, MediaAddress, Side};
 
 /// An operator's change to one call.
 #[derive(Clone, Copy, Debug)]

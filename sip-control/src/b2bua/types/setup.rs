@@ -2,10 +2,9 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::key::Side;
 use crate::{
     flow::{Flow, Nat},
-    media::Access,
+    media::{Access, Side},
     message::{Request, Response},
     syntax::{Identity, NameAddr, Uri},
     transaction::{ClientId, Inbound, ServerId},

@@ -5,10 +5,11 @@ use std::net::{IpAddr, SocketAddr};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{events::Handover, key::CallKey, setup::LegOwner};
+use super::{events::Handover, setup::LegOwner};
 use crate::{
     dialog::DialogId,
     flow::Nat,
+    handover::call_key::CallKey,
     media::{Anchor, BindingId, MediaAddress, Protocol},
     sdp::Agreement,
     syntax::Uri,

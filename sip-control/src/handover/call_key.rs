@@ -5,7 +5,6 @@ use std::{fmt, num::ParseIntError, str::FromStr};
 use bytes::Bytes;
 use rand::Rng;
 use schemars::JsonSchema;
-pub use trim_core::media::Side;
 
 use crate::{
     dialog::DialogId,
