@@ -42,7 +42,11 @@ impl Home {
         let registered = vec![name("pc"), name("phone")];
         let mut home =
             Self { engine: Engine::new(Pace::default()), now: Time::ZERO, session, registered };
-        home.prefer(json!({"mode": mode, "devices": ["tv", "pc", "phone"], "network_types": ["wifi", "cellular"]}));
+        home.prefer(json!({
+            "mode": mode,
+            "devices": ["tv", "pc", "phone"],
+            "network_types": ["wifi", "cellular"],
+        }));
         for device in ["pc", "tv", "phone"] {
             home.set_interface(device, "wlan0");
             home.engine.set_subscribed(home.now, &name("alice"), &name(device), true).unwrap();
@@ -75,7 +79,12 @@ impl Home {
         let links = if device == "phone" { json!([cellular, wifi]) } else { json!([wifi]) };
         self.describe(
             device,
-            json!({"codecs": ["OPUS", "H264"], "screen": 10, "links": links, "interface": interface}),
+            json!({
+                "codecs": ["OPUS", "H264"],
+                "screen": 10,
+                "links": links,
+                "interface": interface,
+            }),
         );
     }
 

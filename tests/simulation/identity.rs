@@ -4,7 +4,7 @@ use rand::{Rng, SeedableRng, rngs::StdRng, seq::IndexedRandom};
 use sip_control::{message::HeaderName, time::Time};
 
 use crate::{
-    door::{answer, challenged},
+    authentication::{answer, challenged},
     script::{AS, CALLEE, CALLER, MOVED, Party, STRANGER, Script, Sent, sdp},
 };
 

@@ -2,18 +2,19 @@
 
 mod agent;
 mod applications;
+mod authentication;
 mod calls;
 mod chaos;
 mod context;
 mod context_transfer;
 mod corpus;
 mod descriptions;
-mod door;
 mod failover;
 mod forking;
 mod identity;
 mod ims;
 mod malformed;
+mod media_timeout;
 mod mobility;
 mod proxy;
 mod references;
@@ -27,5 +28,4 @@ mod subscriptions;
 mod transfers;
 mod translator;
 mod trunks;
-mod upkeep;
 mod user_agent;

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use crate::{
-    door::challenged,
+    authentication::challenged,
     script::{CALLEE, CALLER, MOVED, Party, STRANGER, Script, sdp},
 };
 

@@ -4,7 +4,7 @@ use sip_control::message::HeaderName;
 use state_store::{Kind, Record};
 
 use crate::{
-    door::challenged,
+    authentication::challenged,
     script::{CALLEE, CALLER, Party, STRANGER, Script, Sent},
 };
 

@@ -3,7 +3,7 @@
 use sip_control::message::HeaderName;
 
 use crate::{
-    door::challenged,
+    authentication::challenged,
     ims::replaces,
     script::{AS, CALLEE, CALLER, MOVED, Party, STRANGER, Script, Sent, sdp},
 };

@@ -3,7 +3,7 @@
 use sip_control::{b2bua::Happening, message::HeaderName};
 
 use crate::{
-    door::{answer, challenged},
+    authentication::{answer, challenged},
     identity::{OUTSIDE, alice_calling, answer_call},
     script::{CALLER, Party, STRANGER, Script, Sent, sdp},
 };
