@@ -215,8 +215,9 @@ impl Softphone {
     pub fn check_one_stream(&self) -> Result<usize> {
         let mut heard = self.log().heard.clone();
         let first = *heard.first().context("it has heard nothing")?;
-        // A packet may overtake another at a handover.
-        heard.sort_by_key(|packet| packet.sequence.wrapping_sub(first.sequence));
+        // A packet may overtake another at a handover. The sequence number wraps too soon to sort
+        // by.
+        heard.sort_by_key(|packet| packet.timestamp.wrapping_sub(first.timestamp));
         heard.windows(2).try_fold(0, |missing, pair| {
             let steps = pair[1].sequence.wrapping_sub(pair[0].sequence);
             let ticks = pair[1].timestamp.wrapping_sub(pair[0].timestamp);
