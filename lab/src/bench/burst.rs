@@ -168,7 +168,7 @@ fn talk(
             let (session, [up, down]) = calls[count.sent / 2 % calls.len()];
             sockets[socket_of(session)].send_to(&packet, up)?;
             sockets[2].send_to(&packet, down)?;
-            count.sent = count.sent + 2;
+            count.sent += 2;
             last_sent = Instant::now();
         }
         for (socket, received) in sockets.iter().zip(&mut count.received) {
