@@ -3,6 +3,7 @@
 use std::{
     collections::{BTreeMap, HashMap},
     net::{IpAddr, SocketAddr},
+    time::Duration,
 };
 
 use etherparse::{NetSlice, PacketBuilder, SlicedPacket, TransportSlice};
@@ -20,6 +21,9 @@ use translator_user::{
 const FIRST_PORT: u16 = 10_000;
 /// More than any test makes, so that no port serves twice and an id names its ports.
 const CAPACITY: u16 = 1000;
+/// An AS leases its bindings, so the translator repeats their final counters after a crash. Nothing
+/// renews them here, so the lease outlasts every test.
+const LEASE: Duration = Duration::from_secs(30 * 86_400);
 const MEDIA: &[u8] = b"media";
 
 /// The ends of a UDP packet.
@@ -36,6 +40,7 @@ pub struct Translator {
     /// After a restart, a B2BUA may name a binding that it has freed.
     pub forgives: bool,
     engine: MemoryTranslator,
+    lease: Option<Duration>,
     /// The time of its last use.
     now: Time,
     created: u64,
@@ -82,12 +87,14 @@ impl Translator {
     }
 
     fn new(address: IpAddr, mode: Mode) -> Self {
+        let lease = matches!(mode, Mode::Anchor { .. }).then_some(LEASE);
         let ports = FIRST_PORT..=FIRST_PORT + 4 * CAPACITY - 1;
         let config = Config { ports, ..Config::new(mode, Vec::new()) };
         Self {
             address,
             forgives: false,
             engine: MemoryTranslator::new(&config, Options::default()).unwrap(),
+            lease,
             now: Time::ZERO,
             created: 0,
             probes: BTreeMap::new(),
@@ -107,11 +114,14 @@ impl Translator {
     ) -> MediaReply {
         self.now = now;
         let is_update = matches!(command, MediaCommand::Update { .. });
-        let reply = self.engine.carry_out(now, command, signalling);
+        if let MediaCommand::Delete { id: binding } = command {
+            let is_live = matches!(self.ask(Request::Get { binding }), Reply::Binding(_));
+            assert!(is_live || self.forgives, "a binding is freed once");
+        }
+        let reply = self.engine.carry_out(now, command, signalling, self.lease);
         match &reply {
             MediaReply::Created(_) => self.created += 1,
             MediaReply::Gone => assert!(self.forgives, "an update names a live binding"),
-            MediaReply::Deleted(None) => assert!(self.forgives, "a binding is freed once"),
             MediaReply::Refused(cause) => assert!(!is_update, "an update is refused: {cause}"),
             _ => {}
         }

@@ -60,16 +60,16 @@ impl MemoryTranslator {
         reply
     }
 
-    /// Answers a B2BUA's command, as [`carry_out_with`](crate::control::carry_out_with) does
-    /// without a lease.
+    /// Answers a B2BUA's command, as [`carry_out_with`](crate::control::carry_out_with) does.
     pub fn carry_out(
         &mut self,
         now: Time,
         command: MediaCommand,
         signalling: [LegSignalling; 2],
+        lease: Option<Duration>,
     ) -> MediaReply {
         let is_delete = matches!(command, MediaCommand::Delete { .. });
-        let reply = self.handle_request(now, &request_for(command, signalling, None));
+        let reply = self.handle_request(now, &request_for(command, signalling, lease));
         media_reply(outcome_of(reply), is_delete)
     }
 
@@ -147,7 +147,7 @@ mod tests {
             MediaCommand::Create { label: String::new(), protocol },
             MediaCommand::Update { id: BindingId(0), protocol, legs },
         ] {
-            translator.carry_out(Time::ZERO, command, Default::default());
+            translator.carry_out(Time::ZERO, command, Default::default(), None);
         }
         translator
     }
