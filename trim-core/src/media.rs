@@ -167,6 +167,7 @@ pub struct LegSpec {
 /// What signalling knows of a leg's peer beyond its [`LegSpec`]. The default says nothing.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
+#[non_exhaustive]
 pub struct LegSignalling {
     /// The address in the peer's SDP. With one, the translator finds the sender by its latching
     /// rule (RFC 7362), and [`LegSpec::remote`] is only where it sends until then.

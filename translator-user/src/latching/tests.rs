@@ -62,11 +62,9 @@ impl Leg {
     }
 
     fn move_to(&mut self, described: &str) {
-        let signalling = LegSignalling {
-            described: Some(at(described).ip()),
-            sip_source: Some(at(PUBLIC).ip()),
-            ..LegSignalling::default()
-        };
+        let mut signalling = LegSignalling::default();
+        signalling.described = Some(at(described).ip());
+        signalling.sip_source = Some(at(PUBLIC).ip());
         let remote = MediaAddress::new(at(described).ip(), at(described).port());
         self.expectation = Expectation::new(remote, &signalling, &Options::default());
         self.observe();

@@ -103,26 +103,24 @@ fn remote_of(
 
 /// What the translator needs to find a peer that is not where its description says.
 fn leg_signalling(session: &Session, side: Side, line: usize, stream: &Stream) -> LegSignalling {
+    let mut signalling = LegSignalling::default();
     if session.is_on_device() {
-        return LegSignalling::default();
+        return signalling;
     }
     let leg = session.leg(side);
     let nat = leg.description().and_then(|description| description.nat());
     // An agent knows of its NAT, and an operator's order is meant exactly.
     let is_exact = leg.supports_trim() && nat.is_none() || leg.redirection(line).is_some();
     let owes_ack = leg.owes_answer() || session.acks().is_due_from(side);
-    let unacknowledged = owes_ack && stream.negotiation().renegotiated;
-    match leg.address(line).filter(|_| !is_exact) {
-        None => LegSignalling { unacknowledged, ..LegSignalling::default() },
-        Some(described) => LegSignalling {
-            described: Some(described.address),
-            sip_source: nat.map(|nat| nat.public).or_else(|| leg.signalling().peer_address()),
-            behind_nat: nat.is_some(),
-            negotiation: stream.negotiation(),
-            unacknowledged,
-            ..LegSignalling::default()
-        },
+    signalling.unacknowledged = owes_ack && stream.negotiation().renegotiated;
+    if let Some(described) = leg.address(line).filter(|_| !is_exact) {
+        signalling.described = Some(described.address);
+        signalling.sip_source =
+            nat.map(|nat| nat.public).or_else(|| leg.signalling().peer_address());
+        signalling.behind_nat = nat.is_some();
+        signalling.negotiation = stream.negotiation();
     }
+    signalling
 }
 
 /// Whether a device that has taken the leg keeps its own RTP numbers, because repair packets quote
