@@ -1,7 +1,7 @@
 //! A P-CSCF that stays in every dialog and keeps no state. Responses go where their requests came
 //! from.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 
 use sip_control::{
     flow::{Flow, Packet, Peer},
@@ -51,4 +51,9 @@ pub fn forward(packet: Packet, home: SocketAddr) -> Option<Packet> {
         }
     };
     Some(Packet { flow: Flow::udp(own, to), bytes: message.to_bytes() })
+}
+
+/// The simulated proxies lie in 10.101.0.0/16.
+pub fn has_address(address: IpAddr) -> bool {
+    matches!(address, IpAddr::V4(address) if address.octets()[1] == 101)
 }

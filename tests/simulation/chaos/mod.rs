@@ -259,8 +259,7 @@ impl Simulation<'_> {
     fn handle(&mut self, event: Event) {
         let now = self.now;
         match event {
-            Event::Network(packet) if matches!(packet.flow.local.ip(), IpAddr::V4(ip) if ip.octets()[1] == 101) =>
-            {
+            Event::Network(packet) if crate::proxy::has_address(packet.flow.local.ip()) => {
                 let side = usize::from(self.sides[1].proxies.contains(&packet.flow.local));
                 // Each message meets its faults once, on its way here.
                 if let Some(packet) = crate::proxy::forward(packet, home_address(side)) {

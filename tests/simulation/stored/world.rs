@@ -375,7 +375,7 @@ impl World {
             self.nodes[device].handle_packet(now, packet);
         } else if let Some(home) = (0..2).find(|home| home_address(*home) == to) {
             self.nodes[HOMES[home]].handle_packet(now, packet);
-        } else if matches!(to.ip(), IpAddr::V4(proxy) if proxy.octets()[1] == 101)
+        } else if crate::proxy::has_address(to.ip())
             && let Some(packet) = crate::proxy::forward(packet, home_address(0))
         {
             self.transmit(packet);
