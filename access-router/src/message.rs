@@ -423,7 +423,10 @@ mod tests {
             let open = |bytes: &[u8], from| {
                 Unverified::read(carrier, bytes).filter(|received| received.is_from(&key, from))
             };
-            assert!(bytes.len() % 8 == 0 && open(&bytes, device).unwrap().unchecked == envelope);
+            assert!(
+                bytes.len().is_multiple_of(8)
+                    && open(&bytes, device).unwrap().unchecked == envelope
+            );
             assert_eq!(open(&bytes, address).is_some(), carrier == Carrier::Icmp);
             let checksum = if carrier == Carrier::Icmp { 2..4 } else { 4..6 };
             for at in (0..bytes.len()).filter(|at| !checksum.contains(at)) {
