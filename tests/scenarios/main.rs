@@ -27,6 +27,7 @@ mod listeners;
 mod listings;
 mod lost_answers;
 mod marking;
+mod memory_datapath;
 mod monitoring;
 mod nat;
 mod ng;
