@@ -8,20 +8,24 @@ mod candidates;
 pub mod checksum;
 mod hop;
 mod marker;
+mod port_index;
 mod reason;
 mod route;
 pub mod rtp;
 mod settings;
+mod shared;
 mod slot;
 
 pub use address::{Address, Endpoint};
 pub use candidates::Candidates;
 pub use hop::{Hop, HopCache};
 pub use marker::{Errand, Marker};
+pub use port_index::{PORTS_PER_SLOT, PortIndex};
 pub use reason::{Reason, Verdict};
 pub use route::{Admission, Exit, Former, Latch, Leg, PortPolicy, Route};
 pub use settings::{AddressRole, Lane, MAX_ADDRESSES, MAX_INTERFACES, Settings};
-pub use slot::{PORTS_PER_SLOT, PortIndex, PortState, Shared, Slot};
+pub use shared::Shared;
+pub use slot::{PortState, Slot};
 
 /// IP protocol number of TCP.
 pub const TCP: u8 = 6;
