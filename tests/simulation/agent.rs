@@ -205,10 +205,8 @@ fn the_address_changes_between_183_and_200_and_the_call_completes_on_the_new_one
     for next_proxy in PROXIES {
         let mut device =
             Device::new(vec![link("wlan0", WLAN, PROXIES[0]), link("cell0", CELLULAR, next_proxy)]);
-        let (core, dialog) = (
-            "Service-Route: <sip:core;lr>\n",
-            "Record-Route: <sip:core;lr>\nContact: <sip:as>;trim\n",
-        );
+        let core = "Service-Route: <sip:core;lr>\n";
+        let dialog = "Record-Route: <sip:core;lr>\nContact: <sip:as>;trim\n";
         let register = device.next(PROXIES[0], "REGISTER");
         device.respond(&register, "200 OK", "", core, "");
         let mut phone = Party::new(PHONE, "alice", "tel:+15551234");
