@@ -1,23 +1,26 @@
 //! A device with one radio among three access networks. Its home AS serves the first, and a visited
 //! AS the others.
 
+mod cell;
 mod disruption;
 mod medium;
 mod radio;
 
 use std::{
-    net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
+    net::{IpAddr, SocketAddr},
     sync::{Arc, Mutex},
     time::Duration,
 };
 
 use anyhow::Result;
+use cell::INTERFACE;
+pub use cell::{CELLS, Cell};
 pub use disruption::{Conversation, Disruption};
 use ipnet::IpNet;
 use medium::Medium;
 pub use radio::Radio;
 use radio::{STRONG, State, WEAK};
-use sip_control::{mih, mobility::Mac};
+use sip_control::mih;
 use tempfile::TempDir;
 use ue_agent::api::Status;
 
@@ -25,37 +28,7 @@ use crate::{
     Home, Host, MemoryFile, Namespace, Process, World, tun::open_tap, wait_for, wait_until,
 };
 
-pub const CELLS: usize = 3;
 pub const ROUTER_METRICS_PORT: u16 = 8464;
-const INTERFACE: &str = "wlan0";
-
-#[derive(Clone, Copy)]
-pub struct Cell(pub usize);
-
-impl Cell {
-    pub fn access_point(self) -> Mac {
-        Mac([2, 0, 0x5e, 0, 0x53, self.0 as u8])
-    }
-
-    /// In MHz.
-    pub fn frequency(self) -> usize {
-        5180 + 20 * self.0
-    }
-
-    fn router_mac(self) -> Mac {
-        Mac([2, 0, 0x5e, 0, 0x53, 0x20 + self.0 as u8])
-    }
-
-    pub fn address(self, is_ipv6: bool, host: u8) -> IpNet {
-        match is_ipv6 {
-            true => IpNet::new_assert(
-                Ipv6Addr::new(0xfd00, 0x100 + self.0 as u16, 0, 0, 0, 0, 0, host.into()).into(),
-                64,
-            ),
-            false => IpNet::new_assert(Ipv4Addr::new(10, 100 + self.0 as u8, 0, host).into(), 24),
-        }
-    }
-}
 
 #[derive(Clone)]
 pub struct Plan {

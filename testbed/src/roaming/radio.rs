@@ -13,7 +13,10 @@ use access_router::host::{Host, Route};
 use anyhow::{Context, Result};
 use ipnet::IpNet;
 
-use super::{CELLS, Cell, INTERFACE, medium::Medium};
+use super::{
+    cell::{CELLS, Cell, INTERFACE},
+    medium::Medium,
+};
 use crate::Namespace;
 
 /// In dBm.
