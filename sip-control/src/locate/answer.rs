@@ -35,7 +35,7 @@ impl Target {
     }
 }
 
-/// What DNS says to a [`Query`].
+/// What DNS says to a [`Query`](super::Query).
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Answer {
