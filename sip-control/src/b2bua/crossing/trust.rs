@@ -298,3 +298,42 @@ impl CallTrust {
         });
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::b2bua::testing::{ALICE, BOB, flow_to, request};
+
+    const ASSERTED: &str = "P-Asserted-Identity: <sip:alice@example.org>\r\n";
+
+    fn around_alice() -> TrustBoundary {
+        TrustBoundary::around(vec![format!("{ALICE}/32").parse().unwrap()])
+    }
+
+    fn names_sender(headers: &Headers) -> bool {
+        headers.get(HeaderName::PAssertedIdentity).is_some()
+    }
+
+    #[test]
+    fn only_a_trusted_peer_can_assert_an_identity() {
+        for (host, is_kept) in [(ALICE, true), (BOB, false)] {
+            let mut headers = request("INVITE", 1, host, ASSERTED).message.headers;
+            around_alice().screen_incoming(&flow_to(host).peer, &mut headers);
+            assert_eq!(names_sender(&headers), is_kept);
+        }
+    }
+
+    #[test]
+    fn a_wish_for_privacy_holds_for_the_rest_of_the_call() {
+        let boundary = around_alice();
+        let mut trust = CallTrust::default();
+        let private = format!("{ASSERTED}Privacy: id\r\n");
+        let reaches_bob = [ASSERTED, &private, ASSERTED].map(|extra| {
+            let mut headers = request("UPDATE", 2, ALICE, extra).message.headers;
+            trust.screen_crossing(&boundary, None, Side::A, &mut headers);
+            trust.screen_outgoing(&boundary, &flow_to(BOB).peer, &mut headers);
+            names_sender(&headers)
+        });
+        assert_eq!(reaches_bob, [true, false, false]);
+    }
+}

@@ -225,3 +225,52 @@ impl Subscriptions {
         self.list.clear();
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::b2bua::testing::{ALICE, BOB, at, request};
+
+    /// Alice's REFER with the CSeq 5 has left with the CSeq 2.
+    fn referred() -> Subscriptions {
+        let mut subscriptions = Subscriptions::default();
+        subscriptions.pass_request(at(0), Side::A, 5, &mut request("REFER", 5, ALICE, "").message);
+        subscriptions.number_refer(Side::A, 5, 2);
+        subscriptions
+    }
+
+    #[test]
+    fn a_notify_names_the_refer_by_the_cseq_of_its_own_leg_and_the_last_one_ends_it() {
+        let mut subscriptions = referred();
+        let headers = "Event: refer;id=2\r\nSubscription-State: terminated\r\n";
+        let mut notify = request("NOTIFY", 9, BOB, headers).message;
+        subscriptions.pass_request(at(1), Side::B, 9, &mut notify);
+        assert_eq!(notify.headers.get(HeaderName::Event), Some("refer;id=5"));
+        assert!(subscriptions.until().is_some());
+        let accepted = Response::new(Status::OK);
+        subscriptions.pass_response(at(1), Side::B, 9, &Method::notify(), &accepted);
+        assert!(subscriptions.is_unused());
+    }
+
+    #[test]
+    fn a_refused_refer_leaves_none() {
+        let mut subscriptions = referred();
+        let refusal = Response::new(Status::FORBIDDEN);
+        subscriptions.pass_response(at(1), Side::A, 5, &Method::refer(), &refusal);
+        assert_eq!(subscriptions.until(), None);
+    }
+
+    #[test]
+    fn a_dialog_keeps_only_so_many() {
+        let mut subscriptions = referred();
+        for seq in 6..100 {
+            subscriptions.pass_request(
+                at(0),
+                Side::A,
+                seq,
+                &mut request("REFER", seq, ALICE, "").message,
+            );
+        }
+        assert_eq!(subscriptions.list.len(), MAX_SUBSCRIPTIONS);
+    }
+}
