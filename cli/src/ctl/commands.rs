@@ -72,12 +72,12 @@ pub enum AgentAction {
     /// Agent: move all sessions to another interface
     Handover {
         interface: String,
-        /// For a single radio: hold the media, switch, and release it on the new interface
+        /// For a single radio: buffer the media, switch, and release it on the new interface
         #[arg(long)]
         hard: bool,
     },
-    /// Agent: hold all media, and return when it is safe to drop the link. The next link to appear
-    /// is used
+    /// Agent: buffer all media, and return when it is safe to drop the link. The next link to
+    /// appear is used
     Announce,
     /// Agent: move a call to another of the user's devices
     Push {

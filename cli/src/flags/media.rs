@@ -44,16 +44,16 @@ pub struct MediaArguments {
     /// How long a peer's old address stays valid after a move
     #[arg(long, value_name = "TIME", default_value = "10s", value_parser = duration)]
     grace: Duration,
-    /// The memory for held packets, in all
+    /// The memory for buffered packets, in all
     #[arg(long, value_name = "SIZE", default_value = "256MiB", value_parser = size)]
     buffer_total: usize,
-    /// The memory for the held packets of one subscriber
+    /// The memory for the buffered packets of one subscriber
     #[arg(long, value_name = "SIZE", default_value = "16MiB", value_parser = size)]
     buffer_per_subscriber: usize,
-    /// Held packets are dropped when a hold lasts longer
+    /// Buffered packets are dropped when the buffering lasts longer
     #[arg(long, value_name = "TIME", default_value = "30s", value_parser = duration)]
     longest_hold: Duration,
-    /// How much faster than it arrives a held stream is released, or "max"
+    /// How much faster than it arrives a buffered stream is released, or "max"
     #[arg(long, value_name = "RATE", default_value = "2Mbit", value_parser = rate)]
     release_extra: Limit<u64>,
 }
