@@ -94,7 +94,7 @@ fn native_xdp_sends_back_by_the_nic_that_received_and_can_buffer() -> Result<()>
     Ok(())
 }
 
-/// These NICs have one queue, and the guest has room for two CPUs.
+/// These NICs have one queue, and the guest has a second CPU, which is offline.
 #[test]
 #[ignore = "needs a guest kernel: cargo xtask guest test"]
 fn tc_sends_to_another_nic_that_has_fewer_queues_than_there_are_cpus() -> Result<()> {

@@ -113,17 +113,17 @@ impl Machine<'_> {
             "-device",
             "virtio-rng-pci",
         ]);
-        // With two cores running, Linux can hang in QEMU as it loads a module. The second, which
-        // stays absent, only makes the NICs short of queues.
         qemu.args(if self.init == Init::NoneOnOwnClock {
             ["-icount", "shift=0"]
         } else {
-            ["-smp", "1,maxcpus=2"]
+            ["-smp", "2"]
         });
         qemu.arg("-kernel").arg(self.image.kernel(self.kernel)).arg("-initrd").arg(initrd);
         let init = if self.init == Init::Systemd { "systemd" } else { "none" };
+        // With two cores running, Linux can hang in QEMU as it loads a module. The second, which
+        // stays offline, only makes the NICs short of queues.
         let parameters =
-            "console=ttyS0 quiet panic=-1 mitigations=off net.ifnames=0 no_timer_check";
+            "console=ttyS0 quiet panic=-1 mitigations=off net.ifnames=0 no_timer_check maxcpus=1";
         qemu.arg("-append").arg(format!("{parameters} -- {init}"));
         qemu.arg("-drive")
             .arg(option("if=virtio,format=raw,snapshot=on,file=", &self.image.disk()));
