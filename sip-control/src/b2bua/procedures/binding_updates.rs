@@ -114,12 +114,9 @@ fn update(session: &mut Session, cx: &mut Context<'_>, line: usize, transferring
     };
     let mut wanted = binding_spec::wanted(session, line, stream, transferring);
     // Only the AS's translator is shared by processes whose stores may be behind.
-    let is_stamped = !session.is_on_device();
-    if is_stamped {
-        stream.stamp(&mut wanted);
-    }
+    let revisions = (!session.is_on_device()).then(|| stream.stamp(&mut wanted));
     if !stream.has_applied(&wanted) && !can_wait(session, line, stream, &wanted.legs) {
-        session.bindings_mut().update(line, wanted, is_stamped, cx.media_commands);
+        session.bindings_mut().update(line, wanted, revisions, cx.media_commands);
     }
 }
 

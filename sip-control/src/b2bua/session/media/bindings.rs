@@ -4,7 +4,10 @@ use std::{collections::VecDeque, net::SocketAddr, time::Duration};
 
 use serde::{Deserialize, Serialize};
 
-use super::stream::{BindingUpdate, Stream};
+use super::{
+    revision::Revision,
+    stream::{BindingUpdate, Stream},
+};
 use crate::{
     b2bua::types::{CallKey, MediaRequest, MediaTicket, Side},
     media::{Anchor, BindingId, MediaCommand, MediaReply, Protocol, Traffic},
@@ -230,7 +233,7 @@ impl Bindings {
         &mut self,
         line: usize,
         update: BindingUpdate,
-        is_stamped: bool,
+        revisions: Option<[Revision; 2]>,
         commands: &mut Commands,
     ) {
         let Some(stream) = self.streams.get_mut(line).and_then(Option::as_mut) else { return };
@@ -239,7 +242,7 @@ impl Bindings {
         let command = MediaCommand::Update { id: stream.id(), protocol: update.protocol, legs };
         self.replies_due += 1;
         commands.push_back(MediaRequest { ticket, command, signalling: update.signalling });
-        stream.note_applied(update, is_stamped);
+        stream.note_applied(update, revisions);
     }
 
     pub fn handle_reply(

@@ -135,24 +135,21 @@ impl Stream {
     }
 
     /// Adds the revisions of the two peers' addresses to `wanted`, without counting them as sent.
-    pub fn stamp(&self, wanted: &mut BindingUpdate) {
+    pub fn stamp(&self, wanted: &mut BindingUpdate) -> [Revision; 2] {
         let mut revisions = self.revisions;
         for (leg, revision) in revisions.iter_mut().enumerate() {
             revision.stamp(&wanted.legs[leg], &mut wanted.signalling[leg]);
         }
+        revisions
     }
 
     pub fn has_applied(&self, wanted: &BindingUpdate) -> bool {
         self.applied.as_deref() == Some(wanted)
     }
 
-    /// The translator has been sent `update`, with revisions if `is_stamped`.
-    pub fn note_applied(&mut self, mut update: BindingUpdate, is_stamped: bool) {
-        if is_stamped {
-            for (leg, revision) in self.revisions.iter_mut().enumerate() {
-                revision.stamp(&update.legs[leg], &mut update.signalling[leg]);
-            }
-        }
+    /// The translator has been sent `update`, with the `revisions` from [`Self::stamp`].
+    pub fn note_applied(&mut self, update: BindingUpdate, revisions: Option<[Revision; 2]>) {
+        self.revisions = revisions.unwrap_or(self.revisions);
         self.applied = Some(Box::new(update));
     }
 
@@ -214,13 +211,14 @@ mod tests {
             let legs = [leg, LegSpec::default()];
             let mut update =
                 BindingUpdate { protocol: Protocol::Udp, legs, signalling: Default::default() };
-            stream.stamp(&mut update);
-            update
+            let revisions = stream.stamp(&mut update);
+            (update, revisions)
         };
-        assert_eq!(wanted(&stream).signalling[0].revision, 1);
-        stream.note_applied(wanted(&stream), true);
-        assert!(stream.has_applied(&wanted(&stream)));
+        let (update, revisions) = wanted(&stream);
+        assert_eq!(update.signalling[0].revision, 1);
+        stream.note_applied(update, Some(revisions));
+        assert!(stream.has_applied(&wanted(&stream).0));
         stream.forget_applied();
-        assert!(!stream.has_applied(&wanted(&stream)));
+        assert!(!stream.has_applied(&wanted(&stream).0));
     }
 }
